@@ -1,0 +1,58 @@
+/** The broker's settings, checked, with units converted and every `"auto"` decided. */
+export interface Config {
+  readonly system: {
+    /** Absolute. */
+    readonly path: string;
+    readonly memoryBudgetBytes: number;
+  };
+  readonly tcp: {
+    readonly enabled: boolean;
+    readonly host: string;
+    readonly port: number;
+    /** What a classic client is taken to speak when none of its bytes says. */
+    readonly classicDialect: '0.6' | '0.7' | '0.8';
+  };
+  readonly shards: {
+    readonly count: number;
+    /** For each shard, out of the memory budget. */
+    readonly cacheBytes: number;
+  };
+  readonly storage: {
+    readonly segmentBytes: number;
+    readonly syncIntervalMs: number;
+    readonly retentionIntervalMs: number;
+    /** Over all shards. */
+    readonly maxOpenFiles: number;
+  };
+  /** Defaults for topics that do not say otherwise. */
+  readonly topic: {
+    readonly keyHash: 'murmur3' | 'xxh32';
+    readonly durability: 'replicated' | 'persisted';
+    readonly messageExpiryMs: number;
+    readonly maxSizeBytes: number;
+    readonly deduplication: boolean;
+    /** Message ids remembered for each partition. */
+    readonly deduplicationWindow: number;
+  };
+  readonly groups: {
+    readonly rebalanceTimeoutMs: number;
+    readonly memberTimeoutMs: number;
+  };
+  readonly limits: {
+    readonly maxFrameBytes: number;
+    readonly maxPollBytes: number;
+    readonly maxConnections: number;
+    readonly maxBytesBeforeLogin: number;
+    readonly loginTimeoutMs: number;
+    readonly frameTimeoutMs: number;
+    readonly maxPartitions: number;
+    /** For each partition. */
+    readonly maxStoredOffsets: number;
+  };
+  readonly logging: {
+    readonly level: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'silent';
+    readonly format: 'auto' | 'pretty' | 'json';
+  };
+  /** Undefined means: keep the stored root user, or generate a password at first start. */
+  readonly root: { readonly username: string; readonly password: string } | undefined;
+}

@@ -1,0 +1,64 @@
+/** The byte layouts that the kernel walks. All integers are little-endian. */
+
+/** How the messages of a batch are laid out. Stored in records, so the numbers never change. */
+export const FrameFormat = {
+  /** 48-byte frame header, inside a batch: Iggy 0.9 and later. */
+  batched: 1,
+  /** 64-byte message header: Iggy 0.7 and 0.8. */
+  classic: 2,
+  /** 56-byte message header, and user-header keys without a kind byte: Iggy 0.6. */
+  legacy: 3,
+} as const;
+export type FrameFormat = (typeof FrameFormat)[keyof typeof FrameFormat];
+
+/** A stored record is this header, then the message frames as the client sent them. */
+export const RecordHeader = {
+  headerChecksumAt: 0, // u64, XXH3-64 of the rest of the header
+  versionAt: 8, // u8
+  frameFormatAt: 9, // u8
+  flagsAt: 10, // u16, for compression and encryption; zero means plain frames
+  recordBytesAt: 12, // u32, header included
+  firstOffsetAt: 16, // u64
+  countAt: 24, // u32
+  leaderEpochAt: 28, // u32
+  timestampAt: 32, // u64, microseconds since the Unix epoch, by the broker's clock
+  originTimestampAt: 40, // u64, what batched frames' origin deltas count from
+  bodyChecksumAt: 48, // u64, a fold of the frames' own checksums
+  producerIdAt: 56, // u64, zero unless the batch is idempotent
+  firstSequenceAt: 64, // u32
+  producerEpochAt: 68, // u16, then two zero bytes
+  positionAt: 72, // u32, where the record starts in its segment
+  syncedBytesAt: 76, // u32, how much of the segment was known to be on disk when it was written
+  sizeBytes: 80,
+  version: 1,
+} as const;
+
+/** The wire's header in front of batched frames. */
+export const BatchHeader = {
+  partitionAt: 0, // u64
+  baseOffsetAt: 8, // u64
+  baseTimestampAt: 16, // u64
+  originTimestampAt: 24, // u64
+  batchBytesAt: 32, // u64, header included
+  checksumAt: 40, // u64
+  countAt: 48, // u32
+  idempotentAt: 52, // u8
+  producerIdAt: 56, // u64
+  producerEpochAt: 64, // u16
+  firstSequenceAt: 68, // u32
+  sizeBytes: 256,
+} as const;
+
+/** The header of a batched frame; payload and user headers follow. */
+export const BatchedFrame = {
+  checksumAt: 0, // u64, XXH3-64 of the rest of the frame
+  idAt: 8, // u128
+  offsetDeltaAt: 24, // u32
+  originDeltaAt: 28, // u32
+  userHeadersBytesAt: 32, // u32
+  payloadBytesAt: 36, // u32, then eight zero bytes
+  sizeBytes: 48,
+} as const;
+
+export const MAX_PAYLOAD_BYTES = 64_000_000;
+export const MAX_USER_HEADERS_BYTES = 100_000;

@@ -1,0 +1,109 @@
+import type { FrameFormat } from '../kernel/layouts.js';
+import type { PolledMessages, SentMessages } from '../protocol/message-data.js';
+
+/**
+ * The shards as the acceptor thread sees them. Calls on one partition take effect in the order
+ * they were made. Every failure is a `BrokerError`.
+ */
+export interface Partitions {
+  /** Opens or creates a partition on the least loaded shard. It takes calls at once. */
+  open(spec: PartitionSpec): Partition;
+  /**
+   * Reads several partitions in one go, waiting on all of them together. It succeeds with one
+   * outcome a query, in order; `undefined` marks a partition left out for lack of count or bytes.
+   */
+  fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll;
+  /** Removes a deleted stream's or topic's directory, once its partitions are destroyed. */
+  removeDirectory(streamId: number, topicId?: number): Promise<void>;
+}
+
+export interface PartitionSpec {
+  readonly streamId: number;
+  readonly topicId: number;
+  readonly partitionId: number;
+  /** Positive, and greater than that of any earlier partition with the same three ids. */
+  readonly incarnation: number;
+  readonly settings: PartitionSettings;
+}
+
+export interface PartitionSettings {
+  readonly segmentBytes: number;
+  /** Acknowledge messages only after `fdatasync`. */
+  readonly persistMessages: boolean;
+  readonly persistOffsets: boolean;
+  /** `Infinity` keeps messages for ever. */
+  readonly expiryMs: number;
+  /** This partition's share of its topic's size cap, or `Infinity`. */
+  readonly maxBytes: number;
+  /** Drop a message whose id is among the partition's newest. */
+  readonly deduplicate: boolean;
+}
+
+/** Exactly one of the two is called, possibly before the call that took the listener returns. */
+export interface Listener<T> {
+  succeed(value: T): void;
+  fail(error: unknown): void;
+}
+
+export interface Partition {
+  /** Settles when recovery has ended and the figures below are real. It never rejects. */
+  readonly opened: Promise<void>;
+  /** These four are read from shared memory, and include every acknowledged write. */
+  readonly firstOffset: number;
+  readonly nextOffset: number;
+  readonly sizeBytes: number;
+  readonly segmentCount: number;
+
+  /** `messages` lie in the arena and must stay there until the listener hears their first offset. */
+  append(messages: SentMessages, clientId: number, listener: Listener<number>): void;
+  /** An offset below `firstOffset` reads from `firstOffset`. */
+  poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>): HeldPoll;
+
+  /** A consumer key is any safe integer that names one consumer or group. */
+  storedOffset(consumerKey: number): Promise<number | undefined>;
+  /** `checkRange` refuses an offset that no message ever had. */
+  storeOffset(consumerKey: number, offset: number, checkRange: boolean): Promise<void>;
+  /** False if none was stored. */
+  deleteOffset(consumerKey: number): Promise<boolean>;
+
+  configure(settings: PartitionSettings): Promise<void>;
+  flush(): Promise<void>;
+  /** Drops every message and stored offset, durably. Offsets carry on where they were. */
+  purge(): Promise<void>;
+  /** Drops up to `count` of the oldest sealed segments. */
+  deleteSegments(count: number): Promise<void>;
+  /** Fails what is waiting on the partition and removes its files, durably. */
+  destroy(): Promise<void>;
+}
+
+export interface PollQuery {
+  readonly clientId: number;
+  readonly consumerKey: number;
+  readonly strategy: 'offset' | 'timestamp' | 'first' | 'last' | 'next';
+  /** The offset, or the time in microseconds. */
+  readonly value: number;
+  readonly autoCommit: boolean;
+  readonly format: FrameFormat;
+}
+
+export interface PollBounds {
+  readonly count: number;
+  /** Exceeded only by a lone first message. The broker's own limit applies too. */
+  readonly maxBytes: number;
+  /** Zero answers at once; otherwise wait this long for `minCount` messages. */
+  readonly waitMs: number;
+  readonly minCount: number;
+}
+
+export interface HeldPoll {
+  /** Ends the wait: a poll that is still held succeeds with no messages and commits nothing. */
+  cancel(): void;
+}
+
+export interface FetchQuery {
+  readonly partition: Partition;
+  readonly query: PollQuery;
+  readonly maxBytes: number;
+}
+
+export type FetchOutcome = PolledMessages | Error | undefined;
