@@ -33,5 +33,13 @@ export interface DiskFile {
   truncate(bytes: number): void;
   /** `fdatasync`, off the calling thread. */
   sync(): Promise<void>;
+  /** `fdatasync` on the calling thread, for the rare step that must be durable before the next. */
+  syncNow(): void;
   close(): void;
 }
+
+export type Report = (
+  level: 'debug' | 'info' | 'warn' | 'error',
+  message: string,
+  fields: Readonly<Record<string, string | number>>,
+) => void;
