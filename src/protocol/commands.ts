@@ -1,0 +1,253 @@
+/** What a request asks for and what answers it, whatever dialect it came in. */
+import type { FrameFormat } from '../kernel/layouts.js';
+import type { BrokerError } from './errors.js';
+import type { PolledMessages, SentMessages } from './message-data.js';
+import type {
+  Cluster,
+  ConnectedClient,
+  ConnectedClientDetails,
+  ConsumerOffset,
+  Group,
+  GroupAssignment,
+  GroupDetails,
+  Identifier,
+  Login,
+  OptionDescription,
+  OptionScope,
+  Options,
+  PartitionContext,
+  PartitionRoute,
+  Permissions,
+  SendReceipt,
+  Stats,
+  Stream,
+  StreamDetails,
+  Token,
+  Topic,
+  TopicDetails,
+  User,
+  UserDetails,
+  UserStatus,
+} from './records.js';
+
+export type * from './records.js';
+
+export interface InStream {
+  readonly stream: Identifier;
+}
+
+export interface InTopic extends InStream {
+  readonly topic: Identifier;
+}
+
+export interface InGroup extends InTopic {
+  readonly group: Identifier;
+}
+
+export interface InPartition extends InTopic {
+  readonly partitionId: number;
+}
+
+/** An `externalGroup` holds offsets under an existing group, with no membership or range check. */
+export type ConsumerKind = 'consumer' | 'group' | 'externalGroup';
+
+export interface AsConsumer extends InTopic {
+  readonly consumerKind: ConsumerKind;
+  readonly consumer: Identifier;
+}
+
+export interface AtOffset extends AsConsumer {
+  /** If undefined, a single consumer means partition 0, and a group the one that it polled last. */
+  readonly partitionId: number | undefined;
+  readonly context: PartitionContext;
+}
+
+/** Keys that neither field names keep their value. */
+export interface OptionChanges {
+  readonly options: Options;
+  readonly resetOptions: readonly string[];
+  /** True from Iggy 0.10, where compression and the replication factor are fixed at creation. */
+  readonly refusesCreateOnlyOptions: boolean;
+}
+
+export interface SendCommand extends InTopic {
+  readonly kind: 'send';
+  readonly partitioning: 'balanced' | 'partition' | 'key';
+  /** Zero unless `partitioning` is `partition`. */
+  readonly partitionId: number;
+  /** A copy. Undefined unless `partitioning` is `key`. */
+  readonly key: Uint8Array | undefined;
+  readonly idempotent: boolean;
+  readonly context: PartitionContext;
+  readonly messages: SentMessages;
+}
+
+export type PollStrategy = 'offset' | 'timestamp' | 'first' | 'last' | 'next';
+
+export interface ReadBounds {
+  readonly count: number;
+  /** Of messages in their wire form; `Infinity` where the dialect cannot say. */
+  readonly maxBytes: number;
+  readonly waitMs: number;
+  readonly minCount: number;
+}
+
+export interface PollCommand extends AsConsumer, ReadBounds {
+  readonly kind: 'poll';
+  /** If undefined, a single consumer reads partition 0, and a group rotates. */
+  readonly partitionId: number | undefined;
+  /** The broker picks the member's next partition. A member with none gets `NO_PARTITION`. */
+  readonly rotate: boolean;
+  /** A poll of another member's partition fails with `partitionNotOwned`, or gets `NO_PARTITION`. */
+  readonly notOwned: 'error' | 'empty';
+  readonly strategy: PollStrategy;
+  /** The offset, or the time. */
+  readonly value: number;
+  readonly autoCommit: boolean;
+  readonly format: FrameFormat;
+  readonly context: PartitionContext;
+}
+
+export interface FetchTarget {
+  readonly partitionId: number;
+  readonly strategy: 'offset' | 'next';
+  readonly value: number;
+  readonly maxBytes: number;
+  readonly context: PartitionContext;
+}
+
+export interface FetchCommand extends AsConsumer, ReadBounds {
+  readonly kind: 'fetch';
+  readonly autoCommit: boolean;
+  readonly format: FrameFormat;
+  /** From 1 to 1000, each of another partition. */
+  readonly targets: readonly FetchTarget[];
+}
+
+/** The `partitionId` of a group poll that read nothing because the member does not own the partition. */
+export const NO_PARTITION = 0xffff_ffff;
+
+/** For a result that no shard was asked for. */
+export const NO_MESSAGES: PolledMessages = {
+  count: 0,
+  firstOffset: 0,
+  nextOffset: 0,
+  currentOffset: 0,
+  bytes: Buffer.alloc(0),
+  startAt: 0,
+  endAt: 0,
+  release() {},
+};
+
+/** Whoever writes the reply releases `messages`. */
+export interface PollResult {
+  readonly partitionId: number;
+  readonly context: PartitionContext;
+  readonly messages: PolledMessages;
+}
+
+export interface FetchSection extends PollResult {
+  /** If set, `messages` is `NO_MESSAGES`. */
+  readonly error: BrokerError | undefined;
+}
+
+/** A command's fields, and its result. A `get` of something missing succeeds with `undefined`. */
+interface Signatures {
+  ping: [unknown, undefined];
+  getStats: [unknown, Stats];
+  /** Iggy's numbers: compression 1 is stored and 2 deflated; type 100 is everything. Yields a zip file. */
+  getSnapshot: [{ readonly compression: number; readonly types: readonly number[] }, Uint8Array];
+  getCluster: [unknown, Cluster];
+  describeOptions: [{ readonly scope: OptionScope }, readonly OptionDescription[]];
+  getMe: [unknown, ConnectedClientDetails];
+  getClient: [{ readonly clientId: number }, ConnectedClientDetails | undefined];
+  getClients: [unknown, readonly ConnectedClient[]];
+
+  login: [{ readonly username: string; readonly password: string }, Login];
+  loginWithToken: [{ readonly token: string }, Login];
+  logout: [unknown, undefined];
+  getUser: [{ readonly user: Identifier }, UserDetails | undefined];
+  getUsers: [unknown, readonly User[]];
+  createUser: [
+    {
+      readonly username: string;
+      readonly password: string;
+      readonly status: UserStatus;
+      readonly permissions: Permissions | undefined;
+      readonly options: Options;
+    },
+    UserDetails,
+  ];
+  deleteUser: [{ readonly user: Identifier }, undefined];
+  updateUser: [
+    OptionChanges & {
+      readonly user: Identifier;
+      readonly username: string | undefined;
+      readonly status: UserStatus | undefined;
+    },
+    undefined,
+  ];
+  updatePermissions: [
+    { readonly user: Identifier; readonly permissions: Permissions | undefined },
+    undefined,
+  ];
+  changePassword: [
+    { readonly user: Identifier; readonly currentPassword: string; readonly newPassword: string },
+    undefined,
+  ];
+  getTokens: [unknown, readonly Token[]];
+  /** `expiry` is a duration; zero and `Infinity` both mean never. Yields the token itself. */
+  createToken: [{ readonly name: string; readonly expiry: number }, string];
+  deleteToken: [{ readonly name: string }, undefined];
+
+  getStream: [InStream, StreamDetails | undefined];
+  getStreams: [unknown, readonly Stream[]];
+  createStream: [{ readonly name: string; readonly options: Options }, StreamDetails];
+  deleteStream: [InStream, undefined];
+  updateStream: [InStream & OptionChanges & { readonly name: string | undefined }, undefined];
+  purgeStream: [InStream, undefined];
+
+  getTopic: [InTopic, TopicDetails | undefined];
+  getTopics: [InStream, readonly Topic[]];
+  createTopic: [
+    InStream & {
+      readonly name: string;
+      readonly partitionCount: number;
+      /** Classic settings arrive under their option keys, and are absent if left to the broker. */
+      readonly options: Options;
+      /** Several official SDKs hash keys themselves, so a topic of theirs must use xxh32. */
+      readonly byOfficialSdk: boolean;
+    },
+    TopicDetails,
+  ];
+  deleteTopic: [InTopic, undefined];
+  updateTopic: [InTopic & OptionChanges & { readonly name: string | undefined }, undefined];
+  purgeTopic: [InTopic, undefined];
+  createPartitions: [InTopic & { readonly count: number }, undefined];
+  deletePartitions: [InTopic & { readonly count: number }, undefined];
+  deleteSegments: [InPartition & { readonly count: number }, undefined];
+  getPartitionRoute: [InPartition, PartitionRoute];
+
+  send: [SendCommand, SendReceipt];
+  poll: [PollCommand, PollResult];
+  /** Targets that were not read may be left out. */
+  fetch: [FetchCommand, readonly FetchSection[]];
+  flush: [InPartition & { readonly fsync: boolean }, undefined];
+  getOffset: [AtOffset, ConsumerOffset | undefined];
+  storeOffset: [AtOffset & { readonly offset: number }, undefined];
+  deleteOffset: [AtOffset, undefined];
+
+  getGroup: [InGroup, GroupDetails | undefined];
+  getGroups: [InTopic, readonly Group[]];
+  createGroup: [InTopic & { readonly name: string }, GroupDetails];
+  deleteGroup: [InGroup, undefined];
+  joinGroup: [InGroup, undefined];
+  leaveGroup: [InGroup, undefined];
+  /** Undefined if the client is not a member. */
+  syncGroup: [InGroup, GroupAssignment | undefined];
+}
+
+export type CommandKind = keyof Signatures;
+export type Commands = { [Kind in CommandKind]: { readonly kind: Kind } & Signatures[Kind][0] };
+export type Command = Commands[CommandKind];
+export type Results = { [Kind in CommandKind]: Signatures[Kind][1] };

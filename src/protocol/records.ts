@@ -1,0 +1,279 @@
+/**
+ * What commands carry and replies describe, with the fields of every dialect. Times are
+ * microseconds, since the Unix epoch where they name a moment. The largest u64 is `Infinity`.
+ */
+
+/** A numeric id or a name. */
+export type Identifier = number | string;
+
+export type NumberKind =
+  'i8' | 'i16' | 'i32' | 'i64' | 'i128' | 'u8' | 'u16' | 'u32' | 'u64' | 'u128' | 'f32' | 'f64';
+
+/** Clients may send any option as a string, such as `1 GiB`. */
+export type OptionValue =
+  | { readonly kind: 'string'; readonly value: string }
+  | { readonly kind: 'bool'; readonly value: boolean }
+  | { readonly kind: 'raw'; readonly value: Uint8Array }
+  | { readonly kind: NumberKind; readonly value: number };
+
+export type Options = ReadonlyMap<string, OptionValue>;
+export type OptionScope = 'topic' | 'stream' | 'user';
+
+export interface OptionDescription {
+  readonly key: string;
+  readonly kind: OptionValue['kind'];
+  /** Of `kind`. */
+  readonly defaultValue: OptionValue | undefined;
+  readonly description: string;
+  readonly updatable: boolean;
+  readonly resettable: boolean;
+  readonly secret: boolean;
+  readonly readOnly: boolean;
+  readonly critical: boolean;
+}
+
+export interface ResourceOptions {
+  /** Those that a client chose. */
+  readonly options: Options;
+  /** The rest, as the broker filled them in. */
+  readonly defaultedOptions: Options;
+}
+
+export interface Stream extends ResourceOptions {
+  readonly id: number;
+  readonly name: string;
+  readonly createdAt: number;
+  readonly topicCount: number;
+  readonly sizeBytes: number;
+  readonly messageCount: number;
+}
+
+export interface StreamDetails extends Stream {
+  readonly topics: readonly Topic[];
+}
+
+export interface Topic extends ResourceOptions {
+  readonly id: number;
+  readonly name: string;
+  readonly createdAt: number;
+  readonly partitionCount: number;
+  readonly sizeBytes: number;
+  readonly messageCount: number;
+  /** These four repeat options, for the dialects that have fields for them. */
+  readonly messageExpiry: number;
+  readonly maxSizeBytes: number;
+  readonly compression: 'none' | 'gzip';
+  readonly replicationFactor: number;
+}
+
+export interface TopicDetails extends Topic {
+  readonly partitions: readonly PartitionDetails[];
+}
+
+/** Which life of a partition, and which of its owners, a request or a reply is about. */
+export interface PartitionContext {
+  /** Changes when a partition id is reused. Zero in a request means unknown; never zero in a reply. */
+  readonly incarnation: number;
+  /** Zero means no group, or unknown. */
+  readonly ownerGeneration: number;
+  /** How many catalog changes have been applied. */
+  readonly metadataCommit: number;
+}
+
+export const NO_CONTEXT: PartitionContext = { incarnation: 0, ownerGeneration: 0, metadataCommit: 0 };
+
+export interface PartitionDetails {
+  readonly id: number;
+  readonly createdAt: number;
+  readonly segmentCount: number;
+  readonly currentOffset: number;
+  readonly sizeBytes: number;
+  readonly messageCount: number;
+  readonly context: PartitionContext;
+  readonly replicaIds: readonly number[];
+  readonly inSyncReplicaIds: readonly number[];
+}
+
+export interface PartitionRoute {
+  readonly incarnation: number;
+  readonly metadataCommit: number;
+  readonly view: number;
+  readonly partitionCount: number;
+  readonly primaryReplicaId: number;
+}
+
+export interface Group {
+  readonly id: number;
+  readonly name: string;
+  readonly partitionCount: number;
+  readonly memberCount: number;
+}
+
+export interface GroupMember {
+  readonly id: number;
+  readonly partitionIds: readonly number[];
+}
+
+export interface GroupDetails extends Group {
+  readonly members: readonly GroupMember[];
+}
+
+export interface GroupAssignment {
+  readonly generation: number;
+  readonly partitionIds: readonly number[];
+}
+
+export interface ConsumerOffset {
+  readonly partitionId: number;
+  readonly currentOffset: number;
+  readonly storedOffset: number;
+}
+
+export interface SendReceipt {
+  readonly streamId: number;
+  readonly topicId: number;
+  readonly partitionId: number;
+  readonly firstOffset: number;
+}
+
+export interface GlobalPermissions {
+  readonly manageServers: boolean;
+  readonly readServers: boolean;
+  readonly manageUsers: boolean;
+  readonly readUsers: boolean;
+  readonly manageStreams: boolean;
+  readonly readStreams: boolean;
+  readonly manageTopics: boolean;
+  readonly readTopics: boolean;
+  readonly pollMessages: boolean;
+  readonly sendMessages: boolean;
+}
+
+export interface TopicPermissions {
+  readonly topicId: number;
+  readonly manageTopic: boolean;
+  readonly readTopic: boolean;
+  readonly pollMessages: boolean;
+  readonly sendMessages: boolean;
+}
+
+export interface StreamPermissions {
+  readonly streamId: number;
+  readonly manageStream: boolean;
+  readonly readStream: boolean;
+  readonly manageTopics: boolean;
+  readonly readTopics: boolean;
+  readonly pollMessages: boolean;
+  readonly sendMessages: boolean;
+  readonly topics: readonly TopicPermissions[];
+}
+
+export interface Permissions {
+  readonly global: GlobalPermissions;
+  readonly streams: readonly StreamPermissions[];
+}
+
+export type UserStatus = 'active' | 'inactive';
+
+export interface User extends ResourceOptions {
+  readonly id: number;
+  readonly username: string;
+  readonly createdAt: number;
+  readonly status: UserStatus;
+}
+
+export interface UserDetails extends User {
+  readonly permissions: Permissions | undefined;
+}
+
+export interface Token {
+  readonly name: string;
+  /** `Infinity` for never. */
+  readonly expiresAt: number;
+}
+
+export interface Login {
+  readonly userId: number;
+  /** Positive, below 2^43 and never given out twice, restarts included: producer ids derive from it. */
+  readonly session: number;
+}
+
+export interface ConnectedClient {
+  readonly id: number;
+  /** Undefined before login. */
+  readonly userId: number | undefined;
+  readonly transport: 'tcp' | 'quic' | 'http' | 'websocket';
+  readonly address: string;
+  readonly groupCount: number;
+}
+
+export interface Membership {
+  readonly streamId: number;
+  readonly topicId: number;
+  readonly groupId: number;
+}
+
+export interface ConnectedClientDetails extends ConnectedClient {
+  readonly groups: readonly Membership[];
+}
+
+export interface ClusterNode {
+  readonly replicaId: number;
+  readonly name: string;
+  readonly ip: string;
+  readonly tcpPort: number;
+  readonly quicPort: number;
+  readonly httpPort: number;
+  readonly websocketPort: number;
+  readonly role: 'leader' | 'follower';
+  readonly status: 'healthy' | 'starting' | 'stopping' | 'unreachable' | 'maintenance' | 'unknown';
+}
+
+export interface Cluster {
+  readonly name: string;
+  readonly nodes: readonly ClusterNode[];
+}
+
+export interface CacheMetrics {
+  readonly streamId: number;
+  readonly topicId: number;
+  readonly partitionId: number;
+  readonly hits: number;
+  readonly misses: number;
+  readonly hitRatio: number;
+}
+
+export interface Stats {
+  readonly processId: number;
+  /** Percent. */
+  readonly cpuUsage: number;
+  readonly totalCpuUsage: number;
+  readonly memoryBytes: number;
+  readonly totalMemoryBytes: number;
+  readonly availableMemoryBytes: number;
+  readonly runTime: number;
+  readonly startedAt: number;
+  readonly readBytes: number;
+  readonly writtenBytes: number;
+  readonly messageBytes: number;
+  readonly streamCount: number;
+  readonly topicCount: number;
+  readonly partitionCount: number;
+  readonly segmentCount: number;
+  readonly messageCount: number;
+  readonly clientCount: number;
+  readonly groupCount: number;
+  readonly hostname: string;
+  readonly osName: string;
+  readonly osVersion: string;
+  readonly kernelVersion: string;
+  readonly serverVersion: string;
+  /** major * 10^6 + minor * 10^3 + patch. */
+  readonly serverSemver: number;
+  readonly cacheMetrics: readonly CacheMetrics[];
+  readonly threadCount: number;
+  readonly freeDiskBytes: number;
+  readonly totalDiskBytes: number;
+  readonly openFileCount: number;
+  readonly openFileLimit: number;
+}
