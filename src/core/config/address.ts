@@ -1,0 +1,21 @@
+import { isIPv4, isIPv6 } from 'node:net';
+
+export interface Address {
+  /** An IPv6 address has no brackets here. */
+  readonly host: string;
+  readonly port: number;
+}
+
+/** Reads `host:port` or `[ipv6]:port`; undefined if the text is neither. */
+export function parseAddress(text: string): Address | undefined {
+  const [, bracketed, plain, digits] = /^(?:\[(.+)\]|([\w.-]{1,253})):(\d{1,5})$/.exec(text.trim()) ?? [];
+  const port = Number(digits);
+  if (port > 65_535) return undefined;
+  if (bracketed !== undefined) return isIPv6(bracketed) ? { host: bracketed, port } : undefined;
+  if (plain === undefined || (/^[\d.]+$/.test(plain) && !isIPv4(plain))) return undefined;
+  return { host: plain.toLowerCase(), port };
+}
+
+export function formatAddress({ host, port }: Address): string {
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}

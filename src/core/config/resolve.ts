@@ -1,0 +1,96 @@
+import { homedir } from 'node:os';
+import { resolve } from 'node:path';
+import type { Config } from './config.js';
+import { checkCredential } from './environment.js';
+import { inspectMachine, type Machine } from './machine.js';
+import { formatSize, MiB } from './quantities.js';
+import { MIN_MEMORY_BUDGET_BYTES, type Settings, type SettingValues } from './settings.js';
+import { badValue, checkValues, type Written, writtenIn } from './written.js';
+
+export interface ResolveOptions {
+  /** What a relative `system.path` starts from. */
+  readonly cwd?: string | undefined;
+  readonly root?: Config['root'];
+  readonly machine?: Machine | undefined;
+}
+
+const MIN_SHARD_BYTES = 16 * MiB;
+const MAX_AUTO_SHARDS = 16;
+const MAX_AUTO_CACHE_BYTES = 64 * MiB;
+const MAX_AUTO_OPEN_FILES = 8192;
+
+function shareMemory({ system, shards }: SettingValues, written: Written, machine: Machine) {
+  const ceilingBytes =
+    system.memory_budget ?? Math.max(MIN_MEMORY_BUDGET_BYTES, Math.floor(machine.memoryBytes / 4));
+  const affordableCount = Math.floor(ceilingBytes / MIN_SHARD_BYTES);
+  // One CPU is left for the acceptor thread.
+  const count = shards.count ?? Math.max(1, Math.min(machine.cpuCount - 1, MAX_AUTO_SHARDS, affordableCount));
+  const budgetBytes = system.memory_budget ?? Math.min(ceilingBytes, (512 + 320 * count) * MiB);
+  const budget = `system.memory_budget (${formatSize(budgetBytes)})`;
+  if (count > affordableCount) {
+    const reason = `each shard needs ${formatSize(MIN_SHARD_BYTES)} of ${budget}`;
+    throw badValue(written, 'shards.count', `at most ${affordableCount}, because ${reason}`);
+  }
+  const cacheBytes = shards.cache_size ?? Math.min(MAX_AUTO_CACHE_BYTES, Math.floor(budgetBytes / 8 / count));
+  const maxCacheBytes = Math.floor(budgetBytes / 4 / count);
+  if (cacheBytes > maxCacheBytes) {
+    const reason = `the caches of all shards (${count}) may take a quarter of ${budget}`;
+    throw badValue(written, 'shards.cache_size', `at most ${formatSize(maxCacheBytes)}, because ${reason}`);
+  }
+  return { budgetBytes, count, cacheBytes };
+}
+
+export function resolveWritten(written: Written, options: ResolveOptions): Config {
+  const { cwd = '.', root, machine = inspectMachine() } = options;
+  const values = checkValues(written);
+  const { system, tcp, storage, topic, groups, limits, logging } = values;
+  const { budgetBytes, count, cacheBytes } = shareMemory(values, written, machine);
+  return {
+    system: {
+      path: resolve(
+        cwd,
+        system.path.replace(/^~(?=$|[/\\])/, () => homedir()),
+      ),
+      memoryBudgetBytes: budgetBytes,
+    },
+    tcp: { enabled: tcp.enabled, ...tcp.address, classicDialect: tcp.classic_dialect },
+    shards: { count, cacheBytes },
+    storage: {
+      segmentBytes: storage.segment_size,
+      syncIntervalMs: storage.sync_interval,
+      retentionIntervalMs: storage.retention_interval,
+      maxOpenFiles:
+        storage.max_open_files ?? Math.min(MAX_AUTO_OPEN_FILES, Math.floor(machine.openFileLimit / 2)),
+    },
+    topic: {
+      keyHash: topic.key_hash,
+      durability: topic.durability,
+      messageExpiryMs: topic.message_expiry,
+      maxSizeBytes: topic.max_size,
+      deduplication: topic.deduplication,
+      deduplicationWindow: topic.deduplication_window,
+    },
+    groups: { rebalanceTimeoutMs: groups.rebalance_timeout, memberTimeoutMs: groups.member_timeout },
+    limits: {
+      maxFrameBytes: limits.max_frame_size,
+      maxPollBytes: limits.max_poll_size,
+      maxConnections: limits.max_connections,
+      maxBytesBeforeLogin: limits.max_bytes_before_login,
+      loginTimeoutMs: limits.login_timeout,
+      frameTimeoutMs: limits.frame_timeout,
+      maxPartitions: limits.max_partitions,
+      maxStoredOffsets: limits.max_stored_offsets,
+    },
+    logging,
+    root,
+  };
+}
+
+/** Checks an object shaped like `server.toml` and fills in the rest. Reads no settings file and no variable. */
+export function resolveConfig(settings: Settings = {}, options: ResolveOptions = {}): Config {
+  if (options.root) {
+    checkCredential('username', options.root.username, 'root');
+    checkCredential('password', options.root.password, 'root');
+  }
+  return resolveWritten(writtenIn(settings, 'settings'), options);
+}

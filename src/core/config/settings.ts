@@ -1,0 +1,108 @@
+import {
+  address,
+  count,
+  directory,
+  duration,
+  flag,
+  type Kind,
+  oneOf,
+  orAuto,
+  orUnlimited,
+  size,
+} from './kinds.js';
+import { DAY_MS, GiB, KiB, MiB } from './quantities.js';
+
+export interface Setting<Value> extends Kind<Value> {
+  /** As it is written in `configs/server.toml`. */
+  readonly byDefault: string | number | boolean;
+  /** The variables by which Apache Iggy sets the same thing. */
+  readonly iggyVariables: readonly string[];
+}
+
+function setting<Value>(
+  kind: Kind<Value>,
+  byDefault: Setting<Value>['byDefault'],
+  ...iggyVariables: string[]
+): Setting<Value> {
+  return { ...kind, byDefault, iggyVariables };
+}
+
+export const MIN_MEMORY_BUDGET_BYTES = 32 * MiB;
+
+/** Well below the 24.8 days at which Node's timers overflow and fire at once. */
+const interval = duration(1, 7 * DAY_MS);
+
+/** Every key, once. Files, environment variables and error messages all follow from this table. */
+export const SETTINGS = {
+  system: {
+    path: setting(directory, 'local_data', 'IGGY_SYSTEM_PATH', 'IGGY_PATH'),
+    memory_budget: setting(orAuto(size(MIN_MEMORY_BUDGET_BYTES)), 'auto'),
+  },
+  tcp: {
+    enabled: setting(flag, true, 'IGGY_TCP_ENABLED'),
+    address: setting(address, '127.0.0.1:8090', 'IGGY_TCP_ADDRESS'),
+    classic_dialect: setting(oneOf('0.6', '0.7', '0.8'), '0.8'),
+  },
+  shards: {
+    count: setting(orAuto(count(1, 256)), 'auto'),
+    cache_size: setting(orAuto(size(0, GiB)), 'auto'),
+  },
+  storage: {
+    segment_size: setting(size(4 * KiB, GiB), '1 GiB'),
+    sync_interval: setting(interval, '1s'),
+    retention_interval: setting(interval, '5s'),
+    max_open_files: setting(orAuto(count(16, 1_000_000)), 'auto'),
+  },
+  topic: {
+    key_hash: setting(oneOf('murmur3', 'xxh32'), 'murmur3'),
+    durability: setting(oneOf('replicated', 'persisted'), 'replicated'),
+    message_expiry: setting(orUnlimited(duration(1)), 'unlimited'),
+    max_size: setting(orUnlimited(size(4 * KiB)), 'unlimited'),
+    deduplication: setting(flag, false),
+    deduplication_window: setting(count(1, 10_000_000), 10_000),
+  },
+  groups: {
+    rebalance_timeout: setting(interval, '30s'),
+    member_timeout: setting(interval, '36s'),
+  },
+  limits: {
+    max_frame_size: setting(size(4 * KiB, 256 * MiB), '64 MiB'),
+    max_poll_size: setting(size(4 * KiB, 64 * MiB), '16 MiB'),
+    max_connections: setting(count(1, 1_000_000), 4096),
+    max_bytes_before_login: setting(size(KiB, MiB), '4 KiB'),
+    login_timeout: setting(interval, '30s'),
+    frame_timeout: setting(interval, '30s'),
+    max_partitions: setting(count(1, 1_000_000), 100_000),
+    max_stored_offsets: setting(count(1, 1_000_000), 4096),
+  },
+  logging: {
+    level: setting(oneOf('trace', 'debug', 'info', 'warn', 'error', 'silent'), 'info'),
+    format: setting(oneOf('auto', 'pretty', 'json'), 'auto'),
+  },
+};
+
+type Table = typeof SETTINGS;
+
+/** Settings as they are written: the shape of `server.toml`, with any key left out. */
+export type Settings = {
+  readonly [Section in keyof Table]?: {
+    readonly [Key in keyof Table[Section]]?: string | number | boolean | undefined;
+  };
+};
+
+/** Settings once each has been checked by itself. */
+export type SettingValues = {
+  readonly [Section in keyof Table]: {
+    readonly [Key in keyof Table[Section]]: Table[Section][Key] extends Setting<infer Value> ? Value : never;
+  };
+};
+
+export const ALL_SETTINGS = Object.entries(SETTINGS).flatMap(([section, keys]) =>
+  Object.entries<Setting<unknown>>(keys).map(([key, declared]) => ({
+    ...declared,
+    section,
+    key,
+    name: `${section}.${key}`,
+    variable: `GALGO_${section}_${key}`.toUpperCase(),
+  })),
+);

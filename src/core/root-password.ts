@@ -1,0 +1,88 @@
+import { randomBytes } from 'node:crypto';
+import {
+  closeSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+import type { Address } from './config/address.js';
+import type { Config } from './config/config.js';
+import { DEFAULT_ROOT } from './config/environment.js';
+import { decodeText } from './config/text.js';
+import type { Logger } from './logger.js';
+
+export type Credentials = NonNullable<Config['root']>;
+
+const WILDCARD_TO_LOOPBACK = new Map([
+  ['0.0.0.0', '127.0.0.1'],
+  ['::', '::1'],
+]);
+
+export function rootPasswordPath(config: Config): string {
+  return join(config.system.path, 'root-password');
+}
+
+function readKept(path: string): Credentials | undefined {
+  try {
+    const password = decodeText(readFileSync(path), path).trim();
+    return password === '' ? undefined : { username: DEFAULT_ROOT.username, password };
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
+function syncDirectory(path: string): void {
+  if (process.platform === 'win32') return; // Windows cannot sync a directory.
+  const descriptor = openSync(path, 'r');
+  try {
+    fsyncSync(descriptor);
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** The file is whole and on disk before the root user exists, or a crash could lock the owner out. */
+function generate(config: Config): Credentials {
+  const password = randomBytes(16).toString('hex');
+  const draft = `${rootPasswordPath(config)}.tmp`;
+  mkdirSync(config.system.path, { recursive: true });
+  rmSync(draft, { force: true });
+  writeFileSync(draft, `${password}\n`, { mode: 0o600, flag: 'wx', flush: true });
+  renameSync(draft, rootPasswordPath(config));
+  syncDirectory(config.system.path);
+  return { username: DEFAULT_ROOT.username, password };
+}
+
+/** The root user to create. Call it only at first start, with the data directory locked. */
+export function rootCredentials(config: Config, logger: Logger): Credentials {
+  const path = rootPasswordPath(config);
+  if (config.root) {
+    // One left by a first start that crashed would mislead the command line.
+    rmSync(path, { force: true });
+    return config.root;
+  }
+  const root = readKept(path) ?? generate(config);
+  logger.warn(
+    `The root user is "${root.username}", with password ${root.password} (shown once; kept in ${path})`,
+  );
+  return root;
+}
+
+/** Where a client on this machine reaches the broker that `config` describes. */
+export function localAddress({ tcp }: Config): Address {
+  return { host: WILDCARD_TO_LOOPBACK.get(tcp.host) ?? tcp.host, port: tcp.port };
+}
+
+/** The root login of the broker that `config` describes. It is never offered to any other address. */
+export function localRootCredentials(config: Config, target: Address): Credentials | undefined {
+  const local = localAddress(config);
+  const canonical = (host: string) => (host === 'localhost' ? '127.0.0.1' : host);
+  if (target.port !== local.port || canonical(target.host) !== canonical(local.host)) return undefined;
+  return config.root ?? readKept(rootPasswordPath(config));
+}
