@@ -1,0 +1,96 @@
+import { execFileSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { driveIggyBench, driveNatsBench, driveRedisBenchmark } from './drivers.js';
+import { HOST } from './processes.js';
+
+function galgo(path, load, { directory, port }) {
+  return {
+    command: process.execPath,
+    args: [path, 'serve'],
+    env: {
+      GALGO_SYSTEM_PATH: join(directory, 'data'),
+      GALGO_TCP_ADDRESS: `${HOST}:${port}`,
+      GALGO_TOPIC_DURABILITY: load.persisted ? 'persisted' : 'replicated',
+      GALGO_ROOT_USERNAME: 'iggy',
+      GALGO_ROOT_PASSWORD: 'iggy',
+    },
+  };
+}
+
+function iggy(settings) {
+  return (path, load, { directory, port }) => ({
+    command: path,
+    args: [],
+    env: {
+      IGGY_SYSTEM_PATH: join(directory, 'data'),
+      IGGY_TCP_ADDRESS: `${HOST}:${port}`,
+      IGGY_HTTP_ENABLED: 'false',
+      IGGY_QUIC_ENABLED: 'false',
+      IGGY_WEBSOCKET_ENABLED: 'false',
+      IGGY_ROOT_USERNAME: 'iggy',
+      IGGY_ROOT_PASSWORD: 'iggy',
+      IGGY_SYSTEM_PARTITION_ENFORCE_FSYNC: String(load.persisted === true),
+      ...settings,
+    },
+  });
+}
+
+function nats(path, load, { directory, port }) {
+  const config = join(directory, 'nats.conf');
+  const sync = load.persisted ? ', sync_interval: always' : '';
+  // Streams reserve their limit up front; nothing near this much is written.
+  const store = `store_dir: ${JSON.stringify(directory)}, max_file_store: 1TB`;
+  writeFileSync(config, `listen: "${HOST}:${port}"\njetstream { ${store}${sync} }\n`);
+  return { command: path, args: ['--config', config] };
+}
+
+function natsCanSyncEachWrite(path) {
+  const [major, minor] = /(\d+)\.(\d+)/
+    .exec(execFileSync(path, ['--version']))
+    .slice(1)
+    .map(Number);
+  return major > 2 || minor >= 10;
+}
+
+function redis(path, load, { directory, port }) {
+  const args = [
+    ['--bind', HOST, '--port', port, '--dir', directory, '--save', ''],
+    ['--appendonly', 'yes', '--appendfsync', load.persisted ? 'always' : 'everysec'],
+    ['--auto-aof-rewrite-percentage', 0],
+  ];
+  return { command: path, args: args.flat() };
+}
+
+/** `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. */
+export const CONTENDERS = {
+  galgo: { server: 'galgo', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
+  'galgo-classic': { server: 'galgo', tool: 'iggy-bench-classic', launch: galgo, drive: driveIggyBench },
+  'iggy-safe': {
+    server: 'iggy-server',
+    tool: 'iggy-bench-classic',
+    launch: iggy({ IGGY_SYSTEM_PARTITION_MESSAGES_REQUIRED_TO_SAVE: '1' }),
+    drive: driveIggyBench,
+  },
+  'iggy-default': {
+    server: 'iggy-server',
+    tool: 'iggy-bench-classic',
+    launch: iggy({}),
+    drive: driveIggyBench,
+    runs: (load) => !load.persisted,
+  },
+  nats: {
+    server: 'nats-server',
+    tool: 'nats',
+    launch: nats,
+    drive: driveNatsBench,
+    runs: (load, path) => !load.rateLimit && (!load.persisted || natsCanSyncEachWrite(path)),
+  },
+  redis: {
+    server: 'redis-server',
+    tool: 'redis-benchmark',
+    launch: redis,
+    drive: driveRedisBenchmark,
+    runs: (load) => !load.rateLimit,
+  },
+};

@@ -1,0 +1,76 @@
+/**
+ * Each driver makes one pass, 'write' or 'read', with a broker's own load tool. It returns what each
+ * client did: `{ messages, seconds, p99Ms }`.
+ */
+import { mkdtempSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageCount } from './loads.js';
+import { HOST, runTool } from './processes.js';
+
+/** For tables whose cells hold no comma. */
+function readCsv(text) {
+  const [names, ...rows] = text
+    .trim()
+    .split(/\r?\n/)
+    .map((line) => line.replaceAll('"', '').split(','));
+  return rows.map((row) => Object.fromEntries(names.map((name, column) => [name, Number(row[column])])));
+}
+
+export async function driveIggyBench(tool, direction, load, { directory, port }) {
+  const output = mkdtempSync(join(directory, 'report-'));
+  const [scenario, actors] =
+    direction === 'write' ? ['pinned-producer', '--producers'] : ['pinned-consumer', '--consumers'];
+  const args = [
+    ['--message-size', load.messageBytes, '--messages-per-batch', load.batchMessages],
+    ['--message-batches', load.batches, '--reuse-streams'],
+    load.rateLimit ? ['--rate-limit', load.rateLimit] : [],
+    [scenario, actors, load.clients, '--streams', load.clients],
+    ['tcp', '--server-address', `${HOST}:${port}`, '--nodelay', 'output', '--output-dir', output],
+  ];
+  await runTool(tool, args.flat(), { cwd: directory });
+  const report = JSON.parse(readFileSync(join(output, readdirSync(output)[0], 'report.json'), 'utf8'));
+  return report.individual_metrics.map(({ summary }) => ({
+    messages: summary.total_messages,
+    seconds: summary.total_time_secs,
+    p99Ms: summary.p99_latency_ms,
+  }));
+}
+
+/** The tool drives one stream, so each client is a process. A batch is that many publishes in flight. */
+export function driveNatsBench(tool, direction, load, { directory, port }) {
+  const output = mkdtempSync(join(directory, 'report-'));
+  const messages = load.batches * load.batchMessages;
+  const batch = ['--batch', load.batchMessages];
+  const publish = load.batchMessages === 1 ? ['pub', 'sync'] : ['pub', 'async', ...batch];
+  const consume = load.batchMessages === 1 ? ['get', 'sync'] : ['ordered', ...batch];
+  const driveClient = async (_, client) => {
+    const csv = join(output, `${client}.csv`);
+    const args = [
+      ['--no-context', '--server', `nats://${HOST}:${port}`, 'bench', 'js'],
+      direction === 'write' ? [...publish, `load${client}`, '--create', '--maxbytes', '2GB'] : consume,
+      ['--stream', `load${client}`, '--msgs', messages, '--size', load.messageBytes],
+      ['--no-progress', '--csv', csv],
+    ];
+    await runTool(tool, args.flat(), { cwd: directory });
+    const [row] = readCsv(readFileSync(csv, 'utf8'));
+    return {
+      messages: row.MsgBytes / load.messageBytes,
+      seconds: row.DurationSecs,
+      p99Ms: row.P99LatencyMicroSecs / 1000,
+    };
+  };
+  return Promise.all(Array.from({ length: load.clients }, driveClient));
+}
+
+/** A batch is a pipeline of XADD, or one XRANGE. Redis has one thread, so all clients share one stream. */
+export async function driveRedisBenchmark(tool, direction, load, { directory, port }) {
+  const messages = messageCount(load);
+  const isWrite = direction === 'write';
+  const requests = isWrite ? messages : load.clients * load.batches;
+  const command = isWrite
+    ? ['-P', load.batchMessages, 'XADD', 'load', '*', 'p', 'x'.repeat(load.messageBytes)]
+    : ['XRANGE', 'load', '-', '+', 'COUNT', load.batchMessages];
+  const args = ['-h', HOST, '-p', port, '-c', load.clients, '-n', requests, '--csv', ...command];
+  const [row] = readCsv(await runTool(tool, args, { cwd: directory }));
+  return [{ messages, seconds: requests / row.rps, p99Ms: row.p99_latency_ms }];
+}

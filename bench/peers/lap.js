@@ -1,0 +1,36 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageCount } from './loads.js';
+import { freePort, startServer } from './processes.js';
+import { summarisePass } from './summary.js';
+
+/** One contender on one load, with a fresh server. Returns the figures of each measured direction. */
+export async function runLap(contender, load, { paths, parentDirectory, settleMs }) {
+  const place = { directory: await mkdtemp(join(parentDirectory, 'galgo-peers-')), port: await freePort() };
+  let server;
+  const pass = async (direction, passLoad, waitMs) => {
+    const cpuBefore = server.cpuSeconds();
+    const clients = await contender.drive(paths[contender.tool], direction, passLoad, place);
+    // Work that a server defers, such as a background sync, belongs to the pass that caused it.
+    await sleep(waitMs);
+    return { clients, cpuSeconds: server.cpuSeconds() - cpuBefore };
+  };
+  try {
+    server = await startServer(contender.launch(paths[contender.server], load, place), place);
+    await pass('write', load, settleMs);
+    // Logging in costs a password hash for each client, which is no part of a message's cost.
+    const setup = await pass('write', { ...load, batches: 1 }, 0);
+    const figures = {};
+    for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
+      const measured = await pass(direction, load, direction === 'write' ? settleMs : 0);
+      figures[direction] = summarisePass(measured, setup.cpuSeconds, messageCount(load));
+    }
+    return figures;
+  } catch (error) {
+    throw server ? new Error(`${error.message}\nThe server's log ends: ${server.logTail()}`) : error;
+  } finally {
+    await server?.stop();
+    await rm(place.directory, { recursive: true, force: true });
+  }
+}

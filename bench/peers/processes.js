@@ -1,0 +1,90 @@
+import { execFile, execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { closeSync, openSync, readFileSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+
+export const HOST = '127.0.0.1';
+const START_TIMEOUT_MS = 30_000;
+const TOOL_TIMEOUT_MS = 300_000;
+const TICKS_PER_SECOND = Number(execFileSync('getconf', ['CLK_TCK']));
+
+const interruption = new AbortController();
+/** Aborts on Ctrl-C, which ends the running tool; the lap then stops its server and cleans up. */
+export const interrupted = interruption.signal;
+for (const name of ['SIGINT', 'SIGTERM']) process.once(name, () => interruption.abort());
+
+export async function runTool(command, args, options = {}) {
+  const limits = { timeout: TOOL_TIMEOUT_MS, maxBuffer: 2 ** 26, killSignal: 'SIGKILL' };
+  const signal = AbortSignal.any([interrupted]);
+  try {
+    return (await promisify(execFile)(command, args.map(String), { ...limits, signal, ...options })).stdout;
+  } catch (error) {
+    const output = `${error.stdout ?? ''}${error.stderr ?? ''}`.slice(-1000);
+    throw new Error(`${command} failed (${error.code ?? error.signal}): ${output}`, { cause: error });
+  }
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, HOST);
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+async function accepts(port) {
+  const socket = connect(port, HOST);
+  try {
+    await once(socket, 'connect');
+    return true;
+  } catch {
+    return false;
+  } finally {
+    socket.destroy();
+  }
+}
+
+/** User and system time of all threads. The fields follow the name, which may hold spaces. */
+function cpuSeconds(pid) {
+  const stat = readFileSync(`/proc/${pid}/stat`, 'utf8');
+  const [user, system] = stat
+    .slice(stat.lastIndexOf(')') + 2)
+    .split(' ')
+    .slice(11, 13);
+  return (Number(user) + Number(system)) / TICKS_PER_SECOND;
+}
+
+export async function startServer({ command, args, env }, { directory, port }) {
+  const logPath = join(directory, 'server.log');
+  const log = openSync(logPath, 'w');
+  const child = spawn(command, args.map(String), {
+    cwd: directory,
+    env: { ...process.env, ...env },
+    stdio: ['ignore', log, log],
+  });
+  closeSync(log);
+  await once(child, 'spawn');
+  const exited = once(child, 'exit');
+  const isRunning = () => child.exitCode === null && child.signalCode === null;
+  const server = {
+    cpuSeconds: () => cpuSeconds(child.pid),
+    logTail: () => readFileSync(logPath, 'utf8').slice(-1000),
+    // Its data is about to be deleted, so a clean stop would only spend time syncing it.
+    async stop() {
+      child.kill('SIGKILL');
+      await exited;
+    },
+  };
+  const deadline = Date.now() + START_TIMEOUT_MS;
+  while (!(await accepts(port))) {
+    if (!isRunning() || Date.now() > deadline || interrupted.aborted) {
+      await server.stop();
+      throw new Error(`${command} did not start: ${server.logTail()}`);
+    }
+    await sleep(50);
+  }
+  return server;
+}
