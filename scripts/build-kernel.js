@@ -1,0 +1,33 @@
+// Compiles the kernel and embeds it in src/kernel/binary.ts, so that loading it needs no file.
+import { createHash } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+
+const sources = new URL('../src/kernel/assembly/', import.meta.url);
+const target = new URL('../src/kernel/binary.ts', import.meta.url);
+
+const digest = createHash('sha256').update(readFileSync(new URL(import.meta.url)));
+for (const name of readdirSync(sources).sort()) digest.update(readFileSync(new URL(name, sources)));
+const banner = `// Built by scripts/build-kernel.js from sources ${digest.digest('hex')}\n`;
+
+async function compile(extraFlags) {
+  const { main } = await import('assemblyscript/asc');
+  let binary;
+  const flags = '-O3 --runtime stub --noAssert --use abort= --enable simd,threads --outFile kernel.wasm';
+  const memoryFlags = '--importMemory --noExportMemory --initialMemory 1 --maximumMemory 32768';
+  const { error, stderr } = await main(
+    ['index.ts', '--baseDir', fileURLToPath(sources), ...`${flags} ${memoryFlags}`.split(' '), ...extraFlags],
+    { writeFile: (_name, contents) => (binary = contents) },
+  );
+  if (error) throw new Error(`The kernel did not compile:\n${stderr}`);
+  return Buffer.from(binary).toString('base64');
+}
+
+if (!existsSync(target) || !readFileSync(target, 'utf8').startsWith(banner)) {
+  writeFileSync(
+    target,
+    `${banner}export const FOR_SHARED_MEMORY: string = '${await compile(['--sharedMemory'])}';
+export const FOR_PRIVATE_MEMORY: string = '${await compile([])}';
+`,
+  );
+}

@@ -1,0 +1,66 @@
+// Converts user headers to and from the legacy layout, whose keys are strings with no kind byte.
+import { copy } from './memory';
+
+const STRING_KIND: u8 = 2;
+const MAX_FIELD_BYTES: usize = 255;
+
+/** The end of the length-prefixed field at `at`, or 0 if there is none. */
+function fieldEnd(at: usize, endAt: usize): usize {
+  if (at + 4 > endAt) return 0;
+  const bytes = usize(load<u32>(at));
+  return bytes === 0 || bytes > MAX_FIELD_BYTES || at + 4 + bytes > endAt ? 0 : at + 4 + bytes;
+}
+
+function hexDigit(value: u8): u8 {
+  return value < 10 ? 48 + value : 87 + value;
+}
+
+/** Writes a key that is no string as hex, the only way that a legacy client can hold it. */
+function writeHexKey(toAt: usize, keyAt: usize, keyBytes: usize): void {
+  store<u32>(toAt, u32(keyBytes * 2));
+  for (let index: usize = 0; index < keyBytes; index++) {
+    const value = load<u8>(keyAt + index);
+    store<u8>(toAt + index * 2, hexDigit(value >> 4), 4);
+    store<u8>(toAt + index * 2, hexDigit(value & 15), 5);
+  }
+}
+
+/** The converted size, or 0 if the bytes are not a list of headers. Measures only if `toAt` is 0. */
+function convertEntries(toAt: usize, fromAt: usize, bytes: usize, toLegacy: bool): usize {
+  const endAt = fromAt + bytes;
+  let written: usize = 0;
+  for (let entryAt = fromAt; entryAt < endAt; ) {
+    const keyAt = toLegacy ? entryAt + 1 : entryAt;
+    const keyEnd = fieldEnd(keyAt, endAt);
+    const entryEnd = keyEnd ? fieldEnd(keyEnd + 1, endAt) : 0;
+    if (entryEnd === 0) return 0;
+
+    let restAt = keyAt;
+    if (!toLegacy) {
+      if (toAt) store<u8>(toAt + written, STRING_KIND);
+      written += 1;
+    } else if (load<u8>(entryAt) !== STRING_KIND) {
+      const keyBytes = min<usize>(keyEnd - keyAt - 4, MAX_FIELD_BYTES / 2);
+      if (toAt) writeHexKey(toAt + written, keyAt + 4, keyBytes);
+      written += 4 + keyBytes * 2;
+      restAt = keyEnd;
+    }
+    if (toAt) copy(toAt + written, restAt, entryEnd - restAt);
+    written += entryEnd - restAt;
+    entryAt = entryEnd;
+  }
+  return written;
+}
+
+/**
+ * Returns the converted size, and measures only if `toAt` is 0. Headers that a client encrypted have
+ * no entries to convert, and pass as they are.
+ */
+export function convertUserHeaders(toAt: usize, fromAt: usize, bytes: usize, toLegacy: bool): usize {
+  const convertedBytes = convertEntries(0, fromAt, bytes, toLegacy);
+  if (toAt) {
+    if (convertedBytes) convertEntries(toAt, fromAt, bytes, toLegacy);
+    else copy(toAt, fromAt, bytes);
+  }
+  return convertedBytes ? convertedBytes : bytes;
+}

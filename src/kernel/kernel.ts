@@ -1,0 +1,158 @@
+import { FOR_PRIVATE_MEMORY, FOR_SHARED_MEMORY } from './binary.js';
+import type { FrameFormat } from './layouts.js';
+
+export const WASM_PAGE_BYTES = 65_536;
+/** The kernel keeps its constants and scratch in the first page of a memory; data goes after it. */
+export const KERNEL_RESERVED_BYTES = WASM_PAGE_BYTES;
+/** Positions cross into WebAssembly as signed 32-bit numbers. */
+export const MAX_MEMORY_BYTES = 2 ** 31 - WASM_PAGE_BYTES;
+
+const FIRST_SCRATCH_AT = 4096;
+const SCRATCH_BYTES = 2048;
+
+/** Why `admit` turned a send down. */
+export const Refusal = {
+  wrongCount: -1,
+  wrongSize: -2,
+  wrongMessageChecksum: -3,
+  wrongBatchChecksum: -4,
+  payloadTooBig: -5,
+  userHeadersTooBig: -6,
+  reservedBytesSet: -7,
+  wrongOffsetDelta: -8,
+} as const;
+
+interface KernelExports {
+  useScratch(at: number): void;
+  seedIds(low: bigint, high: bigint): void;
+  hash(at: number, bytes: number): bigint;
+  copy(toAt: number, fromAt: number, bytes: number): void;
+  admit(format: number, startAt: number, endAt: number, count: number, offset: number, time: number): number;
+  stampFrames(recordAt: number): void;
+  sealHeader(recordAt: number): void;
+  headerIsValid(recordAt: number): number;
+  verifyRecord(recordAt: number): number;
+  sealBatch(batchAt: number): void;
+  beginReply(as: number, partition: number, offset: number, count: number, bytes: number, at: number): void;
+  addRecords(startAt: number, endAt: number): number;
+  replyInPlace(recordAt: number): number;
+}
+
+const modules = new Map<string, WebAssembly.Module>();
+
+function moduleFor(memory: WebAssembly.Memory): WebAssembly.Module {
+  const binary = memory.buffer instanceof ArrayBuffer ? FOR_PRIVATE_MEMORY : FOR_SHARED_MEMORY;
+  let module = modules.get(binary);
+  if (module === undefined) {
+    module = new WebAssembly.Module(Buffer.from(binary, 'base64'));
+    modules.set(binary, module);
+  }
+  return module;
+}
+
+/** The per-message loops, in WebAssembly SIMD, over one memory. Arguments are positions in it. */
+export class Kernel {
+  bytes: Buffer;
+  view: DataView;
+  readonly #exports: KernelExports;
+  readonly #scratchAt: number;
+
+  /** Threads that share a memory each give their own 2 KiB of it as `scratchAt`. */
+  constructor(memory: WebAssembly.Memory, scratchAt = FIRST_SCRATCH_AT) {
+    const instance = new WebAssembly.Instance(moduleFor(memory), { env: { memory } });
+    this.#exports = instance.exports as unknown as KernelExports;
+    this.#scratchAt = scratchAt;
+    this.#exports.useScratch(scratchAt);
+    const seed = crypto.getRandomValues(new BigUint64Array(2));
+    this.#exports.seedIds(seed[0] as bigint, seed[1] as bigint);
+    this.bytes = Buffer.from(memory.buffer);
+    this.view = new DataView(memory.buffer);
+  }
+
+  /** XXH3-64. */
+  hash(at: number, bytes: number): bigint {
+    return BigInt.asUintN(64, this.#exports.hash(at, bytes));
+  }
+
+  /** The ranges must not overlap. */
+  copy(toAt: number, fromAt: number, bytes: number): void {
+    this.#exports.copy(toAt, fromAt, bytes);
+  }
+
+  /**
+   * Checks the messages of a send and makes them a record where they lie. Returns the record's position,
+   * or a negative `Refusal`. The header, which the log completes, overwrites bytes in front of the
+   * frames: in a classic send, up to 64 bytes before `startAt`.
+   */
+  admit(
+    format: FrameFormat,
+    startAt: number,
+    endAt: number,
+    count: number,
+    offset: number,
+    time: number,
+  ): number {
+    return this.#exports.admit(format, startAt, endAt, count, offset, time);
+  }
+
+  /** Renumbers a record's frames and redoes their checksums, after some were removed. */
+  stampFrames(recordAt: number): void {
+    this.#exports.stampFrames(recordAt);
+  }
+
+  sealHeader(recordAt: number): void {
+    this.#exports.sealHeader(recordAt);
+  }
+
+  headerIsValid(recordAt: number): boolean {
+    return this.#exports.headerIsValid(recordAt) !== 0;
+  }
+
+  /** Checks header, frames and fold. All of the length that a valid header states must be in memory. */
+  verifyRecord(recordAt: number): boolean {
+    return this.#exports.verifyRecord(recordAt) !== 0;
+  }
+
+  /** Fills in the frames' checksums and the batch checksum of an otherwise complete wire batch. */
+  sealBatch(batchAt: number): void {
+    this.#exports.sealBatch(batchAt);
+  }
+
+  /** Starts a poll reply at `at`, or only measures one if `at` is 0. A lone message may exceed `maxBytes`. */
+  beginReply(
+    format: FrameFormat,
+    partitionId: number,
+    offset: number,
+    count: number,
+    maxBytes: number,
+    at: number,
+  ): void {
+    this.#exports.beginReply(format, partitionId, offset, count, maxBytes, at);
+  }
+
+  /** Adds the wanted messages of consecutive verified records. True if the reply wants more. */
+  addRecords(startAt: number, endAt: number): boolean {
+    return this.#exports.addRecords(startAt, endAt) !== 0;
+  }
+
+  /**
+   * Makes the reply from one record in the reply's own format without copying, and returns where it
+   * starts. It spoils the record and may overwrite a batch header's length in front of it.
+   */
+  replyInPlace(recordAt: number): number {
+    return this.#exports.replyInPlace(recordAt);
+  }
+
+  get replyCount(): number {
+    return this.view.getUint32(this.#scratchAt, true);
+  }
+
+  get replyBytes(): number {
+    return this.view.getUint32(this.#scratchAt + 4, true);
+  }
+}
+
+/** Where the kernel of a memory's `index`th thread keeps its scratch, and so where those of `index` threads end. */
+export function scratchOfThread(index: number): number {
+  return FIRST_SCRATCH_AT + index * SCRATCH_BYTES;
+}
