@@ -1,5 +1,20 @@
-import type { Command, FetchSection, PollResult } from './commands.js';
+import { Writer } from './codec/writer.js';
+import type {
+  Command,
+  ConsumerOffset,
+  FetchSection,
+  Login,
+  PartitionRoute,
+  PollResult,
+  SendReceipt,
+} from './commands.js';
+import { Dialects, isClassic } from './dialects.js';
 import type { BrokerError } from './errors.js';
+import { Operation } from './frames.js';
+import { registrationReply } from './login.js';
+import * as replies from './reply-encoder.js';
+import { RequestDecoder } from './request-decoder.js';
+import { WireRequest } from './wire-request.js';
 
 export interface ServerWireOptions {
   /** What a classic client is taken to speak when none of its bytes says. */
@@ -42,4 +57,105 @@ export interface ServerWire {
   errorEndsConnection(request: Request, error: BrokerError): boolean;
   /** Tells a client why its connection is about to close, if its dialect can. */
   encodeEviction(error: BrokerError): Uint8Array | undefined;
+}
+
+export function createServerWire(options: ServerWireOptions): ServerWire {
+  return new ConnectionWire(options);
+}
+
+class ConnectionWire implements ServerWire {
+  readonly #decoder: RequestDecoder;
+  readonly #serverVersion: string;
+  #registration: WireRequest | undefined;
+  /**
+   * The highest catalog commit in a reply. An Iggy 0.10 client keeps a route only while no reply to
+   * a catalog write has a higher commit, so each such reply goes up by one and no route goes below.
+   */
+  #commit = 1;
+
+  constructor(options: ServerWireOptions) {
+    this.#decoder = new RequestDecoder(Dialects[options.classicDialect]);
+    this.#serverVersion = options.serverVersion;
+  }
+
+  get repliesInOrder(): boolean {
+    return isClassic(this.#decoder.dialect);
+  }
+
+  frameBytes(bytes: Buffer, at: number, available: number): number {
+    return this.#decoder.frameBytes(bytes, at, available);
+  }
+
+  decode(bytes: Buffer, at: number, end: number): Request {
+    const request = this.#decoder.decode(bytes, at, end);
+    if (request.operation === Operation.register) this.#registration = request;
+    return request;
+  }
+
+  encodeReply(request: WireRequest, result: unknown): Uint8Array {
+    switch (request.command?.kind) {
+      case 'send':
+        return replies.sendReply(request, result as SendReceipt, this.#commit);
+      case 'storeOffset':
+      case 'deleteOffset':
+        return replies.emptyReply(request, this.#commit);
+      case 'getOffset':
+        return result
+          ? replies.offsetReply(request, result as ConsumerOffset)
+          : replies.emptyReply(request, 0);
+      default:
+        return this.#encodeDeclared(request, result);
+    }
+  }
+
+  #encodeDeclared(request: WireRequest, result: unknown): Uint8Array {
+    this.#commit = Math.max(this.#commit, this.#decoder.clientCommit);
+    if (request.operation !== Operation.byCode) this.#commit += 1;
+    const writer = new Writer();
+    if (request.operation === Operation.register) {
+      const protocolVersion = this.#decoder.protocolVersion;
+      registrationReply.write(writer, {
+        ...(result as Login),
+        protocolVersion,
+        serverVersion: this.#serverVersion,
+      });
+    } else if (request.command?.kind === 'getPartitionRoute') {
+      const route = result as PartitionRoute;
+      this.#commit = Math.max(this.#commit, route.metadataCommit);
+      request.reply?.write(writer, { ...route, metadataCommit: this.#commit });
+    } else {
+      request.reply?.write(writer, result);
+    }
+    return replies.payloadReply(request, writer.written(), this.#commit);
+  }
+
+  encodePollReply(request: WireRequest, result: PollResult): Uint8Array {
+    return replies.pollReply(request, result);
+  }
+
+  encodeFetchReply(request: WireRequest, result: readonly FetchSection[]): Uint8Array[] {
+    return replies.fetchReply(request, result);
+  }
+
+  encodeError(request: WireRequest, error: BrokerError): Uint8Array {
+    return isEviction(request, error) ? replies.eviction(request, error) : replies.errorReply(request, error);
+  }
+
+  errorEndsConnection(request: WireRequest, error: BrokerError): boolean {
+    return request.fatal || isEviction(request, error);
+  }
+
+  encodeEviction(error: BrokerError): Uint8Array | undefined {
+    if (this.repliesInOrder) return undefined;
+    return replies.eviction(this.#registration ?? new WireRequest(this.#decoder.dialect), error);
+  }
+}
+
+/** Iggy's SDKs expect a refused login to arrive as an eviction. */
+function isEviction(request: WireRequest, error: BrokerError): boolean {
+  if (isClassic(request.dialect)) return false;
+  if (request.fatal) return true;
+  return (
+    request.operation === Operation.register && !request.dialect.native && replies.hasEvictionReason(error)
+  );
 }

@@ -1,0 +1,76 @@
+import { type Codec, flag, optional, sized, struct, u32 } from './codec/codec.js';
+import type { GlobalPermissions, Permissions, StreamPermissions, TopicPermissions } from './records.js';
+
+/** A flag before each item, and a zero after the last. */
+function chained<T>(item: Codec<T>): Codec<readonly T[]> {
+  return {
+    read(reader) {
+      const items: T[] = [];
+      while (reader.flag()) items.push(item.read(reader));
+      return items;
+    },
+    write(writer, items) {
+      for (const value of items) {
+        writer.flag(true);
+        item.write(writer, value);
+      }
+      writer.flag(false);
+    },
+  };
+}
+
+const messageRights = { pollMessages: flag, sendMessages: flag };
+const topicRights = { manageTopics: flag, readTopics: flag, ...messageRights };
+
+const topic = struct<TopicPermissions>({
+  topicId: u32,
+  manageTopic: flag,
+  readTopic: flag,
+  ...messageRights,
+});
+
+const stream = struct<StreamPermissions>({
+  streamId: u32,
+  manageStream: flag,
+  readStream: flag,
+  ...topicRights,
+  topics: chained(topic),
+});
+
+const global = struct<GlobalPermissions>({
+  manageServers: flag,
+  readServers: flag,
+  manageUsers: flag,
+  readUsers: flag,
+  manageStreams: flag,
+  readStreams: flag,
+  ...topicRights,
+});
+
+const maybePermissions = optional(sized(struct<Permissions>({ global, streams: chained(stream) })));
+
+/** What the Node SDK appends to "no permissions": a block of one zero byte. */
+const NODE_PLACEHOLDER = Buffer.of(1, 0, 0, 0, 0);
+
+export const permissionsInRequest: Codec<Permissions | undefined> = {
+  read(reader) {
+    const value = maybePermissions.read(reader);
+    const rest = reader.bytes.subarray(reader.at, reader.end);
+    if (value === undefined && rest.equals(NODE_PLACEHOLDER)) reader.skip(rest.length);
+    return value;
+  },
+  write: maybePermissions.write,
+};
+
+/** Here "no permissions" takes four zero bytes. */
+export const permissionsInReply: Codec<Permissions | undefined> = {
+  read(reader) {
+    const value = maybePermissions.read(reader);
+    if (value === undefined) reader.skip(3);
+    return value;
+  },
+  write(writer, value) {
+    maybePermissions.write(writer, value);
+    if (value === undefined) writer.zeros(3);
+  },
+};
