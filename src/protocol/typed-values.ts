@@ -112,6 +112,6 @@ export function stringKey(what: string, code: StatusName): Codec<string> {
       if (key.kind !== 'string') throw new BrokerError(code, `${what} must be a string, not a ${key.kind}.`);
       return key.value;
     },
-    (value) => ({ kind: 'string', value }),
+    (value): TypedValue => ({ kind: 'string', value }),
   );
 }
