@@ -1,0 +1,196 @@
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { parse } from 'smol-toml';
+import { describe, expect, test } from 'vitest';
+import { loadConfig } from '../../dist/core/config/index.js';
+import { ALL_SETTINGS } from '../../dist/core/config/settings.js';
+import { scratchDirectory } from '../support/scratch.js';
+
+const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
+
+function load(content, env = {}, path = 'server.toml') {
+  const cwd = scratchDirectory();
+  writeFileSync(join(cwd, path), content);
+  return loadConfig({ path, env, cwd });
+}
+
+/** Key, a value that is not its default, the field that it sets, and what that must hold. */
+const EVERY_KEY = [
+  ['system.path', '~/galgo', 'path', join(homedir(), 'galgo')],
+  ['system.memory_budget', '8 GiB', 'memoryBudgetBytes', 8_589_934_592],
+  ['tcp.enabled', false, 'enabled', false],
+  ['tcp.address', '[::1]:9000', 'host', '::1'],
+  ['tcp.classic_dialect', 0.6, 'classicDialect', '0.6'],
+  ['shards.count', 2, 'count', 2],
+  ['shards.cache_size', '1MB', 'cacheBytes', 1_000_000],
+  ['storage.segment_size', 8192, 'segmentBytes', 8192],
+  ['storage.sync_interval', '500ms', 'syncIntervalMs', 500],
+  ['storage.retention_interval', '1h 30m', 'retentionIntervalMs', 5_400_000],
+  ['storage.max_open_files', 99, 'maxOpenFiles', 99],
+  ['topic.key_hash', 'XXH32', 'keyHash', 'xxh32'],
+  ['topic.durability', ' Persisted ', 'durability', 'persisted'],
+  ['topic.message_expiry', '7 Days', 'messageExpiryMs', 604_800_000],
+  ['topic.max_size', '1.5 gib', 'maxSizeBytes', 1_610_612_736],
+  ['topic.deduplication', 'TRUE', 'deduplication', true],
+  ['topic.deduplication_window', 5, 'deduplicationWindow', 5],
+  ['groups.rebalance_timeout', '2s', 'rebalanceTimeoutMs', 2000],
+  ['groups.member_timeout', '3 seconds', 'memberTimeoutMs', 3000],
+  ['limits.max_frame_size', '1 MiB', 'maxFrameBytes', 1_048_576],
+  ['limits.max_poll_size', '2 MiB', 'maxPollBytes', 2_097_152],
+  ['limits.max_connections', 7, 'maxConnections', 7],
+  ['limits.max_bytes_before_login', '2 KiB', 'maxBytesBeforeLogin', 2048],
+  ['limits.login_timeout', '4s', 'loginTimeoutMs', 4000],
+  ['limits.frame_timeout', '1 min', 'frameTimeoutMs', 60_000],
+  ['limits.max_partitions', 8, 'maxPartitions', 8],
+  ['limits.max_stored_offsets', 9, 'maxStoredOffsets', 9],
+  ['logging.level', 'WARN', 'level', 'warn'],
+  ['logging.format', 'Json', 'format', 'json'],
+];
+
+describe('every key', () => {
+  test('is tested, documented, and commented in the shipped file at its default', () => {
+    const shipped = read('configs/server.toml');
+    expect(EVERY_KEY.map(([name]) => name)).toEqual(ALL_SETTINGS.map(({ name }) => name));
+    for (const { section, key, name, byDefault } of ALL_SETTINGS) {
+      expect(parse(shipped)[section][key], name).toBe(byDefault);
+      expect(shipped).toMatch(new RegExp(`^#.*\\r?\\n${key} = `, 'm'));
+      expect(read('docs/configuration.md')).toContain(`| \`${name}\` | \`${byDefault}\` |`);
+    }
+  });
+
+  test.each(EVERY_KEY)('%s is read from TOML, JSON and the environment', (name, value, field, expected) => {
+    const [section, key] = name.split('.');
+    const loaded = [
+      load(`[${section}]\n${key} = ${JSON.stringify(value)}`),
+      load(JSON.stringify({ [section]: { [key]: value } }), {}, 'server.json'),
+      load('', { [`GALGO_${section}_${key}`.toUpperCase()]: String(value) }),
+    ];
+    for (const { config, warnings } of loaded) {
+      expect(config[section][field]).toBe(expected);
+      expect(warnings).toEqual([]);
+    }
+  });
+});
+
+describe('where settings come from', () => {
+  test('built-in defaults, then configs/server.toml, then the variable, then the flag', () => {
+    const cwd = scratchDirectory();
+    const bare = loadConfig({ env: {}, cwd });
+    expect(bare.source).toBeUndefined();
+    expect(bare.config).toMatchObject({
+      system: { path: join(cwd, 'local_data') },
+      tcp: { host: '127.0.0.1', port: 8090 },
+      root: undefined,
+    });
+    mkdirSync(join(cwd, 'configs'));
+    for (const [index, file] of ['configs/server.toml', 'a', 'b'].entries()) {
+      writeFileSync(join(cwd, file), `tcp.address = "localhost:${index + 1}"`);
+    }
+    const port = (env, path?) => loadConfig({ env, cwd, path }).config.tcp.port;
+    expect(port({})).toBe(1);
+    expect(port({ IGGY_CONFIG_PATH: 'a' })).toBe(2);
+    expect(port({ IGGY_CONFIG_PATH: 'a', GALGO_CONFIG_PATH: 'b' })).toBe(3);
+    expect(port({ GALGO_CONFIG_PATH: 'b' }, 'a')).toBe(2);
+    expect(port({ GALGO_TCP_ADDRESS: '' })).toBe(1);
+    expect(port({ IGGY_TCP_ADDRESS: 'localhost:4' })).toBe(4);
+    expect(port({ IGGY_TCP_ADDRESS: 'localhost:4', GALGO_TCP_ADDRESS: 'localhost:5' })).toBe(5);
+  });
+
+  test("Iggy's variables work, and those that mean nothing warn without their values", () => {
+    const { config, warnings } = load('', {
+      IGGY_SYSTEM_PATH: '~/iggy',
+      IGGY_TCP_ENABLED: 'false',
+      IGGY_ROOT_USERNAME: 'admin',
+      IGGY_ROOT_PASSWORD: 'secret',
+      IGGY_SYSTEM_PARTITION_ENFORCE_FSYNC: 'true',
+      GALGO_ROOT_PASWORD: 'secret',
+    });
+    expect(config.system.path).toBe(join(homedir(), 'iggy'));
+    expect(config.tcp.enabled).toBe(false);
+    expect(config.root).toEqual({ username: 'admin', password: 'secret' });
+    expect(warnings).toEqual([
+      'IGGY_SYSTEM_PARTITION_ENFORCE_FSYNC is ignored: Galgo has no such setting.',
+      'GALGO_ROOT_PASWORD is ignored: there is no such setting. Did you mean GALGO_ROOT_PASSWORD?',
+    ]);
+  });
+
+  test('a root password in the environment wins over the default credentials', () => {
+    const root = (env) =>
+      loadConfig({ env, cwd: scratchDirectory(), withDefaultRootCredentials: true }).config.root;
+    expect(root({})).toEqual({ username: 'iggy', password: 'iggy' });
+    expect(root({ GALGO_ROOT_PASSWORD: 'secret' })).toEqual({ username: 'iggy', password: 'secret' });
+  });
+});
+
+describe('a mistake names its place and what is allowed', () => {
+  test.each([
+    ['[tcp]\nadress = "x"', /server\.toml: unknown key "tcp.adress". Did you mean tcp.address\?/],
+    ['[tcp]\nlevel = "info"', /Did you mean logging.level\?/],
+    ['[shard]\ncount = 1', /unknown section "shard". The sections are system, tcp/],
+    ['count = 1', /"count" must be a section/],
+    [
+      'shards.count = 0',
+      /server\.toml: shards.count is 0, but it must be "auto" or a whole number from 1 to 256/,
+    ],
+    ['shards.count = 1.5', /shards.count is 1.5, but/],
+    ['shards.count = [1]', /shards.count is \[1\], but/],
+    ['tcp.address = "8090"', /must be a host and a port/],
+    ['tcp.address = "127.0.0.1:65536"', /must be a host and a port/],
+    ['tcp.address = "300.0.0.1:80"', /must be a host and a port/],
+    ['storage.sync_interval = 5', /a duration from 1ms to 7d/],
+    ['storage.sync_interval = "1,5s"', /a duration from 1ms to 7d/],
+    ['topic.message_expiry = "5 dayz"', /"unlimited" or a duration/],
+    ['topic.message_expiry = "1M"', /"unlimited" or a duration/],
+    ['storage.segment_size = "2 GiB"', /a size from 4 KiB to 1 GiB/],
+    ['storage.segment_size = "8.192"', /a size from 4 KiB to 1 GiB/],
+    ['system.path = "C:\\new"', /single quotes/],
+    [
+      'system.memory_budget = "32 MiB"\nshards.count = 3',
+      /shards.count is 3, but it must be at most 2, because/,
+    ],
+    ['system.memory_budget = "64 MiB"\nshards = { count = 2, cache_size = "9 MiB" }', /at most 8 MiB/],
+    ['[tcp]\naddress = ', /server\.toml: line 2, column/],
+    ['{"tcp": }', /not valid JSON/],
+    [Buffer.from('system.path = "données"', 'latin1'), /legacy code page. Save it as UTF-8/],
+    [Buffer.from([0xff, 0xfe, 0, 0, 0x23, 0, 0, 0]), /UTF-32/],
+  ])('%s', (content, message) => {
+    expect(() => load(content)).toThrow(message);
+  });
+
+  test.each([
+    [{ GALGO_SHARDS_COUNT: 'many' }, 'GALGO_SHARDS_COUNT: shards.count is "many"'],
+    [{ IGGY_ROOT_USERNAME: 'admin' }, 'IGGY_ROOT_USERNAME is set, so GALGO_ROOT_PASSWORD must be set too.'],
+    [{ GALGO_ROOT_PASSWORD: 'ab' }, 'must be 3 to 100 bytes long, not 2'],
+  ])('%o', (env, message) => {
+    expect(() => load('', env)).toThrow(message);
+  });
+
+  test('a file that is missing, a directory or huge', () => {
+    const cwd = scratchDirectory();
+    expect(() => loadConfig({ path: 'gone.toml', env: {}, cwd })).toThrow('gone.toml: there is no such file');
+    expect(() => loadConfig({ path: '.', env: {}, cwd })).toThrow('it is not a file');
+    expect(() => load('#'.repeat(2 ** 20 + 1))).toThrow('larger than 1 MiB');
+  });
+});
+
+describe.each([
+  ['TOML', '# café\n[system]\npath = "~/données"\n[shards]\ncount = 2\n'],
+  ['JSON', '{\n"system": {"path": "~/données"},\n"shards": {"count": 2}\n}\n'],
+])('%s as editors save it', (_, text) => {
+  const utf16 = (content) => Buffer.from(content, 'utf16le');
+  test.each([
+    ['a byte-order mark', `\ufeff${text}`],
+    ['CRLF', text.replaceAll('\n', '\r\n')],
+    ['CR', text.replaceAll('\n', '\r')],
+    ['UTF-16LE', utf16(`\ufeff${text.replaceAll('\n', '\r\n')}`)],
+    ['UTF-16BE', utf16(`\ufeff${text}`).swap16()],
+    ['UTF-16LE without a mark', utf16(text)],
+    ['UTF-16BE without a mark', utf16(text).swap16()],
+  ])('%s', (_, content) => {
+    expect(load(content).config).toMatchObject({
+      system: { path: join(homedir(), 'données') },
+      shards: { count: 2 },
+    });
+  });
+});
