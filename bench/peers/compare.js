@@ -1,6 +1,6 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir, totalmem } from 'node:os';
-import { join, resolve } from 'node:path';
+import { delimiter, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { InvalidArgumentError, program } from 'commander';
 import { CONTENDERS } from './contenders.js';
@@ -9,15 +9,15 @@ import { LOADS } from './loads.js';
 import { interrupted } from './processes.js';
 import { round, summariseLaps, toMarkdown } from './summary.js';
 
+/** Each flag, and the file that is looked for in `--bin` and on the PATH when the flag is left out. */
 const BINARIES = {
-  galgo: "another checkout's bin/galgo.cjs, in place of this one",
-  'iggy-bench': 'iggy-bench 0.9',
-  'iggy-bench-classic': 'iggy-bench 0.8',
-  'iggy-server': 'iggy-server 0.8',
-  'nats-server': 'the NATS server',
-  nats: 'the NATS command line',
-  'redis-server': 'the Redis server',
-  'redis-benchmark': "Redis's load tool",
+  'iggy-bench': 'iggy-bench-snap',
+  'iggy-bench-classic': 'iggy-bench-0.8',
+  'iggy-server': 'iggy-server-0.8',
+  'nats-server': 'nats-server',
+  nats: 'nats',
+  'redis-server': 'redis-server',
+  'redis-benchmark': 'redis-benchmark',
 };
 
 const namesIn = (table) => (text) => {
@@ -32,13 +32,18 @@ const numberFrom = (min) => (text) => {
 };
 
 const paths = { galgo: fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url)) };
-program.description('Measures Galgo beside its peers, on Linux, over loopback.');
-for (const [name, description] of Object.entries(BINARIES)) {
+const addPathOption = (name, description) =>
   program.option(`--${name} <path>`, description, (path) => {
-    paths[name] = path.includes('/') ? resolve(path) : path;
+    paths[name] = resolve(path);
+    if (!existsSync(paths[name])) throw new InvalidArgumentError('There is no such file.');
   });
-}
+
+program.description('Measures Galgo beside its peers, on Linux, over loopback.');
+addPathOption('galgo-other', "another built checkout's bin/galgo.cjs, to set beside this one");
+for (const [name, file] of Object.entries(BINARIES)) addPathOption(name, `default: ${file}`);
 const options = program
+  .option('--bin <directory>', 'where to look for those files before the PATH')
+  .option('--baseline <name>', 'the contender that ratios are to (default: iggy-safe, or else the last)')
   .option('--loads <names>', 'comma-separated', namesIn(LOADS), Object.keys(LOADS))
   .option(
     '--contenders <names>',
@@ -53,6 +58,11 @@ const options = program
   .parse()
   .opts();
 
+const directories = [options.bin, ...(process.env.PATH ?? '').split(delimiter)].filter(Boolean);
+for (const [name, file] of Object.entries(BINARIES)) {
+  paths[name] ??= directories.map((directory) => resolve(directory, file)).find(existsSync);
+}
+
 const missingFlags = (name) =>
   [CONTENDERS[name].server, CONTENDERS[name].tool].filter((flag) => !paths[flag]);
 const chosen =
@@ -61,6 +71,9 @@ if (chosen.length === 0) program.error('No contender has its paths. See --help.'
 for (const name of chosen) {
   for (const flag of missingFlags(name)) program.error(`The contender ${name} needs --${flag} <path>.`);
 }
+
+const baseline = options.baseline ?? (chosen.includes('iggy-safe') ? 'iggy-safe' : chosen.at(-1));
+if (!chosen.includes(baseline)) program.error(`The baseline must be one of ${chosen.join(', ')}.`);
 
 const machine = `${availableParallelism()} × ${cpus()[0].model}, ${round(totalmem() / 2 ** 30)} GiB, Linux ${release()}, Node ${process.versions.node}`;
 const settings = { paths, parentDirectory: resolve(options.directory), settleMs: options.settleMs };
@@ -73,7 +86,7 @@ async function recordLap(lap, loadName, name, load) {
     laps.push({ load: loadName, contender: name, lap, ...figures });
     const passes = Object.entries(figures).map(
       ([direction, pass]) =>
-        `${direction} ${round(pass.messagesPerSecond)}/s, ${round(pass.cpuMicrosPerMessage)} µs, p99 ${round(pass.p99Ms)} ms`,
+        `${direction} ${round(pass.messagesPerSecond)}/s, ${round(pass.cpuMicrosPerMessage)} µs (threads ${pass.threadMicrosPerMessage.map(round).join(' + ')}), p99 ${round(pass.p99Ms)} ms`,
     );
     console.error(`${label}: ${passes.join('; ')}`);
   } catch (error) {
@@ -83,22 +96,29 @@ async function recordLap(lap, loadName, name, load) {
   }
 }
 
+/** What one server leaves in memory changes the next one's speed, so both place and neighbour vary. */
+function orderOfLap(names, lap) {
+  const first = Math.floor(lap / 2) % names.length;
+  const rotated = [...names.slice(first), ...names.slice(0, first)];
+  return lap % 2 === 0 ? rotated : rotated.reverse();
+}
+
 for (const loadName of options.loads) {
   const load = { ...LOADS[loadName], batches: Math.ceil(LOADS[loadName].batches * options.scale) };
   const names = chosen.filter(
     (name) => CONTENDERS[name].runs?.(load, paths[CONTENDERS[name].server]) ?? true,
   );
   for (let lap = 0; lap < options.laps; lap++) {
-    // What one server leaves in memory changes the next one's speed, so the order rotates.
-    for (let turn = 0; turn < names.length && !interrupted.aborted; turn++) {
-      await recordLap(lap, loadName, names[(turn + lap) % names.length], load);
+    for (const name of orderOfLap(names, lap)) {
+      if (!interrupted.aborted) await recordLap(lap, loadName, name, load);
     }
   }
 }
 
-const rows = summariseLaps(laps);
+const rows = summariseLaps(laps, chosen);
 const failures = laps.filter((lap) => lap.error).length;
-const markdown = `Medians (lowest to highest) of interleaved laps on ${machine}. Failed laps: ${failures}.\n\n${toMarkdown(rows)}`;
+const heading = `Medians (lowest–highest) of interleaved laps; ratios are to ${baseline}. Failed laps: ${failures}.`;
+const markdown = `${heading}\n${machine}.\n\n${toMarkdown(rows, baseline)}`;
 mkdirSync(options.outputDir, { recursive: true });
 writeFileSync(join(options.outputDir, 'peers.md'), markdown);
 const record = { machine, scale: options.scale, rows, laps };

@@ -65,6 +65,7 @@ function redis(path, load, { directory, port }) {
 /** `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. */
 export const CONTENDERS = {
   galgo: { server: 'galgo', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
+  'galgo-other': { server: 'galgo-other', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
   'galgo-classic': { server: 'galgo', tool: 'iggy-bench-classic', launch: galgo, drive: driveIggyBench },
   'iggy-safe': {
     server: 'iggy-server',

@@ -10,11 +10,19 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
   const place = { directory: await mkdtemp(join(parentDirectory, 'galgo-peers-')), port: await freePort() };
   let server;
   const pass = async (direction, passLoad, waitMs) => {
-    const cpuBefore = server.cpuSeconds();
+    const before = server.readCpu();
     const clients = await contender.drive(paths[contender.tool], direction, passLoad, place);
     // Work that a server defers, such as a background sync, belongs to the pass that caused it.
     await sleep(waitMs);
-    return { clients, cpuSeconds: server.cpuSeconds() - cpuBefore };
+    const after = server.readCpu();
+    return {
+      clients,
+      cpuSeconds: after.server - before.server,
+      toolCpuSeconds: after.tools - before.tools,
+      threadCpuSeconds: new Map(
+        [...after.threads].map(([id, total]) => [id, total - (before.threads.get(id) ?? 0)]),
+      ),
+    };
   };
   try {
     server = await startServer(contender.launch(paths[contender.server], load, place), place);
@@ -24,7 +32,7 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
     const figures = {};
     for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
       const measured = await pass(direction, load, direction === 'write' ? settleMs : 0);
-      figures[direction] = summarisePass(measured, setup.cpuSeconds, messageCount(load));
+      figures[direction] = summarisePass(measured, setup, messageCount(load));
     }
     return figures;
   } catch (error) {

@@ -1,6 +1,6 @@
 import { execFile, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, openSync, readFileSync } from 'node:fs';
+import { closeSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -47,14 +47,28 @@ async function accepts(port) {
   }
 }
 
-/** User and system time of all threads. The fields follow the name, which may hold spaces. */
-function cpuSeconds(pid) {
-  const stat = readFileSync(`/proc/${pid}/stat`, 'utf8');
-  const [user, system] = stat
-    .slice(stat.lastIndexOf(')') + 2)
-    .split(' ')
-    .slice(11, 13);
-  return (Number(user) + Number(system)) / TICKS_PER_SECOND;
+/** User plus system time, from a `stat` file's field `at`. Fields follow the name, which may hold spaces. */
+function cpuSeconds(path, at = 11) {
+  const stat = readFileSync(`/proc/${path}/stat`, 'utf8');
+  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
+  return (Number(fields[at]) + Number(fields[at + 1])) / TICKS_PER_SECOND;
+}
+
+function threadCpuSeconds(pid, thread) {
+  try {
+    return cpuSeconds(`${pid}/task/${thread}`);
+  } catch {
+    return 0; // It has just ended.
+  }
+}
+
+/** CPU seconds so far: of the server, of each of its threads, and of the load tools that have ended. */
+function readCpu(pid) {
+  return {
+    server: cpuSeconds(pid),
+    threads: new Map(readdirSync(`/proc/${pid}/task`).map((id) => [id, threadCpuSeconds(pid, id)])),
+    tools: cpuSeconds('self', 13),
+  };
 }
 
 export async function startServer({ command, args, env }, { directory, port }) {
@@ -70,7 +84,7 @@ export async function startServer({ command, args, env }, { directory, port }) {
   const exited = once(child, 'exit');
   const isRunning = () => child.exitCode === null && child.signalCode === null;
   const server = {
-    cpuSeconds: () => cpuSeconds(child.pid),
+    readCpu: () => readCpu(child.pid),
     logTail: () => readFileSync(logPath, 'utf8').slice(-1000),
     // Its data is about to be deleted, so a clean stop would only spend time syncing it.
     async stop() {

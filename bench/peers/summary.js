@@ -1,18 +1,31 @@
-const BASELINE = 'iggy-safe';
-const FIGURES = ['messagesPerSecond', 'cpuMicrosPerMessage', 'p99Ms'];
+const FIGURES = ['messagesPerSecond', 'cpuMicrosPerMessage', 'p99Ms', 'toolMicrosPerMessage'];
+/** A thread that took less of the server's CPU than this is not listed. */
+const MIN_THREAD_SHARE = 0.05;
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 /** Adding the clients' own rates would overstate the rate whenever they do not finish together. */
-export function summarisePass({ clients, cpuSeconds }, setupCpuSeconds, expectedMessages) {
+export function summarisePass(
+  { clients, cpuSeconds, toolCpuSeconds, threadCpuSeconds },
+  setup,
+  expectedMessages,
+) {
   const messages = sum(clients.map((client) => client.messages));
   if (messages < expectedMessages) throw new Error(`Only ${messages} of ${expectedMessages} messages moved.`);
+  const microsPerMessage = (seconds) => (Math.max(0, seconds) * 1e6) / messages;
+  const serverSeconds = cpuSeconds - setup.cpuSeconds;
   return {
     messagesPerSecond: messages / Math.max(...clients.map((client) => client.seconds)),
-    cpuMicrosPerMessage: (Math.max(0, cpuSeconds - setupCpuSeconds) * 1e6) / messages,
+    cpuMicrosPerMessage: microsPerMessage(serverSeconds),
+    // In the order in which they started.
+    threadMicrosPerMessage: [...threadCpuSeconds]
+      .map(([id, seconds]) => seconds - (setup.threadCpuSeconds.get(id) ?? 0))
+      .filter((seconds) => seconds > Math.max(0, serverSeconds) * MIN_THREAD_SHARE)
+      .map(microsPerMessage),
+    toolMicrosPerMessage: microsPerMessage(toolCpuSeconds - setup.toolCpuSeconds),
     p99Ms: sum(clients.map((client) => client.p99Ms)) / clients.length,
     cpuSeconds,
-    setupCpuSeconds,
+    setupCpuSeconds: setup.cpuSeconds,
   };
 }
 
@@ -26,14 +39,15 @@ function spread(values) {
   };
 }
 
-/** One row for each load, direction and contender, in the order in which they first ran. */
-export function summariseLaps(laps) {
+/** One row for each load, direction and contender. */
+export function summariseLaps(laps, contenders) {
   const rows = [];
   for (const load of new Set(laps.map((lap) => lap.load))) {
     for (const direction of ['write', 'read']) {
       const done = laps.filter((lap) => lap.load === load && lap[direction]);
-      for (const contender of new Set(done.map((lap) => lap.contender))) {
+      for (const contender of contenders) {
         const passes = done.filter((lap) => lap.contender === contender).map((lap) => lap[direction]);
+        if (passes.length === 0) continue;
         const figures = FIGURES.map((name) => [name, spread(passes.map((pass) => pass[name]))]);
         rows.push({ load, direction, contender, laps: passes.length, ...Object.fromEntries(figures) });
       }
@@ -42,34 +56,49 @@ export function summariseLaps(laps) {
   return rows;
 }
 
+const COMPACT = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 });
+
 export function round(value) {
-  return Number.isFinite(value) ? value.toLocaleString('en', { maximumSignificantDigits: 3 }) : '–';
+  return Number.isFinite(value) ? COMPACT.format(value) : '–';
 }
 
-export function toMarkdown(rows) {
-  const ranged = ({ median, min, max }) => `${round(median)} (${round(min)} to ${round(max)})`;
+/** Padded, so that it reads as well in a terminal. */
+export function toMarkdown(rows, baselineName) {
+  const ranged = ({ median, min, max }) =>
+    max > min ? `${round(median)} (${round(min)}–${round(max)})` : round(median);
   const lines = rows.map((row) => {
     const baseline = rows.find(
-      (other) => other.contender === BASELINE && other.load === row.load && other.direction === row.direction,
+      (other) =>
+        other.contender === baselineName && other.load === row.load && other.direction === row.direction,
     );
-    const figures = FIGURES.flatMap((name) => [
+    const figures = FIGURES.slice(0, -1).flatMap((name) => [
       ranged(row[name]),
-      round(row[name].median / baseline?.[name].median),
+      row === baseline ? '' : round(row[name].median / baseline?.[name].median),
     ]);
-    return [row.load, row.direction, row.contender, row.laps, ...figures];
+    return [
+      `${row.load} ${row.direction}`,
+      row.contender,
+      String(row.laps),
+      ...figures,
+      round(row.toolMicrosPerMessage.median),
+    ];
   });
-  const ratio = `× ${BASELINE}`;
   const head = [
     'Load',
-    'Pass',
     'Contender',
     'Laps',
     'Messages/s',
-    ratio,
-    'Server CPU µs a message',
-    ratio,
+    '×',
+    'Server µs/message',
+    '×',
     'p99 ms',
-    ratio,
+    '×',
+    'Client µs',
   ];
-  return [head, head.map(() => '---'), ...lines].map((cells) => `| ${cells.join(' | ')} |\n`).join('');
+  const widths = head.map((name, column) =>
+    Math.max(3, name.length, ...lines.map((cells) => cells[column].length)),
+  );
+  return [head, widths.map((width) => '-'.repeat(width)), ...lines]
+    .map((cells) => `| ${cells.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |\n`)
+    .join('');
 }
