@@ -13,6 +13,8 @@ export interface Disk {
   rename(from: string, to: string): void;
   /** Removes a file or a whole tree; a missing one is no error. */
   remove(path: string): Promise<void>;
+  /** Fails unless the directory is empty. */
+  removeEmptyDirectory(path: string): void;
   /** Makes the directory's creations, renames and removals durable. */
   syncDirectory(path: string): Promise<void>;
 }

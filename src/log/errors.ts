@@ -20,6 +20,8 @@ export interface LogErrorDetails {
   readonly offset?: number;
   /** Where a reader can carry on. */
   readonly nextGoodOffset?: number;
+  /** A repair gave these messages up, so a reader should skip them without complaint. */
+  readonly isSetAside?: boolean;
 }
 
 export class LogError extends Error {
@@ -49,6 +51,11 @@ export function diskError(error: unknown, action: string, file: string): LogErro
   return code === 'ENOSPC' || code === 'EDQUOT'
     ? new LogError('DISK_FULL', `Cannot ${action} ${file}: the disk is full.`, { file }, error)
     : new LogError('IO', `Cannot ${action} ${file}: ${messageOf(error)}`, { file }, error);
+}
+
+/** A sync that could not even open its file lost nothing, and may be tried again. */
+export function isOpenFailure(error: unknown): boolean {
+  return error instanceof Error && 'syscall' in error && error.syscall === 'open';
 }
 
 /** The system may have dropped the pages it could not write, so a second sync would prove nothing. */

@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { dirname } from 'node:path';
 import type { Disk, DiskFile, Report } from './disk.js';
-import { diskError, LogError, syncError } from './errors.js';
+import { diskError, isOpenFailure, LogError, syncError } from './errors.js';
 import { ignore, readRange, readWholeFile, replaceFile, TEMPORARY_SUFFIX, writeFully } from './files.js';
 import {
   encodeEntries,
@@ -92,6 +92,10 @@ export class Journal {
 
   get sizeBytes(): number {
     return this.#sizeBytes;
+  }
+
+  get isClosed(): boolean {
+    return this.#failure?.code === 'CLOSED';
   }
 
   /** Whether `sync` has anything to do. */
@@ -223,6 +227,7 @@ export class Journal {
         file.close();
       }
       this.#replaceWith(temporary);
+      this.#isNameDurable = false;
       this.#sizeBytes = durable.length + late.length;
       this.#syncedBytes = durable.length;
       this.#isDirty = late.length > 0;
@@ -267,6 +272,8 @@ export class Journal {
   }
 
   #fail(error: unknown): LogError {
+    this.#isDirty = true;
+    if (isOpenFailure(error)) return diskError(error, 'sync', this.#path);
     this.#failure = syncError(error, this.#path);
     return this.#failure;
   }

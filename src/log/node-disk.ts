@@ -81,6 +81,8 @@ export const nodeDisk: Disk = {
   // Windows refuses for a moment while a scanner or indexer has a file open.
   remove: (path) => fs.promises.rm(path, { recursive: true, force: true, maxRetries: 3 }),
 
+  removeEmptyDirectory: (path) => fs.rmdirSync(path),
+
   async syncDirectory(path) {
     // Windows cannot sync a directory; NTFS journals its entries itself.
     if (process.platform === 'win32') return;

@@ -1,0 +1,90 @@
+import { mkdirSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { type DirectoryLock, lockDirectory } from './directory-lock.js';
+import type { Disk, Report } from './disk.js';
+import { diskError, LogError } from './errors.js';
+import { ignore, readWholeFile, replaceFile } from './files.js';
+import { nodeDisk } from './node-disk.js';
+
+export const FORMAT_FILE = 'galgo-format';
+const FORMAT_VERSION = 1;
+/** Without a format file, these mean an Iggy server's data, or part of a backup. */
+const DATA_NAMES = new Set(['streams', 'state', 'metadata', 'info.json']);
+
+/** Makes the directory if need be, checks its format, and locks it until `close` or the end of the process. */
+export async function openDataDirectory(path: string, report: Report): Promise<DirectoryLock> {
+  const root = resolve(path);
+  let lock: DirectoryLock | undefined;
+  try {
+    const firstMade = mkdirSync(root, { recursive: true, mode: 0o700 });
+    // Before the lock, so that a directory which is refused is left untouched.
+    checkFormat(root);
+    lock = await lockDirectory(root, report);
+    if (!checkFormat(root)) {
+      await replaceFile(nodeDisk, join(root, FORMAT_FILE), Buffer.from(`${FORMAT_VERSION}\n`));
+      await nodeDisk.syncDirectory(root);
+    }
+    for (let made = root; firstMade !== undefined && made.length >= firstMade.length; made = dirname(made)) {
+      // A parent may be ours to write in and not to read.
+      await nodeDisk.syncDirectory(dirname(made)).catch(ignore);
+    }
+    return lock;
+  } catch (error) {
+    await lock?.close();
+    throw diskError(error, 'use the data directory', root);
+  }
+}
+
+/** False if the directory is new. */
+function checkFormat(root: string): boolean {
+  const file = join(root, FORMAT_FILE);
+  const bytes = readWholeFile(nodeDisk, file);
+  if (bytes === undefined) {
+    const found = nodeDisk.list(root).find(({ name }) => DATA_NAMES.has(name));
+    if (found === undefined) return false;
+    const message = `${root} holds "${found.name}" but no ${FORMAT_FILE} file, so it is not Galgo's (an Iggy server's files cannot be read). Choose another directory.`;
+    throw new LogError('FOREIGN', message, { file: root });
+  }
+  // An editor may have added a byte-order mark, CRLF or the zero bytes of UTF-16.
+  const text = bytes.filter((byte) => byte > 0x20 && byte < 0x80).toString();
+  if (!/^[1-9]\d*$/.test(text)) {
+    const message = `${file} is damaged: it should hold the format's number, which is ${FORMAT_VERSION} for this release.`;
+    throw new LogError('DAMAGED', message, { file });
+  }
+  if (Number(text) > FORMAT_VERSION) {
+    const message = `${root} has format ${text}, and this release reads up to ${FORMAT_VERSION}. Use a newer Galgo.`;
+    throw new LogError('TOO_NEW', message, { file });
+  }
+  return true;
+}
+
+function resourceDirectory(root: string, streamId: number, topicId?: number): string {
+  const stream = join(root, 'streams', String(streamId));
+  return topicId === undefined ? stream : join(stream, 'topics', String(topicId));
+}
+
+export function partitionDirectory(
+  root: string,
+  streamId: number,
+  topicId: number,
+  partitionId: number,
+): string {
+  return join(resourceDirectory(root, streamId, topicId), 'partitions', String(partitionId));
+}
+
+/** Removes a stream's or topic's directory, durably. Its partitions must be closed. */
+export async function removeResourceDirectory(
+  disk: Disk,
+  root: string,
+  streamId: number,
+  topicId?: number,
+): Promise<void> {
+  const path = resourceDirectory(root, streamId, topicId);
+  try {
+    if (disk.sizeOf(path) === undefined) return;
+    await disk.remove(path);
+    await disk.syncDirectory(dirname(path));
+  } catch (error) {
+    throw diskError(error, 'remove', path);
+  }
+}

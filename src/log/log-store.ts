@@ -1,0 +1,47 @@
+import { PrivateKernel } from '../kernel/private-kernel.js';
+import type { Disk, Report } from './disk.js';
+import { FilePool } from './file-pool.js';
+import { PageCache } from './page-cache.js';
+
+/** A WebAssembly memory never shrinks, so one that held a huge record is let go. */
+const MAX_KEPT_KERNEL_BYTES = 4 * 1024 * 1024;
+
+export interface LogStoreOptions {
+  readonly disk: Disk;
+  readonly report: Report;
+  /** Microseconds since the Unix epoch. */
+  readonly now: () => number;
+  readonly maxOpenFiles: number;
+  readonly indexCacheBytes: number;
+  /** For each partition. */
+  readonly maxStoredOffsets: number;
+}
+
+/** What the partitions of one thread share. */
+export class LogStore {
+  readonly disk: FilePool;
+  readonly report: Report;
+  readonly now: () => number;
+  readonly indexPages: PageCache;
+  readonly maxStoredOffsets: number;
+  #spareKernel: PrivateKernel | undefined;
+
+  constructor(options: LogStoreOptions) {
+    this.disk = new FilePool(options.disk, options.maxOpenFiles);
+    this.report = options.report;
+    this.now = options.now;
+    this.indexPages = new PageCache(options.indexCacheBytes);
+    this.maxStoredOffsets = options.maxStoredOffsets;
+  }
+
+  /** Scratch memory for reading records. Give it back with `returnKernel`. */
+  borrowKernel(): PrivateKernel {
+    const kernel = this.#spareKernel ?? new PrivateKernel();
+    this.#spareKernel = undefined;
+    return kernel;
+  }
+
+  returnKernel(kernel: PrivateKernel): void {
+    if (kernel.bytes.length <= MAX_KEPT_KERNEL_BYTES) this.#spareKernel = kernel;
+  }
+}

@@ -1,0 +1,155 @@
+import assert from 'node:assert';
+import { diskError, LogError } from './errors.js';
+import { Journal } from './journal.js';
+import type { LogStore } from './log-store.js';
+import type { PartitionFiles } from './partition-files.js';
+
+/** A journal entry. Deletions end before `offsetAt`, and `clear` before `keyAt`. */
+const OffsetEntry = {
+  kindAt: 0, // u8
+  keyAt: 1, // f64, a safe integer
+  offsetAt: 9, // f64, a safe integer
+  sizeBytes: 17,
+} as const;
+const Kind = { set: 1, delete: 2, clear: 3 } as const;
+
+const MIN_COMPACTION_BYTES = 256 * 1024;
+/** About four times an entry's size in the journal. */
+const COMPACTION_BYTES_FOR_EACH_KEY = 128;
+
+function encodeChange(key: number, offset: number | undefined): Buffer {
+  const entry = Buffer.allocUnsafe(offset === undefined ? OffsetEntry.offsetAt : OffsetEntry.sizeBytes);
+  entry[OffsetEntry.kindAt] = offset === undefined ? Kind.delete : Kind.set;
+  entry.writeDoubleLE(key, OffsetEntry.keyAt);
+  if (offset !== undefined) entry.writeDoubleLE(offset, OffsetEntry.offsetAt);
+  return entry;
+}
+
+/** The last offset that each consumer of one partition has handled. Every failure is a `LogError`. */
+export class OffsetStore {
+  readonly #store: LogStore;
+  readonly #files: PartitionFiles;
+  readonly #path: string;
+  readonly #journal: Journal;
+  readonly #offsets = new Map<number, number>();
+  /** Changes that hold in memory although the disk refused them. They go before any other. */
+  #owed: Uint8Array[] = [];
+  #failedCompactionBytes = 0;
+  #isCompacting = false;
+
+  constructor(store: LogStore, files: PartitionFiles) {
+    this.#store = store;
+    this.#files = files;
+    this.#path = files.path('offsets', 'journal');
+    const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
+    this.#journal = journal;
+    for (const entry of entries) {
+      const kind = entry[OffsetEntry.kindAt];
+      if (kind === Kind.clear) this.#offsets.clear();
+      if (kind === Kind.delete) this.#offsets.delete(entry.readDoubleLE(OffsetEntry.keyAt));
+      if (kind === Kind.set) {
+        this.#offsets.set(entry.readDoubleLE(OffsetEntry.keyAt), entry.readDoubleLE(OffsetEntry.offsetAt));
+      }
+    }
+  }
+
+  /** Whether `sync` has anything to do. */
+  get isDirty(): boolean {
+    return this.#owed.length > 0 || this.#journal.isDirty;
+  }
+
+  get(key: number): number | undefined {
+    return this.#offsets.get(key);
+  }
+
+  /** Reaches the operating system before it returns, or throws and changes nothing. */
+  set(key: number, offset: number): void {
+    assert(Number.isSafeInteger(key), 'a consumer key must be a safe integer');
+    const stored = this.#offsets.get(key);
+    if (stored === offset && this.#owed.length === 0) return;
+    const { maxStoredOffsets } = this.#store;
+    if (stored === undefined && this.#offsets.size >= maxStoredOffsets) {
+      const message = `A partition stores at most ${maxStoredOffsets} consumer offsets; delete some first.`;
+      throw new LogError('TOO_MANY_OFFSETS', message);
+    }
+    this.#append(encodeChange(key, offset));
+    this.#offsets.set(key, offset);
+    this.#compactIfLarge();
+  }
+
+  /** False if none was stored. */
+  delete(key: number): boolean {
+    if (!this.#offsets.has(key)) return false;
+    this.#append(encodeChange(key, undefined));
+    this.#offsets.delete(key);
+    this.#compactIfLarge();
+    return true;
+  }
+
+  /** Holds at once, also on a full disk; `sync` makes it last. */
+  clear(): void {
+    this.#offsets.clear();
+    if (this.#journal.sizeBytes > 0) this.#owed = [Uint8Array.of(Kind.clear)];
+  }
+
+  /** Pulls back the offsets that name no message below `nextOffset`. If it returns true, `sync` must follow. */
+  clamp(nextOffset: number): boolean {
+    for (const [key, offset] of this.#offsets) {
+      if (offset < nextOffset) continue;
+      if (nextOffset === 0) this.#offsets.delete(key);
+      else this.#offsets.set(key, nextOffset - 1);
+      this.#owed.push(encodeChange(key, this.#offsets.get(key)));
+    }
+    return this.#owed.length > 0;
+  }
+
+  async sync(): Promise<void> {
+    this.#writeOwed();
+    await this.#journal.sync();
+    if (this.#journal.sizeBytes === 0) return;
+    await this.#files.syncPath().catch((error) => {
+      throw diskError(error, 'sync the path to', this.#path);
+    });
+  }
+
+  /** It starts no sync. */
+  close(): Promise<void> {
+    return this.#journal.close();
+  }
+
+  #append(entry: Uint8Array): void {
+    try {
+      if (this.#journal.sizeBytes === 0 && !this.#journal.isClosed) this.#files.make();
+    } catch (error) {
+      throw diskError(error, 'create', this.#path);
+    }
+    this.#writeOwed();
+    this.#journal.append(entry);
+  }
+
+  #writeOwed(): void {
+    for (let entry = this.#owed.at(-1); entry !== undefined; entry = this.#owed.at(-1)) {
+      this.#journal.append(entry);
+      this.#owed.pop();
+    }
+  }
+
+  #compactIfLarge(): void {
+    const allowedBytes = Math.max(MIN_COMPACTION_BYTES, this.#offsets.size * COMPACTION_BYTES_FOR_EACH_KEY);
+    if (this.#isCompacting || this.#journal.sizeBytes < this.#failedCompactionBytes + allowedBytes) return;
+    this.#isCompacting = true;
+    void this.#journal
+      .compact(Array.from(this.#offsets, ([key, offset]) => encodeChange(key, offset)))
+      .then(
+        () => 0,
+        (error: LogError) => {
+          this.#store.report('warn', error.message, { file: this.#path });
+          return this.#journal.sizeBytes;
+        },
+      )
+      .then((bytes) => {
+        this.#failedCompactionBytes = bytes;
+        this.#isCompacting = false;
+      });
+  }
+}

@@ -1,0 +1,130 @@
+import { dirname, join } from 'node:path';
+import type { Disk } from './disk.js';
+import { LogError, systemCode } from './errors.js';
+import { ignore } from './files.js';
+
+const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side|damaged)(\.tmp)?$/;
+const PARTITION_PATH = /streams[\\/]\d+[\\/]topics[\\/]\d+[\\/]partitions[\\/]\d+$/;
+const PARTITION_PATH_LEVELS = 6;
+const OFFSET_DIGITS = 20;
+
+export type FileKind = 'log' | 'pending.log' | 'index' | 'journal' | 'side' | 'damaged';
+
+export interface PartitionFile {
+  readonly path: string;
+  readonly stem: string;
+  readonly incarnation: number;
+  readonly kind: FileKind;
+  readonly isTemporary: boolean;
+}
+
+export interface SegmentName {
+  readonly firstOffset: number;
+  readonly isPending: boolean;
+}
+
+/** Ours alone: whatever else lies in the directory is neither read nor removed. */
+export function listPartitionFiles(disk: Disk, directory: string): PartitionFile[] {
+  if (disk.sizeOf(directory) === undefined) return [];
+  return disk.list(directory).flatMap(({ name, isDirectory }) => {
+    const [, stem, incarnation, kind, temporary] = FILE_NAME.exec(name) ?? [];
+    if (stem === undefined || isDirectory) return [];
+    const path = join(directory, name);
+    return { path, stem, incarnation: Number(incarnation), kind: kind as FileKind, isTemporary: !!temporary };
+  });
+}
+
+export function segmentStem(firstOffset: number): string {
+  return String(firstOffset).padStart(OFFSET_DIGITS, '0');
+}
+
+/** Oldest first. A backup taken during a rename may hold both names, and then the final one counts. */
+export function segmentsAmong(files: readonly PartitionFile[]): SegmentName[] {
+  const names = new Map<number, SegmentName>();
+  for (const { stem, kind, isTemporary } of files) {
+    const firstOffset = Number(stem);
+    if (isTemporary || !Number.isSafeInteger(firstOffset) || stem !== segmentStem(firstOffset)) continue;
+    if (kind === 'log' || (kind === 'pending.log' && !names.has(firstOffset))) {
+      names.set(firstOffset, { firstOffset, isPending: kind !== 'log' });
+    }
+  }
+  return [...names.values()].sort((left, right) => left.firstOffset - right.firstOffset);
+}
+
+/**
+ * The directory of one partition. Every name in it carries the incarnation, so that no crash can
+ * pass a deleted partition's files off as those of its successor.
+ */
+export class PartitionFiles {
+  readonly directory: string;
+  readonly #disk: Disk;
+  readonly #incarnation: number;
+  #isReachable = false;
+
+  constructor(disk: Disk, directory: string, incarnation: number) {
+    this.#disk = disk;
+    this.directory = directory;
+    this.#incarnation = incarnation;
+  }
+
+  path(stem: string, kind: FileKind): string {
+    return join(this.directory, `${stem}.${this.#incarnation}.${kind}`);
+  }
+
+  /** Removes what earlier incarnations and unfinished steps left, and returns the rest. */
+  async tidy(): Promise<PartitionFile[]> {
+    const files = listPartitionFiles(this.#disk, this.directory);
+    const newer = files.find((file) => file.incarnation > this.#incarnation);
+    if (newer !== undefined) {
+      const message = `${newer.path} is newer than the catalog. Were they restored from different backups?`;
+      throw new LogError('FOREIGN', message, { file: newer.path });
+    }
+    const current = files.filter((file) => file.incarnation === this.#incarnation && !file.isTemporary);
+    const stems = new Set(segmentsAmong(current).map((name) => segmentStem(name.firstOffset)));
+    const kept = new Set(current.filter((file) => file.kind !== 'index' || stems.has(file.stem)));
+    for (const file of files) if (!kept.has(file)) await this.#disk.remove(file.path).catch(ignore);
+    return [...kept];
+  }
+
+  make(): void {
+    makeDirectories(this.#disk, this.directory);
+  }
+
+  /** Makes the directory's entries durable, and the path that leads to it. */
+  async sync(): Promise<void> {
+    await this.#disk.syncDirectory(this.directory);
+    await this.syncPath();
+  }
+
+  /** Another thread may have made the levels above and not yet synced them, so who made them is no guide. */
+  async syncPath(): Promise<void> {
+    if (this.#isReachable) return;
+    let path = this.directory;
+    for (let left = PARTITION_PATH.test(path) ? PARTITION_PATH_LEVELS : 1; left > 0; left--) {
+      path = dirname(path);
+      await this.#disk.syncDirectory(path);
+    }
+    this.#isReachable = true;
+  }
+
+  async removeAll(): Promise<void> {
+    const files = listPartitionFiles(this.#disk, this.directory);
+    for (const file of files) if (file.incarnation <= this.#incarnation) await this.#disk.remove(file.path);
+    if (files.length > 0) await this.#disk.syncDirectory(this.directory);
+    try {
+      this.#disk.removeEmptyDirectory(this.directory);
+    } catch {
+      // It was never made, or it holds someone else's files.
+    }
+  }
+}
+
+function makeDirectories(disk: Disk, path: string): void {
+  try {
+    disk.makeDirectory(path);
+  } catch (error) {
+    if (systemCode(error) !== 'ENOENT' || dirname(path) === path) throw error;
+    makeDirectories(disk, dirname(path));
+    disk.makeDirectory(path);
+  }
+}

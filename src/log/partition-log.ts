@@ -1,0 +1,289 @@
+import assert from 'node:assert';
+import type { Kernel } from '../kernel/kernel.js';
+import { RecordHeader } from '../kernel/layouts.js';
+import { diskError, LogError } from './errors.js';
+import { firstIndexWhere, readU64 } from './integers.js';
+import type { LogStore } from './log-store.js';
+import { LogSyncer } from './log-syncer.js';
+import type { PartitionFiles } from './partition-files.js';
+import { recordBytes, writeRecords } from './record-writer.js';
+import type { RecoveredLog } from './recovery.js';
+import { Segment, type Span } from './segment.js';
+import { Serial } from './serial.js';
+import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
+
+export type { RecordRun, Span };
+
+/** Positions are stored as u32. */
+const MAX_SEGMENT_BYTES = 2 ** 32 - 1;
+
+/** `Infinity` switches a limit off. */
+export interface Retention {
+  readonly expiryMs: number;
+  readonly maxBytes: number;
+}
+
+/** The messages of one partition. Every failure is a `LogError`. */
+export class PartitionLog {
+  /** A segment is sealed by the first append that finds it this large. */
+  segmentBytes: number;
+  /** While set, it is called before each append and may refuse it by throwing. */
+  beforeAppend: (() => void) | undefined;
+  readonly #store: LogStore;
+  readonly #files: PartitionFiles;
+  readonly #segments: Segment[];
+  readonly #syncer: LogSyncer;
+  readonly #checker: SpanChecker;
+  readonly #removals = new Serial();
+  /** Hidden from readers and still on disk, oldest first. */
+  readonly #dropped: Segment[] = [];
+  #active: Segment | undefined;
+  #sealedBytes = 0;
+  #lastTimestamp: number;
+  #closed: LogError | undefined;
+
+  constructor(store: LogStore, files: PartitionFiles, recovered: RecoveredLog, segmentBytes: number) {
+    this.segmentBytes = segmentBytes;
+    this.#store = store;
+    this.#files = files;
+    this.#segments = recovered.segments;
+    this.#syncer = new LogSyncer(files, store.report, recovered.unsynced, recovered.syncedOffset);
+    this.#checker = new SpanChecker(store.report);
+    this.#active = this.#segments.at(-1);
+    this.#lastTimestamp = this.#active?.lastTimestamp ?? 0;
+    for (const segment of this.#segments.slice(0, -1)) this.#sealedBytes += segment.sizeBytes;
+  }
+
+  get firstOffset(): number {
+    return this.#segments[0]?.firstOffset ?? 0;
+  }
+
+  get nextOffset(): number {
+    return this.#active?.nextOffset ?? 0;
+  }
+
+  /** Every offset below it is on disk. */
+  get syncedOffset(): number {
+    return this.#syncer.syncedOffset;
+  }
+
+  /** The first offset of the segment that is being written. */
+  get activeOffset(): number {
+    return this.#active?.firstOffset ?? 0;
+  }
+
+  get sizeBytes(): number {
+    return this.#sealedBytes + (this.#active?.sizeBytes ?? 0);
+  }
+
+  /** The one being written counts even before it has a file. */
+  get segmentCount(): number {
+    return Math.max(1, this.#segments.length);
+  }
+
+  /** The clock, held back from ever decreasing. */
+  nextTimestamp(): number {
+    this.#lastTimestamp = Math.max(this.#lastTimestamp, Math.floor(this.#store.now()));
+    return this.#lastTimestamp;
+  }
+
+  /** Hands admitted records, numbered from `nextOffset`, to the operating system: all of them or none. */
+  append(kernel: Kernel, records: readonly number[]): void {
+    this.#checkWritable();
+    if (records.length === 0) return;
+    this.beforeAppend?.();
+    const { view } = kernel;
+    let bytes = 0;
+    for (let index = 0; index < records.length; index++)
+      bytes += recordBytes(kernel, records[index] as number);
+    let segment = this.#active;
+    if (segment === undefined || this.#isFull(segment, bytes)) segment = this.#startSegment();
+
+    let position = segment.sizeBytes;
+    let offset = segment.nextOffset;
+    for (let index = 0; index < records.length; index++) {
+      const at = records[index] as number;
+      assert(readU64(view, at + RecordHeader.firstOffsetAt) === offset, 'a record is out of sequence');
+      view.setUint32(at + RecordHeader.positionAt, position, true);
+      view.setUint32(at + RecordHeader.syncedBytesAt, segment.syncedBytes, true);
+      kernel.sealHeader(at);
+      position += recordBytes(kernel, at);
+      offset += view.getUint32(at + RecordHeader.countAt, true);
+    }
+    try {
+      writeRecords(segment.file, kernel, records, segment.sizeBytes);
+    } catch (error) {
+      this.#undoWrite(segment);
+      throw diskError(error, 'write to', segment.file.path);
+    }
+    for (let index = 0; index < records.length; index++)
+      segment.noteAppended(kernel, records[index] as number);
+    this.#syncer.changed(segment);
+  }
+
+  /** Seals the segment being written, unless it is empty. */
+  roll(): void {
+    this.#checkWritable();
+    if (this.nextOffset > this.activeOffset) this.#startSegment();
+  }
+
+  /** Makes everything appended so far durable. After a failed sync, every write and sync fails. */
+  sync(): Promise<void> {
+    return this.#closed ? Promise.reject(this.#closed) : this.#syncer.sync();
+  }
+
+  /** Undefined from `nextOffset` on. An offset below `firstOffset` counts as `firstOffset`. */
+  locate(offset: number, count: number, maxBytes: number): Span | undefined {
+    const wanted = Math.max(offset, this.firstOffset);
+    if (wanted >= this.nextOffset) return undefined;
+    const segments = this.#segments;
+    const after = firstIndexWhere(segments.length, (at) => (segments[at] as Segment).firstOffset > wanted);
+    return this.#reading(() => (segments[after - 1] as Segment).locate(wanted, count, maxBytes));
+  }
+
+  /** Call either read in the same turn as `locate`: a span does not keep its segment from removal. */
+  read(span: Span, target: Uint8Array, at: number): void {
+    readSpan(span, target, at);
+  }
+
+  /** A removal of the segment waits for it. */
+  readInBackground(span: Span, target: Uint8Array, at: number): Promise<void> {
+    return readSpanInBackground(span, target, at);
+  }
+
+  /** The verified records in a span read to `at`, from the one that holds `offset`; `DAMAGED` if that is bad. */
+  checkSpan(kernel: Kernel, span: Span, at: number, offset: number): RecordRun {
+    return this.#checker.check(kernel, span, at, Math.max(offset, span.firstOffset));
+  }
+
+  /** The first offset stamped at or after `timestamp`, or `nextOffset`. */
+  offsetAt(timestamp: number): number {
+    return this.#reading(() => {
+      const segments = this.#segments;
+      const reaches = (at: number): boolean => (segments[at] as Segment).load().lastTimestamp >= timestamp;
+      return segments[firstIndexWhere(segments.length, reaches)]?.offsetAt(timestamp) ?? this.nextOffset;
+    });
+  }
+
+  /** Visits each good record from the one that holds `fromOffset`. Its bytes last until `visit` returns. */
+  scan(
+    fromOffset: number,
+    visit: (kernel: Kernel, recordAt: number) => void,
+    { headersOnly = false }: { readonly headersOnly?: boolean } = {},
+  ): void {
+    for (let span = this.locate(fromOffset, 1, 0); span !== undefined; ) {
+      const { segment } = span;
+      const stretches = segment.walk(span.position, span.firstOffset, headersOnly);
+      for (;;) {
+        const { done, value: stretch } = this.#reading(() => stretches.next());
+        if (done) break;
+        const end = stretch.count > 0 ? stretch.firstOffset + stretch.count : segment.nextOffset;
+        if (end <= fromOffset) continue;
+        if (stretch.state === 'good') visit(stretch.kernel, stretch.at);
+        if (stretch.state === 'damaged')
+          this.#checker.damage(segment, stretch.position, stretch.firstOffset, end);
+      }
+      span = this.locate(segment.nextOffset, 1, 0);
+    }
+  }
+
+  /** Drops up to `count` of the oldest sealed segments: from view at once, and then durably. */
+  async deleteSegments(count: number): Promise<void> {
+    if (this.#closed) throw this.#closed;
+    for (const segment of this.#segments.splice(0, Math.min(count, this.#segments.length - 1))) {
+      this.#sealedBytes -= segment.sizeBytes;
+      this.#dropped.push(segment);
+    }
+    if (this.#dropped.length > 0) await this.#removals.run(() => this.#removeDropped());
+  }
+
+  /** Drops segments whose every message has expired, and the oldest sealed ones while over `maxBytes`. */
+  async enforceRetention({ expiryMs, maxBytes }: Retention): Promise<void> {
+    const cutoff = this.#store.now() - expiryMs * 1000;
+    let bytes = this.sizeBytes;
+    let count = 0;
+    for (const segment of this.#segments) {
+      const isOverSize = bytes > maxBytes && segment !== this.#active;
+      if (!isOverSize && !(cutoff > 0 && this.#reading(() => segment.load()).lastTimestamp <= cutoff)) break;
+      bytes -= segment.sizeBytes;
+      count += 1;
+    }
+    try {
+      if (count > 0 && count === this.#segments.length) this.roll();
+    } finally {
+      // Even if the roll found the disk full: this is what frees it.
+      await this.deleteSegments(count);
+    }
+  }
+
+  /** Waits for what is under way and closes the files. It starts no sync. */
+  async close(): Promise<void> {
+    const file = this.#files.directory;
+    this.#closed ??= new LogError('CLOSED', `The log in ${file} is closed.`, { file });
+    await this.#removals.drain();
+    await this.#syncer.drain();
+    for (const segment of [...this.#dropped, ...this.#segments]) await segment.close();
+  }
+
+  #checkWritable(): void {
+    const refusal = this.#closed ?? this.#syncer.failure;
+    if (refusal !== undefined) throw refusal;
+  }
+
+  #isFull({ sizeBytes }: Segment, moreBytes: number): boolean {
+    return sizeBytes > 0 && (sizeBytes >= this.segmentBytes || sizeBytes + moreBytes > MAX_SEGMENT_BYTES);
+  }
+
+  #startSegment(): Segment {
+    const previous = this.#active;
+    const name = { firstOffset: this.nextOffset, isPending: previous !== undefined };
+    const segment = new Segment(this.#store, this.#files, name, 'create');
+    try {
+      if (previous === undefined) this.#files.make();
+      segment.file.handle();
+    } catch (error) {
+      throw diskError(error, 'create', segment.file.path);
+    }
+    segment.isNameDurable = false;
+    segment.lastTimestamp = previous?.lastTimestamp ?? 0;
+    this.#sealedBytes += previous?.sizeBytes ?? 0;
+    this.#segments.push(segment);
+    this.#active = segment;
+    this.#syncer.changed(segment);
+    return segment;
+  }
+
+  /** Durably, or a power cut could bring refused records back among later ones. */
+  #undoWrite({ file, sizeBytes }: Segment): void {
+    try {
+      if ((this.#store.disk.sizeOf(file.path) ?? 0) <= sizeBytes) return;
+      file.truncate(sizeBytes);
+      file.syncNow();
+    } catch (error) {
+      this.#syncer.poison(error, file.path);
+    }
+  }
+
+  /** One at a time, so that a power cut leaves no gap between the segments that remain. */
+  async #removeDropped(): Promise<void> {
+    for (let segment = this.#dropped[0]; segment !== undefined; segment = this.#dropped[0]) {
+      if (this.#syncer.hasUnsyncedNames) await this.#syncer.sync();
+      try {
+        await segment.remove();
+        await this.#files.sync();
+      } catch (error) {
+        throw diskError(error, 'remove', segment.file.path);
+      }
+      this.#dropped.shift();
+    }
+  }
+
+  #reading<T>(read: () => T): T {
+    if (this.#closed) throw this.#closed;
+    try {
+      return read();
+    } catch (error) {
+      throw diskError(error, 'read the log in', this.#files.directory);
+    }
+  }
+}

@@ -1,0 +1,106 @@
+import type { LogStore } from './log-store.js';
+import type { PartitionFiles, SegmentName } from './partition-files.js';
+import { Segment } from './segment.js';
+
+export interface RecoveredLog {
+  readonly segments: Segment[];
+  /** Those that a kill may have left in the system's cache alone. */
+  readonly unsynced: Segment[];
+  readonly syncedOffset: number;
+}
+
+/**
+ * A final name proves that every earlier segment is on disk. So only the last segment with one is
+ * read, from its checkpoint on, and then the pending ones for as long as they continue it.
+ */
+export async function recoverLog(
+  store: LogStore,
+  files: PartitionFiles,
+  names: readonly SegmentName[],
+): Promise<RecoveredLog> {
+  const lastFinal = names.findLastIndex((name) => !name.isPending);
+  const segments: Segment[] = [];
+  const unsynced: Segment[] = [];
+  const stranded: Segment[] = [];
+  let syncedOffset = 0;
+  try {
+    for (const [at, name] of names.entries()) {
+      const segment = new Segment(store, files, name, at < lastFinal ? 'read' : 'write');
+      const previous = segments.at(-1);
+      if (at > lastFinal && (stranded.length > 0 || previous?.nextOffset !== name.firstOffset)) {
+        stranded.push(segment);
+        continue;
+      }
+      segments.push(segment);
+      if (at < lastFinal) {
+        segment.assumeSealed((names[at + 1] as SegmentName).firstOffset);
+        continue;
+      }
+      const checkpointOffset = recoverSegment(store, segment);
+      if (at === lastFinal) syncedOffset = checkpointOffset;
+      if (segment.lastTimestamp === 0) segment.lastTimestamp = previous?.load().lastTimestamp ?? 0;
+      if (!segment.isNameDurable || segment.syncedBytes < segment.sizeBytes) unsynced.push(segment);
+    }
+    for (const segment of stranded) {
+      const file = segment.file.path;
+      store.report('warn', `Removed ${file}: it was never synced, and what came before it is lost.`, {
+        file,
+      });
+      await segment.remove();
+    }
+    if (stranded.length > 0) await files.sync();
+  } catch (error) {
+    for (const segment of segments) await segment.close();
+    throw error;
+  }
+  return { segments, unsynced, syncedOffset };
+}
+
+/** Where the torn tail starts: at the first bad bytes that no later record says were synced. */
+export function findTornTail(segment: Segment, position: number, offset: number, fileBytes: number): number {
+  let unproven: number[] = [];
+  for (const stretch of segment.walk(position, offset, false, fileBytes)) {
+    if (unproven.length > 0) unproven = unproven.filter((bad) => bad >= stretch.syncedBytes);
+    if (stretch.state === 'damaged') unproven.push(stretch.position);
+  }
+  return unproven[0] ?? fileBytes;
+}
+
+/** Returns the offset below which the segment is known to be synced. */
+function recoverSegment(store: LogStore, segment: Segment): number {
+  const file = segment.file.path;
+  const fileBytes = store.disk.sizeOf(file) ?? 0;
+  const checkpoint = segment.index.resume();
+  segment.isNameDurable = checkpoint !== undefined && !segment.isPending;
+  if (checkpoint !== undefined) {
+    segment.sizeBytes = checkpoint.sizeBytes;
+    segment.syncedBytes = checkpoint.sizeBytes;
+    segment.nextOffset = checkpoint.nextOffset;
+    segment.lastTimestamp = checkpoint.lastTimestamp;
+  }
+  const syncedOffset = segment.nextOffset;
+  if (fileBytes < segment.sizeBytes) {
+    const message = `${file} has ${fileBytes} of the ${segment.sizeBytes} bytes that were synced. The missing offsets will not be used again.`;
+    store.report('error', message, { file, position: fileBytes });
+  }
+  if (fileBytes <= segment.sizeBytes) return syncedOffset;
+
+  let end: number | undefined;
+  for (const stretch of segment.walk(segment.sizeBytes, segment.nextOffset, false, fileBytes)) {
+    if (stretch.state === 'damaged') {
+      end ??= findTornTail(segment, stretch.position, stretch.firstOffset, fileBytes);
+      if (stretch.position >= end) break;
+    }
+    segment.note(stretch);
+    segment.sizeBytes += stretch.bytes;
+    segment.nextOffset += stretch.count;
+  }
+  if (segment.sizeBytes < fileBytes) {
+    const position = segment.sizeBytes;
+    store.report('warn', `Cut an unfinished write from ${file} at byte ${position}.`, { file, position });
+    segment.file.truncate(position);
+    // Otherwise a second power cut could bring the cut records back behind new ones.
+    segment.file.syncNow();
+  }
+  return syncedOffset;
+}

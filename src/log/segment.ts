@@ -1,0 +1,196 @@
+import type { Kernel } from '../kernel/kernel.js';
+import { RecordHeader } from '../kernel/layouts.js';
+import { PooledFile } from './file-pool.js';
+import { type Checkpoint, Field } from './index-format.js';
+import { readU64 } from './integers.js';
+import type { LogStore } from './log-store.js';
+import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
+import { type Stretch, walkRecords } from './record-walk.js';
+import { recordBytes } from './record-writer.js';
+import { BadIndex, INDEX_INTERVAL_BYTES, SegmentIndex } from './segment-index.js';
+
+/** A run of whole records in one segment. */
+export interface Span {
+  readonly segment: Segment;
+  readonly position: number;
+  readonly bytes: number;
+  /** That of the first message in it. */
+  readonly firstOffset: number;
+}
+
+/** One file of records, and its index. A sealed one is not opened until it is read. */
+export class Segment {
+  readonly firstOffset: number;
+  readonly file: PooledFile;
+  readonly index: SegmentIndex;
+  /** Its name says that earlier segments may not be on disk, so it counts only if it continues them. */
+  isPending: boolean;
+  isNameDurable = true;
+  isRemoved = false;
+  sizeBytes = 0;
+  syncedBytes = 0;
+  nextOffset: number;
+  /** Until it has a record, that of the segment before. */
+  lastTimestamp = 0;
+  /** Reads in the background, which a removal waits for. */
+  reads: Set<Promise<unknown>> | undefined;
+  readonly #store: LogStore;
+  readonly #files: PartitionFiles;
+  #isLoaded = true;
+
+  constructor(store: LogStore, files: PartitionFiles, name: SegmentName, mode: 'read' | 'write' | 'create') {
+    const stem = segmentStem(name.firstOffset);
+    this.#store = store;
+    this.#files = files;
+    this.firstOffset = name.firstOffset;
+    this.nextOffset = name.firstOffset;
+    this.isPending = name.isPending;
+    this.file = new PooledFile(store.disk, files.path(stem, name.isPending ? 'pending.log' : 'log'), mode);
+    this.index = new SegmentIndex(store, files.path(stem, 'index'), name.firstOffset);
+  }
+
+  /** Takes it as wholly synced and ending before `nextOffset`, and reads nothing. */
+  assumeSealed(nextOffset: number): void {
+    this.sizeBytes = this.#store.disk.sizeOf(this.file.path) ?? 0;
+    this.syncedBytes = this.sizeBytes;
+    this.nextOffset = nextOffset;
+    this.#isLoaded = false;
+  }
+
+  /** Makes the index and `lastTimestamp` of a sealed segment real. */
+  load(): this {
+    if (this.#isLoaded) return this;
+    const checkpoint = this.index.resume();
+    if (checkpoint?.sizeBytes === this.sizeBytes) this.lastTimestamp = checkpoint.lastTimestamp;
+    else this.rebuildIndex();
+    this.#isLoaded = true;
+    return this;
+  }
+
+  checkpoint(): Checkpoint {
+    const { nextOffset, lastTimestamp, sizeBytes, index } = this;
+    return {
+      nextOffset,
+      lastTimestamp,
+      sizeBytes,
+      entryCount: index.count,
+      nextEntryPosition: index.nextEntryPosition,
+    };
+  }
+
+  /** Gives it its final name. Every earlier segment must be durable. */
+  confirm(): void {
+    const path = this.#files.path(segmentStem(this.firstOffset), 'log');
+    this.#store.disk.rename(this.file.path, path);
+    this.file.path = path;
+    this.isPending = false;
+  }
+
+  walk(
+    position: number,
+    offset: number,
+    headersOnly: boolean,
+    endPosition = this.sizeBytes,
+  ): Generator<Stretch> {
+    return walkRecords(this.#store, this.file, { position, offset, endPosition, headersOnly });
+  }
+
+  note(stretch: Stretch): void {
+    this.lastTimestamp = Math.max(this.lastTimestamp, stretch.timestamp);
+    this.index.noteRecord(stretch.position, stretch.bytes, stretch.firstOffset, this.lastTimestamp);
+  }
+
+  noteAppended(kernel: Kernel, recordAt: number): void {
+    const bytes = recordBytes(kernel, recordAt);
+    this.lastTimestamp = Math.max(
+      this.lastTimestamp,
+      readU64(kernel.view, recordAt + RecordHeader.timestampAt),
+    );
+    this.index.noteRecord(this.sizeBytes, bytes, this.nextOffset, this.lastTimestamp);
+    this.sizeBytes += bytes;
+    this.nextOffset += kernel.view.getUint32(recordAt + RecordHeader.countAt, true);
+  }
+
+  locate(offset: number, count: number, maxBytes: number): Span {
+    return this.#withIndex(() => {
+      const { index } = this;
+      const after = index.countUpTo(Field.offset, offset);
+      const position = after === 0 ? 0 : this.#boundary(after - 1);
+      let end = after;
+      const nextOffset = after < index.count ? index.get(after, Field.offset) : Infinity;
+      if (nextOffset < offset + count && this.#boundary(after) - position < maxBytes) {
+        end = index.countUpTo(Field.offset, offset + count - 1);
+        const limit = position + maxBytes + INDEX_INTERVAL_BYTES;
+        if (this.#boundary(end) > limit) end = Math.max(after, index.countUpTo(Field.position, limit) - 1);
+      }
+      const firstOffset = after === 0 ? this.firstOffset : index.get(after - 1, Field.offset);
+      return { segment: this, position, bytes: this.#boundary(end) - position, firstOffset };
+    });
+  }
+
+  /** The first offset stamped at or after `timestamp`, or that of damage which may hide it. */
+  offsetAt(timestamp: number): number {
+    return this.#withIndex(() => {
+      const entry = this.index.countUpTo(Field.timestamp, timestamp - 1) - 1;
+      let candidate = entry < 0 ? this.firstOffset : this.index.get(entry, Field.offset);
+      for (const stretch of this.walk(entry < 0 ? 0 : this.#boundary(entry), candidate, true)) {
+        if (stretch.timestamp >= timestamp) break;
+        if (stretch.timestamp > 0) candidate = stretch.firstOffset + stretch.count;
+      }
+      return candidate;
+    });
+  }
+
+  rebuildIndex(): void {
+    const { lastTimestamp } = this;
+    // Until the walk ends the index is partial, so a failure must lead here again.
+    this.#isLoaded = false;
+    this.index.clear();
+    this.lastTimestamp = 0;
+    try {
+      for (const stretch of this.walk(0, this.firstOffset, true)) this.note(stretch);
+    } finally {
+      this.lastTimestamp = Math.max(this.lastTimestamp, lastTimestamp);
+    }
+    this.#isLoaded = true;
+    if (this.syncedBytes === this.sizeBytes && this.isNameDurable) this.index.write(this.checkpoint());
+    this.#store.report('info', `Rebuilt the index ${this.index.path}.`, { file: this.index.path });
+  }
+
+  /** Records that `checkpoint`, taken before a sync, is on disk. */
+  markSynced(checkpoint: Checkpoint): void {
+    this.syncedBytes = checkpoint.sizeBytes;
+    if (!this.#isLoaded) return;
+    // A rebuild during the sync may have numbered the entries differently.
+    this.index.write({ ...checkpoint, entryCount: this.index.countBefore(checkpoint.sizeBytes) });
+  }
+
+  async close(): Promise<void> {
+    this.isRemoved = true;
+    if (this.reads !== undefined) await Promise.allSettled(this.reads);
+    this.file.close();
+    this.index.close();
+  }
+
+  /** The caller syncs the directory. */
+  async remove(): Promise<void> {
+    await this.close();
+    await this.#store.disk.remove(this.file.path);
+    await this.#store.disk.remove(this.index.path);
+  }
+
+  #boundary(entry: number): number {
+    return entry < this.index.count ? this.index.get(entry, Field.position) : this.sizeBytes;
+  }
+
+  #withIndex<T>(search: () => T): T {
+    this.load();
+    try {
+      return search();
+    } catch (error) {
+      if (!(error instanceof BadIndex)) throw error;
+      this.rebuildIndex();
+      return search();
+    }
+  }
+}

@@ -1,0 +1,128 @@
+import assert from 'node:assert';
+import { diskError, LogError } from './errors.js';
+import { ignore, readWholeFile, replaceFile } from './files.js';
+import type { LogStore } from './log-store.js';
+import { OffsetStore } from './offset-store.js';
+import { PartitionFiles, segmentsAmong } from './partition-files.js';
+import { PartitionLog } from './partition-log.js';
+import { recoverLog } from './recovery.js';
+import { Serial } from './serial.js';
+import { decodeSideFile, encodeSideFile } from './side-file.js';
+
+/** Everything that one partition keeps on disk. Every failure is a `LogError`. */
+export class StoredPartition {
+  readonly log: PartitionLog;
+  readonly offsets: OffsetStore;
+  readonly #store: LogStore;
+  readonly #files: PartitionFiles;
+  readonly #sideWrites = new Serial();
+  #closing: Promise<void> | undefined;
+
+  private constructor(store: LogStore, files: PartitionFiles, log: PartitionLog) {
+    this.#store = store;
+    this.#files = files;
+    this.log = log;
+    this.offsets = new OffsetStore(store, files);
+  }
+
+  /** Recovers what is there, and makes nothing until the first write. */
+  static async open(
+    store: LogStore,
+    directory: string,
+    incarnation: number,
+    settings: { readonly segmentBytes: number },
+  ): Promise<StoredPartition> {
+    const files = new PartitionFiles(store.disk, directory, incarnation);
+    let log: PartitionLog | undefined;
+    try {
+      const recovered = await recoverLog(store, files, segmentsAmong(await files.tidy()));
+      log = new PartitionLog(store, files, recovered, settings.segmentBytes);
+      const partition = new StoredPartition(store, files, log);
+      // A partition that cannot sync still serves reads, and its next sync says why.
+      await log.sync().catch(ignore);
+      if (partition.offsets.clamp(log.nextOffset)) await partition.#saveClampedOffsets();
+      return partition;
+    } catch (error) {
+      await log?.close();
+      throw diskError(error, 'open', directory);
+    }
+  }
+
+  /** Drops every message and stored offset: from view at once, and then durably. Offsets carry on. */
+  async purge(): Promise<void> {
+    this.log.roll();
+    this.offsets.clear();
+    // Segments go first, as they free the space that the offsets' entry may need.
+    await this.log.deleteSegments(Infinity);
+    await this.offsets.sync();
+  }
+
+  /** Undefined if it is missing or damaged. */
+  readSideFile(name: string): Buffer | undefined {
+    const file = this.#sidePath(name);
+    try {
+      const bytes = readWholeFile(this.#store.disk, file);
+      const content = bytes && decodeSideFile(bytes);
+      if (bytes && !content) this.#store.report('warn', `${file} is damaged, and was ignored.`, { file });
+      return content;
+    } catch (error) {
+      throw diskError(error, 'read', file);
+    }
+  }
+
+  /** Replaces the file atomically and durably. A purge leaves it alone. */
+  async writeSideFile(name: string, content: Uint8Array): Promise<void> {
+    const file = this.#sidePath(name);
+    if (this.#closing) throw new LogError('CLOSED', `The partition of ${file} is closed.`, { file });
+    const bytes = encodeSideFile(content);
+    await this.#sideWrites.run(async () => {
+      try {
+        this.#files.make();
+        await replaceFile(this.#store.disk, file, bytes);
+        await this.#files.sync();
+      } catch (error) {
+        throw diskError(error, 'write', file);
+      }
+    });
+  }
+
+  /** Syncs, which leaves nothing for the next start to read. The files are closed even if that fails. */
+  close(): Promise<void> {
+    this.#closing ??= this.#closeAfter([this.log.sync(), this.offsets.sync()]);
+    return this.#closing;
+  }
+
+  /** Closes the partition and removes its files, durably. */
+  async destroy(): Promise<void> {
+    this.#closing ??= this.#closeAfter([]);
+    await this.#closing.catch(ignore);
+    await this.#files.removeAll().catch((error) => {
+      throw diskError(error, 'remove', this.#files.directory);
+    });
+  }
+
+  async #closeAfter(syncs: Promise<void>[]): Promise<void> {
+    const steps = [...syncs, this.log.close(), this.offsets.close(), this.#sideWrites.drain()];
+    for (const outcome of await Promise.allSettled(steps)) {
+      if (outcome.status === 'rejected') throw outcome.reason;
+    }
+  }
+
+  /** Until they are on disk, the old offsets could come back and hide new messages, so appends are refused. */
+  async #saveClampedOffsets(): Promise<void> {
+    try {
+      await this.offsets.sync();
+      this.log.beforeAppend = undefined;
+    } catch (error) {
+      this.log.beforeAppend = () => {
+        void this.#saveClampedOffsets();
+        throw error;
+      };
+    }
+  }
+
+  #sidePath(name: string): string {
+    assert(/^[a-z-]+$/.test(name), 'a side file is named in lower-case letters and hyphens');
+    return this.#files.path(name, 'side');
+  }
+}
