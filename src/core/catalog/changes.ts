@@ -1,0 +1,102 @@
+/** What the catalog's journal holds. These shapes are on disk: add to them, but never alter them. */
+import type { Permissions, UserStatus } from '../../protocol/records.js';
+import type { PasswordHash } from '../users/password-hash.js';
+
+export interface Created {
+  readonly id: number;
+  name: string;
+  readonly createdAt: number;
+}
+
+export type OptionValues = Readonly<Record<string, string | number | boolean>>;
+
+export interface TopicOptions {
+  readonly chosen: OptionValues;
+  /** As they stood at creation, so that a later change of the broker's defaults deletes nothing. */
+  readonly defaults: OptionValues;
+}
+
+export interface StoredPartition {
+  readonly createdAt: number;
+  /** The number of the change that created it. */
+  readonly incarnation: number;
+}
+
+export interface StoredToken {
+  readonly name: string;
+  /** SHA-256, in hexadecimal. */
+  readonly hash: string;
+  readonly expiresAt: number;
+}
+
+export interface StoredUser extends Created {
+  status: UserStatus;
+  password: PasswordHash;
+  permissions: Permissions | undefined;
+}
+
+interface OfStream {
+  readonly streamId: number;
+}
+
+export interface OfTopic extends OfStream {
+  readonly topicId: number;
+}
+
+interface OfUser {
+  readonly userId: number;
+}
+
+/** Files that a recorded deletion has yet to remove. */
+export type Cleanup =
+  | ({ readonly of: 'stream' } & OfStream)
+  | ({ readonly of: 'topic' } & OfTopic)
+  | ({ readonly of: 'group'; readonly groupId: number } & OfTopic)
+  | ({ readonly of: 'partitions'; readonly firstId: number; readonly incarnations: number[] } & OfTopic);
+
+interface Changes {
+  createStream: Created;
+  renameStream: OfStream & { readonly name: string };
+  deleteStream: OfStream;
+  createTopic: OfStream & Created & { readonly partitionCount: number; readonly options: TopicOptions };
+  updateTopic: OfTopic & { readonly name: string; readonly options: TopicOptions };
+  deleteTopic: OfTopic;
+  createPartitions: OfTopic & { readonly count: number; readonly createdAt: number };
+  deletePartitions: OfTopic & { readonly count: number };
+  createGroup: OfTopic & Created;
+  deleteGroup: OfTopic & { readonly groupId: number };
+  finishCleanup: { readonly cleanupId: number };
+  createUser: { readonly user: StoredUser };
+  updateUser: OfUser & { readonly name: string; readonly status: UserStatus };
+  setPassword: OfUser & { readonly password: PasswordHash };
+  setPermissions: OfUser & { readonly permissions: Permissions | undefined };
+  deleteUser: OfUser;
+  /** Also drops the user's tokens that had expired by `createdAt`. */
+  createToken: OfUser & { readonly token: StoredToken; readonly createdAt: number };
+  deleteToken: OfUser & { readonly name: string };
+  reserveSessions: { readonly below: number };
+}
+
+/** Its time and ids are already chosen, and it was checked against the state that it applies to. */
+export type Change = { [Type in keyof Changes]: { readonly type: Type } & Changes[Type] }[keyof Changes];
+
+export interface Listing<Entry> {
+  readonly nextId: number;
+  readonly entries: readonly Entry[];
+}
+
+export interface TopicSnapshot extends Created {
+  readonly options: TopicOptions;
+  readonly partitions: readonly StoredPartition[];
+  readonly groups: Listing<Created>;
+}
+
+/** The whole state. It is only ever a journal's first entry. */
+export interface Snapshot {
+  readonly type: 'snapshot';
+  readonly commit: number;
+  readonly sessionsBelow: number;
+  readonly streams: Listing<Created & { readonly topics: Listing<TopicSnapshot> }>;
+  readonly users: Listing<StoredUser & { readonly tokens: readonly StoredToken[] }>;
+  readonly cleanups: readonly (readonly [number, Cleanup])[];
+}

@@ -1,0 +1,228 @@
+import assert from 'node:assert';
+import { Rights } from '../users/rights.js';
+import type {
+  Change,
+  Cleanup,
+  Created,
+  Listing,
+  OfTopic,
+  Snapshot,
+  StoredPartition,
+  StoredToken,
+  StoredUser,
+  TopicOptions,
+} from './changes.js';
+import { Named } from './named.js';
+
+export interface StreamEntry extends Created {
+  readonly topics: Named<TopicEntry>;
+}
+
+export interface TopicEntry extends Created {
+  readonly streamId: number;
+  options: TopicOptions;
+  partitions: readonly StoredPartition[];
+  readonly groups: Named<Created>;
+}
+
+export interface UserEntry extends StoredUser {
+  rights: Rights;
+  readonly tokens: Map<string, StoredToken>;
+}
+
+/** Streams, topics, groups, users and tokens. The same changes always give the same state. */
+export class CatalogState {
+  /** How many changes have been applied. */
+  commit = 0;
+  /** No session at or above this was ever given out. */
+  sessionsBelow = 1;
+  readonly streams: Named<StreamEntry>;
+  readonly users: Named<UserEntry>;
+  readonly tokensByHash = new Map<string, { readonly user: UserEntry; readonly token: StoredToken }>();
+  /** By the number of the change that asked for each, oldest first. */
+  readonly cleanups: Map<number, Cleanup>;
+
+  constructor(snapshot?: Snapshot) {
+    this.streams = new Named([], snapshot?.streams.nextId);
+    this.users = new Named([], snapshot?.users.nextId);
+    this.cleanups = new Map(snapshot?.cleanups);
+    if (snapshot === undefined) return;
+    this.commit = snapshot.commit;
+    this.sessionsBelow = snapshot.sessionsBelow;
+    for (const stream of snapshot.streams.entries) {
+      const topics = stream.topics.entries.map((topic) => ({
+        ...topic,
+        streamId: stream.id,
+        groups: new Named(topic.groups.entries, topic.groups.nextId),
+      }));
+      this.streams.add({ ...stream, topics: new Named(topics, stream.topics.nextId) });
+    }
+    for (const user of snapshot.users.entries) this.#addUser(user, user.tokens);
+  }
+
+  snapshot(): Snapshot {
+    const topicOf = (topic: TopicEntry) => ({
+      ...created(topic),
+      options: topic.options,
+      partitions: topic.partitions,
+      groups: listing(topic.groups, created),
+    });
+    return {
+      type: 'snapshot',
+      commit: this.commit,
+      sessionsBelow: this.sessionsBelow,
+      streams: listing(this.streams, (stream) => ({
+        ...created(stream),
+        topics: listing(stream.topics, topicOf),
+      })),
+      users: listing(this.users, ({ rights: _, ...user }) => ({
+        ...user,
+        tokens: [...user.tokens.values()],
+      })),
+      cleanups: [...this.cleanups],
+    };
+  }
+
+  findTopic({ streamId, topicId }: OfTopic): TopicEntry | undefined {
+    return this.streams.get(streamId)?.topics.get(topicId);
+  }
+
+  /** False if the change is of a type that this release does not know. */
+  apply(change: Change): boolean {
+    this.commit += 1;
+    if (change.type === 'finishCleanup') this.cleanups.delete(change.cleanupId);
+    else if (change.type === 'reserveSessions') this.sessionsBelow = change.below;
+    else if (change.type === 'createUser') this.#addUser(change.user, []);
+    else if (change.type === 'createStream') this.streams.add({ ...created(change), topics: new Named() });
+    else if ('userId' in change) return this.#applyToUser(known(this.users.get(change.userId)), change);
+    else if ('topicId' in change) return this.#applyToTopic(known(this.findTopic(change)), change);
+    else if ('streamId' in change)
+      return this.#applyToStream(known(this.streams.get(change.streamId)), change);
+    else return false;
+    return true;
+  }
+
+  #applyToStream(stream: StreamEntry, change: Change): boolean {
+    switch (change.type) {
+      case 'renameStream':
+        this.streams.rename(stream, change.name);
+        return true;
+      case 'deleteStream':
+        this.streams.delete(stream);
+        this.cleanups.set(this.commit, { of: 'stream', streamId: stream.id });
+        return true;
+      case 'createTopic':
+        stream.topics.add({
+          ...created(change),
+          streamId: stream.id,
+          options: change.options,
+          partitions: this.#newPartitions(change.partitionCount, change.createdAt),
+          groups: new Named(),
+        });
+        return true;
+      default:
+        return false;
+    }
+  }
+
+  #applyToTopic(topic: TopicEntry, change: Change): boolean {
+    const { topics } = known(this.streams.get(topic.streamId));
+    const ids = { streamId: topic.streamId, topicId: topic.id };
+    switch (change.type) {
+      case 'updateTopic':
+        topics.rename(topic, change.name);
+        topic.options = change.options;
+        return true;
+      case 'deleteTopic':
+        topics.delete(topic);
+        this.cleanups.set(this.commit, { of: 'topic', ...ids });
+        return true;
+      case 'createPartitions':
+        topic.partitions = topic.partitions.concat(this.#newPartitions(change.count, change.createdAt));
+        return true;
+      case 'deletePartitions': {
+        const firstId = topic.partitions.length - change.count;
+        const incarnations = topic.partitions.slice(firstId).map((partition) => partition.incarnation);
+        topic.partitions = topic.partitions.slice(0, firstId);
+        this.cleanups.set(this.commit, { of: 'partitions', ...ids, firstId, incarnations });
+        return true;
+      }
+      case 'createGroup':
+        topic.groups.add(created(change));
+        return true;
+      case 'deleteGroup':
+        topic.groups.delete(known(topic.groups.get(change.groupId)));
+        this.cleanups.set(this.commit, { of: 'group', ...ids, groupId: change.groupId });
+        return true;
+      default:
+        return false;
+    }
+  }
+
+  #applyToUser(user: UserEntry, change: Change): boolean {
+    switch (change.type) {
+      case 'updateUser':
+        this.users.rename(user, change.name);
+        user.status = change.status;
+        return true;
+      case 'setPassword':
+        user.password = change.password;
+        return true;
+      case 'setPermissions':
+        user.permissions = change.permissions;
+        user.rights = new Rights(change.permissions);
+        return true;
+      case 'deleteUser':
+        this.#dropTokens(user, () => true);
+        this.users.delete(user);
+        return true;
+      case 'createToken':
+        this.#dropTokens(user, (token) => token.expiresAt <= change.createdAt);
+        this.#addToken(user, change.token);
+        return true;
+      case 'deleteToken':
+        this.#dropTokens(user, (token) => token.name === change.name);
+        return true;
+      default:
+        return false;
+    }
+  }
+
+  #newPartitions(count: number, createdAt: number): StoredPartition[] {
+    return new Array(count).fill({ createdAt, incarnation: this.commit });
+  }
+
+  #addUser(stored: StoredUser, tokens: readonly StoredToken[]): void {
+    const user: UserEntry = { ...stored, rights: new Rights(stored.permissions), tokens: new Map() };
+    this.users.add(user);
+    for (const token of tokens) this.#addToken(user, token);
+  }
+
+  #addToken(user: UserEntry, token: StoredToken): void {
+    user.tokens.set(token.name, token);
+    this.tokensByHash.set(token.hash, { user, token });
+  }
+
+  #dropTokens(user: UserEntry, matches: (token: StoredToken) => boolean): void {
+    for (const token of [...user.tokens.values()].filter(matches)) {
+      user.tokens.delete(token.name);
+      this.tokensByHash.delete(token.hash);
+    }
+  }
+}
+
+function created({ id, name, createdAt }: Created): Created {
+  return { id, name, createdAt };
+}
+
+function listing<Entry extends Created, Stored>(
+  named: Named<Entry>,
+  store: (entry: Entry) => Stored,
+): Listing<Stored> {
+  return { nextId: named.nextId, entries: named.all().map(store) };
+}
+
+export function known<Entry>(entry: Entry | undefined): Entry {
+  assert(entry !== undefined, 'the catalog lacks something that it was known to hold');
+  return entry;
+}

@@ -1,0 +1,65 @@
+import type { Identifier } from '../../protocol/records.js';
+import type { StoredToken } from '../catalog/changes.js';
+import type { UserEntry } from '../catalog/state.js';
+import { parseAddress } from '../config/address.js';
+import type { LiveGroup } from '../groups/live-group.js';
+import type { Peer } from '../service.js';
+import { namedConsumerKey } from '../topics/consumer-keys.js';
+
+const MAX_REMEMBERED_NAMES = 32;
+
+/** A poll or fetch that waits on a shard. */
+export interface Hold {
+  readonly partitionCount: number;
+  reads(group: LiveGroup, partitionId: number): boolean;
+  cancel(): void;
+}
+
+/** One connection: who it is, and what it has joined and waits for. */
+export class Client {
+  readonly id: number;
+  readonly peer: Peer;
+  user: UserEntry | undefined;
+  /** The token that it logged in with. */
+  token: StoredToken | undefined;
+  isClosed = false;
+  /** Reset by each command. */
+  silentMs = 0;
+  readonly groups = new Set<LiveGroup>();
+  readonly holds = new Set<Hold>();
+  heldPartitionCount = 0;
+  readonly #keysByName = new Map<string, number>();
+
+  constructor(id: number, peer: Peer) {
+    this.id = id;
+    this.peer = peer;
+  }
+
+  get host(): string {
+    const { address } = this.peer;
+    return parseAddress(address)?.host ?? address.replace(/:\d+$/, '');
+  }
+
+  /** The key of a consumer outside any group. */
+  consumerKey(consumer: Identifier): number {
+    if (typeof consumer === 'number') return consumer;
+    let key = this.#keysByName.get(consumer);
+    if (key === undefined) {
+      if (this.#keysByName.size === MAX_REMEMBERED_NAMES) this.#keysByName.clear();
+      key = namedConsumerKey(consumer);
+      this.#keysByName.set(consumer, key);
+    }
+    return key;
+  }
+
+  cancelHolds(matches: (hold: Hold) => boolean = () => true): void {
+    for (const hold of [...this.holds].filter(matches)) hold.cancel();
+  }
+
+  logOut(): void {
+    this.user = undefined;
+    this.token = undefined;
+    for (const group of this.groups) group.dismiss([this]);
+    this.cancelHolds();
+  }
+}

@@ -1,0 +1,93 @@
+import { type FetchSection, type FetchTarget, NO_MESSAGES } from '../../protocol/commands.js';
+import { BrokerError } from '../../protocol/errors.js';
+import { NO_CONTEXT } from '../../protocol/records.js';
+import type { FetchOutcome, FetchQuery, Listener } from '../../shards/partitions.js';
+import { Right } from '../users/rights.js';
+import type { Core } from './core.js';
+import { type Entry, toBrokerError } from './entry.js';
+import { groupOf, topicOf } from './lookup.js';
+import { checkReadCommand, Read, Wait } from './reading.js';
+
+interface Query extends FetchQuery {
+  readonly query: Read;
+}
+
+type Sections = readonly FetchSection[];
+
+class Fetch implements Listener<FetchOutcome[]> {
+  readonly queries: Query[] = [];
+  /** Those that were refused come first. */
+  readonly sections: FetchSection[] = [];
+  readonly #core: Core;
+  readonly #listener: Listener<Sections>;
+
+  constructor(core: Core, listener: Listener<Sections>) {
+    this.#core = core;
+    this.#listener = listener;
+  }
+
+  succeed(outcomes: FetchOutcome[]): void {
+    for (const [index, { query: read }] of this.queries.entries()) {
+      const outcome = outcomes[index];
+      const failed = outcome instanceof Error;
+      read.end(failed || outcome === undefined ? NO_MESSAGES : outcome);
+      if (outcome === undefined) continue;
+      const error = failed ? toBrokerError(this.#core, outcome) : undefined;
+      this.sections.push({
+        partitionId: read.partitionId,
+        context: read.context,
+        messages: read.messages,
+        error,
+      });
+    }
+    this.#listener.succeed(this.sections);
+  }
+
+  fail(error: unknown): void {
+    for (const { query } of this.queries) query.end(NO_MESSAGES);
+    this.#listener.fail(error);
+  }
+}
+
+export const fetch: Entry<'fetch'> = {
+  access: Right.pollMessages,
+  blocks: false,
+  start(core, client, command, call) {
+    checkReadCommand(command);
+    const topic = topicOf(core, command);
+    const group = command.consumerKind === 'group' ? groupOf(topic, command.consumer) : undefined;
+    group?.memberFor(client);
+    const queryFor = (target: FetchTarget): Query => {
+      const partition = topic.partition(target.partitionId, target.context.incarnation);
+      const claim = group?.readingClaimOf(client, partition.id, target.context.ownerGeneration);
+      if (group !== undefined && claim === undefined) throw group.notOwned(partition.id);
+      const query = new Read(client, command, target, partition, group, claim);
+      return { partition: partition.log, query, maxBytes: target.maxBytes };
+    };
+
+    const partitionIds = command.targets.map((target) => target.partitionId);
+    const wait = command.waitMs > 0 ? new Wait(core, client, command, group, partitionIds, call) : undefined;
+    const fetching = new Fetch(core, wait ?? call);
+    for (const target of command.targets) {
+      try {
+        fetching.queries.push(queryFor(target));
+      } catch (error) {
+        if (!(error instanceof BrokerError)) throw error;
+        fetching.sections.push({
+          partitionId: target.partitionId,
+          context: NO_CONTEXT,
+          messages: NO_MESSAGES,
+          error,
+        });
+      }
+    }
+    if (fetching.queries.length === 0) {
+      fetching.succeed([]);
+      return;
+    }
+    // A refusal is news that the client should not have to wait for.
+    const bounds = fetching.sections.length > 0 ? { ...command, waitMs: 0 } : (wait?.bounds ?? command);
+    const held = core.partitions.fetch(fetching.queries, bounds, fetching);
+    wait?.begin(held);
+  },
+};

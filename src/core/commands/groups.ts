@@ -1,0 +1,49 @@
+import { Right } from '../users/rights.js';
+import { checkCount, checkName, Limits, nextId } from './checks.js';
+import { describeGroup, groupDetails } from './describe.js';
+import { type Entries, exclusive, immediate } from './entry.js';
+import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
+
+/** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
+export const groupCommands: Entries<
+  'getGroup' | 'getGroups' | 'createGroup' | 'deleteGroup' | 'joinGroup' | 'leaveGroup' | 'syncGroup'
+> = {
+  getGroup: immediate(Right.readTopic, ({ core, command }) => {
+    const group = findGroup(findTopic(core, command), command.group);
+    return group && groupDetails(group);
+  }),
+
+  getGroups: immediate(Right.readTopic, ({ core, command }) =>
+    [...(findTopic(core, command)?.groups.values() ?? [])].map(describeGroup),
+  ),
+
+  createGroup: exclusive(Right.readTopic, async ({ core, command }, commit) => {
+    const topic = topicOf(core, command);
+    const { groups } = topic.entry;
+    checkName('group', command.name, groups);
+    checkCount(core.topics.groupCount + 1, Limits.groups, 'consumer groups', 'tooManyGroups');
+    const id = nextId(groups, Limits.groupsPerTopic, 'consumer groups on a topic', 'tooManyGroups');
+    await commit({ type: 'createGroup', ...idsOf(topic), id, name: command.name, createdAt: core.now() });
+    return groupDetails(groupOf(topic, id));
+  }),
+
+  deleteGroup: exclusive(Right.readTopic, async ({ core, command }, commit) => {
+    const topic = topicOf(core, command);
+    await commit({ type: 'deleteGroup', ...idsOf(topic), groupId: groupOf(topic, command.group).entry.id });
+  }),
+
+  joinGroup: immediate(Right.readTopic, ({ core, client, command }) =>
+    groupOf(topicOf(core, command), command.group).admit(client),
+  ),
+
+  leaveGroup: immediate(Right.readTopic, ({ core, client, command }) => {
+    const group = groupOf(topicOf(core, command), command.group);
+    group.dismiss([group.memberFor(client).client]);
+  }),
+
+  syncGroup: immediate(Right.readTopic, ({ core, client, command }) => {
+    const group = findGroup(findTopic(core, command), command.group);
+    const member = group?.members.get(client);
+    return group && member && { generation: group.generation, partitionIds: member.partitionIds };
+  }),
+};

@@ -1,0 +1,122 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { BrokerError } from '../../protocol/errors.js';
+import type { Login } from '../../protocol/records.js';
+import type { StoredToken } from '../catalog/changes.js';
+import type { UserEntry } from '../catalog/state.js';
+import type { Client } from '../clients/client.js';
+import type { PasswordHash } from '../users/password-hash.js';
+import { userOf } from './access.js';
+import { checkCount, checkText, Limits } from './checks.js';
+import type { Core } from './core.js';
+import { blocking, type Entries, exclusive, immediate } from './entry.js';
+import { missing } from './lookup.js';
+
+const TOKEN_BYTES = 32;
+
+/** A token is random enough that a fast hash hides it. */
+function hashToken(token: string): string {
+  return createHash('sha256').update(token).digest('hex');
+}
+
+function liveTokens(user: UserEntry, now: number): StoredToken[] {
+  return [...user.tokens.values()].filter((token) => token.expiresAt > now);
+}
+
+function checkConnected(client: Client): void {
+  if (client.isClosed) throw new BrokerError('staleClient', 'The connection has closed.');
+}
+
+/** Checks a password at the pace that earlier failures for this name, from this host, allow. */
+export function checkPassword(
+  core: Core,
+  client: Client,
+  username: string,
+  password: string,
+  stored: PasswordHash | undefined,
+): Promise<boolean> {
+  return core.throttle.attempt(`${client.host} ${username}`, async () => {
+    checkConnected(client);
+    return core.passwords.matches(password, stored);
+  });
+}
+
+function logIn(client: Client, user: UserEntry, token: StoredToken | undefined, session: number): Login {
+  checkConnected(client);
+  if (client.user !== user) client.logOut();
+  client.user = user;
+  client.token = token;
+  return { userId: user.id, session };
+}
+
+export const loginCommands: Entries<
+  'login' | 'loginWithToken' | 'logout' | 'getTokens' | 'createToken' | 'deleteToken'
+> = {
+  login: blocking('anyone', async ({ core, client, command: { username, password } }) => {
+    const activeUser = () => {
+      const user = core.state.users.get(username);
+      return user?.status === 'active' ? user : undefined;
+    };
+    const stored = activeUser()?.password;
+    if (await checkPassword(core, client, username, password, stored)) {
+      const session = await core.sessions.next();
+      // The user may have been changed or deleted while we waited.
+      const user = activeUser();
+      if (user !== undefined && user.password === stored) return logIn(client, user, undefined, session);
+    }
+    // A name that is nobody's may be a password typed in the wrong place.
+    const userId = core.state.users.get(username)?.id;
+    core.logger.warn({ address: client.peer.address, userId }, 'Refused a login.');
+    throw new BrokerError(
+      'invalidCredentials',
+      'The username or password is wrong, or the user is inactive.',
+    );
+  }),
+
+  loginWithToken: blocking('anyone', async ({ core, client, command }) => {
+    const hash = hashToken(command.token);
+    const validGrant = () => {
+      const grant = core.state.tokensByHash.get(hash);
+      return grant?.user.status === 'active' && grant.token.expiresAt > core.now() ? grant : undefined;
+    };
+    if (validGrant() !== undefined) {
+      const session = await core.sessions.next();
+      const grant = validGrant();
+      if (grant !== undefined) return logIn(client, grant.user, grant.token, session);
+    }
+    // Only failures queue: a token cannot be guessed, so a good one need not wait behind bad ones.
+    await core.throttle.attempt(client.host, async () => {
+      checkConnected(client);
+      return false;
+    });
+    core.logger.warn({ address: client.peer.address }, 'Refused a token.');
+    throw new BrokerError('invalidToken', 'The token is unknown or has expired, or its user is inactive.');
+  }),
+
+  logout: immediate('anyUser', ({ client }) => client.logOut()),
+
+  getTokens: immediate('anyUser', ({ core, client }) =>
+    liveTokens(userOf(client), core.now()).map(({ name, expiresAt }) => ({ name, expiresAt })),
+  ),
+
+  createToken: exclusive('anyUser', async ({ core, client, command: { name, expiry } }, commit) => {
+    const user = userOf(client);
+    const createdAt = core.now();
+    const others = liveTokens(user, createdAt);
+    checkText(name, ['token name', 3, 30, 'invalidTokenName']);
+    if (others.some((token) => token.name === name)) {
+      throw new BrokerError('tokenAlreadyExists', `A token named ${JSON.stringify(name)} already exists.`);
+    }
+    checkCount(others.length + 1, Limits.tokensPerUser, 'tokens for a user', 'tokensLimitReached');
+    const isEndless = expiry === 0 || !Number.isSafeInteger(createdAt + expiry);
+    const secret = randomBytes(TOKEN_BYTES).toString('hex');
+    const token = { name, hash: hashToken(secret), expiresAt: isEndless ? Infinity : createdAt + expiry };
+    await commit({ type: 'createToken', userId: user.id, token, createdAt });
+    return secret;
+  }),
+
+  deleteToken: exclusive('anyUser', async ({ client, command: { name } }, commit) => {
+    const user = userOf(client);
+    if (!user.tokens.has(name)) missing('resourceNotFound', 'token', name);
+    await commit({ type: 'deleteToken', userId: user.id, name });
+  }),
+};

@@ -1,0 +1,48 @@
+import { BrokerError } from '../../protocol/errors.js';
+import type { SendReceipt } from '../../protocol/records.js';
+import type { Listener } from '../../shards/partitions.js';
+import type { TopicEntry } from '../catalog/state.js';
+import { Right } from '../users/rights.js';
+import type { Entry } from './entry.js';
+import { topicOf } from './lookup.js';
+
+/** The shard's listener and the client's receipt in one, so that a send allocates once. */
+class Send implements Listener<number>, SendReceipt {
+  readonly streamId: number;
+  readonly topicId: number;
+  readonly partitionId: number;
+  firstOffset = 0;
+  readonly #call: Listener<SendReceipt>;
+
+  constructor(topic: TopicEntry, partitionId: number, call: Listener<SendReceipt>) {
+    this.streamId = topic.streamId;
+    this.topicId = topic.id;
+    this.partitionId = partitionId;
+    this.#call = call;
+  }
+
+  succeed(firstOffset: number): void {
+    this.firstOffset = firstOffset;
+    this.#call.succeed(this);
+  }
+
+  fail(error: unknown): void {
+    this.#call.fail(error);
+  }
+}
+
+export const send: Entry<'send'> = {
+  access: Right.sendMessages,
+  blocks: false,
+  start(core, client, command, call) {
+    const topic = topicOf(core, command);
+    const namesPartition = command.partitioning === 'partition';
+    if (command.idempotent && !namesPartition) {
+      throw new BrokerError('producerNeedsPartition', 'An idempotent batch must name its partition.');
+    }
+    const partition = namesPartition
+      ? topic.partition(command.partitionId, command.context.incarnation)
+      : topic.route(command.key);
+    partition.log.append(command.messages, client.id, new Send(topic.entry, partition.id, call));
+  },
+};

@@ -1,0 +1,119 @@
+import { BrokerError } from '../../protocol/errors.js';
+import type { Stats } from '../../protocol/records.js';
+import { reachableHost } from '../system/reachable-host.js';
+import { describeTopicOptions } from '../topics/options.js';
+import { Right } from '../users/rights.js';
+import type { Core } from './core.js';
+import { clientDetails, describeClient, totalsOf } from './describe.js';
+import { blocking, type Entries, immediate } from './entry.js';
+
+async function readStats(core: Core): Promise<Stats> {
+  const host = await core.hostStats.read();
+  const { sizeBytes, messageCount, segmentCount } = totalsOf(core.topics.all());
+  const [major = 0, minor = 0, patch = 0] = core.version.match(/\d+/g)?.map(Number) ?? [];
+  return {
+    ...host,
+    runTime: Math.max(0, core.now() - core.startedAt),
+    startedAt: core.startedAt,
+    messageBytes: sizeBytes,
+    streamCount: core.state.streams.size,
+    topicCount: core.topics.size,
+    partitionCount: core.topics.partitionCount,
+    segmentCount,
+    messageCount,
+    clientCount: core.clients.byId.size,
+    groupCount: core.topics.groupCount,
+    serverVersion: core.version,
+    serverSemver: major * 1e6 + minor * 1e3 + patch,
+    cacheMetrics: [],
+  };
+}
+
+const EVERY_SECTION = 100;
+/** By Iggy's number for the compression: stored, deflated. */
+const ZIP_LEVELS: Readonly<Record<number, 0 | 6>> = { 1: 0, 2: 6 };
+
+/** A snapshot's files, by Iggy's numbers and names. None holds a message, a password or a token. */
+const SECTIONS = new Map<number, readonly [name: string, read: (core: Core) => unknown]>([
+  [
+    1,
+    [
+      'filesystem_overview',
+      (core) =>
+        core.topics.all().map((topic) => ({
+          directory: `streams/${topic.entry.streamId}/topics/${topic.entry.id}`,
+          partitionCount: topic.partitions.length,
+          ...totalsOf([topic]),
+        })),
+    ],
+  ],
+  [2, ['process_list', () => [{ processId: process.pid, versions: process.versions }]]],
+  [3, ['resource_usage', readStats]],
+  [4, ['test', () => 'test']],
+  [5, ['server_logs', () => 'Galgo logs to standard output, and keeps no copy.']],
+  [6, ['server_config', (core) => ({ ...core.config, root: undefined })]],
+]);
+
+async function takeSnapshot(core: Core, compression: number, types: readonly number[]): Promise<Uint8Array> {
+  const level = ZIP_LEVELS[compression];
+  if (level === undefined) {
+    throw new BrokerError('featureUnavailable', 'A snapshot can be stored (1) or deflated (2).');
+  }
+  const unknown = types.find((type) => type !== EVERY_SECTION && !SECTIONS.has(type));
+  if (unknown !== undefined) throw new BrokerError('invalidCommand', `There is no snapshot type ${unknown}.`);
+  const files: Record<string, Uint8Array> = {};
+  for (const [type, [name, read]] of SECTIONS) {
+    if (!types.includes(type) && !types.includes(EVERY_SECTION)) continue;
+    const text = JSON.stringify(
+      await read(core),
+      (_, value) => (value === Infinity ? 'unlimited' : value),
+      2,
+    );
+    files[`${name}.txt`] = Buffer.from(`${text}\n`);
+  }
+  const { zipSync } = await import('fflate');
+  return zipSync(files, { level });
+}
+
+export const systemCommands: Entries<
+  | 'ping'
+  | 'getStats'
+  | 'getSnapshot'
+  | 'getCluster'
+  | 'describeOptions'
+  | 'getMe'
+  | 'getClient'
+  | 'getClients'
+> = {
+  ping: immediate('anyone', () => undefined),
+
+  getStats: blocking(Right.readServers, ({ core }) => readStats(core)),
+
+  getSnapshot: blocking(Right.manageServers, ({ core, command }) =>
+    takeSnapshot(core, command.compression, command.types),
+  ),
+
+  getCluster: immediate('anyUser', ({ core, client }) => {
+    const { tcp = 0, quic = 0, http = 0, websocket = 0 } = core.listenerPorts();
+    const ports = { tcpPort: tcp, quicPort: quic, httpPort: http, websocketPort: websocket };
+    const ip = reachableHost(core.config.tcp.host, client.host);
+    // Iggy's names for a broker that stands alone.
+    return {
+      name: 'single-node',
+      nodes: [{ replicaId: 0, name: 'iggy-node', ip, ...ports, role: 'leader', status: 'healthy' }],
+    };
+  }),
+
+  describeOptions: immediate('anyUser', ({ core, command }) =>
+    command.scope === 'topic' ? describeTopicOptions(core.config) : [],
+  ),
+
+  getMe: immediate('anyUser', ({ client }) => clientDetails(client)),
+
+  getClient: immediate(Right.readServers, ({ core, command }) => {
+    const client = core.clients.byId.get(command.clientId);
+    return client && clientDetails(client);
+  }),
+
+  getClients: immediate(Right.readServers, ({ core }) => [...core.clients.byId.values()].map(describeClient)),
+};

@@ -1,0 +1,92 @@
+import { BrokerError } from '../../protocol/errors.js';
+import type { Identifier, Permissions } from '../../protocol/records.js';
+import type { UserEntry } from '../catalog/state.js';
+import { Right } from '../users/rights.js';
+import { ROOT_ID } from '../users/root.js';
+import { checkCount, checkName, checkText, Limits, nextId, refuseOptions } from './checks.js';
+import type { Core } from './core.js';
+import { describeUser, userDetails } from './describe.js';
+import { blocking, type Entries, exclusive, immediate } from './entry.js';
+import { checkPassword } from './logins.js';
+import { missing } from './lookup.js';
+
+const PASSWORD = ['password', 3, 100, 'invalidPassword'] as const;
+
+function userNamed(core: Core, user: Identifier): UserEntry {
+  return core.state.users.get(user) ?? missing('resourceNotFound', 'user', user);
+}
+
+function checkPermissions(permissions: Permissions | undefined): void {
+  const count = permissions?.streams.reduce((sum, stream) => sum + 1 + stream.topics.length, 0) ?? 0;
+  checkCount(count, Limits.grantsPerUser, "streams and topics in a user's permissions", 'invalidCommand');
+}
+
+export const userCommands: Entries<
+  'getUser' | 'getUsers' | 'createUser' | 'updateUser' | 'deleteUser' | 'updatePermissions' | 'changePassword'
+> = {
+  getUser: immediate({ selfOr: Right.readUsers }, ({ core, command }) => {
+    const user = core.state.users.get(command.user);
+    return user && userDetails(user);
+  }),
+
+  getUsers: immediate(Right.readUsers, ({ core }) => core.state.users.all().map(describeUser)),
+
+  createUser: blocking(Right.manageUsers, async ({ core, command, write }) => {
+    const { username: name, status, permissions } = command;
+    refuseOptions('user', command);
+    checkText(command.password, PASSWORD);
+    checkPermissions(permissions);
+    const password = await core.passwords.hash(command.password);
+    return write(async (commit) => {
+      checkName('user', name, core.state.users);
+      const id = nextId(core.state.users, Limits.users, 'users', 'usersLimitReached');
+      await commit({
+        type: 'createUser',
+        user: { id, name, createdAt: core.now(), status, password, permissions },
+      });
+      return userDetails(userNamed(core, id));
+    });
+  }),
+
+  updateUser: exclusive(Right.manageUsers, async ({ core, client, command }, commit) => {
+    const user = userNamed(core, command.user);
+    const { username: name = user.name, status = user.status } = command;
+    refuseOptions('user', command);
+    if (user.id === ROOT_ID && (status !== 'active' || (name !== user.name && client.user !== user))) {
+      const message = 'The root user cannot be made inactive, nor renamed by another user.';
+      throw new BrokerError('cannotModifyRootUser', message);
+    }
+    checkName('user', name, core.state.users, user);
+    await commit({ type: 'updateUser', userId: user.id, name, status });
+  }),
+
+  deleteUser: exclusive(Right.manageUsers, async ({ core, command }, commit) => {
+    const userId = userNamed(core, command.user).id;
+    if (userId === ROOT_ID) throw new BrokerError('cannotDeleteUser', 'The root user cannot be deleted.');
+    await commit({ type: 'deleteUser', userId });
+  }),
+
+  updatePermissions: exclusive(
+    Right.manageUsers,
+    async ({ core, command: { user, permissions } }, commit) => {
+      const userId = userNamed(core, user).id;
+      if (userId === ROOT_ID) {
+        throw new BrokerError('cannotChangePermissions', "The root user's permissions cannot be changed.");
+      }
+      checkPermissions(permissions);
+      await commit({ type: 'setPermissions', userId, permissions });
+    },
+  ),
+
+  changePassword: blocking({ selfOr: Right.manageUsers }, async ({ core, client, command, write }) => {
+    const { id: userId, name, password: current } = userNamed(core, command.user);
+    const wrongPassword = () => new BrokerError('invalidCredentials', 'The current password is wrong.');
+    checkText(command.newPassword, PASSWORD);
+    if (!(await checkPassword(core, client, name, command.currentPassword, current))) throw wrongPassword();
+    const password = await core.passwords.hash(command.newPassword);
+    await write(async (commit) => {
+      if (userNamed(core, userId).password !== current) throw wrongPassword();
+      await commit({ type: 'setPassword', userId, password });
+    });
+  }),
+};

@@ -1,0 +1,209 @@
+/** What a group needs from the world. It reads no clock and does no I/O of its own. */
+export interface GroupIo<Client> {
+  /** Any clock that does not step back. */
+  nowMs(): number;
+  /** A number that no earlier call returned. */
+  nextGeneration(): number;
+  /** The member may no longer read the partition, so its held polls there must end. */
+  revoked(member: Member<Client>, partitionId: number): void;
+}
+
+export class Member<Client> {
+  readonly id: number;
+  readonly client: Client;
+  /** The partitions it may poll, ascending. */
+  partitionIds: number[] = [];
+  /** The last one `rotate` gave out, which a commit that names no partition is for. */
+  currentPartitionId: number | undefined;
+
+  constructor(id: number, client: Client) {
+    this.id = id;
+    this.client = client;
+  }
+
+  /** Its next partition in turn, for clients that leave the choice to the broker. */
+  rotate(): number | undefined {
+    const previous = this.currentPartitionId ?? -1;
+    const next = this.partitionIds.find((id) => id > previous) ?? this.partitionIds[0];
+    if (next !== undefined) this.currentPartitionId = next;
+    return next;
+  }
+}
+
+/** One member's hold on one partition. A move makes a new claim, so late news cannot touch it. */
+export class Claim<Client> {
+  readonly partitionId: number;
+  readonly owner: Member<Client>;
+  readonly generation: number;
+  /** While this is set the owner may commit but not poll. */
+  successor: Member<Client> | undefined;
+  deadlineMs = 0;
+  pollsInFlight = 0;
+  polledOffset = -1;
+  committedOffset = -1;
+
+  constructor(partitionId: number, owner: Member<Client>, generation: number) {
+    this.partitionId = partitionId;
+    this.owner = owner;
+    this.generation = generation;
+  }
+
+  get settled(): boolean {
+    return this.pollsInFlight === 0 && this.polledOffset <= this.committedOffset;
+  }
+}
+
+/** Decides which member owns which partition, and when a partition may change hands. */
+export class Group<Client> {
+  /** In order of joining. */
+  readonly members = new Map<Client, Member<Client>>();
+  /** Changes whenever any member's `partitionIds` may have. */
+  generation = 0;
+  readonly #io: GroupIo<Client>;
+  readonly #moveTimeoutMs: number;
+  readonly #moving = new Set<Claim<Client>>();
+  /** By partition id. Empty while there are no members. */
+  #claims: Claim<Client>[] = [];
+  #partitionCount: number;
+  #nextMemberId = 0;
+
+  constructor(partitionCount: number, moveTimeoutMs: number, io: GroupIo<Client>) {
+    this.#partitionCount = partitionCount;
+    this.#moveTimeoutMs = moveTimeoutMs;
+    this.#io = io;
+  }
+
+  claimOn(partitionId: number): Claim<Client> | undefined {
+    return this.#claims[partitionId];
+  }
+
+  join(client: Client): Member<Client> {
+    let member = this.members.get(client);
+    if (member === undefined) {
+      member = new Member(this.#nextMemberId++, client);
+      this.members.set(client, member);
+      this.#rebalance();
+    }
+    return member;
+  }
+
+  leave(clients: Iterable<Client>): void {
+    const leavers = [...clients].flatMap((client) => this.members.get(client) ?? []);
+    if (leavers.length === 0) return;
+    for (const member of leavers) this.members.delete(member.client);
+    const abandoned = this.#claims.filter((claim) => !this.#isMember(claim.owner));
+    this.#rebalance();
+    for (const claim of abandoned) this.#io.revoked(claim.owner, claim.partitionId);
+  }
+
+  resize(partitionCount: number): void {
+    this.#partitionCount = partitionCount;
+    this.#rebalance();
+  }
+
+  pollStarted(claim: Claim<Client>): void {
+    claim.pollsInFlight += 1;
+  }
+
+  /** `lastOffset` is -1 for a poll that failed or found nothing. */
+  pollEnded(claim: Claim<Client>, lastOffset: number, autoCommitted: boolean): void {
+    claim.pollsInFlight -= 1;
+    if (lastOffset > claim.polledOffset) claim.polledOffset = lastOffset;
+    if (autoCommitted && lastOffset >= 0) claim.committedOffset = lastOffset;
+    this.#moveIfSettled(claim);
+  }
+
+  committed(claim: Claim<Client>, offset: number): void {
+    claim.committedOffset = offset;
+    this.#moveIfSettled(claim);
+  }
+
+  /** After a purge there is nothing left to commit, so no move waits for it. */
+  forgetProgress(): void {
+    for (const claim of [...this.#claims]) {
+      claim.polledOffset = -1;
+      this.committed(claim, -1);
+    }
+  }
+
+  /** Completes the moves whose old owner has had its time. */
+  expireMoves(): void {
+    if (this.#moving.size === 0) return;
+    const nowMs = this.#io.nowMs();
+    const overdue = [...this.#moving].filter((claim) => claim.deadlineMs <= nowMs);
+    for (const claim of overdue) this.#completeMove(claim);
+  }
+
+  #moveIfSettled(claim: Claim<Client>): void {
+    if (claim.successor !== undefined && claim.settled) this.#completeMove(claim);
+  }
+
+  #completeMove(claim: Claim<Client>): void {
+    const { successor, partitionId } = claim;
+    if (successor === undefined || !this.#moving.delete(claim)) return;
+    this.generation = this.#io.nextGeneration();
+    this.#claims[partitionId] = new Claim(partitionId, successor, this.generation);
+    successor.partitionIds = [...successor.partitionIds, partitionId].sort((a, b) => a - b);
+  }
+
+  #isMember(member: Member<Client>): boolean {
+    return this.members.get(member.client) === member;
+  }
+
+  #rebalance(): void {
+    this.generation = this.#io.nextGeneration();
+    this.#moving.clear();
+    const newlyRevoked: Claim<Client>[] = [];
+    for (const member of this.members.values()) member.partitionIds = [];
+
+    this.#claims = this.#deal().map((target, partitionId) => {
+      const claim = this.#claims[partitionId];
+      if (claim?.owner === target) {
+        claim.successor = undefined;
+        target.partitionIds.push(partitionId);
+        return claim;
+      }
+      if (claim === undefined || claim.settled || !this.#isMember(claim.owner)) {
+        target.partitionIds.push(partitionId);
+        return new Claim(partitionId, target, this.generation);
+      }
+      if (claim.successor === undefined) {
+        claim.deadlineMs = this.#io.nowMs() + this.#moveTimeoutMs;
+        newlyRevoked.push(claim);
+      }
+      claim.successor = target;
+      this.#moving.add(claim);
+      return claim;
+    });
+
+    // Last, because a cancelled poll may report its end before `revoked` returns.
+    for (const claim of newlyRevoked) this.#io.revoked(claim.owner, claim.partitionId);
+  }
+
+  /** Each partition's owner-to-be: an even deal that leaves as many as it can where they are. */
+  #deal(): Member<Client>[] {
+    if (this.members.size === 0) return [];
+    const hands = new Map([...this.members.values()].map((member) => [member, [] as number[]]));
+    const spare: number[] = [];
+    for (let id = 0; id < this.#partitionCount; id++) {
+      const claim = this.#claims[id];
+      const hand = claim && ((claim.successor && hands.get(claim.successor)) ?? hands.get(claim.owner));
+      (hand ?? spare).push(id);
+    }
+
+    const fullestFirst = [...hands].sort(([, a], [, b]) => b.length - a.length);
+    const share = (rank: number) => Math.ceil((this.#partitionCount - rank) / hands.size);
+    const busy = (id: number) => Number(this.#claims[id]?.settled === false);
+    fullestFirst.forEach(([, hand], rank) => {
+      // Give up first what can move without waiting for a commit.
+      hand.sort((a, b) => busy(b) - busy(a));
+      for (const id of hand.splice(share(rank))) spare.push(id);
+    });
+
+    const targets = new Array<Member<Client>>(this.#partitionCount);
+    fullestFirst.forEach(([member, hand], rank) => {
+      for (const id of hand.concat(spare.splice(0, share(rank) - hand.length))) targets[id] = member;
+    });
+    return targets;
+  }
+}

@@ -1,0 +1,137 @@
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Disk } from '../log/disk.js';
+import { LogError, messageOf } from '../log/errors.js';
+import type { Command } from '../protocol/commands.js';
+import type { Partitions } from '../shards/partitions.js';
+import { Catalog } from './catalog/catalog.js';
+import type { Client } from './clients/client.js';
+import { Clients } from './clients/clients.js';
+import type { Core, ListenerPorts } from './commands/core.js';
+import { runCommand } from './commands/table.js';
+import type { Config } from './config/config.js';
+import type { Logger } from './logger.js';
+import type { Call, Service, ServiceClient } from './service.js';
+import { HostStats } from './system/host-stats.js';
+import { LiveTopics } from './topics/live-topics.js';
+import { LoginThrottle } from './users/login-throttle.js';
+import { Passwords } from './users/passwords.js';
+import { type Credentials, ROOT_ID, setRoot } from './users/root.js';
+import { Sessions } from './users/sessions.js';
+
+export interface ServiceOptions {
+  readonly config: Config;
+  readonly disk: Disk;
+  readonly partitions: Partitions;
+  readonly logger: Logger;
+  readonly version: string;
+  /** Microseconds since the Unix epoch. */
+  now(): number;
+  /** The root user to create. Called only at first start, and only if the settings name none. */
+  root(): Credentials | Promise<Credentials>;
+  listenerPorts(): ListenerPorts;
+}
+
+/** Opens the catalog and every partition in it. The data directory must exist and be locked. */
+export async function openService(options: ServiceOptions): Promise<Service & { close(): Promise<void> }> {
+  const { config, disk, logger } = options;
+  const catalog = await Catalog.open(disk, join(config.system.path, 'catalog'), {
+    report: (level, message, fields) => logger[level](fields, message),
+  });
+  const core = await startCore(options, catalog).catch(async (error) => {
+    await catalog.close();
+    throw error;
+  });
+
+  const { memberTimeoutMs, rebalanceTimeoutMs } = config.groups;
+  const sweepMs = Math.max(10, Math.min(1000, memberTimeoutMs / 4, rebalanceTimeoutMs / 4));
+  const sweeper = setInterval(
+    () => core.clients.sweep(core.now(), sweepMs, memberTimeoutMs),
+    sweepMs,
+  ).unref();
+  return {
+    connect: (peer) => new Connection(core, core.clients.add(peer)),
+    close() {
+      clearInterval(sweeper);
+      return catalog.close();
+    },
+  };
+}
+
+async function startCore(options: ServiceOptions, catalog: Catalog): Promise<Core> {
+  const { config, logger, partitions, version, listenerPorts } = options;
+  const { state } = catalog;
+  const now = () => Math.floor(options.now());
+  const startedAt = now();
+  const warn = (message: string, error: unknown) => logger.warn(`${message} ${messageOf(error)}`);
+
+  const isFirstStart = state.users.get(ROOT_ID) === undefined;
+  if (isFirstStart) refuseUnlistedStreams(options.disk, config.system.path);
+  const passwords = new Passwords();
+  const root = config.root ?? (isFirstStart ? await options.root() : undefined);
+  if (root !== undefined) await setRoot(catalog, passwords, root, startedAt);
+
+  const sessions = new Sessions(catalog);
+  await sessions
+    .reserve()
+    .catch((error) => warn('Nobody can log in until the catalog can be written.', error));
+
+  const clients = new Clients(state);
+  const moveTimeoutMs = config.groups.rebalanceTimeoutMs;
+  const topics = new LiveTopics({ state, partitions, moveTimeoutMs, firstGeneration: startedAt, warn });
+  catalog.onApplied = (change) => {
+    topics.follow(change);
+    clients.follow(change);
+  };
+  await catalog.write((commit) => topics.settle(commit));
+
+  return {
+    config,
+    logger,
+    version,
+    startedAt,
+    catalog,
+    state,
+    partitions,
+    topics,
+    clients,
+    passwords,
+    throttle: new LoginThrottle((ms) => sleep(ms, undefined, { ref: false })),
+    sessions,
+    hostStats: new HostStats(config.system.path),
+    now,
+    listenerPorts,
+  };
+}
+
+/** An empty catalog would give the ids of these streams to new ones, which would write over them. */
+function refuseUnlistedStreams(disk: Disk, dataPath: string): void {
+  if (!disk.list(dataPath).some(({ name, isDirectory }) => name === 'streams' && isDirectory)) return;
+  const streamsPath = join(dataPath, 'streams');
+  if (!disk.list(streamsPath).some(({ name }) => /^\d+$/.test(name))) return;
+  const file = join(dataPath, 'catalog', 'journal');
+  const message = `${streamsPath} holds data, but ${file} is missing or empty. Restore it, or move the streams away.`;
+  throw new LogError('DAMAGED', message, { file });
+}
+
+class Connection implements ServiceClient {
+  readonly #core: Core;
+  readonly #client: Client;
+
+  constructor(core: Core, client: Client) {
+    this.#core = core;
+    this.#client = client;
+  }
+
+  get loggedIn(): boolean {
+    return this.#client.user !== undefined;
+  }
+
+  run(command: Command, call: Call<unknown>): boolean {
+    return runCommand(this.#core, this.#client, command, call);
+  }
+
+  close(): void {
+    this.#core.clients.remove(this.#client);
+  }
+}

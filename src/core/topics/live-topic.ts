@@ -1,0 +1,56 @@
+import { murmur3, xxh32 } from '../../kernel/key-hash.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { PartitionContext } from '../../protocol/records.js';
+import type { Partition } from '../../shards/partitions.js';
+import type { TopicEntry } from '../catalog/state.js';
+import type { LiveGroup } from '../groups/live-group.js';
+import { optionValue } from './options.js';
+
+export interface LivePartition {
+  readonly id: number;
+  readonly createdAt: number;
+  /** As a reader outside any group sees it. */
+  readonly context: PartitionContext;
+  readonly log: Partition;
+}
+
+/** A topic of the running broker: its open partitions and its groups' members. */
+export class LiveTopic {
+  readonly entry: TopicEntry;
+  readonly partitions: LivePartition[] = [];
+  readonly groups = new Map<number, LiveGroup>();
+  readonly #hash: (key: Uint8Array) => number;
+  #turn = 0;
+
+  constructor(entry: TopicEntry) {
+    this.entry = entry;
+    this.#hash = optionValue(entry.options, 'key_hash') === 'xxh32' ? xxh32 : murmur3;
+  }
+
+  /** `incarnation` is the one that the client means, or zero for whichever there is. */
+  partition(id: number, incarnation = 0): LivePartition {
+    const partition = this.partitions[id];
+    if (partition === undefined) {
+      throw new BrokerError('partitionNotFound', `Topic ${this.#quotedName()} has no partition ${id}.`);
+    }
+    if (incarnation !== 0 && incarnation !== partition.context.incarnation) {
+      const message = `Partition ${id} of topic ${this.#quotedName()} was deleted and created again.`;
+      throw new BrokerError('staleIncarnation', message);
+    }
+    return partition;
+  }
+
+  /** The key's partition, or without a key the next in turn. */
+  route(key: Uint8Array | undefined): LivePartition {
+    const count = this.partitions.length;
+    if (count === 0) throw new BrokerError('noPartitions', `Topic ${this.#quotedName()} has no partitions.`);
+    if (key !== undefined) return this.partition(this.#hash(key) % count);
+    const id = this.#turn % count;
+    this.#turn = id + 1;
+    return this.partition(id);
+  }
+
+  #quotedName(): string {
+    return JSON.stringify(this.entry.name);
+  }
+}

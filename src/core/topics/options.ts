@@ -1,0 +1,197 @@
+import type { OptionChanges } from '../../protocol/commands.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { OptionDescription, Options, OptionValue, ResourceOptions } from '../../protocol/records.js';
+import type { PartitionSettings } from '../../shards/partitions.js';
+import type { OptionValues, TopicOptions } from '../catalog/changes.js';
+import type { Config } from '../config/config.js';
+import { formatSize, GiB, MiB, parseSize } from '../config/quantities.js';
+import { choice, count, flag, type OptionKind, quantity, sizeLimit, timeLimit } from './option-kinds.js';
+
+type Value = OptionValues[string];
+
+interface TopicOption {
+  readonly type: OptionKind;
+  readonly description: string;
+  /** `legacy`: only by clients older than Iggy 0.10, whose updates restate it. */
+  readonly updates: 'yes' | 'legacy' | 'no';
+  fallback(config: Config): Value;
+}
+
+function option(
+  type: OptionKind,
+  fallback: Value | TopicOption['fallback'],
+  description: string,
+  updates: TopicOption['updates'] = 'no',
+): TopicOption {
+  return { type, description, updates, fallback: typeof fallback === 'function' ? fallback : () => fallback };
+}
+
+const durability = choice('replicated', 'persisted');
+const segmentSize = quantity(
+  'u64',
+  'a multiple of 512 bytes from 1 MiB to 1 GiB',
+  parseSize,
+  (bytes) => bytes === 0 || (bytes >= MiB && bytes <= GiB && bytes % 512 === 0),
+);
+const smallSize = quantity('u64', 'a size up to 1 GiB', parseSize, (bytes) => bytes <= GiB);
+const UNBUFFERED = 'No effect: every batch is written before it is acknowledged.';
+
+const OPTIONS = new Map(
+  Object.entries({
+    compression_algorithm: option(choice('none', 'gzip'), 'none', 'Recorded, but not applied.', 'legacy'),
+    message_expiry: option(
+      timeLimit,
+      (config) => Math.ceil(config.topic.messageExpiryMs * 1000),
+      'How long messages are kept, in microseconds.',
+      'yes',
+    ),
+    max_topic_size: option(
+      sizeLimit,
+      (config) => config.topic.maxSizeBytes,
+      'The size at which the oldest segments are deleted, shared evenly by the partitions.',
+      'yes',
+    ),
+    segment_size: option(
+      segmentSize,
+      (config) => config.storage.segmentBytes,
+      'The size at which a partition starts a new file.',
+    ),
+    durability: option(
+      durability,
+      (config) => config.topic.durability,
+      'Acknowledge messages once the operating system has them (replicated) or the disk does (persisted).',
+    ),
+    consumer_offset_durability: option(
+      durability,
+      (config) => config.topic.durability,
+      'As durability, for stored offsets.',
+    ),
+    enforce_fsync: option(flag, false, 'True makes both messages and stored offsets persisted.'),
+    messages_required_to_save: option(count(2 ** 32 - 1), 1024, UNBUFFERED),
+    size_of_messages_required_to_save: option(smallSize, MiB, UNBUFFERED),
+    preallocate_segments: option(flag, false, 'No effect: segments grow as they are written.'),
+    partition_resize_policy: option(
+      choice('mutable', 'fixed'),
+      'mutable',
+      'Whether partitions can be added and deleted.',
+    ),
+    replication_factor: option(count(255), 1, 'Recorded, but one node keeps one copy.', 'legacy'),
+    key_hash: option(
+      choice('murmur3', 'xxh32'),
+      (config) => config.topic.keyHash,
+      "How a key picks its partition. A topic created by one of Iggy's SDKs defaults to xxh32.",
+    ),
+    deduplication: option(
+      flag,
+      (config) => config.topic.deduplication,
+      'Drop a message whose id its partition has recently seen.',
+      'yes',
+    ),
+  }),
+);
+
+function optionNamed(key: string): TopicOption {
+  const found = OPTIONS.get(key);
+  if (found !== undefined) return found;
+  const message = `There is no topic option ${JSON.stringify(key)}. There are: ${[...OPTIONS.keys()].join(', ')}.`;
+  throw new BrokerError('unsupportedOptionKey', message);
+}
+
+/** A size or time of zero asks for the default. */
+function readValues(given: Options): [string, Value][] {
+  return [...given].map(([key, { value }]) => {
+    const { type } = optionNamed(key);
+    const read = type.read(value);
+    if (read !== undefined) return [key, read];
+    throw new BrokerError('invalidOptionValue', `The option ${key} must be ${type.expected}.`);
+  });
+}
+
+function checked(options: TopicOptions): TopicOptions {
+  const { chosen, defaults } = options;
+  const leastBytes = Number(chosen.segment_size ?? Math.min(MiB, Number(defaults.segment_size)));
+  if (Number(chosen.max_topic_size ?? Infinity) >= leastBytes) return options;
+  const message = `max_topic_size must be at least one segment, which is ${formatSize(leastBytes)}.`;
+  throw new BrokerError('invalidTopicSize', message);
+}
+
+export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, config: Config): TopicOptions {
+  const chosen = Object.fromEntries(readValues(given).filter(([, value]) => value !== 0));
+  const defaults = Object.fromEntries([...OPTIONS].map(([key, { fallback }]) => [key, fallback(config)]));
+  if (byOfficialSdk) defaults.key_hash = 'xxh32';
+  if (chosen.enforce_fsync) {
+    defaults.durability = 'persisted';
+    defaults.consumer_offset_durability = 'persisted';
+  }
+  return checked({ chosen, defaults });
+}
+
+export function changedOptions(current: TopicOptions, changes: OptionChanges, config: Config): TopicOptions {
+  const chosen = { ...current.chosen };
+  const defaults = { ...current.defaults };
+  const resets = changes.resetOptions.map((key): [string, Value] => [key, 0]);
+  for (const [key, value] of [...readValues(changes.options), ...resets]) {
+    if (key === 'name') throw new BrokerError('optionNotResettable', 'A name has no default.');
+    const { updates, fallback } = optionNamed(key);
+    if (updates === 'no' || (updates === 'legacy' && changes.refusesCreateOnlyOptions)) {
+      throw new BrokerError('optionNotUpdatable', `The option ${key} is fixed when a topic is created.`);
+    }
+    if (value === 0) {
+      delete chosen[key];
+      defaults[key] = fallback(config);
+    } else {
+      chosen[key] = value;
+    }
+  }
+  return checked({ chosen, defaults });
+}
+
+export function optionValue(options: TopicOptions, key: string): Value | undefined {
+  return options.chosen[key] ?? options.defaults[key];
+}
+
+export function partitionSettings(options: TopicOptions, partitionCount: number): PartitionSettings {
+  const maxBytes = Math.ceil(Number(optionValue(options, 'max_topic_size')) / Math.max(1, partitionCount));
+  const isPersisted = (key: string) =>
+    optionValue(options, key) === 'persisted' || optionValue(options, 'enforce_fsync') === true;
+  // Whole segments are deleted, so a size cap holds only if a partition's share spans several.
+  const fittingBytes = Math.min(
+    Number(options.defaults.segment_size),
+    Math.max(MiB, Math.ceil(maxBytes / 4)),
+  );
+  return {
+    segmentBytes: Number(options.chosen.segment_size ?? fittingBytes),
+    persistMessages: isPersisted('durability'),
+    persistOffsets: isPersisted('consumer_offset_durability'),
+    expiryMs: Number(optionValue(options, 'message_expiry')) / 1000,
+    maxBytes,
+    deduplicate: optionValue(options, 'deduplication') === true,
+  };
+}
+
+function typed(key: string, value: Value): OptionValue {
+  return { kind: optionNamed(key).type.kind, value } as OptionValue;
+}
+
+export function reportedOptions({ chosen, defaults }: TopicOptions): ResourceOptions {
+  const toOptions = (entries: [string, Value][]) =>
+    new Map(entries.map(([key, value]) => [key, typed(key, value)]));
+  return {
+    options: toOptions(Object.entries(chosen)),
+    defaultedOptions: toOptions(Object.entries(defaults).filter(([key]) => !(key in chosen))),
+  };
+}
+
+export function describeTopicOptions(config: Config): OptionDescription[] {
+  return [...OPTIONS].map(([key, { type, description, updates, fallback }]) => ({
+    key,
+    kind: type.kind,
+    defaultValue: typed(key, fallback(config)),
+    description,
+    updatable: updates === 'yes',
+    resettable: updates === 'yes',
+    secret: false,
+    readOnly: false,
+    critical: false,
+  }));
+}

@@ -1,0 +1,38 @@
+import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
+import { Serial } from '../../log/serial.js';
+import { decoyHash, hashPassword, type PasswordHash, passwordMatches } from './password-hash.js';
+
+/** Hashes and checks passwords, and remembers good ones so that a crowd of connections costs one scrypt. */
+export class Passwords {
+  /** One scrypt at a time bounds its memory, and leaves the other pool threads to the disk. */
+  readonly #work = new Serial();
+  readonly #cacheKey = randomBytes(32);
+  /** An entry lasts as long as its hash, so a changed password or a deleted user takes it along. */
+  readonly #verified = new WeakMap<PasswordHash, Buffer>();
+
+  async hash(password: string): Promise<PasswordHash> {
+    const hash = await this.#work.run(() => hashPassword(password));
+    this.#verified.set(hash, this.#digest(password, hash));
+    return hash;
+  }
+
+  /** With no `stored` hash it fails as slowly as a wrong password, which hides who has an account. */
+  async matches(password: string, stored: PasswordHash | undefined): Promise<boolean> {
+    const hash = stored ?? decoyHash();
+    const digest = this.#digest(password, hash);
+    const isRemembered = () => {
+      const verified = this.#verified.get(hash);
+      return verified !== undefined && timingSafeEqual(verified, digest);
+    };
+    if (isRemembered()) return true;
+    return this.#work.run(async () => {
+      const matches = isRemembered() || (await passwordMatches(password, hash));
+      if (matches) this.#verified.set(hash, digest);
+      return matches;
+    });
+  }
+
+  #digest(password: string, hash: PasswordHash): Buffer {
+    return createHmac('sha256', this.#cacheKey).update(hash.salt).update(password).digest();
+  }
+}

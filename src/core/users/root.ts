@@ -1,0 +1,53 @@
+import type { Permissions } from '../../protocol/records.js';
+import type { Catalog } from '../catalog/catalog.js';
+import { ConfigError } from '../config/config-error.js';
+import type { Passwords } from './passwords.js';
+
+export const ROOT_ID = 0;
+
+export interface Credentials {
+  readonly username: string;
+  readonly password: string;
+}
+
+const EVERYTHING: Permissions = {
+  global: {
+    manageServers: true,
+    readServers: true,
+    manageUsers: true,
+    readUsers: true,
+    manageStreams: true,
+    readStreams: true,
+    manageTopics: true,
+    readTopics: true,
+    pollMessages: true,
+    sendMessages: true,
+  },
+  streams: [],
+};
+
+/** Gives the root user these credentials, creating it if need be. */
+export function setRoot(
+  catalog: Catalog,
+  passwords: Passwords,
+  { username: name, password }: Credentials,
+  createdAt: number,
+): Promise<void> {
+  return catalog.write(async (commit) => {
+    const { users } = catalog.state;
+    const root = users.get(ROOT_ID);
+    if (root === undefined) {
+      const user = { id: ROOT_ID, name, createdAt, status: 'active', permissions: EVERYTHING } as const;
+      return commit({ type: 'createUser', user: { ...user, password: await passwords.hash(password) } });
+    }
+    if (root.name !== name) {
+      if (users.get(name) !== undefined) {
+        throw new ConfigError(`The root user cannot be named ${JSON.stringify(name)}: another user is.`);
+      }
+      await commit({ type: 'updateUser', userId: ROOT_ID, name, status: 'active' });
+    }
+    if (!(await passwords.matches(password, root.password))) {
+      await commit({ type: 'setPassword', userId: ROOT_ID, password: await passwords.hash(password) });
+    }
+  });
+}
