@@ -1,0 +1,184 @@
+import assert from 'node:assert';
+import { Worker } from 'node:worker_threads';
+import { Kernel, scratchOfThread } from '../kernel/kernel.js';
+import type { Report } from '../log/disk.js';
+import { BrokerError } from '../protocol/errors.js';
+import { createDoorbell, Doorbell } from '../ring/doorbell.js';
+import { Inbox, Outbox } from '../ring/mailbox.js';
+import { createRing } from '../ring/ring.js';
+import { createSharedMemory } from '../ring/shared-memory.js';
+import { Slabs } from '../ring/slabs.js';
+import { type Control, type Failure, ReplyKind, RequestKind } from './messages.js';
+import type { Listener } from './partitions.js';
+import { ACCEPTOR_REPLY_BYTES, type ShardSetup, shardMemoryLayout } from './setup.js';
+
+const RING_WORDS = 1 << 16;
+
+/** A poll's listener hears the inbox, which stands at the rest of the reply. */
+export type PollListener = Listener<Inbox>;
+
+export interface LinkOwner {
+  /** Something was put on the link's ring. */
+  hasWork(): void;
+  report: Report;
+  died(error: Error): void;
+}
+
+type CommonSetup = Pick<ShardSetup, 'index' | 'limits' | 'arena' | 'acceptorBell' | 'figures'>;
+
+/** The acceptor's end of one shard: its thread, its two rings, and the calls that it has yet to answer. */
+export class ShardLink {
+  readonly out: Outbox;
+  /** Over the shard's memory. */
+  readonly kernel: Kernel;
+  readonly acceptorSlabs: Slabs;
+  partitionCount = 0;
+  /** Calls under way, and those of them that may wait for long. */
+  callCount = 0;
+  heldCount = 0;
+
+  readonly #owner: LinkOwner;
+  readonly #inbox: Inbox;
+  readonly #bell: Doorbell;
+  readonly #starved: Int32Array;
+  readonly #worker: Worker;
+  readonly #listeners: (Listener<unknown> | undefined)[] = [];
+  readonly #freeCalls: number[] = [];
+  #hasNews = false;
+  #ending: Error | undefined;
+
+  constructor(common: CommonSetup, owner: LinkOwner) {
+    const layout = shardMemoryLayout(common.limits);
+    const setup: ShardSetup = {
+      ...common,
+      memory: createSharedMemory(layout.endAt),
+      requests: createRing(RING_WORDS),
+      replies: createRing(RING_WORDS),
+      shardBell: createDoorbell(),
+      starved: new SharedArrayBuffer(4),
+    };
+    this.#owner = owner;
+    this.out = new Outbox(setup.requests);
+    this.#inbox = new Inbox(setup.replies);
+    this.#bell = new Doorbell(setup.shardBell);
+    this.#starved = new Int32Array(setup.starved);
+    this.kernel = new Kernel(setup.memory, scratchOfThread(1));
+    this.acceptorSlabs = new Slabs(layout.acceptorAt, ACCEPTOR_REPLY_BYTES);
+    this.#worker = new Worker(new URL('./shard-thread.js', import.meta.url), {
+      name: `shard-${common.index}`,
+      workerData: setup,
+      // Flags meant for the program that embeds the broker, such as `--input-type`, would stop a worker.
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 6 },
+    });
+    const died = (cause: Error) => {
+      if (this.#ending) return;
+      const error = new Error(`Shard ${common.index} died: ${cause.message}`, { cause });
+      this.#end(error);
+      owner.died(error);
+    };
+    this.#worker.on('error', died).on('exit', (code) => died(new Error(`its thread exited with code ${code}`)));
+  }
+
+  get hasReplies(): boolean {
+    return !this.#inbox.isEmpty;
+  }
+
+  get isStarved(): boolean {
+    return Atomics.load(this.#starved, 0) !== 0;
+  }
+
+  /** Numbers a call. Put its request on `out`, then call `sent`. */
+  register<T>(listener: Listener<T>): number {
+    const call = this.#freeCalls.pop() ?? this.#listeners.length;
+    this.#listeners[call] = listener as Listener<unknown>;
+    this.callCount += 1;
+    return call;
+  }
+
+  sent(): void {
+    this.out.publish();
+    this.#hasNews = true;
+    if (this.#ending) this.#end(this.#ending);
+    else this.#owner.hasWork();
+  }
+
+  /** A message that needs no answer. */
+  tell(kind: number, subject: number): void {
+    if (this.#ending) return;
+    this.out.begin(2).put(kind).put(subject);
+    this.sent();
+  }
+
+  /** A shard that is parked needs the slab only if it is starved, so otherwise it sleeps on. */
+  release(slabAt: number): void {
+    if (this.#ending) return;
+    this.out.begin(2).put(RequestKind.release).put(slabAt);
+    // We publish and then load the flag; the shard stores the flag and then looks at the ring.
+    this.out.publish();
+    if (this.isStarved || this.out.isCongested) this.sent();
+  }
+
+  begin<T>(control: Control, listener: Listener<T>): number {
+    const call = this.register(listener);
+    this.out.putWithValue(RequestKind.control, call, control);
+    this.sent();
+    return call;
+  }
+
+  control<T = undefined>(control: Control): Promise<T> {
+    return new Promise((succeed, fail) => this.begin(control, { succeed, fail }));
+  }
+
+  wake(): void {
+    if (this.out.isCongested) this.out.publish();
+    else if (!this.#hasNews) return;
+    this.#hasNews = false;
+    this.#bell.ring();
+  }
+
+  /** Hands over up to `limit` replies. */
+  drain(limit: number): void {
+    const inbox = this.#inbox;
+    if (inbox.isEmpty || this.#ending) return;
+    for (let left = limit; left > 0 && inbox.next(); left--) this.#deliver(inbox.take(), inbox.take() | 0);
+    if (inbox.release()) this.#bell.ring();
+  }
+
+  #deliver(kind: number, call: number): void {
+    const inbox = this.#inbox;
+    if (kind === ReplyKind.report) {
+      this.#owner.report(...(inbox.takeValue() as Parameters<Report>));
+      return;
+    }
+    const listener = this.#listeners[call];
+    assert(listener, 'a shard answered a call twice');
+    this.#listeners[call] = undefined;
+    this.#freeCalls.push(call);
+    this.callCount -= 1;
+    if (kind === ReplyKind.appended) listener.succeed(inbox.take());
+    else if (kind === ReplyKind.polled) listener.succeed(inbox);
+    else if (kind === ReplyKind.value) listener.succeed(inbox.takeValue());
+    else {
+      const { code, message } = inbox.takeValue() as Failure;
+      listener.fail(new BrokerError(code, message));
+    }
+  }
+
+  /** Syncs and closes the shard's partitions, then ends its thread. */
+  async stop(): Promise<void> {
+    try {
+      if (!this.#ending) await this.control({ action: 'stop' });
+    } finally {
+      this.#end(new Error('The broker is stopping.'));
+      await this.#worker.terminate();
+    }
+  }
+
+  #end(reason: Error): void {
+    this.#ending ??= reason;
+    this.#freeCalls.length = 0;
+    this.callCount = 0;
+    for (const listener of this.#listeners.splice(0)) listener?.fail(new BrokerError('internal', reason.message));
+  }
+}

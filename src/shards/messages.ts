@@ -1,0 +1,159 @@
+/** What the acceptor and a shard say to each other. Each message starts with its kind and a call's number. */
+import type { FrameFormat } from '../kernel/layouts.js';
+import type { StatusName } from '../protocol/errors.js';
+import type { SentMessages } from '../protocol/message-data.js';
+import type { Inbox, Outbox } from '../ring/mailbox.js';
+import type { PartitionSettings, PartitionSpec, PollBounds, PollQuery } from './partitions.js';
+
+export const RequestKind = {
+  append: 1,
+  poll: 2,
+  /** In place of a call's number, the position of a slab that is no longer borrowed. */
+  release: 3,
+  /** A held poll or a watch is answered with what there is. */
+  endWait: 4,
+  /** A held poll is answered with nothing. */
+  cancelWait: 5,
+  control: 6,
+} as const;
+
+export const ReplyKind = { appended: 1, polled: 2, value: 3, failed: 4, report: 5 } as const;
+
+export interface Failure {
+  readonly code: StatusName;
+  readonly message: string;
+}
+
+/** Where a reader stands, without what it wants to read. */
+export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey'>;
+
+export type PartitionControl =
+  | { readonly action: 'configure'; readonly settings: PartitionSettings }
+  | { readonly action: 'storedOffset' | 'deleteOffset'; readonly consumerKey: number }
+  | { readonly action: 'storeOffset'; readonly consumerKey: number; offset: number; checkRange: boolean }
+  | { readonly action: 'deleteSegments'; readonly count: number }
+  | { readonly action: 'flush' | 'purge' | 'destroy' };
+
+export type Control =
+  | { readonly action: 'open'; readonly handle: number; readonly spec: PartitionSpec }
+  | { readonly action: 'partition'; readonly handle: number; readonly control: PartitionControl }
+  /** Answers, once the cursors have `minCount` messages ahead of them in all, with how many each has. */
+  | { readonly action: 'watch'; readonly minCount: number; cursors: readonly (Cursor & { handle: number })[] }
+  | { readonly action: 'removeDirectory'; readonly streamId: number; readonly topicId: number | undefined }
+  | { readonly action: 'start' | 'stop' };
+
+export interface AppendRequest extends SentMessages {
+  readonly call: number;
+  readonly handle: number;
+  readonly clientId: number;
+}
+
+export function putAppend(out: Outbox, call: number, handle: number, clientId: number, sent: SentMessages): void {
+  out.begin(8).put(RequestKind.append).put(call).put(handle).put(clientId);
+  out.put(sent.format).put(sent.count).put(sent.startAt).put(sent.endAt);
+}
+
+export function takeAppend(inbox: Inbox, call: number): AppendRequest {
+  return {
+    call,
+    handle: inbox.take() | 0,
+    clientId: inbox.take(),
+    format: (inbox.take() | 0) as FrameFormat,
+    count: inbox.take(),
+    startAt: inbox.take() | 0,
+    endAt: inbox.take() | 0,
+  };
+}
+
+export interface PollRequest extends PollQuery {
+  readonly call: number;
+  readonly handle: number;
+  readonly count: number;
+  readonly maxBytes: number;
+  /** Whether a lone first message may exceed `maxBytes`. */
+  readonly mayExceed: boolean;
+  /** Zero once the poll must be answered. */
+  minCount: number;
+  isCancelled: boolean;
+}
+
+const STRATEGIES = ['offset', 'next', 'first', 'last', 'timestamp'] as const;
+
+export function putPoll(
+  out: Outbox,
+  call: number,
+  handle: number,
+  query: PollQuery,
+  bounds: PollBounds,
+  mayExceed: boolean,
+): void {
+  out.begin(13).put(RequestKind.poll).put(call).put(handle).put(query.clientId).put(query.consumerKey);
+  out.put(STRATEGIES.indexOf(query.strategy)).put(query.value).put(Number(query.autoCommit));
+  out.put(query.format).put(bounds.count).put(bounds.maxBytes).put(Number(mayExceed));
+  out.put(bounds.waitMs > 0 ? Math.min(Math.max(1, bounds.minCount), bounds.count) : 0);
+}
+
+export function takePoll(inbox: Inbox, call: number): PollRequest {
+  return {
+    call,
+    handle: inbox.take() | 0,
+    clientId: inbox.take(),
+    consumerKey: inbox.take(),
+    strategy: STRATEGIES[inbox.take()] as PollQuery['strategy'],
+    value: inbox.take(),
+    autoCommit: inbox.take() === 1,
+    format: (inbox.take() | 0) as FrameFormat,
+    count: inbox.take(),
+    maxBytes: inbox.take(),
+    mayExceed: inbox.take() === 1,
+    minCount: inbox.take(),
+    isCancelled: false,
+  };
+}
+
+/** Verified records of one partition, lying in a slab of a shard's memory. */
+export interface Window {
+  readonly slabAt: number;
+  readonly startAt: number;
+  readonly endAt: number;
+  readonly firstOffset: number;
+  readonly nextOffset: number;
+}
+
+/** Messages in their wire form. The slab is borrowed unless `count` is zero. */
+export interface Rendered {
+  readonly count: number;
+  readonly firstOffset: number;
+  readonly slabAt: number;
+  readonly startAt: number;
+  readonly endAt: number;
+}
+
+/** `lent` is borrowed as well, and lets the acceptor answer the next polls by itself. */
+export function putPolled(out: Outbox, call: number, reply: Rendered, endOffset: number, lent?: Window): void {
+  out.begin(lent ? 13 : 9).put(ReplyKind.polled).put(call).put(reply.count).put(reply.firstOffset);
+  out.put(reply.slabAt).put(reply.startAt).put(reply.endAt).put(endOffset).put(lent ? lent.slabAt : 0);
+  if (lent) out.put(lent.startAt).put(lent.endAt).put(lent.firstOffset).put(lent.nextOffset);
+}
+
+export function takeRendered(inbox: Inbox): Rendered {
+  return {
+    count: inbox.take() | 0,
+    firstOffset: inbox.take(),
+    slabAt: inbox.take() | 0,
+    startAt: inbox.take() | 0,
+    endAt: inbox.take() | 0,
+  };
+}
+
+export function takeLentWindow(inbox: Inbox): Window | undefined {
+  const slabAt = inbox.take() | 0;
+  if (slabAt === 0) return undefined;
+  return {
+    slabAt,
+    startAt: inbox.take() | 0,
+    endAt: inbox.take() | 0,
+    firstOffset: inbox.take(),
+    nextOffset: inbox.take(),
+  };
+}

@@ -1,0 +1,177 @@
+import type { Report } from '../log/disk.js';
+import { createDoorbell, Doorbell } from '../ring/doorbell.js';
+import { Fetch } from './fetch.js';
+import { ShardLink } from './link.js';
+import type { Window } from './messages.js';
+import type {
+  FetchOutcome,
+  FetchQuery,
+  HeldPoll,
+  Listener,
+  Partition,
+  PartitionSpec,
+  Partitions,
+  PollBounds,
+} from './partitions.js';
+import { type PartitionOwner, RemotePartition } from './remote-partition.js';
+import { Figure, type ShardLimits } from './setup.js';
+
+/** Untouched rows cost no memory. The catalog allows far fewer partitions. */
+const MAX_HANDLES = 1 << 21;
+/** Replies handed over from one shard before the sockets get their turn. */
+const DRAIN_LIMIT = 1024;
+const WINDOW_LOAN_MS = 500;
+
+export interface ShardPoolOptions {
+  readonly count: number;
+  readonly limits: ShardLimits;
+  readonly arena: WebAssembly.Memory;
+  readonly report: Report;
+  readonly onDeath: (error: Error) => void;
+}
+
+/** The shard threads, and the acceptor's loop that feeds them and hears their replies. */
+export class ShardPool implements Partitions, PartitionOwner {
+  readonly figures: Float64Array;
+  readonly maxPollBytes: number;
+  /** Called after each round of replies, so that a socket gets all of its own in one write. */
+  afterReplies: () => void = () => {};
+
+  readonly #links: ShardLink[];
+  readonly #bell: Doorbell;
+  readonly #freeHandles: number[] = [];
+  readonly #borrowers = new Set<RemotePartition>();
+  readonly #maxBorrowedBytes: number;
+  #borrowedBytes = 0;
+  #loanTimer: NodeJS.Timeout | undefined;
+  #nextHandle = 0;
+  #isTurnScheduled = false;
+  #isStopped = false;
+
+  constructor({ count, limits, arena, report, onDeath }: ShardPoolOptions) {
+    const figures = new SharedArrayBuffer(MAX_HANDLES * Figure.rowLength * 8);
+    const acceptorBell = createDoorbell();
+    this.figures = new Float64Array(figures);
+    this.maxPollBytes = limits.maxPollBytes;
+    this.#maxBorrowedBytes = limits.replyBytes / 8;
+    this.#bell = new Doorbell(acceptorBell);
+    const owner = { hasWork: () => this.#scheduleTurn(), report, died: onDeath };
+    this.#links = Array.from(
+      { length: count },
+      (_, index) => new ShardLink({ index, limits, arena, acceptorBell, figures }, owner),
+    );
+  }
+
+  /** Resolves once every thread runs. */
+  async started(): Promise<void> {
+    await Promise.all(this.#links.map((link) => link.control({ action: 'start' })));
+  }
+
+  /** While true, sockets must not feed new requests. It changes only just before `afterReplies`. */
+  get isCongested(): boolean {
+    for (const link of this.#links) if (link.out.isCongested) return true;
+    return false;
+  }
+
+  /** Whether a poll waits for memory that unsent replies hold. */
+  get isStarved(): boolean {
+    return this.#links.some((link) => link.isStarved);
+  }
+
+  open(spec: PartitionSpec): Partition {
+    const link = this.#leastLoaded();
+    link.partitionCount += 1;
+    const handle = this.#freeHandles.pop() ?? this.#nextHandle++;
+    this.figures.fill(0, handle * Figure.rowLength, (handle + 1) * Figure.rowLength);
+    return new RemotePartition(this, link, handle, spec);
+  }
+
+  #leastLoaded(): ShardLink {
+    return this.#links.reduce((least, link) => (link.partitionCount < least.partitionCount ? link : least));
+  }
+
+  fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll {
+    const [only] = queries;
+    if (only && queries.length === 1) {
+      const answer = (outcome: unknown) => listener.succeed([outcome as FetchOutcome]);
+      const bounds = { ...totals, maxBytes: Math.min(totals.maxBytes, only.maxBytes) };
+      return only.partition.poll(only.query, bounds, { succeed: answer, fail: answer });
+    }
+    const fetch = new Fetch(queries, totals, this.maxPollBytes);
+    fetch.run().then(
+      (outcomes) => listener.succeed(outcomes),
+      (error) => listener.fail(error),
+    );
+    return fetch;
+  }
+
+  removeDirectory(streamId: number, topicId?: number): Promise<void> {
+    return this.#leastLoaded().control({ action: 'removeDirectory', streamId, topicId });
+  }
+
+  borrowed(partition: RemotePartition, window: Window): void {
+    this.#borrowers.add(partition);
+    this.#borrowedBytes += window.endAt - window.slabAt;
+    for (const oldest of this.#borrowers) {
+      if (this.#borrowedBytes <= this.#maxBorrowedBytes) break;
+      oldest.returnWindow();
+    }
+    this.#loanTimer ??= setTimeout(() => {
+      this.#loanTimer = undefined;
+      for (const borrower of this.#borrowers) borrower.returnWindow();
+    }, WINDOW_LOAN_MS);
+  }
+
+  returned(partition: RemotePartition, window: Window): void {
+    this.#borrowers.delete(partition);
+    this.#borrowedBytes -= window.endAt - window.slabAt;
+  }
+
+  destroyed(partition: RemotePartition): void {
+    partition.link.partitionCount -= 1;
+    this.#freeHandles.push(partition.handle);
+  }
+
+  /** One turn serves every socket that was ready, so a shard is woken once for all of them. */
+  #scheduleTurn(): void {
+    if (this.#isTurnScheduled) return;
+    this.#isTurnScheduled = true;
+    this.#bell.disarm();
+    setImmediate(this.#scheduledTurn);
+  }
+
+  readonly #scheduledTurn = (): void => {
+    this.#isTurnScheduled = false;
+    this.#turn();
+  };
+
+  readonly #turn = (): void => {
+    if (this.#isStopped) return;
+    for (const link of this.#links) link.wake();
+    for (const link of this.#links) link.drain(DRAIN_LIMIT);
+    this.afterReplies();
+    if (this.#isTurnScheduled) return;
+    this.#bell.arm();
+    // A shard that made room just before the bell was armed has not rung it.
+    const wasCongested = this.isCongested;
+    if (wasCongested) for (const link of this.#links) link.wake();
+    if (this.#hasReplies() || wasCongested !== this.isCongested) this.#scheduleTurn();
+    else this.#bell.listen(this.#turn);
+  };
+
+  #hasReplies(): boolean {
+    for (const link of this.#links) if (link.hasReplies) return true;
+    return false;
+  }
+
+  /** Rejects if a shard could not sync what it holds. */
+  async stop(): Promise<void> {
+    const stops = await Promise.allSettled(this.#links.map((link) => link.stop()));
+    this.#isStopped = true;
+    clearTimeout(this.#loanTimer);
+    // Ends the wait, which would keep this pool's memory alive.
+    this.#bell.arm();
+    this.#bell.ring();
+    for (const stop of stops) if (stop.status === 'rejected') throw stop.reason;
+  }
+}
