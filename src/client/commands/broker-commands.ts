@@ -1,0 +1,55 @@
+import type { ConsumerOffset, SendReceipt } from '../../protocol/commands.js';
+import type { CallOptions } from '../connection/call.js';
+import { invalidArgument } from '../errors.js';
+import { Batch, type OutgoingMessage, type Payload } from '../messages/batch.js';
+import type { Polled } from '../messages/polled.js';
+import { AdminCommands } from './admin-commands.js';
+import {
+  type Fetched,
+  type FetchRequest,
+  fetchCall,
+  type OffsetTarget,
+  offsetCall,
+  type PollRequest,
+  pollCall,
+  type SendTarget,
+  sendCall,
+} from './message-calls.js';
+
+/** Every command of the broker, one request each. Calls may overlap, and are sent in the order they were made. */
+export abstract class BrokerCommands extends AdminCommands {
+  /** Appends the messages to one partition, all or none. */
+  async send(
+    target: SendTarget,
+    messages: Batch | readonly (Payload | OutgoingMessage)[],
+    call?: CallOptions,
+  ): Promise<SendReceipt> {
+    if (!(messages instanceof Batch || Array.isArray(messages))) {
+      throw invalidArgument('Send takes an array of messages, or a Batch.');
+    }
+    return this.run(sendCall(target, messages instanceof Batch ? messages : Batch.of(messages)), call);
+  }
+
+  async poll(request: PollRequest, call?: CallOptions): Promise<Polled> {
+    return this.run(pollCall(request), call);
+  }
+
+  /** Reads up to 1,000 partitions, and waits on them together. */
+  async fetch(request: FetchRequest, call?: CallOptions): Promise<Fetched> {
+    return this.run(fetchCall(request), call);
+  }
+
+  async getOffset(target: OffsetTarget, call?: CallOptions): Promise<ConsumerOffset | undefined> {
+    return this.run(offsetCall('getOffset', target), call);
+  }
+
+  /** `offset` is that of the last message handled. */
+  async storeOffset(target: OffsetTarget, offset: number, call?: CallOptions): Promise<void> {
+    if (!Number.isSafeInteger(offset)) throw invalidArgument(`An offset cannot be ${String(offset)}.`);
+    await this.run(offsetCall('storeOffset', target, offset), call);
+  }
+
+  async deleteOffset(target: OffsetTarget, call?: CallOptions): Promise<void> {
+    await this.run(offsetCall('deleteOffset', target), call);
+  }
+}

@@ -1,0 +1,26 @@
+import type { Writer } from '../../protocol/codec/writer.js';
+import type { PartitionContext } from '../../protocol/records.js';
+import type { Frame } from './inbox.js';
+
+export interface CallOptions {
+  readonly signal?: AbortSignal | undefined;
+  /** Counted from the end of the wait that a poll asks for. */
+  readonly timeoutMs?: number | undefined;
+}
+
+/** One request and how to read its reply, apart from any connection. */
+export interface Call<T> {
+  readonly operation: number;
+  readonly code: number;
+  readonly context?: PartitionContext | undefined;
+  /** How long the broker may hold it. */
+  readonly waitMs?: number;
+  /** Asks the broker to answer now. */
+  readonly stopWaiting?: AbortSignal | undefined;
+  /** Running it twice does no harm. */
+  readonly repeatable: boolean;
+  write(writer: Writer): void;
+  /** Follows what `write` wrote, and is borrowed until the call settles. */
+  readonly attachment?: Uint8Array;
+  read(frame: Frame): T;
+}

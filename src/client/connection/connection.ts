@@ -1,0 +1,118 @@
+import { Dialects } from '../../protocol/dialects.js';
+import { Operation } from '../../protocol/frames.js';
+import { clientVersion, registrationReply, writeCredentials } from '../../protocol/login.js';
+import { GALGO_SDK_NAME, ProtocolVersion } from '../../protocol/releases.js';
+import { BrokerCommands } from '../commands/broker-commands.js';
+import { ClientError, MAX_TIMER_MS } from '../errors.js';
+import type { Call, CallOptions } from './call.js';
+import {
+  type ConnectionOptions,
+  type ConnectionSettings,
+  type Credentials,
+  settingsFrom,
+} from './options.js';
+import { Pipeline } from './pipeline.js';
+
+export const SDK_VERSION = '0.1.0';
+
+export interface Session {
+  readonly userId: number;
+  /** Never given out twice by one broker. */
+  readonly session: number;
+  readonly serverVersion: string;
+}
+
+function registration(credentials: Credentials): Call<Session> {
+  return {
+    operation: Operation.register,
+    code: 0,
+    repeatable: false,
+    write(writer) {
+      const protocolVersion = ProtocolVersion.current;
+      clientVersion.write(writer, { protocolVersion, sdkName: GALGO_SDK_NAME, sdkVersion: SDK_VERSION });
+      writeCredentials(writer, Dialects.galgo, credentials);
+    },
+    read({ reader }) {
+      const { userId, session, serverVersion } = registrationReply.read(reader);
+      return { userId, session, serverVersion };
+    },
+  };
+}
+
+/** One logged-in connection, with every command. It does not reconnect: `Client` does. */
+export class Connection extends BrokerCommands implements AsyncDisposable {
+  readonly #pipeline: Pipeline;
+  #session: Session | undefined;
+
+  private constructor(settings: ConnectionSettings) {
+    super();
+    this.#pipeline = new Pipeline(settings);
+  }
+
+  static async open(target: string | ConnectionOptions = {}): Promise<Connection> {
+    const options = typeof target === 'string' ? { url: target } : target;
+    return Connection.openWith(settingsFrom(options), options.signal);
+  }
+
+  /** @internal */
+  static async openWith(settings: ConnectionSettings, signal: AbortSignal | undefined): Promise<Connection> {
+    const connection = new Connection(settings);
+    try {
+      if (settings.credentials) {
+        connection.#session = await connection.run(registration(settings.credentials), { signal });
+        connection.#pipeline.session = connection.#session.session;
+      } else {
+        await connection.ping({ signal });
+      }
+    } catch (error) {
+      await connection.close();
+      throw error;
+    }
+    connection.#keepAlive(settings.heartbeatMs);
+    return connection;
+  }
+
+  /** Undefined if it was opened without credentials. */
+  get session(): Session | undefined {
+    return this.#session;
+  }
+
+  get isClosed(): boolean {
+    return this.#pipeline.isClosed;
+  }
+
+  /** Resolves to why the connection ended. It never rejects. */
+  get closed(): Promise<ClientError> {
+    return this.#pipeline.closed;
+  }
+
+  /** @internal */
+  run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
+    return this.#pipeline.run(call, options);
+  }
+
+  /** @internal Ends a connection that has stopped answering. */
+  drop(cause: ClientError): void {
+    this.#pipeline.close(new ClientError('connectionLost', cause.message, { cause }));
+  }
+
+  /** Calls in flight fail with `closed`. */
+  async close(): Promise<void> {
+    this.#pipeline.close(new ClientError('closed', 'The connection is closed.'));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #keepAlive(heartbeatMs: number): void {
+    const beat = async () => {
+      await this.ping().catch((error) => {
+        if (error.code === 'timeout') this.drop(error);
+      });
+      if (!this.isClosed) timer.refresh();
+    };
+    const timer = setTimeout(beat, Math.min(heartbeatMs, MAX_TIMER_MS)).unref();
+    void this.closed.then(() => clearTimeout(timer));
+  }
+}

@@ -1,0 +1,153 @@
+import { invalidArgument, numberOption } from '../errors.js';
+import { type OpenTransport, openTcp } from './transport.js';
+
+export interface ConnectionOptions {
+  /** `galgo://user:password@host:port` or `galgo://token@host:port`. The other options override it. */
+  readonly url?: string | undefined;
+  /** Default 127.0.0.1. */
+  readonly host?: string | undefined;
+  /** Default 8090. */
+  readonly port?: number | undefined;
+  /** With neither a username nor a token, the connection can only ping. */
+  readonly username?: string | undefined;
+  readonly password?: string | undefined;
+  readonly token?: string | undefined;
+  /** For connecting, and for each call beyond the time that it asks the broker to wait. Default 30,000. */
+  readonly timeoutMs?: number | undefined;
+  /** Default 5,000. */
+  readonly heartbeatMs?: number | undefined;
+  /** While this much is waiting for the socket, further calls wait their turn. Default 8 MiB. */
+  readonly maxQueuedBytes?: number | undefined;
+  /** Aborts connecting. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+export interface ReconnectOptions {
+  /** Attempts in a row before the client gives up and closes. Default `Infinity`. */
+  readonly retries?: number | undefined;
+  /** The first pause. It doubles with each attempt, and up to half of it is taken off at random. Default 50. */
+  readonly delayMs?: number | undefined;
+  /** Default 2,000. */
+  readonly maxDelayMs?: number | undefined;
+}
+
+export type Credentials =
+  | { readonly kind: 'login'; readonly username: string; readonly password: string }
+  | { readonly kind: 'loginWithToken'; readonly token: string };
+
+export interface ConnectionSettings {
+  readonly host: string;
+  readonly port: number;
+  readonly credentials: Credentials | undefined;
+  readonly timeoutMs: number;
+  readonly heartbeatMs: number;
+  readonly maxQueuedBytes: number;
+  readonly reconnect: ReconnectOptions;
+  readonly openTransport: OpenTransport;
+}
+
+type UrlOptions = { -readonly [Key in keyof ConnectionOptions]: ConnectionOptions[Key] } & {
+  reconnect?: ReconnectOptions;
+};
+
+const TCP_SCHEMES = ['galgo', 'galgo+tcp', 'iggy', 'iggy+tcp'];
+const MS_IN: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
+
+function durationMs(key: string, text: string): number {
+  const [, amount, unit = ''] = /^(\d{1,10})(ms|s|m|h)$/.exec(text) ?? [];
+  if (amount === undefined) throw invalidArgument(`${key} must be a duration such as 500ms, 5s or 1m.`);
+  return Number(amount) * (MS_IN[unit] as number);
+}
+
+function applyParameter(options: UrlOptions, key: string, value: string): void {
+  switch (key) {
+    case 'heartbeat_interval':
+      options.heartbeatMs = durationMs(key, value);
+      return;
+    case 'timeout':
+      options.timeoutMs = durationMs(key, value);
+      return;
+    case 'reconnection_retries':
+      options.reconnect = { ...options.reconnect, retries: value === 'unlimited' ? Infinity : Number(value) };
+      return;
+    case 'reconnection_interval': {
+      const delayMs = durationMs(key, value);
+      options.reconnect = { ...options.reconnect, delayMs, maxDelayMs: delayMs };
+      return;
+    }
+    case 'tls':
+      if (value === 'false') return;
+      throw invalidArgument('This client speaks plain TCP only, so tls must be false.');
+    // Iggy's keys that change nothing here.
+    case 'nodelay':
+    case 'reestablish_after':
+    case 'tls_domain':
+    case 'tls_ca_file':
+      return;
+    default:
+      throw invalidArgument(
+        'A connection string takes heartbeat_interval, timeout, reconnection_retries and reconnection_interval.',
+      );
+  }
+}
+
+/** Iggy's SDKs take secrets as they are, so a `%` that starts no escape stands for itself. */
+function unescaped(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+/** Not `URL`, which ends a password at `/`, `?` or `#`. No error quotes the text, as it holds a secret. */
+export function parseConnectionString(text: string): UrlOptions {
+  const parts =
+    /^(?:([a-z+]{1,12}):\/\/)?(?:(.*)@)?(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?(?:\?([^@]*))?$/is.exec(
+      text.trim(),
+    );
+  if (!parts) throw invalidArgument('A connection string looks like galgo://user:password@host:port.');
+  const [, scheme = 'galgo', secret, host = '', port, query] = parts;
+  if (!TCP_SCHEMES.includes(scheme.toLowerCase())) {
+    throw invalidArgument(`This client speaks plain TCP only: use galgo://, not ${scheme}://.`);
+  }
+  const options: UrlOptions = { host: host.replace(/^\[|\]$/g, '') };
+  if (port !== undefined) options.port = Number(port);
+  if (secret?.includes(':')) {
+    options.username = unescaped(secret.slice(0, secret.indexOf(':')));
+    options.password = unescaped(secret.slice(secret.indexOf(':') + 1));
+  } else if (secret) {
+    options.token = unescaped(secret);
+  }
+  for (const [key, value] of new URLSearchParams(query)) applyParameter(options, key, value);
+  return options;
+}
+
+function credentialsOf(given: ConnectionOptions, url: ConnectionOptions): Credentials | undefined {
+  if (given.token !== undefined && given.username !== undefined) {
+    throw invalidArgument('Give a username or a token, not both.');
+  }
+  const token = given.token ?? (given.username === undefined ? url.token : undefined);
+  if (token !== undefined) return { kind: 'loginWithToken', token };
+  const username = given.username ?? url.username;
+  const password = given.password ?? url.password;
+  if (username === undefined && password === undefined) return undefined;
+  if (username === undefined || password === undefined) {
+    throw invalidArgument('A username and a password go together.');
+  }
+  return { kind: 'login', username, password };
+}
+
+export function settingsFrom(given: ConnectionOptions): ConnectionSettings {
+  const url = given.url === undefined ? {} : parseConnectionString(given.url);
+  return {
+    host: given.host ?? url.host ?? '127.0.0.1',
+    port: numberOption('port', given.port ?? url.port, 8090, 1, 65_535),
+    credentials: credentialsOf(given, url),
+    timeoutMs: numberOption('timeoutMs', given.timeoutMs ?? url.timeoutMs, 30_000),
+    heartbeatMs: numberOption('heartbeatMs', given.heartbeatMs ?? url.heartbeatMs, 5000),
+    maxQueuedBytes: numberOption('maxQueuedBytes', given.maxQueuedBytes, 8 * 1024 * 1024),
+    reconnect: url.reconnect ?? {},
+    openTransport: openTcp,
+  };
+}

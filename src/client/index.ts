@@ -1,0 +1,44 @@
+export type { InPartition, InTopic } from '../protocol/commands.js';
+export { BrokerError, type StatusName as BrokerErrorCode } from '../protocol/errors.js';
+export type * from '../protocol/records.js';
+export type { TypedValue } from '../protocol/typed-values.js';
+export type {
+  NamedUpdate,
+  NewStream,
+  NewToken,
+  NewTopic,
+  NewUser,
+  SnapshotRequest,
+  UserUpdate,
+} from './commands/admin-commands.js';
+export type { OptionsToSet } from './commands/declared-calls.js';
+export type {
+  Fetched,
+  FetchRequest,
+  OffsetTarget,
+  PollRequest,
+  PollStart,
+  SendTarget,
+} from './commands/message-calls.js';
+export type { CallOptions } from './connection/call.js';
+export { Connection, type Session } from './connection/connection.js';
+export type { ConnectionOptions } from './connection/options.js';
+export { ClientError, type ClientErrorCode } from './errors.js';
+export {
+  Batch,
+  BatchBuilder,
+  type BatchStamp,
+  type Idempotence,
+  type OutgoingMessage,
+  type Payload,
+} from './messages/batch.js';
+export type { MessageCursor } from './messages/cursor.js';
+export {
+  encodeHeaders,
+  type Headers,
+  type HeadersToSend,
+  type HeaderValue,
+  type TypedHeader,
+} from './messages/headers.js';
+export type { Polled } from './messages/polled.js';
+export type { PolledMessage } from './messages/polled-message.js';

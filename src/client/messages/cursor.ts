@@ -1,0 +1,52 @@
+import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
+import { getU64, viewOf } from '../../protocol/codec/reader.js';
+import { ClientError } from '../errors.js';
+
+export function brokenBatch(): ClientError {
+  return new ClientError('invalidReply', "A polled batch's lengths disagree with its bytes.");
+}
+
+/** Steps through polled messages and allocates nothing. Its fields describe the message that `next` reached. */
+export class MessageCursor {
+  readonly bytes: Buffer;
+  offset = 0;
+  /** Microseconds since the Unix epoch, by the broker's clock. */
+  timestamp = 0;
+  /** The same, by the sender's clock. */
+  originTimestamp = 0;
+  /** Positions in `bytes`. The headers run from `payloadEnd` to `headersEnd`. */
+  payloadAt = 0;
+  payloadEnd = 0;
+  headersEnd = 0;
+  readonly #view: DataView;
+  #batchEnd = 0;
+  #baseOffset = 0;
+  #baseOrigin = 0;
+
+  /** @internal The batches' own lengths must have been checked. */
+  constructor(bytes: Buffer) {
+    this.bytes = bytes;
+    this.#view = viewOf(bytes);
+  }
+
+  next(): boolean {
+    const view = this.#view;
+    let at = this.headersEnd;
+    if (at === this.#batchEnd) {
+      if (at === this.bytes.length) return false;
+      this.#batchEnd = at + getU64(view, at + BatchHeader.batchBytesAt);
+      this.#baseOffset = getU64(view, at + BatchHeader.baseOffsetAt);
+      this.#baseOrigin = getU64(view, at + BatchHeader.originTimestampAt);
+      this.timestamp = getU64(view, at + BatchHeader.baseTimestampAt);
+      at += BatchHeader.sizeBytes;
+    }
+    this.payloadAt = at + BatchedFrame.sizeBytes;
+    if (this.payloadAt > this.#batchEnd) throw brokenBatch();
+    this.offset = this.#baseOffset + view.getUint32(at + BatchedFrame.offsetDeltaAt, true);
+    this.originTimestamp = this.#baseOrigin + view.getUint32(at + BatchedFrame.originDeltaAt, true);
+    this.payloadEnd = this.payloadAt + view.getUint32(at + BatchedFrame.payloadBytesAt, true);
+    this.headersEnd = this.payloadEnd + view.getUint32(at + BatchedFrame.userHeadersBytesAt, true);
+    if (this.headersEnd > this.#batchEnd) throw brokenBatch();
+    return true;
+  }
+}
