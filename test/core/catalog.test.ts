@@ -96,7 +96,11 @@ test.each([
 test('snapshots keep the journal from growing', async () => {
   const { open, journal } = place();
   const catalog = await open({ compactAfterBytes: 1000 });
-  const renames = Array.from({ length: 100 }, (_, n) => ({ type: 'renameStream', streamId: 0, name: `n${n}` }));
+  const renames = Array.from({ length: 100 }, (_, n) => ({
+    type: 'renameStream',
+    streamId: 0,
+    name: `n${n}`,
+  }));
   await record(catalog, stream(0, 'first'), ...renames);
   expect(statSync(journal).size).toBeLessThan(2000);
   await catalog.close();
@@ -141,7 +145,8 @@ test('a change from a later release stops the start', async () => {
 test('a change refused for lack of file handles does not appear after a restart', async () => {
   const { open } = place();
   let isShort = false;
-  const syncDirectory = (path) => (isShort ? Promise.reject(systemError('EMFILE')) : nodeDisk.syncDirectory(path));
+  const syncDirectory = (path) =>
+    isShort ? Promise.reject(systemError('EMFILE')) : nodeDisk.syncDirectory(path);
   const catalog = await open({ disk: { ...nodeDisk, syncDirectory }, compactAfterBytes: 0 });
   isShort = true;
   await record(catalog, stream(0, 'first'));

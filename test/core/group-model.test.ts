@@ -12,7 +12,8 @@ function newGroup(partitionCount) {
     nextGeneration: () => ++world.generation,
     revoked: (member, partitionId) => world.revoked.push([member.client, partitionId]),
   });
-  const hands = () => Object.fromEntries([...group.members].map(([name, member]) => [name, member.partitionIds]));
+  const hands = () =>
+    Object.fromEntries([...group.members].map(([name, member]) => [name, member.partitionIds]));
   const poll = (partitionId, lastOffset) => {
     const claim = group.claimOn(partitionId);
     group.pollStarted(claim);

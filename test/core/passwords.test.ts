@@ -7,8 +7,19 @@ import { Passwords } from '../../dist/core/users/passwords.js';
 test('a password is kept as a salted scrypt of 32 MiB', async () => {
   const passwords = new Passwords();
   const [hash, again] = [await passwords.hash('señal'), await passwords.hash('señal')];
-  const key = scryptSync('señal', Buffer.from(hash.salt, 'hex'), 32, { N: 32768, r: 8, p: 1, maxmem: 2 ** 26 });
-  expect(hash).toEqual({ cost: 32768, blockSize: 8, parallelization: 1, salt: hash.salt, key: key.toString('hex') });
+  const key = scryptSync('señal', Buffer.from(hash.salt, 'hex'), 32, {
+    N: 32768,
+    r: 8,
+    p: 1,
+    maxmem: 2 ** 26,
+  });
+  expect(hash).toEqual({
+    cost: 32768,
+    blockSize: 8,
+    parallelization: 1,
+    salt: hash.salt,
+    key: key.toString('hex'),
+  });
   expect(again.salt).not.toBe(hash.salt);
 });
 
@@ -16,7 +27,8 @@ test('only the right password matches, before and after it is remembered', async
   const hash = await new Passwords().hash('right');
   const passwords = new Passwords();
   const outcomes = [];
-  for (const guess of ['Right', 'right', 'right', 'right ']) outcomes.push(await passwords.matches(guess, hash));
+  for (const guess of ['Right', 'right', 'right', 'right '])
+    outcomes.push(await passwords.matches(guess, hash));
   expect(outcomes).toEqual([false, true, true, false]);
   expect(await passwords.matches('right', undefined)).toBe(false);
 });

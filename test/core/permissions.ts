@@ -10,7 +10,14 @@ const GLOBAL_FLAGS = [
   'pollMessages',
   'sendMessages',
 ];
-const STREAM_FLAGS = ['manageStream', 'readStream', 'manageTopics', 'readTopics', 'pollMessages', 'sendMessages'];
+const STREAM_FLAGS = [
+  'manageStream',
+  'readStream',
+  'manageTopics',
+  'readTopics',
+  'pollMessages',
+  'sendMessages',
+];
 const TOPIC_FLAGS = ['manageTopic', 'readTopic', 'pollMessages', 'sendMessages'];
 
 export const FLAGS = { global: GLOBAL_FLAGS, stream: STREAM_FLAGS, topic: TOPIC_FLAGS };
