@@ -1,3 +1,5 @@
+import { BrokerError, type StatusName } from '../protocol/errors.js';
+
 export type ClientErrorCode =
   | 'invalidArgument'
   | 'connectionFailed'
@@ -35,6 +37,15 @@ export function abortedBy(signal: AbortSignal, outcomeUnknown = false): ClientEr
   return new ClientError('aborted', 'The call was aborted.', { cause: signal.reason, outcomeUnknown });
 }
 
+export function hasCode(error: unknown, ...codes: readonly (ClientErrorCode | StatusName)[]): boolean {
+  return (error instanceof ClientError || error instanceof BrokerError) && codes.includes(error.code);
+}
+
+/** The same request may well succeed later. */
+export function isTransient(error: unknown): boolean {
+  return hasCode(error, 'connectionFailed', 'connectionLost', 'timeout', 'busy', 'transientNotAccepted');
+}
+
 /** The longest delay that a timer takes; Node fires a longer one at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
@@ -50,4 +61,13 @@ export function numberOption(
   if (typeof value === 'number' && value >= least && value <= most) return value;
   const range = Number.isFinite(most) ? `from ${least} to ${most}` : `of at least ${least}`;
   throw invalidArgument(`${name} must be a number ${range}, not ${String(value)}.`);
+}
+
+export function choiceOption<Choice extends string>(
+  name: string,
+  value: Choice,
+  choices: readonly Choice[],
+): Choice {
+  if (choices.includes(value)) return value;
+  throw invalidArgument(`${name} must be one of ${choices.join(', ')}, not ${String(value)}.`);
 }

@@ -2,6 +2,13 @@ export type { InPartition, InTopic } from '../protocol/commands.js';
 export { BrokerError, type StatusName as BrokerErrorCode } from '../protocol/errors.js';
 export type * from '../protocol/records.js';
 export type { TypedValue } from '../protocol/typed-values.js';
+export {
+  Client,
+  type ClientOptions,
+  connect,
+  type PublisherOptions,
+  type SubscriberOptions,
+} from './client.js';
 export type {
   NamedUpdate,
   NewStream,
@@ -22,7 +29,11 @@ export type {
 } from './commands/message-calls.js';
 export type { CallOptions } from './connection/call.js';
 export { Connection, type Session } from './connection/connection.js';
-export type { ConnectionOptions } from './connection/options.js';
+export type { ConnectionOptions, ReconnectOptions } from './connection/options.js';
+export type { Consumer } from './consumer/consumer.js';
+export type { Handler, HandlerOptions } from './consumer/handler.js';
+export type { Message } from './consumer/message.js';
+export type { CommitMode, ConsumerOptions, ConsumerStart } from './consumer/options.js';
 export { ClientError, type ClientErrorCode } from './errors.js';
 export {
   Batch,
@@ -32,7 +43,9 @@ export {
   type OutgoingMessage,
   type Payload,
 } from './messages/batch.js';
+export { type Codec, codecs } from './messages/codecs.js';
 export type { MessageCursor } from './messages/cursor.js';
+export type { Compression } from './messages/envelope.js';
 export {
   encodeHeaders,
   type Headers,
@@ -42,3 +55,5 @@ export {
 } from './messages/headers.js';
 export type { Polled } from './messages/polled.js';
 export type { PolledMessage } from './messages/polled-message.js';
+export type { Receipt } from './producer/lane.js';
+export type { Producer, ProducerOptions, SendOptions } from './producer/producer.js';

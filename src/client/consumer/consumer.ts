@@ -1,0 +1,220 @@
+import { Readable } from 'node:stream';
+import type { Link } from '../connection/link.js';
+import { invalidArgument } from '../errors.js';
+import type { MessageCursor } from '../messages/cursor.js';
+import { CallbackFailure } from './assignment.js';
+import type { Chunk, Progress } from './backlog.js';
+import type { Feed } from './feed.js';
+import { type Handler, type HandlerOptions, Recovery } from './handler.js';
+import { Message } from './message.js';
+import type { ConsumerSettings } from './options.js';
+
+const DONE = { done: true, value: undefined } as const;
+
+/** Reads one topic, for one reader. A message counts as handled when the reader asks for the next. */
+export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDisposable {
+  readonly #link: Link;
+  readonly #settings: ConsumerSettings<T>;
+  readonly #feed: Feed;
+  readonly #onClosed: () => unknown;
+  #chunk: Chunk | undefined;
+  #cursor: MessageCursor | undefined;
+  #chunkStartedAtMs = 0;
+  /** Of what the reader has in hand. */
+  #inHand: Progress | undefined;
+  #hasReader = false;
+  #isStopped = false;
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(link: Link, settings: ConsumerSettings<T>, feed: Feed, onClosed: () => unknown) {
+    this.#link = link;
+    this.#settings = settings;
+    this.#feed = feed;
+    this.#onClosed = onClosed;
+  }
+
+  /** Those that it reads at present. */
+  get partitionIds(): number[] {
+    return this.#feed.assignment
+      .inState('reading')
+      .map(({ partitionId }) => partitionId)
+      .sort((a, b) => a - b);
+  }
+
+  /** Leaving the loop closes the consumer. `break` looks like `throw`, so the message in hand is not committed. */
+  [Symbol.asyncIterator](): AsyncIterableIterator<Message<T>> {
+    return this.#iterate(
+      () => this.#nextMessage(),
+      (message) => message,
+    );
+  }
+
+  /** Each batch is of one partition, and not empty. */
+  batches(): AsyncIterableIterator<Message<T>[]> {
+    return this.#iterate(
+      () => this.#nextBatch(),
+      (batch) => batch,
+    );
+  }
+
+  values(): AsyncIterableIterator<T> {
+    return this.#iterate(
+      () => this.#nextMessage(),
+      (message) => message.value,
+    );
+  }
+
+  /** Of values. A message counts as handled once the stream has taken it. */
+  toReadable(): Readable {
+    return Readable.from(this.values(), { highWaterMark: 1 });
+  }
+
+  toWebStream(): ReadableStream<T> {
+    const values = this.values();
+    const source: UnderlyingDefaultSource<T> = {
+      async pull(controller) {
+        const { done, value } = await values.next();
+        if (done) controller.close();
+        else controller.enqueue(value);
+      },
+      cancel: () => this.close(),
+    };
+    return new ReadableStream(source, { highWaterMark: 0 });
+  }
+
+  /** Handles one message at a time until `stop`. Without a dead-letter topic, a last failure ends it. */
+  async run(handler: Handler<T>, options: HandlerOptions = {}): Promise<void> {
+    const recovery = new Recovery(this.#link, this.#settings, options);
+    await recovery.prepare();
+    for await (const message of this) {
+      try {
+        await handler(message, 1);
+      } catch (error) {
+        if (!(await recovery.recover(message, handler, error, this.#feed.signal))) break;
+      }
+    }
+    if (this.#feed.failure !== undefined) throw this.#feed.failure;
+  }
+
+  /** Stores the offset of `upTo`, or of everything delivered so far. */
+  async commit(upTo?: { readonly partitionId: number; readonly offset: number }): Promise<void> {
+    const { assignment, committer } = this.#feed;
+    if (!this.#settings.storesOffsets) throw invalidArgument('Committing needs a group or a name.');
+    if (upTo !== undefined) {
+      const progress = assignment.progress.get(upTo.partitionId);
+      if (progress === undefined)
+        throw invalidArgument(`This consumer has not read partition ${upTo.partitionId}.`);
+      return committer.store(progress, upTo.offset);
+    }
+    const behind = [...assignment.progress.values()].filter(
+      ({ state, deliveredOffset, committedOffset }) => state !== 'idle' && deliveredOffset > committedOffset,
+    );
+    await Promise.all(behind.map((progress) => committer.store(progress, progress.deliveredOffset)));
+  }
+
+  /** Ends the loop after the message in hand, which counts as handled. */
+  stop(): void {
+    this.#isStopped = true;
+    this.#feed.stop();
+  }
+
+  /** Commits what is handled, and leaves the group. It does not wait for the message in hand. */
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    this.stop();
+    try {
+      await this.#feed.assignment.leave();
+    } catch (error) {
+      throw error instanceof CallbackFailure ? error.cause : error;
+    } finally {
+      this.#feed.committer.stop();
+      await this.#onClosed();
+    }
+  }
+
+  /** By hand, since a generator costs several promises a message and cannot be ended while it waits. */
+  #iterate<Taken, Item>(
+    take: () => Taken | undefined,
+    toItem: (taken: Taken) => Item,
+  ): AsyncIterableIterator<Item> {
+    if (this.#hasReader) throw invalidArgument('A consumer has one reader, and this one has had its own.');
+    this.#hasReader = true;
+    const waitForNext = async (): Promise<IteratorResult<Item>> => {
+      const feed = this.#feed;
+      try {
+        for (let taken = take(); taken !== undefined || !feed.signal.aborted; taken = take()) {
+          if (taken !== undefined) return { done: false, value: toItem(taken) };
+          const supplied = feed.supply.wait();
+          feed.demand.wake();
+          await supplied;
+        }
+        if (feed.failure !== undefined) throw feed.failure;
+      } catch (error) {
+        await this.close().catch(() => {});
+        throw error;
+      }
+      await this.close();
+      return DONE;
+    };
+    return {
+      next: waitForNext,
+      return: () => this.close().then(() => DONE),
+      [Symbol.asyncIterator]() {
+        return this;
+      },
+    };
+  }
+
+  /** Counts what was in hand as handled, and moves the cursor to the next message if there is one. */
+  #advance(): MessageCursor | undefined {
+    const { backlog, committer, demand } = this.#feed;
+    if (this.#inHand !== undefined && this.#closing === undefined) {
+      this.#inHand.handledOffset = this.#inHand.deliveredOffset;
+      committer.handled(this.#inHand);
+      this.#inHand = undefined;
+    }
+    if (this.#isStopped) return undefined;
+    for (;;) {
+      if (this.#chunk !== undefined) {
+        const { isDropped, polled, progress } = this.#chunk;
+        if (!isDropped && this.#cursor?.next()) {
+          this.#inHand = progress;
+          progress.deliveredOffset = this.#cursor.offset;
+          return this.#cursor;
+        }
+        if (!isDropped) this.#feed.paced(polled.count, performance.now() - this.#chunkStartedAtMs);
+        backlog.shift();
+        demand.wake();
+      }
+      this.#chunk = backlog.first;
+      if (this.#chunk === undefined) return undefined;
+      this.#cursor = this.#chunk.polled.cursor();
+      this.#chunkStartedAtMs = performance.now();
+    }
+  }
+
+  #nextMessage(): Message<T> | undefined {
+    const cursor = this.#advance();
+    return cursor && new Message((this.#inHand as Progress).partitionId, cursor, this.#settings);
+  }
+
+  #nextBatch(): Message<T>[] | undefined {
+    const cursor = this.#advance();
+    if (cursor === undefined) return undefined;
+    const progress = this.#inHand as Progress;
+    const batch: Message<T>[] = [];
+    do batch.push(new Message(progress.partitionId, cursor, this.#settings));
+    while (cursor.next());
+    progress.deliveredOffset = cursor.offset;
+    return batch;
+  }
+}

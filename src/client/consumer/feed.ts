@@ -1,0 +1,167 @@
+import { setMaxListeners } from 'node:events';
+import { pause } from '../backoff.js';
+import type { Fetched } from '../commands/message-calls.js';
+import type { Connection } from '../connection/connection.js';
+import type { Link } from '../connection/link.js';
+import { hasCode, isTransient } from '../errors.js';
+import { Wakeup } from '../wakeup.js';
+import { Assignment, CallbackFailure } from './assignment.js';
+import { Backlog, type Progress } from './backlog.js';
+import { Committer } from './committer.js';
+import type { ConsumerSettings } from './options.js';
+
+/** The broker does not wake a member that gains a partition, so members ask this often. */
+const GROUP_SYNC_MS = 250;
+const LONE_SYNC_MS = 5000;
+const RETRY_MS = 25;
+const MAX_FETCH_PARTITIONS = 1000;
+const FIRST_FETCH_COUNT = 64;
+/** A partition cannot move until what was fetched is handled, so a fetch is sized to take about this long. */
+const TARGET_HANDLING_MS = 500;
+
+/** Keeps a consumer's backlog filled. It waits on the broker only while a reader waits on it. */
+export class Feed {
+  readonly backlog = new Backlog();
+  readonly committer: Committer;
+  readonly assignment: Assignment;
+  /** Woken when the backlog has grown, or the feed has ended. */
+  readonly supply = new Wakeup();
+  /** To be woken when a reader waits, or the backlog has shrunk. */
+  readonly demand = new Wakeup();
+  failure: unknown;
+  readonly #link: Link;
+  readonly #settings: ConsumerSettings;
+  readonly #stopping = new AbortController();
+  readonly #syncMs: number;
+  #syncAtMs = 0;
+  #fetchCount: number;
+  #brokerHasMore = false;
+  #turn = 0;
+
+  constructor(link: Link, settings: ConsumerSettings) {
+    this.#link = link;
+    this.#settings = settings;
+    this.#syncMs = settings.target.group === undefined ? LONE_SYNC_MS : GROUP_SYNC_MS;
+    this.#fetchCount = Math.min(FIRST_FETCH_COUNT, settings.batchCount);
+    this.committer = new Committer(link, settings, this.backlog, (error) => this.#fail(error));
+    this.assignment = new Assignment(link, settings, this.backlog, this.committer, this.signal);
+    setMaxListeners(0, this.signal);
+  }
+
+  /** Aborted when the feed has ended. */
+  get signal(): AbortSignal {
+    return this.#stopping.signal;
+  }
+
+  /** A group is joined only by the first read, so that no partition is held by a member that reads nothing. */
+  async start(partitionCount: number): Promise<void> {
+    await this.assignment.fixStarts(partitionCount);
+    void this.#run();
+  }
+
+  stop(): void {
+    this.#stopping.abort();
+    this.demand.wake();
+    this.supply.wake();
+  }
+
+  #fail(error: unknown): void {
+    if (!this.signal.aborted) this.failure = error instanceof CallbackFailure ? error.cause : error;
+    this.stop();
+  }
+
+  #isWanted(): boolean {
+    const { backlog } = this;
+    if (backlog.first === undefined && this.supply.isAwaited) return true;
+    // What is committed as it is read would be lost with the consumer, so it is not read ahead.
+    if (!this.#brokerHasMore || this.#settings.commit === 'onPoll' || !this.#link.isConnected) return false;
+    return backlog.messageCount <= this.#fetchCount && backlog.byteCount <= this.#settings.prefetchBytes / 2;
+  }
+
+  async #run(): Promise<void> {
+    while (!this.signal.aborted) {
+      try {
+        if (this.#isWanted()) await this.#fill(await this.#link.connected(Infinity, this.signal));
+        else await this.demand.wait();
+      } catch (error) {
+        this.#syncAtMs = 0;
+        if (
+          isTransient(error) ||
+          hasCode(error, 'groupMemberNotFound', 'tooManyHeldPolls', 'partitionNotFound')
+        ) {
+          await pause(RETRY_MS, this.signal).catch(() => {});
+        } else {
+          this.#fail(error);
+        }
+      }
+    }
+  }
+
+  async #fill(connection: Connection): Promise<void> {
+    const { assignment, signal } = this;
+    if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
+      await assignment.sync(connection);
+      const isSettled = assignment.inState('draining').length === 0;
+      this.#syncAtMs = performance.now() + (isSettled ? this.#syncMs : RETRY_MS);
+    }
+    const reading = assignment.inState('reading');
+    const isAwaited = this.backlog.first === undefined && this.supply.isAwaited;
+    const waitMs = isAwaited ? Math.max(1, Math.ceil(this.#syncAtMs - performance.now())) : 0;
+    if (reading.length === 0) {
+      this.#brokerHasMore = false;
+      return pause(waitMs, signal);
+    }
+    const { target, prefetchBytes, commit } = this.#settings;
+    const request = {
+      ...target,
+      partitions: this.#nextWindow(reading).map(({ partitionId, fetchOffset, context }) => ({
+        partitionId,
+        offset: fetchOffset,
+        context,
+      })),
+      count: this.#fetchCount,
+      maxBytes: Math.floor(prefetchBytes / 2),
+      waitMs: reading.length > MAX_FETCH_PARTITIONS ? Math.min(waitMs, RETRY_MS) : waitMs,
+      autoCommit: commit === 'onPoll',
+    };
+    this.#accept(await connection.fetch(request, { signal }));
+  }
+
+  #nextWindow(reading: readonly Progress[]): readonly Progress[] {
+    const first = (this.#turn++ % Math.ceil(reading.length / MAX_FETCH_PARTITIONS)) * MAX_FETCH_PARTITIONS;
+    return reading.slice(first, first + MAX_FETCH_PARTITIONS);
+  }
+
+  /** The reader took `tookMs` over `count` messages. */
+  paced(count: number, tookMs: number): void {
+    const fitting = Math.ceil((count * TARGET_HANDLING_MS) / Math.max(tookMs, 0.001));
+    this.#fetchCount = Math.min(fitting, this.#fetchCount * 4, this.#settings.batchCount);
+  }
+
+  #accept({ polled, failed }: Fetched): void {
+    let count = 0;
+    this.#brokerHasMore = false;
+    for (const part of polled) {
+      const progress = this.assignment.progress.get(part.partitionId);
+      if (progress?.state !== 'reading' || part.nextOffset === undefined) continue;
+      progress.context = part.context;
+      progress.fetchOffset = part.nextOffset;
+      this.backlog.push(progress, part);
+      count += part.count;
+      this.#brokerHasMore ||= part.nextOffset <= part.currentOffset || count >= this.#fetchCount;
+    }
+    // An empty answer may mean that the broker ended the wait to move a partition.
+    if (count === 0 && this.#settings.target.group !== undefined && this.supply.isAwaited) this.#syncAtMs = 0;
+    // Later, so that the next fetch is on its way before the reader takes over the thread.
+    if (count > 0) process.nextTick(this.supply.wake);
+    for (const { partitionId, error } of failed) {
+      const progress = this.assignment.progress.get(partitionId) as Progress;
+      const isGone = hasCode(error, 'staleIncarnation', 'partitionNotFound');
+      if (isGone && this.#settings.partitions === undefined) this.assignment.forget(progress);
+      else if (error.code === 'partitionNotOwned') progress.state = 'draining';
+      else if (isTransient(error)) throw error;
+      else this.#fail(error);
+      this.#syncAtMs = 0;
+    }
+  }
+}

@@ -1,0 +1,51 @@
+import { ClientError } from '../errors.js';
+import type { Decoder } from '../messages/codecs.js';
+import type { MessageCursor } from '../messages/cursor.js';
+import { type Cipher, COMPRESSION_HEADER, expand } from '../messages/envelope.js';
+import { decodeTypedHeaders, type TypedHeader } from '../messages/headers.js';
+import { PolledMessage } from '../messages/polled-message.js';
+
+interface Decoding<T> {
+  readonly codec: Decoder<T>;
+  readonly cipher: Cipher | undefined;
+  readonly maxExpandedBytes: number;
+}
+
+export class Message<T = Buffer> extends PolledMessage {
+  readonly #decoding: Decoding<T>;
+  #value: T | undefined;
+
+  /** @internal */
+  constructor(partitionId: number, cursor: MessageCursor, decoding: Decoding<T>) {
+    super(partitionId, cursor);
+    this.#decoding = decoding;
+  }
+
+  /** Decrypted, expanded and decoded on first use, so that a bad message fails its handler and no other. */
+  get value(): T {
+    this.#value ??= this.#decode();
+    return this.#value;
+  }
+
+  override get typedHeaders(): readonly TypedHeader[] {
+    const { cipher } = this.#decoding;
+    return cipher && this.hasHeaders
+      ? decodeTypedHeaders(cipher.decrypt(this.headerBytes))
+      : super.typedHeaders;
+  }
+
+  #decode(): T {
+    const { codec, cipher, maxExpandedBytes } = this.#decoding;
+    try {
+      let payload = cipher ? cipher.decrypt(this.payload) : this.payload;
+      if (this.hasHeaders && (cipher || this.headerBytes.includes(COMPRESSION_HEADER))) {
+        const compression = this.headers[COMPRESSION_HEADER];
+        if (compression !== undefined) payload = expand(compression, payload, maxExpandedBytes);
+      }
+      return codec.decode(payload);
+    } catch (cause) {
+      const where = `Offset ${this.offset} of partition ${this.partitionId}`;
+      throw new ClientError('undecodableMessage', `${where}: ${(cause as Error)?.message}`, { cause });
+    }
+  }
+}

@@ -1,0 +1,201 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../backoff.js';
+import { type SendTarget, sendCall } from '../commands/message-calls.js';
+import type { Connection } from '../connection/connection.js';
+import type { Link } from '../connection/link.js';
+import { ClientError, hasCode, isTransient } from '../errors.js';
+import type { Batch, BatchBuilder, Idempotence } from '../messages/batch.js';
+
+/** The broker recognises a producer's last 32 batches, so no retry may be older than that. */
+const MAX_IN_FLIGHT = 16;
+const SEQUENCE_MODULUS = 2 ** 31;
+
+export interface Receipt {
+  readonly partitionId: number;
+  readonly offset: number;
+}
+
+/** The fate of one batch, from its first message on. */
+export class Delivery {
+  /** Resolves to the batch's first offset. */
+  readonly stored: Promise<number>;
+  resolve: (firstOffset: number) => void = () => {};
+  reject: (error: unknown) => void = () => {};
+  /** Some message in it has no promise of its own to report a failure. */
+  isUnwatched = false;
+  readonly #partitionId: number;
+  #nextIndex = 0;
+  #promiseCount = 0;
+
+  constructor(partitionId: number) {
+    this.#partitionId = partitionId;
+    this.stored = new Promise((resolve, reject) => {
+      this.resolve = resolve;
+      this.reject = reject;
+    });
+    this.stored.catch(() => {});
+  }
+
+  receiptOf(index: number): Promise<Receipt> {
+    if (index === this.#promiseCount) {
+      this.#promiseCount += 1;
+      // Reactions run in the order they were added, so one counting function serves them all.
+      return this.stored.then(this.#nextReceipt);
+    }
+    return this.stored.then((first) => ({ partitionId: this.#partitionId, offset: first + index }));
+  }
+
+  readonly #nextReceipt = (firstOffset: number): Receipt => ({
+    partitionId: this.#partitionId,
+    offset: firstOffset + this.#nextIndex++,
+  });
+}
+
+interface Queued {
+  readonly batch: Batch;
+  readonly delivery: Delivery;
+  readonly deadlineMs: number;
+  /** An attempt went unanswered. */
+  mayBeStored: boolean;
+  isSent: boolean;
+  failure: unknown;
+}
+
+export interface LaneOwner {
+  readonly link: Link;
+  readonly deliveryTimeoutMs: number;
+  settled(byteCount: number, delivery: Delivery, error: unknown): void;
+}
+
+/** A producer's sealed batches for one partition. They are stored in order and once, or fail. */
+export class Lane {
+  readonly #owner: LaneOwner;
+  readonly #target: SendTarget;
+  #queue: Queued[] = [];
+  #connection: Connection | undefined;
+  #producerId: bigint | undefined;
+  #nextSequence = 0;
+  #inFlightCount = 0;
+  #failuresInARow = 0;
+  /** After a failure nothing is sent until every answer is in, so that the retry starts with the oldest. */
+  #isHalted = false;
+
+  constructor(owner: LaneOwner, target: SendTarget) {
+    this.#owner = owner;
+    this.#target = target;
+  }
+
+  get isSaturated(): boolean {
+    return this.#queue.length >= MAX_IN_FLIGHT;
+  }
+
+  push(builder: BatchBuilder, delivery: Delivery): void {
+    const batch = builder.seal({ idempotence: this.#stampFor(builder.count) });
+    const deadlineMs = performance.now() + this.#owner.deliveryTimeoutMs;
+    this.#queue.push({ batch, delivery, deadlineMs, mayBeStored: false, isSent: false, failure: undefined });
+    this.#sendDue();
+  }
+
+  #stampFor(count: number): Idempotence {
+    this.#producerId ??= this.#owner.link.newProducerId();
+    const firstSequence = this.#nextSequence;
+    this.#nextSequence = (firstSequence + count) % SEQUENCE_MODULUS;
+    return { producerId: this.#producerId, epoch: 0, firstSequence };
+  }
+
+  #sendDue(): void {
+    if (this.#isHalted || this.#queue.length === 0) return;
+    const connection = this.#connection;
+    if (connection === undefined || connection.isClosed) {
+      this.#isHalted = true;
+      if (this.#inFlightCount === 0) void this.#resume();
+      return;
+    }
+    for (const queued of this.#queue.slice(0, MAX_IN_FLIGHT)) {
+      if (!queued.isSent) void this.#send(connection, queued);
+    }
+  }
+
+  async #send(connection: Connection, queued: Queued): Promise<void> {
+    queued.isSent = true;
+    this.#inFlightCount += 1;
+    try {
+      const leftMs = Math.max(1, queued.deadlineMs - performance.now());
+      const timeoutMs = Math.min(leftMs, this.#owner.link.settings.timeoutMs);
+      const { firstOffset } = await connection.run(sendCall(this.#target, queued.batch), { timeoutMs });
+      this.#queue.splice(this.#queue.indexOf(queued), 1);
+      this.#failuresInARow = 0;
+      queued.delivery.resolve(firstOffset);
+      this.#owner.settled(queued.batch.bytes.length, queued.delivery, undefined);
+    } catch (error) {
+      queued.failure = error;
+      this.#isHalted = true;
+      if (error instanceof ClientError && error.outcomeUnknown) queued.mayBeStored = true;
+      // The socket may still hold the batch's bytes, which a new stamp would change under it.
+      if (hasCode(error, 'timeout')) connection.drop(error as ClientError);
+    }
+    this.#inFlightCount -= 1;
+    if (!this.#isHalted) this.#sendDue();
+    else if (this.#inFlightCount === 0) await this.#resume();
+  }
+
+  async #resume(): Promise<void> {
+    const oldest = this.#queue[0];
+    try {
+      if (oldest !== undefined) {
+        if (oldest.failure !== undefined) await this.#recoverFrom(oldest);
+        this.#connection = await this.#owner.link.connected(oldest.deadlineMs - performance.now());
+      }
+    } catch (error) {
+      this.#failAll(error);
+    }
+    for (const queued of this.#queue) {
+      queued.isSent = false;
+      queued.failure = undefined;
+    }
+    this.#isHalted = false;
+    this.#sendDue();
+  }
+
+  /** Throws unless sending again can help. */
+  async #recoverFrom({ failure, mayBeStored, deadlineMs }: Queued): Promise<void> {
+    // A purge, retention or a power cut has taken the batches that the broker knew this producer by.
+    const isForgotten =
+      hasCode(failure, 'sequenceGap') || (hasCode(failure, 'unknownProducer') && !mayBeStored);
+    if (!isForgotten && !isTransient(failure)) throw failure;
+    if (performance.now() >= deadlineMs) {
+      const message = `A batch was not acknowledged within ${this.#owner.deliveryTimeoutMs} ms.`;
+      throw new ClientError('timeout', message, { cause: failure });
+    }
+    if (isForgotten) {
+      this.#startOver();
+      for (const { batch } of this.#queue) batch.stamp({ idempotence: this.#stampFor(batch.count) });
+    }
+    if (this.#failuresInARow++ > 0) await sleep(backoffMs(this.#failuresInARow, 5, 500));
+  }
+
+  #startOver(): void {
+    this.#producerId = undefined;
+    this.#nextSequence = 0;
+  }
+
+  /** Those behind a failed batch fail too: storing them would leave a hole in their keys' order. */
+  #failAll(error: unknown): void {
+    const failed = this.#queue;
+    this.#queue = [];
+    this.#startOver();
+    for (const { batch, delivery, mayBeStored } of failed) {
+      const reason = withOutcome(error, mayBeStored);
+      delivery.reject(reason);
+      this.#owner.settled(batch.bytes.length, delivery, reason);
+    }
+  }
+}
+
+function withOutcome(cause: unknown, outcomeUnknown: boolean): unknown {
+  if (cause instanceof ClientError)
+    return new ClientError(cause.code, cause.message, { cause, outcomeUnknown });
+  if (!outcomeUnknown) return cause;
+  const message = `A batch went unanswered, and its retry was refused: ${(cause as Error).message}`;
+  return new ClientError('connectionLost', message, { cause, outcomeUnknown });
+}

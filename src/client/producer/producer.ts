@@ -1,0 +1,291 @@
+import { Writable } from 'node:stream';
+import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
+import type { Link } from '../connection/link.js';
+import { ClientError, hasCode, invalidArgument, MAX_TIMER_MS, numberOption } from '../errors.js';
+import { BatchBuilder, MAX_BATCH_BYTES, type Payload } from '../messages/batch.js';
+import { codecs, type Encoder } from '../messages/codecs.js';
+import { type Compression, wrapperFor } from '../messages/envelope.js';
+import { encodeHeaders, type HeadersToSend } from '../messages/headers.js';
+import type { TopicOptions } from '../topics.js';
+import { Wakeup } from '../wakeup.js';
+import { Delivery, Lane, type LaneOwner, type Receipt } from './lane.js';
+import type { Router } from './router.js';
+
+const MIB = 1024 * 1024;
+const MAX_SPARE_BUILDERS = 8;
+
+export interface ProducerOptions<T = Payload> extends TopicOptions {
+  readonly codec?: Encoder<T> | undefined;
+  /** For messages that name no partition and have no key. By default batches take the partitions in turn. */
+  readonly partition?: number | ((value: T, partitionCount: number) => number) | undefined;
+  /** Default 4,096. */
+  readonly batchCount?: number | undefined;
+  /** Default 256 KiB. */
+  readonly batchBytes?: number | undefined;
+  /** How long a batch waits to fill. Default 0: until the end of this turn of the event loop. */
+  readonly lingerMs?: number | undefined;
+  /** Unacknowledged bytes at which `needsDrain` turns true. Default 2 MiB. */
+  readonly highWaterBytes?: number | undefined;
+  /** Unacknowledged bytes at which messages are refused with `bufferFull`. Default 64 MiB. */
+  readonly maxBufferedBytes?: number | undefined;
+  /** How long a batch is retried. Default 120,000. */
+  readonly deliveryTimeoutMs?: number | undefined;
+  readonly compression?: Compression | undefined;
+  /** 32 bytes, or their base64. */
+  readonly encryptionKey?: Uint8Array | string | undefined;
+}
+
+export interface SendOptions {
+  /** Picks the partition. It is not stored. */
+  readonly key?: string | Uint8Array | undefined;
+  readonly partitionId?: number | undefined;
+  /** Or the result of `encodeHeaders`. */
+  readonly headers?: HeadersToSend | Uint8Array | undefined;
+  readonly id?: bigint | undefined;
+}
+
+/** A batch that still takes messages. */
+interface Filling {
+  readonly partitionId: number;
+  readonly builder: BatchBuilder;
+  readonly delivery: Delivery;
+}
+
+/** Batches messages for one topic. Each is stored once, in the order of its partition, or fails. */
+export class Producer<T = Payload> implements AsyncDisposable {
+  readonly #options: ProducerOptions<T>;
+  readonly #router: Router;
+  readonly #codec: Encoder<T>;
+  readonly #wrap: ReturnType<typeof wrapperFor>;
+  readonly #batchCount: number;
+  readonly #batchBytes: number;
+  readonly #lingerMs: number;
+  readonly #highWaterBytes: number;
+  readonly #maxBufferedBytes: number;
+  readonly #laneOwner: LaneOwner;
+  readonly #onClosed: () => void;
+  readonly #lanes = new Map<number, Lane>();
+  readonly #filling = new Map<number, Filling>();
+  readonly #unsettled = new Set<Delivery>();
+  readonly #spareBuilders: BatchBuilder[] = [];
+  readonly #drained = new Wakeup();
+  #bufferedBytes = 0;
+  #cancelLinger: (() => void) | undefined;
+  /** Of a message that was given to `write`, until someone has been told. */
+  #unreportedFailure: unknown;
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(link: Link, router: Router, options: ProducerOptions<T>, onClosed: () => void) {
+    this.#options = options;
+    this.#router = router;
+    this.#onClosed = onClosed;
+    this.#codec = options.codec ?? (codecs.bytes as Encoder<T>);
+    this.#wrap = wrapperFor(options.compression, options.encryptionKey);
+    this.#batchCount = numberOption('batchCount', options.batchCount, 4096);
+    this.#batchBytes = numberOption('batchBytes', options.batchBytes, MIB / 4, 1, MAX_BATCH_BYTES);
+    this.#lingerMs = numberOption('lingerMs', options.lingerMs, 0, 0, MAX_TIMER_MS);
+    const most = numberOption('maxBufferedBytes', options.maxBufferedBytes, 64 * MIB);
+    this.#maxBufferedBytes = most;
+    this.#highWaterBytes = numberOption(
+      'highWaterBytes',
+      options.highWaterBytes,
+      Math.min(2 * MIB, most),
+      1,
+      most,
+    );
+    this.#laneOwner = {
+      link,
+      deliveryTimeoutMs: numberOption('deliveryTimeoutMs', options.deliveryTimeoutMs, 120_000),
+      settled: (byteCount, delivery, error) => this.#settled(byteCount, delivery, error),
+    };
+  }
+
+  /** Accepted, and not yet acknowledged. */
+  get bufferedBytes(): number {
+    return this.#bufferedBytes;
+  }
+
+  /** While this is true, await `drained` before sending more. */
+  get needsDrain(): boolean {
+    return this.#bufferedBytes >= this.#highWaterBytes;
+  }
+
+  async drained(): Promise<void> {
+    while (this.needsDrain) {
+      this.#sealDue();
+      await this.#drained.wait();
+    }
+  }
+
+  /** Copies the message, and resolves when the broker has stored it. */
+  send(value: T, options?: SendOptions): Promise<Receipt> {
+    try {
+      const filling = this.#add(value, options);
+      const receipt = filling.delivery.receiptOf(filling.builder.count - 1);
+      this.#sealIfFull(filling);
+      return receipt;
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** As `send`, with no promise: the next `write`, `flush` or `close` throws a failure. False means `needsDrain`. */
+  write(value: T, options?: SendOptions): boolean {
+    this.#reportFailure();
+    const filling = this.#add(value, options);
+    filling.delivery.isUnwatched = true;
+    this.#sealIfFull(filling);
+    return !this.needsDrain;
+  }
+
+  /** Sends what lingers, and resolves when every earlier message is stored or has failed. */
+  async flush(): Promise<void> {
+    this.#stopLingering();
+    for (const filling of this.#filling.values()) this.#seal(filling);
+    await Promise.allSettled([...this.#unsettled].map(({ stored }) => stored));
+    this.#reportFailure();
+  }
+
+  /** Flushes first. */
+  close(): Promise<void> {
+    this.#closing ??= this.flush().finally(this.#onClosed);
+    return this.#closing;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** One message for each value. It finishes when all are stored, and leaves the producer open. */
+  toWritable(): Writable {
+    return new Writable({
+      objectMode: true,
+      write: (value, _encoding, done) => void this.#writeAndDrain(value).then(() => done(), done),
+      final: (done) => void this.flush().then(() => done(), done),
+    });
+  }
+
+  toWebStream(): WritableStream<T> {
+    return new WritableStream({ write: (value) => this.#writeAndDrain(value), close: () => this.flush() });
+  }
+
+  async #writeAndDrain(value: T): Promise<void> {
+    if (!this.write(value)) await this.drained();
+  }
+
+  #reportFailure(): void {
+    const failure = this.#unreportedFailure;
+    if (failure === undefined) return;
+    this.#unreportedFailure = undefined;
+    throw failure;
+  }
+
+  #partitionFor(value: T, options: SendOptions | undefined): number {
+    if (options?.key !== undefined) {
+      if (options.partitionId !== undefined) throw invalidArgument('Give a partition or a key, not both.');
+      return this.#router.forKey(options.key);
+    }
+    const choice = options?.partitionId ?? this.#options.partition;
+    if (choice === undefined) return this.#router.inTurn();
+    const id = typeof choice === 'function' ? choice(value, this.#router.partitionCount) : choice;
+    if (typeof id === 'number' && id >>> 0 === id) return id;
+    throw invalidArgument(`A partition's id must be a whole number from 0, not ${String(id)}.`);
+  }
+
+  #add(value: T, options: SendOptions | undefined): Filling {
+    if (this.#closing !== undefined) throw new ClientError('closed', 'The producer is closed.');
+    if (this.#bufferedBytes >= this.#maxBufferedBytes) {
+      const message = `${this.#bufferedBytes} bytes await the broker. Await drained() whenever needsDrain is true.`;
+      throw new ClientError('bufferFull', message);
+    }
+    const partitionId = this.#partitionFor(value, options);
+    let payload = this.#codec.encode(value);
+    const given = options?.headers;
+    let headers = given === undefined || given instanceof Uint8Array ? given : encodeHeaders(given);
+    if (this.#wrap !== undefined) ({ payload, headers } = this.#wrap(payload, headers));
+
+    let filling = this.#filling.get(partitionId);
+    // A string's length is the least that it takes, which is close enough to decide on.
+    const leastBytes = BatchedFrame.sizeBytes + payload?.length + (headers?.length ?? 0);
+    if (filling !== undefined && filling.builder.sizeBytes + leastBytes > this.#batchBytes) {
+      this.#seal(filling);
+      filling = undefined;
+    }
+    const builder = filling?.builder ?? this.#spareBuilders.pop() ?? new BatchBuilder();
+    const bytesBefore = builder.sizeBytes;
+    builder.add(payload, headers, options?.id);
+    this.#bufferedBytes += builder.sizeBytes - bytesBefore;
+    return filling ?? this.#begin(partitionId, builder);
+  }
+
+  #begin(partitionId: number, builder: BatchBuilder): Filling {
+    const filling = { partitionId, builder, delivery: new Delivery(partitionId) };
+    this.#filling.set(partitionId, filling);
+    this.#unsettled.add(filling.delivery);
+    this.#bufferedBytes += BatchHeader.sizeBytes;
+    this.#linger();
+    return filling;
+  }
+
+  #linger(): void {
+    if (this.#cancelLinger !== undefined) return;
+    if (this.#lingerMs === 0) {
+      const immediate = setImmediate(this.#sealDue);
+      this.#cancelLinger = () => clearImmediate(immediate);
+    } else {
+      const timer = setTimeout(this.#sealDue, this.#lingerMs);
+      this.#cancelLinger = () => clearTimeout(timer);
+    }
+  }
+
+  #stopLingering(): void {
+    this.#cancelLinger?.();
+    this.#cancelLinger = undefined;
+  }
+
+  /** A batch that could not be sent yet goes on filling. */
+  readonly #sealDue = (): void => {
+    this.#stopLingering();
+    for (const filling of this.#filling.values()) {
+      if (!this.#lanes.get(filling.partitionId)?.isSaturated) this.#seal(filling);
+    }
+  };
+
+  #sealIfFull(filling: Filling): void {
+    const { count, sizeBytes } = filling.builder;
+    // Full means that another message of the average size would not fit.
+    const nextBytes = (sizeBytes - BatchHeader.sizeBytes) / count;
+    if (count >= this.#batchCount || sizeBytes + nextBytes > this.#batchBytes) this.#seal(filling);
+  }
+
+  #seal({ partitionId, builder, delivery }: Filling): void {
+    const { sizeBytes } = builder;
+    let lane = this.#lanes.get(partitionId);
+    if (lane === undefined) {
+      const { stream, topic } = this.#options;
+      lane = new Lane(this.#laneOwner, { stream, topic, partitionId });
+      this.#lanes.set(partitionId, lane);
+    }
+    this.#filling.delete(partitionId);
+    if (this.#filling.size === 0) this.#stopLingering();
+    this.#router.sealed(partitionId);
+    try {
+      lane.push(builder, delivery);
+      if (sizeBytes <= MIB && this.#spareBuilders.length < MAX_SPARE_BUILDERS)
+        this.#spareBuilders.push(builder);
+    } catch (error) {
+      delivery.reject(error);
+      this.#settled(sizeBytes, delivery, error);
+    }
+  }
+
+  #settled(byteCount: number, delivery: Delivery, error: unknown): void {
+    this.#bufferedBytes -= byteCount;
+    this.#unsettled.delete(delivery);
+    if (delivery.isUnwatched) this.#unreportedFailure ??= error;
+    if (hasCode(error, 'partitionNotFound')) this.#router.refresh();
+    if (this.#filling.size > 0) this.#linger();
+    this.#drained.wake();
+  }
+}

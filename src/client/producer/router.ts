@@ -1,0 +1,88 @@
+import { murmur3, xxh32 } from '../../kernel/key-hash.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { Link } from '../connection/link.js';
+import { hasCode, invalidArgument } from '../errors.js';
+import { openTopic, type TopicOptions } from '../topics.js';
+
+const REFRESH_MS = 5000;
+const MAX_KEY_BYTES = 255;
+const keyScratch = Buffer.alloc(MAX_KEY_BYTES * 3);
+
+interface Layout {
+  readonly partitionCount: number;
+  readonly hash: ((key: Uint8Array) => number) | undefined;
+}
+
+async function readLayout(link: Link, options: TopicOptions): Promise<Layout> {
+  try {
+    const topic = await openTopic(link, options);
+    const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
+    return { partitionCount: topic.partitionCount, hash: keyHash?.value === 'murmur3' ? murmur3 : xxh32 };
+  } catch (error) {
+    if (!hasCode(error, 'unauthorized')) throw error;
+    // The right to send is enough for a route, which tells the count but not the hash.
+    const { stream, topic } = options;
+    const route = await link.getPartitionRoute({ stream, topic, partitionId: 0 }).catch(() => {
+      throw error;
+    });
+    return { partitionCount: route.partitionCount, hash: undefined };
+  }
+}
+
+/** Picks partitions as the broker would. An idempotent batch has to name its own. */
+export class Router {
+  readonly #link: Link;
+  readonly #topic: TopicOptions;
+  #layout: Layout;
+  #readAtMs = performance.now();
+  #turn = Math.floor(Math.random() * 2 ** 20);
+
+  private constructor(link: Link, { stream, topic }: TopicOptions, layout: Layout) {
+    this.#link = link;
+    this.#topic = { stream, topic };
+    this.#layout = layout;
+  }
+
+  static async open(link: Link, options: TopicOptions): Promise<Router> {
+    return new Router(link, options, await readLayout(link, options));
+  }
+
+  get partitionCount(): number {
+    const count = this.#layout.partitionCount;
+    if (count > 0) return count;
+    this.refresh();
+    throw new BrokerError('noPartitions', `Topic ${JSON.stringify(this.#topic.topic)} has no partitions.`);
+  }
+
+  inTurn(): number {
+    return this.#turn % this.partitionCount;
+  }
+
+  /** The turn passes by batch, which keeps batches large. */
+  sealed(partitionId: number): void {
+    if (partitionId === this.#turn % this.#layout.partitionCount) this.#turn += 1;
+    if (performance.now() - this.#readAtMs > REFRESH_MS) this.refresh();
+  }
+
+  forKey(key: string | Uint8Array): number {
+    const { hash } = this.#layout;
+    if (hash === undefined)
+      throw new BrokerError('unauthorized', 'Sending by key needs the right to read the topic.');
+    const bytes = typeof key === 'string' ? keyScratch.subarray(0, keyScratch.write(key)) : key;
+    if (bytes instanceof Uint8Array && bytes.length > 0 && bytes.length <= MAX_KEY_BYTES) {
+      return hash(bytes) % this.partitionCount;
+    }
+    throw invalidArgument(`A key must be a string or a Uint8Array of 1 to ${MAX_KEY_BYTES} bytes.`);
+  }
+
+  refresh(): void {
+    if (this.#readAtMs === Infinity || !this.#link.isConnected) return;
+    this.#readAtMs = Infinity;
+    const done = (layout: Layout) => {
+      this.#layout = layout;
+      this.#readAtMs = performance.now();
+    };
+    // Whatever stops this also stops the sends, which report it.
+    readLayout(this.#link, this.#topic).then(done, () => done(this.#layout));
+  }
+}
