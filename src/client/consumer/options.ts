@@ -67,7 +67,7 @@ export function consumerSettings<T>(options: ConsumerOptions<T>) {
     commitIntervalMs: numberOption('commitIntervalMs', options.commitIntervalMs, 1000, 1, MAX_TIMER_MS),
     batchCount: Math.floor(numberOption('batchCount', options.batchCount, 8192, 1, 2 ** 31)),
     prefetchBytes: numberOption('prefetchBytes', options.prefetchBytes, 4 * MIB, 1024),
-    codec: options.codec ?? (codecs.bytes as Decoder<T>),
+    codec: options.codec ?? (codecs.bytes as Decoder<unknown> as Decoder<T>),
     cipher: encryptionKey === undefined ? undefined : new Cipher(encryptionKey),
     maxExpandedBytes: numberOption('maxExpandedBytes', options.maxExpandedBytes, 64 * MIB, 1, 2 ** 31),
     onAssigned: options.onAssigned,
