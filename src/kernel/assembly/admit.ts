@@ -84,7 +84,8 @@ function admitBatch(batchAt: usize, endAt: usize, count: u32, offset: f64, time:
   if (load<u64>(batchAt, BATCH_BYTES) !== u64(endAt - batchAt)) return WRONG_SIZE;
   if (load<u32>(batchAt, BATCH_COUNT) !== count) return WRONG_COUNT;
   const idempotent = load<u32>(batchAt, BATCH_IDEMPOTENT);
-  let reserved = u64(idempotent >> 1);
+  // The two bytes after the epoch are padding, which no checksum covers.
+  let reserved = u64(idempotent >> 1) | load<u16>(batchAt, BATCH_PRODUCER_EPOCH + 2);
   for (let at = idempotent ? BATCH_RESERVED : BATCH_PRODUCER_ID; at < BATCH_HEADER_BYTES; at += 8) {
     reserved |= load<u64>(batchAt + at);
   }
