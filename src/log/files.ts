@@ -1,6 +1,7 @@
 import type { Disk, DiskFile } from './disk.js';
 
 export const TEMPORARY_SUFFIX = '.tmp';
+const REWRITE_STEP_BYTES = 256 * 1024;
 
 export function writeFully(
   file: DiskFile,
@@ -36,6 +37,33 @@ export function readFully(
 export function readRange(file: DiskFile, position: number, bytes: number): Buffer {
   const content = Buffer.allocUnsafe(bytes);
   return content.subarray(0, readFully(file, content, 0, bytes, position));
+}
+
+/**
+ * After a failed sync Linux keeps the pages readable and never writes them, so the next start would
+ * take them for durable. Writing them again makes that start's sync mean what it says.
+ */
+export function rewriteFrom(file: DiskFile, position: number): void {
+  try {
+    for (let next = position; ; next += REWRITE_STEP_BYTES) {
+      const bytes = readRange(file, next, REWRITE_STEP_BYTES);
+      if (bytes.length === 0) return;
+      writeFully(file, bytes, 0, bytes.length, next);
+    }
+  } catch {
+    // The failed sync is what gets reported.
+  }
+}
+
+/** Durably, or a power cut could bring the cut bytes back among later ones. */
+export function cutFile(file: DiskFile, bytes: number, syncedBytes: number): void {
+  file.truncate(bytes);
+  try {
+    file.syncNow();
+  } catch (error) {
+    rewriteFrom(file, syncedBytes);
+    throw error;
+  }
 }
 
 /** Undefined if there is no such file. */

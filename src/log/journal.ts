@@ -2,7 +2,7 @@ import assert from 'node:assert';
 import { dirname } from 'node:path';
 import type { Disk, DiskFile, Report } from './disk.js';
 import { diskError, isOpenFailure, LogError, syncError } from './errors.js';
-import { ignore, readRange, readWholeFile, replaceFile, TEMPORARY_SUFFIX, writeFully } from './files.js';
+import { cutFile, rewriteFrom, ignore, readRange, readWholeFile, replaceFile, TEMPORARY_SUFFIX, writeFully } from './files.js';
 import {
   encodeEntries,
   encodeEntry,
@@ -139,6 +139,7 @@ export class Journal {
         await file.sync();
         if (!this.#isNameDurable) await this.#disk.syncDirectory(dirname(this.#path));
       } catch (error) {
+        if (!isOpenFailure(error)) rewriteFrom(file, this.#syncedBytes);
         throw this.#fail(error);
       }
       this.#isNameDurable = true;
@@ -178,10 +179,7 @@ export class Journal {
       file: this.#path,
       position: content.endPosition,
     });
-    const file = this.#openFile();
-    file.truncate(content.endPosition);
-    // Otherwise a second power cut could bring the cut entries back behind new ones.
-    file.syncNow();
+    cutFile(this.#openFile(), content.endPosition, 0);
   }
 
   #write(bytes: Buffer): void {

@@ -1,5 +1,6 @@
 import type { Report } from './disk.js';
 import { diskError, isOpenFailure, type LogError, syncError } from './errors.js';
+import { rewriteFrom } from './files.js';
 import type { PartitionFiles } from './partition-files.js';
 import type { Segment } from './segment.js';
 import { Serial } from './serial.js';
@@ -58,8 +59,7 @@ export class LogSyncer {
     const targets = this.#unsynced.map((segment) => ({ segment, checkpoint: segment.checkpoint() }));
     const { directory } = this.#files;
     for (const { segment, checkpoint } of targets) {
-      if (checkpoint.sizeBytes > segment.syncedBytes)
-        await this.#await(segment.file.sync(), segment.file.path);
+      if (checkpoint.sizeBytes > segment.syncedBytes) await this.#await(syncRecords(segment), segment.file.path);
     }
     if (targets.some(({ segment }) => !segment.isNameDurable)) {
       await this.#await(this.#files.sync(), directory);
@@ -89,5 +89,14 @@ export class LogSyncer {
     }
     // The system tells only one caller of a failed write-back, and that may have been another.
     if (this.failure) throw this.failure;
+  }
+}
+
+async function syncRecords({ file, syncedBytes }: Segment): Promise<void> {
+  try {
+    await file.sync();
+  } catch (error) {
+    if (!isOpenFailure(error)) rewriteFrom(file, syncedBytes);
+    throw error;
   }
 }

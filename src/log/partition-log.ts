@@ -2,6 +2,7 @@ import assert from 'node:assert';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { diskError, LogError } from './errors.js';
+import { cutFile } from './files.js';
 import { firstIndexWhere, readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
@@ -253,12 +254,10 @@ export class PartitionLog {
     return segment;
   }
 
-  /** Durably, or a power cut could bring refused records back among later ones. */
-  #undoWrite({ file, sizeBytes }: Segment): void {
+  #undoWrite({ file, sizeBytes, syncedBytes }: Segment): void {
     try {
       if ((this.#store.disk.sizeOf(file.path) ?? 0) <= sizeBytes) return;
-      file.truncate(sizeBytes);
-      file.syncNow();
+      cutFile(file, sizeBytes, syncedBytes);
     } catch (error) {
       this.#syncer.poison(error, file.path);
     }

@@ -1,3 +1,4 @@
+import { cutFile } from './files.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles, SegmentName } from './partition-files.js';
 import { Segment } from './segment.js';
@@ -98,9 +99,7 @@ function recoverSegment(store: LogStore, segment: Segment): number {
   if (segment.sizeBytes < fileBytes) {
     const position = segment.sizeBytes;
     store.report('warn', `Cut an unfinished write from ${file} at byte ${position}.`, { file, position });
-    segment.file.truncate(position);
-    // Otherwise a second power cut could bring the cut records back behind new ones.
-    segment.file.syncNow();
+    cutFile(segment.file, position, segment.syncedBytes);
   }
   return syncedOffset;
 }
