@@ -81,7 +81,8 @@ export async function removeResourceDirectory(
 ): Promise<void> {
   const path = resourceDirectory(root, streamId, topicId);
   try {
-    if (disk.sizeOf(path) === undefined) return;
+    // If only `path` is missing, an earlier try may have removed it and not synced.
+    if (disk.sizeOf(dirname(path)) === undefined) return;
     await disk.remove(path);
     await disk.syncDirectory(dirname(path));
   } catch (error) {

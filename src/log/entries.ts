@@ -135,7 +135,11 @@ class Slice {
           this.countLeft = 0;
           return;
         }
-        this.entries.push({ offset, timestamp, payload: Buffer.from(bytes.subarray(payloadAt, payloadEndAt)) });
+        this.entries.push({
+          offset,
+          timestamp,
+          payload: Buffer.from(bytes.subarray(payloadAt, payloadEndAt)),
+        });
         this.nextOffset = offset + 1;
         this.countLeft -= 1;
         this.bytesLeft = Math.max(0, this.bytesLeft - (nextAt - at));

@@ -2,7 +2,16 @@ import assert from 'node:assert';
 import { dirname } from 'node:path';
 import type { Disk, DiskFile, Report } from './disk.js';
 import { diskError, isOpenFailure, LogError, syncError } from './errors.js';
-import { cutFile, rewriteFrom, ignore, readRange, readWholeFile, replaceFile, TEMPORARY_SUFFIX, writeFully } from './files.js';
+import {
+  cutFile,
+  ignore,
+  readRange,
+  readWholeFile,
+  replaceFile,
+  rewriteFrom,
+  TEMPORARY_SUFFIX,
+  writeFully,
+} from './files.js';
 import {
   encodeEntries,
   encodeEntry,
@@ -125,6 +134,14 @@ export class Journal {
         if (!(freesSpace && error.code === 'DISK_FULL' && this.#reserve?.release())) throw error;
       }
     }
+  }
+
+  /** Appends and syncs. After a failure, either nothing of the entry is left or no other can follow it. */
+  async commit(entry: Uint8Array, freesSpace = false): Promise<void> {
+    // Syncing the name needs a spare file handle, the one failure that leaves the journal in use.
+    if (!this.#isNameDurable) await this.sync();
+    this.append(entry, freesSpace);
+    await this.sync();
   }
 
   /** Makes every earlier append durable. Once it has failed, so does every later call. */

@@ -59,7 +59,8 @@ export class LogSyncer {
     const targets = this.#unsynced.map((segment) => ({ segment, checkpoint: segment.checkpoint() }));
     const { directory } = this.#files;
     for (const { segment, checkpoint } of targets) {
-      if (checkpoint.sizeBytes > segment.syncedBytes) await this.#await(syncRecords(segment), segment.file.path);
+      if (checkpoint.sizeBytes > segment.syncedBytes)
+        await this.#await(syncRecords(segment), segment.file.path);
     }
     if (targets.some(({ segment }) => !segment.isNameDurable)) {
       await this.#await(this.#files.sync(), directory);

@@ -34,6 +34,8 @@ export class OffsetStore {
   readonly #offsets = new Map<number, number>();
   /** Changes that hold in memory although the disk refused them. They go before any other. */
   #owed: Uint8Array[] = [];
+  #highestReplayed = -1;
+  #commitCount = 0;
   #failedCompactionBytes = 0;
   #isCompacting = false;
 
@@ -48,7 +50,9 @@ export class OffsetStore {
       if (kind === Kind.clear) this.#offsets.clear();
       if (kind === Kind.delete) this.#offsets.delete(entry.readDoubleLE(OffsetEntry.keyAt));
       if (kind === Kind.set) {
-        this.#offsets.set(entry.readDoubleLE(OffsetEntry.keyAt), entry.readDoubleLE(OffsetEntry.offsetAt));
+        const offset = entry.readDoubleLE(OffsetEntry.offsetAt);
+        this.#offsets.set(entry.readDoubleLE(OffsetEntry.keyAt), offset);
+        this.#highestReplayed = Math.max(this.#highestReplayed, offset);
       }
     }
   }
@@ -65,6 +69,7 @@ export class OffsetStore {
   /** Reaches the operating system before it returns, or throws and changes nothing. */
   set(key: number, offset: number): void {
     assert(Number.isSafeInteger(key), 'a consumer key must be a safe integer');
+    this.#commitCount += 1;
     const stored = this.#offsets.get(key);
     if (stored === offset && this.#owed.length === 0) return;
     const { maxStoredOffsets } = this.#store;
@@ -86,6 +91,11 @@ export class OffsetStore {
     return true;
   }
 
+  /** Grows with every commit. */
+  get commitCount(): number {
+    return this.#commitCount;
+  }
+
   /** Holds at once, also on a full disk; `sync` makes it last. */
   clear(): void {
     this.#offsets.clear();
@@ -100,7 +110,8 @@ export class OffsetStore {
       else this.#offsets.set(key, nextOffset - 1);
       this.#owed.push(encodeChange(key, this.#offsets.get(key)));
     }
-    return this.#owed.length > 0;
+    // A start that was killed may have pulled an offset back and not synced that.
+    return this.#highestReplayed >= nextOffset;
   }
 
   async sync(): Promise<void> {

@@ -108,13 +108,15 @@ export class PartitionFiles {
   }
 
   async removeAll(): Promise<void> {
+    if (this.#disk.sizeOf(this.directory) === undefined) return;
     const files = listPartitionFiles(this.#disk, this.directory);
     for (const file of files) if (file.incarnation <= this.#incarnation) await this.#disk.remove(file.path);
-    if (files.length > 0) await this.#disk.syncDirectory(this.directory);
+    // Also if nothing was left: an earlier try may have removed the files and not synced.
+    await this.#disk.syncDirectory(this.directory);
     try {
       this.#disk.removeEmptyDirectory(this.directory);
     } catch {
-      // It was never made, or it holds someone else's files.
+      // It holds someone else's files.
     }
   }
 }

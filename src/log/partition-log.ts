@@ -40,6 +40,7 @@ export class PartitionLog {
   readonly #dropped: Segment[] = [];
   #active: Segment | undefined;
   #sealedBytes = 0;
+  #hasSyncedRemovals = false;
   #lastTimestamp: number;
   #closed: LogError | undefined;
 
@@ -268,6 +269,9 @@ export class PartitionLog {
     for (let segment = this.#dropped[0]; segment !== undefined; segment = this.#dropped[0]) {
       if (this.#syncer.hasUnsyncedNames) await this.#syncer.sync();
       try {
+        // The process before this one may have been killed between a removal and its sync.
+        if (!this.#hasSyncedRemovals) await this.#files.sync();
+        this.#hasSyncedRemovals = true;
         await segment.remove();
         await this.#files.sync();
       } catch (error) {

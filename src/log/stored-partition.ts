@@ -50,7 +50,11 @@ export class StoredPartition {
 
   /** Drops every message and stored offset: from view at once, and then durably. Offsets carry on. */
   async purge(): Promise<void> {
-    this.log.roll();
+    try {
+      this.log.roll();
+    } catch (error) {
+      await this.#freeSpaceAndRoll(error);
+    }
     this.offsets.clear();
     // Segments go first, as they free the space that the offsets' entry may need.
     await this.log.deleteSegments(Infinity);
@@ -99,6 +103,16 @@ export class StoredPartition {
     await this.#files.removeAll().catch((error) => {
       throw diskError(error, 'remove', this.#files.directory);
     });
+  }
+
+  async #freeSpaceAndRoll(refusal: unknown): Promise<void> {
+    if (!(refusal instanceof LogError && refusal.code === 'DISK_FULL')) throw refusal;
+    const { nextOffset } = this.log;
+    const { commitCount } = this.offsets;
+    await this.log.deleteSegments(Infinity);
+    // Messages and commits that came after the purge are not its to drop.
+    if (this.log.nextOffset !== nextOffset || this.offsets.commitCount !== commitCount) throw refusal;
+    this.log.roll();
   }
 
   async #closeAfter(syncs: Promise<void>[]): Promise<void> {

@@ -8,14 +8,17 @@ import { scratchDirectory } from '../support/scratch.js';
 
 const open = (path) => openDataDirectory(path, () => {});
 
-test.each(['data', 'é '.repeat(60)])('a second opener of "%s" is refused until the first closes', async (name) => {
-  const path = join(scratchDirectory(), 'new', name);
-  const lock = await open(path);
-  await expect(open(path)).rejects.toThrow(`${path} is in use`);
-  await lock.close();
-  await (await open(path)).close();
-  expect(fs.readdirSync(path)).toEqual(['galgo-format']);
-});
+test.each(['data', 'é '.repeat(60)])(
+  'a second opener of "%s" is refused until the first closes',
+  async (name) => {
+    const path = join(scratchDirectory(), 'new', name);
+    const lock = await open(path);
+    await expect(open(path)).rejects.toThrow(`${path} is in use`);
+    await lock.close();
+    await (await open(path)).close();
+    expect(fs.readdirSync(path)).toEqual(['galgo-format']);
+  },
+);
 
 test('of many at once, no two get the lock', async () => {
   const path = scratchDirectory();

@@ -127,7 +127,14 @@ test('expiry drops a segment only once its newest message has expired', async ()
     await rig.log.enforceRetention({ expiryMs, maxBytes: Infinity });
     return rig.log.firstOffset;
   };
-  for (const [expiryMs, firstOffset] of [[Infinity, 0], [5, 0], [4, 2], [3, 2], [1, 5], [1, 5]]) {
+  for (const [expiryMs, firstOffset] of [
+    [Infinity, 0],
+    [5, 0],
+    [4, 2],
+    [3, 2],
+    [1, 5],
+    [1, 5],
+  ]) {
     expect(await firstOffsetAfter(expiryMs)).toBe(firstOffset);
   }
   expect((await rig.surveyAfterRestarts()).good).toEqual([5]);
@@ -158,7 +165,12 @@ test("a successor sees nothing of a deleted partition's files, and an ancestor l
 test('files that backups and desktops leave are neither read nor removed', async () => {
   const rig = await Rig.open();
   rig.write(2);
-  const strays = ['.DS_Store', '._00000000000000000000.1.log', '00000000000000000000.1 copy.log', '7.1.log'];
+  const strays = [
+    '.DS_Store',
+    '._00000000000000000000.1.log',
+    '00000000000000000000.1 copy.log',
+    'notes.log',
+  ];
   for (const name of strays) fs.writeFileSync(join(rig.directory, name), 'stray');
   fs.mkdirSync(join(rig.directory, 'lost+found'));
   expect((await rig.surveyAfterRestarts()).good).toEqual([0, 1, 2]);

@@ -4,7 +4,16 @@ import { expect, test } from 'vitest';
 import { Journal } from '../../dist/log/journal.js';
 import { Random } from '../simulation/random.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { flipBit, RECORD_BYTES, Rig, range, restore, snapshotOf, unsyncedDisk } from './support.js';
+import {
+  flipBit,
+  overwrite,
+  RECORD_BYTES,
+  Rig,
+  range,
+  restore,
+  snapshotOf,
+  unsyncedDisk,
+} from './support.js';
 
 test.each(['cut', 'zeroed'])('an unsynced last record, %s at any byte, is removed', async (tear) => {
   const rig = await Rig.open({ disk: unsyncedDisk });
@@ -73,7 +82,8 @@ test('a segment that lost synced bytes or went missing gives errors, and its off
 const MUTATIONS = [
   (bytes, at, random) => bytes.fill(bytes[at] ^ (1 << random.below(8)), at, at + 1),
   (bytes, at) => bytes.subarray(0, at),
-  (bytes, at, random) => bytes.fill(random.pick([0, 255]), at, Math.min(bytes.length, at + random.below(600))),
+  (bytes, at, random) =>
+    bytes.fill(random.pick([0, 255]), at, Math.min(bytes.length, at + random.below(600))),
   (bytes, at, random) => Buffer.concat([bytes, bytes.subarray(at, at + random.below(600))]),
   (bytes, at, random) => {
     bytes.copy(bytes, at, random.below(bytes.length));
@@ -83,37 +93,43 @@ const MUTATIONS = [
 
 function mutate(path, random) {
   const bytes = fs.readFileSync(path);
-  fs.writeFileSync(path, random.pick(MUTATIONS)(bytes, random.below(bytes.length), random));
+  overwrite(path, random.pick(MUTATIONS)(bytes, random.below(bytes.length), random));
 }
 
-test.each(['.log', '.index', '.journal', '.side'])('a mutated %s file never yields a wrong value', async (kind) => {
-  const rig = await Rig.open({ disk: unsyncedDisk, segmentBytes: 9000 });
-  for (let offset = 0; offset < 180; offset += 3) {
-    rig.write(1, 3);
-    rig.offsets.set(offset % 2, offset);
-  }
-  await rig.partition.writeSideFile('notes', Buffer.from('kept beside the log'));
-  await rig.partition.close();
-  const sound = snapshotOf(rig.directory);
-  for (let seed = 0; seed < 100; seed++) {
-    const random = new Random(seed);
-    restore(rig.directory, sound);
-    mutate(random.pick(rig.files(kind)), random);
-    await rig.start();
-    const { good, damaged } = rig.survey();
-    expect([...good, ...damaged].sort((a, b) => a - b), `seed ${seed}`).toEqual(range(0, 180));
-    expect(damaged.length, `seed ${seed}`).toBeLessThanOrEqual(kind === '.log' ? 96 : 0);
-    expect(rig.log.offsetAt(rig.clock + 1), `seed ${seed}`).toBeGreaterThanOrEqual(180 - damaged.length);
-    const commits = kind === '.journal' ? [undefined, ...range(0, 30).map((step) => 6 * step)] : [174];
-    expect(commits, `seed ${seed}`).toContain(rig.offsets.get(0));
-    const notes = ['kept beside the log', ...(kind === '.side' ? [undefined] : [])];
-    expect(notes, `seed ${seed}`).toContain(rig.partition.readSideFile('notes')?.toString());
-    rig.write(1);
-    await rig.restart();
-    expect(rig.read(180), `seed ${seed}`).toEqual([180]);
-    await rig.kill();
-  }
-});
+test.each(['.log', '.index', '.journal', '.side'])(
+  'a mutated %s file never yields a wrong value',
+  async (kind) => {
+    const rig = await Rig.open({ disk: unsyncedDisk, segmentBytes: 9000 });
+    for (let offset = 0; offset < 180; offset += 3) {
+      rig.write(1, 3);
+      rig.offsets.set(offset % 2, offset);
+    }
+    await rig.partition.writeSideFile('notes', Buffer.from('kept beside the log'));
+    await rig.partition.close();
+    const sound = snapshotOf(rig.directory);
+    for (let seed = 0; seed < 100; seed++) {
+      const random = new Random(seed);
+      restore(rig.directory, sound);
+      mutate(random.pick(rig.files(kind)), random);
+      await rig.start();
+      const { good, damaged } = rig.survey();
+      expect(
+        [...good, ...damaged].sort((a, b) => a - b),
+        `seed ${seed}`,
+      ).toEqual(range(0, 180));
+      expect(damaged.length, `seed ${seed}`).toBeLessThanOrEqual(kind === '.log' ? 96 : 0);
+      expect(rig.log.offsetAt(rig.clock + 1), `seed ${seed}`).toBeGreaterThanOrEqual(180 - damaged.length);
+      const commits = kind === '.journal' ? [undefined, ...range(0, 30).map((step) => 6 * step)] : [174];
+      expect(commits, `seed ${seed}`).toContain(rig.offsets.get(0));
+      const notes = ['kept beside the log', ...(kind === '.side' ? [undefined] : [])];
+      expect(notes, `seed ${seed}`).toContain(rig.partition.readSideFile('notes')?.toString());
+      rig.write(1);
+      await rig.restart();
+      expect(rig.read(180), `seed ${seed}`).toEqual([180]);
+      await rig.kill();
+    }
+  },
+);
 
 test("a flipped bit in any entry of the catalog's journal names its place and changes nothing", async () => {
   const path = join(scratchDirectory(), 'journal');
@@ -127,10 +143,12 @@ test("a flipped bit in any entry of the catalog's journal names its place and ch
   const sound = fs.readFileSync(path);
   // The last 16 bytes only say that the rest is synced.
   for (let byte = 0; byte < sound.length - 16; byte++) {
-    fs.writeFileSync(path, sound);
+    overwrite(path, sound);
     flipBit(path, byte, byte % 8);
     const damaged = fs.readFileSync(path);
-    await expect(Journal.open(unsyncedDisk, path), `byte ${byte}`).rejects.toThrow(`${path} is damaged at byte`);
+    await expect(Journal.open(unsyncedDisk, path), `byte ${byte}`).rejects.toThrow(
+      `${path} is damaged at byte`,
+    );
     expect(fs.readFileSync(path)).toEqual(damaged);
   }
 });

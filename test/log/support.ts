@@ -23,10 +23,16 @@ export function range(from, to) {
   return Array.from({ length: to - from }, (_, at) => from + at);
 }
 
+/** In place: ext4 waits for the device when a file is emptied and written again. */
+export function overwrite(path, bytes) {
+  fs.writeFileSync(path, bytes, { flag: fs.existsSync(path) ? 'r+' : 'w' });
+  fs.truncateSync(path, bytes.length);
+}
+
 export function flipBit(path, position, bit = 0) {
   const bytes = fs.readFileSync(path);
   bytes[position] ^= 1 << bit;
-  fs.writeFileSync(path, bytes);
+  overwrite(path, bytes);
 }
 
 /** Every file under `directory` with its content. */
@@ -37,8 +43,10 @@ export function snapshotOf(directory) {
 }
 
 export function restore(directory, snapshot) {
-  for (const name of snapshotOf(directory).keys()) if (!snapshot.has(name)) fs.rmSync(join(directory, name));
-  for (const [name, bytes] of snapshot) fs.writeFileSync(join(directory, name), bytes);
+  const present = snapshotOf(directory);
+  for (const name of present.keys()) if (!snapshot.has(name)) fs.rmSync(join(directory, name));
+  for (const [name, bytes] of snapshot)
+    if (!present.get(name)?.equals(bytes)) overwrite(join(directory, name), bytes);
 }
 
 /** Real files without the wait for the device, for tests that reopen thousands of times. */

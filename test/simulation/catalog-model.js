@@ -72,7 +72,11 @@ export class CatalogModel {
     for (const path of filePaths) {
       const [, directory, incarnation] = /^(\/streams.*)\/[^.]*\.(\d+)\./.exec(path) ?? [];
       if (directory === undefined) continue;
-      assert.equal(this.#partitions.get(directory)?.incarnation, Number(incarnation), `${path} was left behind`);
+      assert.equal(
+        this.#partitions.get(directory)?.incarnation,
+        Number(incarnation),
+        `${path} was left behind`,
+      );
     }
   }
 

@@ -111,7 +111,8 @@ export class Life {
   async stop() {
     await this.#catalog.close();
     await Promise.all([...this.drivers].map((driver) => this.attempt(() => driver.close())));
-    if (this.disk.faultCount === 0 && !this.disk.isDead) assert.equal(this.disk.openCount, 0, 'files stay open');
+    if (this.disk.faultCount === 0 && !this.disk.isDead)
+      assert.equal(this.disk.openCount, 0, 'files stay open');
   }
 
   /** Stands in for a shard. */

@@ -72,7 +72,8 @@ export class FileNode extends Node {
   #tear({ position, bytes }, random) {
     // The new length may reach the disk without the bytes, which then read as zeros.
     if (random.chance(0.5)) this.#durable.resize(Math.max(this.#durable.size, position + bytes.length));
-    if (random.chance(0.5)) return this.land({ position, bytes: bytes.subarray(0, random.below(bytes.length)) });
+    if (random.chance(0.5))
+      return this.land({ position, bytes: bytes.subarray(0, random.below(bytes.length)) });
     for (let at = 0; at < bytes.length; ) {
       const end = at + SECTOR_BYTES - ((position + at) % SECTOR_BYTES);
       if (random.chance(0.5)) this.land({ position: position + at, bytes: bytes.subarray(at, end) });

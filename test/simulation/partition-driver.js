@@ -30,7 +30,12 @@ export class PartitionDriver {
       entries.push(...readEntries(log, kernel, offset, EVERYTHING));
     }
     const { firstOffset, nextOffset } = log;
-    this.#model.recovered({ firstOffset, nextOffset, entries, offsets: CONSUMER_KEYS.map((key) => offsets.get(key)) });
+    this.#model.recovered({
+      firstOffset,
+      nextOffset,
+      entries,
+      offsets: CONSUMER_KEYS.map((key) => offsets.get(key)),
+    });
     if (entries.length === 0) return;
     const { timestamp } = this.#random.pick(entries);
     assert.equal(log.offsetAt(timestamp), entries.find((entry) => entry.timestamp >= timestamp).offset);
@@ -119,11 +124,12 @@ export class PartitionDriver {
   }
 
   async #purge() {
-    const cleared = CONSUMER_KEYS.map((key) => this.#model.committing(key, undefined));
+    const cleared = this.#model.clearingOffsets();
     const end = this.#model.messages.length;
+    this.#model.removableBelow = Math.max(this.#model.removableBelow, end);
     await this.#remove(this.#stored.purge());
     this.#model.removedBelow = Math.max(this.#model.removedBelow, end);
-    for (const written of cleared) written({ isSynced: true });
+    cleared();
   }
 
   async #remove(removal) {

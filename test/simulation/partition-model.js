@@ -33,9 +33,19 @@ export class PartitionModel {
   committing(key, offset) {
     const commits = this.#commits[key];
     const index = commits.history.push({ offset }) - 1;
-    return ({ isSynced = false } = {}) => {
+    return () => {
       commits.written = Math.max(commits.written, index);
-      if (isSynced) commits.synced = Math.max(commits.synced, index);
+    };
+  }
+
+  /** Returns what to call once a purge that starts now has succeeded. */
+  clearingOffsets() {
+    const indexes = this.#commits.map(({ history }) => history.push({ offset: undefined }) - 1);
+    return () => {
+      for (const [key, commits] of this.#commits.entries()) {
+        commits.written = Math.max(commits.written, indexes[key]);
+        commits.synced = Math.max(commits.synced, indexes[key]);
+      }
     };
   }
 
@@ -64,10 +74,14 @@ export class PartitionModel {
     const history = histories.find(
       (messages) =>
         nextOffset <= messages.length &&
-        entries.every(({ offset, payload }, at) => offset === firstOffset + at && payload.equals(messages[offset])),
+        entries.every(
+          ({ offset, payload }, at) => offset === firstOffset + at && payload.equals(messages[offset]),
+        ),
     );
     assert(history, 'a message was reordered, doubled or invented');
-    const isInOrder = entries.every(({ timestamp }, at) => at === 0 || entries[at - 1].timestamp <= timestamp);
+    const isInOrder = entries.every(
+      ({ timestamp }, at) => at === 0 || entries[at - 1].timestamp <= timestamp,
+    );
     assert(isInOrder, 'timestamps decrease');
     this.messages = history.slice(0, nextOffset);
     this.writtenEnd = nextOffset;
@@ -76,7 +90,10 @@ export class PartitionModel {
     for (const [key, commits] of this.#commits.entries()) {
       const possible = commits.history.slice(commits.written).map(({ offset }) => offset);
       const allowed = possible.map((offset) => (offset >= nextOffset ? lastBelow(nextOffset) : offset));
-      assert(allowed.includes(offsets[key]), `consumer ${key} is at ${offsets[key]}, not one of [${allowed}]`);
+      assert(
+        allowed.includes(offsets[key]),
+        `consumer ${key} is at ${offsets[key]}, not one of ${allowed.map(String)}`,
+      );
       this.committing(key, offsets[key])();
     }
   }

@@ -53,7 +53,8 @@ export class SimulatedDisk {
     Promise.allSettled([work]).then(() => {
       isSettled = true;
     });
-    while (!isSettled && !this.isDead) assert((await this.step()) || isSettled || this.isDead, 'a call hangs');
+    while (!isSettled && !this.isDead)
+      assert((await this.step()) || isSettled || this.isDead, 'a call hangs');
     return this.isDead ? undefined : work;
   }
 
@@ -194,7 +195,9 @@ export class SimulatedDisk {
   }
 
   #shortened(bytes) {
-    return bytes > 1 && !this.#isSpared && this.#random.chance(5 * this.faultChance) ? 1 + this.#random.below(bytes - 1) : bytes;
+    return bytes > 1 && !this.#isSpared && this.#random.chance(5 * this.faultChance)
+      ? 1 + this.#random.below(bytes - 1)
+      : bytes;
   }
 
   #later(call) {

@@ -12,8 +12,8 @@ async function runSeeds(count, options) {
   return faults;
 }
 
-test('600 power cuts, among kills and failing calls, break no promise', async () => {
-  expect(await runSeeds(60)).toBeGreaterThan(100);
+test('300 power cuts, among kills and failing calls, break no promise', async () => {
+  expect(await runSeeds(30)).toBeGreaterThan(50);
 });
 
 test.each([

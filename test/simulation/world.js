@@ -76,7 +76,10 @@ export class World {
   #cutPower() {
     this.trace?.('POWER CUT');
     this.counts.cuts += 1;
-    this.#medium.cut(this.random, { landingChance: this.random.pick([0, 0.5, 0.5, 0.9]), tearingChance: this.random.pick([0, 0.2]) });
+    this.#medium.cut(this.random, {
+      landingChance: this.random.pick([0, 0.5, 0.5, 0.9]),
+      tearingChance: this.random.pick([0, 0.2]),
+    });
     for (const model of this.catalog.partitionModels) model.powerCut();
   }
 
