@@ -84,6 +84,7 @@ export class OffsetStore {
 
   /** False if none was stored. */
   delete(key: number): boolean {
+    this.#writeOwed();
     if (!this.#offsets.has(key)) return false;
     this.#append(encodeChange(key, undefined));
     this.#offsets.delete(key);

@@ -23,6 +23,7 @@ export class Reserve {
       const missing = Math.max(0, this.#bytes - size);
       // Zeros would take no space on a file system that compresses.
       writeFully(file, randomBytes(missing), 0, missing, size);
+      if (size === 0) file.syncNow();
       return true;
     });
   }
