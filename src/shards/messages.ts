@@ -46,6 +46,10 @@ export interface AppendRequest extends SentMessages {
   readonly call: number;
   readonly handle: number;
   readonly clientId: number;
+  /** The shard's notes on it. */
+  firstOffset: number;
+  isIdempotent: boolean;
+  isAnswered: boolean;
 }
 
 export function putAppend(out: Outbox, call: number, handle: number, clientId: number, sent: SentMessages): void {
@@ -62,6 +66,9 @@ export function takeAppend(inbox: Inbox, call: number): AppendRequest {
     count: inbox.take(),
     startAt: inbox.take() | 0,
     endAt: inbox.take() | 0,
+    firstOffset: 0,
+    isIdempotent: false,
+    isAnswered: false,
   };
 }
 
@@ -156,4 +163,9 @@ export function takeLentWindow(inbox: Inbox): Window | undefined {
     firstOffset: inbox.take(),
     nextOffset: inbox.take(),
   };
+}
+
+/** A reply without messages; the next poll continues at `offset`. */
+export function nothingAt(offset: number): Rendered {
+  return { count: 0, firstOffset: offset, slabAt: 0, startAt: 0, endAt: 0 };
 }

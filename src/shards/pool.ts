@@ -36,6 +36,8 @@ export class ShardPool implements Partitions, PartitionOwner {
   readonly maxPollBytes: number;
   /** Called after each round of replies, so that a socket gets all of its own in one write. */
   afterReplies: () => void = () => {};
+  /** True while replies are being handed over, and `afterReplies` is therefore about to be called. */
+  isDelivering = false;
 
   readonly #links: ShardLink[];
   readonly #bell: Doorbell;
@@ -148,7 +150,9 @@ export class ShardPool implements Partitions, PartitionOwner {
   readonly #turn = (): void => {
     if (this.#isStopped) return;
     for (const link of this.#links) link.wake();
+    this.isDelivering = true;
     for (const link of this.#links) link.drain(DRAIN_LIMIT);
+    this.isDelivering = false;
     this.afterReplies();
     if (this.#isTurnScheduled) return;
     this.#bell.arm();

@@ -1,0 +1,242 @@
+import { BatchHeader, FrameFormat, RecordHeader } from '../kernel/layouts.js';
+import { readU64 } from '../log/integers.js';
+import { recordBytes } from '../log/record-writer.js';
+import type { StoredPartition } from '../log/stored-partition.js';
+import type { ShardContext } from './context.js';
+import { type CommitIo, GroupCommit } from './group-commit.js';
+import type { AppendRequest } from './messages.js';
+import type { PartitionReader } from './partition-reader.js';
+import type { PartitionSettings } from './partitions.js';
+import { refusalError } from './refusals.js';
+import { Checkpoint } from './repeats/checkpoint.js';
+import { Deduplicator } from './repeats/deduplicator.js';
+import { Producers } from './repeats/producers.js';
+
+/** From this size, records are written and acknowledged without waiting for the round to end. */
+const WRITE_AT_ONCE_BYTES = 128 * 1024;
+
+export interface AppendOwner {
+  /** `endOffset` has moved, or writes that waited for a sync have been answered. */
+  advanced(): void;
+  /** Something awaits the background sync. */
+  dirtied(): void;
+}
+
+/** The write side of one partition. */
+export class Appender implements CommitIo<AppendRequest> {
+  /** Readers see the offsets below it: all that is written or, on a persisted topic, all that is synced. */
+  endOffset: number;
+  readonly #shard: ShardContext;
+  readonly #stored: StoredPartition;
+  readonly #reader: PartitionReader;
+  readonly #owner: AppendOwner;
+  readonly #commit = new GroupCommit(this);
+  readonly #producers: Producers;
+  readonly #producerCheckpoint: Checkpoint;
+  #deduplicator: Deduplicator | undefined;
+  #isPersisted: boolean;
+  readonly #admitted: AppendRequest[] = [];
+  readonly #records: number[] = [];
+  #admittedCount = 0;
+  #admittedBytes = 0;
+
+  constructor(
+    shard: ShardContext,
+    stored: StoredPartition,
+    reader: PartitionReader,
+    owner: AppendOwner,
+    settings: PartitionSettings,
+  ) {
+    this.#shard = shard;
+    this.#stored = stored;
+    this.#reader = reader;
+    this.#owner = owner;
+    this.endOffset = stored.log.nextOffset;
+    this.#isPersisted = settings.persistMessages;
+    this.#producers = new Producers(shard.producerBudget);
+    this.#producerCheckpoint = new Checkpoint(stored, this.#producers);
+    this.#producerCheckpoint.restore();
+    if (settings.deduplicate) this.#deduplicate(false);
+  }
+
+  configure({ persistMessages, deduplicate }: PartitionSettings): void {
+    this.#isPersisted = persistMessages;
+    if (deduplicate === (this.#deduplicator !== undefined)) return;
+    this.#deduplicator?.evict();
+    this.#deduplicator = undefined;
+    if (deduplicate) this.#deduplicate(true);
+  }
+
+  #deduplicate(isNew: boolean): void {
+    const { idBudget, limits } = this.#shard;
+    this.#deduplicator = new Deduplicator(this.#stored, idBudget, limits.deduplicationWindow, isNew);
+  }
+
+  get checkpoints(): Checkpoint[] {
+    return [this.#producerCheckpoint, ...(this.#deduplicator ? [this.#deduplicator.checkpoint] : [])];
+  }
+
+  /** The newest write of this client that is not answered yet. */
+  unsyncedWriteOf(clientId: number): AppendRequest | undefined {
+    return this.#commit.isIdle ? undefined : this.#commit.findLast((write) => write.clientId === clientId);
+  }
+
+  /** If it returns a promise, the partition must take no other request until that resolves. */
+  append(request: AppendRequest): Promise<void> | undefined {
+    const { arenaKernel, unwritten } = this.#shard;
+    const { format, startAt, endAt } = request;
+    const isIdempotent =
+      format === FrameFormat.batched &&
+      endAt - startAt >= BatchHeader.sizeBytes &&
+      arenaKernel.bytes[startAt + BatchHeader.idempotentAt] !== 0;
+    if (isIdempotent || this.#deduplicator) return this.#appendOnce(request, isIdempotent);
+
+    const recordAt = this.#admit(request);
+    if (recordAt < 0) return undefined;
+    if (this.#admitted.length === 0) unwritten.push(this);
+    this.#queue(request, recordAt);
+    if (this.#admittedBytes >= WRITE_AT_ONCE_BYTES) this.write();
+    return undefined;
+  }
+
+  /** Hands all that was admitted to the operating system in one write. False if that failed. */
+  write(): boolean {
+    const requests = this.#admitted;
+    if (requests.length === 0) return true;
+    const { arenaKernel, responder } = this.#shard;
+    const records = this.#records;
+    const bytes = this.#admittedBytes;
+    this.#admittedCount = 0;
+    this.#admittedBytes = 0;
+    try {
+      this.#stored.log.append(arenaKernel, records);
+    } catch (error) {
+      records.length = 0;
+      for (const { call } of requests.splice(0)) responder.failed(call, error);
+      return false;
+    }
+    this.#producerCheckpoint.noteWritten(records.length, bytes);
+    this.#deduplicator?.checkpoint.noteWritten(records.length, bytes);
+    // The acceptor reuses a request's slab once it is answered, so its record is read first.
+    for (let index = 0; index < records.length; index++) {
+      const recordAt = records[index] as number;
+      const request = requests[index] as AppendRequest;
+      this.#reader.noteAppended(arenaKernel, recordAt, request.firstOffset);
+      if (request.isIdempotent) this.#producers.note(arenaKernel, recordAt);
+      this.#answer(request);
+    }
+    records.length = 0;
+    requests.length = 0;
+    this.#written();
+    if (bytes >= WRITE_AT_ONCE_BYTES) responder.publish();
+    return true;
+  }
+
+  startSync(): void {
+    const commit = this.#commit;
+    this.#shard.loop.track(
+      this.#stored.log.sync().then(
+        () => commit.finished(),
+        (error) => commit.finished(error),
+      ),
+    );
+  }
+
+  acknowledge(writes: readonly AppendRequest[]): void {
+    const { log } = this.#stored;
+    for (const write of writes) {
+      write.isAnswered = true;
+      this.#shard.responder.appended(write.call, write.firstOffset);
+    }
+    this.#advanceTo(log.syncedOffset);
+    this.#shard.responder.publish();
+  }
+
+  refuse(writes: readonly AppendRequest[], error: unknown): void {
+    for (const write of writes) {
+      write.isAnswered = true;
+      this.#shard.responder.failed(write.call, error, 'cannotSyncFile');
+    }
+    this.#owner.advanced();
+  }
+
+  close(): void {
+    this.#producers.clear();
+    this.#deduplicator?.evict();
+  }
+
+  /** Stores a batch unless, or as far as, it repeats an earlier one. */
+  #appendOnce(request: AppendRequest, isIdempotent: boolean): Promise<void> | undefined {
+    const { arenaKernel: kernel, responder } = this.#shard;
+    const deduplicator = this.#deduplicator;
+    const refuse = (error: unknown) => responder.failed(request.call, error);
+    this.write();
+    for (const checkpoint of [isIdempotent && this.#producerCheckpoint, deduplicator?.checkpoint]) {
+      if (!checkpoint || checkpoint.isKept) continue;
+      return checkpoint.save().then(() => this.#appendOnce(request, isIdempotent), refuse);
+    }
+
+    const recordAt = this.#admit(request);
+    if (recordAt < 0) return undefined;
+    request.isIdempotent = isIdempotent;
+    try {
+      const earlierOffset = isIdempotent ? this.#producers.earlierOffsetOf(kernel, recordAt) : undefined;
+      if (earlierOffset !== undefined) return this.#answerRepeat(request, earlierOffset);
+      deduplicator?.filter(kernel, recordAt);
+    } catch (error) {
+      refuse(error);
+      return undefined;
+    }
+    if (kernel.view.getUint32(recordAt + RecordHeader.countAt, true) > 0) {
+      this.#queue(request, recordAt);
+      if (!this.write()) deduplicator?.evict();
+      return undefined;
+    }
+    const repeatedOffset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
+    if (!isIdempotent) return this.#answerRepeat(request, repeatedOffset);
+    // No record will tell a later start that the producer's sequence moved.
+    this.#producers.note(kernel, recordAt);
+    return this.#producerCheckpoint.save().then(() => this.#answerRepeat(request, repeatedOffset), refuse);
+  }
+
+  /** What it repeats may still be waiting for its sync, so it is answered as a write is. */
+  #answerRepeat(request: AppendRequest, firstOffset: number): undefined {
+    request.firstOffset = firstOffset;
+    this.#answer(request);
+    this.#commit.start();
+  }
+
+  #admit(request: AppendRequest): number {
+    const { log } = this.#stored;
+    const { format, startAt, endAt, count } = request;
+    const firstOffset = log.nextOffset + this.#admittedCount;
+    const recordAt = this.#shard.arenaKernel.admit(format, startAt, endAt, count, firstOffset, log.nextTimestamp());
+    if (recordAt < 0) this.#shard.responder.failed(request.call, refusalError(recordAt));
+    request.firstOffset = firstOffset;
+    return recordAt;
+  }
+
+  #queue(request: AppendRequest, recordAt: number): void {
+    const kernel = this.#shard.arenaKernel;
+    this.#admitted.push(request);
+    this.#records.push(recordAt);
+    this.#admittedCount += kernel.view.getUint32(recordAt + RecordHeader.countAt, true);
+    this.#admittedBytes += recordBytes(kernel, recordAt);
+  }
+
+  #answer(request: AppendRequest): void {
+    if (this.#isPersisted) this.#commit.add(request);
+    else this.#shard.responder.appended(request.call, request.firstOffset);
+  }
+
+  #written(): void {
+    this.#owner.dirtied();
+    if (this.#isPersisted) this.#commit.start();
+    else this.#advanceTo(this.#stored.log.nextOffset);
+  }
+
+  #advanceTo(endOffset: number): void {
+    this.endOffset = Math.max(this.endOffset, endOffset);
+    this.#owner.advanced();
+  }
+}

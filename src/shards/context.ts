@@ -1,0 +1,68 @@
+import pLimit from 'p-limit';
+import { Kernel, scratchOfThread } from '../kernel/kernel.js';
+import { LogStore } from '../log/log-store.js';
+import { nodeDisk } from '../log/node-disk.js';
+import { nowMicroseconds } from './clock.js';
+import { ReadMemory } from './read-memory.js';
+import { TableBudget } from './repeats/table-budget.js';
+import { Responder } from './responder.js';
+import type { ShardLimits, ShardSetup } from './setup.js';
+import type { ShardLoop } from './shard-loop.js';
+
+const CONCURRENT_DISK_CHORES = 8;
+
+/** A held poll or a watch. */
+export interface Wait {
+  /** Answer now: with what there is, or with nothing if `isCancelled`. */
+  end(isCancelled: boolean): void;
+}
+
+/** What the partitions of one shard share. */
+export class ShardContext {
+  readonly limits: ShardLimits;
+  readonly loop: ShardLoop;
+  readonly responder: Responder;
+  /** Over the arena, where requests lie. */
+  readonly arenaKernel: Kernel;
+  readonly readMemory: ReadMemory;
+  readonly store: LogStore;
+  readonly figures: Float64Array;
+  readonly producerBudget: TableBudget;
+  readonly idBudget: TableBudget;
+  /** By call. */
+  readonly waits = new Map<number, Wait>();
+  /** Those with admitted records, which are written when the round of requests ends. */
+  readonly unwritten: { write(): void }[] = [];
+  /** Thousands of partitions opening or syncing at once would use up the file handles. */
+  readonly diskChores = pLimit(CONCURRENT_DISK_CHORES);
+
+  constructor(setup: ShardSetup, loop: ShardLoop) {
+    const { limits } = setup;
+    this.limits = limits;
+    this.loop = loop;
+    this.responder = new Responder(setup);
+    this.arenaKernel = new Kernel(setup.arena, scratchOfThread(setup.index + 1));
+    this.readMemory = new ReadMemory(setup, loop);
+    this.figures = new Float64Array(setup.figures);
+    this.producerBudget = new TableBudget(limits.tableBytes / 4);
+    this.idBudget = new TableBudget(limits.tableBytes / 2);
+    this.store = new LogStore({
+      disk: nodeDisk,
+      report: this.responder.report,
+      now: nowMicroseconds,
+      maxOpenFiles: limits.maxOpenFiles,
+      indexCacheBytes: limits.tableBytes / 4,
+      maxStoredOffsets: limits.maxStoredOffsets,
+    });
+  }
+
+  /** Answers `call` with the outcome of background work. */
+  answer(call: number, work: Promise<unknown>): void {
+    this.loop.track(
+      work.then(
+        (value) => this.responder.value(call, value),
+        (error) => this.responder.failed(call, error),
+      ),
+    );
+  }
+}

@@ -1,0 +1,159 @@
+import type { StoredPartition } from '../log/stored-partition.js';
+import { BrokerError } from '../protocol/errors.js';
+import { Appender, type AppendOwner } from './appender.js';
+import type { ShardContext } from './context.js';
+import type { Maintained, Maintenance } from './maintenance.js';
+import type { PartitionControl } from './messages.js';
+import { PartitionReader } from './partition-reader.js';
+import type { PartitionSettings, PartitionSpec } from './partitions.js';
+import { type LaneOwner, type Poll, ReadLane } from './read-lane.js';
+import { Figure } from './setup.js';
+
+type OffsetControl = Extract<PartitionControl, { consumerKey: number }>;
+
+/** A recovered partition: joins its write side, its read side and its upkeep. */
+export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
+  readonly appender: Appender;
+  readonly lane: ReadLane;
+  /** Told of each change that a waiting reader could care about. */
+  readonly watchers = new Set<() => void>();
+  isClosed = false;
+  isAwaitingSync = false;
+  readonly #shard: ShardContext;
+  readonly #maintenance: Maintenance;
+  readonly #stored: StoredPartition;
+  readonly #figuresAt: number;
+  #settings: PartitionSettings;
+
+  constructor(shard: ShardContext, maintenance: Maintenance, stored: StoredPartition, handle: number, spec: PartitionSpec) {
+    this.#shard = shard;
+    this.#maintenance = maintenance;
+    this.#stored = stored;
+    this.#figuresAt = handle * Figure.rowLength;
+    this.#settings = spec.settings;
+    const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId);
+    this.appender = new Appender(shard, stored, reader, this, spec.settings);
+    this.lane = new ReadLane(shard, stored, reader, this);
+    this.configure(spec.settings);
+    this.advanced();
+  }
+
+  get endOffset(): number {
+    return Math.max(this.appender.endOffset, this.#stored.log.firstOffset);
+  }
+
+  configure(settings: PartitionSettings): void {
+    this.#settings = settings;
+    this.#stored.log.segmentBytes = settings.segmentBytes;
+    this.appender.configure(settings);
+    this.#maintenance.setRetained(this, settings.expiryMs < Infinity || settings.maxBytes < Infinity);
+  }
+
+  poll(poll: Poll): void {
+    this.appender.write();
+    poll.after = this.appender.unsyncedWriteOf(poll.request.clientId);
+    this.lane.add(poll);
+  }
+
+  controlOffset(call: number, control: OffsetControl): void {
+    const { responder } = this.#shard;
+    const run = () => {
+      const value = this.#applyOffset(control);
+      const sync = control.action === 'storedOffset' ? undefined : this.offsetsChanged();
+      if (sync) this.#shard.answer(call, sync.then(() => value));
+      else responder.value(call, value);
+      if (control.action !== 'storedOffset') this.#tellWaiters();
+    };
+    this.lane.add({ call, run });
+  }
+
+  #applyOffset(control: OffsetControl): number | boolean | undefined {
+    const { offsets, log } = this.#stored;
+    if (control.action === 'storedOffset') return offsets.get(control.consumerKey);
+    if (control.action !== 'storeOffset') return offsets.delete(control.consumerKey);
+    if (control.checkRange && control.offset >= log.nextOffset) {
+      const message = `No message has offset ${control.offset}; the next one will get ${log.nextOffset}.`;
+      throw new BrokerError('invalidOffset', message);
+    }
+    offsets.set(control.consumerKey, control.offset);
+    return undefined;
+  }
+
+  /** Messages go first: recovery pulls back an offset that names one which a power cut took. */
+  offsetsChanged(): Promise<void> | undefined {
+    if (this.#settings.persistOffsets) return this.#syncFiles();
+    this.dirtied();
+    return undefined;
+  }
+
+  dirtied(): void {
+    if (!this.isAwaitingSync) this.#maintenance.needsSync(this);
+  }
+
+  advanced(): void {
+    if (this.isClosed) return;
+    const { figures } = this.#shard;
+    const { log } = this.#stored;
+    figures[this.#figuresAt + Figure.firstOffset] = log.firstOffset;
+    figures[this.#figuresAt + Figure.nextOffset] = this.endOffset;
+    figures[this.#figuresAt + Figure.sizeBytes] = log.sizeBytes;
+    figures[this.#figuresAt + Figure.segmentCount] = log.segmentCount;
+    this.#tellWaiters();
+  }
+
+  async sync(): Promise<void> {
+    await this.#syncFiles();
+    for (const checkpoint of this.appender.checkpoints) if (checkpoint.isDue) await checkpoint.save();
+  }
+
+  async enforceRetention(): Promise<void> {
+    const { log } = this.#stored;
+    const { firstOffset } = log;
+    await this.#showing(log.enforceRetention(this.#settings));
+    if (log.firstOffset > firstOffset) this.dirtied();
+  }
+
+  async deleteSegments(count: number): Promise<void> {
+    await this.#showing(this.#stored.log.deleteSegments(count));
+    this.dirtied();
+  }
+
+  async purge(): Promise<void> {
+    await this.#saveCheckpoints();
+    await this.#showing(this.#stored.purge());
+  }
+
+  async close(how: 'keep' | 'destroy'): Promise<void> {
+    this.isClosed = true;
+    this.#maintenance.setRetained(this, false);
+    this.lane.close();
+    this.#tellWaiters();
+    if (how === 'keep') await this.#saveCheckpoints();
+    this.appender.close();
+    await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
+  }
+
+  async #syncFiles(): Promise<void> {
+    const { log, offsets } = this.#stored;
+    if (log.syncedOffset < log.nextOffset) await log.sync();
+    if (offsets.isDirty) await offsets.sync();
+  }
+
+  /** A full disk must not stop a purge or a clean stop, and the log says most of what a checkpoint does. */
+  async #saveCheckpoints(): Promise<void> {
+    for (const checkpoint of this.appender.checkpoints) {
+      if (checkpoint.isBehind) await checkpoint.save().catch((error) => this.#shard.responder.logDiskError(error));
+    }
+  }
+
+  /** A removal hides its messages before it first waits, so the figures can follow at once. */
+  #showing(removal: Promise<void>): Promise<void> {
+    this.advanced();
+    return removal;
+  }
+
+  #tellWaiters(): void {
+    this.lane.changed();
+    if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
+  }
+}

@@ -1,0 +1,126 @@
+import { partitionDirectory } from '../log/data-directory.js';
+import { diskError, LogError } from '../log/errors.js';
+import { PartitionFiles } from '../log/partition-files.js';
+import { StoredPartition } from '../log/stored-partition.js';
+import type { ShardContext } from './context.js';
+import type { Maintenance } from './maintenance.js';
+import type { AppendRequest, PartitionControl } from './messages.js';
+import { OpenPartition } from './open-partition.js';
+import type { PartitionSpec } from './partitions.js';
+import type { Poll } from './read-lane.js';
+import { partitionGone } from './refusals.js';
+
+/** A partition from before its recovery to after its end. Requests wait here while it cannot take them. */
+export class OwnedPartition {
+  readonly #shard: ShardContext;
+  readonly #spec: PartitionSpec;
+  readonly #directory: string;
+  #open: OpenPartition | undefined;
+  #failure: unknown;
+  #isBusy = false;
+  /** Bounded as calls are: by the arena, and by what each connection may have under way. */
+  #deferred: (() => void)[] = [];
+
+  constructor(shard: ShardContext, spec: PartitionSpec) {
+    this.#shard = shard;
+    this.#spec = spec;
+    this.#directory = partitionDirectory(shard.limits.dataPath, spec.streamId, spec.topicId, spec.partitionId);
+  }
+
+  /** Undefined while it is busy, and if it failed to open or has ended. */
+  get ready(): OpenPartition | undefined {
+    return this.#isBusy ? undefined : this.#open;
+  }
+
+  recover(call: number, handle: number, maintenance: Maintenance): void {
+    const shard = this.#shard;
+    const spec = this.#spec;
+    const recover = async () => {
+      let stored: StoredPartition | undefined;
+      try {
+        stored = await StoredPartition.open(shard.store, this.#directory, spec.incarnation, spec.settings);
+        this.#open = new OpenPartition(shard, maintenance, stored, handle, spec);
+      } catch (error) {
+        if (!(error instanceof LogError)) throw error;
+        this.#failure = error;
+        const { streamId, topicId, partitionId } = spec;
+        const message = `A partition stays closed until the next start. ${error.message}`;
+        shard.responder.report('error', message, { streamId, topicId, partitionId });
+        await stored?.close();
+      }
+    };
+    this.#answerAlone(call, shard.diskChores(recover));
+  }
+
+  append(request: AppendRequest): void {
+    if (this.#isBusy) this.#deferred.push(() => this.append(request));
+    else if (this.#open === undefined) this.#refuse(request.call);
+    else {
+      const work = this.#open.appender.append(request);
+      if (work) this.#alone(work);
+    }
+  }
+
+  poll(poll: Poll): void {
+    if (this.#isBusy) this.#deferred.push(() => this.poll(poll));
+    else if (this.#open === undefined) this.#refuse(poll.call, 'cannotReadMessage');
+    else this.#open.poll(poll);
+  }
+
+  control(call: number, control: PartitionControl): void {
+    const shard = this.#shard;
+    const open = this.#open;
+    if (this.#isBusy) {
+      this.#deferred.push(() => this.control(call, control));
+      return;
+    }
+    open?.appender.write();
+    if (control.action === 'destroy') this.#answerAlone(call, this.#end('destroy'));
+    else if (open === undefined) this.#refuse(call);
+    else if ('consumerKey' in control) open.controlOffset(call, control);
+    else if (control.action === 'deleteSegments') shard.answer(call, open.deleteSegments(control.count));
+    else if (control.action === 'purge') this.#answerAlone(call, shard.diskChores(() => open.purge()));
+    else if (control.action === 'configure') shard.responder.value(call, open.configure(control.settings));
+    else shard.answer(call, open.sync());
+  }
+
+  /** Syncs and closes it, after everything that was asked of it. */
+  close(): Promise<void> {
+    if (this.#isBusy) return new Promise((resolve) => this.#deferred.push(() => resolve(this.close())));
+    this.#open?.appender.write();
+    return this.#end('keep');
+  }
+
+  #end(how: 'keep' | 'destroy'): Promise<void> {
+    const { diskChores, store } = this.#shard;
+    const open = this.#open;
+    this.#open = undefined;
+    this.#failure = partitionGone();
+    if (open) return diskChores(() => open.close(how));
+    if (how === 'keep') return Promise.resolve();
+    const files = new PartitionFiles(store.disk, this.#directory, this.#spec.incarnation);
+    return diskChores(() => files.removeAll()).catch((error) => {
+      throw diskError(error, 'remove', this.#directory);
+    });
+  }
+
+  #refuse(call: number, diskCode?: 'cannotReadMessage'): void {
+    this.#shard.waits.delete(call);
+    this.#shard.responder.failed(call, this.#failure, diskCode);
+  }
+
+  #answerAlone(call: number, work: Promise<void>): void {
+    this.#shard.answer(call, work);
+    this.#alone(work.catch(() => {}));
+  }
+
+  #alone(work: Promise<void>): void {
+    this.#isBusy = true;
+    const carryOn = () => {
+      this.#isBusy = false;
+      // One of them may make it busy again, and then the rest defer themselves once more, in order.
+      for (const request of this.#deferred.splice(0)) request();
+    };
+    this.#shard.loop.track(work.then(carryOn));
+  }
+}

@@ -1,0 +1,253 @@
+import type { Kernel } from '../kernel/kernel.js';
+import { BatchHeader, RecordHeader } from '../kernel/layouts.js';
+import { LogError } from '../log/errors.js';
+import { readU64 } from '../log/integers.js';
+import type { PartitionLog, Span } from '../log/partition-log.js';
+import { recordBytes } from '../log/record-writer.js';
+import { POLL_HEADROOM_BYTES } from '../protocol/message-data.js';
+import { CachedTail } from './cache.js';
+import { nothingAt, type PollRequest, type Rendered, type Window } from './messages.js';
+import type { Reader, ReadMemory } from './read-memory.js';
+import { MAX_WINDOW_REPLY_BYTES } from './setup.js';
+
+/** In front of records read from disk, so that one can become a reply where it lies. */
+const SPAN_HEADROOM_BYTES = POLL_HEADROOM_BYTES + BatchHeader.sizeBytes;
+const MAX_SPANS_FOR_A_POLL = 64;
+
+/** The reply's slab and the lent window are each held once, for the acceptor to release. */
+export interface Built extends Rendered {
+  readonly lent?: Window | undefined;
+}
+
+/** Makes the replies to one partition's polls, one at a time, from the cache, its window or the disk. */
+export class PartitionReader implements Reader {
+  readonly #memory: ReadMemory;
+  readonly #log: PartitionLog;
+  readonly #partitionId: number;
+  readonly #tail: CachedTail;
+  /** What the poll under way has read from disk, kept across its attempts. */
+  readonly #loaded: Window[] = [];
+  #loadFailure: unknown;
+  /** Start and end of each run of records that the reply takes from. */
+  readonly #runs: number[] = [];
+  #lastWindow: Window | undefined;
+  #servedUpTo = -1;
+  #activity: 'idle' | 'quiet' | 'polled' = 'idle';
+  #generation = -Infinity;
+  #generationOffset = Infinity;
+  #earlierGenerationOffset = Infinity;
+
+  constructor(memory: ReadMemory, log: PartitionLog, partitionId: number) {
+    this.#memory = memory;
+    this.#log = log;
+    this.#partitionId = partitionId;
+    this.#tail = new CachedTail(memory.cache);
+  }
+
+  /** Records go into the cache only while someone reads the partition: the copy is wasted otherwise. */
+  noteAppended(source: Kernel, recordAt: number, firstOffset: number): void {
+    const bytes = recordBytes(source, recordAt);
+    if (this.#activity !== 'idle') this.#tail.add(source.bytes, recordAt, bytes, firstOffset);
+    this.#memory.noteWritten(bytes);
+    const generation = this.#memory.writeGeneration;
+    if (generation === this.#generation) return;
+    this.#earlierGenerationOffset = generation === this.#generation + 1 ? this.#generationOffset : firstOffset;
+    this.#generationOffset = firstOffset;
+    this.#generation = generation;
+  }
+
+  notePolled(): void {
+    if (this.#activity === 'idle') this.#memory.activate(this);
+    this.#activity = 'polled';
+  }
+
+  tidy(): boolean {
+    this.#tail.trim();
+    if (this.#activity === 'polled') {
+      this.#activity = 'quiet';
+      return true;
+    }
+    this.#activity = 'idle';
+    this.#tail.clear();
+    this.#memory.dropWindow(this);
+    return false;
+  }
+
+  /**
+   * The reply for `count` messages from `offset`, all of which are in the log. A promise means: call again
+   * once it resolves. Undefined means: call again when the pool has freed something.
+   */
+  build(poll: PollRequest, offset: number, count: number, limitBytes: number): Built | Promise<void> | undefined {
+    let outcome: Built | Promise<void> | undefined;
+    try {
+      outcome = this.#attempt(poll, offset, count, limitBytes);
+      if (outcome === undefined && this.#memory.trimWindows(0)) {
+        outcome = this.#attempt(poll, offset, count, limitBytes);
+      }
+      return outcome;
+    } finally {
+      if (!(outcome instanceof Promise)) this.abandon();
+    }
+  }
+
+  /** Lets go of what the poll under way has read. */
+  abandon(): void {
+    this.#loadFailure = undefined;
+    for (let window = this.#loaded.pop(); window; window = this.#loaded.pop()) {
+      this.#memory.pool.release(window.slabAt);
+    }
+  }
+
+  #attempt(poll: PollRequest, offset: number, count: number, limitBytes: number) {
+    const { kernel, pool } = this.#memory;
+    const maxBytes = Math.min(poll.maxBytes, limitBytes, pool.shareBytes);
+    this.#runs.length = 0;
+    this.#lastWindow = undefined;
+    kernel.beginReply(poll.format, this.#partitionId, offset, count, maxBytes, 0);
+    for (let wantsMore = true; wantsMore; ) {
+      const next = offset + kernel.replyCount;
+      const cached = this.#tail.find(next);
+      if (cached >= 0) {
+        this.#measureCached(cached);
+        break;
+      }
+      const window = this.#windowWith(next) ?? this.#load(next, offset + count - next, maxBytes);
+      if (window instanceof Promise) return window;
+      if (window === undefined) break;
+      this.#lastWindow = window;
+      wantsMore = this.#measure(window.startAt, window.endAt);
+    }
+    if (kernel.replyCount === 0) return undefined;
+    if (kernel.replyBytes > poll.maxBytes && !poll.mayExceed) return nothingAt(offset);
+    return this.#render(poll, offset, kernel.replyCount, kernel.replyBytes);
+  }
+
+  #measure(startAt: number, endAt: number): boolean {
+    this.#runs.push(startAt, endAt);
+    return this.#memory.kernel.addRecords(startAt, endAt);
+  }
+
+  #measureCached(firstIndex: number): void {
+    for (let index = firstIndex; index < this.#tail.count; index++) {
+      const at = this.#tail.positionOf(index);
+      if (!this.#measure(at, at + recordBytes(this.#memory.kernel, at))) return;
+    }
+  }
+
+  #windowWith(offset: number): Window | undefined {
+    for (const window of this.#loaded) if (covers(window, offset)) return window;
+    const kept = this.#memory.windowOf(this);
+    return kept && covers(kept, offset) ? kept : undefined;
+  }
+
+  /** Undefined if there is no memory, or if the reply should end before a fault that the next poll will meet. */
+  #load(offset: number, count: number, maxBytes: number): Window | Promise<void> | undefined {
+    const { kernel, pool, readAheadBytes } = this.#memory;
+    if (this.#loaded.length === MAX_SPANS_FOR_A_POLL) return undefined;
+    let slabAt = -1;
+    try {
+      if (this.#loadFailure) throw this.#loadFailure;
+      let span = this.#log.locate(offset, count, maxBytes - kernel.replyBytes) as Span;
+      const isInSequence = offset - kernel.replyCount === this.#servedUpTo;
+      if (isInSequence && span.bytes <= Math.min(MAX_WINDOW_REPLY_BYTES, readAheadBytes / 2)) {
+        span = this.#log.locate(offset, Infinity, readAheadBytes) as Span;
+      }
+      slabAt = this.#allocate(SPAN_HEADROOM_BYTES + span.bytes);
+      if (slabAt < 0) return undefined;
+      if (!this.#isWarm(offset)) return this.#loadInBackground(span, slabAt, offset);
+      this.#log.read(span, kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
+      return this.#verify(span, slabAt, offset);
+    } catch (error) {
+      if (slabAt >= 0) pool.release(slabAt);
+      if (error instanceof LogError && kernel.replyCount > 0) return undefined;
+      throw error;
+    }
+  }
+
+  /** Old data may take the disk a while, and writers must not wait for that. */
+  async #loadInBackground(span: Span, slabAt: number, offset: number): Promise<void> {
+    try {
+      await this.#log.readInBackground(span, this.#memory.kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
+      this.#verify(span, slabAt, offset);
+    } catch (error) {
+      this.#memory.pool.release(slabAt);
+      // A segment that retention took meanwhile is no fault: the next attempt starts after it.
+      if (!span.segment.isRemoved) this.#loadFailure = error;
+    }
+  }
+
+  #isWarm(offset: number): boolean {
+    const age = this.#memory.writeGeneration - this.#generation;
+    return age <= 1 && offset >= (age === 0 ? this.#earlierGenerationOffset : this.#generationOffset);
+  }
+
+  #verify(span: Span, slabAt: number, offset: number): Window {
+    const { kernel } = this.#memory;
+    const { startAt, endAt } = this.#log.checkSpan(kernel, span, slabAt + SPAN_HEADROOM_BYTES, offset);
+    const firstOffset = readU64(kernel.view, startAt + RecordHeader.firstOffsetAt);
+    let nextOffset = firstOffset;
+    for (let at = startAt; at < endAt; at += recordBytes(kernel, at)) {
+      nextOffset += kernel.view.getUint32(at + RecordHeader.countAt, true);
+    }
+    const window = { slabAt, startAt, endAt, firstOffset, nextOffset };
+    this.#loaded.push(window);
+    return window;
+  }
+
+  #allocate(bytes: number): number {
+    const { pool } = this.#memory;
+    let ownsOverflow = false;
+    for (const { slabAt } of this.#loaded) ownsOverflow ||= pool.isOverflow(slabAt);
+    return pool.allocate(bytes, ownsOverflow);
+  }
+
+  #render(poll: PollRequest, offset: number, count: number, bytes: number): Built | undefined {
+    const { kernel, pool } = this.#memory;
+    const runs = this.#runs;
+    const window = this.#lastWindow;
+    if (window && runs.length === 2 && this.#canReplyInPlace(poll, window, offset + count, bytes)) {
+      kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, 0);
+      const startAt = kernel.replyInPlace(window.startAt);
+      pool.retain(window.slabAt);
+      this.#servedUpTo = offset + count;
+      return { count, firstOffset: offset, slabAt: window.slabAt, startAt, endAt: startAt + bytes, lent: undefined };
+    }
+
+    const slabAt = this.#allocate(POLL_HEADROOM_BYTES + bytes);
+    if (slabAt < 0) return undefined;
+    const startAt = slabAt + POLL_HEADROOM_BYTES;
+    kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, startAt);
+    for (let run = 0; run < runs.length; run += 2) kernel.addRecords(runs[run] as number, runs[run + 1] as number);
+    this.#servedUpTo = offset + count;
+    const lent = window && this.#keep(window, poll, bytes);
+    return { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes, lent };
+  }
+
+  /** It spoils the record and holds its whole slab, so the reply must be most of a record that nobody shares. */
+  #canReplyInPlace(poll: PollRequest, window: Window, endOffset: number, bytes: number): boolean {
+    const { kernel } = this.#memory;
+    return (
+      window === this.#loaded[0] &&
+      endOffset === window.nextOffset &&
+      window.startAt + recordBytes(kernel, window.startAt) === window.endAt &&
+      kernel.bytes[window.startAt + RecordHeader.frameFormatAt] === poll.format &&
+      bytes * 2 > window.endAt - window.slabAt
+    );
+  }
+
+  /** Keeps a window that has more for the next poll, and returns it if the acceptor could serve that poll. */
+  #keep(window: Window, poll: PollRequest, replyBytes: number): Window | undefined {
+    const memory = this.#memory;
+    const leftCount = window.nextOffset - this.#servedUpTo;
+    if (leftCount <= 0 || memory.pool.isOverflow(window.slabAt)) return undefined;
+    const isLent =
+      poll.strategy === 'offset' && !poll.autoCommit && leftCount >= poll.count && replyBytes <= MAX_WINDOW_REPLY_BYTES;
+    if (isLent) memory.pool.retain(window.slabAt);
+    if (memory.windowOf(this) !== window) memory.keepWindow(this, window);
+    return isLent ? window : undefined;
+  }
+}
+
+function covers(window: Window, offset: number): boolean {
+  return offset >= window.firstOffset && offset < window.nextOffset;
+}

@@ -1,0 +1,114 @@
+import type { Kernel } from '../../kernel/kernel.js';
+import { BatchedFrame, FrameFormat, RecordHeader } from '../../kernel/layouts.js';
+import { readU64, writeU64 } from '../../log/integers.js';
+import type { StoredPartition } from '../../log/stored-partition.js';
+import { Checkpoint, type Derived } from './checkpoint.js';
+import { IdWindow } from './id-window.js';
+import type { Evictable, TableBudget } from './table-budget.js';
+
+/** Every format has the id at the same place, and the two lengths side by side. */
+const FRAMES: Record<FrameFormat, { readonly lengthsAt: number; readonly sizeBytes: number }> = {
+  [FrameFormat.batched]: { lengthsAt: BatchedFrame.userHeadersBytesAt, sizeBytes: BatchedFrame.sizeBytes },
+  [FrameFormat.classic]: { lengthsAt: 48, sizeBytes: 64 },
+  [FrameFormat.legacy]: { lengthsAt: 48, sizeBytes: 56 },
+};
+
+/** Calls `visit` with each frame of a verified record. It may overwrite that frame and earlier ones. */
+function forEachFrame({ view }: Kernel, recordAt: number, visit: (frameAt: number, endAt: number) => void): void {
+  const { lengthsAt, sizeBytes } = FRAMES[view.getUint8(recordAt + RecordHeader.frameFormatAt) as FrameFormat];
+  const recordEndAt = recordAt + view.getUint32(recordAt + RecordHeader.recordBytesAt, true);
+  for (let at = recordAt + RecordHeader.sizeBytes; at < recordEndAt; ) {
+    const endAt = at + sizeBytes + view.getUint32(at + lengthsAt, true) + view.getUint32(at + lengthsAt + 4, true);
+    visit(at, endAt);
+    at = endAt;
+  }
+}
+
+/** Drops messages whose ids are among a partition's newest. Evicted, it reads them back when needed. */
+export class Deduplicator implements Derived, Evictable {
+  readonly name = 'message-ids';
+  readonly headersOnly = false;
+  readonly checkpoint: Checkpoint;
+  readonly #budget: TableBudget;
+  readonly #windowCount: number;
+  #window: IdWindow | undefined;
+
+  /** `isNew` ignores ids that were saved before deduplication was last switched off. */
+  constructor(stored: StoredPartition, budget: TableBudget, windowCount: number, isNew: boolean) {
+    this.checkpoint = new Checkpoint(stored, this);
+    this.#budget = budget;
+    this.#windowCount = windowCount;
+    if (isNew) this.#window = new IdWindow(windowCount);
+    else this.#budget.use(this, this.#ids().sizeBytes);
+  }
+
+  /**
+   * Removes known messages from an admitted record, and learns the others; `evict` if it is then not written.
+   * A record left with no messages takes the first offset of what it repeats.
+   */
+  filter(kernel: Kernel, recordAt: number): void {
+    const { view } = kernel;
+    const firstOffset = readU64(view, recordAt + RecordHeader.firstOffsetAt);
+    let keptEndAt = recordAt + RecordHeader.sizeBytes;
+    let keptCount = 0;
+    let repeatedOffset = -1;
+    forEachFrame(kernel, recordAt, (frameAt, endAt) => {
+      const knownOffset = this.#add(view, frameAt, firstOffset + keptCount);
+      if (repeatedOffset < 0) repeatedOffset = knownOffset;
+      if (knownOffset >= 0) return;
+      if (keptEndAt !== frameAt) kernel.bytes.copyWithin(keptEndAt, frameAt, endAt);
+      keptEndAt += endAt - frameAt;
+      keptCount += 1;
+    });
+    this.#budget.use(this, this.#ids().sizeBytes);
+    if (repeatedOffset < 0) return;
+
+    // First sequence plus count must still give an idempotent producer's next sequence.
+    const removedCount = view.getUint32(recordAt + RecordHeader.countAt, true) - keptCount;
+    const sequenceAt = recordAt + RecordHeader.firstSequenceAt;
+    view.setUint32(sequenceAt, view.getUint32(sequenceAt, true) + removedCount, true);
+    view.setUint32(recordAt + RecordHeader.countAt, keptCount, true);
+    view.setUint32(recordAt + RecordHeader.recordBytesAt, keptEndAt - recordAt, true);
+    if (keptCount === 0) writeU64(view, recordAt + RecordHeader.firstOffsetAt, repeatedOffset);
+    else kernel.stampFrames(recordAt);
+  }
+
+  note(kernel: Kernel, recordAt: number): void {
+    let offset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
+    forEachFrame(kernel, recordAt, (frameAt) => this.#add(kernel.view, frameAt, offset++));
+  }
+
+  encode(): Uint8Array {
+    const ids = this.#ids();
+    this.#budget.use(this, ids.sizeBytes);
+    return ids.encode();
+  }
+
+  decode(bytes: Buffer): void {
+    this.#ids().decode(bytes);
+  }
+
+  evict(): void {
+    this.#budget.forget(this);
+    this.#window = undefined;
+  }
+
+  /** An id of zero means that the message has none. */
+  #add(view: DataView, frameAt: number, offset: number): number {
+    const at = frameAt + BatchedFrame.idAt;
+    const bits = view.getInt32(at) | view.getInt32(at + 4) | view.getInt32(at + 8) | view.getInt32(at + 12);
+    return bits === 0 ? -1 : this.#ids().add(view, at, offset);
+  }
+
+  #ids(): IdWindow {
+    if (this.#window) return this.#window;
+    this.#window = new IdWindow(this.#windowCount);
+    try {
+      this.checkpoint.restore();
+      return this.#window;
+    } catch (error) {
+      this.evict();
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import type { Report } from '../log/disk.js';
+import { LogError } from '../log/errors.js';
+import { BrokerError, type StatusName } from '../protocol/errors.js';
+import { Doorbell } from '../ring/doorbell.js';
+import { Outbox } from '../ring/mailbox.js';
+import { type Failure, putPolled, type Rendered, ReplyKind, type Window } from './messages.js';
+import type { ShardSetup } from './setup.js';
+
+const MAX_TEXT_CHARACTERS = 4000;
+const DISK_ERROR_LOG_INTERVAL_MS = 5000;
+
+/** Everything that a shard says to the acceptor. */
+export class Responder {
+  readonly #out: Outbox;
+  readonly #bell: Doorbell;
+  #hasNews = false;
+  #diskErrorLoggedAtMs = -Infinity;
+
+  constructor({ replies, acceptorBell }: ShardSetup) {
+    this.#out = new Outbox(replies);
+    this.#bell = new Doorbell(acceptorBell);
+  }
+
+  get isCongested(): boolean {
+    return this.#out.isCongested;
+  }
+
+  appended(call: number, firstOffset: number): void {
+    this.#news().begin(3).put(ReplyKind.appended).put(call).put(firstOffset);
+  }
+
+  polled(call: number, reply: Rendered, endOffset: number, lent?: Window): void {
+    putPolled(this.#news(), call, reply, endOffset, lent);
+  }
+
+  value(call: number, value?: unknown): void {
+    this.#news().putWithValue(ReplyKind.value, call, value);
+  }
+
+  /** `diskCode` names a failure of the disk. An error of any unknown kind is our mistake, and is rethrown. */
+  failed(call: number, error: unknown, diskCode: StatusName = 'cannotWriteToFile'): void {
+    let code = diskCode;
+    if (error instanceof BrokerError) code = error.code;
+    else if (!(error instanceof LogError)) throw error;
+    else if (error.code === 'TOO_MANY_OFFSETS') code = 'tooManyConsumerOffsets';
+    else if (error.code === 'CLOSED') code = 'partitionNotFound';
+    else this.logDiskError(error);
+    const failure: Failure = { code, message: error.message.slice(0, MAX_TEXT_CHARACTERS) };
+    this.#news().putWithValue(ReplyKind.failed, call, failure);
+  }
+
+  /** A full disk fails every write, so only some of them are logged. The log reports damage by itself. */
+  logDiskError(error: unknown): void {
+    if (!(error instanceof LogError)) throw error;
+    if (error.code === 'DAMAGED' || error.code === 'CLOSED') return;
+    if (performance.now() - this.#diskErrorLoggedAtMs < DISK_ERROR_LOG_INTERVAL_MS) return;
+    this.#diskErrorLoggedAtMs = performance.now();
+    this.report('error', error.message, {});
+  }
+
+  readonly report: Report = (level, message, fields) => {
+    this.#news().putWithValue(ReplyKind.report, 0, [level, message.slice(0, MAX_TEXT_CHARACTERS), fields]);
+  };
+
+  publish(): void {
+    if (!this.#hasNews && !this.#out.isCongested) return;
+    this.#hasNews = false;
+    this.#out.publish();
+    this.#bell.ring();
+  }
+
+  wakeAcceptor(): void {
+    this.#bell.ring();
+  }
+
+  #news(): Outbox {
+    this.#hasNews = true;
+    return this.#out;
+  }
+}
