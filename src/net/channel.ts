@@ -1,0 +1,27 @@
+/** What a connection needs of its transport: bytes in, bytes out. */
+export interface Channel {
+  /** `host:port` of the client. */
+  readonly address: string;
+  /** Nothing is read before this. */
+  start(owner: ChannelOwner): void;
+  pause(): void;
+  resume(): void;
+  /** Writes what the system takes at once, which may be nothing, and returns its length. */
+  writeNow(pieces: readonly Uint8Array[]): number;
+  /** One at a time. The pieces are borrowed until `done` is called or the channel has closed. */
+  write(pieces: readonly Uint8Array[], done: () => void): void;
+  /** Says that nothing more will be written. */
+  end(): void;
+  destroy(): void;
+}
+
+export interface ChannelOwner {
+  /** Where the next read should land. It is asked at the start and after each read. */
+  readTarget(): Uint8Array;
+  /** The first `bytes` of the last target have been filled. */
+  received(bytes: number): void;
+  /** The client will send nothing more, but may still be reading. */
+  ended(): void;
+  /** The last call. The channel touches no target or piece afterwards. */
+  closed(): void;
+}

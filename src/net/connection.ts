@@ -1,0 +1,261 @@
+import type { Config } from '../core/config/config.js';
+import type { Logger } from '../core/logger.js';
+import type { Service, ServiceClient } from '../core/service.js';
+import { BrokerError } from '../protocol/errors.js';
+import type { ServerWire } from '../protocol/server-wire.js';
+import { WireCall } from './call.js';
+import type { Channel, ChannelOwner } from './channel.js';
+import { FrameAssembler, type FrameSink } from './frame-assembler.js';
+import { ReplyWriter } from './reply-writer.js';
+import type { RequestMemory } from './request-memory.js';
+import { type Pressure, Watchdog } from './watchdog.js';
+
+/** A connection is not read while it has this much under way. A held poll weighs nothing. */
+const MAX_WEIGHT = 1024;
+/** A read's reply is large, and holds a shard's memory until it is sent. */
+const READ_WEIGHT = 32;
+const MAX_UNSENT_BYTES = 64 * 1024;
+/** Closing on unread input resets the socket, which can take the last replies with it. */
+const LINGER_MS = 1000;
+
+export interface ConnectionHost {
+  readonly memory: RequestMemory;
+  readonly service: Service;
+  readonly limits: Config['limits'];
+  /** While true, no connection may start a request. */
+  readonly isCongested: boolean;
+  /** Calls `catchUp` soon, outside any read. */
+  schedule(connection: Connection): void;
+  whenUncongested(connection: Connection): void;
+  log(level: keyof Logger & ('debug' | 'warn'), address: string, message: string): void;
+  closed(connection: Connection): void;
+}
+
+/** One client of the binary protocol: frames become calls, and outcomes become replies. */
+export class Connection implements ChannelOwner, FrameSink {
+  isScheduled = false;
+  readonly #host: ConnectionHost;
+  readonly #channel: Channel;
+  readonly #wire: ServerWire;
+  readonly #client: ServiceClient;
+  readonly #assembler: FrameAssembler;
+  readonly #writer: ReplyWriter;
+  readonly #watchdog: Watchdog;
+  /** Given to the first request, if the broker has no room for this connection. */
+  readonly #refusal: BrokerError | undefined;
+  /** Oldest first, for a client that matches replies by order. */
+  readonly #inOrder: WireCall[] = [];
+  readonly #held = new Set<WireCall>();
+  #barrier: WireCall | undefined;
+  #weight = 0;
+  #callCount = 0;
+  #frameCount = 0;
+  #receivedBytes = 0;
+  #isReading = false;
+  #awaitsMemory = false;
+  #state: 'open' | 'finishing' | 'ended' | 'closed' = 'open';
+  #farewell: Uint8Array | undefined;
+  #lingerMs = LINGER_MS;
+  #closeTimer: NodeJS.Timeout | undefined;
+
+  constructor(host: ConnectionHost, channel: Channel, wire: ServerWire, refusal?: BrokerError) {
+    this.#host = host;
+    this.#channel = channel;
+    this.#wire = wire;
+    this.#refusal = refusal;
+    this.#assembler = new FrameAssembler(host.memory, this);
+    this.#writer = new ReplyWriter(channel, () => host.schedule(this));
+    this.#watchdog = new Watchdog(host.limits);
+    const evict = (error: Error) => this.#evict(error as BrokerError);
+    this.#client = host.service.connect({ transport: 'tcp', address: channel.address, evict });
+  }
+
+  get unsentBytes(): number {
+    return this.#writer.unsentBytes;
+  }
+
+  get isBlocked(): boolean {
+    return this.#isBusy || this.#host.isCongested;
+  }
+
+  get #isBusy(): boolean {
+    return this.#barrier !== undefined || this.#weight >= MAX_WEIGHT || this.unsentBytes > MAX_UNSENT_BYTES;
+  }
+
+  readTarget(): Uint8Array {
+    return this.#assembler.readTarget();
+  }
+
+  received(bytes: number): void {
+    const assembler = this.#assembler;
+    this.#receivedBytes += bytes;
+    this.#isReading = true;
+    assembler.received(bytes);
+    this.#isReading = false;
+    this.#writer.flush();
+    if (this.#state !== 'open') this.#host.schedule(this);
+    if (assembler.holdup === undefined) {
+      if (bytes === 0) this.#channel.resume();
+      return;
+    }
+    this.#channel.pause();
+    if (assembler.holdup === 'memory') this.#awaitMemory();
+    else if (!this.#isBusy) this.#host.whenUncongested(this);
+  }
+
+  frameBytes(at: number, available: number): number {
+    const { memory, limits } = this.#host;
+    const { bytes } = memory.kernel;
+    try {
+      const frameBytes = this.#wire.frameBytes(bytes, at, available);
+      if (frameBytes > limits.maxBytesBeforeLogin && !this.#client.loggedIn) {
+        throw new BrokerError('unauthenticated', `Before login, a frame may have ${limits.maxBytesBeforeLogin} bytes at most.`);
+      }
+      if (frameBytes > limits.maxFrameBytes) {
+        const message = `A frame of ${frameBytes} bytes is over the limit of ${limits.maxFrameBytes}.`;
+        throw new BrokerError('tooBigMessagePayload', message);
+      }
+      return frameBytes;
+    } catch (error) {
+      if (!(error instanceof BrokerError)) throw error;
+      // A dialect without evictions can still be told, as the answer to the request that it began.
+      const wire = this.#wire;
+      if (wire.repliesInOrder) this.#farewell = wire.encodeError(wire.decode(bytes, at, at), error);
+      this.#evict(error);
+      return -1;
+    }
+  }
+
+  frame(at: number, bytes: number): void {
+    const { memory } = this.#host;
+    const request = this.#wire.decode(memory.kernel.bytes, at, at + bytes);
+    const { command } = request;
+    const call = new WireCall(this, request);
+    this.#frameCount += 1;
+    if (command?.kind === 'send') {
+      call.frameAt = at;
+      call.frameBytes = bytes;
+    } else {
+      memory.freeFrame(at, bytes);
+    }
+    if (request.cancels !== undefined) {
+      for (const held of this.#held) if (held.request.number === request.cancels) held.cancel?.();
+      return;
+    }
+
+    this.#callCount += 1;
+    call.weight = command?.kind === 'poll' || command?.kind === 'fetch' ? READ_WEIGHT : 1;
+    this.#weight += call.weight;
+    if (this.#wire.repliesInOrder) this.#inOrder.push(call);
+    if (command === undefined || this.#refusal) call.fail(this.#refusal ?? request.error);
+    else if (this.#client.run(command, call) && !call.isDone) this.#barrier = call;
+    if (call.cancel === undefined || call.isDone) return;
+    this.#weight -= call.weight;
+    call.weight = 0;
+    this.#held.add(call);
+  }
+
+  finished(call: WireCall): void {
+    this.#callCount -= 1;
+    if (call.frameAt !== 0) this.#host.memory.freeFrame(call.frameAt, call.frameBytes);
+    if (call.weight === 0) this.#held.delete(call);
+    if (call === this.#barrier) this.#barrier = undefined;
+    if (this.#state === 'closed') {
+      call.release();
+      return;
+    }
+    if (!this.#wire.repliesInOrder) this.#reply(call);
+    while (this.#inOrder[0]?.isDone) this.#reply(this.#inOrder.shift() as WireCall);
+    if (!this.#isReading) this.#host.schedule(this);
+  }
+
+  /** Sends what is ready, and then reads on or closes, if it can. */
+  catchUp(): void {
+    if (this.#state === 'closed') return;
+    if (this.#state === 'finishing' && this.#callCount === 0 && this.#farewell) {
+      this.#writer.add(this.#farewell);
+      this.#farewell = undefined;
+    }
+    this.#writer.flush();
+    const { holdup } = this.#assembler;
+    if (holdup !== undefined && !this.#awaitsMemory && !this.#isBusy) this.received(0);
+    if (this.#state !== 'finishing' || this.#callCount > 0 || this.unsentBytes > 0) return;
+    this.#state = 'ended';
+    this.#channel.end();
+    this.#destroyWithin(this.#lingerMs);
+  }
+
+  /** Takes no more requests, answers those under way, and closes. */
+  finish(withinMs: number, lingerMs = LINGER_MS): void {
+    if (this.#state !== 'open') return;
+    this.#state = 'finishing';
+    this.#lingerMs = lingerMs;
+    this.#assembler.discard();
+    this.#channel.resume();
+    for (const call of this.#held) call.cancel?.();
+    this.#destroyWithin(withinMs);
+    this.#host.schedule(this);
+  }
+
+  sweep(elapsedMs: number, pressure: Pressure): void {
+    const vitals = {
+      loggedIn: this.#client.loggedIn,
+      isMidFrame: this.#assembler.isMidFrame,
+      frameCount: this.#frameCount,
+      receivedBytes: this.#receivedBytes,
+      sentBytes: this.#writer.sentBytes,
+      unsentBytes: this.unsentBytes,
+    };
+    const error = this.#watchdog.check(vitals, elapsedMs, pressure);
+    if (error === undefined) return;
+    this.#evict(error);
+    // It holds memory that only closing gives back.
+    if (this.unsentBytes > 0) this.#channel.destroy();
+    else this.#lingerMs = 0;
+  }
+
+  ended(): void {
+    this.finish(this.#host.limits.frameTimeoutMs);
+  }
+
+  closed(): void {
+    this.#state = 'closed';
+    clearTimeout(this.#closeTimer);
+    this.#assembler.close();
+    this.#writer.close();
+    for (const call of this.#inOrder.splice(0)) if (call.isDone) call.release();
+    for (const call of this.#held) call.cancel?.();
+    this.#client.close();
+    this.#host.closed(this);
+  }
+
+  #reply(call: WireCall): void {
+    const { request, error } = call;
+    this.#weight -= call.weight;
+    call.writeReply(this.#wire, this.#writer);
+    if (error === undefined) return;
+    const isLast = error === this.#refusal || this.#wire.errorEndsConnection(request, error);
+    this.#host.log(isLast ? 'warn' : 'debug', this.#channel.address, `Refused a request: ${error.message}`);
+    if (isLast) this.finish(LINGER_MS);
+  }
+
+  #evict(error: BrokerError): void {
+    if (this.#state !== 'open') return;
+    this.#host.log('warn', this.#channel.address, `Closing a connection: ${error.message}`);
+    this.#farewell ??= this.#wire.encodeEviction(error);
+    this.finish(LINGER_MS);
+  }
+
+  #awaitMemory(): void {
+    this.#awaitsMemory = true;
+    this.#host.memory.arena.whenFreed(() => {
+      this.#awaitsMemory = false;
+      this.catchUp();
+    });
+  }
+
+  #destroyWithin(delayMs: number): void {
+    clearTimeout(this.#closeTimer);
+    this.#closeTimer = setTimeout(() => this.#channel.destroy(), delayMs);
+  }
+}

@@ -1,0 +1,82 @@
+import type { Channel } from './channel.js';
+
+/** A write that has to wait is made in parts of this size, so that a slow reader is seen to move. */
+const PART_BYTES = 256 * 1024;
+
+export interface Borrowed {
+  release(): void;
+}
+
+/** A connection's replies on their way out. All that are ready go in one write. */
+export class ReplyWriter {
+  unsentBytes = 0;
+  /** Goes up whenever the client takes something. */
+  sentBytes = 0;
+  readonly #channel: Channel;
+  readonly #onProgress: () => void;
+  #pieces: Uint8Array[] = [];
+  /** For each piece, what to release once it has been sent. */
+  #loans: (Borrowed | undefined)[] = [];
+  #isWriting = false;
+
+  /** `onProgress` hears of each write that had to wait, once it is done. */
+  constructor(channel: Channel, onProgress: () => void) {
+    this.#channel = channel;
+    this.#onProgress = onProgress;
+  }
+
+  add(piece: Uint8Array, loan?: Borrowed): void {
+    this.#pieces.push(piece);
+    this.#loans.push(loan);
+    this.unsentBytes += piece.length;
+  }
+
+  flush(): void {
+    if (this.#isWriting || this.unsentBytes === 0) return;
+    this.#sent(this.#channel.writeNow(this.#pieces));
+    if (this.unsentBytes > 0) this.#writePart();
+  }
+
+  /** Only once the channel has closed: until then it may be reading the pieces. */
+  close(): void {
+    this.#sent(this.unsentBytes);
+  }
+
+  #writePart(): void {
+    const part: Uint8Array[] = [];
+    let bytes = 0;
+    for (const piece of this.#pieces) {
+      if (bytes === PART_BYTES) break;
+      const taken = piece.subarray(0, PART_BYTES - bytes);
+      part.push(taken);
+      bytes += taken.length;
+    }
+    this.#isWriting = true;
+    this.#channel.write(part, () => {
+      this.#isWriting = false;
+      this.#sent(Math.min(bytes, this.unsentBytes));
+      this.flush();
+      this.#onProgress();
+    });
+  }
+
+  #sent(bytes: number): void {
+    const pieces = this.#pieces;
+    const loans = this.#loans;
+    this.sentBytes += bytes;
+    this.unsentBytes -= bytes;
+    if (this.unsentBytes === 0) {
+      while (pieces.pop() !== undefined) loans.pop()?.release();
+      return;
+    }
+    let left = bytes;
+    let count = 0;
+    for (; left >= (pieces[count] as Uint8Array).length; count++) {
+      left -= (pieces[count] as Uint8Array).length;
+      loans[count]?.release();
+    }
+    this.#pieces = pieces.slice(count);
+    this.#loans = loans.slice(count);
+    this.#pieces[0] = (pieces[count] as Uint8Array).subarray(left);
+  }
+}

@@ -1,0 +1,144 @@
+/**
+ * A channel over a Node socket. This file alone uses what Node does not document: an accepted socket takes
+ * `onread` only when its handle is wrapped in a new one, and only the handle knows the file descriptor.
+ */
+import { once } from 'node:events';
+import { writeSync, writevSync } from 'node:fs';
+import { type AddressInfo, connect, createServer, Socket, type SocketConstructorOpts } from 'node:net';
+import { copyShared } from '../ring/shared-memory.js';
+import type { Channel, ChannelOwner } from './channel.js';
+
+interface SocketInternals {
+  _handle: { readonly fd?: number } | null;
+}
+
+const MAX_PIECES_A_WRITE = 1024;
+const PROBE_TIMEOUT_MS = 1000;
+
+/** The server's options that these channels count on. */
+export const SERVER_OPTIONS = { pauseOnConnect: true, allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 } as const;
+
+export class SocketChannel implements Channel {
+  readonly address: string;
+  readonly #isDirect: boolean;
+  #socket: Socket;
+  #descriptor = -1;
+  #isPaused = false;
+
+  /** `isDirect` reads into the owner's memory and writes past Node's streams; see `probeDirectSockets`. */
+  constructor(socket: Socket, isDirect: boolean) {
+    const host = socket.remoteAddress ?? 'unknown';
+    this.address = `${host.includes(':') ? `[${host}]` : host}:${socket.remotePort ?? 0}`;
+    this.#socket = socket;
+    this.#isDirect = isDirect;
+  }
+
+  start(owner: ChannelOwner): void {
+    if (this.#isDirect) this.#readDirectly(owner);
+    else this.#socket.on('data', (chunk) => this.#copyIn(owner, chunk));
+    // Every error is followed by `close`, and a client that vanishes is no news.
+    this.#socket
+      .on('error', () => {})
+      .on('end', () => owner.ended())
+      .on('close', () => owner.closed())
+      .resume();
+  }
+
+  #readDirectly(owner: ChannelOwner): void {
+    const accepted = this.#socket as unknown as SocketInternals;
+    const handle = accepted._handle;
+    const onread = { buffer: () => owner.readTarget(), callback: (bytes: number) => owner.received(bytes) };
+    accepted._handle = null;
+    this.#socket.destroy();
+    this.#socket = new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts);
+    this.#descriptor = handle?.fd ?? -1;
+  }
+
+  #copyIn(owner: ChannelOwner, chunk: Buffer): void {
+    for (let at = 0; at < chunk.length && !this.#socket.destroyed; ) {
+      if (this.#isPaused) {
+        this.#socket.unshift(chunk.subarray(at));
+        return;
+      }
+      const target = owner.readTarget();
+      const bytes = Math.min(target.length, chunk.length - at);
+      copyShared(Buffer.from(target.buffer, target.byteOffset, bytes), 0, chunk, at, bytes);
+      at += bytes;
+      owner.received(bytes);
+    }
+  }
+
+  pause(): void {
+    this.#isPaused = true;
+    this.#socket.pause();
+  }
+
+  resume(): void {
+    if (!this.#isPaused) return;
+    this.#isPaused = false;
+    this.#socket.resume();
+  }
+
+  writeNow(pieces: readonly Uint8Array[]): number {
+    // A destroyed socket's descriptor may already belong to another file.
+    if (this.#descriptor < 0 || this.#socket.destroyed) return 0;
+    try {
+      const first = pieces[0] as Uint8Array;
+      if (pieces.length === 1) return writeSync(this.#descriptor, first, 0, first.length);
+      return writevSync(this.#descriptor, pieces.length > MAX_PIECES_A_WRITE ? pieces.slice(0, MAX_PIECES_A_WRITE) : pieces);
+    } catch {
+      // Full or broken: `write` waits for the one and reports the other.
+      return 0;
+    }
+  }
+
+  write(pieces: readonly Uint8Array[], done: () => void): void {
+    const socket = this.#socket;
+    const written = (error?: Error | null) => {
+      if (!error) done();
+    };
+    socket.cork();
+    for (const [index, piece] of pieces.entries()) socket.write(piece, index === pieces.length - 1 ? written : undefined);
+    socket.uncork();
+  }
+
+  end(): void {
+    this.#socket.end();
+  }
+
+  destroy(): void {
+    this.#socket.destroy();
+  }
+}
+
+let probe: Promise<boolean> | undefined;
+
+/** Whether this Node lets a direct channel echo a byte on loopback. */
+export function probeDirectSockets(): Promise<boolean> {
+  probe ??= echoDirectly().catch(() => false);
+  return probe;
+}
+
+async function echoDirectly(): Promise<boolean> {
+  const signal = AbortSignal.timeout(PROBE_TIMEOUT_MS);
+  const server = createServer(SERVER_OPTIONS).listen(0, '127.0.0.1');
+  let client: Socket | undefined;
+  let channel: SocketChannel | undefined;
+  try {
+    await once(server, 'listening', { signal });
+    client = connect((server.address() as AddressInfo).port, '127.0.0.1').on('error', () => {});
+    const [accepted] = await once(server, 'connection', { signal });
+    const echo = new SocketChannel(accepted, true);
+    channel = echo;
+    const target = new Uint8Array(new SharedArrayBuffer(1));
+    const received = () => echo.writeNow([target]) > 0 || echo.write([target], () => {});
+    echo.start({ readTarget: () => target, received, ended() {}, closed() {} });
+    client.write(Uint8Array.of(42));
+    const [reply] = await once(client, 'data', { signal });
+    return reply[0] === 42;
+  } finally {
+    channel?.destroy();
+    client?.destroy();
+    server.close();
+  }
+}
