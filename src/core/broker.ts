@@ -23,7 +23,11 @@ export interface RunningBroker {
 }
 
 /** Starts a broker on this thread and its shards. `directSockets` is there for testing the fallback. */
-export async function openBroker(config: Config, logger: Logger, { directSockets = true } = {}): Promise<RunningBroker> {
+export async function openBroker(
+  config: Config,
+  logger: Logger,
+  { directSockets = true } = {},
+): Promise<RunningBroker> {
   const report: Report = (level, message, fields) => logger[level](fields, message);
   const closers: (() => unknown)[] = [];
   let closing: Promise<void> | undefined;
@@ -65,7 +69,12 @@ export async function openBroker(config: Config, logger: Logger, { directSockets
     closers.push(() => acceptor.drain());
     if (config.tcp.enabled) {
       const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
-      tcp = await listenTcp({ ...config.tcp, logger, directSockets, accept: (channel) => acceptor.accept(channel, wire) });
+      tcp = await listenTcp({
+        ...config.tcp,
+        logger,
+        directSockets,
+        accept: (channel) => acceptor.accept(channel, wire),
+      });
       closers.push(tcp.close);
     }
     // The death is the news; a failure to close after it adds nothing.

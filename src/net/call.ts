@@ -30,7 +30,8 @@ export class WireCall implements Call<unknown> {
   }
 
   fail(error: unknown): void {
-    this.error = error instanceof BrokerError ? error : new BrokerError('internal', String(error), { cause: error });
+    this.error =
+      error instanceof BrokerError ? error : new BrokerError('internal', String(error), { cause: error });
     this.isDone = true;
     this.#owner.finished(this);
   }

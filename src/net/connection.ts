@@ -109,7 +109,10 @@ export class Connection implements ChannelOwner, FrameSink {
     try {
       const frameBytes = this.#wire.frameBytes(bytes, at, available);
       if (frameBytes > limits.maxBytesBeforeLogin && !this.#client.loggedIn) {
-        throw new BrokerError('unauthenticated', `Before login, a frame may have ${limits.maxBytesBeforeLogin} bytes at most.`);
+        throw new BrokerError(
+          'unauthenticated',
+          `Before login, a frame may have ${limits.maxBytesBeforeLogin} bytes at most.`,
+        );
       }
       if (frameBytes > limits.maxFrameBytes) {
         const message = `A frame of ${frameBytes} bytes is over the limit of ${limits.maxFrameBytes}.`;

@@ -44,7 +44,8 @@ export class FrameAssembler {
 
   readTarget(): Uint8Array {
     const missingBytes = this.#frameBytes - this.#filledBytes;
-    this.#isReadingDirectly = !this.#isDiscarding && this.holdsSlab && missingBytes >= READ_DIRECTLY_FROM_BYTES;
+    this.#isReadingDirectly =
+      !this.#isDiscarding && this.holdsSlab && missingBytes >= READ_DIRECTLY_FROM_BYTES;
     if (!this.#isReadingDirectly) return this.#memory.landing;
     return new Uint8Array(this.#memory.landing.buffer, this.#frameAt + this.#filledBytes, missingBytes);
   }
@@ -68,7 +69,8 @@ export class FrameAssembler {
     }
     this.holdup = undefined;
     at = this.#cut(at, endAt);
-    if (at < endAt && !this.#isDiscarding) this.#kept = Uint8Array.prototype.slice.call(kernel.bytes, at, endAt);
+    if (at < endAt && !this.#isDiscarding)
+      this.#kept = Uint8Array.prototype.slice.call(kernel.bytes, at, endAt);
   }
 
   /** From now on, whatever arrives is dropped. */

@@ -16,7 +16,13 @@ const MAX_PIECES_A_WRITE = 1024;
 const PROBE_TIMEOUT_MS = 1000;
 
 /** The server's options that these channels count on. */
-export const SERVER_OPTIONS = { pauseOnConnect: true, allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 } as const;
+export const SERVER_OPTIONS = {
+  pauseOnConnect: true,
+  allowHalfOpen: true,
+  noDelay: true,
+  keepAlive: true,
+  keepAliveInitialDelay: 60_000,
+} as const;
 
 export class SocketChannel implements Channel {
   readonly address: string;
@@ -85,7 +91,10 @@ export class SocketChannel implements Channel {
     try {
       const first = pieces[0] as Uint8Array;
       if (pieces.length === 1) return writeSync(this.#descriptor, first, 0, first.length);
-      return writevSync(this.#descriptor, pieces.length > MAX_PIECES_A_WRITE ? pieces.slice(0, MAX_PIECES_A_WRITE) : pieces);
+      return writevSync(
+        this.#descriptor,
+        pieces.length > MAX_PIECES_A_WRITE ? pieces.slice(0, MAX_PIECES_A_WRITE) : pieces,
+      );
     } catch {
       // Full or broken: `write` waits for the one and reports the other.
       return 0;
@@ -98,7 +107,8 @@ export class SocketChannel implements Channel {
       if (!error) done();
     };
     socket.cork();
-    for (const [index, piece] of pieces.entries()) socket.write(piece, index === pieces.length - 1 ? written : undefined);
+    for (const [index, piece] of pieces.entries())
+      socket.write(piece, index === pieces.length - 1 ? written : undefined);
     socket.uncork();
   }
 

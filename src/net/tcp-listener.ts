@@ -33,7 +33,9 @@ export async function listenTcp(options: TcpListenerOptions): Promise<TcpListene
   const { host, port, logger, accept } = options;
   const isDirect = options.directSockets && (await probeDirectSockets());
   if (options.directSockets && !isDirect) {
-    logger.warn('This Node cannot read sockets straight into shared memory, so each byte is copied once more.');
+    logger.warn(
+      'This Node cannot read sockets straight into shared memory, so each byte is copied once more.',
+    );
   }
   const server = createServer(SERVER_OPTIONS, (socket) => accept(new SocketChannel(socket, isDirect)));
   try {

@@ -42,7 +42,8 @@ export class Watchdog {
     const isWriteStalled = last.unsentBytes > 0 && now.sentBytes === last.sentBytes;
     this.#anonymousMs = now.loggedIn ? 0 : this.#anonymousMs + elapsedMs;
     this.#frameMs = isSameFrame ? this.#frameMs + elapsedMs : 0;
-    this.#readStallMs = isSameFrame && now.receivedBytes === last.receivedBytes ? this.#readStallMs + elapsedMs : 0;
+    this.#readStallMs =
+      isSameFrame && now.receivedBytes === last.receivedBytes ? this.#readStallMs + elapsedMs : 0;
     this.#writeStallMs = isWriteStalled ? this.#writeStallMs + elapsedMs : 0;
 
     const { loginTimeoutMs, frameTimeoutMs } = this.#limits;
@@ -56,7 +57,10 @@ export class Watchdog {
       return new BrokerError('staleClient', 'A frame stopped halfway while other clients waited for memory.');
     }
     if (pressure.replies && this.#writeStallMs >= STALL_MS) {
-      return new BrokerError('staleClient', 'Replies were left unread while other clients waited for memory.');
+      return new BrokerError(
+        'staleClient',
+        'Replies were left unread while other clients waited for memory.',
+      );
     }
     return undefined;
   }

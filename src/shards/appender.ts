@@ -210,7 +210,14 @@ export class Appender implements CommitIo<AppendRequest> {
     const { log } = this.#stored;
     const { format, startAt, endAt, count } = request;
     const firstOffset = log.nextOffset + this.#admittedCount;
-    const recordAt = this.#shard.arenaKernel.admit(format, startAt, endAt, count, firstOffset, log.nextTimestamp());
+    const recordAt = this.#shard.arenaKernel.admit(
+      format,
+      startAt,
+      endAt,
+      count,
+      firstOffset,
+      log.nextTimestamp(),
+    );
     if (recordAt < 0) this.#shard.responder.failed(request.call, refusalError(recordAt));
     request.firstOffset = firstOffset;
     return recordAt;

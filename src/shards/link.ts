@@ -77,7 +77,9 @@ export class ShardLink {
       this.#end(error);
       owner.died(error);
     };
-    this.#worker.on('error', died).on('exit', (code) => died(new Error(`its thread exited with code ${code}`)));
+    this.#worker
+      .on('error', died)
+      .on('exit', (code) => died(new Error(`its thread exited with code ${code}`)));
   }
 
   get hasReplies(): boolean {
@@ -179,6 +181,7 @@ export class ShardLink {
     this.#ending ??= reason;
     this.#freeCalls.length = 0;
     this.callCount = 0;
-    for (const listener of this.#listeners.splice(0)) listener?.fail(new BrokerError('internal', reason.message));
+    for (const listener of this.#listeners.splice(0))
+      listener?.fail(new BrokerError('internal', reason.message));
   }
 }

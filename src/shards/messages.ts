@@ -52,7 +52,13 @@ export interface AppendRequest extends SentMessages {
   isAnswered: boolean;
 }
 
-export function putAppend(out: Outbox, call: number, handle: number, clientId: number, sent: SentMessages): void {
+export function putAppend(
+  out: Outbox,
+  call: number,
+  handle: number,
+  clientId: number,
+  sent: SentMessages,
+): void {
   out.begin(8).put(RequestKind.append).put(call).put(handle).put(clientId);
   out.put(sent.format).put(sent.count).put(sent.startAt).put(sent.endAt);
 }
@@ -137,9 +143,25 @@ export interface Rendered {
 }
 
 /** `lent` is borrowed as well, and lets the acceptor answer the next polls by itself. */
-export function putPolled(out: Outbox, call: number, reply: Rendered, endOffset: number, lent?: Window): void {
-  out.begin(lent ? 13 : 9).put(ReplyKind.polled).put(call).put(reply.count).put(reply.firstOffset);
-  out.put(reply.slabAt).put(reply.startAt).put(reply.endAt).put(endOffset).put(lent ? lent.slabAt : 0);
+export function putPolled(
+  out: Outbox,
+  call: number,
+  reply: Rendered,
+  endOffset: number,
+  lent?: Window,
+): void {
+  out
+    .begin(lent ? 13 : 9)
+    .put(ReplyKind.polled)
+    .put(call)
+    .put(reply.count)
+    .put(reply.firstOffset);
+  out
+    .put(reply.slabAt)
+    .put(reply.startAt)
+    .put(reply.endAt)
+    .put(endOffset)
+    .put(lent ? lent.slabAt : 0);
   if (lent) out.put(lent.startAt).put(lent.endAt).put(lent.firstOffset).put(lent.nextOffset);
 }
 

@@ -25,7 +25,13 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly #figuresAt: number;
   #settings: PartitionSettings;
 
-  constructor(shard: ShardContext, maintenance: Maintenance, stored: StoredPartition, handle: number, spec: PartitionSpec) {
+  constructor(
+    shard: ShardContext,
+    maintenance: Maintenance,
+    stored: StoredPartition,
+    handle: number,
+    spec: PartitionSpec,
+  ) {
     this.#shard = shard;
     this.#maintenance = maintenance;
     this.#stored = stored;
@@ -60,7 +66,11 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const run = () => {
       const value = this.#applyOffset(control);
       const sync = control.action === 'storedOffset' ? undefined : this.offsetsChanged();
-      if (sync) this.#shard.answer(call, sync.then(() => value));
+      if (sync)
+        this.#shard.answer(
+          call,
+          sync.then(() => value),
+        );
       else responder.value(call, value);
       if (control.action !== 'storedOffset') this.#tellWaiters();
     };
@@ -142,7 +152,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** A full disk must not stop a purge or a clean stop, and the log says most of what a checkpoint does. */
   async #saveCheckpoints(): Promise<void> {
     for (const checkpoint of this.appender.checkpoints) {
-      if (checkpoint.isBehind) await checkpoint.save().catch((error) => this.#shard.responder.logDiskError(error));
+      if (checkpoint.isBehind)
+        await checkpoint.save().catch((error) => this.#shard.responder.logDiskError(error));
     }
   }
 

@@ -24,7 +24,12 @@ export class OwnedPartition {
   constructor(shard: ShardContext, spec: PartitionSpec) {
     this.#shard = shard;
     this.#spec = spec;
-    this.#directory = partitionDirectory(shard.limits.dataPath, spec.streamId, spec.topicId, spec.partitionId);
+    this.#directory = partitionDirectory(
+      shard.limits.dataPath,
+      spec.streamId,
+      spec.topicId,
+      spec.partitionId,
+    );
   }
 
   /** Undefined while it is busy, and if it failed to open or has ended. */
@@ -79,7 +84,11 @@ export class OwnedPartition {
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments') shard.answer(call, open.deleteSegments(control.count));
-    else if (control.action === 'purge') this.#answerAlone(call, shard.diskChores(() => open.purge()));
+    else if (control.action === 'purge')
+      this.#answerAlone(
+        call,
+        shard.diskChores(() => open.purge()),
+      );
     else if (control.action === 'configure') shard.responder.value(call, open.configure(control.settings));
     else shard.answer(call, open.sync());
   }

@@ -51,7 +51,8 @@ export class PartitionReader implements Reader {
     this.#memory.noteWritten(bytes);
     const generation = this.#memory.writeGeneration;
     if (generation === this.#generation) return;
-    this.#earlierGenerationOffset = generation === this.#generation + 1 ? this.#generationOffset : firstOffset;
+    this.#earlierGenerationOffset =
+      generation === this.#generation + 1 ? this.#generationOffset : firstOffset;
     this.#generationOffset = firstOffset;
     this.#generation = generation;
   }
@@ -77,7 +78,12 @@ export class PartitionReader implements Reader {
    * The reply for `count` messages from `offset`, all of which are in the log. A promise means: call again
    * once it resolves. Undefined means: call again when the pool has freed something.
    */
-  build(poll: PollRequest, offset: number, count: number, limitBytes: number): Built | Promise<void> | undefined {
+  build(
+    poll: PollRequest,
+    offset: number,
+    count: number,
+    limitBytes: number,
+  ): Built | Promise<void> | undefined {
     let outcome: Built | Promise<void> | undefined;
     try {
       outcome = this.#attempt(poll, offset, count, limitBytes);
@@ -210,14 +216,22 @@ export class PartitionReader implements Reader {
       const startAt = kernel.replyInPlace(window.startAt);
       pool.retain(window.slabAt);
       this.#servedUpTo = offset + count;
-      return { count, firstOffset: offset, slabAt: window.slabAt, startAt, endAt: startAt + bytes, lent: undefined };
+      return {
+        count,
+        firstOffset: offset,
+        slabAt: window.slabAt,
+        startAt,
+        endAt: startAt + bytes,
+        lent: undefined,
+      };
     }
 
     const slabAt = this.#allocate(POLL_HEADROOM_BYTES + bytes);
     if (slabAt < 0) return undefined;
     const startAt = slabAt + POLL_HEADROOM_BYTES;
     kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, startAt);
-    for (let run = 0; run < runs.length; run += 2) kernel.addRecords(runs[run] as number, runs[run + 1] as number);
+    for (let run = 0; run < runs.length; run += 2)
+      kernel.addRecords(runs[run] as number, runs[run + 1] as number);
     this.#servedUpTo = offset + count;
     const lent = window && this.#keep(window, poll, bytes);
     return { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes, lent };
@@ -241,7 +255,10 @@ export class PartitionReader implements Reader {
     const leftCount = window.nextOffset - this.#servedUpTo;
     if (leftCount <= 0 || memory.pool.isOverflow(window.slabAt)) return undefined;
     const isLent =
-      poll.strategy === 'offset' && !poll.autoCommit && leftCount >= poll.count && replyBytes <= MAX_WINDOW_REPLY_BYTES;
+      poll.strategy === 'offset' &&
+      !poll.autoCommit &&
+      leftCount >= poll.count &&
+      replyBytes <= MAX_WINDOW_REPLY_BYTES;
     if (isLent) memory.pool.retain(window.slabAt);
     if (memory.windowOf(this) !== window) memory.keepWindow(this, window);
     return isLent ? window : undefined;

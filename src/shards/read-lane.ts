@@ -149,7 +149,12 @@ export class ReadLane {
     }
 
     const { limits, loop, readMemory } = this.#shard;
-    const built = this.#reader.build(request, offset, Math.min(request.count, aheadCount), limits.maxPollBytes);
+    const built = this.#reader.build(
+      request,
+      offset,
+      Math.min(request.count, aheadCount),
+      limits.maxPollBytes,
+    );
     if (built === undefined) readMemory.pool.whenFreed(this.#resume);
     else if (built instanceof Promise) loop.track(built.then(this.#resume));
     else {

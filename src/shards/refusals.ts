@@ -8,7 +8,10 @@ const EXPLANATIONS: Record<(typeof Refusal)[keyof typeof Refusal], [StatusName, 
   [Refusal.wrongMessageChecksum]: ['invalidMessageChecksum', 'A message does not match its checksum.'],
   [Refusal.wrongBatchChecksum]: ['invalidBatchChecksum', 'The batch does not match its checksum.'],
   [Refusal.payloadTooBig]: ['tooBigMessagePayload', `A payload may have ${MAX_PAYLOAD_BYTES} bytes at most.`],
-  [Refusal.userHeadersTooBig]: ['tooBigUserHeaders', `A message's headers may have ${MAX_USER_HEADERS_BYTES} bytes at most.`],
+  [Refusal.userHeadersTooBig]: [
+    'tooBigUserHeaders',
+    `A message's headers may have ${MAX_USER_HEADERS_BYTES} bytes at most.`,
+  ],
   [Refusal.reservedBytesSet]: ['invalidReservedField', 'Reserved bytes of the batch are not zero.'],
   [Refusal.wrongOffsetDelta]: ['invalidOffset', "The batch's messages are not numbered from zero, in order."],
 };

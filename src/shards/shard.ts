@@ -100,7 +100,10 @@ export class Shard implements LoopWork {
       }
       case 'removeDirectory': {
         const { store, limits } = context;
-        context.answer(call, removeResourceDirectory(store.disk, limits.dataPath, control.streamId, control.topicId));
+        context.answer(
+          call,
+          removeResourceDirectory(store.disk, limits.dataPath, control.streamId, control.topicId),
+        );
         return;
       }
       case 'start':

@@ -14,11 +14,17 @@ const FRAMES: Record<FrameFormat, { readonly lengthsAt: number; readonly sizeByt
 };
 
 /** Calls `visit` with each frame of a verified record. It may overwrite that frame and earlier ones. */
-function forEachFrame({ view }: Kernel, recordAt: number, visit: (frameAt: number, endAt: number) => void): void {
-  const { lengthsAt, sizeBytes } = FRAMES[view.getUint8(recordAt + RecordHeader.frameFormatAt) as FrameFormat];
+function forEachFrame(
+  { view }: Kernel,
+  recordAt: number,
+  visit: (frameAt: number, endAt: number) => void,
+): void {
+  const { lengthsAt, sizeBytes } =
+    FRAMES[view.getUint8(recordAt + RecordHeader.frameFormatAt) as FrameFormat];
   const recordEndAt = recordAt + view.getUint32(recordAt + RecordHeader.recordBytesAt, true);
   for (let at = recordAt + RecordHeader.sizeBytes; at < recordEndAt; ) {
-    const endAt = at + sizeBytes + view.getUint32(at + lengthsAt, true) + view.getUint32(at + lengthsAt + 4, true);
+    const endAt =
+      at + sizeBytes + view.getUint32(at + lengthsAt, true) + view.getUint32(at + lengthsAt + 4, true);
     visit(at, endAt);
     at = endAt;
   }

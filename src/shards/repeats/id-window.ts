@@ -59,7 +59,8 @@ export class IdWindow {
 
   decode(bytes: Uint8Array): void {
     const view = viewOf(bytes);
-    for (let at = 0; at < bytes.length; at += ENTRY_BYTES) this.add(view, at, view.getFloat64(at + OFFSET_AT, true));
+    for (let at = 0; at < bytes.length; at += ENTRY_BYTES)
+      this.add(view, at, view.getFloat64(at + OFFSET_AT, true));
   }
 
   /** The bucket that holds the id, or the empty one where it belongs. */

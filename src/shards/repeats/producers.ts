@@ -56,7 +56,10 @@ export class Producers implements Derived {
     const producer = this.#byId.get(id);
     if (producer === undefined) {
       if (sequence === 0) return undefined;
-      throw new BrokerError('unknownProducer', `Producer ${id} is not known here, and must start at sequence 0.`);
+      throw new BrokerError(
+        'unknownProducer',
+        `Producer ${id} is not known here, and must start at sequence 0.`,
+      );
     }
     if (epoch < producer.epoch) {
       throw new BrokerError('oldEpoch', `Producer ${id} is at epoch ${producer.epoch}, not ${epoch}.`);
@@ -69,9 +72,15 @@ export class Producers implements Derived {
       if (batches[index] === after) return batches[index + 1];
     }
     if (batches.length > 0 && ((expected - after) & SEQUENCE_MASK) < 2 ** 30) {
-      throw new BrokerError('requestAlreadyApplied', `Producer ${id} has stored sequence ${sequence} already.`);
+      throw new BrokerError(
+        'requestAlreadyApplied',
+        `Producer ${id} has stored sequence ${sequence} already.`,
+      );
     }
-    throw new BrokerError('sequenceGap', `Producer ${id} sent sequence ${sequence}, but ${expected} is next.`);
+    throw new BrokerError(
+      'sequenceGap',
+      `Producer ${id} sent sequence ${sequence}, but ${expected} is next.`,
+    );
   }
 
   note(kernel: Kernel, recordAt: number): void {
@@ -93,7 +102,8 @@ export class Producers implements Derived {
       entry.writeBigUInt64LE(id, Saved.idAt);
       entry.writeUInt16LE(epoch, Saved.epochAt);
       entry.writeUInt16LE(batches.length, Saved.numberCountAt);
-      for (const [index, number] of batches.entries()) entry.writeDoubleLE(number, Saved.sizeBytes + index * 8);
+      for (const [index, number] of batches.entries())
+        entry.writeDoubleLE(number, Saved.sizeBytes + index * 8);
       return entry;
     });
     return Buffer.concat(entries);
