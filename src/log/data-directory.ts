@@ -7,6 +7,9 @@ import { ignore, readWholeFile, replaceFile } from './files.js';
 import { nodeDisk } from './node-disk.js';
 
 export const FORMAT_FILE = 'galgo-format';
+export const CATALOG_DIRECTORY = 'catalog';
+/** Where a `MessageLog` keeps its one partition. */
+export const ENTRIES_DIRECTORY = 'entries';
 const FORMAT_VERSION = 1;
 /** Without a format file, these mean an Iggy server's data, or part of a backup. */
 const DATA_NAMES = new Set(['streams', 'state', 'metadata', 'info.json']);

@@ -21,6 +21,7 @@ const NO_SOCKETS_HERE = new Set([
   'EIO',
   'ENOSPC',
   'EDQUOT',
+  'EROFS',
 ]);
 
 export interface DirectoryLock {

@@ -3,12 +3,12 @@ import type { Disk } from './disk.js';
 import { LogError, systemCode } from './errors.js';
 import { ignore } from './files.js';
 
-const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side|damaged)(\.tmp)?$/;
+const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side)(\.tmp)?$/;
 const PARTITION_PATH = /streams[\\/]\d+[\\/]topics[\\/]\d+[\\/]partitions[\\/]\d+$/;
 const PARTITION_PATH_LEVELS = 6;
 const OFFSET_DIGITS = 20;
 
-export type FileKind = 'log' | 'pending.log' | 'index' | 'journal' | 'side' | 'damaged';
+export type FileKind = 'log' | 'pending.log' | 'index' | 'journal' | 'side';
 
 export interface PartitionFile {
   readonly path: string;

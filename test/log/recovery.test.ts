@@ -6,6 +6,7 @@ import { Random } from '../simulation/random.js';
 import { scratchDirectory } from '../support/scratch.js';
 import {
   flipBit,
+  mutate,
   overwrite,
   RECORD_BYTES,
   Rig,
@@ -78,23 +79,6 @@ test('a segment that lost synced bytes or went missing gives errors, and its off
   await rig.start();
   expect(await rig.surveyAfterRestarts()).toEqual({ good: [0, 1, 4, 6], damaged: [2, 3, 5] });
 });
-
-const MUTATIONS = [
-  (bytes, at, random) => bytes.fill(bytes[at] ^ (1 << random.below(8)), at, at + 1),
-  (bytes, at) => bytes.subarray(0, at),
-  (bytes, at, random) =>
-    bytes.fill(random.pick([0, 255]), at, Math.min(bytes.length, at + random.below(600))),
-  (bytes, at, random) => Buffer.concat([bytes, bytes.subarray(at, at + random.below(600))]),
-  (bytes, at, random) => {
-    bytes.copy(bytes, at, random.below(bytes.length));
-    return bytes;
-  },
-];
-
-function mutate(path, random) {
-  const bytes = fs.readFileSync(path);
-  overwrite(path, random.pick(MUTATIONS)(bytes, random.below(bytes.length), random));
-}
 
 test.each(['.log', '.index', '.journal', '.side'])(
   'a mutated %s file never yields a wrong value',

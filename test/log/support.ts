@@ -147,3 +147,20 @@ export class Rig {
     return names.sort().map((name) => join(this.directory, name));
   }
 }
+
+const MUTATIONS = [
+  (bytes, at, random) => bytes.fill(bytes[at] ^ (1 << random.below(8)), at, at + 1),
+  (bytes, at) => bytes.subarray(0, at),
+  (bytes, at, random) =>
+    bytes.fill(random.pick([0, 255]), at, Math.min(bytes.length, at + random.below(600))),
+  (bytes, at, random) => Buffer.concat([bytes, bytes.subarray(at, at + random.below(600))]),
+  (bytes, at, random) => {
+    bytes.copy(bytes, at, random.below(bytes.length));
+    return bytes;
+  },
+];
+
+export function mutate(path, random) {
+  const bytes = fs.readFileSync(path);
+  overwrite(path, random.pick(MUTATIONS)(bytes, random.below(bytes.length), random));
+}

@@ -1,14 +1,15 @@
 /** Files and directories that remember which of their changes a power cut may still undo. */
 
 const SECTOR_BYTES = 512;
+const NOTHING = Buffer.alloc(0);
 
 class Content {
-  bytes = Buffer.alloc(0);
+  bytes = NOTHING;
   size = 0;
 
   resize(size) {
     if (size > this.bytes.length) {
-      const grown = Buffer.alloc(Math.max(size, 2 * this.bytes.length));
+      const grown = Buffer.allocUnsafe(Math.max(size, 2 * this.bytes.length)).fill(0);
       this.bytes.copy(grown, 0, 0, this.size);
       this.bytes = grown;
     }
@@ -53,7 +54,7 @@ export class FileNode extends Node {
   failSync(changes, random) {
     this.#hasFailed = true;
     for (const change of changes) {
-      if (change.bytes && random.chance(0.5)) change.bytes = Buffer.alloc(0);
+      if (change.bytes && random.chance(0.5)) change.bytes = NOTHING;
     }
   }
 

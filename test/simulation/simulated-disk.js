@@ -31,6 +31,7 @@ export class SimulatedDisk {
   #root;
   #random;
   #background = [];
+  #names = new Map();
   #isSpared = false;
 
   constructor(root, random) {
@@ -227,9 +228,10 @@ export class SimulatedDisk {
   }
 
   #find(path) {
+    if (!this.#names.has(path)) this.#names.set(path, path.split(sep).filter(Boolean));
     let found = { node: this.#root };
-    for (const name of path.split(sep)) {
-      if (name !== '') found = { parent: found.node, name, node: found.node?.entries.get(name) };
+    for (const name of this.#names.get(path)) {
+      found = { parent: found.node, name, node: found.node?.entries.get(name) };
     }
     return found;
   }

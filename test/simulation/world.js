@@ -30,7 +30,7 @@ export class World {
 
   newPayload() {
     const bytes = 12 + this.random.below(this.random.chance(0.05) ? 6000 : 200);
-    return Buffer.alloc(bytes, `${this.counts.messages++};`);
+    return Buffer.allocUnsafe(bytes).fill(`${this.counts.messages++};`);
   }
 
   /** Throws the first broken promise. */

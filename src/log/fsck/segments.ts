@@ -1,0 +1,143 @@
+import { basename } from 'node:path';
+import { RecordHeader } from '../../kernel/layouts.js';
+import { startRecord } from '../entries.js';
+import { cutFile, readWholeFile, writeFully } from '../files.js';
+import { decodeCheckpoint, decodeIndexEntries, IndexHeader } from '../index-format.js';
+import type { LogStore } from '../log-store.js';
+import type { PartitionFiles, SegmentName } from '../partition-files.js';
+import { SET_ASIDE_FLAG } from '../record-walk.js';
+import { findTornTail } from '../recovery.js';
+import { Segment } from '../segment.js';
+import { handle, type Inspection } from './findings.js';
+import { unfinishedWrite } from './journals.js';
+import { keepCopy } from './keep-copy.js';
+
+/** A place in a segment. */
+interface Mark {
+  readonly position: number;
+  readonly offset: number;
+}
+
+interface Range {
+  readonly from: Mark;
+  readonly to: Mark;
+}
+
+/** Verifies every record. It draws the line between torn and damaged where recovery does. */
+export async function checkSegments(
+  inspection: Inspection,
+  files: PartitionFiles,
+  names: readonly SegmentName[],
+): Promise<void> {
+  const lastFinal = names.findLastIndex((name) => !name.isPending);
+  let nextOffset: number | undefined;
+  for (const [at, name] of names.entries()) {
+    const segment = new Segment(inspection.store, files, name, inspection.repairs ? 'write' : 'read');
+    try {
+      if (at > lastFinal && nextOffset !== name.firstOffset) {
+        nextOffset = undefined;
+        inspection.found(unfinishedWrite(segment.file.path, 0));
+      } else {
+        nextOffset = await checkSegment(inspection, segment, at < lastFinal ? names[at + 1]?.firstOffset : undefined);
+      }
+    } finally {
+      await segment.close();
+    }
+  }
+}
+
+/** `sealedEnd` is the first offset of the next segment, if this one is known to be whole. */
+async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?: number): Promise<number> {
+  const { store, totals } = inspection;
+  const file = segment.file.path;
+  const fileBytes = segment.file.size();
+  const index = readWholeFile(store.disk, segment.index.path);
+  const checkpoint = index && decodeCheckpoint(index, segment.firstOffset);
+  const synced = { position: checkpoint?.sizeBytes ?? 0, offset: checkpoint?.nextOffset ?? segment.firstOffset };
+  const keptBytes = sealedEnd === undefined ? findTornTail(segment, synced.position, synced.offset, fileBytes) : fileBytes;
+  if (keptBytes < fileBytes) inspection.found(unfinishedWrite(file, keptBytes));
+
+  const ranges: Range[] = [];
+  let good: Mark = { position: 0, offset: segment.firstOffset };
+  let offset = good.offset;
+  for (const stretch of segment.walk(0, segment.firstOffset, false, keptBytes)) {
+    offset = stretch.firstOffset + stretch.count;
+    if (stretch.state === 'damaged') continue;
+    if (stretch.position > good.position) {
+      ranges.push({ from: good, to: { position: stretch.position, offset: stretch.firstOffset } });
+    }
+    if (stretch.state === 'good') totals.messages += stretch.count;
+    good = { position: stretch.position + stretch.bytes, offset };
+  }
+  const end = { position: Math.max(keptBytes, synced.position), offset: sealedEnd ?? Math.max(offset, synced.offset) };
+  if (end.offset > good.offset || end.position > good.position) ranges.push({ from: good, to: end });
+  totals.segments += 1;
+  totals.bytes += fileBytes;
+
+  segment.sizeBytes = end.position;
+  segment.nextOffset = end.offset;
+  for (const range of ranges) await handleDamage(inspection, segment, range);
+
+  const isIndexBad =
+    index !== undefined && checkpoint !== undefined
+      ? !decodeIndexEntries(index.subarray(IndexHeader.sizeBytes), checkpoint.entryCount, segment.firstOffset)
+      : fileBytes > 0;
+  if (isIndexBad) {
+    await handle(inspection, {
+      state: 'note',
+      file: segment.index.path,
+      problem: index === undefined ? 'The index is missing.' : 'The index is unfinished or damaged.',
+      advice: 'The broker rebuilds it when it is needed.',
+      repair: () => rebuildIndex(segment),
+    });
+  } else if (inspection.repairs && ranges.length > 0) {
+    await rebuildIndex(segment);
+  }
+  return end.offset;
+}
+
+function handleDamage(inspection: Inspection, segment: Segment, { from, to }: Range): Promise<void> {
+  const file = segment.file.path;
+  const hasMessages = to.offset > from.offset;
+  const loss = hasMessages ? `offsets ${from.offset} to ${to.offset - 1} cannot be read` : 'no message is affected';
+  return handle(inspection, {
+    state: 'damaged',
+    file,
+    problem: `Damaged at byte ${from.position}: ${loss}.`,
+    advice: 'A repair sets the bad bytes aside, and readers then skip them.',
+    async repair() {
+      const copy = await keepCopy(inspection.store.disk, file, from.position, to.position);
+      if (hasMessages) {
+        writeStandIn(inspection.store, segment, { from, to });
+      } else {
+        segment.sizeBytes = from.position;
+        cutFile(segment.file, from.position, from.position);
+      }
+      await segment.file.sync();
+      return `Set the bad bytes aside in ${basename(copy)}. Readers now skip them.`;
+    },
+  });
+}
+
+/** One header that covers the range, so that every other record keeps its position and its offset. */
+function writeStandIn(store: LogStore, segment: Segment, { from, to }: Range): void {
+  const bytes = Math.max(to.position - from.position, RecordHeader.sizeBytes + 1);
+  segment.sizeBytes = Math.max(segment.sizeBytes, from.position + bytes);
+  if (segment.file.size() < segment.sizeBytes) segment.file.truncate(segment.sizeBytes);
+  const kernel = store.borrowKernel();
+  const at = kernel.reserve(RecordHeader.sizeBytes);
+  startRecord(kernel, at, { bytes, firstOffset: from.offset, count: to.offset - from.offset, timestamp: 0 });
+  kernel.view.setUint16(at + RecordHeader.flagsAt, SET_ASIDE_FLAG, true);
+  kernel.view.setUint32(at + RecordHeader.positionAt, from.position, true);
+  kernel.sealHeader(at);
+  writeFully(segment.file, kernel.bytes, at, RecordHeader.sizeBytes, from.position);
+  store.returnKernel(kernel);
+}
+
+async function rebuildIndex(segment: Segment): Promise<string> {
+  // An index vouches that what it describes is on disk.
+  await segment.file.sync();
+  segment.syncedBytes = segment.sizeBytes;
+  segment.rebuildIndex();
+  return 'Rebuilt it.';
+}
