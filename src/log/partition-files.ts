@@ -1,7 +1,8 @@
 import { dirname, join } from 'node:path';
 import type { Disk } from './disk.js';
 import { LogError, systemCode } from './errors.js';
-import { ignore } from './files.js';
+import { ignore, readWholeFile } from './files.js';
+import { decodeCheckpoint } from './index-format.js';
 
 const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side)(\.tmp)?$/;
 const PARTITION_PATH = /streams[\\/]\d+[\\/]topics[\\/]\d+[\\/]partitions[\\/]\d+$/;
@@ -21,6 +22,8 @@ export interface PartitionFile {
 export interface SegmentName {
   readonly firstOffset: number;
   readonly isPending: boolean;
+  /** Only its index is left. */
+  readonly isLost?: boolean;
 }
 
 /** Ours alone: whatever else lies in the directory is neither read nor removed. */
@@ -39,13 +42,25 @@ export function segmentStem(firstOffset: number): string {
 }
 
 /** Oldest first. A backup taken during a rename may hold both names, and then the final one counts. */
-export function segmentsAmong(files: readonly PartitionFile[]): SegmentName[] {
+export function segmentsAmong(disk: Disk, files: readonly PartitionFile[]): SegmentName[] {
   const names = new Map<number, SegmentName>();
-  for (const { stem, kind, isTemporary } of files) {
+  const indexes = new Map<number, string>();
+  let lastFinalOffset = -1;
+  for (const { path, stem, kind, isTemporary } of files) {
     const firstOffset = Number(stem);
     if (isTemporary || !Number.isSafeInteger(firstOffset) || stem !== segmentStem(firstOffset)) continue;
     if (kind === 'log' || (kind === 'pending.log' && !names.has(firstOffset))) {
       names.set(firstOffset, { firstOffset, isPending: kind !== 'log' });
+    }
+    if (kind === 'log') lastFinalOffset = Math.max(lastFinalOffset, firstOffset);
+    if (kind === 'index') indexes.set(firstOffset, path);
+  }
+  // We remove segments only from the front. One that is missing at the back must keep its offsets.
+  for (const [firstOffset, path] of indexes) {
+    if (firstOffset < lastFinalOffset || names.has(firstOffset)) continue;
+    const index = readWholeFile(disk, path);
+    if (index && decodeCheckpoint(index, firstOffset)) {
+      names.set(firstOffset, { firstOffset, isPending: false, isLost: true });
     }
   }
   return [...names.values()].sort((left, right) => left.firstOffset - right.firstOffset);
@@ -71,8 +86,8 @@ export class PartitionFiles {
     return join(this.directory, `${stem}.${this.#incarnation}.${kind}`);
   }
 
-  /** Removes what earlier incarnations and unfinished steps left, and returns the rest. */
-  async tidy(): Promise<PartitionFile[]> {
+  /** Removes what earlier incarnations and unfinished steps left, and returns the segments. */
+  async tidy(): Promise<SegmentName[]> {
     const files = listPartitionFiles(this.#disk, this.directory);
     const newer = files.find((file) => file.incarnation > this.#incarnation);
     if (newer !== undefined) {
@@ -80,10 +95,11 @@ export class PartitionFiles {
       throw new LogError('FOREIGN', message, { file: newer.path });
     }
     const current = files.filter((file) => file.incarnation === this.#incarnation && !file.isTemporary);
-    const stems = new Set(segmentsAmong(current).map((name) => segmentStem(name.firstOffset)));
+    const segments = segmentsAmong(this.#disk, current);
+    const stems = new Set(segments.map((name) => segmentStem(name.firstOffset)));
     const kept = new Set(current.filter((file) => file.kind !== 'index' || stems.has(file.stem)));
     for (const file of files) if (!kept.has(file)) await this.#disk.remove(file.path).catch(ignore);
-    return [...kept];
+    return segments;
   }
 
   make(): void {

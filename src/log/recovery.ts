@@ -37,7 +37,7 @@ export async function recoverLog(
         segment.assumeSealed((names[at + 1] as SegmentName).firstOffset);
         continue;
       }
-      const checkpointOffset = recoverSegment(store, segment);
+      const checkpointOffset = recoverSegment(store, segment, name);
       if (at === lastFinal) syncedOffset = checkpointOffset;
       if (segment.lastTimestamp === 0) segment.lastTimestamp = previous?.load().lastTimestamp ?? 0;
       if (!segment.isNameDurable || segment.syncedBytes < segment.sizeBytes) unsynced.push(segment);
@@ -68,11 +68,13 @@ export function findTornTail(segment: Segment, position: number, offset: number,
 }
 
 /** Returns the offset below which the segment is known to be synced. */
-function recoverSegment(store: LogStore, segment: Segment): number {
+function recoverSegment(store: LogStore, segment: Segment, { isLost }: SegmentName): number {
   const file = segment.file.path;
   const fileBytes = store.disk.sizeOf(file) ?? 0;
   const checkpoint = segment.index.resume();
-  segment.isNameDurable = checkpoint !== undefined && !segment.isPending;
+  // An empty file takes the place of a lost one.
+  if (isLost) segment.file.handle();
+  segment.isNameDurable = checkpoint !== undefined && !segment.isPending && !isLost;
   if (checkpoint !== undefined) {
     segment.sizeBytes = checkpoint.sizeBytes;
     segment.syncedBytes = checkpoint.sizeBytes;

@@ -45,7 +45,8 @@ export class Segment {
     this.firstOffset = name.firstOffset;
     this.nextOffset = name.firstOffset;
     this.isPending = name.isPending;
-    this.file = new PooledFile(store.disk, files.path(stem, name.isPending ? 'pending.log' : 'log'), mode);
+    const path = files.path(stem, name.isPending ? 'pending.log' : 'log');
+    this.file = new PooledFile(store.disk, path, name.isLost ? 'create' : mode);
     this.index = new SegmentIndex(store, files.path(stem, 'index'), name.firstOffset);
   }
 

@@ -3,7 +3,7 @@ import { diskError, LogError } from './errors.js';
 import { ignore, readWholeFile, replaceFile } from './files.js';
 import type { LogStore } from './log-store.js';
 import { OffsetStore } from './offset-store.js';
-import { PartitionFiles, segmentsAmong } from './partition-files.js';
+import { PartitionFiles } from './partition-files.js';
 import { PartitionLog } from './partition-log.js';
 import { recoverLog } from './recovery.js';
 import { Serial } from './serial.js';
@@ -35,7 +35,7 @@ export class StoredPartition {
     const files = new PartitionFiles(store.disk, directory, incarnation);
     let log: PartitionLog | undefined;
     try {
-      const recovered = await recoverLog(store, files, segmentsAmong(await files.tidy()));
+      const recovered = await recoverLog(store, files, await files.tidy());
       log = new PartitionLog(store, files, recovered, settings.segmentBytes);
       const partition = new StoredPartition(store, files, log);
       // A partition that cannot sync still serves reads, and its next sync says why.

@@ -5,7 +5,17 @@ import { openDataDirectory, partitionDirectory } from '../../dist/log/data-direc
 import { fsck } from '../../dist/log/fsck/fsck.js';
 import { Journal } from '../../dist/log/journal.js';
 import { parseJournal } from '../../dist/log/journal-format.js';
-import { flipBit, mutate, overwrite, RECORD_BYTES, Rig, range, restore, snapshotOf, unsyncedDisk } from '../log/support.js';
+import {
+  flipBit,
+  mutate,
+  overwrite,
+  RECORD_BYTES,
+  Rig,
+  range,
+  restore,
+  snapshotOf,
+  unsyncedDisk,
+} from '../log/support.js';
 import { Random } from '../simulation/random.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -66,7 +76,7 @@ test('whatever befalls the files, a repair keeps each readable message and leave
     restore(root, sound);
     mutate(random.pick(rig.files('.log')), random);
     mutate(random.pick(rig.files('')), random);
-    if (seed % 10 === 0) fs.rmSync(rig.files('.log')[1]);
+    if (seed % 10 < 2) fs.rmSync(rig.files('.log')[1 + (seed % 10)]);
     const damaged = snapshotOf(root);
     await rig.start();
     const readable = rig.survey().good;
@@ -112,7 +122,9 @@ test('a catalog that lost a change is left as it is', async () => {
   const bytes = fs.readFileSync(catalog);
   const at = bytes.indexOf(CHANGES[0]);
   overwrite(catalog, bytes.fill(0, at, at + 5));
-  expect((await check(true)).findings).toMatchObject([{ state: 'damaged', remedy: expect.stringMatching('backup') }]);
+  expect((await check(true)).findings).toMatchObject([
+    { state: 'damaged', remedy: expect.stringMatching('backup') },
+  ]);
   expect(fs.readFileSync(catalog)).toEqual(bytes);
 });
 

@@ -44,7 +44,12 @@ test('every third write waits for the disk, when asked to', async () => {
 });
 
 test('flushing and retention go on in the background', async () => {
-  const { log } = await open({ flushIntervalMs: 1, segmentEntries: 2, retentionBytes: 300, retentionIntervalMs: 1 });
+  const { log } = await open({
+    flushIntervalMs: 1,
+    segmentEntries: 2,
+    retentionBytes: 300,
+    retentionIntervalMs: 1,
+  });
   for (const number of range(0, 6)) await log.write(`${number}`);
   await vi.waitFor(() => expect([log.flushedOffset, log.entryCount]).toEqual([6, 2]), 30_000);
   expect(await textsOf(log, 0)).toEqual(['4', '5']);
@@ -87,13 +92,18 @@ test('mistakes are refused by name, and write nothing', async () => {
   await expect(open({}, directory)).rejects.toThrow("a broker's data directory");
 });
 
-test.each(['', "process.kill(process.pid, 'SIGKILL')"])('a program that never closes its log (%s) ends and loses nothing', async (ending) => {
-  const directory = scratchDirectory();
-  const program = `import { MessageLog } from 'galgo/log';
+test.each(['', "process.kill(process.pid, 'SIGKILL')"])(
+  'a program that never closes its log (%s) ends and loses nothing',
+  async (ending) => {
+    const directory = scratchDirectory();
+    const program = `import { MessageLog } from 'galgo/log';
     const log = await MessageLog.open(process.argv[1], { retentionBytes: 1e9 });
     await log.write('kept');
     ${ending}`;
-  const run = spawnSync(process.execPath, ['--input-type=module', '-e', program, directory], { timeout: 30_000 });
-  expect(run.error).toBeUndefined();
-  expect(await textsOf((await open({}, directory)).log, 0)).toEqual(['kept']);
-});
+    const run = spawnSync(process.execPath, ['--input-type=module', '-e', program, directory], {
+      timeout: 30_000,
+    });
+    expect(run.error).toBeUndefined();
+    expect(await textsOf((await open({}, directory)).log, 0)).toEqual(['kept']);
+  },
+);

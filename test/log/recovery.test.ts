@@ -80,6 +80,15 @@ test('a segment that lost synced bytes or went missing gives errors, and its off
   expect(await rig.surveyAfterRestarts()).toEqual({ good: [0, 1, 4, 6], damaged: [2, 3, 5] });
 });
 
+test('the offsets of a newest segment that went missing are not reused', async () => {
+  const rig = await Rig.open({ segmentBytes: 2 * RECORD_BYTES });
+  rig.write(3);
+  await rig.partition.close();
+  fs.rmSync(rig.files('.log')[1]);
+  await rig.start();
+  expect(await rig.surveyAfterRestarts()).toEqual({ good: [0, 1, 3], damaged: [2] });
+});
+
 test.each(['.log', '.index', '.journal', '.side'])(
   'a mutated %s file never yields a wrong value',
   async (kind) => {

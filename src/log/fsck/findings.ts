@@ -36,6 +36,7 @@ export interface Fault {
 /** Repairs the fault if the run is to, and reports it either way. */
 export async function handle(inspection: Inspection, fault: Fault): Promise<void> {
   const { state, file, problem, advice } = fault;
-  if (inspection.repairs) inspection.found({ state: 'repaired', file, problem, remedy: await fault.repair() });
+  if (inspection.repairs)
+    inspection.found({ state: 'repaired', file, problem, remedy: await fault.repair() });
   else inspection.found({ state, file, problem, remedy: advice });
 }

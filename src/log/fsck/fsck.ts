@@ -22,7 +22,9 @@ export interface FsckOptions {
 export async function fsck(path: string, { repair, onFinding }: FsckOptions): Promise<Totals> {
   const root = resolve(path);
   if (!existsSync(join(root, FORMAT_FILE))) {
-    throw new LogError('FOREIGN', `${root} is not a data directory: it has no ${FORMAT_FILE} file.`, { file: root });
+    throw new LogError('FOREIGN', `${root} is not a data directory: it has no ${FORMAT_FILE} file.`, {
+      file: root,
+    });
   }
   const lock = await openDataDirectory(root, ignore);
   const limits = { maxOpenFiles: 16, indexCacheBytes: 0, maxStoredOffsets: 0 };
@@ -77,7 +79,11 @@ async function checkPartition(inspection: Inspection, directory: string): Promis
   // Earlier incarnations have been deleted, and the next start removes their files.
   const incarnation = all.reduce((newest, file) => Math.max(newest, file.incarnation), 0);
   const files = all.filter((file) => file.incarnation === incarnation);
-  await checkSegments(inspection, new PartitionFiles(disk, directory, incarnation), segmentsAmong(files));
+  await checkSegments(
+    inspection,
+    new PartitionFiles(disk, directory, incarnation),
+    segmentsAmong(disk, files),
+  );
   for (const { path, kind } of files) {
     if (kind === 'journal') await checkJournal(inspection, path, 'offsets');
     if (kind === 'side') await checkSideFile(inspection, path);

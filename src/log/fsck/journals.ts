@@ -16,11 +16,16 @@ const CRC_POLYNOMIAL = 0xedb88320;
 const CHECKSUM_BYTES = 4;
 
 /** Later entries of the catalog build on earlier ones, so it is only repaired if every change survives. */
-export async function checkJournal(inspection: Inspection, file: string, kind: 'catalog' | 'offsets'): Promise<void> {
+export async function checkJournal(
+  inspection: Inspection,
+  file: string,
+  kind: 'catalog' | 'offsets',
+): Promise<void> {
   const { disk } = inspection.store;
   const bytes = readWholeFile(disk, file) ?? Buffer.alloc(0);
   const { damage, endPosition } = parseJournal(bytes, file);
-  if (kind === 'catalog' && readJournalHeader(bytes, file) === undefined && damage[0] !== 0) damage.unshift(0);
+  if (kind === 'catalog' && readJournalHeader(bytes, file) === undefined && damage[0] !== 0)
+    damage.unshift(0);
   if (damage.length === 0) {
     if (endPosition < bytes.length) inspection.found(unfinishedWrite(file, endPosition));
     return;

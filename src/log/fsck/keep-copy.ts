@@ -5,9 +5,15 @@ import { readRange, writeFully } from '../files.js';
 const STEP_BYTES = 1024 * 1024;
 
 /** Durably copies a range of a file to a new file beside it, before a repair changes it. Returns its path. */
-export async function keepCopy(disk: Disk, path: string, position = 0, endPosition = Infinity): Promise<string> {
+export async function keepCopy(
+  disk: Disk,
+  path: string,
+  position = 0,
+  endPosition = Infinity,
+): Promise<string> {
   let copyPath = `${path}.${position}.damaged`;
-  for (let take = 2; disk.sizeOf(copyPath) !== undefined; take++) copyPath = `${path}.${position}-${take}.damaged`;
+  for (let take = 2; disk.sizeOf(copyPath) !== undefined; take++)
+    copyPath = `${path}.${position}-${take}.damaged`;
   const source = disk.open(path, 'read');
   const copy = disk.open(copyPath, 'create');
   try {

@@ -38,7 +38,11 @@ export async function checkSegments(
         nextOffset = undefined;
         inspection.found(unfinishedWrite(segment.file.path, 0));
       } else {
-        nextOffset = await checkSegment(inspection, segment, at < lastFinal ? names[at + 1]?.firstOffset : undefined);
+        nextOffset = await checkSegment(
+          inspection,
+          segment,
+          at < lastFinal ? names[at + 1]?.firstOffset : undefined,
+        );
       }
     } finally {
       await segment.close();
@@ -50,11 +54,15 @@ export async function checkSegments(
 async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?: number): Promise<number> {
   const { store, totals } = inspection;
   const file = segment.file.path;
-  const fileBytes = segment.file.size();
+  const fileBytes = store.disk.sizeOf(file) ?? 0;
   const index = readWholeFile(store.disk, segment.index.path);
   const checkpoint = index && decodeCheckpoint(index, segment.firstOffset);
-  const synced = { position: checkpoint?.sizeBytes ?? 0, offset: checkpoint?.nextOffset ?? segment.firstOffset };
-  const keptBytes = sealedEnd === undefined ? findTornTail(segment, synced.position, synced.offset, fileBytes) : fileBytes;
+  const synced = {
+    position: checkpoint?.sizeBytes ?? 0,
+    offset: checkpoint?.nextOffset ?? segment.firstOffset,
+  };
+  const keptBytes =
+    sealedEnd === undefined ? findTornTail(segment, synced.position, synced.offset, fileBytes) : fileBytes;
   if (keptBytes < fileBytes) inspection.found(unfinishedWrite(file, keptBytes));
 
   const ranges: Range[] = [];
@@ -69,7 +77,10 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
     if (stretch.state === 'good') totals.messages += stretch.count;
     good = { position: stretch.position + stretch.bytes, offset };
   }
-  const end = { position: Math.max(keptBytes, synced.position), offset: sealedEnd ?? Math.max(offset, synced.offset) };
+  const end = {
+    position: Math.max(keptBytes, synced.position),
+    offset: sealedEnd ?? Math.max(offset, synced.offset),
+  };
   if (end.offset > good.offset || end.position > good.position) ranges.push({ from: good, to: end });
   totals.segments += 1;
   totals.bytes += fileBytes;
@@ -99,13 +110,17 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
 function handleDamage(inspection: Inspection, segment: Segment, { from, to }: Range): Promise<void> {
   const file = segment.file.path;
   const hasMessages = to.offset > from.offset;
-  const loss = hasMessages ? `offsets ${from.offset} to ${to.offset - 1} cannot be read` : 'no message is affected';
+  const loss = hasMessages
+    ? `offsets ${from.offset} to ${to.offset - 1} cannot be read`
+    : 'no message is affected';
   return handle(inspection, {
     state: 'damaged',
     file,
     problem: `Damaged at byte ${from.position}: ${loss}.`,
     advice: 'A repair sets the bad bytes aside, and readers then skip them.',
     async repair() {
+      // Makes the file if it is lost.
+      segment.file.handle();
       const copy = await keepCopy(inspection.store.disk, file, from.position, to.position);
       if (hasMessages) {
         writeStandIn(inspection.store, segment, { from, to });

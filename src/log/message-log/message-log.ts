@@ -47,7 +47,8 @@ export class MessageLog implements AsyncDisposable {
 
   /** Creates the directory or recovers what it holds, and locks it until `close`. */
   static async open(directory: string, options: MessageLogOptions = {}): Promise<MessageLog> {
-    if (typeof directory !== 'string' || directory === '') throw new TypeError('Give the path of a directory.');
+    if (typeof directory !== 'string' || directory === '')
+      throw new TypeError('Give the path of a directory.');
     const settings = settingsOf(options);
     const root = resolve(directory);
     const report: Report = (level, message) => {
@@ -56,7 +57,9 @@ export class MessageLog implements AsyncDisposable {
     const lock = await openDataDirectory(root, report);
     try {
       if (nodeDisk.sizeOf(join(root, CATALOG_DIRECTORY)) !== undefined) {
-        throw new LogError('FOREIGN', `${root} is a broker's data directory. Choose another.`, { file: root });
+        throw new LogError('FOREIGN', `${root} is a broker's data directory. Choose another.`, {
+          file: root,
+        });
       }
       const store = new LogStore({
         disk: nodeDisk,
@@ -120,11 +123,14 @@ export class MessageLog implements AsyncDisposable {
     if (!Number.isSafeInteger(offset) || offset < 0) {
       throw new RangeError(`An offset is a whole number from 0 up; this one is ${String(offset)}.`);
     }
-    if (typeof options !== 'object') throw new TypeError('Give the limits of a slice as { count, maxBytes }.');
+    if (typeof options !== 'object')
+      throw new TypeError('Give the limits of a slice as { count, maxBytes }.');
     if (this.#closing) throw new LogError('CLOSED', 'The log is closed.');
     const count = limitOf('count', options.count, DEFAULT_SLICE_COUNT);
     const maxBytes = Math.min(MAX_SLICE_BYTES, limitOf('maxBytes', options.maxBytes, DEFAULT_SLICE_BYTES));
-    return this.#withKernel((kernel) => readEntries(this.#partition.log, kernel, offset, { count, maxBytes }));
+    return this.#withKernel((kernel) =>
+      readEntries(this.#partition.log, kernel, offset, { count, maxBytes }),
+    );
   }
 
   /** Resolves once every earlier write is on disk. */
@@ -179,7 +185,10 @@ function payloadsOf(entries: Payload | readonly Payload[]): Uint8Array[] {
     const payload = typeof entry === 'string' ? Buffer.from(entry) : entry;
     if (!isUint8Array(payload)) throw new TypeError('An entry is a Uint8Array or a string.');
     if (payload.length <= MAX_PAYLOAD_BYTES) return payload;
-    throw new LogError('TOO_LARGE', `An entry holds at most ${MAX_PAYLOAD_BYTES} bytes, not ${payload.length}.`);
+    throw new LogError(
+      'TOO_LARGE',
+      `An entry holds at most ${MAX_PAYLOAD_BYTES} bytes, not ${payload.length}.`,
+    );
   });
   if (storedBytes(payloads) > MAX_WRITE_BYTES) {
     throw new LogError('TOO_LARGE', `One write holds at most ${MAX_WRITE_BYTES} bytes. Split it.`);

@@ -24,12 +24,22 @@ export interface MessageLogOptions {
 export type Settings = { readonly [Key in keyof MessageLogOptions]-?: NonNullable<MessageLogOptions[Key]> };
 
 /** A whole number from 1 to `most`, or `Infinity`. */
-export function limitOf(name: string, value: unknown, fallback: number, most = Number.MAX_SAFE_INTEGER): number {
+export function limitOf(
+  name: string,
+  value: unknown,
+  fallback: number,
+  most = Number.MAX_SAFE_INTEGER,
+): number {
   if (value === undefined) return fallback;
-  if (typeof value === 'number' && (value === Infinity || (Number.isInteger(value) && value >= 1 && value <= most))) {
+  if (
+    typeof value === 'number' &&
+    (value === Infinity || (Number.isInteger(value) && value >= 1 && value <= most))
+  ) {
     return value;
   }
-  throw new RangeError(`${name} must be a whole number from 1 to ${most}, or Infinity; it is ${String(value)}.`);
+  throw new RangeError(
+    `${name} must be a whole number from 1 to ${most}, or Infinity; it is ${String(value)}.`,
+  );
 }
 
 export function settingsOf(options: MessageLogOptions): Settings {
@@ -47,7 +57,9 @@ export function settingsOf(options: MessageLogOptions): Settings {
   };
   const unknown = Object.keys(options).find((name) => !Object.hasOwn(settings, name));
   if (unknown !== undefined) {
-    throw new TypeError(`There is no option ${unknown}. The options are ${Object.keys(settings).join(', ')}.`);
+    throw new TypeError(
+      `There is no option ${unknown}. The options are ${Object.keys(settings).join(', ')}.`,
+    );
   }
   if (typeof settings.onWarning !== 'function') throw new TypeError('onWarning must be a function.');
   return settings;
