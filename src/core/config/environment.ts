@@ -22,6 +22,7 @@ const spellings = (name: string) => [`GALGO_${name}`, `IGGY_${name}`];
 const KNOWN_VARIABLES = [
   ...ALL_SETTINGS.flatMap(({ variable, iggyVariables }) => [variable, ...iggyVariables]),
   ...OTHER_NAMES.flatMap(spellings),
+  'GALGO_HOME',
 ];
 
 /** An empty variable counts as unset, as compose files and unit files produce them. */

@@ -1,0 +1,117 @@
+import { createInterface } from 'node:readline/promises';
+import type { Command } from 'commander';
+import { split } from 'shlex';
+import { decodeLines } from '../../core/config/text.js';
+import { complete } from '../complete.js';
+import { CliError, reportFailure } from '../failure.js';
+import { type GlobalOptions, optionsOf } from '../global-options.js';
+import { readHomeFile, writeHomeFile } from '../home.js';
+import { createProgram, runProgram } from '../program.js';
+import { action, type Session } from '../session.js';
+
+const HISTORY_LINES = 1000;
+const MAX_KEPT_LINE_LENGTH = 4096;
+const MAX_LINE_LENGTH = 1024 * 1024;
+const OUTSIDE_ONLY = ['serve', 'shell'];
+
+function holdsSecret(command: Command): boolean {
+  const takesPassword = command.parent?.name() === 'user' && ['create', 'password'].includes(command.name());
+  if (command.name() === 'help' || (takesPassword && command.args.length > 1)) return true;
+  for (let level: Command | null = command; level; level = level.parent) {
+    if (['password', 'token'].some((key) => level?.getOptionValueSource(key) === 'cli')) return true;
+  }
+  return false;
+}
+
+/** Resolves to whether the line is known to hold no secret. Of a line that did not parse, nobody knows. */
+async function runLine(line: string, inherited: GlobalOptions): Promise<boolean> {
+  let isHarmless = false;
+  const program = createProgram();
+  program.hook('preAction', (_, command) => {
+    if (OUTSIDE_ONLY.includes(command.name()))
+      throw new CliError('usage', `Run galgo ${command.name()} outside the shell.`);
+    isHarmless = !holdsSecret(command);
+    const own = optionsOf(command);
+    // The shell's login is for the shell's broker, and yields to one given on the line.
+    const isElsewhere = [own.username, own.token, own.tokenName, own.tcpServerAddress, own.context].some(
+      Boolean,
+    );
+    const { username, password, token, tokenName, ...rest } = inherited;
+    for (const [key, value] of Object.entries(isElsewhere ? rest : inherited)) {
+      if (!(key in own) && !(key === 'tcpServerAddress' && own.context))
+        program.setOptionValueWithSource(key, value, 'config');
+    }
+  });
+  try {
+    const words = split(line);
+    await runProgram(program, words[0] === 'galgo' ? words.slice(1) : words);
+  } catch (error) {
+    reportFailure(error);
+  }
+  return isHarmless;
+}
+
+async function completeLine(line: string): Promise<[string[], string]> {
+  const words = line.trimStart().split(/\s+/);
+  const partial = words.pop() ?? '';
+  return [(await complete(words, partial)).map((word) => `${word} `), partial];
+}
+
+/** Undefined at Ctrl-D. The terminal is held only while a line is typed, so commands can ask and be interrupted. */
+function readLine(history: readonly string[]): Promise<string | undefined> {
+  const { stdin: input, stderr: output } = process;
+  const reader = createInterface({
+    input,
+    output,
+    prompt: 'galgo> ',
+    history: [...history],
+    historySize: HISTORY_LINES,
+    completer: completeLine,
+  });
+  return new Promise<string | undefined>((resolve) => {
+    const breakLine = (line: string | undefined) => () => {
+      output.write('\n');
+      resolve(line);
+    };
+    reader.once('line', resolve).once('SIGINT', breakLine('')).once('close', breakLine(undefined)).prompt();
+  }).finally(() => reader.removeAllListeners('close').close());
+}
+
+const isExit = (line: string) => /^(exit|quit)$/.test(line);
+const isCommand = (line: string) => line !== '' && !line.startsWith('#');
+
+async function converse(options: GlobalOptions): Promise<void> {
+  const readHistory = () => (readHomeFile('history') ?? '').split('\n').filter(Boolean);
+  // Ctrl-C is for the command that is running.
+  process.on('SIGINT', () => {});
+  process.stderr.write('Type a command, help or exit. Tab completes.\n');
+  for (;;) {
+    const line = (await readLine(readHistory()))?.trim();
+    if (line === undefined || isExit(line)) break;
+    if (!isCommand(line) || !(await runLine(line, options)) || line.length > MAX_KEPT_LINE_LENGTH) continue;
+    const history = [line, ...readHistory().filter((earlier) => earlier !== line)];
+    writeHomeFile('history', `${history.slice(0, HISTORY_LINES).join('\n')}\n`);
+  }
+  process.exitCode = 0;
+}
+
+/** A script stops at its first failure. */
+async function runScript(options: GlobalOptions): Promise<void> {
+  for await (const lines of decodeLines(process.stdin, 'Standard input', MAX_LINE_LENGTH)) {
+    for (const line of lines.map((text) => text.trim()).filter(isCommand)) {
+      if (isExit(line)) return;
+      await runLine(line, options);
+      if (process.exitCode) return;
+    }
+  }
+}
+
+async function shell({ options, target }: Session): Promise<void> {
+  // A password that has to be asked for is asked for once.
+  const inherited = { ...options, ...(options.username !== undefined && (await target().credentials())) };
+  await (process.stdin.isTTY ? converse(inherited) : runScript(inherited));
+}
+
+export function define(command: Command): void {
+  command.action(action(shell));
+}

@@ -1,0 +1,45 @@
+import { type Command, Option } from 'commander';
+
+export interface GlobalOptions {
+  readonly username?: string;
+  readonly password?: string;
+  readonly token?: string;
+  readonly tokenName?: string;
+  readonly context?: string;
+  readonly tcpServerAddress?: string;
+  readonly config?: string;
+  readonly json?: boolean;
+  readonly quiet?: boolean;
+  readonly yes?: boolean;
+}
+
+export function globalOptions(): Option[] {
+  return [
+    new Option('-u, --username <name>', 'log in as this user (or set GALGO_USERNAME)'),
+    new Option('-p, --password <password>', "the user's password (or set GALGO_PASSWORD, or be asked)"),
+    new Option('-t, --token <token>', 'log in with a personal access token (or set GALGO_TOKEN)'),
+    new Option('-n, --token-name <name>', 'log in with a token kept by pat create --store-token'),
+    new Option('--context <name>', 'use this context in place of the active one'),
+    new Option('--tcp-server-address <host:port>', "the broker (default: the local broker's address)"),
+    new Option('--transport <name>', 'how to reach the broker').choices(['tcp']),
+    new Option('--config <file>', "the local broker's settings, TOML or JSON"),
+    new Option('--json', 'print JSON, for scripts'),
+    new Option('-q, --quiet', 'print no confirmations and no progress'),
+    new Option('-y, --yes', 'do not ask before deleting'),
+  ];
+}
+
+/** Lets global options follow a command too. Where the command has its own use for a letter, that wins. */
+export function acceptGlobalOptions(command: Command): void {
+  for (const option of globalOptions()) {
+    if (command.options.some(({ long }) => long === option.long)) continue;
+    if (command.options.some(({ short }) => short === option.short)) delete option.short;
+    command.addOption(option.hideHelp());
+  }
+  command.commands.forEach(acceptGlobalOptions);
+}
+
+/** The options of a command and its parents. The one nearest the command wins. */
+export function optionsOf<Own = unknown>(command: Command): GlobalOptions & Own {
+  return { ...(command.parent && optionsOf(command.parent)), ...command.opts() } as GlobalOptions & Own;
+}

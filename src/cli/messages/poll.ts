@@ -1,0 +1,55 @@
+import { appendFile } from 'node:fs/promises';
+import type { Identifier, PollStart } from '../../client/index.js';
+import { CliError } from '../failure.js';
+import { counted } from '../output.js';
+import type { Session } from '../session.js';
+import { MessagePrinter, type PrintOptions } from './print.js';
+import { encodeSaved } from './saved.js';
+
+export const STARTS = ['offset', 'timestamp', 'first', 'last', 'next'];
+
+interface PollOptions extends PrintOptions {
+  readonly offset?: number;
+  readonly timestamp?: number;
+  readonly first?: boolean;
+  readonly last?: boolean;
+  readonly next?: boolean;
+  readonly messageCount: number;
+  readonly consumer: Identifier;
+  readonly autoCommit?: boolean;
+  readonly outputFile?: string;
+}
+
+function startOf({ offset, timestamp, first, last, next }: PollOptions): PollStart {
+  if (offset !== undefined) return { offset };
+  if (timestamp !== undefined) return { timestamp };
+  if (first || last || next) return first ? 'first' : last ? 'last' : 'next';
+  throw new CliError('usage', `Say where to start: ${STARTS.map((flag) => `--${flag}`).join(', ')}.`);
+}
+
+export async function poll(
+  session: Session<PollOptions>,
+  stream: Identifier,
+  topic: Identifier,
+  partitionId: number,
+): Promise<void> {
+  const { options, output } = session;
+  let from = startOf(options);
+  const connection = await session.connect();
+  const place = { stream, topic, partitionId, consumer: options.consumer };
+  const printer = new MessagePrinter(session, { isEndless: false });
+  let messageCount = 0;
+  // The broker bounds a reply in bytes, so a large count takes several.
+  while (messageCount < options.messageCount) {
+    const polled = await connection.poll({ ...place, from, count: options.messageCount - messageCount });
+    if (polled.nextOffset === undefined) break;
+    if (options.outputFile === undefined) await printer.print([...polled]);
+    else await appendFile(options.outputFile, Buffer.concat([...polled].map(encodeSaved)));
+    // Only now, so that what could not be written out is read again.
+    if (options.autoCommit) await connection.storeOffset(place, polled.nextOffset - 1);
+    messageCount += polled.count;
+    from = { offset: polled.nextOffset };
+  }
+  if (options.outputFile === undefined) await printer.finish();
+  else output.done(`Saved ${counted(messageCount, 'message')} in ${options.outputFile}.`, { messageCount });
+}

@@ -1,0 +1,89 @@
+/** Decides which broker a command talks to, and as whom. A stored secret goes only to its own broker. */
+
+import { readVariable } from '../core/config/environment.js';
+import { type Address, formatAddress, loadConfig, parseAddress } from '../core/config/index.js';
+import { localAddress, localRootCredentials } from '../core/root-password.js';
+import { CliError, found } from './failure.js';
+import type { GlobalOptions } from './global-options.js';
+import { DEFAULT_CONTEXT, readState } from './home.js';
+import { askPassword } from './prompts.js';
+
+export type Credentials =
+  { readonly username: string; readonly password: string } | { readonly token: string };
+type Secrets = Pick<GlobalOptions, 'username' | 'password' | 'token' | 'tokenName'>;
+
+export interface Target {
+  readonly address: Address;
+  /** The address as text. */
+  readonly name: string;
+  /** The token that `galgo login` left for this address. */
+  readonly login: { readonly name: string; readonly token: string } | undefined;
+  credentials(): Promise<Credentials>;
+}
+
+export function addressFrom(text: string): Address {
+  const address = parseAddress(text);
+  if (address) return address;
+  throw new CliError('usage', `An address is host:port, such as 127.0.0.1:8090, not "${text}".`);
+}
+
+const variable = (name: 'USERNAME' | 'PASSWORD' | 'TOKEN') => readVariable(process.env, name)?.value;
+
+export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Target {
+  const state = readState();
+  const contextName = options.context ?? state.activeContext;
+  const context = state.contexts.find(({ name }) => name === contextName);
+  if (contextName !== DEFAULT_CONTEXT) found(context, `context ${contextName}`);
+
+  const localConfig = () => loadConfig({ path: options.config, env: process.env, cwd: process.cwd() }).config;
+  const addressOf = (text: string | undefined) =>
+    text === undefined ? localAddress(localConfig()) : addressFrom(text);
+  const address = addressOf(options.tcpServerAddress ?? context?.tcpServerAddress);
+  const name = formatAddress(address);
+  const login = state.logins.find((stored) => stored.address === name);
+
+  async function credentialsIn({
+    username,
+    password,
+    token,
+    tokenName,
+  }: Secrets): Promise<Credentials | undefined> {
+    if (token !== undefined) return { token };
+    if (tokenName !== undefined) {
+      const stored = state.tokens.find((entry) => entry.address === name && entry.name === tokenName);
+      return { token: found(stored, `stored token ${tokenName} for ${name}`).token };
+    }
+    if (username === undefined) return undefined;
+    const known = options.password ?? password ?? variable('PASSWORD');
+    return {
+      username,
+      password:
+        known ?? (await askPassword(`The password of ${username}`, 'give --password or set GALGO_PASSWORD')),
+    };
+  }
+
+  async function credentials(): Promise<Credentials> {
+    if (
+      [options.username, options.token, options.tokenName].filter((given) => given !== undefined).length > 1
+    ) {
+      throw new CliError('usage', 'Give only one of --username, --token and --token-name.');
+    }
+    const given =
+      (await credentialsIn(options)) ??
+      (await credentialsIn({ username: variable('USERNAME'), token: variable('TOKEN') }));
+    if (given) return given;
+    if (login && usesLogin && options.password === undefined) return { token: login.token };
+    const isOfContext = context && formatAddress(addressOf(context.tcpServerAddress)) === name;
+    const stored = isOfContext ? await credentialsIn(context) : undefined;
+    if (stored) return stored;
+    if (options.password !== undefined) throw new CliError('usage', '--password needs --username.');
+    const root = localRootCredentials(localConfig(), address);
+    if (root) return root;
+    throw new CliError(
+      'denied',
+      `No login is known for ${name}. Give -u and -p, or run this in the broker's directory.`,
+    );
+  }
+
+  return { address, name, login, credentials };
+}
