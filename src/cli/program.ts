@@ -9,6 +9,7 @@ type Loader = () => Promise<{ define(command: Command): void }>;
 
 /** Only the command that runs is loaded, which keeps `galgo --help` quick. */
 const COMMANDS: [names: string, summary: string, load: Loader, ...examples: string[]][] = [
+  ['serve', 'run the broker', () => import('./commands/serve.js')],
   ['stream s', 'manage streams', () => import('./commands/stream.js'), 'create dev', 'list --json'],
   [
     'topic t',
@@ -82,6 +83,14 @@ const COMMANDS: [names: string, summary: string, load: Loader, ...examples: stri
   ],
   ['seed', 'fill the broker with sample data', () => import('./commands/seed.js'), '--messages 10000'],
   ['shell', 'run commands interactively', () => import('./commands/shell.js')],
+  [
+    'bench',
+    'measure throughput and latency',
+    () => import('./commands/bench.js'),
+    'pinned-producer',
+    '--duration 10s --rate-limit 100MB balanced-producer-and-consumer-group',
+    'shards',
+  ],
   [
     'completion',
     'print the script that completes commands',

@@ -1,0 +1,77 @@
+import type { Command } from 'commander';
+import { openBroker } from '../../core/broker.js';
+import { formatAddress, loadConfig } from '../../core/config/index.js';
+import { createLogger, type Logger } from '../../core/logger.js';
+import { ExitCode } from '../failure.js';
+import { optionsOf } from '../global-options.js';
+
+interface ServeOptions {
+  readonly withDefaultRootCredentials?: boolean;
+  readonly verbose: number;
+}
+
+/** A terminal signals npm and the broker alike, and npm passes its own on: that is still one Ctrl-C. */
+const SAME_SIGNAL_MS = 250;
+
+/** Resolves at the first signal. A second one ends the process, which recovery treats as a kill. */
+function stopSignal(logger: Logger): Promise<NodeJS.Signals> {
+  return new Promise((resolve) => {
+    let firstAtMs: number | undefined;
+    const onSignal = (signal: NodeJS.Signals) => {
+      firstAtMs ??= performance.now();
+      resolve(signal);
+      if (performance.now() - firstAtMs < SAME_SIGNAL_MS) return;
+      logger.warn({ signal }, 'Stopping at once, without a last sync');
+      // `process.exit` would wait for threads that may be stuck on the disk.
+      process.off(signal, onSignal).kill(process.pid, signal);
+    };
+    process.on('SIGINT', onSignal).on('SIGTERM', onSignal);
+  });
+}
+
+async function serve(command: Command): Promise<void> {
+  const { config: path, withDefaultRootCredentials, verbose } = optionsOf<ServeOptions>(command);
+  const { config, warnings, source } = loadConfig({
+    path,
+    env: process.env,
+    cwd: process.cwd(),
+    withDefaultRootCredentials,
+  });
+  const logger = createLogger(config.logging, verbose);
+  for (const warning of warnings) logger.warn(warning);
+  logger.debug({ ...config, root: undefined }, 'Settings');
+
+  // Listening first means that a signal during recovery also ends in a clean stop.
+  const signalled = stopSignal(logger);
+  const broker = await openBroker(config, logger);
+  const tcp = broker.tcp && formatAddress(broker.tcp);
+  logger.info(
+    { tcp, shards: config.shards.count, data: config.system.path, settings: source },
+    'Galgo is ready',
+  );
+
+  const stopped = signalled.then(async (signal) => {
+    logger.info({ signal }, 'Stopping: finishing requests and syncing');
+    await broker.close();
+    return undefined;
+  });
+  const failure = await Promise.race([broker.failed, stopped]);
+  if (failure) {
+    logger.fatal({ err: failure }, `Galgo stopped after a fault: ${failure.message}`);
+    // Ending the process closes every socket, so no client is left waiting.
+    process.exit(ExitCode.failed);
+  }
+  logger.info('Galgo has stopped');
+}
+
+export function define(command: Command): void {
+  command
+    .option('--config <file>', 'settings, TOML or JSON (default: configs/server.toml, if it is there)')
+    .option('--with-default-root-credentials', 'at first start, make the root user iggy with password iggy')
+    .option('-v, --verbose', 'log more; repeat for still more', (_, count: number) => count + 1, 0)
+    .addHelpText(
+      'after',
+      '\nGALGO_<SECTION>_<KEY> overrides any setting:\n  GALGO_TCP_ADDRESS=127.0.0.1:9000 GALGO_SHARDS_COUNT=2 galgo serve',
+    )
+    .action(() => serve(command));
+}
