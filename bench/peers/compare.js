@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir, totalmem } from 'node:os';
 import { delimiter, join, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { InvalidArgumentError, program } from 'commander';
-import { CONTENDERS } from './contenders.js';
+import { CONTENDERS, GALGO_PATH } from './contenders.js';
 import { runLap } from './lap.js';
 import { LOADS } from './loads.js';
+import { namesIn, numberFrom } from './options.js';
 import { interrupted } from './processes.js';
 import { round, summariseLaps, toMarkdown } from './summary.js';
 
@@ -20,18 +20,7 @@ const BINARIES = {
   'redis-benchmark': 'redis-benchmark',
 };
 
-const namesIn = (table) => (text) => {
-  const names = text.split(',');
-  if (names.every((name) => Object.hasOwn(table, name))) return names;
-  throw new InvalidArgumentError(`Choose from ${Object.keys(table).join(', ')}.`);
-};
-
-const numberFrom = (min) => (text) => {
-  if (Number(text) >= min && Number.isFinite(Number(text))) return Number(text);
-  throw new InvalidArgumentError(`Give a number, ${min} or more.`);
-};
-
-const paths = { galgo: fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url)) };
+const paths = { galgo: GALGO_PATH };
 const addPathOption = (name, description) =>
   program.option(`--${name} <path>`, description, (path) => {
     paths[name] = resolve(path);

@@ -1,8 +1,11 @@
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { driveIggyBench, driveNatsBench, driveRedisBenchmark } from './drivers.js';
 import { HOST } from './processes.js';
+
+export const GALGO_PATH = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
 
 function galgo(path, load, { directory, port }) {
   return {

@@ -84,6 +84,7 @@ export async function startServer({ command, args, env }, { directory, port }) {
   const exited = once(child, 'exit');
   const isRunning = () => child.exitCode === null && child.signalCode === null;
   const server = {
+    pid: child.pid,
     readCpu: () => readCpu(child.pid),
     logTail: () => readFileSync(logPath, 'utf8').slice(-1000),
     // Its data is about to be deleted, so a clean stop would only spend time syncing it.

@@ -29,7 +29,7 @@ export function summarisePass(
   };
 }
 
-function spread(values) {
+export function spread(values) {
   const sorted = values.filter(Number.isFinite).sort((a, b) => a - b);
   const middle = (sorted.length - 1) / 2;
   return {
@@ -49,7 +49,17 @@ export function summariseLaps(laps, contenders) {
         const passes = done.filter((lap) => lap.contender === contender).map((lap) => lap[direction]);
         if (passes.length === 0) continue;
         const figures = FIGURES.map((name) => [name, spread(passes.map((pass) => pass[name]))]);
-        rows.push({ load, direction, contender, laps: passes.length, ...Object.fromEntries(figures) });
+        // Threads cannot be matched across laps, so they are those of the lap with the median CPU time.
+        const byCpu = passes.toSorted((a, b) => a.cpuMicrosPerMessage - b.cpuMicrosPerMessage);
+        const { threadMicrosPerMessage } = byCpu[byCpu.length >> 1];
+        rows.push({
+          load,
+          direction,
+          contender,
+          laps: passes.length,
+          threadMicrosPerMessage,
+          ...Object.fromEntries(figures),
+        });
       }
     }
   }
@@ -62,10 +72,11 @@ export function round(value) {
   return Number.isFinite(value) ? COMPACT.format(value) : '–';
 }
 
-/** Padded, so that it reads as well in a terminal. */
+export function ranged({ median, min, max }) {
+  return max > min ? `${round(median)} (${round(min)}–${round(max)})` : round(median);
+}
+
 export function toMarkdown(rows, baselineName) {
-  const ranged = ({ median, min, max }) =>
-    max > min ? `${round(median)} (${round(min)}–${round(max)})` : round(median);
   const lines = rows.map((row) => {
     const baseline = rows.find(
       (other) =>
@@ -81,6 +92,7 @@ export function toMarkdown(rows, baselineName) {
       String(row.laps),
       ...figures,
       round(row.toolMicrosPerMessage.median),
+      row.threadMicrosPerMessage.map(round).join(' + '),
     ];
   });
   const head = [
@@ -94,7 +106,13 @@ export function toMarkdown(rows, baselineName) {
     'p99 ms',
     '×',
     'Client µs',
+    'Server µs by thread',
   ];
+  return markdownTable(head, lines);
+}
+
+/** Padded, so that it reads as well in a terminal. */
+export function markdownTable(head, lines) {
   const widths = head.map((name, column) =>
     Math.max(3, name.length, ...lines.map((cells) => cells[column].length)),
   );

@@ -4,7 +4,7 @@ import { Stamp } from '../../bench/payloads.js';
 import { SCENARIOS, type Scenario, type ScenarioName } from '../../bench/plan.js';
 import { durationMs, sizeBytes, subcommand, wholeNumber } from '../arguments.js';
 import { compareRuns, runScenario, sweepShards } from '../bench-actions.js';
-import { action } from '../session.js';
+import { action, type Session } from '../session.js';
 
 const actorCount = wholeNumber(1, 10_000);
 const shardCount = wholeNumber(1, 256);
@@ -66,7 +66,7 @@ function powersOfTwoUpTo(most: number): number[] {
 export function define(parent: Command): void {
   addRunOptions(parent);
   for (const [name, scenario] of Object.entries(SCENARIOS)) {
-    const run = action((session) => runScenario(session, name as ScenarioName));
+    const run = action((session: Session<object>) => runScenario(session, name as ScenarioName));
     const command = addActorOptions(
       subcommand(parent, `${name} ${scenario.alias}`, scenario.summary),
       scenario,
