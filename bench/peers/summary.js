@@ -12,7 +12,7 @@ export function summarisePass(
 ) {
   const messages = sum(clients.map((client) => client.messages));
   if (messages < expectedMessages) throw new Error(`Only ${messages} of ${expectedMessages} messages moved.`);
-  const microsPerMessage = (seconds) => (Math.max(0, seconds) * 1e6) / messages;
+  const microsPerMessage = (seconds) => Math.round(Math.max(0, seconds) * 1e6) / messages;
   const serverSeconds = cpuSeconds - setup.cpuSeconds;
   return {
     messagesPerSecond: messages / Math.max(...clients.map((client) => client.seconds)),
@@ -20,7 +20,7 @@ export function summarisePass(
     // In the order in which they started.
     threadMicrosPerMessage: [...threadCpuSeconds]
       .map(([id, seconds]) => seconds - (setup.threadCpuSeconds.get(id) ?? 0))
-      .filter((seconds) => seconds > Math.max(0, serverSeconds) * MIN_THREAD_SHARE)
+      .filter((seconds) => seconds > Math.max(1e-6, serverSeconds * MIN_THREAD_SHARE))
       .map(microsPerMessage),
     toolMicrosPerMessage: microsPerMessage(toolCpuSeconds - setup.toolCpuSeconds),
     p99Ms: sum(clients.map((client) => client.p99Ms)) / clients.length,

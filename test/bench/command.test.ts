@@ -1,0 +1,74 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { commandLine, sharedBroker } from '../cli/support.js';
+import { scratchDirectory } from '../support/scratch.js';
+
+const galgo = sharedBroker();
+const SMALL = 'bench -m 50 -P 10 --threads 2';
+const onShared = (line) =>
+  galgo.json(`${SMALL} ${line} tcp --nodelay --server-address ${galgo.env.GALGO_TCP_ADDRESS}`);
+
+test.for([
+  ['pinned-producer -p 2', { producer: 100 }, 100],
+  ['pinned-consumer -c 3 -s 1', { consumer: 150 }, 150],
+  ['pinned-producer-and-consumer -p 2 -c 2 -a 3', { producer: 100, consumer: 100 }, 100],
+  ['--enforce-fsync balanced-producer -p 3 -a 4', { producer: 150 }, 150],
+  ['balanced-consumer-group -c 3', { consumer: 150 }, 150],
+  ['balanced-producer-and-consumer-group -p 2 -c 6 -g 2 -a 2', { producer: 100, consumer: 200 }, 200],
+  ['-w 50ms end-to-end-producing-consumer -p 2', { 'producing-consumer': 100 }, 100],
+])(
+  '%s moves and checks its messages, and leaves nothing on the broker',
+  async ([line, moved, verifiedMessages]) => {
+    const report = await onShared(`-b 5 ${line}`);
+    expect(Object.fromEntries(report.roles.map(({ role, messages }) => [role, messages]))).toEqual(moved);
+    expect(report.verifiedMessages).toBe(verifiedMessages);
+    for (const { latencyMs } of report.roles)
+      expect(latencyMs.max).toBeGreaterThanOrEqual(Math.max(latencyMs.p50, 0.001));
+    expect([await galgo.admin.getStreams(), await galgo.admin.getTokens()]).toEqual([[], []]);
+  },
+);
+
+test('a rate limit bounds what a duration sends', async () => {
+  const report = await onShared('--duration 200ms --rate-limit 10KB pp -p 1');
+  expect(report.roles[0].messages * 50).toBeLessThanOrEqual(2000);
+});
+
+test('Ctrl-C deletes what the run made, and nothing else', async () => {
+  await galgo.admin.createStream('bench-mine');
+  const run = galgo.start(
+    `${SMALL} --duration 50s -r 10KB pp -p 1 --server-address ${galgo.env.GALGO_TCP_ADDRESS}`,
+  );
+  await expect
+    .poll(async () => (await galgo.admin.getStats()).messageCount, { timeout: 30_000 })
+    .toBeGreaterThan(0);
+  run.child.kill('SIGINT');
+  expect((await run.ended).code).toBe(130);
+  expect((await galgo.admin.getStreams()).map(({ name }) => name)).toEqual(['bench-mine']);
+});
+
+test('with its own broker it reports CPU, removes the data, and saves runs that can be compared', async () => {
+  const own = commandLine(scratchDirectory());
+  expect(await own.ok(`${SMALL} -b 5 --directory . pp tcp output -o runs --remark <b>one`)).toMatch(
+    /400 messages read back intact/,
+  );
+  expect(readdirSync(own.directory)).toEqual(['runs']);
+  const run = join('runs', readdirSync(join(own.directory, 'runs'))[0]);
+  const saved = JSON.parse(readFileSync(join(own.directory, run, 'report.json'), 'utf8'));
+  expect(saved.brokerCpuSecondsPerGigabyte).toBeGreaterThan(0);
+
+  const printed = await own.ok(`bench compare ${run} ${run}/report.json`);
+  expect(printed.match(/^<b>one +8 × producer .* 1\.00$/gm)).toHaveLength(2);
+  const html = readFileSync(join(own.directory, / in (\S+)\n$/.exec(printed)[1], 'report.html'), 'utf8');
+  expect(html).toContain('<polyline');
+  expect(html).not.toMatch(/<b>one|<script|https?:|NaN/);
+  expect((await own.run('bench compare runs')).stderr).toMatch(/^error: Cannot read runs/);
+});
+
+test('the shard sweep runs each count and recommends one of them', async () => {
+  const { runs, recommendedShards } = await commandLine(scratchDirectory()).json(
+    `${SMALL} -b 5 -w 0 shards --counts 1,2 --laps 1`,
+  );
+  expect(runs.map(({ report }) => report.shards)).toEqual([1, 2]);
+  expect([1, 2]).toContain(recommendedShards);
+});
