@@ -7,7 +7,7 @@ import { sharedBroker } from './support.js';
 const galgo = sharedBroker();
 const other = sharedBroker({ GALGO_ROOT_PASSWORD: 'another-key' });
 const statePath = join(galgo.directory, 'home', 'state.json');
-let ada;
+let ada: { id: number };
 beforeAll(async () => {
   ada = await galgo.admin.createUser({ username: 'ada', password: 'ada-secret' });
 });

@@ -93,7 +93,7 @@ export function sharedBroker(settings = {}) {
     GALGO_ROOT_PASSWORD: ROOT.password,
     ...settings,
   });
-  let broker;
+  let broker: ReturnType<typeof watch> | undefined;
   beforeAll(async () => {
     broker = await galgo.serve();
     galgo.admin = await Connection.open({ url: galgo.env.GALGO_TCP_ADDRESS, ...ROOT });

@@ -71,6 +71,6 @@ test.for(Object.keys(SOURCES))(
       'message poll --first --raw dev events 0',
       'bench -b 1 -P 10 pinned-producer -p 1',
     );
-    expect(printed).toMatch(/^installed$[^]*10 messages read back intact/m);
+    expect(printed).toMatch(/^installed$.*10 messages read back intact/ms);
   },
 );
