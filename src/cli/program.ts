@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
-import { Command, CommanderError, Option } from 'commander';
+import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { printableLines } from '../core/printable.js';
-import { ExitCode, reportFailure } from './failure.js';
+import { CliError, ExitCode, reportFailure } from './failure.js';
 import { acceptGlobalOptions, globalOptions } from './global-options.js';
 
 /** A file in commands/ exports `define`, which gives its command arguments, subcommands and actions. */
@@ -157,7 +157,9 @@ export async function runProgram(program: Command, words: readonly string[]): Pr
       from: 'user',
     });
   } catch (error) {
+    // Commander has printed its own errors, but not one from a parser that an action called.
     if (!(error instanceof CommanderError)) reportFailure(error);
+    else if (error instanceof InvalidArgumentError) reportFailure(new CliError('usage', error.message));
     else if (error.exitCode !== 0) process.exitCode = ExitCode.usage;
   }
 }
