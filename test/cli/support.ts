@@ -96,7 +96,11 @@ export function sharedBroker(settings = {}) {
   let broker: ReturnType<typeof watch> | undefined;
   beforeAll(async () => {
     broker = await galgo.serve();
-    galgo.admin = await Connection.open({ url: galgo.env.GALGO_TCP_ADDRESS, ...ROOT, password: galgo.env.GALGO_ROOT_PASSWORD });
+    galgo.admin = await Connection.open({
+      url: galgo.env.GALGO_TCP_ADDRESS,
+      ...ROOT,
+      password: galgo.env.GALGO_ROOT_PASSWORD,
+    });
   });
   afterAll(async () => {
     await galgo.admin?.close();
