@@ -69,7 +69,9 @@ async function startCore(options: ServiceOptions, catalog: Catalog): Promise<Cor
   if (isFirstStart) refuseUnlistedStreams(options.disk, config.system.path);
   const passwords = new Passwords();
   const root = config.root ?? (isFirstStart ? await options.root() : undefined);
-  if (root !== undefined) await setRoot(catalog, passwords, root, startedAt);
+  if (root !== undefined && (await setRoot(catalog, passwords, root, startedAt))) {
+    logger.warn("The root user's stored credentials were replaced by those given at this start.");
+  }
 
   const sessions = new Sessions(catalog);
   await sessions

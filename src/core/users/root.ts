@@ -26,28 +26,30 @@ const EVERYTHING: Permissions = {
   streams: [],
 };
 
-/** Gives the root user these credentials, creating it if need be. */
+/** Gives the root user these credentials, creating it if need be. True if that replaced others. */
 export function setRoot(
   catalog: Catalog,
   passwords: Passwords,
   { username: name, password }: Credentials,
   createdAt: number,
-): Promise<void> {
+): Promise<boolean> {
   return catalog.write(async (commit) => {
     const { users } = catalog.state;
     const root = users.get(ROOT_ID);
     if (root === undefined) {
       const user = { id: ROOT_ID, name, createdAt, status: 'active', permissions: EVERYTHING } as const;
-      return commit({ type: 'createUser', user: { ...user, password: await passwords.hash(password) } });
+      await commit({ type: 'createUser', user: { ...user, password: await passwords.hash(password) } });
+      return false;
     }
-    if (root.name !== name) {
+    const isRenamed = root.name !== name;
+    if (isRenamed) {
       if (users.get(name) !== undefined) {
         throw new ConfigError(`The root user cannot be named ${JSON.stringify(name)}: another user is.`);
       }
       await commit({ type: 'updateUser', userId: ROOT_ID, name, status: 'active' });
     }
-    if (!(await passwords.matches(password, root.password))) {
-      await commit({ type: 'setPassword', userId: ROOT_ID, password: await passwords.hash(password) });
-    }
+    if (await passwords.matches(password, root.password)) return isRenamed;
+    await commit({ type: 'setPassword', userId: ROOT_ID, password: await passwords.hash(password) });
+    return true;
   });
 }

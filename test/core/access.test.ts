@@ -1,0 +1,184 @@
+import { expect, test } from 'vitest';
+import { commandTable } from '../../dist/core/commands/table.js';
+import { classicClient } from './classic-client.js';
+import { at, inTopic, outcome, ROOT, withTopic } from './harness.js';
+import { everywhere, FLAGS, onStream, onTopic } from './permissions.js';
+
+const NOBODY = { username: 'nobody', password: 'secret' };
+
+/** For each command, the least permission that allows it and a call that root could make. */
+const CALLS = {
+  getStats: ['readServers', (client) => client.getStats()],
+  getClient: ['readServers', (client) => client.getClient(1)],
+  getClients: ['readServers', (client) => client.getClients()],
+  getSnapshot: ['manageServers', (client) => client.getSnapshot()],
+  getUser: ['readUsers', (client) => client.getUser(0)],
+  getUsers: ['readUsers', (client) => client.getUsers()],
+  createUser: ['manageUsers', (client) => client.createUser({ username: 'other', password: 'secret' })],
+  updateUser: ['manageUsers', (client) => client.updateUser('other', { status: 'inactive' })],
+  updatePermissions: ['manageUsers', (client) => client.updatePermissions('other', everywhere())],
+  changePassword: ['manageUsers', (client) => client.changePassword('other', 'secret', 'changed')],
+  deleteUser: ['manageUsers', (client) => client.deleteUser('other')],
+  getStreams: ['readStreams', (client) => client.getStreams()],
+  getStream: ['readStreams', (client) => client.getStream('s')],
+  createStream: ['manageStreams', (client) => client.createStream('new')],
+  updateStream: ['manageStreams', (client) => client.updateStream('s', { name: 's' })],
+  purgeStream: ['manageStreams', (client) => client.purgeStream('s')],
+  getTopics: ['readTopics', (client) => client.getTopics('s')],
+  getTopic: ['readTopics', (client) => client.getTopic('s', 't')],
+  createTopic: ['manageTopics', (client) => client.createTopic('s', 'new')],
+  updateTopic: ['manageTopics', (client) => client.updateTopic('s', 't', { name: 't' })],
+  purgeTopic: ['manageTopics', (client) => client.purgeTopic('s', 't')],
+  createPartitions: ['manageTopics', (client) => client.createPartitions('s', 't', 1)],
+  deletePartitions: ['manageTopics', (client) => client.deletePartitions('s', 't', 1)],
+  deleteSegments: ['manageTopics', (client) => client.deleteSegments(at(0), 1)],
+  getPartitionRoute: [['pollMessages', 'sendMessages'], (client) => client.getPartitionRoute(at(0))],
+  send: ['sendMessages', (client) => client.send(at(0), ['a'])],
+  flush: ['sendMessages', (client) => client.flush(at(0))],
+  poll: ['pollMessages', (client) => client.poll(at(0))],
+  fetch: ['pollMessages', (client) => client.fetch({ ...inTopic, partitions: [{ partitionId: 0 }] })],
+  storeOffset: ['pollMessages', (client) => client.storeOffset(at(0), 0)],
+  getOffset: ['pollMessages', (client) => client.getOffset(at(0))],
+  deleteOffset: ['pollMessages', (client) => client.deleteOffset(at(0))],
+  createGroup: ['readTopics', (client) => client.createGroup('s', 't', 'g')],
+  getGroup: ['readTopics', (client) => client.getGroup('s', 't', 'g')],
+  getGroups: ['readTopics', (client) => client.getGroups('s', 't')],
+  joinGroup: ['readTopics', (client) => client.joinGroup('s', 't', 'g')],
+  syncGroup: ['readTopics', (client) => client.syncGroup('s', 't', 'g')],
+  leaveGroup: ['readTopics', (client) => client.leaveGroup('s', 't', 'g')],
+  deleteGroup: ['readTopics', (client) => client.deleteGroup('s', 't', 'g')],
+  deleteTopic: ['manageTopics', (client) => client.deleteTopic('s', 't')],
+  deleteStream: ['manageStreams', (client) => client.deleteStream('s')],
+};
+
+/** These tell a user only about itself and how to talk to the broker. */
+const FOR_ANY_USER = {
+  getCluster: (client) => client.getCluster(),
+  describeOptions: (client) => client.describeOptions('topic'),
+  getMe: (client) => client.getMe(),
+  createToken: (client) => client.createToken('mine'),
+  getTokens: (client) => client.getTokens(),
+  deleteToken: (client) => client.deleteToken('mine'),
+  logout: (client) => client.logout(),
+};
+
+const GUARDED = Object.keys(commandTable).filter((kind) => !['ping', 'login', 'loginWithToken'].includes(kind));
+const NEEDING_RIGHTS = GUARDED.filter((kind) => !(kind in FOR_ANY_USER));
+const callOf = (kind) => FOR_ANY_USER[kind] ?? CALLS[kind][1];
+
+async function outcomes(kinds, run) {
+  const found = {};
+  for (const kind of kinds) found[kind] = await outcome(run(kind));
+  return found;
+}
+
+const each = (kinds, code) => Object.fromEntries(kinds.map((kind) => [kind, code]));
+
+async function withNobody() {
+  const context = await withTopic();
+  await context.root.createUser(NOBODY);
+  return { ...context, user: await context.broker.connect(NOBODY) };
+}
+
+test('a stranger is refused every command in the table but ping and login', async () => {
+  const { broker } = await withTopic();
+  const run = async (kind) => callOf(kind)(await broker.connect({}));
+  expect(await outcomes(GUARDED, run)).toEqual(each(GUARDED, 'unauthenticated'));
+});
+
+test('a user without rights is refused every command that is not about itself', async () => {
+  const { user } = await withNobody();
+  const run = (kind) => callOf(kind)(user);
+  expect(await outcomes(NEEDING_RIGHTS, run)).toEqual(each(NEEDING_RIGHTS, 'unauthorized'));
+  expect(await outcome(user.getUser('nobody'))).toBe('done');
+  const own = Object.keys(FOR_ANY_USER);
+  expect(await outcomes(own, run)).toEqual(each(own, 'done'));
+  expect(await outcome(user.getMe())).toBe('unauthenticated');
+});
+
+test("both are refused alike in Iggy 0.8's dialect", async () => {
+  const { broker } = await withNobody();
+  const fields = {
+    ...at(0),
+    ...NOBODY,
+    ...{ user: 0, group: 0, clientId: 1, name: 'name', status: 'active', options: new Map(), expiry: 0 },
+    ...{ currentPassword: 'iggy', newPassword: 'changed', compression: 1, types: [100], fsync: true },
+    ...{ consumerKind: 'consumer', consumer: 0, strategy: 'first', value: 0, offset: 0 },
+    ...{ count: 1, partitionCount: 1 },
+  };
+  for (const [credentials, kinds, code] of [
+    [undefined, GUARDED, 'unauthenticated'],
+    [NOBODY, NEEDING_RIGHTS, 'unauthorized'],
+  ]) {
+    const client = await classicClient(broker.port, credentials);
+    const known = kinds.filter(client.knows);
+    expect(known.length).toBeGreaterThan(35);
+    expect(await outcomes(known, (kind) => client.run(kind, fields))).toEqual(each(known, code));
+  }
+});
+
+test('each command needs its own permission, which takes effect on an open connection', async () => {
+  const { root, user } = await withNobody();
+  const INCLUDED_IN = {
+    readServers: ['manageServers'],
+    readUsers: ['manageUsers'],
+    readStreams: ['manageStreams'],
+    manageTopics: ['manageStreams'],
+    readTopics: ['manageTopics', 'readStreams', 'manageStreams'],
+    pollMessages: ['readTopics', 'manageTopics', 'readStreams', 'manageStreams'],
+    sendMessages: ['manageTopics', 'manageStreams'],
+  };
+  for (const [kind, [needs, call]] of Object.entries(CALLS)) {
+    const enough = [needs].flat().flatMap((flag) => [flag, ...(INCLUDED_IN[flag] ?? [])]);
+    await root.updatePermissions('nobody', everywhere(...FLAGS.global.filter((flag) => !enough.includes(flag))));
+    expect([kind, await outcome(call(user))]).toEqual([kind, 'unauthorized']);
+    await root.updatePermissions('nobody', everywhere(enough[0]));
+    // The change before took away the right to be a member.
+    if (kind === 'leaveGroup') await user.joinGroup('s', 't', 'g');
+    expect([kind, await outcome(call(user))]).toEqual([kind, 'done']);
+  }
+});
+
+test('a right on one stream or topic reaches no other, and hides what exists', async () => {
+  const { root, user } = await withNobody();
+  await root.createTopic('s', 'next');
+  await root.createStream('other');
+  await root.createTopic('other', 't');
+  const places = [
+    ['s', 't'],
+    ['s', 'next'],
+    ['s', 'missing'],
+    ['other', 't'],
+    ['missing', 't'],
+  ];
+  const sends = () => Promise.all(places.map(([stream, topic]) => outcome(user.send({ stream, topic }, ['a']))));
+
+  await root.updatePermissions('nobody', onTopic(0, 0, 'manageTopic'));
+  expect(await sends()).toEqual(['done', ...Array(4).fill('unauthorized')]);
+  expect(await outcome(user.createTopic('s', 'mine'))).toBe('unauthorized');
+  await root.updatePermissions('nobody', onStream(0, 'manageStream'));
+  expect(await sends()).toEqual(['done', 'done', 'topicIdNotFound', 'unauthorized', 'unauthorized']);
+  expect(await outcome(user.createStream('mine'))).toBe('unauthorized');
+});
+
+test("a new topic does not inherit the rights on a deleted one's name", async () => {
+  const { root, user } = await withNobody();
+  await root.updatePermissions('nobody', onTopic(0, 0, 'pollMessages'));
+  expect(await outcome(user.poll(at(0)))).toBe('done');
+  await root.deleteTopic('s', 't');
+  await root.createTopic('s', 't');
+  expect(await outcome(user.poll(at(0)))).toBe('unauthorized');
+});
+
+test('root cannot be deleted, disabled or stripped, not even by itself', async () => {
+  const { root, user, broker } = await withNobody();
+  await root.updatePermissions('nobody', everywhere(...FLAGS.global));
+  for (const client of [user, root]) {
+    expect(await outcome(client.deleteUser(0))).toBe('cannotDeleteUser');
+    expect(await outcome(client.updatePermissions(0, undefined))).toBe('cannotChangePermissions');
+    expect(await outcome(client.updateUser(0, { status: 'inactive' }))).toBe('cannotModifyRootUser');
+  }
+  expect(await outcome(user.updateUser(0, { username: 'taken' }))).toBe('cannotModifyRootUser');
+  expect(await outcome(user.changePassword(0, 'guess', 'mine'))).toBe('invalidCredentials');
+  expect((await (await broker.connect(ROOT)).getUser(0)).permissions).toEqual(everywhere(...FLAGS.global));
+});
