@@ -1,5 +1,5 @@
-import { readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { Catalog } from '../../dist/core/catalog/catalog.js';
 import { decoyHash } from '../../dist/core/users/password-hash.js';
@@ -155,6 +155,43 @@ test('a change refused for lack of file handles does not appear after a restart'
   await record(catalog, { type: 'renameStream', streamId: 0, name: 'a' });
   await catalog.close();
   expect((await open()).state.snapshot()).toEqual(catalog.state.snapshot());
+});
+
+/** A disk on which the files of `directory` can together grow no larger than they are once `fill` is called. */
+function fillableDisk(directory) {
+  const usedBytes = () => readdirSync(directory).reduce((sum, name) => sum + statSync(join(directory, name)).size, 0);
+  let capacityBytes = Infinity;
+  const open = (path, mode) => {
+    const file = nodeDisk.open(path, mode);
+    const write = file.write.bind(file);
+    file.write = (source, at, bytes, position) => {
+      if (usedBytes() + position + bytes - file.size() > capacityBytes) throw systemError('ENOSPC');
+      return write(source, at, bytes, position);
+    };
+    return file;
+  };
+  const fill = (freeBytes) => {
+    capacityBytes = usedBytes() + freeBytes;
+  };
+  return { disk: { ...nodeDisk, open }, fill };
+}
+
+test('a full disk refuses creations, but still starts, logs in and deletes, and resumes when freed', async () => {
+  const { open, journal } = place();
+  const { disk, fill } = fillableDisk(dirname(journal));
+  const first = await open({ disk });
+  await record(first, stream(0, 'kept'), stream(1, 'doomed'));
+  fill(0);
+  await expect(record(first, stream(2, 'refused'))).rejects.toMatchObject({ code: 'DISK_FULL' });
+  await first.close();
+
+  const second = await open({ disk });
+  expect(await new Sessions(second).next()).toBe(1);
+  await record(second, { type: 'deleteStream', streamId: 1 });
+  fill(Infinity);
+  await record(second, stream(2, 'later'));
+  await second.close();
+  expect(streamNames(await open())).toEqual(['kept', 'later']);
 });
 
 test('a session number is never given out twice, restarts included', async () => {
