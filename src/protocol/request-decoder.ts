@@ -1,7 +1,7 @@
 import { FrameFormat } from '../kernel/layouts.js';
 import { name, struct, u32 } from './codec/codec.js';
 import { getU64, malformed, Reader } from './codec/reader.js';
-import { layoutsOf } from './command-layouts.js';
+import { type CommandLayout, layoutsOf } from './command-layouts.js';
 import type { Command, PartitionContext } from './commands.js';
 import { type Dialect, Dialects, isClassic } from './dialects.js';
 import { BrokerError } from './errors.js';
@@ -21,6 +21,15 @@ const UNAVAILABLE_CODES: Readonly<Record<number, readonly number[]>> = {
   9: [Code.attachConsumerSession, Code.flush, Code.getPollRoute, Code.getOffsetRoute],
   10: [Code.getMetadataChanges],
 };
+
+function readDeclared(reader: Reader, request: WireRequest, layout: CommandLayout): Command {
+  request.reply = layout.reply;
+  const command = layout.request.read(reader);
+  // Iggy ignores what follows a command, and its Node SDK puts a count after a topic's deletion.
+  // After a creation it means the layout of Iggy 0.5, which must not be misread.
+  if (!layout.kind.startsWith('create')) reader.skip(reader.remainingBytes);
+  return command;
+}
 
 /** Turns one connection's frames into requests, learning its dialect on the way. */
 export class RequestDecoder {
@@ -113,8 +122,7 @@ export class RequestDecoder {
     }
     const layout = layoutsOf(dialect).byOperation.get(request.operation);
     if (!layout) throw new BrokerError('invalidCommand', `There is no operation ${request.operation}.`);
-    request.reply = layout.reply;
-    return layout.request.read(reader);
+    return readDeclared(reader, request, layout);
   }
 
   #context(view: DataView, at: number): PartitionContext {
@@ -165,8 +173,7 @@ export class RequestDecoder {
     }
     const layout = layoutsOf(dialect).byCode.get(code);
     if (!layout) throw this.#refusal(request, code);
-    request.reply = layout.reply;
-    return layout.request.read(reader);
+    return readDeclared(reader, request, layout);
   }
 
   #refusal(request: WireRequest, code: number): BrokerError {

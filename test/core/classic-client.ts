@@ -35,12 +35,13 @@ export async function classicClient(port, credentials) {
   const chunks = socket[Symbol.asyncIterator]();
   await once(socket, 'connect');
 
-  async function run(kind, fields = {}) {
+  async function run(kind, fields = {}, surplus = Buffer.alloc(0)) {
     const { code, request, reply } = layoutOf(kind);
     const writer = new Writer();
     const lengthAt = writer.reserve(4);
     writer.u32(code);
     request.write(writer, { kind, ...fields });
+    writer.raw(surplus);
     writer.closeLength(lengthAt);
     socket.write(writer.written());
 
