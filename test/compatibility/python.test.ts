@@ -44,7 +44,7 @@ describe.skipIf(skipPython)("Iggy's Python SDK", { timeout: 180_000 }, () => {
     expect(letters(next)).toBe('z');
   });
 
-  test("0.9.0 sends a key to the partition that the broker would pick, with its headers", async () => {
+  test('0.9.0 sends a key to the partition that the broker would pick, with its headers', async () => {
     const broker = await runningBroker();
     const keys = [...'abcdefgh'];
     const sends = keys.map((key) => ['send_by_key', key, { origin: 'python' }]);
@@ -60,7 +60,9 @@ describe.skipIf(skipPython)("Iggy's Python SDK", { timeout: 180_000 }, () => {
   test('0.6.0 to 0.9.0 share one topic on one port, each reading what the others wrote', async () => {
     const { broker, root } = await withTopic();
     await root.send(at(0), [{ payload: 'galgo', headers: { origin: 'galgo', attempt: 1 } }]);
-    await Promise.all(VERSIONS.map((version) => runSdk(version, broker, ['send', 0, [version, `ñ ${version}`]])));
+    await Promise.all(
+      VERSIONS.map((version) => runSdk(version, broker, ['send', 0, [version, `ñ ${version}`]])),
+    );
     const stored = [...(await root.poll(at(0)))].map(({ offset, payload, id, timestamp }) => ({
       offset,
       text: payload.toString(),

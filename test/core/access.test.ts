@@ -62,7 +62,9 @@ const FOR_ANY_USER = {
   logout: (client) => client.logout(),
 };
 
-const GUARDED = Object.keys(commandTable).filter((kind) => !['ping', 'login', 'loginWithToken'].includes(kind));
+const GUARDED = Object.keys(commandTable).filter(
+  (kind) => !['ping', 'login', 'loginWithToken'].includes(kind),
+);
 const NEEDING_RIGHTS = GUARDED.filter((kind) => !(kind in FOR_ANY_USER));
 const callOf = (kind) => FOR_ANY_USER[kind] ?? CALLS[kind][1];
 
@@ -85,11 +87,15 @@ test('a stranger is refused every command in the table but ping and login', asyn
   const stranger = await broker.connect({});
   const refusals = new Set(Object.values(await outcomes(GUARDED, (kind) => callOf(kind)(stranger))));
   // Until a login names the dialect, the commands that only Iggy 0.10 has are unknown.
-  expect(['unauthenticated', 'invalidCommand', 'featureUnavailable']).toEqual(expect.arrayContaining([...refusals]));
+  expect(['unauthenticated', 'invalidCommand', 'featureUnavailable']).toEqual(
+    expect.arrayContaining([...refusals]),
+  );
 
   const loggedOut = await broker.connect();
   await loggedOut.logout();
-  expect(await outcomes(GUARDED, (kind) => callOf(kind)(loggedOut))).toEqual(each(GUARDED, 'unauthenticated'));
+  expect(await outcomes(GUARDED, (kind) => callOf(kind)(loggedOut))).toEqual(
+    each(GUARDED, 'unauthenticated'),
+  );
 });
 
 test('a user without rights is refused every command that is not about itself', async () => {
@@ -136,7 +142,10 @@ test('each command needs its own permission, which takes effect on an open conne
   };
   for (const [kind, [needs, call]] of Object.entries(CALLS)) {
     const enough = [needs].flat().flatMap((flag) => [flag, ...(INCLUDED_IN[flag] ?? [])]);
-    await root.updatePermissions('nobody', everywhere(...FLAGS.global.filter((flag) => !enough.includes(flag))));
+    await root.updatePermissions(
+      'nobody',
+      everywhere(...FLAGS.global.filter((flag) => !enough.includes(flag))),
+    );
     expect([kind, await outcome(call(user))]).toEqual([kind, 'unauthorized']);
     await root.updatePermissions('nobody', everywhere(enough[0]));
     // The change before took away the right to be a member.
@@ -157,7 +166,8 @@ test('a right on one stream or topic reaches no other, and hides what exists', a
     ['other', 't'],
     ['missing', 't'],
   ];
-  const sends = () => Promise.all(places.map(([stream, topic]) => outcome(user.send({ stream, topic }, ['a']))));
+  const sends = () =>
+    Promise.all(places.map(([stream, topic]) => outcome(user.send({ stream, topic }, ['a']))));
 
   await root.updatePermissions('nobody', onTopic(0, 0, 'manageTopic'));
   expect(await sends()).toEqual(['done', ...Array(4).fill('unauthorized')]);

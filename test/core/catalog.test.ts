@@ -159,7 +159,8 @@ test('a change refused for lack of file handles does not appear after a restart'
 
 /** A disk on which the files of `directory` can together grow no larger than they are once `fill` is called. */
 function fillableDisk(directory) {
-  const usedBytes = () => readdirSync(directory).reduce((sum, name) => sum + statSync(join(directory, name)).size, 0);
+  const usedBytes = () =>
+    readdirSync(directory).reduce((sum, name) => sum + statSync(join(directory, name)).size, 0);
   let capacityBytes = Infinity;
   const open = (path, mode) => {
     const file = nodeDisk.open(path, mode);

@@ -31,7 +31,8 @@ async function midMove(options) {
 test('a move waits for the commit, and the old owner is refused afterwards', async () => {
   const { first, second } = await midMove();
   expect([await hand(first), await hand(second)]).toEqual([[0], []]);
-  for (const client of [first, second]) expect(await outcome(client.poll(asGroup(1)))).toBe('partitionNotOwned');
+  for (const client of [first, second])
+    expect(await outcome(client.poll(asGroup(1)))).toBe('partitionNotOwned');
 
   await first.storeOffset(asGroup(1), 1);
   expect(await hand(second)).toEqual([1]);

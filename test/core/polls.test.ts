@@ -29,10 +29,17 @@ test('numbered consumers, named ones and groups each keep their own offset', asy
   const { root } = await withTopic();
   await root.createGroup('s', 't', 'g');
   await root.send(at(0), [...'abcde']);
-  const owners = [{ consumer: 0 }, { consumer: '0' }, { consumer: 'g' }, { group: 0 }, { group: 0, external: true }];
+  const owners = [
+    { consumer: 0 },
+    { consumer: '0' },
+    { consumer: 'g' },
+    { group: 0 },
+    { group: 0, external: true },
+  ];
   const targets = owners.map((owner) => ({ ...at(0), ...owner }));
   for (const [offset, target] of targets.entries()) await root.storeOffset(target, offset);
-  const stored = () => Promise.all(targets.map(async (target) => (await root.getOffset(target))?.storedOffset));
+  const stored = () =>
+    Promise.all(targets.map(async (target) => (await root.getOffset(target))?.storedOffset));
 
   expect(await stored()).toEqual([0, 1, 2, 3, 4]);
   expect(await read(root, { ...targets[1], count: 2, autoCommit: true })).toEqual(['2 c', '3 d']);
@@ -78,7 +85,10 @@ test('a held poll that is cancelled, or loses its connection, commits nothing', 
 test('a fetch reads many partitions within its count, and names those that fail', async () => {
   const { root } = await withTopic({ partitionCount: 3, settings: TWO_SHARDS });
   for (const id of [0, 1, 2]) await root.send(at(id), ['a', 'b']);
-  const some = await root.fetch({ ...inTopic, partitions: [{ partitionId: 1, offset: 1 }, ...partitions(2, 9)] });
+  const some = await root.fetch({
+    ...inTopic,
+    partitions: [{ partitionId: 1, offset: 1 }, ...partitions(2, 9)],
+  });
   expect(byPartition(some)).toEqual({ 1: ['1 b'], 2: ['0 a', '1 b'] });
   expect(some.failed).toMatchObject([{ partitionId: 9, error: { code: 'partitionNotFound' } }]);
 

@@ -69,7 +69,8 @@ test('an id that has left the window is stored again', async () => {
 
 function producer(client) {
   const producerId = BigInt(client.session.session) << 20n;
-  return (firstSequence, texts, epoch = 0) => Batch.of(texts, { idempotence: { producerId, epoch, firstSequence } });
+  return (firstSequence, texts, epoch = 0) =>
+    Batch.of(texts, { idempotence: { producerId, epoch, firstSequence } });
 }
 
 test('an idempotent batch is stored once, across reconnects and kill -9', async () => {
@@ -77,7 +78,9 @@ test('an idempotent batch is stored once, across reconnects and kill -9', async 
   const batch = producer(root);
   const [first, second] = [batch(0, ['a', 'b']), batch(2, ['c'])];
   const offsets = async (client, ...batches) =>
-    (await Promise.all(batches.map((each) => client.send(at(0), each)))).map(({ firstOffset }) => firstOffset);
+    (await Promise.all(batches.map((each) => client.send(at(0), each)))).map(
+      ({ firstOffset }) => firstOffset,
+    );
 
   expect(await offsets(root, first, first, second)).toEqual([0, 0, 2]);
   expect(await offsets(await broker.connect(), first, second)).toEqual([0, 2]);

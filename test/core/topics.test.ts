@@ -14,7 +14,9 @@ test('streams and topics are found by id or name, renamed, listed and deleted', 
   await root.updateStream('s', { name: '../año' });
   await root.updateTopic(0, 't', { name: '7' });
 
-  expect([await root.getStream('s'), await root.getTopic(0, 't'), await root.getTopic(0, 7)]).toEqual(Array(3));
+  expect([await root.getStream('s'), await root.getTopic(0, 't'), await root.getTopic(0, 7)]).toEqual(
+    Array(3),
+  );
   const topic = await root.getTopic('../año', '7');
   expect(topic).toMatchObject({ id: 0, name: '7', partitionCount: 2, messageCount: 2 });
   expect(topic.partitions).toMatchObject([
@@ -22,7 +24,9 @@ test('streams and topics are found by id or name, renamed, listed and deleted', 
     { id: 1, messageCount: 2, currentOffset: 1, sizeBytes: topic.sizeBytes },
   ]);
   expect(await root.getTopics(0)).toMatchObject([{ name: '7', messageCount: 2 }]);
-  expect(await root.getStreams()).toMatchObject([{ name: '../año', topicCount: 1, sizeBytes: topic.sizeBytes }]);
+  expect(await root.getStreams()).toMatchObject([
+    { name: '../año', topicCount: 1, sizeBytes: topic.sizeBytes },
+  ]);
 
   await root.deleteStream(0);
   expect(await root.getStreams()).toEqual([]);
@@ -77,11 +81,17 @@ test("options are read as people write them, and fall back to the broker's defau
     consumer_offset_durability: 'persisted',
   });
   const described = (await root.describeOptions('topic')).map(({ key }) => key);
-  expect(new Set(described)).toEqual(new Set([...created.options.keys(), ...created.defaultedOptions.keys()]));
+  expect(new Set(described)).toEqual(
+    new Set([...created.options.keys(), ...created.defaultedOptions.keys()]),
+  );
 
   await root.updateTopic('s', 't', { options: { deduplication: true }, resetOptions: ['message_expiry'] });
   const updated = await root.getTopic('s', 't');
-  expect(plain(updated.options)).toEqual({ max_topic_size: 2 ** 30, enforce_fsync: true, deduplication: true });
+  expect(plain(updated.options)).toEqual({
+    max_topic_size: 2 ** 30,
+    enforce_fsync: true,
+    deduplication: true,
+  });
   expect(plain(updated.defaultedOptions).message_expiry).toBe(3600e6);
 });
 
@@ -168,12 +178,18 @@ test('stats, clients, cluster and snapshot describe the running broker', async (
   expect(Math.min(stats.memoryBytes, stats.totalMemoryBytes, stats.freeDiskBytes)).toBeGreaterThan(1e6);
 
   const me = await other.getMe();
-  expect(me).toMatchObject({ userId: 0, transport: 'tcp', groups: [{ streamId: 0, topicId: 0, groupId: 0 }] });
+  expect(me).toMatchObject({
+    userId: 0,
+    transport: 'tcp',
+    groups: [{ streamId: 0, topicId: 0, groupId: 0 }],
+  });
   expect(await root.getClient(me.id)).toEqual(me);
   await other.close();
   await expect.poll(() => root.getClients()).toHaveLength(1);
 
-  expect((await root.getCluster()).nodes).toMatchObject([{ ip: '127.0.0.1', tcpPort: broker.port, role: 'leader' }]);
+  expect((await root.getCluster()).nodes).toMatchObject([
+    { ip: '127.0.0.1', tcpPort: broker.port, role: 'leader' },
+  ]);
   const files = unzipSync(await root.getSnapshot({ types: [1] }));
   expect(Object.keys(files)).toEqual(['filesystem_overview.txt']);
   expect(JSON.parse(Buffer.from(files['filesystem_overview.txt']))).toMatchObject([{ messageCount: 2 }]);

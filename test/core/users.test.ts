@@ -20,7 +20,9 @@ test('users, passwords and tokens survive kill -9, and no secret is stored or lo
   await ana.changePassword('ana', ANA.password, 'second-secret');
   await root.updateUser('ana', { username: 'ada' });
   await root.updatePermissions('ada', permissions);
-  expect(await outcome(broker.connect({ username: 'second-secret', password: 'ada' }))).toBe('invalidCredentials');
+  expect(await outcome(broker.connect({ username: 'second-secret', password: 'ada' }))).toBe(
+    'invalidCredentials',
+  );
   const snapshot = Object.values(unzipSync(await root.getSnapshot()));
 
   const again = await broker.crashAndRestart();
@@ -71,7 +73,7 @@ test('a token stops working when it expires, on open connections too', async () 
 
   await expect.poll(() => outcome(client.getMe()), { timeout: 20_000 }).toBe('unauthenticated');
   expect(await outcome(broker.connect({ token }))).toBe('invalidToken');
-  expect(await root.getTokens()).toEqual([{ name: 'endless', expiresAt: Infinity }]);
+  expect(await root.getTokens()).toMatchObject([{ name: 'endless', expiresAt: Infinity }, { name: 'brief' }]);
   expect(await root.createToken('brief')).not.toBe(token);
 });
 

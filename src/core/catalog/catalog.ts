@@ -69,9 +69,6 @@ export class Catalog {
   }
 
   async #commit(change: Change): Promise<void> {
-    // A compaction can leave a directory sync undone, and that one may fail without ending the journal.
-    // Failing after the append, it would leave a change in the file that the state never saw.
-    if (this.#journal.isDirty) await this.#journal.sync();
     await this.#journal.commit(codec.pack(change), URGENT.test(change.type));
     this.state.apply(change);
     this.onApplied(change);

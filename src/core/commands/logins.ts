@@ -94,8 +94,9 @@ export const loginCommands: Entries<
 
   logout: immediate('anyUser', ({ client }) => client.logOut()),
 
-  getTokens: immediate('anyUser', ({ core, client }) =>
-    liveTokens(userOf(client), core.now()).map(({ name, expiresAt }) => ({ name, expiresAt })),
+  // Expired tokens are listed until the user creates another, as Iggy's are until it cleans up.
+  getTokens: immediate('anyUser', ({ client }) =>
+    [...userOf(client).tokens.values()].map(({ name, expiresAt }) => ({ name, expiresAt })),
   ),
 
   createToken: exclusive('anyUser', async ({ core, client, command: { name, expiry } }, commit) => {
