@@ -1,29 +1,17 @@
-import { parseArgs } from 'node:util';
+import { wholeNumberOptions } from './options.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
-const USAGE = 'Usage: npm run simulate -- [--cuts 10000] [--seed <first seed>] [--trace]';
-
-const { values } = parseArgs({
-  options: {
-    cuts: { type: 'string', default: '10000' },
-    seed: { type: 'string', default: String(Math.floor(Math.random() * 1e9)) },
-    trace: { type: 'boolean' },
-  },
-});
-if (![values.cuts, values.seed].every((value) => /^\d+$/.test(value))) {
-  console.error(USAGE);
-  process.exit(2);
-}
+const usage = 'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--trace]';
+const { cuts, seed: firstSeed, trace } = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace']);
 
 // Most errors are the simulated disk's own, and their stacks would take much of the time.
-if (!values.trace) Error.stackTraceLimit = 0;
+if (!trace) Error.stackTraceLimit = 0;
 
-const firstSeed = Number(values.seed);
 const totals = { cuts: 0, kills: 0, faults: 0, messages: 0 };
 let seed = firstSeed;
 try {
-  for (; totals.cuts < Number(values.cuts); seed++) {
-    const counts = await new World(seed, { trace: values.trace ? console.log : undefined }).run();
+  for (; totals.cuts < cuts; seed++) {
+    const counts = await new World(seed, { trace: trace ? console.log : undefined }).run();
     for (const name of Object.keys(totals)) totals[name] += counts[name];
   }
   console.log(

@@ -1,0 +1,23 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { wholeNumberOptions } from '../simulation/options.js';
+import { torture } from './run.js';
+
+const { kills, seed } = wholeNumberOptions('npm run torture -- [--kills 50] [--seed <number>]', {
+  kills: 50,
+});
+const path = mkdtempSync(join(tmpdir(), 'galgo-torture-'));
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(130));
+try {
+  const onKill = (count) => count % 10 === 0 && console.log(`${count} of ${kills} kills`);
+  const counts = await torture({ path, kills, seed, onKill });
+  console.log(
+    `Seed ${seed} lost nothing: ${counts.kills} kills, ${counts.pauses} pauses, ${counts.stops} clean stops; ${counts.acknowledged} messages acknowledged, ${counts.unknown} of unknown outcome, ${counts.commits} commits.`,
+  );
+  rmSync(path, { recursive: true });
+} catch (error) {
+  console.error(error);
+  console.error(`Seed ${seed} failed. The broker's files are kept in ${path}.`);
+  process.exitCode = 1;
+}
