@@ -10,6 +10,13 @@ type Loader = () => Promise<{ define(command: Command): void }>;
 /** Only the command that runs is loaded, which keeps `galgo --help` quick. */
 const COMMANDS: [names: string, summary: string, load: Loader, ...examples: string[]][] = [
   ['serve', 'run the broker', () => import('./commands/serve.js')],
+  [
+    'fsck',
+    "check a stopped broker's data directory",
+    () => import('./commands/fsck.js'),
+    'local_data',
+    '--repair',
+  ],
   ['stream s', 'manage streams', () => import('./commands/stream.js'), 'create dev', 'list --json'],
   [
     'topic t',

@@ -83,7 +83,8 @@ export class Life {
         open: (spec) => this.#openPartition(spec),
         removeDirectory: (...ids) => removeResourceDirectory(this.#store.disk, ROOT, ...ids),
       },
-      warn: (_, error) => this.attempt(() => Promise.reject(error)),
+      // A clean-up waits for that of its partition's successor. The last start checks that all of them end.
+      warn: (_, error) => error.code === 'FOREIGN' || this.attempt(() => Promise.reject(error)),
     });
     catalog.onApplied = (change) => {
       this.#world.catalog.applied(change);

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Partition, PartitionSettings, Partitions } from '../../shards/partitions.js';
+import type { PartitionSettings, Partitions } from '../../shards/partitions.js';
 import type { Commit } from '../catalog/catalog.js';
 import type { Change, Cleanup, Created } from '../catalog/changes.js';
 import { type CatalogState, known, type TopicEntry } from '../catalog/state.js';
@@ -75,7 +75,8 @@ export class LiveTopics {
    */
   async settle(commit: Commit): Promise<void> {
     await Promise.all(this.#started.splice(0));
-    for (const [cleanupId, cleanup] of [...this.#options.state.cleanups]) {
+    // Newest first: a partition does not open while files of its successor lie beside its own.
+    for (const [cleanupId, cleanup] of [...this.#options.state.cleanups].reverse()) {
       try {
         if (!this.#destroyed.has(cleanupId)) await this.#clean(cleanup);
         await commit({ type: 'finishCleanup', cleanupId });
@@ -171,9 +172,11 @@ export class LiveTopics {
       );
     }
     const settings = partitionSettings(entry.options, 1);
-    const reopen = (incarnation: number, index: number): Partition =>
-      partitions.open({ streamId, topicId, partitionId: cleanup.firstId + index, incarnation, settings });
-    return finishAll(cleanup.incarnations.map(reopen).map((log) => log.destroy()));
+    const doomed = cleanup.incarnations
+      .map((incarnation, index) => ({ partitionId: cleanup.firstId + index, incarnation }))
+      // A successor removes the files of those before it whenever it opens.
+      .filter(({ partitionId }) => partitionId >= entry.partitions.length);
+    return finishAll(doomed.map((ids) => partitions.open({ streamId, topicId, settings, ...ids }).destroy()));
   }
 }
 

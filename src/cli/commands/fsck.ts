@@ -1,0 +1,45 @@
+import type { Command } from 'commander';
+import { loadConfig } from '../../core/config/index.js';
+import type { Finding } from '../../log/fsck/findings.js';
+import { fsck } from '../../log/fsck/fsck.js';
+import { ExitCode } from '../failure.js';
+import { optionsOf } from '../global-options.js';
+import { asSize, counted, Output } from '../output.js';
+
+function verdictOn(findings: readonly Finding[]): string {
+  const count = (wanted: Finding['state']) => findings.filter(({ state }) => state === wanted).length;
+  const left = count('damaged') > 0 ? `${counted(count('damaged'), 'place')} damaged.` : 'No damage.';
+  return count('repaired') > 0 ? `${counted(count('repaired'), 'repair')} made. ${left}` : left;
+}
+
+async function check(directory: string | undefined, command: Command): Promise<void> {
+  const options = optionsOf<{ repair?: boolean }>(command);
+  const output = new Output(options);
+  const path =
+    directory ??
+    loadConfig({ path: options.config, env: process.env, cwd: process.cwd() }).config.system.path;
+  const findings: Finding[] = [];
+  const totals = await fsck(path, {
+    repair: options.repair === true,
+    onFinding(finding) {
+      findings.push(finding);
+      if (!output.isJson)
+        output.line(`${finding.state}: ${finding.file}: ${finding.problem} ${finding.remedy}`);
+    },
+  });
+  if (findings.some(({ state }) => state === 'damaged')) process.exitCode = ExitCode.failed;
+  const { partitions, segments, messages, bytes } = totals;
+  const places = `${counted(segments, 'segment')} of ${counted(partitions, 'partition')}`;
+  output.done(`${counted(messages, 'good message')} in ${places}, ${asSize(bytes)}. ${verdictOn(findings)}`, {
+    ...totals,
+    findings,
+  });
+}
+
+export function define(command: Command): void {
+  command
+    .argument('[directory]', "the data directory (default: the local broker's)")
+    .option('--repair', 'rebuild indexes and set damaged bytes aside')
+    .addHelpText('after', '\nThe exit code is 1 while damage remains.')
+    .action((directory: string | undefined) => check(directory, command));
+}
