@@ -1,0 +1,97 @@
+import { expect, test } from 'vitest';
+import { Connection } from '../../dist/client/index.js';
+import { startTestBroker } from '../support/broker.js';
+import { join } from '../support/frames.js';
+import { FIRST_PARTITION, openConnection, openWithTopic, textsOf } from '../support/topic.js';
+import { RawClient } from './raw-client.js';
+
+const warningsOf = (broker) => broker.logs.filter(({ level }) => level === 40).map(({ msg }) => msg);
+
+test.each([
+  ['0.8', 4022],
+  ['0.9', 'evicted'],
+])('a %s frame past the limit is refused from its header alone', async (dialect, status) => {
+  const broker = await startTestBroker({ limits: { max_frame_size: '64 KiB' } });
+  const client = await RawClient.open(broker, dialect);
+  const frame = client.send('x'.repeat(70_000));
+
+  expect((await client.ask(frame.subarray(0, 256))).status).toBe(status);
+  expect(await client.reply()).toBeUndefined();
+  expect(warningsOf(broker)).toEqual([
+    `Closing a connection: A frame of ${frame.length} bytes is over the limit of 65536.`,
+  ]);
+});
+
+test("Galgo's client is told the limit that its frame broke", async () => {
+  const connection = await openWithTopic(await startTestBroker({ limits: { max_frame_size: '64 KiB' } }));
+  await expect(connection.send(FIRST_PARTITION, ['x'.repeat(8 << 20)])).rejects.toThrow(
+    /over the limit of 65536/,
+  );
+});
+
+test('a stranger may send only small frames, and not for long', async () => {
+  const broker = await startTestBroker({ limits: { login_timeout: '1s' } });
+  const greedy = await RawClient.open(broker, '0.8', { logsIn: false });
+  expect((await greedy.ask(greedy.send('x'.repeat(5000)).subarray(0, 8))).status).toBe(40);
+
+  const silent = await RawClient.open(broker, '0.8', { logsIn: false });
+  expect(await silent.reply()).toBeUndefined();
+  expect(warningsOf(broker)).toEqual([
+    'Closing a connection: Before login, a frame may have 4096 bytes at most.',
+    'Closing a connection: No login came within 1000 ms.',
+  ]);
+});
+
+test('a frame that is never finished costs its connection, and an idle connection is kept', async () => {
+  const broker = await startTestBroker({ limits: { frame_timeout: '100ms' } });
+  const [idle, slow] = [await RawClient.open(broker), await RawClient.open(broker)];
+
+  expect((await slow.ask(slow.ping().subarray(0, 100))).status).toBe('evicted');
+  expect(warningsOf(broker)).toEqual(['Closing a connection: A frame was not finished within 100 ms.']);
+  expect((await idle.ask(idle.ping())).status).toBe(0);
+});
+
+test('a browser that calls the port is named in the log', async () => {
+  const broker = await startTestBroker();
+  const client = await RawClient.open(broker, '0.8', { logsIn: false });
+  client.socket.end('GET / HTTP/1.1\r\n\r\n').resume();
+  await client.closed;
+  expect(warningsOf(broker)).toEqual([expect.stringContaining('The client speaks HTTP')]);
+});
+
+test('a connection past the limit is told so, and there is room once another leaves', async () => {
+  const broker = await startTestBroker({ limits: { max_connections: 2 } });
+  const [first] = [await openConnection(broker), await openConnection(broker)];
+  await expect(Connection.open(broker.url)).rejects.toThrow('The broker has its limit of 2 connections.');
+
+  await first.close();
+  await expect
+    .poll(() => openConnection(broker).then(() => 'admitted', String), { timeout: 30_000 })
+    .toBe('admitted');
+});
+
+test('clients that never read their replies do not keep others from being served', async () => {
+  const broker = await startTestBroker({ system: { memory_budget: '32 MiB' }, shards: { count: 1 } });
+  const reader = await openWithTopic(broker);
+  for (let index = 0; index < 24; index++) await reader.send(FIRST_PARTITION, [`${index}`.padEnd(1 << 20)]);
+  for (const hog of await Promise.all(Array.from({ length: 12 }, () => RawClient.open(broker)))) {
+    hog.socket.write(join(Array.from({ length: 200 }, () => hog.poll(0, 2 ** 32 - 1))));
+  }
+  await expect.poll(() => warningsOf(broker)[0], { timeout: 30_000 }).toMatch(/Replies were left unread/);
+
+  await reader.send(FIRST_PARTITION, ['fresh']);
+  const polled = await reader.poll({ ...FIRST_PARTITION, from: { offset: 23 } }, { timeoutMs: 50_000 });
+  expect(textsOf(polled)[0].trim()).toBe('23');
+});
+
+test('clients that announce huge frames and stall do not keep others from sending', async () => {
+  const broker = await startTestBroker({ system: { memory_budget: '32 MiB' } });
+  const sender = await openWithTopic(broker);
+  const hogs = await Promise.all(Array.from({ length: 3 }, () => RawClient.open(broker)));
+  const announcement = hogs[0].send('x'.repeat(5 << 20)).subarray(0, 1000);
+  for (const hog of hogs) hog.socket.write(announcement);
+
+  expect((await sender.send(FIRST_PARTITION, ['small'])).firstOffset).toBe(0);
+  expect((await sender.send(FIRST_PARTITION, ['x'.repeat(4 << 20)])).firstOffset).toBe(1);
+  expect(warningsOf(broker)[0]).toMatch(/A frame stopped halfway/);
+});
