@@ -139,7 +139,7 @@ export class Acceptor implements ConnectionHost {
     for (const connection of this.#connections) unsentBytes += connection.unsentBytes;
     const pressure = {
       requests: this.memory.arena.hasWaiters,
-      replies: this.#shards.isStarved || unsentBytes > this.#options.maxUnsentBytes,
+      replies: this.#shards.isPressed || unsentBytes > this.#options.maxUnsentBytes,
     };
     for (const connection of this.#connections) connection.sweep(elapsedMs, pressure);
   }

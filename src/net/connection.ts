@@ -82,6 +82,11 @@ export class Connection implements ChannelOwner, FrameSink {
     return this.#barrier !== undefined || this.#weight >= MAX_WEIGHT || this.unsentBytes > MAX_UNSENT_BYTES;
   }
 
+  /** Where replies go in order, a later read could hold the memory that an earlier one waits for. */
+  get #readWeight(): number {
+    return this.#wire.repliesInOrder ? MAX_WEIGHT : READ_WEIGHT;
+  }
+
   readTarget(): Uint8Array {
     return this.#assembler.readTarget();
   }
@@ -147,7 +152,7 @@ export class Connection implements ChannelOwner, FrameSink {
     }
 
     this.#callCount += 1;
-    call.weight = command?.kind === 'poll' || command?.kind === 'fetch' ? READ_WEIGHT : 1;
+    call.weight = command?.kind === 'poll' || command?.kind === 'fetch' ? this.#readWeight : 1;
     this.#weight += call.weight;
     if (this.#wire.repliesInOrder) this.#inOrder.push(call);
     if (command === undefined || this.#refusal) call.fail(this.#refusal ?? request.error);

@@ -10,7 +10,7 @@ import { createSharedMemory } from '../ring/shared-memory.js';
 import { Slabs } from '../ring/slabs.js';
 import { type Control, type Failure, ReplyKind, RequestKind } from './messages.js';
 import type { Listener } from './partitions.js';
-import { ACCEPTOR_REPLY_BYTES, type ShardSetup, shardMemoryLayout } from './setup.js';
+import { ACCEPTOR_REPLY_BYTES, Hunger, type ShardSetup, shardMemoryLayout } from './setup.js';
 
 const RING_WORDS = 1 << 16;
 
@@ -40,7 +40,7 @@ export class ShardLink {
   readonly #owner: LinkOwner;
   readonly #inbox: Inbox;
   readonly #bell: Doorbell;
-  readonly #starved: Int32Array;
+  readonly #hunger: Int32Array;
   readonly #worker: Worker;
   readonly #listeners: (Listener<unknown> | undefined)[] = [];
   readonly #freeCalls: number[] = [];
@@ -55,13 +55,13 @@ export class ShardLink {
       requests: createRing(RING_WORDS),
       replies: createRing(RING_WORDS),
       shardBell: createDoorbell(),
-      starved: new SharedArrayBuffer(4),
+      hunger: new SharedArrayBuffer(4),
     };
     this.#owner = owner;
     this.out = new Outbox(setup.requests);
     this.#inbox = new Inbox(setup.replies);
     this.#bell = new Doorbell(setup.shardBell);
-    this.#starved = new Int32Array(setup.starved);
+    this.#hunger = new Int32Array(setup.hunger);
     this.kernel = new Kernel(setup.memory, scratchOfThread(1));
     this.acceptorSlabs = new Slabs(layout.acceptorAt, ACCEPTOR_REPLY_BYTES);
     this.#worker = new Worker(new URL('./shard-thread.js', import.meta.url), {
@@ -86,8 +86,8 @@ export class ShardLink {
     return !this.#inbox.isEmpty;
   }
 
-  get isStarved(): boolean {
-    return Atomics.load(this.#starved, 0) !== 0;
+  get isPressed(): boolean {
+    return Atomics.load(this.#hunger, 0) === Hunger.pressed;
   }
 
   /** Numbers a call. Put its request on `out`, then call `sent`. */
@@ -112,13 +112,13 @@ export class ShardLink {
     this.sent();
   }
 
-  /** A shard that is parked needs the slab only if it is starved, so otherwise it sleeps on. */
+  /** A shard that is parked needs the slab only if it is hungry, so otherwise it sleeps on. */
   release(slabAt: number): void {
     if (this.#ending) return;
     this.out.begin(2).put(RequestKind.release).put(slabAt);
     // We publish and then load the flag; the shard stores the flag and then looks at the ring.
     this.out.publish();
-    if (this.isStarved || this.out.isCongested) this.sent();
+    if (Atomics.load(this.#hunger, 0) !== Hunger.none || this.out.isCongested) this.sent();
   }
 
   begin<T>(control: Control, listener: Listener<T>): number {

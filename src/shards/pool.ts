@@ -75,9 +75,9 @@ export class ShardPool implements Partitions, PartitionOwner {
     return false;
   }
 
-  /** Whether a poll waits for memory that unsent replies hold. */
-  get isStarved(): boolean {
-    return this.#links.some((link) => link.isStarved);
+  /** Whether polls are short of memory that unsent replies hold. */
+  get isPressed(): boolean {
+    return this.#links.some((link) => link.isPressed);
   }
 
   open(spec: PartitionSpec): Partition {

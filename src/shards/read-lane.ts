@@ -20,8 +20,11 @@ interface Task {
   run(): void;
 }
 
+let pollCount = 0;
+
 /** A poll from its arrival to its answer. */
 export class Poll implements Wait {
+  readonly number = ++pollCount;
   readonly request: PollRequest;
   /** A write that the same client sent earlier, and must therefore see. */
   after: AppendRequest | undefined;
@@ -46,7 +49,7 @@ export class Poll implements Wait {
 
 /**
  * One partition's polls and offset commands, in order. The first may wait for the disk or for memory, and
- * then the others wait too; writes never do. A poll that waits for messages steps aside.
+ * then the others wait too; writes never do. A poll that waits for messages, or for its own client to read, steps aside.
  */
 export class ReadLane {
   readonly #shard: ShardContext;
@@ -107,6 +110,19 @@ export class ReadLane {
     this.#queue.push(poll);
   }
 
+  /** Puts a poll that stepped aside in front of those that its client sent later. */
+  #readmit(poll: Poll): void {
+    if (this.#isClosed) {
+      this.#fail(poll.call, partitionGone());
+      return;
+    }
+    const isLater = (job: Poll | Task, index: number) =>
+      index > 0 && job instanceof Poll && job.number > poll.number;
+    const index = this.#queue.findIndex(isLater);
+    this.#queue.splice(index < 0 ? this.#queue.length : index, 0, poll);
+    this.#run();
+  }
+
   #run(): void {
     if (this.#state !== 'idle') return;
     this.#state = 'running';
@@ -149,6 +165,12 @@ export class ReadLane {
     }
 
     const { limits, loop, readMemory } = this.#shard;
+    // The later parts of a fetch must not wait for its first, which is sent only with them.
+    if (request.mayExceed && readMemory.shares.isFull(request.clientId)) {
+      this.#reader.abandon();
+      readMemory.shares.whenRoom(request.clientId, () => this.#readmit(poll));
+      return true;
+    }
     const built = this.#reader.build(
       request,
       offset,
@@ -158,6 +180,7 @@ export class ReadLane {
     if (built === undefined) readMemory.pool.whenFreed(this.#resume);
     else if (built instanceof Promise) loop.track(built.then(this.#resume));
     else {
+      readMemory.shares.noteReply(request.clientId, built.slabAt, built.endAt - built.slabAt);
       if (request.autoCommit && built.count > 0) this.#commitAndAnswer(request, built);
       else this.#answer(request.call, built);
       return true;
@@ -186,9 +209,9 @@ export class ReadLane {
   /** Messages that could not be committed are not handed out, as the consumer would get them twice. */
   #commitAndAnswer({ call, consumerKey }: PollRequest, built: Built): void {
     const refuse = (error: unknown) => {
-      const { pool } = this.#shard.readMemory;
-      pool.release(built.slabAt);
-      if (built.lent) pool.release(built.lent.slabAt);
+      const { readMemory } = this.#shard;
+      readMemory.released(built.slabAt);
+      if (built.lent) readMemory.released(built.lent.slabAt);
       this.#fail(call, error);
     };
     try {

@@ -1,8 +1,9 @@
 import { Kernel } from '../kernel/kernel.js';
 import { RecordCache } from './cache.js';
+import { ClientShares } from './client-shares.js';
 import type { Window } from './messages.js';
 import { ReplyPool } from './reply-pool.js';
-import { type ShardSetup, shardMemoryLayout } from './setup.js';
+import { Hunger, type ShardSetup, shardMemoryLayout } from './setup.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
 
 /** A partition that nobody polls for one or two of these gives up its window and its place in the cache. */
@@ -18,6 +19,8 @@ export class ReadMemory {
   readonly kernel: Kernel;
   readonly pool: ReplyPool;
   readonly cache: RecordCache;
+  readonly shares: ClientShares;
+  readonly #hunger: Int32Array;
   /** Oldest first. */
   readonly #windows = new Map<Reader, Window>();
   readonly #activeReaders = new Set<Reader>();
@@ -26,10 +29,12 @@ export class ReadMemory {
   #windowBytes = 0;
   #writtenBytes = 0;
 
-  constructor({ memory, limits, starved }: ShardSetup, loop: ShardLoop) {
+  constructor({ memory, limits, hunger }: ShardSetup, loop: ShardLoop) {
     const { cacheAt, repliesAt } = shardMemoryLayout(limits);
     this.kernel = new Kernel(memory);
-    this.pool = new ReplyPool(repliesAt, limits.replyBytes, starved);
+    this.pool = new ReplyPool(repliesAt, limits.replyBytes);
+    this.shares = new ClientShares(this.pool);
+    this.#hunger = new Int32Array(hunger);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
     this.#generationBytes = limits.warmBytes / 2;
     this.#tidying = loop.chore(IDLE_MS, () => {
@@ -41,6 +46,20 @@ export class ReadMemory {
   /** What was written in this generation or the one before is taken to be in the page cache. */
   get writeGeneration(): number {
     return Math.floor(this.#writtenBytes / this.#generationBytes);
+  }
+
+  /** The acceptor has sent a reply, or is done with a window. */
+  released(slabAt: number): void {
+    this.pool.release(slabAt);
+    this.shares.noteReleased(slabAt);
+  }
+
+  /** Call it before looking at the ring for the last time; see `ShardLink.release`. */
+  endRound(): void {
+    this.pool.wakeWaiters();
+    const waiting = this.shares.waitingCount > 0 ? Hunger.waiting : Hunger.none;
+    const hunger = this.pool.isPressed ? Hunger.pressed : waiting;
+    if (this.#hunger[0] !== hunger) Atomics.store(this.#hunger, 0, hunger);
   }
 
   noteWritten(bytes: number): void {
@@ -61,7 +80,7 @@ export class ReadMemory {
     this.dropWindow(reader);
     this.#windows.set(reader, window);
     this.#windowBytes += window.endAt - window.slabAt;
-    this.trimWindows(this.pool.capacityBytes / 3);
+    this.trimWindows(this.pool.capacityBytes / 4);
   }
 
   dropWindow(reader: Reader): void {
@@ -84,6 +103,6 @@ export class ReadMemory {
 
   /** How far a reader in sequence should read ahead, so that every reader's window fits. */
   get readAheadBytes(): number {
-    return Math.min(256 * 1024, this.pool.capacityBytes / 4 / this.#activeReaders.size);
+    return Math.min(256 * 1024, this.pool.capacityBytes / 5 / this.#activeReaders.size);
   }
 }

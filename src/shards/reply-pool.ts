@@ -17,22 +17,23 @@ export class ReplyPool {
   readonly #overflow: Slabs;
   readonly #overflowAt: number;
   readonly #leases = new Map<number, Lease>();
-  readonly #starved: Int32Array;
   #waiters: (() => void)[] = [];
   #hasFreed = false;
 
-  constructor(startAt: number, capacityBytes: number, starved: SharedArrayBuffer) {
+  constructor(startAt: number, capacityBytes: number) {
     this.capacityBytes = capacityBytes;
     this.#slabs = new Slabs(startAt, capacityBytes);
     this.#overflowAt = startAt + capacityBytes;
     this.#overflow = new Slabs(this.#overflowAt, OVERFLOW_BYTES);
-    this.#starved = new Int32Array(starved);
   }
 
   /** How much one poll should ask for now. */
   get shareBytes(): number {
-    const isPressed = this.#slabs.usedBytes > this.capacityBytes / 2;
-    return isPressed ? SHARE_UNDER_PRESSURE_BYTES : this.capacityBytes / 4;
+    return this.isPressed ? SHARE_UNDER_PRESSURE_BYTES : this.capacityBytes / 4;
+  }
+
+  get isPressed(): boolean {
+    return this.#slabs.usedBytes > this.capacityBytes / 2 || this.#waiters.length > 0;
   }
 
   /**
@@ -65,10 +66,7 @@ export class ReplyPool {
 
   /** The caller must have released what it held, or it would be woken by its own release. */
   whenFreed(retry: () => void): void {
-    if (this.#waiters.push(retry) > 1) return;
-    this.#hasFreed = false;
-    // Tells the acceptor to wake us for each release, and to drop clients that do not read.
-    Atomics.store(this.#starved, 0, 1);
+    if (this.#waiters.push(retry) === 1) this.#hasFreed = false;
   }
 
   wakeWaiters(): void {
@@ -76,7 +74,6 @@ export class ReplyPool {
     const waiters = this.#waiters;
     this.#waiters = [];
     for (const retry of waiters) retry();
-    if (this.#waiters.length === 0) Atomics.store(this.#starved, 0, 0);
   }
 
   #leaseOf(slabAt: number): Lease {

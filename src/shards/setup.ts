@@ -30,9 +30,18 @@ export interface ShardSetup {
   readonly acceptorBell: SharedArrayBuffer;
   /** One `Figure` row for each partition handle. */
   readonly figures: SharedArrayBuffer;
-  /** One 32-bit cell, nonzero while a poll waits for reply memory. */
-  readonly starved: SharedArrayBuffer;
+  /** One 32-bit cell, which holds a `Hunger`. */
+  readonly hunger: SharedArrayBuffer;
 }
+
+/** How much a shard wants its reply memory back. */
+export const Hunger = {
+  none: 0,
+  /** A poll waits for a release, so each must wake the shard. */
+  waiting: 1,
+  /** As `waiting`, and clients that do not read should be dropped. */
+  pressed: 2,
+} as const;
 
 /** Written by the owning shard before it publishes the reply that they belong to. */
 export const Figure = { firstOffset: 0, nextOffset: 1, sizeBytes: 2, segmentCount: 3, rowLength: 4 } as const;

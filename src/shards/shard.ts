@@ -47,7 +47,7 @@ export class Shard implements LoopWork {
     }
     for (let index = 0; index < unwritten.length; index++) unwritten[index]?.write();
     unwritten.length = 0;
-    readMemory.pool.wakeWaiters();
+    readMemory.endRound();
     if (inbox.release()) responder.wakeAcceptor();
     responder.publish();
   }
@@ -63,7 +63,7 @@ export class Shard implements LoopWork {
       if (partition && poll.request.minCount > 0) context.waits.set(call, poll);
       partition?.poll(poll);
     } else if (kind === RequestKind.release) {
-      context.readMemory.pool.release(call);
+      context.readMemory.released(call);
     } else if (kind === RequestKind.control) {
       this.#control(call, this.#inbox.takeValue() as Control);
     } else {

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
 import { startTestBroker } from '../support/broker.js';
-import { join } from '../support/frames.js';
+import { Format, join, readMessages } from '../support/frames.js';
 import { FIRST_PARTITION, openConnection, openWithTopic, textsOf } from '../support/topic.js';
 import { RawClient } from './raw-client.js';
 
@@ -82,6 +82,25 @@ test('clients that never read their replies do not keep others from being served
   await reader.send(FIRST_PARTITION, ['fresh']);
   const polled = await reader.poll({ ...FIRST_PARTITION, from: { offset: 23 } }, { timeoutMs: 50_000 });
   expect(textsOf(polled)[0].trim()).toBe('23');
+});
+
+test('a client that reads late holds only its share meanwhile, and gets every reply in order', async () => {
+  const broker = await startTestBroker({ system: { memory_budget: '128 MiB' }, shards: { count: 1 } });
+  const reader = await openWithTopic(broker);
+  const texts = Array.from({ length: 40 }, (_, index) => `${index}`.padEnd(1 << 20));
+  for (const text of texts) await reader.send(FIRST_PARTITION, [text]);
+  const late = await RawClient.open(broker);
+  late.socket.write(join(texts.map((_, offset) => late.poll(offset, 1))));
+
+  // Under pressure a poll would be cut to one of these messages.
+  for (let round = 0; round < 5; round++) {
+    expect((await reader.poll({ ...FIRST_PARTITION, from: 'first', count: 4 })).count).toBe(4);
+  }
+  for (const text of texts) {
+    const [message] = readMessages(Format.batched, (await late.reply()).body.subarray(16));
+    expect(message.payload.toString().trim()).toBe(text.trim());
+  }
+  expect(warningsOf(broker)).toEqual([]);
 });
 
 test('clients that announce huge frames and stall do not keep others from sending', async () => {
