@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 import { CATALOG_DIRECTORY, ENTRIES_DIRECTORY, FORMAT_FILE, openDataDirectory } from '../data-directory.js';
 import type { Disk } from '../disk.js';
@@ -68,7 +68,9 @@ function numberedDirectories(disk: Disk, parent: string): string[] {
     .list(parent)
     .filter(({ name }) => /^\d+$/.test(name))
     .sort((left, right) => Number(left.name) - Number(right.name))
-    .map(({ name }) => join(parent, name));
+    .map(({ name }) => join(parent, name))
+    // Unlike the listing, this follows a link to another volume.
+    .filter((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory());
 }
 
 async function checkPartition(inspection: Inspection, directory: string): Promise<void> {
