@@ -14,10 +14,14 @@ async function storedDirectory() {
   const broker = await startTestBroker();
   const client = await connect(broker);
   await createTopic(client, 2);
-  for (const text of TEXTS) for (const partitionId of [0, 1]) await client.send({ ...TOPIC, partitionId }, [text]);
+  for (const text of TEXTS)
+    for (const partitionId of [0, 1]) await client.send({ ...TOPIC, partitionId }, [text]);
   await broker.close();
   const directory = partitionDirectory(broker.path, 0, 0, 0);
-  const segment = join(directory, fs.readdirSync(directory).find((name) => name.endsWith('.log')));
+  const segment = join(
+    directory,
+    fs.readdirSync(directory).find((name) => name.endsWith('.log')),
+  );
   return { path: broker.path, segment };
 }
 

@@ -20,7 +20,14 @@ async function smallVolume(context) {
     if (process.env.CI) throw new Error(reason);
     context.skip(reason);
   }
-  const holder = spawn('unshare', [...IN_OWN_NAMESPACE, 'sh', '-c', '"$@" && echo && exec cat', 'sh', ...mount]);
+  const holder = spawn('unshare', [
+    ...IN_OWN_NAMESPACE,
+    'sh',
+    '-c',
+    '"$@" && echo && exec cat',
+    'sh',
+    ...mount,
+  ]);
   onTestFinished(() => void holder.kill());
   await once(holder.stdout, 'data');
   return `/proc/${holder.pid}/root${directory}`;
@@ -41,7 +48,10 @@ async function sendUntilFull(client, offset) {
   for (let next = offset; ; next++) {
     const receipt = await client.send(PARTITION, [textAt(next)]).catch((error) => error);
     if (receipt instanceof Error) {
-      expect(receipt).toMatchObject({ code: 'cannotWriteToFile', message: expect.stringContaining('disk is full') });
+      expect(receipt).toMatchObject({
+        code: 'cannotWriteToFile',
+        message: expect.stringContaining('disk is full'),
+      });
       return next;
     }
     expect(receipt.firstOffset).toBe(next);

@@ -21,13 +21,20 @@ test("a broker's directory of format 1 opens whole", async () => {
   const broker = await startTestBroker({ system: { path: await soundCopyOf('broker') } });
   const client = await connect(broker);
   const first = { ...TOPIC, partitionId: 0 };
-  expect(await client.getStreams()).toMatchObject([{ id: 1, name: 'shop' }]);
+  expect(await client.getStreams()).toMatchObject([
+    { id: 1, name: 'shop' },
+    { id: 2, name: 'renamed' },
+  ]);
+  expect((await client.getTopic('renamed', 'events')).partitions).toHaveLength(2);
+  expect(await client.getGroups('renamed', 'events')).toMatchObject([{ name: 'mailers' }]);
   const { options, partitions } = await client.getTopic('shop', 'orders');
   expect(partitions).toHaveLength(4);
-  expect(JSON.stringify(options, (_, value) => (typeof value === 'bigint' ? `${value}` : value))).toMatch(/xxh32/);
+  expect(['durability', 'key_hash'].map((key) => options.get(key).value)).toEqual(['persisted', 'xxh32']);
 
   const messages = [...(await client.poll({ ...first, from: 'first' }))];
-  expect(messages.map(({ offset, id, payload, headers }) => [offset, id, `${payload}`.trim(), headers])).toEqual(
+  expect(
+    messages.map(({ offset, id, payload, headers }) => [offset, id, `${payload}`.trim(), headers]),
+  ).toEqual(
     range(4, 12).map((offset) => [offset, BigInt(offset + 1), `order ${offset}`, { city: 'Zürich' }]),
   );
   const byTime = await client.poll({ ...first, from: { timestamp: messages[5].timestamp }, count: 1 });

@@ -64,13 +64,15 @@ async function carryingOn(inspection: Inspection, file: string, check: Promise<v
 
 function numberedDirectories(disk: Disk, parent: string): string[] {
   if (disk.sizeOf(parent) === undefined) return [];
-  return disk
-    .list(parent)
-    .filter(({ name }) => /^\d+$/.test(name))
-    .sort((left, right) => Number(left.name) - Number(right.name))
-    .map(({ name }) => join(parent, name))
-    // Unlike the listing, this follows a link to another volume.
-    .filter((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory());
+  return (
+    disk
+      .list(parent)
+      .filter(({ name }) => /^\d+$/.test(name))
+      .sort((left, right) => Number(left.name) - Number(right.name))
+      .map(({ name }) => join(parent, name))
+      // Unlike the listing, this follows a link to another volume.
+      .filter((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory())
+  );
 }
 
 async function checkPartition(inspection: Inspection, directory: string): Promise<void> {
