@@ -1,9 +1,9 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { complete } from '../../dist/cli/complete.js';
-import { BIN, sharedBroker, skipTerminal } from './support.js';
+import { BIN, ROOT, sharedBroker, skipTerminal } from './support.js';
 
 const galgo = sharedBroker();
 
@@ -29,6 +29,12 @@ test('a script stops at its first failure, with its exit code', async () => {
   expect(await galgo.admin.getStream('unreached')).toBeUndefined();
 });
 
+test("the shell's login is not stored in a context", async () => {
+  await galgo.ok(`shell -u ${ROOT.username} -p ${ROOT.password}`, 'me\ncontext create plain\n');
+  const { contexts } = JSON.parse(readFileSync(join(galgo.directory, 'home', 'state.json'), 'utf8'));
+  expect(contexts).toEqual([{ name: 'plain' }]);
+});
+
 describe.skipIf(skipTerminal)('on a terminal', () => {
   test('the shell completes, asks before deleting, outlives Ctrl-C and keeps no password', async () => {
     const shell = galgo.onTerminal('shell');
@@ -42,6 +48,8 @@ describe.skipIf(skipTerminal)('on a terminal', () => {
     await enter('create pets', 'Created');
     await enter('user create ada hidden-1', 'Created');
     await enter('usr create bob hidden-2', 'unknown command');
+    await enter('login ada hidden-1', 'Give a duration');
+    await enter('message send pets dogs', 'standard input');
     await enter('me -u ada --password=hidden-1', 'Transport');
     await type('me -u ada\r', /password of ada/);
     await enter('hidden-1', 'Transport');
@@ -67,5 +75,16 @@ describe.skipIf(skipTerminal)('on a terminal', () => {
       'me -u ada',
       'stream create pets',
     ]);
+  });
+
+  test('Ctrl-C during a benchmark on its own broker leaves no data', async () => {
+    mkdirSync(join(galgo.directory, 'scratch'));
+    const bench = galgo.onTerminal(
+      'bench --directory scratch --duration 50s -P 1 -r 10KB pinned-producer -p 1',
+    );
+    await bench.until(/\d% writing/);
+    bench.child.stdin.write('\u0003');
+    expect(await bench.ended).toMatchObject({ code: 130, stdout: expect.stringContaining('Interrupted') });
+    expect(readdirSync(join(galgo.directory, 'scratch'))).toEqual([]);
   });
 });

@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { split } from 'shlex';
 import { decodeLines } from '../../core/config/text.js';
 import { complete } from '../complete.js';
-import { CliError, reportFailure } from '../failure.js';
+import { CliError, ExitCode, reportFailure } from '../failure.js';
 import { type GlobalOptions, optionsOf } from '../global-options.js';
 import { readHomeFile, writeHomeFile } from '../home.js';
 import { createProgram, runProgram } from '../program.js';
@@ -23,32 +23,44 @@ function holdsSecret(command: Command): boolean {
   return false;
 }
 
+function checkAllowed(command: Command): void {
+  if (OUTSIDE_ONLY.includes(command.name()))
+    throw new CliError('usage', `Run galgo ${command.name()} outside the shell.`);
+  if (command.name() === 'send' && command.args.length <= 2 && (command.opts().inputFile ?? '-') === '-') {
+    throw new CliError('usage', 'The shell itself reads standard input, so give messages or --input-file.');
+  }
+}
+
+/** Those of the shell's options that a command takes over. */
+function inheritedBy(command: Command, shellOptions: GlobalOptions): GlobalOptions {
+  const own = optionsOf<{ readonly serverAddress?: string }>(command);
+  const { username, password, token, tokenName, tcpServerAddress, context, ...general } = shellOptions;
+  // The shell's login is for the shell's broker, and is never stored in a context.
+  if (own.tcpServerAddress || own.serverAddress || own.context || command.parent?.name() === 'context')
+    return general;
+  if (!(own.username || own.token || own.tokenName)) return shellOptions;
+  return { ...general, tcpServerAddress, context };
+}
+
 /** Resolves to whether the line is known to hold no secret. Of a line that did not parse, nobody knows. */
-async function runLine(line: string, inherited: GlobalOptions): Promise<boolean> {
+async function runLine(line: string, shellOptions: GlobalOptions): Promise<boolean> {
   let isHarmless = false;
-  const program = createProgram();
-  program.hook('preAction', (_, command) => {
-    if (OUTSIDE_ONLY.includes(command.name()))
-      throw new CliError('usage', `Run galgo ${command.name()} outside the shell.`);
+  const program = createProgram().hook('preAction', (root, command) => {
+    checkAllowed(command);
     isHarmless = !holdsSecret(command);
     const own = optionsOf(command);
-    // The shell's login is for the shell's broker, and yields to one given on the line.
-    const isElsewhere = [own.username, own.token, own.tokenName, own.tcpServerAddress, own.context].some(
-      Boolean,
-    );
-    const { username, password, token, tokenName, ...rest } = inherited;
-    for (const [key, value] of Object.entries(isElsewhere ? rest : inherited)) {
-      if (!(key in own) && !(key === 'tcpServerAddress' && own.context))
-        program.setOptionValueWithSource(key, value, 'config');
+    for (const [key, value] of Object.entries(inheritedBy(command, shellOptions))) {
+      if (!(key in own)) root.setOptionValueWithSource(key, value, 'config');
     }
   });
+  process.exitCode = 0;
   try {
     const words = split(line);
     await runProgram(program, words[0] === 'galgo' ? words.slice(1) : words);
   } catch (error) {
     reportFailure(error);
   }
-  return isHarmless;
+  return isHarmless && Number(process.exitCode) !== ExitCode.usage;
 }
 
 async function completeLine(line: string): Promise<[string[], string]> {
@@ -82,8 +94,10 @@ const isCommand = (line: string) => line !== '' && !line.startsWith('#');
 
 async function converse(options: GlobalOptions): Promise<void> {
   const readHistory = () => (readHomeFile('history') ?? '').split('\n').filter(Boolean);
-  // Ctrl-C is for the command that is running.
-  process.on('SIGINT', () => {});
+  // A command that listens for Ctrl-C, such as tail, ends by itself. Any other can end only with the shell.
+  process.on('SIGINT', () => {
+    if (process.listenerCount('SIGINT') === 1) process.exit(ExitCode.interrupted);
+  });
   process.stderr.write('Type a command, help or exit. Tab completes.\n');
   for (;;) {
     const line = (await readLine(readHistory()))?.trim();
@@ -107,8 +121,12 @@ async function runScript(options: GlobalOptions): Promise<void> {
 }
 
 async function shell({ options, target }: Session): Promise<void> {
-  // A password that has to be asked for is asked for once.
-  const inherited = { ...options, ...(options.username !== undefined && (await target().credentials())) };
+  // A password is asked for once, and a change of context does not take it to another broker.
+  const hasLogin = (options.username ?? options.token) !== undefined;
+  const inherited = {
+    ...options,
+    ...(hasLogin && { tcpServerAddress: target().name, ...(await target().credentials()) }),
+  };
   await (process.stdin.isTTY ? converse(inherited) : runScript(inherited));
 }
 
