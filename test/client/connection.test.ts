@@ -30,7 +30,7 @@ test.each([
 });
 
 test('a wrong password is a typed refusal', async () => {
-  await expect(connect({ ...broker.login, password: 'wrong' })).rejects.toMatchObject({
+  await expect(connect({ ...broker.login, username: 'iggy', password: 'wrong' })).rejects.toMatchObject({
     name: 'BrokerError',
     code: 'invalidCredentials',
   });
@@ -72,7 +72,7 @@ test('streams, topics, groups, users and tokens are created, changed, listed and
   await client.changePassword('ann', 'first', 'second');
   const ann = await broker.client({ username: 'ann', password: 'second' });
   const token = await ann.createToken('job');
-  const job = await broker.client({ username: undefined, password: undefined, token });
+  const job = await broker.client({ token });
   expect((await job.getMe()).userId).toBe(user.id);
   await expect(job.getUsers()).rejects.toMatchObject({ code: 'unauthorized' });
 });

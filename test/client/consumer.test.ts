@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { codecs } from '../../dist/client/index.js';
+import { Connection, codecs } from '../../dist/client/index.js';
 import { range, sharedBroker, take } from './setup.js';
 
 const broker = sharedBroker();
@@ -192,4 +192,26 @@ test("a rebalance callback's error ends the loop", async () => {
   const { open } = await filledTopic(1);
   const consumer = await open({ group: 'g', onAssigned: () => Promise.reject(new Error('Mine.')) });
   await expect(take(consumer, 1)).rejects.toThrow('Mine.');
+});
+
+test('a slow member fetches so little that its partitions can move in time', async () => {
+  const { client, open } = await filledTopic(100);
+  const fetch = vi.spyOn(Connection.prototype, 'fetch');
+  const values = (await open({ group: 'g' })).values();
+  await values.next();
+  await client.ping();
+  expect(new Set(fetch.mock.calls.map(([request]) => request.count))).toEqual(new Set([1]));
+  fetch.mockRestore();
+});
+
+test('a consumer behind a purge gets what follows, with one fetch that waits', async () => {
+  const { client, target, fill, open } = await filledTopic(5);
+  await client.purgeTopic(target.stream, target.topic);
+  const fetch = vi.spyOn(Connection.prototype, 'fetch');
+  const taken = Promise.all([take(await open({ from: 'first' }), 1), take(await open({ from: 'new' }), 1)]);
+  for (const _ of range(20)) await client.ping();
+  await fill([5]);
+  expect(await taken).toEqual([[5], [5]]);
+  expect(fetch.mock.calls.length).toBeLessThanOrEqual(4);
+  fetch.mockRestore();
 });

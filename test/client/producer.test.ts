@@ -1,5 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { codecs } from '../../dist/client/index.js';
+import { codecs, connect } from '../../dist/client/index.js';
+import { startTestBroker } from '../support/broker.js';
 import { range, sharedBroker } from './setup.js';
 
 const broker = sharedBroker();
@@ -144,4 +145,13 @@ test('a user who may only send can use a producer', async () => {
   const sender = await broker.client({ username: 'sender', password: 'secret' });
   expect((await (await sender.producer(target)).send('x')).offset).toBe(0);
   await expect(sender.publisher('/new/topic')).rejects.toMatchObject({ code: 'unauthorized' });
+});
+
+test("a message above the broker's frame limit is refused, not retried", async () => {
+  const small = await startTestBroker({ limits: { max_frame_size: '64 KiB' }, shards: { count: 1 } });
+  const client = await connect(small.url);
+  const publisher = await client.publisher('/a/b');
+  await expect(publisher.send(Buffer.alloc(1_000_000))).rejects.toThrow(/65536|64 KiB/);
+  expect((await publisher.send('small')).offset).toBe(0);
+  await client.close();
 });

@@ -56,6 +56,8 @@ test.each(['gzip', 'brotli', ...(zlib.zstdCompressSync ? ['zstd'] : [])])(
       'a'.repeat(10_000),
       'tiny',
     ]);
+    const { value: first } = await (await client.consumer(target))[Symbol.asyncIterator]().next();
+    expect(first.headers).toEqual({ own: 1 });
     await expect(take(await client.consumer({ ...target, maxExpandedBytes: 9999 }), 1)).rejects.toThrow(
       'maxExpandedBytes',
     );

@@ -44,10 +44,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
 
   /** Leaving the loop closes the consumer. `break` looks like `throw`, so the message in hand is not committed. */
   [Symbol.asyncIterator](): AsyncIterableIterator<Message<T>> {
-    return this.#iterate(
-      () => this.#nextMessage(),
-      (message) => message,
-    );
+    return this.#byMessage((message) => message);
   }
 
   /** Each batch is of one partition, and not empty. */
@@ -59,10 +56,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
   }
 
   values(): AsyncIterableIterator<T> {
-    return this.#iterate(
-      () => this.#nextMessage(),
-      (message) => message.value,
-    );
+    return this.#byMessage((message) => message.value);
   }
 
   /** Of values. A message counts as handled once the stream has taken it. */
@@ -139,6 +133,12 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
       this.#feed.committer.stop();
       await this.#onClosed();
     }
+  }
+
+  #byMessage<Item>(toItem: (message: Message<T>) => Item): AsyncIterableIterator<Item> {
+    const iterator = this.#iterate(() => this.#nextMessage(), toItem);
+    this.#feed.startPacing();
+    return iterator;
   }
 
   /** By hand, since a generator costs several promises a message and cannot be ended while it waits. */

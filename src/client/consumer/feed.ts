@@ -15,7 +15,7 @@ const GROUP_SYNC_MS = 250;
 const LONE_SYNC_MS = 5000;
 const RETRY_MS = 25;
 const MAX_FETCH_PARTITIONS = 1000;
-const FIRST_FETCH_COUNT = 64;
+const MAX_GROWTH = 8;
 /** A partition cannot move until what was fetched is handled, so a fetch is sized to take about this long. */
 const TARGET_HANDLING_MS = 500;
 
@@ -35,6 +35,7 @@ export class Feed {
   readonly #syncMs: number;
   #syncAtMs = 0;
   #fetchCount: number;
+  #isPaced = false;
   #brokerHasMore = false;
   #turn = 0;
 
@@ -42,7 +43,7 @@ export class Feed {
     this.#link = link;
     this.#settings = settings;
     this.#syncMs = settings.target.group === undefined ? LONE_SYNC_MS : GROUP_SYNC_MS;
-    this.#fetchCount = Math.min(FIRST_FETCH_COUNT, settings.batchCount);
+    this.#fetchCount = settings.batchCount;
     this.committer = new Committer(link, settings, this.backlog, (error) => this.#fail(error));
     this.assignment = new Assignment(link, settings, this.backlog, this.committer, this.signal);
     setMaxListeners(0, this.signal);
@@ -132,10 +133,17 @@ export class Feed {
     return reading.slice(first, first + MAX_FETCH_PARTITIONS);
   }
 
+  /** For a member that handles messages one by one. A batch's cost may not shrink with its size. */
+  startPacing(): void {
+    this.#isPaced = this.#settings.target.group !== undefined;
+    if (this.#isPaced) this.#fetchCount = 1;
+  }
+
   /** The reader took `tookMs` over `count` messages. */
   paced(count: number, tookMs: number): void {
+    if (!this.#isPaced) return;
     const fitting = Math.ceil((count * TARGET_HANDLING_MS) / Math.max(tookMs, 0.001));
-    this.#fetchCount = Math.min(fitting, this.#fetchCount * 4, this.#settings.batchCount);
+    this.#fetchCount = Math.min(fitting, this.#fetchCount * MAX_GROWTH, this.#settings.batchCount);
   }
 
   #accept({ polled, failed }: Fetched): void {

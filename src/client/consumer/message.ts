@@ -2,7 +2,7 @@ import { ClientError } from '../errors.js';
 import type { Decoder } from '../messages/codecs.js';
 import type { MessageCursor } from '../messages/cursor.js';
 import { type Cipher, COMPRESSION_HEADER, expand } from '../messages/envelope.js';
-import { decodeTypedHeaders, type TypedHeader } from '../messages/headers.js';
+import { decodeTypedHeaders, type Headers, type TypedHeader } from '../messages/headers.js';
 import { PolledMessage } from '../messages/polled-message.js';
 
 interface Decoding<T> {
@@ -34,12 +34,18 @@ export class Message<T = Buffer> extends PolledMessage {
       : super.typedHeaders;
   }
 
+  /** Those that describe `value`, so that the two can be sent on together. */
+  override get headers(): Headers {
+    const { [COMPRESSION_HEADER]: _, ...headers } = super.headers;
+    return headers;
+  }
+
   #decode(): T {
     const { codec, cipher, maxExpandedBytes } = this.#decoding;
     try {
       let payload = cipher ? cipher.decrypt(this.payload) : this.payload;
       if (this.hasHeaders && (cipher || this.headerBytes.includes(COMPRESSION_HEADER))) {
-        const compression = this.headers[COMPRESSION_HEADER];
+        const compression = super.headers[COMPRESSION_HEADER];
         if (compression !== undefined) payload = expand(compression, payload, maxExpandedBytes);
       }
       return codec.decode(payload);

@@ -52,6 +52,7 @@ export class Delivery {
 }
 
 interface Queued {
+  readonly number: number;
   readonly batch: Batch;
   readonly delivery: Delivery;
   readonly deadlineMs: number;
@@ -75,6 +76,7 @@ export class Lane {
   #connection: Connection | undefined;
   #producerId: bigint | undefined;
   #nextSequence = 0;
+  #pushedCount = 0;
   #inFlightCount = 0;
   #failuresInARow = 0;
   /** After a failure nothing is sent until every answer is in, so that the retry starts with the oldest. */
@@ -92,7 +94,15 @@ export class Lane {
   push(builder: BatchBuilder, delivery: Delivery): void {
     const batch = builder.seal({ idempotence: this.#stampFor(builder.count) });
     const deadlineMs = performance.now() + this.#owner.deliveryTimeoutMs;
-    this.#queue.push({ batch, delivery, deadlineMs, mayBeStored: false, isSent: false, failure: undefined });
+    this.#queue.push({
+      number: this.#pushedCount++,
+      batch,
+      delivery,
+      deadlineMs,
+      mayBeStored: false,
+      isSent: false,
+      failure: undefined,
+    });
     this.#sendDue();
   }
 
@@ -111,7 +121,10 @@ export class Lane {
       if (this.#inFlightCount === 0) void this.#resume();
       return;
     }
-    for (const queued of this.#queue.slice(0, MAX_IN_FLIGHT)) {
+    // Counted from the oldest unanswered batch, whatever the order of the replies.
+    const endNumber = (this.#queue[0] as Queued).number + MAX_IN_FLIGHT;
+    for (const queued of this.#queue) {
+      if (queued.number >= endNumber) return;
       if (!queued.isSent) void this.#send(connection, queued);
     }
   }
