@@ -46,6 +46,7 @@ export const EvictionHeader = {
   clientAt: 128, // u128
   maxVersionAt: 144, // u32
   minVersionAt: 148, // u32
+  statusAt: 216, // u32, for Galgo's client alone
   reasonAt: 255, // u8
 } as const;
 

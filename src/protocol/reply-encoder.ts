@@ -234,6 +234,7 @@ export function eviction(client: WireRequest, error: BrokerError): Uint8Array {
     chunkView.setUint32(at + EvictionHeader.maxVersionAt, ProtocolVersion.preRelease, true);
     chunkView.setUint32(at + EvictionHeader.minVersionAt, ProtocolVersion.oldest, true);
   }
+  if (client.dialect.native) chunkView.setUint32(at + EvictionHeader.statusAt, error.status, true);
   chunkView.setUint8(at + EvictionHeader.reasonAt, REASONS[error.code] ?? EvictionReason.invalidCommand);
   const frame = claimedFrom(at);
   frame.set(text, Header.sizeBytes);

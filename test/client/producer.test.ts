@@ -151,7 +151,9 @@ test("a message above the broker's frame limit is refused, not retried", async (
   const small = await startTestBroker({ limits: { max_frame_size: '64 KiB' }, shards: { count: 1 } });
   const client = await connect(small.url);
   const publisher = await client.publisher('/a/b');
-  await expect(publisher.send(Buffer.alloc(1_000_000))).rejects.toThrow(/65536|64 KiB/);
+  for (const bytes of [70_000, 1_000_000, 30_000_000]) {
+    await expect(publisher.send(Buffer.alloc(bytes))).rejects.toMatchObject({ code: 'tooBigMessagePayload' });
+  }
   expect((await publisher.send('small')).offset).toBe(0);
   await client.close();
 });

@@ -26,8 +26,8 @@ export class Outbox {
     this.#drained = drained;
   }
 
-  /** If it throws, nothing of the call was queued. */
-  add(call: Call<unknown>, number: number): void {
+  /** Returns the frame's size. If it throws, nothing of the call was queued. */
+  add(call: Call<unknown>, number: number): number {
     const writer = this.#writer;
     const at = writer.zeros(Header.sizeBytes);
     try {
@@ -48,6 +48,7 @@ export class Outbox {
     if (this.#unflushedBytes === 0) process.nextTick(this.#flush);
     this.#unflushedBytes += frameBytes;
     this.queuedBytes += frameBytes;
+    return frameBytes;
   }
 
   #writeHeader(at: number, call: Call<unknown>, number: number, frameBytes: number): void {

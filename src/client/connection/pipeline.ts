@@ -25,6 +25,8 @@ interface Pending {
   /** These timers are all that keeps the process alive: an idle connection lets it exit. */
   readonly timer: NodeJS.Timeout;
   unlisten: (() => void) | undefined;
+  /** Zero until it is sent. */
+  frameBytes: number;
 }
 
 /** The calls in flight on one transport, matched to their replies by number. */
@@ -89,6 +91,7 @@ export class Pipeline {
         reject,
         timer,
         unlisten: undefined,
+        frameBytes: 0,
       };
       this.#pending.set(pending.number, pending);
       if (signal || call.stopWaiting) this.#listen(pending, signal);
@@ -126,7 +129,7 @@ export class Pipeline {
 
   #send(pending: Pending): void {
     try {
-      this.#outbox.add(pending.call, pending.number);
+      pending.frameBytes = this.#outbox.add(pending.call, pending.number);
       if (pending.call.stopWaiting?.aborted) this.#cancel(pending);
     } catch (error) {
       this.#forget(pending);
@@ -175,7 +178,7 @@ export class Pipeline {
     const reader = frame.reader;
     const headerAt = reader.skip(Header.sizeBytes);
     if (reader.view.getUint8(headerAt + Header.typeAt) === FrameType.eviction) {
-      this.close(this.#lost(readEviction(reader, headerAt)));
+      this.#evicted(readEviction(reader, headerAt));
       return;
     }
     const pending = this.#pending.get(getU64(reader.view, headerAt + ReplyHeader.numberAt));
@@ -185,6 +188,16 @@ export class Pipeline {
     if (refusal) pending.reject(refusal);
     else pending.resolve(pending.call.read(frame) as never);
     this.#forget(pending);
+  }
+
+  #evicted(error: BrokerError): void {
+    if (error.code === 'tooBigMessagePayload' && this.#pending.size > 0) {
+      // The broker names no request, but the largest is surely over its limit, and must not be sent again.
+      const largest = [...this.#pending.values()].reduce((a, b) => (b.frameBytes > a.frameBytes ? b : a));
+      this.#forget(largest);
+      largest.reject(error);
+    }
+    this.close(this.#lost(error));
   }
 
   get #address(): string {

@@ -24,6 +24,8 @@ export function readRefusal(reader: Reader, headerAt: number): BrokerError | und
 }
 
 export function readEviction(reader: Reader, headerAt: number): BrokerError {
+  const status = reader.view.getUint32(headerAt + EvictionHeader.statusAt, true);
+  if (status !== 0) return errorOfStatus(status, restAsText(reader));
   const reason = reader.view.getUint8(headerAt + EvictionHeader.reasonAt);
   const code = Object.entries(EvictionReason).find(([, known]) => known === reason)?.[0] ?? 'invalidCommand';
   return new BrokerError(code as StatusName, restAsText(reader) || `The broker ended the session (${code}).`);
