@@ -41,6 +41,7 @@ export class RequestDecoder {
   /** The highest catalog commit that the client has said it knows of. */
   clientCommit = 0;
   #classicCount = 0;
+  #hasRegistered = false;
 
   constructor(classicDialect: Dialect) {
     this.dialect = classicDialect;
@@ -75,6 +76,10 @@ export class RequestDecoder {
           ? error
           : new BrokerError('internal', 'Decoding failed.', { cause: error });
       request.fatal ||= request.error.code === 'incompatibleProtocolVersion';
+      // Until it registers a client's release is unknown, so its command may well exist.
+      if (!isClassic(this.dialect) && !this.#hasRegistered && !request.fatal) {
+        request.error = new BrokerError('unauthenticated', 'Log in first.');
+      }
     }
     request.dialect = this.dialect;
     return request;
@@ -141,6 +146,7 @@ export class RequestDecoder {
     const command = readCredentials(reader, this.dialect);
     reader.expectEnd();
     request.fatal = false;
+    this.#hasRegistered = true;
     return command;
   }
 

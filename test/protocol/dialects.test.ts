@@ -80,3 +80,8 @@ test.each([
 ])('first bytes that are %s are named as such', (words, bytes) => {
   expect(() => newWire().frameBytes(bytes, 0, bytes.length)).toThrow(words);
 });
+
+test('before registering, a command of a later release is unauthenticated rather than unknown', () => {
+  const codes = ['fetch', 'updateTopic', 'flush'].map((kind) => ask(newWire(), 'galgo', kind).error.code);
+  expect(codes).toEqual(Array(3).fill('unauthenticated'));
+});

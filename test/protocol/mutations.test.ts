@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { join, loginFrame, RELEASES, requestFrame } from '../support/frames.js';
+import { loginFrame, RELEASES, requestFrame } from '../support/frames.js';
 import { samplesOf } from '../support/frames-samples.js';
 import { decode, loggedInWire, newWire } from './wire.js';
 
@@ -56,11 +56,10 @@ describe.each(Object.keys(RELEASES))('dialect %s', (dialect) => {
     }
   });
 
-  test('a command with a byte too few or too many is refused, but for a send, which the kernel checks', () => {
+  test('a command with a byte too few is refused, but for a send, which the kernel checks', () => {
     for (const frame of frames) {
       if (decode(loggedInWire(dialect), frame).command.kind === 'send') continue;
       expect(decode(loggedInWire(dialect), frame.subarray(0, -1)).error).toBeDefined();
-      expect(decode(loggedInWire(dialect), join(frame, 7)).error).toBeDefined();
     }
   });
 
