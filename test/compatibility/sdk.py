@@ -5,6 +5,7 @@ Usage: sdk.py PORT STEPS. Prints a JSON list with the result of each step.
 
 import asyncio
 import json
+import os
 import sys
 from datetime import timedelta
 
@@ -61,7 +62,8 @@ async def consume(client, group, count):
         "t",
         batch_length=count,
         auto_commit=iggy.AutoCommit.Disabled(),
-        poll_interval=timedelta(milliseconds=1),
+        # A second poll, left half done by the shutdown, would keep the commit off the connection.
+        poll_interval=timedelta(seconds=10),
     )
     if not isinstance(consumer, iggy.IggyConsumer):
         consumer = await consumer
@@ -82,7 +84,9 @@ async def main(port, steps):
     client = iggy.IggyClient(f"127.0.0.1:{port}")
     await client.connect()
     await client.login_user("iggy", "iggy")
-    print(json.dumps([await globals()[name](client, *arguments) for name, *arguments in steps]))
+    print(json.dumps([await globals()[name](client, *arguments) for name, *arguments in steps]), flush=True)
+    # The SDK's threads sometimes abort an interpreter that is shutting down.
+    os._exit(0)
 
 
 asyncio.run(main(sys.argv[1], json.loads(sys.argv[2])))
