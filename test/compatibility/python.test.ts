@@ -12,6 +12,15 @@ async function runSdk(version, broker, ...steps) {
   return JSON.parse(await python.run(SCRIPT, String(broker.port), JSON.stringify(steps)));
 }
 
+async function storedIn(client) {
+  return [...(await client.poll(at(0)))].map(({ offset, payload, id, timestamp }) => ({
+    offset,
+    text: payload.toString(),
+    id: String(id),
+    timestamp,
+  }));
+}
+
 describe.skipIf(skipPython)("Iggy's Python SDK", { timeout: 180_000 }, () => {
   test('0.9.0 finds every message and offset after kill -9 and a change of shard count', async () => {
     const broker = await runningBroker({ asProcess: true, settings: { shards: { count: 1 } } });
@@ -58,17 +67,13 @@ describe.skipIf(skipPython)("Iggy's Python SDK", { timeout: 180_000 }, () => {
   });
 
   test('0.6.0 to 0.9.0 share one topic on one port, each reading what the others wrote', async () => {
-    const { broker, root } = await withTopic();
+    // Go's SDK for Iggy 0.8 logs in with the same bytes as 0.6.0, which here reads before it has sent.
+    const { broker, root } = await withTopic({ settings: { tcp: { classic_dialect: '0.6' } } });
     await root.send(at(0), [{ payload: 'galgo', headers: { origin: 'galgo', attempt: 1 } }]);
     await Promise.all(
       VERSIONS.map((version) => runSdk(version, broker, ['send', 0, [version, `ñ ${version}`]])),
     );
-    const stored = [...(await root.poll(at(0)))].map(({ offset, payload, id, timestamp }) => ({
-      offset,
-      text: payload.toString(),
-      id: String(id),
-      timestamp,
-    }));
+    const stored = await storedIn(root);
     const sent = ['galgo', ...VERSIONS, ...VERSIONS.map((version) => `ñ ${version}`)];
     expect(stored.map(({ text }) => text).sort()).toEqual(sent.sort());
     expect(new Set(stored.map(({ id }) => id)).size).toBe(sent.length);
@@ -79,5 +84,13 @@ describe.skipIf(skipPython)("Iggy's Python SDK", { timeout: 180_000 }, () => {
       expect(all, version).toEqual(stored);
       expect(consumed, version).toEqual(stored.slice(2 * turn, 2 * turn + 2));
     }
+  });
+
+  test('0.6.0 needs no setting once it has sent', async () => {
+    const { broker, root } = await withTopic();
+    await root.send(at(0), ['galgo']);
+    const [, all] = await runSdk('0.6.0', broker, ['send', 0, ['0.6.0']], ['poll', 0, ['First'], 100]);
+    expect(letters(all)).toBe('galgo0.6.0');
+    expect(all).toEqual(await storedIn(root));
   });
 });
