@@ -84,18 +84,11 @@ async function withNobody() {
 
 test('a stranger is refused every command in the table but ping and login', async () => {
   const { broker } = await withTopic();
-  const stranger = await broker.connect({});
-  const refusals = new Set(Object.values(await outcomes(GUARDED, (kind) => callOf(kind)(stranger))));
-  // Until a login names the dialect, the commands that only Iggy 0.10 has are unknown.
-  expect(['unauthenticated', 'invalidCommand', 'featureUnavailable']).toEqual(
-    expect.arrayContaining([...refusals]),
-  );
-
   const loggedOut = await broker.connect();
   await loggedOut.logout();
-  expect(await outcomes(GUARDED, (kind) => callOf(kind)(loggedOut))).toEqual(
-    each(GUARDED, 'unauthenticated'),
-  );
+  for (const client of [await broker.connect({}), loggedOut]) {
+    expect(await outcomes(GUARDED, (kind) => callOf(kind)(client))).toEqual(each(GUARDED, 'unauthenticated'));
+  }
 });
 
 test('a user without rights is refused every command that is not about itself', async () => {
