@@ -3,6 +3,7 @@ import { diskError, LogError } from './errors.js';
 import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles } from './partition-files.js';
+import { Serial } from './serial.js';
 
 /** A journal entry. Deletions end before `offsetAt`, and `clear` before `keyAt`. */
 const OffsetEntry = {
@@ -31,6 +32,7 @@ export class OffsetStore {
   readonly #files: PartitionFiles;
   readonly #path: string;
   readonly #journal: Journal;
+  readonly #pathSyncs = new Serial();
   readonly #offsets = new Map<number, number>();
   /** Changes that hold in memory although the disk refused them. They go before any other. */
   #owed: Uint8Array[] = [];
@@ -119,14 +121,17 @@ export class OffsetStore {
     this.#writeOwed();
     await this.#journal.sync();
     if (this.#journal.sizeBytes === 0) return;
-    await this.#files.syncPath().catch((error) => {
-      throw diskError(error, 'sync the path to', this.#path);
-    });
+    await this.#pathSyncs
+      .run(() => this.#files.syncPath())
+      .catch((error) => {
+        throw diskError(error, 'sync the path to', this.#path);
+      });
   }
 
-  /** It starts no sync. */
-  close(): Promise<void> {
-    return this.#journal.close();
+  /** Waits for syncs that were asked for, and starts none. */
+  async close(): Promise<void> {
+    await this.#journal.close();
+    await this.#pathSyncs.drain();
   }
 
   #append(entry: Uint8Array): void {

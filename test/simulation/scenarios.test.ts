@@ -97,6 +97,18 @@ test('a deletion that is killed, taken up again and cut leaves no gap', async ()
   }
 });
 
+test('a partition is not removed from under a sync of its offsets', async () => {
+  for (let seed = 0; seed < 200; seed++) {
+    const machine = new Machine(seed);
+    const { rig } = machine;
+    rig.directory = '/streams/0/topics/0/partitions/0';
+    await machine.start();
+    rig.offsets.set(1, 0);
+    const work = [rig.offsets.sync(), rig.partition.destroy().then(() => machine.disk.remove('/streams/0'))];
+    await expect(machine.run(Promise.all(work)), `seed ${seed}`).resolves.toHaveLength(2);
+  }
+});
+
 test('a sync that fails once is never taken for done, and a restart really syncs what it covered', async () => {
   for (let seed = 0; seed < 10; seed++) {
     const machine = await new Machine(seed).start();
