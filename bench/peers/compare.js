@@ -4,7 +4,7 @@ import { delimiter, join, resolve } from 'node:path';
 import { InvalidArgumentError, program } from 'commander';
 import { CONTENDERS, GALGO_PATH } from './contenders.js';
 import { runLap } from './lap.js';
-import { LOADS } from './loads.js';
+import { LOADS, MIN_BATCHES } from './loads.js';
 import { namesIn, numberFrom } from './options.js';
 import { interrupted } from './processes.js';
 import { round, summariseLaps, toMarkdown } from './summary.js';
@@ -93,7 +93,10 @@ function orderOfLap(names, lap) {
 }
 
 for (const loadName of options.loads) {
-  const load = { ...LOADS[loadName], batches: Math.ceil(LOADS[loadName].batches * options.scale) };
+  const load = {
+    ...LOADS[loadName],
+    batches: Math.max(MIN_BATCHES, Math.ceil(LOADS[loadName].batches * options.scale)),
+  };
   const names = chosen.filter(
     (name) => CONTENDERS[name].runs?.(load, paths[CONTENDERS[name].server]) ?? true,
   );

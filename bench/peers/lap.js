@@ -1,7 +1,7 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageCount } from './loads.js';
+import { MIN_BATCHES, messageCount } from './loads.js';
 import { freePort, startServer } from './processes.js';
 import { summarisePass } from './summary.js';
 
@@ -28,7 +28,7 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
     server = await startServer(contender.launch(paths[contender.server], load, place), place);
     await pass('write', load, settleMs);
     // Logging in costs a password hash for each client, which is no part of a message's cost.
-    const setup = await pass('write', { ...load, batches: 1 }, 0);
+    const setup = await pass('write', { ...load, batches: MIN_BATCHES }, 0);
     const figures = {};
     for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
       const measured = await pass(direction, load, direction === 'write' ? settleMs : 0);

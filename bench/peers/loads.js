@@ -8,6 +8,9 @@ export const LOADS = {
   persisted: { clients: 16, batchMessages: 10, messageBytes: 1000, batches: 400, persisted: true },
 };
 
+/** iggy-bench cannot report on fewer. */
+export const MIN_BATCHES = 2;
+
 export function messageCount(load) {
   return load.clients * load.batches * load.batchMessages;
 }
