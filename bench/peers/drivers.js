@@ -1,6 +1,6 @@
 /**
  * Each driver makes one pass, 'write' or 'read', with a broker's own load tool. It returns what each
- * client did: `{ messages, seconds, p99Ms }`.
+ * client did: `{ messages, seconds, p99Ms }`, and `startMs` if the tool tells it.
  */
 import { mkdtempSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -16,6 +16,9 @@ function readCsv(text) {
   return rows.map((row) => Object.fromEntries(names.map((name, column) => [name, Number(row[column])])));
 }
 
+/** Each client starts its own clock when it has logged in, and logs this line. */
+const CLIENT_START = /(\d{4}-[\d-]+T[\d:.]+Z).* #(\d+) → (?:sending|polling in) \d+ messages per batch/g;
+
 export async function driveIggyBench(tool, direction, load, { directory, port }) {
   const output = mkdtempSync(join(directory, 'report-'));
   const [scenario, actors] =
@@ -27,12 +30,16 @@ export async function driveIggyBench(tool, direction, load, { directory, port })
     [scenario, actors, load.clients, '--streams', load.clients],
     ['tcp', '--server-address', `${HOST}:${port}`, '--nodelay', 'output', '--output-dir', output],
   ];
-  await runTool(tool, args.flat(), { cwd: directory });
+  const log = await runTool(tool, args.flat(), { cwd: directory });
+  const startsMs = new Map(
+    [...log.matchAll(CLIENT_START)].map(([, time, id]) => [Number(id), Date.parse(time)]),
+  );
   const report = JSON.parse(readFileSync(join(output, readdirSync(output)[0], 'report.json'), 'utf8'));
   return report.individual_metrics.map(({ summary }) => ({
     messages: summary.total_messages,
     seconds: summary.total_time_secs,
     p99Ms: summary.p99_latency_ms,
+    startMs: startsMs.get(summary.actor_id),
   }));
 }
 

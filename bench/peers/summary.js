@@ -1,4 +1,5 @@
-const FIGURES = ['messagesPerSecond', 'cpuMicrosPerMessage', 'p99Ms', 'toolMicrosPerMessage'];
+const COMPARED = ['messagesPerSecond', 'cpuMicrosPerMessage', 'p99Ms'];
+const FIGURES = [...COMPARED, 'wallMessagesPerSecond', 'toolMicrosPerMessage'];
 /** A thread that took less of the server's CPU than this is not listed. */
 const MIN_THREAD_SHARE = 0.05;
 
@@ -16,6 +17,11 @@ export function summarisePass(
   const serverSeconds = cpuSeconds - setup.cpuSeconds;
   return {
     messagesPerSecond: messages / Math.max(...clients.map((client) => client.seconds)),
+    // From the first start to the last end. It is the lower of the two if slow logins stagger the clients.
+    wallMessagesPerSecond:
+      (messages * 1000) /
+      (Math.max(...clients.map(({ startMs, seconds }) => startMs + seconds * 1000)) -
+        Math.min(...clients.map(({ startMs }) => startMs))),
     cpuMicrosPerMessage: microsPerMessage(serverSeconds),
     // In the order in which they started.
     threadMicrosPerMessage: [...threadCpuSeconds]
@@ -82,7 +88,7 @@ export function toMarkdown(rows, baselineName) {
       (other) =>
         other.contender === baselineName && other.load === row.load && other.direction === row.direction,
     );
-    const figures = FIGURES.slice(0, -1).flatMap((name) => [
+    const figures = COMPARED.flatMap((name) => [
       ranged(row[name]),
       row === baseline ? '' : round(row[name].median / baseline?.[name].median),
     ]);
@@ -91,6 +97,7 @@ export function toMarkdown(rows, baselineName) {
       row.contender,
       String(row.laps),
       ...figures,
+      round(row.wallMessagesPerSecond.median),
       round(row.toolMicrosPerMessage.median),
       row.threadMicrosPerMessage.map(round).join(' + '),
     ];
@@ -105,6 +112,7 @@ export function toMarkdown(rows, baselineName) {
     '×',
     'p99 ms',
     '×',
+    'Messages/s by wall time',
     'Client µs',
     'Server µs by thread',
   ];

@@ -55,7 +55,12 @@ test('the fewest shards that come near the best rate are recommended', () => {
 });
 
 test("a peer's rate is over its slowest client's time, and its CPU leaves out logging in", () => {
-  const clients = [1, 4].map((seconds) => ({ messages: 1000, seconds, p99Ms: 1 }));
+  const clients = [1, 4].map((seconds) => ({
+    messages: 1000,
+    seconds,
+    p99Ms: 1,
+    startMs: seconds === 1 ? 0 : 1000,
+  }));
   const pass = (cpuSeconds) => ({
     clients,
     cpuSeconds,
@@ -64,6 +69,7 @@ test("a peer's rate is over its slowest client's time, and its CPU leaves out lo
   });
   expect(summarisePass(pass(3), pass(1), 2000)).toMatchObject({
     messagesPerSecond: 500,
+    wallMessagesPerSecond: 400,
     cpuMicrosPerMessage: 1000,
     threadMicrosPerMessage: [1000],
   });
