@@ -3,10 +3,12 @@ import { type ConnectionOptions, type ReconnectOptions, settingsFrom } from './c
 import { Consumer } from './consumer/consumer.js';
 import { Feed } from './consumer/feed.js';
 import { type ConsumerOptions, consumerSettings } from './consumer/options.js';
-import { abortedBy } from './errors.js';
+import { abortedBy, invalidArgument } from './errors.js';
 import type { Payload } from './messages/batch.js';
 import { Producer, type ProducerOptions } from './producer/producer.js';
 import { Router } from './producer/router.js';
+import { Replier, type ReplierOptions, type RequestHandler } from './rpc/replier.js';
+import { Requestor, type RequestorOptions } from './rpc/requestor.js';
 import { openTopic, parseTopicPath, unlessItExists } from './topics.js';
 
 export interface ClientOptions extends ConnectionOptions {
@@ -27,9 +29,10 @@ export type SubscriberOptions<T = Buffer> = Pick<
   | 'signal'
 >;
 
-/** Every command, and any number of producers and consumers, on a connection that comes back by itself. */
+/** Every command, and any number of producers, consumers and repliers, on a connection that comes back by itself. */
 export class Client extends Link implements AsyncDisposable {
   readonly #children = new Set<{ close(): Promise<void> }>();
+  readonly #repliers = new Set<Replier>();
   /** The groups in which a consumer is this connection's member. */
   readonly #seats = new Set<string>();
 
@@ -75,8 +78,39 @@ export class Client extends Link implements AsyncDisposable {
     return this.consumer({ ...options, ...parseTopicPath(path), from, create });
   }
 
-  /** Flushes the producers and commits for the consumers first, and rejects if one of them failed to. */
+  /** Calls whichever repliers `/namespace/topic` has at the time of each request. */
+  async requestor<Request = Payload, Reply = Buffer>(
+    path: string,
+    options: RequestorOptions<Request, Reply> = {},
+  ): Promise<Requestor<Request, Reply>> {
+    return new Requestor(this, parseTopicPath(path), options);
+  }
+
+  /** Answers requests to `/namespace/topic` from the moment it resolves. It creates what is missing. */
+  replier(path: string, handler: RequestHandler<Buffer, Payload>): Promise<Replier>;
+  replier<Request = Buffer, Reply = Payload>(
+    path: string,
+    options: ReplierOptions<Request, Reply>,
+    handler: RequestHandler<NoInfer<Request>, NoInfer<Reply>>,
+  ): Promise<Replier>;
+  async replier<Request, Reply>(
+    path: string,
+    second: ReplierOptions<Request, Reply> | RequestHandler<Request, Reply>,
+    third?: RequestHandler<Request, Reply>,
+  ): Promise<Replier> {
+    const [options, handler] = typeof second === 'function' ? [{}, second] : [second, third];
+    if (typeof handler !== 'function') throw invalidArgument("A replier's last argument is its handler.");
+    const replier = await Replier.open(this, parseTopicPath(path), options, handler);
+    const forget = () => this.#repliers.delete(replier);
+    this.#repliers.add(replier);
+    replier.closed.then(forget, forget);
+    return replier;
+  }
+
+  /** Lets repliers answer, flushes producers and commits for consumers first. It rejects if one failed to. */
   override async close(): Promise<void> {
+    // These go first, as a handler may still need a producer.
+    await Promise.all([...this.#repliers].map((replier) => replier.close()));
     const outcomes = await Promise.allSettled([...this.#children].map((child) => child.close()));
     await super.close();
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;

@@ -57,3 +57,5 @@ export type { Polled } from './messages/polled.js';
 export type { PolledMessage } from './messages/polled-message.js';
 export type { Receipt } from './producer/lane.js';
 export type { Producer, ProducerOptions, SendOptions } from './producer/producer.js';
+export type { Replier, ReplierOptions, RequestHandler } from './rpc/replier.js';
+export type { RequestOptions, Requestor, RequestorOptions } from './rpc/requestor.js';

@@ -11,6 +11,7 @@ import type { Core, ListenerPorts } from './commands/core.js';
 import { runCommand } from './commands/table.js';
 import type { Config } from './config/config.js';
 import type { Logger } from './logger.js';
+import { Switchboard } from './rpc/switchboard.js';
 import type { Call, Service, ServiceClient } from './service.js';
 import { HostStats } from './system/host-stats.js';
 import { LiveTopics } from './topics/live-topics.js';
@@ -79,11 +80,13 @@ async function startCore(options: ServiceOptions, catalog: Catalog): Promise<Cor
     .catch((error) => warn('Nobody can log in until the catalog can be written.', error));
 
   const clients = new Clients(state);
+  const switchboard = new Switchboard(state, config.system.memoryBudgetBytes / 16);
   const moveTimeoutMs = config.groups.rebalanceTimeoutMs;
   const topics = new LiveTopics({ state, partitions, moveTimeoutMs, firstGeneration: startedAt, warn });
   catalog.onApplied = (change) => {
     topics.follow(change);
     clients.follow(change);
+    switchboard.follow(change);
   };
   await catalog.write((commit) => topics.settle(commit));
 
@@ -97,6 +100,7 @@ async function startCore(options: ServiceOptions, catalog: Catalog): Promise<Cor
     partitions,
     topics,
     clients,
+    switchboard,
     passwords,
     throttle: new LoginThrottle((ms) => sleep(ms, undefined, { ref: false })),
     sessions,

@@ -24,6 +24,7 @@ import { identifier } from './identifier.js';
 import { noOptions, optionDescription, options } from './options.js';
 import { permissionsInRequest } from './permissions.js';
 import * as record from './record-codecs.js';
+import { parcelFields } from './rpc.js';
 import { classicSettings, settingsToReset } from './topic-settings.js';
 import { optionScope, updateResource } from './update-resource.js';
 
@@ -193,9 +194,24 @@ function retiredLayouts(dialect: Dialect): CommandLayout[] {
   return [...(native || release < 10 ? purges : []), ...(native || release < 9 ? [flush] : [])];
 }
 
+/** What Iggy has no command for. The codes are far above any of its own. */
+function galgoLayouts(dialect: Dialect): CommandLayout[] {
+  if (!dialect.native) return [];
+  const ofReplier = { replierId: u32 };
+  const taken = counted(u32, struct({ requestId: u64, ...parcelFields }));
+  return [
+    layout('request', 1_000_001, READ, { ...inTopic, ...parcelFields }, struct(parcelFields)),
+    layout('openReplier', 1_000_002, READ, inTopic, u32),
+    layout('takeRequests', 1_000_003, READ, { ...ofReplier, count: u32 }, taken),
+    layout('reply', 1_000_004, READ, { ...ofReplier, requestId: u64, failed: flag, ...parcelFields }, nothing),
+    layout('closeReplier', 1_000_005, READ, ofReplier, nothing),
+    layout('watchGroup', 1_000_006, READ, { ...inGroup, generation: u64 }, nothing),
+  ];
+}
+
 function build(dialect: Dialect): CommandLayouts {
   const sections = [systemLayouts, userLayouts, streamLayouts, groupLayouts, updateLayouts, retiredLayouts];
-  const all = sections.flatMap((section) => section(dialect));
+  const all = [...sections, galgoLayouts].flatMap((section) => section(dialect));
   return {
     byKind: new Map(all.map((entry) => [entry.kind, entry])),
     byCode: new Map(all.map((entry) => [entry.code, entry])),

@@ -29,6 +29,7 @@ import type {
   UserDetails,
   UserStatus,
 } from './records.js';
+import type { Parcel, TakenRequest } from './rpc.js';
 
 export type * from './records.js';
 
@@ -245,6 +246,21 @@ interface Signatures {
   leaveGroup: [InGroup, undefined];
   /** Undefined if the client is not a member. */
   syncGroup: [InGroup, GroupAssignment | undefined];
+  /** Held until the group's generation is not this one, or the client is no member. */
+  watchGroup: [InGroup & { readonly generation: number }, undefined];
+
+  /** Held until a replier has answered. */
+  request: [InTopic & Parcel, Parcel];
+  /** Yields an id that holds on this connection. */
+  openReplier: [InTopic, number];
+  /** Held until there are some. None means that it was cancelled, or the replier closed. */
+  takeRequests: [{ readonly replierId: number; readonly count: number }, readonly TakenRequest[]];
+  /** If `failed`, the payload is the error's text. */
+  reply: [
+    Parcel & { readonly replierId: number; readonly requestId: number; readonly failed: boolean },
+    undefined,
+  ];
+  closeReplier: [{ readonly replierId: number }, undefined];
 }
 
 export type CommandKind = keyof Signatures;

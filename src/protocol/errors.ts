@@ -109,6 +109,10 @@ export const Status = {
   cannotSyncFile: 10009,
   alreadyAuthenticated: 14000,
   incompatibleProtocolVersion: 14003,
+  // Galgo's own, which only its client can meet.
+  noReplier: 1_000_001,
+  handlerFailed: 1_000_002,
+  replierLost: 1_000_003,
 } as const;
 export type StatusName = keyof typeof Status;
 

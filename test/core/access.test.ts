@@ -1,10 +1,14 @@
 import { expect, test } from 'vitest';
+import { declaredCall } from '../../dist/client/commands/declared-calls.js';
 import { commandTable } from '../../dist/core/commands/table.js';
 import { classicClient } from './classic-client.js';
 import { at, inTopic, outcome, ROOT, withTopic } from './harness.js';
 import { everywhere, FLAGS, onStream, onTopic } from './permissions.js';
 
 const NOBODY = { username: 'nobody', password: 'secret' };
+const PARCEL = { headers: Buffer.alloc(0), payload: Buffer.from('a') };
+const declared = (kind, fields) => (client) => client.run(declaredCall(kind, { ...inTopic, ...fields }));
+const unlessNoReplier = (error) => error.code === 'noReplier' || Promise.reject(error);
 
 /** For each command, the least permission that allows it and a call that root could make. */
 const CALLS = {
@@ -45,8 +49,12 @@ const CALLS = {
   getGroups: ['readTopics', (client) => client.getGroups('s', 't')],
   joinGroup: ['readTopics', (client) => client.joinGroup('s', 't', 'g')],
   syncGroup: ['readTopics', (client) => client.syncGroup('s', 't', 'g')],
+  watchGroup: ['readTopics', declared('watchGroup', { group: 'g', generation: 0 })],
   leaveGroup: ['readTopics', (client) => client.leaveGroup('s', 't', 'g')],
   deleteGroup: ['readTopics', (client) => client.deleteGroup('s', 't', 'g')],
+  request: ['sendMessages', (client) => declared('request', PARCEL)(client).catch(unlessNoReplier)],
+  // It needs to both poll and send, which the first of these allows.
+  openReplier: [['manageTopics', 'sendMessages'], declared('openReplier')],
   deleteTopic: ['manageTopics', (client) => client.deleteTopic('s', 't')],
   deleteStream: ['manageStreams', (client) => client.deleteStream('s')],
 };
@@ -62,11 +70,15 @@ const FOR_ANY_USER = {
   logout: (client) => client.logout(),
 };
 
+/** These reach only a replier that the same connection opened. */
+const FOR_A_REPLIER = ['takeRequests', 'reply', 'closeReplier'];
+const OF_REPLIER = { replierId: 1, count: 1, requestId: 1, failed: false, ...PARCEL };
+
 const GUARDED = Object.keys(commandTable).filter(
   (kind) => !['ping', 'login', 'loginWithToken'].includes(kind),
 );
-const NEEDING_RIGHTS = GUARDED.filter((kind) => !(kind in FOR_ANY_USER));
-const callOf = (kind) => FOR_ANY_USER[kind] ?? CALLS[kind][1];
+const NEEDING_RIGHTS = GUARDED.filter((kind) => !(kind in FOR_ANY_USER || FOR_A_REPLIER.includes(kind)));
+const callOf = (kind) => FOR_ANY_USER[kind] ?? CALLS[kind]?.[1] ?? declared(kind, OF_REPLIER);
 
 async function outcomes(kinds, run) {
   const found = {};
@@ -92,8 +104,10 @@ test('a stranger is refused every command in the table but ping and login', asyn
 });
 
 test('a user without rights is refused every command that is not about itself', async () => {
-  const { user } = await withNobody();
+  const { root, user } = await withNobody();
   const run = (kind) => callOf(kind)(user);
+  await callOf('openReplier')(root);
+  expect(await outcomes(FOR_A_REPLIER, run)).toEqual(each(FOR_A_REPLIER, 'resourceNotFound'));
   expect(await outcomes(NEEDING_RIGHTS, run)).toEqual(each(NEEDING_RIGHTS, 'unauthorized'));
   expect(await outcome(user.getUser('nobody'))).toBe('done');
   const own = Object.keys(FOR_ANY_USER);

@@ -45,6 +45,7 @@ export function changesFrom({ options, resetOptions = [] }: OptionUpdate) {
 }
 
 const HARMLESS_TO_REPEAT = /^(get|describe|ping|flush|syncGroup|joinGroup)/;
+const HELD: readonly CommandKind[] = ['request', 'takeRequests', 'watchGroup'];
 
 export function declaredCall<Kind extends CommandKind>(
   kind: Kind,
@@ -55,6 +56,7 @@ export function declaredCall<Kind extends CommandKind>(
     operation,
     code,
     repeatable: HARMLESS_TO_REPEAT.test(kind),
+    isHeld: HELD.includes(kind),
     write: (writer) => request.write(writer, { kind, ...fields } as Command),
     read: ({ reader }) => reply.read(reader) as Results[Kind],
   };

@@ -15,6 +15,10 @@ export interface Call<T> {
   readonly context?: PartitionContext | undefined;
   /** How long the broker may hold it. */
   readonly waitMs?: number;
+  /** The broker holds it with no limit of its own, so a caller that gives up must cancel it. */
+  readonly isHeld?: boolean;
+  /** Waiting for it does not keep the process alive. */
+  readonly isIdle?: boolean;
   /** Asks the broker to answer now. */
   readonly stopWaiting?: AbortSignal | undefined;
   /** Running it twice does no harm. */

@@ -84,6 +84,7 @@ export class Pipeline {
       const limitMs =
         numberOption('timeoutMs', options?.timeoutMs, this.#settings.timeoutMs) + (call.waitMs ?? 0);
       const timer = setTimeout(() => this.#timeOut(pending, limitMs), Math.min(limitMs, MAX_TIMER_MS));
+      if (call.isIdle) timer.unref();
       const pending: Pending = {
         number: this.#nextNumber++,
         call,
@@ -150,7 +151,8 @@ export class Pipeline {
   }
 
   #cancel(pending: Pending): void {
-    if (pending.call.waitMs && !this.#unsent.has(pending)) this.#outbox.add(CANCEL, pending.number);
+    const { waitMs, isHeld } = pending.call;
+    if ((waitMs || isHeld) && !this.#unsent.has(pending)) this.#outbox.add(CANCEL, pending.number);
   }
 
   #timeOut(pending: Pending, limitMs: number): void {

@@ -1,5 +1,5 @@
 import { BrokerError } from '../../protocol/errors.js';
-import { NO_CONTEXT } from '../../protocol/records.js';
+import { type GroupAssignment, NO_CONTEXT } from '../../protocol/records.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
 import { hasCode } from '../errors.js';
@@ -23,6 +23,8 @@ export class Assignment {
   /** What `from` meant when the consumer was opened. Later partitions are read from their start. */
   readonly #starts = new Map<number, number>();
   #member: Connection | undefined;
+  /** The group's, as of the last sync. */
+  generation = 0;
 
   constructor(
     link: Link,
@@ -109,13 +111,18 @@ export class Assignment {
       return partitions ?? (await openTopic(this.#link, target, options)).partitions.map(({ id }) => id);
     }
     const known = this.#member === connection && (await connection.syncGroup(stream, topic, group, options));
-    if (known) return known.partitionIds;
+    if (known) return this.#adopt(known);
     if (this.#settings.commit !== 'onPoll')
       for (const held of this.progress.values()) this.#backlog.drop(held);
     for (const progress of this.inState('reading')) progress.state = 'draining';
     this.#member = connection;
     await connection.joinGroup(stream, topic, group, options);
-    return (await connection.syncGroup(stream, topic, group, options))?.partitionIds ?? [];
+    return this.#adopt(await connection.syncGroup(stream, topic, group, options));
+  }
+
+  #adopt(assigned: GroupAssignment | undefined): readonly number[] {
+    this.generation = assigned?.generation ?? 0;
+    return assigned?.partitionIds ?? [];
   }
 
   async #release(released: readonly Progress[]): Promise<void> {

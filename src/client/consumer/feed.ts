@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { pause } from '../backoff.js';
+import { declaredCall } from '../commands/declared-calls.js';
 import type { Fetched } from '../commands/message-calls.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
@@ -10,9 +11,8 @@ import { Backlog, type Progress } from './backlog.js';
 import { Committer } from './committer.js';
 import type { ConsumerSettings } from './options.js';
 
-/** The broker does not wake a member that gains a partition, so members ask this often. */
-const GROUP_SYNC_MS = 250;
-const LONE_SYNC_MS = 5000;
+/** How often a consumer looks for new partitions. A group's member is also told at once. */
+const SYNC_MS = 5000;
 const RETRY_MS = 25;
 const MAX_FETCH_PARTITIONS = 1000;
 const MAX_GROWTH = 8;
@@ -32,7 +32,8 @@ export class Feed {
   readonly #link: Link;
   readonly #settings: ConsumerSettings;
   readonly #stopping = new AbortController();
-  readonly #syncMs: number;
+  /** Aborted when the assignment may be out of date. */
+  #stale: AbortController | undefined;
   #syncAtMs = 0;
   #fetchCount: number;
   #isPaced = false;
@@ -42,7 +43,6 @@ export class Feed {
   constructor(link: Link, settings: ConsumerSettings) {
     this.#link = link;
     this.#settings = settings;
-    this.#syncMs = settings.target.group === undefined ? LONE_SYNC_MS : GROUP_SYNC_MS;
     this.#fetchCount = settings.batchCount;
     this.committer = new Committer(link, settings, this.backlog, (error) => this.#fail(error));
     this.assignment = new Assignment(link, settings, this.backlog, this.committer, this.signal);
@@ -103,14 +103,15 @@ export class Feed {
     if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
       await assignment.sync(connection);
       const isSettled = assignment.inState('draining').length === 0;
-      this.#syncAtMs = performance.now() + (isSettled ? this.#syncMs : RETRY_MS);
+      this.#syncAtMs = performance.now() + (isSettled ? SYNC_MS : RETRY_MS);
     }
+    const stopWaiting = this.#watch(connection);
     const reading = assignment.inState('reading');
     const isAwaited = this.backlog.first === undefined && this.supply.isAwaited;
     const waitMs = isAwaited ? Math.max(1, Math.ceil(this.#syncAtMs - performance.now())) : 0;
     if (reading.length === 0) {
       this.#brokerHasMore = false;
-      return pause(waitMs, signal);
+      return pause(waitMs, stopWaiting ?? signal).catch(() => {});
     }
     const { target, prefetchBytes, commit } = this.#settings;
     const request = {
@@ -124,8 +125,27 @@ export class Feed {
       maxBytes: Math.floor(prefetchBytes / 2),
       waitMs: reading.length > MAX_FETCH_PARTITIONS ? Math.min(waitMs, RETRY_MS) : waitMs,
       autoCommit: commit === 'onPoll',
+      stopWaiting,
     };
     this.#accept(await connection.fetch(request, { signal }));
+  }
+
+  /** Keeps one watch on the group. However that ends, the next fill syncs. */
+  #watch(connection: Connection): AbortSignal | undefined {
+    const { stream, topic, group } = this.#settings.target;
+    if (group === undefined) return undefined;
+    if (this.#stale !== undefined) return this.#stale.signal;
+    const stale = new AbortController();
+    const ended = () => {
+      this.#stale = undefined;
+      this.#syncAtMs = 0;
+      stale.abort();
+    };
+    const { generation } = this.assignment;
+    const watch = { ...declaredCall('watchGroup', { stream, topic, group, generation }), isIdle: true };
+    connection.run(watch, { signal: this.signal, timeoutMs: Infinity }).then(ended, ended);
+    this.#stale = stale;
+    return stale.signal;
   }
 
   #nextWindow(reading: readonly Progress[]): readonly Progress[] {

@@ -3,6 +3,7 @@ import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
 import { parseAddress } from '../config/address.js';
 import type { LiveGroup } from '../groups/live-group.js';
+import type { Party } from '../rpc/switchboard.js';
 import type { Peer } from '../service.js';
 import { namedConsumerKey } from '../topics/consumer-keys.js';
 
@@ -28,6 +29,8 @@ export class Client {
   readonly groups = new Set<LiveGroup>();
   readonly holds = new Set<Hold>();
   heldPartitionCount = 0;
+  /** Its requests and repliers, once it has had any. */
+  party: Party | undefined;
   readonly #keysByName = new Map<string, number>();
 
   constructor(id: number, peer: Peer) {
@@ -61,5 +64,6 @@ export class Client {
     this.token = undefined;
     for (const group of this.groups) group.dismiss([this]);
     this.cancelHolds();
+    this.party?.review();
   }
 }

@@ -87,9 +87,10 @@ export class Clients {
       if (client.token !== undefined && client.token.expiresAt <= now) client.logOut();
       for (const group of client.groups) group.expireMoves();
       client.silentMs = client.holds.size > 0 ? 0 : client.silentMs + intervalMs;
-      if (client.groups.size === 0 || client.silentMs <= memberTimeoutMs) continue;
+      const isReliedOn = client.groups.size > 0 || Boolean(client.party?.repliers.size);
+      if (!isReliedOn || client.silentMs <= memberTimeoutMs) continue;
       client.logOut();
-      const message = `This group member was silent for more than ${memberTimeoutMs} ms.`;
+      const message = `This group member or replier was silent for more than ${memberTimeoutMs} ms.`;
       client.peer.evict(new BrokerError('staleClient', message));
     }
   }

@@ -4,6 +4,7 @@ import type { CatalogState } from '../catalog/state.js';
 import type { Clients } from '../clients/clients.js';
 import type { Config } from '../config/config.js';
 import type { Logger } from '../logger.js';
+import type { Switchboard } from '../rpc/switchboard.js';
 import type { HostStats } from '../system/host-stats.js';
 import type { LiveTopics } from '../topics/live-topics.js';
 import type { LoginThrottle } from '../users/login-throttle.js';
@@ -24,6 +25,7 @@ export interface Core {
   readonly partitions: Partitions;
   readonly topics: LiveTopics;
   readonly clients: Clients;
+  readonly switchboard: Switchboard;
   readonly passwords: Passwords;
   readonly throttle: LoginThrottle;
   readonly sessions: Sessions;

@@ -6,7 +6,7 @@ import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
 
 /** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
 export const groupCommands: Entries<
-  'getGroup' | 'getGroups' | 'createGroup' | 'deleteGroup' | 'joinGroup' | 'leaveGroup' | 'syncGroup'
+  'getGroup' | 'getGroups' | 'createGroup' | 'deleteGroup' | 'joinGroup' | 'leaveGroup' | 'syncGroup' | 'watchGroup'
 > = {
   getGroup: immediate(Right.readTopic, ({ core, command }) => {
     const group = findGroup(findTopic(core, command), command.group);
@@ -46,4 +46,22 @@ export const groupCommands: Entries<
     const member = group?.members.get(client);
     return group && member && { generation: group.generation, partitionIds: member.partitionIds };
   }),
+
+  watchGroup: {
+    access: Right.readTopic,
+    blocks: false,
+    start(core, client, command, call) {
+      const group = findGroup(findTopic(core, command), command.group);
+      if (!group?.members.has(client) || group.generation !== command.generation) {
+        return call.succeed(undefined);
+      }
+      // One for each member, which bounds them.
+      group.watchers.get(client)?.();
+      call.cancel = () => {
+        group.watchers.delete(client);
+        call.succeed(undefined);
+      };
+      group.watchers.set(client, call.cancel);
+    },
+  },
 };

@@ -1,5 +1,6 @@
 import type { Command, CommandKind } from '../../protocol/commands.js';
 import type { Client } from '../clients/client.js';
+import { rpcCommands } from '../rpc/commands.js';
 import type { Call } from '../service.js';
 import { authorize } from './access.js';
 import type { Core } from './core.js';
@@ -26,6 +27,7 @@ export const commandTable: Entries<CommandKind> = {
   ...partitionCommands,
   ...groupCommands,
   ...offsetCommands,
+  ...rpcCommands,
   send,
   poll,
   fetch,

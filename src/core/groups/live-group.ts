@@ -10,11 +10,16 @@ export class LiveGroup extends Group<Client> {
   readonly entry: Created;
   readonly topic: TopicEntry;
   readonly consumerKey: number;
+  /** What ends each member's wait for the next generation. */
+  readonly watchers = new Map<Client, () => void>();
 
   constructor(entry: Created, topic: TopicEntry, moveTimeoutMs: number, nextGeneration: () => number) {
     super(topic.partitions.length, moveTimeoutMs, {
       nowMs: () => performance.now(),
-      nextGeneration,
+      nextGeneration: () => {
+        for (const wake of this.watchers.values()) wake();
+        return nextGeneration();
+      },
       revoked: (member, partitionId) => member.client.cancelHolds((hold) => hold.reads(this, partitionId)),
     });
     this.entry = entry;

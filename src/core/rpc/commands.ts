@@ -1,0 +1,69 @@
+import { BrokerError } from '../../protocol/errors.js';
+import { oversizeOf, type Parcel } from '../../protocol/rpc.js';
+import type { Client } from '../clients/client.js';
+import { authorize } from '../commands/access.js';
+import { type Entries, immediate } from '../commands/entry.js';
+import { findTopic, missing, topicOf } from '../commands/lookup.js';
+import { Right } from '../users/rights.js';
+import { noReplier } from './exchange.js';
+
+function checkSize(parcel: Parcel): void {
+  const problem = oversizeOf(parcel);
+  if (problem) throw new BrokerError('tooBigMessagePayload', problem);
+}
+
+function replierOf({ party }: Client, replierId: number) {
+  const replier = party?.repliers.get(replierId);
+  return party && replier ? { party, replier } : missing('resourceNotFound', 'replier', replierId);
+}
+
+/** A replier's rights are checked when it is opened, and whenever they change. */
+export const rpcCommands: Entries<'request' | 'openReplier' | 'takeRequests' | 'reply' | 'closeReplier'> = {
+  request: {
+    access: Right.sendMessages,
+    blocks: false,
+    start(core, client, command, call) {
+      checkSize(command);
+      // The first replier creates the topic, so a caller that comes earlier gets the same answer.
+      const topic = findTopic(core, command);
+      if (topic === undefined) throw noReplier(command.topic);
+      core.switchboard.request(client, topic.entry, command, call);
+    },
+  },
+
+  openReplier: immediate(Right.pollMessages, ({ core, client, command }) => {
+    // Or a user who may only read could take requests away and answer them.
+    authorize(core.state, client, command, Right.sendMessages);
+    return core.switchboard.open(client, topicOf(core, command).entry);
+  }),
+
+  takeRequests: {
+    access: 'anyUser',
+    blocks: false,
+    start(_core, client, { replierId, count }, call) {
+      const { replier } = replierOf(client, replierId);
+      if (count === 0) throw new BrokerError('invalidMessagesCount', 'Ask for at least one request.');
+      if (!replier.exchange.repliers.has(replier)) missing('resourceNotFound', 'open replier', replierId);
+      if (replier.take) throw new BrokerError('busy', 'This replier is waiting for requests already.');
+      replier.take = { count, call };
+      call.cancel = () => replier.answerTake([]);
+      replier.exchange.deal();
+    },
+  },
+
+  reply: immediate('anyUser', ({ core, client, command }) => {
+    const { party, replier } = replierOf(client, command.replierId);
+    checkSize(command);
+    const outcome = command.failed
+      ? new BrokerError('handlerFailed', Buffer.from(command.payload).toString())
+      : command;
+    replier.exchange.reply(replier, command.requestId, outcome);
+    core.switchboard.tidy(party, command.replierId);
+  }),
+
+  closeReplier: immediate('anyUser', ({ core, client, command }) => {
+    const { party, replier } = replierOf(client, command.replierId);
+    replier.exchange.retire(replier);
+    core.switchboard.tidy(party, command.replierId);
+  }),
+};
