@@ -27,6 +27,7 @@ export type {
   PollStart,
   SendTarget,
 } from './commands/message-calls.js';
+export type { PermissionsToSet } from './commands/permissions.js';
 export type { CallOptions } from './connection/call.js';
 export { Connection, type Session } from './connection/connection.js';
 export type { ConnectionOptions, ReconnectOptions } from './connection/options.js';

@@ -203,7 +203,13 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
     layout('request', 1_000_001, READ, { ...inTopic, ...parcelFields }, struct(parcelFields)),
     layout('openReplier', 1_000_002, READ, inTopic, u32),
     layout('takeRequests', 1_000_003, READ, { ...ofReplier, count: u32 }, taken),
-    layout('reply', 1_000_004, READ, { ...ofReplier, requestId: u64, failed: flag, ...parcelFields }, nothing),
+    layout(
+      'reply',
+      1_000_004,
+      READ,
+      { ...ofReplier, requestId: u64, failed: flag, ...parcelFields },
+      nothing,
+    ),
     layout('closeReplier', 1_000_005, READ, ofReplier, nothing),
     layout('watchGroup', 1_000_006, READ, { ...inGroup, generation: u64 }, nothing),
   ];

@@ -13,7 +13,7 @@ let pathCount = 0;
 async function gated({ client, path = `/rpc/topic-${pathCount++}`, ...options } = {}) {
   const [server, caller] = [client ?? (await broker.client()), await broker.client()];
   const seen = [];
-  let release;
+  let release = null;
   const released = new Promise((resolve) => {
     release = resolve;
   });

@@ -422,6 +422,30 @@ function messageRows(release, format) {
   ];
 }
 
+function galgoRows() {
+  const parcel = pair([sized(9), sized('hi')], {
+    headers: Uint8Array.of(9),
+    payload: Uint8Array.of(104, 105),
+  });
+  const replier = pair(u32(3), { replierId: 3 });
+  const taken = twice(pair([u64(8), parcel.bytes], { requestId: 8, ...parcel.value }));
+  const reply = plus(replier, [u64(8), 1, parcel.bytes], { requestId: 8, failed: true, ...parcel.value });
+  return [
+    ['request', 1_000_001, 2, plus(inTopic, parcel.bytes, parcel.value), parcel],
+    ['openReplier', 1_000_002, 2, inTopic, pair(u32(3), 3)],
+    [
+      'takeRequests',
+      1_000_003,
+      2,
+      plus(replier, u32(5), { count: 5 }),
+      pair([u32(2), taken.bytes], taken.value),
+    ],
+    ['reply', 1_000_004, 2, reply],
+    ['closeReplier', 1_000_005, 2, replier],
+    ['watchGroup', 1_000_006, 2, plus(inGroup, u64(9), { generation: 9 })],
+  ];
+}
+
 export function samplesOf(dialect) {
   const release = RELEASES[dialect];
   const rows = [
@@ -429,6 +453,7 @@ export function samplesOf(dialect) {
     userRows(release),
     streamRows(release, dialect === 'galgo'),
     groupRows(release),
+    dialect === 'galgo' ? galgoRows() : [],
     messageRows(release, formatOf(dialect)),
   ];
   const context = release < 10 ? undefined : Object.values(CONTEXT);

@@ -1,10 +1,4 @@
-import type {
-  Identifier,
-  InPartition,
-  OptionScope,
-  Permissions,
-  UserStatus,
-} from '../../protocol/commands.js';
+import type { Identifier, InPartition, OptionScope, UserStatus } from '../../protocol/commands.js';
 import type { Call, CallOptions } from '../connection/call.js';
 import {
   changesFrom,
@@ -13,6 +7,7 @@ import {
   type OptionUpdate,
   optionsFrom,
 } from './declared-calls.js';
+import { type PermissionsToSet, permissionsFrom } from './permissions.js';
 
 export interface NewStream {
   readonly options?: OptionsToSet | undefined;
@@ -27,7 +22,7 @@ export interface NewUser extends NewStream {
   readonly username: string;
   readonly password: string;
   readonly status?: UserStatus | undefined;
-  readonly permissions?: Permissions | undefined;
+  readonly permissions?: PermissionsToSet | undefined;
 }
 
 export interface NewToken {
@@ -105,7 +100,7 @@ export abstract class AdminCommands {
         username: user.username,
         password: user.password,
         status: user.status ?? 'active',
-        permissions: user.permissions,
+        permissions: permissionsFrom(user.permissions),
         options: optionsFrom(user.options),
       }),
       call,
@@ -128,8 +123,11 @@ export abstract class AdminCommands {
     return this.run(declaredCall('deleteUser', { user }), call);
   }
 
-  updatePermissions(user: Identifier, permissions: Permissions | undefined, call?: CallOptions) {
-    return this.run(declaredCall('updatePermissions', { user, permissions }), call);
+  updatePermissions(user: Identifier, permissions: PermissionsToSet | undefined, call?: CallOptions) {
+    return this.run(
+      declaredCall('updatePermissions', { user, permissions: permissionsFrom(permissions) }),
+      call,
+    );
   }
 
   changePassword(user: Identifier, currentPassword: string, newPassword: string, call?: CallOptions) {

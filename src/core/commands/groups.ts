@@ -6,7 +6,14 @@ import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
 
 /** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
 export const groupCommands: Entries<
-  'getGroup' | 'getGroups' | 'createGroup' | 'deleteGroup' | 'joinGroup' | 'leaveGroup' | 'syncGroup' | 'watchGroup'
+  | 'getGroup'
+  | 'getGroups'
+  | 'createGroup'
+  | 'deleteGroup'
+  | 'joinGroup'
+  | 'leaveGroup'
+  | 'syncGroup'
+  | 'watchGroup'
 > = {
   getGroup: immediate(Right.readTopic, ({ core, command }) => {
     const group = findGroup(findTopic(core, command), command.group);

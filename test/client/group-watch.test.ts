@@ -1,0 +1,44 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { declaredCall } from '../../dist/client/commands/declared-calls.js';
+import { Connection } from '../../dist/client/index.js';
+import { sharedBroker, take } from './setup.js';
+
+const broker = sharedBroker();
+
+async function withMember() {
+  const { client, target } = await broker.topic();
+  const group = [target.stream, target.topic, 'g'];
+  await client.createGroup(...group);
+  await client.joinGroup(...group);
+  return { client, target, group };
+}
+
+test("a watch is held until the group's generation changes, and not if it has already", async () => {
+  const { client, target, group } = await withMember();
+  const { generation } = await client.syncGroup(...group);
+  const watch = () => client.run(declaredCall('watchGroup', { ...target, group: 'g', generation }));
+  const held = watch().then(() => 'woken');
+  expect(await Promise.race([held, client.ping().then(() => 'held')])).toBe('held');
+  await (await broker.client()).joinGroup(...group);
+  expect(await held).toBe('woken');
+  await watch();
+});
+
+test('a member with no partition is woken when it gains one, not by a timer', async () => {
+  const { client, target, group } = await withMember();
+  await client.send(target, ['a']);
+  const consumer = await (await broker.client()).consumer({ ...target, group: 'g' });
+  // With this clock stopped, a sync never falls due.
+  const spies = [
+    vi.spyOn(performance, 'now').mockReturnValue(1),
+    vi.spyOn(Connection.prototype, 'syncGroup'),
+  ];
+  onTestFinished(() => void vi.restoreAllMocks());
+  const taken = take(consumer, 1);
+  await expect
+    .poll(() => spies[1].mock.settledResults[0]?.value?.partitionIds, { timeout: 20_000 })
+    .toEqual([]);
+  await client.leaveGroup(...group);
+  expect(String(await taken)).toBe('a');
+  expect(spies[1]).toHaveBeenCalledTimes(2);
+});
