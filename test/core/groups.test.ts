@@ -138,3 +138,13 @@ test('committed offsets survive kill -9', async () => {
   const next = await member();
   expect([await read(next, asGroup(0)), await read(next, asGroup(1))]).toEqual([['1 b'], []]);
 });
+
+test('a join is refused once the groups in use hold too many partitions, until one is left', async () => {
+  const { root } = await withTopic({ partitionCount: 1000 });
+  const ids = [...Array(262).keys()];
+  await Promise.all(ids.map((id) => root.createGroup('s', 't', `g${id}`)));
+  const outcomes = await Promise.all(ids.map((id) => outcome(root.joinGroup('s', 't', id))));
+  expect(outcomes).toEqual([...Array(261).fill('done'), 'tooManyGroups']);
+  await root.leaveGroup('s', 't', 0);
+  expect(await outcome(root.joinGroup('s', 't', 261))).toBe('done');
+});

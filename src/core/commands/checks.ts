@@ -11,6 +11,8 @@ export const Limits = {
   partitionsPerRequest: 1000,
   groupsPerTopic: 1024,
   groups: 65_536,
+  /** Members and partitions, summed over the groups that have members. */
+  groupRecords: 262_144,
   users: 4096,
   tokensPerUser: 100,
   /** Streams and topics named in one user's permissions. */

@@ -1,8 +1,22 @@
+import type { LiveGroup } from '../groups/live-group.js';
+import type { Core } from './core.js';
 import { Right } from '../users/rights.js';
 import { checkCount, checkName, Limits, nextId } from './checks.js';
 import { describeGroup, groupDetails } from './describe.js';
 import { type Entries, exclusive, immediate } from './entry.js';
 import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
+
+/** A group in use keeps a record for each member and partition, and any reader can put one to use. */
+function checkRoomToJoin(core: Core, joined: LiveGroup): void {
+  let count = 1;
+  for (const topic of core.topics.all()) {
+    for (const group of topic.groups.values()) {
+      if (group.members.size > 0 || group === joined) count += group.members.size + topic.partitions.length;
+    }
+  }
+  const limit = Math.max(Limits.groupRecords, 2 * core.topics.partitionCount);
+  checkCount(count, limit, 'members and partitions in the consumer groups that have members', 'tooManyGroups');
+}
 
 /** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
 export const groupCommands: Entries<
@@ -39,9 +53,11 @@ export const groupCommands: Entries<
     await commit({ type: 'deleteGroup', ...idsOf(topic), groupId: groupOf(topic, command.group).entry.id });
   }),
 
-  joinGroup: immediate(Right.readTopic, ({ core, client, command }) =>
-    groupOf(topicOf(core, command), command.group).admit(client),
-  ),
+  joinGroup: immediate(Right.readTopic, ({ core, client, command }) => {
+    const group = groupOf(topicOf(core, command), command.group);
+    if (!group.members.has(client)) checkRoomToJoin(core, group);
+    group.admit(client);
+  }),
 
   leaveGroup: immediate(Right.readTopic, ({ core, client, command }) => {
     const group = groupOf(topicOf(core, command), command.group);
