@@ -1,7 +1,7 @@
 import type { LiveGroup } from '../groups/live-group.js';
-import type { Core } from './core.js';
 import { Right } from '../users/rights.js';
 import { checkCount, checkName, Limits, nextId } from './checks.js';
+import type { Core } from './core.js';
 import { describeGroup, groupDetails } from './describe.js';
 import { type Entries, exclusive, immediate } from './entry.js';
 import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
@@ -15,7 +15,12 @@ function checkRoomToJoin(core: Core, joined: LiveGroup): void {
     }
   }
   const limit = Math.max(Limits.groupRecords, 2 * core.topics.partitionCount);
-  checkCount(count, limit, 'members and partitions in the consumer groups that have members', 'tooManyGroups');
+  checkCount(
+    count,
+    limit,
+    'members and partitions in the consumer groups that have members',
+    'tooManyGroups',
+  );
 }
 
 /** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
