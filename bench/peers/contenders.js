@@ -14,6 +14,9 @@ function galgo(path, load, { directory, port }) {
     env: {
       GALGO_SYSTEM_PATH: join(directory, 'data'),
       GALGO_TCP_ADDRESS: `${HOST}:${port}`,
+      GALGO_HTTP_ENABLED: 'false',
+      GALGO_WEBSOCKET_ENABLED: 'false',
+      GALGO_QUIC_ENABLED: 'false',
       GALGO_TOPIC_DURABILITY: load.persisted ? 'persisted' : 'replicated',
       GALGO_ROOT_USERNAME: 'iggy',
       GALGO_ROOT_PASSWORD: 'iggy',

@@ -29,7 +29,15 @@ export async function withOwnBroker<Result>(
   try {
     const root = { username: 'bench', password: randomBytes(16).toString('hex') };
     const tcp = { ...settings.tcp, enabled: true, host: '127.0.0.1', port: 0 };
-    const config: Config = { ...settings, system: { ...settings.system, path }, tcp, root };
+    const config: Config = {
+      ...settings,
+      system: { ...settings.system, path },
+      tcp,
+      root,
+      http: { ...settings.http, enabled: false },
+      websocket: { ...settings.websocket, enabled: false },
+      quic: { ...settings.quic, enabled: false },
+    };
     const address = await ask<Address>(config);
     admin = await Connection.open({ ...address, ...root });
     return await work({

@@ -29,19 +29,22 @@ export interface Broker extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-/** Runs a broker in this process. Unless told otherwise it has one shard, a free port and a temporary directory. */
+/** Runs a broker in this process. Unless told otherwise it has one shard, free ports and a temporary directory. */
 export async function startBroker({ root, log, ...settings }: BrokerOptions = {}): Promise<Broker> {
   const temporary = settings.system?.path === undefined ? await mkdtemp(join(tmpdir(), 'galgo-')) : undefined;
   const removeTemporary = async () => {
     if (temporary) await rm(temporary, { recursive: true, force: true });
   };
   try {
-    const { system, tcp, shards, logging } = settings;
+    const { system, shards, logging } = settings;
     const config = resolveConfig(
       {
         ...settings,
         system: { ...system, path: system?.path ?? temporary },
-        tcp: { ...tcp, address: tcp?.address ?? '127.0.0.1:0' },
+        tcp: onFreePort(settings.tcp),
+        http: onFreePort(settings.http),
+        websocket: onFreePort(settings.websocket),
+        quic: onFreePort(settings.quic),
         shards: { ...shards, count: shards?.count ?? 1 },
         logging: { ...logging, level: logging?.level ?? 'warn' },
       },
@@ -58,6 +61,10 @@ export async function startBroker({ root, log, ...settings }: BrokerOptions = {}
     await removeTemporary();
     throw error;
   }
+}
+
+function onFreePort(listener: Settings['quic']) {
+  return { ...listener, address: listener?.address ?? '127.0.0.1:0' };
 }
 
 function describe(config: Config, running: RunningBroker) {

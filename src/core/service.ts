@@ -8,11 +8,19 @@ export interface Service {
 
 /** One connection, as its transport describes it. */
 export interface Peer {
-  readonly transport: 'tcp';
+  readonly transport: 'tcp' | 'websocket' | 'quic' | 'http';
   /** `host:port`. */
   readonly address: string;
+  /** What its checked client certificate says, if it showed one. */
+  readonly certificate?: CertifiedUser | undefined;
   /** Ends the connection, telling the client why if its dialect can. `error` is a `BrokerError`. */
   evict(error: Error): void;
+}
+
+export interface CertifiedUser {
+  readonly username: string;
+  /** The name of the only stream that the connection may see, whoever logs in on it. */
+  readonly namespace: string | undefined;
 }
 
 export interface ServiceClient {

@@ -7,6 +7,7 @@ import { fileURLToPath } from 'node:url';
 import { stripVTControlCharacters } from 'node:util';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
+import { TCP_ONLY } from '../support/broker.js';
 
 export const BIN = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
 export const ROOT = { username: 'keeper', password: 'kennel-key' };
@@ -78,7 +79,7 @@ export function commandLine(directory, settings = {}, bin = BIN) {
       ),
     /** Starts a broker on a free port, and points later commands at it. */
     async serve(line = 'serve', extra = {}) {
-      const broker = start(line, { GALGO_TCP_ADDRESS: '127.0.0.1:0', ...extra });
+      const broker = start(line, { GALGO_TCP_ADDRESS: '127.0.0.1:0', ...TCP_ONLY, ...extra });
       [, env.GALGO_TCP_ADDRESS] = await broker.until(/"tcp":"([^"]+)".*Galgo is ready/);
       return broker;
     },

@@ -27,7 +27,14 @@ export function sharedBroker() {
   let streamCount = 0;
   beforeAll(async () => {
     path = mkdtempSync(join(tmpdir(), 'galgo-test-'));
-    const settings = { system: { path }, tcp: { address: '127.0.0.1:0' }, shards: { count: 2 } };
+    const settings = {
+      system: { path },
+      tcp: { address: '127.0.0.1:0' },
+      shards: { count: 2 },
+      http: { enabled: false },
+      websocket: { enabled: false },
+      quic: { enabled: false },
+    };
     const config = resolveConfig(settings, { root: ROOT });
     running = await openBroker(config, createLogger({ level: 'error', format: 'json' }, 0), {});
     const root = await connect({ ...ROOT, port: running.tcp.port });

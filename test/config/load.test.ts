@@ -22,6 +22,22 @@ const EVERY_KEY = [
   ['tcp.enabled', false, 'enabled', false],
   ['tcp.address', '[::1]:9000', 'host', '::1'],
   ['tcp.classic_dialect', 0.6, 'classicDialect', '0.6'],
+  ['tcp.tls', true, 'tls', true],
+  ['http.enabled', true, 'enabled', true],
+  ['http.address', 'localhost:81', 'port', 81],
+  ['http.tls', 'yes', 'tls', true],
+  ['http.cors_origins', ['HTTPS://App.example:443/', '*'], 'corsOrigins', ['https://app.example', '*']],
+  ['websocket.enabled', 'off', 'enabled', false],
+  ['websocket.address', 'localhost:82', 'port', 82],
+  ['websocket.tls', true, 'tls', true],
+  ['websocket.allowed_origins', 'http://a:1, http://b', 'allowedOrigins', ['http://a:1', 'http://b']],
+  ['quic.enabled', false, 'enabled', false],
+  ['quic.address', 'localhost:83', 'port', 83],
+  ['tls.cert_file', '~/cert.der', 'certFile', join(homedir(), 'cert.der')],
+  ['tls.key_file', '~/key.der', 'keyFile', join(homedir(), 'key.der')],
+  ['tls.client_ca_file', '~/ca.pem', 'clientCaFile', join(homedir(), 'ca.pem')],
+  ['tls.revoked_file', '~/crl.pem', 'revokedFile', join(homedir(), 'crl.pem')],
+  ['tls.require_client_certificate', true, 'requireClientCertificate', true],
   ['shards.count', 2, 'count', 2],
   ['shards.cache_size', '1MB', 'cacheBytes', 1_000_000],
   ['storage.segment_size', 8192, 'segmentBytes', 8192],
@@ -67,7 +83,7 @@ describe('every key', () => {
       load('', { [`GALGO_${section}_${key}`.toUpperCase()]: String(value) }),
     ];
     for (const { config, warnings } of loaded) {
-      expect(config[section][field]).toBe(expected);
+      expect(config[section][field]).toEqual(expected);
       expect(warnings).toEqual([]);
     }
   });

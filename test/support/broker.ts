@@ -11,6 +11,16 @@ import { scratchDirectory } from './scratch.js';
 export const ROOT = { username: 'iggy', password: 'iggy' };
 export const GALGO_BIN = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
 
+/** Keeps a broker's process off the default ports of the other transports. */
+export const TCP_ONLY = {
+  GALGO_HTTP_ENABLED: 'false',
+  GALGO_WEBSOCKET_ENABLED: 'false',
+  GALGO_QUIC_ENABLED: 'false',
+};
+
+/** A transport is off unless a test gives its section, and then takes a free port. */
+const optional = (section) => ({ enabled: section !== undefined, address: '127.0.0.1:0', ...section });
+
 function endpoints({ host, port }) {
   return { host, port, address: `${host}:${port}`, url: `galgo://iggy:iggy@${host}:${port}` };
 }
@@ -26,6 +36,9 @@ export async function startTestBroker(settings = {}, options = {}) {
       ...settings,
       system: { ...settings.system, path },
       tcp: { address: '127.0.0.1:0', ...settings.tcp },
+      http: optional(settings.http),
+      websocket: optional(settings.websocket),
+      quic: optional(settings.quic),
       shards: { count: 2, ...settings.shards },
     },
     { root: ROOT },
@@ -61,6 +74,7 @@ export async function spawnBroker({
       GALGO_SHARDS_COUNT: String(shards),
       GALGO_ROOT_USERNAME: ROOT.username,
       GALGO_ROOT_PASSWORD: ROOT.password,
+      ...TCP_ONLY,
       ...env,
     },
   });

@@ -12,7 +12,14 @@ export class BrokerProcess {
 
   /** `settings` are `GALGO_` variables without that prefix. */
   constructor(path, settings = {}) {
-    const all = { SYSTEM_PATH: path, TCP_ADDRESS: '127.0.0.1:0', ...settings };
+    const all = {
+      SYSTEM_PATH: path,
+      TCP_ADDRESS: '127.0.0.1:0',
+      HTTP_ENABLED: 'false',
+      WEBSOCKET_ENABLED: 'false',
+      QUIC_ENABLED: 'false',
+      ...settings,
+    };
     const env = Object.fromEntries(Object.entries(all).map(([key, value]) => [`GALGO_${key}`, `${value}`]));
     this.child = spawn(process.execPath, [BIN, 'serve', '--with-default-root-credentials'], {
       cwd: path,

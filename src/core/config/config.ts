@@ -1,3 +1,10 @@
+export interface ListenerConfig {
+  /** `'auto'` listens if it can, and otherwise logs why not. */
+  readonly enabled: boolean | 'auto';
+  readonly host: string;
+  readonly port: number;
+}
+
 /** The broker's settings, checked, with units converted and every `"auto"` decided. */
 export interface Config {
   readonly system: {
@@ -11,6 +18,19 @@ export interface Config {
     readonly port: number;
     /** What a classic client is taken to speak when none of its bytes says. */
     readonly classicDialect: '0.6' | '0.7' | '0.8';
+    readonly tls: boolean;
+  };
+  /** Origins are spelt as browsers send them; `*` stands for any. */
+  readonly http: ListenerConfig & { readonly tls: boolean; readonly corsOrigins: readonly string[] };
+  readonly websocket: ListenerConfig & { readonly tls: boolean; readonly allowedOrigins: readonly string[] };
+  readonly quic: ListenerConfig;
+  /** Absolute paths. Without a certificate and key, the broker makes its own. */
+  readonly tls: {
+    readonly certFile: string | undefined;
+    readonly keyFile: string | undefined;
+    readonly clientCaFile: string | undefined;
+    readonly revokedFile: string | undefined;
+    readonly requireClientCertificate: boolean;
   };
   readonly shards: {
     readonly count: number;

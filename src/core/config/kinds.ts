@@ -28,6 +28,11 @@ export const flag: Kind<boolean> = {
   ),
 };
 
+export const flagOrAuto: Kind<boolean | 'auto'> = {
+  allowed: '"auto", true or false',
+  schema: z.union([oneOf('auto').schema, flag.schema]),
+};
+
 export function count(min: number, max: number): Kind<number> {
   return {
     allowed: `a whole number from ${min} to ${max}`,
@@ -80,4 +85,27 @@ export const directory: Kind<string> = {
     .string()
     .trim()
     .regex(/^\P{Cc}+$/u),
+};
+
+/** `absent` reads as undefined. */
+export function fileOr(absent: 'auto' | 'none'): Kind<string | undefined> {
+  return {
+    allowed: `"${absent}" or ${directory.allowed.replace('directory', 'file')}`,
+    schema: z.union([oneOf(absent).schema.transform(() => undefined), directory.schema]),
+  };
+}
+
+/** As a browser sends it: lower case, with no path and no default port. */
+function parseOrigin(text: string): string | undefined {
+  if (text === '*') return text;
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  return url && url.href === `${url.origin}/` && !text.includes('*') ? url.origin : undefined;
+}
+
+export const origins: Kind<readonly string[]> = {
+  allowed: '"none", "*" or a list of origins, such as ["https://app.example.com"]',
+  schema: z
+    .union([z.array(word), lowerCaseWord.transform((text) => (text === 'none' ? [] : text.split(',')))])
+    .transform((list) => list.map((text) => parseOrigin(text.trim())))
+    .pipe(z.array(z.string())),
 };

@@ -40,20 +40,44 @@ function shareMemory({ system, shards }: SettingValues, written: Written, machin
   return { budgetBytes, count, cacheBytes };
 }
 
+function absolute(cwd: string, path: string): string {
+  return resolve(
+    cwd,
+    path.replace(/^~(?=$|[/\\])/, () => homedir()),
+  );
+}
+
+function resolveTls({ tls }: SettingValues, cwd: string): Config['tls'] {
+  const file = (path: string | undefined) => path && absolute(cwd, path);
+  return {
+    certFile: file(tls.cert_file),
+    keyFile: file(tls.key_file),
+    clientCaFile: file(tls.client_ca_file),
+    revokedFile: file(tls.revoked_file),
+    requireClientCertificate: tls.require_client_certificate,
+  };
+}
+
 export function resolveWritten(written: Written, options: ResolveOptions): Config {
   const { cwd = '.', root, machine = inspectMachine() } = options;
   const values = checkValues(written);
-  const { system, tcp, storage, topic, groups, limits, logging } = values;
+  const { system, tcp, http, websocket, quic, storage, topic, groups, limits, logging } = values;
   const { budgetBytes, count, cacheBytes } = shareMemory(values, written, machine);
   return {
     system: {
-      path: resolve(
-        cwd,
-        system.path.replace(/^~(?=$|[/\\])/, () => homedir()),
-      ),
+      path: absolute(cwd, system.path),
       memoryBudgetBytes: budgetBytes,
     },
-    tcp: { enabled: tcp.enabled, ...tcp.address, classicDialect: tcp.classic_dialect },
+    tcp: { enabled: tcp.enabled, ...tcp.address, classicDialect: tcp.classic_dialect, tls: tcp.tls },
+    http: { enabled: http.enabled, ...http.address, tls: http.tls, corsOrigins: http.cors_origins },
+    websocket: {
+      enabled: websocket.enabled,
+      ...websocket.address,
+      tls: websocket.tls,
+      allowedOrigins: websocket.allowed_origins,
+    },
+    quic: { enabled: quic.enabled, ...quic.address },
+    tls: resolveTls(values, cwd),
     shards: { count, cacheBytes },
     storage: {
       segmentBytes: storage.segment_size,

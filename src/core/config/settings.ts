@@ -3,10 +3,13 @@ import {
   count,
   directory,
   duration,
+  fileOr,
   flag,
+  flagOrAuto,
   type Kind,
   oneOf,
   orAuto,
+  origins,
   orUnlimited,
   size,
 } from './kinds.js';
@@ -27,6 +30,11 @@ function setting<Value>(
   return { ...kind, byDefault, iggyVariables };
 }
 
+/** Iggy has a certificate for each transport; Galgo has one for all. */
+function iggyTlsVariables(key: string): string[] {
+  return ['TCP_TLS', 'WEBSOCKET_TLS', 'HTTP_TLS', 'QUIC_CERTIFICATE'].map((part) => `IGGY_${part}_${key}`);
+}
+
 export const MIN_MEMORY_BUDGET_BYTES = 32 * MiB;
 
 /** Well below the 24.8 days at which Node's timers overflow and fire at once. */
@@ -42,6 +50,30 @@ export const SETTINGS = {
     enabled: setting(flag, true, 'IGGY_TCP_ENABLED'),
     address: setting(address, '127.0.0.1:8090', 'IGGY_TCP_ADDRESS'),
     classic_dialect: setting(oneOf('0.6', '0.7', '0.8'), '0.8'),
+    tls: setting(flag, false, 'IGGY_TCP_TLS_ENABLED'),
+  },
+  http: {
+    enabled: setting(flagOrAuto, 'auto', 'IGGY_HTTP_ENABLED'),
+    address: setting(address, '127.0.0.1:3000', 'IGGY_HTTP_ADDRESS'),
+    tls: setting(flag, false, 'IGGY_HTTP_TLS_ENABLED'),
+    cors_origins: setting(origins, 'none'),
+  },
+  websocket: {
+    enabled: setting(flagOrAuto, 'auto', 'IGGY_WEBSOCKET_ENABLED'),
+    address: setting(address, '127.0.0.1:8092', 'IGGY_WEBSOCKET_ADDRESS'),
+    tls: setting(flag, false, 'IGGY_WEBSOCKET_TLS_ENABLED'),
+    allowed_origins: setting(origins, 'none'),
+  },
+  quic: {
+    enabled: setting(flagOrAuto, 'auto', 'IGGY_QUIC_ENABLED'),
+    address: setting(address, '127.0.0.1:8080', 'IGGY_QUIC_ADDRESS'),
+  },
+  tls: {
+    cert_file: setting(fileOr('auto'), 'auto', ...iggyTlsVariables('CERT_FILE')),
+    key_file: setting(fileOr('auto'), 'auto', ...iggyTlsVariables('KEY_FILE')),
+    client_ca_file: setting(fileOr('none'), 'none'),
+    revoked_file: setting(fileOr('none'), 'none'),
+    require_client_certificate: setting(flag, false),
   },
   shards: {
     count: setting(orAuto(count(1, 256)), 'auto'),
@@ -86,7 +118,7 @@ type Table = typeof SETTINGS;
 /** Settings as they are written: the shape of `server.toml`, with any key left out. */
 export type Settings = {
   readonly [Section in keyof Table]?: {
-    readonly [Key in keyof Table[Section]]?: string | number | boolean | undefined;
+    readonly [Key in keyof Table[Section]]?: string | number | boolean | readonly string[] | undefined;
   };
 };
 
