@@ -57,12 +57,15 @@ export function rewriteFrom(file: DiskFile, position: number): void {
 
 /** Durably, or a power cut could bring the cut bytes back among later ones. */
 export function cutFile(file: DiskFile, bytes: number, syncedBytes: number): void {
-  file.truncate(bytes);
-  try {
-    file.syncNow();
-  } catch (error) {
-    rewriteFrom(file, syncedBytes);
-    throw error;
+  // One byte stays until the cut is on disk, so that after a kill the next start sees a torn tail and cuts again.
+  for (const keptBytes of [bytes + 1, bytes]) {
+    file.truncate(keptBytes);
+    try {
+      file.syncNow();
+    } catch (error) {
+      rewriteFrom(file, syncedBytes);
+      throw error;
+    }
   }
 }
 

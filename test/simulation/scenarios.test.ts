@@ -1,9 +1,13 @@
 import { expect, test } from 'vitest';
 import { Catalog } from '../../dist/core/catalog/catalog.js';
-import { RECORD_BYTES, Rig, range } from '../log/support.js';
+import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
+import { appendEntries } from '../../dist/log/entries.js';
+import { payloadAt, RECORD_BYTES, Rig, range } from '../log/support.js';
 import { DirectoryNode } from './medium.js';
 import { Random } from './random.js';
 import { SimulatedDisk, systemError } from './simulated-disk.js';
+
+const kernel = new PrivateKernel();
 
 /** A partition on the simulated disk. */
 class Machine {
@@ -106,6 +110,26 @@ test('a partition is not removed from under a sync of its offsets', async () => 
     rig.offsets.set(1, 0);
     const work = [rig.offsets.sync(), rig.partition.destroy().then(() => machine.disk.remove('/streams/0'))];
     await expect(machine.run(Promise.all(work)), `seed ${seed}`).resolves.toHaveLength(2);
+  }
+});
+
+test('a refused record does not come back over a later one, wherever its undoing is killed', async () => {
+  for (let callsLeft = 0; callsLeft < 10; callsLeft++) {
+    for (let seed = 0; seed < 10; seed++) {
+      const machine = await new Machine(seed).start();
+      const { rig } = machine;
+      rig.write(1);
+      await machine.run(rig.log.sync());
+      Object.assign(machine.disk, { callsLeft, freeBytes: RECORD_BYTES + 10 });
+      const batches = [1, 2].map((offset) => [Buffer.from(payloadAt(offset))]);
+      expect(() => appendEntries(rig.log, kernel, batches)).toThrow('Cannot write');
+      await machine.start();
+      const sealedBytes = rig.log.sizeBytes;
+      rig.log.roll();
+      await machine.run(rig.log.sync());
+      await machine.cutPower();
+      expect(rig.log.sizeBytes, `call ${callsLeft}, seed ${seed}`).toBeLessThanOrEqual(sealedBytes + 1);
+    }
   }
 });
 
