@@ -246,7 +246,7 @@ interface Signatures {
   leaveGroup: [InGroup, undefined];
   /** Undefined if the client is not a member. */
   syncGroup: [InGroup, GroupAssignment | undefined];
-  /** Held until the group's generation is not this one, or the client is no member. */
+  /** Held until the group's generation is not this one, or for half the member timeout. */
   watchGroup: [InGroup & { readonly generation: number }, undefined];
 
   /** Held until a replier has answered. */

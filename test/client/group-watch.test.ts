@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { declaredCall } from '../../dist/client/commands/declared-calls.js';
 import { Connection } from '../../dist/client/index.js';
+import { inTopic, withTopic } from '../core/harness.js';
 import { sharedBroker, take } from './setup.js';
 
 const broker = sharedBroker();
@@ -41,4 +42,13 @@ test('a member with no partition is woken when it gains one, not by a timer', as
   await client.leaveGroup(...group);
   expect(String(await taken)).toBe('a');
   expect(spies[1]).toHaveBeenCalledTimes(2);
+});
+
+test('a watch ends by itself before its member would be taken for dead', async () => {
+  const { root } = await withTopic({ settings: { groups: { member_timeout: '4 s' } } });
+  await root.createGroup('s', 't', 'g');
+  await root.joinGroup('s', 't', 'g');
+  const before = await root.syncGroup('s', 't', 'g');
+  await root.run(declaredCall('watchGroup', { ...inTopic, group: 'g', generation: before.generation }));
+  expect(await root.syncGroup('s', 't', 'g')).toEqual(before);
 });

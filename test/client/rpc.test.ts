@@ -130,7 +130,7 @@ test("a topic's unanswered requests are bounded in bytes, and the room comes bac
 test('headers, compression and encryption pass through, and a wrong key is named', async () => {
   const client = await broker.client();
   const options = { ...json, compression: 'gzip', encryptionKey: randomBytes(32) };
-  await client.replier('/rpc/sealed', options, (text, { headers }) => text + headers.suffix);
+  await client.replier('/rpc/sealed', options, (text, { headers }) => text + Object.values(headers));
   const long = 'x'.repeat(3_000_000);
   const requestor = await client.requestor('/rpc/sealed', options);
   expect((await requestor.request(long, { headers: { suffix: '!' } })) === `${long}!`).toBe(true);
@@ -167,7 +167,7 @@ test('deleting the topic ends its replier', async () => {
 });
 
 test('a replier that falls silent is taken for dead', async () => {
-  const { port } = await runningBroker({ settings: { groups: { member_timeout: '1 s' } } });
+  const { port } = await runningBroker({ settings: { groups: { member_timeout: '3 s' } } });
   const login = { url: `galgo://iggy:iggy@127.0.0.1:${port}` };
   const caller = await broker.client(login);
   const silent = await broker.client({ ...login, heartbeatMs: 60_000 });

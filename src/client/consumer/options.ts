@@ -1,7 +1,7 @@
 import type { Identifier } from '../../protocol/records.js';
 import { choiceOption, invalidArgument, MAX_TIMER_MS, numberOption } from '../errors.js';
 import { codecs, type Decoder } from '../messages/codecs.js';
-import { Cipher } from '../messages/envelope.js';
+import { Cipher, expansionLimit } from '../messages/envelope.js';
 import type { TopicOptions } from '../topics.js';
 
 const MIB = 1024 * 1024;
@@ -69,7 +69,7 @@ export function consumerSettings<T>(options: ConsumerOptions<T>) {
     prefetchBytes: numberOption('prefetchBytes', options.prefetchBytes, 4 * MIB, 1024),
     codec: options.codec ?? (codecs.bytes as Decoder<unknown> as Decoder<T>),
     cipher: encryptionKey === undefined ? undefined : new Cipher(encryptionKey),
-    maxExpandedBytes: numberOption('maxExpandedBytes', options.maxExpandedBytes, 64 * MIB, 1, 2 ** 31),
+    maxExpandedBytes: expansionLimit(options.maxExpandedBytes),
     onAssigned: options.onAssigned,
     onRevoked: options.onRevoked,
   };

@@ -1,7 +1,7 @@
 /** What happens to a payload between its codec and the wire: compression, and then encryption. */
 import { createCipheriv, createDecipheriv, createSecretKey, type KeyObject, randomBytes } from 'node:crypto';
 import zlib from 'node:zlib';
-import { ClientError, choiceOption, invalidArgument } from '../errors.js';
+import { ClientError, choiceOption, invalidArgument, numberOption } from '../errors.js';
 import type { Payload } from './batch.js';
 import { encodeHeaders } from './headers.js';
 
@@ -24,6 +24,10 @@ function transformOf(name: Compression, direction: 'compress' | 'expand'): Trans
   const transform = ALGORITHMS[choiceOption('compression', name, COMPRESSIONS)][direction];
   if (transform === undefined) throw invalidArgument(`${name} needs Node 22.15 or later.`);
   return transform;
+}
+
+export function expansionLimit(maxExpandedBytes: number | undefined): number {
+  return numberOption('maxExpandedBytes', maxExpandedBytes, 64 * 1024 * 1024, 1, 2 ** 31);
 }
 
 export function expand(name: unknown, payload: Buffer, maxBytes: number): Buffer {

@@ -1,7 +1,14 @@
 import { oversizeOf, type Parcel } from '../../protocol/rpc.js';
-import { ClientError, invalidArgument, numberOption } from '../errors.js';
+import { ClientError, invalidArgument } from '../errors.js';
 import type { Decoder, Encoder } from '../messages/codecs.js';
-import { Cipher, COMPRESSION_HEADER, type Compression, expand, wrapperFor } from '../messages/envelope.js';
+import {
+  Cipher,
+  COMPRESSION_HEADER,
+  type Compression,
+  expand,
+  expansionLimit,
+  wrapperFor,
+} from '../messages/envelope.js';
 import {
   decodeTypedHeaders,
   encodeHeaders,
@@ -36,7 +43,7 @@ export class Parcels<Sent, Received> {
     this.#decoder = decoder;
     this.#wrap = wrapperFor(compression, encryptionKey);
     this.#cipher = encryptionKey === undefined ? undefined : new Cipher(encryptionKey);
-    this.#maxExpandedBytes = numberOption('maxExpandedBytes', maxExpandedBytes, 64 * 1024 * 1024);
+    this.#maxExpandedBytes = expansionLimit(maxExpandedBytes);
   }
 
   pack(value: Sent, headersToSend?: HeadersToSend): Parcel {
@@ -54,9 +61,9 @@ export class Parcels<Sent, Received> {
   }
 
   unpack(parcel: Parcel): { value: Received; headers: Headers } {
-    const headers =
+    const all: Headers =
       parcel.headers.length === 0 ? {} : plainHeaders(decodeTypedHeaders(this.#open(parcel.headers)));
-    const compression = headers[COMPRESSION_HEADER];
+    const { [COMPRESSION_HEADER]: compression, ...headers } = all;
     let payload = this.#open(parcel.payload);
     if (compression !== undefined) payload = expand(compression, payload, this.#maxExpandedBytes);
     try {

@@ -86,9 +86,12 @@ export const groupCommands: Entries<
       // One for each member, which bounds them.
       group.watchers.get(client)?.();
       call.cancel = () => {
+        clearTimeout(timer);
         group.watchers.delete(client);
         call.succeed(undefined);
       };
+      // A member with no partition sends nothing else, and must not be taken for dead.
+      const timer = setTimeout(call.cancel, core.config.groups.memberTimeoutMs / 2).unref();
       group.watchers.set(client, call.cancel);
     },
   },
