@@ -7,6 +7,7 @@ import type { Partitions } from '../shards/partitions.js';
 import { Catalog } from './catalog/catalog.js';
 import type { Client } from './clients/client.js';
 import { Clients } from './clients/clients.js';
+import { type Grant, grantOf, resumeGrant } from './clients/grant.js';
 import type { Core, ListenerPorts } from './commands/core.js';
 import { runCommand } from './commands/table.js';
 import type { Config } from './config/config.js';
@@ -131,6 +132,14 @@ class Connection implements ServiceClient {
 
   get loggedIn(): boolean {
     return this.#client.user !== undefined;
+  }
+
+  get grant(): Grant | undefined {
+    return grantOf(this.#client);
+  }
+
+  resume(grant: Grant): void {
+    resumeGrant(this.#core, this.#client, grant);
   }
 
   run(command: Command, call: Call<unknown>): boolean {

@@ -1,5 +1,6 @@
 import type { Command } from '../protocol/commands.js';
 import type { Listener } from '../shards/partitions.js';
+import type { Grant } from './clients/grant.js';
 
 /** What the command table offers to every transport. */
 export interface Service {
@@ -31,6 +32,9 @@ export interface ServiceClient {
    * that outcome, as they do behind a login or a catalog change.
    */
   run(command: Command, call: Call<unknown>): boolean;
+  /** Its login, for `resume` on a later connection. */
+  readonly grant: Grant | undefined;
+  resume(grant: Grant): void;
   /** The connection is gone. */
   close(): void;
 }

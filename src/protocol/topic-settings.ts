@@ -25,7 +25,7 @@ export function settingsOf(options: Options): TopicSettings {
   };
 }
 
-function optionsOf(settings: TopicSettings): Options {
+export function optionsOf(settings: TopicSettings): Options {
   const entries: [string, OptionValue][] = [
     [COMPRESSION, { kind: 'string', value: settings.compression }],
     [EXPIRY, { kind: 'u64', value: settings.messageExpiry }],

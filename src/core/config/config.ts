@@ -21,7 +21,12 @@ export interface Config {
     readonly tls: boolean;
   };
   /** Origins are spelt as browsers send them; `*` stands for any. */
-  readonly http: ListenerConfig & { readonly tls: boolean; readonly corsOrigins: readonly string[] };
+  readonly http: ListenerConfig & {
+    readonly tls: boolean;
+    readonly corsOrigins: readonly string[];
+    readonly maxRequestBytes: number;
+    readonly jwtExpiryMs: number;
+  };
   readonly websocket: ListenerConfig & { readonly tls: boolean; readonly allowedOrigins: readonly string[] };
   readonly quic: ListenerConfig;
   /** Absolute paths. Without a certificate and key, the broker makes its own. */

@@ -69,7 +69,14 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
       memoryBudgetBytes: budgetBytes,
     },
     tcp: { enabled: tcp.enabled, ...tcp.address, classicDialect: tcp.classic_dialect, tls: tcp.tls },
-    http: { enabled: http.enabled, ...http.address, tls: http.tls, corsOrigins: http.cors_origins },
+    http: {
+      enabled: http.enabled,
+      ...http.address,
+      tls: http.tls,
+      corsOrigins: http.cors_origins,
+      maxRequestBytes: http.max_request_size,
+      jwtExpiryMs: http.jwt_expiry,
+    },
     websocket: {
       enabled: websocket.enabled,
       ...websocket.address,

@@ -1,0 +1,108 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { formatAddress } from '../../core/config/address.js';
+import type { Call, CertifiedUser, ServiceClient } from '../../core/service.js';
+import type { Command, Results } from '../../protocol/commands.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { ByteBudget, Share } from './byte-budget.js';
+import type { Converter } from './converter.js';
+import type { HttpHost } from './host.js';
+import type { Session, Sessions } from './sessions.js';
+
+/** What all requests share. */
+export interface Api extends HttpHost {
+  readonly limits: HttpHost['config']['limits'];
+  readonly sessions: Sessions;
+  readonly budget: ByteBudget;
+  readonly converter: Converter;
+  /** Aborts when the broker begins to stop. */
+  readonly stopping: AbortSignal;
+}
+
+/** One request. To the command table it is a client that connects, runs its commands and leaves. */
+export class Exchange {
+  readonly api: Api;
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  readonly share: Share;
+  readonly certificate: CertifiedUser | undefined;
+  /** Undefined where a certificate alone logs it in. */
+  session: Session | undefined;
+  readonly #ended = new AbortController();
+  #client: ServiceClient | undefined;
+  #call: Call<unknown> | undefined;
+
+  constructor(api: Api, request: IncomingMessage, response: ServerResponse) {
+    this.api = api;
+    this.request = request;
+    this.response = response;
+    this.certificate = api.certifiedUser(request.socket);
+    this.share = api.budget.share(this.signal);
+  }
+
+  /** Aborts once the reply is sent or the client has gone. */
+  get signal(): AbortSignal {
+    return this.#ended.signal;
+  }
+
+  get client(): ServiceClient {
+    this.signal.throwIfAborted();
+    const { socket } = this.request;
+    this.#client ??= this.api.service.connect({
+      transport: 'http',
+      address: formatAddress({ host: socket.remoteAddress ?? 'unknown', port: socket.remotePort ?? 0 }),
+      certificate: this.certificate,
+      evict: () => socket.destroy(),
+    });
+    return this.#client;
+  }
+
+  authenticate(token: string | undefined): void {
+    if (token !== undefined) this.resume(token);
+    else if (!this.client.loggedIn) {
+      throw new BrokerError('unauthenticated', 'Log in, and send "Authorization: Bearer <token>".');
+    }
+  }
+
+  resume(token: string): Session {
+    const session = this.api.sessions.find(token);
+    if (session === undefined) throw tokenEnded();
+    if (session.namespace !== undefined && session.namespace !== this.certificate?.namespace) {
+      throw new BrokerError('unauthenticated', 'This token needs the certificate that it was issued to.');
+    }
+    this.session = session;
+    this.client.resume(session.grant);
+    this.checkSession();
+    return session;
+  }
+
+  checkSession(): void {
+    const { session } = this;
+    if (session && !(this.api.sessions.isOpen(session) && this.client.loggedIn)) throw tokenEnded();
+  }
+
+  /** One command at a time. */
+  run<Run extends Command>(command: Run): Promise<Results[Run['kind']]> {
+    return new Promise((resolve, reject) => {
+      this.checkSession();
+      this.#call = { succeed: resolve as (result: unknown) => void, fail: reject, cancel: undefined };
+      this.client.run(command, this.#call);
+    });
+  }
+
+  /** Has a read that waits answered now. */
+  hurry(): void {
+    this.#call?.cancel?.();
+  }
+
+  end(): void {
+    this.#ended.abort(ENDED);
+    this.#client?.close();
+  }
+}
+
+const ENDED = new BrokerError('staleClient', 'The connection has closed.');
+
+function tokenEnded(): BrokerError {
+  const message = 'The token has expired or been revoked, or the broker has restarted. Log in again.';
+  return new BrokerError('unauthenticated', message);
+}

@@ -1,0 +1,78 @@
+/** User headers as Iggy's JSON has them: typed keys and values in base64. */
+import { z } from 'zod';
+import { remainingBytes, sized, struct, untilEnd } from '../../protocol/codec/codec.js';
+import { Reader } from '../../protocol/codec/reader.js';
+import { Writer } from '../../protocol/codec/writer.js';
+import { typedValue, type ValueKind, valueKind } from '../../protocol/typed-values.js';
+
+export const KIND_NAMES: Readonly<Record<ValueKind, string>> = {
+  raw: 'raw',
+  string: 'string',
+  bool: 'bool',
+  i8: 'int8',
+  i16: 'int16',
+  i32: 'int32',
+  i64: 'int64',
+  i128: 'int128',
+  u8: 'uint8',
+  u16: 'uint16',
+  u32: 'uint32',
+  u64: 'uint64',
+  u128: 'uint128',
+  f32: 'float32',
+  f64: 'float64',
+};
+const KINDS = new Map(Object.entries(KIND_NAMES).map(([kind, name]) => [name, kind as ValueKind]));
+
+interface Field {
+  readonly kind: ValueKind;
+  readonly value: Uint8Array;
+}
+
+const field = struct<Field>({ kind: valueKind, value: sized(remainingBytes) });
+const entries = untilEnd(struct<{ key: Field; value: Field }>({ key: field, value: field }));
+const checkedFields = untilEnd(typedValue("A header's key or value", 'invalidHeaderValue'));
+
+/** Node's decoder skips what is not base64, so the text must be what the bytes encode to. */
+export const base64 = z
+  .string()
+  .meta({ contentEncoding: 'base64' })
+  .transform((encoded, context) => {
+    const bytes = Buffer.from(encoded, 'base64');
+    if (bytes.toString('base64') !== encoded) context.addIssue('Expected base64, with its padding');
+    return bytes;
+  });
+
+const fieldJson = z.object({
+  kind: z.enum([...KINDS.keys()]).transform((name) => KINDS.get(name) as ValueKind),
+  value: base64,
+});
+
+/** A string holds headers that a client encrypted. */
+export const headersJson = z.union([z.array(z.object({ key: fieldJson, value: fieldJson })), base64]);
+
+export function headerBytes(headers: z.output<typeof headersJson>): Uint8Array {
+  if (headers instanceof Uint8Array) return headers;
+  const writer = new Writer();
+  entries.write(writer, headers);
+  checkedFields.read(new Reader().over(writer.written()));
+  return writer.written();
+}
+
+const fieldText = ({ kind, value }: Field) => ({
+  kind: KIND_NAMES[kind],
+  value: Buffer.from(value).toString('base64'),
+});
+
+export function writeHeaders(bytes: Buffer): string {
+  if (bytes.length === 0) return '[]';
+  try {
+    checkedFields.read(new Reader().over(bytes));
+    const headers = entries.read(new Reader().over(bytes));
+    return JSON.stringify(
+      headers.map(({ key, value }) => ({ key: fieldText(key), value: fieldText(value) })),
+    );
+  } catch {
+    return `"${bytes.toString('base64')}"`;
+  }
+}

@@ -1,0 +1,176 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
+import { BrokerError } from '../../protocol/errors.js';
+import { ByteBudget } from './byte-budget.js';
+import { Converter } from './converter.js';
+import { type Api, Exchange } from './exchange.js';
+import { failure, httpStatusOf, refusalOf } from './failures.js';
+import type { HttpHost } from './host.js';
+import { JSON_TYPE, type Route, statusOf } from './route.js';
+import { routes } from './routes/table.js';
+import { Sessions } from './sessions.js';
+
+/** For the bodies and replies of all clients together. */
+const BUDGET_BYTES = 64 * 1024 * 1024;
+/** A body without messages is parsed on the broker's thread. */
+const MAX_COMMAND_BYTES = 256 * 1024;
+/** What an ordinary reply is taken to need until it is written. */
+const REPLY_BYTES = 64 * 1024;
+const MAX_PIPELINED = 32;
+const DRAIN_MS = 5000;
+
+export interface HttpApp {
+  handle(request: IncomingMessage, response: ServerResponse): void;
+  /** Ends event streams, and answers what is under way. */
+  close(): Promise<void>;
+}
+
+function bearerToken(route: Route, request: FastifyRequest): string | undefined {
+  const inHeader = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? '')?.[1];
+  const inQuery = route.query?.shape.access_token && (request.query as Record<string, unknown>).access_token;
+  return inHeader ?? (typeof inQuery === 'string' ? inQuery : undefined);
+}
+
+function maxBodyBytes(route: Route, { limits, config }: Api): number {
+  if (route.isPublic) return limits.maxBytesBeforeLogin;
+  return Math.min(config.http.maxRequestBytes, route.messageBodies ? Infinity : MAX_COMMAND_BYTES);
+}
+
+function addRoute(
+  app: FastifyInstance,
+  route: Route,
+  api: Api,
+  exchangeOf: (request: FastifyRequest) => Exchange,
+) {
+  const bodyLimit = maxBodyBytes(route, api);
+  app.route({
+    method: route.method,
+    url: route.path,
+    bodyLimit,
+    // Before the body is read.
+    async onRequest(request) {
+      const exchange = exchangeOf(request);
+      if (!route.isPublic) exchange.authenticate(bearerToken(route, request));
+      const {
+        'content-length': length = 0,
+        'transfer-encoding': chunked,
+        'content-encoding': coding,
+      } = request.headers;
+      if (Number(length) > bodyLimit) {
+        throw new BrokerError(
+          'tooBigMessagePayload',
+          `A body of ${length} bytes is over the limit of ${bodyLimit}.`,
+        );
+      }
+      if (coding && coding !== 'identity')
+        throw new BrokerError('invalidFormat', 'Send the body uncompressed.');
+      if (route.isPublic) return;
+      await exchange.share.reserve(
+        (chunked ? bodyLimit : Number(length)) + (route.replyBytes ?? REPLY_BYTES),
+      );
+    },
+    async handler(request, reply) {
+      const exchange = exchangeOf(request);
+      // An event stream writes its own head, which needs the CORS headers too.
+      for (const [name, value] of Object.entries(reply.getHeaders())) reply.raw.setHeader(name, value ?? '');
+      const body = await route.handle(exchange, request);
+      reply.raw.setTimeout(api.limits.frameTimeoutMs);
+      if (reply.raw.headersSent) return reply.hijack();
+      if (body !== undefined) reply.type(route.reply?.type ?? JSON_TYPE);
+      if (!route.isPublic) exchange.share.resize(body?.length ?? 0);
+      return reply.code(statusOf(route)).send(body);
+    },
+  });
+}
+
+export async function openHttp(host: HttpHost): Promise<HttpApp> {
+  const { logger } = host;
+  const { http: settings, limits } = host.config;
+  const stopper = new AbortController();
+  const stopping = stopper.signal;
+  const api: Api = {
+    ...host,
+    limits,
+    sessions: new Sessions(settings.jwtExpiryMs),
+    budget: new ByteBudget(BUDGET_BYTES),
+    converter: new Converter(),
+    stopping,
+  };
+  const refuse = (error: unknown, request: FastifyRequest, reply: FastifyReply) => {
+    const refusal = refusalOf(
+      request.raw.errored ? new BrokerError('staleClient', 'The client left.') : error,
+      logger,
+    );
+    const status = httpStatusOf(refusal);
+    if (status === 401) reply.header('www-authenticate', 'Bearer');
+    reply.raw.setTimeout(limits.frameTimeoutMs);
+    reply.code(status).type(JSON_TYPE).send(failure.write(refusal));
+  };
+
+  // No HEAD routes: a poll can commit, and an event stream never ends.
+  const app = Fastify({
+    exposeHeadRoutes: false,
+    frameworkErrors: refuse,
+    bodyLimit: limits.maxBytesBeforeLogin,
+    routerOptions: { maxParamLength: 1024 },
+  });
+  if (settings.corsOrigins.length > 0) {
+    const origin = settings.corsOrigins.includes('*') ? '*' : [...settings.corsOrigins];
+    await app.register((await import('@fastify/cors')).default, {
+      origin,
+      methods: ['GET', 'POST', 'PUT', 'DELETE'],
+    });
+  }
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+  app.setErrorHandler(refuse);
+  app.setNotFoundHandler(() => {
+    throw new BrokerError('resourceNotFound', 'There is no such route. /openapi.json lists them.');
+  });
+  const exchanges = new WeakMap<IncomingMessage, Exchange>();
+  for (const route of routes) addRoute(app, route, api, (request) => exchanges.get(request.raw) as Exchange);
+  await app.ready();
+
+  // By socket, since a pipelined request hears nothing when its connection closes.
+  const underWay = new Map<Socket, Set<Exchange>>();
+  const underWayOn = (socket: Socket) => {
+    const known = underWay.get(socket);
+    if (known) return known;
+    const open = new Set<Exchange>();
+    underWay.set(socket, open);
+    socket.once('close', () => {
+      underWay.delete(socket);
+      for (const exchange of open) exchange.end();
+    });
+    return open;
+  };
+  const allUnderWay = () => [...underWay.values()].flatMap((open) => [...open]);
+
+  return {
+    handle(request, response) {
+      const { socket } = request;
+      if (socket.destroyed) return;
+      const open = underWayOn(socket);
+      if (open.size >= MAX_PIPELINED) return void socket.destroy();
+      const exchange = new Exchange(api, request, response);
+      exchanges.set(request, exchange);
+      open.add(exchange);
+      response.once('close', () => {
+        open.delete(exchange);
+        exchange.end();
+      });
+      response.setHeader('cache-control', 'no-store').setHeader('x-content-type-options', 'nosniff');
+      app.routing(request, response);
+    },
+    async close() {
+      stopper.abort();
+      for (const exchange of allUnderWay()) exchange.hurry();
+      const deadlineMs = performance.now() + DRAIN_MS;
+      while (allUnderWay().length > 0 && performance.now() < deadlineMs) await sleep(10);
+      for (const socket of underWay.keys()) socket.destroy();
+      await api.converter.close();
+    },
+  };
+}

@@ -1,0 +1,110 @@
+/** Polled batches in, JSON and server-sent events out. */
+import { isUtf8 } from 'node:buffer';
+import { MessageCursor } from '../../client/messages/cursor.js';
+import { BatchedFrame } from '../../kernel/layouts.js';
+import { writeHeaders } from './header-json.js';
+import { integer, record, string, type View, via, wideInteger } from './views.js';
+
+export interface Section {
+  readonly partitionId: number;
+  readonly batches: Uint8Array;
+}
+
+export interface PollJob extends Section {
+  readonly kind: 'poll';
+  readonly currentOffset: number;
+  readonly count: number;
+}
+
+/** For each partition, the next offset to send. */
+export type Position = Map<number, number>;
+
+export interface EventsJob {
+  readonly kind: 'events';
+  readonly sections: readonly Section[];
+  /** Before the first event. */
+  readonly position: Position;
+}
+
+const frameAt = (message: MessageCursor) => message.payloadAt - BatchedFrame.sizeBytes;
+const u64At = (message: MessageCursor, at: number) => message.bytes.readBigUInt64LE(frameAt(message) + at);
+const payloadOf = (message: MessageCursor) => message.bytes.subarray(message.payloadAt, message.payloadEnd);
+
+const messageId = via(
+  (message: MessageCursor) =>
+    u64At(message, BatchedFrame.idAt) | (u64At(message, BatchedFrame.idAt + 8) << 64n),
+  wideInteger,
+);
+
+const headerField = record<never>({ kind: string, value: string });
+const userHeaders: View<MessageCursor> = {
+  schema: {
+    anyOf: [
+      { type: 'array', items: record<never>({ key: headerField, value: headerField }).schema },
+      string.schema,
+    ],
+  },
+  write: (message) => writeHeaders(message.bytes.subarray(message.payloadEnd, message.headersEnd)),
+};
+
+const polledMessage = record<MessageCursor>({
+  header: record<MessageCursor>({
+    checksum: via((message) => u64At(message, BatchedFrame.checksumAt), wideInteger),
+    id: messageId,
+    offset: ['offset', integer],
+    timestamp: ['timestamp', integer],
+    origin_timestamp: ['originTimestamp', integer],
+    user_headers_length: via((message) => message.headersEnd - message.payloadEnd, integer),
+    payload_length: via((message) => message.payloadEnd - message.payloadAt, integer),
+    reserved: via(() => 0, integer),
+  }),
+  payload: {
+    schema: { type: 'string', contentEncoding: 'base64' },
+    write: (message) => `"${payloadOf(message).toString('base64')}"`,
+  },
+  user_headers: userHeaders,
+});
+
+function eachMessage({ batches }: Section, write: (message: MessageCursor) => string): string[] {
+  const cursor = new MessageCursor(Buffer.from(batches.buffer, batches.byteOffset, batches.length));
+  const texts: string[] = [];
+  while (cursor.next()) texts.push(write(cursor));
+  return texts;
+}
+
+export const polled = record<PollJob>({
+  partition_id: ['partitionId', integer],
+  current_offset: ['currentOffset', integer],
+  count: ['count', integer],
+  messages: {
+    schema: { type: 'array', items: polledMessage.schema },
+    write: (job) => `[${eachMessage(job, polledMessage.write).join(',')}]`,
+  },
+});
+
+export const writePoll = polled.write;
+
+export function eventId(position: Position): string {
+  return [...position].map(([partitionId, offset]) => `${partitionId}:${offset}`).join(',');
+}
+
+/** Ids are strings here, since `JSON.parse` in a browser would round them. */
+function eventData(partitionId: number, message: MessageCursor): string {
+  const payload = payloadOf(message);
+  const encoding = isUtf8(payload) ? 'utf8' : 'base64';
+  return (
+    `{"partition_id":${partitionId},"offset":${message.offset},"timestamp":${message.timestamp},` +
+    `"id":"${messageId.write(message)}","encoding":"${encoding}",` +
+    `"payload":${JSON.stringify(payload.toString(encoding))},"user_headers":${userHeaders.write(message)}}`
+  );
+}
+
+export function writeEvents(job: EventsJob): string {
+  const position = new Map(job.position);
+  const eventsOf = (section: Section) =>
+    eachMessage(section, (message) => {
+      position.set(section.partitionId, message.offset + 1);
+      return `id: ${eventId(position)}\ndata: ${eventData(section.partitionId, message)}\n\n`;
+    });
+  return job.sections.flatMap(eventsOf).join('');
+}

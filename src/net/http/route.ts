@@ -1,0 +1,101 @@
+import { z } from 'zod';
+import type { Command, CommandKind, Commands, Results } from '../../protocol/commands.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { Exchange } from './exchange.js';
+import { bodyText, checked, identifierText, parsedJson, shortText, u32Text } from './inputs.js';
+import type { JsonSchema, View } from './views.js';
+
+export const JSON_TYPE = 'application/json';
+export const TOPIC = '/streams/:stream/topics/:topic';
+
+/** Every path parameter. A route has those that its path names. */
+export const pathParameters = z.object({
+  stream: identifierText,
+  topic: identifierText,
+  group: identifierText,
+  user: identifierText,
+  consumer: identifierText,
+  partitionId: u32Text,
+  clientId: u32Text,
+  name: shortText,
+  scope: z.enum(['topic', 'stream', 'user']),
+  // Iggy's SDKs write "fsync=true" into the path.
+  fsync: z
+    .string()
+    .regex(/^(fsync=)?(true|false)$/)
+    .transform((text) => text.endsWith('true')),
+});
+const someParameters = pathParameters.partial();
+
+export interface Input<Query, Body> {
+  readonly path: z.output<typeof pathParameters>;
+  readonly query: Query;
+  readonly body: Body;
+}
+
+export interface Outline<Query = unknown, Body = unknown> {
+  readonly summary: string;
+  readonly isPublic?: boolean;
+  readonly query?: z.ZodType<Query> & Pick<z.ZodObject, 'shape'>;
+  readonly body?: z.ZodType<Body>;
+  /** By media type. Such a body may be large, and reaches the handler as bytes. */
+  readonly messageBodies?: Readonly<Record<string, z.ZodType>>;
+  /** By default 200, or 204 without `reply`. */
+  readonly status?: number;
+  readonly reply?: { readonly schema: JsonSchema; readonly type?: string };
+  /** What to set aside before the handler runs, for a reply that may be large. */
+  readonly replyBytes?: number;
+}
+
+export type Reply = string | Uint8Array | undefined;
+type Endpoint = `${'GET' | 'POST' | 'PUT' | 'DELETE'} /${string}`;
+
+export interface Route extends Outline {
+  readonly method: string;
+  readonly path: string;
+  handle(exchange: Exchange, raw: { params: unknown; query: unknown; body: unknown }): Promise<Reply>;
+}
+
+export function route<Query, Body = Buffer>(
+  endpoint: Endpoint,
+  outline: Outline<Query, Body>,
+  handler: (input: Input<Query, Body>, exchange: Exchange) => Promise<Reply> | Reply,
+): Route {
+  const [method, path] = endpoint.split(' ') as [string, string];
+  return {
+    ...outline,
+    method,
+    path,
+    async handle(exchange, raw) {
+      const bytes = (raw.body as Buffer | undefined) ?? Buffer.alloc(0);
+      const input = {
+        path: checked(someParameters, { ...(raw.params as object) }, 'path'),
+        query: outline.query && checked(outline.query, { ...(raw.query as object) }, 'query'),
+        body: outline.body ? checked(outline.body, parsedJson(bodyText(bytes), 'The body'), 'body') : bytes,
+      };
+      return handler(input as Input<Query, Body>, exchange);
+    },
+  };
+}
+
+type CommandYielding<Result> = {
+  [Kind in CommandKind]: Results[Kind] extends Result | undefined ? Commands[Kind] : never;
+}[CommandKind];
+
+/** A route that is one command. With a `reply`, a result of nothing is a 404. */
+export function commandRoute<Query, Body, Shown = undefined>(
+  endpoint: Endpoint,
+  outline: Outline<Query, Body> & { readonly reply?: View<Shown> },
+  command: (input: Input<Query, Body>) => NoInfer<CommandYielding<Shown>>,
+): Route {
+  return route(endpoint, outline, async (input, exchange) => {
+    const result = await exchange.run(command(input) as Command);
+    if (outline.reply === undefined) return undefined;
+    if (result === undefined) {
+      throw new BrokerError('resourceNotFound', `Nothing matches ${JSON.stringify(input.path)}.`);
+    }
+    return outline.reply.write(result as Shown);
+  });
+}
+
+export const statusOf = (route: Outline) => route.status ?? (route.reply ? 200 : 204);

@@ -1,0 +1,154 @@
+/** Streams, topics, partitions and consumer groups. */
+import { z } from 'zod';
+import type { Options } from '../../../protocol/records.js';
+import { optionsOf, settingsToReset } from '../../../protocol/topic-settings.js';
+import { options, text, u32, u32Text, u64 } from '../inputs.js';
+import * as views from '../resource-views.js';
+import { commandRoute, TOPIC } from '../route.js';
+import { list } from '../views.js';
+
+const STREAM = '/streams/:stream';
+const GROUPS = `${TOPIC}/consumer-groups`;
+export const NO_RESETS = { resetOptions: [], refusesCreateOnlyOptions: false } as const;
+
+const topicJson = z.object({
+  name: text,
+  compression_algorithm: z.enum(['none', 'gzip']).nullish(),
+  message_expiry: u64.nullish(),
+  max_topic_size: u64.nullish(),
+  replication_factor: z.int().min(0).max(255).nullish(),
+  options,
+});
+type TopicJson = z.output<typeof topicJson>;
+
+function topicOptions(json: TopicJson): Options {
+  const fromFields = new Map(
+    optionsOf({
+      compression: json.compression_algorithm ?? 'none',
+      messageExpiry: json.message_expiry ?? 0,
+      maxSizeBytes: json.max_topic_size ?? 0,
+      replicationFactor: json.replication_factor ?? 0,
+    }),
+  );
+  if (!json.compression_algorithm) fromFields.delete('compression_algorithm');
+  return new Map([...fromFields, ...json.options]);
+}
+
+/** A setting that is left out keeps its value, and zero restores its default. */
+function topicChanges(json: TopicJson) {
+  const options = topicOptions(json);
+  const resetOptions = settingsToReset(options).filter((key) => json[key as keyof TopicJson] === 0);
+  return { ...NO_RESETS, name: json.name, options, resetOptions };
+}
+
+/** Iggy's Rust SDK, which its other bindings wrap, is the one that states every setting. */
+function isFromSdk(json: TopicJson): boolean {
+  return [json.compression_algorithm, json.message_expiry, json.max_topic_size].every(
+    (set) => set !== undefined,
+  );
+}
+
+const named = z.object({ name: text, options });
+
+export const catalogRoutes = [
+  commandRoute('GET /streams', { summary: 'List streams', reply: list(views.stream) }, () => ({
+    kind: 'getStreams',
+  })),
+  commandRoute(
+    'POST /streams',
+    { summary: 'Create a stream', body: named, reply: views.streamDetails },
+    ({ body }) => ({ kind: 'createStream', ...body }),
+  ),
+  commandRoute(`GET ${STREAM}`, { summary: 'Get a stream', reply: views.streamDetails }, ({ path }) => ({
+    kind: 'getStream',
+    ...path,
+  })),
+  commandRoute(`PUT ${STREAM}`, { summary: 'Update a stream', body: named }, ({ path, body }) => ({
+    kind: 'updateStream',
+    ...path,
+    ...body,
+    ...NO_RESETS,
+  })),
+  commandRoute(`DELETE ${STREAM}`, { summary: 'Delete a stream' }, ({ path }) => ({
+    kind: 'deleteStream',
+    ...path,
+  })),
+  commandRoute(`DELETE ${STREAM}/purge`, { summary: "Delete a stream's messages" }, ({ path }) => ({
+    kind: 'purgeStream',
+    ...path,
+  })),
+
+  commandRoute(`GET ${STREAM}/topics`, { summary: 'List topics', reply: list(views.topic) }, ({ path }) => ({
+    kind: 'getTopics',
+    ...path,
+  })),
+  commandRoute(
+    `POST ${STREAM}/topics`,
+    {
+      summary: 'Create a topic',
+      body: topicJson.extend({ partitions_count: u32.default(1) }),
+      reply: views.topicDetails,
+    },
+    ({ path, body }) => ({
+      kind: 'createTopic',
+      stream: path.stream,
+      name: body.name,
+      partitionCount: body.partitions_count,
+      options: topicOptions(body),
+      byOfficialSdk: isFromSdk(body),
+    }),
+  ),
+  commandRoute(`GET ${TOPIC}`, { summary: 'Get a topic', reply: views.topicDetails }, ({ path }) => ({
+    kind: 'getTopic',
+    ...path,
+  })),
+  commandRoute(`PUT ${TOPIC}`, { summary: 'Update a topic', body: topicJson }, ({ path, body }) => ({
+    kind: 'updateTopic',
+    ...path,
+    ...topicChanges(body),
+  })),
+  commandRoute(`DELETE ${TOPIC}`, { summary: 'Delete a topic' }, ({ path }) => ({
+    kind: 'deleteTopic',
+    ...path,
+  })),
+  commandRoute(`DELETE ${TOPIC}/purge`, { summary: "Delete a topic's messages" }, ({ path }) => ({
+    kind: 'purgeTopic',
+    ...path,
+  })),
+
+  commandRoute(
+    `POST ${TOPIC}/partitions`,
+    { summary: 'Add partitions', body: z.object({ partitions_count: u32 }) },
+    ({ path, body }) => ({ kind: 'createPartitions', ...path, count: body.partitions_count }),
+  ),
+  commandRoute(
+    `DELETE ${TOPIC}/partitions`,
+    { summary: 'Delete the last partitions', query: z.object({ partitions_count: u32Text }) },
+    ({ path, query }) => ({ kind: 'deletePartitions', ...path, count: query.partitions_count }),
+  ),
+  commandRoute(
+    `DELETE ${TOPIC}/partitions/:partitionId`,
+    { summary: "Delete a partition's oldest segments", query: z.object({ segments_count: u32Text }) },
+    ({ path, query }) => ({ kind: 'deleteSegments', ...path, count: query.segments_count }),
+  ),
+
+  commandRoute(
+    `GET ${GROUPS}`,
+    { summary: 'List consumer groups', reply: list(views.group) },
+    ({ path }) => ({ kind: 'getGroups', ...path }),
+  ),
+  commandRoute(
+    `POST ${GROUPS}`,
+    { summary: 'Create a consumer group', body: z.object({ name: text }), reply: views.groupDetails },
+    ({ path, body }) => ({ kind: 'createGroup', ...path, ...body }),
+  ),
+  commandRoute(
+    `GET ${GROUPS}/:group`,
+    { summary: 'Get a consumer group', reply: views.groupDetails },
+    ({ path }) => ({ kind: 'getGroup', ...path }),
+  ),
+  commandRoute(`DELETE ${GROUPS}/:group`, { summary: 'Delete a consumer group' }, ({ path }) => ({
+    kind: 'deleteGroup',
+    ...path,
+  })),
+];

@@ -1,0 +1,151 @@
+/** Logins, users and personal access tokens. */
+import { z } from 'zod';
+import type { Grant } from '../../../core/clients/grant.js';
+import type { Commands, Token, User, UserDetails } from '../../../protocol/commands.js';
+import type { Exchange } from '../exchange.js';
+import { options, shortText, text, u64 } from '../inputs.js';
+import { permissions, permissionsJson } from '../permission-json.js';
+import { resourceOptions } from '../resource-views.js';
+import { commandRoute, route } from '../route.js';
+import type { Identity } from '../sessions.js';
+import { integer, list, orNull, record, string, via } from '../views.js';
+import { NO_RESETS } from './catalog.js';
+
+const USER = '/users/:user';
+const TOKENS = '/personal-access-tokens';
+
+const identity = record<Identity>({
+  user_id: via(({ session }) => session.userId, integer),
+  access_token: record<Identity>({
+    token: ['token', string],
+    expiry: via(({ session }) => session.expiresAtSeconds, integer),
+  }),
+});
+
+const userFields = {
+  id: ['id', integer],
+  created_at: ['createdAt', integer],
+  status: ['status', string],
+  username: ['username', string],
+  options: resourceOptions,
+} as const;
+const userDetails = record<UserDetails>({ ...userFields, permissions: ['permissions', orNull(permissions)] });
+
+const token = record<Token>({
+  name: ['name', string],
+  expiry_at: via(({ expiresAt }: Token) => (expiresAt === Infinity ? undefined : expiresAt), orNull(integer)),
+});
+
+const status = z.enum(['active', 'inactive']);
+const credentials = z.object({ username: shortText, password: shortText });
+const tokenJson = z.object({ token: z.string() });
+const login = { isPublic: true, reply: identity };
+
+async function logIn(exchange: Exchange, command: Commands['login' | 'loginWithToken']): Promise<string> {
+  const { userId } = await exchange.run(command);
+  const holder = {
+    userId,
+    grant: exchange.client.grant as Grant,
+    namespace: exchange.certificate?.namespace,
+  };
+  return identity.write(await exchange.api.sessions.open(holder));
+}
+
+export const userRoutes = [
+  route('POST /users/login', { summary: 'Log in', body: credentials, ...login }, ({ body }, exchange) =>
+    logIn(exchange, { kind: 'login', ...body }),
+  ),
+  route(
+    `POST ${TOKENS}/login`,
+    { summary: 'Log in with a personal access token', body: tokenJson, ...login },
+    ({ body }, exchange) => logIn(exchange, { kind: 'loginWithToken', ...body }),
+  ),
+  route(
+    'POST /users/refresh-token',
+    { summary: 'Trade a JWT for a new one', body: tokenJson, ...login },
+    async ({ body }, exchange) => {
+      const { sessions } = exchange.api;
+      const session = exchange.resume(body.token);
+      sessions.end(session);
+      return identity.write(await sessions.open(session));
+    },
+  ),
+  route('DELETE /users/logout', { summary: 'Revoke this JWT' }, (_, { api, session }) => {
+    if (session) api.sessions.end(session);
+    return undefined;
+  }),
+
+  commandRoute('GET /users', { summary: 'List users', reply: list(record<User>(userFields)) }, () => ({
+    kind: 'getUsers',
+  })),
+  commandRoute(
+    'POST /users',
+    {
+      summary: 'Create a user',
+      body: z.object({
+        username: text,
+        password: text,
+        status: status.default('active'),
+        permissions: permissionsJson,
+        options,
+      }),
+      reply: userDetails,
+    },
+    ({ body }) => ({ kind: 'createUser', ...body }),
+  ),
+  commandRoute(`GET ${USER}`, { summary: 'Get a user', reply: userDetails }, ({ path }) => ({
+    kind: 'getUser',
+    ...path,
+  })),
+  commandRoute(
+    `PUT ${USER}`,
+    {
+      summary: 'Update a user',
+      body: z.object({ username: text.nullish(), status: status.nullish(), options }),
+    },
+    ({ path, body }) => ({
+      kind: 'updateUser',
+      ...path,
+      ...NO_RESETS,
+      username: body.username ?? undefined,
+      status: body.status ?? undefined,
+      options: body.options,
+    }),
+  ),
+  commandRoute(`DELETE ${USER}`, { summary: 'Delete a user' }, ({ path }) => ({
+    kind: 'deleteUser',
+    ...path,
+  })),
+  commandRoute(
+    `PUT ${USER}/permissions`,
+    { summary: "Replace a user's permissions", body: z.strictObject({ permissions: permissionsJson }) },
+    ({ path, body }) => ({ kind: 'updatePermissions', ...path, ...body }),
+  ),
+  commandRoute(
+    `PUT ${USER}/password`,
+    { summary: 'Change a password', body: z.object({ current_password: shortText, new_password: text }) },
+    ({ path, body }) => ({
+      kind: 'changePassword',
+      ...path,
+      currentPassword: body.current_password,
+      newPassword: body.new_password,
+    }),
+  ),
+
+  commandRoute(`GET ${TOKENS}`, { summary: 'List your personal access tokens', reply: list(token) }, () => ({
+    kind: 'getTokens',
+  })),
+  commandRoute(
+    `POST ${TOKENS}`,
+    {
+      summary: 'Create a personal access token',
+      body: z.object({ name: text, expiry: u64.nullish() }),
+      reply: record<string>({ token: string }),
+    },
+    ({ body }) => ({ kind: 'createToken', name: body.name, expiry: body.expiry ?? 0 }),
+  ),
+  commandRoute(`DELETE ${TOKENS}/:name`, { summary: 'Delete a personal access token' }, ({ path }) => ({
+    kind: 'deleteToken',
+    ...path,
+  })),
+];
