@@ -99,6 +99,13 @@ const COMMANDS: [names: string, summary: string, load: Loader, ...examples: stri
     'shards',
   ],
   [
+    'certs',
+    'make and revoke TLS certificates',
+    () => import('./commands/certs.js'),
+    'generate',
+    'issue --user alice --namespace dev',
+  ],
+  [
     'completion',
     'print the script that completes commands',
     () => import('./commands/completion.js'),

@@ -31,6 +31,7 @@ export type { PermissionsToSet } from './commands/permissions.js';
 export type { CallOptions } from './connection/call.js';
 export { Connection, type Session } from './connection/connection.js';
 export type { ConnectionOptions, ReconnectOptions } from './connection/options.js';
+export type { TlsOptions } from './connection/tls.js';
 export type { Consumer } from './consumer/consumer.js';
 export type { Handler, HandlerOptions } from './consumer/handler.js';
 export type { Message } from './consumer/message.js';

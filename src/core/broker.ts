@@ -3,19 +3,23 @@ import type { Report } from '../log/disk.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { Acceptor } from '../net/acceptor.js';
 import { RequestMemory } from '../net/request-memory.js';
-import { listenTcp, type TcpListener } from '../net/tcp-listener.js';
 import { nowMicroseconds } from '../shards/clock.js';
 import { ShardPool } from '../shards/pool.js';
 import { divideBudget } from './budget.js';
-import type { Address } from './config/address.js';
+import { Trust } from './certs/trust.js';
 import type { Config } from './config/config.js';
+import { type Addresses, Listeners } from './listeners.js';
 import type { Logger } from './logger.js';
 import { openService } from './open-service.js';
 import { rootCredentials } from './root-password.js';
 import { VERSION } from './version.js';
 
 export interface RunningBroker {
-  readonly tcp: Address | undefined;
+  /** Of each transport that listens. */
+  readonly addresses: Addresses;
+  readonly tcp: Addresses['tcp'];
+  /** Reads the certificate files again. If one is unusable this rejects, and the old ones stay. */
+  reloadCertificates(): Promise<void>;
   /** Resolves if a shard dies. The broker has then begun to close its connections. */
   readonly failed: Promise<Error>;
   /** Answers what is under way, syncs, and ends every thread. */
@@ -41,6 +45,8 @@ export async function openBroker(
   });
 
   try {
+    const trust = await Trust.open(config.tls, logger);
+    closers.push(() => trust.close());
     const lock = await openDataDirectory(config.system.path, report);
     closers.push(() => lock.close());
 
@@ -50,7 +56,7 @@ export async function openBroker(
     const shards = new ShardPool({ count, limits: budget.shard, arena: memory.memory, report, onDeath });
     closers.push(() => shards.stop());
 
-    let tcp: TcpListener | undefined;
+    const listeners = new Listeners();
     const service = await openService({
       config,
       disk: nodeDisk,
@@ -59,27 +65,24 @@ export async function openBroker(
       version: VERSION,
       now: nowMicroseconds,
       root: () => rootCredentials(config, logger),
-      listenerPorts: () => (tcp ? { tcp: tcp.address.port } : {}),
+      listenerPorts: () =>
+        Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
     });
     closers.push(() => service.close());
     await shards.started();
 
     const { maxUnsentBytes } = budget;
     const acceptor = new Acceptor({ memory, service, shards, limits: config.limits, maxUnsentBytes, logger });
-    closers.push(() => acceptor.drain());
-    if (config.tcp.enabled) {
-      const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
-      tcp = await listenTcp({
-        ...config.tcp,
-        logger,
-        directSockets,
-        accept: (channel) => acceptor.accept(channel, wire),
-      });
-      closers.push(tcp.close);
-    }
+    closers.push(
+      () => listeners.close(),
+      () => acceptor.drain(),
+      () => listeners.stop(),
+    );
+    await listeners.open({ config, logger, trust, acceptor, directSockets });
     // The death is the news; a failure to close after it adds nothing.
     void failed.then(close).catch(() => {});
-    return { tcp: tcp?.address, failed, close };
+    const { addresses } = listeners;
+    return { addresses, tcp: addresses.tcp, reloadCertificates: () => trust.reload(), failed, close };
   } catch (error) {
     await close().catch(() => {});
     throw error;

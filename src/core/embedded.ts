@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { openBroker, type RunningBroker } from './broker.js';
 import { DEFAULT_ROOT } from './config/environment.js';
 import { type Config, formatAddress, resolveConfig, type Settings } from './config/index.js';
+import { type Addresses, formatAddresses } from './listeners.js';
 import { createLogger } from './logger.js';
 import { localAddress, localRootCredentials } from './root-password.js';
 
@@ -21,6 +22,10 @@ export interface Broker extends AsyncDisposable {
   readonly url: string;
   /** `host:port` of the TCP listener. */
   readonly address: string;
+  /** `host:port` of each transport that listens. */
+  readonly addresses: { readonly [Transport in keyof Addresses]?: string };
+  /** Reads the certificate files again. If one is unusable this rejects, and the old ones stay. */
+  reloadCertificates(): Promise<void>;
   /** The data directory. */
   readonly path: string;
   /** Resolves if a fault stops the broker. It never rejects. */
@@ -72,5 +77,12 @@ function describe(config: Config, running: RunningBroker) {
   const root = localRootCredentials(config, local);
   const address = formatAddress({ host: local.host, port: running.tcp?.port ?? local.port });
   const login = root ? `${encodeURIComponent(root.username)}:${encodeURIComponent(root.password)}@` : '';
-  return { url: `galgo://${login}${address}`, address, path: config.system.path, failed: running.failed };
+  return {
+    url: `galgo://${login}${address}${config.tcp.tls ? '?tls=true' : ''}`,
+    address,
+    addresses: formatAddresses(running.addresses),
+    reloadCertificates: running.reloadCertificates,
+    path: config.system.path,
+    failed: running.failed,
+  };
 }

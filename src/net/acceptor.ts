@@ -6,6 +6,7 @@ import { createServerWire, type ServerWireOptions } from '../protocol/server-wir
 import type { ShardPool } from '../shards/pool.js';
 import type { Channel } from './channel.js';
 import { Connection, type ConnectionHost } from './connection.js';
+import type { Origin } from './listener.js';
 import type { RequestMemory } from './request-memory.js';
 
 const SWEEP_MS = 500;
@@ -58,7 +59,7 @@ export class Acceptor implements ConnectionHost {
     return this.#shards.isCongested;
   }
 
-  accept(channel: Channel, wireOptions: ServerWireOptions): void {
+  accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin): void {
     const { maxConnections } = this.limits;
     const isFull = this.#connections.size - this.#refusing.size >= maxConnections;
     const refusal = isFull
@@ -69,7 +70,7 @@ export class Acceptor implements ConnectionHost {
       channel.destroy();
       return;
     }
-    const connection = new Connection(this, channel, createServerWire(wireOptions), refusal);
+    const connection = new Connection(this, channel, createServerWire(wireOptions), origin, refusal);
     this.#connections.add(connection);
     if (refusal) this.#refusing.add(connection);
     channel.start(connection);

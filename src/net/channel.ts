@@ -1,3 +1,5 @@
+import { copyShared } from '../ring/shared-memory.js';
+
 /** What a connection needs of its transport: bytes in, bytes out. */
 export interface Channel {
   /** `host:port` of the client. */
@@ -16,12 +18,24 @@ export interface Channel {
 }
 
 export interface ChannelOwner {
+  readonly loggedIn: boolean;
   /** Where the next read should land. It is asked at the start and after each read. */
   readTarget(): Uint8Array;
   /** The first `bytes` of the last target have been filled. */
   received(bytes: number): void;
   /** The client will send nothing more, but may still be reading. */
   ended(): void;
+  /** The client has ended a run of requests, and more may follow once those are answered. */
+  whenAnswered(answered: () => void): void;
   /** The last call. The channel touches no target or piece afterwards. */
   closed(): void;
+}
+
+/** Gives the owner as much of `chunk`, from `at` on, as its target takes, and returns how much that was. */
+export function copyToOwner(owner: ChannelOwner, chunk: Buffer, at: number): number {
+  const target = owner.readTarget();
+  const bytes = Math.min(target.length, chunk.length - at);
+  copyShared(Buffer.from(target.buffer, target.byteOffset, bytes), 0, chunk, at, bytes);
+  owner.received(bytes);
+  return bytes;
 }

@@ -6,6 +6,7 @@ import type { ServerWire } from '../protocol/server-wire.js';
 import { WireCall } from './call.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { FrameAssembler, type FrameSink } from './frame-assembler.js';
+import type { Origin } from './listener.js';
 import { ReplyWriter } from './reply-writer.js';
 import type { RequestMemory } from './request-memory.js';
 import { type Pressure, Watchdog } from './watchdog.js';
@@ -55,10 +56,17 @@ export class Connection implements ChannelOwner, FrameSink {
   #awaitsMemory = false;
   #state: 'open' | 'finishing' | 'ended' | 'closed' = 'open';
   #farewell: Uint8Array | undefined;
+  #onAnswered: (() => void) | undefined;
   #lingerMs = LINGER_MS;
   #closeTimer: NodeJS.Timeout | undefined;
 
-  constructor(host: ConnectionHost, channel: Channel, wire: ServerWire, refusal?: BrokerError) {
+  constructor(
+    host: ConnectionHost,
+    channel: Channel,
+    wire: ServerWire,
+    origin: Origin,
+    refusal?: BrokerError,
+  ) {
     this.#host = host;
     this.#channel = channel;
     this.#wire = wire;
@@ -67,7 +75,11 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#writer = new ReplyWriter(channel, () => host.schedule(this));
     this.#watchdog = new Watchdog(host.limits);
     const evict = (error: Error) => this.#evict(error as BrokerError);
-    this.#client = host.service.connect({ transport: 'tcp', address: channel.address, evict });
+    this.#client = host.service.connect({ ...origin, address: channel.address, evict });
+  }
+
+  get loggedIn(): boolean {
+    return this.#client.loggedIn;
   }
 
   get unsentBytes(): number {
@@ -187,6 +199,7 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#writer.flush();
     const { holdup } = this.#assembler;
     if (holdup !== undefined && !this.#awaitsMemory && !this.#isBusy) this.received(0);
+    if (this.#onAnswered !== undefined) this.#reportIfAnswered(this.#onAnswered);
     if (this.#state !== 'finishing' || this.#callCount > 0 || this.unsentBytes > 0) return;
     this.#state = 'ended';
     this.#channel.end();
@@ -222,6 +235,11 @@ export class Connection implements ChannelOwner, FrameSink {
     else this.#lingerMs = 0;
   }
 
+  whenAnswered(answered: () => void): void {
+    this.#onAnswered = answered;
+    this.#host.schedule(this);
+  }
+
   ended(): void {
     this.finish(this.#host.limits.frameTimeoutMs);
   }
@@ -245,6 +263,15 @@ export class Connection implements ChannelOwner, FrameSink {
     const isLast = error === this.#refusal || this.#wire.errorEndsConnection(request, error);
     this.#host.log(isLast ? 'warn' : 'debug', this.#channel.address, `Refused a request: ${error.message}`);
     if (isLast) this.finish(LINGER_MS);
+  }
+
+  #reportIfAnswered(answered: () => void): void {
+    if (this.#state !== 'open' || this.#assembler.holdup !== undefined) return;
+    if (this.#callCount > 0 || this.unsentBytes > 0) return;
+    this.#onAnswered = undefined;
+    if (this.#assembler.isMidFrame)
+      this.#evict(new BrokerError('invalidCommand', 'A stream ended within a frame.'));
+    else answered();
   }
 
   #evict(error: BrokerError): void {

@@ -5,8 +5,8 @@
 import { once } from 'node:events';
 import { writeSync, writevSync } from 'node:fs';
 import { type AddressInfo, connect, createServer, Socket, type SocketConstructorOpts } from 'node:net';
-import { copyShared } from '../ring/shared-memory.js';
-import type { Channel, ChannelOwner } from './channel.js';
+import { type Channel, type ChannelOwner, copyToOwner } from './channel.js';
+import { remoteAddress } from './listener.js';
 
 interface SocketInternals {
   _handle: { readonly fd?: number } | null;
@@ -33,8 +33,7 @@ export class SocketChannel implements Channel {
 
   /** `isDirect` reads into the owner's memory and writes past Node's streams; see `probeDirectSockets`. */
   constructor(socket: Socket, isDirect: boolean) {
-    const host = socket.remoteAddress ?? 'unknown';
-    this.address = `${host.includes(':') ? `[${host}]` : host}:${socket.remotePort ?? 0}`;
+    this.address = remoteAddress(socket);
     this.#socket = socket;
     this.#isDirect = isDirect;
   }
@@ -66,11 +65,7 @@ export class SocketChannel implements Channel {
         this.#socket.unshift(chunk.subarray(at));
         return;
       }
-      const target = owner.readTarget();
-      const bytes = Math.min(target.length, chunk.length - at);
-      copyShared(Buffer.from(target.buffer, target.byteOffset, bytes), 0, chunk, at, bytes);
-      at += bytes;
-      owner.received(bytes);
+      at += copyToOwner(owner, chunk, at);
     }
   }
 
@@ -142,7 +137,14 @@ async function echoDirectly(): Promise<boolean> {
     channel = echo;
     const target = new Uint8Array(new SharedArrayBuffer(1));
     const received = () => echo.writeNow([target]) > 0 || echo.write([target], () => {});
-    echo.start({ readTarget: () => target, received, ended() {}, closed() {} });
+    echo.start({
+      readTarget: () => target,
+      received,
+      loggedIn: false,
+      whenAnswered() {},
+      ended() {},
+      closed() {},
+    });
     client.write(Uint8Array.of(42));
     const [reply] = await once(client, 'data', { signal });
     return reply[0] === 42;

@@ -50,3 +50,6 @@ export function writeCredentials(writer: Writer, dialect: Dialect, command: Logi
   if (command.kind === 'login') withPassword.write(writer, { ...command, context: '' });
   else withToken.write(writer, { ...command, context: '' });
 }
+
+/** In place of a token: log in as the user that the connection's client certificate names. */
+export const CERTIFICATE_TOKEN = 'certificate';

@@ -21,8 +21,8 @@ test.each([
 });
 
 test.each([
-  'iggy+quic://a:hunter2@h',
-  'galgo://a:hunter2@h?tls=true',
+  'iggy+http://a:hunter2@h',
+  'galgo://a:hunter2@h?tls=perhaps',
   'galgo://a:hunter2@h?x=1',
   'galgo://a:hunter2@',
 ])('%s is refused without repeating the password', (text) => {

@@ -49,7 +49,15 @@ export async function startTestBroker(settings = {}, options = {}) {
   });
   const broker = await openBroker(config, logger, options);
   onTestFinished(() => broker.close());
-  return { ...endpoints(broker.tcp), path, logs, failed: broker.failed, close: broker.close };
+  return {
+    ...endpoints(broker.tcp),
+    ...broker.addresses,
+    path,
+    logs,
+    failed: broker.failed,
+    close: broker.close,
+    reloadCertificates: broker.reloadCertificates,
+  };
 }
 
 /**

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { openBroker } from '../../core/broker.js';
-import { formatAddress, loadConfig } from '../../core/config/index.js';
+import { loadConfig } from '../../core/config/index.js';
+import { formatAddresses } from '../../core/listeners.js';
 import { createLogger, type Logger } from '../../core/logger.js';
 import { ExitCode } from '../failure.js';
 import { optionsOf } from '../global-options.js';
@@ -44,9 +45,22 @@ async function serve(command: Command): Promise<void> {
   // Listening first means that a signal during recovery also ends in a clean stop.
   const signalled = stopSignal(logger);
   const broker = await openBroker(config, logger);
-  const tcp = broker.tcp && formatAddress(broker.tcp);
+  // Without certificate files there is nothing to reload, and closing the terminal should stop the broker.
+  if (config.tls.certFile ?? config.tls.clientCaFile) {
+    process.on('SIGHUP', () =>
+      broker.reloadCertificates().then(
+        () => logger.info('Reloaded the certificates'),
+        (error) => logger.error(`The old certificates stay in use: ${error.message}`),
+      ),
+    );
+  }
   logger.info(
-    { tcp, shards: config.shards.count, data: config.system.path, settings: source },
+    {
+      ...formatAddresses(broker.addresses),
+      shards: config.shards.count,
+      data: config.system.path,
+      settings: source,
+    },
     'Galgo is ready',
   );
 

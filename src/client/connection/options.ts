@@ -1,14 +1,25 @@
+import { readFileSync } from 'node:fs';
+import { CERTIFICATE_TOKEN } from '../../protocol/login.js';
 import { invalidArgument, numberOption } from '../errors.js';
-import { type OpenTransport, openTcp } from './transport.js';
+import { quicTransport } from './quic-transport.js';
+import { type TlsOptions, type TlsSettings, tlsSettingsFrom } from './tls.js';
+import { type OpenTransport, openTcp, tlsTransport } from './transport.js';
+import { webSocketTransport } from './websocket-transport.js';
+
+export type TransportName = 'tcp' | 'websocket' | 'quic';
 
 export interface ConnectionOptions {
   /** `galgo://user:password@host:port` or `galgo://token@host:port`. The other options override it. */
   readonly url?: string | undefined;
   /** Default 127.0.0.1. */
   readonly host?: string | undefined;
-  /** Default 8090. */
+  /** Default `tcp`. In `url`, `galgo+ws://` and `galgo+quic://` choose the others. */
+  readonly transport?: TransportName | undefined;
+  /** QUIC always has TLS. Default false for the others. */
+  readonly tls?: boolean | TlsOptions | undefined;
+  /** Default 8090 for TCP, 8092 for WebSocket and 8080 for QUIC. */
   readonly port?: number | undefined;
-  /** With neither a username nor a token, the connection can only ping. */
+  /** With no username, token or client certificate, the connection can only ping. */
   readonly username?: string | undefined;
   readonly password?: string | undefined;
   readonly token?: string | undefined;
@@ -48,15 +59,35 @@ export interface ConnectionSettings {
 
 type UrlOptions = { -readonly [Key in keyof ConnectionOptions]: ConnectionOptions[Key] } & {
   reconnect?: ReconnectOptions;
+  tlsOptions?: TlsOptions;
 };
 
-const TCP_SCHEMES = ['galgo', 'galgo+tcp', 'iggy', 'iggy+tcp'];
+const DEFAULT_PORTS = { tcp: 8090, websocket: 8092, quic: 8080 };
+const TRANSPORT_OF_SCHEME: Readonly<Record<string, TransportName>> = {
+  tcp: 'tcp',
+  ws: 'websocket',
+  quic: 'quic',
+};
+const TLS_FILES = { tls_ca_file: 'ca', tls_cert_file: 'cert', tls_key_file: 'key' } as const;
 const MS_IN: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
 function durationMs(key: string, text: string): number {
   const [, amount, unit = ''] = /^(\d{1,10})(ms|s|m|h)$/.exec(text) ?? [];
   if (amount === undefined) throw invalidArgument(`${key} must be a duration such as 500ms, 5s or 1m.`);
   return Number(amount) * (MS_IN[unit] as number);
+}
+
+function flag(key: string, text: string): boolean {
+  if (text !== 'true' && text !== 'false') throw invalidArgument(`${key} must be true or false.`);
+  return text === 'true';
+}
+
+function fileContents(key: string, path: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    throw invalidArgument(`${key} cannot be read: ${(error as NodeJS.ErrnoException).code}.`);
+  }
 }
 
 function applyParameter(options: UrlOptions, key: string, value: string): void {
@@ -76,17 +107,28 @@ function applyParameter(options: UrlOptions, key: string, value: string): void {
       return;
     }
     case 'tls':
-      if (value === 'false') return;
-      throw invalidArgument('This client speaks plain TCP only, so tls must be false.');
+      options.tls = flag(key, value);
+      return;
+    case 'tls_domain':
+    case 'server_name':
+      options.tlsOptions = { ...options.tlsOptions, serverName: value || undefined };
+      return;
+    case 'tls_validate_certificate':
+    case 'validate_certificate':
+      options.tlsOptions = { ...options.tlsOptions, verify: flag(key, value) };
+      return;
+    case 'tls_ca_file':
+    case 'tls_cert_file':
+    case 'tls_key_file':
+      if (value) options.tlsOptions = { ...options.tlsOptions, [TLS_FILES[key]]: fileContents(key, value) };
+      return;
     // Iggy's keys that change nothing here.
     case 'nodelay':
     case 'reestablish_after':
-    case 'tls_domain':
-    case 'tls_ca_file':
       return;
     default:
       throw invalidArgument(
-        'A connection string takes heartbeat_interval, timeout, reconnection_retries and reconnection_interval.',
+        'A connection string takes heartbeat_interval, timeout, reconnection_retries, reconnection_interval, tls, tls_domain, tls_ca_file, tls_cert_file, tls_key_file and validate_certificate.',
       );
   }
 }
@@ -108,10 +150,9 @@ export function parseConnectionString(text: string): UrlOptions {
     );
   if (!parts) throw invalidArgument('A connection string looks like galgo://user:password@host:port.');
   const [, scheme = 'galgo', secret, host = '', port, query] = parts;
-  if (!TCP_SCHEMES.includes(scheme.toLowerCase())) {
-    throw invalidArgument(`This client speaks plain TCP only: use galgo://, not ${scheme}://.`);
-  }
-  const options: UrlOptions = { host: host.replace(/^\[|\]$/g, '') };
+  const [isKnown, suffix = 'tcp'] = /^(?:galgo|iggy)(?:\+(tcp|ws|quic))?$/.exec(scheme.toLowerCase()) ?? [];
+  if (!isKnown) throw invalidArgument(`Use galgo://, galgo+ws:// or galgo+quic://, not ${scheme}://.`);
+  const options: UrlOptions = { transport: TRANSPORT_OF_SCHEME[suffix], host: host.replace(/^\[|\]$/g, '') };
   if (port !== undefined) options.port = Number(port);
   if (secret?.includes(':')) {
     options.username = unescaped(secret.slice(0, secret.indexOf(':')));
@@ -138,16 +179,33 @@ function credentialsOf(given: ConnectionOptions, url: ConnectionOptions): Creden
   return { kind: 'login', username, password };
 }
 
+/** Any TLS option switches TLS on, unless `tls` is false: nobody who names an authority wants clear text. */
+function tlsOf({ tls }: ConnectionOptions, url: UrlOptions): TlsSettings | undefined {
+  if (!(tls ?? url.tls ?? url.tlsOptions)) return undefined;
+  return tlsSettingsFrom({ ...url.tlsOptions, ...(typeof tls === 'object' && tls) });
+}
+
+function opener(transport: TransportName, tls: TlsSettings | undefined): OpenTransport {
+  if (transport === 'quic') return quicTransport(tls ?? tlsSettingsFrom({}));
+  if (transport === 'websocket') return webSocketTransport(tls);
+  return tls ? tlsTransport(tls) : openTcp;
+}
+
 export function settingsFrom(given: ConnectionOptions): ConnectionSettings {
   const url = given.url === undefined ? {} : parseConnectionString(given.url);
+  const transport = given.transport ?? url.transport ?? 'tcp';
+  if (!Object.hasOwn(DEFAULT_PORTS, transport))
+    throw invalidArgument('transport must be tcp, websocket or quic.');
+  const tls = tlsOf(given, url);
   return {
     host: given.host ?? url.host ?? '127.0.0.1',
-    port: numberOption('port', given.port ?? url.port, 8090, 1, 65_535),
-    credentials: credentialsOf(given, url),
+    port: numberOption('port', given.port ?? url.port, DEFAULT_PORTS[transport], 1, 65_535),
+    credentials:
+      credentialsOf(given, url) ?? (tls?.identity && { kind: 'loginWithToken', token: CERTIFICATE_TOKEN }),
     timeoutMs: numberOption('timeoutMs', given.timeoutMs ?? url.timeoutMs, 30_000),
     heartbeatMs: numberOption('heartbeatMs', given.heartbeatMs ?? url.heartbeatMs, 5000),
     maxQueuedBytes: numberOption('maxQueuedBytes', given.maxQueuedBytes, 8 * 1024 * 1024),
     reconnect: url.reconnect ?? {},
-    openTransport: openTcp,
+    openTransport: opener(transport, tls),
   };
 }

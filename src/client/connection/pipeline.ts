@@ -208,7 +208,10 @@ export class Pipeline {
   }
 
   #lost(cause: NodeJS.ErrnoException | undefined): ClientError {
-    const why = cause instanceof BrokerError ? cause.message : `${cause?.code ?? 'closed by the broker'}.`;
+    const why =
+      cause instanceof BrokerError
+        ? cause.message
+        : `${cause?.code ?? cause?.message.replace(/\.$/, '') ?? 'closed by the broker'}.`;
     return this.#opened
       ? new ClientError('connectionLost', `The connection to ${this.#address} was lost: ${why}`, { cause })
       : new ClientError('connectionFailed', `Cannot connect to ${this.#address}: ${why}`, { cause });

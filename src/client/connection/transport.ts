@@ -1,4 +1,6 @@
-import { connect } from 'node:net';
+import { connect, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { nodeTlsOptions, type TlsSettings } from './tls.js';
 
 /** What a transport reports to. */
 export interface TransportSink {
@@ -19,22 +21,38 @@ export interface Transport {
 
 export type OpenTransport = (host: string, port: number, sink: TransportSink) => Transport;
 
+/** Copies a chunk that a library has read to where the sink wants it. */
+export function deliver(sink: TransportSink, chunk: Buffer, isClosed: () => boolean): void {
+  for (let at = 0; at < chunk.length && !isClosed(); ) {
+    const byteCount = chunk.copy(sink.space(), 0, at);
+    at += byteCount;
+    sink.received(byteCount);
+  }
+}
+
 export const openTcp: OpenTransport = (host, port, sink) => {
-  let failure: Error | undefined;
-  const socket = connect({
-    host,
-    port,
-    noDelay: true,
-    onread: {
-      buffer: () => sink.space(),
-      callback(byteCount) {
-        sink.received(byteCount);
-        return true;
-      },
+  const onread = {
+    buffer: () => sink.space(),
+    callback(byteCount: number) {
+      sink.received(byteCount);
+      return true;
     },
-  });
+  };
+  return overSocket(connect({ host, port, noDelay: true, onread }), 'connect', sink);
+};
+
+export function tlsTransport(tls: TlsSettings): OpenTransport {
+  return (host, port, sink) => {
+    const socket = connectTls({ host, port, ...nodeTlsOptions(tls) }).setNoDelay();
+    socket.on('data', (chunk) => deliver(sink, chunk, () => socket.destroyed));
+    return overSocket(socket, 'secureConnect', sink);
+  };
+}
+
+function overSocket(socket: Socket, openEvent: 'connect' | 'secureConnect', sink: TransportSink): Transport {
+  let failure: Error | undefined;
   socket.unref();
-  socket.on('connect', () => sink.opened());
+  socket.on(openEvent, () => sink.opened());
   socket.on('error', (error) => {
     failure = error;
   });
@@ -50,4 +68,4 @@ export const openTcp: OpenTransport = (host, port, sink) => {
     },
     close: () => socket.destroy(),
   };
-};
+}

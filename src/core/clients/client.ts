@@ -20,6 +20,8 @@ export interface Hold {
 export class Client {
   readonly id: number;
   readonly peer: Peer;
+  /** The only stream that it may see, if its certificate names one. */
+  readonly namespace: string | undefined;
   user: UserEntry | undefined;
   /** The token that it logged in with. */
   token: StoredToken | undefined;
@@ -36,6 +38,7 @@ export class Client {
   constructor(id: number, peer: Peer) {
     this.id = id;
     this.peer = peer;
+    this.namespace = peer.certificate?.namespace;
   }
 
   get host(): string {

@@ -1,6 +1,6 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Change } from '../catalog/changes.js';
-import type { CatalogState } from '../catalog/state.js';
+import type { CatalogState, UserEntry } from '../catalog/state.js';
 import type { Peer } from '../service.js';
 import { Right } from '../users/rights.js';
 import { Client, type Hold } from './client.js';
@@ -25,8 +25,15 @@ export class Clients {
     do this.#lastId = (this.#lastId % LAST_CLIENT_ID) + 1;
     while (this.byId.has(this.#lastId));
     const client = new Client(this.#lastId, peer);
+    client.user = this.certifiedUser(client);
     this.byId.set(client.id, client);
     return client;
+  }
+
+  /** The user that the client's certificate names, if that one exists and is active. */
+  certifiedUser({ peer }: Client): UserEntry | undefined {
+    const user = peer.certificate && this.#state.users.get(peer.certificate.username);
+    return user?.status === 'active' ? user : undefined;
   }
 
   remove(client: Client): void {

@@ -3,6 +3,7 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { CatalogState, UserEntry } from '../catalog/state.js';
 import type { Client } from '../clients/client.js';
 import { Right } from '../users/rights.js';
+import { confine } from './namespaces.js';
 
 /** Who may run a command. A right counts if it is held globally, or on the stream or topic named. */
 export type Access = 'anyone' | 'anyUser' | Right | { readonly selfOr: Right };
@@ -16,6 +17,7 @@ export function userOf(client: Client): UserEntry {
 export function authorize(state: CatalogState, client: Client, command: Command, access: Access): void {
   if (access === 'anyone') return;
   const user = userOf(client);
+  if (client.namespace !== undefined) confine(state, command, client.namespace);
   if (access === 'anyUser') return;
   const right = typeof access === 'number' ? access : access.selfOr;
   if (user.rights.has(right)) return;

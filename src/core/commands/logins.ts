@@ -1,5 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { BrokerError } from '../../protocol/errors.js';
+import { CERTIFICATE_TOKEN } from '../../protocol/login.js';
 import type { Login } from '../../protocol/records.js';
 import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
@@ -73,6 +74,12 @@ export const loginCommands: Entries<
   }),
 
   loginWithToken: blocking('anyone', async ({ core, client, command }) => {
+    if (command.token === CERTIFICATE_TOKEN && client.peer.certificate) {
+      const session = await core.sessions.next();
+      const user = core.clients.certifiedUser(client);
+      if (user !== undefined) return logIn(client, user, undefined, session);
+      throw new BrokerError('invalidCredentials', "The certificate's user is unknown or inactive.");
+    }
     const hash = hashToken(command.token);
     const validGrant = () => {
       const grant = core.state.tokensByHash.get(hash);

@@ -13,8 +13,11 @@ export const streamCommands: Entries<
     return stream && streamDetails(core, stream);
   }),
 
-  getStreams: immediate(Right.readStream, ({ core }) =>
-    core.state.streams.all().map((stream) => describeStream(core, stream)),
+  getStreams: immediate(Right.readStream, ({ core, client: { namespace } }) =>
+    core.state.streams
+      .all()
+      .filter(({ name }) => name === (namespace ?? name))
+      .map((stream) => describeStream(core, stream)),
   ),
 
   createStream: exclusive(Right.manageStream, async ({ core, command }, commit) => {

@@ -1,0 +1,140 @@
+/** Makes certificates and revocation lists. Its library is slow to load, so import it only when needed. */
+import {
+  createPublicKey,
+  generateKeyPairSync,
+  type KeyObject,
+  randomBytes,
+  webcrypto,
+  X509Certificate,
+} from 'node:crypto';
+import { isIP } from 'node:net';
+import * as x509 from '@peculiar/x509';
+import { derBlocks, type Identity } from '../../transport/pem.js';
+import { DAY_MS } from '../config/quantities.js';
+import type { CertifiedUser } from '../service.js';
+
+x509.cryptoProvider.set(webcrypto as Crypto);
+
+const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
+/** A new certificate must also be valid on a machine whose clock is behind. */
+const BACKDATE_MS = DAY_MS;
+
+interface Draft {
+  readonly subject: x509.JsonName;
+  readonly extensions: x509.Extension[];
+  readonly expiresAt: Date;
+}
+
+function signingKey(key: KeyObject): Promise<CryptoKey> {
+  const der = new Uint8Array(key.export({ format: 'der', type: 'pkcs8' }));
+  return crypto.subtle.importKey('pkcs8', der, ALGORITHM, false, ['sign']);
+}
+
+const publicKeyOf = (key: KeyObject) =>
+  new x509.PublicKey(new Uint8Array(createPublicKey(key).export({ format: 'der', type: 'spki' })));
+
+const parsed = ({ chain }: Identity) => new x509.X509Certificate(String(chain[0]));
+
+/** Marked as UTF-8, or the library reads quotes, `\` and `#` as escapes. */
+const nameOf = (fields: x509.JsonName) =>
+  new x509.Name(
+    fields.map((field) =>
+      Object.fromEntries(
+        Object.entries(field).map(([type, values]) => [type, values.map((utf8String) => ({ utf8String }))]),
+      ),
+    ),
+  );
+
+async function sign({ subject, extensions, expiresAt }: Draft, authority?: Identity): Promise<Identity> {
+  const { privateKey: key } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
+  const signer = authority?.key ?? key;
+  const certificate = await x509.X509CertificateGenerator.create({
+    serialNumber: `01${randomBytes(15).toString('hex')}`,
+    subject: nameOf(subject),
+    issuer: authority ? parsed(authority).subjectName : nameOf(subject),
+    notBefore: new Date(Date.now() - BACKDATE_MS),
+    notAfter: expiresAt,
+    publicKey: publicKeyOf(key),
+    signingKey: await signingKey(signer),
+    signingAlgorithm: ALGORITHM,
+    extensions: [
+      ...extensions,
+      await x509.SubjectKeyIdentifierExtension.create(publicKeyOf(key)),
+      await x509.AuthorityKeyIdentifierExtension.create(publicKeyOf(signer)),
+    ],
+  });
+  return { chain: [new X509Certificate(Buffer.from(certificate.rawData))], key };
+}
+
+function usedOnlyFor(usage: x509.ExtendedKeyUsage): x509.Extension[] {
+  return [
+    new x509.BasicConstraintsExtension(false, undefined, true),
+    new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
+    new x509.ExtendedKeyUsageExtension([usage]),
+  ];
+}
+
+export function createAuthority(expiresAt: Date): Promise<Identity> {
+  const extensions = [
+    new x509.BasicConstraintsExtension(true, 0, true),
+    new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign | x509.KeyUsageFlags.cRLSign, true),
+  ];
+  return sign({
+    subject: [{ CN: [`Galgo authority ${randomBytes(4).toString('hex')}`] }],
+    extensions,
+    expiresAt,
+  });
+}
+
+/** Self-signed if there is no authority. */
+export function issueServer(
+  hosts: readonly string[],
+  expiresAt: Date,
+  authority?: Identity,
+): Promise<Identity> {
+  const names = hosts.map((value) => ({ type: isIP(value) ? ('ip' as const) : ('dns' as const), value }));
+  const extensions = [
+    ...usedOnlyFor(x509.ExtendedKeyUsage.serverAuth),
+    new x509.SubjectAlternativeNameExtension(names),
+  ];
+  return sign({ subject: [{ CN: ['Galgo broker'] }], extensions, expiresAt }, authority);
+}
+
+export function issueClient(
+  { username, namespace }: CertifiedUser,
+  expiresAt: Date,
+  authority: Identity,
+): Promise<Identity> {
+  const subject: x509.JsonName = [{ CN: [username] }];
+  if (namespace !== undefined) subject.unshift({ OU: [namespace] });
+  return sign({ subject, extensions: usedOnlyFor(x509.ExtendedKeyUsage.clientAuth), expiresAt }, authority);
+}
+
+export interface Revocation {
+  /** Hexadecimal. */
+  readonly serialNumber: string;
+  readonly revocationDate: Date;
+}
+
+export async function writeRevocations(entries: readonly Revocation[], authority: Identity): Promise<string> {
+  const { subjectName, notAfter } = parsed(authority);
+  const list = await x509.X509CrlGenerator.create({
+    issuer: subjectName,
+    nextUpdate: notAfter,
+    entries: entries.map(({ serialNumber, revocationDate }) => ({ serialNumber, revocationDate })),
+    signingKey: await signingKey(authority.key),
+    signingAlgorithm: ALGORITHM,
+  });
+  return `${x509.PemConverter.encode(list.rawData, 'X509 CRL')}\n`;
+}
+
+export function readRevocations(bytes: Uint8Array, name: string): Revocation[] {
+  let cause: unknown;
+  try {
+    const lists = derBlocks(bytes, 'CRL').map((der) => new x509.X509Crl(new Uint8Array(der)));
+    if (lists.length > 0) return lists.flatMap((list) => list.entries);
+  } catch (error) {
+    cause = error;
+  }
+  throw new Error(`${name} holds no revocation list in PEM or DER.`, { cause });
+}

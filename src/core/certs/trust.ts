@@ -1,0 +1,142 @@
+import type { X509Certificate } from 'node:crypto';
+import { type Identity, readCertificates } from '../../transport/pem.js';
+import type { Config } from '../config/config.js';
+import { ConfigError } from '../config/config-error.js';
+import { DAY_MS } from '../config/quantities.js';
+import type { Logger } from '../logger.js';
+import type { CertifiedUser } from '../service.js';
+import { canonicalSerial, readCertificateFile, readIdentityFiles } from './files.js';
+
+export const LOCAL_HOSTS = ['localhost', '127.0.0.1', '::1'];
+const SELF_SIGNED_MS = 3650 * DAY_MS;
+const EXPIRY_CHECK_MS = 60_000;
+const MIN_WARNING_GAP_MS = 100;
+
+interface Files {
+  readonly identity: Identity | undefined;
+  readonly clientAuthorities: readonly X509Certificate[];
+  readonly revokedSerials: ReadonlySet<string>;
+}
+
+/** A client whose certificate, if it showed one, was signed by one of the client authorities. */
+export interface Visitor {
+  readonly address: string;
+  readonly certificate: X509Certificate | undefined;
+  drop(): void;
+}
+
+async function readFiles(config: Config['tls']): Promise<Files> {
+  const { certFile, keyFile, clientCaFile, revokedFile } = config;
+  if ((certFile === undefined) !== (keyFile === undefined)) {
+    throw new ConfigError('tls.cert_file and tls.key_file go together.');
+  }
+  if (!clientCaFile && (revokedFile || config.requireClientCertificate)) {
+    throw new ConfigError('tls.revoked_file and tls.require_client_certificate need tls.client_ca_file.');
+  }
+  const revoked = revokedFile
+    ? (await import('./authority.js')).readRevocations(readCertificateFile(revokedFile), revokedFile)
+    : [];
+  return {
+    identity: certFile && keyFile ? readIdentityFiles(certFile, keyFile) : undefined,
+    clientAuthorities: clientCaFile ? readCertificates(readCertificateFile(clientCaFile), clientCaFile) : [],
+    revokedSerials: new Set(revoked.map(({ serialNumber }) => canonicalSerial(serialNumber))),
+  };
+}
+
+/** The common name is the user, and the organisational unit the namespace. */
+function userIn(certificate: X509Certificate): CertifiedUser | undefined {
+  const { CN: username, OU: namespace } = certificate.toLegacyObject().subject ?? {};
+  return typeof username === 'string' && !Array.isArray(namespace) ? { username, namespace } : undefined;
+}
+
+/** Who the broker says it is, and whose certificates it takes, on every transport. */
+export class Trust {
+  readonly #config: Config['tls'];
+  readonly #logger: Logger;
+  readonly #holders = new Set<Visitor>();
+  readonly #followers: (() => Promise<void>)[] = [];
+  readonly #expiryTimer = setInterval(() => this.#dropRefused(), EXPIRY_CHECK_MS).unref();
+  #files: Files;
+  #selfSigned: Promise<Identity> | undefined;
+  #warnedAtMs = -Infinity;
+
+  private constructor(config: Config['tls'], logger: Logger, files: Files) {
+    this.#config = config;
+    this.#logger = logger;
+    this.#files = files;
+  }
+
+  static async open(config: Config['tls'], logger: Logger): Promise<Trust> {
+    return new Trust(config, logger, await readFiles(config));
+  }
+
+  get clientAuthorities(): readonly X509Certificate[] {
+    return this.#files.clientAuthorities;
+  }
+
+  async identity(): Promise<Identity> {
+    if (this.#files.identity) return this.#files.identity;
+    this.#selfSigned ??= import('./authority.js').then(({ issueServer }) =>
+      issueServer(LOCAL_HOSTS, new Date(Date.now() + SELF_SIGNED_MS)),
+    );
+    return this.#selfSigned;
+  }
+
+  onReload(follow: () => Promise<void>): void {
+    this.#followers.push(follow);
+  }
+
+  /** If a file cannot be read, this throws and nothing changes. */
+  async reload(): Promise<void> {
+    this.#files = await readFiles(this.#config);
+    this.#dropRefused();
+    for (const follow of this.#followers) await follow();
+  }
+
+  /** Drops a visitor that is refused, now or later, until it `left`. */
+  admit(visitor: Visitor): { readonly certificate: CertifiedUser | undefined } | undefined {
+    const objection = this.#objection(visitor);
+    if (objection) {
+      this.refuse(visitor, objection);
+      return undefined;
+    }
+    if (visitor.certificate) this.#holders.add(visitor);
+    return { certificate: visitor.certificate && userIn(visitor.certificate) };
+  }
+
+  left(visitor: Visitor): void {
+    this.#holders.delete(visitor);
+  }
+
+  /** Warnings are rationed, as any client can cause them. */
+  refuse(visitor: Visitor, reason: string): void {
+    const isRationed = performance.now() - this.#warnedAtMs < MIN_WARNING_GAP_MS;
+    if (!isRationed) this.#warnedAtMs = performance.now();
+    this.#logger[isRationed ? 'debug' : 'warn'](
+      { client: visitor.address },
+      `Closing a connection: ${reason}`,
+    );
+    this.left(visitor);
+    visitor.drop();
+  }
+
+  close(): void {
+    clearInterval(this.#expiryTimer);
+  }
+
+  #objection({ certificate }: Visitor): string | undefined {
+    if (!certificate) return this.#config.requireClientCertificate ? 'it showed no certificate.' : undefined;
+    if (this.#files.revokedSerials.has(canonicalSerial(certificate.serialNumber)))
+      return 'its certificate is revoked.';
+    // A resumed TLS session is not checked again by the handshake.
+    if (Date.parse(certificate.validTo) < Date.now()) return 'its certificate has expired.';
+    return userIn(certificate) ? undefined : 'its certificate must have one CN, and one OU at most.';
+  }
+
+  #dropRefused(): void {
+    for (const visitor of this.#holders) {
+      const objection = this.#objection(visitor);
+      if (objection) this.refuse(visitor, objection);
+    }
+  }
+}

@@ -1,0 +1,88 @@
+import { isIPv4 } from 'node:net';
+import type { Acceptor } from '../net/acceptor.js';
+import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
+import { listenQuic } from '../net/quic-listener.js';
+import { listenTcp } from '../net/tcp-listener.js';
+import { listenWebSocket } from '../net/websocket-listener.js';
+import type { Trust } from './certs/trust.js';
+import { type Address, formatAddress } from './config/address.js';
+import type { Config, ListenerConfig } from './config/config.js';
+import type { Logger } from './logger.js';
+import type { Peer } from './service.js';
+import { VERSION } from './version.js';
+
+type Transport = Peer['transport'];
+export type Addresses = { readonly [Name in Transport]?: Address };
+
+export interface ListenersOptions {
+  readonly config: Config;
+  readonly logger: Logger;
+  readonly trust: Trust;
+  readonly acceptor: Acceptor;
+  readonly directSockets: boolean;
+}
+
+const TITLES = { tcp: 'TCP', http: 'HTTP', websocket: 'WebSocket', quic: 'QUIC' } as const;
+
+function isLoopback(host: string): boolean {
+  return host === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
+}
+
+export function formatAddresses(addresses: Addresses): { [Name in Transport]?: string } {
+  return Object.fromEntries(
+    Object.entries(addresses).map(([name, address]) => [name, formatAddress(address)]),
+  );
+}
+
+/** The listener of each transport that is switched on. */
+export class Listeners {
+  readonly #open = new Map<Transport, Listener>();
+
+  get addresses(): Addresses {
+    return Object.fromEntries(Array.from(this.#open, ([transport, { address }]) => [transport, address]));
+  }
+
+  async open({ config, logger, trust, acceptor, directSockets }: ListenersOptions): Promise<void> {
+    const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
+    const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
+    const shared = { logger, accept, limits: acceptor.limits };
+    const trustIf = (tls: boolean) => (tls ? trust : undefined);
+    const { tcp, websocket, quic } = config;
+
+    await this.#add('tcp', tcp, logger, () =>
+      listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),
+    );
+    await this.#add('websocket', websocket, logger, () =>
+      listenWebSocket({ ...shared, ...websocket, trust: trustIf(websocket.tls) }),
+    );
+    await this.#add('quic', quic, logger, () => listenQuic({ ...shared, ...quic, trust }));
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(Array.from(this.#open.values(), (listener) => listener.stop()));
+  }
+
+  close(): void {
+    for (const listener of this.#open.values()) listener.close();
+  }
+
+  async #add(
+    transport: Transport,
+    settings: ListenerConfig & { readonly tls?: boolean },
+    logger: Logger,
+    listen: () => Promise<Listener>,
+  ): Promise<void> {
+    if (!settings.enabled) return;
+    try {
+      this.#open.set(transport, await listen());
+    } catch (error) {
+      if (settings.enabled !== 'auto' || !(error instanceof ListenError)) throw error;
+      logger.info(`${TITLES[transport]} is off. ${error.message}`);
+      return;
+    }
+    if (settings.tls !== false || isLoopback(settings.host)) return;
+    logger.warn(
+      `${TITLES[transport]} on ${formatAddress(settings)} takes passwords in clear from the network. Set ${transport}.tls.`,
+    );
+  }
+}

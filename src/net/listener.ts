@@ -1,0 +1,70 @@
+import { once } from 'node:events';
+import type { AddressInfo, Server, Socket } from 'node:net';
+import { type Address, formatAddress } from '../core/config/address.js';
+import type { Logger } from '../core/logger.js';
+import type { Peer } from '../core/service.js';
+import { messageOf, systemCode } from '../log/errors.js';
+import type { Channel } from './channel.js';
+
+/** Enough for a few thousand clients that reconnect at once. */
+const BACKLOG = 4096;
+
+export type Origin = Pick<Peer, 'transport' | 'certificate'>;
+
+export interface Listener {
+  readonly address: Address;
+  /** Stops accepting. Open connections stay. */
+  stop(): unknown;
+  /** Ends whatever is left once the connections have drained. */
+  close(): void;
+}
+
+export interface ListenerOptions extends Address {
+  readonly logger: Logger;
+  accept(channel: Channel, origin: Origin): void;
+}
+
+/** What `enabled = "auto"` forgives. */
+export class ListenError extends Error {
+  constructor(transport: Peer['transport'], address: Address, cause: unknown) {
+    const reasons: Readonly<Record<string, string>> = {
+      EADDRINUSE: `the port is in use. Stop the other program, or set GALGO_${transport.toUpperCase()}_ADDRESS.`,
+      EACCES: 'this user may not use the port. Choose one above 1023.',
+      EADDRNOTAVAIL: 'this machine has no such address.',
+      ENOTFOUND: 'the host name is unknown.',
+    };
+    super(
+      `Cannot listen on ${formatAddress(address)}: ${reasons[systemCode(cause) ?? ''] ?? messageOf(cause)}`,
+      { cause },
+    );
+  }
+}
+
+export function remoteAddress({ remoteAddress = 'unknown', remotePort = 0 }: Socket): string {
+  return formatAddress({ host: remoteAddress, port: remotePort });
+}
+
+export async function listen(
+  server: Server,
+  transport: Peer['transport'],
+  { host, port, logger }: Omit<ListenerOptions, 'accept'>,
+): Promise<Listener> {
+  try {
+    await once(server.listen({ host, port, backlog: BACKLOG }), 'listening');
+  } catch (error) {
+    throw new ListenError(transport, { host, port }, error);
+  }
+  server.on('error', (error) => logger.warn(`Cannot accept a connection: ${error.message}`));
+  // Those in the middle of a handshake are known to nobody else.
+  const sockets = new Set<Socket>();
+  server.prependListener('connection', (socket) =>
+    sockets.add(socket.on('close', () => sockets.delete(socket))),
+  );
+  return {
+    address: { host, port: (server.address() as AddressInfo).port },
+    stop: () => void server.close(),
+    close() {
+      for (const socket of sockets) socket.destroy();
+    },
+  };
+}

@@ -1,0 +1,87 @@
+import { X509Certificate } from 'node:crypto';
+import type { Trust, Visitor } from '../core/certs/trust.js';
+import type { Config } from '../core/config/config.js';
+import { messageOf } from '../log/errors.js';
+import { identityAsDer } from '../transport/pem.js';
+import {
+  openQuicEndpoint,
+  type QuicEndpoint,
+  type QuicListener,
+  resolveForQuic,
+} from '../transport/quic-addon.js';
+import { ListenError, type Listener, type ListenerOptions } from './listener.js';
+import { QuicChannel } from './quic-channel.js';
+import { SPARE_CONNECTIONS } from './tls-server.js';
+
+export interface QuicListenerOptions extends ListenerOptions {
+  readonly trust: Trust;
+  readonly limits: Config['limits'];
+}
+
+export async function listenQuic(options: QuicListenerOptions): Promise<Listener> {
+  const { host, trust, limits, logger, accept } = options;
+  const clients = new Map<number, Visitor & { readonly channel: QuicChannel }>();
+  let endpoint: QuicEndpoint;
+  let isIdentityWanted = false;
+
+  // Making a certificate is slow, so it waits for the first client.
+  const setIdentity = async () => {
+    if (!isIdentityWanted) return;
+    const identity = identityAsDer(await trust.identity());
+    endpoint.setIdentity(
+      ...identity,
+      trust.clientAuthorities.map(({ raw }) => raw),
+    );
+  };
+
+  const opened = (id: number, address: string, der: Buffer | undefined) => {
+    const channel = new QuicChannel(endpoint, id, address);
+    const client = {
+      address,
+      channel,
+      certificate: der && new X509Certificate(der),
+      drop: () => channel.destroy(),
+    };
+    const admitted = trust.admit(client);
+    if (!admitted) return;
+    clients.set(id, client);
+    accept(channel, { transport: 'quic', ...admitted });
+  };
+
+  const onEvent: QuicListener = (event, id, text, bytes) => {
+    const client = clients.get(id);
+    switch (event) {
+      case 'data':
+        return client?.channel.received(bytes as Buffer);
+      case 'written':
+        return client?.channel.written(Number(text));
+      case 'streamEnded':
+        return client?.channel.streamEnded();
+      case 'opened':
+        return opened(id, text, bytes);
+      case 'closed':
+        if (!client) return logger.debug(`A QUIC client was not let in: ${text}`);
+        clients.delete(id);
+        trust.left(client);
+        return client.channel.closed();
+      case 'identityWanted':
+        isIdentityWanted = true;
+        setIdentity().catch((error) => logger.error(`QUIC cannot use the certificate: ${messageOf(error)}`));
+    }
+  };
+
+  try {
+    endpoint = openQuicEndpoint(await resolveForQuic(host, options.port), onEvent);
+  } catch (error) {
+    const isTaken = /already in use/i.test(messageOf(error));
+    throw new ListenError(
+      'quic',
+      options,
+      isTaken ? Object.assign(error as Error, { code: 'EADDRINUSE' }) : error,
+    );
+  }
+  const port = endpoint.listen(limits.maxConnections + SPARE_CONNECTIONS);
+  trust.onReload(setIdentity);
+  // Clients share the socket, so it stays until they have drained; the acceptor refuses new ones.
+  return { address: { host, port }, stop() {}, close: () => endpoint.close() };
+}

@@ -1,0 +1,73 @@
+/** TLS for every transport that runs on TCP. */
+import { createServer as createHttpServer, type Server as HttpServer } from 'node:http';
+import type { Server as NetServer, Socket } from 'node:net';
+import type { Server, TLSSocket, TlsOptions } from 'node:tls';
+import type { Trust } from '../core/certs/trust.js';
+import type { Config } from '../core/config/config.js';
+import type { CertifiedUser } from '../core/service.js';
+import { identityAsPem } from '../transport/pem.js';
+import { remoteAddress } from './listener.js';
+
+/** Room for handshakes, beyond the connections that the broker serves. */
+export const SPARE_CONNECTIONS = 256;
+
+export interface Security {
+  /** Undefined for a listener without TLS. */
+  readonly trust: Trust | undefined;
+  readonly limits: Config['limits'];
+}
+
+const certifiedUsers = new WeakMap<object, CertifiedUser>();
+
+export function certifiedUserOf(socket: Socket): CertifiedUser | undefined {
+  return certifiedUsers.get(socket);
+}
+
+export function limitConnections<Kind extends NetServer>(server: Kind, limits: Config['limits']): Kind {
+  server.maxConnections = limits.maxConnections + SPARE_CONNECTIONS;
+  return server;
+}
+
+/** A socket that is refused has been destroyed by the time that other listeners hear of it. */
+export async function createSecureServer<Kind extends Server>(
+  create: (options: TlsOptions) => Kind,
+  trust: Trust,
+  limits: Config['limits'],
+): Promise<Kind> {
+  const context = async () => ({
+    ...identityAsPem(await trust.identity()),
+    ca: trust.clientAuthorities.map(String),
+  });
+  const server = create({
+    ...(await context()),
+    requestCert: trust.clientAuthorities.length > 0,
+    // Node would refuse a client without a certificate too.
+    rejectUnauthorized: false,
+    handshakeTimeout: limits.loginTimeoutMs,
+  });
+  trust.onReload(async () => server.setSecureContext(await context()));
+  server.on('tlsClientError', (_, socket) => socket.destroy());
+  server.prependListener('secureConnection', (socket) => checkClient(socket, trust));
+  return limitConnections(server, limits);
+}
+
+function checkClient(socket: TLSSocket, trust: Trust): void {
+  const certificate = socket.getPeerX509Certificate();
+  const visitor = { address: remoteAddress(socket), certificate, drop: () => socket.destroy() };
+  socket.disableRenegotiation();
+  if (certificate && !socket.authorized) {
+    trust.refuse(visitor, `its certificate is not trusted (${socket.authorizationError}).`);
+    return;
+  }
+  const user = trust.admit(visitor)?.certificate;
+  if (user)
+    certifiedUsers.set(
+      socket.on('close', () => trust.left(visitor)),
+      user,
+    );
+}
+
+export async function createWebServer({ trust, limits }: Security): Promise<HttpServer> {
+  if (!trust) return limitConnections(createHttpServer(), limits);
+  return createSecureServer((await import('node:https')).createServer, trust, limits);
+}

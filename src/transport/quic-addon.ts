@@ -1,0 +1,65 @@
+/** The interface of `native/quic`. A connection is one pipe of bytes: its streams are carried in turn. */
+import { lookup } from 'node:dns/promises';
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+
+export type QuicEvent =
+  /** A client waits for `setIdentity`. */
+  | 'identityWanted'
+  /** With the peer's address, and its certificate if it showed one. */
+  | 'opened'
+  /** With bytes. Reading stops while a few chunks have not been `consumed`. */
+  | 'data'
+  | 'streamEnded'
+  /** With a count of bytes. */
+  | 'written'
+  /** With the reason. Also for a connection that never opened. */
+  | 'closed';
+
+export type QuicListener = (event: QuicEvent, id: number, text: string, bytes: Buffer | undefined) => void;
+
+/** A UDP socket. It never keeps the process alive. Certificates are DER, and keys PKCS #8. */
+export interface QuicEndpoint {
+  /** Returns the port. */
+  listen(maxConnections: number): number;
+  setIdentity(chain: Buffer[], key: Buffer, clientAuthorities: Buffer[]): void;
+  /** Without `authorities`, any certificate is taken. */
+  connect(
+    address: string,
+    serverName: string,
+    authorities: Buffer[] | undefined,
+    chain: Buffer[],
+    key?: Buffer,
+  ): void;
+  /** Copies the pieces. The caller bounds what has not been `written`. */
+  write(id: number, pieces: readonly Uint8Array[]): void;
+  /** Ends our side of the stream in turn, after what was written. */
+  finishStream(id: number): void;
+  consumed(id: number): void;
+  disconnect(id: number): void;
+  /** No event follows, but for those already on their way. */
+  close(): void;
+}
+
+export const QUIC_ADDON_PATH = fileURLToPath(
+  new URL(`../../native/quic/galgo-quic.${process.platform}-${process.arch}.node`, import.meta.url),
+);
+
+/** `address` is an IP address and a port. */
+export function openQuicEndpoint(address: string, listener: QuicListener): QuicEndpoint {
+  if (!existsSync(QUIC_ADDON_PATH)) {
+    throw new Error(
+      "the QUIC addon is not built. Install Rust, and run npm run build:quic in Galgo's folder.",
+    );
+  }
+  const { Endpoint } = createRequire(import.meta.url)(QUIC_ADDON_PATH);
+  return new Endpoint(address, listener);
+}
+
+/** UDP cannot tell which of a name's addresses is served, so both sides choose alike. */
+export async function resolveForQuic(host: string, port: number): Promise<string> {
+  const found = await lookup(host, { all: true });
+  const four = found.find(({ family }) => family === 4);
+  return four ? `${four.address}:${port}` : `[${found[0]?.address}]:${port}`;
+}
