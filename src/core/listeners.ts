@@ -1,5 +1,6 @@
 import { isIPv4 } from 'node:net';
 import type { Acceptor } from '../net/acceptor.js';
+import { listenHttp } from '../net/http/listener.js';
 import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
 import { listenQuic } from '../net/quic-listener.js';
 import { listenTcp } from '../net/tcp-listener.js';
@@ -47,10 +48,14 @@ export class Listeners {
     const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
     const shared = { logger, accept, limits: acceptor.limits };
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
-    const { tcp, websocket, quic } = config;
+    const { tcp, http, websocket, quic } = config;
+    const { memory, service } = acceptor;
 
     await this.#add('tcp', tcp, logger, () =>
       listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),
+    );
+    await this.#add('http', http, logger, () =>
+      listenHttp({ config, logger, memory, service, shards: acceptor }, trustIf(http.tls)),
     );
     await this.#add('websocket', websocket, logger, () =>
       listenWebSocket({ ...shared, ...websocket, trust: trustIf(websocket.tls) }),

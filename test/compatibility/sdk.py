@@ -1,6 +1,6 @@
 """Runs a JSON list of steps on stream "s", topic "t" with whichever apache_iggy is installed.
 
-Usage: sdk.py PORT STEPS. Prints a JSON list with the result of each step.
+Usage: sdk.py PORT|CONNECTION_STRING STEPS. Prints a JSON list with the result of each step.
 """
 
 import asyncio
@@ -81,7 +81,10 @@ async def consume(client, group, count):
 
 
 async def main(port, steps):
-    client = iggy.IggyClient(f"127.0.0.1:{port}")
+    if port.isdigit():
+        client = iggy.IggyClient(f"127.0.0.1:{port}")
+    else:
+        client = iggy.IggyClient.from_connection_string(port)
     await client.connect()
     await client.login_user("iggy", "iggy")
     print(json.dumps([await globals()[name](client, *arguments) for name, *arguments in steps]), flush=True)

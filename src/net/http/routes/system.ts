@@ -1,7 +1,6 @@
 /** The broker itself: health, statistics, clients and options. */
 import { z } from 'zod';
 import { Writer } from '../../../protocol/codec/writer.js';
-import { BrokerError } from '../../../protocol/errors.js';
 import type * as Records from '../../../protocol/records.js';
 import { type TypedValue, writeValue } from '../../../protocol/typed-values.js';
 import { KIND_NAMES } from '../header-json.js';
@@ -119,10 +118,8 @@ const probe = { isPublic: true, reply: { schema: string.schema, type: 'text/plai
 export const systemRoutes = [
   route('GET /ping', { summary: 'Ping', ...probe }, () => 'pong'),
   route('GET /health/live', { summary: 'Whether the broker answers', ...probe }, () => 'live'),
-  route('GET /health/ready', { summary: 'Whether the broker takes work', ...probe }, (_, { api }) => {
-    if (api.stopping.aborted) throw new BrokerError('busy', 'The broker is stopping.');
-    return 'ready';
-  }),
+  // The listener opens after recovery, and itself answers 503 once the broker is stopping.
+  route('GET /health/ready', { summary: 'Whether the broker takes work', ...probe }, () => 'ready'),
   commandRoute('GET /stats', { summary: 'Get statistics', reply: stats }, () => ({ kind: 'getStats' })),
   commandRoute('GET /cluster/metadata', { summary: 'List nodes', reply: cluster }, () => ({
     kind: 'getCluster',

@@ -1,0 +1,71 @@
+import { once } from 'node:events';
+import { request } from 'node:https';
+import { connect } from 'node:net';
+import { json } from 'node:stream/consumers';
+import { expect, onTestFinished, test } from 'vitest';
+import { issue } from '../../dist/core/certs/directory.js';
+import { at } from '../core/harness.js';
+import { ROOT, startTestBroker } from '../support/broker.js';
+import { holding, inDays, makeCertificates } from '../transports/support.js';
+import { TOPIC, withHttpTopic } from './support.js';
+
+test('over HTTPS a certificate logs in, and a JWT does not lead out of its namespace', async () => {
+  const certs = await makeCertificates();
+  const { http } = await startTestBroker({ shards: { count: 1 }, http: { tls: true }, tls: certs.settings });
+  const call = async (options, path, body?) => {
+    const sent = request({
+      ...http,
+      ca: certs.ca,
+      agent: false,
+      method: body ? 'POST' : 'GET',
+      path,
+      ...options,
+    });
+    const [response] = await once(sent.end(JSON.stringify(body)), 'response');
+    return json(response);
+  };
+  const names = async (options) => (await call(options, '/streams')).map(({ name }) => name);
+  const bearer = async (options) => ({
+    headers: { authorization: `Bearer ${(await call(options, '/users/login', ROOT)).access_token.token}` },
+  });
+
+  const root = await holding(certs.client);
+  for (const name of ['s', 'other']) await call(root, '/streams', { name });
+  expect((await call({}, '/streams')).code).toBe('unauthenticated');
+  expect(await names(await bearer({}))).toEqual(['s', 'other']);
+
+  const confined = await holding(await issue(certs.directory, { ...ROOT, namespace: 's' }, inDays(1)));
+  const token = await bearer(confined);
+  expect([await names(confined), await names({ ...confined, ...token })]).toEqual([['s'], ['s']]);
+  expect((await call(token, '/streams')).code).toBe('unauthenticated');
+  await expect(names(await holding((await makeCertificates()).client))).rejects.toThrow(
+    /hang up|ECONNRESET|EPIPE/,
+  );
+});
+
+test('clients that stall while sending or reading are dropped, and others go on', async () => {
+  const { broker, root, tcp } = await withHttpTopic({ limits: { frame_timeout: '2s' } });
+  await tcp.send(at(0), [Buffer.alloc(12_000_000, 'a')]);
+  const stall = (endpoint, rest) => {
+    const socket = connect(broker.http).on('error', () => {});
+    onTestFinished(() => void socket.destroy());
+    socket.write(`${endpoint} HTTP/1.1\r\nhost: galgo\r\nauthorization: Bearer ${root.token}\r\n${rest}`);
+  };
+  const httpClients = async () =>
+    (await tcp.getClients()).filter(({ transport }) => transport === 'http').length;
+
+  stall(`GET ${TOPIC}/messages`, '\r\n');
+  stall(`GET ${TOPIC}/events?from=start`, '\r\n');
+  // Together they ask for more than the budget.
+  for (let count = 0; count < 20; count++)
+    stall(`POST ${TOPIC}/publish`, 'content-length: 4000000\r\n\r\nhalf\n');
+  await expect.poll(httpClients, { timeout: 30_000 }).toBe(22);
+  await expect.poll(httpClients, { timeout: 30_000 }).toBe(0);
+
+  expect((await root(`POST ${TOPIC}/publish`, 'a'.repeat(4_000_000))).json.confirmations[0].base_offset).toBe(
+    1,
+  );
+  expect((await root('GET /health/ready')).text).toBe('ready');
+  expect((await root('GET /health/live')).text).toBe('live');
+  expect(broker.logs.filter(({ err }) => err)).toEqual([]);
+});
