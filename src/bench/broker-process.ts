@@ -14,7 +14,7 @@ try {
     createLogger({ level: 'warn', format: 'pretty' }, 0, process.stderr),
   );
   process.on('message', () => process.send?.(process.cpuUsage()));
-  process.send?.({ ...broker.tcp });
+  process.send?.({ ...Object.values(broker.addresses)[0] });
   throw await broker.failed;
 } catch (error) {
   console.error(`The benchmark's broker failed: ${error instanceof Error ? error.message : error}`);

@@ -3,8 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { TransportName } from '../client/connection/options.js';
 import { Connection } from '../client/index.js';
-import type { Address, Config } from '../core/config/index.js';
+import { type Address, type Config, resolveConfig } from '../core/config/index.js';
 import type { Target } from './run.js';
 
 /** Runs `work` against a new broker in a process of its own, so that its CPU time can be told apart. */
@@ -12,6 +13,7 @@ export async function withOwnBroker<Result>(
   settings: Config,
   parentDirectory: string,
   work: (target: Target) => Promise<Result>,
+  { transport, tls }: { transport: TransportName; tls: boolean },
 ): Promise<Result> {
   const path = await mkdtemp(join(parentDirectory, 'galgo-bench-'));
   const child = fork(new URL('./broker-process.js', import.meta.url), {
@@ -28,20 +30,26 @@ export async function withOwnBroker<Result>(
   let admin: Connection | undefined;
   try {
     const root = { username: 'bench', password: randomBytes(16).toString('hex') };
-    const tcp = { ...settings.tcp, enabled: true, host: '127.0.0.1', port: 0 };
+    const listener = (name: string) => ({ enabled: name === transport, host: '127.0.0.1', port: 0, tls });
     const config: Config = {
       ...settings,
       system: { ...settings.system, path },
-      tcp,
+      tcp: { ...settings.tcp, ...listener('tcp') },
+      http: { ...settings.http, ...listener('http') },
+      websocket: { ...settings.websocket, ...listener('websocket') },
+      quic: listener('quic'),
+      tls: resolveConfig().tls,
       root,
-      http: { ...settings.http, enabled: false },
-      websocket: { ...settings.websocket, enabled: false },
-      quic: { ...settings.quic, enabled: false },
     };
-    const address = await ask<Address>(config);
-    admin = await Connection.open({ ...address, ...root });
+    // Its certificate is self-signed.
+    const route = {
+      ...(await ask<Address>(config)),
+      transport,
+      tls: (tls || transport === 'quic') && { verify: false },
+    };
+    admin = await Connection.open({ ...route, ...root });
     return await work({
-      address,
+      route,
       admin,
       shards: settings.shards.count,
       async cpuSeconds() {

@@ -26,6 +26,8 @@ const reportSchema = z.object({
   format: z.literal(1),
   startedAt: z.string(),
   remark: z.string().optional(),
+  /** Such as `tcp`, `websocket+tls` or `quic`. */
+  transport: z.string().optional(),
   machine: z.string(),
   plan: z.object({
     scenario: z.string(),

@@ -2,7 +2,6 @@ import { randomBytes } from 'node:crypto';
 import { availableParallelism, cpus, release, type } from 'node:os';
 import { Piscina } from 'piscina';
 import type { Connection, ConnectionOptions, InTopic } from '../client/index.js';
-import type { Address } from '../core/config/index.js';
 import { DAY_MS } from '../core/config/quantities.js';
 import type { ActorResult } from './actors.js';
 import { addTallies } from './payloads.js';
@@ -11,7 +10,7 @@ import { type Actor, consumersOf, groupName, type Plan, producersOf, SCENARIOS }
 import type { Report } from './report.js';
 
 export interface Target {
-  readonly address: Address;
+  readonly route: Pick<ConnectionOptions, 'host' | 'port' | 'transport' | 'tls'>;
   /** Logged in. Whoever opened it closes it. */
   readonly admin: Connection;
   /** These two are known only of the benchmark's own broker. */
@@ -122,9 +121,13 @@ export function describeMachine(): string {
   return `${availableParallelism()} × ${cpus()[0]?.model ?? 'CPU'}, ${type()} ${release()}, Node ${process.versions.node}`;
 }
 
+function transportName({ transport = 'tcp', tls }: Target['route']): string {
+  return tls && transport !== 'quic' ? `${transport}+tls` : transport;
+}
+
 /** Everything that a run creates on the broker has a name of its own, and is deleted at the end. */
 export async function runBenchmark(plan: Plan, target: Target, options: RunOptions = {}): Promise<Report> {
-  const { admin, address, shards, cpuSeconds } = target;
+  const { admin, route, shards, cpuSeconds } = target;
   const {
     signal,
     remark,
@@ -135,7 +138,7 @@ export async function runBenchmark(plan: Plan, target: Target, options: RunOptio
   // Actors log in with a token, since a thousand password hashes would take longer than the run.
   const tokenName = uniqueName();
   const connection: ConnectionOptions = {
-    ...address,
+    ...route,
     token: await admin.createToken(tokenName, { expiryMs: DAY_MS + 2 * (plan.durationMs ?? 0) }),
   };
   const pool = new Piscina({
@@ -158,6 +161,7 @@ export async function runBenchmark(plan: Plan, target: Target, options: RunOptio
   const gigabytes = (Math.max(...result.roles.map(({ messages }) => messages)) * plan.messageBytes) / 1e9;
   return {
     format: 1,
+    transport: transportName(route),
     startedAt,
     remark,
     machine: describeMachine(),

@@ -11,6 +11,7 @@ import { CliError } from './failure.js';
 import { untilInterrupted } from './interrupt.js';
 import { alignColumns } from './output.js';
 import { startProgress } from './progress.js';
+import { tlsOf, transportOf } from './route.js';
 import { logIn, type Session } from './session.js';
 import { targetOf } from './target.js';
 
@@ -25,8 +26,8 @@ interface BenchOptions extends PlanOptions {
 
 type Options = Session<BenchOptions>['options'];
 
-const namesBroker = ({ serverAddress, tcpServerAddress, context }: Options) =>
-  (serverAddress ?? tcpServerAddress ?? context) !== undefined;
+const namesBroker = (options: Options) =>
+  (options.serverAddress ?? options[`${transportOf(options)}ServerAddress`] ?? options.context) !== undefined;
 
 function planOf(name: ScenarioName, options: PlanOptions): Plan {
   try {
@@ -40,7 +41,10 @@ async function withTarget(options: Options, work: (target: Target) => Promise<Re
   if (!namesBroker(options)) {
     const env = { ...process.env, ...(options.shards && { GALGO_SHARDS_COUNT: String(options.shards) }) };
     const { config } = loadConfig({ path: options.config, env, cwd: process.cwd() });
-    return withOwnBroker(config, options.directory ?? tmpdir(), work);
+    return withOwnBroker(config, options.directory ?? tmpdir(), work, {
+      transport: transportOf(options),
+      tls: tlsOf(options) !== undefined,
+    });
   }
   if (options.shards !== undefined || options.directory !== undefined) {
     throw new CliError(
@@ -48,12 +52,10 @@ async function withTarget(options: Options, work: (target: Target) => Promise<Re
       '--shards and --directory are for a broker that the benchmark starts, so give no address.',
     );
   }
-  const target = targetOf({
-    ...options,
-    tcpServerAddress: options.serverAddress ?? options.tcpServerAddress,
-  });
+  const key = `${transportOf(options)}ServerAddress` as const;
+  const target = targetOf({ ...options, [key]: options.serverAddress ?? options[key] });
   const admin = await logIn(target);
-  return work({ address: target.address, admin }).finally(() => admin.close());
+  return work({ route: target.route, admin }).finally(() => admin.close());
 }
 
 function measure(plan: Plan, options: Options, label = ''): Promise<Report> {

@@ -7,6 +7,15 @@ export interface GlobalOptions {
   readonly tokenName?: string;
   readonly context?: string;
   readonly tcpServerAddress?: string;
+  readonly websocketServerAddress?: string;
+  readonly quicServerAddress?: string;
+  readonly transport?: 'tcp' | 'websocket' | 'quic';
+  readonly tls?: boolean;
+  readonly tlsCaFile?: string;
+  readonly tlsCertFile?: string;
+  readonly tlsKeyFile?: string;
+  readonly tlsDomain?: string;
+  readonly tlsNoVerify?: boolean;
   readonly config?: string;
   readonly json?: boolean;
   readonly quiet?: boolean;
@@ -21,7 +30,15 @@ export function globalOptions(): Option[] {
     new Option('-n, --token-name <name>', 'log in with a token kept by pat create --store-token'),
     new Option('--context <name>', 'use this context in place of the active one'),
     new Option('--tcp-server-address <host:port>', "the broker (default: the local broker's address)"),
-    new Option('--transport <name>', 'how to reach the broker').choices(['tcp']),
+    new Option('--websocket-server-address <host:port>', 'the broker, by WebSocket'),
+    new Option('--quic-server-address <host:port>', 'the broker, by QUIC'),
+    new Option('--transport <name>', 'how to reach the broker').choices(['tcp', 'websocket', 'quic']),
+    new Option('--tls', 'use TLS, as each --tls- option does too'),
+    new Option('--tls-ca-file <file>', "the authority of the broker's certificate"),
+    new Option('--tls-cert-file <file>', 'log in with this client certificate'),
+    new Option('--tls-key-file <file>', "the client certificate's key"),
+    new Option('--tls-domain <name>', "the name in the broker's certificate"),
+    new Option('--tls-no-verify', 'take any certificate from the broker'),
     new Option('--config <file>', "the local broker's settings, TOML or JSON"),
     new Option('--json', 'print JSON, for scripts'),
     new Option('-q, --quiet', 'print no confirmations and no progress'),

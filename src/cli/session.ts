@@ -21,10 +21,13 @@ export interface Session<Own = unknown> {
 
 export async function openConnection(target: Target, credentials?: Credentials): Promise<Connection> {
   try {
-    return await Connection.open({ ...target.address, ...credentials });
+    return await Connection.open({ ...target.route, ...credentials });
   } catch (cause) {
     if (cause instanceof ClientError && cause.code === 'connectionFailed') {
       const reason = (cause.cause as NodeJS.ErrnoException | undefined)?.code ?? cause.message;
+      // A broker that answers with the wrong certificate needs no starting.
+      if (target.route.tls && reason !== 'ECONNREFUSED')
+        throw new CliError('unreachable', cause.message, { cause });
       throw new CliError(
         'unreachable',
         `No broker answers at ${target.name} (${reason}). Start one with: galgo serve`,

@@ -1,30 +1,26 @@
 /** Decides which broker a command talks to, and as whom. A stored secret goes only to its own broker. */
 
 import { readVariable } from '../core/config/environment.js';
-import { type Address, formatAddress, loadConfig, parseAddress } from '../core/config/index.js';
+import { formatAddress, loadConfig } from '../core/config/index.js';
 import { localAddress, localRootCredentials } from '../core/root-password.js';
 import { CliError, found } from './failure.js';
 import type { GlobalOptions } from './global-options.js';
 import { DEFAULT_CONTEXT, readState } from './home.js';
 import { askPassword } from './prompts.js';
+import { addressFrom, type Route, routeTo, routeToLocal, transportOf } from './route.js';
 
 export type Credentials =
   { readonly username: string; readonly password: string } | { readonly token: string };
 type Secrets = Pick<GlobalOptions, 'username' | 'password' | 'token' | 'tokenName'>;
 
 export interface Target {
-  readonly address: Address;
+  readonly route: Route;
   /** The address as text. */
   readonly name: string;
   /** The token that `galgo login` left for this address. */
   readonly login: { readonly name: string; readonly token: string } | undefined;
-  credentials(): Promise<Credentials>;
-}
-
-export function addressFrom(text: string): Address {
-  const address = parseAddress(text);
-  if (address) return address;
-  throw new CliError('usage', `An address is host:port, such as 127.0.0.1:8090, not "${text}".`);
+  /** Undefined if a client certificate logs in. */
+  credentials(): Promise<Credentials | undefined>;
 }
 
 const variable = (name: 'USERNAME' | 'PASSWORD' | 'TOKEN') => readVariable(process.env, name)?.value;
@@ -38,8 +34,15 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
   const localConfig = () => loadConfig({ path: options.config, env: process.env, cwd: process.cwd() }).config;
   const addressOf = (text: string | undefined) =>
     text === undefined ? localAddress(localConfig()) : addressFrom(text);
-  const address = addressOf(options.tcpServerAddress ?? context?.tcpServerAddress);
-  const name = formatAddress(address);
+  const transport = transportOf(options);
+  const givenAddress = options[`${transport}ServerAddress`];
+  if (transport !== 'tcp' && givenAddress === undefined && context?.tcpServerAddress !== undefined) {
+    throw new CliError('usage', `A context keeps a TCP address only, so give --${transport}-server-address.`);
+  }
+  const remoteAddress = givenAddress ?? context?.tcpServerAddress;
+  const route =
+    remoteAddress === undefined ? routeToLocal(localConfig(), options) : routeTo(remoteAddress, options);
+  const name = formatAddress(route);
   const login = state.logins.find((stored) => stored.address === name);
 
   async function credentialsIn({
@@ -62,7 +65,7 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     };
   }
 
-  async function credentials(): Promise<Credentials> {
+  async function credentials(): Promise<Credentials | undefined> {
     if (
       [options.username, options.token, options.tokenName].filter((given) => given !== undefined).length > 1
     ) {
@@ -71,13 +74,13 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     const given =
       (await credentialsIn(options)) ??
       (await credentialsIn({ username: variable('USERNAME'), token: variable('TOKEN') }));
-    if (given) return given;
+    if (given || (route.tls?.cert && options.password === undefined)) return given;
     if (login && usesLogin && options.password === undefined) return { token: login.token };
     const isOfContext = context && formatAddress(addressOf(context.tcpServerAddress)) === name;
     const stored = isOfContext ? await credentialsIn(context) : undefined;
     if (stored) return stored;
     if (options.password !== undefined) throw new CliError('usage', '--password needs --username.');
-    const root = localRootCredentials(localConfig(), address);
+    const root = localRootCredentials(localConfig(), addressOf(remoteAddress));
     if (root) return root;
     throw new CliError(
       'denied',
@@ -85,5 +88,5 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     );
   }
 
-  return { address, name, login, credentials };
+  return { route, name, login, credentials };
 }

@@ -1,4 +1,3 @@
-import { isIPv4 } from 'node:net';
 import type { Acceptor } from '../net/acceptor.js';
 import { listenHttp } from '../net/http/listener.js';
 import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
@@ -6,7 +5,7 @@ import { listenQuic } from '../net/quic-listener.js';
 import { listenTcp } from '../net/tcp-listener.js';
 import { listenWebSocket } from '../net/websocket-listener.js';
 import type { Trust } from './certs/trust.js';
-import { type Address, formatAddress } from './config/address.js';
+import { type Address, formatAddress, isLoopback } from './config/address.js';
 import type { Config, ListenerConfig } from './config/config.js';
 import type { Logger } from './logger.js';
 import type { Peer } from './service.js';
@@ -24,10 +23,6 @@ export interface ListenersOptions {
 }
 
 const TITLES = { tcp: 'TCP', http: 'HTTP', websocket: 'WebSocket', quic: 'QUIC' } as const;
-
-function isLoopback(host: string): boolean {
-  return host === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
-}
 
 export function formatAddresses(addresses: Addresses): { [Name in Transport]?: string } {
   return Object.fromEntries(

@@ -75,8 +75,9 @@ export function rootCredentials(config: Config, logger: Logger): Credentials {
 }
 
 /** Where a client on this machine reaches the broker that `config` describes. */
-export function localAddress({ tcp }: Config): Address {
-  return { host: WILDCARD_TO_LOOPBACK.get(tcp.host) ?? tcp.host, port: tcp.port };
+export function localAddress(config: Config, transport: 'tcp' | 'websocket' | 'quic' = 'tcp'): Address {
+  const { host, port } = config[transport];
+  return { host: WILDCARD_TO_LOOPBACK.get(host) ?? host, port };
 }
 
 /** The root login of the broker that `config` describes. It is never offered to any other address. */

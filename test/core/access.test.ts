@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
 import { declaredCall } from '../../dist/client/commands/declared-calls.js';
 import { commandTable } from '../../dist/core/commands/table.js';
+import { brokerOver, WAYS } from '../transports/support.js';
 import { classicClient } from './classic-client.js';
-import { at, inTopic, outcome, ROOT, withTopic } from './harness.js';
+import { at, inTopic, outcome, ROOT } from './harness.js';
 import { everywhere, FLAGS, onStream, onTopic } from './permissions.js';
 
 const NOBODY = { username: 'nobody', password: 'secret' };
@@ -88,20 +89,25 @@ async function outcomes(kinds, run) {
 
 const each = (kinds, code) => Object.fromEntries(kinds.map((kind) => [kind, code]));
 
-async function withNobody() {
-  const context = await withTopic();
+async function withNobody(way = WAYS[0]) {
+  const context = await brokerOver(way);
   await context.root.createUser(NOBODY);
   return { ...context, user: await context.broker.connect(NOBODY) };
 }
 
-test('a stranger is refused every command in the table but ping and login', async () => {
-  const { broker } = await withTopic();
-  const loggedOut = await broker.connect();
-  await loggedOut.logout();
-  for (const client of [await broker.connect({}), loggedOut]) {
-    expect(await outcomes(GUARDED, (kind) => callOf(kind)(client))).toEqual(each(GUARDED, 'unauthenticated'));
-  }
-});
+test.each(WAYS)(
+  'over $name, a stranger is refused every command in the table but ping and login',
+  async (way) => {
+    const { broker } = await brokerOver(way);
+    const loggedOut = await broker.connect();
+    await loggedOut.logout();
+    for (const client of [await broker.connect({}), loggedOut]) {
+      expect(await outcomes(GUARDED, (kind) => callOf(kind)(client))).toEqual(
+        each(GUARDED, 'unauthenticated'),
+      );
+    }
+  },
+);
 
 test('a user without rights is refused every command that is not about itself', async () => {
   const { root, user } = await withNobody();
@@ -136,30 +142,33 @@ test("both are refused alike in Iggy 0.8's dialect", async () => {
   }
 });
 
-test('each command needs its own permission, which takes effect on an open connection', async () => {
-  const { root, user } = await withNobody();
-  const INCLUDED_IN = {
-    readServers: ['manageServers'],
-    readUsers: ['manageUsers'],
-    readStreams: ['manageStreams'],
-    manageTopics: ['manageStreams'],
-    readTopics: ['manageTopics', 'readStreams', 'manageStreams'],
-    pollMessages: ['readTopics', 'manageTopics', 'readStreams', 'manageStreams'],
-    sendMessages: ['manageTopics', 'manageStreams'],
-  };
-  for (const [kind, [needs, call]] of Object.entries(CALLS)) {
-    const enough = [needs].flat().flatMap((flag) => [flag, ...(INCLUDED_IN[flag] ?? [])]);
-    await root.updatePermissions(
-      'nobody',
-      everywhere(...FLAGS.global.filter((flag) => !enough.includes(flag))),
-    );
-    expect([kind, await outcome(call(user))]).toEqual([kind, 'unauthorized']);
-    await root.updatePermissions('nobody', everywhere(enough[0]));
-    // The change before took away the right to be a member.
-    if (kind === 'leaveGroup') await user.joinGroup('s', 't', 'g');
-    expect([kind, await outcome(call(user))]).toEqual([kind, 'done']);
-  }
-});
+test.each(WAYS)(
+  'over $name, each command needs its own permission, which takes effect on an open connection',
+  async (way) => {
+    const { root, user } = await withNobody(way);
+    const INCLUDED_IN = {
+      readServers: ['manageServers'],
+      readUsers: ['manageUsers'],
+      readStreams: ['manageStreams'],
+      manageTopics: ['manageStreams'],
+      readTopics: ['manageTopics', 'readStreams', 'manageStreams'],
+      pollMessages: ['readTopics', 'manageTopics', 'readStreams', 'manageStreams'],
+      sendMessages: ['manageTopics', 'manageStreams'],
+    };
+    for (const [kind, [needs, call]] of Object.entries(CALLS)) {
+      const enough = [needs].flat().flatMap((flag) => [flag, ...(INCLUDED_IN[flag] ?? [])]);
+      await root.updatePermissions(
+        'nobody',
+        everywhere(...FLAGS.global.filter((flag) => !enough.includes(flag))),
+      );
+      expect([kind, await outcome(call(user))]).toEqual([kind, 'unauthorized']);
+      await root.updatePermissions('nobody', everywhere(enough[0]));
+      // The change before took away the right to be a member.
+      if (kind === 'leaveGroup') await user.joinGroup('s', 't', 'g');
+      expect([kind, await outcome(call(user))]).toEqual([kind, 'done']);
+    }
+  },
+);
 
 test('a right on one stream or topic reaches no other, and hides what exists', async () => {
   const { root, user } = await withNobody();

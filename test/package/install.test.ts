@@ -1,9 +1,10 @@
 import { execFile } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, realpathSync, symlinkSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
+import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
 import { commandLine } from '../cli/support.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -23,6 +24,8 @@ async function copyOfCheckout() {
   for (const path of listed.split('\0').filter((file) => file && existsSync(join(checkout, file)))) {
     cpSync(join(checkout, path), join(copy, path));
   }
+  // Spares packing a second build of the addon.
+  if (existsSync(QUIC_ADDON_PATH)) cpSync(QUIC_ADDON_PATH, join(copy, relative(checkout, QUIC_ADDON_PATH)));
   return copy;
 }
 

@@ -8,6 +8,11 @@ import { action, type Session } from '../session.js';
 
 const actorCount = wholeNumber(1, 10_000);
 const shardCount = wholeNumber(1, 256);
+const TRANSPORTS = [
+  ['tcp', '', 'over TCP, as by default'],
+  ['websocket', 'ws', 'over WebSocket'],
+  ['quic', '', 'over QUIC'],
+] as const;
 const OUTPUT_DIR = [
   '-o, --output-dir <directory>',
   'where to save the report (default: bench-results)',
@@ -71,10 +76,13 @@ export function define(parent: Command): void {
       subcommand(parent, `${name} ${scenario.alias}`, scenario.summary),
       scenario,
     ).action(run);
-    const tcp = addRunOptions(subcommand(command, 'tcp', 'over TCP, as by default'))
-      .option('--nodelay', 'always on')
-      .action(run);
-    addRunOptions(subcommand(tcp, 'output', 'save a report, as by default')).action(run);
+    for (const [transport, alias, summary] of TRANSPORTS) {
+      const over = addRunOptions(subcommand(command, `${transport} ${alias}`.trim(), summary))
+        .option('--nodelay', 'always on')
+        .hook('preAction', (self) => void self.setOptionValue('transport', transport))
+        .action(run);
+      addRunOptions(subcommand(over, 'output', 'save a report, as by default')).action(run);
+    }
   }
 
   subcommand(parent, 'compare', 'set saved runs side by side')

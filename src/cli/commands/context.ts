@@ -3,8 +3,8 @@ import { formatAddress } from '../../core/config/index.js';
 import { listModeOption, name, subcommand } from '../arguments.js';
 import { CliError, found } from '../failure.js';
 import { type Context, changeState, DEFAULT_CONTEXT, readState } from '../home.js';
+import { addressFrom } from '../route.js';
 import { action, type Session } from '../session.js';
-import { addressFrom } from '../target.js';
 
 const CONTEXT = {
   name: 'Context',

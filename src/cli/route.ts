@@ -1,0 +1,49 @@
+/** Decides how a command reaches its broker: the transport, the address and TLS. */
+import type { ConnectionOptions, TransportName } from '../client/connection/options.js';
+import type { TlsOptions } from '../client/connection/tls.js';
+import { readCertificateFile } from '../core/certs/files.js';
+import { isLoopback } from '../core/config/address.js';
+import { type Address, type Config, parseAddress } from '../core/config/index.js';
+import { localAddress } from '../core/root-password.js';
+import { CliError } from './failure.js';
+import type { GlobalOptions } from './global-options.js';
+
+export type Route = Address & Pick<ConnectionOptions, 'transport'> & { readonly tls: TlsOptions | undefined };
+
+export function addressFrom(text: string): Address {
+  const address = parseAddress(text);
+  if (address) return address;
+  throw new CliError('usage', `An address is host:port, such as 127.0.0.1:8090, not "${text}".`);
+}
+
+/** An address option names its transport too. */
+export function transportOf(options: GlobalOptions): TransportName {
+  const named = (['tcp', 'websocket', 'quic'] as const).filter(
+    (name) => options[`${name}ServerAddress`] !== undefined || options.transport === name,
+  );
+  if (named.length > 1) throw new CliError('usage', `Choose one transport, not ${named.join(' and ')}.`);
+  return named[0] ?? 'tcp';
+}
+
+export function tlsOf({ tls, tlsCaFile, tlsCertFile, tlsKeyFile, tlsDomain, tlsNoVerify }: GlobalOptions) {
+  if (!(tls || tlsCaFile || tlsCertFile || tlsKeyFile || tlsDomain || tlsNoVerify)) return undefined;
+  const [ca, cert, key] = [tlsCaFile, tlsCertFile, tlsKeyFile].map((path) =>
+    path === undefined ? undefined : readCertificateFile(path),
+  );
+  return { ca, cert, key, serverName: tlsDomain, verify: !tlsNoVerify };
+}
+
+export function routeTo(address: string, options: GlobalOptions): Route {
+  return { ...addressFrom(address), transport: transportOf(options), tls: tlsOf(options) };
+}
+
+/** Nobody is on the path to loopback, so there the certificate is checked only if an authority is given. */
+export function routeToLocal(config: Config, options: GlobalOptions): Route {
+  const transport = transportOf(options);
+  const address = localAddress(config, transport);
+  const given = tlsOf(options);
+  if (!given && transport !== 'quic' && !config[transport].tls)
+    return { ...address, transport, tls: undefined };
+  const verify = given?.verify !== false && (given?.ca !== undefined || !isLoopback(address.host));
+  return { ...address, transport, tls: { ...given, verify } };
+}

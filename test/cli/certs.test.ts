@@ -1,0 +1,42 @@
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { scratchDirectory } from '../support/scratch.js';
+import { skipQuic } from '../transports/support.js';
+import { commandLine } from './support.js';
+
+test('a certificate from galgo certs logs in until it is revoked and the broker hears SIGHUP', {
+  timeout: 180_000,
+}, async () => {
+  const galgo = commandLine(scratchDirectory(), {
+    GALGO_TCP_TLS: 'true',
+    GALGO_TLS_CERT_FILE: 'certs/server/cert.pem',
+    GALGO_TLS_KEY_FILE: 'certs/server/key.pem',
+    GALGO_TLS_CLIENT_CA_FILE: 'certs/ca/cert.pem',
+    GALGO_TLS_REVOKED_FILE: 'certs/revoked.pem',
+  });
+  await galgo.script('certs generate', 'certs issue --user iggy --namespace dev --output mine');
+  expect(statSync(join(galgo.directory, 'certs/ca/key.pem')).mode & 0o777).toBe(0o600);
+  const broker = await galgo.serve();
+  onTestFinished(() => broker.child.kill('SIGKILL'));
+  const mine = '--tls-ca-file certs/ca/cert.pem --tls-cert-file mine/cert.pem --tls-key-file mine/key.pem';
+  await galgo.script('stream create other', `${mine} stream create dev`);
+  expect((await galgo.json(`${mine} stream list`)).map(({ name }) => name)).toEqual(['dev']);
+
+  const again = await galgo.run('shell', 'certs revoke mine/cert.pem\ncerts generate');
+  expect(again.stderr).toContain('nothing is overwritten');
+  broker.child.kill('SIGHUP');
+  await broker.until(/Reloaded the certificates/);
+  expect((await galgo.run(`${mine} stream list`)).code).not.toBe(0);
+  await broker.until(/certificate is revoked/);
+});
+
+test.each([['websocket --tls', 'websocket+tls'], ...(skipQuic ? [] : [['quic', 'quic']])])(
+  'galgo bench runs over %s',
+  async (words, transport) => {
+    const report = await commandLine(scratchDirectory()).json(
+      `bench -b 2 -P 10 --threads 1 pp -p 1 ${words}`,
+    );
+    expect(report).toMatchObject({ transport, roles: [{ messages: 20 }] });
+  },
+);
