@@ -13,7 +13,7 @@ export async function withOwnBroker<Result>(
   settings: Config,
   parentDirectory: string,
   work: (target: Target) => Promise<Result>,
-  { transport, tls }: { transport: TransportName; tls: boolean },
+  { transport = 'tcp', tls = false }: { transport?: TransportName; tls?: boolean } = {},
 ): Promise<Result> {
   const path = await mkdtemp(join(parentDirectory, 'galgo-bench-'));
   const child = fork(new URL('./broker-process.js', import.meta.url), {
