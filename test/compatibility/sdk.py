@@ -80,6 +80,20 @@ async def consume(client, group, count):
     return messages[:count]
 
 
+async def survey(client):
+    """Reads each kind of record that the broker describes."""
+    await client.create_user("ann", "secret")
+    await client.create_consumer_group("s", "t", "g")
+    return [
+        (await client.get_stats()).streams_count,
+        [user.username for user in await client.get_users()],
+        [stream.name for stream in await client.get_streams()],
+        [topic.name for topic in await client.get_topics("s")],
+        [group.name for group in await client.get_consumer_groups("s", "t")],
+        (await client.describe_options("topic"))[0].key,
+    ]
+
+
 async def main(port, steps):
     if port.isdigit():
         client = iggy.IggyClient(f"127.0.0.1:{port}")

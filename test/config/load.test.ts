@@ -27,6 +27,8 @@ const EVERY_KEY = [
   ['http.address', 'localhost:81', 'port', 81],
   ['http.tls', 'yes', 'tls', true],
   ['http.cors_origins', ['HTTPS://App.example:443/', '*'], 'corsOrigins', ['https://app.example', '*']],
+  ['http.max_request_size', '1 MiB', 'maxRequestBytes', 1_048_576],
+  ['http.jwt_expiry', '5m', 'jwtExpiryMs', 300_000],
   ['websocket.enabled', 'off', 'enabled', false],
   ['websocket.address', 'localhost:82', 'port', 82],
   ['websocket.tls', true, 'tls', true],

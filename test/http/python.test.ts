@@ -26,5 +26,9 @@ describe.skipIf(skipPython)("Iggy's Python SDK over HTTP", { timeout: 180_000 },
       stored.slice(0, 2),
       stored.slice(2),
     ]);
+    if (version === '0.8.0') return;
+    expect(await run(['survey'])).toEqual([
+      [1, ['iggy', 'ann'], ['s'], ['t'], ['g'], 'compression_algorithm'],
+    ]);
   });
 });
