@@ -73,7 +73,9 @@ describe('every key', () => {
     for (const { section, key, name, byDefault } of ALL_SETTINGS) {
       expect(parse(shipped)[section][key], name).toBe(byDefault);
       expect(shipped).toMatch(new RegExp(`^#.*\\r?\\n${key} = `, 'm'));
-      expect(read('docs/configuration.md')).toContain(`| \`${name}\` | \`${byDefault}\` |`);
+      expect(read('docs/configuration.md').replace(/ +/g, ' ')).toContain(
+        `| \`${name}\` | \`${byDefault}\` |`,
+      );
     }
   });
 
