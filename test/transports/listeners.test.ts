@@ -1,7 +1,9 @@
-import { once } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
+import { openQuicEndpoint } from '../../dist/transport/quic-addon.js';
 import { startTestBroker } from '../support/broker.js';
+import { loginFrame, name, requestFrame } from '../support/frames.js';
 import { skipQuic } from './support.js';
 
 const shards = { count: 1 };
@@ -51,3 +53,32 @@ test('a listener that takes passwords in clear from the network is warned of', a
   const warnings = logs.filter(({ msg }) => msg.includes('in clear'));
   expect(warnings.map(({ msg }) => msg.split(' ')[0])).toEqual(['WebSocket']);
 });
+
+test.skipIf(skipQuic)(
+  'QUIC answers Iggy 0.8 on a stream a request, and closes after half a frame',
+  async () => {
+    const { quic, logs } = await startTestBroker({ shards, quic: {} });
+    const events = new EventEmitter();
+    const endpoint = openQuicEndpoint('127.0.0.1:0', (event, ...rest) => events.emit(event, ...rest));
+    onTestFinished(() => endpoint.close());
+    endpoint.connect(`127.0.0.1:${quic.port}`, 'localhost', undefined, []);
+    const [id] = await once(events, 'opened');
+    const chunks = [];
+    events.on('data', (_id, _text, bytes) => {
+      chunks.push(bytes);
+      endpoint.consumed(id);
+    });
+    const ask = async (frame, until = 'streamEnded') => {
+      endpoint.write(id, [frame]);
+      endpoint.finishStream(id);
+      await once(events, until);
+      return Buffer.concat(chunks.splice(0));
+    };
+    const getStreams = requestFrame('0.8', { code: 201 }, []);
+    expect((await ask(getStreams)).readUInt32LE(0)).toBe(40);
+    expect((await ask(loginFrame('0.8', [name('iggy'), name('iggy')]))).readUInt32LE(0)).toBe(0);
+    expect(await ask(getStreams)).toEqual(Buffer.alloc(8));
+    await ask(getStreams.subarray(0, 5), 'closed');
+    expect(JSON.stringify(logs)).toContain('A stream ended within a frame.');
+  },
+);

@@ -13,7 +13,9 @@ test.skipIf(skipPython).for(['0.8.0', '0.9.0'])(
   async (version) => {
     const python = await pythonWithSdk(version);
     const { settings, caFile } = await makeCertificates();
-    const others = { shards: { count: 1 }, websocket: {}, quic: { enabled: !skipQuic }, http: {} };
+    // 0.8.0 fails to make its own QUIC endpoint, before it sends anything.
+    const hasQuic = !skipQuic && version !== '0.8.0';
+    const others = { shards: { count: 1 }, websocket: {}, quic: { enabled: hasQuic }, http: {} };
     const plain = await startTestBroker(others);
     await openWithTopic(plain);
     const url = (scheme, { port }) => `iggy+${scheme}://iggy:iggy@127.0.0.1:${port}`;
