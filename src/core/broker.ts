@@ -1,5 +1,7 @@
 import { openDataDirectory } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
+import { checkKeys, listCurrentKey } from '../log/key-list.js';
+import { Keyring } from '../log/keyring.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { Acceptor } from '../net/acceptor.js';
 import { RequestMemory } from '../net/request-memory.js';
@@ -8,6 +10,7 @@ import { ShardPool } from '../shards/pool.js';
 import { divideBudget } from './budget.js';
 import { Trust } from './certs/trust.js';
 import type { Config } from './config/config.js';
+import { loadKeys } from './encryption-keys.js';
 import { type Addresses, Listeners } from './listeners.js';
 import type { Logger } from './logger.js';
 import { openService } from './open-service.js';
@@ -47,10 +50,13 @@ export async function openBroker(
   try {
     const trust = await Trust.open(config.tls, logger);
     closers.push(() => trust.close());
+    const keys = loadKeys(config.encryption);
+    const keyring = new Keyring(keys);
+    checkKeys(nodeDisk, config.system.path, keyring);
     const lock = await openDataDirectory(config.system.path, report);
     closers.push(() => lock.close());
 
-    const budget = divideBudget(config);
+    const budget = divideBudget(config, keys);
     const { count } = config.shards;
     const memory = new RequestMemory(budget.arenaBytes, count);
     const shards = new ShardPool({ count, limits: budget.shard, arena: memory.memory, report, onDeath });
@@ -60,6 +66,7 @@ export async function openBroker(
     const service = await openService({
       config,
       disk: nodeDisk,
+      keyring,
       partitions: shards,
       logger,
       version: VERSION,
@@ -69,6 +76,7 @@ export async function openBroker(
         Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
     });
     closers.push(() => service.close());
+    await listCurrentKey(nodeDisk, config.system.path, keyring);
     await shards.started();
 
     const { maxUnsentBytes } = budget;

@@ -15,7 +15,10 @@ export interface Budget {
 }
 
 /** Deals out the memory budget: a quarter each to requests, replies and (at most) caches, an eighth to tables. */
-export function divideBudget({ system, shards, storage, limits, topic }: Config): Budget {
+export function divideBudget(
+  { system, shards, storage, limits, topic }: Config,
+  keys: readonly Uint8Array[] = [],
+): Budget {
   const budgetBytes = system.memoryBudgetBytes;
   const aligned = (bytes: number, maxBytes: number) => Math.floor(Math.min(bytes, maxBytes) / 64) * 64;
   return {
@@ -23,6 +26,7 @@ export function divideBudget({ system, shards, storage, limits, topic }: Config)
     maxUnsentBytes: budgetBytes / 8,
     shard: {
       dataPath: system.path,
+      keys,
       cacheBytes: aligned(shards.cacheBytes, MAX_CACHE_BYTES),
       replyBytes: aligned(budgetBytes / 4 / shards.count, MAX_REPLY_BYTES),
       tableBytes: Math.floor(budgetBytes / 8 / shards.count),

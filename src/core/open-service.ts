@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Disk } from '../log/disk.js';
 import { LogError, messageOf } from '../log/errors.js';
+import type { Keyring } from '../log/keyring.js';
 import type { Command } from '../protocol/commands.js';
 import type { Partitions } from '../shards/partitions.js';
 import { Catalog } from './catalog/catalog.js';
@@ -24,6 +25,7 @@ import { Sessions } from './users/sessions.js';
 export interface ServiceOptions {
   readonly config: Config;
   readonly disk: Disk;
+  readonly keyring?: Keyring;
   readonly partitions: Partitions;
   readonly logger: Logger;
   readonly version: string;
@@ -38,6 +40,7 @@ export interface ServiceOptions {
 export async function openService(options: ServiceOptions): Promise<Service & { close(): Promise<void> }> {
   const { config, disk, logger } = options;
   const catalog = await Catalog.open(disk, join(config.system.path, 'catalog'), {
+    keyring: options.keyring,
     report: (level, message, fields) => logger[level](fields, message),
   });
   const core = await startCore(options, catalog).catch(async (error) => {

@@ -88,7 +88,7 @@ export function readEntries(
       if (span === undefined) break;
       const at = kernel.reserve(span.bytes);
       log.read(span, kernel.bytes, at);
-      slice.add(kernel, log.checkSpan(kernel, span, at, slice.nextOffset));
+      slice.add(log, kernel, log.checkSpan(kernel, span, at, slice.nextOffset));
     } catch (error) {
       if (!(error instanceof LogError)) throw error;
       const { isSetAside, nextGoodOffset } = error.details;
@@ -112,12 +112,12 @@ class Slice {
     this.bytesLeft = maxBytes;
   }
 
-  add(kernel: Kernel, { startAt, endAt }: RecordRun): void {
+  add(log: PartitionLog, kernel: Kernel, { startAt, endAt }: RecordRun): void {
     for (let at = startAt; at < endAt && this.countLeft > 0; at += recordBytes(kernel, at)) {
       if (kernel.view.getUint8(at + RecordHeader.frameFormatAt) !== FrameFormat.batched) {
         throw new LogError('FOREIGN', "The log holds a broker's messages, which only a broker can read.");
       }
-      this.#addRecord(kernel, at);
+      log.visitPlain(kernel, at, (plain, plainAt) => this.#addRecord(plain, plainAt));
     }
   }
 

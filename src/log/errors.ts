@@ -10,6 +10,8 @@ export type LogErrorCode =
   | 'TOO_NEW'
   /** The directory holds something other than our data. */
   | 'FOREIGN'
+  /** Encrypted with a key that was not given. */
+  | 'WRONG_KEY'
   | 'LOCKED'
   | 'CLOSED';
 

@@ -1,6 +1,7 @@
 import { PrivateKernel } from '../kernel/private-kernel.js';
 import type { Disk, Report } from './disk.js';
 import { FilePool } from './file-pool.js';
+import { Keyring } from './keyring.js';
 import { PageCache } from './page-cache.js';
 
 /** A WebAssembly memory never shrinks, so one that held a huge record is let go. */
@@ -15,6 +16,7 @@ export interface LogStoreOptions {
   readonly indexCacheBytes: number;
   /** For each partition. */
   readonly maxStoredOffsets: number;
+  readonly keyring?: Keyring | undefined;
 }
 
 /** What the partitions of one thread share. */
@@ -24,6 +26,7 @@ export class LogStore {
   readonly now: () => number;
   readonly indexPages: PageCache;
   readonly maxStoredOffsets: number;
+  readonly keyring: Keyring;
   #spareKernel: PrivateKernel | undefined;
 
   constructor(options: LogStoreOptions) {
@@ -32,6 +35,7 @@ export class LogStore {
     this.now = options.now;
     this.indexPages = new PageCache(options.indexCacheBytes);
     this.maxStoredOffsets = options.maxStoredOffsets;
+    this.keyring = options.keyring ?? new Keyring();
   }
 
   /** Scratch memory for reading records. Give it back with `returnKernel`. */

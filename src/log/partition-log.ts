@@ -6,6 +6,7 @@ import { cutFile } from './files.js';
 import { firstIndexWhere, readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
+import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
 import type { PartitionFiles } from './partition-files.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
@@ -14,6 +15,8 @@ import { Serial } from './serial.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
 
 export type { RecordRun, Span };
+
+type RecordVisitor = (kernel: Kernel, at: number) => void;
 
 /** Positions are stored as u32. */
 const MAX_SEGMENT_BYTES = 2 ** 32 - 1;
@@ -43,11 +46,14 @@ export class PartitionLog {
   #hasSyncedRemovals = false;
   #lastTimestamp: number;
   #closed: LogError | undefined;
+  #compresses = false;
+  #packs: boolean;
 
   constructor(store: LogStore, files: PartitionFiles, recovered: RecoveredLog, segmentBytes: number) {
     this.segmentBytes = segmentBytes;
     this.#store = store;
     this.#files = files;
+    this.#packs = store.keyring.encrypts;
     this.#segments = recovered.segments;
     this.#syncer = new LogSyncer(files, store.report, recovered.unsynced, recovered.syncedOffset);
     this.#checker = new SpanChecker(store.report);
@@ -83,6 +89,12 @@ export class PartitionLog {
     return Math.max(1, this.#segments.length);
   }
 
+  /** Applies to later appends. Each record says how it is stored. */
+  setCompression(isOn: boolean): void {
+    this.#compresses = isOn;
+    this.#packs = isOn || this.#store.keyring.encrypts;
+  }
+
   /** The clock, held back from ever decreasing. */
   nextTimestamp(): number {
     this.#lastTimestamp = Math.max(this.#lastTimestamp, Math.floor(this.#store.now()));
@@ -94,6 +106,20 @@ export class PartitionLog {
     this.#checkWritable();
     if (records.length === 0) return;
     this.beforeAppend?.();
+    if (this.#packs) this.#writePacked(kernel, records);
+    else this.#write(kernel, records);
+  }
+
+  #writePacked(source: Kernel, records: readonly number[]): void {
+    const kernel = this.#store.borrowKernel();
+    try {
+      this.#write(kernel, packRecords(source, records, kernel, this.#store.keyring, this.#compresses));
+    } finally {
+      this.#store.returnKernel(kernel);
+    }
+  }
+
+  #write(kernel: Kernel, records: readonly number[]): void {
     const { view } = kernel;
     let bytes = 0;
     for (let index = 0; index < records.length; index++)
@@ -158,6 +184,27 @@ export class PartitionLog {
     return this.#checker.check(kernel, span, at, Math.max(offset, span.firstOffset));
   }
 
+  /** Writes the plain form of a verified record at `at`. */
+  unpack(record: Buffer, target: Kernel, at: number): void {
+    unpackRecord(record, target, at, this.#store.keyring, this.#files.directory);
+  }
+
+  /** Visits a verified record in its plain form, which lasts until `visit` returns. */
+  visitPlain(source: Kernel, at: number, visit: RecordVisitor): void {
+    if (!isPacked(source, at)) {
+      visit(source, at);
+      return;
+    }
+    const kernel = this.#store.borrowKernel();
+    try {
+      const plainAt = kernel.reserve(plainBytes(source, at));
+      this.unpack(recordAt(source, at), kernel, plainAt);
+      visit(kernel, plainAt);
+    } finally {
+      this.#store.returnKernel(kernel);
+    }
+  }
+
   /** The first offset stamped at or after `timestamp`, or `nextOffset`. */
   offsetAt(timestamp: number): number {
     return this.#reading(() => {
@@ -170,7 +217,7 @@ export class PartitionLog {
   /** Visits each good record from the one that holds `fromOffset`. Its bytes last until `visit` returns. */
   scan(
     fromOffset: number,
-    visit: (kernel: Kernel, recordAt: number) => void,
+    visit: RecordVisitor,
     { headersOnly = false }: { readonly headersOnly?: boolean } = {},
   ): void {
     for (let span = this.locate(fromOffset, 1, 0); span !== undefined; ) {
@@ -181,7 +228,8 @@ export class PartitionLog {
         if (done) break;
         const end = stretch.count > 0 ? stretch.firstOffset + stretch.count : segment.nextOffset;
         if (end <= fromOffset) continue;
-        if (stretch.state === 'good') visit(stretch.kernel, stretch.at);
+        if (stretch.state === 'good' && headersOnly) visit(stretch.kernel, stretch.at);
+        else if (stretch.state === 'good') this.visitPlain(stretch.kernel, stretch.at, visit);
         if (stretch.state === 'damaged')
           this.#checker.damage(segment, stretch.position, stretch.firstOffset, end);
       }

@@ -1,10 +1,11 @@
 import type { Kernel } from '../kernel/kernel.js';
-import { BatchedFrame, RecordHeader } from '../kernel/layouts.js';
+import { RecordHeader } from '../kernel/layouts.js';
 import type { PrivateKernel } from '../kernel/private-kernel.js';
 import type { DiskFile } from './disk.js';
 import { readFully } from './files.js';
 import { readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
+import { MIN_STORED_MESSAGE_BYTES, verifyStored } from './packed-record.js';
 
 /** The record flag with which a repair stands in for messages that it gave up. */
 export const SET_ASIDE_FLAG = 0x8000;
@@ -88,7 +89,7 @@ class FileWindow {
       state = 'damaged';
     } else if (!headersOnly) {
       at = this.#load(position, bytes);
-      if (at < 0 || !kernel.verifyRecord(at)) state = 'damaged';
+      if (at < 0 || !verifyStored(kernel, at)) state = 'damaged';
     } else if (bytes > FIRST_READ_BYTES) {
       this.#readAheadBytes = RecordHeader.sizeBytes;
     }
@@ -104,7 +105,7 @@ class FileWindow {
       const at = this.#header(next);
       if (at < 0) continue;
       const hidden = readU64(kernel.view, at + RecordHeader.firstOffsetAt) - offset;
-      if (hidden > 0 && hidden * BatchedFrame.sizeBytes < next - position) {
+      if (hidden > 0 && hidden * MIN_STORED_MESSAGE_BYTES < next - position) {
         count = hidden;
         break;
       }

@@ -4,6 +4,7 @@ import type { Report } from './disk.js';
 import { diskError, LogError } from './errors.js';
 import { readFully } from './files.js';
 import { readU64 } from './integers.js';
+import { verifyStored } from './packed-record.js';
 import { headerBelongsAt } from './record-walk.js';
 import { recordBytes } from './record-writer.js';
 import type { Segment, Span } from './segment.js';
@@ -155,7 +156,7 @@ function endOfVerified(
       endAt <= limitAt &&
       view.getUint32(at + RecordHeader.positionAt, true) === at - origin &&
       readU64(view, at + RecordHeader.firstOffsetAt) === next &&
-      kernel.verifyRecord(at);
+      verifyStored(kernel, at);
     if (!isGood) break;
     next += view.getUint32(at + RecordHeader.countAt, true);
     at = endAt;

@@ -66,10 +66,17 @@ export class StoredPartition {
     const file = this.#sidePath(name);
     try {
       const bytes = readWholeFile(this.#store.disk, file);
-      const content = bytes && decodeSideFile(bytes);
-      if (bytes && !content) this.#store.report('warn', `${file} is damaged, and was ignored.`, { file });
-      return content;
+      const side = bytes && decodeSideFile(bytes);
+      if (bytes && !side) this.#store.report('warn', `${file} is damaged, and was ignored.`, { file });
+      return side?.isEncrypted
+        ? this.#store.keyring.decrypt(side.content, Buffer.from(name), file)
+        : side?.content;
     } catch (error) {
+      if (error instanceof LogError && (error.code === 'WRONG_KEY' || error.code === 'DAMAGED')) {
+        // An idle partition's file may outlast a key that has been retired.
+        this.#store.report('warn', `${error.message} It was ignored.`, { file });
+        return undefined;
+      }
       throw diskError(error, 'read', file);
     }
   }
@@ -78,7 +85,9 @@ export class StoredPartition {
   async writeSideFile(name: string, content: Uint8Array): Promise<void> {
     const file = this.#sidePath(name);
     if (this.#closing) throw new LogError('CLOSED', `The partition of ${file} is closed.`, { file });
-    const bytes = encodeSideFile(content);
+    const { keyring } = this.#store;
+    const stored = keyring.encrypts ? keyring.encrypt(content, Buffer.from(name)) : content;
+    const bytes = encodeSideFile(stored, keyring.encrypts);
     await this.#sideWrites.run(async () => {
       try {
         this.#files.make();

@@ -1,5 +1,6 @@
 import pLimit from 'p-limit';
 import { Kernel, scratchOfThread } from '../kernel/kernel.js';
+import { Keyring } from '../log/keyring.js';
 import { LogStore } from '../log/log-store.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { nowMicroseconds } from './clock.js';
@@ -53,6 +54,7 @@ export class ShardContext {
       maxOpenFiles: limits.maxOpenFiles,
       indexCacheBytes: limits.tableBytes / 4,
       maxStoredOffsets: limits.maxStoredOffsets,
+      keyring: new Keyring(limits.keys),
     });
   }
 

@@ -51,6 +51,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   configure(settings: PartitionSettings): void {
     this.#settings = settings;
     this.#stored.log.segmentBytes = settings.segmentBytes;
+    this.#stored.log.setCompression(settings.compress);
     this.appender.configure(settings);
     this.#maintenance.setRetained(this, settings.expiryMs < Infinity || settings.maxBytes < Infinity);
   }

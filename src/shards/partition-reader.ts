@@ -2,6 +2,7 @@ import type { Kernel } from '../kernel/kernel.js';
 import { BatchHeader, RecordHeader } from '../kernel/layouts.js';
 import { LogError } from '../log/errors.js';
 import { readU64 } from '../log/integers.js';
+import { isPacked, plainBytes, recordAt } from '../log/packed-record.js';
 import type { PartitionLog, Span } from '../log/partition-log.js';
 import { recordBytes } from '../log/record-writer.js';
 import { POLL_HEADROOM_BYTES } from '../protocol/message-data.js';
@@ -28,6 +29,8 @@ export class PartitionReader implements Reader {
   /** What the poll under way has read from disk, kept across its attempts. */
   readonly #loaded: Window[] = [];
   #loadFailure: unknown;
+  /** Verified records from disk that must be unpacked before a reply can take from them. */
+  #packed: Window | undefined;
   /** Start and end of each run of records that the reply takes from. */
   readonly #runs: number[] = [];
   #lastWindow: Window | undefined;
@@ -45,9 +48,9 @@ export class PartitionReader implements Reader {
   }
 
   /** Records go into the cache only while someone reads the partition: the copy is wasted otherwise. */
-  noteAppended(source: Kernel, recordAt: number, firstOffset: number): void {
-    const bytes = recordBytes(source, recordAt);
-    if (this.#activity !== 'idle') this.#tail.add(source.bytes, recordAt, bytes, firstOffset);
+  noteAppended(source: Kernel, at: number, firstOffset: number): void {
+    const bytes = recordBytes(source, at);
+    if (this.#activity !== 'idle') this.#tail.add(source.bytes, at, bytes, firstOffset);
     this.#memory.noteWritten(bytes);
     const generation = this.#memory.writeGeneration;
     if (generation === this.#generation) return;
@@ -99,6 +102,7 @@ export class PartitionReader implements Reader {
   /** Lets go of what the poll under way has read. */
   abandon(): void {
     this.#loadFailure = undefined;
+    this.#dropPacked();
     for (let window = this.#loaded.pop(); window; window = this.#loaded.pop()) {
       this.#memory.pool.release(window.slabAt);
     }
@@ -153,8 +157,14 @@ export class PartitionReader implements Reader {
     let slabAt = -1;
     try {
       if (this.#loadFailure) throw this.#loadFailure;
-      let span = this.#log.locate(offset, count, maxBytes - kernel.replyBytes) as Span;
       const isInSequence = offset - kernel.replyCount === this.#servedUpTo;
+      const wantedBytes = maxBytes - kernel.replyBytes;
+      const aheadBytes = isInSequence ? readAheadBytes : 0;
+      if (this.#packed && covers(this.#packed, offset)) {
+        return this.#unpack(this.#packed, offset, count, wantedBytes, aheadBytes);
+      }
+      this.#dropPacked();
+      let span = this.#log.locate(offset, count, wantedBytes) as Span;
       if (isInSequence && span.bytes <= Math.min(MAX_WINDOW_REPLY_BYTES, readAheadBytes / 2)) {
         span = this.#log.locate(offset, Infinity, readAheadBytes) as Span;
       }
@@ -162,7 +172,9 @@ export class PartitionReader implements Reader {
       if (slabAt < 0) return undefined;
       if (!this.#isWarm(offset)) return this.#loadInBackground(span, slabAt, offset);
       this.#log.read(span, kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
-      return this.#verify(span, slabAt, offset);
+      const window = this.#verify(span, slabAt, offset);
+      slabAt = -1;
+      return window === this.#packed ? this.#unpack(window, offset, count, wantedBytes, aheadBytes) : window;
     } catch (error) {
       if (slabAt >= 0) pool.release(slabAt);
       if (error instanceof LogError && kernel.replyCount > 0) return undefined;
@@ -192,12 +204,64 @@ export class PartitionReader implements Reader {
     const { startAt, endAt } = this.#log.checkSpan(kernel, span, slabAt + SPAN_HEADROOM_BYTES, offset);
     const firstOffset = readU64(kernel.view, startAt + RecordHeader.firstOffsetAt);
     let nextOffset = firstOffset;
+    let hasPacked = false;
     for (let at = startAt; at < endAt; at += recordBytes(kernel, at)) {
       nextOffset += kernel.view.getUint32(at + RecordHeader.countAt, true);
+      hasPacked ||= isPacked(kernel, at);
     }
     const window = { slabAt, startAt, endAt, firstOffset, nextOffset };
+    if (hasPacked) this.#packed = window;
+    else this.#loaded.push(window);
+    return window;
+  }
+
+  /**
+   * Trades `packed` for a window of plain records: the one with `offset`, then as many as the poll or the
+   * read-ahead has room for, however well they were compressed. Undefined if there is no memory.
+   */
+  #unpack(packed: Window, offset: number, count: number, wantedBytes: number, aheadBytes: number) {
+    const { kernel, pool } = this.#memory;
+    const records: { stored: Buffer; bytes: number; nextOffset: number }[] = [];
+    let { firstOffset } = packed;
+    let totalBytes = 0;
+    for (let at = packed.startAt, next = firstOffset; at < packed.endAt; at += recordBytes(kernel, at)) {
+      const bytes = plainBytes(kernel, at);
+      const roomBytes = next < offset + count ? Math.max(wantedBytes, aheadBytes) : aheadBytes;
+      if (records.length > 0 && totalBytes + bytes > roomBytes) break;
+      next += kernel.view.getUint32(at + RecordHeader.countAt, true);
+      if (next <= offset) {
+        firstOffset = next;
+        continue;
+      }
+      // A copy, so that a poll never needs more of the pool at once than it does for plain records.
+      records.push({ stored: Buffer.from(recordAt(kernel, at)), bytes, nextOffset: next });
+      totalBytes += bytes;
+    }
+    this.#dropPacked();
+    const slabAt = this.#allocate(SPAN_HEADROOM_BYTES + totalBytes);
+    if (slabAt < 0) return undefined;
+    const startAt = slabAt + SPAN_HEADROOM_BYTES;
+    const window = { slabAt, startAt, endAt: startAt, firstOffset, nextOffset: firstOffset };
+    try {
+      for (const { stored, bytes, nextOffset } of records) {
+        this.#log.unpack(stored, kernel, window.endAt);
+        window.endAt += bytes;
+        window.nextOffset = nextOffset;
+      }
+    } catch (error) {
+      // A later record's fault is left for the poll that starts there.
+      if (window.endAt === startAt) {
+        pool.release(slabAt);
+        throw error;
+      }
+    }
     this.#loaded.push(window);
     return window;
+  }
+
+  #dropPacked(): void {
+    if (this.#packed) this.#memory.pool.release(this.#packed.slabAt);
+    this.#packed = undefined;
   }
 
   #allocate(bytes: number): number {

@@ -37,6 +37,7 @@ export interface PartitionSettings {
   readonly maxBytes: number;
   /** Drop a message whose id is among the partition's newest. */
   readonly deduplicate: boolean;
+  readonly compress: boolean;
 }
 
 /** Exactly one of the two is called, possibly before the call that took the listener returns. */

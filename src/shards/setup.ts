@@ -3,6 +3,8 @@ import { KERNEL_RESERVED_BYTES } from '../kernel/kernel.js';
 
 export interface ShardLimits {
   readonly dataPath: string;
+  /** The encryption keys, if any. */
+  readonly keys?: readonly Uint8Array[];
   readonly cacheBytes: number;
   /** For replies that wait for their socket, and for records read from disk. */
   readonly replyBytes: number;

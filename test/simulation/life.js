@@ -32,6 +32,7 @@ export class Life {
       maxOpenFiles: this.random.pick([4, 64]),
       indexCacheBytes: this.random.pick([0, 65_536]),
       maxStoredOffsets: 16,
+      keyring: world.keyring,
     });
     this.#store.returnKernel(scratch);
   }
@@ -72,8 +73,8 @@ export class Life {
   }
 
   async start() {
-    const { report } = this.#store;
-    const catalog = await Catalog.open(this.disk, '/catalog', { report, compactAfterBytes: 300 });
+    const { report, keyring } = this.#store;
+    const catalog = await Catalog.open(this.disk, '/catalog', { report, keyring, compactAfterBytes: 300 });
     await this.acknowledged();
     this.#catalog = catalog;
     this.#world.catalog.recovered(catalog.state);
@@ -126,6 +127,7 @@ export class Life {
     const check = async () => {
       const stored = await opening;
       if (model === undefined || this.disk.isDead) return;
+      stored.log.setCompression(this.#world.packs);
       driver = new PartitionDriver(this, stored, model);
       this.#world.trace?.(`check ${directory}`);
       this.disk.undisturbed(() => driver.checkRecovery());

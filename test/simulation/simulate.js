@@ -1,8 +1,13 @@
 import { wholeNumberOptions } from './options.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
-const usage = 'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--trace]';
-const { cuts, seed: firstSeed, trace } = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace']);
+const usage = 'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--packed] [--trace]';
+const {
+  cuts,
+  seed: firstSeed,
+  trace,
+  packed,
+} = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace', 'packed']);
 
 // Most errors are the simulated disk's own, and their stacks would take much of the time.
 if (!trace) Error.stackTraceLimit = 0;
@@ -11,7 +16,7 @@ const totals = { cuts: 0, kills: 0, faults: 0, messages: 0 };
 let seed = firstSeed;
 try {
   for (; totals.cuts < cuts; seed++) {
-    const counts = await new World(seed, { trace: trace ? console.log : undefined }).run();
+    const counts = await new World(seed, { packs: packed, trace: trace ? console.log : undefined }).run();
     for (const name of Object.keys(totals)) totals[name] += counts[name];
   }
   console.log(
@@ -20,6 +25,8 @@ try {
 } catch (error) {
   console.error(error);
   console.error(`Seed ${seed} failed. See each step with:`);
-  console.error(`  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED} --trace`);
+  console.error(
+    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${packed ? ' --packed' : ''} --trace`,
+  );
   process.exitCode = 1;
 }

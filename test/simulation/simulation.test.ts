@@ -16,6 +16,10 @@ test('300 power cuts, among kills and failing calls, break no promise', async ()
   expect(await runSeeds(30)).toBeGreaterThan(50);
 });
 
+test('nor do 200 with compression, encryption and rotations of the key', async () => {
+  expect(await runSeeds(20, { packs: true })).toBeGreaterThan(30);
+});
+
 test.each([
   ['segments', /\.log$/, /lost|damaged/],
   ["a partition's directory", /partitions\/\d+$/, /lost|damaged|are back|consumer|left behind/],

@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import { Keyring } from '../../dist/log/keyring.js';
 import { CatalogModel } from './catalog-model.js';
 import { Life } from './life.js';
 import { DirectoryNode } from './medium.js';
@@ -15,10 +16,12 @@ export class World {
   #medium = new DirectoryNode();
   #clock = 1_800_000_000_000_000;
   #skipsSync;
+  #keys = [];
 
-  constructor(seed, { trace, skipsSync = () => false } = {}) {
+  constructor(seed, { trace, packs = false, skipsSync = () => false } = {}) {
     this.random = new Random(seed);
     this.trace = trace;
+    this.packs = packs;
     this.#skipsSync = skipsSync;
   }
 
@@ -96,6 +99,10 @@ export class World {
 
   #newLife() {
     this.trace?.('START');
+    if (this.packs && (this.#keys.length === 0 || this.random.chance(0.2))) {
+      this.#keys = [Buffer.alloc(32, this.#keys.length), ...this.#keys];
+    }
+    this.keyring = new Keyring(this.#keys);
     const disk = new SimulatedDisk(this.#medium, this.random);
     disk.trace = this.trace;
     disk.skipsSync = this.#skipsSync;

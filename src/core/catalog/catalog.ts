@@ -3,6 +3,7 @@ import { Packr } from 'msgpackr';
 import type { Disk, Report } from '../../log/disk.js';
 import { diskError, LogError, messageOf } from '../../log/errors.js';
 import { Journal } from '../../log/journal.js';
+import { Keyring, keyIdOf } from '../../log/keyring.js';
 import { Serial } from '../../log/serial.js';
 import type { Change, Snapshot } from './changes.js';
 import { CatalogState } from './state.js';
@@ -14,11 +15,16 @@ const URGENT = /^(delete|finishCleanup|reserveSessions|setPassword|setPermission
 
 const codec = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true });
 
+/** Starts an encrypted entry. MessagePack never uses this byte. */
+const ENCRYPTED = Buffer.of(0xc1);
+const NO_KEYS = new Keyring();
+
 /** Resolves once the change is durable and applied. */
 export type Commit = (change: Change) => Promise<void>;
 
 export interface CatalogOptions {
   readonly report: Report;
+  readonly keyring?: Keyring | undefined;
   /** A snapshot replaces the journal when this much, and the last snapshot's size, has been added. */
   readonly compactAfterBytes?: number;
 }
@@ -51,7 +57,15 @@ export class Catalog {
     const path = join(directory, 'journal');
     const { journal, entries } = await Journal.open(disk, path, options.report);
     try {
-      return new Catalog(journal, replay(entries, path), entries[0]?.length ?? 0, options);
+      const { keyring = NO_KEYS } = options;
+      const plain = entries.map((entry) =>
+        entry[0] === ENCRYPTED[0] ? keyring.decrypt(entry.subarray(1), ENCRYPTED, path) : entry,
+      );
+      const catalog = new Catalog(journal, replay(plain, path), entries[0]?.length ?? 0, options);
+      // Leaves nothing in the clear, or under an earlier key.
+      const isStale = (entry: Buffer) => keyIdOf(entry.subarray(1)) !== keyring.ids[0];
+      if (keyring.encrypts && entries.some(isStale)) await catalog.#compact();
+      return catalog;
     } catch (error) {
       await journal.close();
       throw error;
@@ -69,16 +83,22 @@ export class Catalog {
   }
 
   async #commit(change: Change): Promise<void> {
-    await this.#journal.commit(codec.pack(change), URGENT.test(change.type));
+    await this.#journal.commit(this.#encode(change), URGENT.test(change.type));
     this.state.apply(change);
     this.onApplied(change);
     const { compactAfterBytes = COMPACT_AFTER_BYTES } = this.#options;
     if (this.#journal.sizeBytes > 2 * this.#snapshotBytes + compactAfterBytes) await this.#compact();
   }
 
+  #encode(entry: Change | Snapshot): Buffer {
+    const { keyring } = this.#options;
+    const bytes = codec.pack(entry);
+    return keyring?.encrypts ? Buffer.concat([ENCRYPTED, keyring.encrypt(bytes, ENCRYPTED)]) : bytes;
+  }
+
   async #compact(): Promise<void> {
     try {
-      await this.#journal.compact([codec.pack(this.state.snapshot())]);
+      await this.#journal.compact([this.#encode(this.state.snapshot())]);
     } catch (error) {
       this.#options.report('warn', `${messageOf(error)} The catalog's journal stays as it is.`, {});
     }

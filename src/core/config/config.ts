@@ -49,6 +49,7 @@ export interface Config {
     /** Over all shards. */
     readonly maxOpenFiles: number;
   };
+  readonly encryption: { readonly keyFile: string | undefined; readonly key: (() => string) | undefined };
   /** Defaults for topics that do not say otherwise. */
   readonly topic: {
     readonly keyHash: 'murmur3' | 'xxh32';

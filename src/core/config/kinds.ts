@@ -95,6 +95,12 @@ export function fileOr(absent: 'auto' | 'none'): Kind<string | undefined> {
   };
 }
 
+/** Takes any text, so that no error quotes it, and hides it in a function, so that no dump of the settings does. */
+export const secretOrNone: Kind<(() => string) | undefined> = {
+  allowed: '"none" or text',
+  schema: word.transform((text) => (text.toLowerCase() === 'none' ? undefined : () => text)),
+};
+
 /** As a browser sends it: lower case, with no path and no default port. */
 function parseOrigin(text: string): string | undefined {
   if (text === '*') return text;

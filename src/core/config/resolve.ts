@@ -93,6 +93,10 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
       maxOpenFiles:
         storage.max_open_files ?? Math.min(MAX_AUTO_OPEN_FILES, Math.floor(machine.openFileLimit / 2)),
     },
+    encryption: {
+      keyFile: values.encryption.key_file && absolute(cwd, values.encryption.key_file),
+      key: values.encryption.key,
+    },
     topic: {
       keyHash: topic.key_hash,
       durability: topic.durability,

@@ -11,6 +11,7 @@ import {
   orAuto,
   origins,
   orUnlimited,
+  secretOrNone,
   size,
 } from './kinds.js';
 import { DAY_MS, GiB, KiB, MiB } from './quantities.js';
@@ -86,6 +87,10 @@ export const SETTINGS = {
     sync_interval: setting(interval, '1s'),
     retention_interval: setting(interval, '5s'),
     max_open_files: setting(orAuto(count(16, 1_000_000)), 'auto'),
+  },
+  encryption: {
+    key_file: setting(fileOr('none'), 'none'),
+    key: setting(secretOrNone, 'none'),
   },
   topic: {
     key_hash: setting(oneOf('murmur3', 'xxh32'), 'murmur3'),

@@ -38,7 +38,12 @@ const UNBUFFERED = 'No effect: every batch is written before it is acknowledged.
 
 const OPTIONS = new Map(
   Object.entries({
-    compression_algorithm: option(choice('none', 'gzip'), 'none', 'Recorded, but not applied.', 'legacy'),
+    compression_algorithm: option(
+      choice('none', 'gzip'),
+      'none',
+      'How new messages are stored. Clients never see it.',
+      'legacy',
+    ),
     message_expiry: option(
       timeLimit,
       (config) => Math.ceil(config.topic.messageExpiryMs * 1000),
@@ -166,6 +171,7 @@ export function partitionSettings(options: TopicOptions, partitionCount: number)
     expiryMs: Number(optionValue(options, 'message_expiry')) / 1000,
     maxBytes,
     deduplicate: optionValue(options, 'deduplication') === true,
+    compress: optionValue(options, 'compression_algorithm') === 'gzip',
   };
 }
 
