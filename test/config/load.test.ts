@@ -46,6 +46,8 @@ const EVERY_KEY = [
   ['storage.sync_interval', '500ms', 'syncIntervalMs', 500],
   ['storage.retention_interval', '1h 30m', 'retentionIntervalMs', 5_400_000],
   ['storage.max_open_files', 99, 'maxOpenFiles', 99],
+  ['encryption.key_file', '~/keys', 'keyFile', join(homedir(), 'keys')],
+  ['encryption.key', 'secret', 'key', expect.toSatisfy((reveal) => reveal() === 'secret')],
   ['topic.key_hash', 'XXH32', 'keyHash', 'xxh32'],
   ['topic.durability', ' Persisted ', 'durability', 'persisted'],
   ['topic.message_expiry', '7 Days', 'messageExpiryMs', 604_800_000],
