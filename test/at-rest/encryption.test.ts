@@ -54,12 +54,13 @@ test('no payload, header, id or name is in the directory, and fsck needs no key'
 test('a wrong or missing key stops the start and changes nothing, even without the list of ids', async () => {
   const key = newKey();
   const path = await storeSecrets(key);
+  const contents = () => [...snapshotOf(path)].map(([name, bytes]) => name + bytes.toString('hex')).join();
   for (const isListed of [true, false]) {
     if (!isListed) fs.rmSync(join(path, 'key-ids'));
-    const before = snapshotOf(path);
+    const before = contents();
     await expect(startWith('none', path)).rejects.toThrow('no key was given');
     await expect(startWith(newKey(), path)).rejects.toThrow('not among those given');
-    if (isListed) expect(snapshotOf(path)).toEqual(before);
+    if (isListed) expect(contents() === before).toBe(true);
   }
   expect(await sendAndRead(key, path, 'more')).toEqual(['a-payload', 'more']);
 });
