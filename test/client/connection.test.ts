@@ -15,6 +15,11 @@ test.each([
     'iggy://t0k@h?heartbeat_interval=2s&reconnection_retries=3',
     { host: 'h', token: 't0k', heartbeatMs: 2000, reconnect: { retries: 3 } },
   ],
+  ['iggy+ws://h', { transport: 'websocket', host: 'h' }],
+  [
+    'galgo+QUIC://h?validate_certificate=false',
+    { transport: 'quic', host: 'h', tlsOptions: { verify: false } },
+  ],
   ['localhost:9', { host: 'localhost', port: 9 }],
 ])('%s is understood', (text, options) => {
   expect(parseConnectionString(text)).toEqual(options);

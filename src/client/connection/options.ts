@@ -63,11 +63,7 @@ type UrlOptions = { -readonly [Key in keyof ConnectionOptions]: ConnectionOption
 };
 
 const DEFAULT_PORTS = { tcp: 8090, websocket: 8092, quic: 8080 };
-const TRANSPORT_OF_SCHEME: Readonly<Record<string, TransportName>> = {
-  tcp: 'tcp',
-  ws: 'websocket',
-  quic: 'quic',
-};
+const TRANSPORT_OF_SCHEME: Readonly<Record<string, TransportName>> = { ws: 'websocket', quic: 'quic' };
 const TLS_FILES = { tls_ca_file: 'ca', tls_cert_file: 'cert', tls_key_file: 'key' } as const;
 const MS_IN: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
@@ -150,7 +146,7 @@ export function parseConnectionString(text: string): UrlOptions {
     );
   if (!parts) throw invalidArgument('A connection string looks like galgo://user:password@host:port.');
   const [, scheme = 'galgo', secret, host = '', port, query] = parts;
-  const [isKnown, suffix = 'tcp'] = /^(?:galgo|iggy)(?:\+(tcp|ws|quic))?$/.exec(scheme.toLowerCase()) ?? [];
+  const [isKnown, suffix = ''] = /^(?:galgo|iggy)(?:\+(tcp|ws|quic))?$/.exec(scheme.toLowerCase()) ?? [];
   if (!isKnown) throw invalidArgument(`Use galgo://, galgo+ws:// or galgo+quic://, not ${scheme}://.`);
   const options: UrlOptions = { transport: TRANSPORT_OF_SCHEME[suffix], host: host.replace(/^\[|\]$/g, '') };
   if (port !== undefined) options.port = Number(port);
