@@ -59,6 +59,14 @@ export class Acceptor implements ConnectionHost {
     return this.#shards.isCongested;
   }
 
+  beginRead(): void {
+    this.#shards.beginRead();
+  }
+
+  endRead(): void {
+    this.#shards.endRead();
+  }
+
   accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin): void {
     const { maxConnections } = this.limits;
     const isFull = this.#connections.size - this.#refusing.size >= maxConnections;

@@ -25,6 +25,8 @@ export interface ConnectionHost {
   readonly limits: Config['limits'];
   /** While true, no connection may start a request. */
   readonly isCongested: boolean;
+  beginRead(): void;
+  endRead(): void;
   /** Calls `catchUp` soon, outside any read. */
   schedule(connection: Connection): void;
   whenUncongested(connection: Connection): void;
@@ -104,6 +106,12 @@ export class Connection implements ChannelOwner, FrameSink {
   }
 
   received(bytes: number): void {
+    this.#host.beginRead();
+    this.#read(bytes);
+    this.#host.endRead();
+  }
+
+  #read(bytes: number): void {
     const assembler = this.#assembler;
     this.#receivedBytes += bytes;
     this.#isReading = true;
@@ -198,7 +206,7 @@ export class Connection implements ChannelOwner, FrameSink {
     }
     this.#writer.flush();
     const { holdup } = this.#assembler;
-    if (holdup !== undefined && !this.#awaitsMemory && !this.#isBusy) this.received(0);
+    if (holdup !== undefined && !this.#awaitsMemory && !this.#isBusy) this.#read(0);
     if (this.#onAnswered !== undefined) this.#reportIfAnswered(this.#onAnswered);
     if (this.#state !== 'finishing' || this.#callCount > 0 || this.unsentBytes > 0) return;
     this.#state = 'ended';

@@ -1,5 +1,8 @@
+import { performance } from 'node:perf_hooks';
+
 const AWAKE = 0;
 const PARKED = 1;
+const SPINNING = 2;
 
 export function createDoorbell(): SharedArrayBuffer {
   return new SharedArrayBuffer(128);
@@ -23,6 +26,21 @@ export class Doorbell {
     if (Atomics.load(this.#state, 0) === PARKED && Atomics.exchange(this.#state, 0, AWAKE) === PARKED) {
       Atomics.notify(this.#state, 0);
     }
+  }
+
+  /** Whether the owner would see a message at once, without being woken. */
+  get isSpinning(): boolean {
+    return Atomics.load(this.#state, 0) === SPINNING;
+  }
+
+  /** Keeps the core until `isDone` or the time is up, which saves both threads a wake-up. It leaves the state. */
+  spin(isDone: () => boolean, limitMs: number): boolean {
+    Atomics.store(this.#state, 0, SPINNING);
+    const untilMs = performance.now() + limitMs;
+    do {
+      for (let left = 64; left > 0; left--) if (isDone()) return true;
+    } while (performance.now() < untilMs);
+    return false;
   }
 
   arm(): void {

@@ -1,3 +1,6 @@
+// On Node 20 the global of this name is a getter that loads the module anew each time.
+import { performance } from 'node:perf_hooks';
+
 let originMs = performance.timeOrigin;
 
 /** Microseconds since the Unix epoch. The wall clock gives the milliseconds, the monotonic one the rest. */

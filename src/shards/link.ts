@@ -86,6 +86,10 @@ export class ShardLink {
     return !this.#inbox.isEmpty;
   }
 
+  get isSpinning(): boolean {
+    return this.#bell.isSpinning;
+  }
+
   get isPressed(): boolean {
     return Atomics.load(this.#hunger, 0) === Hunger.pressed;
   }

@@ -20,6 +20,8 @@ import { Figure, type ShardLimits } from './setup.js';
 const MAX_HANDLES = 1 << 21;
 /** Replies handed over from one shard before the sockets get their turn. */
 const DRAIN_LIMIT = 1024;
+/** How long a spinning shard's answer is awaited on the spot. */
+const SPIN_MS = 0.05;
 const WINDOW_LOAN_MS = 500;
 
 export interface ShardPoolOptions {
@@ -49,6 +51,8 @@ export class ShardPool implements Partitions, PartitionOwner {
   #nextHandle = 0;
   #isTurnScheduled = false;
   #isStopped = false;
+  #isReading = false;
+  #isTurnOwed = false;
 
   constructor({ count, limits, arena, report, onDeath }: ShardPoolOptions) {
     const figures = new SharedArrayBuffer(MAX_HANDLES * Figure.rowLength * 8);
@@ -134,9 +138,31 @@ export class ShardPool implements Partitions, PartitionOwner {
     this.#freeHandles.push(partition.handle);
   }
 
+  /** Brackets a socket's read, so that an answer which is microseconds away needs no trip through the event loop. */
+  beginRead(): void {
+    this.#isReading = true;
+  }
+
+  endRead(): void {
+    this.#isReading = false;
+    if (!this.#isTurnOwed) return;
+    this.#isTurnOwed = false;
+    if (!this.#isTurnScheduled && this.#expectsAtOnce() && this.#bell.spin(this.#heard, SPIN_MS))
+      this.#turn();
+    else this.#scheduleTurn();
+  }
+
+  readonly #heard = (): boolean => this.#hasReplies();
+
+  #expectsAtOnce(): boolean {
+    for (const link of this.#links) if (link.callCount > link.heldCount && link.isSpinning) return true;
+    return false;
+  }
+
   /** One turn serves every socket that was ready, so a shard is woken once for all of them. */
   #scheduleTurn(): void {
-    if (this.#isTurnScheduled) return;
+    if (this.#isReading) this.#isTurnOwed = true;
+    if (this.#isTurnScheduled || this.#isReading) return;
     this.#isTurnScheduled = true;
     this.#bell.disarm();
     setImmediate(this.#scheduledTurn);

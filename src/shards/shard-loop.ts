@@ -1,10 +1,18 @@
+import { availableParallelism } from 'node:os';
+import { performance } from 'node:perf_hooks';
 import type { Doorbell } from '../ring/doorbell.js';
+
+/** About one round trip on loopback. A client that is slower than twice this is not waited for. */
+const SPIN_MS = 0.15;
+const HAS_SPARE_CORE = availableParallelism() > 1;
 
 export interface LoopWork {
   /** Does one bounded round of what can be done now. */
   round(): void;
   /** Whether another round would find a request. */
   hasRequests(): boolean;
+  /** Whether one client alone is sending requests, each after the answer to the last. */
+  readonly hasLoneClient: boolean;
 }
 
 /** Something to do later, on a thread whose timers cannot fire while it sleeps. */
@@ -32,6 +40,7 @@ export class ShardLoop {
   readonly #work: LoopWork;
   readonly #chores: Chore[] = [];
   #backgroundCount = 0;
+  #idleSinceMs = 0;
   #isTurnScheduled = false;
   #timer: NodeJS.Timeout | undefined;
   #timerDueAtMs = Infinity;
@@ -81,7 +90,7 @@ export class ShardLoop {
     do {
       this.#runChores();
       this.#work.round();
-      if (this.#work.hasRequests()) continue;
+      if (this.#work.hasRequests() || this.#spin()) continue;
       bell.arm();
       if (this.#work.hasRequests()) {
         bell.disarm();
@@ -95,6 +104,17 @@ export class ShardLoop {
     } while (this.#backgroundCount === 0);
     this.#scheduleTurn();
   };
+
+  /** A lone client waits for every wake-up in turn. With more clients, spinning would take a core from them. */
+  #spin(): boolean {
+    if (!this.#work.hasLoneClient || !HAS_SPARE_CORE) return false;
+    const nowMs = performance.now();
+    const isQuick = nowMs - this.#idleSinceMs < 2 * SPIN_MS;
+    this.#idleSinceMs = nowMs;
+    return isQuick && this.#bell.spin(this.#hasRequests, SPIN_MS);
+  }
+
+  readonly #hasRequests = (): boolean => this.#work.hasRequests();
 
   #runChores(): void {
     const nowMs = performance.now();

@@ -14,6 +14,7 @@ import { Watch } from './watch.js';
 
 /** Requests taken before what they queued is written and answered. */
 const ROUND_LIMIT = 256;
+const LONE_STREAK = 16;
 
 /** Takes the requests of one shard's ring to its partitions. */
 export class Shard implements LoopWork {
@@ -21,6 +22,9 @@ export class Shard implements LoopWork {
   readonly #context: ShardContext;
   readonly #maintenance: Maintenance;
   readonly #partitions = new Map<number, OwnedPartition>();
+
+  #lastClientId = 0;
+  #loneStreak = 0;
 
   constructor(setup: ShardSetup) {
     this.#inbox = new Inbox(setup.requests);
@@ -30,6 +34,10 @@ export class Shard implements LoopWork {
 
   start(): void {
     this.#context.loop.start();
+  }
+
+  get hasLoneClient(): boolean {
+    return this.#loneStreak >= LONE_STREAK;
   }
 
   hasRequests(): boolean {
@@ -56,9 +64,11 @@ export class Shard implements LoopWork {
     const context = this.#context;
     if (kind === RequestKind.append) {
       const request = takeAppend(this.#inbox, call);
+      this.#noteClient(request.clientId);
       this.#partitionFor(call, request.handle)?.append(request);
     } else if (kind === RequestKind.poll) {
       const poll = new Poll(takePoll(this.#inbox, call));
+      this.#noteClient(poll.request.clientId);
       const partition = this.#partitionFor(call, poll.request.handle);
       if (partition && poll.request.minCount > 0) context.waits.set(call, poll);
       partition?.poll(poll);
@@ -70,6 +80,12 @@ export class Shard implements LoopWork {
       assert(kind === RequestKind.endWait || kind === RequestKind.cancelWait, 'a request of no known kind');
       context.waits.get(call)?.end(kind === RequestKind.cancelWait);
     }
+  }
+
+  #noteClient(clientId: number): void {
+    const isLone = clientId === this.#lastClientId && this.#inbox.isEmpty;
+    this.#loneStreak = isLone ? Math.min(LONE_STREAK, this.#loneStreak + 1) : 0;
+    this.#lastClientId = clientId;
   }
 
   #partitionFor(call: number, handle: number): OwnedPartition | undefined {

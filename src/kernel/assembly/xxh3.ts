@@ -108,7 +108,11 @@ function accumulate(lanes: v128, at: usize, secretAt: usize): v128 {
     v128.shuffle<i32>(keyed, keyed, 0, 2, 0, 2),
     v128.shuffle<i32>(keyed, keyed, 1, 3, 1, 3),
   );
-  return i64x2.add(lanes, i64x2.add(product, v128.shuffle<i32>(data, data, 2, 3, 0, 1)));
+  return i64x2.add(lanes, i64x2.add(product, inline.always(swapLanes(data))));
+}
+
+function swapLanes(lanes: v128): v128 {
+  return v128.shuffle<i32>(lanes, lanes, 2, 3, 0, 1);
 }
 
 function scramble(lanes: v128, secretAt: usize): v128 {
@@ -138,20 +142,47 @@ export function hashLong(at: usize, bytes: usize, totalBytes: usize, lanesAt: us
   let fourth = v128.load(stateAt, 48);
 
   const stripesEnd = at + ((bytes - 1) & ~(STRIPE_BYTES - 1));
-  let secretAt = SECRET;
-  for (let stripeAt = at; stripeAt < stripesEnd; stripeAt += STRIPE_BYTES) {
-    first = inline.always(accumulate(first, stripeAt, secretAt));
-    second = inline.always(accumulate(second, stripeAt + 16, secretAt + 16));
-    third = inline.always(accumulate(third, stripeAt + 32, secretAt + 32));
-    fourth = inline.always(accumulate(fourth, stripeAt + 48, secretAt + 48));
-    secretAt += 8;
-    if (secretAt === SECRET + 128) {
-      first = inline.always(scramble(first, SECRET + 128));
-      second = inline.always(scramble(second, SECRET + 144));
-      third = inline.always(scramble(third, SECRET + 160));
-      fourth = inline.always(scramble(fourth, SECRET + 176));
-      secretAt = SECRET;
+  // This is `accumulate`, with fewer shuffles, which are what limits it: two vectors share theirs, and the
+  // data is summed apart and swapped once a block.
+  for (let stripeAt = at; stripeAt < stripesEnd; ) {
+    const blockBytes = min(BLOCK_BYTES, stripesEnd - stripeAt);
+    const blockEnd = stripeAt + blockBytes;
+    let firstSum = i64x2.splat(0);
+    let secondSum = i64x2.splat(0);
+    let thirdSum = i64x2.splat(0);
+    let fourthSum = i64x2.splat(0);
+    for (let secretAt = SECRET; stripeAt < blockEnd; stripeAt += STRIPE_BYTES, secretAt += 8) {
+      const firstData = v128.load(stripeAt, 0);
+      const secondData = v128.load(stripeAt, 16);
+      firstSum = i64x2.add(firstSum, firstData);
+      secondSum = i64x2.add(secondSum, secondData);
+      let left = v128.xor(firstData, v128.load(secretAt, 0));
+      let right = v128.xor(secondData, v128.load(secretAt, 16));
+      let lows = v128.shuffle<i32>(left, right, 0, 2, 4, 6);
+      let highs = v128.shuffle<i32>(left, right, 1, 3, 5, 7);
+      first = i64x2.add(first, i64x2.extmul_low_i32x4_u(lows, highs));
+      second = i64x2.add(second, i64x2.extmul_high_i32x4_u(lows, highs));
+
+      const thirdData = v128.load(stripeAt, 32);
+      const fourthData = v128.load(stripeAt, 48);
+      thirdSum = i64x2.add(thirdSum, thirdData);
+      fourthSum = i64x2.add(fourthSum, fourthData);
+      left = v128.xor(thirdData, v128.load(secretAt, 32));
+      right = v128.xor(fourthData, v128.load(secretAt, 48));
+      lows = v128.shuffle<i32>(left, right, 0, 2, 4, 6);
+      highs = v128.shuffle<i32>(left, right, 1, 3, 5, 7);
+      third = i64x2.add(third, i64x2.extmul_low_i32x4_u(lows, highs));
+      fourth = i64x2.add(fourth, i64x2.extmul_high_i32x4_u(lows, highs));
     }
+    first = i64x2.add(first, inline.always(swapLanes(firstSum)));
+    second = i64x2.add(second, inline.always(swapLanes(secondSum)));
+    third = i64x2.add(third, inline.always(swapLanes(thirdSum)));
+    fourth = i64x2.add(fourth, inline.always(swapLanes(fourthSum)));
+    if (blockBytes < BLOCK_BYTES) break;
+    first = inline.always(scramble(first, SECRET + 128));
+    second = inline.always(scramble(second, SECRET + 144));
+    third = inline.always(scramble(third, SECRET + 160));
+    fourth = inline.always(scramble(fourth, SECRET + 176));
   }
 
   if (saveAt) {
