@@ -1,9 +1,12 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     testTimeout: 60_000,
+    // Tests mostly wait for processes and disks, so even two cores keep several busy.
+    maxWorkers: Math.max(3, availableParallelism()),
     hookTimeout: 60_000,
     // Tests import the build, as worker threads must. Node loads it, so both see one copy.
     server: { deps: { external: [/\/dist\//] } },

@@ -22,7 +22,10 @@ export class Fetch implements HeldPoll {
   #isCancelled = false;
 
   constructor(queries: readonly FetchQuery[], totals: PollBounds, maxPollBytes: number) {
-    const targets = queries.map((query, index) => ({ ...query, index, availableCount: 0 }) as Target);
+    const targets = queries.map(
+      ({ partition, query, maxBytes }, index) =>
+        ({ partition, query, maxBytes, index, availableCount: 0 }) as Target,
+    );
     // Starting with another partition each time keeps a busy one from crowding out the rest.
     const first = fetchCount++ % Math.max(1, targets.length);
     this.#targets = [...targets.slice(first), ...targets.slice(0, first)];
@@ -38,9 +41,26 @@ export class Fetch implements HeldPoll {
 
   async run(): Promise<FetchOutcome[]> {
     const outcomes: FetchOutcome[] = this.#targets.map(() => undefined);
-    await this.#wait();
+    if (!this.#hasPlenty()) await this.#wait();
     if (!this.#isCancelled) await this.#read(outcomes);
     return outcomes;
+  }
+
+  /** The shared figures often show that the whole count is there, which saves asking the shards. */
+  #hasPlenty(): boolean {
+    let totalCount = 0;
+    for (const target of this.#targets) {
+      const { partition, query } = target;
+      if (query.strategy !== 'offset') continue;
+      target.availableCount = Math.max(
+        0,
+        partition.nextOffset - Math.max(query.value, partition.firstOffset),
+      );
+      totalCount += target.availableCount;
+      if (totalCount >= this.#totals.count) return true;
+    }
+    for (const target of this.#targets) target.availableCount = 0;
+    return false;
   }
 
   async #wait(): Promise<void> {
