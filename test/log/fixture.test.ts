@@ -3,9 +3,11 @@ import { expect, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
 import { fsck } from '../../dist/log/fsck/fsck.js';
 import { MessageLog } from '../../dist/log/message-log/index.js';
+import { startWith } from '../at-rest/support.js';
 import { connect, TOPIC, textsFrom } from '../damage/support.js';
 import { startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
+import { FIRST_PARTITION, readAll } from '../support/topic.js';
 import { range } from './support.js';
 
 const FIXTURE = new URL('../fixtures/format-1/', import.meta.url);
@@ -59,4 +61,10 @@ test("a MessageLog's directory of format 1 opens whole", async () => {
   const entries = await log.readSlice(0);
   await log.close();
   expect(entries.map(({ payload }) => `${payload}`)).toEqual(['one', 'two', 'three', 'four']);
+});
+
+test('compressed and encrypted data of format 1 opens whole', async () => {
+  const client = await connect(await startWith('11'.repeat(32), await soundCopyOf('packed')));
+  await client.send(FIRST_PARTITION, [{ id: 1n, payload: 'a repeat' }, 'new']);
+  expect(await readAll(client)).toEqual(['again '.repeat(500), 'short', 'new']);
 });

@@ -8,7 +8,8 @@ import { Clients } from './clients.js';
 /** Kills a broker under load `kills` times. Returns the counts, or throws what went wrong. */
 export async function torture({ path, kills, seed, onKill = () => {} }) {
   const random = new Random(seed);
-  const clients = new Clients(random);
+  // The clients draw in an order that depends on timing, which must not change the schedule.
+  const clients = new Clients(new Random(seed + 1));
   const counts = { kills: 0, pauses: 0, stops: 0 };
   let broker;
   const start = () => {

@@ -4,7 +4,7 @@ import { PartitionHistory } from './history.js';
 import { torture } from './run.js';
 
 test('producers and groups lose nothing while the broker is killed, paused and resharded', async () => {
-  const counts = await torture({ path: scratchDirectory(), kills: 4, seed: 1 });
+  const counts = await torture({ path: scratchDirectory(), kills: 4, seed: 2 });
   expect(counts.pauses).toBeGreaterThan(0);
   expect(counts.acknowledged).toBeGreaterThan(0);
 }, 180_000);
