@@ -1,4 +1,5 @@
 import { printable } from '../core/printable.js';
+import { messageOf } from '../log/errors.js';
 
 /** Scripts depend on these. */
 export const ExitCode = {
@@ -20,10 +21,6 @@ export class CliError extends Error {
     super(message, options);
     this.kind = kind;
   }
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 /** By the codes of `BrokerError` and `ClientError`, which `galgo --help` should not have to load. */

@@ -4,7 +4,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { z } from 'zod/v3';
 import { decodeText } from '../core/config/text.js';
-import { messageOf } from './failure.js';
+import { messageOf } from '../log/errors.js';
 
 export const DEFAULT_CONTEXT = 'default';
 

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
-import { CliError, kindOf, messageOf } from '../failure.js';
+import { messageOf } from '../../log/errors.js';
+import { CliError, kindOf } from '../failure.js';
 import { changeState } from '../home.js';
 import { action, openConnection } from '../session.js';
 import type { Target } from '../target.js';

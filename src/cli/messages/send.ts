@@ -6,7 +6,8 @@ import {
   type SendReceipt,
 } from '../../client/index.js';
 import { MiB } from '../../core/config/quantities.js';
-import { CliError, kindOf, messageOf } from '../failure.js';
+import { messageOf } from '../../log/errors.js';
+import { CliError, kindOf } from '../failure.js';
 import { counted } from '../output.js';
 import { startProgress } from '../progress.js';
 import type { Session } from '../session.js';

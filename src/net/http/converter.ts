@@ -1,4 +1,5 @@
 import type { Piscina } from 'piscina';
+import { Serial } from '../../log/serial.js';
 import { BrokerError } from '../../protocol/errors.js';
 import convert, { type Job } from './conversions.js';
 
@@ -10,7 +11,7 @@ const IDLE_MS = 10_000;
 export class Converter {
   #pool: Promise<Piscina> | undefined;
   /** One job at a time, so that those of clients that have gone are dropped before they start. */
-  #queue: Promise<unknown> = Promise.resolve();
+  readonly #queue = new Serial();
 
   async run(job: Job, inputBytes: number, signal: AbortSignal): Promise<Uint8Array> {
     const outcome = inputBytes <= MAX_INLINE_BYTES ? convert(job) : await this.#onThread(job, signal);
@@ -30,18 +31,14 @@ export class Converter {
       waiting = undefined;
     };
     signal.addEventListener('abort', drop);
-    const outcome = this.#queue.then(async () => {
+    return this.#queue.run(async () => {
       const threads = await pool;
       signal.removeEventListener('abort', drop);
       signal.throwIfAborted();
       return threads.run(waiting);
     });
-    this.#queue = outcome.then(ignore, ignore);
-    return outcome;
   }
 }
-
-function ignore(): void {}
 
 async function startPool(): Promise<Piscina> {
   const filename = new URL('./conversions.js', import.meta.url).href;
