@@ -88,6 +88,10 @@ const COMMANDS: [names: string, summary: string, load: Loader, ...examples: stri
     'create staging --tcp-server-address 127.0.0.1:9000 -u reader',
     'use staging',
   ],
+  ['app', 'run WebAssembly applications in the broker', () => import('./commands/app.js')],
+  ['connectors', 'move records between topics and other systems', () => import('./commands/connectors.js')],
+  ['backup', 'copy a running broker', () => import('./commands/backup.js')],
+  ['restore', 'rebuild a data directory from a backup or the archive', () => import('./commands/restore.js')],
   ['seed', 'fill the broker with sample data', () => import('./commands/seed.js'), '--messages 10000'],
   ['shell', 'run commands interactively', () => import('./commands/shell.js')],
   [

@@ -1,9 +1,15 @@
+import { startApps } from '../apps/feature.js';
+import { startArchive } from '../archive/feature.js';
+import { startConnectors } from '../connectors/feature.js';
+import { startDashboard } from '../dashboard/feature.js';
 import { openDataDirectory } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
 import { checkKeys, listCurrentKey } from '../log/key-list.js';
 import { Keyring } from '../log/keyring.js';
 import { nodeDisk } from '../log/node-disk.js';
+import { startMetrics } from '../metrics/feature.js';
 import { Acceptor } from '../net/acceptor.js';
+import { openDoor } from '../net/port-channel.js';
 import { RequestMemory } from '../net/request-memory.js';
 import { nowMicroseconds } from '../shards/clock.js';
 import { ShardPool } from '../shards/pool.js';
@@ -11,11 +17,15 @@ import { divideBudget } from './budget.js';
 import { Trust } from './certs/trust.js';
 import type { Config } from './config/config.js';
 import { loadKeys } from './encryption-keys.js';
+import type { FeatureHost } from './feature.js';
 import { type Addresses, Listeners } from './listeners.js';
 import type { Logger } from './logger.js';
 import { openService } from './open-service.js';
 import { rootCredentials } from './root-password.js';
 import { VERSION } from './version.js';
+
+/** Each loads its code only once it is used. */
+const FEATURES = [startMetrics, startDashboard, startArchive, startApps, startConnectors];
 
 export interface RunningBroker {
   /** Of each transport that listens. */
@@ -86,6 +96,21 @@ export async function openBroker(
       () => acceptor.drain(),
       () => listeners.stop(),
     );
+    const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
+    const host: FeatureHost = {
+      core: service.core,
+      shards,
+      acceptor,
+      keyring,
+      trust,
+      addresses: () => listeners.addresses,
+      openDoor: (certificate, label) =>
+        openDoor(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
+    };
+    for (const start of FEATURES) {
+      const feature = await start(host);
+      if (feature) closers.push(() => feature.close());
+    }
     await listeners.open({ config, logger, trust, acceptor, directSockets });
     // The death is the news; a failure to close after it adds nothing.
     void failed.then(close).catch(() => {});

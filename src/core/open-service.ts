@@ -10,6 +10,7 @@ import type { Client } from './clients/client.js';
 import { Clients } from './clients/clients.js';
 import { type Grant, grantOf, resumeGrant } from './clients/grant.js';
 import type { Core, ListenerPorts } from './commands/core.js';
+import { Operations } from './commands/operations.js';
 import { runCommand } from './commands/table.js';
 import type { Config } from './config/config.js';
 import type { Logger } from './logger.js';
@@ -36,8 +37,13 @@ export interface ServiceOptions {
   listenerPorts(): ListenerPorts;
 }
 
+export interface OpenService extends Service {
+  readonly core: Core;
+  close(): Promise<void>;
+}
+
 /** Opens the catalog and every partition in it. The data directory must exist and be locked. */
-export async function openService(options: ServiceOptions): Promise<Service & { close(): Promise<void> }> {
+export async function openService(options: ServiceOptions): Promise<OpenService> {
   const { config, disk, logger } = options;
   const catalog = await Catalog.open(disk, join(config.system.path, 'catalog'), {
     keyring: options.keyring,
@@ -55,6 +61,7 @@ export async function openService(options: ServiceOptions): Promise<Service & { 
     sweepMs,
   ).unref();
   return {
+    core,
     connect: (peer) => new Connection(core, core.clients.add(peer)),
     close() {
       clearInterval(sweeper);
@@ -109,6 +116,7 @@ async function startCore(options: ServiceOptions, catalog: Catalog): Promise<Cor
     throttle: new LoginThrottle((ms) => sleep(ms, undefined, { ref: false })),
     sessions,
     hostStats: new HostStats(config.system.path),
+    operations: new Operations(),
     now,
     listenerPorts,
   };

@@ -5,6 +5,7 @@ import {
   counted,
   type Fields,
   flag,
+  longText,
   mapped,
   name,
   nothing,
@@ -212,6 +213,8 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
     ),
     layout('closeReplier', 1_000_005, READ, ofReplier, nothing),
     layout('watchGroup', 1_000_006, READ, { ...inGroup, generation: u64 }, nothing),
+    layout('inspect', 1_000_007, READ, { name, input: longText }, longText),
+    layout('manage', 1_000_008, READ, { name, input: longText }, longText),
   ];
 }
 

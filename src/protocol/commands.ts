@@ -261,6 +261,11 @@ interface Signatures {
     undefined,
   ];
   closeReplier: [{ readonly replierId: number }, undefined];
+
+  /** Runs a named operation that only reads. Its input and its result are JSON. */
+  inspect: [{ readonly name: string; readonly input: string }, string];
+  /** As `inspect`, for an operation that changes something. */
+  manage: [{ readonly name: string; readonly input: string }, string];
 }
 
 export type CommandKind = keyof Signatures;

@@ -427,6 +427,7 @@ function galgoRows() {
     headers: Uint8Array.of(9),
     payload: Uint8Array.of(104, 105),
   });
+  const operation = pair([1, 97, sized('{}')], { name: 'a', input: '{}' });
   const replier = pair(u32(3), { replierId: 3 });
   const taken = twice(pair([u64(8), parcel.bytes], { requestId: 8, ...parcel.value }));
   const reply = plus(replier, [u64(8), 1, parcel.bytes], { requestId: 8, failed: true, ...parcel.value });
@@ -443,6 +444,8 @@ function galgoRows() {
     ['reply', 1_000_004, 2, reply],
     ['closeReplier', 1_000_005, 2, replier],
     ['watchGroup', 1_000_006, 2, plus(inGroup, u64(9), { generation: 9 })],
+    ['inspect', 1_000_007, 2, operation, pair(sized('[]'), '[]')],
+    ['manage', 1_000_008, 2, operation, pair(sized('[]'), '[]')],
   ];
 }
 

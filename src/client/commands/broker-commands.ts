@@ -4,6 +4,7 @@ import { invalidArgument } from '../errors.js';
 import { Batch, type OutgoingMessage, type Payload } from '../messages/batch.js';
 import type { Polled } from '../messages/polled.js';
 import { AdminCommands } from './admin-commands.js';
+import { declaredCall } from './declared-calls.js';
 import {
   type Fetched,
   type FetchRequest,
@@ -47,6 +48,16 @@ export abstract class BrokerCommands extends AdminCommands {
   async storeOffset(target: OffsetTarget, offset: number, call?: CallOptions): Promise<void> {
     if (!Number.isSafeInteger(offset)) throw invalidArgument(`An offset cannot be ${String(offset)}.`);
     await this.run(offsetCall('storeOffset', target, offset), call);
+  }
+
+  /** Runs one of the broker's named operations that only read, such as `metrics.snapshot`. */
+  async inspect<Result = unknown>(name: string, input: object = {}, call?: CallOptions): Promise<Result> {
+    return JSON.parse(await this.run(declaredCall('inspect', { name, input: JSON.stringify(input) }), call));
+  }
+
+  /** Runs one of the broker's named operations that change something, such as `apps.start`. */
+  async manage<Result = unknown>(name: string, input: object = {}, call?: CallOptions): Promise<Result> {
+    return JSON.parse(await this.run(declaredCall('manage', { name, input: JSON.stringify(input) }), call));
   }
 
   async deleteOffset(target: OffsetTarget, call?: CallOptions): Promise<void> {

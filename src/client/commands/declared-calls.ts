@@ -44,7 +44,7 @@ export function changesFrom({ options, resetOptions = [] }: OptionUpdate) {
   return { options: optionsFrom(options), resetOptions, refusesCreateOnlyOptions: true };
 }
 
-const HARMLESS_TO_REPEAT = /^(get|describe|ping|flush|syncGroup|joinGroup)/;
+const HARMLESS_TO_REPEAT = /^(get|describe|inspect|ping|flush|syncGroup|joinGroup)/;
 const HELD: readonly CommandKind[] = ['request', 'takeRequests', 'watchGroup'];
 
 export function declaredCall<Kind extends CommandKind>(

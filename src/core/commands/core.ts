@@ -10,6 +10,7 @@ import type { LiveTopics } from '../topics/live-topics.js';
 import type { LoginThrottle } from '../users/login-throttle.js';
 import type { Passwords } from '../users/passwords.js';
 import type { Sessions } from '../users/sessions.js';
+import type { Operations } from './operations.js';
 
 /** The ports that are listening. */
 export type ListenerPorts = Readonly<Partial<Record<'tcp' | 'quic' | 'http' | 'websocket', number>>>;
@@ -30,6 +31,7 @@ export interface Core {
   readonly throttle: LoginThrottle;
   readonly sessions: Sessions;
   readonly hostStats: HostStats;
+  readonly operations: Operations;
   /** Microseconds since the Unix epoch. */
   now(): number;
   listenerPorts(): ListenerPorts;

@@ -9,6 +9,7 @@ import { fetch } from './fetch.js';
 import { groupCommands } from './groups.js';
 import { loginCommands } from './logins.js';
 import { offsetCommands } from './offsets.js';
+import { operationCommands } from './operations.js';
 import { partitionCommands } from './partitions.js';
 import { poll } from './poll.js';
 import { send } from './send.js';
@@ -28,6 +29,7 @@ export const commandTable: Entries<CommandKind> = {
   ...groupCommands,
   ...offsetCommands,
   ...rpcCommands,
+  ...operationCommands,
   send,
   poll,
   fetch,

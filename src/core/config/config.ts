@@ -1,3 +1,5 @@
+import type { SettingValues } from './settings.js';
+
 export interface ListenerConfig {
   /** `'auto'` listens if it can, and otherwise logs why not. */
   readonly enabled: boolean | 'auto';
@@ -79,6 +81,10 @@ export interface Config {
     readonly level: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'silent';
     readonly format: 'auto' | 'pretty' | 'json';
   };
+  /** Every setting under its written name. The features read their sections here. */
+  readonly values: SettingValues;
+  /** What a relative path among `values` starts from; see `absolute`. */
+  readonly baseDirectory: string;
   /** Undefined means: keep the stored root user, or generate a password at first start. */
   readonly root: { readonly username: string; readonly password: string } | undefined;
 }

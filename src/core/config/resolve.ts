@@ -40,7 +40,7 @@ function shareMemory({ system, shards }: SettingValues, written: Written, machin
   return { budgetBytes, count, cacheBytes };
 }
 
-function absolute(cwd: string, path: string): string {
+export function absolute(cwd: string, path: string): string {
   return resolve(
     cwd,
     path.replace(/^~(?=$|[/\\])/, () => homedir()),
@@ -117,6 +117,8 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
       maxStoredOffsets: limits.max_stored_offsets,
     },
     logging,
+    values,
+    baseDirectory: resolve(cwd),
     root,
   };
 }

@@ -1,3 +1,7 @@
+import { APPS_SETTINGS } from '../../apps/settings.js';
+import { ARCHIVE_SETTINGS } from '../../archive/settings.js';
+import { CONNECTORS_SETTINGS } from '../../connectors/settings.js';
+import { METRICS_SETTINGS } from '../../metrics/settings.js';
 import {
   address,
   count,
@@ -6,7 +10,6 @@ import {
   fileOr,
   flag,
   flagOrAuto,
-  type Kind,
   oneOf,
   orAuto,
   origins,
@@ -15,21 +18,7 @@ import {
   size,
 } from './kinds.js';
 import { DAY_MS, GiB, KiB, MiB } from './quantities.js';
-
-export interface Setting<Value> extends Kind<Value> {
-  /** As it is written in `configs/server.toml`. */
-  readonly byDefault: string | number | boolean;
-  /** The variables by which Apache Iggy sets the same thing. */
-  readonly iggyVariables: readonly string[];
-}
-
-function setting<Value>(
-  kind: Kind<Value>,
-  byDefault: Setting<Value>['byDefault'],
-  ...iggyVariables: string[]
-): Setting<Value> {
-  return { ...kind, byDefault, iggyVariables };
-}
+import { type Setting, setting } from './setting.js';
 
 /** Iggy has a certificate for each transport; Galgo has one for all. */
 function iggyTlsVariables(key: string): string[] {
@@ -114,6 +103,10 @@ export const SETTINGS = {
     max_partitions: setting(count(1, 1_000_000), 100_000),
     max_stored_offsets: setting(count(1, 1_000_000), 4096),
   },
+  ...METRICS_SETTINGS,
+  ...ARCHIVE_SETTINGS,
+  ...APPS_SETTINGS,
+  ...CONNECTORS_SETTINGS,
   logging: {
     level: setting(oneOf('trace', 'debug', 'info', 'warn', 'error', 'silent'), 'info'),
     format: setting(oneOf('auto', 'pretty', 'json'), 'auto'),

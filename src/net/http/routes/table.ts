@@ -2,7 +2,10 @@ import { VERSION } from '../../../core/version.js';
 import { openApiDocument } from '../openapi.js';
 import { type Route, route } from '../route.js';
 import { catalogRoutes } from './catalog.js';
+import { dashboardRoutes } from './dashboard.js';
 import { eventsRoute } from './events.js';
+import { metricsRoutes } from './metrics.js';
+import { operationRoutes } from './operations.js';
 import { pollRoutes } from './polls.js';
 import { sendRoutes } from './sends.js';
 import { systemRoutes } from './system.js';
@@ -17,6 +20,9 @@ export const routes: readonly Route[] = [
   ...catalogRoutes,
   ...sendRoutes,
   ...pollRoutes,
+  ...metricsRoutes,
+  ...dashboardRoutes,
+  ...operationRoutes,
   eventsRoute,
   route(
     'GET /openapi.json',

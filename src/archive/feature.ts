@@ -1,0 +1,3 @@
+import type { StartFeature } from '../core/feature.js';
+
+export const startArchive: StartFeature = () => undefined;

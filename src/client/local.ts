@@ -1,0 +1,30 @@
+import { MessageChannel, type MessagePort } from 'node:worker_threads';
+import { CERTIFICATE_TOKEN } from '../protocol/login.js';
+import { PortStream } from '../transport/port-stream.js';
+import { Client } from './client.js';
+import { settingsFrom } from './connection/options.js';
+import { deliver, type OpenTransport } from './connection/transport.js';
+
+/** Connects to the broker in this process through a door that it opened. No listener or password is needed. */
+export function connectLocally(door: MessagePort): Promise<Client> {
+  const openTransport: OpenTransport = (_host, _port, sink) => {
+    const { port1, port2 } = new MessageChannel();
+    let isClosed = false;
+    const received = (chunk: Buffer) => {
+      deliver(sink, chunk, () => isClosed);
+      stream.consumed();
+    };
+    const stream = new PortStream(port1, received, () => sink.closed(undefined));
+    port1.unref();
+    door.postMessage(port2, [port2]);
+    process.nextTick(() => sink.opened());
+    return {
+      write: (chunks, done) => stream.write(chunks, done),
+      close() {
+        isClosed = true;
+        stream.close();
+      },
+    };
+  };
+  return new Client({ ...settingsFrom({ token: CERTIFICATE_TOKEN }), openTransport }).open(undefined);
+}

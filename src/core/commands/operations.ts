@@ -1,0 +1,57 @@
+/** What the broker's features let an administrator see and do, by name, with JSON in and out. */
+import type { z } from 'zod/v3';
+import { BrokerError } from '../../protocol/errors.js';
+import type { UserEntry } from '../catalog/state.js';
+import { Right } from '../users/rights.js';
+import { userOf } from './access.js';
+import { concurrent, type Entries } from './entry.js';
+
+type OperationKind = 'inspect' | 'manage';
+type Run<Input> = (input: Input, user: UserEntry) => unknown;
+
+export class Operations {
+  readonly #byKind = { inspect: new Map<string, Run<unknown>>(), manage: new Map<string, Run<unknown>>() };
+
+  /** `run` may return a promise. A `BrokerError` that it throws reaches the client. */
+  add<Input>(
+    kind: OperationKind,
+    name: string,
+    schema: z.ZodType<Input, z.ZodTypeDef, unknown>,
+    run: Run<Input>,
+  ): void {
+    this.#byKind[kind].set(name, (input, user) => {
+      const { data, error } = schema.safeParse(input);
+      if (!error) return run(data, user);
+      const problems = error.issues.slice(0, 5).map(({ path, message }) => `${path.join('.')}: ${message}`);
+      throw new BrokerError('invalidFormat', `Bad input for ${name}. ${problems.join('; ')}`);
+    });
+  }
+
+  async run(kind: OperationKind, name: string, input: string, user: UserEntry): Promise<string> {
+    const operations = this.#byKind[kind];
+    const run = operations.get(name);
+    if (run === undefined) {
+      const message = `${kind} has no operation ${JSON.stringify(name)}. It has ${[...operations.keys()].join(', ')}.`;
+      throw new BrokerError('resourceNotFound', message);
+    }
+    return JSON.stringify((await run(parseInput(input), user)) ?? null);
+  }
+}
+
+function parseInput(input: string): unknown {
+  try {
+    return JSON.parse(input || '{}');
+  } catch {
+    throw new BrokerError('invalidFormat', "An operation's input must be JSON.");
+  }
+}
+
+const entry = <Kind extends OperationKind>(kind: Kind, right: Right) =>
+  concurrent<OperationKind>(right, ({ core, client, command }) =>
+    core.operations.run(kind, command.name, command.input, userOf(client)),
+  );
+
+export const operationCommands: Entries<OperationKind> = {
+  inspect: entry('inspect', Right.readServers),
+  manage: entry('manage', Right.manageServers),
+};

@@ -1,0 +1,28 @@
+import type { MessagePort } from 'node:worker_threads';
+import type { Keyring } from '../log/keyring.js';
+import type { Acceptor } from '../net/acceptor.js';
+import type { ShardPool } from '../shards/pool.js';
+import type { Trust } from './certs/trust.js';
+import type { Core } from './commands/core.js';
+import type { Addresses } from './listeners.js';
+import type { CertifiedUser } from './service.js';
+
+/** What the broker lends to the parts that run beside its message path. */
+export interface FeatureHost {
+  readonly core: Core;
+  readonly shards: ShardPool;
+  readonly acceptor: Acceptor;
+  readonly keyring: Keyring;
+  readonly trust: Trust;
+  /** Empty until the listeners are open, which is after every feature has started. */
+  addresses(): Addresses;
+  /** A port for `connectLocally`, to hand to another thread. Its clients are logged in as `user`. */
+  openDoor(user: CertifiedUser, label: string): MessagePort;
+}
+
+/** It is closed while the broker still serves, so it can finish what it was sending. */
+export interface Feature {
+  close(): unknown;
+}
+
+export type StartFeature = (host: FeatureHost) => Feature | undefined | Promise<Feature | undefined>;
