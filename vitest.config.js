@@ -3,7 +3,14 @@ import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
+    projects: [
+      {
+        extends: true,
+        test: { name: 'product', include: ['test/**/*.test.ts'], exclude: ['test/shipping/**'] },
+      },
+      // These pack, install and link the whole product, which takes minutes.
+      { extends: true, test: { name: 'shipping', include: ['test/shipping/*.test.ts'] } },
+    ],
     testTimeout: 60_000,
     // Tests mostly wait for processes and disks, so even two cores keep several busy.
     maxWorkers: Math.max(3, availableParallelism()),

@@ -1,3 +1,4 @@
+import { z } from 'zod/v3';
 import { startApps } from '../apps/feature.js';
 import { startArchive } from '../archive/feature.js';
 import { startConnectors } from '../connectors/feature.js';
@@ -96,6 +97,9 @@ export async function openBroker(
       () => acceptor.drain(),
       () => listeners.stop(),
     );
+    const { operations } = service.core;
+    operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
+    operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const host: FeatureHost = {
       core: service.core,

@@ -1,15 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import {
-  closeSync,
-  fsyncSync,
-  mkdirSync,
-  openSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  writeFileSync,
-} from 'node:fs';
+import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { nodeDisk } from '../log/node-disk.js';
 import type { Address } from './config/address.js';
 import type { Config } from './config/config.js';
 import { DEFAULT_ROOT } from './config/environment.js';
@@ -37,37 +29,27 @@ function readKept(path: string): Credentials | undefined {
   }
 }
 
-function syncDirectory(path: string): void {
-  if (process.platform === 'win32') return; // Windows cannot sync a directory.
-  const descriptor = openSync(path, 'r');
-  try {
-    fsyncSync(descriptor);
-  } finally {
-    closeSync(descriptor);
-  }
-}
-
 /** The file is whole and on disk before the root user exists, or a crash could lock the owner out. */
-function generate(config: Config): Credentials {
+async function generate(config: Config): Promise<Credentials> {
   const password = randomBytes(16).toString('hex');
   const draft = `${rootPasswordPath(config)}.tmp`;
   mkdirSync(config.system.path, { recursive: true });
   rmSync(draft, { force: true });
   writeFileSync(draft, `${password}\n`, { mode: 0o600, flag: 'wx', flush: true });
   renameSync(draft, rootPasswordPath(config));
-  syncDirectory(config.system.path);
+  await nodeDisk.syncDirectory(config.system.path);
   return { username: DEFAULT_ROOT.username, password };
 }
 
 /** The root user to create. Call it only at first start, with the data directory locked. */
-export function rootCredentials(config: Config, logger: Logger): Credentials {
+export async function rootCredentials(config: Config, logger: Logger): Promise<Credentials> {
   const path = rootPasswordPath(config);
   if (config.root) {
     // One left by a first start that crashed would mislead the command line.
     rmSync(path, { force: true });
     return config.root;
   }
-  const root = readKept(path) ?? generate(config);
+  const root = readKept(path) ?? (await generate(config));
   logger.warn(
     `The root user is "${root.username}", with password ${root.password} (shown once; kept in ${path})`,
   );

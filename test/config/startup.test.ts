@@ -32,20 +32,20 @@ test('each -v lowers the level, down to trace', () => {
   ]);
 });
 
-test('a generated root password is shown, private, and offered only to the local broker', () => {
+test('a generated root password is shown, private, and offered only to the local broker', async () => {
   const config = resolveConfig({ system: { path: scratchDirectory() }, tcp: { address: '0.0.0.0:9000' } });
   const { lines, logger } = capture('json');
-  const root = rootCredentials(config, logger);
+  const root = await rootCredentials(config, logger);
   expect(root.password).toMatch(/^[0-9a-f]{32}$/);
   expect(lines.join()).toContain(root.password);
   if (process.platform !== 'win32') expect(statSync(rootPasswordPath(config)).mode & 0o777).toBe(0o600);
   expect(localRootCredentials(config, { host: 'localhost', port: 9000 })).toEqual(root);
   expect(localRootCredentials(config, { host: '127.0.0.1', port: 9001 })).toBeUndefined();
   expect(localRootCredentials(config, { host: 'broker.example', port: 9000 })).toBeUndefined();
-  expect(rootCredentials(config, logger)).toEqual(root);
+  expect(await rootCredentials(config, logger)).toEqual(root);
 
   const chosen = { username: 'admin', password: 'secret' };
-  expect(rootCredentials({ ...config, root: chosen }, logger)).toEqual(chosen);
+  expect(await rootCredentials({ ...config, root: chosen }, logger)).toEqual(chosen);
   expect(existsSync(rootPasswordPath(config))).toBe(false);
 });
 

@@ -12,6 +12,10 @@ type Run<Input> = (input: Input, user: UserEntry) => unknown;
 export class Operations {
   readonly #byKind = { inspect: new Map<string, Run<unknown>>(), manage: new Map<string, Run<unknown>>() };
 
+  get names(): Record<OperationKind, string[]> {
+    return { inspect: [...this.#byKind.inspect.keys()], manage: [...this.#byKind.manage.keys()] };
+  }
+
   /** `run` may return a promise. A `BrokerError` that it throws reaches the client. */
   add<Input>(
     kind: OperationKind,
