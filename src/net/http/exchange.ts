@@ -6,6 +6,7 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { ByteBudget, Share } from './byte-budget.js';
 import type { Converter } from './converter.js';
 import type { HttpHost } from './host.js';
+import type { Outline } from './route.js';
 import type { Session, Sessions } from './sessions.js';
 
 /** What all requests share. */
@@ -56,11 +57,14 @@ export class Exchange {
     return this.#client;
   }
 
-  authenticate(token: string | undefined): void {
-    if (token !== undefined) this.resume(token);
-    else if (!this.client.loggedIn) {
+  async authenticate(token: string | undefined, { takesAccessToken }: Outline): Promise<void> {
+    if (token === undefined) {
+      if (this.client.loggedIn) return;
       throw new BrokerError('unauthenticated', 'Log in, and send "Authorization: Bearer <token>".');
     }
+    // A JWT has dots, and an access token has none.
+    if (takesAccessToken && !token.includes('.')) await this.run({ kind: 'loginWithToken', token });
+    else this.resume(token);
   }
 
   resume(token: string): Session {

@@ -8,7 +8,7 @@ import { Converter } from './converter.js';
 import { type Api, Exchange } from './exchange.js';
 import { failure, httpStatusOf, refusalOf } from './failures.js';
 import type { HttpHost } from './host.js';
-import { JSON_TYPE, type Route, statusOf } from './route.js';
+import { JSON_TYPE, pageOf, type Route, statusOf } from './route.js';
 import { routes } from './routes/table.js';
 import { Sessions } from './sessions.js';
 
@@ -52,7 +52,7 @@ function addRoute(
     // Before the body is read.
     async onRequest(request) {
       const exchange = exchangeOf(request);
-      if (!route.isPublic) exchange.authenticate(bearerToken(route, request));
+      if (!route.isPublic) await exchange.authenticate(bearerToken(route, request), route);
       const {
         'content-length': length = 0,
         'transfer-encoding': chunked,
@@ -75,12 +75,12 @@ function addRoute(
       const exchange = exchangeOf(request);
       // An event stream writes its own head, which needs the CORS headers too.
       for (const [name, value] of Object.entries(reply.getHeaders())) reply.raw.setHeader(name, value ?? '');
-      const body = await route.handle(exchange, request);
+      const { status = statusOf(route), headers = {}, body } = pageOf(await route.handle(exchange, request));
       reply.raw.setTimeout(api.limits.frameTimeoutMs);
       if (reply.raw.headersSent) return reply.hijack();
       if (body !== undefined) reply.type(route.reply?.type ?? JSON_TYPE);
       if (!route.isPublic) exchange.share.resize(body?.length ?? 0);
-      return reply.code(statusOf(route)).send(body);
+      return reply.code(status).headers(headers).send(body);
     },
   });
 }

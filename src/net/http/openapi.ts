@@ -44,7 +44,7 @@ function operation(route: Route) {
 
 export function openApiDocument(routes: readonly Route[], version: string): object {
   const paths: Record<string, object> = {};
-  for (const route of routes) {
+  for (const route of routes.filter(({ isUnlisted }) => !isUnlisted)) {
     const path = route.path.replace(/:(\w+)/g, '{$1}');
     paths[path] = { ...paths[path], [route.method.toLowerCase()]: operation(route) };
   }

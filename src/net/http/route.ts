@@ -24,6 +24,8 @@ export const pathParameters = z.object({
     .string()
     .regex(/^(fsync=)?(true|false)$/)
     .transform((text) => text.endsWith('true')),
+  /** The rest of a path that ends in a star, decoded. It may be empty, and may hold "..". */
+  '*': z.string(),
 });
 const someParameters = pathParameters.partial();
 
@@ -36,6 +38,10 @@ export interface Input<Query, Body> {
 export interface Outline<Query = unknown, Body = unknown> {
   readonly summary: string;
   readonly isPublic?: boolean;
+  /** Left out of the OpenAPI document. */
+  readonly isUnlisted?: boolean;
+  /** The bearer may be a personal access token, for callers that cannot log in. */
+  readonly takesAccessToken?: boolean;
   readonly query?: z.ZodType<Query> & Pick<z.ZodObject, 'shape'>;
   readonly body?: z.ZodType<Body>;
   /** By media type. Such a body may be large, and reaches the handler as bytes. */
@@ -47,7 +53,22 @@ export interface Outline<Query = unknown, Body = unknown> {
   readonly replyBytes?: number;
 }
 
-export type Reply = string | Uint8Array | undefined;
+type ReplyBody = string | Uint8Array | undefined;
+
+/** A reply whose status or headers differ from what its route's outline implies. */
+export interface Page {
+  readonly status?: number;
+  readonly headers?: Readonly<Record<string, string>>;
+  readonly body?: ReplyBody;
+}
+
+export type Reply = ReplyBody | Page;
+
+export const redirect = (location: string): Page => ({ status: 302, headers: { location } });
+
+export const pageOf = (reply: Reply): Page =>
+  typeof reply === 'object' && !(reply instanceof Uint8Array) ? reply : { body: reply };
+
 type Endpoint = `${'GET' | 'POST' | 'PUT' | 'DELETE'} /${string}`;
 
 export interface Route extends Outline {
