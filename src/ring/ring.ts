@@ -18,6 +18,14 @@ export function createRing(capacityWords: number, startCount = 0): SharedArrayBu
   return buffer;
 }
 
+/** The bytes that the writer has committed and the reader has not released. Any thread may ask. */
+export function ringDepthBytes(buffer: SharedArrayBuffer): number {
+  const control = new Int32Array(buffer, 0, Control.sizeBytes / 4);
+  // The head first, as it never passes the tail.
+  const head = Atomics.load(control, Control.head);
+  return ((Atomics.load(control, Control.tail) - head) | 0) * WORD_BYTES;
+}
+
 // Each message follows a word that holds its length. A negative length pads to the ring's end.
 export class RingWriter {
   readonly words: Float64Array;

@@ -2,6 +2,7 @@ import { BatchHeader, FrameFormat, RecordHeader } from '../kernel/layouts.js';
 import { readU64 } from '../log/integers.js';
 import { recordBytes } from '../log/record-writer.js';
 import type { StoredPartition } from '../log/stored-partition.js';
+import { Count } from '../metrics/meter.js';
 import type { ShardContext } from './context.js';
 import { type CommitIo, GroupCommit } from './group-commit.js';
 import type { AppendRequest } from './messages.js';
@@ -103,8 +104,9 @@ export class Appender implements CommitIo<AppendRequest> {
   write(): boolean {
     const requests = this.#admitted;
     if (requests.length === 0) return true;
-    const { arenaKernel, responder } = this.#shard;
+    const { arenaKernel, responder, meter } = this.#shard;
     const records = this.#records;
+    const count = this.#admittedCount;
     const bytes = this.#admittedBytes;
     this.#admittedCount = 0;
     this.#admittedBytes = 0;
@@ -115,6 +117,8 @@ export class Appender implements CommitIo<AppendRequest> {
       for (const { call } of requests.splice(0)) responder.failed(call, error);
       return false;
     }
+    meter?.add(Count.appendedMessages, count);
+    meter?.add(Count.appendedBytes, bytes);
     this.#producerCheckpoint.noteWritten(records.length, bytes);
     this.#deduplicator?.checkpoint.noteWritten(records.length, bytes);
     // The acceptor reuses a request's slab once it is answered, so its record is read first.

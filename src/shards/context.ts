@@ -3,6 +3,8 @@ import { Kernel, scratchOfThread } from '../kernel/kernel.js';
 import { Keyring } from '../log/keyring.js';
 import { LogStore } from '../log/log-store.js';
 import { nodeDisk } from '../log/node-disk.js';
+import { Meter } from '../metrics/meter.js';
+import { timedDisk } from '../metrics/timed-disk.js';
 import { nowMicroseconds } from './clock.js';
 import { ReadMemory } from './read-memory.js';
 import { TableBudget } from './repeats/table-budget.js';
@@ -22,6 +24,7 @@ export interface Wait {
 export class ShardContext {
   readonly limits: ShardLimits;
   readonly loop: ShardLoop;
+  readonly meter: Meter | undefined;
   readonly responder: Responder;
   /** Over the arena, where requests lie. */
   readonly arenaKernel: Kernel;
@@ -41,14 +44,16 @@ export class ShardContext {
     const { limits } = setup;
     this.limits = limits;
     this.loop = loop;
-    this.responder = new Responder(setup);
+    this.meter = setup.meter && new Meter(setup.meter);
+    if (this.meter) loop.countBusyTime(this.meter);
+    this.responder = new Responder(setup, this.meter);
     this.arenaKernel = new Kernel(setup.arena, scratchOfThread(setup.index + 1));
-    this.readMemory = new ReadMemory(setup, loop);
+    this.readMemory = new ReadMemory(setup, loop, this.meter);
     this.figures = new Float64Array(setup.figures);
     this.producerBudget = new TableBudget(limits.tableBytes / 4);
     this.idBudget = new TableBudget(limits.tableBytes / 2);
     this.store = new LogStore({
-      disk: nodeDisk,
+      disk: this.meter ? timedDisk(nodeDisk, this.meter) : nodeDisk,
       report: this.responder.report,
       now: nowMicroseconds,
       maxOpenFiles: limits.maxOpenFiles,

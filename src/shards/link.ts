@@ -2,6 +2,8 @@ import assert from 'node:assert';
 import { Worker } from 'node:worker_threads';
 import { Kernel, scratchOfThread } from '../kernel/kernel.js';
 import type { Report } from '../log/disk.js';
+import { CallTimer } from '../metrics/call-timer.js';
+import { Count, Meter, Timing } from '../metrics/meter.js';
 import { BrokerError } from '../protocol/errors.js';
 import { createDoorbell, Doorbell } from '../ring/doorbell.js';
 import { Inbox, Outbox } from '../ring/mailbox.js';
@@ -10,9 +12,10 @@ import { createSharedMemory } from '../ring/shared-memory.js';
 import { Slabs } from '../ring/slabs.js';
 import { type Control, type Failure, ReplyKind, RequestKind } from './messages.js';
 import type { Listener } from './partitions.js';
+import { HELD_NOTICE } from './responder.js';
 import { ACCEPTOR_REPLY_BYTES, Hunger, type ShardSetup, shardMemoryLayout } from './setup.js';
 
-const RING_WORDS = 1 << 16;
+export const RING_WORDS = 1 << 16;
 
 /** A poll's listener hears the inbox, which stands at the rest of the reply. */
 export type PollListener = Listener<Inbox>;
@@ -32,6 +35,10 @@ export class ShardLink {
   /** Over the shard's memory. */
   readonly kernel: Kernel;
   readonly acceptorSlabs: Slabs;
+  readonly rings: Pick<ShardSetup, 'requests' | 'replies'>;
+  /** What the shard counts, and what this thread counts for it. */
+  readonly shardMeter = new Meter();
+  readonly acceptorMeter = new Meter();
   partitionCount = 0;
   /** Calls under way, and those of them that may wait for long. */
   callCount = 0;
@@ -42,6 +49,8 @@ export class ShardLink {
   readonly #bell: Doorbell;
   readonly #hunger: Int32Array;
   readonly #worker: Worker;
+  /** Undefined if nothing is counted. */
+  readonly #timer: CallTimer | undefined;
   readonly #listeners: (Listener<unknown> | undefined)[] = [];
   readonly #freeCalls: number[] = [];
   #hasNews = false;
@@ -49,6 +58,7 @@ export class ShardLink {
 
   constructor(common: CommonSetup, owner: LinkOwner) {
     const layout = shardMemoryLayout(common.limits);
+    const { isCounting = true } = common.limits;
     const setup: ShardSetup = {
       ...common,
       memory: createSharedMemory(layout.endAt),
@@ -56,7 +66,10 @@ export class ShardLink {
       replies: createRing(RING_WORDS),
       shardBell: createDoorbell(),
       hunger: new SharedArrayBuffer(4),
+      meter: isCounting ? this.shardMeter.buffer : undefined,
     };
+    this.rings = setup;
+    this.#timer = isCounting ? new CallTimer(this.acceptorMeter) : undefined;
     this.#owner = owner;
     this.out = new Outbox(setup.requests);
     this.#inbox = new Inbox(setup.replies);
@@ -99,7 +112,16 @@ export class ShardLink {
     const call = this.#freeCalls.pop() ?? this.#listeners.length;
     this.#listeners[call] = listener as Listener<unknown>;
     this.callCount += 1;
+    this.#timer?.start(call);
     return call;
+  }
+
+  /** A poll was answered from a lent window, so the shard never saw it. */
+  noteWindowPoll(count: number, bytes: number): void {
+    if (this.#timer === undefined) return;
+    this.acceptorMeter.add(Count.cacheHits, 1);
+    this.acceptorMeter.add(Count.polledMessages, count);
+    this.acceptorMeter.add(Count.polledBytes, bytes);
   }
 
   sent(): void {
@@ -137,6 +159,7 @@ export class ShardLink {
   }
 
   wake(): void {
+    this.#timer?.endRun();
     if (this.out.isCongested) this.out.publish();
     else if (!this.#hasNews) return;
     this.#hasNews = false;
@@ -157,11 +180,17 @@ export class ShardLink {
       this.#owner.report(...(inbox.takeValue() as Parameters<Report>));
       return;
     }
+    if (kind === HELD_NOTICE) {
+      this.#timer?.forget(call);
+      return;
+    }
     const listener = this.#listeners[call];
     assert(listener, 'a shard answered a call twice');
     this.#listeners[call] = undefined;
     this.#freeCalls.push(call);
     this.callCount -= 1;
+    if (kind === ReplyKind.appended) this.#timer?.finish(call, Timing.send);
+    else if (kind === ReplyKind.polled) this.#timer?.finish(call, Timing.poll);
     if (kind === ReplyKind.appended) listener.succeed(inbox.take());
     else if (kind === ReplyKind.polled) listener.succeed(inbox);
     else if (kind === ReplyKind.value) listener.succeed(inbox.takeValue());

@@ -1,11 +1,14 @@
 import type { Report } from '../log/disk.js';
 import { LogError } from '../log/errors.js';
+import { Count, type Meter } from '../metrics/meter.js';
 import { BrokerError, type StatusName } from '../protocol/errors.js';
 import { Doorbell } from '../ring/doorbell.js';
 import { Outbox } from '../ring/mailbox.js';
 import { type Failure, putPolled, type Rendered, ReplyKind, type Window } from './messages.js';
 import type { ShardSetup } from './setup.js';
 
+/** A kind of reply that answers nothing: the poll now waits for messages. */
+export const HELD_NOTICE = -1;
 const MAX_TEXT_CHARACTERS = 4000;
 const DISK_ERROR_LOG_INTERVAL_MS = 5000;
 
@@ -13,10 +16,12 @@ const DISK_ERROR_LOG_INTERVAL_MS = 5000;
 export class Responder {
   readonly #out: Outbox;
   readonly #bell: Doorbell;
+  readonly #meter: Meter | undefined;
   #hasNews = false;
   #diskErrorLoggedAtMs = -Infinity;
 
-  constructor({ replies, acceptorBell }: ShardSetup) {
+  constructor({ replies, acceptorBell }: ShardSetup, meter?: Meter) {
+    this.#meter = meter;
     this.#out = new Outbox(replies);
     this.#bell = new Doorbell(acceptorBell);
   }
@@ -31,6 +36,13 @@ export class Responder {
 
   polled(call: number, reply: Rendered, endOffset: number, lent?: Window): void {
     putPolled(this.#news(), call, reply, endOffset, lent);
+    this.#meter?.add(Count.polledMessages, reply.count);
+    this.#meter?.add(Count.polledBytes, reply.endAt - reply.startAt);
+  }
+
+  /** It wakes nobody: the acceptor need only hear it before the poll's answer. */
+  held(call: number): void {
+    if (this.#meter) this.#out.begin(2).put(HELD_NOTICE).put(call);
   }
 
   value(call: number, value?: unknown): void {
@@ -45,6 +57,7 @@ export class Responder {
     else if (error.code === 'TOO_MANY_OFFSETS') code = 'tooManyConsumerOffsets';
     else if (error.code === 'CLOSED') code = 'partitionNotFound';
     else this.logDiskError(error);
+    this.#meter?.add(Count.failedRequests, 1);
     const failure: Failure = { code, message: error.message.slice(0, MAX_TEXT_CHARACTERS) };
     this.#news().putWithValue(ReplyKind.failed, call, failure);
   }

@@ -18,6 +18,8 @@ export interface ShardLimits {
   readonly deduplicationWindow: number;
   readonly syncIntervalMs: number;
   readonly retentionIntervalMs: number;
+  /** False leaves every meter at zero. */
+  readonly isCounting?: boolean;
 }
 
 export interface ShardSetup {
@@ -34,6 +36,8 @@ export interface ShardSetup {
   readonly figures: SharedArrayBuffer;
   /** One 32-bit cell, which holds a `Hunger`. */
   readonly hunger: SharedArrayBuffer;
+  /** The cells of the shard's `Meter`, if it counts. */
+  readonly meter: SharedArrayBuffer | undefined;
 }
 
 /** How much a shard wants its reply memory back. */

@@ -1,5 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
+import { BusyClock } from '../metrics/busy-clock.js';
+import type { Meter } from '../metrics/meter.js';
 import type { Doorbell } from '../ring/doorbell.js';
 
 /** About one round trip on loopback. A client that is slower than twice this is not waited for. */
@@ -39,6 +41,7 @@ export class ShardLoop {
   readonly #bell: Doorbell;
   readonly #work: LoopWork;
   readonly #chores: Chore[] = [];
+  #busyClock: BusyClock | undefined;
   #backgroundCount = 0;
   #idleSinceMs = 0;
   #isTurnScheduled = false;
@@ -54,6 +57,10 @@ export class ShardLoop {
     // Waiting on an atomic does not keep a thread alive.
     setInterval(() => {}, 2 ** 30);
     this.#scheduleTurn();
+  }
+
+  countBusyTime(meter: Meter): void {
+    this.#busyClock = new BusyClock(meter);
   }
 
   chore(delayMs: number, run: () => void): Chore {
@@ -87,6 +94,7 @@ export class ShardLoop {
   readonly #turn = (): void => {
     const bell = this.#bell;
     bell.disarm();
+    this.#busyClock?.backFromEventLoop();
     do {
       this.#runChores();
       this.#work.round();
@@ -99,7 +107,9 @@ export class ShardLoop {
         bell.listen(this.#turn);
         return;
       } else {
-        bell.sleep(this.#nextDueAtMs() - performance.now());
+        const nowMs = performance.now();
+        this.#busyClock?.mark(nowMs, true);
+        bell.sleep(this.#nextDueAtMs() - nowMs);
       }
     } while (this.#backgroundCount === 0);
     this.#scheduleTurn();
@@ -111,6 +121,7 @@ export class ShardLoop {
     const nowMs = performance.now();
     const isQuick = nowMs - this.#idleSinceMs < 2 * SPIN_MS;
     this.#idleSinceMs = nowMs;
+    if (isQuick) this.#busyClock?.mark(nowMs, true);
     return isQuick && this.#bell.spin(this.#hasRequests, SPIN_MS);
   }
 
@@ -118,6 +129,7 @@ export class ShardLoop {
 
   #runChores(): void {
     const nowMs = performance.now();
+    this.#busyClock?.mark(nowMs, false);
     for (const chore of this.#chores) {
       if (chore.dueAtMs > nowMs) continue;
       chore.dueAtMs = Infinity;
