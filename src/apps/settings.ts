@@ -12,7 +12,9 @@ const specs: Kind<readonly string[]> = {
     z.array(z.string()),
     z
       .string()
-      .transform((text) => (/^\s*none\s*$/i.test(text) ? [] : text.split('\n').filter((line) => line.trim()))),
+      .transform((text) =>
+        /^\s*none\s*$/i.test(text) ? [] : text.split('\n').filter((line) => line.trim()),
+      ),
   ]),
 };
 
