@@ -28,6 +28,8 @@ export interface ShardPoolOptions {
   readonly count: number;
   readonly limits: ShardLimits;
   readonly arena: WebAssembly.Memory;
+  /** Whether retention must wait for the archive. */
+  readonly archives?: boolean;
   readonly report: Report;
   readonly onDeath: (error: Error) => void;
 }
