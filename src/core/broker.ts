@@ -70,7 +70,14 @@ export async function openBroker(
     const budget = divideBudget(config, keys);
     const { count } = config.shards;
     const memory = new RequestMemory(budget.arenaBytes, count);
-    const shards = new ShardPool({ count, limits: budget.shard, arena: memory.memory, report, onDeath });
+    const shards = new ShardPool({
+      count,
+      limits: budget.shard,
+      arena: memory.memory,
+      archives: config.values.archive.enabled,
+      report,
+      onDeath,
+    });
     closers.push(() => shards.stop());
 
     const listeners = new Listeners();

@@ -45,13 +45,12 @@ export class Listeners {
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
     const { memory, service } = acceptor;
+    const httpHost = { config, logger, memory, service, shards: acceptor, accept };
 
     await this.#add('tcp', tcp, logger, () =>
       listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),
     );
-    await this.#add('http', http, logger, () =>
-      listenHttp({ config, logger, memory, service, shards: acceptor }, trustIf(http.tls)),
-    );
+    await this.#add('http', http, logger, () => listenHttp(httpHost, trustIf(http.tls)));
     await this.#add('websocket', websocket, logger, () =>
       listenWebSocket({ ...shared, ...websocket, trust: trustIf(websocket.tls) }),
     );

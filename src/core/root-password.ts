@@ -57,7 +57,10 @@ export async function rootCredentials(config: Config, logger: Logger): Promise<C
 }
 
 /** Where a client on this machine reaches the broker that `config` describes. */
-export function localAddress(config: Config, transport: 'tcp' | 'websocket' | 'quic' = 'tcp'): Address {
+export function localAddress(
+  config: Config,
+  transport: 'tcp' | 'http' | 'websocket' | 'quic' = 'tcp',
+): Address {
   const { host, port } = config[transport];
   return { host: WILDCARD_TO_LOOPBACK.get(host) ?? host, port };
 }

@@ -38,7 +38,10 @@ async function linesOf(file) {
   return (await promisify(execFile)(process.execPath, [file], options)).stdout.trimEnd().split('\n');
 }
 
-test.each(readdirSync(directory))('%s prints what it promises', async (file) => {
-  expect(await linesOf(file)).toEqual(PRINTS[file]);
-  if (file === 'getting-started.js') expect(await linesOf(file)).toEqual(shopping(3));
-});
+test.each(readdirSync(directory).filter((name) => name.endsWith('.js')))(
+  '%s prints what it promises',
+  async (file) => {
+    expect(await linesOf(file)).toEqual(PRINTS[file]);
+    if (file === 'getting-started.js') expect(await linesOf(file)).toEqual(shopping(3));
+  },
+);

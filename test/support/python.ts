@@ -24,14 +24,14 @@ const MISSING = 'Python 3.10 or later, with pip, is not on the PATH';
 
 /** For `describe.skipIf`. Never true in CI, where a missing Python fails the tests instead. */
 export const skipPython = python === undefined && !process.env.CI;
-if (skipPython) console.warn(`Skipping the tests that use Iggy's Python SDK: ${MISSING}.`);
+if (skipPython) console.warn(`Skipping the tests that use Python: ${MISSING}.`);
 
 /** Test files race to install: each fills a directory of its own, and the first to rename it wins. */
-async function install(command: string, version: SdkVersion, directory: string) {
+async function install(command: string, requirements: string[], directory: string) {
   await mkdir(cache, { recursive: true });
   const draft = await mkdtemp(`${directory}.part-`);
   try {
-    await run(command, ['-m', 'pip', 'install', '--quiet', '--target', draft, `apache-iggy==${version}`]);
+    await run(command, ['-m', 'pip', 'install', '--quiet', '--target', draft, ...requirements]);
     await rename(draft, directory);
   } catch (error) {
     if (!existsSync(directory)) throw error;
@@ -41,11 +41,16 @@ async function install(command: string, version: SdkVersion, directory: string) 
 }
 
 /** A Python that imports the official `apache_iggy` at this version, installed on first use. */
-export async function pythonWithSdk(version: SdkVersion) {
+export function pythonWithSdk(version: SdkVersion) {
+  return pythonWith(`apache-iggy-${version}`, [`apache-iggy==${version}`]);
+}
+
+/** A Python with these packages, installed under `name` on first use. */
+export async function pythonWith(name: string, requirements: string[]) {
   if (python === undefined) throw new Error(`${MISSING}.`);
   const { command, tag } = python;
-  const directory = join(cache, `apache-iggy-${version}-${tag}`);
-  if (!existsSync(directory)) await install(command, version, directory);
+  const directory = join(cache, `${name}-${tag}`);
+  if (!existsSync(directory)) await install(command, requirements, directory);
   const env = { ...process.env, PYTHONPATH: directory, PYTHONUNBUFFERED: '1', PYTHONUTF8: '1' };
   return {
     /** Resolves to standard output; rejects, with standard error in the message, on a nonzero exit. */

@@ -32,7 +32,7 @@ export interface LoadedConfig {
 
 const MAX_FILE_BYTES = MiB;
 
-function parseFile(path: string): unknown {
+export function parseFile(path: string): unknown {
   try {
     const stats = statSync(path, { throwIfNoEntry: false });
     if (stats === undefined) throw new Error('there is no such file.');

@@ -64,6 +64,7 @@ export const SETTINGS = {
     cert_file: setting(fileOr('auto'), 'auto', ...iggyTlsVariables('CERT_FILE')),
     key_file: setting(fileOr('auto'), 'auto', ...iggyTlsVariables('KEY_FILE')),
     client_ca_file: setting(fileOr('none'), 'none'),
+    client_ca_key_file: setting(fileOr('none'), 'none'),
     revoked_file: setting(fileOr('none'), 'none'),
     require_client_certificate: setting(flag, false),
   },

@@ -7,7 +7,7 @@ function notText(name: string, cause: string): Error {
   return new Error(`${name} ${cause}. Save it as UTF-8.`);
 }
 
-function detectEncoding(start: Uint8Array, name: string): string {
+export function detectEncoding(start: Uint8Array, name: string): string {
   const [first, second, third, fourth] = start;
   const isMarkedLittleEndian = first === 0xff && second === 0xfe;
   if (
