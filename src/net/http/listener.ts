@@ -1,4 +1,4 @@
-import { type Listener, listen } from '../listener.js';
+import { type Listener, type ListenerOptions, listen } from '../listener.js';
 import { certifiedUserOf, createWebServer, type Security } from '../tls-server.js';
 import type { HttpHost } from './host.js';
 import type { HttpApp } from './index.js';
@@ -8,7 +8,7 @@ const KEEP_ALIVE_MS = 95_000;
 
 /** Binds the port now, and loads the API at the first request, so that an unused one costs next to nothing. */
 export async function listenHttp(
-  host: Omit<HttpHost, 'certifiedUser'>,
+  host: Omit<HttpHost, 'certifiedUser'> & Partial<Pick<ListenerOptions, 'accept'>>,
   trust: Security['trust'],
 ): Promise<Listener> {
   const { config, logger } = host;
