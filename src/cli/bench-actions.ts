@@ -11,7 +11,7 @@ import { CliError } from './failure.js';
 import { untilInterrupted } from './interrupt.js';
 import { alignColumns } from './output.js';
 import { startProgress } from './progress.js';
-import { tlsOf, transportOf } from './route.js';
+import { givenAddress, tlsOf, transportOf } from './route.js';
 import { logIn, type Session } from './session.js';
 import { targetOf } from './target.js';
 
@@ -27,7 +27,7 @@ interface BenchOptions extends PlanOptions {
 type Options = Session<BenchOptions>['options'];
 
 const namesBroker = (options: Options) =>
-  (options.serverAddress ?? options[`${transportOf(options)}ServerAddress`] ?? options.context) !== undefined;
+  (options.serverAddress ?? givenAddress(options, transportOf(options)) ?? options.context) !== undefined;
 
 function planOf(name: ScenarioName, options: PlanOptions): Plan {
   try {

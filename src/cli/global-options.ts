@@ -1,4 +1,5 @@
 import { type Command, Option } from 'commander';
+import type { TransportName } from '../client/connection/options.js';
 
 export interface GlobalOptions {
   readonly username?: string;
@@ -9,7 +10,9 @@ export interface GlobalOptions {
   readonly tcpServerAddress?: string;
   readonly websocketServerAddress?: string;
   readonly quicServerAddress?: string;
-  readonly transport?: 'tcp' | 'websocket' | 'quic';
+  readonly httpServerAddress?: string;
+  readonly httpApiUrl?: string;
+  readonly transport?: TransportName | 'ws';
   readonly tls?: boolean;
   readonly tlsCaFile?: string;
   readonly tlsCertFile?: string;
@@ -32,7 +35,19 @@ export function globalOptions(): Option[] {
     new Option('--tcp-server-address <host:port>', "the broker (default: the local broker's address)"),
     new Option('--websocket-server-address <host:port>', 'the broker, by WebSocket'),
     new Option('--quic-server-address <host:port>', 'the broker, by QUIC'),
-    new Option('--transport <name>', 'how to reach the broker').choices(['tcp', 'websocket', 'quic']),
+    new Option('--http-server-address <host:port>', 'the broker, by HTTP'),
+    new Option('--http-api-url <url>', 'the same as a URL, which may have https and a path').conflicts(
+      'httpServerAddress',
+    ),
+    // Iggy's CLI has it. Here no command is repeated, as on any transport.
+    new Option('--http-retries <count>').hideHelp(),
+    new Option('--transport <name>', 'how to reach the broker').choices([
+      'tcp',
+      'websocket',
+      'ws',
+      'quic',
+      'http',
+    ]),
     new Option('--tls', 'use TLS, as each --tls- option does too'),
     new Option('--tls-ca-file <file>', "the authority of the broker's certificate"),
     new Option('--tls-cert-file <file>', 'log in with this client certificate'),

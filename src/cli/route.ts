@@ -8,7 +8,8 @@ import { localAddress } from '../core/root-password.js';
 import { CliError } from './failure.js';
 import type { GlobalOptions } from './global-options.js';
 
-export type Route = Address & Pick<ConnectionOptions, 'transport'> & { readonly tls: TlsOptions | undefined };
+export type Route = Address &
+  Pick<ConnectionOptions, 'transport' | 'path'> & { readonly tls: TlsOptions | undefined };
 
 export function addressFrom(text: string): Address {
   const address = parseAddress(text);
@@ -16,10 +17,24 @@ export function addressFrom(text: string): Address {
   throw new CliError('usage', `An address is host:port, such as 127.0.0.1:8090, not "${text}".`);
 }
 
+function apiUrl(text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (url && /^https?:$/.test(url.protocol) && url.href === url.origin + url.pathname) return url;
+  throw new CliError('usage', '--http-api-url looks like http://127.0.0.1:3000, with no login and no query.');
+}
+
+export function givenAddress(options: GlobalOptions, transport: TransportName): string | undefined {
+  const address = options[`${transport}ServerAddress`];
+  if (address !== undefined || transport !== 'http' || options.httpApiUrl === undefined) return address;
+  const { hostname, port, protocol } = apiUrl(options.httpApiUrl);
+  return `${hostname}:${port || (protocol === 'https:' ? 443 : 80)}`;
+}
+
 /** An address option names its transport too. */
 export function transportOf(options: GlobalOptions): TransportName {
-  const named = (['tcp', 'websocket', 'quic'] as const).filter(
-    (name) => options[`${name}ServerAddress`] !== undefined || options.transport === name,
+  const chosen = options.transport === 'ws' ? 'websocket' : options.transport;
+  const named = (['tcp', 'websocket', 'quic', 'http'] as const).filter(
+    (name) => givenAddress(options, name) !== undefined || chosen === name,
   );
   if (named.length > 1) throw new CliError('usage', `Choose one transport, not ${named.join(' and ')}.`);
   return named[0] ?? 'tcp';
@@ -34,7 +49,9 @@ export function tlsOf({ tls, tlsCaFile, tlsCertFile, tlsKeyFile, tlsDomain, tlsN
 }
 
 export function routeTo(address: string, options: GlobalOptions): Route {
-  return { ...addressFrom(address), transport: transportOf(options), tls: tlsOf(options) };
+  const url = options.httpApiUrl === undefined ? undefined : apiUrl(options.httpApiUrl);
+  const tls = tlsOf(url?.protocol === 'https:' ? { ...options, tls: true } : options);
+  return { ...addressFrom(address), transport: transportOf(options), tls, path: url?.pathname };
 }
 
 /** Nobody is on the path to loopback, so there the certificate is checked only if an authority is given. */

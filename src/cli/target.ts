@@ -7,7 +7,7 @@ import { CliError, found } from './failure.js';
 import type { GlobalOptions } from './global-options.js';
 import { DEFAULT_CONTEXT, readState } from './home.js';
 import { askPassword } from './prompts.js';
-import { addressFrom, type Route, routeTo, routeToLocal, transportOf } from './route.js';
+import { addressFrom, givenAddress, type Route, routeTo, routeToLocal, transportOf } from './route.js';
 
 export type Credentials =
   { readonly username: string; readonly password: string } | { readonly token: string };
@@ -35,14 +35,15 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
   const addressOf = (text: string | undefined) =>
     text === undefined ? localAddress(localConfig()) : addressFrom(text);
   const transport = transportOf(options);
-  const givenAddress = options[`${transport}ServerAddress`];
-  if (transport !== 'tcp' && givenAddress === undefined && context?.tcpServerAddress !== undefined) {
+  const address = givenAddress(options, transport);
+  if (transport !== 'tcp' && address === undefined && context?.tcpServerAddress !== undefined) {
     throw new CliError('usage', `A context keeps a TCP address only, so give --${transport}-server-address.`);
   }
-  const remoteAddress = givenAddress ?? context?.tcpServerAddress;
+  const remoteAddress = address ?? context?.tcpServerAddress;
   const route =
     remoteAddress === undefined ? routeToLocal(localConfig(), options) : routeTo(remoteAddress, options);
-  const name = formatAddress(route);
+  // One proxy may serve several brokers, each under its own path.
+  const name = formatAddress(route) + (route.path ?? '').replace(/\/$/, '');
   const login = state.logins.find((stored) => stored.address === name);
 
   async function credentialsIn({

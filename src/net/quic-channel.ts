@@ -1,3 +1,4 @@
+import { lengthOf } from '../transport/pieces.js';
 import type { QuicEndpoint } from '../transport/quic-addon.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { ChunkFeed } from './chunk-feed.js';
@@ -92,8 +93,4 @@ export class QuicChannel implements Channel {
     this.#hasStreamEnded = false;
     this.#owner?.whenAnswered(() => this.end());
   }
-}
-
-function lengthOf(pieces: readonly Uint8Array[]): number {
-  return pieces.reduce((sum, { length }) => sum + length, 0);
 }

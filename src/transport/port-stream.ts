@@ -1,5 +1,6 @@
 import type { MessagePort } from 'node:worker_threads';
 import { copyShared } from '../ring/shared-memory.js';
+import { lengthOf } from './pieces.js';
 
 /** A port queues without limit, so each side counts the messages that the other has yet to consume. */
 const MAX_UNCONSUMED = 8;
@@ -63,8 +64,4 @@ export class PortStream {
       process.nextTick(write.done);
     }
   }
-}
-
-function lengthOf(pieces: readonly Uint8Array[]): number {
-  return pieces.reduce((bytes, piece) => bytes + piece.length, 0);
 }

@@ -10,7 +10,10 @@ const texts = (polled) => [...polled].map(({ payload }) => payload.toString());
 
 test.each([
   ['galgo://ann:p%40ss@example.test:9', { host: 'example.test', port: 9, username: 'ann', password: 'p@ss' }],
-  ['iggy+tcp://ann:a/b?c#100%@[::1]:9', { host: '::1', port: 9, username: 'ann', password: 'a/b?c#100%' }],
+  [
+    'iggy+tcp://ann:a/b?c#100%@[::1]:9',
+    { transport: 'tcp', host: '::1', port: 9, username: 'ann', password: 'a/b?c#100%' },
+  ],
   [
     'iggy://t0k@h?heartbeat_interval=2s&reconnection_retries=3',
     { host: 'h', token: 't0k', heartbeatMs: 2000, reconnect: { retries: 3 } },
@@ -20,13 +23,17 @@ test.each([
     'galgo+QUIC://h?validate_certificate=false',
     { transport: 'quic', host: 'h', tlsOptions: { verify: false } },
   ],
+  [
+    'galgo+https://t@h:443/galgo',
+    { transport: 'http', tls: true, token: 't', host: 'h', port: 443, path: '/galgo' },
+  ],
   ['localhost:9', { host: 'localhost', port: 9 }],
 ])('%s is understood', (text, options) => {
   expect(parseConnectionString(text)).toEqual(options);
 });
 
 test.each([
-  'iggy+http://a:hunter2@h',
+  'iggy+ftp://a:hunter2@h',
   'galgo://a:hunter2@h?tls=perhaps',
   'galgo://a:hunter2@h?x=1',
   'galgo://a:hunter2@',

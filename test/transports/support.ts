@@ -16,6 +16,8 @@ export const WAYS = [
   { name: 'TCP with TLS', transport: 'tcp', tls: true },
   { name: 'WebSocket', transport: 'websocket', tls: false },
   { name: 'WebSocket with TLS', transport: 'websocket', tls: true },
+  { name: 'HTTP', transport: 'http', tls: false },
+  { name: 'HTTP with TLS', transport: 'http', tls: true },
   ...(skipQuic ? [] : [{ name: 'QUIC', transport: 'quic', tls: true }]),
 ];
 export const SECURE_WAYS = WAYS.filter(({ tls }) => tls);

@@ -12,6 +12,7 @@ const TRANSPORTS = [
   ['tcp', '', 'over TCP, as by default'],
   ['websocket', 'ws', 'over WebSocket'],
   ['quic', '', 'over QUIC'],
+  ['http', '', 'over HTTP'],
 ] as const;
 const OUTPUT_DIR = [
   '-o, --output-dir <directory>',

@@ -1,24 +1,24 @@
-import { readFileSync } from 'node:fs';
 import { CERTIFICATE_TOKEN } from '../../protocol/login.js';
 import { invalidArgument, numberOption } from '../errors.js';
-import { quicTransport } from './quic-transport.js';
-import { type TlsOptions, type TlsSettings, tlsSettingsFrom } from './tls.js';
-import { type OpenTransport, openTcp, tlsTransport } from './transport.js';
-import { webSocketTransport } from './websocket-transport.js';
+import { DEFAULT_TRANSPORT, fileContents, opener } from './platform.js';
+import type { TlsOptions } from './tls.js';
+import type { OpenTransport } from './transport.js';
 
-export type TransportName = 'tcp' | 'websocket' | 'quic';
+export type TransportName = 'tcp' | 'websocket' | 'quic' | 'http';
 
 export interface ConnectionOptions {
   /** `galgo://user:password@host:port` or `galgo://token@host:port`. The other options override it. */
   readonly url?: string | undefined;
   /** Default 127.0.0.1. */
   readonly host?: string | undefined;
-  /** Default `tcp`. In `url`, `galgo+ws://` and `galgo+quic://` choose the others. */
+  /** Default `tcp`. In `url`, `galgo+ws://`, `galgo+quic://` and `galgo+http://` choose the others. */
   readonly transport?: TransportName | undefined;
   /** QUIC always has TLS. Default false for the others. */
   readonly tls?: boolean | TlsOptions | undefined;
-  /** Default 8090 for TCP, 8092 for WebSocket and 8080 for QUIC. */
+  /** Default 8090 for TCP, 8092 for WebSocket, 8080 for QUIC and 3000 for HTTP. */
   readonly port?: number | undefined;
+  /** For WebSocket and HTTP: where a proxy serves the broker, such as `/galgo`. */
+  readonly path?: string | undefined;
   /** With no username, token or client certificate, the connection can only ping. */
   readonly username?: string | undefined;
   readonly password?: string | undefined;
@@ -62,8 +62,15 @@ type UrlOptions = { -readonly [Key in keyof ConnectionOptions]: ConnectionOption
   tlsOptions?: TlsOptions;
 };
 
-const DEFAULT_PORTS = { tcp: 8090, websocket: 8092, quic: 8080 };
-const TRANSPORT_OF_SCHEME: Readonly<Record<string, TransportName>> = { ws: 'websocket', quic: 'quic' };
+const DEFAULT_PORTS = { tcp: 8090, websocket: 8092, quic: 8080, http: 3000 };
+const TRANSPORT_OF_SCHEME: Readonly<Record<string, TransportName>> = {
+  tcp: 'tcp',
+  ws: 'websocket',
+  wss: 'websocket',
+  quic: 'quic',
+  http: 'http',
+  https: 'http',
+};
 const TLS_FILES = { tls_ca_file: 'ca', tls_cert_file: 'cert', tls_key_file: 'key' } as const;
 const MS_IN: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
@@ -76,14 +83,6 @@ function durationMs(key: string, text: string): number {
 function flag(key: string, text: string): boolean {
   if (text !== 'true' && text !== 'false') throw invalidArgument(`${key} must be true or false.`);
   return text === 'true';
-}
-
-function fileContents(key: string, path: string): Buffer {
-  try {
-    return readFileSync(path);
-  } catch (error) {
-    throw invalidArgument(`${key} cannot be read: ${(error as NodeJS.ErrnoException).code}.`);
-  }
 }
 
 function applyParameter(options: UrlOptions, key: string, value: string): void {
@@ -141,15 +140,19 @@ function unescaped(text: string): string {
 /** Not `URL`, which ends a password at `/`, `?` or `#`. No error quotes the text, as it holds a secret. */
 export function parseConnectionString(text: string): UrlOptions {
   const parts =
-    /^(?:([a-z+]{1,12}):\/\/)?(?:(.*)@)?(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?(?:\?([^@]*))?$/is.exec(
+    /^(?:([a-z+]{1,12}):\/\/)?(?:(.*)@)?(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?(\/[^?@]*)?(?:\?([^@]*))?$/is.exec(
       text.trim(),
     );
   if (!parts) throw invalidArgument('A connection string looks like galgo://user:password@host:port.');
-  const [, scheme = 'galgo', secret, host = '', port, query] = parts;
-  const [isKnown, suffix = ''] = /^(?:galgo|iggy)(?:\+(tcp|ws|quic))?$/.exec(scheme.toLowerCase()) ?? [];
-  if (!isKnown) throw invalidArgument(`Use galgo://, galgo+ws:// or galgo+quic://, not ${scheme}://.`);
+  const [, scheme = 'galgo', secret, host = '', port, path = '/', query] = parts;
+  const [isKnown, suffix = ''] =
+    /^(?:galgo|iggy)(?:\+(tcp|wss?|quic|https?))?$/.exec(scheme.toLowerCase()) ?? [];
+  if (!isKnown)
+    throw invalidArgument(`Use galgo://, galgo+ws://, galgo+quic:// or galgo+http://, not ${scheme}://.`);
   const options: UrlOptions = { transport: TRANSPORT_OF_SCHEME[suffix], host: host.replace(/^\[|\]$/g, '') };
   if (port !== undefined) options.port = Number(port);
+  if (path !== '/') options.path = path;
+  if (suffix === 'wss' || suffix === 'https') options.tls = true;
   if (secret?.includes(':')) {
     options.username = unescaped(secret.slice(0, secret.indexOf(':')));
     options.password = unescaped(secret.slice(secret.indexOf(':') + 1));
@@ -176,32 +179,35 @@ function credentialsOf(given: ConnectionOptions, url: ConnectionOptions): Creden
 }
 
 /** Any TLS option switches TLS on, unless `tls` is false: nobody who names an authority wants clear text. */
-function tlsOf({ tls }: ConnectionOptions, url: UrlOptions): TlsSettings | undefined {
+function tlsOf({ tls }: ConnectionOptions, url: UrlOptions): TlsOptions | undefined {
   if (!(tls ?? url.tls ?? url.tlsOptions)) return undefined;
-  return tlsSettingsFrom({ ...url.tlsOptions, ...(typeof tls === 'object' && tls) });
+  return { ...url.tlsOptions, ...(typeof tls === 'object' && tls) };
 }
 
-function opener(transport: TransportName, tls: TlsSettings | undefined): OpenTransport {
-  if (transport === 'quic') return quicTransport(tls ?? tlsSettingsFrom({}));
-  if (transport === 'websocket') return webSocketTransport(tls);
-  return tls ? tlsTransport(tls) : openTcp;
+function pathOf(transport: TransportName, path = ''): string {
+  if (path !== '' && transport !== 'websocket' && transport !== 'http') {
+    throw invalidArgument('Only WebSocket and HTTP take a path.');
+  }
+  if (!/^(\/[\w.~%/-]*)?$/.test(path)) throw invalidArgument('A path looks like /galgo.');
+  return transport === 'http' && path.endsWith('/') ? path.slice(0, -1) : path;
 }
 
 export function settingsFrom(given: ConnectionOptions): ConnectionSettings {
   const url = given.url === undefined ? {} : parseConnectionString(given.url);
-  const transport = given.transport ?? url.transport ?? 'tcp';
+  const transport = given.transport ?? url.transport ?? DEFAULT_TRANSPORT;
   if (!Object.hasOwn(DEFAULT_PORTS, transport))
-    throw invalidArgument('transport must be tcp, websocket or quic.');
+    throw invalidArgument('transport must be tcp, websocket, quic or http.');
   const tls = tlsOf(given, url);
   return {
     host: given.host ?? url.host ?? '127.0.0.1',
     port: numberOption('port', given.port ?? url.port, DEFAULT_PORTS[transport], 1, 65_535),
     credentials:
-      credentialsOf(given, url) ?? (tls?.identity && { kind: 'loginWithToken', token: CERTIFICATE_TOKEN }),
+      credentialsOf(given, url) ??
+      (tls?.cert === undefined ? undefined : { kind: 'loginWithToken', token: CERTIFICATE_TOKEN }),
     timeoutMs: numberOption('timeoutMs', given.timeoutMs ?? url.timeoutMs, 30_000),
     heartbeatMs: numberOption('heartbeatMs', given.heartbeatMs ?? url.heartbeatMs, 5000),
     maxQueuedBytes: numberOption('maxQueuedBytes', given.maxQueuedBytes, 8 * 1024 * 1024),
     reconnect: url.reconnect ?? {},
-    openTransport: opener(transport, tls),
+    openTransport: opener(transport, tls, pathOf(transport, given.path ?? url.path)),
   };
 }

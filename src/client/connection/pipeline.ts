@@ -7,7 +7,7 @@ import { type Frame, Inbox } from './inbox.js';
 import type { ConnectionSettings } from './options.js';
 import { Outbox } from './outbox.js';
 import { readEviction, readRefusal } from './replies.js';
-import type { Transport } from './transport.js';
+import { authority, type Transport } from './transport.js';
 
 const CANCEL: Call<void> = {
   operation: Operation.byCode,
@@ -203,8 +203,7 @@ export class Pipeline {
   }
 
   get #address(): string {
-    const { host, port } = this.#settings;
-    return `${host.includes(':') ? `[${host}]` : host}:${port}`;
+    return authority(this.#settings.host, this.#settings.port);
   }
 
   #lost(cause: NodeJS.ErrnoException | undefined): ClientError {

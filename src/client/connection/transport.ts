@@ -1,7 +1,3 @@
-import { connect, type Socket } from 'node:net';
-import { connect as connectTls } from 'node:tls';
-import { nodeTlsOptions, type TlsSettings } from './tls.js';
-
 /** What a transport reports to. */
 export interface TransportSink {
   /** Where the next bytes from the broker go. Asked again after each `received`. */
@@ -30,42 +26,20 @@ export function deliver(sink: TransportSink, chunk: Buffer, isClosed: () => bool
   }
 }
 
-export const openTcp: OpenTransport = (host, port, sink) => {
-  const onread = {
-    buffer: () => sink.space(),
-    callback(byteCount: number) {
-      sink.received(byteCount);
-      return true;
-    },
-  };
-  return overSocket(connect({ host, port, noDelay: true, onread }), 'connect', sink);
-};
-
-export function tlsTransport(tls: TlsSettings): OpenTransport {
-  return (host, port, sink) => {
-    const socket = connectTls({ host, port, ...nodeTlsOptions(tls) }).setNoDelay();
-    socket.on('data', (chunk) => deliver(sink, chunk, () => socket.destroyed));
-    return overSocket(socket, 'secureConnect', sink);
-  };
+/** `host:port`, as in a URL. */
+export function authority(host: string, port: number): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }
 
-function overSocket(socket: Socket, openEvent: 'connect' | 'secureConnect', sink: TransportSink): Transport {
-  let failure: Error | undefined;
-  socket.unref();
-  socket.on(openEvent, () => sink.opened());
-  socket.on('error', (error) => {
-    failure = error;
-  });
-  socket.on('end', () => socket.destroy());
-  socket.on('close', () => sink.closed(failure));
-  return {
-    write(chunks, done) {
-      socket.cork();
-      for (const [index, chunk] of chunks.entries()) {
-        socket.write(chunk, index === chunks.length - 1 ? done : undefined);
-      }
-      socket.uncork();
-    },
-    close: () => socket.destroy(),
-  };
+/** Cuts a write into parts of at most `partBytes`, and says which is the last. */
+export function eachPart(
+  chunks: readonly Uint8Array[],
+  partBytes: number,
+  use: (part: Uint8Array, isLast: boolean) => void,
+): void {
+  for (const [index, chunk] of chunks.entries()) {
+    for (let at = 0; at < chunk.length; at += partBytes) {
+      use(chunk.subarray(at, at + partBytes), index === chunks.length - 1 && at + partBytes >= chunk.length);
+    }
+  }
 }

@@ -1,13 +1,13 @@
 import type { WebSocket } from 'ws';
 import { nodeTlsOptions, type TlsSettings } from './tls.js';
-import { deliver, type OpenTransport } from './transport.js';
+import { authority, deliver, eachPart, type OpenTransport } from './transport.js';
 
 /** The broker collects a message whole, so a large frame goes in several. */
 const MESSAGE_BYTES = 256 * 1024;
 
-export function webSocketTransport(tls: TlsSettings | undefined): OpenTransport {
+export function webSocketTransport(tls: TlsSettings | undefined, path: string): OpenTransport {
   return (host, port, sink) => {
-    const url = `${tls ? 'wss' : 'ws'}://${host.includes(':') ? `[${host}]` : host}:${port}/`;
+    const url = `${tls ? 'wss' : 'ws'}://${authority(host, port)}${path}`;
     let webSocket: WebSocket | undefined;
     let failure: Error | undefined;
     let isClosed = false;
@@ -26,12 +26,7 @@ export function webSocketTransport(tls: TlsSettings | undefined): OpenTransport 
     open().catch((error) => sink.closed(error));
     return {
       write(chunks, done) {
-        for (const [index, chunk] of chunks.entries()) {
-          for (let at = 0; at < chunk.length; at += MESSAGE_BYTES) {
-            const isLast = index === chunks.length - 1 && at + MESSAGE_BYTES >= chunk.length;
-            webSocket?.send(chunk.subarray(at, at + MESSAGE_BYTES), isLast ? done : undefined);
-          }
-        }
+        eachPart(chunks, MESSAGE_BYTES, (part, isLast) => webSocket?.send(part, isLast ? done : undefined));
       },
       close() {
         isClosed = true;

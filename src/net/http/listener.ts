@@ -2,13 +2,14 @@ import { type Listener, type ListenerOptions, listen } from '../listener.js';
 import { certifiedUserOf, createWebServer, type Security } from '../tls-server.js';
 import type { HttpHost } from './host.js';
 import type { HttpApp } from './index.js';
+import { Tunnels } from './tunnels.js';
 
 /** Longer than that of the usual proxies and pools, which would otherwise reuse a connection as it closes. */
 const KEEP_ALIVE_MS = 95_000;
 
 /** Binds the port now, and loads the API at the first request, so that an unused one costs next to nothing. */
 export async function listenHttp(
-  host: Omit<HttpHost, 'certifiedUser'> & Partial<Pick<ListenerOptions, 'accept'>>,
+  host: Omit<HttpHost, 'certifiedUser'> & Pick<ListenerOptions, 'accept'>,
   trust: Security['trust'],
 ): Promise<Listener> {
   const { config, logger } = host;
@@ -21,7 +22,9 @@ export async function listenHttp(
   });
   let app: Promise<HttpApp> | undefined;
   let isStopping = false;
+  const tunnels = new Tunnels(host.accept, frameTimeoutMs);
   server.on('request', (request, response) => {
+    if (tunnels.handle(request, response)) return;
     if (isStopping) return void response.writeHead(503, { connection: 'close' }).end();
     app ??= import('./index.js').then(({ openHttp }) =>
       openHttp({ ...host, certifiedUser: certifiedUserOf }),
@@ -36,9 +39,14 @@ export async function listenHttp(
   const listener = await listen(server, 'http', { ...config.http, logger });
   return {
     ...listener,
+    close() {
+      if (server.listening) listener.stop();
+      listener.close();
+    },
     async stop() {
       isStopping = true;
-      listener.stop();
+      // A tunnel needs further requests to fetch its last replies.
+      if (tunnels.isEmpty) listener.stop();
       await app?.then(
         ({ close }) => close(),
         () => {},
