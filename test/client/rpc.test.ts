@@ -175,3 +175,24 @@ test('a replier that falls silent is taken for dead', async () => {
   expect(await outcome((await caller.requestor(path, json)).request(1))).toBe('replierLost');
   release();
 });
+
+test.each([1, 16])(
+  'closing gives up on a handler that never returns, at a concurrency of %i',
+  async (concurrency) => {
+    const [server, caller] = [await broker.client(), await broker.client()];
+    const path = `/rpc/topic-${pathCount++}`;
+    const signals = [];
+    await server.replier(path, { concurrency, closeTimeoutMs: 20 }, (_, { signal }) => {
+      signals.push(signal);
+      return new Promise(() => {});
+    });
+    const reply = (await caller.requestor(path)).request('a').catch((error) => error);
+    await expect.poll(() => signals.map(({ aborted }) => aborted), { timeout: 20_000 }).toEqual([false]);
+    await server.close();
+    expect(signals[0].aborted).toBe(true);
+    expect(await reply).toMatchObject({
+      code: 'handlerFailed',
+      message: expect.stringContaining('closed before'),
+    });
+  },
+);

@@ -1,10 +1,11 @@
+import { setMaxListeners } from 'node:events';
 import type { InTopic } from '../../protocol/commands.js';
 import type { Parcel, TakenRequest } from '../../protocol/rpc.js';
 import { pause } from '../backoff.js';
 import { declaredCall } from '../commands/declared-calls.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
-import { type ClientError, hasCode, isTransient, numberOption } from '../errors.js';
+import { type ClientError, hasCode, isTransient, MAX_TIMER_MS, numberOption } from '../errors.js';
 import { codecs, type Decoder, type Encoder } from '../messages/codecs.js';
 import type { Headers } from '../messages/headers.js';
 import { openTopic, type TopicOptions } from '../topics.js';
@@ -16,7 +17,8 @@ const MAX_ERROR_CHARACTERS = 2000;
 
 export type RequestHandler<Request, Reply> = (
   request: Request,
-  context: { readonly headers: Headers },
+  /** `signal` aborts when a closing replier stops waiting for this call. */
+  context: { readonly headers: Headers; readonly signal: AbortSignal },
 ) => Reply | Promise<Reply>;
 
 export interface ReplierOptions<Request, Reply> extends ParcelOptions, Pick<TopicOptions, 'create'> {
@@ -24,7 +26,17 @@ export interface ReplierOptions<Request, Reply> extends ParcelOptions, Pick<Topi
   readonly replyCodec?: Encoder<Reply> | undefined;
   /** How many calls of the handler may overlap. */
   readonly concurrency?: number | undefined;
+  /** How long running handlers are waited for once the replier ends. Default: the client's `timeoutMs`. */
+  readonly closeTimeoutMs?: number | undefined;
 }
+
+interface Service {
+  readonly concurrency: number;
+  readonly closeTimeoutMs: number;
+  handle(request: Parcel, signal: AbortSignal): Promise<Parcel>;
+}
+
+type Outcome = Parcel & { readonly failed: boolean };
 
 /** The broker knows a replier only on the connection that opened it. */
 interface Seat {
@@ -34,29 +46,25 @@ interface Seat {
 
 /** Answers one topic's requests until it is closed, and comes back after a lost connection. */
 export class Replier implements AsyncDisposable {
-  /** Settles once every handler has ended: rejected if the broker ended it, as by deleting its topic. */
+  /** Settles once every handler has ended or been given up: rejected if the broker ended it, as by deleting its topic. */
   readonly closed: Promise<void>;
   readonly #link: Link;
   readonly #target: InTopic;
-  readonly #handle: (request: Parcel) => Promise<Parcel>;
-  readonly #concurrency: number;
+  readonly #service: Service;
+  /** For each running handler, what answers its request in its place. */
+  readonly #giveUps = new Set<() => void>();
+  readonly #givingUp = new AbortController();
   readonly #closing = new AbortController();
   readonly #handlerEnded = new Wakeup();
   #runningCount = 0;
   #seat: Seat | undefined;
 
-  private constructor(
-    link: Link,
-    target: InTopic,
-    seat: Seat,
-    concurrency: number,
-    handle: (request: Parcel) => Promise<Parcel>,
-  ) {
+  private constructor(link: Link, target: InTopic, seat: Seat, service: Service) {
     this.#link = link;
     this.#target = target;
     this.#seat = seat;
-    this.#concurrency = concurrency;
-    this.#handle = handle;
+    this.#service = service;
+    setMaxListeners(0, this.#givingUp.signal);
     this.closed = this.#serve();
   }
 
@@ -70,6 +78,7 @@ export class Replier implements AsyncDisposable {
     const { requestCodec = codecs.bytes, replyCodec = codecs.bytes, create = true } = options;
     const parcels = new Parcels(replyCodec as Encoder<Reply>, requestCodec as Decoder<Request>, options);
     const concurrency = Math.floor(numberOption('concurrency', options.concurrency, 16, 1, 65_536));
+    const closeTimeoutMs = numberOption('closeTimeoutMs', options.closeTimeoutMs, link.settings.timeoutMs, 0);
     const sit = async () => takeSeat(await link.connected(link.settings.timeoutMs), target);
     // In this order, a replier of a topic that exists needs no right to look it up.
     const seat = await sit().catch(async (error) => {
@@ -77,17 +86,22 @@ export class Replier implements AsyncDisposable {
       await openTopic(link, { ...target, create });
       return sit();
     });
-    return new Replier(link, target, seat, concurrency, async (request) => {
-      const { value, headers } = parcels.unpack(request);
-      return parcels.pack(await handler(value, { headers }));
+    return new Replier(link, target, seat, {
+      concurrency,
+      closeTimeoutMs,
+      async handle(request, signal) {
+        const { value, headers } = parcels.unpack(request);
+        return parcels.pack(await handler(value, { headers, signal }));
+      },
     });
   }
 
-  /** Takes no more requests, and resolves once those in hand are answered. */
+  /** Takes no more requests, and resolves once those in hand are answered, or failed after `closeTimeoutMs`. */
   async close(): Promise<void> {
     if (!this.#closing.signal.aborted) {
       this.#closing.abort();
       this.#retire();
+      this.#handlerEnded.wake();
     }
     await this.closed.catch(() => {});
   }
@@ -106,12 +120,35 @@ export class Replier implements AsyncDisposable {
     const { signal } = this.#closing;
     try {
       while (!signal.aborted) {
-        if (this.#runningCount >= this.#concurrency) await this.#handlerEnded.wait();
+        if (this.#runningCount >= this.#service.concurrency) await this.#handlerEnded.wait();
         else await this.#take().catch((error) => this.#recoverFrom(error));
       }
     } finally {
+      const timer = setTimeout(() => this.#giveUp(), Math.min(this.#service.closeTimeoutMs, MAX_TIMER_MS));
       while (this.#runningCount > 0) await this.#handlerEnded.wait();
+      clearTimeout(timer);
     }
+  }
+
+  #giveUp(): void {
+    for (const giveUp of this.#giveUps) giveUp();
+    this.#givingUp.abort();
+  }
+
+  #outcomeOf(request: TakenRequest): Promise<Outcome> {
+    return new Promise((resolve) => {
+      const settle = (outcome: Outcome) => {
+        this.#giveUps.delete(giveUp);
+        resolve(outcome);
+      };
+      const fail = (error: unknown) =>
+        settle({ failed: true, headers: NO_BYTES, payload: Buffer.from(describe(error)) });
+      const giveUp = () => fail('The replier closed before its handler returned.');
+      this.#giveUps.add(giveUp);
+      this.#service
+        .handle(request, this.#givingUp.signal)
+        .then((reply) => settle({ failed: false, ...reply }), fail);
+    });
   }
 
   async #take(): Promise<void> {
@@ -121,7 +158,7 @@ export class Replier implements AsyncDisposable {
       if (signal.aborted) return this.#retire();
     }
     const seat = this.#seat;
-    const count = this.#concurrency - this.#runningCount;
+    const count = this.#service.concurrency - this.#runningCount;
     const take = declaredCall('takeRequests', { replierId: seat.replierId, count });
     // Never abandoned on a live connection: its answer may be on its way, with requests in it.
     const requests = await seat.connection.run(take, { timeoutMs: Infinity }).catch((error: ClientError) => {
@@ -142,12 +179,7 @@ export class Replier implements AsyncDisposable {
 
   async #answer({ connection, replierId }: Seat, request: TakenRequest): Promise<void> {
     this.#runningCount += 1;
-    let outcome: Parcel & { failed: boolean };
-    try {
-      outcome = { failed: false, ...(await this.#handle(request)) };
-    } catch (error) {
-      outcome = { failed: true, headers: NO_BYTES, payload: Buffer.from(describe(error)) };
-    }
+    const outcome = await this.#outcomeOf(request);
     // If this fails the seat is gone, and the broker has told the caller so.
     await connection
       .run(declaredCall('reply', { replierId, requestId: request.requestId, ...outcome }))
