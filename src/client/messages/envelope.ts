@@ -16,13 +16,17 @@ const zstd = zlib as { zstdCompressSync?: Transform; zstdDecompressSync?: Transf
 const BROTLI = { params: { [zlib.constants.BROTLI_PARAM_QUALITY]: 4 } };
 const ALGORITHMS: Record<Compression, { compress: Transform | undefined; expand: Transform | undefined }> = {
   gzip: { compress: zlib.gzipSync, expand: zlib.gunzipSync },
-  brotli: { compress: (input) => zlib.brotliCompressSync(input, BROTLI), expand: zlib.brotliDecompressSync },
+  brotli: {
+    compress: zlib.brotliCompressSync && ((input) => zlib.brotliCompressSync(input, BROTLI)),
+    expand: zlib.brotliDecompressSync,
+  },
   zstd: { compress: zstd.zstdCompressSync, expand: zstd.zstdDecompressSync },
 };
 
 function transformOf(name: Compression, direction: 'compress' | 'expand'): Transform {
   const transform = ALGORITHMS[choiceOption('compression', name, COMPRESSIONS)][direction];
-  if (transform === undefined) throw invalidArgument(`${name} needs Node 22.15 or later.`);
+  if (transform === undefined)
+    throw invalidArgument(`${name} needs Node${name === 'zstd' ? ' 22.15 or later' : ''}.`);
   return transform;
 }
 
