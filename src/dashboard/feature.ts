@@ -1,3 +1,24 @@
+import { z } from 'zod/v3';
 import type { StartFeature } from '../core/feature.js';
 
-export const startDashboard: StartFeature = () => undefined;
+const name = z
+  .string()
+  .refine((text) => text.isWellFormed() && text !== '' && Buffer.byteLength(text) <= 255, {
+    message: 'Expected 1 to 255 bytes of valid Unicode',
+  });
+
+const certificateRequest = z
+  .object({ username: name, namespace: name.optional(), days: z.number().int().min(1).max(3650).default(365) })
+  .strict();
+export type CertificateRequest = z.output<typeof certificateRequest>;
+
+export const startDashboard: StartFeature = (host) => {
+  const certificates = () => import('./certificates.js');
+  host.core.operations.add('manage', 'certificates.check', z.object({}), async () =>
+    (await certificates()).checkAuthority(host),
+  );
+  host.core.operations.add('manage', 'certificates.issue', certificateRequest, async (request, caller) =>
+    (await certificates()).issueCertificate(host, request, caller),
+  );
+  return undefined;
+};

@@ -1,0 +1,38 @@
+/** What the user may do, by the broker's own rules. It only decides what to offer: the broker checks again. */
+import { createContext } from 'preact';
+import { useContext } from 'preact/hooks';
+import { Right, Rights } from '../../../src/core/users/rights.js';
+import type { Permissions } from '../../../src/protocol/records.js';
+import type { Flags, UserDetails } from './types.js';
+
+export const ROOT_ID = 0;
+
+export interface Me extends UserDetails {
+  can(right: keyof typeof Right, streamId?: number, topicId?: number): boolean;
+}
+
+const camelCased = (flags: Flags = {}) =>
+  Object.fromEntries(
+    Object.entries(flags).map(([flag, isSet]) => [
+      flag.replace(/_(.)/g, (_, letter) => letter.toUpperCase()),
+      isSet,
+    ]),
+  );
+
+export function meOf(user: UserDetails): Me {
+  const rights = new Rights({
+    global: camelCased(user.permissions?.global),
+    streams: Object.entries(user.permissions?.streams ?? {}).map(([streamId, stream]) => ({
+      ...camelCased(stream),
+      streamId: Number(streamId),
+      topics: Object.entries(stream.topics ?? {}).map(([id, topic]) => ({
+        ...camelCased(topic),
+        topicId: Number(id),
+      })),
+    })),
+  } as unknown as Permissions);
+  return { ...user, can: (right, streamId, topicId) => rights.has(Right[right], streamId, topicId) };
+}
+
+export const MeContext = createContext<Me | undefined>(undefined);
+export const useMe = () => useContext(MeContext) as Me;

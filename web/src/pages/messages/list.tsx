@@ -1,0 +1,71 @@
+import { useMemo, useState } from 'preact/hooks';
+import type { UserHeaders } from '../../api/types.js';
+import { download, fromBase64, toHex } from '../../lib/bytes.js';
+import { size, time, visible } from '../../lib/format.js';
+import { Button, Facts } from '../../ui/layout.js';
+import { Table } from '../../ui/table.js';
+import { fieldText } from './headers.js';
+import { Payload, preview, type View } from './payload.js';
+import type { Message } from './reading.js';
+
+function HeaderTable({ headers }: { headers: UserHeaders }) {
+  if (typeof headers === 'string') return <Facts facts={[['Encrypted headers', toHex(fromBase64(headers))]]} />;
+  return (
+    <Table
+      label="Headers"
+      rows={headers.map((header, index) => ({ ...header, index }))}
+      keyOf={(row) => row.index}
+      columns={[
+        { title: 'Header', value: (row) => visible(fieldText(row.key)) },
+        { title: 'Type', value: (row) => row.value.kind },
+        { title: 'Value', value: (row) => visible(fieldText(row.value)) },
+      ]}
+    />
+  );
+}
+
+function Details({ message, view }: { message: Message; view: View }) {
+  const { partitionId, offset, id, checksum, payload } = message;
+  return (
+    <div class="opened">
+      <Payload bytes={payload} view={view} />
+      <HeaderTable headers={message.headers} />
+      <div class="about">
+        <Facts facts={[['ID', id], ...(checksum ? [['Checksum', checksum] as const] : [])]} />
+        <Button onClick={() => download(`message-${partitionId}-${offset}.bin`, payload)}>Download</Button>
+      </div>
+    </div>
+  );
+}
+
+function Row({ message, view }: { message: Message; view: View }) {
+  const [isOpen, setOpen] = useState(false);
+  // Made once, as the list is drawn again for every message that a tail adds.
+  return useMemo(
+    () => (
+      <details class="message" onToggle={({ currentTarget }) => setOpen(currentTarget.open)}>
+        <summary>
+          <span class="offset" title="Partition and offset">
+            <span class="muted">{message.partitionId}:</span>
+            {message.offset}
+          </span>
+          <span class="muted when">{time(message.timestamp, 23)}</span>
+          <span class="preview cut">{preview(message.payload, view)}</span>
+          <span class="muted size">{size(message.payload.length)}</span>
+        </summary>
+        {isOpen && <Details message={message} view={view} />}
+      </details>
+    ),
+    [message, view, isOpen],
+  );
+}
+
+export function MessageList({ messages, view }: { messages: readonly Message[]; view: View }) {
+  return (
+    <div>
+      {messages.map((message) => (
+        <Row key={`${message.partitionId}:${message.offset}:${message.timestamp}`} message={message} view={view} />
+      ))}
+    </div>
+  );
+}

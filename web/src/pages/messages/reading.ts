@@ -1,0 +1,87 @@
+/** Reading messages, a page at a time or as they come. Neither stores an offset. */
+import { ApiError, unreachable } from '../../api/http.js';
+import { call, openAsUser } from '../../api/session.js';
+import type { UserHeaders } from '../../api/types.js';
+import { fromBase64, utf8 } from '../../lib/bytes.js';
+
+export interface Message {
+  readonly partitionId: number;
+  readonly offset: number;
+  readonly timestamp: number;
+  readonly id: string;
+  readonly checksum?: string;
+  readonly payload: Uint8Array<ArrayBuffer>;
+  readonly headers: UserHeaders;
+}
+
+export interface Seek {
+  readonly kind: 'first' | 'last' | 'offset' | 'timestamp';
+  readonly value?: number | string;
+  readonly count?: number;
+}
+
+interface Polled {
+  readonly current_offset: number;
+  readonly messages: readonly {
+    header: { offset: number; timestamp: number; id: number | bigint; checksum: number | bigint };
+    payload: string;
+    user_headers: UserHeaders;
+  }[];
+}
+
+export const PAGE_MESSAGES = 50;
+
+export async function readPage(path: string, partitionId: number, { kind, value = 0, count = PAGE_MESSAGES }: Seek) {
+  const polled = await call<Polled>(`GET ${path}/messages?partition_id=${partitionId}&kind=${kind}&value=${value}&count=${count}`);
+  const messages = polled.messages.map(
+    ({ header, payload, user_headers }): Message => ({
+      partitionId,
+      offset: header.offset,
+      timestamp: header.timestamp,
+      id: String(header.id),
+      checksum: String(header.checksum),
+      payload: fromBase64(payload),
+      headers: user_headers,
+    }),
+  );
+  return { messages, lastOffset: polled.current_offset };
+}
+
+/** `EventSource` would put the login in the URL, and hides why it was refused. */
+async function* serverEvents(response: Response) {
+  const reader = (response.body as ReadableStream<BufferSource>).pipeThrough(new TextDecoderStream()).getReader();
+  let unfinished = '';
+  for (;;) {
+    const { done, value } = await reader.read().catch(unreachable);
+    if (done) return;
+    const blocks = (unfinished + value).split('\n\n');
+    unfinished = blocks.pop() ?? '';
+    for (const block of blocks) {
+      const fields = block.split('\n').map((line) => [line.slice(0, line.indexOf(':')), line.slice(line.indexOf(':') + 2)]);
+      yield Object.fromEntries(fields) as { id?: string; event?: string; data?: string };
+    }
+  }
+}
+
+/** Yields each new position, with the message that led to it if one did. Ends when it should be resumed. */
+export async function* follow(path: string, partitionId: number | undefined, position: string | undefined, signal: AbortSignal) {
+  const query = partitionId === undefined ? '' : `?partition_id=${partitionId}`;
+  const headers = position ? { 'last-event-id': position } : undefined;
+  const response = await openAsUser(`GET ${path}/events${query}`, { headers, signal });
+  for await (const { id, event, data } of serverEvents(response)) {
+    const json = data && JSON.parse(data);
+    // The login was renewed, or has ended; the next request finds out which.
+    if (event === 'failure' && json.code === 'unauthenticated') return;
+    if (event === 'failure') throw new ApiError(400, json.reason, json.code);
+    if (id === undefined) continue;
+    const message: Message | undefined = json && {
+      partitionId: json.partition_id,
+      offset: json.offset,
+      timestamp: json.timestamp,
+      id: json.id,
+      payload: json.encoding === 'utf8' ? utf8(json.payload) : fromBase64(json.payload),
+      headers: json.user_headers,
+    };
+    yield { position: id, message, wireBytes: data?.length ?? 0 };
+  }
+}

@@ -1,0 +1,108 @@
+import type { ComponentChildren, ComponentProps } from 'preact';
+import { useId, useState } from 'preact/hooks';
+import { Notice } from './states.js';
+
+/** A field's text by its name; empty if there is no such field. */
+export type Values = (name: string) => string;
+
+export function valuesOf(form: HTMLFormElement): Values {
+  const data = new FormData(form);
+  return (name) => String(data.get(name) ?? '');
+}
+
+export interface FormProps {
+  readonly submit: string;
+  readonly isDangerous?: boolean;
+  /** What it throws is shown, and what was typed stays. */
+  readonly onSubmit: (values: Values) => Promise<unknown>;
+  readonly children?: ComponentChildren;
+}
+
+export function Form({ submit, isDangerous, onSubmit, cancel, children }: FormProps & { cancel?: ComponentChildren }) {
+  const [isBusy, setBusy] = useState(false);
+  const [error, setError] = useState<Error>();
+  const run = async (form: HTMLFormElement) => {
+    setBusy(true);
+    setError(undefined);
+    try {
+      await onSubmit(valuesOf(form));
+    } catch (failure) {
+      setError(failure as Error);
+    }
+    setBusy(false);
+  };
+  return (
+    <form
+      class="form"
+      onSubmit={(event) => {
+        event.preventDefault();
+        if (!isBusy) run(event.currentTarget);
+      }}
+    >
+      {children}
+      {error && <Notice tone="bad">{error.message}</Notice>}
+      <footer class="actions">
+        {cancel}
+        <button type="submit" class={isDangerous ? 'primary danger' : 'primary'} aria-disabled={isBusy}>
+          {submit}
+        </button>
+      </footer>
+    </form>
+  );
+}
+
+interface Labelled {
+  readonly label: string;
+  readonly hint?: string;
+}
+
+type Links = { id: string; 'aria-describedby': string | undefined };
+
+export function Field({ label, hint, children }: Labelled & { children: (links: Links) => ComponentChildren }) {
+  const id = useId();
+  return (
+    <div class="field">
+      <label for={id}>{label}</label>
+      {children({ id, 'aria-describedby': hint && `${id}-hint` })}
+      {hint && <small id={`${id}-hint`}>{hint}</small>}
+    </div>
+  );
+}
+
+export function Input({ label, hint, ...input }: Labelled & ComponentProps<'input'>) {
+  return (
+    <Field label={label} hint={hint}>
+      {(links) => <input autocomplete="off" spellcheck={false} {...links} {...input} />}
+    </Field>
+  );
+}
+
+export type Choices = readonly (readonly [value: string, text: string])[];
+
+/** It keeps its own choice, starting from `initial`, unless it is given a `value`. */
+export function Select(
+  props: Labelled & { choices: Choices; name?: string; initial?: string; value?: string; onPick?: (value: string) => void },
+) {
+  const [own, setOwn] = useState(props.initial ?? props.choices[0]?.[0]);
+  return (
+    <Field label={props.label} hint={props.hint}>
+      {(links) => (
+        <select
+          {...links}
+          name={props.name}
+          value={props.value ?? own}
+          onChange={({ currentTarget: { value } }) => {
+            setOwn(value);
+            props.onPick?.(value);
+          }}
+        >
+          {props.choices.map(([value, text]) => (
+            <option key={value} value={value}>
+              {text}
+            </option>
+          ))}
+        </select>
+      )}
+    </Field>
+  );
+}
