@@ -56,7 +56,8 @@ function holderFor(caller: UserEntry, username: string, holder: UserEntry | unde
     throw new BrokerError('unauthorized', 'A certificate for another user needs the manageUsers permission.');
   }
   if (!holder) throw new BrokerError('resourceNotFound', `There is no user ${JSON.stringify(username)}.`);
-  if (holder.id === ROOT_ID) throw new BrokerError('unauthorized', 'Only root can issue a certificate for root.');
+  if (holder.id === ROOT_ID)
+    throw new BrokerError('unauthorized', 'Only root can issue a certificate for root.');
   return holder;
 }
 

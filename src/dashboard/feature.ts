@@ -8,7 +8,11 @@ const name = z
   });
 
 const certificateRequest = z
-  .object({ username: name, namespace: name.optional(), days: z.number().int().min(1).max(3650).default(365) })
+  .object({
+    username: name,
+    namespace: name.optional(),
+    days: z.number().int().min(1).max(3650).default(365),
+  })
   .strict();
 export type CertificateRequest = z.output<typeof certificateRequest>;
 

@@ -38,7 +38,16 @@ export const SECTIONS: readonly Section[] = [
   { name: 'connectors', title: 'Connectors', needs: READ_SERVERS, page: () => <Connectors /> },
   { name: 'apps', title: 'Applications', needs: READ_SERVERS, page: () => <Apps /> },
   { name: 'clients', title: 'Clients', needs: READ_SERVERS, page: () => <Clients /> },
-  { name: 'users', title: 'Users', page: ([user]) => (user ? <UserPage key={user} user={user} /> : <Users />) },
+  {
+    name: 'users',
+    title: 'Users',
+    page: ([user]) => (user ? <UserPage key={user} user={user} /> : <Users />),
+  },
   { name: 'tokens', title: 'Tokens', page: () => <Tokens /> },
-  { name: 'certificates', title: 'Certificates', needs: ['manageServers', 'manage_servers'], page: () => <Certificates /> },
+  {
+    name: 'certificates',
+    title: 'Certificates',
+    needs: ['manageServers', 'manage_servers'],
+    page: () => <Certificates />,
+  },
 ];

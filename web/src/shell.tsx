@@ -38,11 +38,17 @@ function Sidebar({ me, current }: { me: Me; current: string }) {
       </nav>
       <nav class="account" aria-label="Account">
         <a href={href('users', me.id)}>
-          <span class="avatar" aria-hidden="true">{[...me.username][0]}</span>
+          <span class="avatar" aria-hidden="true">
+            {[...me.username][0]}
+          </span>
           <span class="cut">{me.username}</span>
         </a>
-        <Button icon="theme" onClick={switchTheme}>{otherTheme}</Button>
-        <Button icon="logout" onClick={logOut}>Log out</Button>
+        <Button icon="theme" onClick={switchTheme}>
+          {otherTheme}
+        </Button>
+        <Button icon="logout" onClick={logOut}>
+          Log out
+        </Button>
       </nav>
     </aside>
   );
@@ -53,7 +59,9 @@ function contentOf(me: Me, name: string, segments: string[]) {
   if (section && (!section.needs || me.can(section.needs[0]))) return section.page(segments);
   return (
     <Page title={section?.title ?? 'Not found'}>
-      <Card>{section?.needs ? <Needs flag={section.needs[1]} /> : <Empty title="There is no such page" />}</Card>
+      <Card>
+        {section?.needs ? <Needs flag={section.needs[1]} /> : <Empty title="There is no such page" />}
+      </Card>
     </Page>
   );
 }

@@ -33,7 +33,9 @@ async function obtain(endpoint: string, body: object): Promise<Session> {
   return { userId: reply.user_id, token, renewAtMs: Date.now() + lifeMs / 2 };
 }
 
-export async function logIn(login: { username: string; password: string } | { token: string }): Promise<void> {
+export async function logIn(
+  login: { username: string; password: string } | { token: string },
+): Promise<void> {
   keep(await obtain('token' in login ? 'POST /personal-access-tokens/login' : 'POST /users/login', login));
   wasEnded.set(false);
 }

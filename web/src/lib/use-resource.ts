@@ -16,7 +16,11 @@ export interface Resource<Data> {
 }
 
 /** Loads again when `key` changes, and every `refreshMs` (never, for 0) while the page is in view. */
-export function useResource<Data>(key: string, load: () => Promise<Data>, refreshMs = REFRESH_MS): Resource<Data> {
+export function useResource<Data>(
+  key: string,
+  load: () => Promise<Data>,
+  refreshMs = REFRESH_MS,
+): Resource<Data> {
   const [state, setState] = useState<Resource<Data> & { key?: string }>({});
   useEffect(() => {
     let timer: ReturnType<typeof setTimeout> | undefined;

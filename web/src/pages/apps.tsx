@@ -41,12 +41,19 @@ export function Apps() {
               keyOf={(row) => row.name}
               columns={[
                 { title: 'Application', value: (row) => row.name },
-                stateColumn((row) => row.state, (row) => row.reason ?? (row.slowed && `Slowed: ${row.slowed}`)),
+                stateColumn(
+                  (row) => row.state,
+                  (row) => row.reason ?? (row.slowed && `Slowed: ${row.slowed}`),
+                ),
                 { title: 'User', value: (row) => row.user },
                 { title: 'Capabilities', value: (row) => row.capabilities.join(', ') || 'None' },
                 numberColumn('Memory', (row) => row.memoryBytes, size),
                 numberColumn('Restarts', (row) => row.restarts),
-                numberColumn('Started', (row) => row.startedAt, (micros) => time(micros, 16)),
+                numberColumn(
+                  'Started',
+                  (row) => row.startedAt,
+                  (micros) => time(micros, 16),
+                ),
                 me.can('manageServers') && { title: 'Actions', show: stop },
               ]}
               empty={

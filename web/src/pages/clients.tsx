@@ -7,13 +7,17 @@ import { Empty, Loaded } from '../ui/states.js';
 import { numberColumn, Table } from '../ui/table.js';
 
 async function loadClients() {
-  const [clients, users] = await Promise.all([call<Client[]>('GET /clients'), ifAllowed(call<User[]>('GET /users'))]);
+  const [clients, users] = await Promise.all([
+    call<Client[]>('GET /clients'),
+    ifAllowed(call<User[]>('GET /users')),
+  ]);
   const names = new Map(users?.map(({ id, username }) => [id, username]));
   return clients
     .filter(({ transport }) => transport !== 'HTTP')
     .map((client) => ({
       ...client,
-      user: client.user_id === null ? 'Not logged in' : (names.get(client.user_id) ?? `User ${client.user_id}`),
+      user:
+        client.user_id === null ? 'Not logged in' : (names.get(client.user_id) ?? `User ${client.user_id}`),
     }));
 }
 

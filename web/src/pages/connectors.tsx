@@ -18,7 +18,10 @@ const COLUMNS: Column<ConnectorStatus>[] = [
       </>
     ),
   },
-  stateColumn((row) => row.state, (row) => row.error),
+  stateColumn(
+    (row) => row.state,
+    (row) => row.error,
+  ),
   { title: 'Topic', value: (row) => `${row.stream} / ${row.topic}` },
   {
     ...numberColumn('Lag', (row) => row.lag ?? undefined),
@@ -31,7 +34,9 @@ const COLUMNS: Column<ConnectorStatus>[] = [
 ];
 
 export function Connectors() {
-  const status = useResource('connectors', () => call<{ connectors: ConnectorStatus[] }>('POST /inspect/connectors.status', {}));
+  const status = useResource('connectors', () =>
+    call<{ connectors: ConnectorStatus[] }>('POST /inspect/connectors.status', {}),
+  );
   return (
     <Page title="Connectors" note="Sources feed topics, and sinks carry their messages elsewhere.">
       <Card>

@@ -52,7 +52,12 @@ const nameColumn: Column<GroupRow> = {
   title: 'Group',
   value: (row) => row.name,
   show: (row) => (
-    <button type="button" class="link" aria-haspopup="dialog" onClick={() => openDialog(<Members {...row} />)}>
+    <button
+      type="button"
+      class="link"
+      aria-haspopup="dialog"
+      onClick={() => openDialog(<Members {...row} />)}
+    >
       {row.name}
     </button>
   ),
@@ -80,14 +85,22 @@ export function AllGroups() {
       <Card>
         <Loaded from={groups}>
           {(rows) => (
-            <Table<(typeof rows)[number]>
+            <Table
               label="Groups"
               rows={rows}
               keyOf={(row) => row.path}
               columns={[
                 nameColumn,
-                linkColumn('Stream', (row) => row.stream, (row) => href('streams', row.streamId)),
-                linkColumn('Topic', (row) => row.topic, (row) => href('streams', row.streamId, 'topics', row.topicId, 'groups')),
+                linkColumn(
+                  'Stream',
+                  (row) => row.stream,
+                  (row) => href('streams', row.streamId),
+                ),
+                linkColumn(
+                  'Topic',
+                  (row) => row.topic,
+                  (row) => href('streams', row.streamId, 'topics', row.topicId, 'groups'),
+                ),
                 ...countColumns,
               ]}
               empty={noGroups}
@@ -99,11 +112,24 @@ export function AllGroups() {
   );
 }
 
-export function TopicGroups({ path, streamId, topicId }: { path: string; streamId: number; topicId: number }) {
+export function TopicGroups({
+  path,
+  streamId,
+  topicId,
+}: {
+  path: string;
+  streamId: number;
+  topicId: number;
+}) {
   const groupsPath = `${path}/consumer-groups`;
   const groups = useResource(path, async (): Promise<GroupRow[]> => {
-    const [listed, snapshot] = await Promise.all([call<Group[]>(`GET ${groupsPath}`), ifAllowed(getSnapshot())]);
-    const measured = snapshot?.groups.filter((group) => group.streamId === streamId && group.topicId === topicId);
+    const [listed, snapshot] = await Promise.all([
+      call<Group[]>(`GET ${groupsPath}`),
+      ifAllowed(getSnapshot()),
+    ]);
+    const measured = snapshot?.groups.filter(
+      (group) => group.streamId === streamId && group.topicId === topicId,
+    );
     return listed.map(({ id, name, members_count }) => ({
       name,
       path: `${groupsPath}/${id}`,
@@ -126,7 +152,15 @@ export function TopicGroups({ path, streamId, topicId }: { path: string; streamI
     </Destroy>
   );
   return (
-    <Card title="Consumer groups" note={LAG_NOTE} actions={<Button icon="plus" onClick={() => openDialog(dialog)}>New group</Button>}>
+    <Card
+      title="Consumer groups"
+      note={LAG_NOTE}
+      actions={
+        <Button icon="plus" onClick={() => openDialog(dialog)}>
+          New group
+        </Button>
+      }
+    >
       <Loaded from={groups}>
         {(rows) => (
           <Table

@@ -12,20 +12,38 @@ export function Login() {
     if (!page.current?.querySelector('input:focus')) page.current?.querySelector('input')?.focus();
   }, [usesToken]);
   const submit = (values: Values) =>
-    logIn(usesToken ? { token: values('token').trim() } : { username: values('username'), password: values('password') });
+    logIn(
+      usesToken
+        ? { token: values('token').trim() }
+        : { username: values('username'), password: values('password') },
+    );
   return (
     <main class="login" ref={page}>
       <div class="card">
         <img src="icon.svg" alt="" width="44" height="44" />
         <h1>Log in to Galgo</h1>
-        {useStore(wasEnded) && <Notice tone="warn">Your login has ended, or the broker has restarted.</Notice>}
+        {useStore(wasEnded) && (
+          <Notice tone="warn">Your login has ended, or the broker has restarted.</Notice>
+        )}
         <Form key={usesToken} submit="Log in" onSubmit={submit}>
           {usesToken ? (
             <Input label="Personal access token" name="token" type="password" required />
           ) : (
             <>
-              <Input label="Username" name="username" autocomplete="username" autocapitalize="none" required />
-              <Input label="Password" name="password" type="password" autocomplete="current-password" required />
+              <Input
+                label="Username"
+                name="username"
+                autocomplete="username"
+                autocapitalize="none"
+                required
+              />
+              <Input
+                label="Password"
+                name="password"
+                type="password"
+                autocomplete="current-password"
+                required
+              />
             </>
           )}
         </Form>

@@ -88,7 +88,9 @@ export function Chart(props: ChartProps) {
   useLayoutEffect(() => {
     const element = host.current as HTMLElement;
     const made = new uPlot(optionsFor(element, props, setPointedAt), data, element);
-    const observer = new ResizeObserver(() => made.setSize({ width: element.clientWidth, height: HEIGHT_PX }));
+    const observer = new ResizeObserver(() =>
+      made.setSize({ width: element.clientWidth, height: HEIGHT_PX }),
+    );
     observer.observe(element);
     plot.current = made;
     return () => {

@@ -64,7 +64,8 @@ export function Dialog({ title, isWide, children }: DialogProps) {
 
 /** `onSubmit` resolves to a line that says what was done, or to the dialog that follows. */
 export function FormDialog(
-  props: DialogProps & Omit<FormProps, 'onSubmit'> & { onSubmit: (values: Values) => Promise<string | VNode> },
+  props: DialogProps &
+    Omit<FormProps, 'onSubmit'> & { onSubmit: (values: Values) => Promise<string | VNode> },
 ) {
   const submit = async (values: Values) => {
     const own = shown.value;
@@ -102,5 +103,9 @@ export function Destroy(props: {
         <p>{props.children}</p>
       </FormDialog>,
     );
-  return <Button look="danger" about={`${kind} ${name}`} onClick={ask}>{verb}</Button>;
+  return (
+    <Button look="danger" about={`${kind} ${name}`} onClick={ask}>
+      {verb}
+    </Button>
+  );
 }

@@ -18,7 +18,13 @@ export interface FormProps {
   readonly children?: ComponentChildren;
 }
 
-export function Form({ submit, isDangerous, onSubmit, cancel, children }: FormProps & { cancel?: ComponentChildren }) {
+export function Form({
+  submit,
+  isDangerous,
+  onSubmit,
+  cancel,
+  children,
+}: FormProps & { cancel?: ComponentChildren }) {
   const [isBusy, setBusy] = useState(false);
   const [error, setError] = useState<Error>();
   const run = async (form: HTMLFormElement) => {
@@ -58,7 +64,11 @@ interface Labelled {
 
 type Links = { id: string; 'aria-describedby': string | undefined };
 
-export function Field({ label, hint, children }: Labelled & { children: (links: Links) => ComponentChildren }) {
+export function Field({
+  label,
+  hint,
+  children,
+}: Labelled & { children: (links: Links) => ComponentChildren }) {
   const id = useId();
   return (
     <div class="field">
@@ -81,7 +91,13 @@ export type Choices = readonly (readonly [value: string, text: string])[];
 
 /** It keeps its own choice, starting from `initial`, unless it is given a `value`. */
 export function Select(
-  props: Labelled & { choices: Choices; name?: string; initial?: string; value?: string; onPick?: (value: string) => void },
+  props: Labelled & {
+    choices: Choices;
+    name?: string;
+    initial?: string;
+    value?: string;
+    onPick?: (value: string) => void;
+  },
 ) {
   const [own, setOwn] = useState(props.initial ?? props.choices[0]?.[0]);
   return (

@@ -91,7 +91,13 @@ export function Button(props: {
 }) {
   const { children, look, icon, about, isIdle, onClick } = props;
   return (
-    <button type="button" class={look} aria-label={about && `${children} ${about}`} aria-disabled={isIdle} onClick={isIdle ? undefined : onClick}>
+    <button
+      type="button"
+      class={look}
+      aria-label={about && `${children} ${about}`}
+      aria-disabled={isIdle}
+      onClick={isIdle ? undefined : onClick}
+    >
       {icon && <Icon name={icon} />}
       {children}
     </button>

@@ -25,7 +25,9 @@ export function Copyable({ label, text, file }: { label: string; text: string; f
         {(links) => <textarea {...links} ref={area} readOnly rows={file ? 5 : 2} value={text} />}
       </Field>
       <div class="actions start">
-        <Button about={label} onClick={copy}>Copy</Button>
+        <Button about={label} onClick={copy}>
+          Copy
+        </Button>
         {file && <Button onClick={() => download(file, text)}>{`Download ${file}`}</Button>}
         <small role="status">{outcome}</small>
       </div>
@@ -37,10 +39,14 @@ export function SecretDialog(props: { title: string; secret: string; children: C
   return (
     <Dialog title={props.title} isWide>
       <div class="form">
-        <Notice tone="warn">Save the {props.secret} now. It is shown once, and the broker keeps no copy.</Notice>
+        <Notice tone="warn">
+          Save the {props.secret} now. It is shown once, and the broker keeps no copy.
+        </Notice>
         {props.children}
         <footer class="actions">
-          <Button look="primary" onClick={closeDialog}>Done</Button>
+          <Button look="primary" onClick={closeDialog}>
+            Done
+          </Button>
         </footer>
       </div>
     </Dialog>

@@ -11,7 +11,10 @@ const TONES: Readonly<Record<string, Tone>> = {
   failed: 'bad',
 };
 
-export function stateColumn<Row>(stateOf: (row: Row) => string, reasonOf?: (row: Row) => string | null): Column<Row> {
+export function stateColumn<Row>(
+  stateOf: (row: Row) => string,
+  reasonOf?: (row: Row) => string | null,
+): Column<Row> {
   const show = (row: Row) => {
     const reason = reasonOf?.(row);
     return (

@@ -46,7 +46,7 @@ const classOf = <Row,>(column: Column<Row>) => (column.isNumber ? 'number' : col
 export function Table<Row>(props: {
   label: string;
   rows: readonly Row[];
-  columns: readonly (Column<Row> | false)[];
+  columns: readonly (Column<NoInfer<Row>> | false)[];
   keyOf: (row: Row) => string | number;
   empty?: ComponentChildren;
 }) {
@@ -116,8 +116,12 @@ export function Table<Row>(props: {
       {rows.length > PAGE_ROWS && (
         <div class="pager">
           <span>{`${count(page * PAGE_ROWS + 1)}–${count(end)} of ${count(rows.length)}`}</span>
-          <Button isIdle={page === 0} onClick={() => setPage(page - 1)}>Previous</Button>
-          <Button isIdle={end === rows.length} onClick={() => setPage(page + 1)}>Next</Button>
+          <Button isIdle={page === 0} onClick={() => setPage(page - 1)}>
+            Previous
+          </Button>
+          <Button isIdle={end === rows.length} onClick={() => setPage(page + 1)}>
+            Next
+          </Button>
         </div>
       )}
     </>

@@ -1,5 +1,5 @@
 import { ApiError } from '../../api/http.js';
-import { ROOT_ID, type Me, useMe } from '../../api/me.js';
+import { type Me, ROOT_ID, useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
 import type { User } from '../../api/types.js';
 import { time } from '../../lib/format.js';
@@ -18,11 +18,14 @@ async function loadHolders(me: Me): Promise<string[]> {
 }
 
 async function issue(values: Values): Promise<void> {
-  const issued = await call<{ serial: string; expiresAt: number; cert: string; key: string }>('POST /manage/certificates.issue', {
-    username: values('username'),
-    namespace: values('namespace') || undefined,
-    days: Number(values('days')),
-  });
+  const issued = await call<{ serial: string; expiresAt: number; cert: string; key: string }>(
+    'POST /manage/certificates.issue',
+    {
+      username: values('username'),
+      namespace: values('namespace') || undefined,
+      days: Number(values('days')),
+    },
+  );
   openDialog(
     <SecretDialog title={`A certificate for ${values('username')}`} secret="key">
       <Copyable label="Private key" text={issued.key} file="key.pem" />
@@ -43,7 +46,9 @@ export function Certificates() {
     <Page title="Certificates" note="A client certificate logs its holder in over TLS, without a password.">
       {error instanceof ApiError && error.code === 'feature_unavailable' ? (
         <Card>
-          <Empty icon="certificates" title="The broker cannot issue certificates">{error.message}</Empty>
+          <Empty icon="certificates" title="The broker cannot issue certificates">
+            {error.message}
+          </Empty>
         </Card>
       ) : (
         <Card title="Issue a certificate">
@@ -56,10 +61,27 @@ export function Certificates() {
                     name="username"
                     initial={me.username}
                     choices={names.map((name) => [name, name])}
-                    hint={me.can('manageUsers') ? 'Its holder has the permissions of this user.' : 'Other users need manage_users.'}
+                    hint={
+                      me.can('manageUsers')
+                        ? 'Its holder has the permissions of this user.'
+                        : 'Other users need manage_users.'
+                    }
                   />
-                  <Input label="Only for the stream" name="namespace" placeholder="Any" hint="The name of the one stream that it may reach." />
-                  <Input label="Days until it expires" name="days" type="number" min={1} max={3650} defaultValue="365" required />
+                  <Input
+                    label="Only for the stream"
+                    name="namespace"
+                    placeholder="Any"
+                    hint="The name of the one stream that it may reach."
+                  />
+                  <Input
+                    label="Days until it expires"
+                    name="days"
+                    type="number"
+                    min={1}
+                    max={3650}
+                    defaultValue="365"
+                    required
+                  />
                 </div>
               </Form>
             )}

@@ -10,9 +10,21 @@ import { Form, Input, Select } from '../../ui/form.js';
 import { Button, Card } from '../../ui/layout.js';
 
 const ON_MESSAGES = { poll_messages: 'Read messages, store offsets', send_messages: 'Send messages' };
-const ON_TOPICS = { read_topics: 'See and poll topics, use groups', manage_topics: 'Change topics, send to them', ...ON_MESSAGES };
-const ON_TOPIC = { read_topic: 'See and poll it, use groups', manage_topic: 'Change it, send to it', ...ON_MESSAGES };
-const ON_STREAM = { read_stream: 'See it, and read its topics', manage_stream: 'Change it, and its topics', ...ON_TOPICS };
+const ON_TOPICS = {
+  read_topics: 'See and poll topics, use groups',
+  manage_topics: 'Change topics, send to them',
+  ...ON_MESSAGES,
+};
+const ON_TOPIC = {
+  read_topic: 'See and poll it, use groups',
+  manage_topic: 'Change it, send to it',
+  ...ON_MESSAGES,
+};
+const ON_STREAM = {
+  read_stream: 'See it, and read its topics',
+  manage_stream: 'Change it, and its topics',
+  ...ON_TOPICS,
+};
 const GLOBAL = {
   read_servers: 'See metrics and clients',
   manage_servers: 'Run administrative operations',
@@ -29,7 +41,14 @@ interface Edited<Value> {
   readonly onChange?: (value: Value) => void;
 }
 
-function Scope<Value extends Flags>(props: Edited<Value> & { title: string; flags: Record<string, string>; onRemove?: () => void; children?: ComponentChildren }) {
+function Scope<Value extends Flags>(
+  props: Edited<Value> & {
+    title: string;
+    flags: Record<string, string>;
+    onRemove?: () => void;
+    children?: ComponentChildren;
+  },
+) {
   const { title, value, onChange, onRemove } = props;
   return (
     <fieldset class="scope">
@@ -50,19 +69,25 @@ function Scope<Value extends Flags>(props: Edited<Value> & { title: string; flag
         ))}
       </div>
       {props.children}
-      {onRemove && <Button look="danger" about={title} onClick={onRemove}>Remove</Button>}
+      {onRemove && (
+        <Button look="danger" about={title} onClick={onRemove}>
+          Remove
+        </Button>
+      )}
     </fieldset>
   );
 }
 
 /** The streams or topics that have flags of their own. Whoever may not list them goes by id. */
-function Scopes(
-  props: Edited<ById<StreamPermissions>> & { kind: 'Stream' | 'Topic'; listPath: string },
-) {
+function Scopes(props: Edited<ById<StreamPermissions>> & { kind: 'Stream' | 'Topic'; listPath: string }) {
   const { kind, listPath, onChange } = props;
   const scopes = props.value ?? {};
   const [chosen, setChosen] = useState('');
-  const listed = useResource(listPath, () => unless([403, 404], call<{ id: number; name: string }[]>(`GET ${listPath}`)), 0).data;
+  const listed = useResource(
+    listPath,
+    () => unless([403, 404], call<{ id: number; name: string }[]>(`GET ${listPath}`)),
+    0,
+  ).data;
   const names = new Map(listed?.map(({ id, name }) => [String(id), name]));
   const others = [...names].filter(([id]) => !(id in scopes));
   const canAdd = /^(0|[1-9]\d*)$/.test(chosen) && !(chosen in scopes);
@@ -83,7 +108,12 @@ function Scopes(
         onRemove={onChange && (() => onChange(rest))}
       >
         {kind === 'Stream' && (
-          <Scopes kind="Topic" listPath={`/streams/${id}/topics`} value={flags.topics ?? null} onChange={change && ((topics) => change({ ...flags, topics }))} />
+          <Scopes
+            kind="Topic"
+            listPath={`/streams/${id}/topics`}
+            value={flags.topics ?? null}
+            onChange={change && ((topics) => change({ ...flags, topics }))}
+          />
         )}
       </Scope>
     );
@@ -95,11 +125,23 @@ function Scopes(
       {onChange && (!listed || others.length > 0) && (
         <div class="row adder">
           {listed ? (
-            <Select label={`Permissions for one ${noun}`} choices={[['', `Choose a ${noun}`], ...others]} value={chosen} onPick={setChosen} />
+            <Select
+              label={`Permissions for one ${noun}`}
+              choices={[['', `Choose a ${noun}`], ...others]}
+              value={chosen}
+              onPick={setChosen}
+            />
           ) : (
-            <Input label={`Permissions for the ${noun} with id`} inputMode="numeric" value={chosen} onInput={({ currentTarget }) => setChosen(currentTarget.value)} />
+            <Input
+              label={`Permissions for the ${noun} with id`}
+              inputMode="numeric"
+              value={chosen}
+              onInput={({ currentTarget }) => setChosen(currentTarget.value)}
+            />
           )}
-          <Button icon="plus" about={`the ${noun}`} isIdle={!canAdd} onClick={add}>Add</Button>
+          <Button icon="plus" about={`the ${noun}`} isIdle={!canAdd} onClick={add}>
+            Add
+          </Button>
         </div>
       )}
     </>
@@ -124,8 +166,21 @@ export function PermissionsCard({ user }: { user: UserDetails }) {
     </>
   );
   return (
-    <Card title="Permissions" note={user.id === ROOT_ID ? 'Root always has them all.' : 'A permission holds for everything below its level.'}>
-      {canEdit ? <Form submit="Save permissions" onSubmit={save}>{scopes}</Form> : <div class="form">{scopes}</div>}
+    <Card
+      title="Permissions"
+      note={
+        user.id === ROOT_ID
+          ? 'Root always has them all.'
+          : 'A permission holds for everything below its level.'
+      }
+    >
+      {canEdit ? (
+        <Form submit="Save permissions" onSubmit={save}>
+          {scopes}
+        </Form>
+      ) : (
+        <div class="form">{scopes}</div>
+      )}
     </Card>
   );
 }

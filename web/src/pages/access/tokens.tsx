@@ -18,7 +18,10 @@ interface Token {
 function NewToken() {
   const create = async (values: Values) => {
     const expiry = values('days') ? Number(values('days')) * DAY_MS * 1000 : undefined;
-    const { token } = await call<{ token: string }>('POST /personal-access-tokens', { name: values('name'), expiry });
+    const { token } = await call<{ token: string }>('POST /personal-access-tokens', {
+      name: values('name'),
+      expiry,
+    });
     return (
       <SecretDialog title="Your new token" secret="token">
         <Copyable label="Token" text={token} />
@@ -28,13 +31,26 @@ function NewToken() {
   return (
     <FormDialog title="New token" submit="Create" onSubmit={create}>
       <Input label="Name" name="name" required />
-      <Input label="Days until it expires" name="days" type="number" min={1} max={36_500} defaultValue="90" hint="Leave it empty for never." />
+      <Input
+        label="Days until it expires"
+        name="days"
+        type="number"
+        min={1}
+        max={36_500}
+        defaultValue="90"
+        hint="Leave it empty for never."
+      />
     </FormDialog>
   );
 }
 
 const remove = ({ name }: Token) => (
-  <Destroy verb="Delete" kind="token" name={name} run={() => call(path`DELETE /personal-access-tokens/${name}`)}>
+  <Destroy
+    verb="Delete"
+    kind="token"
+    name={name}
+    run={() => call(path`DELETE /personal-access-tokens/${name}`)}
+  >
     Whatever logged in with it is logged out.
   </Destroy>
 );
@@ -45,7 +61,11 @@ export function Tokens() {
     <Page
       title="Tokens"
       note="A personal access token logs a program in as you, with all your permissions."
-      actions={<Button look="primary" icon="plus" onClick={() => openDialog(<NewToken />)}>New token</Button>}
+      actions={
+        <Button look="primary" icon="plus" onClick={() => openDialog(<NewToken />)}>
+          New token
+        </Button>
+      }
     >
       <Card>
         <Loaded from={tokens}>
@@ -56,7 +76,10 @@ export function Tokens() {
               keyOf={(row) => row.name}
               columns={[
                 { title: 'Name', value: (row) => row.name },
-                { title: 'Expires', value: (row) => (row.expiry_at === null ? 'Never' : time(row.expiry_at, 16)) },
+                {
+                  title: 'Expires',
+                  value: (row) => (row.expiry_at === null ? 'Never' : time(row.expiry_at, 16)),
+                },
                 { title: 'Actions', show: remove },
               ]}
               empty={<Empty icon="tokens" title="You have no tokens" />}

@@ -13,7 +13,10 @@ import { PermissionsCard } from './permissions.js';
 
 function EditUser({ user }: { user: User }) {
   const save = async (values: Values) => {
-    await call(`PUT /users/${user.id}`, { username: values('username'), status: values('status') || undefined });
+    await call(`PUT /users/${user.id}`, {
+      username: values('username'),
+      status: values('status') || undefined,
+    });
     return 'Saved the user.';
   };
   return (
@@ -35,12 +38,21 @@ function EditUser({ user }: { user: User }) {
 function ChangePassword({ user }: { user: User }) {
   const save = async (values: Values) => {
     if (values('new') !== values('again')) throw new Error('The new passwords differ.');
-    await call(`PUT /users/${user.id}/password`, { current_password: values('current'), new_password: values('new') });
+    await call(`PUT /users/${user.id}/password`, {
+      current_password: values('current'),
+      new_password: values('new'),
+    });
     return 'Changed the password.';
   };
   return (
     <FormDialog title="Change the password" submit="Change" onSubmit={save}>
-      <Input label="Current password" name="current" type="password" autocomplete="current-password" required />
+      <Input
+        label="Current password"
+        name="current"
+        type="password"
+        autocomplete="current-password"
+        required
+      />
       <Input label="New password" name="new" type="password" autocomplete="new-password" required />
       <Input label="New password again" name="again" type="password" autocomplete="new-password" required />
     </FormDialog>
@@ -58,8 +70,12 @@ function UserActions({ user }: { user: User }) {
   };
   return (
     <>
-      {canManage && (isMe || !isRoot) && <Button onClick={() => openDialog(<EditUser user={user} />)}>Edit</Button>}
-      {(canManage || isMe) && <Button onClick={() => openDialog(<ChangePassword user={user} />)}>Change password</Button>}
+      {canManage && (isMe || !isRoot) && (
+        <Button onClick={() => openDialog(<EditUser user={user} />)}>Edit</Button>
+      )}
+      {(canManage || isMe) && (
+        <Button onClick={() => openDialog(<ChangePassword user={user} />)}>Change password</Button>
+      )}
       {canManage && !isRoot && (
         <Destroy verb="Delete" kind="user" name={user.username} run={remove}>
           The user is logged out everywhere, and its tokens end.

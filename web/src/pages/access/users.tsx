@@ -13,7 +13,10 @@ import { linkColumn, numberColumn, Table } from '../../ui/table.js';
 
 function NewUser() {
   const create = async (values: Values) => {
-    const { id, username } = await call<User>('POST /users', { username: values('username'), password: values('password') });
+    const { id, username } = await call<User>('POST /users', {
+      username: values('username'),
+      password: values('password'),
+    });
     go(href('users', id));
     return `Created the user “${username}”, with no permissions yet.`;
   };
@@ -28,8 +31,15 @@ function NewUser() {
 export function Users() {
   const me = useMe();
   const canList = me.can('readUsers');
-  const users = useResource(`users ${canList}`, async (): Promise<User[]> => (canList ? call('GET /users') : [me]));
-  const create = <Button look="primary" icon="plus" onClick={() => openDialog(<NewUser />)}>New user</Button>;
+  const users = useResource(
+    `users ${canList}`,
+    async (): Promise<User[]> => (canList ? call('GET /users') : [me]),
+  );
+  const create = (
+    <Button look="primary" icon="plus" onClick={() => openDialog(<NewUser />)}>
+      New user
+    </Button>
+  );
   return (
     <Page title="Users" actions={me.can('manageUsers') && create}>
       <Card>
@@ -40,10 +50,18 @@ export function Users() {
               rows={rows}
               keyOf={(row) => row.id}
               columns={[
-                linkColumn('Name', (row) => row.username, (row) => href('users', row.id)),
+                linkColumn(
+                  'Name',
+                  (row) => row.username,
+                  (row) => href('users', row.id),
+                ),
                 stateColumn((row) => row.status),
                 numberColumn('ID', (row) => row.id, String),
-                numberColumn('Created', (row) => row.created_at, (micros) => time(micros, 16)),
+                numberColumn(
+                  'Created',
+                  (row) => row.created_at,
+                  (micros) => time(micros, 16),
+                ),
               ]}
             />
           )}

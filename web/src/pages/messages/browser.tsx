@@ -13,27 +13,60 @@ import { SendMessage } from './send.js';
 
 type Start = Seek['kind'] | 'live';
 
-const STARTS: Choices = Object.entries({ last: 'Newest', first: 'Oldest', offset: 'From an offset', timestamp: 'From a time', live: 'Live tail' });
+const STARTS: Choices = Object.entries({
+  last: 'Newest',
+  first: 'Oldest',
+  offset: 'From an offset',
+  timestamp: 'From a time',
+  live: 'Live tail',
+});
 const VIEWS: Choices = Object.entries({ auto: 'Automatic', text: 'Text', json: 'JSON', hex: 'Hex' });
 const HOUR_MS = 3_600_000;
 
-function PartitionField(props: { partitions?: readonly Partition[]; value?: number; allowsAll: boolean; onPick: (id?: number) => void }) {
+function PartitionField(props: {
+  partitions?: readonly Partition[];
+  value?: number;
+  allowsAll: boolean;
+  onPick: (id?: number) => void;
+}) {
   const { partitions, allowsAll } = props;
   const value = String(props.value ?? '');
   const pick = (text: string) => props.onPick(text === '' ? undefined : Number(text));
   if (!partitions) {
     return (
-      <Input key={allowsAll} label="Partition" type="number" min={0} placeholder="All" defaultValue={value} onChange={({ currentTarget }) => pick(currentTarget.value)} />
+      <Input
+        key={allowsAll}
+        label="Partition"
+        type="number"
+        min={0}
+        placeholder="All"
+        defaultValue={value}
+        onChange={({ currentTarget }) => pick(currentTarget.value)}
+      />
     );
   }
   const choices: Choices = partitions.map(({ id }) => [String(id), String(id)]);
-  return <Select label="Partition" choices={allowsAll ? [['', 'All'], ...choices] : choices} value={value} onPick={pick} />;
+  return (
+    <Select
+      label="Partition"
+      choices={allowsAll ? [['', 'All'], ...choices] : choices}
+      value={value}
+      onPick={pick}
+    />
+  );
 }
 
 /** `partitions` is missing for a user who may use the topic but not see it. */
-export function MessageBrowser(props: { path: string; partitions?: readonly Partition[]; canPoll: boolean; canSend: boolean }) {
+export function MessageBrowser(props: {
+  path: string;
+  partitions?: readonly Partition[];
+  canPoll: boolean;
+  canSend: boolean;
+}) {
   const { path, partitions } = props;
-  const [partitionId, setPartitionId] = useState(partitions?.find((each) => each.messages_count > 0)?.id ?? 0);
+  const [partitionId, setPartitionId] = useState(
+    partitions?.find((each) => each.messages_count > 0)?.id ?? 0,
+  );
   const [livePartitionId, setLivePartitionId] = useState<number>();
   const [start, setStart] = useState<Start>('last');
   const [seek, setSeek] = useState<Seek>({ kind: 'last' });
@@ -59,7 +92,13 @@ export function MessageBrowser(props: { path: string; partitions?: readonly Part
     pickStart('last');
   };
   const send = props.canSend && (
-    <Button look="primary" icon="send" onClick={() => openDialog(<SendMessage path={path} onSent={showSent} />)}>Send a message</Button>
+    <Button
+      look="primary"
+      icon="send"
+      onClick={() => openDialog(<SendMessage path={path} onSent={showSent} />)}
+    >
+      Send a message
+    </Button>
   );
 
   if (!props.canPoll) {
@@ -85,8 +124,26 @@ export function MessageBrowser(props: { path: string; partitions?: readonly Part
           onPick={isLive ? setLivePartitionId : (id) => setPartitionId(id ?? 0)}
         />
         <Select label="Show" choices={STARTS} value={start} onPick={(kind) => pickStart(kind as Start)} />
-        {start === 'offset' && <Input label="Offset" name="offset" inputMode="numeric" pattern="\d{1,20}" title="A whole number" required />}
-        {start === 'timestamp' && <Input label="Local time" name="time" type="datetime-local" step={1} defaultValue={hourAgo} required />}
+        {start === 'offset' && (
+          <Input
+            label="Offset"
+            name="offset"
+            inputMode="numeric"
+            pattern="\d{1,20}"
+            title="A whole number"
+            required
+          />
+        )}
+        {start === 'timestamp' && (
+          <Input
+            label="Local time"
+            name="time"
+            type="datetime-local"
+            step={1}
+            defaultValue={hourAgo}
+            required
+          />
+        )}
         {!isLive && <button type="submit">{start === 'first' || start === 'last' ? 'Refresh' : 'Go'}</button>}
         <span class="spacer" />
         <Select label="View as" choices={VIEWS} value={view} onPick={(name) => setView(name as View)} />

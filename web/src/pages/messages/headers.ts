@@ -16,7 +16,12 @@ export function fieldText({ kind, value }: HeaderField): string {
   if (kind === 'float32') return String(new DataView(bytes.buffer).getFloat32(0, true));
   if (kind === 'float64') return String(new DataView(bytes.buffer).getFloat64(0, true));
   if (!INTEGERS.includes(kind)) return toHex(bytes);
-  return String(wrapped(kind, bytes.reduceRight((high, byte) => (high << 8n) | BigInt(byte), 0n)));
+  return String(
+    wrapped(
+      kind,
+      bytes.reduceRight((high, byte) => (high << 8n) | BigInt(byte), 0n),
+    ),
+  );
 }
 
 function numberBytes(kind: string, text: string): Uint8Array | undefined {

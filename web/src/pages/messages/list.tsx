@@ -9,7 +9,8 @@ import { Payload, preview, type View } from './payload.js';
 import type { Message } from './reading.js';
 
 function HeaderTable({ headers }: { headers: UserHeaders }) {
-  if (typeof headers === 'string') return <Facts facts={[['Encrypted headers', toHex(fromBase64(headers))]]} />;
+  if (typeof headers === 'string')
+    return <Facts facts={[['Encrypted headers', toHex(fromBase64(headers))]]} />;
   return (
     <Table
       label="Headers"
@@ -64,7 +65,11 @@ export function MessageList({ messages, view }: { messages: readonly Message[]; 
   return (
     <div>
       {messages.map((message) => (
-        <Row key={`${message.partitionId}:${message.offset}:${message.timestamp}`} message={message} view={view} />
+        <Row
+          key={`${message.partitionId}:${message.offset}:${message.timestamp}`}
+          message={message}
+          view={view}
+        />
       ))}
     </div>
   );

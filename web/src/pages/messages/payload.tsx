@@ -14,7 +14,11 @@ const JSON_TOKEN = /"(?:[^"\\]|\\.)*"(\s*:)?|\{\s*\}|\[\s*\]|[{}[\],]|[^\s{}[\],
 
 /** What is not UTF-8 becomes U+FFFD. */
 const leadingText = (bytes: Uint8Array, count: number) =>
-  visible(new TextDecoder('utf-8', { ignoreBOM: true }).decode(bytes.subarray(0, count), { stream: bytes.length > count }));
+  visible(
+    new TextDecoder('utf-8', { ignoreBOM: true }).decode(bytes.subarray(0, count), {
+      stream: bytes.length > count,
+    }),
+  );
 
 function isJson(text: string): boolean {
   try {
@@ -71,7 +75,9 @@ export function Payload({ bytes, view }: { bytes: Uint8Array; view: View }) {
       {view === 'json' && !showsJson && <Notice>This is not JSON, so it is shown as text.</Notice>}
       {view === 'text' && text === undefined && <Notice>This is not UTF-8. Hex shows every byte.</Notice>}
       <pre class={isHex ? 'payload hex' : 'payload'}>{content()}</pre>
-      {bytes.length > SHOWN_BYTES && <Notice>Only the first {size(SHOWN_BYTES)} are shown. Download it for the rest.</Notice>}
+      {bytes.length > SHOWN_BYTES && (
+        <Notice>Only the first {size(SHOWN_BYTES)} are shown. Download it for the rest.</Notice>
+      )}
     </>
   );
 }

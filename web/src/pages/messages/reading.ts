@@ -31,8 +31,14 @@ interface Polled {
 
 export const PAGE_MESSAGES = 50;
 
-export async function readPage(path: string, partitionId: number, { kind, value = 0, count = PAGE_MESSAGES }: Seek) {
-  const polled = await call<Polled>(`GET ${path}/messages?partition_id=${partitionId}&kind=${kind}&value=${value}&count=${count}`);
+export async function readPage(
+  path: string,
+  partitionId: number,
+  { kind, value = 0, count = PAGE_MESSAGES }: Seek,
+) {
+  const polled = await call<Polled>(
+    `GET ${path}/messages?partition_id=${partitionId}&kind=${kind}&value=${value}&count=${count}`,
+  );
   const messages = polled.messages.map(
     ({ header, payload, user_headers }): Message => ({
       partitionId,
@@ -49,7 +55,9 @@ export async function readPage(path: string, partitionId: number, { kind, value 
 
 /** `EventSource` would put the login in the URL, and hides why it was refused. */
 async function* serverEvents(response: Response) {
-  const reader = (response.body as ReadableStream<BufferSource>).pipeThrough(new TextDecoderStream()).getReader();
+  const reader = (response.body as ReadableStream<BufferSource>)
+    .pipeThrough(new TextDecoderStream())
+    .getReader();
   let unfinished = '';
   for (;;) {
     const { done, value } = await reader.read().catch(unreachable);
@@ -57,14 +65,21 @@ async function* serverEvents(response: Response) {
     const blocks = (unfinished + value).split('\n\n');
     unfinished = blocks.pop() ?? '';
     for (const block of blocks) {
-      const fields = block.split('\n').map((line) => [line.slice(0, line.indexOf(':')), line.slice(line.indexOf(':') + 2)]);
+      const fields = block
+        .split('\n')
+        .map((line) => [line.slice(0, line.indexOf(':')), line.slice(line.indexOf(':') + 2)]);
       yield Object.fromEntries(fields) as { id?: string; event?: string; data?: string };
     }
   }
 }
 
 /** Yields each new position, with the message that led to it if one did. Ends when it should be resumed. */
-export async function* follow(path: string, partitionId: number | undefined, position: string | undefined, signal: AbortSignal) {
+export async function* follow(
+  path: string,
+  partitionId: number | undefined,
+  position: string | undefined,
+  signal: AbortSignal,
+) {
   const query = partitionId === undefined ? '' : `?partition_id=${partitionId}`;
   const headers = position ? { 'last-event-id': position } : undefined;
   const response = await openAsUser(`GET ${path}/events${query}`, { headers, signal });

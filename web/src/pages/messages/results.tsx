@@ -8,23 +8,45 @@ import type { View } from './payload.js';
 import { PAGE_MESSAGES, readPage, type Seek } from './reading.js';
 import { KEPT_MESSAGES, Tail } from './tail.js';
 
-export function StoredMessages(props: { path: string; partitionId: number; seek: Seek; view: View; onSeek: (seek: Seek) => void }) {
+export function StoredMessages(props: {
+  path: string;
+  partitionId: number;
+  seek: Seek;
+  view: View;
+  onSeek: (seek: Seek) => void;
+}) {
   const { path, partitionId, seek, onSeek } = props;
-  const page = useResource(JSON.stringify([path, partitionId, seek]), () => readPage(path, partitionId, seek), 0);
+  const page = useResource(
+    JSON.stringify([path, partitionId, seek]),
+    () => readPage(path, partitionId, seek),
+    0,
+  );
   const { messages = [], lastOffset = 0 } = page.data ?? {};
   const first = messages[0]?.offset ?? 0;
   const last = messages.at(-1)?.offset ?? 0;
   const isAtEdge = seek.kind === 'first' || seek.kind === 'last';
   // Fewer came from before the first than were asked for, so retention has taken them.
-  const isOldest = first === 0 || seek.kind === 'first' || (seek.kind === 'offset' && first > Number(seek.value));
-  const older = () => onSeek({ kind: 'offset', value: Math.max(0, first - PAGE_MESSAGES), count: Math.min(first, PAGE_MESSAGES) });
+  const isOldest =
+    first === 0 || seek.kind === 'first' || (seek.kind === 'offset' && first > Number(seek.value));
+  const older = () =>
+    onSeek({
+      kind: 'offset',
+      value: Math.max(0, first - PAGE_MESSAGES),
+      count: Math.min(first, PAGE_MESSAGES),
+    });
   const newer = () => onSeek({ kind: 'offset', value: last + 1 });
   return (
     <>
       <div class="pager">
-        <span role="status">{messages.length > 0 && `Offsets ${first} to ${last}; the last is ${lastOffset}.`}</span>
-        <Button isIdle={isOldest} onClick={older}>Older</Button>
-        <Button isIdle={messages.length === 0 || last >= lastOffset} onClick={newer}>Newer</Button>
+        <span role="status">
+          {messages.length > 0 && `Offsets ${first} to ${last}; the last is ${lastOffset}.`}
+        </span>
+        <Button isIdle={isOldest} onClick={older}>
+          Older
+        </Button>
+        <Button isIdle={messages.length === 0 || last >= lastOffset} onClick={newer}>
+          Newer
+        </Button>
       </div>
       <Loaded from={page}>
         {() =>
@@ -43,7 +65,15 @@ export function StoredMessages(props: { path: string; partitionId: number; seek:
 
 const PHASE_TONES = { connecting: 'warn', live: 'good', ended: 'bad', paused: 'plain' } as const;
 
-export function LiveMessages({ path, partitionId, view }: { path: string; partitionId?: number; view: View }) {
+export function LiveMessages({
+  path,
+  partitionId,
+  view,
+}: {
+  path: string;
+  partitionId?: number;
+  view: View;
+}) {
   const [tail] = useState(() => new Tail());
   useEffect(() => {
     tail.run(path, partitionId);
@@ -60,12 +90,16 @@ export function LiveMessages({ path, partitionId, view }: { path: string; partit
           <Badge tone={PHASE_TONES[phase]}>{phase}</Badge> Newest first, up to {KEPT_MESSAGES}.
           {state.hasSkipped && ' Messages came too fast, so some were skipped.'}
         </span>
-        <Button onClick={() => setFrozen(frozen ? undefined : state.messages)}>{frozen ? 'Resume' : 'Pause'}</Button>
+        <Button onClick={() => setFrozen(frozen ? undefined : state.messages)}>
+          {frozen ? 'Resume' : 'Pause'}
+        </Button>
       </div>
       {state.error && <Notice tone="bad">{state.error.message}</Notice>}
       <MessageList messages={messages} view={view} />
       {messages.length === 0 && !state.error && (
-        <Empty icon="overview" title="Waiting for messages">Those sent from now on appear here.</Empty>
+        <Empty icon="overview" title="Waiting for messages">
+          Those sent from now on appear here.
+        </Empty>
       )}
     </>
   );

@@ -7,7 +7,11 @@ import { Button } from '../../ui/layout.js';
 import { HEADER_KINDS, headerField } from './headers.js';
 
 const FORMATS: Choices = Object.entries({ text: 'Text', json: 'JSON', hex: 'Hex' });
-const DESTINATIONS: Choices = Object.entries({ balanced: 'Any partition', partition_id: 'One partition', messages_key: 'By key' });
+const DESTINATIONS: Choices = Object.entries({
+  balanced: 'Any partition',
+  partition_id: 'One partition',
+  messages_key: 'By key',
+});
 const KINDS: Choices = HEADER_KINDS.map((kind) => [kind, kind]);
 
 function payloadOf(format: string, text: string): Uint8Array {
@@ -48,12 +52,16 @@ export function SendMessage({ path, onSent }: { path: string; onSent: (partition
   };
   return (
     <FormDialog title="Send a message" submit="Send" isWide onSubmit={send}>
-      <Field label="Payload">{(links) => <textarea {...links} name="payload" rows={7} spellcheck={false} required />}</Field>
+      <Field label="Payload">
+        {(links) => <textarea {...links} name="payload" rows={7} spellcheck={false} required />}
+      </Field>
       <div class="pairs">
         <Select label="Format" name="format" choices={FORMATS} />
         <Input label="Message id" name="id" inputMode="numeric" placeholder="A new one" />
         <Select label="Send to" name="destination" choices={DESTINATIONS} onPick={setDestination} />
-        {destination === 'partition_id' && <Input label="Partition" name={destination} type="number" min={0} required />}
+        {destination === 'partition_id' && (
+          <Input label="Partition" name={destination} type="number" min={0} required />
+        )}
         {destination === 'messages_key' && <Input label="Key" name={destination} required />}
       </div>
       {headerRows.map((row) => (
@@ -61,11 +69,15 @@ export function SendMessage({ path, onSent }: { path: string; onSent: (partition
           <Input label="Header" name={`key-${row}`} required />
           <Select label="Type" name={`kind-${row}`} choices={KINDS} />
           <Input label="Value" name={`value-${row}`} required />
-          <Button about="the header" onClick={() => setHeaderRows(headerRows.filter((each) => each !== row))}>Remove</Button>
+          <Button about="the header" onClick={() => setHeaderRows(headerRows.filter((each) => each !== row))}>
+            Remove
+          </Button>
         </div>
       ))}
       <div class="actions start">
-        <Button icon="plus" onClick={() => setHeaderRows([...headerRows, (headerRows.at(-1) ?? 0) + 1])}>Add a header</Button>
+        <Button icon="plus" onClick={() => setHeaderRows([...headerRows, (headerRows.at(-1) ?? 0) + 1])}>
+          Add a header
+        </Button>
       </div>
     </FormDialog>
   );

@@ -32,7 +32,8 @@ export class Tail {
       try {
         await this.#read(path, partitionId, AbortSignal.any([connection.signal, this.#stopped.signal]));
       } catch (error) {
-        if (!(error instanceof ApiError && error.mayPass)) return this.#update({ phase: 'ended', error: error as Error });
+        if (!(error instanceof ApiError && error.mayPass))
+          return this.#update({ phase: 'ended', error: error as Error });
         this.#update({ phase: 'connecting' });
       } finally {
         connection.abort();

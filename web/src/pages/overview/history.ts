@@ -31,7 +31,9 @@ function record(snapshot: MetricsSnapshot): void {
   const measures = interval && interval.seconds <= STEP_SECONDS.most ? measure(interval) : undefined;
   const atSeconds = Date.now() / 1000;
   recent = [...(measures ? recent.slice(-AVERAGED) : []), snapshot];
-  points = points.filter((point) => point.atSeconds < atSeconds && point.atSeconds > atSeconds - KEPT_SECONDS);
+  points = points.filter(
+    (point) => point.atSeconds < atSeconds && point.atSeconds > atSeconds - KEPT_SECONDS,
+  );
   points.push({ atSeconds, measures });
 }
 

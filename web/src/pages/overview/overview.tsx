@@ -10,10 +10,22 @@ const SAMPLE_MS = 1000;
 const IN_SECONDS = { format: latency, leastTop: 0.0001 };
 
 const CHARTS: [Omit<ChartProps, 'times' | 'series'>, Record<string, keyof Measures>][] = [
-  [{ title: 'Messages per second', format: rate, leastTop: 4 }, { In: 'messagesIn', Out: 'messagesOut' }],
-  [{ title: 'Bytes per second', format: size, leastTop: 1024, isBytes: true }, { In: 'bytesIn', Out: 'bytesOut' }],
-  [{ title: 'Send latency', ...IN_SECONDS }, { p50: 'sendMedian', p99: 'sendTail' }],
-  [{ title: 'Poll latency', ...IN_SECONDS }, { p50: 'pollMedian', p99: 'pollTail' }],
+  [
+    { title: 'Messages per second', format: rate, leastTop: 4 },
+    { In: 'messagesIn', Out: 'messagesOut' },
+  ],
+  [
+    { title: 'Bytes per second', format: size, leastTop: 1024, isBytes: true },
+    { In: 'bytesIn', Out: 'bytesOut' },
+  ],
+  [
+    { title: 'Send latency', ...IN_SECONDS },
+    { p50: 'sendMedian', p99: 'sendTail' },
+  ],
+  [
+    { title: 'Poll latency', ...IN_SECONDS },
+    { p50: 'pollMedian', p99: 'pollTail' },
+  ],
 ];
 
 function Totals({ snapshot: { totals, disk, groups, memoryBytes, shards } }: Sample) {

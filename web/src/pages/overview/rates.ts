@@ -34,7 +34,9 @@ export class Interval {
   /** In seconds, placed evenly within its bucket. Null if nothing happened. */
   percentile(histogram: 'sendLatency' | 'pollLatency', share: number): number | null {
     const bounds = this.#after.bucketBoundsSeconds;
-    const counts = [...bounds, Infinity].map((_, at) => this.#growth((each) => each[histogram].counts[at] ?? 0));
+    const counts = [...bounds, Infinity].map((_, at) =>
+      this.#growth((each) => each[histogram].counts[at] ?? 0),
+    );
     let rank = share * counts.reduce((all, count) => all + count, 0);
     for (const [at, count] of counts.entries()) {
       const lower = bounds[at - 1] ?? 0;
@@ -54,12 +56,15 @@ export function shardAdvice(acceptor: number, shards: readonly { busy: number; p
   if (acceptor >= SATURATED) {
     return warn('The network thread is the limit, so more shards will not help. Larger batches will.');
   }
-  if (hot.length === 0) return { tone: undefined, text: 'Every shard has time to spare: more shards would not help now.' };
+  if (hot.length === 0)
+    return { tone: undefined, text: 'Every shard has time to spare: more shards would not help now.' };
   if (hot.every(({ partitionCount }) => partitionCount <= 1)) {
     return warn('One partition fills a shard, and shards cannot share it. Add partitions to its topic.');
   }
   if (shards.some(({ busy }) => busy < SATURATED / 2)) {
     return warn('The load is uneven. Spread it over more partitions or keys before adding shards.');
   }
-  return warn('The shards are near their limit. If the machine has idle cores, raise shards.count and restart.');
+  return warn(
+    'The shards are near their limit. If the machine has idle cores, raise shards.count and restart.',
+  );
 }

@@ -39,7 +39,11 @@ export function Shards({ sample: { snapshot, lately } }: { sample: Sample }) {
         keyOf={(row) => row.shard}
         columns={[
           { title: 'Shard', value: (row) => row.name },
-          { title: 'Busy', value: (row) => row.busy, show: (row) => <Busy label={row.name} share={row.busy} /> },
+          {
+            title: 'Busy',
+            value: (row) => row.busy,
+            show: (row) => <Busy label={row.name} share={row.busy} />,
+          },
           numberColumn('Partitions', (row) => row.partitionCount),
           numberColumn('In/s', (row) => lately.rate('appendedMessages', row.shard), rate),
           numberColumn('Out/s', (row) => lately.rate('polledMessages', row.shard), rate),

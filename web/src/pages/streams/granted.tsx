@@ -28,7 +28,8 @@ async function loadGrants(me: Me) {
 }
 
 export function OpenTopic({ stream }: { stream?: string }) {
-  const open = async (values: Values) => go(href('streams', stream ?? values('stream'), 'topics', values('topic')));
+  const open = async (values: Values) =>
+    go(href('streams', stream ?? values('stream'), 'topics', values('topic')));
   return (
     <Card title="Open a topic" note="By name or id. You may be allowed to use topics that you cannot list.">
       <Form submit="Open" onSubmit={open}>
@@ -54,7 +55,11 @@ export function Granted() {
               rows={rows}
               keyOf={(row) => row.href}
               columns={[
-                linkColumn('Name', (row) => row.name, (row) => row.href),
+                linkColumn(
+                  'Name',
+                  (row) => row.name,
+                  (row) => row.href,
+                ),
                 { title: 'Kind', value: (row) => row.kind },
               ]}
               empty={<Needs flag="read_streams">Without it, streams are not listed.</Needs>}

@@ -9,7 +9,13 @@ import { numberColumn, Table } from '../../ui/table.js';
 import { storedColumns } from './stored.js';
 
 /** Asks how many, of at most `max` if they are to be deleted. */
-function askCount(verb: 'Add' | 'Delete', noun: string, hint: string, run: (count: number) => Promise<unknown>, max?: number) {
+function askCount(
+  verb: 'Add' | 'Delete',
+  noun: string,
+  hint: string,
+  run: (count: number) => Promise<unknown>,
+  max?: number,
+) {
   const submit = async (values: Values) => {
     const count = Number(values('count'));
     await run(count);
@@ -17,7 +23,16 @@ function askCount(verb: 'Add' | 'Delete', noun: string, hint: string, run: (coun
   };
   openDialog(
     <FormDialog title={`${verb} ${noun}s`} submit={verb} isDangerous={verb === 'Delete'} onSubmit={submit}>
-      <Input label="How many" name="count" type="number" min={1} max={max} defaultValue={verb === 'Add' ? '1' : ''} required hint={hint} />
+      <Input
+        label="How many"
+        name="count"
+        type="number"
+        min={1}
+        max={max}
+        defaultValue={verb === 'Add' ? '1' : ''}
+        required
+        hint={hint}
+      />
     </FormDialog>,
   );
 }
@@ -47,8 +62,12 @@ export function Partitions(props: { path: string; partitions: readonly Partition
     );
   const actions = (
     <>
-      <Button look="danger" isIdle={partitions.length === 0} onClick={remove}>Delete partitions</Button>
-      <Button icon="plus" onClick={add}>Add partitions</Button>
+      <Button look="danger" isIdle={partitions.length === 0} onClick={remove}>
+        Delete partitions
+      </Button>
+      <Button icon="plus" onClick={add}>
+        Add partitions
+      </Button>
     </>
   );
   return (
@@ -59,14 +78,20 @@ export function Partitions(props: { path: string; partitions: readonly Partition
         keyOf={(row) => row.id}
         columns={[
           { title: 'Partition', value: (row) => row.id, show: (row) => `Partition ${row.id}` },
-          numberColumn('Last offset', (row) => (row.messages_count > 0 ? row.current_offset : undefined), String),
+          numberColumn(
+            'Last offset',
+            (row) => (row.messages_count > 0 ? row.current_offset : undefined),
+            String,
+          ),
           numberColumn('Segments', (row) => row.segments_count),
           ...storedColumns,
           canManage && {
             title: 'Actions',
             show: (row) =>
               row.segments_count > 1 && (
-                <Button look="danger" about={`of partition ${row.id}`} onClick={() => trim(row)}>Delete segments</Button>
+                <Button look="danger" about={`of partition ${row.id}`} onClick={() => trim(row)}>
+                  Delete segments
+                </Button>
               ),
           },
         ]}

@@ -9,11 +9,17 @@ import { type Column, numberColumn } from '../../ui/table.js';
 export const storedColumns: Column<Stored>[] = [
   numberColumn('Messages', (row) => row.messages_count),
   numberColumn('Size', (row) => bytesIn(row.size), size),
-  numberColumn('Created', (row) => row.created_at, (micros) => time(micros, 16)),
+  numberColumn(
+    'Created',
+    (row) => row.created_at,
+    (micros) => time(micros, 16),
+  ),
 ];
 
 export const summaryOf = (stored: Stored, parts: string) =>
-  [`ID ${stored.id}`, parts, plural(stored.messages_count, 'message'), size(bytesIn(stored.size))].join(' · ');
+  [`ID ${stored.id}`, parts, plural(stored.messages_count, 'message'), size(bytesIn(stored.size))].join(
+    ' · ',
+  );
 
 export function PurgeAndDelete(props: { kind: string; name: string; path: string; parentHref: string }) {
   const { kind, name, path } = props;

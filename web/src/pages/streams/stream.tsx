@@ -22,7 +22,13 @@ function Manage({ stream: { id, name } }: { stream: Stream }) {
   };
   const dialog = (
     <FormDialog title="Rename the stream" submit="Save" onSubmit={rename}>
-      <Input label="Name" name="name" defaultValue={name} required hint="Clients that use the old name will no longer find it." />
+      <Input
+        label="Name"
+        name="name"
+        defaultValue={name}
+        required
+        hint="Clients that use the old name will no longer find it."
+      />
     </FormDialog>
   );
   return (
@@ -41,7 +47,11 @@ function Topics({ stream, topics }: { stream: string; topics: readonly Topic[] }
         rows={topics}
         keyOf={(row) => row.id}
         columns={[
-          linkColumn('Topic', (row) => row.name, (row) => href('streams', stream, 'topics', row.id)),
+          linkColumn(
+            'Topic',
+            (row) => row.name,
+            (row) => href('streams', stream, 'topics', row.id),
+          ),
           numberColumn('ID', (row) => row.id, String),
           numberColumn('Partitions', (row) => row.partitions_count),
           ...storedColumns,
@@ -56,7 +66,10 @@ export function StreamPage({ stream }: { stream: string }) {
   const me = useMe();
   const found = useResource(stream, async () => {
     const details = await ifAllowed(getStream(stream));
-    return { details, topics: details?.topics ?? (await ifAllowed(call<Topic[]>(path`GET /streams/${stream}/topics`))) };
+    return {
+      details,
+      topics: details?.topics ?? (await ifAllowed(call<Topic[]>(path`GET /streams/${stream}/topics`))),
+    };
   });
   const details = found.data?.details;
   const id = details?.id ?? Number(stream);
@@ -64,7 +77,9 @@ export function StreamPage({ stream }: { stream: string }) {
     <>
       {details && me.can('manageStream', id) && <Manage stream={details} />}
       {me.can('manageTopic', id) && (
-        <Button look="primary" icon="plus" onClick={() => openDialog(<NewTopic stream={stream} />)}>New topic</Button>
+        <Button look="primary" icon="plus" onClick={() => openDialog(<NewTopic stream={stream} />)}>
+          New topic
+        </Button>
       )}
     </>
   );

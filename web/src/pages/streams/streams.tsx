@@ -35,7 +35,11 @@ function AllStreams() {
             rows={rows}
             keyOf={(row) => row.id}
             columns={[
-              linkColumn('Name', (row) => row.name, (row) => href('streams', row.id)),
+              linkColumn(
+                'Name',
+                (row) => row.name,
+                (row) => href('streams', row.id),
+              ),
               numberColumn('ID', (row) => row.id, String),
               numberColumn('Topics', (row) => row.topics_count),
               ...storedColumns,
@@ -54,7 +58,11 @@ function AllStreams() {
 
 export function Streams() {
   const me = useMe();
-  const create = <Button look="primary" icon="plus" onClick={() => openDialog(<NewStream />)}>New stream</Button>;
+  const create = (
+    <Button look="primary" icon="plus" onClick={() => openDialog(<NewStream />)}>
+      New stream
+    </Button>
+  );
   return (
     <Page title="Streams" actions={me.can('manageStream') && create}>
       {me.can('readStream') ? <AllStreams /> : <Granted />}

@@ -24,9 +24,26 @@ const SETTINGS: readonly Setting[] = [
     format: (micros) => formatDuration(micros / 1000),
     isEditable: true,
   },
-  { key: 'max_topic_size', label: 'Largest size', hint: 'Such as “10 GiB”, or “unlimited”.', format: formatSize, isEditable: true },
-  { key: 'durability', label: 'Durability', hint: '“persisted” waits for the disk.', choices: ['replicated', 'persisted'] },
-  { key: 'deduplication', label: 'Deduplication', hint: 'Drops a message whose id was just seen.', choices: ['false', 'true'], isEditable: true },
+  {
+    key: 'max_topic_size',
+    label: 'Largest size',
+    hint: 'Such as “10 GiB”, or “unlimited”.',
+    format: formatSize,
+    isEditable: true,
+  },
+  {
+    key: 'durability',
+    label: 'Durability',
+    hint: '“persisted” waits for the disk.',
+    choices: ['replicated', 'persisted'],
+  },
+  {
+    key: 'deduplication',
+    label: 'Deduplication',
+    hint: 'Drops a message whose id was just seen.',
+    choices: ['false', 'true'],
+    isEditable: true,
+  },
   { key: 'compression_algorithm', label: 'Compression', choices: ['none', 'gzip'], isEditable: true },
   { key: 'key_hash', label: 'Key hash', choices: ['murmur3', 'xxh32'] },
   { key: 'segment_size', label: 'Segment size', hint: 'From 1 MiB to 1 GiB.', format: formatSize },
@@ -44,16 +61,25 @@ function SettingFields({ settings, topic }: { settings: readonly Setting[]; topi
     const { key, label, hint } = setting;
     const common = { key, name: key, label, hint };
     const initial = topic ? textOf(setting, topic) : '';
-    if (!setting.choices) return <Input {...common} defaultValue={initial} placeholder="The broker's default" />;
+    if (!setting.choices)
+      return <Input {...common} defaultValue={initial} placeholder="The broker's default" />;
     const choices = setting.choices.map((choice) => [choice, choice] as const);
-    return <Select {...common} initial={initial} choices={topic ? choices : [['', "The broker's default"], ...choices]} />;
+    return (
+      <Select
+        {...common}
+        initial={initial}
+        choices={topic ? choices : [['', "The broker's default"], ...choices]}
+      />
+    );
   };
   return <div class="pairs">{settings.map(field)}</div>;
 }
 
 /** Only those that were changed, since a size is rounded to be shown. The broker reads the text. */
 function changedOptions(settings: readonly Setting[], values: Values, topic?: Topic) {
-  const changed = settings.filter((setting) => values(setting.key).trim() !== (topic ? textOf(setting, topic) : ''));
+  const changed = settings.filter(
+    (setting) => values(setting.key).trim() !== (topic ? textOf(setting, topic) : ''),
+  );
   // The broker would take these for microseconds and bytes, and delete nearly everything.
   const bare = changed.find(({ key, format }) => format && /^\d+$/.test(values(key).trim()));
   if (bare) throw new Error(`“${bare.label}” needs a unit. ${bare.hint}`);
@@ -83,7 +109,10 @@ export function NewTopic({ stream }: { stream: string }) {
 
 export function EditTopic({ topic, path: topicPath }: { topic: Topic; path: string }) {
   const save = async (values: Values) => {
-    await call(`PUT ${topicPath}`, { name: values('name'), options: changedOptions(EDITABLE, values, topic) });
+    await call(`PUT ${topicPath}`, {
+      name: values('name'),
+      options: changedOptions(EDITABLE, values, topic),
+    });
     return 'Saved the topic.';
   };
   return (

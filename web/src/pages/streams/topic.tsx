@@ -24,7 +24,13 @@ async function loadTopic(stream: string, topic: string) {
   ]);
   const streamId = parent?.id ?? Number(stream);
   const topicId = details?.id ?? Number(topic);
-  return { streamName: parent?.name, streamId, topicId, details, path: topicPath(stream, details?.id ?? topic) };
+  return {
+    streamName: parent?.name,
+    streamId,
+    topicId,
+    details,
+    path: topicPath(stream, details?.id ?? topic),
+  };
 }
 type Found = Awaited<ReturnType<typeof loadTopic>>;
 
@@ -34,7 +40,12 @@ function tabContent(me: Me, tab: string, { details, path, streamId, topicId }: F
     Number.isNaN(streamId + topicId) || me.can(right, streamId, topicId);
   if (tab === 'messages' || !Object.hasOwn(TABS, tab)) {
     return (
-      <MessageBrowser path={path} partitions={details?.partitions} canPoll={may('pollMessages')} canSend={may('sendMessages')} />
+      <MessageBrowser
+        path={path}
+        partitions={details?.partitions}
+        canPoll={may('pollMessages')}
+        canSend={may('sendMessages')}
+      />
     );
   }
   if (!details) {
@@ -71,7 +82,11 @@ export function TopicPage({ stream, topic, tab }: { stream: string; topic: strin
     >
       <nav class="tabs" aria-label="Topic">
         {Object.entries(TABS).map(([name, title]) => (
-          <a key={name} href={href('streams', stream, 'topics', topic, name)} aria-current={name === tab ? 'page' : undefined}>
+          <a
+            key={name}
+            href={href('streams', stream, 'topics', topic, name)}
+            aria-current={name === tab ? 'page' : undefined}
+          >
             {title}
           </a>
         ))}
