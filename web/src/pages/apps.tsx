@@ -35,7 +35,7 @@ export function Apps() {
       <Card>
         <Loaded from={apps}>
           {(rows) => (
-            <Table
+            <Table<App>
               label="Applications"
               rows={rows}
               keyOf={(row) => row.name}

@@ -28,7 +28,7 @@ export function Clients() {
       <Card>
         <Loaded from={clients}>
           {(rows) => (
-            <Table
+            <Table<(typeof rows)[number]>
               label="Clients"
               rows={rows}
               keyOf={(row) => row.client_id}

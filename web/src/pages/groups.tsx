@@ -85,7 +85,7 @@ export function AllGroups() {
       <Card>
         <Loaded from={groups}>
           {(rows) => (
-            <Table
+            <Table<(typeof rows)[number]>
               label="Groups"
               rows={rows}
               keyOf={(row) => row.path}

@@ -46,7 +46,7 @@ const classOf = <Row,>(column: Column<Row>) => (column.isNumber ? 'number' : col
 export function Table<Row>(props: {
   label: string;
   rows: readonly Row[];
-  columns: readonly (Column<NoInfer<Row>> | false)[];
+  columns: readonly (Column<Row> | false)[];
   keyOf: (row: Row) => string | number;
   empty?: ComponentChildren;
 }) {

@@ -45,7 +45,7 @@ export function Users() {
       <Card>
         <Loaded from={users}>
           {(rows) => (
-            <Table
+            <Table<User>
               label="Users"
               rows={rows}
               keyOf={(row) => row.id}

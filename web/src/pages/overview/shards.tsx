@@ -33,7 +33,7 @@ export function Shards({ sample: { snapshot, lately } }: { sample: Sample }) {
         </>
       }
     >
-      <Table
+      <Table<(typeof rows)[number]>
         label="Shards"
         rows={rows}
         keyOf={(row) => row.shard}

@@ -50,7 +50,7 @@ export function Granted() {
       <Card title="Named in your permissions">
         <Loaded from={grants}>
           {(rows) => (
-            <Table
+            <Table<(typeof rows)[number]>
               label="Streams and topics"
               rows={rows}
               keyOf={(row) => row.href}

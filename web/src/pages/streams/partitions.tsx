@@ -72,7 +72,7 @@ export function Partitions(props: { path: string; partitions: readonly Partition
   );
   return (
     <Card title="Partitions" actions={canManage && actions}>
-      <Table
+      <Table<Partition>
         label="Partitions"
         rows={partitions}
         keyOf={(row) => row.id}

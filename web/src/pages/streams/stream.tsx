@@ -42,7 +42,7 @@ function Manage({ stream: { id, name } }: { stream: Stream }) {
 function Topics({ stream, topics }: { stream: string; topics: readonly Topic[] }) {
   return (
     <Card>
-      <Table
+      <Table<Topic>
         label="Topics"
         rows={topics}
         keyOf={(row) => row.id}

@@ -30,7 +30,7 @@ function AllStreams() {
     <Card>
       <Loaded from={streams}>
         {(rows) => (
-          <Table
+          <Table<Stream>
             label="Streams"
             rows={rows}
             keyOf={(row) => row.id}
