@@ -3,7 +3,13 @@ import { z } from 'zod';
 import { decodeText } from '../../core/config/text.js';
 import { messageOf } from '../../log/errors.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { Identifier, Options } from '../../protocol/records.js';
+import {
+  type Identifier,
+  NO_CONTEXT,
+  type Options,
+  type OptionValue,
+  type PartitionContext,
+} from '../../protocol/records.js';
 
 const MAX_U32 = 0xffff_ffff;
 
@@ -36,13 +42,23 @@ export const identifierText = shortText.transform(
   (value): Identifier => (/^\d+$/.test(value) && Number(value) <= MAX_U32 ? Number(value) : value),
 );
 
+const optionValue = z.union([shortText, z.boolean(), u64]).transform((value): OptionValue => {
+  if (typeof value === 'string') return { kind: 'string', value };
+  return typeof value === 'boolean' ? { kind: 'bool', value } : { kind: 'u64', value };
+});
+
 export const options = z
-  .record(shortText, shortText)
+  .record(shortText, optionValue)
   .nullish()
-  .transform(
-    (given): Options =>
-      new Map(Object.entries(given ?? {}).map(([key, value]) => [key, { kind: 'string', value }])),
-  );
+  .transform((given): Options => new Map(Object.entries(given ?? {})));
+
+export const contextOf = (incarnation: number): PartitionContext => ({ ...NO_CONTEXT, incarnation });
+
+/** Only its incarnation counts, since HTTP has no groups. A partition made anew since then refuses the request. */
+export const context = z
+  .object({ incarnation: z.union([z.int().min(0), z.bigint().min(0n).transform(Number)]) })
+  .nullish()
+  .transform((given) => contextOf(given?.incarnation ?? 0));
 
 export function checked<Schema extends z.ZodType>(schema: Schema, value: unknown, part: string) {
   const result = schema.safeParse(value);

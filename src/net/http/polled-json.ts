@@ -2,7 +2,9 @@
 import { isUtf8 } from 'node:buffer';
 import { MessageCursor } from '../../client/messages/cursor.js';
 import { BatchedFrame } from '../../kernel/layouts.js';
+import type { PartitionContext } from '../../protocol/records.js';
 import { writeHeaders } from './header-json.js';
+import { partitionContext } from './resource-views.js';
 import { integer, record, string, type View, via, wideInteger } from './views.js';
 
 export interface Section {
@@ -12,6 +14,7 @@ export interface Section {
 
 export interface PollJob extends Section {
   readonly kind: 'poll';
+  readonly context: PartitionContext;
   readonly currentOffset: number;
   readonly count: number;
 }
@@ -73,6 +76,7 @@ function eachMessage({ batches }: Section, write: (message: MessageCursor) => st
 }
 
 export const polled = record<PollJob>({
+  context: ['context', partitionContext],
   partition_id: ['partitionId', integer],
   current_offset: ['currentOffset', integer],
   count: ['count', integer],

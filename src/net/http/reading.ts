@@ -12,7 +12,8 @@ export function asConsumer({ stream, topic }: InTopic, consumer: Identifier) {
 type PollChoices = Pick<
   PollCommand,
   'partitionId' | 'strategy' | 'value' | 'count' | 'maxBytes' | 'autoCommit'
->;
+> &
+  Partial<Pick<PollCommand, 'context'>>;
 
 export function pollCommand(topic: InTopic, consumer: Identifier, choices: PollChoices): PollCommand {
   const fixed = {

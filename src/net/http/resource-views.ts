@@ -1,5 +1,6 @@
-/** Streams, topics and groups in the shapes of Iggy 0.8 and 0.9 at once: each ignores the other's fields. */
+/** Streams, topics and groups in the shapes of Iggy 0.8 to 0.10 at once: each ignores the others' fields. */
 import type * as Records from '../../protocol/records.js';
+import { KIND_NAMES } from './header-json.js';
 import { boolean, byteSize, type Field, integer, keyed, list, record, string, via } from './views.js';
 
 type Fields<T> = Readonly<Record<string, Field<T>>>;
@@ -13,6 +14,7 @@ function optionRows({ options, defaultedOptions }: Records.ResourceOptions) {
   return [...new Map([...defaultedOptions, ...options])].map(([key, option]) => ({
     key,
     value: optionText(option),
+    kind: KIND_NAMES[option.kind],
     explicit: options.has(key),
   }));
 }
@@ -21,7 +23,10 @@ type OptionRow = ReturnType<typeof optionRows>[number];
 
 export const resourceOptions = via(
   optionRows,
-  keyed((row) => row.key, record<OptionRow>({ value: ['value', string], explicit: ['explicit', boolean] })),
+  keyed(
+    (row) => row.key,
+    record<OptionRow>({ value: ['value', string], kind: ['kind', string], explicit: ['explicit', boolean] }),
+  ),
 );
 
 const stored = {
@@ -42,10 +47,19 @@ const topicFields = {
   options: resourceOptions,
 } satisfies Fields<Records.Topic>;
 
+export const partitionContext = record<Records.PartitionContext>({
+  incarnation: ['incarnation', integer],
+  owner_generation: ['ownerGeneration', integer],
+  metadata_op: ['metadataCommit', integer],
+});
+
 const partition = record<Records.PartitionDetails>({
   ...stored,
   segments_count: ['segmentCount', integer],
   current_offset: ['currentOffset', integer],
+  context: ['context', partitionContext],
+  members: ['replicaIds', list(integer)],
+  in_sync_members: ['inSyncReplicaIds', list(integer)],
 });
 
 export const topic = record<Records.Topic>(topicFields);

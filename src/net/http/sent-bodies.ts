@@ -2,19 +2,22 @@
 import { parse, parseNumberAndBigInt } from 'lossless-json';
 import { z } from 'zod';
 import { BatchBuilder } from '../../client/messages/batch.js';
+import { viewOf } from '../../protocol/codec/reader.js';
 import type { SendCommand } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
+import { NO_CONTEXT } from '../../protocol/records.js';
 import { base64, headerBytes, headersJson } from './header-json.js';
-import { bodyText, checked, parsedJson } from './inputs.js';
+import { bodyText, checked, context, contextOf, parsedJson } from './inputs.js';
 
 /** A line of one character makes a frame of 49 bytes, so the body's size alone is no bound. */
 const MAX_MESSAGES = 100_000;
 /** Enough for 128 bits. Reading a longer number takes more than linear time. */
 const MAX_DIGITS = 64;
+const INCARNATION_BYTES = 8;
 const PARTITIONINGS = ['balanced', 'partition_id', 'messages_key'] as const;
 
 export type BodyFormat = 'iggy' | 'json' | 'ndjson' | 'text' | 'bytes';
-export type Destination = Pick<SendCommand, 'partitioning' | 'partitionId' | 'key'>;
+export type Destination = Pick<SendCommand, 'partitioning' | 'partitionId' | 'key' | 'context'>;
 
 export interface SendJob {
   readonly kind: 'send';
@@ -46,7 +49,11 @@ const partitioningJson = z
   )
   .prefault({ kind: 'balanced' });
 
-export const envelopeJson = z.object({ partitioning: partitioningJson, messages: z.array(messageJson) });
+export const envelopeJson = z.object({
+  partitioning: partitioningJson,
+  context,
+  messages: z.array(messageJson),
+});
 /** Messages are checked one by one, so that a body of nothing but faults is refused at its first. */
 const envelopeOutline = envelopeJson.extend({ messages: z.array(z.unknown()) });
 
@@ -64,7 +71,7 @@ function checkCount(count: number): void {
 }
 
 function addEnvelope(batch: BatchBuilder, json: string): Buffer {
-  const { partitioning, messages } = checked(
+  const { partitioning, context, messages } = checked(
     envelopeOutline,
     parsedJson(json, 'The body', parseExactly),
     'body',
@@ -76,7 +83,9 @@ function addEnvelope(batch: BatchBuilder, json: string): Buffer {
   });
   const { kind, value } = partitioning;
   const used = kind === 'balanced' ? Buffer.alloc(0) : value;
-  return Buffer.concat([used, Buffer.of(used.length, PARTITIONINGS.indexOf(kind))]);
+  const incarnation = Buffer.alloc(INCARNATION_BYTES);
+  incarnation.writeDoubleLE(context.incarnation);
+  return Buffer.concat([incarnation, used, Buffer.of(used.length, PARTITIONINGS.indexOf(kind))]);
 }
 
 function addPlain(batch: BatchBuilder, { format, body }: SendJob): void {
@@ -106,7 +115,7 @@ export function readSend(job: SendJob): Uint8Array {
   return batch.seal().bytes;
 }
 
-/** The batch is followed by the partitioning's value, that value's length, and its kind. */
+/** The batch is followed by the incarnation, the partitioning's value, that value's length, and its kind. */
 export function splitEnvelope(bytes: Uint8Array): [batch: Uint8Array, destination: Destination] {
   const valueAt = bytes.length - 2 - (bytes.at(-2) as number);
   const value = Buffer.from(bytes.subarray(valueAt, -2));
@@ -115,10 +124,13 @@ export function splitEnvelope(bytes: Uint8Array): [batch: Uint8Array, destinatio
     kind === 'partition_id' ? value.readUInt32LE() : undefined,
     kind === 'messages_key' ? value : undefined,
   );
-  return [bytes.subarray(0, valueAt), destination];
+  const batchEnd = valueAt - INCARNATION_BYTES;
+  const context = contextOf(viewOf(bytes).getFloat64(batchEnd, true));
+  return [bytes.subarray(0, batchEnd), { ...destination, context }];
 }
 
 export function destinationOf(partitionId: number | undefined, key: Uint8Array | undefined): Destination {
-  if (partitionId !== undefined) return { partitioning: 'partition', partitionId, key: undefined };
-  return { partitioning: key ? 'key' : 'balanced', partitionId: 0, key };
+  if (partitionId !== undefined)
+    return { partitioning: 'partition', partitionId, key: undefined, context: NO_CONTEXT };
+  return { partitioning: key ? 'key' : 'balanced', partitionId: 0, key, context: NO_CONTEXT };
 }

@@ -1,15 +1,15 @@
 /** Streams, topics, partitions and consumer groups. */
 import { z } from 'zod';
-import type { Options } from '../../../protocol/records.js';
+import type { OptionDescription, Options } from '../../../protocol/records.js';
 import { optionsOf, settingsToReset } from '../../../protocol/topic-settings.js';
-import { options, text, u32, u32Text, u64 } from '../inputs.js';
+import { options, text, u32, u32Text, u64, u64Text } from '../inputs.js';
+import { changesOf, patchFields } from '../patches.js';
 import * as views from '../resource-views.js';
-import { commandRoute, TOPIC } from '../route.js';
+import { commandRoute, route, TOPIC } from '../route.js';
 import { list } from '../views.js';
 
 const STREAM = '/streams/:stream';
 const GROUPS = `${TOPIC}/consumer-groups`;
-export const NO_RESETS = { resetOptions: [], refusesCreateOnlyOptions: false } as const;
 
 const topicJson = z.object({
   name: text,
@@ -21,7 +21,13 @@ const topicJson = z.object({
 });
 type TopicJson = z.output<typeof topicJson>;
 
-function topicOptions(json: TopicJson): Options {
+/** Iggy 0.10 writes a number that is too large for JavaScript, such as "no limit", as digits. */
+const limit = z.union([u64, u64Text]).nullish();
+const topicPatch = topicJson
+  .extend({ ...patchFields, name: text.optional(), message_expiry: limit, max_topic_size: limit })
+  .loose();
+
+function topicOptions(json: Omit<TopicJson, 'name'>): Options {
   const fromFields = new Map(
     optionsOf({
       compression: json.compression_algorithm ?? 'none',
@@ -35,10 +41,17 @@ function topicOptions(json: TopicJson): Options {
 }
 
 /** A setting that is left out keeps its value, and zero restores its default. */
-function topicChanges(json: TopicJson) {
-  const options = topicOptions(json);
-  const resetOptions = settingsToReset(options).filter((key) => json[key as keyof TopicJson] === 0);
-  return { ...NO_RESETS, name: json.name, options, resetOptions };
+function topicChanges(json: z.output<typeof topicPatch>, described: readonly OptionDescription[]) {
+  const updatable = described.filter((option) => option.updatable).map(({ key }) => key);
+  const patch = changesOf(json, topicPatch, json.name === undefined ? undefined : updatable);
+  const options = new Map([...topicOptions(json), ...patch.options]);
+  const zeroed = settingsToReset(options).filter((key) => json[key] === 0);
+  return {
+    ...patch,
+    name: json.name,
+    options,
+    resetOptions: [...new Set([...patch.resetOptions, ...zeroed])],
+  };
 }
 
 /** Iggy's Rust SDK, which its other bindings wrap, is the one that states every setting. */
@@ -49,6 +62,7 @@ function isFromSdk(json: TopicJson): boolean {
 }
 
 const named = z.object({ name: text, options });
+const streamPatch = z.looseObject({ name: text.optional(), ...patchFields });
 
 export const catalogRoutes = [
   commandRoute('GET /streams', { summary: 'List streams', reply: list(views.stream) }, () => ({
@@ -63,11 +77,11 @@ export const catalogRoutes = [
     kind: 'getStream',
     ...path,
   })),
-  commandRoute(`PUT ${STREAM}`, { summary: 'Update a stream', body: named }, ({ path, body }) => ({
+  commandRoute(`PUT ${STREAM}`, { summary: 'Update a stream', body: streamPatch }, ({ path, body }) => ({
     kind: 'updateStream',
     ...path,
-    ...body,
-    ...NO_RESETS,
+    name: body.name,
+    ...changesOf(body, streamPatch, body.name === undefined ? undefined : []),
   })),
   commandRoute(`DELETE ${STREAM}`, { summary: 'Delete a stream' }, ({ path }) => ({
     kind: 'deleteStream',
@@ -102,11 +116,10 @@ export const catalogRoutes = [
     kind: 'getTopic',
     ...path,
   })),
-  commandRoute(`PUT ${TOPIC}`, { summary: 'Update a topic', body: topicJson }, ({ path, body }) => ({
-    kind: 'updateTopic',
-    ...path,
-    ...topicChanges(body),
-  })),
+  route(`PUT ${TOPIC}`, { summary: 'Update a topic', body: topicPatch }, async ({ path, body }, exchange) => {
+    const described = await exchange.run({ kind: 'describeOptions', scope: 'topic' });
+    return exchange.run({ kind: 'updateTopic', ...path, ...topicChanges(body, described) });
+  }),
   commandRoute(`DELETE ${TOPIC}`, { summary: 'Delete a topic' }, ({ path }) => ({
     kind: 'deleteTopic',
     ...path,

@@ -4,7 +4,6 @@ import { BatchHeader, FrameFormat } from '../../../kernel/layouts.js';
 import { viewOf } from '../../../protocol/codec/reader.js';
 import type { InTopic, SendReceipt } from '../../../protocol/commands.js';
 import { BrokerError } from '../../../protocol/errors.js';
-import { NO_CONTEXT } from '../../../protocol/records.js';
 import type { Exchange } from '../exchange.js';
 import { shortText, u32Text } from '../inputs.js';
 import { commandRoute, JSON_TYPE, route, TOPIC } from '../route.js';
@@ -84,7 +83,6 @@ async function send(exchange: Exchange, { stream, topic }: InTopic, batch: Uint8
         topic,
         ...to,
         idempotent: false,
-        context: NO_CONTEXT,
         messages,
       }),
     );

@@ -5,7 +5,7 @@ import type * as Records from '../../../protocol/records.js';
 import { type TypedValue, writeValue } from '../../../protocol/typed-values.js';
 import { KIND_NAMES } from '../header-json.js';
 import { commandRoute, route } from '../route.js';
-import { byteSize, decimal, integer, keyed, list, orNull, record, string, via } from '../views.js';
+import { boolean, byteSize, decimal, integer, keyed, list, orNull, record, string, via } from '../views.js';
 
 /** In the order of Iggy's numbers, which start at 1. */
 const COMPRESSIONS = ['Stored', 'Deflated', 'Bzip2', 'Zstd', 'Lzma', 'Xz'] as const;
@@ -78,6 +78,7 @@ const clientDetails = record<Records.ConnectedClientDetails>({
 });
 
 const node = record<Records.ClusterNode>({
+  replica_id: ['replicaId', integer],
   name: ['name', string],
   ip: ['ip', string],
   endpoints: record<Records.ClusterNode>({
@@ -104,6 +105,11 @@ const option = record<Records.OptionDescription>({
   kind: via(({ kind }) => KIND_NAMES[kind], string),
   default_value: via(defaultBytes, list(integer)),
   description: ['description', string],
+  updatable: ['updatable', boolean],
+  resettable: ['resettable', boolean],
+  secret: ['secret', boolean],
+  read_only: ['readOnly', boolean],
+  critical: ['critical', boolean],
 });
 
 const snapshotJson = z.object({

@@ -4,12 +4,12 @@ import type { Grant } from '../../../core/clients/grant.js';
 import type { Commands, Token, User, UserDetails } from '../../../protocol/commands.js';
 import type { Exchange } from '../exchange.js';
 import { options, shortText, text, u64 } from '../inputs.js';
+import { changesOf, patchFields } from '../patches.js';
 import { permissions, permissionsJson } from '../permission-json.js';
 import { resourceOptions } from '../resource-views.js';
 import { commandRoute, route } from '../route.js';
 import type { Identity } from '../sessions.js';
 import { integer, list, orNull, record, string, via } from '../views.js';
-import { NO_RESETS } from './catalog.js';
 
 const USER = '/users/:user';
 const TOKENS = '/personal-access-tokens';
@@ -37,6 +37,7 @@ const token = record<Token>({
 });
 
 const status = z.enum(['active', 'inactive']);
+const userPatch = z.looseObject({ username: text.nullish(), status: status.nullish(), ...patchFields });
 const credentials = z.object({ username: shortText, password: shortText });
 const tokenJson = z.object({ token: z.string() });
 const login = { isPublic: true, reply: identity };
@@ -101,15 +102,14 @@ export const userRoutes = [
     `PUT ${USER}`,
     {
       summary: 'Update a user',
-      body: z.object({ username: text.nullish(), status: status.nullish(), options }),
+      body: userPatch,
     },
     ({ path, body }) => ({
       kind: 'updateUser',
       ...path,
-      ...NO_RESETS,
+      ...changesOf(body, userPatch, []),
       username: body.username ?? undefined,
       status: body.status ?? undefined,
-      options: body.options,
     }),
   ),
   commandRoute(`DELETE ${USER}`, { summary: 'Delete a user' }, ({ path }) => ({
