@@ -130,7 +130,10 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
     throw new BrokerError('resourceNotFound', 'There is no such route. /openapi.json lists them.');
   });
   const exchanges = new WeakMap<IncomingMessage, Exchange>();
-  for (const route of routes) addRoute(app, route, api, (request) => exchanges.get(request.raw) as Exchange);
+  for (const route of routes) {
+    const isPublic = route.isPublic || route.isPublicIf?.(host.config);
+    addRoute(app, { ...route, isPublic }, api, (request) => exchanges.get(request.raw) as Exchange);
+  }
   await app.ready();
 
   // By socket, since a pipelined request hears nothing when its connection closes.

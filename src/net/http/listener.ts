@@ -1,3 +1,4 @@
+import { metricSourcesOf } from '../../metrics/sources.js';
 import { type Listener, type ListenerOptions, listen } from '../listener.js';
 import { certifiedUserOf, createWebServer, type Security } from '../tls-server.js';
 import type { HttpHost } from './host.js';
@@ -22,8 +23,10 @@ export async function listenHttp(
   });
   let app: Promise<HttpApp> | undefined;
   let isStopping = false;
+  const metrics = metricSourcesOf(host.service);
   const tunnels = new Tunnels(host.accept, frameTimeoutMs);
   server.on('request', (request, response) => {
+    metrics.httpRequestCount += 1;
     if (tunnels.handle(request, response)) return;
     if (isStopping) return void response.writeHead(503, { connection: 'close' }).end();
     app ??= import('./index.js').then(({ openHttp }) =>

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { Config } from '../../core/config/config.js';
 import type { Command, CommandKind, Commands, Results } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Exchange } from './exchange.js';
@@ -38,6 +39,8 @@ export interface Input<Query, Body> {
 export interface Outline<Query = unknown, Body = unknown> {
   readonly summary: string;
   readonly isPublic?: boolean;
+  /** For a route that a setting makes public. */
+  readonly isPublicIf?: (config: Config) => boolean;
   /** Left out of the OpenAPI document. */
   readonly isUnlisted?: boolean;
   /** The bearer may be a personal access token, for callers that cannot log in. */
