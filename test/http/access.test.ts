@@ -1,4 +1,5 @@
 import { expect, test, vi } from 'vitest';
+import { routes } from '../../dist/net/http/routes/table.js';
 import { Sessions } from '../../dist/net/http/sessions.js';
 import { everywhere, FLAGS } from '../core/permissions.js';
 import { httpBroker, TOPIC, withHttpTopic } from './support.js';
@@ -12,6 +13,8 @@ const REQUESTS = [
   ['readServers', 'GET /clients'],
   ['readServers', 'GET /clients/{client}'],
   ['manageServers', 'POST /snapshot', {}],
+  ['readServers', 'POST /inspect/system.operations', {}],
+  ['manageServers', 'POST /manage/system.reloadCertificates', {}],
   ['readUsers', 'GET /users'],
   ['readUsers', 'GET /users/iggy'],
   ['manageUsers', 'POST /users', { username: 'other', password: 'secret' }],
@@ -36,6 +39,8 @@ const REQUESTS = [
   ['sendMessages', `POST ${TOPIC}/publish`, 'b'],
   ['sendMessages', `GET ${TOPIC}/messages/flush/0/fsync=true`],
   ['pollMessages', `GET ${TOPIC}/messages`],
+  ['pollMessages', `GET ${TOPIC}/messages/deferred`],
+  ['pollMessages', `POST ${TOPIC}/messages/deferred`],
   // Past the end, so that it is allowed and yet opens no stream.
   ['pollMessages', `GET ${TOPIC}/events?last_event_id=0:99`, undefined, 'invalid_offset'],
   ['pollMessages', `PUT ${TOPIC}/consumer-offsets`, { offset: 0 }],
@@ -78,6 +83,12 @@ test('every route but the public ones needs a login and its own permission', asy
   expect(open.join(' ')).toBe(
     '/ping /health/live /health/ready /users/login /personal-access-tokens/login /users/refresh-token /openapi.json',
   );
+  const unlisted = routes.filter(({ isUnlisted }) => isUnlisted);
+  expect(unlisted.map(({ method, path, isPublic }) => `${method} ${path} ${isPublic}`)).toEqual([
+    'GET / true',
+    'GET /ui true',
+    'GET /ui/* true',
+  ]);
   for (const { endpoint } of operations.filter(({ security }) => !security)) {
     const pattern = new RegExp(`^${endpoint.replace(/\{\w+\}/g, '[^/]+')}(\\?|$)`);
     expect(

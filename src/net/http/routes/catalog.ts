@@ -42,8 +42,8 @@ function topicOptions(json: Omit<TopicJson, 'name'>): Options {
 
 /** A setting that is left out keeps its value, and zero restores its default. */
 function topicChanges(json: z.output<typeof topicPatch>, described: readonly OptionDescription[]) {
-  const updatable = described.filter((option) => option.updatable).map(({ key }) => key);
-  const patch = changesOf(json, topicPatch, json.name === undefined ? undefined : updatable);
+  const known = described.map(({ key }) => key).filter((key) => key !== 'partitions_count');
+  const patch = changesOf(json, topicPatch, json.name === undefined ? undefined : known);
   const options = new Map([...topicOptions(json), ...patch.options]);
   const zeroed = settingsToReset(options).filter((key) => json[key] === 0);
   return {
