@@ -10,7 +10,11 @@ export const FORMAT_FILE = 'galgo-format';
 export const CATALOG_DIRECTORY = 'catalog';
 /** Where a `MessageLog` keeps its one partition. */
 export const ENTRIES_DIRECTORY = 'entries';
-const FORMAT_VERSION = 1;
+/** Exists once archiving has been on. */
+export const ARCHIVING_DIRECTORY = 'archiving';
+/** A restore's last step renames it to `FORMAT_FILE`. */
+export const UNFINISHED_RESTORE_FILE = 'restore-unfinished';
+export const FORMAT_VERSION = 1;
 /** Without a format file, these mean an Iggy server's data, or part of a backup. */
 const DATA_NAMES = new Set(['streams', 'state', 'metadata', 'info.json']);
 
@@ -39,10 +43,13 @@ export async function openDataDirectory(path: string, report: Report): Promise<D
 }
 
 /** False if the directory is new. */
-function checkFormat(root: string): boolean {
+export function checkFormat(root: string): boolean {
   const file = join(root, FORMAT_FILE);
   const bytes = readWholeFile(nodeDisk, file);
   if (bytes === undefined) {
+    if (nodeDisk.sizeOf(join(root, UNFINISHED_RESTORE_FILE)) !== undefined) {
+      throw new LogError('DAMAGED', `A restore to ${root} has not finished. Run it again.`, { file: root });
+    }
     const found = nodeDisk.list(root).find(({ name }) => DATA_NAMES.has(name));
     if (found === undefined) return false;
     const message = `${root} holds "${found.name}" but no ${FORMAT_FILE} file, so it is not Galgo's (an Iggy server's files cannot be read). Choose another directory.`;
@@ -73,6 +80,18 @@ export function partitionDirectory(
   partitionId: number,
 ): string {
   return join(resourceDirectory(root, streamId, topicId), 'partitions', String(partitionId));
+}
+
+export interface PartitionIds {
+  readonly streamId: number;
+  readonly topicId: number;
+  readonly partitionId: number;
+  readonly incarnation: number;
+}
+
+/** No two partitions of one broker ever share it. */
+export function partitionKey({ streamId, topicId, partitionId, incarnation }: PartitionIds): string {
+  return `${streamId}.${topicId}.${partitionId}.${incarnation}`;
 }
 
 /** Removes a stream's or topic's directory, durably. Its partitions must be closed. */

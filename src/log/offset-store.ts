@@ -26,6 +26,29 @@ function encodeChange(key: number, offset: number | undefined): Buffer {
   return entry;
 }
 
+/** Returns the highest offset that any entry named, or -1. */
+function replay(entries: readonly Buffer[], offsets: Map<number, number>): number {
+  let highest = -1;
+  for (const entry of entries) {
+    const kind = entry[OffsetEntry.kindAt];
+    if (kind === Kind.clear) offsets.clear();
+    if (kind === Kind.delete) offsets.delete(entry.readDoubleLE(OffsetEntry.keyAt));
+    if (kind === Kind.set) {
+      const offset = entry.readDoubleLE(OffsetEntry.offsetAt);
+      offsets.set(entry.readDoubleLE(OffsetEntry.keyAt), offset);
+      highest = Math.max(highest, offset);
+    }
+  }
+  return highest;
+}
+
+/** The fewest entries that say the same. */
+export function compactOffsets(entries: readonly Buffer[]): Buffer[] {
+  const offsets = new Map<number, number>();
+  replay(entries, offsets);
+  return Array.from(offsets, ([key, offset]) => encodeChange(key, offset));
+}
+
 /** The last offset that each consumer of one partition has handled. Every failure is a `LogError`. */
 export class OffsetStore {
   readonly #store: LogStore;
@@ -36,7 +59,7 @@ export class OffsetStore {
   readonly #offsets = new Map<number, number>();
   /** Changes that hold in memory although the disk refused them. They go before any other. */
   #owed: Uint8Array[] = [];
-  #highestReplayed = -1;
+  readonly #highestReplayed: number;
   #commitCount = 0;
   #failedCompactionBytes = 0;
   #isCompacting = false;
@@ -47,16 +70,7 @@ export class OffsetStore {
     this.#path = files.path('offsets', 'journal');
     const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
     this.#journal = journal;
-    for (const entry of entries) {
-      const kind = entry[OffsetEntry.kindAt];
-      if (kind === Kind.clear) this.#offsets.clear();
-      if (kind === Kind.delete) this.#offsets.delete(entry.readDoubleLE(OffsetEntry.keyAt));
-      if (kind === Kind.set) {
-        const offset = entry.readDoubleLE(OffsetEntry.offsetAt);
-        this.#offsets.set(entry.readDoubleLE(OffsetEntry.keyAt), offset);
-        this.#highestReplayed = Math.max(this.#highestReplayed, offset);
-      }
-    }
+    this.#highestReplayed = replay(entries, this.#offsets);
   }
 
   /** Whether `sync` has anything to do. */

@@ -1,6 +1,7 @@
 import assert from 'node:assert';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
+import type { SegmentExtent } from './archive-ledger.js';
 import { diskError, LogError } from './errors.js';
 import { cutFile } from './files.js';
 import { firstIndexWhere, readU64 } from './integers.js';
@@ -248,7 +249,36 @@ export class PartitionLog {
   }
 
   /** Drops segments whose every message has expired, and the oldest sealed ones while over `maxBytes`. */
-  async enforceRetention({ expiryMs, maxBytes }: Retention): Promise<void> {
+  async enforceRetention(retention: Retention): Promise<void> {
+    const count = this.#countOverdue(retention);
+    try {
+      if (count > 0 && count === this.#segments.length) this.roll();
+    } finally {
+      // Even if the roll found the disk full: this is what frees it.
+      await this.deleteSegments(count);
+    }
+  }
+
+  /** What `enforceRetention` would drop, oldest first. */
+  sealOverdue(retention: Retention): SegmentExtent[] {
+    const count = this.#countOverdue(retention);
+    // Only once the others are gone, as a full disk would refuse it.
+    if (count === 1 && this.#segments.length === 1) this.roll();
+    return this.#segments
+      .slice(0, Math.min(count, this.#segments.length - 1))
+      .map(({ firstOffset, nextOffset, sizeBytes }) => ({ firstOffset, nextOffset, sizeBytes }));
+  }
+
+  /** Where the log would start without its `count` oldest sealed segments. */
+  offsetAfter(count: number): number {
+    return this.#segments[count]?.firstOffset ?? this.activeOffset;
+  }
+
+  countBelow(offset: number): number {
+    return firstIndexWhere(this.#segments.length, (at) => this.offsetAfter(at) >= offset);
+  }
+
+  #countOverdue({ expiryMs, maxBytes }: Retention): number {
     const cutoff = this.#store.now() - expiryMs * 1000;
     let bytes = this.sizeBytes;
     let count = 0;
@@ -258,12 +288,7 @@ export class PartitionLog {
       bytes -= segment.sizeBytes;
       count += 1;
     }
-    try {
-      if (count > 0 && count === this.#segments.length) this.roll();
-    } finally {
-      // Even if the roll found the disk full: this is what frees it.
-      await this.deleteSegments(count);
-    }
+    return count;
   }
 
   /** Waits for what is under way and closes the files. It starts no sync. */

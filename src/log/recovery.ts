@@ -58,7 +58,12 @@ export async function recoverLog(
 }
 
 /** Where the torn tail starts: at the first bad bytes that no later record says were synced. */
-export function findTornTail(segment: Segment, position: number, offset: number, fileBytes: number): number {
+export function findTornTail(
+  segment: Pick<Segment, 'walk'>,
+  position: number,
+  offset: number,
+  fileBytes: number,
+): number {
   let unproven: number[] = [];
   for (const stretch of segment.walk(position, offset, false, fileBytes)) {
     if (unproven.length > 0) unproven = unproven.filter((bad) => bad >= stretch.syncedBytes);

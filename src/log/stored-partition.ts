@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import { ArchiveLedger } from './archive-ledger.js';
 import { diskError, LogError } from './errors.js';
 import { ignore, readWholeFile, replaceFile } from './files.js';
 import type { LogStore } from './log-store.js';
@@ -6,6 +7,7 @@ import { OffsetStore } from './offset-store.js';
 import { PartitionFiles } from './partition-files.js';
 import { PartitionLog } from './partition-log.js';
 import { recoverLog } from './recovery.js';
+import type { Reserve } from './reserve.js';
 import { Serial } from './serial.js';
 import { decodeSideFile, encodeSideFile } from './side-file.js';
 
@@ -16,6 +18,7 @@ export class StoredPartition {
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
   readonly #sideWrites = new Serial();
+  #ledger: ArchiveLedger | undefined;
   #closing: Promise<void> | undefined;
 
   private constructor(store: LogStore, files: PartitionFiles, log: PartitionLog) {
@@ -59,6 +62,12 @@ export class StoredPartition {
     // Segments go first, as they free the space that the offsets' entry may need.
     await this.log.deleteSegments(Infinity);
     await this.offsets.sync();
+  }
+
+  /** It is closed with the partition. */
+  openLedger(reserve: Reserve): ArchiveLedger {
+    this.#ledger ??= new ArchiveLedger(this.#store, this.#files, reserve);
+    return this.#ledger;
   }
 
   /** Undefined if it is missing or damaged. */
@@ -125,7 +134,13 @@ export class StoredPartition {
   }
 
   async #closeAfter(syncs: Promise<void>[]): Promise<void> {
-    const steps = [...syncs, this.log.close(), this.offsets.close(), this.#sideWrites.drain()];
+    const steps = [
+      ...syncs,
+      this.log.close(),
+      this.offsets.close(),
+      this.#ledger?.close(),
+      this.#sideWrites.drain(),
+    ];
     for (const outcome of await Promise.allSettled(steps)) {
       if (outcome.status === 'rejected') throw outcome.reason;
     }

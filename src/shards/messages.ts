@@ -3,7 +3,7 @@ import type { FrameFormat } from '../kernel/layouts.js';
 import type { StatusName } from '../protocol/errors.js';
 import type { SentMessages } from '../protocol/message-data.js';
 import type { Inbox, Outbox } from '../ring/mailbox.js';
-import type { PartitionSettings, PartitionSpec, PollBounds, PollQuery } from './partitions.js';
+import type { ArchiveUpkeep, PartitionSettings, PartitionSpec, PollBounds, PollQuery } from './partitions.js';
 
 export const RequestKind = {
   append: 1,
@@ -32,6 +32,7 @@ export type PartitionControl =
   | { readonly action: 'storedOffset' | 'deleteOffset'; readonly consumerKey: number }
   | { readonly action: 'storeOffset'; readonly consumerKey: number; offset: number; checkRange: boolean }
   | { readonly action: 'deleteSegments'; readonly count: number }
+  | { readonly action: 'keepArchiveUp'; readonly upkeep: ArchiveUpkeep }
   | { readonly action: 'flush' | 'purge' | 'destroy' };
 
 export type Control =
@@ -40,6 +41,9 @@ export type Control =
   /** Answers, once the cursors have `minCount` messages ahead of them in all, with how many each has. */
   | { readonly action: 'watch'; readonly minCount: number; cursors: readonly (Cursor & { handle: number })[] }
   | { readonly action: 'removeDirectory'; readonly streamId: number; readonly topicId: number | undefined }
+  /** Comes before any partition opens. */
+  | { readonly action: 'useArchive'; readonly isOn: boolean }
+  | { readonly action: 'connectArchive'; readonly channel: string | undefined }
   | { readonly action: 'start' | 'stop' };
 
 export interface AppendRequest extends SentMessages {

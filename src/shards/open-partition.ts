@@ -4,8 +4,9 @@ import { Appender, type AppendOwner } from './appender.js';
 import type { ShardContext } from './context.js';
 import type { Maintained, Maintenance } from './maintenance.js';
 import type { PartitionControl } from './messages.js';
+import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
-import type { PartitionSettings, PartitionSpec } from './partitions.js';
+import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from './partitions.js';
 import { type LaneOwner, type Poll, ReadLane } from './read-lane.js';
 import { Figure } from './setup.js';
 
@@ -15,6 +16,8 @@ type OffsetControl = Extract<PartitionControl, { consumerKey: number }>;
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly appender: Appender;
   readonly lane: ReadLane;
+  /** Undefined unless archiving has ever been on. */
+  readonly archive: PartitionArchive | undefined;
   /** Told of each change that a waiting reader could care about. */
   readonly watchers = new Set<() => void>();
   isClosed = false;
@@ -31,7 +34,9 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     stored: StoredPartition,
     handle: number,
     spec: PartitionSpec,
+    archive: PartitionArchive | undefined,
   ) {
+    this.archive = archive;
     this.#shard = shard;
     this.#maintenance = maintenance;
     this.#stored = stored;
@@ -105,10 +110,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     if (this.isClosed) return;
     const { figures } = this.#shard;
     const { log } = this.#stored;
-    figures[this.#figuresAt + Figure.firstOffset] = log.firstOffset;
+    figures[this.#figuresAt + Figure.firstOffset] = (this.archive ?? log).firstOffset;
     figures[this.#figuresAt + Figure.nextOffset] = this.endOffset;
     figures[this.#figuresAt + Figure.sizeBytes] = log.sizeBytes;
-    figures[this.#figuresAt + Figure.segmentCount] = log.segmentCount;
+    figures[this.#figuresAt + Figure.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
   }
 
@@ -119,24 +124,38 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   async enforceRetention(): Promise<void> {
     const { log } = this.#stored;
-    const { firstOffset } = log;
-    await this.#showing(log.enforceRetention(this.#settings));
-    if (log.firstOffset > firstOffset) this.dirtied();
+    const { firstOffset, activeOffset } = log;
+    if (this.archive?.isOn)
+      await this.#showing(this.archive.enforceRetention(this.#settings, () => this.advanced()));
+    else await this.#showing(log.enforceRetention(this.#settings));
+    if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
   }
 
   async deleteSegments(count: number): Promise<void> {
-    await this.#showing(this.#stored.log.deleteSegments(count));
+    const { log } = this.#stored;
+    if (this.archive && count > 0) {
+      const offset = this.archive.offsetAfter(count);
+      await this.archive.dropBelow(offset, () => this.#showing(log.deleteSegments(log.countBelow(offset))));
+    } else {
+      await this.#showing(log.deleteSegments(count));
+    }
     this.dirtied();
+  }
+
+  async keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
+    if (this.archive) await this.#showing(this.archive.keepUp(upkeep));
   }
 
   async purge(): Promise<void> {
     await this.#saveCheckpoints();
-    await this.#showing(this.#stored.purge());
+    const purge = () => this.#showing(this.#stored.purge());
+    await (this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
   }
 
   async close(how: 'keep' | 'destroy'): Promise<void> {
     this.isClosed = true;
     this.#maintenance.setRetained(this, false);
+    this.archive?.close();
     this.lane.close();
     this.#tellWaiters();
     if (how === 'keep') await this.#saveCheckpoints();

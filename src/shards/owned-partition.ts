@@ -2,10 +2,12 @@ import { partitionDirectory } from '../log/data-directory.js';
 import { diskError, LogError } from '../log/errors.js';
 import { PartitionFiles } from '../log/partition-files.js';
 import { StoredPartition } from '../log/stored-partition.js';
+import type { ArchiveLink } from './archive-link.js';
 import type { ShardContext } from './context.js';
 import type { Maintenance } from './maintenance.js';
 import type { AppendRequest, PartitionControl } from './messages.js';
 import { OpenPartition } from './open-partition.js';
+import { PartitionArchive } from './partition-archive.js';
 import type { PartitionSpec } from './partitions.js';
 import type { Poll } from './read-lane.js';
 import { partitionGone } from './refusals.js';
@@ -37,14 +39,15 @@ export class OwnedPartition {
     return this.#isBusy ? undefined : this.#open;
   }
 
-  recover(call: number, handle: number, maintenance: Maintenance): void {
+  recover(call: number, handle: number, maintenance: Maintenance, link: ArchiveLink | undefined): void {
     const shard = this.#shard;
     const spec = this.#spec;
     const recover = async () => {
       let stored: StoredPartition | undefined;
       try {
         stored = await StoredPartition.open(shard.store, this.#directory, spec.incarnation, spec.settings);
-        this.#open = new OpenPartition(shard, maintenance, stored, handle, spec);
+        const archive = link && new PartitionArchive(link, stored, spec);
+        this.#open = new OpenPartition(shard, maintenance, stored, handle, spec, archive);
       } catch (error) {
         if (!(error instanceof LogError)) throw error;
         this.#failure = error;
@@ -84,6 +87,7 @@ export class OwnedPartition {
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments') shard.answer(call, open.deleteSegments(control.count));
+    else if (control.action === 'keepArchiveUp') shard.answer(call, open.keepArchiveUp(control.upkeep));
     else if (control.action === 'purge')
       this.#answerAlone(
         call,

@@ -2,8 +2,9 @@ import type { Kernel } from '../kernel/kernel.js';
 import { BatchHeader, RecordHeader } from '../kernel/layouts.js';
 import { LogError } from '../log/errors.js';
 import { readU64 } from '../log/integers.js';
-import { isPacked, plainBytes, recordAt } from '../log/packed-record.js';
+import { isPacked, plainBytes, recordAt, verifyStored } from '../log/packed-record.js';
 import type { PartitionLog, Span } from '../log/partition-log.js';
+import { recordsFrom } from '../log/record-headers.js';
 import { recordBytes } from '../log/record-writer.js';
 import { POLL_HEADROOM_BYTES } from '../protocol/message-data.js';
 import { CachedTail } from './cache.js';
@@ -29,6 +30,8 @@ export class PartitionReader implements Reader {
   /** What the poll under way has read from disk, kept across its attempts. */
   readonly #loaded: Window[] = [];
   #loadFailure: unknown;
+  /** Records that the archive sent for the poll under way. */
+  #fetched: Uint8Array | undefined;
   /** Verified records from disk that must be unpacked before a reply can take from them. */
   #packed: Window | undefined;
   /** Start and end of each run of records that the reply takes from. */
@@ -86,13 +89,16 @@ export class PartitionReader implements Reader {
     offset: number,
     count: number,
     limitBytes: number,
+    fetched?: Uint8Array,
   ): Built | Promise<void> | undefined {
+    this.#fetched = fetched;
     let outcome: Built | Promise<void> | undefined;
     try {
       outcome = this.#attempt(poll, offset, count, limitBytes);
       if (outcome === undefined && this.#memory.trimWindows(0)) {
         outcome = this.#attempt(poll, offset, count, limitBytes);
       }
+      if (outcome && !(outcome instanceof Promise)) this.#memory.noteBuilt(this.#loaded.length > 0);
       return outcome;
     } finally {
       if (!(outcome instanceof Promise)) this.abandon();
@@ -102,6 +108,7 @@ export class PartitionReader implements Reader {
   /** Lets go of what the poll under way has read. */
   abandon(): void {
     this.#loadFailure = undefined;
+    this.#fetched = undefined;
     this.#dropPacked();
     for (let window = this.#loaded.pop(); window; window = this.#loaded.pop()) {
       this.#memory.pool.release(window.slabAt);
@@ -164,6 +171,12 @@ export class PartitionReader implements Reader {
         return this.#unpack(this.#packed, offset, count, wantedBytes, aheadBytes);
       }
       this.#dropPacked();
+      if (offset < this.#log.firstOffset) {
+        const window = this.#loadFetched(offset);
+        return window && window === this.#packed
+          ? this.#unpack(window, offset, count, wantedBytes, 0)
+          : window;
+      }
       let span = this.#log.locate(offset, count, wantedBytes) as Span;
       if (isInSequence && span.bytes <= Math.min(MAX_WINDOW_REPLY_BYTES, readAheadBytes / 2)) {
         span = this.#log.locate(offset, Infinity, readAheadBytes) as Span;
@@ -194,6 +207,22 @@ export class PartitionReader implements Reader {
     }
   }
 
+  #loadFetched(offset: number): Window | undefined {
+    const { kernel, pool } = this.#memory;
+    const records = this.#fetched && recordsFrom(this.#fetched, offset);
+    const slabAt = records ? this.#allocate(SPAN_HEADROOM_BYTES + records.length) : -1;
+    if (records === undefined || slabAt < 0) return undefined;
+    const startAt = slabAt + SPAN_HEADROOM_BYTES;
+    const endAt = startAt + records.length;
+    kernel.bytes.set(records, startAt);
+    for (let at = startAt; at < endAt; at += recordBytes(kernel, at)) {
+      if (verifyStored(kernel, at)) continue;
+      pool.release(slabAt);
+      throw new LogError('DAMAGED', `The archive's copy of the messages from offset ${offset} is damaged.`);
+    }
+    return this.#addWindow(slabAt, startAt, endAt);
+  }
+
   #isWarm(offset: number): boolean {
     const age = this.#memory.writeGeneration - this.#generation;
     return age <= 1 && offset >= (age === 0 ? this.#earlierGenerationOffset : this.#generationOffset);
@@ -202,6 +231,11 @@ export class PartitionReader implements Reader {
   #verify(span: Span, slabAt: number, offset: number): Window {
     const { kernel } = this.#memory;
     const { startAt, endAt } = this.#log.checkSpan(kernel, span, slabAt + SPAN_HEADROOM_BYTES, offset);
+    return this.#addWindow(slabAt, startAt, endAt);
+  }
+
+  #addWindow(slabAt: number, startAt: number, endAt: number): Window {
+    const { kernel } = this.#memory;
     const firstOffset = readU64(kernel.view, startAt + RecordHeader.firstOffsetAt);
     let nextOffset = firstOffset;
     let hasPacked = false;

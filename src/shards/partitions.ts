@@ -1,4 +1,5 @@
 import type { FrameFormat } from '../kernel/layouts.js';
+import type { ArchivedSegment } from '../log/archive-ledger.js';
 import type { PolledMessages, SentMessages } from '../protocol/message-data.js';
 
 /**
@@ -73,8 +74,18 @@ export interface Partition {
   purge(): Promise<void>;
   /** Drops up to `count` of the oldest sealed segments. */
   deleteSegments(count: number): Promise<void>;
+  keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void>;
   /** Fails what is waiting on the partition and removes its files, durably. */
   destroy(): Promise<void>;
+}
+
+/** What the archive asks of a partition. */
+export interface ArchiveUpkeep {
+  /** Seal the segment that starts here, if it is still being written. */
+  readonly sealAt?: number | undefined;
+  readonly expiredBelow?: number | undefined;
+  /** Copies that the partition's ledger has lost, or that left the disk while archiving was off. */
+  readonly unlisted?: readonly ArchivedSegment[];
 }
 
 export interface PollQuery {

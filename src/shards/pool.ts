@@ -1,3 +1,6 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
 import { createDoorbell, Doorbell } from '../ring/doorbell.js';
 import { Fetch } from './fetch.js';
@@ -56,7 +59,7 @@ export class ShardPool implements Partitions, PartitionOwner {
   #isReading = false;
   #isTurnOwed = false;
 
-  constructor({ count, limits, arena, report, onDeath }: ShardPoolOptions) {
+  constructor({ count, limits, arena, archives = false, report, onDeath }: ShardPoolOptions) {
     const figures = new SharedArrayBuffer(MAX_HANDLES * Figure.rowLength * 8);
     const acceptorBell = createDoorbell();
     this.figures = new Float64Array(figures);
@@ -68,6 +71,20 @@ export class ShardPool implements Partitions, PartitionOwner {
       { length: count },
       (_, index) => new ShardLink({ index, limits, arena, acceptorBell, figures }, owner),
     );
+    if (!archives && !existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY))) return;
+    // It fails only with its shard, whose death is reported.
+    for (const link of this.#links) link.control({ action: 'useArchive', isOn: archives }).catch(() => {});
+  }
+
+  /** Gives each shard its channel to the archive's thread, or with none takes them away. */
+  async connectArchive(channels: readonly string[]): Promise<void> {
+    await Promise.all(
+      this.#links.map((link, index) => link.control({ action: 'connectArchive', channel: channels[index] })),
+    );
+  }
+
+  get links(): readonly ShardLink[] {
+    return this.#links;
   }
 
   /** Resolves once every thread runs. */

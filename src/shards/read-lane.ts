@@ -1,7 +1,10 @@
 import { LogError } from '../log/errors.js';
+import { recordsFrom } from '../log/record-headers.js';
 import type { StoredPartition } from '../log/stored-partition.js';
+import { ArchivedPolls } from './archived-polls.js';
 import type { ShardContext, Wait } from './context.js';
 import { type AppendRequest, type Cursor, nothingAt, type PollRequest } from './messages.js';
+import type { PartitionArchive } from './partition-archive.js';
 import type { Built, PartitionReader } from './partition-reader.js';
 import { partitionGone } from './refusals.js';
 
@@ -11,6 +14,7 @@ const PUBLISH_AT_ONCE_BYTES = 64 * 1024;
 export interface LaneOwner {
   /** Readers see the offsets below it. */
   readonly endOffset: number;
+  readonly archive: PartitionArchive | undefined;
   /** An offset was stored or deleted. Returns the sync that its answer must wait for, if any. */
   offsetsChanged(): Promise<void> | undefined;
 }
@@ -31,6 +35,10 @@ export class Poll implements Wait {
   /** Set once messages that a repair gave up have been skipped. */
   notBefore = 0;
   heldIn: ReadLane | undefined;
+  /** What the archive sent for it, until it leaves the head of the lane; or why nothing came. */
+  fetched: { readonly records: Uint8Array; release(): void } | undefined;
+  failure: unknown;
+  askedArchiveAtMs = 0;
 
   constructor(request: PollRequest) {
     this.request = request;
@@ -38,6 +46,11 @@ export class Poll implements Wait {
 
   get call(): number {
     return this.request.call;
+  }
+
+  dropFetched(): void {
+    this.fetched?.release();
+    this.fetched = undefined;
   }
 
   end(isCancelled: boolean): void {
@@ -56,6 +69,7 @@ export class ReadLane {
   readonly #stored: StoredPartition;
   readonly #reader: PartitionReader;
   readonly #owner: LaneOwner;
+  readonly #archived: ArchivedPolls | undefined;
   readonly #queue: (Poll | Task)[] = [];
   readonly #held = new Set<Poll>();
   #state: 'idle' | 'running' | 'waiting' = 'idle';
@@ -66,6 +80,8 @@ export class ReadLane {
     this.#stored = stored;
     this.#reader = reader;
     this.#owner = owner;
+    if (owner.archive?.isOn)
+      this.#archived = new ArchivedPolls(owner.archive, shard.loop, (poll) => this.#readmit(poll));
   }
 
   add(job: Poll | Task): void {
@@ -100,6 +116,7 @@ export class ReadLane {
 
   close(): void {
     this.#isClosed = true;
+    for (const job of this.#queue) if (job instanceof Poll) job.dropFetched();
     for (const { call } of [...this.#queue.splice(0), ...this.#held]) this.#fail(call, partitionGone());
     this.#held.clear();
   }
@@ -113,6 +130,7 @@ export class ReadLane {
   /** Puts a poll that stepped aside in front of those that its client sent later. */
   #readmit(poll: Poll): void {
     if (this.#isClosed) {
+      poll.dropFetched();
       this.#fail(poll.call, partitionGone());
       return;
     }
@@ -135,6 +153,7 @@ export class ReadLane {
         else if (this.#skipSetAside(job, error)) continue;
         else this.#fail(job.call, error, 'cannotReadMessage');
       }
+      if (this.#archived && job instanceof Poll) job.dropFetched();
       this.#queue.shift();
     }
     if (this.#state === 'running') this.#state = 'idle';
@@ -160,6 +179,7 @@ export class ReadLane {
       } else {
         poll.heldIn = this;
         this.#held.add(poll);
+        this.#shard.responder.held(request.call);
       }
       return true;
     }
@@ -171,11 +191,13 @@ export class ReadLane {
       readMemory.shares.whenRoom(request.clientId, () => this.#readmit(poll));
       return true;
     }
+    if (this.#archived && this.#awaitsArchive(this.#archived, poll, offset)) return true;
     const built = this.#reader.build(
       request,
       offset,
       Math.min(request.count, aheadCount),
       limits.maxPollBytes,
+      poll.fetched?.records,
     );
     if (built === undefined) readMemory.pool.whenFreed(this.#resume);
     else if (built instanceof Promise) loop.track(built.then(this.#resume));
@@ -189,14 +211,24 @@ export class ReadLane {
     return false;
   }
 
+  #awaitsArchive(archived: ArchivedPolls, poll: Poll, offset: number): boolean {
+    if (offset >= this.#stored.log.firstOffset) return false;
+    if (poll.fetched && recordsFrom(poll.fetched.records, offset)) return false;
+    this.#reader.abandon();
+    if (poll.failure) throw poll.failure;
+    archived.add(poll, offset);
+    return true;
+  }
+
   #startOf({ strategy, value, consumerKey }: Cursor, count: number): number {
     const { log, offsets } = this.#stored;
+    const { archive } = this.#owner;
     let offset = 0;
     if (strategy === 'offset') offset = value;
     else if (strategy === 'next') offset = (offsets.get(consumerKey) ?? -1) + 1;
     else if (strategy === 'last') offset = this.#owner.endOffset - count;
-    else if (strategy === 'timestamp') offset = log.offsetAt(value);
-    return Math.max(offset, log.firstOffset);
+    else if (strategy === 'timestamp') offset = archive?.offsetBefore(value) ?? log.offsetAt(value);
+    return Math.max(offset, (archive ?? log).firstOffset);
   }
 
   #skipSetAside(poll: Poll, error: unknown): boolean {

@@ -12,6 +12,7 @@ import {
   type Window,
 } from './messages.js';
 import type {
+  ArchiveUpkeep,
   HeldPoll,
   Listener,
   Partition,
@@ -115,6 +116,7 @@ export class RemotePartition implements Partition {
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, startAt);
     kernel.addRecords(window.startAt, window.endAt);
     const rendered = { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes };
+    this.link.noteWindowPoll(count, bytes);
     return new BorrowedMessages(this.link, rendered, this.nextOffset, false);
   }
 
@@ -159,6 +161,10 @@ export class RemotePartition implements Partition {
 
   deleteSegments(count: number): Promise<void> {
     return this.#remove({ action: 'deleteSegments', count });
+  }
+
+  keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
+    return this.#control({ action: 'keepArchiveUp', upkeep });
   }
 
   async destroy(): Promise<void> {

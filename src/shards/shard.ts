@@ -2,6 +2,7 @@ import assert from 'node:assert';
 import { removeResourceDirectory } from '../log/data-directory.js';
 import { Doorbell } from '../ring/doorbell.js';
 import { Inbox } from '../ring/mailbox.js';
+import { ArchiveLink } from './archive-link.js';
 import { ShardContext } from './context.js';
 import { Maintenance } from './maintenance.js';
 import { type Control, RequestKind, takeAppend, takePoll } from './messages.js';
@@ -22,6 +23,7 @@ export class Shard implements LoopWork {
   readonly #context: ShardContext;
   readonly #maintenance: Maintenance;
   readonly #partitions = new Map<number, OwnedPartition>();
+  #archive: ArchiveLink | undefined;
 
   #lastClientId = 0;
   #loneStreak = 0;
@@ -100,7 +102,7 @@ export class Shard implements LoopWork {
       case 'open': {
         const partition = new OwnedPartition(context, control.spec);
         this.#partitions.set(control.handle, partition);
-        partition.recover(call, control.handle, this.#maintenance);
+        partition.recover(call, control.handle, this.#maintenance, this.#archive);
         return;
       }
       case 'partition':
@@ -122,6 +124,13 @@ export class Shard implements LoopWork {
         );
         return;
       }
+      case 'useArchive':
+        this.#archive = new ArchiveLink(context, control.isOn);
+        context.responder.value(call);
+        return;
+      case 'connectArchive':
+        context.responder.value(call, this.#archive?.connect(control.channel));
+        return;
       case 'start':
         context.responder.value(call);
         return;
