@@ -8,6 +8,14 @@ export type { Logger };
 const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'silent'] as const;
 const MAX_UNWRITTEN_BYTES = 1024 * 1024;
 
+const taps = new WeakMap<Logger, (line: string) => void>();
+
+/** From now on, `tap` too gets each line of `logger` and its children, as JSON. Undefined ends that. */
+export function tapLogger(logger: Logger, tap: ((line: string) => void) | undefined): void {
+  if (tap) taps.set(logger, tap);
+  else taps.delete(logger);
+}
+
 function standardOutput(): DestinationStream {
   // Synchronous, so that the line which explains an exit is written before it.
   const output = destination({ dest: 1, sync: true, maxLength: MAX_UNWRITTEN_BYTES });
@@ -35,5 +43,10 @@ export function createLogger(logging: Config['logging'], verbosity = 0, output?:
   const isPretty = logging.format === 'pretty' || (logging.format === 'auto' && isTerminal);
   const format = isPretty ? prettyFormatter(isTerminal && process.stdout.hasColors()) : printableLines;
   const sink = output ?? standardOutput();
-  return pino({ level }, { write: (line) => sink.write(format(line)) });
+  const write = (line: string) => {
+    sink.write(format(line));
+    taps.get(logger)?.(line);
+  };
+  const logger: Logger = pino({ level }, { write });
+  return logger;
 }

@@ -17,8 +17,8 @@ export interface MetricSources {
   /** By name. */
   readonly added: Map<string, Metric>;
   httpRequestCount: number;
-  /** Prometheus's text format. */
-  scrape?: () => Promise<Buffer>;
+  /** Prometheus's text, if anyone may have it. */
+  publicScrape?: () => Promise<Buffer>;
 }
 
 /** One process may run several brokers. */

@@ -1,0 +1,82 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Piscina } from 'piscina';
+import type { Feature, FeatureHost } from '../../core/feature.js';
+import { tapLogger } from '../../core/logger.js';
+import { messageOf } from '../../log/errors.js';
+import { addMetric } from '../sources.js';
+import { type ExportFailure, ExportQueue } from './export-queue.js';
+import type { OtlpSetup } from './otlp-thread.js';
+import { traceRequests } from './tracing.js';
+
+/** The longest that a collector can delay the broker's stop. */
+const CLOSE_MS = 2000;
+
+const QUEUE_SERIES = [
+  [
+    'galgo_telemetry_exported_total',
+    'counter',
+    'exportedCount',
+    'Log lines or spans that the collector took.',
+  ],
+  ['galgo_telemetry_dropped_total', 'counter', 'droppedCount', 'Log lines or spans that were given up.'],
+  ['galgo_telemetry_queued_bytes', 'gauge', 'queuedBytes', 'What waits for the collector.'],
+] as const;
+
+/** Sends the log's lines and sampled requests to an OpenTelemetry collector. */
+export function startTelemetry(host: FeatureHost, endpoint: string): Feature {
+  const { logger, config, version } = host.core;
+  const settings = config.values.telemetry;
+  const thread = new Piscina({
+    filename: new URL('./otlp-thread.js', import.meta.url).href,
+    workerData: { endpoint, serviceName: settings.service_name, version } satisfies OtlpSetup,
+    execArgv: [],
+    minThreads: 1,
+    maxThreads: 1,
+    concurrentTasksPerWorker: 2,
+    // Waiting in `Atomics.wait` would hide from the thread that the collector has closed an idle connection.
+    atomics: 'disabled',
+  });
+  thread.on('error', (error) => logger.error({ err: error }, 'The thread that sends telemetry failed.'));
+  let isClosed = false;
+
+  const queues = new Map<string, ExportQueue>();
+  const openQueue = (signal: 'logs' | 'traces') => {
+    let wasFailing = false;
+    const queue = new ExportQueue(async (batch) => {
+      const failure: ExportFailure | undefined = await thread
+        .run(batch, { name: signal })
+        .catch((error) => ({ reason: messageOf(error), isFinal: true }));
+      if (isClosed) return failure;
+      // Once for each outage: these lines join the queue too.
+      if (failure && !wasFailing) logger.warn(`Cannot send ${signal} to ${endpoint}: ${failure.reason}`);
+      if (!failure && wasFailing) logger.info(`Sending ${signal} to ${endpoint} again`);
+      wasFailing = failure !== undefined;
+      return failure;
+    });
+    queues.set(signal, queue);
+    return queue;
+  };
+
+  if (settings.logs) {
+    const queue = openQueue('logs');
+    tapLogger(logger, (line) => queue.add(line));
+  }
+  if (settings.traces) {
+    const queue = openQueue('traces');
+    traceRequests(host.acceptor.service, settings.trace_one_in, (span) => queue.add(JSON.stringify(span)));
+  }
+  for (const [name, type, key, help] of QUEUE_SERIES) {
+    const read = () => Array.from(queues, ([signal, queue]) => [queue[key], signal] as const);
+    addMetric(host, { name, type, help, labels: ['signal'], read });
+  }
+
+  return {
+    async close() {
+      tapLogger(logger, undefined);
+      const emptied = Promise.all(Array.from(queues.values(), (queue) => queue.close()));
+      await Promise.race([emptied, sleep(CLOSE_MS, undefined, { ref: false })]);
+      isClosed = true;
+      await thread.destroy();
+    },
+  };
+}
