@@ -1,0 +1,171 @@
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { json } from 'node:stream/consumers';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { resolveConfig } from '../../dist/core/config/index.js';
+import { ExportQueue } from '../../dist/metrics/telemetry/export-queue.js';
+import { traceRequests } from '../../dist/metrics/telemetry/tracing.js';
+import { spawnBroker } from '../support/broker.js';
+import { FIRST_PARTITION, openWithTopic } from '../support/topic.js';
+import { sampleOf } from './support.js';
+
+const eventually = (read) => expect.poll(read, { timeout: 30_000 });
+const flat = ({ attributes }) =>
+  Object.fromEntries(attributes.map(({ key, value }) => [key, Object.values(value)[0]]));
+
+/** Takes OTLP as JSON. With `status` undefined, it answers nothing. */
+async function startCollector() {
+  const collector = { status: 200, logs: [], spans: [], requests: [] };
+  const server = createServer(async (request, response) => {
+    const body = await json(request);
+    const [{ resource, scopeLogs, scopeSpans }] = body.resourceLogs ?? body.resourceSpans;
+    collector.requests.push({ url: request.url, key: request.headers['api-key'], resource: flat(resource) });
+    if (collector.status === undefined) return;
+    if (collector.status === 200) {
+      collector.logs.push(...(scopeLogs?.[0].logRecords ?? []));
+      collector.spans.push(...(scopeSpans?.[0].spans ?? []));
+    }
+    response
+      .writeHead(collector.status, { 'content-type': 'application/json', 'retry-after': '60' })
+      .end('{}');
+  });
+  const listen = (port) => once(server.listen(port, '127.0.0.1'), 'listening');
+  const stop = () => server.close().closeAllConnections();
+  await listen(0);
+  onTestFinished(stop);
+  const { port } = server.address();
+  return Object.assign(collector, {
+    endpoint: `http://127.0.0.1:${port}`,
+    stop,
+    restart: () => listen(port),
+  });
+}
+
+async function startObserved(collector, env = {}) {
+  const broker = await spawnBroker({
+    shards: 1,
+    env: {
+      GALGO_TELEMETRY_ENDPOINT: `${collector.endpoint}/`,
+      GALGO_TELEMETRY_TRACE_ONE_IN: '1',
+      OTEL_EXPORTER_OTLP_HEADERS: 'api-key=open-sesame',
+      ...env,
+    },
+  });
+  return broker;
+}
+
+test('logs and spans reach the collector, outlast its outages, and hold no secret', async () => {
+  const collector = await startCollector();
+  const broker = await startObserved(collector, { GALGO_ROOT_USERNAME: '', GALGO_ROOT_PASSWORD: '' });
+  const password = readFileSync(join(broker.path, 'root-password'), 'utf8').trim();
+  const connection = await openWithTopic({ url: `galgo://iggy:${password}@${broker.address}` });
+  const spans = (name) => collector.spans.filter((span) => span.name === name);
+  const sentFrom = BigInt(Date.now()) * 1_000_000n;
+  await connection.send(FIRST_PARTITION, ['private words', 'b']);
+  await expect(connection.deleteStream('missing')).rejects.toThrow('missing');
+  const stopWaiting = new AbortController();
+  const held = connection.poll({
+    ...FIRST_PARTITION,
+    from: { offset: 2 },
+    waitMs: 600_000,
+    stopWaiting: stopWaiting.signal,
+  });
+  await eventually(() => spans('deleteStream')).toMatchObject([{ status: { code: 2 } }]);
+  stopWaiting.abort();
+  expect((await held).count).toBe(0);
+
+  const [send] = spans('send');
+  expect(flat(send)).toMatchObject({
+    'galgo.stream': 's',
+    'messaging.destination.name': 't',
+    'messaging.batch.message_count': 2,
+  });
+  expect(BigInt(send.startTimeUnixNano)).toBeGreaterThanOrEqual(sentFrom);
+  expect(BigInt(send.endTimeUnixNano)).toBeGreaterThan(BigInt(send.startTimeUnixNano));
+  const logged = (text) => collector.logs.find(({ body }) => body.stringValue.startsWith(text));
+  await eventually(() => logged('Galgo is ready')).toMatchObject({ severityText: 'INFO', severityNumber: 9 });
+  expect(flat(logged('Galgo is ready'))).toMatchObject({ tcp: broker.address, shards: 1 });
+  for (const url of ['/v1/logs', '/v1/traces']) {
+    const resource = expect.objectContaining({ 'service.name': 'galgo' });
+    expect(collector.requests).toContainEqual({ url, key: 'open-sesame', resource });
+  }
+
+  const complaints = () =>
+    broker.logs.filter(({ msg }) => msg.startsWith('Cannot send traces')).map(({ msg }) => msg);
+  const outages = [
+    [() => Object.assign(collector, { status: 503 }), () => Object.assign(collector, { status: 200 })],
+    [collector.stop, collector.restart],
+  ];
+  for (const [index, [begin, end]] of outages.entries()) {
+    begin();
+    await connection.send(FIRST_PARTITION, ['during an outage']);
+    await eventually(complaints).toHaveLength(index + 1);
+    await end();
+    await eventually(() => spans('send')).toHaveLength(index + 2);
+    await eventually(() => broker.logs.filter(({ msg }) => msg.startsWith('Sending traces'))).toHaveLength(
+      index + 1,
+    );
+  }
+  expect(complaints()[1]).toContain('ECONNREFUSED');
+  expect(
+    sampleOf(
+      await connection.inspect('metrics.prometheus'),
+      'galgo_telemetry_dropped_total{signal="traces"}',
+    ),
+  ).toBe(0);
+
+  expect(await broker.stop()).toBe(0);
+  expect(logged('Stopping')).toBeDefined();
+  expect(JSON.stringify(broker.logs)).toContain(password);
+  expect(JSON.stringify(collector)).not.toMatch(new RegExp(`${password}|private words`));
+});
+
+test('a collector that never answers does not keep the broker from stopping', async () => {
+  const collector = Object.assign(await startCollector(), { status: undefined });
+  const broker = await startObserved(collector, { GALGO_TELEMETRY_TRACES: 'false' });
+  await openWithTopic(broker);
+  await eventually(() => collector.requests.length).toBe(1);
+  expect(await broker.stop()).toBe(0);
+  expect(new Set(collector.requests.map(({ url }) => url))).toEqual(new Set(['/v1/logs']));
+});
+
+test('a full queue drops what is new, and sends the rest in order', async () => {
+  const sent = [];
+  const queue = new ExportQueue(async (batch) => void sent.push(...batch));
+  const items = Array.from({ length: 3000 }, (_, index) => String(index).padEnd(1024));
+  for (const item of ['x'.repeat(300_000), ...items]) queue.add(item);
+  expect(queue).toMatchObject({ queuedBytes: 2 * 1024 * 1024, droppedCount: 953 });
+  await queue.close();
+  expect(sent).toEqual(items.slice(0, 2048));
+  expect(queue).toMatchObject({ queuedBytes: 0, exportedCount: 2048 });
+});
+
+test('a batch that the collector finds malformed is not sent again', async () => {
+  const queue = new ExportQueue(async () => ({ reason: 'HTTP 400', isFinal: true }));
+  queue.add('line');
+  await queue.close();
+  expect(queue).toMatchObject({ queuedBytes: 0, droppedCount: 1, exportedCount: 0 });
+});
+
+test('only the sampled share of requests is traced, and all are answered', () => {
+  const service = { connect: () => ({ run: (_, call) => call.succeed('pong') }) };
+  const [report, succeed] = [vi.fn(), vi.fn()];
+  traceRequests(service, 10, report);
+  const client = service.connect({});
+  const random = vi.spyOn(Math, 'random');
+  onTestFinished(() => random.mockRestore());
+  for (let draw = 0; draw < 100; draw++) {
+    random.mockReturnValue((draw + 0.5) / 100);
+    client.run({ kind: 'ping' }, { succeed });
+  }
+  expect([report.mock.calls.length, succeed.mock.calls.length]).toEqual([10, 100]);
+});
+
+test.each(['localhost:4318', 'grpc://localhost:4317', 'http://', 'http://localhost/?a=b'])(
+  '%s is refused as an endpoint',
+  (endpoint) => {
+    expect(() => resolveConfig({ telemetry: { endpoint } })).toThrow(/telemetry\.endpoint.*OTLP\/HTTP/s);
+  },
+);
