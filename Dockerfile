@@ -9,6 +9,7 @@ FROM ${NODE_IMAGE}
 COPY --from=build /opt/galgo/package.json /opt/galgo/LICENSE /opt/galgo/
 COPY --from=build /opt/galgo/bin /opt/galgo/bin
 COPY --from=build /opt/galgo/dist /opt/galgo/dist
+COPY --from=build /opt/galgo/guest /opt/galgo/guest
 COPY --from=build /opt/galgo/node_modules /opt/galgo/node_modules
 RUN ln -s /opt/galgo/bin/galgo.cjs /usr/local/bin/galgo && install -d -o 1000 -g 1000 -m 700 /var/lib/galgo
 

@@ -4,7 +4,7 @@ import { basename, dirname, join } from 'node:path';
 const LICENCE = /(^|\/)(licen[cs]e|notice|copying)[^/]*$/i;
 /** Types, source maps and prose; a dependency's own tests; OpenTelemetry's copies for bundlers. */
 const NEVER_LOADED = [
-  /\.([cm]?ts|map|md)$/,
+  /^(dist|node_modules)\/.*\.([cm]?ts|map|md)$/,
   /^node_modules\/(@[^/]+\/)?[^/]+\/(tests?|docs|examples|benchmarks?|\.github)\//,
   /@opentelemetry\/[^/]+\/build\/(esm|esnext)\//,
 ];

@@ -170,7 +170,7 @@ test('/metrics takes the access token of a user with readServers, and nobody els
   const user = { username: 'prometheus', password: 'a long password' };
   await tcp.createUser(user);
   const scraper = await openConnection({ url: { port: broker.port, ...user } });
-  const withToken = as((await scraper.createToken('scrape')).token);
+  const withToken = as(await scraper.createToken('scrape'));
   expect((await stranger('GET /metrics')).status).toBe(401);
   expect((await withToken('GET /metrics')).status).toBe(403);
   await tcp.updatePermissions('prometheus', { global: { readServers: true } });

@@ -1,0 +1,139 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import fs from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
+import { lacks, sampleOf } from '../metrics/support.js';
+import { scratchDirectory } from '../support/scratch.js';
+
+const run = promisify(execFile);
+const inCheckout = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+const manifest = JSON.parse(fs.readFileSync(inCheckout('package.json'), 'utf8'));
+
+describe.runIf(process.platform === 'linux')('the single executable', { timeout: 300_000 }, () => {
+  let binary = '';
+  beforeAll(async () => {
+    binary = join(fs.mkdtempSync(join(tmpdir(), 'galgo-test-')), 'galgo');
+    await run(process.execPath, [inCheckout('scripts/build-binary.js'), binary]);
+  }, 300_000);
+  afterAll(() => fs.rmSync(join(binary, '..'), { recursive: true, force: true }));
+
+  /** A home far from the checkout, where no Node can be found. */
+  function newUser() {
+    const home = scratchDirectory();
+    const env = { PATH: '', HOME: home, TMPDIR: home };
+    const galgo = async (...args) => (await run(binary, args, { cwd: home, env })).stdout;
+    const cache = join(home, '.cache', 'galgo');
+    return { home, env, galgo, cache, unpacked: () => join(cache, fs.readdirSync(cache)[0]) };
+  }
+
+  test('serves, sends, polls and shows its dashboard with no Node installed', async () => {
+    const { home, env, galgo } = newUser();
+    const anyPort = ['TCP', 'HTTP', 'WEBSOCKET', 'QUIC'].map((name) => [
+      `GALGO_${name}_ADDRESS`,
+      '127.0.0.1:0',
+    ]);
+    const broker = spawn(binary, ['serve', '--with-default-root-credentials'], {
+      cwd: home,
+      env: { ...env, ...Object.fromEntries(anyPort), GALGO_SHARDS_COUNT: '2', GALGO_METRICS_PUBLIC: 'true' },
+      stdio: ['ignore', 'pipe', 'inherit'],
+    });
+    const exited = once(broker, 'close');
+    onTestFinished(() => void broker.kill('SIGKILL'));
+    const logs = [];
+    createInterface({ input: broker.stdout }).on('line', (line) => logs.push(JSON.parse(line)));
+    const readyLine = () => logs.find(({ msg }) => msg === 'Galgo is ready');
+    await expect.poll(readyLine, { timeout: 60_000 }).toMatchObject({ shards: 2 });
+    const ready = readyLine();
+    // The pool that runs the syncs has its 32 threads only if nothing started it early.
+    expect(fs.readdirSync(`/proc/${broker.pid}/task`).length).toBeGreaterThan(32);
+
+    const login = ['-u', 'iggy', '-p', 'iggy'];
+    const overTcp = (...args) => galgo(...login, '--tcp-server-address', ready.tcp, ...args);
+    await overTcp('stream', 'create', 'dev');
+    await overTcp('topic', 'create', 'dev', 'events', '2');
+    await overTcp('message', 'send', '--partition-id', '0', 'dev', 'events', 'hello world');
+    const poll = ['message', 'poll', '--first', 'dev', 'events', '0'];
+    expect(await overTcp(...poll)).toContain('hello world');
+    if (fs.existsSync(QUIC_ADDON_PATH)) {
+      const overQuic = ['--transport', 'quic', '--quic-server-address', ready.quic];
+      expect(await galgo(...login, ...overQuic, ...poll)).toContain('hello world');
+    }
+
+    const http = (path, body?, headers = {}) =>
+      fetch(`http://${ready.http}${path}`, body && { method: 'POST', body: JSON.stringify(body), headers });
+    const page = await http('/ui');
+    expect([page.status, page.headers.get('content-type')]).toEqual([
+      200,
+      expect.stringContaining('text/html'),
+    ]);
+    const script = /<script[^>]* src="([^"]+)"/.exec(await page.text())[1];
+    expect((await fetch(new URL(script, page.url))).status).toBe(200);
+
+    // A body this large goes to HTTP's worker pool.
+    const { access_token } = await (
+      await http('/users/login', { username: 'iggy', password: 'iggy' })
+    ).json();
+    const batch = {
+      partitioning: { kind: 'partition_id', value: 'AQAAAA==' },
+      messages: [{ payload: Buffer.alloc(100_000).toString('base64') }],
+    };
+    const sent = await http('/streams/dev/topics/events/messages', batch, {
+      authorization: `Bearer ${access_token.token}`,
+    });
+    expect(sent.status, await sent.text()).toBe(201);
+    const metrics = await (await http('/metrics')).text();
+    expect(
+      [0, 1].map((shard) => sampleOf(metrics, `galgo_appended_messages_total{shard="${shard}"}`)),
+    ).toEqual([1, 1]);
+
+    broker.kill('SIGTERM');
+    expect(await exited).toEqual([0, null]);
+  });
+
+  test('runs a benchmark, with its threads and a broker in a child process', async () => {
+    const { home, galgo } = newUser();
+    await galgo('bench', '-m', '100', '-P', '10', '-b', '5', '--shards', '1', 'pinned-producer', '-p', '1');
+    const results = fs.readdirSync(join(home, 'bench-results'), { recursive: true });
+    expect(results).toContainEqual(expect.stringMatching(/\.json$/));
+  });
+
+  test('unpacks every dependency, in several processes at once, and mends what is lost', async () => {
+    const { galgo, unpacked } = newUser();
+    const version = `${manifest.version}\n`;
+    expect(await Promise.all([galgo('--version'), galgo('--version')])).toEqual([version, version]);
+    const loadAll = `for (const name of ${JSON.stringify(Object.keys(manifest.dependencies))}) await import(name);`;
+    await run(process.execPath, ['--input-type=module', '-e', loadAll], { cwd: unpacked() });
+
+    fs.truncateSync(join(unpacked(), 'dist/cli/main.js'));
+    fs.rmSync(join(unpacked(), 'node_modules/commander'), { recursive: true });
+    expect(await galgo('--version')).toBe(version);
+  });
+
+  test('runs no code from a directory that others can write to', async () => {
+    const { home, galgo, cache } = newUser();
+    fs.mkdirSync(cache, { recursive: true });
+    fs.chmodSync(cache, 0o777);
+    expect(await galgo('--version')).toContain(manifest.version);
+    expect(fs.readdirSync(cache)).toEqual([]);
+
+    fs.chmodSync(join(home, `galgo-${process.geteuid()}`), 0o777);
+    await expect(galgo('--version')).rejects.toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/others can write to it.*Set XDG_CACHE_HOME/),
+    });
+  });
+
+  test.skipIf(lacks('systemd-analyze'))('is started by a unit that systemd finds no fault in', async () => {
+    const unit = join(scratchDirectory(), 'galgo.service');
+    const text = fs.readFileSync(inCheckout('deploy/galgo.service'), 'utf8');
+    fs.writeFileSync(unit, text.replace('/usr/local/bin/galgo', binary));
+    const { stderr } = await run('systemd-analyze', ['verify', unit]);
+    expect(stderr).not.toContain('galgo.service');
+  });
+});
