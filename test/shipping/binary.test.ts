@@ -61,7 +61,7 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     const poll = ['message', 'poll', '--first', 'dev', 'events', '0'];
     expect(await overTcp(...poll)).toContain('hello world');
     if (fs.existsSync(QUIC_ADDON_PATH)) {
-      const overQuic = ['--transport', 'quic', '--quic-server-address', ready.quic];
+      const overQuic = ['--transport', 'quic', '--quic-server-address', ready.quic, '--tls-no-verify'];
       expect(await galgo(...login, ...overQuic, ...poll)).toContain('hello world');
     }
 
