@@ -16,7 +16,7 @@ export interface Budget {
 
 /** Deals out the memory budget: a quarter each to requests, replies and (at most) caches, an eighth to tables. */
 export function divideBudget(
-  { system, shards, storage, limits, topic }: Config,
+  { system, shards, storage, limits, topic, values }: Config,
   keys: readonly Uint8Array[] = [],
 ): Budget {
   const budgetBytes = system.memoryBudgetBytes;
@@ -35,6 +35,7 @@ export function divideBudget(
       maxOpenFiles: Math.max(4, Math.floor(storage.maxOpenFiles / shards.count)),
       maxStoredOffsets: limits.maxStoredOffsets,
       deduplicationWindow: topic.deduplicationWindow,
+      isCounting: values.metrics.counting,
       syncIntervalMs: storage.syncIntervalMs,
       retentionIntervalMs: storage.retentionIntervalMs,
     },
