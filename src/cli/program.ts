@@ -98,7 +98,14 @@ const COMMANDS: [names: string, summary: string, load: Loader, ...examples: stri
     'start hello.wasm --capabilities log --arg world --attach',
     'list',
   ],
-  ['connectors', 'move records between topics and other systems', () => import('./commands/connectors.js')],
+  [
+    'connectors',
+    'move records between topics and other systems',
+    () => import('./commands/connectors.js'),
+    'run connectors.toml',
+    'check connectors.toml',
+    'status',
+  ],
   ['backup', 'copy a running broker', () => import('./commands/backup.js'), '/backups/galgo'],
   [
     'restore',
