@@ -1,4 +1,13 @@
-import { channel_attach, channel_create, channel_delete, channel_drain, channel_read, channel_reader, channel_share, channel_write } from './galgo_v1';
+import {
+  channel_attach,
+  channel_create,
+  channel_delete,
+  channel_drain,
+  channel_read,
+  channel_reader,
+  channel_share,
+  channel_write,
+} from './galgo_v1';
 import { arrived, FOREVER, must, Resource, result, succeeded } from './runtime';
 
 export enum WhenFull {

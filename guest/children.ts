@@ -9,7 +9,11 @@ export enum Ending {
 
 export class Exit {
   /** The code is -1 if the entrypoint did not return. */
-  constructor(readonly ending: Ending, readonly code: i32, readonly reason: string) {}
+  constructor(
+    readonly ending: Ending,
+    readonly code: i32,
+    readonly reason: string,
+  ) {}
 }
 
 function escaped(text: string): string {
@@ -25,7 +29,10 @@ export class Child extends Resource {
   /** Arguments are written as on the command line. A channel is `resource:${channel.handle}`. */
   static start(path: string, entrypoint: string, capabilities: string[], args: string[] = []): Child | null {
     const what = `path=${escaped(path)};entrypoint=${escaped(entrypoint)}`;
-    const handle = withText(process_start, `${what};capabilities=${listOf(capabilities)};args=${listOf(args)}`);
+    const handle = withText(
+      process_start,
+      `${what};capabilities=${listOf(capabilities)};args=${listOf(args)}`,
+    );
     return succeeded(handle) ? new Child(handle) : null;
   }
 

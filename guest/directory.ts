@@ -1,5 +1,12 @@
 import { Channel, ChannelReader, channelOrNull } from './channels';
-import { directory_get, directory_insert, directory_list, singleton_lookup, singleton_register, wire as join } from './galgo_v1';
+import {
+  directory_get,
+  directory_insert,
+  directory_list,
+  wire as join,
+  singleton_lookup,
+  singleton_register,
+} from './galgo_v1';
 import { Replier, Requestor } from './requests';
 import { decode, encode, must, Resource, result, succeeded, withText, withTextAnd } from './runtime';
 

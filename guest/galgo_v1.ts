@@ -1,16 +1,35 @@
 /** The host calls themselves; see docs/application-abi.md. This file's name is their import module. */
 
-export declare function log(level: i32, message: usize, messageBytes: i32, fields: usize, fieldBytes: i32): i32;
+export declare function log(
+  level: i32,
+  message: usize,
+  messageBytes: i32,
+  fields: usize,
+  fieldBytes: i32,
+): i32;
 export declare function time_now(): i32;
 export declare function time_sleep(timeoutMs: i32): i32;
 export declare function handle_wait(handles: usize, handleBytes: i32, timeoutMs: i32): i32;
 export declare function handle_close(handle: i32): i32;
 
-export declare function topic_reader(path: usize, pathBytes: i32, name: usize, nameBytes: i32, start: i32): i32;
+export declare function topic_reader(
+  path: usize,
+  pathBytes: i32,
+  name: usize,
+  nameBytes: i32,
+  start: i32,
+): i32;
 export declare function topic_read(reader: i32, timeoutMs: i32): i32;
 export declare function topic_commit(reader: i32): i32;
 export declare function topic_writer(path: usize, pathBytes: i32): i32;
-export declare function topic_write(writer: i32, partition: i32, key: usize, keyBytes: i32, records: usize, recordBytes: i32): i32;
+export declare function topic_write(
+  writer: i32,
+  partition: i32,
+  key: usize,
+  keyBytes: i32,
+  records: usize,
+  recordBytes: i32,
+): i32;
 
 export declare function request_server(path: usize, pathBytes: i32): i32;
 export declare function request_accept(server: i32, timeoutMs: i32): i32;
@@ -46,7 +65,13 @@ export declare function http_bind(address: usize, addressBytes: i32, tls: i32): 
 export declare function http_accept(listener: i32, timeoutMs: i32): i32;
 export declare function http_connect(address: usize, addressBytes: i32, tls: i32): i32;
 export declare function http_read(handle: i32, timeoutMs: i32): i32;
-export declare function http_write(handle: i32, head: usize, headBytes: i32, body: usize, bodyBytes: i32): i32;
+export declare function http_write(
+  handle: i32,
+  head: usize,
+  headBytes: i32,
+  body: usize,
+  bodyBytes: i32,
+): i32;
 export declare function quic_bind(address: usize, addressBytes: i32, tls: i32): i32;
 export declare function quic_accept(listener: i32, timeoutMs: i32): i32;
 export declare function quic_connect(address: usize, addressBytes: i32, tls: i32): i32;

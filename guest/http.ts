@@ -1,5 +1,15 @@
 import { handle_close, http_accept, http_bind, http_connect, http_read, http_write } from './galgo_v1';
-import { arrived, decode, encodeFields, FOREVER, must, Resource, result, succeeded, withTextAnd } from './runtime';
+import {
+  arrived,
+  decode,
+  encodeFields,
+  FOREVER,
+  must,
+  Resource,
+  result,
+  succeeded,
+  withTextAnd,
+} from './runtime';
 import { Listener, Tls } from './tls';
 
 class HttpMessage {
@@ -33,7 +43,10 @@ function write(handle: i32, first: string[], headers: string[], body: Uint8Array
 }
 
 export class HttpRequest extends HttpMessage {
-  constructor(private readonly handle: i32, bytes: Uint8Array) {
+  constructor(
+    private readonly handle: i32,
+    bytes: Uint8Array,
+  ) {
     super(bytes);
   }
 
@@ -86,7 +99,12 @@ export class HttpClient extends Resource {
     return succeeded(http_read(this.handle, timeoutMs)) ? new HttpResponse(result()) : null;
   }
 
-  request(method: string, target: string, body: Uint8Array = new Uint8Array(0), headers: string[] = []): HttpResponse | null {
+  request(
+    method: string,
+    target: string,
+    body: Uint8Array = new Uint8Array(0),
+    headers: string[] = [],
+  ): HttpResponse | null {
     return this.send(method, target, body, headers) ? this.receive() : null;
   }
 }

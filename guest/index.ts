@@ -5,7 +5,17 @@ export { HttpClient, HttpRequest, HttpResponse, HttpServer } from './http';
 export { log } from './log';
 export { QuicConnection, QuicServer } from './quic';
 export { PendingReply, Replier, Request, Requestor } from './requests';
-export { decode, encode, FOREVER, idOf, lastError, lastStatus, Resource, Status, waitForAny } from './runtime';
+export {
+  decode,
+  encode,
+  FOREVER,
+  idOf,
+  lastError,
+  lastStatus,
+  Resource,
+  Status,
+  waitForAny,
+} from './runtime';
 export { monotonicNanoseconds, now, sleep } from './time';
 export { Tls } from './tls';
 export { Batch, From, TopicReader, TopicWriter } from './topics';

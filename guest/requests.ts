@@ -1,9 +1,20 @@
-import { handle_close, request_accept, request_client, request_reply, request_result, request_send, request_server } from './galgo_v1';
+import {
+  handle_close,
+  request_accept,
+  request_client,
+  request_reply,
+  request_result,
+  request_send,
+  request_server,
+} from './galgo_v1';
 import { arrived, encode, FOREVER, must, Resource, result, succeeded, withText } from './runtime';
 
 /** Answering it closes it. */
 export class Request extends Resource {
-  constructor(handle: i32, readonly payload: Uint8Array) {
+  constructor(
+    handle: i32,
+    readonly payload: Uint8Array,
+  ) {
     super(handle);
   }
 

@@ -79,7 +79,9 @@ export class TopicReader extends Resource {
   static open(path: string, name: string = '', from: From = From.next): TopicReader {
     const pathBytes = encode(path);
     const nameBytes = encode(name);
-    return new TopicReader(must(topic_reader(pathBytes.dataStart, pathBytes.length, nameBytes.dataStart, nameBytes.length, from)));
+    return new TopicReader(
+      must(topic_reader(pathBytes.dataStart, pathBytes.length, nameBytes.dataStart, nameBytes.length, from)),
+    );
   }
 
   read(timeoutMs: i32 = FOREVER): Batch | null {
@@ -117,7 +119,16 @@ export class TopicWriter extends Resource {
   flush(key: string = '', partition: i32 = -1): void {
     if (this.usedBytes === 0) return;
     const keyBytes = encode(key);
-    must(topic_write(this.handle, partition, keyBytes.dataStart, keyBytes.length, this.records.dataStart, this.usedBytes));
+    must(
+      topic_write(
+        this.handle,
+        partition,
+        keyBytes.dataStart,
+        keyBytes.length,
+        this.records.dataStart,
+        this.usedBytes,
+      ),
+    );
     this.usedBytes = 0;
   }
 

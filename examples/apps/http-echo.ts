@@ -6,7 +6,12 @@ export function start(address: string): void {
   const server = HttpServer.bind(address);
   log.info('Listening', ['port', server.port.toString()]);
   for (let request = server.accept(); request; request = server.accept()) {
-    const headers = ['content-type', 'application/octet-stream', 'x-echo-of', `${request.method} ${request.target}`];
+    const headers = [
+      'content-type',
+      'application/octet-stream',
+      'x-echo-of',
+      `${request.method} ${request.target}`,
+    ];
     request.respond(200, request.body, headers);
   }
 }

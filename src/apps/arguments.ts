@@ -65,29 +65,44 @@ export function checkArguments({ path, entrypoint, args, params }: Spec, facts: 
   const signature = facts.functions.get(entrypoint);
   if (signature === undefined || !facts.entrypoints.includes(entrypoint)) {
     const known = facts.entrypoints.slice(0, 20).join(', ') || 'none';
-    throw new AppError('notFound', `${path} has no entrypoint ${JSON.stringify(entrypoint)}. It has ${known}.`);
+    throw new AppError(
+      'notFound',
+      `${path} has no entrypoint ${JSON.stringify(entrypoint)}. It has ${known}.`,
+    );
   }
   if (signature.results !== '' && signature.results !== 'i32') {
-    throw new AppError('mismatch', `${entrypoint} returns ${signature.results}; an entrypoint returns i32 or nothing.`);
+    throw new AppError(
+      'mismatch',
+      `${entrypoint} returns ${signature.results}; an entrypoint returns i32 or nothing.`,
+    );
   }
   const declared = facts.declared.get(entrypoint);
   const expected = params.length > 0 ? params : declared;
   if (expected && expected.length !== args.length) {
-    throw new AppError('mismatch', `${entrypoint} takes (${expected.join(', ')}), but the count of arguments is ${args.length}.`);
+    throw new AppError(
+      'mismatch',
+      `${entrypoint} takes (${expected.join(', ')}), but the count of arguments is ${args.length}.`,
+    );
   }
   const types: ArgumentType[] = [];
   const values = args.map((written, index) => {
     const refuse = (allowed: string) =>
-      new AppError('invalid', `Argument ${index + 1}, ${JSON.stringify(written.slice(0, 80))}, must be ${allowed}.`);
+      new AppError(
+        'invalid',
+        `Argument ${index + 1}, ${JSON.stringify(written.slice(0, 80))}, must be ${allowed}.`,
+      );
     const prefix = /^(\s*\w+):/.exec(written)?.[1];
     const ownType = typeNamed(prefix);
     const type = ownType ?? typeNamed(expected?.[index]);
-    if (type === undefined) throw refuse(`of a stated type, as in u32:7. The types are ${Object.keys(WORDS).join(', ')} and hex`);
+    if (type === undefined)
+      throw refuse(`of a stated type, as in u32:7. The types are ${Object.keys(WORDS).join(', ')} and hex`);
     types.push(type);
     const keepsPrefix = ownType === undefined || /hex$/i.test(prefix ?? '');
     return valueFrom(type, keepsPrefix ? written : written.slice(written.indexOf(':') + 1), refuse);
   });
-  const unlike = [declared, expected].find((list) => list?.some((name, index) => typeNamed(name) !== types[index]));
+  const unlike = [declared, expected].find((list) =>
+    list?.some((name, index) => typeNamed(name) !== types[index]),
+  );
   if (unlike || types.map((type) => WORDS[type]).join(', ') !== signature.parameters) {
     const takes = unlike?.join(', ') ?? signature.parameters;
     throw new AppError('mismatch', `${entrypoint} takes (${takes}), but was given (${types.join(', ')}).`);

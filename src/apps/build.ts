@@ -25,7 +25,10 @@ interface Statement {
   readonly signature: { readonly parameters: readonly { type: TypeNode }[]; readonly returnType: TypeNode };
 }
 interface Syntax {
-  Parser: new () => { parseFile(text: string, path: string, isEntry: boolean): void; sources: { statements: Statement[] }[] };
+  Parser: new () => {
+    parseFile(text: string, path: string, isEntry: boolean): void;
+    sources: { statements: Statement[] }[];
+  };
   NodeKind: { FunctionDeclaration: number };
   CommonFlags: { Export: number };
 }
@@ -43,21 +46,35 @@ export class BuildError extends Error {
 async function loadCompiler(folder: string): Promise<[Compiler, Syntax]> {
   for (const from of [join(folder, 'package.json'), import.meta.url]) {
     const places = createRequire(from).resolve.paths('assemblyscript') ?? [];
-    const home = places.map((place) => join(place, 'assemblyscript', 'dist')).find((dist) => existsSync(dist));
+    const home = places
+      .map((place) => join(place, 'assemblyscript', 'dist'))
+      .find((dist) => existsSync(dist));
     if (home === undefined) continue;
     const load = (file: string) => import(pathToFileURL(join(home, file)).href);
     return Promise.all([load('asc.js'), load('assemblyscript.js')]);
   }
-  throw new BuildError(`The AssemblyScript compiler is not installed. In ${folder}, run: npm install --save-dev assemblyscript`);
+  throw new BuildError(
+    `The AssemblyScript compiler is not installed. In ${folder}, run: npm install --save-dev assemblyscript`,
+  );
 }
 
 const NUMBERS = ['i8', 'u8', 'i16', 'u16', 'i32', 'u32', 'i64', 'u64', 'f32', 'f64'] as const;
 
 /** By the type in the source: ours, the wrapper's parameters, and the value that it passes on. */
 const PARAMETERS = new Map<string, (name: string) => [ArgumentType, string, string]>([
-  ...NUMBERS.map((type) => [type, (name: string): [ArgumentType, string, string] => [type, `${name}: ${type}`, name]] as const),
+  ...NUMBERS.map(
+    (type) =>
+      [type, (name: string): [ArgumentType, string, string] => [type, `${name}: ${type}`, name]] as const,
+  ),
   ['number', (name) => ['f64', `${name}: f64`, name]],
-  ['string', (name) => ['utf8', `${name}: usize, ${name}Bytes: i32`, `String.UTF8.decodeUnsafe(${name}, ${name}Bytes)`]],
+  [
+    'string',
+    (name) => [
+      'utf8',
+      `${name}: usize, ${name}Bytes: i32`,
+      `String.UTF8.decodeUnsafe(${name}, ${name}Bytes)`,
+    ],
+  ],
   ['Uint8Array', (name) => ['bytes', `${name}: usize, ${name}Bytes: i32`, `bytesAt(${name}, ${name}Bytes)`]],
   ['Channel', (name) => ['resource', `${name}: i32`, `new Channel(${name})`]],
 ]);
@@ -87,10 +104,13 @@ function wrap({ Parser, NodeKind, CommonFlags }: Syntax, source: string, file: s
       const describe = PARAMETERS.get(String(type.range));
       if (describe) return describe(`a${index}`);
       const known = [...PARAMETERS.keys()].join(', ');
-      throw new BuildError(`Parameter ${index + 1} of ${name.text} is of the type "${type.range}". An entrypoint takes ${known}.`);
+      throw new BuildError(
+        `Parameter ${index + 1} of ${name.text} is of the type "${type.range}". An entrypoint takes ${known}.`,
+      );
     });
     const returns = String(signature.returnType.range);
-    if (returns !== 'void' && returns !== 'i32') throw new BuildError(`The entrypoint ${name.text} must return void or i32.`);
+    if (returns !== 'void' && returns !== 'i32')
+      throw new BuildError(`The entrypoint ${name.text} must return void or i32.`);
     declared[name.text] = parameters.map(([type]) => type);
     const call = `app.${name.text}(${parameters.map(([, , value]) => value).join(', ')})`;
     const head = `export function ${name.text}(${parameters.map(([, words]) => words).join(', ')}): ${returns}`;
@@ -106,7 +126,8 @@ function readSource(path: string): string | null {
 export async function buildApp(path: string, { optimize = true } = {}): Promise<Buffer<ArrayBuffer>> {
   const folder = dirname(resolve(path));
   const source = path.endsWith('.ts') ? readSource(path) : null;
-  if (source === null) throw new BuildError(`There is no AssemblyScript file ${path}. Start one with: galgo app new`);
+  if (source === null)
+    throw new BuildError(`There is no AssemblyScript file ${path}. Start one with: galgo app new`);
   const [compiler, syntax] = await loadCompiler(folder);
   const { entry, declared } = wrap(syntax, source, basename(path));
   let binary: Uint8Array | undefined;
@@ -122,8 +143,10 @@ export async function buildApp(path: string, { optimize = true } = {}): Promise<
       binary = contents;
     },
   });
-  if (error || binary === undefined) throw new BuildError(`${path} did not compile.`, String(stderr) || error?.message);
-  if (Object.keys(declared).length === 0) throw new BuildError(`${path} exports no function, so it has no entrypoint.`);
+  if (error || binary === undefined)
+    throw new BuildError(`${path} did not compile.`, String(stderr) || error?.message);
+  if (Object.keys(declared).length === 0)
+    throw new BuildError(`${path} exports no function, so it has no entrypoint.`);
   const module = Buffer.concat([binary, customSection(ENTRYPOINTS_SECTION, JSON.stringify(declared))]);
   readFacts(capMemory(module, GiB));
   return module;

@@ -4,10 +4,7 @@ import { AppError } from './abi.js';
 
 /** Each kind of scope: an example, and its one spelling, or undefined if the text is none. */
 const SCOPES = {
-  topic: [
-    'dev/events or dev/*',
-    (text: string) => /^\/?((?!\*\/)[^/]+\/[^/]+)$/.exec(text)?.[1],
-  ],
+  topic: ['dev/events or dev/*', (text: string) => /^\/?((?!\*\/)[^/]+\/[^/]+)$/.exec(text)?.[1]],
   address: [
     '127.0.0.1:8000',
     (text: string) => {
@@ -64,7 +61,10 @@ export function parseCapability(text: string): string {
   const name = CAPABILITY_NAMES.find((known) => plain(known) === plain(written));
   if (name === undefined) {
     const nearest = closest(written.toLowerCase().slice(0, 40), CAPABILITY_NAMES);
-    throw new AppError('invalid', `There is no capability ${JSON.stringify(written)}. Did you mean ${nearest}?`);
+    throw new AppError(
+      'invalid',
+      `There is no capability ${JSON.stringify(written)}. Did you mean ${nearest}?`,
+    );
   }
   const kind = CAPABILITIES[name];
   if (kind === undefined) {

@@ -77,7 +77,10 @@ export class ChannelRing {
   write(seat: number, payload: Uint8Array): boolean {
     const bytes = frameBytes(payload.length);
     if (bytes > this.capacityBytes) {
-      throw new AppError('limit', `A frame of this channel has at most ${this.capacityBytes - LENGTH_BYTES} bytes.`);
+      throw new AppError(
+        'limit',
+        `A frame of this channel has at most ${this.capacityBytes - LENGTH_BYTES} bytes.`,
+      );
     }
     this.#lock(seat);
     const tail = this.#load(Word.tail);
@@ -145,7 +148,10 @@ export class ChannelRing {
   }
 
   #closed(): AppError {
-    return new AppError('closed', `The channel was ${this.state === ChannelState.deleted ? 'deleted' : 'drained'}.`);
+    return new AppError(
+      'closed',
+      `The channel was ${this.state === ChannelState.deleted ? 'deleted' : 'drained'}.`,
+    );
   }
 
   #lengthWord(position: number): number {
@@ -154,7 +160,9 @@ export class ChannelRing {
 
   /** The payload of the frame at `position`, before and after the ring's end. */
   #spans(position: number, length: number): [Uint8Array, Uint8Array] {
-    const first = this.#data.subarray((position + LENGTH_BYTES) & (this.capacityBytes - 1)).subarray(0, length);
+    const first = this.#data
+      .subarray((position + LENGTH_BYTES) & (this.capacityBytes - 1))
+      .subarray(0, length);
     return [first, this.#data.subarray(0, length - first.length)];
   }
 

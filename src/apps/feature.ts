@@ -7,7 +7,10 @@ import type { AppStatus } from './supervisor/messages.js';
 const MAX_WAIT_MS = 10_000;
 
 const word = z.string().min(1).max(1024);
-const words = z.array(z.string().max(64 * 1024)).max(128).optional();
+const words = z
+  .array(z.string().max(64 * 1024))
+  .max(128)
+  .optional();
 const START = z
   .object({
     path: word,
@@ -28,11 +31,18 @@ const LOGS = z.object({
 });
 
 function addMetrics(host: FeatureHost, statuses: () => readonly AppStatus[]): void {
-  const add = (name: string, type: 'gauge' | 'counter', help: string, measure: (app: AppStatus) => number) => {
+  const add = (
+    name: string,
+    type: 'gauge' | 'counter',
+    help: string,
+    measure: (app: AppStatus) => number,
+  ) => {
     const read = () => statuses().map((app) => [measure(app), app.name] as const);
     addMetric(host, { name, type, help, labels: ['app'], read });
   };
-  add('galgo_app_running', 'gauge', 'Whether an application is running.', (app) => Number(app.state === 'running'));
+  add('galgo_app_running', 'gauge', 'Whether an application is running.', (app) =>
+    Number(app.state === 'running'),
+  );
   add('galgo_app_restarts_total', 'counter', 'Restarts of an application.', (app) => app.restarts);
   add('galgo_app_memory_bytes', 'gauge', "The size of an application's memory.", (app) => app.memoryBytes);
 }
@@ -55,10 +65,15 @@ export const startApps: StartFeature = async (host) => {
   operations.add('inspect', 'apps.list', z.object({}), () =>
     service?.link.isStarted ? withService(({ link }) => link.order('list')) : [],
   );
-  operations.add('manage', 'apps.install', z.object({ path: word, base64: z.string() }), ({ path, base64 }, user) =>
-    withService((apps) => apps.install(path, base64, user)),
+  operations.add(
+    'manage',
+    'apps.install',
+    z.object({ path: word, base64: z.string() }),
+    ({ path, base64 }, user) => withService((apps) => apps.install(path, base64, user)),
   );
-  operations.add('manage', 'apps.start', START, (spec, user) => withService((apps) => apps.start(spec, user)));
+  operations.add('manage', 'apps.start', START, (spec, user) =>
+    withService((apps) => apps.start(spec, user)),
+  );
   operations.add('manage', 'apps.stop', z.object({ name: word }), ({ name }) =>
     withService(({ link }) => link.order('stop', name)),
   );

@@ -15,7 +15,8 @@ export interface LoadedModule {
 }
 
 export function checkModuleSize(bytes: number, path: string): void {
-  if (bytes > MAX_MODULE_BYTES) throw new AppError('limit', `${path} is larger than ${formatSize(MAX_MODULE_BYTES)}.`);
+  if (bytes > MAX_MODULE_BYTES)
+    throw new AppError('limit', `${path} is larger than ${formatSize(MAX_MODULE_BYTES)}.`);
 }
 
 export class Modules {
@@ -28,7 +29,10 @@ export class Modules {
   }
 
   async load(path: string): Promise<LoadedModule> {
-    const missing = new AppError('notFound', `There is no module ${JSON.stringify(path)} in ${this.#folder}.`);
+    const missing = new AppError(
+      'notFound',
+      `There is no module ${JSON.stringify(path)} in ${this.#folder}.`,
+    );
     const file = await this.#confined(join(this.#folder, ...this.#partsOf(path)), path).catch((error) => {
       throw ['ENOENT', 'ENOTDIR'].includes(systemCode(error) ?? '') ? missing : error;
     });
@@ -79,6 +83,9 @@ export class Modules {
   }
 
   #outside(path: string): AppError {
-    return new AppError('denied', `The path ${JSON.stringify(path)} must be relative to ${this.#folder}, and stay inside it.`);
+    return new AppError(
+      'denied',
+      `The path ${JSON.stringify(path)} must be relative to ${this.#folder}, and stay inside it.`,
+    );
   }
 }

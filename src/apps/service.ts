@@ -26,11 +26,16 @@ const hasEveryRight = ({ rights }: UserEntry) =>
 
 function demandEveryRight(user: UserEntry, what: string): void {
   if (hasEveryRight(user)) return;
-  throw new AppError('denied', `${what} needs the permissions manage_servers, manage_users and manage_streams.`);
+  throw new AppError(
+    'denied',
+    `${what} needs the permissions manage_servers, manage_users and manage_streams.`,
+  );
 }
 
 export function forClient(error: unknown): unknown {
-  return error instanceof AppError ? new BrokerError(CODES[error.status] ?? 'invalidFormat', error.message) : error;
+  return error instanceof AppError
+    ? new BrokerError(CODES[error.status] ?? 'invalidFormat', error.message)
+    : error;
 }
 
 export class AppService {

@@ -44,7 +44,9 @@ export function parseSpec(text: string): WrittenSpec {
     const [, written = '', value] = /^([^=]*)=(.*)$/s.exec(part) ?? [];
     const key = written.trim().toLowerCase().replace('-', '_');
     if (value === undefined || !KEYS.includes(key)) {
-      throw invalid(`${JSON.stringify(part.slice(0, 80))} is not key=value, with a key of ${KEYS.join(', ')}.`);
+      throw invalid(
+        `${JSON.stringify(part.slice(0, 80))} is not key=value, with a key of ${KEYS.join(', ')}.`,
+      );
     }
     if (values.has(key)) throw invalid(`The key ${key} is given twice.`);
     values.set(key, value);
@@ -81,7 +83,9 @@ export function checkSpec(written: WrittenSpec) {
   const { path, entrypoint = 'start', capabilities = [], params = [], args = [], logUri } = written;
   const name = written.name ?? (defaultName(path, entrypoint) || 'app');
   if (!/^\w[\w.-]{0,63}$/.test(name)) {
-    throw invalid(`A name has up to 64 letters, digits, dots, dashes and underscores, unlike ${JSON.stringify(name)}.`);
+    throw invalid(
+      `A name has up to 64 letters, digits, dots, dashes and underscores, unlike ${JSON.stringify(name)}.`,
+    );
   }
   const restart = RESTART_POLICIES.find(
     (policy) => policy === (written.restart ?? 'never').toLowerCase().replace('_', '-'),

@@ -1,7 +1,13 @@
 import { Worker } from 'node:worker_threads';
 import type { FeatureHost } from '../core/feature.js';
 import { AppError } from './abi.js';
-import type { AppStatus, FromSupervisor, Orders, SupervisorSettings, ToSupervisor } from './supervisor/messages.js';
+import type {
+  AppStatus,
+  FromSupervisor,
+  Orders,
+  SupervisorSettings,
+  ToSupervisor,
+} from './supervisor/messages.js';
 
 /** The broker's end of the supervisor's thread. If that dies, its guests go with it and the broker goes on. */
 export class SupervisorLink {
@@ -47,11 +53,17 @@ export class SupervisorLink {
       execArgv: [],
     });
     worker.on('message', (message) => this.#hear(worker, message));
-    worker.on('error', (err) => this.#host.core.logger.error({ err }, 'Every application has ended, after a fault of their supervisor.'));
+    worker.on('error', (err) =>
+      this.#host.core.logger.error(
+        { err },
+        'Every application has ended, after a fault of their supervisor.',
+      ),
+    );
     worker.on('exit', () => {
       this.#worker = undefined;
       this.statuses = [];
-      for (const { reject } of this.#awaited.values()) reject(new AppError('failed', 'The supervisor of applications has ended.'));
+      for (const { reject } of this.#awaited.values())
+        reject(new AppError('failed', 'The supervisor of applications has ended.'));
       this.#awaited.clear();
     });
     return worker;
@@ -66,7 +78,10 @@ export class SupervisorLink {
     } else if ('doorFor' in message) {
       const user = core.state.users.get(message.doorFor.id);
       const isSameUser = user?.createdAt === message.doorFor.createdAt;
-      const door = user && isSameUser ? openDoor({ username: user.name, namespace: undefined }, message.label) : undefined;
+      const door =
+        user && isSameUser
+          ? openDoor({ username: user.name, namespace: undefined }, message.label)
+          : undefined;
       worker.postMessage({ id: message.id, door } satisfies ToSupervisor, door ? [door] : []);
     } else {
       const awaited = this.#awaited.get(message.id);

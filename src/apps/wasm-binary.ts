@@ -73,7 +73,10 @@ function encodeSection(id: number, body: Uint8Array): Buffer {
 }
 
 export function customSection(name: string, text: string): Buffer {
-  return encodeSection(Section.custom, Buffer.concat([Uint8Array.from(leb(name.length)), Buffer.from(name + text)]));
+  return encodeSection(
+    Section.custom,
+    Buffer.concat([Uint8Array.from(leb(name.length)), Buffer.from(name + text)]),
+  );
 }
 
 function* sectionsOf(bytes: Uint8Array) {
@@ -116,7 +119,10 @@ function capSection(id: number, body: BinaryReader, maxBytes: number): Buffer {
   if (id === Section.memory) {
     const tooLarge = (pages: number) =>
       `it starts with ${formatSize(pages * PAGE_BYTES)} of memory, and the limit is ${formatSize(maxBytes)}`;
-    return encodeSection(id, Uint8Array.of(1, ...capLimits(body, Math.floor(maxBytes / PAGE_BYTES), tooLarge)));
+    return encodeSection(
+      id,
+      Uint8Array.of(1, ...capLimits(body, Math.floor(maxBytes / PAGE_BYTES), tooLarge)),
+    );
   }
   const type = body.u32();
   if (VALUE_TYPES[type] === undefined) throw refusal('its table is of an unusual type');
@@ -142,11 +148,14 @@ function readImport(body: BinaryReader, types: readonly Signature[]): Signature 
   const [from, name] = [body.name(), body.name()];
   const what = JSON.stringify(`${from}.${name}`.slice(0, 100));
   if (from !== ABI_MODULE || !Object.hasOwn(HOST_CALLS, name) || body.u32() !== 0) {
-    const hint = from === 'env' ? ". In place of console, Date.now and Math.random, use galgo/guest's log and now" : '';
+    const hint =
+      from === 'env' ? ". In place of console, Date.now and Math.random, use galgo/guest's log and now" : '';
     throw refusal(`it imports ${what}, which is not a host call of ${ABI_MODULE} in this release${hint}`);
   }
   const signature = types[body.u32()] as Signature;
-  const parameters = Array(wordCount(HOST_CALLS[name as CallName])).fill('i32').join(', ');
+  const parameters = Array(wordCount(HOST_CALLS[name as CallName]))
+    .fill('i32')
+    .join(', ');
   if (signature.parameters === parameters && signature.results === 'i32') return signature;
   throw refusal(`${what} takes (${parameters}) and returns i32, but is imported otherwise`);
 }
@@ -176,7 +185,8 @@ export function readFacts(bytes: Uint8Array): ModuleFacts {
   for (const { id, body } of sectionsOf(bytes)) {
     if (id === Section.type) types = body.list(() => readSignature(body));
     else if (id === Section.import) byIndex = body.list(() => readImport(body, types));
-    else if (id === Section.function) byIndex = byIndex.concat(body.list(() => types[body.u32()] as Signature));
+    else if (id === Section.function)
+      byIndex = byIndex.concat(body.list(() => types[body.u32()] as Signature));
     else if (id === Section.custom && body.name() === ENTRYPOINTS_SECTION) declared = readDeclared(body);
     else if (id === Section.export) {
       for (const [name, kind, index] of body.list(() => [body.name(), body.u32(), body.u32()] as const)) {

@@ -24,8 +24,10 @@ export class GuestMemory {
 
   /** Borrowed until the guest's code next runs. */
   bytes(at: number, length: number, maxBytes = MAX_BYTES): Uint8Array {
-    if (length >>> 0 > maxBytes) throw new AppError('limit', `An argument of ${length >>> 0} bytes is over the limit of ${maxBytes}.`);
-    if ((at >>> 0) + length > this.sizeBytes) throw new AppError('invalid', 'An argument lies outside the memory.');
+    if (length >>> 0 > maxBytes)
+      throw new AppError('limit', `An argument of ${length >>> 0} bytes is over the limit of ${maxBytes}.`);
+    if ((at >>> 0) + length > this.sizeBytes)
+      throw new AppError('invalid', 'An argument lies outside the memory.');
     return new Uint8Array(this.#exports.memory.buffer, at >>> 0, length);
   }
 

@@ -1,6 +1,15 @@
 /** The guest's side of every host call. Its thread blocks in them, so it has no event loop to rely on. */
 import { receiveMessageOnPort } from 'node:worker_threads';
-import { AppError, type ArgumentsOf, badHandle, type CallName, HOST_CALLS, type HostCall, type LocalCallName, Status } from '../abi.js';
+import {
+  AppError,
+  type ArgumentsOf,
+  badHandle,
+  type CallName,
+  HOST_CALLS,
+  type HostCall,
+  type LocalCallName,
+  Status,
+} from '../abi.js';
 import { nameOf } from '../capabilities.js';
 import { ChannelRing } from '../channel-ring.js';
 import { Control, MAX_HANDLES, sharedWords } from '../control.js';
@@ -32,7 +41,10 @@ export class Host {
     const granted = this.#setup.capabilities.map(nameOf);
     const link = (name: CallName, call: HostCall) => {
       const isGranted = call.needs.some((needed) => granted.includes(needed));
-      const needed = call.needs.length > 2 ? 'a capability that gives handles' : `the capability ${call.needs.join(' or ')}`;
+      const needed =
+        call.needs.length > 2
+          ? 'a capability that gives handles'
+          : `the capability ${call.needs.join(' or ')}`;
       return (...words: number[]) => {
         if (this.memory === undefined || this.#isAllocating) {
           throw new Error(`it called ${name} from its start section or from galgo_alloc`);
@@ -49,17 +61,22 @@ export class Host {
         }
       };
     };
-    return Object.fromEntries(Object.entries(HOST_CALLS).map(([name, call]) => [name, link(name as CallName, call)]));
+    return Object.fromEntries(
+      Object.entries(HOST_CALLS).map(([name, call]) => [name, link(name as CallName, call)]),
+    );
   }
 
   #decode({ parameters }: HostCall, words: readonly number[], memory: GuestMemory): unknown[] {
     let index = 0;
     const next = () => words[index++] as number;
-    return parameters.map((kind) => (kind === 'text' || kind === 'bytes' ? memory[kind](next(), next()) : next()));
+    return parameters.map((kind) =>
+      kind === 'text' || kind === 'bytes' ? memory[kind](next(), next()) : next(),
+    );
   }
 
   #run(name: CallName, { parameters }: HostCall, args: unknown[]): number {
-    if (name in this.#local) return (this.#local[name as LocalCallName] as (...all: unknown[]) => number)(...args);
+    if (name in this.#local)
+      return (this.#local[name as LocalCallName] as (...all: unknown[]) => number)(...args);
     const [handle, timeoutMs] = args as [number, number];
     if (name === 'handle_close') this.#forget(handle);
     if (parameters[1] !== 'timeout') return this.#ask(name, args);
@@ -77,7 +94,10 @@ export class Host {
 
   readonly #local: { [Name in LocalCallName]: (...args: ArgumentsOf<Name>) => number } = {
     time_now: () => {
-      const times = BigUint64Array.of(BigInt(Date.now()) * 1000n, BigInt(Math.round(performance.now() * 1e6)));
+      const times = BigUint64Array.of(
+        BigInt(Date.now()) * 1000n,
+        BigInt(Math.round(performance.now() * 1e6)),
+      );
       return this.#give([new Uint8Array(times.buffer)]);
     },
     time_sleep: (timeoutMs) => (this.#waitForAny([], timeoutMs) === Status.timeout ? 0 : Status.stopping),
@@ -113,7 +133,9 @@ export class Host {
     const firstReady = () => {
       const index = handles.findIndex((handle) => {
         const channel = this.#channels.get(handle);
-        return channel?.reader === undefined ? this.control.isReady(handle) : channel.ring.isReadable(channel.reader);
+        return channel?.reader === undefined
+          ? this.control.isReady(handle)
+          : channel.ring.isReadable(channel.reader);
       });
       return index < 0 ? undefined : index;
     };
@@ -153,7 +175,9 @@ export class Host {
   #ask(name: CallName, borrowed: readonly unknown[]): number {
     this.#slowDown(...costOf(name, borrowed));
     const args = borrowed.map((value) => (value instanceof Uint8Array ? value.slice() : value));
-    const copies = args.flatMap((value) => (value instanceof Uint8Array ? (value.buffer as ArrayBuffer) : []));
+    const copies = args.flatMap((value) =>
+      value instanceof Uint8Array ? (value.buffer as ArrayBuffer) : [],
+    );
     const { port } = this.#setup;
     const answersBefore = this.control.get('answers');
     port.postMessage({ name, args }, copies);

@@ -31,10 +31,7 @@ export interface Request {
 
 export type Result = number | Uint8Array | ChannelGrant;
 export type Answer =
-  | { readonly result: Result }
-  | { readonly status: keyof typeof Status; readonly message: string };
+  { readonly result: Result } | { readonly status: keyof typeof Status; readonly message: string };
 
 export type GuestEvent =
-  | { readonly slowed: string }
-  | { readonly exitCode: number }
-  | { readonly failure: string };
+  { readonly slowed: string } | { readonly exitCode: number } | { readonly failure: string };

@@ -137,7 +137,10 @@ export class App implements Placement {
     const how = 'failure' in outcome ? outcome.failure : `It exited with the code ${outcome.exitCode}.`;
     this.#state = hasFailed ? 'failed' : 'exited';
     if (hasFailed) this.#reason = how;
-    this.report(hasFailed ? 'error' : 'info', hasFailed ? `The application failed. ${how}` : 'The application exited.');
+    this.report(
+      hasFailed ? 'error' : 'info',
+      hasFailed ? `The application failed. ${how}` : 'The application exited.',
+    );
     return this.spec.restart === 'always' || (this.spec.restart === 'on-failure' && hasFailed);
   }
 }

@@ -38,12 +38,17 @@ export class Channels {
 
   create(wantedBytes: number, dropsWhenFull: boolean): SharedChannel {
     if (wantedBytes < 1 || wantedBytes > MAX_CAPACITY_BYTES) {
-      throw new AppError('limit', `A channel holds 1 byte to ${formatSize(MAX_CAPACITY_BYTES)}, not ${wantedBytes} bytes.`);
+      throw new AppError(
+        'limit',
+        `A channel holds 1 byte to ${formatSize(MAX_CAPACITY_BYTES)}, not ${wantedBytes} bytes.`,
+      );
     }
     const capacityBytes = 2 ** Math.ceil(Math.log2(Math.max(MIN_CAPACITY_BYTES, wantedBytes)));
     const spare = this.#spare.get(capacityBytes) ?? [];
     this.#spare.set(capacityBytes, spare);
-    const ring = spare.pop() ?? new ChannelRing(new SharedArrayBuffer(CHANNEL_HEADER_BYTES + capacityBytes), this.#bells);
+    const ring =
+      spare.pop() ??
+      new ChannelRing(new SharedArrayBuffer(CHANNEL_HEADER_BYTES + capacityBytes), this.#bells);
     ring.reset(dropsWhenFull);
     const channel = new SharedChannel(ring, () => {
       this.#byTicket.delete(channel.ticket.toString('hex'));
@@ -88,7 +93,12 @@ export class Channel extends ChannelHold {
 }
 
 /** `onClose` is called if it is refused, too. */
-export function grantChannel(run: Run, shared: SharedChannel, isReader = false, onClose = () => {}): ChannelGrant {
+export function grantChannel(
+  run: Run,
+  shared: SharedChannel,
+  isReader = false,
+  onClose = () => {},
+): ChannelGrant {
   const readers = Number(isReader);
   shared.readerCount += readers;
   const hold = new (isReader ? ChannelHold : Channel)(shared, () => {
@@ -108,12 +118,21 @@ export function grantChannel(run: Run, shared: SharedChannel, isReader = false, 
 export const channelOf = (run: Run, handle: number) => run.handles.get(handle, Channel).shared;
 
 export const channelCalls: Calls<
-  'channel_create' | 'channel_share' | 'channel_attach' | 'channel_drain' | 'channel_delete' | 'channel_reader'
+  | 'channel_create'
+  | 'channel_share'
+  | 'channel_attach'
+  | 'channel_drain'
+  | 'channel_delete'
+  | 'channel_reader'
 > = {
   channel_create: (run, capacityBytes, whenFull) =>
-    grantChannel(run, run.app.supervisor.channels.create(capacityBytes, chosen([false, true], whenFull, 'The policy'))),
+    grantChannel(
+      run,
+      run.app.supervisor.channels.create(capacityBytes, chosen([false, true], whenFull, 'The policy')),
+    ),
   channel_share: (run, handle) => channelOf(run, handle).ticket,
-  channel_attach: (run, ticket) => grantChannel(run, run.app.supervisor.channels.redeem(idOf(ticket, 'A ticket'))),
+  channel_attach: (run, ticket) =>
+    grantChannel(run, run.app.supervisor.channels.redeem(idOf(ticket, 'A ticket'))),
   channel_drain: (run, handle) => channelOf(run, handle).ring.end(ChannelState.draining),
   channel_delete: (run, handle) => channelOf(run, handle).ring.end(ChannelState.deleted),
   channel_reader: (run, handle) => grantChannel(run, channelOf(run, handle), true),

@@ -51,7 +51,9 @@ export const childCalls: Calls<'process_start' | 'process_stop' | 'process_resul
     run.handles.checkRoom(Child);
     const inherited = { name: `${parent.spec.name}/${++parent.childCount}`, logTopic: parent.spec.logTopic };
     countStart(1);
-    const child = await supervisor.launch({ ...spec, ...inherited }, parent.owner, parent).finally(() => countStart(-1));
+    const child = await supervisor
+      .launch({ ...spec, ...inherited }, parent.owner, parent)
+      .finally(() => countStart(-1));
     return run.handles.add(new Child(child));
   },
   process_stop: (run, handle) => run.handles.get(handle, Child).app.stop(),

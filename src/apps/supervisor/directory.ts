@@ -30,7 +30,10 @@ export const namesOf = ({ app }: Run) => app.supervisor.directory.of(userKey(app
 
 export function checkUri(uri: string): string {
   if (uri.length <= MAX_URI_CHARACTERS && /^[a-z][a-z\d+.-]*:\/\/[!-~]+$/.test(uri)) return uri;
-  throw new AppError('invalid', `A URI looks like app://shop/orders, in up to ${MAX_URI_CHARACTERS} characters of ASCII.`);
+  throw new AppError(
+    'invalid',
+    `A URI looks like app://shop/orders, in up to ${MAX_URI_CHARACTERS} characters of ASCII.`,
+  );
 }
 
 /** `app://shop` covers `app://shop/orders` and `app://shop:admin`, but not `app://shopping`. */

@@ -80,7 +80,8 @@ export class Handles {
   /** Call it before taking or opening what `add` would then have to close. */
   checkRoom(kind: Pick<ResourceKind<Resource>, 'label' | 'maxHeld'>): void {
     if (this.#isClosed) throw new AppError('stopping', 'The application has ended.');
-    if (this.#held.size === MAX_HANDLES) throw new AppError('limit', `An application may hold ${MAX_HANDLES} handles.`);
+    if (this.#held.size === MAX_HANDLES)
+      throw new AppError('limit', `An application may hold ${MAX_HANDLES} handles.`);
     if (kind.maxHeld !== undefined && this.all(kind as ResourceKind<Resource>).length >= kind.maxHeld) {
       throw new AppError('limit', `An application may hold ${kind.maxHeld} handles to ${kind.label}.`);
     }
@@ -107,7 +108,10 @@ export class Handles {
     return handle;
   }
 
-  get<Kinds extends readonly ResourceKind<Resource>[]>(handle: number, ...kinds: Kinds): InstanceType<Kinds[number]> {
+  get<Kinds extends readonly ResourceKind<Resource>[]>(
+    handle: number,
+    ...kinds: Kinds
+  ): InstanceType<Kinds[number]> {
     const resource = this.#held.get(handle);
     if (resource && (kinds.length === 0 || kinds.some((kind) => resource instanceof kind))) {
       return resource as InstanceType<Kinds[number]>;

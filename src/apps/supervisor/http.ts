@@ -45,7 +45,8 @@ function headersOf(pairs: readonly Pair[]): Record<string, string[]> {
 }
 
 function refuse(response: ServerResponse, status: number): void {
-  if (!response.headersSent) response.writeHead(status, { connection: 'close' }).end(http.STATUS_CODES[status]);
+  if (!response.headersSent)
+    response.writeHead(status, { connection: 'close' }).end(http.STATUS_CODES[status]);
 }
 
 /** One request, and the way to answer it. */
@@ -64,7 +65,8 @@ class HttpExchange extends Inbox<Uint8Array> {
   write([status]: Pair, headers: readonly Pair[], body: Uint8Array): void {
     if (!/^[2-5]\d\d$/.test(status)) throw new AppError('invalid', 'A status is from 200 to 599.');
     const response = this.#response;
-    if (response.headersSent) throw new AppError('closed', 'The request has been answered, or has timed out.');
+    if (response.headersSent)
+      throw new AppError('closed', 'The request has been answered, or has timed out.');
     for (const [name, values] of Object.entries(headersOf(headers))) response.setHeader(name, values);
     response.statusCode = Number(status);
     response.end(body);
@@ -130,7 +132,10 @@ export class HttpListener extends Inbox<HttpExchange> {
     socket.setMaxListeners(2 * MAX_UNDER_WAY).once('close', over);
     response.once('close', over);
     try {
-      exchange = new HttpExchange(await readMessage(request, [request.method ?? '', request.url ?? '']), response);
+      exchange = new HttpExchange(
+        await readMessage(request, [request.method ?? '', request.url ?? '']),
+        response,
+      );
       if (this.hasEnded || socket.destroyed) refuse(response, 503);
       else this.push(exchange);
     } catch {
@@ -204,7 +209,9 @@ export const httpCalls: Calls<'http_bind' | 'http_accept' | 'http_connect' | 'ht
   },
   http_connect(run, text, tlsHandle) {
     const address = grantedAddress(run, 'http-connect', text);
-    return run.handles.add(new HttpConnection(address, tlsHandle === 0 ? undefined : run.handles.get(tlsHandle, ClientTls)));
+    return run.handles.add(
+      new HttpConnection(address, tlsHandle === 0 ? undefined : run.handles.get(tlsHandle, ClientTls)),
+    );
   },
   http_read(run, handle) {
     const message = run.handles.get(handle, HttpExchange, HttpConnection).take();

@@ -75,7 +75,8 @@ async function sendToTopic(run: Run, record: LogRecord): Promise<void> {
     });
     app.log.isTopicFailing = false;
   } catch (error) {
-    if (!app.log.isTopicFailing) app.report('warn', `Records do not reach the log topic: ${messageOf(error)}`);
+    if (!app.log.isTopicFailing)
+      app.report('warn', `Records do not reach the log topic: ${messageOf(error)}`);
     app.log.isTopicFailing = true;
   }
 }
@@ -85,8 +86,14 @@ export const logCalls: Calls<'log'> = {
     const level = chosen(LOG_LEVELS, levelIndex, 'A level');
     const fields = pairsOf(fieldText);
     if (fields.length > MAX_FIELDS || message.length + fieldText.length > MAX_RECORD_CHARACTERS) {
-      throw new AppError('limit', `A log record may have ${MAX_FIELDS} fields and ${MAX_RECORD_CHARACTERS} characters.`);
+      throw new AppError(
+        'limit',
+        `A log record may have ${MAX_FIELDS} fields and ${MAX_RECORD_CHARACTERS} characters.`,
+      );
     }
-    return sendToTopic(run, run.app.record({ level, source: 'guest', message, fields: Object.fromEntries(fields) }));
+    return sendToTopic(
+      run,
+      run.app.record({ level, source: 'guest', message, fields: Object.fromEntries(fields) }),
+    );
   },
 };

@@ -2,7 +2,12 @@
 import { rootCertificates } from 'node:tls';
 import type { Address } from '../../core/config/address.js';
 import { derBlocks, identityAsDer } from '../../transport/pem.js';
-import { openQuicEndpoint, type QuicEndpoint, type QuicListener, resolveForQuic } from '../../transport/quic-addon.js';
+import {
+  openQuicEndpoint,
+  type QuicEndpoint,
+  type QuicListener,
+  resolveForQuic,
+} from '../../transport/quic-addon.js';
 import { AppError, checkBody } from '../abi.js';
 import { Inbox } from './handles.js';
 import type { Calls } from './run.js';
@@ -82,13 +87,17 @@ export class QuicPort extends Inbox<QuicConnection> {
       if (event !== 'opened') return this.#connections.get(id)?.onEvent(event, id, text, certificate);
       // The addon checks a certificate that is shown, but does not insist on one.
       const isAnonymous = authorities.length > 0 && certificate === undefined;
-      if (isAnonymous || this.hasEnded || this.items.length >= MAX_CONNECTIONS) return this.#endpoint.disconnect(id);
+      if (isAnonymous || this.hasEnded || this.items.length >= MAX_CONNECTIONS)
+        return this.#endpoint.disconnect(id);
       const connection = new QuicConnection(this.#endpoint, id, () => this.#connections.delete(id));
       this.#connections.set(id, connection);
       this.push(connection);
     });
     try {
-      this.#endpoint.setIdentity(...identityAsDer(identity), authorities.map(({ raw }) => raw));
+      this.#endpoint.setIdentity(
+        ...identityAsDer(identity),
+        authorities.map(({ raw }) => raw),
+      );
       this.port = this.#endpoint.listen(MAX_CONNECTIONS);
     } catch (error) {
       this.#endpoint.close();
@@ -103,7 +112,10 @@ export class QuicPort extends Inbox<QuicConnection> {
   }
 }
 
-async function connect({ host, port }: Address, { identity, authorities }: ClientTls): Promise<QuicConnection> {
+async function connect(
+  { host, port }: Address,
+  { identity, authorities }: ClientTls,
+): Promise<QuicConnection> {
   const address = await resolveForQuic(host, port);
   return new Promise((resolve, reject) => {
     let connection: QuicConnection | undefined;
@@ -111,14 +123,18 @@ async function connect({ host, port }: Address, { identity, authorities }: Clien
       endpoint.close();
       reject(error);
     };
-    const endpoint = openQuicEndpoint(address.startsWith('[') ? '[::]:0' : '0.0.0.0:0', (event, id, text, bytes) => {
-      if (connection) return connection.onEvent(event, id, text, bytes);
-      if (event !== 'opened') return fail(new AppError('failed', `Cannot connect to ${address}: ${text}`));
-      connection = new QuicConnection(endpoint, id, () => endpoint.close());
-      resolve(connection);
-    });
+    const endpoint = openQuicEndpoint(
+      address.startsWith('[') ? '[::]:0' : '0.0.0.0:0',
+      (event, id, text, bytes) => {
+        if (connection) return connection.onEvent(event, id, text, bytes);
+        if (event !== 'opened') return fail(new AppError('failed', `Cannot connect to ${address}: ${text}`));
+        connection = new QuicConnection(endpoint, id, () => endpoint.close());
+        resolve(connection);
+      },
+    );
     try {
-      const trusted = authorities?.map(({ raw }) => raw) ?? derBlocks(rootCertificates.join('\n'), 'CERTIFICATE');
+      const trusted =
+        authorities?.map(({ raw }) => raw) ?? derBlocks(rootCertificates.join('\n'), 'CERTIFICATE');
       const [chain, key] = identity ? identityAsDer(identity) : [[]];
       endpoint.connect(address, host, trusted, chain, key);
     } catch (error) {
@@ -127,7 +143,9 @@ async function connect({ host, port }: Address, { identity, authorities }: Clien
   });
 }
 
-export const quicCalls: Calls<'quic_bind' | 'quic_accept' | 'quic_connect' | 'quic_read' | 'quic_write' | 'quic_finish'> = {
+export const quicCalls: Calls<
+  'quic_bind' | 'quic_accept' | 'quic_connect' | 'quic_read' | 'quic_write' | 'quic_finish'
+> = {
   async quic_bind(run, text, tlsHandle) {
     const { host, port } = grantedAddress(run, 'quic-bind', text);
     const tls = run.handles.get(tlsHandle, ServerTls);

@@ -75,7 +75,10 @@ class PendingReply extends Inbox<Uint8Array> {
       this.end(error);
       this.close();
     };
-    this.#timer = setTimeout(() => fail(new AppError('failed', `No reply came within ${timeoutMs} ms.`)), timeoutMs);
+    this.#timer = setTimeout(
+      () => fail(new AppError('failed', `No reply came within ${timeoutMs} ms.`)),
+      timeoutMs,
+    );
     client
       .ask(payload, this.#abandoned.signal)
       .then((reply) => {
@@ -127,7 +130,9 @@ export const requestCalls: Calls<
   request_send(run, handle, body, timeoutMs) {
     const client = run.handles.get(handle, RequestClient);
     run.handles.checkRoom(PendingReply);
-    return run.handles.add(new PendingReply(client, checkBody(body), timeoutMs > 0 ? timeoutMs : DEFAULT_TIMEOUT_MS));
+    return run.handles.add(
+      new PendingReply(client, checkBody(body), timeoutMs > 0 ? timeoutMs : DEFAULT_TIMEOUT_MS),
+    );
   },
   request_result: (run, handle) => run.handles.get(handle, PendingReply).take(),
 };

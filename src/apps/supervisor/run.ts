@@ -20,7 +20,10 @@ export type Outcome = Exclude<GuestEvent, { slowed: string }>;
 
 /** Returning nothing gives the guest 0. */
 export type Calls<Name extends Exclude<CallName, LocalCallName>> = {
-  readonly [Each in Name]: (run: Run, ...args: ArgumentsOf<Each>) => Result | void | Promise<Result | void>;
+  readonly [Each in Name]: (
+    run: Run,
+    ...args: ArgumentsOf<Each>
+  ) => Result | void | Promise<Result> | Promise<void>;
 };
 
 /** By the codes of the SDK's errors. */
@@ -32,7 +35,8 @@ const STATUSES: [RegExp, AppError['status']][] = [
 
 export function refusalOf(error: unknown): Extract<Answer, { status: string }> {
   const code = String((error as { code?: unknown } | undefined)?.code);
-  const status = error instanceof AppError ? error.status : STATUSES.find(([pattern]) => pattern.test(code))?.[1];
+  const status =
+    error instanceof AppError ? error.status : STATUSES.find(([pattern]) => pattern.test(code))?.[1];
   return { status: status ?? 'failed', message: messageOf(error) };
 }
 
@@ -114,7 +118,10 @@ export class Run {
   stop(): void {
     if (this.#hasExited) return;
     this.#control.stop();
-    this.#graceTimer ??= setTimeout(() => this.#kill('It did not return when it was told to stop.'), GRACE_MS);
+    this.#graceTimer ??= setTimeout(
+      () => this.#kill('It did not return when it was told to stop.'),
+      GRACE_MS,
+    );
   }
 
   async #connect(): Promise<Client> {

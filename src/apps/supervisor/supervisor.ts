@@ -51,7 +51,10 @@ export class Supervisor {
     const module = await this.modules.load(spec.path);
     if (this.#isClosed) throw new AppError('stopping', 'The broker is stopping.');
     if (this.#apps.get(spec.name)?.hasEnded === false) {
-      throw new AppError('exists', `An application named ${spec.name} is running. Stop it, or give this one another name.`);
+      throw new AppError(
+        'exists',
+        `An application named ${spec.name} is running. Stop it, or give this one another name.`,
+      );
     }
     const { maxRunning } = this.settings;
     if (this.#seats.size >= maxRunning) {
@@ -89,7 +92,10 @@ export class Supervisor {
   async logs(name: string, from: number, waitMs: number, onlyOf: Owner | undefined): Promise<LogPage> {
     const app = this.#named(name);
     if (onlyOf && userKey(app.owner) !== userKey(onlyOf)) {
-      throw new AppError('denied', `The application ${name} runs as another user, so its log is not yours to read.`);
+      throw new AppError(
+        'denied',
+        `The application ${name} runs as another user, so its log is not yours to read.`,
+      );
     }
     if (!app.hasEnded) await app.log.waitFor(from, waitMs);
     return { ...app.log.page(from), ended: app.hasEnded ? app.status : null };
@@ -101,7 +107,8 @@ export class Supervisor {
   }
 
   descendantCount(root: App): number {
-    return [...this.#apps.values()].filter((app) => app !== root && app.root === root && !app.hasEnded).length;
+    return [...this.#apps.values()].filter((app) => app !== root && app.root === root && !app.hasEnded)
+      .length;
   }
 
   /** For the metrics, which are read on the broker's thread. */

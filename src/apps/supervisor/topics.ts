@@ -29,7 +29,10 @@ function expanded(message: Message): [payload: Uint8Array, headers: Uint8Array] 
   try {
     if (message.headerBytes.includes(COMPRESSION_HEADER)) {
       const kept = message.typedHeaders.filter(({ key }) => key.value !== COMPRESSION_HEADER);
-      return [message.value, encodeHeaders(Object.fromEntries(kept.map(({ key, value }) => [String(key.value), value])))];
+      return [
+        message.value,
+        encodeHeaders(Object.fromEntries(kept.map(({ key, value }) => [String(key.value), value]))),
+      ];
     }
   } catch {}
   return [message.payload, message.headerBytes];
@@ -96,7 +99,8 @@ class TopicReader extends Inbox<Message[]> {
 
   #fetch(): void {
     this.#batches.next().then(
-      ({ done, value }) => (done ? this.end(new AppError('closed', 'The reader has ended.')) : this.push(value)),
+      ({ done, value }) =>
+        done ? this.end(new AppError('closed', 'The reader has ended.')) : this.push(value),
       (error) => this.end(error),
     );
   }
@@ -127,7 +131,10 @@ function batchOf(records: Uint8Array) {
       const headersAt = payloadAt + view.getUint32(at + WrittenRecord.payloadBytesAt, true);
       at = headersAt + view.getUint32(at + WrittenRecord.headersBytesAt, true);
       if (at > records.length) throw broken();
-      builder.add(records.subarray(payloadAt, headersAt), at > headersAt ? records.subarray(headersAt, at) : undefined);
+      builder.add(
+        records.subarray(payloadAt, headersAt),
+        at > headersAt ? records.subarray(headersAt, at) : undefined,
+      );
     }
     return builder.seal();
   } catch (error) {
@@ -137,13 +144,20 @@ function batchOf(records: Uint8Array) {
   }
 }
 
-export const topicCalls: Calls<'topic_reader' | 'topic_read' | 'topic_commit' | 'topic_writer' | 'topic_write'> = {
+export const topicCalls: Calls<
+  'topic_reader' | 'topic_read' | 'topic_commit' | 'topic_writer' | 'topic_write'
+> = {
   async topic_reader(run, path, name, start) {
     const topic = grantedTopic(run, 'topic-read', path);
     const from = chosen(['next', 'first', 'new'] as const, start, 'The start');
     run.handles.checkRoom(TopicReader);
     const stored = name === '' ? {} : { name, commit: 'manual' as const };
-    const consumer = await (await run.client()).consumer({ ...topic, ...stored, from, maxExpandedBytes: MAX_BYTES });
+    const consumer = await (await run.client()).consumer({
+      ...topic,
+      ...stored,
+      from,
+      maxExpandedBytes: MAX_BYTES,
+    });
     return run.handles.add(new TopicReader(consumer));
   },
   topic_read: (run, handle) => run.handles.get(handle, TopicReader).read(),
@@ -160,7 +174,10 @@ export const topicCalls: Calls<'topic_reader' | 'topic_read' | 'topic_commit' | 
   },
   async topic_write(run, handle, partitionId, key, records) {
     const { client, target } = run.handles.get(handle, TopicWriter);
-    const route = { partitionId: partitionId < 0 ? undefined : partitionId, key: key.length > 0 ? key : undefined };
+    const route = {
+      partitionId: partitionId < 0 ? undefined : partitionId,
+      key: key.length > 0 ? key : undefined,
+    };
     await client.send({ ...target, ...route }, batchOf(records));
   },
 };

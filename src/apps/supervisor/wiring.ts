@@ -36,7 +36,8 @@ export const wiringCalls: Calls<'wire'> = {
       const use = known.channel ? 'publishing' : 'requests';
       throw new AppError('mismatch', `${uri} is wired for ${use}, with the schema ${known.schema}.`);
     }
-    if (known?.channel?.ring.state === ChannelState.deleted) throw new AppError('closed', `${uri} was deleted.`);
+    if (known?.channel?.ring.state === ChannelState.deleted)
+      throw new AppError('closed', `${uri} was deleted.`);
     const wire = known ?? {
       schema,
       channel: needsChannel ? run.app.supervisor.channels.create(CAPACITY_BYTES, false) : undefined,
@@ -50,7 +51,9 @@ export const wiringCalls: Calls<'wire'> = {
     };
     if (wire.channel) return grantChannel(run, wire.channel, role === 'subscriber', leave);
     if (role === 'client') {
-      return run.handles.add(new RequestClient((payload, signal) => askInTurn(wire, uri, payload, signal), leave));
+      return run.handles.add(
+        new RequestClient((payload, signal) => askInTurn(wire, uri, payload, signal), leave),
+      );
     }
     const server = new RequestServer();
     wire.servers.push(server);

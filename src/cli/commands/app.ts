@@ -58,18 +58,26 @@ async function printLogs({ connect, output }: Session, name: string, follows: bo
         });
       if (!page) return;
       if (page.missedCount > 0) process.stderr.write(`${page.missedCount} records are no longer kept.\n`);
-      const lines = page.records.map((record) => (output.isJson ? JSON.stringify(record) : formatRecord(record)));
+      const lines = page.records.map((record) =>
+        output.isJson ? JSON.stringify(record) : formatRecord(record),
+      );
       await output.stream(lines.map((line) => `${printable(line)}\n`).join(''));
-      if (follows && page.ended?.state === 'failed') throw new CliError('failed', `${name} failed. ${page.ended.reason}`);
+      if (follows && page.ended?.state === 'failed')
+        throw new CliError('failed', `${name} failed. ${page.ended.reason}`);
       if (!follows || page.ended) return;
       from = page.next;
     }
   });
 }
 
-async function build({ options, output }: Session<{ readonly out?: string; readonly optimize: boolean }>, path: string) {
+async function build(
+  { options, output }: Session<{ readonly out?: string; readonly optimize: boolean }>,
+  path: string,
+) {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory();
-  const file = options.out ?? (isFolder ? join(path, `${basename(resolve(path))}.wasm`) : path.replace(/\.ts$/, '.wasm'));
+  const file =
+    options.out ??
+    (isFolder ? join(path, `${basename(resolve(path))}.wasm`) : path.replace(/\.ts$/, '.wasm'));
   const module = await buildApp(isFolder ? join(path, MAIN_FILE) : path, options).catch((error) => {
     if (error instanceof BuildError) process.stderr.write(printableLines(error.diagnostics));
     throw error;
@@ -81,7 +89,8 @@ async function build({ options, output }: Session<{ readonly out?: string; reado
 
 async function install({ connect, output }: Session, file: string, path = basename(file)) {
   const stats = statSync(file, { throwIfNoEntry: false });
-  if (!stats?.isFile()) throw new CliError('notFound', `There is no file ${file}. Make one with: galgo app build`);
+  if (!stats?.isFile())
+    throw new CliError('notFound', `There is no file ${file}. Make one with: galgo app build`);
   checkModuleSize(stats.size, file);
   const input = { path, base64: readFileSync(file, 'base64') };
   const installed = await (await connect()).manage<{ entrypoints: string[] }>('apps.install', input);
@@ -123,9 +132,15 @@ export function define(parent: Command): void {
     .argument('<path>', 'an installed module')
     .option('-e, --entrypoint <name>', 'the function to run (default: start)')
     .option('--name <name>', "what to call it (default: the module's name)")
-    .option('-c, --capabilities <list>', 'what it may do, such as log,topic-read:dev/events; repeatable', moreOfList)
+    .option(
+      '-c, --capabilities <list>',
+      'what it may do, such as log,topic-read:dev/events; repeatable',
+      moreOfList,
+    )
     .option('-a, --arg <value>', 'its next argument, such as hello or u16:7000; repeatable', repeated(String))
-    .addOption(new Option('--restart <policy>', 'when to run it again (default: never)').choices(RESTART_POLICIES))
+    .addOption(
+      new Option('--restart <policy>', 'when to run it again (default: never)').choices(RESTART_POLICIES),
+    )
     .option('--log-uri <uri>', 'a topic for its log, such as galgo://dev/logs')
     .option('--run-as <user>', 'the user whose rights it has (default: you)')
     .option('--attach', 'follow its log until it ends')

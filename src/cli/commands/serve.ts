@@ -1,14 +1,17 @@
 import type { Command } from 'commander';
 import { openBroker } from '../../core/broker.js';
-import { loadConfig } from '../../core/config/index.js';
+import { type Config, loadConfig } from '../../core/config/index.js';
 import { formatAddresses } from '../../core/listeners.js';
 import { createLogger, type Logger } from '../../core/logger.js';
+import { repeated } from '../arguments.js';
 import { ExitCode } from '../failure.js';
 import { optionsOf } from '../global-options.js';
 
 interface ServeOptions {
   readonly withDefaultRootCredentials?: boolean;
   readonly verbose: number;
+  readonly module?: readonly string[];
+  readonly workDir?: string;
 }
 
 /** A terminal signals npm and the broker alike, and npm passes its own on: that is still one Ctrl-C. */
@@ -30,6 +33,13 @@ function stopSignal(logger: Logger): Promise<NodeJS.Signals> {
   });
 }
 
+/** `--module` adds to the applications that the settings name. */
+function withApps(config: Config, { module = [], workDir }: ServeOptions): Config {
+  const { apps } = config.values;
+  const given = { work_dir: workDir ?? apps.work_dir, modules: [...apps.modules, ...module] };
+  return { ...config, values: { ...config.values, apps: { ...apps, ...given } } };
+}
+
 async function serve(command: Command): Promise<void> {
   const { config: path, withDefaultRootCredentials, verbose } = optionsOf<ServeOptions>(command);
   const { config, warnings, source } = loadConfig({
@@ -44,7 +54,7 @@ async function serve(command: Command): Promise<void> {
 
   // Listening first means that a signal during recovery also ends in a clean stop.
   const signalled = stopSignal(logger);
-  const broker = await openBroker(config, logger);
+  const broker = await openBroker(withApps(config, optionsOf<ServeOptions>(command)), logger);
   // Without certificate files there is nothing to reload, and closing the terminal should stop the broker.
   if (config.tls.certFile ?? config.tls.clientCaFile) {
     process.on('SIGHUP', () =>
@@ -82,6 +92,12 @@ export function define(command: Command): void {
   command
     .option('--config <file>', 'settings, TOML or JSON (default: configs/server.toml, if it is there)')
     .option('--with-default-root-credentials', 'at first start, make the root user iggy with password iggy')
+    .option(
+      '--module <spec>',
+      "start an application, as in 'path=…;entrypoint=…;capabilities=…;args=…'; repeatable",
+      repeated(String),
+    )
+    .option('--work-dir <folder>', 'where the modules folder is (default: GALGO_WORK_DIR, or here)')
     .option('-v, --verbose', 'log more; repeat for still more', (_, count: number) => count + 1, 0)
     .addHelpText(
       'after',
