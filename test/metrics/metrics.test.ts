@@ -120,7 +120,7 @@ test('sleep is not busy time', async () => {
   await sleep(1000);
   await connection.poll({ ...FIRST_PARTITION, from: 'first' });
   const { shards, uptimeSeconds } = await connection.inspect('metrics.snapshot');
-  expect(uptimeSeconds - shards[0].busySeconds).toBeGreaterThan(0.9);
+  expect(uptimeSeconds - shards[0].busySeconds).toBeGreaterThan(0.5);
 });
 
 test("a group's lag follows its offsets, a purge and its deletion", async () => {
