@@ -25,6 +25,12 @@ export class ChunkFeed {
     this.#feed();
   }
 
+  /** For a chunk whose memory is about to be reused: what the owner does not take now is copied. */
+  pushBorrowed(chunk: Buffer): void {
+    this.push(chunk);
+    if (this.#chunks.at(-1) === chunk) this.#chunks[this.#chunks.length - 1] = Buffer.from(chunk);
+  }
+
   pause(): void {
     this.#isPaused = true;
   }

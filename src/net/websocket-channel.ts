@@ -1,50 +1,46 @@
-import type { Socket } from 'node:net';
-import type { WebSocket } from 'ws';
-import type { Channel, ChannelOwner } from './channel.js';
+import { lengthOf } from '../transport/pieces.js';
+import { type Channel, type ChannelOwner, copyToOwner } from './channel.js';
 import { ChunkFeed } from './chunk-feed.js';
-import { remoteAddress } from './listener.js';
+import type { SocketChannel } from './socket-channel.js';
+import { CloseCode, FrameReader, frameHeader, landing, Opcode } from './websocket-frames.js';
 
-/** A message is collected whole before it is seen, so a stranger's must be cut short. Two reads may be ahead. */
-const SPARE_BYTES_BEFORE_LOGIN = 128 * 1024;
-const CloseCode = { normal: 1000, notBinary: 1003 } as const;
+/** What the socket leaves of an immediate write is copied, so larger replies are written while borrowed. */
+const MAX_IMMEDIATE_BYTES = 64 * 1024;
 
 /** Binary messages as a stream of bytes: a frame may span messages, and a message hold many frames. */
 export class WebSocketChannel implements Channel {
   readonly address: string;
-  readonly #webSocket: WebSocket;
-  readonly #socket: Socket;
-  readonly #maxBytesBeforeLogin: number;
-  readonly #feed = new ChunkFeed(() => {
-    if (this.#feed.isEmpty && this.#webSocket.isPaused) this.#webSocket.resume();
-  });
+  readonly #socket: SocketChannel;
+  readonly #handshake: Buffer;
+  readonly #early: Buffer;
+  readonly #frames = new FrameReader();
+  readonly #feed = new ChunkFeed(() => this.#readOn());
+  #owner: ChannelOwner | undefined;
+  #unfinishedWrites = 0;
+  #isClosing = false;
 
-  constructor(webSocket: WebSocket, socket: Socket, maxBytesBeforeLogin: number) {
-    this.address = remoteAddress(socket);
-    this.#webSocket = webSocket;
+  /** `handshake` answers the upgrade, and `early` is what came in one read with that request. */
+  constructor(socket: SocketChannel, handshake: Buffer, early: Buffer) {
+    this.address = socket.address;
     this.#socket = socket;
-    this.#maxBytesBeforeLogin = maxBytesBeforeLogin + SPARE_BYTES_BEFORE_LOGIN;
+    this.#handshake = handshake;
+    this.#early = early;
   }
 
   start(owner: ChannelOwner): void {
-    const webSocket = this.#webSocket;
-    let collectedBytes = 0;
+    const reader: ChannelOwner = {
+      loggedIn: false,
+      readTarget: () => landing,
+      received: (bytes) => this.#received(bytes),
+      whenAnswered() {},
+      ended: () => owner.ended(),
+      closed: () => this.#feed.close(),
+    };
+    this.#owner = owner;
     this.#feed.start(owner);
-    this.#socket.prependListener('data', ({ length }) => {
-      collectedBytes += length;
-      if (collectedBytes > this.#maxBytesBeforeLogin && !owner.loggedIn) this.destroy();
-    });
-    webSocket.on('message', (bytes: Buffer, isBinary) => {
-      collectedBytes = 0;
-      if (isBinary) this.#feed.push(bytes);
-      else webSocket.close(CloseCode.notBinary, 'Send binary messages.');
-      if (!this.#feed.isEmpty) webSocket.pause();
-    });
-    // A client that pings and does not read must not pile up answers.
-    webSocket.on('ping', (bytes) => {
-      if (webSocket.bufferedAmount === 0) webSocket.pong(bytes);
-    });
-    // Every error is followed by `close`.
-    webSocket.on('error', () => {}).on('close', () => this.#feed.close());
+    this.#socket.start(reader);
+    this.#send([this.#handshake]);
+    if (this.#early.length > 0) copyToOwner(reader, this.#early, 0);
   }
 
   pause(): void {
@@ -55,27 +51,70 @@ export class WebSocketChannel implements Channel {
     this.#feed.resume();
   }
 
-  writeNow(): number {
-    return 0;
+  writeNow(pieces: readonly Uint8Array[]): number {
+    const bytes = lengthOf(pieces);
+    if (this.#isClosing) return bytes;
+    if (this.#unfinishedWrites > 0 || bytes > MAX_IMMEDIATE_BYTES) return 0;
+    const message = [frameHeader(Opcode.binary, bytes), ...pieces];
+    const writtenBytes = this.#socket.writeNow(message);
+    if (writtenBytes === 0) return 0;
+    // A message that has begun must go whole, before any other.
+    if (writtenBytes < lengthOf(message)) this.#send([Buffer.concat(message).subarray(writtenBytes)]);
+    return bytes;
   }
 
   write(pieces: readonly Uint8Array[], done: () => void): void {
-    const written = (error?: Error) => {
-      if (!error) done();
-    };
-    this.#socket.cork();
-    for (const [index, piece] of pieces.entries()) {
-      const fin = index === pieces.length - 1;
-      this.#webSocket.send(piece, { fin, binary: true }, fin ? written : undefined);
-    }
-    this.#socket.uncork();
+    this.#send([frameHeader(Opcode.binary, lengthOf(pieces)), ...pieces], done);
   }
 
   end(): void {
-    this.#webSocket.close(CloseCode.normal);
+    this.#close(CloseCode.normal);
   }
 
   destroy(): void {
-    this.#webSocket.terminate();
+    this.#socket.destroy();
+  }
+
+  #received(bytes: number): void {
+    const data = this.#frames.read(bytes);
+    if (data.length > 0) this.#feed.pushBorrowed(data);
+    else this.#readOn();
+    if (!this.#feed.isEmpty) this.#socket.pause();
+    this.#answerPing();
+  }
+
+  #readOn(): void {
+    if (!this.#feed.isEmpty) return;
+    this.#socket.resume();
+    const { closeCode } = this.#frames;
+    if (closeCode === undefined || this.#isClosing) return;
+    this.#close(closeCode);
+    this.#owner?.ended();
+  }
+
+  /** Only the last one, so that a client that pings and does not read cannot pile up answers. */
+  #answerPing(): void {
+    const { ping } = this.#frames;
+    if (ping === undefined || this.#unfinishedWrites > 0 || this.#isClosing) return;
+    this.#frames.ping = undefined;
+    this.#send([Buffer.concat([frameHeader(Opcode.pong, ping.length), ping])]);
+  }
+
+  #close(code: number): void {
+    if (this.#isClosing) return;
+    this.#isClosing = true;
+    const reason = code === CloseCode.notBinary ? 'Send binary messages.' : '';
+    const payload = Buffer.concat([Buffer.of(code >> 8, code & 0xff), Buffer.from(reason)]);
+    this.#send([frameHeader(Opcode.close, payload.length), payload]);
+    this.#socket.end();
+  }
+
+  #send(pieces: readonly Uint8Array[], done?: () => void): void {
+    this.#unfinishedWrites += 1;
+    this.#socket.write(pieces, () => {
+      this.#unfinishedWrites -= 1;
+      this.#answerPing();
+      done?.();
+    });
   }
 }

@@ -1,7 +1,8 @@
-import type { IncomingMessage } from 'node:http';
+import { createHash } from 'node:crypto';
+import { type IncomingMessage, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import type { WebSocketServer } from 'ws';
 import { type Listener, type ListenerOptions, listen } from './listener.js';
+import { probeDirectSockets, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createWebServer, type Security } from './tls-server.js';
 import { WebSocketChannel } from './websocket-channel.js';
 
@@ -10,6 +11,8 @@ export interface WebSocketListenerOptions extends ListenerOptions, Security {
 }
 
 const KEEP_ALIVE_MS = 60_000;
+/** RFC 6455 fixes it. */
+const KEY_SUFFIX = '258EAFA5-E914-47DA-95CA-C5AB0DC85B11';
 
 /** Browsers always name the page's origin; other clients need not. */
 function isAllowed({ headers }: IncomingMessage, allowedOrigins: readonly string[]): boolean {
@@ -17,34 +20,61 @@ function isAllowed({ headers }: IncomingMessage, allowedOrigins: readonly string
   return origin === undefined || allowedOrigins.some((allowed) => allowed === '*' || allowed === origin);
 }
 
-async function loadUpgrader({ limits, allowedOrigins }: WebSocketListenerOptions): Promise<WebSocketServer> {
-  const ws = await import('ws');
-  return new ws.WebSocketServer({
-    noServer: true,
-    clientTracking: false,
-    autoPong: false,
-    maxPayload: limits.maxFrameBytes,
-    verifyClient: ({ req }, answer) =>
-      answer(isAllowed(req, allowedOrigins), 403, 'This origin is not in websocket.allowed_origins.\n'),
+function responseHead(status: number, headers: Record<string, string | number | undefined>): string {
+  const lines = Object.entries(headers).map(([name, value]) =>
+    value === undefined ? '' : `${name}: ${value}\r\n`,
+  );
+  return `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n`;
+}
+
+function refuse(socket: Socket, status: number, reason: string): void {
+  const headers = { Connection: 'close', 'Content-Length': reason.length, 'Sec-WebSocket-Version': 13 };
+  socket.end(responseHead(status, headers) + reason, () => socket.destroy());
+}
+
+/** Undefined if the request is no WebSocket handshake. */
+function acceptance({ method, headers }: IncomingMessage): string | undefined {
+  const { upgrade, 'sec-websocket-key': key = '', 'sec-websocket-version': version } = headers;
+  if (method !== 'GET' || upgrade?.toLowerCase() !== 'websocket') return undefined;
+  if (!/^[+/\dA-Za-z]{22}==$/.test(key) || (version !== '13' && version !== '8')) return undefined;
+  return responseHead(101, {
+    Upgrade: 'websocket',
+    Connection: 'Upgrade',
+    'Sec-WebSocket-Accept': createHash('sha1')
+      .update(key + KEY_SUFFIX)
+      .digest('base64'),
+    // It changes nothing, but a client that offers one hangs up unless it is taken.
+    'Sec-WebSocket-Protocol': /^[^\s,]+/.exec(headers['sec-websocket-protocol'] ?? '')?.[0],
   });
 }
 
 export async function listenWebSocket(options: WebSocketListenerOptions): Promise<Listener> {
   const { limits, accept } = options;
   const server = await createWebServer(options);
-  let upgrader: Promise<WebSocketServer> | undefined;
+  const canBeDirect = !options.trust && (await probeDirectSockets());
   server.setTimeout(limits.loginTimeoutMs);
   server.on('request', (_, response) => {
     response
       .writeHead(426, { upgrade: 'websocket', connection: 'close' })
       .end("This is Galgo's WebSocket port.\n");
   });
-  server.on('upgrade', async (request, socket: Socket, head) => {
-    socket.on('error', () => {}).setKeepAlive(true, KEEP_ALIVE_MS);
-    upgrader ??= loadUpgrader(options);
-    (await upgrader).handleUpgrade(request, socket, head, (webSocket) => {
-      const channel = new WebSocketChannel(webSocket, socket, limits.maxBytesBeforeLogin);
-      accept(channel, { transport: 'websocket', certificate: certifiedUserOf(socket) });
+  server.on('upgrade', (request, socket: Socket, early) => {
+    socket
+      .on('error', () => {})
+      .setKeepAlive(true, KEEP_ALIVE_MS)
+      .setNoDelay()
+      .setTimeout(0);
+    const handshake = acceptance(request);
+    if (handshake === undefined) return refuse(socket, 400, 'This is no WebSocket handshake.\n');
+    if (!isAllowed(request, options.allowedOrigins)) {
+      return refuse(socket, 403, 'This origin is not in websocket.allowed_origins.\n');
+    }
+    if (socket.destroyed) return;
+    // A socket that has answered an earlier request may still be writing.
+    const carrier = new SocketChannel(socket, canBeDirect && socket.bytesWritten === 0);
+    accept(new WebSocketChannel(carrier, Buffer.from(handshake, 'latin1'), early), {
+      transport: 'websocket',
+      certificate: certifiedUserOf(socket),
     });
   });
   return listen(server, 'websocket', options);

@@ -1,10 +1,13 @@
 import { EventEmitter, once } from 'node:events';
+import { get } from 'node:http';
+import { createConnection, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { openQuicEndpoint } from '../../dist/transport/quic-addon.js';
+import { at, ROOT } from '../core/harness.js';
 import { startTestBroker } from '../support/broker.js';
 import { loginFrame, name, requestFrame } from '../support/frames.js';
-import { skipQuic } from './support.js';
+import { brokerOver, skipQuic } from './support.js';
 
 const shards = { count: 1 };
 
@@ -24,9 +27,44 @@ test('a WebSocket refuses foreign origins, text, and a large message before logi
   expect((await once(listed, 'close'))[0]).toBe(1003);
 
   const stranger = await openWebSocket(broker);
-  stranger.send(Buffer.alloc(1_000_000), { fin: false });
+  stranger.send(requestFrame('0.8', { code: 201 }, [Buffer.alloc(1_000_000)]), { fin: false });
   await new Promise((resolve) => stranger.on('close', resolve));
-  expect(JSON.stringify(broker.logs)).not.toContain('Closing a connection');
+  expect(JSON.stringify(broker.logs)).toContain('Before login, a frame may have');
+});
+
+test('a WebSocket answers pings and a close, and refuses what is no handshake', async () => {
+  const broker = await startTestBroker({ shards, websocket: {} });
+  const webSocket = await openWebSocket(broker);
+  webSocket.ping('there?');
+  expect(String((await once(webSocket, 'pong'))[0])).toBe('there?');
+  webSocket.close();
+  expect((await once(webSocket, 'close'))[0]).toBe(1000);
+
+  const headers = { connection: 'upgrade', upgrade: 'websocket', 'sec-websocket-version': 13 };
+  const [response] = await once(get({ host: '127.0.0.1', port: broker.websocket.port, headers }), 'response');
+  expect(response.statusCode).toBe(400);
+});
+
+test('a WebSocket that is read late gets every reply whole and in order', async () => {
+  const { broker, root } = await brokerOver({ transport: 'websocket', tls: false });
+  const payloads = Array.from({ length: 200 }, (_, index) => Buffer.alloc(60_000 + index, index));
+  await root.send(at(0), payloads.slice(0, 100));
+  await root.send(at(0), payloads.slice(100));
+  const relay = createServer((near) => {
+    const far = createConnection(broker.port, '127.0.0.1');
+    // It reads once in a turn of the timers, so the broker's socket fills.
+    far.on('data', (chunk) => near.write(chunk, () => setTimeout(() => far.resume(), 1)) | far.pause());
+    near
+      .on('close', () => far.destroy())
+      .on('error', () => {})
+      .pipe(far.on('error', () => {}));
+  });
+  await once(relay.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void relay.close());
+  const slow = await broker.connect({ ...ROOT, port: relay.address().port });
+  const polls = payloads.map((_, offset) => slow.poll({ ...at(0), from: { offset }, count: 1 }));
+  const same = (await Promise.all(polls)).map(([{ payload }], index) => payload.equals(payloads[index]));
+  expect(same).toEqual(payloads.map(() => true));
 });
 
 test.each(['websocket', ...(skipQuic ? [] : ['quic'])])(
