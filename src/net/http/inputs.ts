@@ -56,7 +56,7 @@ export const contextOf = (incarnation: number): PartitionContext => ({ ...NO_CON
 
 /** Only its incarnation counts, since HTTP has no groups. A partition made anew since then refuses the request. */
 export const context = z
-  .object({ incarnation: z.union([z.int().min(0), z.bigint().min(0n).transform(Number)]) })
+  .object({ incarnation: z.int().min(0) })
   .nullish()
   .transform((given) => contextOf(given?.incarnation ?? 0));
 

@@ -1,5 +1,4 @@
 /** Request bodies in, sealed batches out. */
-import { parse, parseNumberAndBigInt } from 'lossless-json';
 import { z } from 'zod';
 import { BatchBuilder } from '../../client/messages/batch.js';
 import { viewOf } from '../../protocol/codec/reader.js';
@@ -11,8 +10,8 @@ import { bodyText, checked, context, contextOf, parsedJson } from './inputs.js';
 
 /** A line of one character makes a frame of 49 bytes, so the body's size alone is no bound. */
 const MAX_MESSAGES = 100_000;
-/** Enough for 128 bits. Reading a longer number takes more than linear time. */
-const MAX_DIGITS = 64;
+/** Within a string a quote is escaped, so this matches only a key's value. */
+const NUMERIC_ID = /("id"\s*:\s*)(0|[1-9]\d{0,38})(?=\s*[,}])/g;
 const INCARNATION_BYTES = 8;
 const PARTITIONINGS = ['balanced', 'partition_id', 'messages_key'] as const;
 
@@ -27,13 +26,16 @@ export interface SendJob {
 
 const messageJson = z.object({
   id: z
-    .union([
-      z.bigint(),
-      z
-        .string()
-        .regex(/^\d{1,39}$/)
-        .transform(BigInt),
-    ])
+    .union(
+      [
+        z.bigint(),
+        z
+          .string()
+          .regex(/^\d{1,39}$/)
+          .transform(BigInt),
+      ],
+      'Expected a whole number from 0 to 2^128 - 1',
+    )
     .nullish()
     .describe('128 bits, as a number or as digits. Zero or absent gets a new id.'),
   payload: base64,
@@ -57,10 +59,9 @@ export const envelopeJson = z.object({
 /** Messages are checked one by one, so that a body of nothing but faults is refused at its first. */
 const envelopeOutline = envelopeJson.extend({ messages: z.array(z.unknown()) });
 
+/** Ids are quoted first, or they would be rounded. A parser that keeps digits reads payloads far more slowly. */
 function parseExactly(json: string): unknown {
-  return parse(json, null, (digits) =>
-    digits.length > MAX_DIGITS ? Number.NaN : parseNumberAndBigInt(digits),
-  );
+  return JSON.parse(json.replace(NUMERIC_ID, '$1"$2"'));
 }
 
 function checkCount(count: number): void {
