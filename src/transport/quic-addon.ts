@@ -12,7 +12,7 @@ export type QuicEvent =
   /** With bytes. Reading stops while a few chunks have not been `consumed`. */
   | 'data'
   | 'streamEnded'
-  /** With a count of bytes. */
+  /** With a count of bytes. A client hears of each write, and a server of each 128 KiB or more. */
   | 'written'
   /** With the reason. Also for a connection that never opened. */
   | 'closed';

@@ -45,6 +45,7 @@ impl Endpoint {
     #[napi(constructor)]
     pub fn new(env: Env, address: String, on_event: JsFunction) -> Result<Self> {
         let socket = UdpSocket::bind(address.parse::<SocketAddr>().map_err(failure)?).map_err(failure)?;
+        settings::widen_buffers(&socket);
         let _inside = runtime().enter();
         let endpoint =
             quinn::Endpoint::new(settings::endpoint(), None, socket, Arc::new(quinn::TokioRuntime))?;

@@ -12,6 +12,8 @@ use tokio::sync::{mpsc, Semaphore};
 const CHUNK_BYTES: usize = 128 * 1024;
 /// Chunks that JavaScript may hold for one connection before reading stops.
 const MAX_CHUNKS: usize = 4;
+/// A server hears of its writes in steps of this much, since each report wakes JavaScript's thread.
+const REPORTED_BYTES: usize = 128 * 1024;
 
 /// Its kind, the connection, a text and bytes.
 pub struct Event(pub &'static str, pub u32, pub String, pub Vec<u8>);
@@ -111,16 +113,19 @@ impl Links {
         credit: Arc<Semaphore>,
     ) {
         let mut buffer = vec![0; CHUNK_BYTES];
+        let mut written = 0;
         loop {
             let is_client = connection.side().is_client();
             let opened = if is_client { connection.open_bi().await } else { connection.accept_bi().await };
             let Ok((mut send, receive)) = opened else { return };
             let reader = tokio::spawn(self.clone().read_stream(id, receive, buffer, credit.clone()));
             while let Some(Order::Write(bytes)) = orders.recv().await {
-                let length = bytes.len();
+                written += bytes.len();
                 // A peer may give up on one reply and go on to its next request.
                 let _ = send.write_chunk(bytes.into()).await;
-                self.emit("written", id, length.to_string(), Vec::new());
+                if is_client || written >= REPORTED_BYTES {
+                    self.emit("written", id, std::mem::take(&mut written).to_string(), Vec::new());
+                }
             }
             let _ = send.finish();
             let Ok(returned) = reader.await else { return };

@@ -1,5 +1,6 @@
 //! TLS and transport settings. Neither side offers ALPN, as Iggy's clients offer none.
 
+use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,6 +20,8 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 const MAX_PACKET_BYTES: u16 = 6000;
 const STREAM_WINDOW_BYTES: u32 = 512 * 1024;
 const SEND_WINDOW_BYTES: u64 = 2 * 1024 * 1024;
+/// All clients share one socket, and the usual 208 KiB hold less than one of their windows.
+const SOCKET_BUFFER_BYTES: usize = 4 * 1024 * 1024;
 /// They are served in turn, but a client need not wait for leave to open its next one.
 const MAX_STREAMS: u32 = 8;
 const MAX_WAITING_HANDSHAKES: usize = 256;
@@ -64,6 +67,13 @@ fn transport(peer_streams: u32) -> Arc<quinn::TransportConfig> {
         .keep_alive_interval(Some(KEEP_ALIVE))
         .mtu_discovery_config(Some(discovery));
     Arc::new(config)
+}
+
+/// A system that allows less only drops more packets under load.
+pub fn widen_buffers(socket: &UdpSocket) {
+    let socket = socket2::SockRef::from(socket);
+    let _ = socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES);
+    let _ = socket.set_send_buffer_size(SOCKET_BUFFER_BYTES);
 }
 
 pub fn endpoint() -> quinn::EndpointConfig {
