@@ -8,6 +8,7 @@ import { LOADS, MIN_BATCHES } from './loads.js';
 import { namesIn, numberFrom } from './options.js';
 import { interrupted } from './processes.js';
 import { round, summariseLaps, toMarkdown } from './summary.js';
+import { TRANSPORTS } from './transports.js';
 
 /** Each flag, and the file that is looked for in `--bin` and on the PATH when the flag is left out. */
 const BINARIES = {
@@ -34,6 +35,7 @@ const options = program
   .option('--bin <directory>', 'where to look for those files before the PATH')
   .option('--baseline <name>', 'the contender that ratios are to (default: iggy-safe, or else the last)')
   .option('--loads <names>', 'comma-separated', namesIn(LOADS), Object.keys(LOADS))
+  .option('--transports <names>', `of ${Object.keys(TRANSPORTS)}`, namesIn(TRANSPORTS), ['tcp'])
   .option(
     '--contenders <names>',
     `of ${Object.keys(CONTENDERS)} (default: all with paths)`,
@@ -92,19 +94,25 @@ function orderOfLap(names, lap) {
   return lap % 2 === 0 ? rotated : rotated.reverse();
 }
 
-for (const loadName of options.loads) {
+async function measure(loadName, transport) {
   const load = {
     ...LOADS[loadName],
+    transport,
     batches: Math.max(MIN_BATCHES, Math.ceil(LOADS[loadName].batches * options.scale)),
   };
+  const title = transport === 'tcp' ? loadName : `${loadName} ${transport}`;
   const names = chosen.filter(
     (name) => CONTENDERS[name].runs?.(load, paths[CONTENDERS[name].server]) ?? true,
   );
   for (let lap = 0; lap < options.laps; lap++) {
     for (const name of orderOfLap(names, lap)) {
-      if (!interrupted.aborted) await recordLap(lap, loadName, name, load);
+      if (!interrupted.aborted) await recordLap(lap, title, name, load);
     }
   }
+}
+
+for (const loadName of options.loads) {
+  for (const transport of options.transports) await measure(loadName, transport);
 }
 
 const rows = summariseLaps(laps, chosen);

@@ -4,19 +4,33 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { driveIggyBench, driveNatsBench, driveRedisBenchmark } from './drivers.js';
 import { HOST } from './processes.js';
+import { TRANSPORTS } from './transports.js';
 
 export const GALGO_PATH = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
 
-function galgo(path, load, { directory, port }) {
+/** Both brokers name these alike. TCP is always on, since it shows when a server has started. */
+function listeners(prefix, { transport = 'tcp', port, tcpPort = port }) {
+  const { section } = TRANSPORTS[transport];
+  const switches = ['HTTP', 'WEBSOCKET', 'QUIC'].map((name) => [
+    `${prefix}_${name}_ENABLED`,
+    String(name === section),
+  ]);
+  return {
+    ...Object.fromEntries(switches),
+    [`${prefix}_TCP_ADDRESS`]: `${HOST}:${tcpPort}`,
+    [`${prefix}_${section}_ADDRESS`]: `${HOST}:${port}`,
+    [`${prefix}_HTTP_MAX_REQUEST_SIZE`]: '8 MB',
+  };
+}
+
+function galgo(path, load, place) {
   return {
     command: process.execPath,
     args: [path, 'serve'],
     env: {
-      GALGO_SYSTEM_PATH: join(directory, 'data'),
-      GALGO_TCP_ADDRESS: `${HOST}:${port}`,
-      GALGO_HTTP_ENABLED: 'false',
-      GALGO_WEBSOCKET_ENABLED: 'false',
-      GALGO_QUIC_ENABLED: 'false',
+      GALGO_SYSTEM_PATH: join(place.directory, 'data'),
+      ...listeners('GALGO', place),
+      GALGO_TCP_TLS: String(place.transport === 'tls'),
       GALGO_TOPIC_DURABILITY: load.persisted ? 'persisted' : 'replicated',
       GALGO_ROOT_USERNAME: 'iggy',
       GALGO_ROOT_PASSWORD: 'iggy',
@@ -25,15 +39,13 @@ function galgo(path, load, { directory, port }) {
 }
 
 function iggy(settings) {
-  return (path, load, { directory, port }) => ({
+  return (path, load, place) => ({
     command: path,
     args: [],
     env: {
-      IGGY_SYSTEM_PATH: join(directory, 'data'),
-      IGGY_TCP_ADDRESS: `${HOST}:${port}`,
-      IGGY_HTTP_ENABLED: 'false',
-      IGGY_QUIC_ENABLED: 'false',
-      IGGY_WEBSOCKET_ENABLED: 'false',
+      IGGY_SYSTEM_PATH: join(place.directory, 'data'),
+      ...listeners('IGGY', place),
+      IGGY_TCP_TLS_ENABLED: String(place.transport === 'tls'),
       IGGY_ROOT_USERNAME: 'iggy',
       IGGY_ROOT_PASSWORD: 'iggy',
       IGGY_SYSTEM_PARTITION_ENFORCE_FSYNC: String(load.persisted === true),
@@ -91,13 +103,14 @@ export const CONTENDERS = {
     tool: 'nats',
     launch: nats,
     drive: driveNatsBench,
-    runs: (load, path) => !load.rateLimit && (!load.persisted || natsCanSyncEachWrite(path)),
+    runs: (load, path) =>
+      load.transport === 'tcp' && !load.rateLimit && (!load.persisted || natsCanSyncEachWrite(path)),
   },
   redis: {
     server: 'redis-server',
     tool: 'redis-benchmark',
     launch: redis,
     drive: driveRedisBenchmark,
-    runs: (load) => !load.rateLimit,
+    runs: (load) => load.transport === 'tcp' && !load.rateLimit,
   },
 };

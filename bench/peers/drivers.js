@@ -6,6 +6,7 @@ import { mkdtempSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageCount } from './loads.js';
 import { HOST, runTool } from './processes.js';
+import { TRANSPORTS } from './transports.js';
 
 /** For tables whose cells hold no comma. */
 function readCsv(text) {
@@ -19,7 +20,7 @@ function readCsv(text) {
 /** Each client starts its own clock when it has logged in, and logs this line. */
 const CLIENT_START = /(\d{4}-[\d-]+T[\d:.]+Z).* #(\d+) → (?:sending|polling in) \d+ messages per batch/g;
 
-export async function driveIggyBench(tool, direction, load, { directory, port }) {
+export async function driveIggyBench(tool, direction, load, { directory, port, transport }) {
   const output = mkdtempSync(join(directory, 'report-'));
   const [scenario, actors] =
     direction === 'write' ? ['pinned-producer', '--producers'] : ['pinned-consumer', '--consumers'];
@@ -28,7 +29,7 @@ export async function driveIggyBench(tool, direction, load, { directory, port })
     ['--message-batches', load.batches, '--reuse-streams'],
     load.rateLimit ? ['--rate-limit', load.rateLimit] : [],
     [scenario, actors, load.clients, '--streams', load.clients],
-    ['tcp', '--server-address', `${HOST}:${port}`, '--nodelay', 'output', '--output-dir', output],
+    [...TRANSPORTS[transport].words, '--server-address', `${HOST}:${port}`, 'output', '--output-dir', output],
   ];
   const log = await runTool(tool, args.flat(), { cwd: directory });
   const startsMs = new Map(

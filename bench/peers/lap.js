@@ -2,12 +2,16 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MIN_BATCHES, messageCount } from './loads.js';
-import { freePort, startServer } from './processes.js';
+import { freePort, startServer, untilAccepted } from './processes.js';
 import { summarisePass } from './summary.js';
+import { TRANSPORTS } from './transports.js';
 
 /** One contender on one load, with a fresh server. Returns the figures of each measured direction. */
 export async function runLap(contender, load, { paths, parentDirectory, settleMs }) {
-  const place = { directory: await mkdtemp(join(parentDirectory, 'galgo-peers-')), port: await freePort() };
+  const { transport = 'tcp' } = load;
+  const tcpPort = await freePort();
+  const port = TRANSPORTS[transport].section === 'TCP' ? tcpPort : await freePort();
+  const place = { directory: await mkdtemp(join(parentDirectory, 'galgo-peers-')), transport, port, tcpPort };
   let server;
   const pass = async (direction, passLoad, waitMs) => {
     const before = server.readCpu();
@@ -25,7 +29,11 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
     };
   };
   try {
-    server = await startServer(contender.launch(paths[contender.server], load, place), place);
+    server = await startServer(contender.launch(paths[contender.server], load, place), {
+      ...place,
+      port: tcpPort,
+    });
+    if (transport === 'websocket' || transport === 'http') await untilAccepted(port);
     await pass('write', load, settleMs);
     // Logging in costs a password hash for each client, which is no part of a message's cost.
     const setup = await pass('write', { ...load, batches: MIN_BATCHES }, 0);

@@ -47,6 +47,12 @@ async function accepts(port) {
   }
 }
 
+/** For a server's further listeners, which may open after its first. */
+export async function untilAccepted(port) {
+  const deadline = Date.now() + START_TIMEOUT_MS;
+  while (!(await accepts(port)) && Date.now() < deadline && !interrupted.aborted) await sleep(50);
+}
+
 /** User plus system time, from a `stat` file's field `at`. Fields follow the name, which may hold spaces. */
 function cpuSeconds(path, at = 11) {
   const stat = readFileSync(`/proc/${path}/stat`, 'utf8');
