@@ -22,12 +22,14 @@ body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #8885; white-space: nowrap }
-tr > :first-child { text-align: left; white-space: normal }
+tr > :first-child { text-align: left }
 h2 { font-size: 1.1rem; margin: 2rem 0 .3rem }
 li { overflow-wrap: anywhere }
+svg { min-width: 600px }
 svg text { fill: currentColor; font-size: 11px }
 svg line { stroke: #8884 }
-polyline { fill: none; stroke-width: 2; stroke-linejoin: round }`;
+polyline { fill: none; stroke-width: 2; stroke-linejoin: round }
+polyline:nth-of-type(even) { stroke-dasharray: 6 6 }`;
 
 const escaped = (text: string) => text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 const colourOf = (index: number) => COLOURS[index % COLOURS.length];
@@ -70,7 +72,7 @@ function chart(title: string, series: readonly Series[], givenXTicks?: readonly 
     ({ name }, index) => `<span style="color:${colourOf(index)}">━</span> ${escaped(name)}`,
   );
   return `<h2>${title}</h2><div>${legend.join(' &emsp; ')}</div>
-<svg role="img" aria-label="${title}" viewBox="0 0 ${Plot.width} ${Plot.height}">${parts.join('')}</svg>`;
+<div class="wide"><svg role="img" aria-label="${title}" viewBox="0 0 ${Plot.width} ${Plot.height}">${parts.join('')}</svg></div>`;
 }
 
 /** Each further nine takes as much room as the one before. */
