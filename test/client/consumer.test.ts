@@ -215,3 +215,17 @@ test('a consumer behind a purge gets what follows, with one fetch that waits', a
   expect(fetch.mock.calls.length).toBeLessThanOrEqual(4);
   fetch.mockRestore();
 });
+
+test('closing gives up on an onRevoked that never returns, and still leaves the group', async () => {
+  const client = await broker.client({ timeoutMs: 1500 });
+  const inGroup = { stream: 'stuck', topic: 't', group: 'g' };
+  const consumer = await client.consumer({
+    ...inGroup,
+    create: true,
+    onRevoked: () => new Promise(() => {}),
+  });
+  consumer.run(() => {}).catch(() => {});
+  await until(() => consumer.partitionIds.length === 1);
+  await expect(consumer.close()).rejects.toThrow('onRevoked did not return');
+  expect((await client.getGroup('stuck', 't', 'g')).memberCount).toBe(0);
+});

@@ -2,7 +2,7 @@ import { BrokerError } from '../../protocol/errors.js';
 import { type GroupAssignment, NO_CONTEXT } from '../../protocol/records.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
-import { hasCode } from '../errors.js';
+import { ClientError, hasCode, MAX_TIMER_MS } from '../errors.js';
 import { openTopic } from '../topics.js';
 import { type Backlog, Progress } from './backlog.js';
 import type { Committer } from './committer.js';
@@ -96,7 +96,10 @@ export class Assignment {
   async leave(): Promise<void> {
     const { stream, topic, group } = this.#settings.target;
     try {
-      await this.#release([...this.inState('reading'), ...this.inState('draining')]);
+      await this.#release(
+        [...this.inState('reading'), ...this.inState('draining')],
+        this.#link.settings.timeoutMs,
+      );
     } finally {
       // If this fails, the membership has already ended some other way.
       if (group !== undefined) await this.#member?.leaveGroup(stream, topic, group).catch(() => {});
@@ -125,7 +128,7 @@ export class Assignment {
     return assigned?.partitionIds ?? [];
   }
 
-  async #release(released: readonly Progress[]): Promise<void> {
+  async #release(released: readonly Progress[], callbackLimitMs?: number): Promise<void> {
     if (released.length === 0) return;
     const unannounced = released.filter((progress) => !progress.isReleasing);
     for (const progress of unannounced) progress.isReleasing = true;
@@ -134,6 +137,7 @@ export class Assignment {
       await call(
         this.#settings.onRevoked,
         unannounced.map(({ partitionId }) => partitionId),
+        callbackLimitMs,
       );
     for (const progress of released) {
       progress.state = 'idle';
@@ -171,10 +175,19 @@ export class Assignment {
 async function call(
   callback: ConsumerSettings['onAssigned'],
   partitionIds: readonly number[],
+  limitMs?: number,
 ): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  const overdue = new Promise((_, reject) => {
+    if (limitMs === undefined) return;
+    const giveUp = () => reject(new ClientError('timeout', `onRevoked did not return within ${limitMs} ms.`));
+    timer = setTimeout(giveUp, Math.min(limitMs, MAX_TIMER_MS));
+  });
   try {
-    await callback?.(partitionIds);
+    await Promise.race([callback?.(partitionIds), overdue]);
   } catch (cause) {
     throw new CallbackFailure('A rebalance callback failed.', { cause });
+  } finally {
+    clearTimeout(timer);
   }
 }
