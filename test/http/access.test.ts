@@ -10,6 +10,7 @@ const GROUPS = `${TOPIC}/consumer-groups`;
 /** The least permission that allows a request, in an order in which each succeeds. */
 const REQUESTS = [
   ['readServers', 'GET /stats'],
+  ['readServers', 'GET /metrics'],
   ['readServers', 'GET /clients'],
   ['readServers', 'GET /clients/{client}'],
   ['manageServers', 'POST /snapshot', {}],
@@ -151,6 +152,14 @@ test('a JWT ends with a logout, a refresh, its user, its access token or a resta
   await broker.close();
   const again = await httpBroker({ system: { path: broker.path } });
   expect([await status(again.as(last.token)), await status(again.root)]).toEqual([401, 200]);
+});
+
+test('a personal access token is a bearer for /metrics alone, until it is deleted', async () => {
+  const { as, tcp } = await httpBroker();
+  const scraper = as(await tcp.createToken('scraper'));
+  expect([(await scraper('GET /metrics')).status, (await scraper('GET /stats')).status]).toEqual([200, 401]);
+  await tcp.deleteToken('scraper');
+  expect((await scraper('GET /metrics')).status).toBe(401);
 });
 
 test('sessions expire, and a full table drops those of the user with the most', async () => {
