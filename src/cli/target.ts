@@ -81,7 +81,8 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     const stored = isOfContext ? await credentialsIn(context) : undefined;
     if (stored) return stored;
     if (options.password !== undefined) throw new CliError('usage', '--password needs --username.');
-    const root = localRootCredentials(localConfig(), addressOf(remoteAddress));
+    const isLocalListener = name === formatAddress(localAddress(localConfig(), transport));
+    const root = localRootCredentials(localConfig(), addressOf(isLocalListener ? undefined : remoteAddress));
     if (root) return root;
     throw new CliError(
       'denied',
