@@ -1,0 +1,27 @@
+import { mkdir, open } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { encodeLine } from '../formats.js';
+import type { PluginContext, Sink } from '../plugin.js';
+import type { OptionsOf } from './catalog.js';
+
+export async function sink(options: OptionsOf<'file'>, { directory, format }: PluginContext): Promise<Sink> {
+  const path = resolve(directory, options.path);
+  await mkdir(dirname(path), { recursive: true });
+  return {
+    // The file is opened for each batch, so it can be rotated at any time.
+    async write(records) {
+      const lines = records.map(({ value }) => encodeLine(value, format)).join('');
+      const file = await open(path, 'a+');
+      try {
+        const stats = await file.stat();
+        const last = Buffer.from('\n');
+        if (stats.size > 0) await file.read(last, 0, 1, stats.size - 1);
+        // A kill may have left half a line, which must not swallow the next.
+        await file.appendFile(last.toString() === '\n' ? lines : `\n${lines}`);
+        if (stats.isFile()) await file.datasync();
+      } finally {
+        await file.close();
+      }
+    },
+  };
+}

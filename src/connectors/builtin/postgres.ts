@@ -1,0 +1,116 @@
+/** What the PostgreSQL source and sink share: the session, the catalog, and values as text. */
+import pg from 'pg';
+import { messageOf } from '../../log/errors.js';
+import { encodeText } from '../formats.js';
+import { isFields, parseJson, parseNumber } from '../json.js';
+import { BadRecord, type PluginContext } from '../plugin.js';
+
+export const quote = pg.escapeIdentifier;
+
+export type Row = (string | null)[];
+
+export interface Column {
+  readonly name: string;
+  /** Of a domain, that of its base. */
+  readonly typeName: string;
+  /** As `pg_type.typcategory`: A for arrays, D for dates and times. */
+  readonly category: string;
+  readonly isGenerated: boolean;
+  readonly isAlwaysIdentity: boolean;
+  /** Its place in the primary key, from 1. Zero if it is not in it. */
+  readonly keyRank: number;
+}
+
+/** So that a value's text is exact, and reads the same in any other session. */
+const SESSION = `SET TimeZone = 'UTC'; SET DateStyle = 'ISO, YMD'; SET IntervalStyle = 'iso_8601';
+  SET extra_float_digits = 3; SET bytea_output = 'hex'; SET default_transaction_isolation = 'read committed'`;
+
+const COLUMNS = `
+  SELECT a.attname, coalesce(base.typname, t.typname), t.typcategory, a.attgenerated <> '', a.attidentity = 'a',
+    (SELECT array_position(conkey, a.attnum) FROM pg_constraint WHERE conrelid = a.attrelid AND contype = 'p')
+  FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid LEFT JOIN pg_type base ON base.oid = t.typbasetype
+  WHERE a.attrelid = $1::regclass AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum`;
+
+interface TableOptions {
+  readonly url: string;
+  readonly schema: string | undefined;
+  readonly table: string;
+}
+
+export type Table = Awaited<ReturnType<typeof openTable>>;
+
+export async function openTable({ url, schema, table }: TableOptions, { name, signal }: PluginContext) {
+  const client = new pg.Client({
+    connectionString: url,
+    fallback_application_name: `galgo ${name}`,
+    keepAlive: true,
+    types: { getTypeParser: () => (text: string) => text },
+  });
+  // A lost connection also fails the next query, which is where it is reported.
+  client.on('error', () => {});
+  signal.addEventListener('abort', () => void client.end().catch(() => {}));
+  await client.connect().catch((error: Error) => {
+    const [cause = error] = error instanceof AggregateError ? error.errors : [];
+    throw new Error(`Cannot connect to PostgreSQL: ${messageOf(cause)}`);
+  });
+  await client.query(SESSION);
+  const sqlName = schema === undefined ? quote(table) : `${quote(schema)}.${quote(table)}`;
+  const query = async (text: string, values: readonly unknown[] = []) =>
+    (await client.query<Row>({ text, values: [...values], rowMode: 'array' })).rows;
+
+  async function readColumns(): Promise<ReadonlyMap<string, Column>> {
+    const rows = await query(COLUMNS, [sqlName]).catch((error) => {
+      if (error.code !== '42P01') throw error;
+      throw new Error(`There is no table ${sqlName}. Letter case counts, and a schema goes in the option schema.`);
+    });
+    const columns = rows.map(([column, typeName, category, generated, identity, keyRank]) => ({
+      name: String(column),
+      typeName: String(typeName),
+      category: String(category),
+      isGenerated: generated === 't',
+      isAlwaysIdentity: identity === 't',
+      keyRank: Number(keyRank),
+    }));
+    return new Map(columns.map((column) => [column.name, column]));
+  }
+
+  return { client, sqlName, query, readColumns };
+}
+
+export function columnNamed(columns: ReadonlyMap<string, Column>, name: string): Column {
+  const column = columns.get(name);
+  if (column) return column;
+  throw new Error(`The table has no column ${quote(name)}. It has ${[...columns.keys()].join(', ')}.`);
+}
+
+/** A JSON column's own null is written `{"$json":null}`, which tells it from SQL's. */
+const JSON_WRAPPER = '$json';
+const isWrapped = (value: unknown): value is { [JSON_WRAPPER]: unknown } =>
+  isFields(value) && Object.hasOwn(value, JSON_WRAPPER) && Object.keys(value).length === 1;
+const isJson = ({ typeName }: Column) => typeName === 'json' || typeName === 'jsonb';
+
+/** Turns a column's text into a record's field. */
+export function readerOf(column: Column): (text: string) => unknown {
+  const { typeName } = column;
+  if (typeName === 'bool') return (text) => text === 't';
+  if (/^(int[248]|float[48]|numeric)$/.test(typeName)) return (text) => (/\d/.test(text) ? parseNumber(text) : text);
+  if (/^timestamp(tz)?$/.test(typeName)) {
+    return (text) => (/^\d{4}-.*\d$/.test(text) ? text.replace(' ', 'T').replace('+00', 'Z') : text);
+  }
+  if (!isJson(column)) return (text) => text;
+  return (text) => {
+    const value = parseJson(text);
+    return value === null || isWrapped(value) ? { [JSON_WRAPPER]: value } : value;
+  };
+}
+
+/** Turns a record's field into a parameter for `column`. */
+export function parameterOf(value: unknown, column: Column): unknown {
+  if (value === null || value instanceof Uint8Array) return value;
+  if (isJson(column)) return encodeText(isWrapped(value) ? value[JSON_WRAPPER] : value, 'json');
+  if (Array.isArray(value) && column.category === 'A') return value.map((item) => parameterOf(item ?? null, column));
+  if (value instanceof Date) return value.toISOString();
+  if (typeof value !== 'string') return encodeText(value, 'json');
+  if (!value.isWellFormed()) throw new BadRecord(`The field ${column.name} has half of a surrogate pair.`);
+  return value;
+}

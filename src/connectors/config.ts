@@ -1,0 +1,160 @@
+/** Reads the connectors' file. */
+import { statSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { z } from 'zod/v3';
+import { ConfigError } from '../core/config/config-error.js';
+import type { Environment } from '../core/config/environment.js';
+import { count, duration, flag, oneOf, size } from '../core/config/kinds.js';
+import { parseFile } from '../core/config/load.js';
+import { DAY_MS, GiB, KiB, MiB } from '../core/config/quantities.js';
+import { BUILT_IN, type Role } from './builtin/catalog.js';
+import type { Fields } from './json.js';
+import { withVariables } from './secrets.js';
+import { MAX_CONNECTORS } from './status.js';
+import { byDefault, kind, optional, readTable, table, text } from './tables.js';
+
+const name = kind(
+  'a name of 1 to 255 bytes',
+  text.schema.refine((given) => Buffer.byteLength(given) <= 255),
+);
+
+const SHARED_KEYS = {
+  plugin: name,
+  stream: name,
+  topic: name,
+  options: byDefault(table, {}),
+  transforms: byDefault(kind('a list of tables', z.array(table.schema)), []),
+  enabled: byDefault(flag, true),
+  format: byDefault(oneOf('json', 'text', 'bytes'), 'json'),
+  batch_size: byDefault(count(1, 100_000), 1000),
+  dead_letter_topic: optional(name),
+  retry_delay: byDefault(duration(1, DAY_MS), '250ms'),
+  max_retry_delay: byDefault(duration(1, DAY_MS), '30s'),
+  timeout: byDefault(duration(100, DAY_MS), '60s'),
+  transform_timeout: byDefault(duration(10, 10_000), '1s'),
+  max_record_size: byDefault(size(KiB, 32 * MiB), '4 MiB'),
+  memory_limit: byDefault(size(32 * MiB, 64 * GiB), '512 MiB'),
+};
+const SOURCE_KEYS = {
+  ...SHARED_KEYS,
+  partitions: byDefault(count(1, 1000), 1),
+  key_field: optional(text),
+  poll_interval: byDefault(duration(1, DAY_MS), '1s'),
+};
+const SINK_KEYS = { ...SHARED_KEYS, from: byDefault(oneOf('first', 'new'), 'first') };
+
+export interface PluginSpec {
+  /** A built-in's name, or a module's path as it was written. */
+  readonly plugin: string;
+  readonly options: Fields;
+}
+
+export type SourceSpec = ReturnType<typeof readSource>;
+export type SinkSpec = ReturnType<typeof readSink>;
+export type ConnectorSpec = SourceSpec | SinkSpec;
+
+/** Plain data, for another thread or process. */
+export interface ConnectorsConfig {
+  readonly connectors: readonly ConnectorSpec[];
+  readonly secrets: readonly string[];
+}
+
+interface Place {
+  readonly name: string;
+  readonly directory: string;
+  readonly where: string;
+}
+
+function readPlugin(role: Role, plugin: unknown, options: Fields, { directory, where }: Place): PluginSpec {
+  const builtIn = BUILT_IN[role];
+  if (typeof plugin === 'string' && /[./\\]/.test(plugin)) {
+    const path = resolve(directory, plugin);
+    if (statSync(path, { throwIfNoEntry: false })?.isFile()) return { plugin, options };
+    throw new ConfigError(`${where}.plugin: there is no file ${path}.`);
+  }
+  const builtInName = String(plugin).trim().toLowerCase();
+  const keys = builtIn.get(builtInName)?.keys;
+  if (keys === undefined) {
+    throw new ConfigError(`${where}.plugin must be ${[...builtIn.keys()].join(', ')} or the path of a module.`);
+  }
+  const optionsWhere = role === 'transform' ? where : `${where}.options`;
+  return { plugin: builtInName, options: readTable(options, keys, optionsWhere) };
+}
+
+function readShared(role: Role, values: ReturnType<typeof readTable<typeof SHARED_KEYS>>, place: Place) {
+  const deadLetterTopic = values.dead_letter_topic ?? `${place.name}.dead`;
+  if (deadLetterTopic === values.topic) {
+    throw new ConfigError(`${place.where}.dead_letter_topic must not be the connector's own topic.`);
+  }
+  return {
+    name: place.name,
+    directory: place.directory,
+    ...readPlugin(role, values.plugin, values.options, place),
+    transforms: values.transforms.map(({ plugin, ...options }, index) =>
+      readPlugin('transform', plugin, options, { ...place, where: `${place.where}.transforms[${index}]` }),
+    ),
+    stream: values.stream,
+    topic: values.topic,
+    deadLetterTopic,
+    format: values.format,
+    batchCount: values.batch_size,
+    retryDelayMs: values.retry_delay,
+    maxRetryDelayMs: Math.max(values.retry_delay, values.max_retry_delay),
+    timeoutMs: values.timeout,
+    transformTimeoutMs: values.transform_timeout,
+    maxRecordBytes: values.max_record_size,
+    memoryLimitBytes: values.memory_limit,
+  };
+}
+
+function readSource(written: unknown, place: Place) {
+  const values = readTable(written, SOURCE_KEYS, place.where);
+  return {
+    kind: 'source' as const,
+    ...readShared('source', values, place),
+    partitionCount: values.partitions,
+    keyField: values.key_field,
+    pollIntervalMs: values.poll_interval,
+  };
+}
+
+function readSink(written: unknown, place: Place) {
+  const values = readTable(written, SINK_KEYS, place.where);
+  return { kind: 'sink' as const, ...readShared('sink', values, place), from: values.from };
+}
+
+function readConnectors(document: unknown, directory: string, env: Environment): ConnectorsConfig {
+  const named = byDefault(kind('a table of named connectors, as in [sinks.NAME]', table.schema), {});
+  const connectors: ConnectorSpec[] = [];
+  const secrets = new Set<string>();
+  for (const [section, entries] of Object.entries(readTable(document, { sources: named, sinks: named }, ''))) {
+    for (const [name, written] of Object.entries(entries)) {
+      const where = `${section}.${name}`;
+      if (!/^[\p{L}\p{N}_-]{1,50}$/u.test(name)) {
+        throw new ConfigError(`${where}: a connector's name has 1 to 50 letters, digits, "-" and "_".`);
+      }
+      if (connectors.some((other) => other.name === name)) {
+        throw new ConfigError(`${where}: a source has the same name.`);
+      }
+      // Before anything else, so that one that is switched off needs no variables.
+      if (flag.schema.safeParse((written as Fields).enabled).data === false) continue;
+      const read = section === 'sources' ? readSource : readSink;
+      const filled = withVariables(written, env, secrets);
+      if (flag.schema.safeParse((filled as Fields).enabled).data === false) continue;
+      connectors.push(read(filled, { name, directory, where }));
+    }
+  }
+  if (connectors.length === 0) throw new ConfigError('it has no enabled [sources.NAME] or [sinks.NAME].');
+  if (connectors.length > MAX_CONNECTORS) throw new ConfigError(`it has more than ${MAX_CONNECTORS} connectors.`);
+  return { connectors, secrets: [...secrets] };
+}
+
+/** Throws `ConfigError`. No plugin's code is loaded. */
+export function loadConnectors(path: string, env: Environment): ConnectorsConfig {
+  const document = parseFile(path);
+  try {
+    return readConnectors(document, dirname(resolve(path)), env);
+  } catch (error) {
+    throw error instanceof ConfigError ? new ConfigError(`${path}: ${error.message}`) : error;
+  }
+}
