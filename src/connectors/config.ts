@@ -75,7 +75,9 @@ function readPlugin(role: Role, plugin: unknown, options: Fields, { directory, w
   const builtInName = String(plugin).trim().toLowerCase();
   const keys = builtIn.get(builtInName)?.keys;
   if (keys === undefined) {
-    throw new ConfigError(`${where}.plugin must be ${[...builtIn.keys()].join(', ')} or the path of a module.`);
+    throw new ConfigError(
+      `${where}.plugin must be ${[...builtIn.keys()].join(', ')} or the path of a module.`,
+    );
   }
   const optionsWhere = role === 'transform' ? where : `${where}.options`;
   return { plugin: builtInName, options: readTable(options, keys, optionsWhere) };
@@ -127,7 +129,9 @@ function readConnectors(document: unknown, directory: string, env: Environment):
   const named = byDefault(kind('a table of named connectors, as in [sinks.NAME]', table.schema), {});
   const connectors: ConnectorSpec[] = [];
   const secrets = new Set<string>();
-  for (const [section, entries] of Object.entries(readTable(document, { sources: named, sinks: named }, ''))) {
+  for (const [section, entries] of Object.entries(
+    readTable(document, { sources: named, sinks: named }, ''),
+  )) {
     for (const [name, written] of Object.entries(entries)) {
       const where = `${section}.${name}`;
       if (!/^[\p{L}\p{N}_-]{1,50}$/u.test(name)) {
@@ -145,7 +149,8 @@ function readConnectors(document: unknown, directory: string, env: Environment):
     }
   }
   if (connectors.length === 0) throw new ConfigError('it has no enabled [sources.NAME] or [sinks.NAME].');
-  if (connectors.length > MAX_CONNECTORS) throw new ConfigError(`it has more than ${MAX_CONNECTORS} connectors.`);
+  if (connectors.length > MAX_CONNECTORS)
+    throw new ConfigError(`it has more than ${MAX_CONNECTORS} connectors.`);
   return { connectors, secrets: [...secrets] };
 }
 

@@ -23,7 +23,10 @@ export function fieldOf(value: unknown, path: string): unknown {
 export function withField(fields: Fields, path: string, value: unknown): Fields {
   const [name, rest] = split(fields, path);
   if (rest === undefined) return { ...fields, [name]: value };
-  return { ...fields, [name]: withField(asFields(own(fields, name) ?? {}, `The field ${name}`), rest, value) };
+  return {
+    ...fields,
+    [name]: withField(asFields(own(fields, name) ?? {}, `The field ${name}`), rest, value),
+  };
 }
 
 export function withoutField(fields: Fields, path: string): Fields {

@@ -17,7 +17,9 @@ function unescaped(text: string): string {
 export function withVariables(value: unknown, env: Environment, secrets: Set<string>): unknown {
   if (Array.isArray(value)) return value.map((item) => withVariables(item, env, secrets));
   if (isFields(value)) {
-    return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, withVariables(item, env, secrets)]));
+    return Object.fromEntries(
+      Object.entries(value).map(([key, item]) => [key, withVariables(item, env, secrets)]),
+    );
   }
   if (typeof value !== 'string') return value;
   const text = value.replace(/\$(\$?)\{(\w+)\}/g, (written, isEscaped: string, name: string) => {

@@ -28,7 +28,10 @@ const connectorReport = z.object({
   error: z.string().max(MAX_ERROR_LENGTH).nullable(),
 });
 
-export const runnerReport = z.object({ runner: name, connectors: z.array(connectorReport).max(MAX_CONNECTORS) });
+export const runnerReport = z.object({
+  runner: name,
+  connectors: z.array(connectorReport).max(MAX_CONNECTORS),
+});
 
 export type ConnectorReport = z.infer<typeof connectorReport>;
 export type RunnerReport = z.infer<typeof runnerReport>;
@@ -62,7 +65,9 @@ export class StatusBoard {
       const isLost = row.state !== 'stopped' && now - row.reportedAt > LOST_AFTER_MICROS;
       if ((isLost || row.state === 'stopped') && seenNames.has(row.name)) continue;
       seenNames.add(row.name);
-      rows.push(isLost ? { ...row, state: 'lost', lag: null, error: 'Its runner has stopped reporting.' } : row);
+      rows.push(
+        isLost ? { ...row, state: 'lost', lag: null, error: 'Its runner has stopped reporting.' } : row,
+      );
     }
     const order = ({ name, runner }: ConnectorStatus) => `${name} ${runner}`;
     return rows.sort((a, b) => (order(a) < order(b) ? -1 : 1));

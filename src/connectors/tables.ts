@@ -8,7 +8,10 @@ import { type Fields, isFields } from './json.js';
 export type Keys = Readonly<Record<string, Kind<unknown>>>;
 export type Values<K extends Keys> = { readonly [Key in keyof K]: K[Key] extends Kind<infer V> ? V : never };
 
-export const kind = <Value>(allowed: string, schema: Kind<Value>['schema']): Kind<Value> => ({ allowed, schema });
+export const kind = <Value>(allowed: string, schema: Kind<Value>['schema']): Kind<Value> => ({
+  allowed,
+  schema,
+});
 
 export const optional = <Value>({ allowed, schema }: Kind<Value>) =>
   kind<Value | undefined>(allowed, schema.optional());
@@ -17,7 +20,10 @@ export const byDefault = <Value>({ allowed, schema }: Kind<Value>, written: unkn
   kind<Value>(allowed, schema.default(written));
 
 export const text = kind('text', z.string().min(1));
-export const texts = kind('a list of names', z.union([text.schema.transform((one) => [one]), text.schema.array()]));
+export const texts = kind(
+  'a list of names',
+  z.union([text.schema.transform((one) => [one]), text.schema.array()]),
+);
 export const table = kind('a table', z.custom<Fields>(isFields));
 
 export function tableOf<Value>(allowed: string, { schema }: Kind<Value>) {

@@ -9,10 +9,7 @@ export type Role = 'source' | 'sink' | 'transform';
 const path = kind(directory.allowed.replace('directory', 'file'), directory.schema);
 
 const urlLike = (example: string, pattern: RegExp) =>
-  kind(
-    `a URL such as "${example}"`,
-    z.string().trim().regex(pattern),
-  );
+  kind(`a URL such as "${example}"`, z.string().trim().regex(pattern));
 const httpUrl = urlLike('https://example.com/hook', /^https?:\/\/\S+$/i);
 const scalar = z.union([z.string(), z.number(), z.boolean()]);
 const bound = optional(kind('a number or text', z.union([z.string(), z.number()])));

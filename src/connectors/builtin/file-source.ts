@@ -23,7 +23,12 @@ async function entryAt(path: string): Promise<Entry | undefined> {
     if (error.code !== 'ENOENT') throw error;
   });
   if (!stats?.isFile()) return undefined;
-  return { path, inode: String(stats.ino), size: Number(stats.size), modifiedMs: Number(stats.mtimeNs) / 1e6 };
+  return {
+    path,
+    inode: String(stats.ino),
+    size: Number(stats.size),
+    modifiedMs: Number(stats.mtimeNs) / 1e6,
+  };
 }
 
 /** For `app.log`: `app.log.1`, `app.log-20260131` and `app-2026-01-31.log`. */
@@ -94,7 +99,9 @@ class Follower implements Source<Position> {
 
   async #neighbours(isWanted: (name: string) => boolean): Promise<Entry[]> {
     const directory = dirname(this.#path);
-    const names = await readdir(directory).catch((error) => (error.code === 'ENOENT' ? [] : Promise.reject(error)));
+    const names = await readdir(directory).catch((error) =>
+      error.code === 'ENOENT' ? [] : Promise.reject(error),
+    );
     const entries = await Promise.all(names.filter(isWanted).map((name) => entryAt(join(directory, name))));
     return entries.filter((entry) => entry !== undefined).sort(byAge);
   }
@@ -112,7 +119,8 @@ class Follower implements Source<Position> {
     const rotated = await this.#rotated();
     const ownIndex = rotated.findIndex((entry) => entry.inode === inode);
     const modifiedMs = this.#file?.modifiedMs ?? this.#position?.modifiedMs ?? 0;
-    const later = ownIndex < 0 ? rotated.filter((entry) => entry.modifiedMs > modifiedMs) : rotated.slice(ownIndex + 1);
+    const later =
+      ownIndex < 0 ? rotated.filter((entry) => entry.modifiedMs > modifiedMs) : rotated.slice(ownIndex + 1);
     return [...later, ...(live ? [live] : [])].filter(({ size }) => size > 0);
   }
 
@@ -140,7 +148,10 @@ class Follower implements Source<Position> {
   }
 }
 
-export async function source(options: OptionsOf<'file'>, context: SourceContext<Position>): Promise<Source<Position>> {
+export async function source(
+  options: OptionsOf<'file'>,
+  context: SourceContext<Position>,
+): Promise<Source<Position>> {
   const path = resolve(context.directory, options.path);
   const stats = await stat(path).catch(() => undefined);
   if (stats && !stats.isFile()) throw new Error(`${path} is not a regular file.`);

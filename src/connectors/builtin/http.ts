@@ -19,7 +19,11 @@ import type { OptionsOf } from './catalog.js';
 /** These blame the body. A wrong login, a wrong path or a busy server is no fault of a record. */
 const BAD_RECORD_STATUSES = [400, 413, 422];
 const EXCERPT_BYTES = 200;
-const CONTENT_TYPES = { json: 'application/json', text: 'text/plain; charset=utf-8', bytes: 'application/octet-stream' };
+const CONTENT_TYPES = {
+  json: 'application/json',
+  text: 'text/plain; charset=utf-8',
+  bytes: 'application/octet-stream',
+};
 
 /** Stops reading once it has more than `maxBytes`. */
 async function readBody({ body }: Response, maxBytes: number): Promise<Buffer> {
@@ -45,15 +49,20 @@ function endpoint(options: Pick<OptionsOf<'httpSink'>, 'url' | 'headers'>, signa
   async function request(init: RequestInit = {}): Promise<Response> {
     // A redirect would take the headers elsewhere, and may turn a POST into a GET. A signal for each
     // request, because fetch leaves its listener on the one that it is given.
-    const response = await fetch(url, { ...init, headers, redirect: 'manual', signal: AbortSignal.any([signal]) }).catch(
-      (error: Error) => {
-        throw new Error(`Cannot reach ${url.origin}: ${messageOf(error.cause ?? error)}`);
-      },
-    );
+    const response = await fetch(url, {
+      ...init,
+      headers,
+      redirect: 'manual',
+      signal: AbortSignal.any([signal]),
+    }).catch((error: Error) => {
+      throw new Error(`Cannot reach ${url.origin}: ${messageOf(error.cause ?? error)}`);
+    });
     if (response.ok) return response;
     const excerpt = (await readBody(response, EXCERPT_BYTES)).toString('utf8', 0, EXCERPT_BYTES).trim();
     const message = `${url.origin} answered ${response.status}${excerpt && `: ${excerpt}`}`;
-    throw init.body && BAD_RECORD_STATUSES.includes(response.status) ? new BadRecord(message) : new Error(message);
+    throw init.body && BAD_RECORD_STATUSES.includes(response.status)
+      ? new BadRecord(message)
+      : new Error(message);
   }
   return { url, headers, request };
 }
@@ -86,7 +95,10 @@ interface HttpPosition {
   readonly hash: string;
 }
 
-export function source(options: OptionsOf<'httpSource'>, context: SourceContext<HttpPosition>): Source<HttpPosition> {
+export function source(
+  options: OptionsOf<'httpSource'>,
+  context: SourceContext<HttpPosition>,
+): Source<HttpPosition> {
   const { url, request } = endpoint(options, context.signal);
   const { format } = context;
   let { position } = context;
@@ -115,7 +127,9 @@ export function source(options: OptionsOf<'httpSource'>, context: SourceContext<
   function cursorAfter(records: readonly ConnectorRecord[]): string | undefined {
     const field = options.cursor_field;
     if (field === undefined || records.length === 0) return position?.cursor;
-    const cursor = records.map(({ value }) => fieldOf(value, field) ?? null).findLast((found) => found !== null);
+    const cursor = records
+      .map(({ value }) => fieldOf(value, field) ?? null)
+      .findLast((found) => found !== null);
     if (cursor === undefined) throw new Error(`No record of the answer has the cursor field ${field}.`);
     return String(cursor);
   }
@@ -126,7 +140,9 @@ export function source(options: OptionsOf<'httpSource'>, context: SourceContext<
       const response = await request();
       const body = await readBody(response, options.max_response_size);
       if (body.length > options.max_response_size) {
-        throw new Error(`The answer is larger than max_response_size, ${formatSize(options.max_response_size)}.`);
+        throw new Error(
+          `The answer is larger than max_response_size, ${formatSize(options.max_response_size)}.`,
+        );
       }
       const hash = createHash('sha256').update(body).digest('base64');
       if (hash === position?.hash) return { records: [] };

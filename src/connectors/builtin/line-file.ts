@@ -22,7 +22,8 @@ export interface Bookmark {
   readonly isSkipping: boolean;
 }
 
-const hashOf = (head: Buffer, tail: Buffer) => createHash('sha256').update(head).update(tail).digest('base64');
+const hashOf = (head: Buffer, tail: Buffer) =>
+  createHash('sha256').update(head).update(tail).digest('base64');
 
 /** Where the line that starts at `from` ends, or -1. */
 function lineEnd(bytes: Buffer, from: number, encoding: string): number {
@@ -30,7 +31,8 @@ function lineEnd(bytes: Buffer, from: number, encoding: string): number {
   const lowAt = encoding === 'utf-16be' ? 1 : 0;
   for (let at = from; at + step <= bytes.length; at += step) {
     const low = bytes[at + lowAt];
-    if ((low === LINE_FEED || low === CARRIAGE_RETURN) && (step === 1 || bytes[at + 1 - lowAt] === 0)) return at;
+    if ((low === LINE_FEED || low === CARRIAGE_RETURN) && (step === 1 || bytes[at + 1 - lowAt] === 0))
+      return at;
   }
   return -1;
 }
@@ -42,7 +44,9 @@ function recordOf(line: Buffer, decoder: TextDecoder, format: Format): Connector
   try {
     text = decoder.decode(line);
   } catch {
-    throw new Error(`It is not valid ${decoder.encoding.toUpperCase()}; the file may be in a legacy code page.`);
+    throw new Error(
+      `It is not valid ${decoder.encoding.toUpperCase()}; the file may be in a legacy code page.`,
+    );
   }
   return text.trim() === '' ? undefined : { value: decodeValue(text, format) };
 }
@@ -60,7 +64,11 @@ export class LineFile {
     this.bookmark = bookmark;
   }
 
-  static async open(path: string, inode: string, bookmark: Bookmark | undefined): Promise<LineFile | undefined> {
+  static async open(
+    path: string,
+    inode: string,
+    bookmark: Bookmark | undefined,
+  ): Promise<LineFile | undefined> {
     const handle = await open(path);
     const start = { readBytes: 0, hash: '', headBytes: 0, isSkipping: false };
     const file = new LineFile(handle, path, { ...(bookmark ?? start), inode });
@@ -119,7 +127,8 @@ export class LineFile {
       const end = lineEnd(bytes, at, encoding);
       const line = bytes.subarray(at, end < 0 ? bytes.length : end);
       const isWhole = end >= 0 || (isAtEnd && hasEnded);
-      const reject = (reason: string) => rejected.push({ payload: line, reason: `At byte ${tailAt + at}: ${reason}` });
+      const reject = (reason: string) =>
+        rejected.push({ payload: line, reason: `At byte ${tailAt + at}: ${reason}` });
       if (isSkipping || line.length > maxRecordBytes) {
         if (!isSkipping) reject(`The line is longer than max_record_size, ${formatSize(maxRecordBytes)}.`);
         isSkipping = !isWhole;

@@ -40,7 +40,8 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
       const column = columns.get(name);
       if (field === undefined || column?.isGenerated) continue;
       if (column) cells.push([column, parameterOf(field, column)]);
-      else if (options.unknown_fields === 'reject') throw new BadRecord(`The table has no column ${quote(name)}.`);
+      else if (options.unknown_fields === 'reject')
+        throw new BadRecord(`The table has no column ${quote(name)}.`);
     }
     if (cells.length === 0) throw new BadRecord('None of its fields is a column of the table.');
     return cells;
@@ -49,7 +50,9 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
   function statementsFor(rows: readonly Cell[][]): Statement[] {
     const statements: Statement[] = [];
     for (const cells of rows) {
-      const key = JSON.stringify(cells.filter(([{ name }]) => keyNames.includes(name)).map(([, value]) => value));
+      const key = JSON.stringify(
+        cells.filter(([{ name }]) => keyNames.includes(name)).map(([, value]) => value),
+      );
       let last = statements.at(-1);
       const fits =
         last?.columns.length === cells.length &&
@@ -92,11 +95,14 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
       try {
         // Each time, so that a column which was just added is not taken for unknown.
         columns = await table.readColumns();
-        for (const statement of statementsFor(records.map(({ value }) => cellsOf(value)))) await insert(statement);
+        for (const statement of statementsFor(records.map(({ value }) => cellsOf(value))))
+          await insert(statement);
         await table.query('COMMIT');
       } catch (error) {
         await table.query('ROLLBACK').catch(() => {});
-        throw error instanceof pg.DatabaseError && BAD_ROW.test(error.code ?? '') ? new BadRecord(error.message) : error;
+        throw error instanceof pg.DatabaseError && BAD_ROW.test(error.code ?? '')
+          ? new BadRecord(error.message)
+          : error;
       }
     },
   };

@@ -78,7 +78,12 @@ class TableReader implements Source<Position> {
   #wait: { readonly horizon: Place; readonly transactions: Set<unknown>; warnAtMs: number } | undefined;
   #pageCount: number;
 
-  constructor(table: Table, order: Column[], options: OptionsOf<'postgresSource'>, context: SourceContext<Position>) {
+  constructor(
+    table: Table,
+    order: Column[],
+    options: OptionsOf<'postgresSource'>,
+    context: SourceContext<Position>,
+  ) {
     this.#table = table;
     this.#options = options;
     this.#context = context;
@@ -153,7 +158,9 @@ class TableReader implements Source<Position> {
     this.#wait = awaited.length > 0 ? wait : undefined;
     if (this.#wait && performance.now() > wait.warnAtMs) {
       wait.warnAtMs = Infinity;
-      const who = awaited.map(([, pid]) => (pid === null ? 'a prepared one' : `that of process ${pid}`)).join(', ');
+      const who = awaited
+        .map(([, pid]) => (pid === null ? 'a prepared one' : `that of process ${pid}`))
+        .join(', ');
       this.#context.log('warn', `New rows wait until older transactions end: ${who}.`);
     }
     return this.#wait !== undefined;
@@ -164,7 +171,9 @@ class TableReader implements Source<Position> {
     const where = new Conditions(this.#order).and('=', horizon.slice(0, 1)).and('<=', horizon);
     const hashed = this.#options.columns?.map((name) => `t.${quote(name)}`) ?? ['t.*'];
     const sum = `sum(hashtextextended(ROW(${[...this.#order, ...hashed].join()})::text, 0))`;
-    return String(await this.#table.query(`SELECT ${sum} FROM ${this.#table.sqlName} t WHERE ${where}`, where.values));
+    return String(
+      await this.#table.query(`SELECT ${sum} FROM ${this.#table.sqlName} t WHERE ${where}`, where.values),
+    );
   }
 
   /** Rows past the bound in bytes are dropped as they come, and the next page asks for fewer. */
@@ -175,7 +184,11 @@ class TableReader implements Source<Position> {
     const rows: Row[] = [];
     let byteCount = 0;
     await new Promise((resolve, reject) => {
-      const query = new pg.Query<Row>({ text, values: where.values, rowMode: 'array' } as pg.QueryArrayConfig);
+      const query = new pg.Query<Row>({
+        text,
+        values: where.values,
+        rowMode: 'array',
+      } as pg.QueryArrayConfig);
       query.on('end', resolve).on('error', reject);
       query.on('row', (row) => {
         if (byteCount > MAX_BATCH_BYTES) return;
@@ -217,14 +230,19 @@ export async function source(options: OptionsOf<'postgresSource'>, context: Sour
     options.key_columns?.map((name) => columnNamed(columns, name)) ??
     [...columns.values()].filter(({ keyRank }) => keyRank > 0).sort((a, b) => a.keyRank - b.keyRank);
   if (keys.length === 0) {
-    throw new Error(`${table.sqlName} has no primary key. Name the columns that tell its rows apart in key_columns.`);
+    throw new Error(
+      `${table.sqlName} has no primary key. Name the columns that tell its rows apart in key_columns.`,
+    );
   }
   const order = [...new Set([tracking, ...keys])];
   const isNull = order.map(({ name }) => `${quote(name)} IS NULL`).join(' OR ');
   const checks = `SELECT pg_is_in_recovery(), EXISTS (SELECT FROM ${table.sqlName} WHERE ${isNull})`;
   const [isStandby, hasNulls] = (await table.query(checks))[0] ?? [];
   if (isStandby === 't') {
-    context.log('warn', "A standby does not show the primary's open transactions, so late commits can be missed.");
+    context.log(
+      'warn',
+      "A standby does not show the primary's open transactions, so late commits can be missed.",
+    );
   }
   if (hasNulls === 't') context.log('warn', `Rows where ${isNull} are not read.`);
   return new TableReader(table, order, options, context);

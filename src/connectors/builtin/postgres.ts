@@ -61,7 +61,9 @@ export async function openTable({ url, schema, table }: TableOptions, { name, si
   async function readColumns(): Promise<ReadonlyMap<string, Column>> {
     const rows = await query(COLUMNS, [sqlName]).catch((error) => {
       if (error.code !== '42P01') throw error;
-      throw new Error(`There is no table ${sqlName}. Letter case counts, and a schema goes in the option schema.`);
+      throw new Error(
+        `There is no table ${sqlName}. Letter case counts, and a schema goes in the option schema.`,
+      );
     });
     const columns = rows.map(([column, typeName, category, generated, identity, keyRank]) => ({
       name: String(column),
@@ -93,7 +95,8 @@ const isJson = ({ typeName }: Column) => typeName === 'json' || typeName === 'js
 export function readerOf(column: Column): (text: string) => unknown {
   const { typeName } = column;
   if (typeName === 'bool') return (text) => text === 't';
-  if (/^(int[248]|float[48]|numeric)$/.test(typeName)) return (text) => (/\d/.test(text) ? parseNumber(text) : text);
+  if (/^(int[248]|float[48]|numeric)$/.test(typeName))
+    return (text) => (/\d/.test(text) ? parseNumber(text) : text);
   if (/^timestamp(tz)?$/.test(typeName)) {
     return (text) => (/^\d{4}-.*\d$/.test(text) ? text.replace(' ', 'T').replace('+00', 'Z') : text);
   }
@@ -108,7 +111,8 @@ export function readerOf(column: Column): (text: string) => unknown {
 export function parameterOf(value: unknown, column: Column): unknown {
   if (value === null || value instanceof Uint8Array) return value;
   if (isJson(column)) return encodeText(isWrapped(value) ? value[JSON_WRAPPER] : value, 'json');
-  if (Array.isArray(value) && column.category === 'A') return value.map((item) => parameterOf(item ?? null, column));
+  if (Array.isArray(value) && column.category === 'A')
+    return value.map((item) => parameterOf(item ?? null, column));
   if (value instanceof Date) return value.toISOString();
   if (typeof value !== 'string') return encodeText(value, 'json');
   if (!value.isWellFormed()) throw new BadRecord(`The field ${column.name} has half of a surrogate pair.`);

@@ -14,7 +14,9 @@ export function sink(_options: unknown, { format, signal }: PluginContext): Sink
   return {
     async write(records) {
       const lines = records.map(({ value }) =>
-        value instanceof Uint8Array ? Buffer.from(value).toString('base64') : printable(encodeText(value, format)),
+        value instanceof Uint8Array
+          ? Buffer.from(value).toString('base64')
+          : printable(encodeText(value, format)),
       );
       const bytes = Buffer.from(`${lines.join('\n')}\n`);
       for (let at = 0; at < bytes.length; ) {

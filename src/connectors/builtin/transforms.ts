@@ -39,7 +39,11 @@ function rename({ fields }: OptionsOf<'rename'>): Transform {
 
 /** Negative, zero or positive, and NaN if they are of different types. */
 function compare(value: unknown, other: string | number | boolean): number {
-  if (typeof other === 'number' && Number.isFinite(other) && (isExactNumber(value) || typeof value === 'bigint')) {
+  if (
+    typeof other === 'number' &&
+    Number.isFinite(other) &&
+    (isExactNumber(value) || typeof value === 'bigint')
+  ) {
     return compareNumber(String(value), String(other));
   }
   if (typeof value !== typeof other) return Number.NaN;
@@ -48,7 +52,10 @@ function compare(value: unknown, other: string | number | boolean): number {
 
 function filter(options: OptionsOf<'filter'>): Transform {
   const tests: ((value: unknown) => boolean)[] = [];
-  const given = <Operand>(operand: Operand | undefined, test: (value: unknown, operand: Operand) => boolean) => {
+  const given = <Operand>(
+    operand: Operand | undefined,
+    test: (value: unknown, operand: Operand) => boolean,
+  ) => {
     if (operand !== undefined) tests.push((value) => test(value, operand));
   };
   const isPresent = (value: unknown) => value !== undefined && value !== null;

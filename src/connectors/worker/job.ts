@@ -1,0 +1,97 @@
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { backoffMs, pause } from '../../client/backoff.js';
+import { messageOf } from '../../log/errors.js';
+import { BUILT_IN, type Role } from '../builtin/catalog.js';
+import type { ConnectorSpec, PluginSpec } from '../config.js';
+import type { PluginContext } from '../plugin.js';
+import { awaitWithin } from '../time-limits.js';
+import type { LogLevel, Progress } from './messages.js';
+
+/** A plugin's source, sink or transform, until it is closed. */
+export interface Opened<Part> {
+  readonly part: Part;
+  close(): Promise<void>;
+}
+
+type Module = Partial<Record<Role, (options: unknown, context: PluginContext) => unknown>>;
+
+/** What a connector keeps from one attempt to the next: its settings, its figures and its backoff. */
+export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
+  #failureCount = 0;
+
+  constructor(
+    readonly spec: Spec,
+    readonly progress: Progress,
+    /** Aborted when it should finish the batch in hand and stop. */
+    readonly stopping: AbortSignal,
+    readonly log: (level: LogLevel, message: string) => void,
+    readonly redact: (text: string) => string,
+  ) {}
+
+  running(): void {
+    if (this.progress.state !== 'running') this.log('info', 'Running');
+    Object.assign(this.progress, { state: 'running', error: null });
+    this.#failureCount = 0;
+  }
+
+  standBy(reason: string): void {
+    if (this.progress.error !== reason) this.log('info', reason);
+    Object.assign(this.progress, { state: 'standby', error: reason, lag: null });
+  }
+
+  /** Reports a failure, and waits until it is time to try again or to stop. */
+  async backOff(error: unknown): Promise<void> {
+    const message = messageOf(error) || String(error);
+    if (this.progress.error !== message) this.log('warn', `Will try again: ${message}`);
+    Object.assign(this.progress, { state: 'retrying', error: message, retries: this.progress.retries + 1 });
+    await this.sleep(backoffMs(++this.#failureCount, this.spec.retryDelayMs, this.spec.maxRetryDelayMs));
+  }
+
+  sleep(delayMs: number): Promise<void> {
+    return pause(delayMs, this.stopping).catch(() => {});
+  }
+
+  /** Calls a plugin. */
+  call<T>(what: string, work: () => T | Promise<T>): Promise<T> {
+    return awaitWithin(this.spec.timeoutMs, what, work);
+  }
+
+  async open<Part>(role: Role, { plugin, options }: PluginSpec, more: object = {}): Promise<Opened<Part>> {
+    const { name, directory, format, batchCount, maxRecordBytes } = this.spec;
+    const closing = new AbortController();
+    const { log } = this;
+    const context = {
+      name,
+      directory,
+      format,
+      batchCount,
+      maxRecordBytes,
+      signal: closing.signal,
+      log,
+      ...more,
+    };
+    const load =
+      BUILT_IN[role].get(plugin)?.load ?? (() => import(pathToFileURL(resolve(directory, plugin)).href));
+    let part: { close?(): unknown } | undefined;
+    const close = async () => {
+      await this.call('Closing', () => part?.close?.()).catch((error) => log('warn', messageOf(error)));
+      closing.abort();
+    };
+    try {
+      part = await this.call(`Opening ${plugin}`, async () => {
+        const exported: Module & { default?: Module } = await load();
+        const module = exported[role] ? exported : exported.default;
+        if (typeof module?.[role] !== 'function') throw new Error(`${plugin} exports no function ${role}.`);
+        return (await module[role](options, context)) as typeof part;
+      });
+      const method = { source: 'read', sink: 'write', transform: 'call' }[role];
+      if (typeof Reflect.get(Object(part), method) === 'function') return { part: part as Part, close };
+      const expected = role === 'transform' ? 'a function' : `an object with a method ${method}`;
+      throw new Error(`The function ${role} of ${plugin} must return ${expected}.`);
+    } catch (error) {
+      await close();
+      throw error;
+    }
+  }
+}

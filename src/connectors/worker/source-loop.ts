@@ -1,0 +1,105 @@
+import { inspect } from 'node:util';
+import type { Client } from '../../client/client.js';
+import { hasCode } from '../../client/errors.js';
+import type { Producer } from '../../client/producer/producer.js';
+import { formatSize } from '../../core/config/quantities.js';
+import { messageOf } from '../../log/errors.js';
+import type { SourceSpec } from '../config.js';
+import { fieldOf } from '../fields.js';
+import { encodeText, encodeValue } from '../formats.js';
+import { BadRecord, type ConnectorRecord, isBadRecord, type Source, type SourceBatch } from '../plugin.js';
+import { REPORT_INTERVAL_MS } from '../status.js';
+import { type DeadLetter, DeadLetters, PERSISTED } from './dead-letters.js';
+import type { Job } from './job.js';
+import type { Pipeline } from './pipeline.js';
+import { PositionStore } from './position-store.js';
+
+const STANDBY_POLL_MS = 250;
+
+function payloadOf({ value }: ConnectorRecord, { format }: SourceSpec): string | Uint8Array {
+  try {
+    return encodeValue(value, format);
+  } catch {
+    return inspect(value);
+  }
+}
+
+function cutToFit(letter: DeadLetter, { maxRecordBytes }: SourceSpec): DeadLetter {
+  if (Buffer.byteLength(letter.payload) <= maxRecordBytes) return letter;
+  const payload = Buffer.from(letter.payload).subarray(0, maxRecordBytes);
+  return { ...letter, payload, origin: { 'galgo-truncated': true } };
+}
+
+/** Returns why the record cannot be sent, if it cannot. */
+function write(producer: Producer, record: ConnectorRecord, spec: SourceSpec): string | undefined {
+  try {
+    const payload = encodeValue(record.value, spec.format);
+    if (Buffer.byteLength(payload) > spec.maxRecordBytes) {
+      throw new BadRecord(`It is larger than max_record_size, ${formatSize(spec.maxRecordBytes)}.`);
+    }
+    const field = spec.keyField === undefined ? undefined : fieldOf(record.value, spec.keyField);
+    const key = field === undefined || field === null ? record.key : encodeText(field, 'text');
+    producer.write(payload, { key: key || undefined, headers: record.headers });
+    return undefined;
+  } catch (error) {
+    if (isBadRecord(error) || hasCode(error, 'invalidArgument', 'invalidHeaderKey', 'invalidHeaderValue')) {
+      return messageOf(error);
+    }
+    throw error;
+  }
+}
+
+/** Reads from the stored position until the job stops or anything fails. */
+export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: Pipeline): Promise<void> {
+  const { spec, progress, stopping } = job;
+  const { stream, topic, partitionCount } = spec;
+  const producer = await client.producer({ stream, topic, create: { partitionCount, options: PERSISTED } });
+  const deadLetters = new DeadLetters(job, client);
+  const positions = new PositionStore(client, spec);
+
+  async function deliver({ records, rejected = [] }: SourceBatch): Promise<void> {
+    const letters: DeadLetter[] = [...rejected];
+    const counts = { delivered: progress.delivered, filtered: progress.filtered };
+    for (const [index, outcome] of (await pipeline.run(records)).entries()) {
+      const original = records[index] as ConnectorRecord;
+      const reason =
+        outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec);
+      if (reason === undefined) counts[outcome ? 'delivered' : 'filtered'] += 1;
+      else letters.push({ payload: payloadOf(original, spec), headers: original.headers, reason });
+      if (producer.needsDrain) await producer.drained();
+    }
+    await producer.flush();
+    await deadLetters.send(letters.map((letter) => cutToFit(letter, spec)));
+    Object.assign(progress, counts);
+  }
+
+  await positions.join();
+  while (!(await positions.isOwner())) {
+    job.standBy('Another runner is reading this source.');
+    await job.sleep(STANDBY_POLL_MS);
+    if (stopping.aborted) return;
+  }
+  const { part: source, close } = await job.open<Source>('source', spec, {
+    position: await positions.load(),
+  });
+  try {
+    progress.lagUnit = String(source.lagUnit || 'records').slice(0, 32);
+    for (let lagDueMs = 0; !stopping.aborted; ) {
+      const batch = await job.call('Reading', () => source.read());
+      if (!Array.isArray(batch?.records)) throw new Error("A source's read must return { records }.");
+      await deliver(batch);
+      // A stale position would only cause repeats, but two readers should not go on side by side.
+      if (!(await positions.isOwner())) throw new Error('Another runner has taken this source over.');
+      await positions.store(batch.position);
+      job.running();
+      if (source.lag && (!batch.hasMore || performance.now() >= lagDueMs)) {
+        const lag = Number(await job.call('Measuring the lag', () => source.lag?.()));
+        progress.lag = Number.isFinite(lag) ? Math.max(0, lag) : null;
+        lagDueMs = performance.now() + REPORT_INTERVAL_MS;
+      }
+      if (!batch.hasMore) await job.sleep(spec.pollIntervalMs);
+    }
+  } finally {
+    await close();
+  }
+}
