@@ -83,7 +83,7 @@ export function hostConnectors(host: FeatureHost, path: string, board: StatusBoa
   const { logger, state, config: settings } = host.core;
   const config = loadConnectors(path, process.env);
   const { user } = settings.values.connectors;
-  if (user !== undefined && ![...state.users.values()].some(({ name }) => name === user)) {
+  if (user !== undefined && state.users.get(user) === undefined) {
     logger.warn({ user }, 'The connectors wait for connectors.user to be created');
   }
   const stopping = new AbortController();

@@ -121,7 +121,7 @@ export class Supervisor {
     let grace: NodeJS.Timeout | undefined;
     const stop = () => {
       worker.postMessage('stop');
-      grace = setTimeout(kill, STOP_GRACE_MS);
+      grace = setTimeout(() => kill('It did not stop in time.'), STOP_GRACE_MS);
     };
     stopping.addEventListener('abort', stop);
     worker.on('message', (message: ThreadMessage) => {

@@ -68,7 +68,7 @@ beat();
 
 const job = new Job(spec, progress, stopping.signal, log, redact);
 while (!stopping.signal.aborted) {
-  await attempt(job).catch((error) => stopping.signal.aborted || job.backOff(error));
+  await attempt(job).catch((error) => (stopping.signal.aborted ? undefined : job.backOff(error)));
 }
 beat();
 process.exit();

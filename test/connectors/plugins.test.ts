@@ -1,0 +1,167 @@
+import { appendFileSync, copyFileSync, readFileSync, renameSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { loadConnectors } from '../../dist/connectors/config.js';
+import { parseJson, stringifyJson } from '../../dist/connectors/index.js';
+import { StatusBoard } from '../../dist/connectors/status.js';
+import { scratchDirectory } from '../support/scratch.js';
+import { connectorsFile, drain, example, openBuiltIn } from './support.js';
+
+const lines = (...ids) => ids.map((id) => `{"id":${id}}\n`).join('');
+
+/** `read` uses one source throughout or, with `restarts`, a new one each time from the last position. */
+function follow({ restarts = false, ...context } = {}) {
+  const path = join(scratchDirectory(), 'app.log');
+  const file = { path, logs: [], rejected: [], append: (data) => appendFileSync(path, data) };
+  let source = null;
+  let position;
+  async function read() {
+    if (restarts || !source) source = await openBuiltIn('source', 'file', { path }, { ...context, position });
+    const all = await drain(source);
+    position = all.position ?? position;
+    file.logs.push(...source.logs.splice(0));
+    file.rejected.push(...all.rejected);
+    return all.values.map((value) => value.id ?? value);
+  }
+  return { ...file, read };
+}
+
+describe.each([{ restarts: false }, { restarts: true }])('the file source (restarts: $restarts)', (mode) => {
+  const utf16 = (text) => Buffer.from(text, 'utf16le');
+  test.each([
+    ['a BOM and CRLF', (text) => Buffer.from(`\uFEFF${text.replaceAll('\n', '\r\n')}`)],
+    ['CR', (text) => Buffer.from(text.replaceAll('\n', '\r'))],
+    ['UTF-16LE', (text) => utf16(`\uFEFF${text}`)],
+    ['UTF-16BE with no mark', (text) => utf16(text).swap16()],
+  ])('reads %s that grows a byte at a time', async (_, encode) => {
+    const file = follow(mode);
+    const ids = [];
+    for (const byte of encode('{"id":"\u010a\u0a0d🐕"}\n\n12\n{"id":3}')) {
+      file.append(Uint8Array.of(byte));
+      ids.push(...(await file.read()));
+    }
+    expect({ ids, rejected: file.rejected }).toEqual({ ids: ['\u010a\u0a0d🐕', 12, 3], rejected: [] });
+  });
+
+  test('rejects a line that is too long, not JSON or not UTF-8, and goes on', async () => {
+    const file = follow({ ...mode, maxRecordBytes: 1024 });
+    file.append(`${lines(1)}${'x'.repeat(600_000)}`);
+    expect(await file.read()).toEqual([1]);
+    file.append(Buffer.from(`xx\n{oops\n{"id":"é"}\n${lines(2)}`, 'latin1'));
+    expect(await file.read()).toEqual([2]);
+    expect(file.rejected.map(({ reason }) => reason)).toEqual(
+      [/^At byte 9: .*longer than max_record_size/, /not JSON/, /not valid UTF-8/].map((cause) =>
+        expect.stringMatching(cause),
+      ),
+    );
+  });
+
+  test.each([
+    ['renaming', renameSync],
+    ['copying and truncating', (from, to) => [copyFileSync(from, to), truncateSync(from)]],
+  ])('loses and repeats nothing over two rotations by %s', async (_, rotate) => {
+    const file = follow(mode);
+    writeFileSync(`${file.path}.9`, lines(0));
+    file.append(lines(1));
+    expect(await file.read()).toEqual([1]);
+    file.append(`${lines(2)}{"id":`);
+    rotate(file.path, `${file.path}.1`);
+    file.append(lines(3, 4));
+    renameSync(`${file.path}.1`, `${file.path}.2`);
+    rotate(file.path, `${file.path}.1`);
+    file.append(lines(5, 6, 7));
+    expect(await file.read()).toEqual([2, 3, 4, 5, 6, 7]);
+    expect(await file.read()).toEqual([]);
+    expect([file.logs, file.rejected.map(({ payload }) => String(payload))]).toEqual([[], ['{"id":']]);
+  });
+
+  test('stays with a renamed file until its writer has begun the next', async () => {
+    const file = follow(mode);
+    file.append(lines(1));
+    await file.read();
+    renameSync(file.path, `${file.path}.old`);
+    file.append('');
+    expect(await file.read()).toEqual([]);
+    appendFileSync(`${file.path}.old`, lines(2));
+    file.append(lines(3));
+    expect(await file.read()).toEqual([2, 3]);
+  });
+
+  test('notices a truncation though the file has outgrown the position since', async () => {
+    const file = follow(mode);
+    file.append(lines(1));
+    await file.read();
+    writeFileSync(file.path, lines(2, 3));
+    expect(await file.read()).toEqual([2, 3]);
+    expect(file.logs).toEqual([expect.stringMatching(/truncated.*after byte 9/)]);
+  });
+});
+
+test('the file sink starts a new line after a torn one', async () => {
+  const path = join(scratchDirectory(), 'out.ndjson');
+  writeFileSync(path, '{"id');
+  await (await openBuiltIn('sink', 'file', { path })).write([{ value: { id: 1 } }]);
+  expect(readFileSync(path, 'utf8')).toBe(`{"id\n${lines(1)}`);
+});
+
+test.each([
+  ['add', { fields: { 'a.b': 1, c: 'x' } }, '{"a":{"z":1.50}}', '{"a":{"z":1.50,"b":1},"c":"x"}'],
+  ['delete', { fields: ['a.b', 'c.d', 'none'] }, '{"a":{"b":1},"c.d":2}', '{"a":{}}'],
+  ['rename', { fields: { a: 'b', b: 'a', toString: 'c' } }, '{"a":1,"b":null}', '{"b":1,"a":null}'],
+  ['rename', { fields: { a: '__proto__.x' } }, '{"a":1}', '{"__proto__":{"x":1}}'],
+  ['filter', { field: 'n', above: 2 ** 53 }, '{"n":9007199254740993}', '{"n":9007199254740993}'],
+  ['filter', { field: 'n', equals: 1 }, '{"n":1.0}', '{"n":1.0}'],
+  ['filter', { field: 'n', at_least: 1, below: 5 }, '{"n":5}', undefined],
+  ['filter', { field: 'n', at_most: 5 }, '{"n":null}', undefined],
+  ['filter', { field: 'n', one_of: ['a', 'b'], action: 'drop' }, '{"n":"b"}', undefined],
+  ['filter', { matches: '^ERROR' }, '"ERROR x"', '"ERROR x"'],
+  ['filter', { field: 'n', exists: false }, '{}', '{}'],
+])('%s %j makes of %s: %s', async (name, options, input, output) => {
+  const value = parseJson(input);
+  const record = (await openBuiltIn('transform', name, options))({ value });
+  expect(record && stringifyJson(record.value)).toBe(output);
+  expect(stringifyJson(value)).toBe(input);
+});
+
+describe("the connectors' file", () => {
+  const sink = { plugin: 'stdout', stream: 's', topic: 't' };
+  test.each([
+    [{ ...sink, batchsize: 1 }, /unknown key sinks.a.batchsize. Did you mean batch_size/],
+    [{ ...sink, plugin: 'kafka' }, /sinks.a.plugin must be file, http, postgres, stdout or the path/],
+    [{ ...sink, plugin: './gone.js' }, /there is no file .*gone.js/],
+    [{ ...sink, plugin: 'file' }, /sinks.a.options.path is missing/],
+    [
+      { ...sink, plugin: 'http', options: { url: 'hunter2' } },
+      /options.url must be a URL such as "[^"]+"\.$/,
+    ],
+    [{ ...sink, topic: `\${UNSET}` }, /the variable UNSET is not set/],
+    [{ ...sink, dead_letter_topic: 't' }, /must not be the connector's own topic/],
+    [
+      { ...sink, transforms: [{ plugin: 'filter', matches: '(' }] },
+      /transforms\[0\].matches must be a regular/,
+    ],
+    [{ ...sink, enabled: false }, /no enabled/],
+  ])('refuses %j', (a, message) => {
+    expect(() => loadConnectors(connectorsFile({ sinks: { a } }), {})).toThrow(message);
+  });
+
+  test('reads the same as UTF-16 with CRLF', () => {
+    const path = join(scratchDirectory(), 'files.toml');
+    const text = readFileSync(example('files.toml'), 'utf8');
+    writeFileSync(path, text);
+    const clean = loadConnectors(path, {});
+    writeFileSync(path, `\uFEFF${text.replaceAll('\n', '\r\n')}`, 'utf16le');
+    expect(loadConnectors(path, {})).toEqual(clean);
+  });
+});
+
+test('a silent runner is shown as lost, until another reports its connector', () => {
+  let now = 0;
+  const board = new StatusBoard(() => now);
+  const connectors = [{ name: 'a', state: 'running', lag: 3 }];
+  board.report({ runner: 'one', connectors });
+  now = 11e6;
+  expect(board.list()).toMatchObject([{ runner: 'one', state: 'lost', lag: null }]);
+  board.report({ runner: 'two', connectors });
+  expect(board.list()).toMatchObject([{ runner: 'two', state: 'running', lag: 3 }]);
+});

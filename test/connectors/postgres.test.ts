@@ -1,0 +1,184 @@
+import { readFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { connect } from '../../dist/client/index.js';
+import { parseJson, stringifyJson } from '../../dist/connectors/index.js';
+import { spawnBroker, startTestBroker } from '../support/broker.js';
+import { sharedPostgres, skipPostgres } from './postgres-server.js';
+import {
+  connectorsFile,
+  drain,
+  eventually,
+  example,
+  messagesOf,
+  openBuiltIn,
+  spawnConnectors,
+  statusOf,
+} from './support.js';
+
+describe.skipIf(skipPostgres)('with PostgreSQL', () => {
+  const postgres = sharedPostgres();
+  const { query } = postgres;
+  const open = (role, options, context = {}) =>
+    openBuiltIn(role, 'postgres', { url: postgres.url, ...options }, context);
+  const countOf = async (rows) => Number((await query(`SELECT count(*) FROM ${rows}`))[0].count);
+  const idsFrom = async (source) => (await drain(source)).values.map(({ id }) => id);
+
+  test('100,000 rows pass through transforms into another table, though the runner and the broker are killed', async () => {
+    await query(readFileSync(example('postgres.sql'), 'utf8'));
+    await query(
+      `INSERT INTO orders (customer, total, card) SELECT 'buyer ' || n, n / 100.0, '4242' FROM generate_series(1, 100000) n`,
+    );
+    let broker = await spawnBroker({ shards: 1 });
+    const start = () =>
+      spawnConnectors(broker, ['run', example('postgres.toml')], { DATABASE_URL: postgres.url });
+    // An open transaction that has a row's key holds the sink there, so each kill lands in the middle of a write.
+    const gates = [];
+    for (const id of [20_500, 50_500]) {
+      gates.push(await postgres.connect());
+      await gates.at(-1).query(`BEGIN; INSERT INTO order_copies VALUES (${id}, 'gate')`);
+    }
+    const heldBy = ({ processID }) =>
+      eventually(async () =>
+        expect(
+          await countOf(`pg_stat_activity WHERE ${processID} = ANY (pg_blocking_pids(pid))`),
+        ).toBeGreaterThan(0),
+      );
+
+    const first = start();
+    await Promise.any(gates.map(heldBy));
+    await first.end('SIGKILL');
+    await gates[0].query('ROLLBACK');
+    const second = start();
+    await eventually(() => expect(second.stderr).toMatch(/order-copies.*Running/));
+    await heldBy(gates[1]);
+    await broker.kill();
+    expect(await countOf('order_copies')).toBeLessThan(100_000);
+    await gates[1].query('ROLLBACK');
+    broker = await spawnBroker({ shards: 1, path: broker.path, port: broker.port });
+
+    await using client = await connect(broker.url);
+    await eventually(async () => {
+      const { connectors } = await client.inspect('connectors.status');
+      expect(connectors).toMatchObject(Array(2).fill({ state: 'running', lag: 0, deadLettered: 0 }));
+      expect(await countOf('order_copies')).toBe(100_000);
+    });
+    expect(await countOf('(SELECT id, customer, total FROM orders EXCEPT TABLE order_copies) missing')).toBe(
+      0,
+    );
+    expect(await second.end('SIGTERM')).toBe(0);
+  }, 180_000);
+
+  test('values of every kind arrive exact, whatever the table and its columns are called', async () => {
+    const odd = '"a""; DROP TABLE x; --"';
+    await query(`CREATE TABLE ${odd} (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, ${odd} text, "__proto__" bigint,
+        amount numeric, ratio float8, at timestamptz, local timestamp, day date, span interval, raw bytea, doc jsonb,
+        plain json, tags text[], flag boolean, twice bigint GENERATED ALWAYS AS (id * 2) STORED);
+      CREATE TABLE "Copy" (LIKE ${odd} INCLUDING ALL);
+      INSERT INTO ${odd} VALUES
+        (DEFAULT, E'''); DROP TABLE x; $1 \\\\ \\n 🐕', 9223372036854775807, 12345678901234567890.123456789012345678900, 0.1::float8 + 0.2,
+          '2024-02-29 23:59:59.123456+00', '2024-01-02 03:04:05.000001', '2024-03-04', '1 year -2 days 00:00:00.000003', '\\x00ff5c',
+          '{"n": 9007199254740993, "isLosslessNumber": true, "x": [1.10, null]}', '"text"', '{"a,b",NULL}', true),
+        (DEFAULT, '', -9007199254740993, 'NaN', '-0', 'infinity', '0044-03-15 12:00 BC', NULL, NULL, '', 'null', '{"$json":1}', '{}', false),
+        (DEFAULT, NULL, NULL, NULL, '-Infinity', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL)`);
+    const texts = (await drain(await open('source', { table: 'a"; DROP TABLE x; --' }))).values.map(
+      stringifyJson,
+    );
+    expect(texts[0]).toContain(
+      '"__proto__":9223372036854775807,"amount":12345678901234567890.123456789012345678900,"ratio":0.30000000000000004,"at":"2024-02-29T23:59:59.123456Z"',
+    );
+    await (await open('sink', { table: 'Copy' })).write(texts.map((text) => ({ value: parseJson(text) })));
+    await query('SET extra_float_digits = 3');
+    const rowsOf = (table) => query(`SELECT t::text FROM ${table} t ORDER BY id`);
+    expect(await rowsOf('"Copy"')).toEqual(await rowsOf(odd));
+    expect(texts).toHaveLength(3);
+  });
+
+  test('a row that commits after a later one is not skipped', async () => {
+    await query('CREATE TABLE late (id serial PRIMARY KEY, at timestamptz DEFAULT now())');
+    const slow = await postgres.connect();
+    const byId = await open('source', { table: 'late' });
+    await slow.query('BEGIN; INSERT INTO late DEFAULT VALUES');
+    await query('INSERT INTO late DEFAULT VALUES');
+    expect(await idsFrom(byId)).toEqual([]);
+    await slow.query('COMMIT');
+    expect(await idsFrom(byId)).toEqual([1, 2]);
+
+    // This one has its time from its start, and has written nothing when the source looks.
+    const byTime = await open('source', { table: 'late', tracking_column: 'at' });
+    await slow.query('BEGIN; SELECT 1');
+    await query('INSERT INTO late DEFAULT VALUES');
+    const early = await idsFrom(byTime);
+    await slow.query('INSERT INTO late DEFAULT VALUES; COMMIT');
+    expect([...early, ...(await idsFrom(byTime))]).toEqual([1, 2, 4, 3]);
+  });
+
+  test('ties in the tracking column survive page ends, a restart, and a late row that sorts before them', async () => {
+    await query(
+      `CREATE TABLE tied (id int PRIMARY KEY, day date DEFAULT '2024-01-01'); INSERT INTO tied SELECT generate_series(10, 14)`,
+    );
+    const options = { table: 'tied', tracking_column: 'day' };
+    const { records, position } = await (await open('source', options, { batchCount: 2 })).read();
+    const source = await open('source', options, { batchCount: 2, position });
+    expect(await source.lag()).toBe(3);
+    expect([...records.map(({ value }) => value.id), ...(await idsFrom(source))]).toEqual([
+      10, 11, 12, 13, 14,
+    ]);
+    await query('INSERT INTO tied VALUES (15)');
+    expect(await idsFrom(source)).toEqual([15]);
+    await query(`INSERT INTO tied VALUES (1, DEFAULT), (2, '2024-01-02')`);
+    expect(await idsFrom(source)).toEqual([1, 10, 11, 12, 13, 14, 15, 2]);
+    expect(await idsFrom(source)).toEqual([]);
+    await expect(open('source', { table: 'tied' }, { position })).rejects.toThrow(
+      /purge the topic test.position/,
+    );
+  });
+
+  test('bad rows become dead letters while the rest arrive, and an outage makes none', async () => {
+    await query('CREATE TABLE strict (id int PRIMARY KEY, code varchar(3) NOT NULL)');
+    const options = { url: postgres.url, table: 'strict', key_columns: 'id' };
+    const file = connectorsFile({
+      sinks: { strict: { plugin: 'postgres', stream: 's', topic: 't', max_retry_delay: '250ms', options } },
+    });
+    await using client = await connect(
+      (await startTestBroker({ connectors: { file }, shards: { count: 1 } })).url,
+    );
+    const producer = await client.producer({ stream: 's', topic: 't', create: true });
+    const send = (...lines) => Promise.all(lines.map((line) => producer.send(line)));
+    const bad = [
+      '{"id":2,"code":"long"}',
+      '{"id":"x","code":"a"}',
+      '{"id":3}',
+      '{"id":4,"code":"\\u0000"}',
+      '{"id":5,"size":1}',
+      '[1]',
+      '{"id":',
+    ];
+    await send('{"id":1,"code":"old"}', '{"id":1,"code":"new"}', ...bad, '{"code":"z","id":9}');
+    await eventually(async () =>
+      expect(await statusOf(client, 'strict')).toMatchObject([{ delivered: 3, deadLettered: 7 }]),
+    );
+    const letters = (await messagesOf(client, 's', 'strict.dead')).sort((a, b) =>
+      Number(a.headers['galgo-offset'] - b.headers['galgo-offset']),
+    );
+    expect(letters.map(({ payload }) => String(payload))).toEqual(bad);
+    expect(letters[0].headers).toMatchObject({
+      'galgo-error': expect.stringMatching(/too long/),
+      'galgo-connector': 'strict',
+    });
+
+    await query(`ALTER TABLE strict RENAME TO away;
+      SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'galgo strict'`);
+    await send('{"id":10,"code":"ten"}');
+    const waiting = { state: 'retrying', lag: 1, error: expect.stringMatching(/no table "strict"/) };
+    await eventually(async () => expect(await statusOf(client, 'strict')).toMatchObject([waiting]));
+    await query('ALTER TABLE away RENAME TO strict');
+    await eventually(async () =>
+      expect(await statusOf(client, 'strict')).toMatchObject([{ delivered: 4, deadLettered: 7 }]),
+    );
+    expect((await query('SELECT code FROM strict ORDER BY id')).map(({ code }) => code)).toEqual([
+      'new',
+      'z',
+      'ten',
+    ]);
+  });
+});

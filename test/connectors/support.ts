@@ -1,0 +1,84 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { stringify } from 'smol-toml';
+import { onTestFinished, vi } from 'vitest';
+import { BUILT_IN } from '../../dist/connectors/builtin/catalog.js';
+import { readTable } from '../../dist/connectors/tables.js';
+import { GALGO_BIN } from '../support/broker.js';
+import { scratchDirectory } from '../support/scratch.js';
+
+export const example = (name) => fileURLToPath(new URL(`../../examples/connectors/${name}`, import.meta.url));
+
+export const eventually = (check) => vi.waitFor(check, { timeout: 50_000, interval: 50 });
+
+/** Writes a connectors' file, with `files` beside it, and returns its path. */
+export function connectorsFile(document, files = {}, directory = scratchDirectory()) {
+  for (const [name, content] of Object.entries({ ...files, 'connectors.toml': stringify(document) })) {
+    writeFileSync(join(directory, name), content);
+  }
+  return join(directory, 'connectors.toml');
+}
+
+/** `galgo connectors ...` as root of `broker`, killed when the test ends. */
+export function spawnConnectors(broker, words, env = {}) {
+  const login = ['--tcp-server-address', broker.address, '-u', 'iggy', '-p', 'iggy'];
+  const child = spawn(process.execPath, [GALGO_BIN, ...login, 'connectors', ...words], {
+    env: { GALGO_HOME: scratchDirectory(), ...env },
+  });
+  const exited = once(child, 'close').then(([code, signal]) => code ?? signal);
+  const end = (signal) => {
+    child.kill(signal);
+    return exited;
+  };
+  const runner = { pid: child.pid, stdout: '', stderr: '', exited, end };
+  for (const name of ['stdout', 'stderr'])
+    child[name].setEncoding('utf8').on('data', (text) => (runner[name] += text));
+  onTestFinished(() => end('SIGKILL'));
+  return runner;
+}
+
+/** A built-in plugin on this thread, with options as a file would give them. `logs` holds what it logged. */
+export async function openBuiltIn(role, name, options, context = {}) {
+  const { keys, load } = BUILT_IN[role].get(name);
+  const closing = new AbortController();
+  const logs = [];
+  let part = null;
+  onTestFinished(async () => {
+    await part?.close?.();
+    closing.abort();
+  });
+  part = await (await load())[role](readTable(options, keys, name), {
+    name: 'test',
+    directory: '/',
+    format: 'json',
+    batchCount: 1000,
+    maxRecordBytes: 1024 * 1024,
+    signal: closing.signal,
+    log: (_level, message) => logs.push(message),
+    ...context,
+  });
+  return Object.assign(part, { logs });
+}
+
+/** Reads a source until it has nothing more for now. */
+export async function drain(source) {
+  const all = { values: [], rejected: [], position: undefined };
+  for (let hasMore = true; hasMore; ) {
+    const batch = await source.read();
+    all.values.push(...batch.records.map(({ value }) => value));
+    all.rejected.push(...(batch.rejected ?? []));
+    if (batch.position) all.position = JSON.parse(JSON.stringify(batch.position));
+    hasMore = batch.hasMore;
+  }
+  return all;
+}
+
+export async function messagesOf(client, stream, topic) {
+  return [...(await client.poll({ stream, topic, partitionId: 0, from: 'first' }))];
+}
+
+export const statusOf = async (client, name) =>
+  (await client.inspect('connectors.status')).connectors.filter((row) => row.name === name);
