@@ -14,7 +14,7 @@ function follow({ restarts = false, ...context } = {}) {
   const path = join(scratchDirectory(), 'app.log');
   const file = { path, logs: [], rejected: [], append: (data) => appendFileSync(path, data) };
   let source = null;
-  let position;
+  let position: unknown;
   async function read() {
     if (restarts || !source) source = await openBuiltIn('source', 'file', { path }, { ...context, position });
     const all = await drain(source);

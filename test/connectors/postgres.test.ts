@@ -25,9 +25,10 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
 
   test('100,000 rows pass through transforms into another table, though the runner and the broker are killed', async () => {
     await query(readFileSync(example('postgres.sql'), 'utf8'));
-    await query(
-      `INSERT INTO orders (customer, total, card) SELECT 'buyer ' || n, n / 100.0, '4242' FROM generate_series(1, 100000) n`,
-    );
+    const addOrders = (first, last) =>
+      query(`INSERT INTO orders (customer, total, card)
+      SELECT 'buyer ' || n, n / 100.0, '4242' FROM generate_series(${first}, ${last}) n`);
+    await addOrders(1, 60_000);
     let broker = await spawnBroker({ shards: 1 });
     const start = () =>
       spawnConnectors(broker, ['run', example('postgres.toml')], { DATABASE_URL: postgres.url });
@@ -48,11 +49,13 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     await Promise.any(gates.map(heldBy));
     await first.end('SIGKILL');
     await gates[0].query('ROLLBACK');
+    await addOrders(60_001, 90_000);
     const second = start();
     await eventually(() => expect(second.stderr).toMatch(/order-copies.*Running/));
     await heldBy(gates[1]);
     await broker.kill();
-    expect(await countOf('order_copies')).toBeLessThan(100_000);
+    expect(await countOf('order_copies')).toBeLessThan(90_000);
+    await addOrders(90_001, 100_000);
     await gates[1].query('ROLLBACK');
     broker = await spawnBroker({ shards: 1, path: broker.path, port: broker.port });
 
