@@ -36,6 +36,8 @@ export interface PluginContext {
   readonly format: Format;
   readonly batchCount: number;
   readonly maxRecordBytes: number;
+  /** How long each call of the plugin may take. */
+  readonly timeoutMs: number;
   /** Aborted when the plugin is closed, as it is after a call that took too long. */
   readonly signal: AbortSignal;
   log(level: 'info' | 'warn', message: string): void;

@@ -56,6 +56,7 @@ export async function openBuiltIn(role, name, options, context = {}) {
     format: 'json',
     batchCount: 1000,
     maxRecordBytes: 1024 * 1024,
+    timeoutMs: 60_000,
     signal: closing.signal,
     log: (_level, message) => logs.push(message),
     ...context,

@@ -39,7 +39,10 @@ interface TableOptions {
 
 export type Table = Awaited<ReturnType<typeof openTable>>;
 
-export async function openTable({ url, schema, table }: TableOptions, { name, signal }: PluginContext) {
+export async function openTable(
+  { url, schema, table }: TableOptions,
+  { name, signal, timeoutMs }: PluginContext,
+) {
   const client = new pg.Client({
     connectionString: url,
     fallback_application_name: `galgo ${name}`,
@@ -54,6 +57,8 @@ export async function openTable({ url, schema, table }: TableOptions, { name, si
     throw new Error(`Cannot connect to PostgreSQL: ${messageOf(cause)}`);
   });
   await client.query(SESSION);
+  // Or each attempt that timed out behind a lock would leave its session waiting on the server.
+  await client.query(`SELECT set_config('statement_timeout', $1, false)`, [timeoutMs]);
   const sqlName = schema === undefined ? quote(table) : `${quote(schema)}.${quote(table)}`;
   const query = async (text: string, values: readonly unknown[] = []) =>
     (await client.query<Row>({ text, values: [...values], rowMode: 'array' })).rows;

@@ -33,14 +33,12 @@ function checkInterface(module: WebAssembly.Module): void {
   const refused = wanted.filter((name) => name !== 'env.abort');
   if (refused.length > 0)
     throw new Error(`it imports ${refused.join(', ')}, but a transform gets only env.abort.`);
-  const exported = WebAssembly.Module.exports(module).map(({ kind, name }) => `${kind} ${name}`);
-  const missing = ['memory memory', 'function alloc', 'function transform'].filter(
-    (one) => !exported.includes(one),
-  );
-  if (missing.length > 0)
-    throw new Error(
-      `it exports no ${missing.join(' and no ').replaceAll(/(memory|function) (\w+)/g, '$1 "$2"')}.`,
-    );
+  const exported = WebAssembly.Module.exports(module);
+  for (const [name, kind] of Object.entries({ memory: 'memory', alloc: 'function', transform: 'function' })) {
+    if (!exported.some((entry) => entry.name === name && entry.kind === kind)) {
+      throw new Error(`it exports no ${kind} named ${name}.`);
+    }
+  }
 }
 
 function call(guest: Guest, input: Uint8Array, maxBytes: number): Buffer | undefined {

@@ -58,7 +58,7 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
   }
 
   async open<Part>(role: Role, { plugin, options }: PluginSpec, more: object = {}): Promise<Opened<Part>> {
-    const { name, directory, format, batchCount, maxRecordBytes } = this.spec;
+    const { name, directory, format, batchCount, maxRecordBytes, timeoutMs } = this.spec;
     const closing = new AbortController();
     const { log } = this;
     const context = {
@@ -67,6 +67,7 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
       format,
       batchCount,
       maxRecordBytes,
+      timeoutMs,
       signal: closing.signal,
       log,
       ...more,
