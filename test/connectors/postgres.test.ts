@@ -96,6 +96,30 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     expect(texts).toHaveLength(3);
   });
 
+  test('a batch of wide rows is cut short, and the rest follow', async () => {
+    await query(
+      `CREATE TABLE wide (id int PRIMARY KEY, body text); INSERT INTO wide SELECT generate_series(1, 3), repeat('x', 9000000)`,
+    );
+    const source = await open('source', { table: 'wide' });
+    expect((await source.read()).records).toHaveLength(2);
+    expect(await idsFrom(source)).toEqual([3]);
+  });
+
+  test('a sink can keep a whole record in one column, or leave out the fields that are none', async () => {
+    await query('CREATE TABLE inbox (n serial, doc jsonb, raw bytea, tags int[])');
+    const records = [{ value: { tags: [1, null], other: 2 } }];
+    await (await open('sink', { table: 'inbox', payload_column: 'doc' })).write(records);
+    await (await open('sink', { table: 'inbox', schema: 'public', unknown_fields: 'ignore' })).write(records);
+    await (await open('sink', { table: 'inbox', payload_column: 'raw' }, { format: 'bytes' })).write([
+      { value: Buffer.of(0, 255) },
+    ]);
+    expect(await query('SELECT doc, raw, tags FROM inbox ORDER BY n')).toEqual([
+      { doc: records[0].value, raw: null, tags: null },
+      { doc: null, raw: null, tags: [1, null] },
+      { doc: null, raw: Buffer.of(0, 255), tags: null },
+    ]);
+  });
+
   test('a row that commits after a later one is not skipped', async () => {
     await query('CREATE TABLE late (id serial PRIMARY KEY, at timestamptz DEFAULT now())');
     const slow = await postgres.connect();

@@ -176,6 +176,26 @@ test('the HTTP sink waits out an outage, gives up only what is refused, and show
   expect(runner.stderr).not.toMatch(/hunter2|ssword/);
 });
 
+test.each([
+  ['array', 'json', [{ id: 1 }, 2], 'application/json [{"id":1},2]'],
+  ['single', 'bytes', [Buffer.from('raw')], 'application/octet-stream raw'],
+  ['ndjson', 'text', ['a', 'b'], 'text/plain; charset=utf-8 a\nb\n'],
+])('the HTTP sink sends a body of %s in %s', async (body, format, values, expected) => {
+  const seen = [];
+  const address = await serve(({ method, headers }, text) => {
+    seen.push(`${method} ${headers['content-type']} ${text}`);
+    return [200];
+  });
+  const sink = await openBuiltIn(
+    'sink',
+    'http',
+    { url: `http://${address}`, method: 'PUT', body },
+    { format },
+  );
+  await sink.write(values.map((value) => ({ value })));
+  expect(seen).toEqual([`PUT ${expected}`]);
+});
+
 test('the HTTP source pages by its cursor, also after a restart', async () => {
   const items = [{ id: 1 }, { id: 2 }, { id: 3 }];
   const address = await serve(({ url }) => {

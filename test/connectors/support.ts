@@ -12,7 +12,7 @@ import { scratchDirectory } from '../support/scratch.js';
 
 export const example = (name) => fileURLToPath(new URL(`../../examples/connectors/${name}`, import.meta.url));
 
-export const eventually = (check) => vi.waitFor(check, { timeout: 50_000, interval: 50 });
+export const eventually = (check) => vi.waitFor(check, { timeout: 50_000, interval: 150 });
 
 /** Writes a connectors' file, with `files` beside it, and returns its path. */
 export function connectorsFile(document, files = {}, directory = scratchDirectory()) {

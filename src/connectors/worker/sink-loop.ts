@@ -160,12 +160,14 @@ export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipe
   }
   const reading = { stream, topic, group, from, batchCount, maxExpandedBytes: maxRecordBytes };
   const consumer = await client.consumer({ ...reading, signal: stopping });
+  let isOpen = false;
   let measuring: Promise<unknown> | undefined;
   const measureLag = () => {
     measuring ??= lagOf(client, spec, group)
       .catch(() => null)
       .then((lag) => {
         progress.lag = lag;
+        if (lag === 0 && isOpen) job.running();
         measuring = undefined;
       });
     return measuring;
@@ -175,11 +177,13 @@ export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipe
   try {
     await measureLag();
     await delivery.open();
+    isOpen = true;
     // After a failure that a waiting batch may bring back, only that batch can show that all is well.
     if (progress.state !== 'retrying' || progress.lag === 0) job.running();
     // A batch is committed when the next is asked for, and not if this throws.
     for await (const messages of consumer.batches()) await delivery.handle(messages);
   } finally {
+    isOpen = false;
     clearInterval(timer);
     await delivery.close();
   }
