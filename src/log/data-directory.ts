@@ -1,8 +1,8 @@
-import { mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { type DirectoryLock, lockDirectory } from './directory-lock.js';
 import type { Disk, Report } from './disk.js';
-import { diskError, LogError } from './errors.js';
+import { diskError, LogError, systemCode } from './errors.js';
 import { ignore, readWholeFile, replaceFile } from './files.js';
 import { nodeDisk } from './node-disk.js';
 
@@ -42,8 +42,15 @@ export async function openDataDirectory(path: string, report: Report): Promise<D
   }
 }
 
+export function checkIsDataDirectory(root: string): void {
+  if (existsSync(join(root, FORMAT_FILE)) && checkFormat(root)) return;
+  throw new LogError('FOREIGN', `${root} is not a data directory: it has no ${FORMAT_FILE} file.`, {
+    file: root,
+  });
+}
+
 /** False if the directory is new. */
-export function checkFormat(root: string): boolean {
+function checkFormat(root: string): boolean {
   const file = join(root, FORMAT_FILE);
   const bytes = readWholeFile(nodeDisk, file);
   if (bytes === undefined) {
@@ -80,6 +87,31 @@ export function partitionDirectory(
   partitionId: number,
 ): string {
   return join(resourceDirectory(root, streamId, topicId), 'partitions', String(partitionId));
+}
+
+/** In order of their ids. A broker may be deleting them meanwhile. */
+export function listPartitionDirectories(disk: Disk, root: string): string[] {
+  return ['streams', 'topics', 'partitions'].reduce(
+    (parents, level) => parents.flatMap((parent) => numberedDirectories(disk, join(parent, level))),
+    [root],
+  );
+}
+
+function numberedDirectories(disk: Disk, parent: string): string[] {
+  try {
+    return (
+      disk
+        .list(parent)
+        .filter(({ name }) => /^\d+$/.test(name))
+        .sort((left, right) => Number(left.name) - Number(right.name))
+        .map(({ name }) => join(parent, name))
+        // Unlike the listing, this follows a link to another volume.
+        .filter((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory())
+    );
+  } catch (error) {
+    if (systemCode(error) === 'ENOENT') return [];
+    throw error;
+  }
 }
 
 export interface PartitionIds {

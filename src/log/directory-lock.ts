@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Report } from './disk.js';
 import { LogError, messageOf, systemCode } from './errors.js';
 
-const LOCK_NAME = /^lock-[0-9a-f]{12}$/;
+export const LOCK_NAME = /^lock-[0-9a-f]{12}$/;
 /** A socket's address holds about 104 bytes, of which the name takes 18. */
 const MAX_DIRECTORY_BYTES = 80;
 const ATTEMPTS = 4;

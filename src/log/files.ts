@@ -82,8 +82,13 @@ export function readWholeFile(disk: Disk, path: string): Buffer | undefined {
 }
 
 /** Gives `path` the whole content or leaves it as it was. The caller syncs the directory. */
-export async function replaceFile(disk: Disk, path: string, content: Uint8Array): Promise<void> {
-  const temporary = path + TEMPORARY_SUFFIX;
+export async function replaceFile(
+  disk: Disk,
+  path: string,
+  content: Uint8Array,
+  suffix = TEMPORARY_SUFFIX,
+): Promise<void> {
+  const temporary = path + suffix;
   try {
     const file = disk.open(temporary, 'create');
     try {
@@ -97,6 +102,28 @@ export async function replaceFile(disk: Disk, path: string, content: Uint8Array)
   } catch (error) {
     await disk.remove(temporary).catch(ignore);
     throw error;
+  }
+}
+
+/** Synced, or removed again. The caller syncs the directory. */
+export async function writeNewFile(
+  disk: Disk,
+  path: string,
+  content: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,
+): Promise<void> {
+  const file = disk.open(path, 'create');
+  try {
+    let position = 0;
+    for await (const bytes of content) {
+      writeFully(file, bytes, 0, bytes.length, position);
+      position += bytes.length;
+    }
+    await file.sync();
+  } catch (error) {
+    await disk.remove(path).catch(ignore);
+    throw error;
+  } finally {
+    file.close();
   }
 }
 

@@ -5,7 +5,7 @@ import { diskError } from './errors.js';
 import { readWholeFile, replaceFile } from './files.js';
 import type { Keyring } from './keyring.js';
 
-const KEY_LIST_FILE = 'key-ids';
+export const KEY_LIST_FILE = 'key-ids';
 
 function listedIds(disk: Disk, file: string): string[] {
   try {

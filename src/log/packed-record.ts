@@ -139,6 +139,17 @@ export function unpackRecord(
   target.view.setUint32(at + RecordHeader.recordBytesAt, bytes, true);
 }
 
+/** Whether a verified record was altered, checksums and all. One whose key is not there cannot be judged. */
+export function failsItsTag(record: Buffer, keyring: Keyring): boolean {
+  if ((record.readUInt16LE(RecordHeader.flagsAt) & ENCRYPTED) === 0) return false;
+  try {
+    keyring.decrypt(record.subarray(DATA_AT), contextOf(record), 'A record');
+    return false;
+  } catch (error) {
+    return error instanceof LogError && error.code === 'DAMAGED';
+  }
+}
+
 function inflate(deflated: Buffer, bytes: number): Buffer | undefined {
   try {
     // One chunk with a byte to spare takes it all, so nothing is joined afterwards.

@@ -1,3 +1,31 @@
+import { resolve } from 'node:path';
 import type { Command } from 'commander';
+import { backUp } from '../../archive/backup.js';
+import { describe, localBroker } from '../../archive/command-support.js';
+import { checkIsDataDirectory } from '../../log/data-directory.js';
 
-export function define(_command: Command): void {}
+async function run(destination: string, command: Command): Promise<void> {
+  const broker = localBroker<{ data?: string; skipArchived?: boolean }>(command);
+  const { options, config, output, warn } = broker;
+  const root = resolve(options.data ?? config.system.path);
+  checkIsDataDirectory(root);
+  const vault = await broker.openVault(destination);
+  const archive =
+    config.values.archive.location && !options.skipArchived ? await broker.openArchive() : undefined;
+  const summary = await broker.showing((onProgress) => backUp({ root, vault, archive, warn, onProgress }));
+  if (summary.messagesInArchive > 0 && !options.skipArchived)
+    warn('Some messages are only in an archive, and archive.location is not set, so they were not copied.');
+  output.done(`Backed up ${describe(summary)} to ${vault.store.name} as ${summary.id}.`, summary);
+}
+
+export function define(command: Command): void {
+  command
+    .argument('<destination>', 'a directory or s3://bucket/prefix; it can hold many backups')
+    .option('--data <directory>', "the data directory (default: the local broker's)")
+    .option('--skip-archived', 'leave out the segments that only the archive holds')
+    .addHelpText(
+      'after',
+      "\nIt reads the broker's files, running or stopped, so run it on the broker's machine.",
+    )
+    .action((destination: string) => run(destination, command));
+}

@@ -1,12 +1,18 @@
-import { existsSync, statSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
-import { CATALOG_DIRECTORY, ENTRIES_DIRECTORY, FORMAT_FILE, openDataDirectory } from '../data-directory.js';
-import type { Disk } from '../disk.js';
-import { diskError, LogError } from '../errors.js';
+import { LEDGER_STEM } from '../archive-ledger.js';
+import {
+  CATALOG_DIRECTORY,
+  checkIsDataDirectory,
+  ENTRIES_DIRECTORY,
+  listPartitionDirectories,
+  openDataDirectory,
+} from '../data-directory.js';
+import { diskError } from '../errors.js';
 import { ignore, readWholeFile } from '../files.js';
-import { LogStore } from '../log-store.js';
-import { nodeDisk } from '../node-disk.js';
+import type { Keyring } from '../keyring.js';
 import { listPartitionFiles, PartitionFiles, segmentsAmong } from '../partition-files.js';
+import { readingStore } from '../reading-store.js';
 import { decodeSideFile } from '../side-file.js';
 import { type Finding, handle, type Inspection, type Totals } from './findings.js';
 import { checkJournal } from './journals.js';
@@ -15,41 +21,43 @@ import { checkSegments } from './segments.js';
 
 export interface FsckOptions {
   readonly repair: boolean;
+  /** Records that one of its keys encrypted have their tags checked too. */
+  readonly keyring?: Keyring;
   onFinding(finding: Finding): void;
 }
 
 /** Reads every byte that a stopped broker or a `MessageLog` keeps. Without `repair` it changes none. */
-export async function fsck(path: string, { repair, onFinding }: FsckOptions): Promise<Totals> {
+export async function fsck(path: string, options: FsckOptions): Promise<Totals> {
   const root = resolve(path);
-  if (!existsSync(join(root, FORMAT_FILE))) {
-    throw new LogError('FOREIGN', `${root} is not a data directory: it has no ${FORMAT_FILE} file.`, {
-      file: root,
-    });
-  }
+  checkIsDataDirectory(root);
   const lock = await openDataDirectory(root, ignore);
-  const limits = { maxOpenFiles: 16, indexCacheBytes: 0, maxStoredOffsets: 0 };
-  const store = new LogStore({ disk: nodeDisk, report: ignore, now: () => 0, ...limits });
-  const totals = { partitions: 0, segments: 0, messages: 0, bytes: 0 };
-  const inspection = { store, repairs: repair, totals, found: onFinding };
   try {
-    const partitions = ['streams', 'topics', 'partitions'].reduce(
-      (parents, level) => parents.flatMap((parent) => numberedDirectories(store.disk, join(parent, level))),
-      [root],
-    );
-    const catalog = join(root, CATALOG_DIRECTORY, 'journal');
-    if (existsSync(catalog)) {
-      await carryingOn(inspection, catalog, checkJournal(inspection, catalog, 'catalog'));
-    } else if (partitions.length > 0) {
-      const remedy = 'Restore the data directory from a backup.';
-      onFinding({ state: 'damaged', file: catalog, problem: 'The catalog is missing.', remedy });
-    }
-    for (const directory of [...partitions, join(root, ENTRIES_DIRECTORY)]) {
-      await carryingOn(inspection, directory, checkPartition(inspection, directory));
-    }
-    return totals;
+    return await inspectDirectory(root, options);
   } finally {
     await lock.close();
   }
+}
+
+/** As `fsck`, for a caller that holds the lock. */
+export async function inspectDirectory(
+  root: string,
+  { repair, keyring, onFinding }: FsckOptions,
+): Promise<Totals> {
+  const store = readingStore(ignore, keyring);
+  const totals = { partitions: 0, segments: 0, messages: 0, bytes: 0 };
+  const inspection = { store, repairs: repair, totals, found: onFinding };
+  const partitions = listPartitionDirectories(store.disk, root);
+  const catalog = join(root, CATALOG_DIRECTORY, 'journal');
+  if (existsSync(catalog)) {
+    await carryingOn(inspection, catalog, checkJournal(inspection, catalog, 'catalog'));
+  } else if (partitions.length > 0) {
+    const remedy = 'Restore the data directory from a backup.';
+    onFinding({ state: 'damaged', file: catalog, problem: 'The catalog is missing.', remedy });
+  }
+  for (const directory of [...partitions, join(root, ENTRIES_DIRECTORY)]) {
+    await carryingOn(inspection, directory, checkPartition(inspection, directory));
+  }
+  return totals;
 }
 
 /** A file that cannot be read or repaired is a finding, and the rest is still checked. */
@@ -60,19 +68,6 @@ async function carryingOn(inspection: Inspection, file: string, check: Promise<v
     const problem = diskError(error, inspection.repairs ? 'repair' : 'check', file).message;
     inspection.found({ state: 'damaged', file, problem, remedy: 'Remove the cause and run this again.' });
   }
-}
-
-function numberedDirectories(disk: Disk, parent: string): string[] {
-  if (disk.sizeOf(parent) === undefined) return [];
-  return (
-    disk
-      .list(parent)
-      .filter(({ name }) => /^\d+$/.test(name))
-      .sort((left, right) => Number(left.name) - Number(right.name))
-      .map(({ name }) => join(parent, name))
-      // Unlike the listing, this follows a link to another volume.
-      .filter((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory())
-  );
 }
 
 async function checkPartition(inspection: Inspection, directory: string): Promise<void> {
@@ -88,8 +83,8 @@ async function checkPartition(inspection: Inspection, directory: string): Promis
     new PartitionFiles(disk, directory, incarnation),
     segmentsAmong(disk, files),
   );
-  for (const { path, kind } of files) {
-    if (kind === 'journal') await checkJournal(inspection, path, 'offsets');
+  for (const { path, kind, stem } of files) {
+    if (kind === 'journal') await checkJournal(inspection, path, stem === LEDGER_STEM ? 'ledger' : 'offsets');
     if (kind === 'side') await checkSideFile(inspection, path);
   }
 }

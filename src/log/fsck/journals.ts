@@ -14,12 +14,16 @@ import { keepCopy } from './keep-copy.js';
 
 const CRC_POLYNOMIAL = 0xedb88320;
 const CHECKSUM_BYTES = 4;
+const LOSSES = {
+  offsets: 'Some consumers may go back to an earlier commit.',
+  ledger: "The broker takes the lost entries from the archive's manifest.",
+};
 
 /** Later entries of the catalog build on earlier ones, so it is only repaired if every change survives. */
 export async function checkJournal(
   inspection: Inspection,
   file: string,
-  kind: 'catalog' | 'offsets',
+  kind: 'catalog' | keyof typeof LOSSES,
 ): Promise<void> {
   const { disk } = inspection.store;
   const bytes = readWholeFile(disk, file) ?? Buffer.alloc(0);
@@ -37,7 +41,7 @@ export async function checkJournal(
     const remedy = 'It cannot be repaired: restore the data directory from a backup.';
     return inspection.found({ state: 'damaged', file, problem, remedy });
   }
-  const loss = isWhole ? 'Nothing is lost.' : 'Some consumers may go back to an earlier commit.';
+  const loss = isWhole || kind === 'catalog' ? 'Nothing is lost.' : LOSSES[kind];
   await handle(inspection, {
     state: 'damaged',
     file,

@@ -1,13 +1,13 @@
 import { basename } from 'node:path';
 import { RecordHeader } from '../../kernel/layouts.js';
-import { startRecord } from '../entries.js';
 import { cutFile, readWholeFile, writeFully } from '../files.js';
 import { decodeCheckpoint, decodeIndexEntries, IndexHeader } from '../index-format.js';
 import type { LogStore } from '../log-store.js';
+import { failsItsTag, recordAt } from '../packed-record.js';
 import type { PartitionFiles, SegmentName } from '../partition-files.js';
-import { SET_ASIDE_FLAG } from '../record-walk.js';
 import { findTornTail } from '../recovery.js';
 import { Segment } from '../segment.js';
+import { encodeStandIn } from '../stand-in.js';
 import { handle, type Inspection } from './findings.js';
 import { unfinishedWrite } from './journals.js';
 import { keepCopy } from './keep-copy.js';
@@ -71,6 +71,12 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
   for (const stretch of segment.walk(0, segment.firstOffset, false, keptBytes)) {
     offset = stretch.firstOffset + stretch.count;
     if (stretch.state === 'damaged') continue;
+    if (
+      stretch.state === 'good' &&
+      store.keyring.encrypts &&
+      failsItsTag(recordAt(stretch.kernel, stretch.at), store.keyring)
+    )
+      continue;
     if (stretch.position > good.position) {
       ranges.push({ from: good, to: { position: stretch.position, offset: stretch.firstOffset } });
     }
@@ -139,14 +145,14 @@ function writeStandIn(store: LogStore, segment: Segment, { from, to }: Range): v
   const bytes = Math.max(to.position - from.position, RecordHeader.sizeBytes + 1);
   segment.sizeBytes = Math.max(segment.sizeBytes, from.position + bytes);
   if (segment.file.size() < segment.sizeBytes) segment.file.truncate(segment.sizeBytes);
-  const kernel = store.borrowKernel();
-  const at = kernel.reserve(RecordHeader.sizeBytes);
-  startRecord(kernel, at, { bytes, firstOffset: from.offset, count: to.offset - from.offset, timestamp: 0 });
-  kernel.view.setUint16(at + RecordHeader.flagsAt, SET_ASIDE_FLAG, true);
-  kernel.view.setUint32(at + RecordHeader.positionAt, from.position, true);
-  kernel.sealHeader(at);
-  writeFully(segment.file, kernel.bytes, at, RecordHeader.sizeBytes, from.position);
-  store.returnKernel(kernel);
+  const fields = { bytes, firstOffset: from.offset, count: to.offset - from.offset, timestamp: 0 };
+  writeFully(
+    segment.file,
+    encodeStandIn(store, fields, from.position),
+    0,
+    RecordHeader.sizeBytes,
+    from.position,
+  );
 }
 
 async function rebuildIndex(segment: Segment): Promise<string> {

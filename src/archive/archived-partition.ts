@@ -1,0 +1,246 @@
+import { RecordHeader } from '../kernel/layouts.js';
+import type { ArchivedSegment, SegmentExtent } from '../log/archive-ledger.js';
+import type { Report } from '../log/disk.js';
+import { LogError } from '../log/errors.js';
+import { readU64, viewOf } from '../log/integers.js';
+import type { LogStore } from '../log/log-store.js';
+import { nodeDisk } from '../log/node-disk.js';
+import { segmentStem } from '../log/partition-files.js';
+import type { ArchiveUpkeep } from '../shards/partitions.js';
+import { ArchiveError, isBadCopy } from './errors.js';
+import type { ListedPartition, ListedSegment } from './manifest.js';
+import { type PartitionView, readLiveFile, unlessGone } from './partition-view.js';
+import { blobsOf, moveCopy, readCopy, type Shelf, segmentFolder, writeCopy } from './segment-copy.js';
+
+/** They travel on a shard's ring. */
+const MAX_UNLISTED_AT_ONCE = 256;
+const COPY_AGAIN_AFTER_MS = 10 * 60_000;
+
+export interface Ages {
+  readonly sealAfterMs: number;
+  readonly expiryMs: number;
+}
+
+/** One partition as the archive's thread knows it: what is copied, what is not, and what may go. */
+export class ArchivedPartition {
+  /** Its log ended in front of what the archive holds, so its files were lost or replaced, or it is being deleted. */
+  isBehind = false;
+  /** What the stored manifest says of it. */
+  published: ListedPartition | undefined;
+  readonly #shelf: Shelf;
+  readonly #view: PartitionView;
+  readonly #store: LogStore;
+  readonly #report: Report;
+  /** By first offset. */
+  readonly #copies = new Map<number, ListedSegment>();
+  /** The first offsets of copies that did not read back. */
+  readonly #spoilt = new Set<number>();
+  /** When a segment whose source is damaged or missing is next tried, by first offset. */
+  readonly #postponed = new Map<number, number>();
+  #sealed: SegmentExtent[] = [];
+  #firstLocalOffset = 0;
+  #offsets: Uint8Array[];
+  #floor: number;
+  #sweptFloor = 0;
+
+  constructor(shelf: Shelf, view: PartitionView, store: LogStore, published: ListedPartition | undefined) {
+    this.#shelf = shelf;
+    this.#view = view;
+    this.#store = store;
+    this.#report = store.report;
+    this.published = published;
+    this.#floor = published?.floor ?? 0;
+    this.#offsets = published?.offsets ?? [];
+    for (const segment of published?.segments ?? []) this.#copies.set(segment.firstOffset, segment);
+    this.#firstLocalOffset = published?.nextOffset ?? 0;
+  }
+
+  /** Reads the partition's files, and returns what its shard should do. */
+  survey({ sealAfterMs, expiryMs }: Ages): ArchiveUpkeep | undefined {
+    const view = this.#view;
+    const offsets = view.offsets();
+    const names = view.segments();
+    // A final name proves that all before it is on disk, and will never be written again.
+    const finals = names.slice(0, names.findLastIndex((name) => !name.isPending) + 1);
+    const sizes = finals.map((name) => nodeDisk.sizeOf(view.segmentPath(name)));
+    const ledger = view.ledger();
+    const activeOffset = finals.at(-1)?.firstOffset ?? 0;
+    this.isBehind ||= activeOffset < (this.published?.nextOffset ?? 0);
+    if (this.isBehind) return undefined;
+
+    const first = sizes.slice(0, -1).lastIndexOf(undefined) + 1;
+    this.#offsets = offsets;
+    this.#firstLocalOffset = finals[first]?.firstOffset ?? 0;
+    this.#sealed = finals.slice(first, -1).map(({ firstOffset }, at) => ({
+      firstOffset,
+      nextOffset: finals[first + at + 1]?.firstOffset ?? 0,
+      sizeBytes: sizes[first + at] ?? 0,
+    }));
+    const listed = ledger.segments.slice(0, ledger.countBelow(this.#firstLocalOffset));
+    // So the floor never passes anything that a poll could ask for.
+    this.#floor = Math.min(
+      Math.max(this.#floor, ledger.floor),
+      listed[0]?.firstOffset ?? this.#firstLocalOffset,
+    );
+    this.#sweptFloor = Math.min(this.#sweptFloor, this.#floor);
+    for (const segment of listed) {
+      if (this.#copies.get(segment.firstOffset)?.digest !== segment.digest)
+        this.#copies.set(segment.firstOffset, { ...segment, isElsewhere: true });
+    }
+    for (const table of [this.#copies, this.#spoilt, this.#postponed]) {
+      for (const offset of table.keys()) if (offset < this.#floor) table.delete(offset);
+    }
+
+    const isListed = ({ firstOffset, nextOffset }: SegmentExtent) =>
+      ledger.indexOf(firstOffset) < ledger.countBelow(nextOffset);
+    const unlisted = this.#archivedOnly()
+      .filter((copy) => !isListed(copy))
+      .slice(0, MAX_UNLISTED_AT_ONCE);
+    const expiredBelow = listed.findLast(({ lastTimestamp }) => ageMs(lastTimestamp) >= expiryMs)?.nextOffset;
+    const header = sealAfterMs < Infinity ? this.#firstHeader(activeOffset) : undefined;
+    const isOld =
+      header !== undefined && ageMs(readU64(viewOf(header), RecordHeader.timestampAt)) >= sealAfterMs;
+    if (!isOld && expiredBelow === undefined && unlisted.length === 0) return undefined;
+    return { sealAt: isOld ? activeOffset : undefined, expiredBelow, unlisted };
+  }
+
+  /** What this home still lacks: first what only the local disk holds. */
+  get backlog(): (SegmentExtent | ListedSegment)[] {
+    if (this.isBehind) return [];
+    const local = this.#sealed.filter(
+      (segment) => this.#spoilt.has(segment.firstOffset) || !this.#copyOf(segment),
+    );
+    return [...local, ...this.#archivedOnly().filter((copy) => copy.isElsewhere)];
+  }
+
+  /** Copies one segment of the backlog. False if there is none that can be. */
+  async copyNext(): Promise<boolean> {
+    const isDue = ({ firstOffset }: SegmentExtent) => (this.#postponed.get(firstOffset) ?? 0) <= Date.now();
+    const segment = this.backlog.find(isDue);
+    if (segment === undefined) return false;
+    try {
+      const copy = 'digest' in segment ? await this.#adopt(segment) : await this.#upload(segment);
+      if (copy === undefined) return false;
+      this.#copies.set(segment.firstOffset, copy);
+      this.#spoilt.delete(segment.firstOffset);
+    } catch (error) {
+      const isOfSource = 'digest' in segment ? isBadCopy(error) : !(error instanceof ArchiveError);
+      if (!isOfSource) throw error;
+      this.#postponed.set(segment.firstOffset, Date.now() + COPY_AGAIN_AFTER_MS);
+      this.#complain(segment, 'cannot be archived', error as Error);
+    }
+    return true;
+  }
+
+  /** Without a hole: it ends in front of the first sealed segment that has no copy. */
+  listing(): ListedPartition {
+    if (this.isBehind && this.published) return this.published;
+    const segments = this.#archivedOnly();
+    for (const segment of this.#sealed) {
+      const copy = this.#copyOf(segment);
+      if (copy === undefined) break;
+      segments.push(copy);
+    }
+    const nextOffset = Math.max(segments.at(-1)?.nextOffset ?? 0, this.#firstLocalOffset);
+    const { key } = this.#view;
+    return {
+      key,
+      floor: this.#floor,
+      nextOffset,
+      segments,
+      endsOpen: false,
+      offsets: this.#offsets,
+      sideFiles: [],
+    };
+  }
+
+  /** Reads the whole copy back, just before the original is deleted. */
+  async confirm(segment: SegmentExtent): Promise<ArchivedSegment | undefined> {
+    const { vault, home, partition } = this.#shelf;
+    const copy = this.#copyOf(segment);
+    const isPublished = this.published?.segments.some(({ digest }) => digest === copy?.digest);
+    if (copy === undefined || !isPublished || this.isBehind || this.#spoilt.has(copy.firstOffset))
+      return undefined;
+    let header = this.#firstHeader(segment.firstOffset);
+    const folder = segmentFolder(partition, segment.firstOffset);
+    try {
+      for await (const part of readCopy(copy, (digest, maxBytes) =>
+        vault.getBlob(home, folder, digest, { maxBytes }),
+      )) {
+        // The same offsets and size could be those of an earlier life of the directory; the same time cannot.
+        if (header && !header.equals(part.subarray(0, header.length)))
+          throw new ArchiveError('BAD_COPY', 'Its copy starts with another record.');
+        header = undefined;
+      }
+      return copy;
+    } catch (error) {
+      if (!isBadCopy(error)) throw error;
+      this.#spoilt.add(copy.firstOffset);
+      this.#complain(segment, 'is kept, and will be archived again', error);
+      return undefined;
+    }
+  }
+
+  get needsSweep(): boolean {
+    return (this.published?.floor ?? 0) > this.#sweptFloor;
+  }
+
+  /** Removes the copies below the published floor. */
+  async sweep(): Promise<void> {
+    const { vault, home, partition } = this.#shelf;
+    const floor = Math.min(this.#floor, this.published?.floor ?? 0);
+    for (const name of await vault.store.folders(`${home}/${partition}/`)) {
+      if (name === segmentStem(Number(name)) && Number(name) < floor)
+        await vault.store.removeFolder(`${home}/${partition}/${name}/`);
+    }
+    this.#sweptFloor = floor;
+  }
+
+  #archivedOnly(): ListedSegment[] {
+    const copies = [...this.#copies.values()].filter(
+      ({ nextOffset }) => nextOffset <= this.#firstLocalOffset,
+    );
+    return copies.sort((left, right) => left.firstOffset - right.firstOffset);
+  }
+
+  #copyOf({ firstOffset, nextOffset, sizeBytes }: SegmentExtent): ListedSegment | undefined {
+    const copy = this.#copies.get(firstOffset);
+    return copy?.nextOffset === nextOffset && copy.sizeBytes === sizeBytes && !copy.isElsewhere
+      ? copy
+      : undefined;
+  }
+
+  #firstHeader(firstOffset: number): Buffer | undefined {
+    const header = readLiveFile(this.#view.segmentPath({ firstOffset }), RecordHeader.sizeBytes);
+    return header?.length === RecordHeader.sizeBytes ? header : undefined;
+  }
+
+  async #adopt({ isElsewhere: _, ...segment }: ListedSegment): Promise<ListedSegment> {
+    await moveCopy(segment, blobsOf(this.#shelf, segment), this.#shelf);
+    return segment;
+  }
+
+  /** Undefined if it has been deleted meanwhile. */
+  async #upload(segment: SegmentExtent): Promise<ListedSegment | undefined> {
+    const path = this.#view.segmentPath(segment);
+    const file = unlessGone(() => nodeDisk.open(path, 'read'));
+    const onDamage = (position: number) => {
+      const message = `${path} is damaged at byte ${position}, and retention waits for it. Run galgo fsck --repair.`;
+      throw new LogError('DAMAGED', message, { file: path, position });
+    };
+    try {
+      return file && (await writeCopy({ ...segment, store: this.#store, file, onDamage }, this.#shelf));
+    } finally {
+      file?.close();
+    }
+  }
+
+  #complain({ firstOffset, nextOffset }: SegmentExtent, what: string, { message }: Error): void {
+    const text = `The segment with offsets ${firstOffset} to ${nextOffset - 1} ${what}. ${message}`;
+    this.#report('error', text, { partition: this.#view.key });
+  }
+}
+
+function ageMs(timestamp: number): number {
+  return Date.now() - timestamp / 1000;
+}

@@ -1,0 +1,187 @@
+import { join } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+import pLimit from 'p-limit';
+import type { ArchivedSegment } from '../log/archive-ledger.js';
+import { messageOf } from '../log/errors.js';
+import { KEY_LIST_FILE } from '../log/key-list.js';
+import type { LogStore } from '../log/log-store.js';
+import type { ConfirmRequest } from '../shards/archive-link.js';
+import type { ArchiveUpkeep } from '../shards/partitions.js';
+import { type Ages, ArchivedPartition } from './archived-partition.js';
+import { MANIFEST_VERSION, type Manifest, PARTITION_KEY } from './manifest.js';
+import { Ownership } from './ownership.js';
+import { PartitionView, readLiveFile } from './partition-view.js';
+import type { Vault } from './vault.js';
+
+const CONCURRENT_COPIES = 4;
+/** After this much copying the manifest is written, so that retention can follow a long backlog. */
+const COPY_FOR_MS = 10_000;
+
+/** The catalog's journal, and the keys of the partitions that it lists. */
+export interface CatalogCopy {
+  readonly journal: Uint8Array;
+  readonly partitions: readonly string[];
+}
+
+export interface ArchiverOptions extends Ages {
+  readonly root: string;
+  readonly vault: Vault;
+  readonly store: LogStore;
+  keepUp(partition: string, upkeep: ArchiveUpkeep): void;
+}
+
+/** Brings the archive up to date, a round at a time. */
+export class Archiver {
+  readonly #options: ArchiverOptions;
+  #ownership: Ownership | undefined;
+  /** The home that `#manifest` and `#partitions` describe. */
+  #home: string | undefined;
+  #manifest: Omit<Manifest, 'token'> | undefined;
+  #partitions = new Map<string, ArchivedPartition>();
+  #hasDeadPartitions = true;
+  /** A write that failed may have left either manifest. */
+  #isManifestInDoubt = false;
+
+  constructor(options: ArchiverOptions) {
+    this.#options = options;
+  }
+
+  get home(): string | undefined {
+    return this.#ownership?.home;
+  }
+
+  totals() {
+    const totals = { backlogSegments: 0, backlogBytes: 0, archivedSegments: 0, archivedBytes: 0 };
+    for (const { backlog, published } of this.#partitions.values()) {
+      totals.backlogSegments += backlog.length;
+      for (const { sizeBytes } of backlog) totals.backlogBytes += sizeBytes;
+      totals.archivedSegments += published?.segments.length ?? 0;
+      for (const { sizeBytes } of published?.segments ?? []) totals.archivedBytes += sizeBytes;
+    }
+    return totals;
+  }
+
+  async confirm({ partition, segment }: ConfirmRequest): Promise<ArchivedSegment | undefined> {
+    const { home } = this;
+    const copy = home === this.#home ? await this.#partitions.get(partition)?.confirm(segment) : undefined;
+    return home === this.home ? copy : undefined;
+  }
+
+  /** True if another round should follow at once. */
+  async round(catalog: CatalogCopy): Promise<boolean> {
+    const { vault, root, store } = this.#options;
+    this.#ownership ??= await Ownership.open(vault, root, store.report);
+    const ownership = this.#ownership;
+    if (this.#home !== ownership.home) await this.#enter(ownership, catalog);
+    this.#follow(catalog, ownership.home);
+    // The catalog is newer than that finding, so the partition was not merely being deleted.
+    const [behind] = [...this.#partitions].find(([, { isBehind }]) => isBehind) ?? [];
+    if (behind !== undefined) {
+      await ownership.leave(`Partition ${behind} ends before what the archive holds of it`);
+      return true;
+    }
+    await this.#survey();
+    const hasMore = await this.#copy();
+
+    const listings = new Map(
+      Array.from(this.#partitions.values(), (partition) => [partition, partition.listing()]),
+    );
+    const content = {
+      catalog: Buffer.from(catalog.journal),
+      keyIds: readLiveFile(join(root, KEY_LIST_FILE)),
+      partitions: [...listings.values()].filter(({ nextOffset, offsets }) => nextOffset + offsets.length > 0),
+    };
+    const isCurrent =
+      !this.#isManifestInDoubt && isDeepStrictEqual({ ...this.#manifest, ...content }, this.#manifest);
+    const unswept = () => [...this.#partitions.values()].filter(({ needsSweep }) => needsSweep);
+    if (isCurrent && !this.#hasDeadPartitions && unswept().length === 0) return hasMore;
+    await ownership.check();
+    if (this.#home !== ownership.home) return true;
+
+    const manifest = {
+      version: MANIFEST_VERSION,
+      kind: 'archive',
+      writtenAtMs: Date.now(),
+      ...content,
+    } as const;
+    this.#isManifestInDoubt = true;
+    await ownership.publish(manifest);
+    this.#isManifestInDoubt = false;
+    this.#manifest = manifest;
+    for (const [partition, listing] of listings) partition.published = listing;
+    // Only now, so that the manifest never names what is gone.
+    for (const partition of unswept()) await partition.sweep();
+    if (this.#hasDeadPartitions) await this.#sweepDead(ownership.home);
+    return hasMore;
+  }
+
+  async #enter(ownership: Ownership, catalog: CatalogCopy): Promise<void> {
+    this.#partitions = new Map();
+    this.#manifest = undefined;
+    try {
+      this.#manifest = await ownership.check();
+    } catch (error) {
+      // So that the backlog shows while the store is down.
+      this.#follow(catalog, ownership.home);
+      await this.#survey(false);
+      throw error;
+    }
+    this.#home = ownership.home;
+    this.#hasDeadPartitions = true;
+  }
+
+  #follow(catalog: CatalogCopy, home: string): void {
+    const { vault, root, store } = this.#options;
+    const published = new Map(this.#manifest?.partitions.map((partition) => [partition.key, partition]));
+    const former = this.#partitions;
+    const open = (key: string) =>
+      new ArchivedPartition(
+        { vault, home, partition: key },
+        new PartitionView(root, key),
+        store,
+        published.get(key),
+      );
+    this.#partitions = new Map(catalog.partitions.map((key) => [key, former.get(key) ?? open(key)]));
+    this.#hasDeadPartitions ||= [...former.keys()].some((key) => !this.#partitions.has(key));
+  }
+
+  async #survey(tellsShards = true): Promise<void> {
+    for (const [key, partition] of this.#partitions) {
+      try {
+        const upkeep = partition.survey(this.#options);
+        if (upkeep && tellsShards) this.#options.keepUp(key, upkeep);
+      } catch (error) {
+        this.#options.store.report('error', `Cannot archive a partition. ${messageOf(error)}`, {
+          partition: key,
+        });
+      }
+      // Polls are answered on this thread too.
+      await nextTurn();
+    }
+  }
+
+  /** A segment of each partition in turn. True if time ran out. */
+  async #copy(): Promise<boolean> {
+    const endsAtMs = Date.now() + COPY_FOR_MS;
+    const limit = pLimit(CONCURRENT_COPIES);
+    const failures: unknown[] = [];
+    let busy = [...this.#partitions.values()];
+    while (busy.length > 0 && failures.length === 0 && Date.now() < endsAtMs) {
+      const haveMore = await limit.map(busy, async (partition) =>
+        failures.length > 0 ? false : partition.copyNext().catch((error) => failures.push(error)),
+      );
+      busy = busy.filter((_, at) => haveMore[at]);
+    }
+    if (failures.length > 0) throw failures[0];
+    return busy.length > 0;
+  }
+
+  async #sweepDead(home: string): Promise<void> {
+    const { store } = this.#options.vault;
+    for (const key of await store.folders(`${home}/`)) {
+      if (PARTITION_KEY.test(key) && !this.#partitions.has(key)) await store.removeFolder(`${home}/${key}/`);
+    }
+    this.#hasDeadPartitions = false;
+  }
+}

@@ -1,0 +1,228 @@
+/** A backup reads the data directory from outside. It takes no lock, so the broker may be running or not. */
+import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
+import pLimit from 'p-limit';
+import type { ArchivedSegment } from '../log/archive-ledger.js';
+import { CATALOG_DIRECTORY, listPartitionDirectories } from '../log/data-directory.js';
+import type { DiskFile } from '../log/disk.js';
+import { diskError } from '../log/errors.js';
+import { ignore } from '../log/files.js';
+import { decodeCheckpoint, IndexHeader } from '../log/index-format.js';
+import { journalDamage, parseJournal } from '../log/journal-format.js';
+import { KEY_LIST_FILE } from '../log/key-list.js';
+import { nodeDisk } from '../log/node-disk.js';
+import { listPartitionFiles, type SegmentName, segmentStem } from '../log/partition-files.js';
+import { readingStore } from '../log/reading-store.js';
+import { walkRecords } from '../log/record-walk.js';
+import { findTornTail } from '../log/recovery.js';
+import { decodeSideFile } from '../log/side-file.js';
+import { ArchiveError } from './errors.js';
+import { type ListedPartition, type ListedSegment, MANIFEST_VERSION } from './manifest.js';
+import { PartitionView, readLiveFile, unlessGone } from './partition-view.js';
+import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
+import { type Summary, summarize } from './summary.js';
+import { newHome, type Vault } from './vault.js';
+
+/** Segments opened at the very start, so that retention cannot take them away. Later ones wait their turn. */
+const MAX_HELD_FILES = 2048;
+const MAX_HELD_BYTES = 64 * 1024 * 1024;
+const CONCURRENT_PARTITIONS = 4;
+const ATTEMPTS = 100;
+
+export interface BackupOptions {
+  readonly root: string;
+  readonly vault: Vault;
+  /** Without it, segments that only the archive holds are named and not copied. */
+  readonly archive: Vault | undefined;
+  warn(message: string): void;
+  onProgress(fraction: number): void;
+}
+
+interface HeldSegment extends SegmentName {
+  readonly file: DiskFile;
+  readonly sizeBytes: number;
+  /** How much of it was known to be synced. */
+  readonly synced: { readonly sizeBytes: number; readonly nextOffset: number } | undefined;
+}
+
+interface HeldLog {
+  readonly segments: readonly HeldSegment[];
+  readonly archived: readonly ArchivedSegment[];
+  readonly sideFiles: readonly { readonly name: string; readonly bytes: Buffer }[];
+}
+
+export async function backUp(options: BackupOptions): Promise<Summary> {
+  const { root, vault } = options;
+  const home = newHome();
+  const held = new Map<PartitionView, HeldLog>();
+  try {
+    const views = partitionsIn(root);
+    // Before any message, so that no consumer's offset is ahead of what that consumer sent on.
+    const offsets = views.map((view) => view.offsets());
+    let heldCount = 0;
+    let heldBytes = 0;
+    for (const view of views) {
+      if (heldCount >= MAX_HELD_FILES || heldBytes >= MAX_HELD_BYTES) break;
+      const log = hold(view);
+      held.set(view, log);
+      heldCount += log.segments.length;
+      for (const { bytes } of log.sideFiles) heldBytes += bytes.length;
+    }
+    let doneCount = 0;
+    const failures: unknown[] = [];
+    const partitions = await pLimit(CONCURRENT_PARTITIONS).map(views, async (view, at) => {
+      if (failures.length > 0) return [];
+      try {
+        const log = held.get(view) ?? hold(view);
+        held.set(view, log);
+        const shelf = { vault, home, partition: view.key };
+        const listed = await copyLog(options, view, log, shelf);
+        const sideFiles = await copySideFiles(log, shelf);
+        return [{ key: view.key, floor: 0, ...listed, offsets: offsets[at] ?? [], sideFiles }];
+      } catch (error) {
+        failures.push(error);
+        return [];
+      } finally {
+        release(held.get(view)?.segments);
+        held.delete(view);
+        options.onProgress(++doneCount / views.length);
+      }
+    });
+    if (failures.length > 0) throw failures[0];
+    const manifest = {
+      version: MANIFEST_VERSION,
+      kind: 'backup',
+      writtenAtMs: Date.now(),
+      token: randomUUID(),
+      ...withCatalog(root, partitions.flat()),
+      keyIds: readLiveFile(join(root, KEY_LIST_FILE)),
+    } as const;
+    await vault.putManifest(home, manifest);
+    return summarize(home, manifest);
+  } catch (error) {
+    await vault.store.removeFolder(`${home}/`).catch(ignore);
+    throw error instanceof ArchiveError ? error : diskError(error, 'back up', root);
+  } finally {
+    for (const { segments } of held.values()) release(segments);
+  }
+}
+
+function partitionsIn(root: string): PartitionView[] {
+  return listPartitionDirectories(nodeDisk, root).flatMap((directory) => {
+    const files = unlessGone(() => listPartitionFiles(nodeDisk, directory)) ?? [];
+    // Earlier incarnations have been deleted.
+    const incarnation = files.reduce((newest, file) => Math.max(newest, file.incarnation), 0);
+    const ids = directory.slice(root.length).match(/\d+/g) ?? [];
+    return files.length > 0 ? [new PartitionView(root, [...ids, incarnation].join('.'))] : [];
+  });
+}
+
+/** Opens the segments and notes their sizes. That is the partition's moment in the backup. */
+function hold(view: PartitionView): HeldLog {
+  // First, as a start ignores one that is ahead of its log. So it does one that is damaged.
+  const sideFiles = view.list().flatMap(({ kind, stem, path }) => {
+    const bytes = kind === 'side' && /^[a-z-]+$/.test(stem) ? readLiveFile(path) : undefined;
+    return bytes && decodeSideFile(bytes) ? { name: stem, bytes } : [];
+  });
+  for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    const names = view.segments();
+    const segments: HeldSegment[] = [];
+    try {
+      for (const name of names) {
+        const { firstOffset } = name;
+        const index = readLiveFile(view.files.path(segmentStem(firstOffset), 'index'), IndexHeader.sizeBytes);
+        const open = (path: string) => unlessGone(() => nodeDisk.open(path, 'read'));
+        const file = open(view.segmentPath(name)) ?? open(view.segmentPath({ firstOffset }));
+        if (file)
+          segments.push({
+            ...name,
+            file,
+            sizeBytes: file.size(),
+            synced: index && decodeCheckpoint(index, firstOffset),
+          });
+        // Segments go oldest first, so those before it are deleted too.
+        else release(segments.splice(0));
+      }
+    } catch (error) {
+      release(segments);
+      throw error;
+    }
+    if (segments.length === 0 && names.length > 0) continue;
+    const ledger = view.ledger();
+    const firstOffset = segments[0]?.firstOffset ?? 0;
+    return {
+      segments,
+      sideFiles,
+      archived: ledger.segments.filter(({ nextOffset }) => nextOffset <= firstOffset),
+    };
+  }
+  throw new ArchiveError('REFUSED', `${view.files.directory} has lost a segment. Run galgo fsck.`);
+}
+
+function release(segments: readonly HeldSegment[] = []): void {
+  for (const { file } of segments) file.close();
+}
+
+async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, log: HeldLog, shelf: Shelf) {
+  const store = readingStore(ignore);
+  const segments: ListedSegment[] = [];
+  for (const segment of log.archived) {
+    const source = archive && blobsOf({ vault: archive, home: undefined, partition: view.key }, segment);
+    if (source) await moveCopy(segment, source, shelf);
+    segments.push(source ? segment : { ...segment, isElsewhere: true });
+  }
+  const lastFinal = log.segments.findLastIndex(({ isPending }) => !isPending);
+  let nextOffset = 0;
+  let endsOpen = false;
+  for (const [at, held] of log.segments.entries()) {
+    const { file, firstOffset, synced } = held;
+    // As recovery does: a pending segment counts only if it continues the log, and a torn tail is left out.
+    if (at > lastFinal && firstOffset !== nextOffset) break;
+    const walk = (position: number, offset: number) =>
+      walkRecords(store, file, { position, offset, endPosition: held.sizeBytes, headersOnly: false });
+    const sealedEnd = at < lastFinal ? log.segments[at + 1]?.firstOffset : undefined;
+    const isShort = held.sizeBytes < (synced?.sizeBytes ?? 0);
+    const sizeBytes =
+      sealedEnd === undefined
+        ? findTornTail({ walk }, synced?.sizeBytes ?? 0, synced?.nextOffset ?? firstOffset, held.sizeBytes)
+        : held.sizeBytes;
+    const syncedEnd = isShort || sizeBytes === synced?.sizeBytes ? synced?.nextOffset : undefined;
+    let damagedAt: number | undefined;
+    const onDamage = (position: number) => {
+      damagedAt ??= position;
+    };
+    const source = { store, file, firstOffset, sizeBytes, nextOffset: sealedEnd ?? syncedEnd, onDamage };
+    const isEmpty = sizeBytes === 0 && (source.nextOffset ?? firstOffset) === firstOffset;
+    const copy = isEmpty ? undefined : await writeCopy(source, shelf);
+    if (damagedAt !== undefined)
+      warn(`${view.segmentPath(held)} is damaged at byte ${damagedAt}, and was copied as it is.`);
+    if (copy) segments.push(damagedAt === undefined ? copy : { ...copy, isDamaged: true });
+    nextOffset = copy?.nextOffset ?? firstOffset;
+    endsOpen = copy !== undefined && damagedAt === undefined;
+  }
+  return { segments, nextOffset, endsOpen };
+}
+
+async function copySideFiles(log: HeldLog, { vault, home, partition }: Shelf) {
+  const sideFiles: ListedPartition['sideFiles'] = [];
+  for (const { name, bytes } of log.sideFiles) {
+    sideFiles.push({ name, sizeBytes: bytes.length, digest: await vault.putBlob(home, partition, bytes) });
+  }
+  return sideFiles;
+}
+
+/** The catalog is read last, so it knows every partition that was copied. Those deleted meanwhile are left out. */
+function withCatalog(root: string, copied: readonly ListedPartition[]) {
+  const path = join(root, CATALOG_DIRECTORY, 'journal');
+  let catalog = readLiveFile(path);
+  for (let attempt = 0; catalog !== undefined && attempt < ATTEMPTS; attempt++) {
+    const partitions = copied.filter(({ key }) => new PartitionView(root, key).list().length > 0);
+    const before: Buffer = catalog;
+    catalog = readLiveFile(path);
+    if (!catalog?.equals(before)) continue;
+    const { damage, endPosition } = parseJournal(catalog, path);
+    if (damage[0] !== undefined) throw journalDamage(path, damage[0]);
+    return { catalog: catalog.subarray(0, endPosition), partitions };
+  }
+  throw new ArchiveError('REFUSED', `${path} ${catalog ? 'never stops changing' : 'is missing'}.`);
+}

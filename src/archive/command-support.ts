@@ -1,0 +1,44 @@
+/** What `galgo backup` and `galgo restore` share. */
+import type { Command } from 'commander';
+import { CliError } from '../cli/failure.js';
+import { optionsOf } from '../cli/global-options.js';
+import { asSize, counted, Output } from '../cli/output.js';
+import { startProgress } from '../cli/progress.js';
+import { loadConfig } from '../core/config/index.js';
+import { loadKeys } from '../core/encryption-keys.js';
+import { printable } from '../core/printable.js';
+import { Keyring } from '../log/keyring.js';
+import { archiveLocation, parseLocation } from './stores/location.js';
+import type { Summary } from './summary.js';
+import { Vault } from './vault.js';
+
+export function localBroker<Own>(command: Command) {
+  const options = optionsOf<Own>(command);
+  if (Object.keys(options).some((name) => name === 'context' || name.endsWith('ServerAddress'))) {
+    const message = `${command.name()} works on files, not through a broker's address. Run it on the broker's machine.`;
+    throw new CliError('usage', message);
+  }
+  const { config } = loadConfig({ path: options.config, env: process.env, cwd: process.cwd() });
+  const keyring = new Keyring(loadKeys(config.encryption));
+  const output = new Output(options);
+  const warn = (message: string) => void process.stderr.write(`warning: ${printable(message)}\n`);
+  return {
+    options,
+    config,
+    output,
+    warn,
+    openVault: (location: string) =>
+      Vault.open(parseLocation(location, config.values.archive, process.cwd()), keyring),
+    openArchive: () => Vault.open(archiveLocation(config), keyring),
+    /** Runs a copy under a progress bar. */
+    async showing(copy: (onProgress: (fraction: number) => void) => Promise<Summary>): Promise<Summary> {
+      const progress = startProgress(options);
+      return copy((fraction) => progress.update(fraction, '')).finally(progress.stop);
+    },
+  };
+}
+
+export function describe({ messages, partitions, bytes, messagesInArchive }: Summary): string {
+  const rest = messagesInArchive > 0 ? `; ${messagesInArchive} of them stay in the archive` : '';
+  return `${counted(messages, 'message')} of ${counted(partitions, 'partition')} (${asSize(bytes)}${rest})`;
+}

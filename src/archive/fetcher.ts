@@ -1,0 +1,115 @@
+import { recordsIn } from '../log/record-headers.js';
+import type { Fetched, FetchRequest } from '../shards/archive-link.js';
+import { ArchiveError } from './errors.js';
+import { blobsOf, partsOf, type ReadBlob } from './segment-copy.js';
+import type { Vault } from './vault.js';
+
+/** What a cached blob costs besides its bytes. */
+const ENTRY_BYTES = 256;
+
+/** Answers polls for archived offsets. It writes nothing to disk, so a kill or a full disk cannot trouble it. */
+export class Fetcher {
+  fetchedBytes = 0;
+  readonly #vault: Vault;
+  readonly #maxCachedBytes: number;
+  readonly #timeoutMs: number;
+  /** By digest, least recently used first. */
+  readonly #cache = new Map<string, Buffer>();
+  #cachedBytes = 0;
+
+  constructor(vault: Vault, maxCachedBytes: number, timeoutMs: number) {
+    this.#vault = vault;
+    this.#maxCachedBytes = maxCachedBytes;
+    this.#timeoutMs = timeoutMs;
+  }
+
+  get cachedBytes(): number {
+    return this.#cachedBytes;
+  }
+
+  async fetch(request: FetchRequest, home: string | undefined): Promise<Fetched> {
+    const controller = new AbortController();
+    // A timer of its own, as a directory on a network that has gone does not hear the signal.
+    const late = new Promise<never>((_, reject) => {
+      const failure = new ArchiveError('UNAVAILABLE', `${this.#vault.store.name} did not answer in time.`);
+      controller.signal.addEventListener('abort', () => setImmediate(reject, failure));
+    });
+    const timer = setTimeout(
+      () => controller.abort(),
+      Math.max(1, request.askedAtMs + this.#timeoutMs - Date.now()),
+    );
+    try {
+      return await Promise.race([this.#gather(request, home, controller.signal), late]);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  async #gather(request: FetchRequest, home: string | undefined, signal: AbortSignal): Promise<Fetched> {
+    const records: Buffer[] = [];
+    let offset = Math.max(request.offset, request.segments.at(-1)?.nextOffset ?? 0);
+    let nextOffset = 0;
+    let totalBytes = 0;
+    try {
+      gathering: for await (const part of this.#parts(request, home, signal)) {
+        for (const record of recordsIn(part)) {
+          const bytes = record.endAt - record.at;
+          if (records.length === 0) {
+            if (
+              record.isSetAside ||
+              record.nextOffset <= request.offset ||
+              record.timestamp < request.timestamp
+            )
+              continue;
+            offset = Math.max(request.offset, record.firstOffset);
+          } else if (
+            record.isSetAside ||
+            record.firstOffset !== nextOffset ||
+            totalBytes + bytes > request.maxBytes
+          ) {
+            break gathering;
+          }
+          records.push(part.subarray(record.at, record.endAt));
+          nextOffset = record.nextOffset;
+          totalBytes += bytes;
+          if (nextOffset >= offset + request.count) break gathering;
+        }
+      }
+    } catch (error) {
+      // The reply ends in front of the fault, and the next poll meets it.
+      if (records.length === 0) throw error;
+    }
+    return { offset, records: Buffer.concat(records, totalBytes) };
+  }
+
+  async *#parts(
+    { partition, segments, offset, timestamp }: FetchRequest,
+    home: string | undefined,
+    signal: AbortSignal,
+  ) {
+    for (const segment of segments) {
+      const read = this.#cached(blobsOf({ vault: this.#vault, home, partition }, segment, signal));
+      for (const { nextOffset, lastTimestamp, digest, sizeBytes } of await partsOf(segment, read)) {
+        if (nextOffset > offset && lastTimestamp >= timestamp) yield await read(digest, sizeBytes);
+      }
+    }
+  }
+
+  #cached(read: ReadBlob): ReadBlob {
+    return async (digest, maxBytes) => {
+      let bytes = this.#cache.get(digest);
+      if (bytes === undefined) {
+        bytes = await read(digest, maxBytes);
+        this.fetchedBytes += bytes.length;
+      }
+      if (!this.#cache.delete(digest)) this.#cachedBytes += bytes.length + ENTRY_BYTES;
+      this.#cache.set(digest, bytes);
+      for (const [oldest, { length }] of this.#cache) {
+        if (this.#cachedBytes <= this.#maxCachedBytes) break;
+        this.#cache.delete(oldest);
+        this.#cachedBytes -= length + ENTRY_BYTES;
+      }
+      return bytes;
+    };
+  }
+}

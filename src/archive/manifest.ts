@@ -1,0 +1,75 @@
+/** What a broker's archive, or a backup, holds. These shapes are stored: add to them, but never alter them. */
+import { deflateSync, inflateSync } from 'node:zlib';
+import { Packr } from 'msgpackr';
+import { z } from 'zod/v3';
+import { ArchiveError } from './errors.js';
+
+export const MANIFEST_VERSION = 1;
+export const MAX_MANIFEST_BYTES = 1024 * 1024 * 1024;
+export const PARTITION_KEY = /^\d+\.\d+\.\d+\.\d+$/;
+
+const codec = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true });
+const whole = z.number().int().nonnegative();
+const digest = z.string().regex(/^[\da-f]{64}$/);
+const bytes = z.custom<Uint8Array>((value) => value instanceof Uint8Array);
+
+const segmentSchema = z.object({
+  firstOffset: whole,
+  nextOffset: whole,
+  sizeBytes: whole,
+  lastTimestamp: whole,
+  digest,
+  /** Its copy is not in this folder, but in that of an earlier broker or, for a backup, in the archive. */
+  isElsewhere: z.boolean().optional(),
+  /** A backup found it so. */
+  isDamaged: z.boolean().optional(),
+});
+
+const partitionSchema = z.object({
+  key: z.string().regex(PARTITION_KEY),
+  /** What lies below it was purged, deleted or has expired. */
+  floor: whole,
+  nextOffset: whole,
+  segments: z.array(segmentSchema),
+  /** The last segment was still being written. */
+  endsOpen: z.boolean(),
+  /** The entries of the offsets' journal. */
+  offsets: z.array(bytes),
+  sideFiles: z.array(z.object({ name: z.string().regex(/^[a-z-]+$/), digest, sizeBytes: whole })),
+});
+
+const manifestSchema = z.object({
+  version: z.literal(MANIFEST_VERSION),
+  kind: z.enum(['archive', 'backup']),
+  writtenAtMs: whole,
+  /** New with every write, so that a broker can tell whether another has written since. */
+  token: z.string(),
+  /** These two are files, as they were on disk. */
+  catalog: bytes,
+  keyIds: bytes.optional(),
+  partitions: z.array(partitionSchema),
+});
+
+export type ListedSegment = z.infer<typeof segmentSchema>;
+export type ListedPartition = z.infer<typeof partitionSchema>;
+export type Manifest = z.infer<typeof manifestSchema>;
+
+/** The zlib form ends in a checksum. */
+export function encodeManifest(manifest: Manifest): Buffer {
+  return deflateSync(codec.pack(manifest));
+}
+
+export function decodeManifest(encoded: Buffer, name: string): Manifest {
+  let value: { version?: number } | undefined;
+  try {
+    value = codec.unpack(inflateSync(encoded, { maxOutputLength: MAX_MANIFEST_BYTES }));
+  } catch {
+    // The schema refuses it below.
+  }
+  if ((value?.version ?? 0) > MANIFEST_VERSION) {
+    throw new ArchiveError('REFUSED', `${name} was written by a later release of Galgo.`);
+  }
+  const { data } = manifestSchema.safeParse(value);
+  if (data === undefined) throw new ArchiveError('BAD_COPY', `${name} is damaged.`);
+  return data;
+}

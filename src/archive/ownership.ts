@@ -1,0 +1,122 @@
+import { randomUUID } from 'node:crypto';
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
+import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
+import type { Report } from '../log/disk.js';
+import { LogError } from '../log/errors.js';
+import { ignore } from '../log/files.js';
+import { Journal } from '../log/journal.js';
+import { nodeDisk } from '../log/node-disk.js';
+import { ArchiveError, isBadCopy } from './errors.js';
+import type { Manifest } from './manifest.js';
+import { newHome, type Vault } from './vault.js';
+
+const COMPACT_AFTER_BYTES = 64 * 1024;
+
+interface Claim {
+  readonly home: string;
+  /** Tells the directory from a copy of it. */
+  readonly place: string;
+  /** The token of the last manifest that is known to have arrived, and of one that may have. */
+  readonly written?: string | undefined;
+  readonly pending?: string | undefined;
+}
+
+/**
+ * Which home is this broker's to write and delete in. In any doubt it takes a new one, which costs a second
+ * copy and loses nothing.
+ */
+export class Ownership {
+  readonly #vault: Vault;
+  readonly #journal: Journal;
+  readonly #report: Report;
+  readonly #path: string;
+  #claim: Claim;
+  #hasChecked = false;
+
+  private constructor(vault: Vault, journal: Journal, path: string, claim: Claim, report: Report) {
+    this.#vault = vault;
+    this.#journal = journal;
+    this.#path = path;
+    this.#claim = claim;
+    this.#report = report;
+  }
+
+  static async open(vault: Vault, root: string, report: Report): Promise<Ownership> {
+    const directory = join(root, ARCHIVING_DIRECTORY);
+    const path = join(directory, 'journal');
+    const { journal, entries } = await Journal.open(nodeDisk, path, report).catch(async (error) => {
+      if (!(error instanceof LogError && error.code === 'DAMAGED')) throw error;
+      report('warn', `${error.message} The broker starts a new folder in the archive.`, { file: path });
+      await nodeDisk.remove(path);
+      return Journal.open(nodeDisk, path, report);
+    });
+    try {
+      const place = String(statSync(directory, { bigint: true }).ino);
+      const last: Claim | undefined = JSON.parse(entries.at(-1)?.toString() ?? 'null') ?? undefined;
+      const ownership = new Ownership(vault, journal, path, { home: newHome(), ...last, place }, report);
+      if (last === undefined) await ownership.#save(ownership.#claim);
+      else if (last.place !== place) await ownership.leave('The data directory is a copy');
+      return ownership;
+    } catch (error) {
+      await journal.close();
+      throw error;
+    }
+  }
+
+  get home(): string {
+    return this.#claim.home;
+  }
+
+  /** Returns the home's manifest, or leaves the home if another broker has written there. */
+  async check(): Promise<Manifest | undefined> {
+    const { home, written, pending } = this.#claim;
+    let manifest: Manifest | undefined;
+    try {
+      manifest = await this.#vault.getManifest(home);
+    } catch (error) {
+      if (!isBadCopy(error)) throw error;
+      // This run still knows what it said, and writes it again.
+      if (!this.#hasChecked) await this.leave(error.message.replace(/\.$/, ''));
+      return undefined;
+    }
+    // More likely a wrong location or a missing mount than a loss, and a new start there would split the archive.
+    if (manifest === undefined && written !== undefined) {
+      const message = `${this.#vault.store.name} lacks ${home}, where this broker archived before. Correct archive.location; or, to start afresh there, delete ${this.#path} and restart.`;
+      throw new ArchiveError('REFUSED', message);
+    }
+    this.#hasChecked = true;
+    if (manifest === undefined || manifest.token === written) return manifest;
+    if (manifest.token === pending) {
+      await this.#save({ ...this.#claim, written: pending, pending: undefined });
+      return manifest;
+    }
+    await this.leave('The archive has been written by another copy of this data directory');
+    return undefined;
+  }
+
+  /** Call `check` first. */
+  async publish(content: Omit<Manifest, 'token'>): Promise<void> {
+    const token = this.#claim.pending ?? randomUUID();
+    await this.#save({ ...this.#claim, pending: token });
+    await this.#vault.putManifest(this.home, { ...content, token });
+    await this.#save({ ...this.#claim, written: token, pending: undefined });
+  }
+
+  async leave(reason: string): Promise<void> {
+    const { home, place } = this.#claim;
+    await this.#save({ home: newHome(), place });
+    this.#report('warn', `${reason}. ${home} is left as it is, and the broker archives to ${this.home}.`, {});
+  }
+
+  /** It may use the space that is held back, since only archiving can free a full disk. */
+  async #save(claim: Claim): Promise<void> {
+    const entry = Buffer.from(JSON.stringify(claim));
+    await this.#journal.commit(entry).catch((error) => {
+      if (error.code !== 'DISK_FULL') throw error;
+      return this.#journal.commit(entry, true);
+    });
+    this.#claim = claim;
+    if (this.#journal.sizeBytes > COMPACT_AFTER_BYTES) await this.#journal.compact([entry]).catch(ignore);
+  }
+}
