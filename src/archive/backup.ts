@@ -16,7 +16,7 @@ import { readingStore } from '../log/reading-store.js';
 import { walkRecords } from '../log/record-walk.js';
 import { findTornTail } from '../log/recovery.js';
 import { decodeSideFile } from '../log/side-file.js';
-import { ArchiveError } from './errors.js';
+import { ArchiveError, isBadCopy } from './errors.js';
 import { type ListedPartition, type ListedSegment, MANIFEST_VERSION } from './manifest.js';
 import { PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
@@ -168,8 +168,16 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
   const segments: ListedSegment[] = [];
   for (const segment of log.archived) {
     const source = archive && blobsOf({ vault: archive, home: undefined, partition: view.key }, segment);
-    if (source) await moveCopy(segment, source, shelf);
-    segments.push(source ? segment : { ...segment, isElsewhere: true });
+    try {
+      if (source) await moveCopy(segment, source, shelf);
+      segments.push(source ? segment : { ...segment, isElsewhere: true });
+    } catch (error) {
+      if (!isBadCopy(error)) throw error;
+      if (view.ledger().segments.some(({ digest }) => digest === segment.digest))
+        throw new ArchiveError('BAD_COPY', `${error.message} --skip-archived leaves the archive out.`);
+      // It has expired or been purged meanwhile, and so have those before it.
+      segments.length = 0;
+    }
   }
   const lastFinal = log.segments.findLastIndex(({ isPending }) => !isPending);
   let nextOffset = 0;

@@ -82,13 +82,8 @@ export function readWholeFile(disk: Disk, path: string): Buffer | undefined {
 }
 
 /** Gives `path` the whole content or leaves it as it was. The caller syncs the directory. */
-export async function replaceFile(
-  disk: Disk,
-  path: string,
-  content: Uint8Array,
-  suffix = TEMPORARY_SUFFIX,
-): Promise<void> {
-  const temporary = path + suffix;
+export async function replaceFile(disk: Disk, path: string, content: Uint8Array): Promise<void> {
+  const temporary = path + TEMPORARY_SUFFIX;
   try {
     const file = disk.open(temporary, 'create');
     try {

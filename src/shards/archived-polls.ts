@@ -26,6 +26,7 @@ export class ArchivedPolls {
     };
     const fetching = this.archive.fetch(poll.request, offset, poll.askedArchiveAtMs, (fetched) => {
       return new Promise((release) => {
+        poll.askedArchiveAtMs = 0;
         if (fetched.offset > offset) poll.notBefore = fetched.offset;
         if (fetched.records.length > 0) poll.fetched = { records: fetched.records, release };
         else release();

@@ -3,8 +3,10 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { CAPPED, fill, segmentsIn, startArchiving, textsAt, untilTrimmed } from '../archive/support.js';
 import { startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
+import { FIRST_PARTITION, openWithTopic, readAll } from '../support/topic.js';
 import { connect, createTopic, TOPIC, textsFrom } from './support.js';
 
 const IN_OWN_NAMESPACE = ['--user', '--map-root-user', '--mount'];
@@ -104,4 +106,22 @@ test('a full disk refuses new streams, and still purges and deletes', async (con
   await broker.close();
   const streams = await (await start(volume)).client.getStreams();
   expect(streams.map(({ name }) => name)).toEqual(created);
+});
+
+test('a disk that filled while the archive was away is freed once it is back', async (context) => {
+  const volume = await smallVolume(context);
+  const location = join(scratchDirectory(), 'archive');
+  fs.writeFileSync(location, 'a file, where a directory should be');
+  const broker = await startArchiving({ location }, join(volume, 'data'));
+  const client = await openWithTopic(broker, CAPPED);
+  await fill(client, 0, 14);
+  await client.flush(FIRST_PARTITION);
+  await broker.logged(/Archiving is held up/);
+  fillUp(join(volume, 'filler'));
+  expect(segmentsIn(broker.path)).toHaveLength(4);
+
+  fs.rmSync(location);
+  await untilTrimmed(broker.path);
+  await fill(client, 14, 16);
+  expect(await readAll(client)).toEqual(textsAt(0, 16));
 });

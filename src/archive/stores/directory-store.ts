@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { mkdir, readdir, readFile, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { messageOf, systemCode } from '../../log/errors.js';
@@ -17,8 +16,7 @@ export class DirectoryStore implements ObjectStore {
   put(key: string, bytes: Uint8Array): Promise<void> {
     return this.#at(key, 'write', async (path) => {
       await mkdir(dirname(path), { recursive: true, mode: 0o700 });
-      // Two parts of one segment, or two brokers, may write one key at once.
-      await replaceFile(nodeDisk, path, bytes, `.${randomBytes(4).toString('hex')}.tmp`);
+      await replaceFile(nodeDisk, path, bytes);
       // Whoever made the levels above may not have lived to sync them.
       for (let level = dirname(path); level.length >= this.name.length; level = dirname(level)) {
         await nodeDisk.syncDirectory(level);
