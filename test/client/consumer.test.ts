@@ -229,3 +229,21 @@ test('closing gives up on an onRevoked that never returns, and still leaves the 
   await expect(consumer.close()).rejects.toThrow('onRevoked did not return');
   expect((await client.getGroup('stuck', 't', 'g')).memberCount).toBe(0);
 });
+
+test('behind on one of many partitions, a consumer names few in a fetch and still reads the others', async () => {
+  const { client, target, open } = await filledTopic(0, 40);
+  await client.send({ ...target, partitionId: 3 }, range(2000).map(String));
+  const fetches = vi.spyOn(Connection.prototype, 'fetch');
+  const values = [];
+  const consumer = await open({ from: 'first', batchCount: 2 });
+  for await (const value of consumer.values()) {
+    if (values.push(value) === 10) await client.send({ ...target, partitionId: 30 }, ['"quiet"']);
+    if (values.length === 2001) consumer.stop();
+  }
+  const named = fetches.mock.calls.map(([{ partitions }]) => partitions.length);
+  fetches.mockRestore();
+
+  expect(values.filter((value) => value !== 'quiet')).toEqual(range(2000));
+  expect(values.indexOf('quiet')).toBeLessThan(1900);
+  expect(named.filter((count) => count < 12).length).toBeGreaterThan(900);
+});

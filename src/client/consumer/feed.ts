@@ -15,6 +15,8 @@ import type { ConsumerSettings } from './options.js';
 const SYNC_MS = 5000;
 const RETRY_MS = 25;
 const MAX_FETCH_PARTITIONS = 1000;
+/** How many others a fetch names beside the partitions that are known to have more. */
+const SAMPLED_PARTITIONS = 8;
 const MAX_GROWTH = 8;
 /** A partition cannot move until what was fetched is handled, so a fetch is sized to take about this long. */
 const TARGET_HANDLING_MS = 500;
@@ -39,6 +41,8 @@ export class Feed {
   #isPaced = false;
   #brokerHasMore = false;
   #turn = 0;
+  /** Those that filled the last fetch, and have more. */
+  #behind: Progress[] = [];
 
   constructor(link: Link, settings: ConsumerSettings) {
     this.#link = link;
@@ -114,16 +118,18 @@ export class Feed {
       return pause(waitMs, stopWaiting ?? signal).catch(() => {});
     }
     const { target, prefetchBytes, commit } = this.#settings;
+    const sample = this.#sample(reading);
+    const longestWaitMs = reading.length > MAX_FETCH_PARTITIONS ? RETRY_MS : Infinity;
     const request = {
       ...target,
-      partitions: this.#nextWindow(reading).map(({ partitionId, fetchOffset, context }) => ({
+      partitions: (sample ?? this.#nextWindow(reading)).map(({ partitionId, fetchOffset, context }) => ({
         partitionId,
         offset: fetchOffset,
         context,
       })),
       count: this.#fetchCount,
       maxBytes: Math.floor(prefetchBytes / 2),
-      waitMs: reading.length > MAX_FETCH_PARTITIONS ? Math.min(waitMs, RETRY_MS) : waitMs,
+      waitMs: sample ? 0 : Math.min(waitMs, longestWaitMs),
       autoCommit: commit === 'onPoll',
       stopWaiting,
     };
@@ -146,6 +152,18 @@ export class Feed {
     connection.run(watch, { signal: this.signal, timeoutMs: Infinity }).then(ended, ended);
     this.#stale = stale;
     return stale.signal;
+  }
+
+  /** While a few partitions fill every fetch, naming hundreds costs more than reading. Chance keeps it fair. */
+  #sample(reading: readonly Progress[]): Progress[] | undefined {
+    const behind = this.#behind.splice(0).filter(({ state }) => state === 'reading');
+    if (behind.length === 0 || reading.length <= 2 * (behind.length + SAMPLED_PARTITIONS)) return undefined;
+    const named = new Set<Progress>();
+    const first = Math.floor(Math.random() * reading.length);
+    for (let step = 0; step < SAMPLED_PARTITIONS; step++)
+      named.add(reading[(first + step) % reading.length] as Progress);
+    for (const progress of behind) if (reading.includes(progress)) named.add(progress);
+    return [...named];
   }
 
   #nextWindow(reading: readonly Progress[]): readonly Progress[] {
@@ -176,8 +194,10 @@ export class Feed {
       progress.fetchOffset = part.nextOffset;
       this.backlog.push(progress, part);
       count += part.count;
+      if (part.nextOffset <= part.currentOffset) this.#behind.push(progress);
       this.#brokerHasMore ||= part.nextOffset <= part.currentOffset || count >= this.#fetchCount;
     }
+    if (count < this.#fetchCount) this.#behind.length = 0;
     // An empty answer may mean that the broker ended the wait to move a partition.
     if (count === 0 && this.#settings.target.group !== undefined && this.supply.isAwaited) this.#syncAtMs = 0;
     // Later, so that the next fetch is on its way before the reader takes over the thread.
