@@ -15,6 +15,9 @@ function load(content, env = {}, path = 'server.toml') {
   return loadConfig({ path, env, cwd });
 }
 
+/** In place of a field: the features read their keys under the written names. */
+const AS_WRITTEN = undefined;
+
 /** Key, a value that is not its default, the field that it sets, and what that must hold. */
 const EVERY_KEY = [
   ['system.path', '~/galgo', 'path', join(homedir(), 'galgo')],
@@ -38,6 +41,7 @@ const EVERY_KEY = [
   ['tls.cert_file', '~/cert.der', 'certFile', join(homedir(), 'cert.der')],
   ['tls.key_file', '~/key.der', 'keyFile', join(homedir(), 'key.der')],
   ['tls.client_ca_file', '~/ca.pem', 'clientCaFile', join(homedir(), 'ca.pem')],
+  ['tls.client_ca_key_file', 'ca.key', AS_WRITTEN, 'ca.key'],
   ['tls.revoked_file', '~/crl.pem', 'revokedFile', join(homedir(), 'crl.pem')],
   ['tls.require_client_certificate', true, 'requireClientCertificate', true],
   ['shards.count', 2, 'count', 2],
@@ -64,6 +68,32 @@ const EVERY_KEY = [
   ['limits.frame_timeout', '1 min', 'frameTimeoutMs', 60_000],
   ['limits.max_partitions', 8, 'maxPartitions', 8],
   ['limits.max_stored_offsets', 9, 'maxStoredOffsets', 9],
+  ['metrics.counting', false, AS_WRITTEN, false],
+  ['metrics.public', true, AS_WRITTEN, true],
+  ['telemetry.endpoint', 'http://127.0.0.1:1', AS_WRITTEN, 'http://127.0.0.1:1'],
+  ['telemetry.service_name', 'east', AS_WRITTEN, 'east'],
+  ['telemetry.logs', false, AS_WRITTEN, false],
+  ['telemetry.traces', false, AS_WRITTEN, false],
+  ['telemetry.trace_one_in', 5, AS_WRITTEN, 5],
+  ['archive.enabled', true, AS_WRITTEN, true],
+  ['archive.location', 's3://a/b', AS_WRITTEN, 's3://a/b'],
+  ['archive.interval', '2s', AS_WRITTEN, 2000],
+  ['archive.seal_after', 'unlimited', AS_WRITTEN, Infinity],
+  ['archive.expiry', '1h', AS_WRITTEN, 3_600_000],
+  ['archive.fetch_cache_size', '1 KiB', AS_WRITTEN, 1024],
+  ['archive.fetch_timeout', '3s', AS_WRITTEN, 3000],
+  ['archive.s3_endpoint', 'http://127.0.0.1:2', AS_WRITTEN, 'http://127.0.0.1:2'],
+  ['archive.s3_region', 'eu-west-1', AS_WRITTEN, 'eu-west-1'],
+  ['archive.s3_access_key_id', 'id', AS_WRITTEN, 'id'],
+  ['archive.s3_secret_access_key', 'secret', AS_WRITTEN, 'secret'],
+  ['archive.s3_session_token', 'token', AS_WRITTEN, 'token'],
+  ['apps.work_dir', 'work', AS_WRITTEN, 'work'],
+  ['apps.modules', 'path=a.wasm', AS_WRITTEN, ['path=a.wasm']],
+  ['apps.max_running', 3, AS_WRITTEN, 3],
+  ['apps.max_memory', '2 MiB', AS_WRITTEN, 2_097_152],
+  ['apps.spin_timeout', '1s', AS_WRITTEN, 1000],
+  ['connectors.file', 'c.toml', AS_WRITTEN, 'c.toml'],
+  ['connectors.user', 'ada', AS_WRITTEN, 'ada'],
   ['logging.level', 'WARN', 'level', 'warn'],
   ['logging.format', 'Json', 'format', 'json'],
 ];
@@ -71,7 +101,7 @@ const EVERY_KEY = [
 describe('every key', () => {
   test('is tested, documented, and commented in the shipped file at its default', () => {
     const shipped = read('configs/server.toml');
-    expect(EVERY_KEY.map(([name]) => name)).toEqual(ALL_SETTINGS.map(({ name }) => name));
+    expect(EVERY_KEY.map(([name]) => name).sort()).toEqual(ALL_SETTINGS.map(({ name }) => name).sort());
     for (const { section, key, name, byDefault } of ALL_SETTINGS) {
       expect(parse(shipped)[section][key], name).toBe(byDefault);
       expect(shipped).toMatch(new RegExp(`^#.*\\r?\\n${key} = `, 'm'));
@@ -89,7 +119,9 @@ describe('every key', () => {
       load('', { [`GALGO_${section}_${key}`.toUpperCase()]: String(value) }),
     ];
     for (const { config, warnings } of loaded) {
-      expect(config[section][field]).toEqual(expected);
+      const found = field === AS_WRITTEN ? config.values[section][key] : config[section][field];
+      const isSecret = field === AS_WRITTEN && typeof found === 'function';
+      expect(isSecret ? found() : found).toEqual(expected);
       expect(warnings).toEqual([]);
     }
   });
