@@ -1,4 +1,4 @@
-import { execFile, spawn } from 'node:child_process';
+import { execFile, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -13,6 +13,7 @@ import { scratchDirectory } from '../support/scratch.js';
 
 const run = promisify(execFile);
 const inCheckout = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+const login = ['-u', 'iggy', '-p', 'iggy'];
 const manifest = JSON.parse(fs.readFileSync(inCheckout('package.json'), 'utf8'));
 
 describe.runIf(process.platform === 'linux')('the single executable', { timeout: 300_000 }, () => {
@@ -32,15 +33,20 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     return { home, env, galgo, cache, unpacked: () => join(cache, fs.readdirSync(cache)[0]) };
   }
 
-  test('serves, sends, polls and shows its dashboard with no Node installed', async () => {
-    const { home, env, galgo } = newUser();
+  async function serve({ home, env, galgo }, settings = {}) {
     const anyPort = ['TCP', 'HTTP', 'WEBSOCKET', 'QUIC'].map((name) => [
       `GALGO_${name}_ADDRESS`,
       '127.0.0.1:0',
     ]);
     const broker = spawn(binary, ['serve', '--with-default-root-credentials'], {
       cwd: home,
-      env: { ...env, ...Object.fromEntries(anyPort), GALGO_SHARDS_COUNT: '2', GALGO_METRICS_PUBLIC: 'true' },
+      env: {
+        ...env,
+        ...Object.fromEntries(anyPort),
+        GALGO_SHARDS_COUNT: '2',
+        GALGO_METRICS_PUBLIC: 'true',
+        ...settings,
+      },
       stdio: ['ignore', 'pipe', 'inherit'],
     });
     const exited = once(broker, 'close');
@@ -50,11 +56,17 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     const readyLine = () => logs.find(({ msg }) => msg === 'Galgo is ready');
     await expect.poll(readyLine, { timeout: 60_000 }).toMatchObject({ shards: 2 });
     const ready = readyLine();
+    const overTcp = (...args) => galgo(...login, '--tcp-server-address', ready.tcp, ...args);
+    const scrape = async () => (await fetch(`http://${ready.http}/metrics`)).text();
+    return { broker, exited, ready, overTcp, scrape };
+  }
+
+  test('serves, sends, polls and shows its dashboard with no Node installed', async () => {
+    const user = newUser();
+    const { broker, exited, ready, overTcp, scrape } = await serve(user);
     // The pool that runs the syncs has its 32 threads only if nothing started it early.
     expect(fs.readdirSync(`/proc/${broker.pid}/task`).length).toBeGreaterThan(32);
 
-    const login = ['-u', 'iggy', '-p', 'iggy'];
-    const overTcp = (...args) => galgo(...login, '--tcp-server-address', ready.tcp, ...args);
     await overTcp('stream', 'create', 'dev');
     await overTcp('topic', 'create', 'dev', 'events', '2');
     await overTcp('message', 'send', '--partition-id', '0', 'dev', 'events', 'hello world');
@@ -62,7 +74,7 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     expect(await overTcp(...poll)).toContain('hello world');
     if (fs.existsSync(QUIC_ADDON_PATH)) {
       const overQuic = ['--transport', 'quic', '--quic-server-address', ready.quic, '--tls-no-verify'];
-      expect(await galgo(...login, ...overQuic, ...poll)).toContain('hello world');
+      expect(await user.galgo(...login, ...overQuic, ...poll)).toContain('hello world');
     }
 
     const http = (path, body?, headers = {}) =>
@@ -87,11 +99,55 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
       authorization: `Bearer ${access_token.token}`,
     });
     expect(sent.status, await sent.text()).toBe(201);
-    const metrics = await (await http('/metrics')).text();
+    const metrics = await scrape();
     expect(
       [0, 1].map((shard) => sampleOf(metrics, `galgo_appended_messages_total{shard="${shard}"}`)),
     ).toEqual([1, 1]);
 
+    broker.kill('SIGTERM');
+    expect(await exited).toEqual([0, null]);
+  });
+
+  test('runs an application, connectors and the archive, whose metrics pass promtool too', async () => {
+    const user = newUser();
+    const inHome = (path) => join(user.home, path);
+    const connector = (kind, path) =>
+      `[${kind}s.a-${kind}]\nplugin = "file"\nstream = "s"\ntopic = "t"\noptions.path = "${path}"\n`;
+    fs.writeFileSync(
+      inHome('connectors.toml'),
+      connector('source', 'in.ndjson') + connector('sink', 'out.ndjson'),
+    );
+    fs.writeFileSync(inHome('in.ndjson'), '{"id":1}\n');
+    await user.galgo('app', 'new', 'hello');
+    // The compiler is a dependency of the application's project.
+    fs.mkdirSync(inHome('hello/node_modules'));
+    fs.symlinkSync(inCheckout('node_modules/assemblyscript'), inHome('hello/node_modules/assemblyscript'));
+    await user.galgo('app', 'build', 'hello');
+
+    const { broker, exited, overTcp, scrape } = await serve(user, {
+      GALGO_CONNECTORS_FILE: 'connectors.toml',
+      GALGO_ARCHIVE_ENABLED: 'true',
+      GALGO_ARCHIVE_LOCATION: 'archive',
+      GALGO_ARCHIVE_INTERVAL: '100ms',
+      GALGO_ARCHIVE_SEAL_AFTER: '1ms',
+    });
+    await overTcp('app', 'install', 'hello/hello.wasm');
+    const start = ['app', 'start', 'hello.wasm', '--capabilities', 'log', '--arg', 'world', '--attach'];
+    expect(await overTcp(...start)).toContain('Hello, world');
+    const eventually = (read) => expect.poll(read, { timeout: 60_000 });
+    await eventually(() => fs.readFileSync(inHome('out.ndjson'), 'utf8')).toBe('{"id":1}\n');
+    await eventually(() => fs.readdirSync(inHome('archive'), { recursive: true })).toContainEqual(
+      expect.stringMatching(/\.log$/),
+    );
+
+    await eventually(scrape).toMatch(/^galgo_app_running{.*^galgo_connector_up{/ms);
+    if (!lacks('promtool')) {
+      const checked = spawnSync('promtool', ['check', 'metrics'], {
+        input: await scrape(),
+        encoding: 'utf8',
+      });
+      expect([checked.stdout + checked.stderr, checked.status]).toEqual(['', 0]);
+    }
     broker.kill('SIGTERM');
     expect(await exited).toEqual([0, null]);
   });
