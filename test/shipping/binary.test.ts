@@ -137,7 +137,7 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     const eventually = (read) => expect.poll(read, { timeout: 60_000 });
     await eventually(() => fs.readFileSync(inHome('out.ndjson'), 'utf8')).toBe('{"id":1}\n');
     await eventually(() => fs.readdirSync(inHome('archive'), { recursive: true })).toContainEqual(
-      expect.stringMatching(/\.log$/),
+      expect.stringMatching(/\/0{20}\/\w+$/),
     );
 
     await eventually(scrape).toMatch(/^galgo_app_running{.*^galgo_connector_up{/ms);
