@@ -7,7 +7,6 @@ const changes = new Store(0);
 
 /** Has everything on the page loaded again. */
 export const reloadAll = () => changes.set(changes.value + 1);
-document.addEventListener('visibilitychange', () => document.hidden || reloadAll());
 
 /** After a failure that may pass, it holds both the error and the last data. */
 export interface Resource<Data> {
@@ -39,7 +38,10 @@ export function useResource<Data>(
     };
     run();
     const unsubscribe = changes.subscribe(run);
+    const resume = () => refreshMs > 0 && !document.hidden && run();
+    document.addEventListener('visibilitychange', resume);
     return () => {
+      document.removeEventListener('visibilitychange', resume);
       latest += 1;
       clearTimeout(timer);
       unsubscribe();

@@ -54,6 +54,7 @@ export function Dialog({ title, isWide, children }: DialogProps) {
       ref={element}
       class={isWide ? 'wide' : ''}
       aria-labelledby={id}
+      onCancel={closeDialog}
       onClose={({ currentTarget }) => currentTarget.isConnected && closeDialog()}
     >
       <h2 id={id}>{title}</h2>

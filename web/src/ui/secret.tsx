@@ -22,7 +22,7 @@ export function Copyable({ label, text, file }: { label: string; text: string; f
   return (
     <>
       <Field label={label}>
-        {(links) => <textarea {...links} ref={area} readOnly rows={file ? 5 : 2} value={text} />}
+        {(links) => <textarea {...links} ref={area} readOnly rows={file ? 6 : 2} value={text} />}
       </Field>
       <div class="actions start">
         <Button about={label} onClick={copy}>

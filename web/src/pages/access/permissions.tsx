@@ -1,5 +1,5 @@
 import type { ComponentChildren } from 'preact';
-import { useState } from 'preact/hooks';
+import { useEffect, useState } from 'preact/hooks';
 import { unless } from '../../api/lookups.js';
 import { ROOT_ID, useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
@@ -30,8 +30,8 @@ const GLOBAL = {
   manage_servers: 'Run administrative operations',
   read_users: 'See users',
   manage_users: 'Change users, so gain any right',
-  read_streams: 'See streams, and read their topics',
-  manage_streams: 'Change streams, and their topics',
+  read_streams: 'See and read streams',
+  manage_streams: 'Change streams and topics',
   ...ON_TOPICS,
 };
 
@@ -149,13 +149,18 @@ function Scopes(props: Edited<ById<StreamPermissions>> & { kind: 'Stream' | 'Top
 }
 
 export function PermissionsCard({ user }: { user: UserDetails }) {
-  const [draft, setDraft] = useState<Permissions>();
+  const [draft, setDraft] = useState<{ permissions: Permissions; isSaved?: boolean }>();
+  // A saved draft stays until the user has been loaded again, or the old flags would flash back.
+  useEffect(() => setDraft((old) => (old?.isSaved ? undefined : old)), [user]);
   const canEdit = useMe().can('manageUsers') && user.id !== ROOT_ID;
-  const permissions = draft ?? user.permissions ?? { global: {}, streams: null };
+  const permissions = draft?.permissions ?? user.permissions ?? { global: {}, streams: null };
   const setter = <Key extends keyof Permissions>(key: Key) =>
-    canEdit ? (value: Permissions[Key]) => setDraft({ ...permissions, [key]: value }) : undefined;
+    canEdit
+      ? (value: Permissions[Key]) => setDraft({ permissions: { ...permissions, [key]: value } })
+      : undefined;
   const save = async () => {
     await call(`PUT /users/${user.id}/permissions`, { permissions });
+    setDraft((old) => (old === draft ? { permissions, isSaved: true } : old));
     reloadAll();
     announce('Saved the permissions.');
   };

@@ -152,7 +152,14 @@ export function MessageBrowser(props: {
       {isLive ? (
         <LiveMessages key={livePartitionId ?? 'all'} path={path} partitionId={livePartitionId} view={view} />
       ) : (
-        <StoredMessages path={path} partitionId={partitionId} seek={seek} view={view} onSeek={setSeek} />
+        <StoredMessages
+          path={path}
+          partitionId={partitionId}
+          seek={seek}
+          isNewestFirst={start === 'last'}
+          view={view}
+          onSeek={setSeek}
+        />
       )}
     </Card>
   );

@@ -12,6 +12,7 @@ export function StoredMessages(props: {
   path: string;
   partitionId: number;
   seek: Seek;
+  isNewestFirst: boolean;
   view: View;
   onSeek: (seek: Seek) => void;
 }) {
@@ -51,7 +52,10 @@ export function StoredMessages(props: {
       <Loaded from={page}>
         {() =>
           messages.length > 0 ? (
-            <MessageList messages={messages} view={props.view} />
+            <MessageList
+              messages={props.isNewestFirst ? messages.toReversed() : messages}
+              view={props.view}
+            />
           ) : (
             <Empty title={isAtEdge ? 'No messages in this partition' : 'No messages from there on'}>
               {isAtEdge ? 'Send one, or choose another partition.' : 'Try an earlier offset or time.'}

@@ -1,0 +1,344 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { ROOT, startTestBroker } from '../support/broker.js';
+import { launchChromium, skipChromium } from '../support/chromium.js';
+import { authoritySettings, dashboardBroker, MARKUP, openTab } from './support.js';
+
+const PASSWORD = 'secret';
+const ORDERS = { stream: 'shop', topic: 'orders' };
+
+describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
+  let browser: Awaited<ReturnType<typeof launchChromium>>;
+  beforeAll(async () => {
+    browser = await launchChromium();
+  });
+  afterAll(() => browser.close());
+
+  async function start(settings = {}, tabOptions = {}) {
+    const context = await dashboardBroker(settings);
+    return { ...context, ...(await openTab(browser, context.origin, tabOptions)) };
+  }
+
+  async function sendAll(producer, payloads, options = {}) {
+    for (const payload of payloads) producer.write(payload, options);
+    await producer.flush();
+  }
+
+  test('streams, topics and partitions with markup in their names are made, changed and deleted', async () => {
+    const { root, page, dialog, logIn, visit, see, press, fill, submit, textsOf } = await start();
+    await visit('/streams');
+    await logIn();
+    await see('No streams yet');
+    await submit('New stream', { Name: '7' }, 'Create');
+    await submit('Rename', { Name: MARKUP }, 'Save');
+    await textsOf('h1').toEqual([MARKUP]);
+
+    await press('New topic');
+    await fill(
+      { Name: MARKUP, Partitions: '3', 'Keep messages for': '7', Durability: ['persisted'] },
+      dialog,
+    );
+    await press('Create');
+    await see('needs a unit');
+    await fill({ 'Keep messages for': '7 dayz' });
+    await press('Create');
+    await see('message_expiry must be');
+    await fill({ 'Keep messages for': '7 days', 'Largest size': '1234567 KB' });
+    await press('Create');
+    await submit('Edit', { 'Keep messages for': 'unlimited', Compression: ['gzip'] }, 'Save');
+    await page.getByRole('link', { name: 'Settings' }).click();
+    await textsOf('dd').toContain('unlimited');
+    expect(await root.getTopic(MARKUP, MARKUP)).toMatchObject({
+      partitionCount: 3,
+      messageExpiry: Infinity,
+      maxSizeBytes: 1_234_567_000,
+      compression: 'gzip',
+    });
+
+    await page.getByRole('link', { name: 'Partitions' }).click();
+    await submit('Add partitions', { 'How many': '57' }, 'Add');
+    await see('1–50 of 60');
+    await submit('Delete partitions', { 'How many': '58' }, 'Delete');
+    await textsOf('td:first-child').toEqual(['Partition 0', 'Partition 1']);
+
+    await sendAll(await root.producer({ stream: MARKUP, topic: MARKUP }), ['a']);
+    await submit(`Purge topic ${MARKUP}`, {}, 'Cancel');
+    expect((await root.getStream(MARKUP)).messageCount).toBe(1);
+    await submit(`Purge topic ${MARKUP}`, {}, 'Purge');
+    expect((await root.getStream(MARKUP)).messageCount).toBe(0);
+    await submit(`Delete topic ${MARKUP}`, {}, 'Delete');
+    await see('No topics yet');
+    await submit(`Delete stream ${MARKUP}`, {}, 'Delete');
+    await see('No streams yet');
+    await visit('/streams/0');
+    await see('It may have been deleted');
+  });
+
+  test('messages are sent, found and followed, with markup as text and wide numbers exact', async () => {
+    const { root, page, dialog, logIn, visit, see, press, fill, submit, textsOf } = await start();
+    const producer = await root.producer({ ...ORDERS, create: { partitionCount: 2 } });
+    const numbers = (from, count) => Array.from({ length: count }, (_, index) => String(from + index));
+    await sendAll(producer, numbers(0, 120), { partitionId: 1 });
+    await visit('/streams/0/topics/0');
+    await logIn();
+    await textsOf('.preview').toEqual(numbers(70, 50).reverse());
+    await press('Older');
+    await textsOf('.preview').toEqual(numbers(20, 50).reverse());
+    await press('Older');
+    await textsOf('.preview').toEqual(numbers(0, 20).reverse());
+    await fill({ Show: ['From an offset'], Offset: '117' });
+    await press('Go');
+    await textsOf('.preview').toEqual(numbers(117, 3));
+    await fill({ Show: ['From a time'], 'Local time': '2999-01-01T00:00' });
+    await press('Go');
+    await see('No messages from there on');
+    await fill({ 'Local time': '2001-01-01T00:00' });
+    await press('Go');
+    await textsOf('.preview').toEqual(numbers(0, 50));
+
+    const id = 2n ** 128n - 1n;
+    const json = `{"n":18446744073709551615,"n":[ ],"<b>":${JSON.stringify(MARKUP)}}`;
+    await press('Send a message');
+    await fill(
+      { Payload: '{', Format: ['JSON'], 'Message id': String(id), 'Send to': ['One partition'] },
+      dialog,
+    );
+    await fill({ Partition: '0' }, dialog);
+    await press('Send');
+    await see('The payload is not JSON');
+    await press('Add a header');
+    await fill({ Payload: json, Header: MARKUP, Type: ['int64'], Value: '9223372036854775808' }, dialog);
+    await press('Send');
+    await see('is not a valid int64');
+    await fill({ Value: '-9223372036854775807' }, dialog);
+    await press('Send');
+    await textsOf('.preview').toEqual([json]);
+    await page.locator('summary').click();
+    await textsOf('pre').toEqual([
+      `{\n  "n": 18446744073709551615,\n  "n": [],\n  "<b>": ${JSON.stringify(MARKUP)}\n}`,
+    ]);
+    await textsOf('td').toEqual([MARKUP, 'int64', '-9223372036854775807']);
+    await textsOf('dd').toContain(String(id));
+    for await (const message of await root.consumer({ ...ORDERS, partitions: [0], from: 'first' })) {
+      expect(message.id).toBe(id);
+      expect([...message.headers]).toEqual([[MARKUP, -9223372036854775807n]]);
+      break;
+    }
+
+    await fill({ Show: ['Live tail'] });
+    await textsOf('.badge').toEqual(['live']);
+    await producer.send(`${MARKUP}\x1b\u202e`, { partitionId: 1 });
+    await textsOf('.preview').toEqual([`${MARKUP}␛\\u202e`]);
+    await submit('Send a message', { Payload: 'ff 00 41', Format: ['Hex'] }, 'Send');
+    await textsOf('.preview').toContain('ff 00 41');
+    await page.locator('summary').first().click();
+    await textsOf('pre').toEqual([expect.stringMatching(/^00000000 {2}ff 00 41 +\.\.A$/)]);
+    await fill({ 'View as': ['Text'] });
+    await textsOf('pre').toEqual(['\ufffd␀A']);
+
+    await sendAll(producer, numbers(0, 20_000), { partitionId: 1 });
+    await see('some were skipped');
+    await expect.poll(() => page.locator('summary').count()).toBe(200);
+    await root.deleteTopic('shop', 'orders');
+    await page.getByRole('alert').waitFor();
+  });
+
+  test('the overview charts what is sent, and groups, clients and connectors show their state', async () => {
+    const { root, clientOf, page, logIn, visit, press, textsOf } = await start({ shards: { count: 2 } });
+    const producer = await root.producer({ ...ORDERS, create: { partitionCount: 2 } });
+    await logIn();
+    await textsOf('td:first-child').toEqual(['Shard 0', 'Shard 1']);
+    let sentCount = 0;
+    const legendsAfterSending = async () => {
+      await producer.send('a');
+      sentCount += 1;
+      return (await page.locator('figcaption').allTextContents()).join('|');
+    };
+    await expect
+      .poll(legendsAfterSending, { timeout: 20_000 })
+      .toMatch(/Messages per secondIn [\d.]*[1-9].*Send latencyp50 [\d.]+ [µm]?sp99 [\d.]+ [µm]?s/);
+
+    await root.createGroup('shop', 'orders', MARKUP);
+    await (await clientOf(ROOT)).joinGroup('shop', 'orders', MARKUP);
+    await visit('/groups');
+    await textsOf('td').toEqual([MARKUP, 'shop', 'orders', '1', String(sentCount)]);
+    await press(MARKUP);
+    await textsOf('dialog td:last-child').toEqual(['0, 1']);
+    await visit('/clients');
+    await textsOf('td[data-label=Groups]').toEqual(['0', '1']);
+
+    const counters = { delivered: 5, filtered: 0, deadLettered: 0, retries: 2, restarts: 0 };
+    const connector = {
+      ...ORDERS,
+      ...counters,
+      name: MARKUP,
+      kind: 'sink',
+      plugin: 'file',
+      deadLetterTopic: 'dead',
+    };
+    const state = { state: 'retrying', lag: 1200, lagUnit: 'rows', error: MARKUP };
+    await root.manage('connectors.report', { runner: 'here:1', connectors: [{ ...connector, ...state }] });
+    await visit('/connectors');
+    await textsOf('td').toEqual(expect.arrayContaining([`retrying${MARKUP}`, '1,200 rows']));
+    await visit('/apps');
+    await textsOf('.state strong').toEqual(['No applications']);
+  });
+
+  test('a user is made and given one topic, and gets a dashboard that says what it lacks', async () => {
+    const { root, page, logIn, visit, see, press, fill, submit, textsOf } = await start();
+    await sendAll(await root.producer({ ...ORDERS, create: { partitionCount: 1 } }), ['first']);
+    await visit('/users');
+    await logIn();
+    await submit('New user', { Username: MARKUP, Password: PASSWORD }, 'Create');
+    await fill({ 'Permissions for one stream': ['shop'] });
+    await press('Add the stream');
+    await fill({ 'Permissions for one topic': ['orders'] });
+    await press('Add the topic');
+    await page.getByRole('group', { name: 'Topic orders' }).getByLabel('read_topic').check();
+    await press('Save permissions');
+    await see('Saved the permissions');
+    expect((await root.getUser(MARKUP)).permissions.streams).toMatchObject([
+      { streamId: 0, readStream: false, topics: [{ topicId: 0, readTopic: true, sendMessages: false }] },
+    ]);
+
+    await press('Log out');
+    await logIn({ username: MARKUP, password: PASSWORD });
+    await press('Change password');
+    await fill({ 'Current password': 'wrong', 'New password': 'other', 'New password again': 'other' });
+    await press('Change');
+    await page.locator('dialog [role=alert]').waitFor();
+    await visit('/overview');
+    await see('It needs read_servers');
+    await visit('/');
+    await page.getByRole('link', { name: 'orders' }).click();
+    await textsOf('.preview').toEqual(['first']);
+    await textsOf('main button').toEqual(['Refresh', 'Older', 'Newer']);
+
+    await root.updatePermissions(MARKUP, { global: { sendMessages: true } });
+    await visit('/streams');
+    await page.reload();
+    await fill({ Stream: 'shop', Topic: 'orders' });
+    await press('Open');
+    await see('lacks the pollMessages permission');
+    await submit('Send a message', { Payload: 'second' }, 'Send');
+    await see('Sent to partition 0, at offset 1');
+  });
+
+  test("a token and a certificate's key are shown once, and work", async () => {
+    const tls = await authoritySettings();
+    const { page, dialog, field, logIn, visit, see, press, fill, submit, textsOf } = await start({ tls });
+    await visit('/certificates');
+    await logIn();
+    await fill({ 'Only for the stream': MARKUP });
+    await press('Issue');
+    const key = await field('Private key').inputValue();
+    const [file] = await Promise.all([page.waitForEvent('download'), press('Download cert.pem')]);
+    const certificate = new X509Certificate(readFileSync(await file.path()));
+    expect(certificate.toLegacyObject().subject).toEqual({ CN: 'iggy', OU: MARKUP });
+    expect(certificate.checkPrivateKey(createPrivateKey(key))).toBe(true);
+    await press('Done');
+    await dialog.waitFor({ state: 'detached' });
+    expect(await page.evaluate(() => JSON.stringify([sessionStorage, localStorage]))).not.toContain(
+      'PRIVATE',
+    );
+
+    await visit('/tokens');
+    await press('New token');
+    await fill({ Name: MARKUP });
+    await press('Create');
+    const token = await field('Token').inputValue();
+    await press('Done');
+    await press('Log out');
+    await press('Use an access token');
+    await fill({ 'Personal access token': token });
+    await press('Log in');
+    await textsOf('td:first-child').toEqual([MARKUP]);
+    await submit(`Delete token ${MARKUP}`, {}, 'Delete');
+    await see('Your login has ended');
+  });
+
+  test('it works by keyboard alone on a narrow screen, in either theme', async () => {
+    const narrow = { viewport: { width: 320, height: 640 }, colorScheme: 'dark' };
+    const { root, page, dialog, field, visit, see, textsOf } = await start({}, narrow);
+    const { keyboard } = page;
+    const focused = () =>
+      page.evaluate(() => document.activeElement.ariaLabel ?? document.activeElement.textContent);
+    const activate = async (name, key = 'Tab') => {
+      for (let presses = 0; presses < 30 && (await focused()) !== name; presses++) await keyboard.press(key);
+      expect(await focused()).toBe(name);
+      await keyboard.press('Enter');
+    };
+    const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
+
+    await field('Username').and(page.locator(':focus')).waitFor();
+    await keyboard.type('iggy');
+    await keyboard.press('Tab');
+    await keyboard.type('iggy\n');
+    await see('Load per shard');
+    expect(await background()).toBe('rgb(14, 16, 22)');
+    await activate('Menu', 'Shift+Tab');
+    await activate('Light theme');
+    await activate('Streams', 'Shift+Tab');
+    await see('No streams yet');
+    await activate('New stream');
+    await dialog.waitFor();
+    await keyboard.press('Escape');
+    await dialog.waitFor({ state: 'detached' });
+    expect(await focused()).toBe('New stream');
+    await keyboard.press('Enter');
+    await dialog.waitFor();
+    const long = 'W'.repeat(255);
+    await keyboard.insertText(long);
+    await keyboard.press('Enter');
+    await textsOf('h1').toEqual([long]);
+    await activate(`Delete stream ${long}`);
+    await dialog.waitFor();
+    expect(await focused()).toBe('Cancel');
+
+    const producer = await root.producer({ stream: long, topic: long, create: { partitionCount: 1 } });
+    await producer.send(long, { headers: { [long]: long } });
+    await root.createGroup(long, long, long);
+    await page.reload();
+    const topic = '/streams/0/topics/0';
+    const pages = {
+      '/overview': 'canvas',
+      [topic]: 'summary',
+      '/groups': 'td',
+      '/users/0': 'legend',
+      '/streams/0': 'td',
+    };
+    for (const [path, content] of Object.entries({ ...pages, '/certificates': 'text=galgo certs issue' })) {
+      await visit(path);
+      await page.locator(content).first().waitFor();
+      expect(await page.evaluate(() => document.documentElement.scrollWidth), path).toBe(320);
+    }
+    expect(await background()).toBe('rgb(246, 247, 249)');
+  });
+
+  test('a login is renewed, a stopped broker is reported, and a restart leads back to the same page', async () => {
+    const { broker, root, page, logIn, visit, see, press, fill, textsOf } = await start();
+    const producer = await root.producer({ ...ORDERS, create: { partitionCount: 1 } });
+    await page.clock.install();
+    await visit('/streams/0/topics/0');
+    await fill({ Username: 'iggy', Password: 'wrong' });
+    await press('Log in');
+    await page.getByRole('alert').waitFor();
+    await logIn();
+    await fill({ Show: ['Live tail'] });
+    await textsOf('.badge').toEqual(['live']);
+    await Promise.all([page.waitForResponse(/refresh-token/), page.clock.fastForward('40:00')]);
+    await producer.send('after the renewal');
+    await textsOf('.preview').toEqual(['after the renewal']);
+
+    await root.close();
+    await broker.close();
+    await page.clock.fastForward(5000);
+    await see('may be out of date');
+    const http = { address: `127.0.0.1:${broker.http.port}` };
+    await startTestBroker({ system: { path: broker.path }, shards: { count: 1 }, http });
+    await see('the broker has restarted');
+    await logIn();
+    await textsOf('.preview').toEqual(['after the renewal']);
+  });
+});

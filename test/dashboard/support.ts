@@ -1,0 +1,82 @@
+import { join } from 'node:path';
+import { expect, onTestFinished } from 'vitest';
+import { connect } from '../../dist/client/index.js';
+import { generate } from '../../dist/core/certs/directory.js';
+import { ROOT, startTestBroker } from '../support/broker.js';
+import { scratchDirectory } from '../support/scratch.js';
+
+/** Short enough for a user's name, and with all that means something in HTML or in a URL. */
+export const MARKUP = `<img src=x onerror=alert(1)>"'&lt;/../?#%`;
+
+export async function dashboardBroker(settings = {}) {
+  const broker = await startTestBroker({ shards: { count: 1 }, http: {}, ...settings });
+  const clientOf = async (login) => {
+    const client = await connect({ port: broker.port, ...login });
+    onTestFinished(() => client.close());
+    return client;
+  };
+  return { broker, origin: `http://127.0.0.1:${broker.http.port}`, clientOf, root: await clientOf(ROOT) };
+}
+
+/** The `[tls]` section of a broker that can issue certificates. */
+export async function authoritySettings(expiresAt = new Date(Date.now() + 86_400_000)) {
+  const directory = scratchDirectory();
+  const { caFile, server } = await generate(directory, [], ROOT, expiresAt);
+  return {
+    cert_file: server.certFile,
+    key_file: server.keyFile,
+    client_ca_file: caFile,
+    client_ca_key_file: join(directory, 'ca', 'key.pem'),
+  };
+}
+
+/** A tab that fails its test if a script throws, the policy is broken, or anything else is asked for. */
+export async function openTab(browser, origin, options = {}) {
+  const context = await browser.newContext({ viewport: { width: 1100, height: 700 }, ...options });
+  const page = await context.newPage();
+  const faults = [];
+  page.setDefaultTimeout(20_000);
+  page.on('pageerror', (error) => faults.push(error.message));
+  page.on('dialog', (dialog) => faults.push(dialog.message()));
+  page.on('console', (line) => line.text().startsWith('Failed to load resource') || faults.push(line.text()));
+  page.on('request', (request) => request.url().startsWith(`${origin}/`) || faults.push(request.url()));
+  onTestFinished(async () => {
+    await context.close();
+    expect(faults).toEqual([]);
+  });
+
+  const dialog = page.locator('dialog');
+  const field = (label, scope = page) => scope.getByLabel(label, { exact: true });
+  const press = (name, scope = page) => scope.getByRole('button', { name, exact: true }).click();
+  const fill = async (values, scope = page) => {
+    for (const [label, value] of Object.entries(values)) {
+      if (Array.isArray(value)) await field(label, scope).last().selectOption({ label: value[0] });
+      else await field(label, scope).last().fill(value);
+    }
+  };
+  const tab = {
+    page,
+    dialog,
+    field,
+    press,
+    /** A value in an array is chosen from a list. */
+    fill,
+    visit: (path) => page.goto(`${origin}/ui/#${path}`),
+    see: (text) => page.getByText(text).first().waitFor(),
+    textsOf: (selector) => expect.poll(() => page.locator(selector).allTextContents(), { timeout: 20_000 }),
+    async logIn({ username, password } = ROOT) {
+      await fill({ Username: username, Password: password });
+      await press('Log in');
+      await page.locator('.frame').waitFor();
+    },
+    /** Opens a dialog, fills it in, and waits for it to have done its work. */
+    async submit(opener, values, button) {
+      await press(opener);
+      await fill(values, dialog);
+      await press(button, dialog);
+      await dialog.waitFor({ state: 'detached' });
+    },
+  };
+  await page.goto(`${origin}/ui`);
+  return tab;
+}
