@@ -122,7 +122,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await textsOf('dd').toContain(String(id));
     for await (const message of await root.consumer({ ...ORDERS, partitions: [0], from: 'first' })) {
       expect(message.id).toBe(id);
-      expect([...message.headers]).toEqual([[MARKUP, -9223372036854775807n]]);
+      expect(message.headers[MARKUP]).toBe(-9223372036854775807n);
       break;
     }
 
@@ -245,7 +245,8 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
 
     await visit('/tokens');
     await press('New token');
-    await fill({ Name: MARKUP });
+    const name = MARKUP.slice(-30);
+    await fill({ Name: name });
     await press('Create');
     const token = await field('Token').inputValue();
     await press('Done');
@@ -253,8 +254,8 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await press('Use an access token');
     await fill({ 'Personal access token': token });
     await press('Log in');
-    await textsOf('td:first-child').toEqual([MARKUP]);
-    await submit(`Delete token ${MARKUP}`, {}, 'Delete');
+    await textsOf('td:first-child').toEqual([name]);
+    await submit(`Delete token ${name}`, {}, 'Delete');
     await see('Your login has ended');
   });
 

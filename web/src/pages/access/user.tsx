@@ -46,6 +46,7 @@ function ChangePassword({ user }: { user: User }) {
   };
   return (
     <FormDialog title="Change the password" submit="Change" onSubmit={save}>
+      <input hidden readOnly autocomplete="username" value={user.username} />
       <Input
         label="Current password"
         name="current"
