@@ -1,7 +1,6 @@
 import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
-import { type Me, MeContext, meOf } from './api/me.js';
-import { call, logOut } from './api/session.js';
-import type { UserDetails } from './api/types.js';
+import { loadMe, type Me, MeContext } from './api/me.js';
+import { logOut } from './api/session.js';
 import { href, place } from './lib/router.js';
 import { useStore } from './lib/store.js';
 import { switchTheme, theme } from './lib/theme.js';
@@ -91,8 +90,7 @@ function Frame({ me }: { me: Me }) {
 }
 
 export function Shell({ userId }: { userId: number }) {
-  const load = async () => meOf(await call<UserDetails>(`GET /users/${userId}`));
-  const me = useResource('me', load, RIGHTS_REFRESH_MS);
+  const me = useResource('me', () => loadMe(userId), RIGHTS_REFRESH_MS);
   if (me.data) return <Frame me={me.data} />;
   return (
     <main class="login">

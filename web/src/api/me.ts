@@ -3,6 +3,8 @@ import { createContext } from 'preact';
 import { useContext } from 'preact/hooks';
 import { Right, Rights } from '../../../src/core/users/rights.js';
 import type { Permissions } from '../../../src/protocol/records.js';
+import { ifAllowed } from './lookups.js';
+import { call } from './session.js';
 import type { Flags, UserDetails } from './types.js';
 
 export const ROOT_ID = 0;
@@ -19,7 +21,7 @@ const camelCased = (flags: Flags = {}) =>
     ]),
   );
 
-export function meOf(user: UserDetails): Me {
+function meOf(user: UserDetails): Me {
   const rights = new Rights({
     global: camelCased(user.permissions?.global),
     streams: Object.entries(user.permissions?.streams ?? {}).map(([streamId, stream]) => ({
@@ -32,6 +34,13 @@ export function meOf(user: UserDetails): Me {
     })),
   } as unknown as Permissions);
   return { ...user, can: (right, streamId, topicId) => rights.has(Right[right], streamId, topicId) };
+}
+
+/** Under a certificate that is tied to a stream, a user cannot read itself. The broker is left to refuse. */
+export async function loadMe(id: number): Promise<Me> {
+  const permissions = { global: { manage_streams: true }, streams: null };
+  const confined = { id, username: `User ${id}`, status: 'active', created_at: 0, permissions } as const;
+  return meOf((await ifAllowed(call<UserDetails>(`GET /users/${id}`))) ?? confined);
 }
 
 export const MeContext = createContext<Me | undefined>(undefined);

@@ -33,7 +33,7 @@ export function Users() {
   const canList = me.can('readUsers');
   const users = useResource(
     `users ${canList}`,
-    async (): Promise<User[]> => (canList ? call('GET /users') : [me]),
+    async (): Promise<User[]> => (canList ? call('GET /users') : [await call(`GET /users/${me.id}`)]),
   );
   const create = (
     <Button look="primary" icon="plus" onClick={() => openDialog(<NewUser />)}>

@@ -62,7 +62,9 @@ async function* serverEvents(response: Response) {
   for (;;) {
     const { done, value } = await reader.read().catch(unreachable);
     if (done) return;
-    const blocks = (unfinished + value).split('\n\n');
+    unfinished += value;
+    if (!value.includes('\n')) continue;
+    const blocks = unfinished.split('\n\n');
     unfinished = blocks.pop() ?? '';
     for (const block of blocks) {
       const fields = block

@@ -78,11 +78,11 @@ export function LiveMessages({
   partitionId?: number;
   view: View;
 }) {
-  const [tail] = useState(() => new Tail());
+  const [tail, setTail] = useState(() => new Tail());
   useEffect(() => {
     tail.run(path, partitionId);
     return () => tail.stop();
-  }, []);
+  }, [tail]);
   const state = useStore(tail.state);
   const [frozen, setFrozen] = useState<typeof state.messages>();
   const messages = frozen ?? state.messages;
@@ -94,6 +94,7 @@ export function LiveMessages({
           <Badge tone={PHASE_TONES[phase]}>{phase}</Badge> Newest first, up to {KEPT_MESSAGES}.
           {state.hasSkipped && ' Messages came too fast, so some were skipped.'}
         </span>
+        {state.error && <Button onClick={() => setTail(new Tail())}>Start again</Button>}
         <Button onClick={() => setFrozen(frozen ? undefined : state.messages)}>
           {frozen ? 'Resume' : 'Pause'}
         </Button>
