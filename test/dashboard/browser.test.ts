@@ -142,6 +142,12 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await expect.poll(() => page.locator('summary').count()).toBe(200);
     await root.deleteTopic('shop', 'orders');
     await page.getByRole('alert').waitFor();
+
+    // Only two of these fit in a reply.
+    const large = await root.producer({ stream: 'shop', topic: 'large', create: { partitionCount: 1 } });
+    for (let count = 0; count < 3; count++) await large.send(Buffer.alloc(1_400_000, 'a'));
+    await visit('/streams/0/topics/1');
+    await textsOf('.offset').toEqual(['0:2', '0:1']);
   });
 
   test('the overview charts what is sent, and groups, clients and connectors show their state', async () => {

@@ -15,9 +15,8 @@ export interface Message {
 }
 
 export interface Seek {
-  readonly kind: 'first' | 'last' | 'offset' | 'timestamp';
+  readonly kind: 'first' | 'last' | 'offset' | 'before' | 'timestamp';
   readonly value?: number | string;
-  readonly count?: number;
 }
 
 interface Polled {
@@ -29,16 +28,24 @@ interface Polled {
   }[];
 }
 
-export const PAGE_MESSAGES = 50;
+const PAGE_MESSAGES = 50;
 
-export async function readPage(
-  path: string,
-  partitionId: number,
-  { kind, value = 0, count = PAGE_MESSAGES }: Seek,
-) {
+/** A reply is cut short at its limit in bytes. Going backwards, that would lose the end that is wanted. */
+async function poll(path: string, partitionId: number, seek: Seek, count: number): Promise<Polled> {
+  const { kind, value = 0 } = seek;
+  const start = kind === 'before' ? `offset&value=${Number(value) - count}` : `${kind}&value=${value}`;
   const polled = await call<Polled>(
-    `GET ${path}/messages?partition_id=${partitionId}&kind=${kind}&value=${value}&count=${count}`,
+    `GET ${path}/messages?partition_id=${partitionId}&kind=${start}&count=${count}`,
   );
+  const wantedOffset = { last: polled.current_offset, before: Number(value) - 1 }[kind as string] ?? -1;
+  const { length } = polled.messages;
+  const isCut = length < count && (polled.messages.at(-1)?.header.offset ?? Infinity) < wantedOffset;
+  return isCut ? poll(path, partitionId, seek, length) : polled;
+}
+
+export async function readPage(path: string, partitionId: number, seek: Seek) {
+  const count = Math.min(PAGE_MESSAGES, seek.kind === 'before' ? Number(seek.value) : Infinity);
+  const polled = await poll(path, partitionId, seek, count);
   const messages = polled.messages.map(
     ({ header, payload, user_headers }): Message => ({
       partitionId,

@@ -5,7 +5,7 @@ import { Badge, Button } from '../../ui/layout.js';
 import { Empty, Loaded, Notice } from '../../ui/states.js';
 import { MessageList } from './list.js';
 import type { View } from './payload.js';
-import { PAGE_MESSAGES, readPage, type Seek } from './reading.js';
+import { readPage, type Seek } from './reading.js';
 import { KEPT_MESSAGES, Tail } from './tail.js';
 
 export function StoredMessages(props: {
@@ -26,15 +26,10 @@ export function StoredMessages(props: {
   const first = messages[0]?.offset ?? 0;
   const last = messages.at(-1)?.offset ?? 0;
   const isAtEdge = seek.kind === 'first' || seek.kind === 'last';
-  // Fewer came from before the first than were asked for, so retention has taken them.
+  // A poll for offsets that retention has taken starts at the oldest that is left.
   const isOldest =
-    first === 0 || seek.kind === 'first' || (seek.kind === 'offset' && first > Number(seek.value));
-  const older = () =>
-    onSeek({
-      kind: 'offset',
-      value: Math.max(0, first - PAGE_MESSAGES),
-      count: Math.min(first, PAGE_MESSAGES),
-    });
+    first === 0 || seek.kind === 'first' || (seek.kind === 'before' && last >= Number(seek.value));
+  const older = () => onSeek({ kind: 'before', value: first });
   const newer = () => onSeek({ kind: 'offset', value: last + 1 });
   return (
     <>
