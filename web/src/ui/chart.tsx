@@ -62,7 +62,8 @@ function optionsFor(host: HTMLElement, props: ChartProps, onPoint: (index?: numb
       ...props.series.map((_, index) => ({
         stroke: colour(`series-${index}`),
         fill: `${colour(`series-${index}`)}14`,
-        width: 2,
+        // Where they agree, the first shows around the second.
+        width: index === 0 ? 3 : 1.5,
         // A value between two gaps has no line.
         points: {
           show: false,

@@ -28,17 +28,21 @@ const CHARTS: [Omit<ChartProps, 'times' | 'series'>, Record<string, keyof Measur
   ],
 ];
 
+/** More digits than these would not fit in a tile. */
+const total = (value: number) => (value < 1e8 ? count(value) : rate(value));
+
 function Totals({ snapshot: { totals, disk, groups, memoryBytes, shards } }: Sample) {
   const lag = groups.reduce((sum, group) => sum + group.lag, 0);
   return (
     <Facts
       look="tiles"
       facts={[
-        ['Messages', count(totals.messages), `in ${plural(totals.partitions, 'partition')}`],
+        ['Messages', total(totals.messages), `in ${plural(totals.partitions, 'partition')}`],
         ['Stored', size(disk.storedBytes), `${size(disk.freeBytes)} free`],
         ['Topics', count(totals.topics), `in ${plural(totals.streams, 'stream')}`],
-        ['Lag', count(lag), `of ${plural(totals.groups, 'group')}`],
-        ['Clients', count(totals.clients), plural(totals.users, 'user')],
+        ['Lag', total(lag), `of ${plural(totals.groups, 'group')}`],
+        // The request for the snapshot is a client too.
+        ['Clients', count(Math.max(0, totals.clients - 1)), plural(totals.users, 'user')],
         ['Memory', size(memoryBytes), plural(shards.length, 'shard')],
       ]}
     />
