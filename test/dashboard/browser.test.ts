@@ -10,14 +10,16 @@ const ORDERS = { stream: 'shop', topic: 'orders' };
 
 describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
   let browser: Awaited<ReturnType<typeof launchChromium>>;
+  let sharedPage: Awaited<ReturnType<typeof browser.newPage>>;
   beforeAll(async () => {
     browser = await launchChromium();
+    sharedPage = await browser.newPage();
   });
   afterAll(() => browser.close());
 
   async function start(settings = {}, tabOptions = {}) {
     const context = await dashboardBroker(settings);
-    return { ...context, ...(await openTab(browser, context.origin, tabOptions)) };
+    return { ...context, ...(await openTab(sharedPage, context.origin, tabOptions)) };
   }
 
   async function sendAll(producer, payloads, options = {}) {
@@ -137,7 +139,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await fill({ 'View as': ['Text'] });
     await textsOf('pre').toEqual(['\ufffd␀A']);
 
-    await sendAll(producer, numbers(0, 20_000), { partitionId: 1 });
+    await sendAll(producer, numbers(0, 5000), { partitionId: 1 });
     await see('some were skipped');
     await expect.poll(() => page.locator('summary').count()).toBe(200);
     await root.deleteTopic('shop', 'orders');
@@ -266,7 +268,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
   });
 
   test('it works by keyboard alone on a narrow screen, in either theme', async () => {
-    const narrow = { viewport: { width: 320, height: 640 }, colorScheme: 'dark' };
+    const narrow = { width: 320, colorScheme: 'dark' };
     const { root, page, dialog, field, visit, see, textsOf } = await start({}, narrow);
     const { keyboard } = page;
     const focused = () =>

@@ -30,10 +30,13 @@ export async function authoritySettings(expiresAt = new Date(Date.now() + 86_400
   };
 }
 
-/** A tab that fails its test if a script throws, the policy is broken, or anything else is asked for. */
-export async function openTab(browser, origin, options = {}) {
-  const context = await browser.newContext({ viewport: { width: 1100, height: 700 }, ...options });
-  const page = await context.newPage();
+/**
+ * Fails the test if a script throws, the policy is broken, or anything else is asked for. Tests share `page`,
+ * as a new one costs a second; each broker is an origin of its own, so they share no storage.
+ */
+export async function openTab(page, origin, { width = 900, colorScheme = 'light' } = {}) {
+  await page.setViewportSize({ width, height: 600 });
+  await page.emulateMedia({ colorScheme, reducedMotion: 'reduce' });
   const faults = [];
   page.setDefaultTimeout(20_000);
   page.on('pageerror', (error) => faults.push(error.message));
@@ -41,7 +44,8 @@ export async function openTab(browser, origin, options = {}) {
   page.on('console', (line) => line.text().startsWith('Failed to load resource') || faults.push(line.text()));
   page.on('request', (request) => request.url().startsWith(`${origin}/`) || faults.push(request.url()));
   onTestFinished(async () => {
-    await context.close();
+    for (const event of ['pageerror', 'dialog', 'console', 'request']) page.removeAllListeners(event);
+    await page.goto('about:blank');
     expect(faults).toEqual([]);
   });
 
