@@ -1,11 +1,17 @@
-import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { createPrivateKey, randomBytes, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ROOT, startTestBroker } from '../support/broker.js';
 import { launchChromium, skipChromium } from '../support/chromium.js';
+import { scratchDirectory } from '../support/scratch.js';
 import { authoritySettings, dashboardBroker, MARKUP, openTab } from './support.js';
 
 const PASSWORD = 'secret';
+/** It exports `memory`, and a `start` that is one `unreachable`. */
+const TRAPPING_MODULE = Buffer.from(
+  '0061736d01000000010401600000030201000503010001071202066d656d6f7279020005737461727400000a05010300000b',
+  'hex',
+);
 const ORDERS = { stream: 'shop', topic: 'orders' };
 
 describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
@@ -28,7 +34,9 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
   }
 
   test('streams, topics and partitions with markup in their names are made, changed and deleted', async () => {
-    const { root, page, dialog, logIn, visit, see, press, fill, submit, textsOf } = await start();
+    const { root, page, dialog, logIn, visit, see, press, fill, submit, textsOf } = await start({
+      storage: { segment_size: '4 KiB' },
+    });
     await visit('/streams');
     await logIn();
     await see('No streams yet');
@@ -64,7 +72,9 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await submit('Delete partitions', { 'How many': '58' }, 'Delete');
     await textsOf('td:first-child').toEqual(['Partition 0', 'Partition 1']);
 
-    await sendAll(await root.producer({ stream: MARKUP, topic: MARKUP }), ['a']);
+    const producer = await root.producer({ stream: MARKUP, topic: MARKUP });
+    for (const payload of [randomBytes(8192), 'a']) await producer.send(payload, { partitionId: 0 });
+    await submit('Delete segments of partition 0', { 'How many': '1' }, 'Delete');
     await submit(`Purge topic ${MARKUP}`, {}, 'Cancel');
     expect((await root.getStream(MARKUP)).messageCount).toBe(1);
     await submit(`Purge topic ${MARKUP}`, {}, 'Purge');
@@ -153,7 +163,10 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
   });
 
   test('the overview charts what is sent, and groups, clients and connectors show their state', async () => {
-    const { root, clientOf, page, logIn, visit, press, textsOf } = await start({ shards: { count: 2 } });
+    const { root, clientOf, page, logIn, visit, press, submit, textsOf } = await start({
+      shards: { count: 2 },
+      apps: { work_dir: scratchDirectory() },
+    });
     const producer = await root.producer({ ...ORDERS, create: { partitionCount: 2 } });
     await logIn();
     await textsOf('td:first-child').toEqual(['Shard 0', 'Shard 1']);
@@ -167,7 +180,8 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
       .poll(legendsAfterSending, { timeout: 20_000 })
       .toMatch(/Messages per secondIn [\d.]*[1-9].*Send latencyp50 [\d.]+ [µm]?sp99 [\d.]+ [µm]?s/);
 
-    await root.createGroup('shop', 'orders', MARKUP);
+    await visit('/streams/0/topics/0/groups');
+    await submit('New group', { Name: MARKUP }, 'Create');
     await (await clientOf(ROOT)).joinGroup('shop', 'orders', MARKUP);
     await visit('/groups');
     await textsOf('td').toEqual([MARKUP, 'shop', 'orders', '1', String(sentCount)]);
@@ -175,6 +189,9 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await textsOf('dialog td:last-child').toEqual(['0, 1']);
     await visit('/clients');
     await textsOf('td[data-label=Groups]').toEqual(['0', '1']);
+    await visit('/streams/0/topics/0/groups');
+    await submit(`Delete group ${MARKUP}`, {}, 'Delete');
+    await textsOf('.state strong').toEqual(['No consumer groups']);
 
     const counters = { delivered: 5, filtered: 0, deadLettered: 0, retries: 2, restarts: 0 };
     const connector = {
@@ -191,6 +208,10 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await textsOf('td').toEqual(expect.arrayContaining([`retrying${MARKUP}`, '1,200 rows']));
     await visit('/apps');
     await textsOf('.state strong').toEqual(['No applications']);
+    await root.manage('apps.install', { path: 'trap.wasm', base64: TRAPPING_MODULE.toString('base64') });
+    await root.manage('apps.start', { path: 'trap.wasm', restart: 'always' });
+    await submit('Stop application trap', {}, 'Stop');
+    await textsOf('.badge').toEqual(['stopped']);
   });
 
   test('a user is made and given one topic, and gets a dashboard that says what it lacks', async () => {
@@ -231,6 +252,14 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await see('lacks the pollMessages permission');
     await submit('Send a message', { Payload: 'second' }, 'Send');
     await see('Sent to partition 0, at offset 1');
+
+    await visit('/users/1');
+    await press('Log out');
+    await logIn();
+    await submit('Edit', { Username: 'ada', State: ['Inactive'] }, 'Save');
+    expect((await root.getUser('ada')).status).toBe('inactive');
+    await submit('Delete user ada', {}, 'Delete');
+    await textsOf('td:first-child').toEqual(['iggy']);
   });
 
   test("a token and a certificate's key are shown once, and work", async () => {

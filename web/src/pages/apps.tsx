@@ -1,3 +1,4 @@
+import type { AppStatus } from '../../../src/apps/supervisor/messages.js';
 import { useMe } from '../api/me.js';
 import { call } from '../api/session.js';
 import { size, time } from '../lib/format.js';
@@ -8,34 +9,22 @@ import { stateColumn } from '../ui/state-column.js';
 import { Empty, Loaded } from '../ui/states.js';
 import { numberColumn, Table } from '../ui/table.js';
 
-interface App {
-  readonly name: string;
-  readonly user: string;
-  readonly state: string;
-  readonly reason: string | null;
-  readonly slowed: string | null;
-  readonly restarts: number;
-  readonly startedAt: number;
-  readonly memoryBytes: number;
-  readonly capabilities: readonly string[];
-}
-
-const stop = ({ name, state }: App) =>
+const stop = ({ name, state }: AppStatus) =>
   (state === 'running' || state === 'restarting') && (
     <Destroy verb="Stop" kind="application" name={name} run={() => call('POST /manage/apps.stop', { name })}>
-      It ends now, and is not restarted.
+      It ends now, with its children, and is not restarted.
     </Destroy>
   );
 
 export function Apps() {
   const me = useMe();
-  const apps = useResource('apps', () => call<App[]>('POST /inspect/apps.list', {}));
+  const apps = useResource('apps', () => call<AppStatus[]>('POST /inspect/apps.list', {}));
   return (
     <Page title="Applications" note="WebAssembly modules that run inside the broker.">
       <Card>
         <Loaded from={apps}>
           {(rows) => (
-            <Table<App>
+            <Table<AppStatus>
               label="Applications"
               rows={rows}
               keyOf={(row) => row.name}
