@@ -1,5 +1,5 @@
 import { createPrivateKey, randomBytes, X509Certificate } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ROOT, startTestBroker } from '../support/broker.js';
 import { launchChromium, skipChromium } from '../support/chromium.js';
@@ -7,12 +7,84 @@ import { scratchDirectory } from '../support/scratch.js';
 import { authoritySettings, dashboardBroker, MARKUP, openTab } from './support.js';
 
 const PASSWORD = 'secret';
-/** It exports `memory`, and a `start` that is one `unreachable`. */
+/** By section. It exports `memory`, and a `start` and `galgo_alloc` that are each one `unreachable`. */
 const TRAPPING_MODULE = Buffer.from(
-  '0061736d01000000010401600000030201000503010001071202066d656d6f7279020005737461727400000a05010300000b',
+  '0061736d01000000' +
+    '01090260000060017f017f' +
+    '0303020001' +
+    '0503010001' +
+    '072003066d656d6f7279020005737461727400000b67616c676f5f616c6c6f630001' +
+    '0a09020300000b0300000b',
   'hex',
 );
 const ORDERS = { stream: 'shop', topic: 'orders' };
+
+test('the files are served under a strict policy, and nothing else is', async () => {
+  const { origin } = await dashboardBroker();
+  const page = await fetch(origin);
+  expect(page.url).toBe(`${origin}/ui/`);
+  expect(await page.text()).toContain('<title>Galgo</title>');
+  expect(page.headers.get('content-security-policy')).toMatch(/^default-src 'none'; script-src 'self';/);
+  expect(page.headers.get('content-security-policy')).not.toMatch(/unsafe|\*|data:/);
+
+  const script = (headers) => fetch(`${origin}/ui/app.js`, { headers });
+  const [gzipped, plain] = await Promise.all(
+    ['gzip', 'gzip;q=0'].map((coding) => script({ 'accept-encoding': coding })),
+  );
+  expect([gzipped, plain].map(({ headers }) => headers.get('content-encoding'))).toEqual(['gzip', null]);
+  expect(await gzipped.text()).toBe(await plain.text());
+  expect((await script({ 'if-none-match': plain.headers.get('etag') })).status).toBe(304);
+  for (const name of ['..%2F..%2Fpackage.json', 'constructor', 'assets.js']) {
+    expect((await fetch(`${origin}/ui/${name}`)).status).toBe(404);
+  }
+});
+
+test('a certificate logs its user in, and nobody gains rights by issuing one', async () => {
+  const tls = await authoritySettings();
+  const { broker, root, clientOf } = await dashboardBroker({ tls, websocket: { tls: true } });
+  const userWith = async (username, global) => {
+    await root.createUser({ username, password: 'secret', permissions: { global } });
+    return clientOf({ username, password: 'secret' });
+  };
+  const operator = await userWith('operator', { manageServers: true });
+  const admin = await userWith('admin', { manageServers: true, manageUsers: true });
+  const reader = await userWith('reader', { readServers: true });
+  const issue = (client, username, more = {}) => client.manage('certificates.issue', { username, ...more });
+  const logInWith = ({ cert, key }) =>
+    clientOf({
+      transport: 'websocket',
+      port: broker.websocket.port,
+      tls: { ca: readFileSync(tls.client_ca_file), cert, key },
+    });
+
+  const refused = [
+    [reader, 'reader'],
+    [operator, 'admin'],
+    [operator, 'iggy'],
+    [operator, 'nobody'],
+    [admin, 'iggy'],
+  ];
+  for (const [client, username] of refused) {
+    await expect(issue(client, username), username).rejects.toMatchObject({ code: 'unauthorized' });
+  }
+  await expect(issue(admin, 'nobody')).rejects.toThrow('There is no user "nobody"');
+  await expect(issue(root, 'iggy', { nameSpace: 'shop' })).rejects.toThrow('nameSpace');
+
+  const own = await issue(operator, 'operator');
+  expect((await (await logInWith(own)).getMe()).userId).toBe((await root.getUser('operator')).id);
+  const confined = await logInWith(await issue(admin, 'operator', { namespace: 'shop' }));
+  await expect(issue(confined, 'operator')).rejects.toThrow('tied to the stream');
+
+  const { cert } = await issue(root, 'iggy', { days: 2 });
+  expect((Date.parse(new X509Certificate(cert).validTo) - Date.now()) / 86_400_000).toBeCloseTo(2, 1);
+  expect(broker.logs).toContainEqual(expect.objectContaining({ serial: own.serial, by: 'operator' }));
+  expect(JSON.stringify(broker.logs)).not.toContain(own.key.split('\n')[1]);
+
+  writeFileSync(tls.client_ca_key_file, readFileSync(tls.key_file));
+  await expect(issue(root, ROOT.username)).rejects.toThrow('is not the key of an authority');
+  rmSync(tls.client_ca_key_file);
+  await expect(issue(root, ROOT.username)).rejects.toThrow('There is no file');
+});
 
 describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
   let browser: Awaited<ReturnType<typeof launchChromium>>;
