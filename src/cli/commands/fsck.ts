@@ -1,7 +1,11 @@
 import type { Command } from 'commander';
-import { loadConfig } from '../../core/config/index.js';
+import { type Config, loadConfig } from '../../core/config/index.js';
+import { loadKeys } from '../../core/encryption-keys.js';
+import { printableLines } from '../../core/printable.js';
+import { messageOf } from '../../log/errors.js';
 import type { Finding } from '../../log/fsck/findings.js';
 import { fsck } from '../../log/fsck/fsck.js';
+import { Keyring } from '../../log/keyring.js';
 import { ExitCode } from '../failure.js';
 import { optionsOf } from '../global-options.js';
 import { asSize, counted, Output } from '../output.js';
@@ -12,15 +16,28 @@ function verdictOn(findings: readonly Finding[]): string {
   return count('repaired') > 0 ? `${counted(count('repaired'), 'repair')} made. ${left}` : left;
 }
 
+/** The checksums need no key, so settings or a key file that cannot be read must not stop the check. */
+function keysIfAny(load: () => Config): readonly Uint8Array[] {
+  try {
+    return loadKeys(load().encryption);
+  } catch (error) {
+    process.stderr.write(
+      printableLines(`Encrypted records are checked without a key. ${messageOf(error)}\n`),
+    );
+    return [];
+  }
+}
+
 async function check(directory: string | undefined, command: Command): Promise<void> {
   const options = optionsOf<{ repair?: boolean }>(command);
   const output = new Output(options);
-  const path =
-    directory ??
-    loadConfig({ path: options.config, env: process.env, cwd: process.cwd() }).config.system.path;
+  const load = () => loadConfig({ path: options.config, env: process.env, cwd: process.cwd() }).config;
+  const path = directory ?? load().system.path;
+  const keyring = new Keyring(keysIfAny(load));
   const findings: Finding[] = [];
   const totals = await fsck(path, {
     repair: options.repair === true,
+    keyring,
     onFinding(finding) {
       findings.push(finding);
       if (!output.isJson)
