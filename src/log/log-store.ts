@@ -27,6 +27,8 @@ export class LogStore {
   readonly indexPages: PageCache;
   readonly maxStoredOffsets: number;
   readonly keyring: Keyring;
+  /** Kept by `PartitionFiles`. */
+  readonly reachableTopics = new Set<string>();
   #spareKernel: PrivateKernel | undefined;
 
   constructor(options: LogStoreOptions) {

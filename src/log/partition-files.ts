@@ -8,6 +8,7 @@ const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side)(\.tmp
 const PARTITION_PATH = /streams[\\/]\d+[\\/]topics[\\/]\d+[\\/]partitions[\\/]\d+$/;
 const PARTITION_PATH_LEVELS = 6;
 const OFFSET_DIGITS = 20;
+const MAX_REMEMBERED_TOPICS = 4096;
 
 export type FileKind = 'log' | 'pending.log' | 'index' | 'journal' | 'side';
 
@@ -74,9 +75,12 @@ export class PartitionFiles {
   readonly directory: string;
   readonly #disk: Disk;
   readonly #incarnation: number;
+  readonly #reachableTopics: Set<string>;
   #isReachable = false;
 
-  constructor(disk: Disk, directory: string, incarnation: number) {
+  /** Partitions that share `reachableTopics` sync the path to their topic once for all. */
+  constructor(disk: Disk, directory: string, incarnation: number, reachableTopics = new Set<string>()) {
+    this.#reachableTopics = reachableTopics;
     this.#disk = disk;
     this.directory = directory;
     this.#incarnation = incarnation;
@@ -115,10 +119,16 @@ export class PartitionFiles {
   /** Another thread may have made the levels above and not yet synced them, so who made them is no guide. */
   async syncPath(): Promise<void> {
     if (this.#isReachable) return;
-    let path = this.directory;
-    for (let left = PARTITION_PATH.test(path) ? PARTITION_PATH_LEVELS : 1; left > 0; left--) {
-      path = dirname(path);
-      await this.#disk.syncDirectory(path);
+    const parent = dirname(this.directory);
+    await this.#disk.syncDirectory(parent);
+    // A topic's id is never used again, so a path that was durable once stays so while it is needed.
+    if (PARTITION_PATH.test(this.directory) && !this.#reachableTopics.has(parent)) {
+      for (let path = parent, left = PARTITION_PATH_LEVELS - 1; left > 0; left--) {
+        path = dirname(path);
+        await this.#disk.syncDirectory(path);
+      }
+      if (this.#reachableTopics.size >= MAX_REMEMBERED_TOPICS) this.#reachableTopics.clear();
+      this.#reachableTopics.add(parent);
     }
     this.#isReachable = true;
   }

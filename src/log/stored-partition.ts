@@ -28,21 +28,25 @@ export class StoredPartition {
     this.offsets = new OffsetStore(store, files);
   }
 
-  /** Recovers what is there, and makes nothing until the first write. */
+  /**
+   * Recovers what is there, and makes nothing until the first write. With `persistMessages` false, messages that
+   * a kill left unsynced stay so, as they would have in the process that wrote them, and the caller syncs them.
+   */
   static async open(
     store: LogStore,
     directory: string,
     incarnation: number,
-    settings: { readonly segmentBytes: number },
+    settings: { readonly segmentBytes: number; readonly persistMessages?: boolean },
   ): Promise<StoredPartition> {
-    const files = new PartitionFiles(store.disk, directory, incarnation);
+    const files = new PartitionFiles(store.disk, directory, incarnation, store.reachableTopics);
     let log: PartitionLog | undefined;
     try {
       const recovered = await recoverLog(store, files, await files.tidy());
       log = new PartitionLog(store, files, recovered, settings.segmentBytes);
       const partition = new StoredPartition(store, files, log);
       // A partition that cannot sync still serves reads, and its next sync says why.
-      await log.sync().catch(ignore);
+      if (settings.persistMessages !== false || log.syncedOffset === log.nextOffset)
+        await log.sync().catch(ignore);
       if (partition.offsets.clamp(log.nextOffset)) await partition.#saveClampedOffsets();
       return partition;
     } catch (error) {

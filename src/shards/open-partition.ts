@@ -46,6 +46,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.appender = new Appender(shard, stored, reader, this, spec.settings);
     this.lane = new ReadLane(shard, stored, reader, this);
     this.configure(spec.settings);
+    if (stored.log.syncedOffset < stored.log.nextOffset) this.dirtied();
     this.advanced();
   }
 

@@ -1,8 +1,9 @@
 import { cpSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { archiveLocation } from '../../dist/archive/stores/location.js';
+import { resolveConfig } from '../../dist/core/config/index.js';
 import { findingsIn, GZIP, newKey } from '../at-rest/support.js';
-import { startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION, openWithTopic, readAll, textsOf } from '../support/topic.js';
 import {
@@ -247,10 +248,8 @@ test.each([
     { location: 's3://bucket', s3_endpoint: 'http://127.0.0.1:1', s3_access_key_id: 'hunter2\n.' },
     'printable ASCII',
   ],
-])('the settings %j stop the start, and no secret is quoted', async (archive, cause) => {
-  const error = await startTestBroker({ shards: { count: 1 }, archive: { enabled: true, ...archive } }).catch(
-    (error) => error,
-  );
-  expect(error.message).toContain(cause);
-  expect(error.message).not.toContain('hunter2');
+])('the settings %j are refused, and no secret is quoted', (archive, cause) => {
+  const read = () => archiveLocation(resolveConfig({ archive }, {}));
+  expect(read).toThrow(cause);
+  expect(read).not.toThrow('hunter2');
 });

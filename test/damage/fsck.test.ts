@@ -1,10 +1,14 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { RecordHeader } from '../../dist/kernel/layouts.js';
+import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
 import { openDataDirectory, partitionDirectory } from '../../dist/log/data-directory.js';
 import { fsck } from '../../dist/log/fsck/fsck.js';
 import { Journal } from '../../dist/log/journal.js';
 import { parseJournal } from '../../dist/log/journal-format.js';
+import { Keyring } from '../../dist/log/keyring.js';
+import { newKey, segmentIn, startWith } from '../at-rest/support.js';
 import {
   flipBit,
   mutate,
@@ -18,6 +22,7 @@ import {
 } from '../log/support.js';
 import { Random } from '../simulation/random.js';
 import { scratchDirectory } from '../support/scratch.js';
+import { FIRST_PARTITION, openWithTopic } from '../support/topic.js';
 
 const CHANGES = ['the first change', 'the second'];
 
@@ -135,4 +140,29 @@ test('a directory that is in use, or is no data directory, is refused', async ()
   await lock.close();
   await expect(fsck(join(root, 'typo'), {})).rejects.toThrow('is not a data directory');
   expect(fs.existsSync(join(root, 'typo'))).toBe(false);
+});
+
+test('with the key, a record that was altered and given new checksums is found and set aside', async () => {
+  const key = newKey();
+  const broker = await startWith(key);
+  const client = await openWithTopic(broker);
+  for (const text of ['altered', 'sound']) await client.send(FIRST_PARTITION, [text]);
+  await broker.close();
+  const { file, bytes } = segmentIn(broker.path);
+  const kernel = new PrivateKernel();
+  const at = kernel.reserve(bytes.length);
+  kernel.bytes.set(bytes, at);
+  kernel.bytes[at + RecordHeader.originTimestampAt] ^= 1;
+  kernel.sealHeader(at);
+  fs.writeFileSync(file, kernel.bytes.subarray(at, at + bytes.length));
+
+  const problems = async (keys, repair = false) => {
+    const found = [];
+    const keyring = new Keyring(keys.map((hex) => Buffer.from(hex, 'hex')));
+    await fsck(broker.path, { repair, keyring, onFinding: ({ problem }) => found.push(problem) });
+    return found;
+  };
+  expect([await problems([]), await problems([newKey()])]).toEqual([[], []]);
+  expect(await problems([key], true)).toEqual(['Damaged at byte 0: offsets 0 to 0 cannot be read.']);
+  expect(await problems([key])).toEqual([]);
 });

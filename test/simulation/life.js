@@ -121,7 +121,10 @@ export class Life {
   #openPartition({ streamId, topicId, partitionId, incarnation }) {
     const directory = partitionDirectory(ROOT, streamId, topicId, partitionId);
     const segmentBytes = this.random.pick([500, 5000, 50_000]);
-    const opening = StoredPartition.open(this.#store, directory, incarnation, { segmentBytes });
+    const opening = StoredPartition.open(this.#store, directory, incarnation, {
+      segmentBytes,
+      persistMessages: this.random.below(2) === 0,
+    });
     const model = this.#world.catalog.partition(streamId, topicId, partitionId, incarnation);
     let driver;
     const check = async () => {
