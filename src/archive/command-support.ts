@@ -25,6 +25,7 @@ export function localBroker<Own>(command: Command) {
   return {
     options,
     config,
+    keyring,
     output,
     warn,
     openVault: (location: string) =>

@@ -1,4 +1,4 @@
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import pLimit from 'p-limit';
 import {
@@ -46,7 +46,7 @@ export async function listContents(vault: Vault, warn: (message: string) => void
       warn(error.message);
     }
   }
-  return summaries;
+  return summaries.sort((left, right) => left.writtenAt.localeCompare(right.writtenAt));
 }
 
 /** No broker opens the directory until its last step, which follows the check of every byte. */
@@ -89,7 +89,9 @@ async function choose(vault: Vault, id: string | undefined): Promise<string> {
 }
 
 function checkEmpty(root: string): void {
-  const names = nodeDisk.sizeOf(root) === undefined ? [] : nodeDisk.list(root).map(({ name }) => name);
+  const stats = statSync(root, { throwIfNoEntry: false });
+  if (stats?.isDirectory() === false) throw new ArchiveError('REFUSED', `${root} is not a directory.`);
+  const names = stats ? nodeDisk.list(root).map(({ name }) => name) : [];
   const leftovers = names.includes(UNFINISHED_RESTORE_FILE)
     ? [UNFINISHED_RESTORE_FILE, ...RESTORED_NAMES]
     : [];

@@ -5,7 +5,7 @@ import { archiveLocation } from '../../dist/archive/stores/location.js';
 import { resolveConfig } from '../../dist/core/config/index.js';
 import { findingsIn, GZIP, newKey } from '../at-rest/support.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { FIRST_PARTITION, openWithTopic, readAll, textsOf } from '../support/topic.js';
+import { FIRST_PARTITION, readAll, textsOf } from '../support/topic.js';
 import {
   CAPPED,
   copyOf,
@@ -26,7 +26,7 @@ const poll = (client, from, more = {}) => client.poll({ ...FIRST_PARTITION, from
 async function withArchived(archive = {}) {
   const location = scratchDirectory();
   const broker = await startArchiving({ location, ...archive });
-  await openWithTopic(broker, CAPPED);
+  await broker.withTopic(CAPPED);
   await fill(broker.client, 0, 22);
   await untilTrimmed(broker.path);
   return { ...broker, location };
@@ -82,7 +82,7 @@ test('polls of every kind read on from the archive into the log, and a purge or 
 test('a copy that went bad is made again before its segment goes; after that, only its own polls fail', async () => {
   const location = scratchDirectory();
   const broker = await startArchiving({ location, fetch_cache_size: 0 });
-  const client = await openWithTopic(broker);
+  const client = await broker.withTopic();
   await fill(client, 0, 14);
   await broker.archived();
   for (const file of copyOf(location, 0)) spoil(file);
@@ -102,7 +102,7 @@ test('a copy that went bad is made again before its segment goes; after that, on
 test('a damaged segment is neither archived nor deleted until it is repaired, and polls then skip the loss', async () => {
   const location = scratchDirectory();
   const first = await startArchiving({ enabled: false });
-  await openWithTopic(first);
+  await first.withTopic();
   await fill(first.client, 0, 10);
   await first.close();
   spoil(segmentsIn(first.path)[0]);
@@ -196,7 +196,7 @@ test('an archive that is not where it was holds retention up, and one damaged ma
 test('with a key nothing is archived in the clear, older segments included, and packed records come back', async () => {
   const location = scratchDirectory();
   const plain = await startArchiving({ enabled: false });
-  await openWithTopic(plain, { options: GZIP });
+  await plain.withTopic({ options: GZIP });
   await plain.client.createStream('a stream to hide');
   await plain.client.createTopic('s', 'plain');
   await plain.client.send({ stream: 's', topic: 'plain' }, textsAt(0, 1));
@@ -222,7 +222,7 @@ test('a long segment is fetched a part at a time, and archive.expiry ends it', a
   const location = scratchDirectory();
   const storage = { segment_size: '9 MiB', retention_interval: '20ms' };
   const broker = await startArchiving({ location }, undefined, { storage });
-  const client = await openWithTopic(broker);
+  const client = await broker.withTopic();
   const texts = Array.from({ length: 10 }, (_, offset) => String(offset).repeat(2 ** 20));
   for (const text of texts) await client.send(FIRST_PARTITION, [text]);
   await client.updateTopic('s', 't', { options: { max_topic_size: '9 MiB' } });

@@ -17,7 +17,7 @@ import { findingsIn, newKey } from '../at-rest/support.js';
 import { commandLine } from '../cli/support.js';
 import { startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { FIRST_PARTITION, openWithTopic, readAll } from '../support/topic.js';
+import { FIRST_PARTITION, readAll } from '../support/topic.js';
 import {
   CAPPED,
   copyOf,
@@ -43,7 +43,7 @@ async function restored(location, options = {}) {
 test('the commands back up a busy, encrypted broker with all that it had acknowledged, and restore it', async () => {
   const key = newKey();
   const broker = await startOn(undefined, { encryption: { key } });
-  const client = await openWithTopic(broker, { options: { deduplication: true } });
+  const client = await broker.withTopic({ options: { deduplication: true } });
   await client.createUser({ username: 'reader', password: 'a long password' });
   await client.send(FIRST_PARTITION, [{ id: 7n, payload: textsAt(0, 1)[0] }, ...textsAt(1, 2)]);
   await fill(client, 2, 20);
@@ -79,7 +79,7 @@ test('the commands back up a busy, encrypted broker with all that it had acknowl
 
 test('a backup holds what retention, a purge or a deletion takes while it runs, or leaves it out whole', async () => {
   const broker = await startOn();
-  const client = await openWithTopic(broker);
+  const client = await broker.withTopic();
   await client.createTopic('s', 'doomed');
   await client.send({ stream: 's', topic: 'doomed' }, ['gone']);
   await fill(client, 0, 14);
@@ -101,7 +101,7 @@ test('a backup holds what retention, a purge or a deletion takes while it runs, 
 test('the archive restores whole or lazily, and a backup takes in what only the archive holds', async () => {
   const location = scratchDirectory();
   const broker = await startArchiving({ location });
-  const client = await openWithTopic(broker, CAPPED);
+  const client = await broker.withTopic(CAPPED);
   await fill(client, 0, 14);
   await client.storeOffset(FIRST_PARTITION, 13);
   await untilTrimmed(broker.path);
@@ -137,10 +137,13 @@ test('the archive restores whole or lazily, and a backup takes in what only the 
 
 test('a restore that fails or is cut short leaves nothing that a broker would open, and can be run again', async () => {
   const broker = await startOn();
-  await openWithTopic(broker);
+  await broker.withTopic();
   await fill(broker.client, 0, 14);
   await broker.close();
-  spoil(segmentsIn(broker.path)[2], 200);
+  const [first, , third, last] = segmentsIn(broker.path);
+  spoil(third, 200);
+  // A write that a crash cut short.
+  appendFileSync(last, readFileSync(first).subarray(0, 500));
   const warnings = [];
   const warn = (message) => warnings.push(message);
   const location = scratchDirectory();
@@ -164,16 +167,4 @@ test('a restore that fails or is cut short leaves nothing that a broker would op
   await findingsIn(root, true);
   const copy = await startOn(root);
   expect(await readAll(copy.client)).toEqual([...textsAt(0, 4), ...textsAt(10, 14)]);
-});
-
-test('a stopped broker comes back byte for byte, but for a write that a crash cut short', async () => {
-  const broker = await startOn();
-  await fill(await openWithTopic(broker), 0, 6);
-  await broker.close();
-  const whole = segmentsIn(broker.path).map((file) => readFileSync(file));
-  appendFileSync(segmentsIn(broker.path)[1], whole[0].subarray(0, 500));
-  const root = broker.path;
-  const location = scratchDirectory();
-  await backUp({ ...QUIET, root, vault: await vaultAt(location) });
-  expect(segmentsIn(await restored(location)).map((file) => readFileSync(file))).toEqual(whole);
 });

@@ -89,7 +89,7 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
     const relay = await startRelay('outages/with space');
     relay.fault = (incoming) => incoming.socket.destroy();
     const broker = await startArchiving({ ...relay.settings, fetch_cache_size: 0 });
-    const client = await openWithTopic(broker, CAPPED);
+    const client = await broker.withTopic(CAPPED);
     await fill(client, 0, 10);
     await broker.logged(/Archiving is held up.*cannot be reached/);
     await expect.poll(broker.status, SOON).toMatchObject({ backlogSegments: 2 });
@@ -103,7 +103,7 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
     relay.fault = (_, outgoing) => stalled.push(outgoing);
     const old = client.poll({ ...FIRST_PARTITION, from: 'first' });
     await expect.poll(() => stalled.length, SOON).toBeGreaterThan(0);
-    const recent = await broker.client.poll({ ...FIRST_PARTITION, from: { offset: 8 } });
+    const recent = await (await openConnection(broker)).poll({ ...FIRST_PARTITION, from: { offset: 8 } });
     expect(textsOf(recent)).toEqual(textsAt(8, 10));
     relay.fault = undefined;
     for (const outgoing of stalled) outgoing.writeHead(503).end();
@@ -133,8 +133,7 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
       GALGO_STORAGE_SYNC_INTERVAL: '20ms',
     };
     const path = scratchDirectory();
-    let broker = await spawnBroker({ path, shards: 1, env: { ...env, GALGO_ARCHIVE_ENABLED: 'false' } });
-    await openWithTopic(broker, CAPPED);
+    let broker: Awaited<ReturnType<typeof spawnBroker>>;
     let count = 0;
     const lastCheck = () => {
       let isPublished = false;
@@ -149,19 +148,22 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
       lastCheck(),
     ];
     for (const isMoment of moments) {
-      await broker.kill();
       let reached = false;
       relay.fault = (incoming) => (reached ||= isMoment(incoming));
       broker = await spawnBroker({ path, shards: 1, env });
-      await fill(await openConnection(broker), count, count + 6);
+      await fill(
+        await (count === 0 ? openWithTopic(broker, CAPPED) : openConnection(broker)),
+        count,
+        count + 6,
+      );
       count += 6;
       await expect.poll(() => reached, SOON).toBe(true);
+      await broker.kill();
     }
-    await broker.kill();
     relay.fault = undefined;
     broker = await spawnBroker({ path, shards: 1, env });
     await untilTrimmed(path);
-    relay.fault = () => broker.kill();
+    relay.fault = ({ url }) => /[\da-f]{64}$/.test(url) && broker.kill();
     void (await openConnection(broker)).poll({ ...FIRST_PARTITION, from: 'first' }).catch(() => {});
     await broker.exited;
     relay.fault = undefined;

@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { startTestBroker } from '../support/broker.js';
 import { FIRST_PARTITION, openConnection } from '../support/topic.js';
 
-export const SOON = { timeout: 30_000, interval: 25 };
+export const SOON = { timeout: 30_000, interval: 50 };
 /** Retention leaves only the segment that is being written. */
 export const CAPPED = { options: { max_topic_size: '4 KiB' } };
 
@@ -32,6 +32,11 @@ export async function startArchiving(archive, path = undefined, settings = {}) {
     ...broker,
     client,
     status,
+    async withTopic(topic = {}) {
+      await client.createStream('s');
+      await client.createTopic('s', 't', topic);
+      return client;
+    },
     /** Waits for a round that began after this call, and left no backlog. */
     async archived() {
       await client.flush(FIRST_PARTITION).catch(() => {});

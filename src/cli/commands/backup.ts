@@ -1,14 +1,21 @@
-import { resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { backUp } from '../../archive/backup.js';
 import { describe, localBroker } from '../../archive/command-support.js';
 import { checkIsDataDirectory } from '../../log/data-directory.js';
+import { checkKeys, KEY_LIST_FILE } from '../../log/key-list.js';
+import { nodeDisk } from '../../log/node-disk.js';
 
 async function run(destination: string, command: Command): Promise<void> {
   const broker = localBroker<{ data?: string; skipArchived?: boolean }>(command);
-  const { options, config, output, warn } = broker;
+  const { options, config, keyring, output, warn } = broker;
   const root = resolve(options.data ?? config.system.path);
   checkIsDataDirectory(root);
+  // A backup under some other key than the broker's would be a surprise on the day it is needed.
+  if (keyring.encrypts) checkKeys(nodeDisk, root, keyring);
+  else if (existsSync(join(root, KEY_LIST_FILE)))
+    warn('The settings give no encryption key, so whatever is older than the key is copied in the clear.');
   const vault = await broker.openVault(destination);
   const archive =
     config.values.archive.location && !options.skipArchived ? await broker.openArchive() : undefined;
