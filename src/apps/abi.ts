@@ -31,6 +31,7 @@ export class AppError extends Error {
 export const badHandle = (handle: number, kind: string) =>
   new AppError('badHandle', `${handle} is not the handle of ${kind} that this application holds.`);
 
+export const PAGE_BYTES = 65_536;
 export const MAX_TEXT_BYTES = 64 * 1024;
 export const MAX_BYTES = 16 * 1024 * 1024;
 /** Of a request, a reply, an HTTP body or one write to QUIC, which wait outside the guest's memory. */

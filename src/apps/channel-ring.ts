@@ -3,8 +3,7 @@
  * a lock and readers none. The supervisor never takes it, since its holder may be a thread that was ended.
  */
 import { AppError } from './abi.js';
-import { ringBell } from './control.js';
-import { MAX_GUESTS } from './settings.js';
+import { MAX_GUESTS, ringBell } from './control.js';
 
 export const MAX_READERS = 32;
 const WAITER_WORDS = MAX_GUESTS / 32;

@@ -2,9 +2,7 @@ import { z } from 'zod/v3';
 import { count, directory, duration, type Kind, size } from '../core/config/kinds.js';
 import { DAY_MS, GiB, MiB } from '../core/config/quantities.js';
 import { setting } from '../core/config/setting.js';
-
-/** A channel has a bit for each guest that may wait on it. */
-export const MAX_GUESTS = 256;
+import { MAX_GUESTS } from './control.js';
 
 const specs: Kind<readonly string[]> = {
   allowed: '"none" or a list of applications, such as ["path=filter.wasm;capabilities=log"]',

@@ -1,9 +1,8 @@
 /** Reads what JavaScript's `WebAssembly` does not tell, and lowers a module's limits before it is compiled. */
 import { z } from 'zod/v3';
 import { formatSize } from '../core/config/quantities.js';
-import { ABI_MODULE, AppError, type CallName, HOST_CALLS, wordCount } from './abi.js';
+import { ABI_MODULE, AppError, type CallName, HOST_CALLS, PAGE_BYTES, wordCount } from './abi.js';
 
-export const PAGE_BYTES = 65_536;
 export const ENTRYPOINTS_SECTION = 'galgo.entrypoints';
 const MAX_TABLE_ENTRIES = 65_536;
 const Section = { custom: 0, type: 1, import: 2, function: 3, table: 4, memory: 5, export: 7 } as const;

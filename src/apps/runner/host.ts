@@ -8,12 +8,11 @@ import {
   HOST_CALLS,
   type HostCall,
   type LocalCallName,
+  PAGE_BYTES,
   Status,
 } from '../abi.js';
-import { nameOf } from '../capabilities.js';
 import { ChannelRing } from '../channel-ring.js';
 import { Control, MAX_HANDLES, sharedWords } from '../control.js';
-import { PAGE_BYTES } from '../wasm-binary.js';
 import type { GuestMemory } from './guest-memory.js';
 import type { Answer, ChannelGrant, GuestEvent, GuestSetup } from './messages.js';
 import { costOf, type Flood, Pace } from './pace.js';
@@ -38,7 +37,7 @@ export class Host {
 
   /** Every call links, so that a module loads whatever it was granted. */
   imports(): Record<string, (...words: number[]) => number> {
-    const granted = this.#setup.capabilities.map(nameOf);
+    const { granted } = this.#setup;
     const link = (name: CallName, call: HostCall) => {
       const isGranted = call.needs.some((needed) => granted.includes(needed));
       const needed =

@@ -2,6 +2,7 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { CallName, Status } from '../abi.js';
 import type { ArgumentValue } from '../arguments.js';
+import type { CapabilityName } from '../capabilities.js';
 
 /** A handle whose reads or writes go straight to a channel's memory. */
 export interface ChannelGrant {
@@ -15,7 +16,7 @@ export interface GuestSetup {
   readonly entrypoint: string;
   readonly args: readonly ArgumentValue[];
   readonly channels: readonly ChannelGrant[];
-  readonly capabilities: readonly string[];
+  readonly granted: readonly CapabilityName[];
   readonly maxMemoryBytes: number;
   readonly bells: Int32Array;
   readonly seat: number;

@@ -34,7 +34,7 @@ export class RequestServer extends Inbox<Exchange> {
     return new Promise((resolve, reject) => {
       if (this.hasEnded) throw new AppError('closed', 'The application has stopped serving.');
       if (this.items.length >= MAX_WAITING) throw new AppError('limit', 'Too many requests are waiting.');
-      const exchange = new Exchange(checkBody(payload), (outcome) =>
+      const exchange = new Exchange(payload, (outcome) =>
         outcome instanceof Error ? reject(outcome) : resolve(outcome),
       );
       signal?.addEventListener('abort', () => this.withdraw(exchange));
@@ -82,7 +82,7 @@ class PendingReply extends Inbox<Uint8Array> {
     client
       .ask(payload, this.#abandoned.signal)
       .then((reply) => {
-        if (!this.hasEnded) this.push(checkBody(reply));
+        if (!this.hasEnded) this.push(reply);
         throw new AppError('closed', 'The reply has been taken.');
       })
       .catch(fail);

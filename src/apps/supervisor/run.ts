@@ -2,12 +2,11 @@ import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
 import type { Client } from '../../client/client.js';
 import { formatDuration } from '../../core/config/quantities.js';
 import { messageOf } from '../../log/errors.js';
-import { AppError, type ArgumentsOf, type CallName, type LocalCallName } from '../abi.js';
+import { AppError, type ArgumentsOf, type CallName, type LocalCallName, PAGE_BYTES } from '../abi.js';
 import type { ArgumentValue } from '../arguments.js';
-import { type CapabilityName, demand } from '../capabilities.js';
+import { type CapabilityName, demand, nameOf } from '../capabilities.js';
 import { Control } from '../control.js';
 import type { Answer, ChannelGrant, GuestEvent, GuestSetup, Request, Result } from '../runner/messages.js';
-import { PAGE_BYTES } from '../wasm-binary.js';
 import type { App } from './app.js';
 import { CALLS } from './calls.js';
 import { grantChannel, SharedChannel } from './channels.js';
@@ -73,7 +72,8 @@ export class Run {
       });
       const { entrypoint, capabilities, name } = app.spec;
       const setup: GuestSetup = {
-        ...{ bytes, entrypoint, args, channels, capabilities, bells },
+        ...{ bytes, entrypoint, args, channels, bells },
+        granted: capabilities.map(nameOf),
         maxMemoryBytes: settings.maxMemoryBytes,
         seat: app.seat,
         words: this.#control.words,
