@@ -41,6 +41,7 @@ async function fill(client) {
 async function lap(client, topic) {
   const [source, target] = [`${STREAM}/in`, `${STREAM}/${topic}`];
   const startedAtMs = performance.now();
+  const cpuBefore = process.cpuUsage();
   const { name } = await client.manage('apps.start', {
     path: 'filter.wasm',
     capabilities: [`topic-read:${source}`, `topic-write:${target}`],
@@ -53,13 +54,13 @@ async function lap(client, topic) {
     await sleep(20);
   }
   const seconds = (performance.now() - startedAtMs) / 1000;
-  const [{ memoryBytes }] = await client.inspect('apps.list');
+  const { user, system } = process.cpuUsage(cpuBefore);
   await client.manage('apps.stop', { name });
   const { messageCount } = await client.getTopic(STREAM, topic);
   if (messageCount !== total / 2) throw new Error(`${messageCount} messages passed, not ${total / 2}.`);
   await client.deleteTopic(STREAM, topic);
   console.error(
-    `${topic}: ${Math.round(total / seconds)} messages/s, in ${memoryBytes / 2 ** 20} MiB of guest memory`,
+    `${topic}: ${Math.round(total / seconds)} messages/s, ${((user + system) / total).toFixed(2)} µs of CPU each`,
   );
   return Math.round(total / seconds);
 }
