@@ -2,6 +2,7 @@ import { performance } from 'node:perf_hooks';
 import type { Meter, Timing } from './meter.js';
 
 const UNTIMED = -1;
+const TIME_ORIGIN_MS = performance.timeOrigin;
 
 /** Times every call to one shard, with one reading of the clock for each run of requests or of replies. */
 export class CallTimer {
@@ -25,9 +26,14 @@ export class CallTimer {
     this.#startedAtMs[call] = UNTIMED;
   }
 
-  finish(call: number, timing: Timing): void {
+  /** `writtenAtMs`, since the Unix epoch, is when the shard answered the client by itself; zero if it did not. */
+  finish(call: number, timing: Timing, writtenAtMs: number): void {
     const startedAtMs = this.#startedAtMs[call] as number;
     if (startedAtMs === UNTIMED) return;
+    if (writtenAtMs > 0) {
+      this.#meter.observe(timing, Math.max(0, writtenAtMs - TIME_ORIGIN_MS - startedAtMs));
+      return;
+    }
     if (this.#repliesAtMs < startedAtMs) this.#repliesAtMs = performance.now();
     this.#meter.observe(timing, this.#repliesAtMs - startedAtMs);
   }

@@ -8,6 +8,7 @@ import type { Channel } from './channel.js';
 import { Connection, type ConnectionHost } from './connection.js';
 import type { Origin } from './listener.js';
 import type { RequestMemory } from './request-memory.js';
+import { LoanMemory } from './socket-loan.js';
 
 const SWEEP_MS = 500;
 /** Connections past the limit that are let in to be told so. Any more are closed unheard. */
@@ -29,6 +30,7 @@ export interface AcceptorOptions {
 /** Every connection of one thread, whatever its transport. */
 export class Acceptor implements ConnectionHost {
   readonly memory: RequestMemory;
+  readonly loans: LoanMemory;
   readonly service: Service;
   readonly limits: Config['limits'];
   readonly #options: AcceptorOptions;
@@ -47,6 +49,7 @@ export class Acceptor implements ConnectionHost {
     const { memory, limits, shards } = options;
     this.#options = options;
     this.memory = memory;
+    this.loans = new LoanMemory(shards.loans, () => shards.hearSoon());
     this.service = options.service;
     this.limits = { ...limits, maxFrameBytes: Math.min(limits.maxFrameBytes, memory.largestFrameBytes) };
     this.#shards = shards;

@@ -1,8 +1,13 @@
 import type { Call } from '../core/service.js';
-import type { FetchSection, PollResult } from '../protocol/commands.js';
+import { type FetchSection, NO_MESSAGES, type PollResult } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { Request, ServerWire } from '../protocol/server-wire.js';
 import type { ReplyWriter } from './reply-writer.js';
+
+interface CallOwner {
+  lendSocket(call: WireCall, result: unknown): number;
+  finished(call: WireCall): void;
+}
 
 /** One request, from its frame to its reply. */
 export class WireCall implements Call<unknown> {
@@ -13,14 +18,22 @@ export class WireCall implements Call<unknown> {
   frameBytes = 0;
   /** Its share of what one connection may have under way. */
   weight = 0;
+  /** Not zero if the socket was lent for its reply. */
+  form = 0;
+  /** Whether a shard wrote its reply, or the start of it. */
+  isWritten = false;
   isDone = false;
   error: BrokerError | undefined = undefined;
   #result: unknown;
-  readonly #owner: { finished(call: WireCall): void };
+  readonly #owner: CallOwner;
 
-  constructor(owner: { finished(call: WireCall): void }, request: Request) {
+  constructor(owner: CallOwner, request: Request) {
     this.#owner = owner;
     this.request = request;
+  }
+
+  formFor(result: unknown): number {
+    return this.#owner.lendSocket(this, result);
   }
 
   succeed(result: unknown): void {
@@ -52,8 +65,21 @@ export class WireCall implements Call<unknown> {
     }
   }
 
+  /** Puts the last `unsentBytes` of a reply that a shard began with `head` in front of all others. */
+  writeRest(head: Uint8Array, unsentBytes: number, writer: ReplyWriter): void {
+    const messages =
+      this.request.command?.kind === 'poll' && !this.error
+        ? (this.#result as PollResult).messages
+        : NO_MESSAGES;
+    const messageBytes = Math.min(unsentBytes, messages.endAt - messages.startAt);
+    if (messageBytes > 0)
+      writer.addFirst(messages.bytes.subarray(messages.endAt - messageBytes, messages.endAt), messages);
+    if (unsentBytes > messageBytes) writer.addFirst(head.slice(messageBytes - unsentBytes));
+  }
+
   /** Gives back the messages that its result borrows. */
   release(): void {
+    if (this.isWritten) return;
     const kind = this.error ? undefined : this.request.command?.kind;
     if (kind === 'poll') (this.#result as PollResult).messages.release();
     if (kind === 'fetch') for (const { messages } of this.#result as FetchSection[]) messages.release();

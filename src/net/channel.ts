@@ -4,6 +4,8 @@ import { copyShared } from '../ring/shared-memory.js';
 export interface Channel {
   /** `host:port` of the client. */
   readonly address: string;
+  /** The socket to lend to a shard; missing or negative if its bytes cannot be written past the channel. */
+  readonly descriptor?: number;
   /** Nothing is read before this. */
   start(owner: ChannelOwner): void;
   pause(): void;
@@ -27,6 +29,8 @@ export interface ChannelOwner {
   ended(): void;
   /** The client has ended a run of requests, and more may follow once those are answered. */
   whenAnswered(answered: () => void): void;
+  /** A channel that gave its descriptor must not close it until this returns true. */
+  recallSocket?(): boolean;
   /** The last call. The channel touches no target or piece afterwards. */
   closed(): void;
 }

@@ -3,12 +3,14 @@ import type { Logger } from '../core/logger.js';
 import type { Service, ServiceClient } from '../core/service.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { ServerWire } from '../protocol/server-wire.js';
+import { NOT_WRITTEN } from '../ring/socket-loans.js';
 import { WireCall } from './call.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { FrameAssembler, type FrameSink } from './frame-assembler.js';
 import type { Origin } from './listener.js';
 import { ReplyWriter } from './reply-writer.js';
 import type { RequestMemory } from './request-memory.js';
+import { type LoanMemory, SocketLoan } from './socket-loan.js';
 import { type Pressure, Watchdog } from './watchdog.js';
 
 /** A connection is not read while it has this much under way. A held poll weighs nothing. */
@@ -21,6 +23,7 @@ const LINGER_MS = 1000;
 
 export interface ConnectionHost {
   readonly memory: RequestMemory;
+  readonly loans: LoanMemory;
   readonly service: Service;
   readonly limits: Config['limits'];
   /** While true, no connection may start a request. */
@@ -43,6 +46,7 @@ export class Connection implements ChannelOwner, FrameSink {
   readonly #client: ServiceClient;
   readonly #assembler: FrameAssembler;
   readonly #writer: ReplyWriter;
+  readonly #loan: SocketLoan;
   readonly #watchdog: Watchdog;
   /** Given to the first request, if the broker has no room for this connection. */
   readonly #refusal: BrokerError | undefined;
@@ -55,6 +59,7 @@ export class Connection implements ChannelOwner, FrameSink {
   #frameCount = 0;
   #receivedBytes = 0;
   #isReading = false;
+  #isLastFrame = false;
   #awaitsMemory = false;
   #state: 'open' | 'finishing' | 'ended' | 'closed' = 'open';
   #farewell: Uint8Array | undefined;
@@ -74,7 +79,8 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#wire = wire;
     this.#refusal = refusal;
     this.#assembler = new FrameAssembler(host.memory, this);
-    this.#writer = new ReplyWriter(channel, () => host.schedule(this));
+    this.#loan = new SocketLoan(host.loans);
+    this.#writer = new ReplyWriter(channel, this.#loan, () => host.schedule(this));
     this.#watchdog = new Watchdog(host.limits);
     const evict = (error: Error) => this.#evict(error as BrokerError);
     this.#client = host.service.connect({ ...origin, address: channel.address, evict });
@@ -107,8 +113,17 @@ export class Connection implements ChannelOwner, FrameSink {
 
   received(bytes: number): void {
     this.#host.beginRead();
+    if (this.#weight >= MAX_WEIGHT) this.#discountAnswered();
     this.#read(bytes);
     this.#host.endRead();
+  }
+
+  /** A read that a shard is writing has all the memory that it needs, so the next need not wait for it. */
+  #discountAnswered(): void {
+    const call = this.#inOrder[0];
+    if (!call?.form || !this.#loan.isBeingAnswered) return;
+    this.#weight -= call.weight - 1;
+    call.weight = 1;
   }
 
   #read(bytes: number): void {
@@ -124,6 +139,7 @@ export class Connection implements ChannelOwner, FrameSink {
       return;
     }
     this.#channel.pause();
+    this.#loan.interrupt();
     if (assembler.holdup === 'memory') this.#awaitMemory();
     else if (!this.#isBusy) this.#host.whenUncongested(this);
   }
@@ -154,7 +170,8 @@ export class Connection implements ChannelOwner, FrameSink {
     }
   }
 
-  frame(at: number, bytes: number): void {
+  frame(at: number, bytes: number, isLast: boolean): void {
+    this.#isLastFrame = isLast;
     const { memory } = this.#host;
     const request = this.#wire.decode(memory.kernel.bytes, at, at + bytes);
     const { command } = request;
@@ -183,18 +200,37 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#held.add(call);
   }
 
+  /** Only a client that waits for each reply gains by it: the others get many replies in one write. */
+  lendSocket(call: WireCall, result: unknown): number {
+    const loan = this.#loan;
+    const { descriptor = -1 } = this.#channel;
+    const isAlone = this.#isLastFrame && this.#callCount === loan.lentCount + 1 && this.unsentBytes === 0;
+    if (descriptor < 0 || !isAlone || this.#state !== 'open' || !loan.canLend) return 0;
+    call.form = loan.lend(descriptor, this.#wire.encodeForm(call.request, result));
+    return call.form;
+  }
+
+  recallSocket(): boolean {
+    return this.#loan.recall();
+  }
+
   finished(call: WireCall): void {
     this.#callCount -= 1;
     if (call.frameAt !== 0) this.#host.memory.freeFrame(call.frameAt, call.frameBytes);
     if (call.weight === 0) this.#held.delete(call);
     if (call === this.#barrier) this.#barrier = undefined;
+    const unsentBytes = call.form === 0 ? NOT_WRITTEN : this.#loan.settle(call.form);
     if (this.#state === 'closed') {
       call.release();
       return;
     }
+    call.isWritten = unsentBytes !== NOT_WRITTEN;
+    if (unsentBytes > 0) call.writeRest(this.#loan.head(call.form), unsentBytes, this.#writer);
+    if (unsentBytes !== 0) this.#loan.interrupt();
     if (!this.#wire.repliesInOrder) this.#reply(call);
     while (this.#inOrder[0]?.isDone) this.#reply(this.#inOrder.shift() as WireCall);
-    if (!this.#isReading) this.#host.schedule(this);
+    const isAtRest = this.unsentBytes === 0 && this.#state === 'open' && this.#assembler.holdup === undefined;
+    if (!this.#isReading && !(call.isWritten && isAtRest)) this.#host.schedule(this);
   }
 
   /** Sends what is ready, and then reads on or closes, if it can. */
@@ -257,6 +293,7 @@ export class Connection implements ChannelOwner, FrameSink {
     clearTimeout(this.#closeTimer);
     this.#assembler.close();
     this.#writer.close();
+    this.#loan.close();
     for (const call of this.#inOrder.splice(0)) if (call.isDone) call.release();
     for (const call of this.#held) call.cancel?.();
     this.#client.close();
@@ -266,7 +303,7 @@ export class Connection implements ChannelOwner, FrameSink {
   #reply(call: WireCall): void {
     const { request, error } = call;
     this.#weight -= call.weight;
-    call.writeReply(this.#wire, this.#writer);
+    if (!call.isWritten) call.writeReply(this.#wire, this.#writer);
     if (error === undefined) return;
     const isLast = error === this.#refusal || this.#wire.errorEndsConnection(request, error);
     this.#host.log(isLast ? 'warn' : 'debug', this.#channel.address, `Refused a request: ${error.message}`);

@@ -8,8 +8,8 @@ export interface FrameSink {
   readonly isBlocked: boolean;
   /** The size of the frame at `at`; zero if more bytes are needed; negative if the sink takes no more. */
   frameBytes(at: number, available: number): number;
-  /** The sink now owns the frame's slab. */
-  frame(at: number, bytes: number): void;
+  /** The sink now owns the frame's slab. `isLast` says that no byte has been read behind it. */
+  frame(at: number, bytes: number, isLast: boolean): void;
 }
 
 /** Why bytes that have been read are being kept back. The socket must stay paused meanwhile. */
@@ -54,7 +54,7 @@ export class FrameAssembler {
   received(bytes: number): void {
     if (this.#isDiscarding) return;
     if (this.#isReadingDirectly) {
-      this.#filled(bytes);
+      this.#filled(bytes, true);
       return;
     }
     const { kernel, landingAt } = this.#memory;
@@ -95,7 +95,7 @@ export class FrameAssembler {
       const bytes = Math.min(endAt - at, this.#frameBytes - this.#filledBytes);
       this.#memory.kernel.copy(this.#frameAt + this.#filledBytes, at, bytes);
       at += bytes;
-      this.#filled(bytes);
+      this.#filled(bytes, at === endAt);
     }
     return at;
   }
@@ -118,11 +118,11 @@ export class FrameAssembler {
     return true;
   }
 
-  #filled(bytes: number): void {
+  #filled(bytes: number, isLast: boolean): void {
     this.#filledBytes += bytes;
     if (this.#filledBytes < this.#frameBytes) return;
     const frameAt = this.#frameAt;
     this.#frameAt = 0;
-    this.#sink.frame(frameAt, this.#frameBytes);
+    this.#sink.frame(frameAt, this.#frameBytes, isLast);
   }
 }

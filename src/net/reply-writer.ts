@@ -1,4 +1,5 @@
 import type { Channel } from './channel.js';
+import type { SocketLoan } from './socket-loan.js';
 
 /** A write that has to wait is made in parts of this size, so that a slow reader is seen to move. */
 const PART_BYTES = 256 * 1024;
@@ -13,6 +14,7 @@ export class ReplyWriter {
   /** Goes up whenever the client takes something. */
   sentBytes = 0;
   readonly #channel: Channel;
+  readonly #socket: Pick<SocketLoan, 'recall'>;
   readonly #onProgress: () => void;
   #pieces: Uint8Array[] = [];
   /** For each piece, what to release once it has been sent. */
@@ -20,7 +22,8 @@ export class ReplyWriter {
   #isWriting = false;
 
   /** `onProgress` hears of each write that had to wait, once it is done. */
-  constructor(channel: Channel, onProgress: () => void) {
+  constructor(channel: Channel, socket: Pick<SocketLoan, 'recall'>, onProgress: () => void) {
+    this.#socket = socket;
     this.#channel = channel;
     this.#onProgress = onProgress;
   }
@@ -31,8 +34,15 @@ export class ReplyWriter {
     this.unsentBytes += piece.length;
   }
 
+  /** For the rest of a reply that a shard began. No write can be under way then. */
+  addFirst(piece: Uint8Array, loan?: Borrowed): void {
+    this.#pieces.unshift(piece);
+    this.#loans.unshift(loan);
+    this.unsentBytes += piece.length;
+  }
+
   flush(): void {
-    if (this.#isWriting || this.unsentBytes === 0) return;
+    if (this.#isWriting || this.unsentBytes === 0 || !this.#socket.recall()) return;
     this.#sent(this.#channel.writeNow(this.#pieces));
     if (this.unsentBytes > 0) this.#writePart();
   }

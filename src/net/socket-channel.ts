@@ -24,6 +24,16 @@ export const SERVER_OPTIONS = {
   keepAliveInitialDelay: 60_000,
 } as const;
 
+/** Node closes a socket by itself when a read fails, so this is the one place that sees every close. */
+class LendableSocket extends Socket {
+  isRecalled: () => boolean = () => true;
+
+  override _destroy(error: Error | null, done: (error?: Error | null) => void): void {
+    if (this.isRecalled()) super._destroy(error, done);
+    else setTimeout(() => this._destroy(error, done), 1);
+  }
+}
+
 export class SocketChannel implements Channel {
   readonly address: string;
   readonly #isDirect: boolean;
@@ -36,6 +46,11 @@ export class SocketChannel implements Channel {
     this.address = remoteAddress(socket);
     this.#socket = socket;
     this.#isDirect = isDirect;
+  }
+
+  /** A destroyed socket's descriptor may already belong to another file. */
+  get descriptor(): number {
+    return this.#socket.destroyed ? -1 : this.#descriptor;
   }
 
   start(owner: ChannelOwner): void {
@@ -55,7 +70,9 @@ export class SocketChannel implements Channel {
     const onread = { buffer: () => owner.readTarget(), callback: (bytes: number) => owner.received(bytes) };
     accepted._handle = null;
     this.#socket.destroy();
-    this.#socket = new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts);
+    const socket = new LendableSocket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts);
+    socket.isRecalled = () => owner.recallSocket?.() ?? true;
+    this.#socket = socket;
     this.#descriptor = handle?.fd ?? -1;
   }
 
@@ -81,8 +98,7 @@ export class SocketChannel implements Channel {
   }
 
   writeNow(pieces: readonly Uint8Array[]): number {
-    // A destroyed socket's descriptor may already belong to another file.
-    if (this.#descriptor < 0 || this.#socket.destroyed) return 0;
+    if (this.descriptor < 0) return 0;
     try {
       const first = pieces[0] as Uint8Array;
       if (pieces.length === 1) return writeSync(this.#descriptor, first, 0, first.length);

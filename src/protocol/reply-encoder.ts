@@ -168,6 +168,30 @@ export function pollReply(request: WireRequest, result: PollResult): Uint8Array 
   return new Uint8Array(view.buffer, view.byteOffset + at, messages.endAt - at);
 }
 
+/** A reply that lacks what only a shard knows, and where that goes; -1 if it has no such field. */
+export interface ReplyForm {
+  readonly head: Uint8Array;
+  readonly lengthAt: number;
+  readonly offsetAt: number;
+  readonly countAt: number;
+}
+
+export function sendForm(request: WireRequest, receipt: SendReceipt, commit: number): ReplyForm {
+  const head = sendReply(request, receipt, commit);
+  return { head, lengthAt: -1, offsetAt: isClassic(request.dialect) ? -1 : head.length - 8, countAt: -1 };
+}
+
+/** `result` has no messages yet. */
+export function pollForm(request: WireRequest, result: PollResult): ReplyForm {
+  const pollAt = prefixBytes(request);
+  return {
+    head: pollReply(request, result),
+    lengthAt: isClassic(request.dialect) ? ClassicFrame.replyLengthAt : Header.frameBytesAt,
+    offsetAt: pollAt + PollHeader.currentOffsetAt,
+    countAt: pollAt + PollHeader.countAt,
+  };
+}
+
 export function fetchReply(request: WireRequest, sections: readonly FetchSection[]): Uint8Array[] {
   const writer = new Writer();
   writer.zeros(prefixBytes(request));

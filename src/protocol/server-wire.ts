@@ -50,6 +50,8 @@ export interface ServerWire {
   encodeReply(request: Request, result: unknown): Uint8Array;
   /** Writes the headers into the messages' headroom, and returns a view of both. */
   encodePollReply(request: Request, result: PollResult): Uint8Array;
+  /** For a send or a poll whose shard is to finish the reply. `result` is what is known so far. */
+  encodeForm(request: Request, result: unknown): replies.ReplyForm;
   /** Headers, then views of the sections' messages. */
   encodeFetchReply(request: Request, result: readonly FetchSection[]): Uint8Array[];
   encodeError(request: Request, error: BrokerError): Uint8Array;
@@ -131,6 +133,12 @@ class ConnectionWire implements ServerWire {
 
   encodePollReply(request: WireRequest, result: PollResult): Uint8Array {
     return replies.pollReply(request, result);
+  }
+
+  encodeForm(request: WireRequest, result: unknown): replies.ReplyForm {
+    return request.command?.kind === 'send'
+      ? replies.sendForm(request, result as SendReceipt, this.#commit)
+      : replies.pollForm(request, result as PollResult);
   }
 
   encodeFetchReply(request: WireRequest, result: readonly FetchSection[]): Uint8Array[] {

@@ -127,11 +127,13 @@ export class Appender implements CommitIo<AppendRequest> {
       const request = requests[index] as AppendRequest;
       this.#reader.noteAppended(arenaKernel, recordAt, request.firstOffset);
       if (request.isIdempotent) this.#producers.note(arenaKernel, recordAt);
-      this.#answer(request);
     }
     records.length = 0;
+    this.#owner.dirtied();
+    if (!this.#isPersisted) this.#advanceTo(this.#stored.log.nextOffset);
+    for (let index = 0; index < requests.length; index++) this.#answer(requests[index] as AppendRequest);
     requests.length = 0;
-    this.#written();
+    this.#commit.start();
     if (bytes >= WRITE_AT_ONCE_BYTES) responder.publish();
     return true;
   }
@@ -148,11 +150,9 @@ export class Appender implements CommitIo<AppendRequest> {
 
   acknowledge(writes: readonly AppendRequest[]): void {
     const { log } = this.#stored;
-    for (const write of writes) {
-      write.isAnswered = true;
-      this.#shard.responder.appended(write.call, write.firstOffset);
-    }
+    for (const write of writes) write.isAnswered = true;
     this.#advanceTo(log.syncedOffset);
+    for (const write of writes) this.#shard.responder.appended(write);
     this.#shard.responder.publish();
   }
 
@@ -237,13 +237,7 @@ export class Appender implements CommitIo<AppendRequest> {
 
   #answer(request: AppendRequest): void {
     if (this.#isPersisted) this.#commit.add(request);
-    else this.#shard.responder.appended(request.call, request.firstOffset);
-  }
-
-  #written(): void {
-    this.#owner.dirtied();
-    if (this.#isPersisted) this.#commit.start();
-    else this.#advanceTo(this.#stored.log.nextOffset);
+    else this.#shard.responder.appended(request);
   }
 
   #advanceTo(endOffset: number): void {

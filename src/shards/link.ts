@@ -22,12 +22,12 @@ export type PollListener = Listener<Inbox>;
 
 export interface LinkOwner {
   /** Something was put on the link's ring. */
-  hasWork(): void;
+  hasWork(isLent: boolean): void;
   report: Report;
   died(error: Error): void;
 }
 
-type CommonSetup = Pick<ShardSetup, 'index' | 'limits' | 'arena' | 'acceptorBell' | 'figures'>;
+type CommonSetup = Pick<ShardSetup, 'index' | 'limits' | 'arena' | 'acceptorBell' | 'figures' | 'loans'>;
 
 /** The acceptor's end of one shard: its thread, its two rings, and the calls that it has yet to answer. */
 export class ShardLink {
@@ -124,11 +124,12 @@ export class ShardLink {
     this.acceptorMeter.add(Count.polledBytes, bytes);
   }
 
-  sent(): void {
+  /** `isLent` says that the shard may answer the client by itself, and not wake us. */
+  sent(isLent = false): void {
     this.out.publish();
     this.#hasNews = true;
     if (this.#ending) this.#end(this.#ending);
-    else this.#owner.hasWork();
+    else this.#owner.hasWork(isLent && !this.out.isCongested);
   }
 
   /** A message that needs no answer. */
@@ -189,8 +190,9 @@ export class ShardLink {
     this.#listeners[call] = undefined;
     this.#freeCalls.push(call);
     this.callCount -= 1;
-    if (kind === ReplyKind.appended) this.#timer?.finish(call, Timing.send);
-    else if (kind === ReplyKind.polled) this.#timer?.finish(call, Timing.poll);
+    const writtenAtMs = kind === ReplyKind.appended || kind === ReplyKind.polled ? inbox.take() : 0;
+    if (kind === ReplyKind.appended) this.#timer?.finish(call, Timing.send, writtenAtMs);
+    else if (kind === ReplyKind.polled) this.#timer?.finish(call, Timing.poll, writtenAtMs);
     if (kind === ReplyKind.appended) listener.succeed(inbox.take());
     else if (kind === ReplyKind.polled) listener.succeed(inbox);
     else if (kind === ReplyKind.value) listener.succeed(inbox.takeValue());

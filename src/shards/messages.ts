@@ -50,6 +50,8 @@ export interface AppendRequest extends SentMessages {
   readonly call: number;
   readonly handle: number;
   readonly clientId: number;
+  /** Not zero if the client's socket is lent; see `socket-loans.ts`. */
+  readonly form: number;
   /** The shard's notes on it. */
   firstOffset: number;
   isIdempotent: boolean;
@@ -62,8 +64,9 @@ export function putAppend(
   handle: number,
   clientId: number,
   sent: SentMessages,
+  form: number,
 ): void {
-  out.begin(8).put(RequestKind.append).put(call).put(handle).put(clientId);
+  out.begin(9).put(RequestKind.append).put(call).put(handle).put(clientId).put(form);
   out.put(sent.format).put(sent.count).put(sent.startAt).put(sent.endAt);
 }
 
@@ -72,6 +75,7 @@ export function takeAppend(inbox: Inbox, call: number): AppendRequest {
     call,
     handle: inbox.take() | 0,
     clientId: inbox.take(),
+    form: inbox.take() | 0,
     format: (inbox.take() | 0) as FrameFormat,
     count: inbox.take(),
     startAt: inbox.take() | 0,
@@ -89,6 +93,7 @@ export interface PollRequest extends PollQuery {
   readonly maxBytes: number;
   /** Whether a lone first message may exceed `maxBytes`. */
   readonly mayExceed: boolean;
+  readonly form: number;
   /** Zero once the poll must be answered. */
   minCount: number;
   isCancelled: boolean;
@@ -103,10 +108,11 @@ export function putPoll(
   query: PollQuery,
   bounds: PollBounds,
   mayExceed: boolean,
+  form: number,
 ): void {
-  out.begin(13).put(RequestKind.poll).put(call).put(handle).put(query.clientId).put(query.consumerKey);
+  out.begin(14).put(RequestKind.poll).put(call).put(handle).put(query.clientId).put(query.consumerKey);
   out.put(STRATEGIES.indexOf(query.strategy)).put(query.value).put(Number(query.autoCommit));
-  out.put(query.format).put(bounds.count).put(bounds.maxBytes).put(Number(mayExceed));
+  out.put(query.format).put(bounds.count).put(bounds.maxBytes).put(Number(mayExceed)).put(form);
   out.put(bounds.waitMs > 0 ? Math.min(Math.max(1, bounds.minCount), bounds.count) : 0);
 }
 
@@ -123,6 +129,7 @@ export function takePoll(inbox: Inbox, call: number): PollRequest {
     count: inbox.take(),
     maxBytes: inbox.take(),
     mayExceed: inbox.take() === 1,
+    form: inbox.take() | 0,
     minCount: inbox.take(),
     isCancelled: false,
   };
@@ -150,14 +157,16 @@ export interface Rendered {
 export function putPolled(
   out: Outbox,
   call: number,
+  writtenAtMs: number,
   reply: Rendered,
   endOffset: number,
   lent?: Window,
 ): void {
   out
-    .begin(lent ? 13 : 9)
+    .begin(lent ? 14 : 10)
     .put(ReplyKind.polled)
     .put(call)
+    .put(writtenAtMs)
     .put(reply.count)
     .put(reply.firstOffset);
   out

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
 import { createDoorbell, Doorbell } from '../ring/doorbell.js';
+import { createLoanMemory } from '../ring/socket-loans.js';
 import { Fetch } from './fetch.js';
 import { ShardLink } from './link.js';
 import type { Window } from './messages.js';
@@ -25,6 +26,8 @@ const MAX_HANDLES = 1 << 21;
 const DRAIN_LIMIT = 1024;
 /** How long a spinning shard's answer is awaited on the spot. */
 const SPIN_MS = 0.05;
+/** How long the outcome of a reply that a shard wrote may go unheard, and hold its request's memory. */
+const QUIET_MS = 10;
 const WINDOW_LOAN_MS = 500;
 
 export interface ShardPoolOptions {
@@ -41,6 +44,7 @@ export interface ShardPoolOptions {
 export class ShardPool implements Partitions, PartitionOwner {
   readonly figures: Float64Array;
   readonly maxPollBytes: number;
+  readonly loans = createLoanMemory();
   /** Called after each round of replies, so that a socket gets all of its own in one write. */
   afterReplies: () => void = () => {};
   /** True while replies are being handed over, and `afterReplies` is therefore about to be called. */
@@ -58,6 +62,8 @@ export class ShardPool implements Partitions, PartitionOwner {
   #isStopped = false;
   #isReading = false;
   #isTurnOwed = false;
+  #isWakeOwed = false;
+  #quietTimer: NodeJS.Timeout | undefined;
 
   constructor({ count, limits, arena, archives = false, report, onDeath }: ShardPoolOptions) {
     const figures = new SharedArrayBuffer(MAX_HANDLES * Figure.rowLength * 8);
@@ -66,10 +72,10 @@ export class ShardPool implements Partitions, PartitionOwner {
     this.maxPollBytes = limits.maxPollBytes;
     this.#maxBorrowedBytes = limits.replyBytes / 8;
     this.#bell = new Doorbell(acceptorBell);
-    const owner = { hasWork: () => this.#scheduleTurn(), report, died: onDeath };
+    const owner = { hasWork: (isLent: boolean) => this.#noteWork(isLent), report, died: onDeath };
     this.#links = Array.from(
       { length: count },
-      (_, index) => new ShardLink({ index, limits, arena, acceptorBell, figures }, owner),
+      (_, index) => new ShardLink({ index, limits, arena, acceptorBell, figures, loans: this.loans }, owner),
     );
     if (!archives && !existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY))) return;
     // It fails only with its shard, whose death is reported.
@@ -159,17 +165,37 @@ export class ShardPool implements Partitions, PartitionOwner {
 
   /** Brackets a socket's read, so that an answer which is microseconds away needs no trip through the event loop. */
   beginRead(): void {
+    if (this.#quietTimer !== undefined) for (const link of this.#links) link.drain(DRAIN_LIMIT);
     this.#isReading = true;
   }
 
   endRead(): void {
     this.#isReading = false;
+    if (this.#isWakeOwed) for (const link of this.#links) link.wake();
+    this.#isWakeOwed = false;
     if (!this.#isTurnOwed) return;
     this.#isTurnOwed = false;
     if (!this.#isTurnScheduled && this.#expectsAtOnce() && this.#bell.spin(this.#heard, SPIN_MS))
       this.#turn();
     else this.#scheduleTurn();
   }
+
+  /** Looks at the rings soon, whether or not a shard wakes us. */
+  hearSoon(): void {
+    this.#scheduleTurn();
+  }
+
+  #noteWork(isLent: boolean): void {
+    if (isLent) this.#quietTimer ??= setTimeout(this.#hearQuiet, QUIET_MS);
+    if (isLent && this.#isReading) this.#isWakeOwed = true;
+    else this.#scheduleTurn();
+  }
+
+  readonly #hearQuiet = (): void => {
+    this.#turn();
+    if (this.#links.some((link) => link.callCount > link.heldCount)) this.#quietTimer?.refresh();
+    else this.#quietTimer = undefined;
+  };
 
   readonly #heard = (): boolean => this.#hasReplies();
 
@@ -218,6 +244,7 @@ export class ShardPool implements Partitions, PartitionOwner {
     const stops = await Promise.allSettled(this.#links.map((link) => link.stop()));
     this.#isStopped = true;
     clearTimeout(this.#loanTimer);
+    clearTimeout(this.#quietTimer);
     // Ends the wait, which would keep this pool's memory alive.
     this.#bell.arm();
     this.#bell.ring();

@@ -175,7 +175,7 @@ export class ReadLane {
     if (aheadCount === 0 || aheadCount < request.minCount) {
       this.#reader.abandon();
       if (request.minCount === 0) {
-        this.#answer(request.call, nothingAt(offset));
+        this.#answer(request, nothingAt(offset));
       } else {
         poll.heldIn = this;
         this.#held.add(poll);
@@ -204,7 +204,7 @@ export class ReadLane {
     else {
       readMemory.shares.noteReply(request.clientId, built.slabAt, built.endAt - built.slabAt);
       if (request.autoCommit && built.count > 0) this.#commitAndAnswer(request, built);
-      else this.#answer(request.call, built);
+      else this.#answer(request, built);
       return true;
     }
     this.#state = 'waiting';
@@ -239,7 +239,8 @@ export class ReadLane {
   }
 
   /** Messages that could not be committed are not handed out, as the consumer would get them twice. */
-  #commitAndAnswer({ call, consumerKey }: PollRequest, built: Built): void {
+  #commitAndAnswer(request: PollRequest, built: Built): void {
+    const { call, consumerKey } = request;
     const refuse = (error: unknown) => {
       const { readMemory } = this.#shard;
       readMemory.released(built.slabAt);
@@ -253,14 +254,15 @@ export class ReadLane {
       return;
     }
     const sync = this.#owner.offsetsChanged();
-    if (sync) this.#shard.loop.track(sync.then(() => this.#answer(call, built), refuse));
-    else this.#answer(call, built);
+    if (sync) this.#shard.loop.track(sync.then(() => this.#answer(request, built), refuse));
+    else this.#answer(request, built);
   }
 
-  #answer(call: number, built: Built): void {
-    const { responder, waits } = this.#shard;
-    if (waits.size > 0) waits.delete(call);
-    responder.polled(call, built, this.#owner.endOffset, built.lent);
+  #answer(request: PollRequest, built: Built): void {
+    const { responder, waits, readMemory } = this.#shard;
+    if (waits.size > 0) waits.delete(request.call);
+    const isSent = responder.polled(request, built, this.#owner.endOffset, built.lent);
+    if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
     if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();
   }
 

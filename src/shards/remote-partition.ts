@@ -79,8 +79,9 @@ export class RemotePartition implements Partition {
 
   append(messages: SentMessages, clientId: number, listener: Listener<number>): void {
     const link = this.link;
-    putAppend(link.out, link.register(listener), this.handle, clientId, messages);
-    link.sent();
+    const form = listener.lendSocket?.() ?? 0;
+    putAppend(link.out, link.register(listener), this.handle, clientId, messages, form);
+    link.sent(form !== 0);
     if (messages.endAt - messages.startAt >= WAKE_AT_ONCE_BYTES) link.wake();
   }
 
@@ -91,8 +92,9 @@ export class RemotePartition implements Partition {
       return ANSWERED;
     }
     const poll = new RemotePoll(this, listener, bounds.waitMs);
-    putPoll(this.link.out, poll.call, this.handle, query, bounds, mayExceed);
-    this.link.sent();
+    const form = listener.lendSocket?.() ?? 0;
+    putPoll(this.link.out, poll.call, this.handle, query, bounds, mayExceed, form);
+    this.link.sent(form !== 0);
     return poll;
   }
 

@@ -1,14 +1,25 @@
+import { performance } from 'node:perf_hooks';
 import type { Report } from '../log/disk.js';
 import { LogError } from '../log/errors.js';
 import { Count, type Meter } from '../metrics/meter.js';
 import { BrokerError, type StatusName } from '../protocol/errors.js';
 import { Doorbell } from '../ring/doorbell.js';
 import { Outbox } from '../ring/mailbox.js';
-import { type Failure, putPolled, type Rendered, ReplyKind, type Window } from './messages.js';
+import { DirectWriter, type Written } from './direct-writer.js';
+import {
+  type AppendRequest,
+  type Failure,
+  type PollRequest,
+  putPolled,
+  type Rendered,
+  ReplyKind,
+  type Window,
+} from './messages.js';
 import type { ShardSetup } from './setup.js';
 
 /** A kind of reply that answers nothing: the poll now waits for messages. */
 export const HELD_NOTICE = -1;
+const TIME_ORIGIN_MS = performance.timeOrigin;
 const MAX_TEXT_CHARACTERS = 4000;
 const DISK_ERROR_LOG_INTERVAL_MS = 5000;
 
@@ -16,13 +27,15 @@ const DISK_ERROR_LOG_INTERVAL_MS = 5000;
 export class Responder {
   readonly #out: Outbox;
   readonly #bell: Doorbell;
+  readonly #direct: DirectWriter;
   readonly #meter: Meter | undefined;
   #hasNews = false;
   #diskErrorLoggedAtMs = -Infinity;
 
-  constructor({ replies, acceptorBell }: ShardSetup, meter?: Meter) {
+  constructor({ replies, acceptorBell, loans, memory }: ShardSetup, meter?: Meter) {
     this.#meter = meter;
     this.#out = new Outbox(replies);
+    this.#direct = new DirectWriter(loans, memory);
     this.#bell = new Doorbell(acceptorBell);
   }
 
@@ -30,14 +43,33 @@ export class Responder {
     return this.#out.isCongested;
   }
 
-  appended(call: number, firstOffset: number): void {
-    this.#news().begin(3).put(ReplyKind.appended).put(call).put(firstOffset);
+  /** The client may hear of it at once, so the partition's figures must show the write already. */
+  appended({ call, form, firstOffset }: AppendRequest): void {
+    const written = this.#direct.write(form, firstOffset, undefined);
+    this.#out.begin(4).put(ReplyKind.appended).put(call).put(this.#timeOf(written)).put(firstOffset);
+    this.#announce(written, form);
   }
 
-  polled(call: number, reply: Rendered, endOffset: number, lent?: Window): void {
-    putPolled(this.#news(), call, reply, endOffset, lent);
+  /** True if the client has the whole reply, whose slab the caller must then release. */
+  polled({ call, form }: PollRequest, reply: Rendered, endOffset: number, lent?: Window): boolean {
+    const written = this.#direct.write(form, Math.max(0, endOffset - 1), reply);
+    const { count, firstOffset, startAt, endAt } = reply;
+    const told = written === 'all' ? { count, firstOffset, slabAt: 0, startAt, endAt } : reply;
+    putPolled(this.#out, call, this.#timeOf(written), told, endOffset, lent);
+    this.#announce(written, form);
     this.#meter?.add(Count.polledMessages, reply.count);
     this.#meter?.add(Count.polledBytes, reply.endAt - reply.startAt);
+    return written === 'all';
+  }
+
+  #timeOf(written: Written): number {
+    return written === 'all' && this.#meter ? TIME_ORIGIN_MS + performance.now() : 0;
+  }
+
+  /** An acceptor that has nothing to write need not be woken: it looks before its next read. */
+  #announce(written: Written, form: number): void {
+    if (written === 'all') this.#out.publish();
+    if (written !== 'all' || this.#direct.isAwaited(form)) this.#hasNews = true;
   }
 
   /** It wakes nobody: the acceptor need only hear it before the poll's answer. */

@@ -34,6 +34,8 @@ export interface ShardSetup {
   readonly acceptorBell: SharedArrayBuffer;
   /** One `Figure` row for each partition handle. */
   readonly figures: SharedArrayBuffer;
+  /** See `socket-loans.ts`. */
+  readonly loans: SharedArrayBuffer;
   /** One 32-bit cell, which holds a `Hunger`. */
   readonly hunger: SharedArrayBuffer;
   /** The cells of the shard's `Meter`, if it counts. */

@@ -5,6 +5,7 @@ import type { Listener } from '../../shards/partitions.js';
 import type { Client } from '../clients/client.js';
 import type { Claim } from '../groups/group.js';
 import type { LiveGroup } from '../groups/live-group.js';
+import type { Call } from '../service.js';
 import type { LivePartition, LiveTopic } from '../topics/live-topic.js';
 import { Right } from '../users/rights.js';
 import type { Entry } from './entry.js';
@@ -14,7 +15,8 @@ import { checkReadCommand, Read, Wait } from './reading.js';
 const NOTHING_OWNED: PollResult = { partitionId: NO_PARTITION, context: NO_CONTEXT, messages: NO_MESSAGES };
 
 class Poll extends Read implements Listener<PolledMessages> {
-  readonly #listener: Listener<PollResult>;
+  readonly #listener: Listener<PollResult> & Pick<Call<PollResult>, 'formFor'>;
+  readonly #isInGroup: boolean;
 
   constructor(
     client: Client,
@@ -26,6 +28,12 @@ class Poll extends Read implements Listener<PolledMessages> {
   ) {
     super(client, command, command, partition, group, claim);
     this.#listener = listener;
+    this.#isInGroup = group !== undefined;
+  }
+
+  /** A group must hear what a member was given before the member does. */
+  lendSocket(): number {
+    return this.#isInGroup ? 0 : (this.#listener.formFor?.(this) ?? 0);
   }
 
   succeed(messages: PolledMessages): void {

@@ -2,6 +2,7 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { SendReceipt } from '../../protocol/records.js';
 import type { Listener } from '../../shards/partitions.js';
 import type { TopicEntry } from '../catalog/state.js';
+import type { Call } from '../service.js';
 import { Right } from '../users/rights.js';
 import type { Entry } from './entry.js';
 import { topicOf } from './lookup.js';
@@ -12,13 +13,17 @@ class Send implements Listener<number>, SendReceipt {
   readonly topicId: number;
   readonly partitionId: number;
   firstOffset = 0;
-  readonly #call: Listener<SendReceipt>;
+  readonly #call: Call<SendReceipt>;
 
-  constructor(topic: TopicEntry, partitionId: number, call: Listener<SendReceipt>) {
+  constructor(topic: TopicEntry, partitionId: number, call: Call<SendReceipt>) {
     this.streamId = topic.streamId;
     this.topicId = topic.id;
     this.partitionId = partitionId;
     this.#call = call;
+  }
+
+  lendSocket(): number {
+    return this.#call.formFor?.(this) ?? 0;
   }
 
   succeed(firstOffset: number): void {
