@@ -12,6 +12,26 @@ export enum From {
   now = 2,
 }
 
+/** Tries sixteen places at once, and compares in full only where the first and last bytes fit. */
+function contains(wholeAt: usize, wholeBytes: i32, partAt: usize, partBytes: i32): bool {
+  const first = i8x16.splat(load<i8>(partAt));
+  const last = i8x16.splat(load<i8>(partAt + partBytes - 1));
+  const placeCount = wholeBytes - partBytes + 1;
+  let place = 0;
+  for (; place + 16 <= placeCount; place += 16) {
+    const at = wholeAt + place;
+    const fits = v128.and(i8x16.eq(v128.load(at), first), i8x16.eq(v128.load(at + partBytes - 1), last));
+    for (let bits = i8x16.bitmask(fits); bits !== 0; bits &= bits - 1) {
+      if (memory.compare(at + ctz(bits), partAt, partBytes) === 0) return true;
+    }
+  }
+  for (; place < placeCount; place++) {
+    if (load<u8>(wholeAt + place) !== load<u8>(partAt)) continue;
+    if (memory.compare(wholeAt + place, partAt, partBytes) === 0) return true;
+  }
+  return false;
+}
+
 /** Messages of one partition. Call `next` to reach each; the other members describe the one reached. */
 export class Batch {
   payloadAt: usize = 0;
@@ -63,14 +83,7 @@ export class Batch {
 
   /** Searches the payload, and allocates nothing. */
   includes(part: Uint8Array): bool {
-    if (part.length === 0) return true;
-    const first = part[0];
-    const payloadAt = this.payloadAt;
-    for (let at = 0, lastAt = this.payloadBytes - part.length; at <= lastAt; at++) {
-      if (load<u8>(payloadAt + at) !== first) continue;
-      if (memory.compare(payloadAt + at, part.dataStart, part.length) === 0) return true;
-    }
-    return false;
+    return part.length === 0 || contains(this.payloadAt, this.payloadBytes, part.dataStart, part.length);
   }
 }
 

@@ -131,7 +131,7 @@ export async function buildApp(path: string, { optimize = true } = {}): Promise<
   const [compiler, syntax] = await loadCompiler(folder);
   const { entry, declared } = wrap(syntax, source, basename(path));
   let binary: Uint8Array | undefined;
-  const flags = `--outFile app.wasm --exportStart _initialize --use abort=${ENTRY}/onAbort --noColors${optimize ? ' -O3' : ''}`;
+  const flags = `--outFile app.wasm --enable simd --exportStart _initialize --use abort=${ENTRY}/onAbort --noColors${optimize ? ' -O3' : ''}`;
   const { error, stderr } = await compiler.main([`${ENTRY}.ts`, '--baseDir', folder, ...flags.split(' ')], {
     readFile(name: string, baseDirectory: string) {
       if (name === `${ENTRY}.ts`) return entry;

@@ -77,6 +77,26 @@ describe('the examples', () => {
     expect(await apps.stop(app)).toMatchObject({ state: 'stopped', exitCode: 0 });
   });
 
+  test('the filter finds its word at any place, in a topic that takes several reads', async () => {
+    const texts = Array.from(
+      { length: 9000 },
+      (_, index) =>
+        `${'k'.repeat(index % 41)}${index % 2 ? 'keep' : 'kelp'}${'p'.repeat(index % 7 ? index % 37 : 1500)}`,
+    );
+    await probe('put', 'topic-write:long/in', ['long/in']);
+    await apps.client.send({ stream: 'long', topic: 'in' }, texts);
+    const app = await apps.start('filter.wasm', 'start', 'topic-read:long/in,topic-write:long/out', [
+      'long/in',
+      'long/out',
+      'keep',
+    ]);
+    await eventually(async () =>
+      expect(await apps.client.getTopic('long', 'out')).toMatchObject({ messageCount: 4500 }),
+    );
+    await apps.stop(app);
+    expect(await textsOf(apps.client, 'long', 'out')).toEqual(texts.filter((text) => text.includes('keep')));
+  });
+
   test('the replier answers clients and guests', async () => {
     const app = await apps.start('replier.wasm', 'start', 'request-serve:dev/shout', ['dev/shout']);
     const shout = await apps.client.requestor('/dev/shout');

@@ -38,7 +38,8 @@ function expanded(message: Message): [payload: Uint8Array, headers: Uint8Array] 
   return [message.payload, message.headerBytes];
 }
 
-class TopicReader extends Inbox<Message[]> {
+/** Holds one read, laid out while the guest works on the last. An item is that read's last message. */
+class TopicReader extends Inbox<{ readonly partitionId: number; readonly offset: number }> {
   static readonly label = "a topic's reader";
   static readonly maxHeld = 8;
   readonly #consumer: Consumer;
@@ -46,33 +47,22 @@ class TopicReader extends Inbox<Message[]> {
   readonly #out = new Writer(1024);
   /** By partition, the last offset that the guest was given and has not committed. */
   readonly #uncommitted = new Map<number, number>();
+  /** What the last read had no room for. */
+  #leftOver: Message[] = [];
 
   constructor(consumer: Consumer) {
     super();
     this.#consumer = consumer;
     this.#batches = consumer.batches();
-    this.#fetch();
+    void this.#prepare();
   }
 
-  /** The bytes are borrowed until the next read. */
+  /** The bytes are borrowed until the event loop's next turn. */
   read(): Uint8Array {
-    const messages = this.take();
-    const out = this.#out;
-    out.at = ReadBatch.sizeBytes;
-    let count = 0;
-    for (const message of messages) {
-      if (out.at >= READ_BYTES) break;
-      if (message.hasHeaders) this.#write(message, ...expanded(message));
-      else this.#write(message, message.payload, NO_HEADERS);
-      count += 1;
-    }
-    const { partitionId, offset } = messages[count - 1] as Message;
-    out.view.setUint32(ReadBatch.partitionAt, partitionId, true);
-    out.view.setUint32(ReadBatch.countAt, count, true);
+    const { partitionId, offset } = this.take();
     this.#uncommitted.set(partitionId, offset);
-    if (count < messages.length) this.push(messages.slice(count));
-    else this.#fetch();
-    return out.written();
+    setImmediate(() => this.#prepare());
+    return this.#out.written();
   }
 
   async commit(): Promise<void> {
@@ -97,12 +87,31 @@ class TopicReader extends Inbox<Message[]> {
     if (headers.length > 0) bytes.set(headers, at + ReadRecord.sizeBytes + payload.length);
   }
 
-  #fetch(): void {
-    this.#batches.next().then(
-      ({ done, value }) =>
-        done ? this.end(new AppError('closed', 'The reader has ended.')) : this.push(value),
-      (error) => this.end(error),
-    );
+  #layOut(messages: Message[]): void {
+    const out = this.#out;
+    out.at = ReadBatch.sizeBytes;
+    let count = 0;
+    for (const message of messages) {
+      if (out.at >= READ_BYTES) break;
+      if (message.hasHeaders) this.#write(message, ...expanded(message));
+      else this.#write(message, message.payload, NO_HEADERS);
+      count += 1;
+    }
+    const { partitionId, offset } = messages[count - 1] as Message;
+    out.view.setUint32(ReadBatch.partitionAt, partitionId, true);
+    out.view.setUint32(ReadBatch.countAt, count, true);
+    this.#leftOver = messages.slice(count);
+    this.push({ partitionId, offset });
+  }
+
+  async #prepare(): Promise<void> {
+    try {
+      const messages = this.#leftOver.length > 0 ? this.#leftOver : (await this.#batches.next()).value;
+      if (messages === undefined) throw new AppError('closed', 'The reader has ended.');
+      this.#layOut(messages);
+    } catch (error) {
+      this.end(error as Error);
+    }
   }
 }
 
