@@ -83,8 +83,10 @@ describe('the examples', () => {
       (_, index) =>
         `${'k'.repeat(index % 41)}${index % 2 ? 'keep' : 'kelp'}${'p'.repeat(index % 7 ? index % 37 : 1500)}`,
     );
-    await probe('put', 'topic-write:long/in', ['long/in']);
-    await apps.client.send({ stream: 'long', topic: 'in' }, texts);
+    await apps.client.createStream('long');
+    await apps.client.createTopic('long', 'in', { partitionCount: 2 });
+    await apps.client.send({ stream: 'long', topic: 'in', partitionId: 0 }, ['drop']);
+    await apps.client.send({ stream: 'long', topic: 'in', partitionId: 1 }, texts);
     const app = await apps.start('filter.wasm', 'start', 'topic-read:long/in,topic-write:long/out', [
       'long/in',
       'long/out',
