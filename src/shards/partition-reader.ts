@@ -38,6 +38,8 @@ export class PartitionReader implements Reader {
   readonly #runs: number[] = [];
   #lastWindow: Window | undefined;
   #servedUpTo = -1;
+  /** The acceptor may have served this far from the window that it was lent last. */
+  #lentUpTo = -1;
   #activity: 'idle' | 'quiet' | 'polled' = 'idle';
   #generation = -Infinity;
   #generationOffset = Infinity;
@@ -164,7 +166,9 @@ export class PartitionReader implements Reader {
     let slabAt = -1;
     try {
       if (this.#loadFailure) throw this.#loadFailure;
-      const isInSequence = offset - kernel.replyCount === this.#servedUpTo;
+      const startOffset = offset - kernel.replyCount;
+      const isInSequence =
+        startOffset === this.#servedUpTo || (startOffset > this.#servedUpTo && startOffset <= this.#lentUpTo);
       const wantedBytes = maxBytes - kernel.replyBytes;
       const aheadBytes = isInSequence ? readAheadBytes : 0;
       if (this.#packed && covers(this.#packed, offset)) {
@@ -358,6 +362,7 @@ export class PartitionReader implements Reader {
       leftCount >= poll.count &&
       replyBytes <= MAX_WINDOW_REPLY_BYTES;
     if (isLent) memory.pool.retain(window.slabAt);
+    this.#lentUpTo = isLent ? window.nextOffset : -1;
     if (memory.windowOf(this) !== window) memory.keepWindow(this, window);
     return isLent ? window : undefined;
   }

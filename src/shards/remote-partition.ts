@@ -1,3 +1,6 @@
+import { RecordHeader } from '../kernel/layouts.js';
+import { readU64 } from '../log/integers.js';
+import { recordBytes } from '../log/record-writer.js';
 import { POLL_HEADROOM_BYTES, type PolledMessages, type SentMessages } from '../protocol/message-data.js';
 import type { Inbox } from '../ring/mailbox.js';
 import type { PollListener, ShardLink } from './link.js';
@@ -45,6 +48,8 @@ export class RemotePartition implements Partition {
   readonly #owner: PartitionOwner;
   readonly #partitionId: number;
   #window: Window | undefined;
+  /** The record in the window where the last poll began. */
+  #cursorAt = 0;
   /** Calls under way that remove messages. A window that is older than one of them must not be used. */
   #removalCount = 0;
 
@@ -106,9 +111,10 @@ export class RemotePartition implements Partition {
     if (offset < this.firstOffset || offset + count > this.nextOffset) return undefined;
 
     const { kernel, acceptorSlabs } = this.link;
+    const recordAt = this.#seek(window, offset);
     const limitBytes = Math.min(maxBytes, this.#owner.maxPollBytes, MAX_WINDOW_REPLY_BYTES);
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, 0);
-    kernel.addRecords(window.startAt, window.endAt);
+    kernel.addRecords(recordAt, window.endAt);
     const bytes = kernel.replyBytes;
     if (kernel.replyCount < count || bytes > limitBytes) return undefined;
     const slabAt = acceptorSlabs.allocate(POLL_HEADROOM_BYTES + bytes);
@@ -116,14 +122,26 @@ export class RemotePartition implements Partition {
 
     const startAt = slabAt + POLL_HEADROOM_BYTES;
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, startAt);
-    kernel.addRecords(window.startAt, window.endAt);
+    kernel.addRecords(recordAt, window.endAt);
     const rendered = { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes };
     this.link.noteWindowPoll(count, bytes);
     return new BorrowedMessages(this.link, rendered, this.nextOffset, false);
   }
 
+  /** The record that holds `offset`. A window may have a thousand, and a reader in sequence wants the next. */
+  #seek(window: Window, offset: number): number {
+    const { kernel } = this.link;
+    const firstOffsetOf = (at: number) => readU64(kernel.view, at + RecordHeader.firstOffsetAt);
+    let at = firstOffsetOf(this.#cursorAt) <= offset ? this.#cursorAt : window.startAt;
+    while (firstOffsetOf(at) + kernel.view.getUint32(at + RecordHeader.countAt, true) <= offset)
+      at += recordBytes(kernel, at);
+    this.#cursorAt = at;
+    return at;
+  }
+
   keepWindow(window: Window): void {
     this.returnWindow();
+    this.#cursorAt = window.startAt;
     this.#window = window;
     this.#owner.borrowed(this, window);
     if (this.#removalCount > 0) this.returnWindow();

@@ -44,6 +44,19 @@ test.each([
   for (const step of steps) await check(again, step);
 });
 
+test('a reader in sequence keeps its read-ahead after the acceptor has served a whole window', async () => {
+  const connection = await openWithTopic(await startTestBroker({ shards: { count: 1 } }));
+  const texts = numbered(0, 2000, 1000);
+  for (let offset = 0; offset < texts.length; offset += 10)
+    await connection.send(FIRST_PARTITION, texts.slice(offset, offset + 10));
+
+  const found = [];
+  while (found.length < texts.length) found.push(...textsOf(await pollAt(connection, found.length, 10)));
+  expect(found.join() === texts.join()).toBe(true);
+  // The first poll, and then one read for each window of 256 KiB.
+  expect((await connection.inspect('metrics.snapshot')).shards[0].cacheMisses).toBeLessThanOrEqual(10);
+});
+
 test('a purge hides messages that were read ahead', async () => {
   const connection = await openWithTopic(await startTestBroker());
   for (let offset = 0; offset < 100; offset += 10)
