@@ -42,6 +42,8 @@ test('without control groups the whole machine is usable', () => {
 
 test.each([
   [1, 64, { count: 1, cacheBytes: 4 * MiB }, 32],
+  [2, 16_384, { count: 2, cacheBytes: 64 * MiB }, 1152],
+  [3, 16_384, { count: 2, cacheBytes: 64 * MiB }, 1152],
   [4, 16_384, { count: 3, cacheBytes: 64_312_661 }, 1472],
   [64, 256, { count: 4, cacheBytes: 2 * MiB }, 64],
   [64, 262_144, { count: 16, cacheBytes: 44 * MiB }, 5632],

@@ -23,8 +23,9 @@ function shareMemory({ system, shards }: SettingValues, written: Written, machin
   const ceilingBytes =
     system.memory_budget ?? Math.max(MIN_MEMORY_BUDGET_BYTES, Math.floor(machine.memoryBytes / 4));
   const affordableCount = Math.floor(ceilingBytes / MIN_SHARD_BYTES);
-  // One CPU is left for the acceptor thread.
-  const count = shards.count ?? Math.max(1, Math.min(machine.cpuCount - 1, MAX_AUTO_SHARDS, affordableCount));
+  // One CPU is left for the acceptor thread, unless that is half of them: it does about a third of the work.
+  const wantedCount = machine.cpuCount <= 2 ? machine.cpuCount : machine.cpuCount - 1;
+  const count = shards.count ?? Math.max(1, Math.min(wantedCount, MAX_AUTO_SHARDS, affordableCount));
   const budgetBytes = system.memory_budget ?? Math.min(ceilingBytes, (512 + 320 * count) * MiB);
   const budget = `system.memory_budget (${formatSize(budgetBytes)})`;
   if (count > affordableCount) {
