@@ -366,6 +366,20 @@ describe('with mutual TLS', () => {
     );
     expect(await apps.stop(server)).toMatchObject({ exitCode: 0 });
   });
+
+  test.runIf(hasQuic)('QUIC carries writes of any size both ways', async () => {
+    const talking = 'log,quic-read,quic-write';
+    const serving = `${talking},quic-bind:127.0.0.1:0,quic-accept,tls-server:site`;
+    const server = await apps.start('probe.wasm', 'serveQuic', serving);
+    const address = `127.0.0.1:${(await apps.firstRecord(server)).message}`;
+    const calling = `${talking},quic-connect:${address},tls-client:known`;
+    expect((await probe('measureQuic', calling, [address, 'known'])).lines).toEqual([
+      '131071',
+      '1',
+      '300000',
+    ]);
+    await apps.stop(server);
+  });
 });
 
 describe('the command line', () => {

@@ -1,6 +1,7 @@
 /** QUIC through the addon: a connection's bidirectional streams are carried one after another. */
 import { rootCertificates } from 'node:tls';
 import type { Address } from '../../core/config/address.js';
+import { KiB } from '../../core/config/quantities.js';
 import { derBlocks, identityAsDer } from '../../transport/pem.js';
 import {
   openQuicEndpoint,
@@ -14,6 +15,8 @@ import type { Calls } from './run.js';
 import { ClientTls, grantedAddress, ServerTls } from './tls.js';
 
 const MAX_CONNECTIONS = 32;
+/** The addon tells a server of its writes only in steps of this much, so less must not be waited for. */
+const MAX_UNWRITTEN_BYTES = 128 * KiB;
 const END_OF_STREAM = new Uint8Array(0);
 
 class QuicConnection extends Inbox<Uint8Array> {
@@ -23,6 +26,7 @@ class QuicConnection extends Inbox<Uint8Array> {
   readonly #id: number;
   readonly #onClose: () => void;
   #onWritten: (() => void) | undefined;
+  #unwrittenBytes = 0;
   #canFinish = true;
 
   constructor(endpoint: QuicEndpoint, id: number, onClose: () => void) {
@@ -36,6 +40,7 @@ class QuicConnection extends Inbox<Uint8Array> {
   readonly onEvent: QuicListener = (event, _id, text, bytes) => {
     if (event === 'data') this.push(bytes as Buffer);
     else if (event === 'streamEnded') this.push(END_OF_STREAM);
+    else if (event === 'written') this.#unwrittenBytes -= Number(text);
     else if (event === 'closed') this.end(new AppError('closed', `The connection closed: ${text}`));
     if (event === 'written' || event === 'closed') this.#onWritten?.();
   };
@@ -47,11 +52,15 @@ class QuicConnection extends Inbox<Uint8Array> {
     return chunk;
   }
 
-  /** Waits for the peer's window, so that one write at most is held for it. */
+  /** Waits for the peer's window, so that little more than one write is held for it. */
   async write(bytes: Uint8Array): Promise<void> {
-    if (!this.hasEnded) {
+    // Empty writes would queue without counting towards the bound.
+    if (!this.hasEnded && bytes.length > 0) {
       this.#canFinish = true;
+      this.#unwrittenBytes += bytes.length;
       this.#endpoint.write(this.#id, [bytes]);
+    }
+    while (!this.hasEnded && this.#unwrittenBytes >= MAX_UNWRITTEN_BYTES) {
       await new Promise<void>((resolve) => {
         this.#onWritten = resolve;
       });

@@ -274,3 +274,17 @@ export function fetchQuic(address: string, tls: string): void {
   }
   log.info(heard === '' ? 'refused' : heard);
 }
+
+/** The counts lie on both sides of the step in which a server hears of its writes. */
+export function measureQuic(address: string, tls: string): void {
+  const peer = QuicConnection.connect(address, Tls.client(tls)) as QuicConnection;
+  const counts = [131_071, 1, 300_000];
+  for (let stream = 0; stream < counts.length; stream++) {
+    peer.write(new Uint8Array(0));
+    peer.write(new Uint8Array(counts[stream]));
+    peer.finish();
+    let heardBytes = 0;
+    for (let bytes = peer.read(); bytes && bytes.length > 0; bytes = peer.read()) heardBytes += bytes.length;
+    log.info(heardBytes.toString());
+  }
+}
