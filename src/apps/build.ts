@@ -110,7 +110,9 @@ function wrap({ Parser, NodeKind, CommonFlags }: Syntax, source: string, file: s
     });
     const returns = String(signature.returnType.range);
     if (returns !== 'void' && returns !== 'i32')
-      throw new BuildError(`The entrypoint ${name.text} must return void or i32.`);
+      throw new BuildError(
+        `The entrypoint ${name.text} must be declared to return void or i32, as in ${name.text}(): void.`,
+      );
     declared[name.text] = parameters.map(([type]) => type);
     const call = `app.${name.text}(${parameters.map(([, , value]) => value).join(', ')})`;
     const head = `export function ${name.text}(${parameters.map(([, words]) => words).join(', ')}): ${returns}`;

@@ -2,6 +2,7 @@ import { copyFileSync, cpSync, existsSync, mkdirSync, readFileSync, writeFileSyn
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { ABI_MODULE } from '../../dist/apps/abi.js';
 import { buildApp } from '../../dist/apps/build.js';
 import { connect } from '../../dist/client/index.js';
 import { generate } from '../../dist/core/certs/directory.js';
@@ -9,7 +10,7 @@ import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
 import { commandLine } from '../cli/support.js';
 import { spawnBroker, startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { appsOf, sharedApps } from './support.js';
+import { appsOf, assemble, sharedApps } from './support.js';
 
 const apps = sharedApps({ spin_timeout: '2s', max_memory: '16 MiB' });
 const CHANNELS = 'log,channel-lifecycle,channel-read,channel-write';
@@ -196,6 +197,37 @@ describe('an entrypoint', () => {
   });
 });
 
+test('restart=always runs the module as it is on disk, after success and failure, and the metrics follow', async () => {
+  const metrics = async (app) => {
+    const text = await apps.client.inspect('metrics.prometheus');
+    const series = text.matchAll(new RegExp(`^galgo_app_(\\w+)\\{app="${app}"\\} (\\d+)$`, 'gm'));
+    return Object.fromEntries([...series].map(([, name, value]) => [name, Number(value)]));
+  };
+  const install = (bytes) =>
+    apps.client.manage('apps.install', { path: 'again.wasm', base64: bytes.toString('base64') });
+  const hasLogged = (app, pattern) =>
+    eventually(() =>
+      expect(apps.logs).toContainEqual(expect.objectContaining({ app, msg: expect.stringMatching(pattern) })),
+    );
+
+  await install(assemble());
+  const app = await apps.start('again.wasm', 'start', 'time', [], { restart: 'always' });
+  await hasLogged(app, /exited\.$/);
+  await install(assemble({ code: [0x41, 3] }));
+  await hasLogged(app, /failed. It exited with the code 3/);
+  const sleepForEver = [0x41, 0x7f, 0x10, 0];
+  await install(assemble({ imports: [[ABI_MODULE, 'time_sleep', 1]], code: sleepForEver, memory: [0, 2] }));
+  await eventually(async () =>
+    expect(await metrics(app)).toMatchObject({ running: 1, memory_bytes: 131_072 }),
+  );
+
+  const { restarts } = await apps.stop(app);
+  expect(restarts).toBeGreaterThanOrEqual(2);
+  await eventually(async () =>
+    expect(await metrics(app)).toEqual({ running: 0, restarts_total: restarts, memory_bytes: 0 }),
+  );
+});
+
 describe('a guest that misbehaves', () => {
   test('is stopped if it spins, while the broker serves and a guest that waits lives on', async () => {
     const idle = await apps.start('probe.wasm', 'idle', 'time');
@@ -207,6 +239,19 @@ describe('a guest that misbehaves', () => {
     });
     expect(apps.logs).toContainEqual(expect.objectContaining({ level: 50, app: spinner }));
     expect(await apps.stop(idle)).toMatchObject({ state: 'stopped', exitCode: 0 });
+  });
+
+  test('is reported if it fails while it is being stopped', async () => {
+    const app = await apps.start('probe.wasm', 'sulk', 'log,time');
+    await apps.firstRecord(app);
+    expect(await apps.stop(app)).toMatchObject({
+      state: 'stopped',
+      reason: expect.stringMatching(/Not now/),
+    });
+    expect((await apps.follow(app)).records.at(-1)).toMatchObject({
+      level: 'warn',
+      message: expect.stringMatching(/was stopped. It aborted: Not now/),
+    });
   });
 
   test('traps at the cap on its memory', async () => {
@@ -398,11 +443,14 @@ describe('the command line', () => {
     const output = await galgo.script(
       'app install hello/hello.wasm',
       'app start hello.wasm -c log -a "wor\u202eld" --attach',
+      'app stop hello',
       'app stop probe.idle',
       'app logs probe.idle',
       'app list',
     );
-    expect(output).toMatch(/INFO {2}hello: Hello, wor\\u202eld\n.*\[hello\] The application exited/);
+    expect(output).toMatch(
+      /INFO {2}hello: Hello, wor\\u202eld\n.*\[hello\] The application exited.\nhello had already exited./,
+    );
     expect(output).toMatch(
       /\[probe.idle\] The application was stopped.\n.*\nprobe.idle +stopped +0 +never.*\nhello +exited/,
     );

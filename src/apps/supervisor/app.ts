@@ -20,6 +20,11 @@ interface Placement {
   readonly seat: number;
 }
 
+function failureOf(outcome: Outcome): string | undefined {
+  if ('failure' in outcome) return outcome.failure;
+  return outcome.exitCode === 0 ? undefined : `It exited with the code ${outcome.exitCode}.`;
+}
+
 /** An application, from its start through its restarts to its end. */
 export class App implements Placement {
   readonly supervisor: Supervisor;
@@ -96,6 +101,7 @@ export class App implements Placement {
     });
     const run = new Run(this, bytes, args);
     this.#state = 'running';
+    this.slowed = null;
     this.report('info', 'The application started.');
     return run;
   }
@@ -129,12 +135,16 @@ export class App implements Placement {
   #settle(outcome: Outcome): boolean {
     this.#exitCode = 'exitCode' in outcome ? outcome.exitCode : null;
     if (this.#stopping.signal.aborted) {
+      // Between runs, the last one's failure has been reported already.
+      const failure = this.#state === 'running' ? failureOf(outcome) : undefined;
       this.#state = 'stopped';
-      this.report('info', 'The application was stopped.');
+      this.#reason = failure ?? this.#reason;
+      if (failure) this.report('warn', `The application was stopped. ${failure}`);
+      else this.report('info', 'The application was stopped.');
       return false;
     }
-    const hasFailed = this.#exitCode !== 0;
-    const how = 'failure' in outcome ? outcome.failure : `It exited with the code ${outcome.exitCode}.`;
+    const how = failureOf(outcome);
+    const hasFailed = how !== undefined;
     this.#state = hasFailed ? 'failed' : 'exited';
     if (hasFailed) this.#reason = how;
     this.report(

@@ -105,6 +105,14 @@ async function start(session: Session<StartOptions>, path: string) {
   else session.output.done(`Started ${status.name}.`, status);
 }
 
+async function stop({ connect, output }: Session, name: string) {
+  const status = await (await connect()).manage<AppStatus>('apps.stop', { name });
+  output.done(
+    status.state === 'stopped' ? `Stopped ${name}.` : `${name} had already ${status.state}.`,
+    status,
+  );
+}
+
 export function define(parent: Command): void {
   subcommand(parent, 'new', 'make a project for an application')
     .argument('<folder>', 'where, and so its name')
@@ -148,11 +156,7 @@ export function define(parent: Command): void {
 
   subcommand(parent, 'stop', 'stop an application and its children')
     .argument('<name>', "the application's name")
-    .action(
-      action(async ({ connect, output }, name: string) =>
-        output.done(`Stopped ${name}.`, await (await connect()).manage('apps.stop', { name })),
-      ),
-    );
+    .action(action(stop));
 
   subcommand(parent, 'list l', 'list applications, and how they ended')
     .addOption(listModeOption())

@@ -61,6 +61,12 @@ export function idle(): void {
   sleep(-1);
 }
 
+export function sulk(): void {
+  log.info('Sulking');
+  sleep(-1);
+  throw new Error('Not now');
+}
+
 export function clock(): void {
   const before = monotonicNanoseconds();
   sleep(20);
