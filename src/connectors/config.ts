@@ -65,12 +65,16 @@ interface Place {
   readonly where: string;
 }
 
+function checkFile(path: string, where: string): void {
+  if (!statSync(path, { throwIfNoEntry: false })?.isFile())
+    throw new ConfigError(`${where}: there is no file ${path}.`);
+}
+
 function readPlugin(role: Role, plugin: unknown, options: Fields, { directory, where }: Place): PluginSpec {
   const builtIn = BUILT_IN[role];
   if (typeof plugin === 'string' && /[./\\]/.test(plugin)) {
-    const path = resolve(directory, plugin);
-    if (statSync(path, { throwIfNoEntry: false })?.isFile()) return { plugin, options };
-    throw new ConfigError(`${where}.plugin: there is no file ${path}.`);
+    checkFile(resolve(directory, plugin), `${where}.plugin`);
+    return { plugin, options };
   }
   const builtInName = String(plugin).trim().toLowerCase();
   const keys = builtIn.get(builtInName)?.keys;
@@ -80,7 +84,9 @@ function readPlugin(role: Role, plugin: unknown, options: Fields, { directory, w
     );
   }
   const optionsWhere = role === 'transform' ? where : `${where}.options`;
-  return { plugin: builtInName, options: readTable(options, keys, optionsWhere) };
+  const values = readTable(options, keys, optionsWhere);
+  if (builtInName === 'wasm') checkFile(resolve(directory, String(values.path)), `${where}.path`);
+  return { plugin: builtInName, options: values };
 }
 
 function readShared(role: Role, values: ReturnType<typeof readTable<typeof SHARED_KEYS>>, place: Place) {
@@ -125,6 +131,29 @@ function readSink(written: unknown, place: Place) {
   return { kind: 'sink' as const, ...readShared('sink', values, place), from: values.from };
 }
 
+/** Such a mistake would drop every record in silence, or make each a dead letter. */
+function checkFormat(spec: ConnectorSpec, where: string): void {
+  const { format, plugin, options } = spec;
+  // These sources, like a transform from a module, may give values of any shape.
+  if (format === 'json' || (spec.kind === 'source' && plugin !== 'file' && plugin !== 'http')) return;
+  const refuse = (key: string) => new ConfigError(`${where}.${key} cannot work with format = "${format}".`);
+  for (const [index, transform] of spec.transforms.entries()) {
+    if (!BUILT_IN.transform.has(transform.plugin)) return;
+    const testsText =
+      transform.plugin === 'filter' && format === 'text' && transform.options.field === undefined;
+    if (transform.plugin !== 'wasm' && !testsText) throw refuse(`transforms[${index}]`);
+  }
+  if (spec.kind === 'source') {
+    if (spec.keyField !== undefined) throw refuse('key_field');
+    const key = ['records_field', 'cursor_field'].find((each) => options[each] !== undefined);
+    if (key) throw refuse(`options.${key}`);
+  } else if (plugin === 'http' && options.body === 'array' && format === 'bytes')
+    throw refuse('options.body');
+  else if (plugin === 'postgres' && options.payload_column === undefined) {
+    throw new ConfigError(`${where}.options.payload_column is needed with format = "${format}".`);
+  }
+}
+
 function readConnectors(document: unknown, directory: string, env: Environment): ConnectorsConfig {
   const named = byDefault(kind('a table of named connectors, as in [sinks.NAME]', table.schema), {});
   const connectors: ConnectorSpec[] = [];
@@ -145,7 +174,9 @@ function readConnectors(document: unknown, directory: string, env: Environment):
       const read = section === 'sources' ? readSource : readSink;
       const filled = withVariables(written, env, secrets);
       if (flag.schema.safeParse((filled as Fields).enabled).data === false) continue;
-      connectors.push(read(filled, { name, directory, where }));
+      const connector = read(filled, { name, directory, where });
+      checkFormat(connector, where);
+      connectors.push(connector);
     }
   }
   if (connectors.length === 0) throw new ConfigError('it has no enabled [sources.NAME] or [sinks.NAME].');

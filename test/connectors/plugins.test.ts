@@ -97,6 +97,13 @@ describe.each([{ restarts: false }, { restarts: true }])('the file source (resta
   });
 });
 
+test('the file source says that its file is missing, also after a restart', async () => {
+  const file = follow({ restarts: true });
+  await file.read();
+  await file.read();
+  expect(file.logs).toEqual(Array(2).fill(`There is no file ${file.path} yet.`));
+});
+
 test('the file sink starts a new line after a torn one', async () => {
   const path = join(scratchDirectory(), 'out.ndjson');
   writeFileSync(path, '{"id');
@@ -125,6 +132,7 @@ test.each([
 
 describe("the connectors' file", () => {
   const sink = { plugin: 'stdout', stream: 's', topic: 't' };
+  const url = 'http://127.0.0.1:1';
   test.each([
     [{ ...sink, batchsize: 1 }, /unknown key sinks.a.batchsize. Did you mean batch_size/],
     [{ ...sink, plugin: 'kafka' }, /sinks.a.plugin must be file, http, postgres, stdout or the path/],
@@ -140,9 +148,47 @@ describe("the connectors' file", () => {
       { ...sink, transforms: [{ plugin: 'filter', matches: '(' }] },
       /transforms\[0\].matches must be a regular/,
     ],
+    [
+      { ...sink, transforms: [{ plugin: 'wasm', path: 'gone.wasm' }] },
+      /transforms\[0\].path: there is no file/,
+    ],
+    [{ ...sink, plugin: 'http', options: { url, headers: { 'a b': 'c' } } }, /options.headers must be/],
+    [{ ...sink, plugin: 'http', options: { url, headers: { a: 'b\nc' } } }, /options.headers must be/],
+    [
+      { ...sink, format: 'text', transforms: [{ plugin: 'filter', field: 'a' }] },
+      /transforms\[0\] cannot work with format = "text"/,
+    ],
+    [
+      { ...sink, format: 'text', transforms: [{ plugin: 'filter' }, { plugin: 'add' }] },
+      /transforms\[1\] cannot work/,
+    ],
+    [
+      { ...sink, format: 'bytes', transforms: [{ plugin: 'filter', matches: 'a' }] },
+      /transforms\[0\] cannot work/,
+    ],
+    [
+      { ...sink, format: 'bytes', plugin: 'http', options: { url, body: 'array' } },
+      /options.body cannot work/,
+    ],
+    [
+      { ...sink, format: 'text', plugin: 'postgres', options: { url: 'postgres://', table: 't' } },
+      /payload_column is needed/,
+    ],
     [{ ...sink, enabled: false }, /no enabled/],
   ])('refuses %j', (a, message) => {
     expect(() => loadConnectors(connectorsFile({ sinks: { a } }), {})).toThrow(message);
+  });
+
+  test('refuses a field of text, unless a module may have made objects of it', () => {
+    const source = { ...sink, plugin: 'http', format: 'text', options: { url } };
+    const load = (more) => () =>
+      loadConnectors(connectorsFile({ sources: { a: { ...source, ...more } } }, { 'parse.mjs': '' }), {});
+    expect(load({ key_field: 'id' })).toThrow(/key_field cannot work/);
+    expect(load({ options: { url, cursor_field: 'id' } })).toThrow(/cursor_field cannot work/);
+    expect(
+      load({ key_field: 'id', transforms: [{ plugin: './parse.mjs' }, { plugin: 'add' }] }),
+    ).not.toThrow();
+    expect(load({ key_field: 'id', plugin: './parse.mjs' })).not.toThrow();
   });
 
   test('reads the same as UTF-16 with CRLF', () => {

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { appendFileSync, readFileSync } from 'node:fs';
+import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { dirname, join } from 'node:path';
 import { text as readText } from 'node:stream/consumers';
@@ -142,6 +142,23 @@ test('a plugin that throws, exits, spins, hangs, leaks or kills its process is r
     ]),
   );
   expect(await client.getTopic('s', 'wild.dead')).toBeUndefined();
+});
+
+test('a plugin that cannot be loaded says what to do, and runs once it is mended', async () => {
+  const file = connectorsFile(
+    { sinks: { mended: { plugin: './mended.mjs', stream: 's', topic: 't' } } },
+    { 'mended.mjs': "import 'galgo/connectors';" },
+  );
+  const broker = await startBroker({ connectors: { file } });
+  await using client = await connect(broker.url);
+  await send(client, '7');
+  const said = () => broker.logs.map(({ msg }) => msg).join('\n');
+  await eventually(() => expect(said()).toMatch(/Cannot load .\/mended.mjs: .*npm install galgo/));
+  writeFileSync(
+    join(dirname(file), 'mended.mjs'),
+    "export const sink = () => ({ write: () => console.log('Mended') });",
+  );
+  await eventually(() => expect(said()).toContain('Mended'));
 });
 
 test('the HTTP sink waits out an outage, gives up only what is refused, and shows no secret', async () => {

@@ -22,9 +22,19 @@ function isPattern(source: string): boolean {
   }
 }
 
+const headers = tableOf('header names and their text, on one line and in Latin-1', text);
+
+function areHeaders(pairs: [string, string][]): boolean {
+  try {
+    return pairs.length === 0 || Boolean(new Headers(pairs));
+  } catch {
+    return false;
+  }
+}
+
 const http = {
   url: kind(httpUrl.allowed, httpUrl.schema.refine(URL.canParse)),
-  headers: byDefault(tableOf('header names and their text', text), {}),
+  headers: byDefault(kind(headers.allowed, headers.schema.refine(areHeaders)), {}),
 };
 const postgres = {
   url: urlLike('postgres://user:password@host/database', /^postgres(ql)?:\/\//i),

@@ -64,7 +64,6 @@ class Follower implements Source<Position> {
       // What was rotated before the first run is left alone.
       const modifiedMs = (await this.#rotated()).at(-1)?.modifiedMs ?? 0;
       this.#position = { modifiedMs };
-      if (!(await entryAt(this.#path))) this.#context.log('warn', `There is no file ${this.#path} yet.`);
     }
     if (this.#file && !(await this.#file.isIntact())) await this.close();
     this.#file ??= (await this.#findBookmark()) ?? (await this.#open((await this.#following())[0]));
@@ -155,5 +154,6 @@ export async function source(
   const path = resolve(context.directory, options.path);
   const stats = await stat(path).catch(() => undefined);
   if (stats && !stats.isFile()) throw new Error(`${path} is not a regular file.`);
+  if (!stats) context.log('warn', `There is no file ${path} yet.`);
   return new Follower(path, context);
 }

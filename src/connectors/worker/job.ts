@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { backoffMs, pause } from '../../client/backoff.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf, systemCode } from '../../log/errors.js';
 import { BUILT_IN, type Role } from '../builtin/catalog.js';
 import type { ConnectorSpec, PluginSpec } from '../config.js';
 import type { PluginContext } from '../plugin.js';
@@ -15,6 +15,23 @@ export interface Opened<Part> {
 }
 
 type Module = Partial<Record<Role, (options: unknown, context: PluginContext) => unknown>>;
+
+/** Node remembers how an import went, so only a new thread can see the module mended. */
+export class LoadFailure extends Error {}
+
+function adviceFor(error: unknown): string {
+  if (systemCode(error) === 'ERR_UNKNOWN_FILE_EXTENSION') return ' Compile it to JavaScript.';
+  if (/outside a module|token 'export'/.test(messageOf(error))) return ' Give it the extension .mjs.';
+  return /package 'galgo'/.test(messageOf(error)) ? ' In its folder, run: npm install galgo' : '';
+}
+
+function importPlugin(directory: string, plugin: string): Promise<object> {
+  return import(pathToFileURL(resolve(directory, plugin)).href).catch((error) => {
+    throw new LoadFailure(
+      `Cannot load ${plugin}: ${messageOf(error).replace(/\.?$/, '.')}${adviceFor(error)}`,
+    );
+  });
+}
 
 /** What a connector keeps from one attempt to the next: its settings, its figures and its backoff. */
 export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
@@ -72,8 +89,7 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
       log,
       ...more,
     };
-    const load =
-      BUILT_IN[role].get(plugin)?.load ?? (() => import(pathToFileURL(resolve(directory, plugin)).href));
+    const load = BUILT_IN[role].get(plugin)?.load ?? (() => importPlugin(directory, plugin));
     let part: { close?(): unknown } | undefined;
     const close = async () => {
       await this.call('Closing', () => part?.close?.()).catch((error) => log('warn', messageOf(error)));
@@ -83,7 +99,8 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
       part = await this.call(`Opening ${plugin}`, async () => {
         const exported: Module & { default?: Module } = await load();
         const module = exported[role] ? exported : exported.default;
-        if (typeof module?.[role] !== 'function') throw new Error(`${plugin} exports no function ${role}.`);
+        if (typeof module?.[role] !== 'function')
+          throw new LoadFailure(`${plugin} exports no function ${role}.`);
         return (await module[role](options, context)) as typeof part;
       });
       const method = { source: 'read', sink: 'write', transform: 'call' }[role];

@@ -6,7 +6,7 @@ import { type Client, connect } from '../../client/client.js';
 import { connectLocally } from '../../client/local.js';
 import type { SinkSpec, SourceSpec } from '../config.js';
 import { redactor } from '../secrets.js';
-import { Job } from './job.js';
+import { Job, LoadFailure } from './job.js';
 import { BEAT_INTERVAL_MS, type LogLevel, type ThreadData, type ThreadMessage } from './messages.js';
 import { Pipeline } from './pipeline.js';
 import { runSink } from './sink-loop.js';
@@ -68,7 +68,10 @@ beat();
 
 const job = new Job(spec, progress, stopping.signal, log, redact);
 while (!stopping.signal.aborted) {
-  await attempt(job).catch((error) => (stopping.signal.aborted ? undefined : job.backOff(error)));
+  await attempt(job).catch((error) => {
+    if (error instanceof LoadFailure) throw error;
+    return stopping.signal.aborted ? undefined : job.backOff(error);
+  });
 }
 beat();
 process.exit();
