@@ -31,7 +31,7 @@ export class Modules {
   async load(path: string): Promise<LoadedModule> {
     const missing = new AppError(
       'notFound',
-      `There is no module ${JSON.stringify(path)} in ${this.#folder}. Give its name there, with .wasm, after: galgo app install`,
+      `There is no module ${JSON.stringify(path)} in ${this.#folder}. galgo app install puts one there, and its name ends in .wasm.`,
     );
     const file = await this.#confined(join(this.#folder, ...this.#partsOf(path)), path).catch((error) => {
       throw ['ENOENT', 'ENOTDIR'].includes(systemCode(error) ?? '') ? missing : error;
