@@ -102,7 +102,7 @@ test('the example plugin runs beside the broker, as the user that the settings n
   await eventually(() => expect(said()).toEqual(['1 squared is 1', '3 squared is 9']));
 });
 
-test('a plugin that throws, exits, spins, hangs, leaks or kills its process is restarted, and loses nothing', async () => {
+test('a plugin that cannot load, throws, exits, blocks, hangs, leaks or kills its process is restarted, and loses nothing', async () => {
   const plugin = `
     import { appendFileSync, readFileSync } from 'node:fs';
     const kept = [];
@@ -112,7 +112,7 @@ test('a plugin that throws, exits, spins, hangs, leaks or kills its process is r
       () => never,
       () => { setImmediate(() => { throw new Error('uncaught'); }); return never; },
       () => process.exit(3),
-      () => { for (;;); },
+      () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0),
       () => { for (let i = 0; i < 20; i++) kept.push(Buffer.alloc(2 ** 23)); return never; },
       () => process.kill(process.pid, 'SIGKILL'),
     ];
@@ -124,13 +124,16 @@ test('a plugin that throws, exits, spins, hangs, leaks or kills its process is r
   const limits = { timeout: '2s', memory_limit: '128 MiB', retry_delay: '1ms' };
   const file = connectorsFile(
     { sinks: { wild: { plugin: './wild.mjs', stream: 's', topic: 't', ...limits } } },
-    { 'wild.mjs': plugin },
+    { 'wild.mjs': "import 'galgo/connectors';" },
   );
   const broker = await startBroker({ connectors: { file } });
   await using client = await connect(broker.url);
   await send(client, '7');
-  await eventually(() => expect(broker.logs.map(({ msg }) => msg)).toContain('wrote 7'));
-  expect(broker.logs.map(({ msg }) => msg)).toEqual(
+  const said = () => broker.logs.map(({ msg }) => msg);
+  await eventually(() => expect(said().join()).toMatch(/Cannot load .\/wild.mjs: .*npm install galgo/));
+  writeFileSync(join(dirname(file), 'wild.mjs'), plugin);
+  await eventually(() => expect(said()).toContain('wrote 7'));
+  expect(said()).toEqual(
     expect.arrayContaining([
       'Will try again: a string',
       'Will try again: Writing took longer than timeout, 2s.',
@@ -142,23 +145,6 @@ test('a plugin that throws, exits, spins, hangs, leaks or kills its process is r
     ]),
   );
   expect(await client.getTopic('s', 'wild.dead')).toBeUndefined();
-});
-
-test('a plugin that cannot be loaded says what to do, and runs once it is mended', async () => {
-  const file = connectorsFile(
-    { sinks: { mended: { plugin: './mended.mjs', stream: 's', topic: 't' } } },
-    { 'mended.mjs': "import 'galgo/connectors';" },
-  );
-  const broker = await startBroker({ connectors: { file } });
-  await using client = await connect(broker.url);
-  await send(client, '7');
-  const said = () => broker.logs.map(({ msg }) => msg).join('\n');
-  await eventually(() => expect(said()).toMatch(/Cannot load .\/mended.mjs: .*npm install galgo/));
-  writeFileSync(
-    join(dirname(file), 'mended.mjs'),
-    "export const sink = () => ({ write: () => console.log('Mended') });",
-  );
-  await eventually(() => expect(said()).toContain('Mended'));
 });
 
 test('the HTTP sink waits out an outage, gives up only what is refused, and shows no secret', async () => {
