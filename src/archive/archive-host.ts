@@ -14,6 +14,7 @@ import { nodeDisk } from '../log/node-disk.js';
 import { addMetric } from '../metrics/sources.js';
 import type { Partition } from '../shards/partitions.js';
 import type { CatalogCopy } from './archiver.js';
+import { soundCatalog } from './manifest.js';
 import type { ArchiveFigures, ArchiveNews, ArchiveSetup, RoundOrder } from './messages.js';
 import { archiveLocation } from './stores/location.js';
 
@@ -157,7 +158,8 @@ export class ArchiveHost implements Feature {
     const { catalog, state, topics } = this.#host.core;
     if (state.commit === this.#sentCommit) return undefined;
     return catalog.write(async () => {
-      const journal = await readFile(join(this.#setup.root, CATALOG_DIRECTORY, 'journal'));
+      const path = join(this.#setup.root, CATALOG_DIRECTORY, 'journal');
+      const journal = soundCatalog(await readFile(path), path);
       this.#partitions = new Map();
       for (const { entry, partitions } of topics.all()) {
         for (const { id, context, log } of partitions) {
@@ -166,7 +168,7 @@ export class ArchiveHost implements Feature {
         }
       }
       this.#sentCommit = state.commit;
-      return { journal, partitions: [...this.#partitions.keys()] };
+      return { journal, commit: state.commit, partitions: [...this.#partitions.keys()] };
     });
   }
 

@@ -2,10 +2,12 @@ import { RecordHeader } from '../kernel/layouts.js';
 import type { ArchivedSegment, SegmentExtent } from '../log/archive-ledger.js';
 import type { Report } from '../log/disk.js';
 import { LogError } from '../log/errors.js';
+import { readRange } from '../log/files.js';
 import { readU64, viewOf } from '../log/integers.js';
 import type { LogStore } from '../log/log-store.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { segmentStem } from '../log/partition-files.js';
+import { walkRecords } from '../log/record-walk.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { ListedPartition, ListedSegment } from './manifest.js';
@@ -161,7 +163,7 @@ export class ArchivedPartition {
     const isPublished = this.published?.segments.some(({ digest }) => digest === copy?.digest);
     if (copy === undefined || !isPublished || this.isBehind || this.#spoilt.has(copy.firstOffset))
       return undefined;
-    let header = this.#firstHeader(segment.firstOffset);
+    let header = this.#goodFirstHeader(segment);
     const folder = segmentFolder(partition, segment.firstOffset);
     try {
       for await (const part of readCopy(copy, (digest, maxBytes) =>
@@ -213,6 +215,24 @@ export class ArchivedPartition {
   #firstHeader(firstOffset: number): Buffer | undefined {
     const header = readLiveFile(this.#view.segmentPath({ firstOffset }), RecordHeader.sizeBytes);
     return header?.length === RecordHeader.sizeBytes ? header : undefined;
+  }
+
+  /** One that is damaged, or that a repair wrote, says nothing against the copy. */
+  #goodFirstHeader(segment: SegmentExtent): Buffer | undefined {
+    const file = unlessGone(() => nodeDisk.open(this.#view.segmentPath(segment), 'read'));
+    if (file === undefined) return undefined;
+    try {
+      const range = {
+        position: 0,
+        offset: segment.firstOffset,
+        endPosition: segment.sizeBytes,
+        headersOnly: true,
+      };
+      const [first] = walkRecords(this.#store, file, range);
+      return first?.state === 'good' ? readRange(file, 0, RecordHeader.sizeBytes) : undefined;
+    } finally {
+      file.close();
+    }
   }
 
   async #adopt({ isElsewhere: _, ...segment }: ListedSegment): Promise<ListedSegment> {

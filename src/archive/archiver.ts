@@ -9,6 +9,7 @@ import type { LogStore } from '../log/log-store.js';
 import type { ConfirmRequest } from '../shards/archive-link.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
 import { type Ages, ArchivedPartition } from './archived-partition.js';
+import { ArchiveError } from './errors.js';
 import { MANIFEST_VERSION, type Manifest, PARTITION_KEY } from './manifest.js';
 import { Ownership } from './ownership.js';
 import { PartitionView, readLiveFile } from './partition-view.js';
@@ -21,6 +22,7 @@ const COPY_FOR_MS = 10_000;
 /** The catalog's journal, and the keys of the partitions that it lists. */
 export interface CatalogCopy {
   readonly journal: Uint8Array;
+  readonly commit: number;
   readonly partitions: readonly string[];
 }
 
@@ -40,8 +42,8 @@ export class Archiver {
   #manifest: Omit<Manifest, 'token'> | undefined;
   #partitions = new Map<string, ArchivedPartition>();
   #hasDeadPartitions = true;
-  /** A write that failed may have left either manifest. */
-  #isManifestInDoubt = false;
+  /** A write that failed may have left either manifest, and a copy that was made again may have gone astray. */
+  #isManifestDue = false;
 
   constructor(options: ArchiverOptions) {
     this.#options = options;
@@ -71,7 +73,7 @@ export class Archiver {
   /** True if another round should follow at once. */
   async round(catalog: CatalogCopy): Promise<boolean> {
     const { vault, root, store } = this.#options;
-    this.#ownership ??= await Ownership.open(vault, root, store.report);
+    this.#ownership ??= await Ownership.open(vault, root, catalog.commit, store.report);
     const ownership = this.#ownership;
     if (this.#home !== ownership.home) await this.#enter(ownership, catalog);
     this.#follow(catalog, ownership.home);
@@ -81,23 +83,35 @@ export class Archiver {
       await ownership.leave(`Partition ${behind} ends before what the archive holds of it`);
       return true;
     }
-    await this.#survey();
+    const unreadable = await this.#survey();
     const hasMore = await this.#copy();
+    const isHome = await this.#publish(ownership, catalog);
+    if (hasMore || !isHome) return true;
+    // Last, so that it holds up no other partition. Its backlog is unknown, so the archive is not current.
+    if (unreadable) throw unreadable;
+    return false;
+  }
 
+  /** False if the home turns out to be another's. */
+  async #publish(ownership: Ownership, catalog: CatalogCopy): Promise<boolean> {
     const listings = new Map(
       Array.from(this.#partitions.values(), (partition) => [partition, partition.listing()]),
     );
     const content = {
       catalog: Buffer.from(catalog.journal),
-      keyIds: readLiveFile(join(root, KEY_LIST_FILE)),
+      keyIds: readLiveFile(join(this.#options.root, KEY_LIST_FILE)),
       partitions: [...listings.values()].filter(({ nextOffset, offsets }) => nextOffset + offsets.length > 0),
     };
     const isCurrent =
-      !this.#isManifestInDoubt && isDeepStrictEqual({ ...this.#manifest, ...content }, this.#manifest);
+      !this.#isManifestDue && isDeepStrictEqual({ ...this.#manifest, ...content }, this.#manifest);
     const unswept = () => [...this.#partitions.values()].filter(({ needsSweep }) => needsSweep);
-    if (isCurrent && !this.#hasDeadPartitions && unswept().length === 0) return hasMore;
-    await ownership.check();
-    if (this.#home !== ownership.home) return true;
+    if (isCurrent && !this.#hasDeadPartitions && unswept().length === 0) return true;
+    await ownership.check().catch((error) => {
+      // What was copied since the last manifest may lie beneath a missing mount, so it is forgotten.
+      if (error.code === 'REFUSED') this.#home = undefined;
+      throw error;
+    });
+    if (this.#home !== ownership.home) return false;
 
     const manifest = {
       version: MANIFEST_VERSION,
@@ -105,15 +119,15 @@ export class Archiver {
       writtenAtMs: Date.now(),
       ...content,
     } as const;
-    this.#isManifestInDoubt = true;
-    await ownership.publish(manifest);
-    this.#isManifestInDoubt = false;
+    this.#isManifestDue = true;
+    await ownership.publish(manifest, catalog.commit);
+    this.#isManifestDue = false;
     this.#manifest = manifest;
     for (const [partition, listing] of listings) partition.published = listing;
     // Only now, so that the manifest never names what is gone.
     for (const partition of unswept()) await partition.sweep();
     if (this.#hasDeadPartitions) await this.#sweepDead(ownership.home);
-    return hasMore;
+    return true;
   }
 
   async #enter(ownership: Ownership, catalog: CatalogCopy): Promise<void> {
@@ -146,19 +160,20 @@ export class Archiver {
     this.#hasDeadPartitions ||= [...former.keys()].some((key) => !this.#partitions.has(key));
   }
 
-  async #survey(tellsShards = true): Promise<void> {
+  /** Returns why a partition could not be read, if any could not. */
+  async #survey(tellsShards = true): Promise<ArchiveError | undefined> {
+    let failure: ArchiveError | undefined;
     for (const [key, partition] of this.#partitions) {
       try {
         const upkeep = partition.survey(this.#options);
         if (upkeep && tellsShards) this.#options.keepUp(key, upkeep);
       } catch (error) {
-        this.#options.store.report('error', `Cannot archive a partition. ${messageOf(error)}`, {
-          partition: key,
-        });
+        failure ??= new ArchiveError('REFUSED', `Cannot archive partition ${key}. ${messageOf(error)}`);
       }
       // Polls are answered on this thread too.
       await nextTurn();
     }
+    return failure;
   }
 
   /** A segment of each partition in turn. True if time ran out. */
@@ -172,6 +187,7 @@ export class Archiver {
         failures.length > 0 ? false : partition.copyNext().catch((error) => failures.push(error)),
       );
       busy = busy.filter((_, at) => haveMore[at]);
+      this.#isManifestDue ||= busy.length > 0;
     }
     if (failures.length > 0) throw failures[0];
     return busy.length > 0;

@@ -8,7 +8,6 @@ import type { DiskFile } from '../log/disk.js';
 import { diskError } from '../log/errors.js';
 import { ignore } from '../log/files.js';
 import { decodeCheckpoint, IndexHeader } from '../log/index-format.js';
-import { journalDamage, parseJournal } from '../log/journal-format.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { listPartitionFiles, type SegmentName, segmentStem } from '../log/partition-files.js';
@@ -17,7 +16,7 @@ import { walkRecords } from '../log/record-walk.js';
 import { findTornTail } from '../log/recovery.js';
 import { decodeSideFile } from '../log/side-file.js';
 import { ArchiveError, isBadCopy } from './errors.js';
-import { type ListedPartition, type ListedSegment, MANIFEST_VERSION } from './manifest.js';
+import { type ListedPartition, type ListedSegment, MANIFEST_VERSION, soundCatalog } from './manifest.js';
 import { PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
 import { type Summary, summarize } from './summary.js';
@@ -56,7 +55,7 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
   const home = newHome();
   const held = new Map<PartitionView, HeldLog>();
   try {
-    const views = partitionsIn(root);
+    const views = partitionsIn(options);
     // Before any message, so that no consumer's offset is ahead of what that consumer sent on.
     const offsets = views.map((view) => view.offsets());
     let heldCount = 0;
@@ -107,13 +106,14 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
   }
 }
 
-function partitionsIn(root: string): PartitionView[] {
+function partitionsIn({ root, warn }: BackupOptions): PartitionView[] {
+  const onDamage = (path: string) => warn(`${path} is damaged, and the backup lacks some of what it listed.`);
   return listPartitionDirectories(nodeDisk, root).flatMap((directory) => {
     const files = unlessGone(() => listPartitionFiles(nodeDisk, directory)) ?? [];
     // Earlier incarnations have been deleted.
     const incarnation = files.reduce((newest, file) => Math.max(newest, file.incarnation), 0);
     const ids = directory.slice(root.length).match(/\d+/g) ?? [];
-    return files.length > 0 ? [new PartitionView(root, [...ids, incarnation].join('.'))] : [];
+    return files.length > 0 ? [new PartitionView(root, [...ids, incarnation].join('.'), onDamage)] : [];
   });
 }
 
@@ -147,7 +147,11 @@ function hold(view: PartitionView): HeldLog {
       release(segments);
       throw error;
     }
-    if (segments.length === 0 && names.length > 0) continue;
+    // Pending segments count only behind a final one. The first has been renamed since, or that one is lost.
+    if (names.length > 0 && segments[0]?.isPending !== false) {
+      release(segments);
+      continue;
+    }
     const ledger = view.ledger();
     const firstOffset = segments[0]?.firstOffset ?? 0;
     return {
@@ -228,9 +232,7 @@ function withCatalog(root: string, copied: readonly ListedPartition[]) {
     const before: Buffer = catalog;
     catalog = readLiveFile(path);
     if (!catalog?.equals(before)) continue;
-    const { damage, endPosition } = parseJournal(catalog, path);
-    if (damage[0] !== undefined) throw journalDamage(path, damage[0]);
-    return { catalog: catalog.subarray(0, endPosition), partitions };
+    return { catalog: soundCatalog(catalog, path), partitions };
   }
   throw new ArchiveError('REFUSED', `${path} ${catalog ? 'never stops changing' : 'is missing'}.`);
 }

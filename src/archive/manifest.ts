@@ -2,6 +2,7 @@
 import { deflateSync, inflateSync } from 'node:zlib';
 import { Packr } from 'msgpackr';
 import { z } from 'zod/v3';
+import { journalDamage, parseJournal } from '../log/journal-format.js';
 import { ArchiveError } from './errors.js';
 
 export const MANIFEST_VERSION = 1;
@@ -53,6 +54,13 @@ const manifestSchema = z.object({
 export type ListedSegment = z.infer<typeof segmentSchema>;
 export type ListedPartition = z.infer<typeof partitionSchema>;
 export type Manifest = z.infer<typeof manifestSchema>;
+
+/** The catalog's journal without a torn tail. Nothing can be restored without it, so a damaged one is never stored. */
+export function soundCatalog(journal: Buffer, path: string): Buffer {
+  const { entries, damage, endPosition } = parseJournal(journal, path);
+  if (damage.length > 0 || entries.length === 0) throw journalDamage(path, damage[0] ?? 0);
+  return journal.subarray(0, endPosition);
+}
 
 /** The zlib form ends in a checksum. */
 export function encodeManifest(manifest: Manifest): Buffer {

@@ -20,6 +20,8 @@ interface Claim {
   /** The token of the last manifest that is known to have arrived, and of one that may have. */
   readonly written?: string | undefined;
   readonly pending?: string | undefined;
+  /** That of the catalog in the later of those. */
+  readonly commit?: number;
 }
 
 /**
@@ -42,7 +44,7 @@ export class Ownership {
     this.#report = report;
   }
 
-  static async open(vault: Vault, root: string, report: Report): Promise<Ownership> {
+  static async open(vault: Vault, root: string, commit: number, report: Report): Promise<Ownership> {
     const directory = join(root, ARCHIVING_DIRECTORY);
     const path = join(directory, 'journal');
     const { journal, entries } = await Journal.open(nodeDisk, path, report).catch(async (error) => {
@@ -57,6 +59,8 @@ export class Ownership {
       const ownership = new Ownership(vault, journal, path, { home: newHome(), ...last, place }, report);
       if (last === undefined) await ownership.#save(ownership.#claim);
       else if (last.place !== place) await ownership.leave('The data directory is a copy');
+      // All that such a catalog has forgotten would be taken for deleted.
+      else if (commit < (last.commit ?? 0)) await ownership.leave("The catalog is older than the archive's");
       return ownership;
     } catch (error) {
       await journal.close();
@@ -96,9 +100,9 @@ export class Ownership {
   }
 
   /** Call `check` first. */
-  async publish(content: Omit<Manifest, 'token'>): Promise<void> {
+  async publish(content: Omit<Manifest, 'token'>, commit: number): Promise<void> {
     const token = this.#claim.pending ?? randomUUID();
-    await this.#save({ ...this.#claim, pending: token });
+    await this.#save({ ...this.#claim, pending: token, commit });
     await this.#vault.putManifest(this.home, { ...content, token });
     await this.#save({ ...this.#claim, written: token, pending: undefined });
   }

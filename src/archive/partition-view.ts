@@ -1,7 +1,7 @@
 import { LEDGER_STEM, LedgerState } from '../log/archive-ledger.js';
 import { partitionDirectory } from '../log/data-directory.js';
 import { systemCode } from '../log/errors.js';
-import { readRange } from '../log/files.js';
+import { ignore, readRange } from '../log/files.js';
 import { parseJournal } from '../log/journal-format.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { compactOffsets } from '../log/offset-store.js';
@@ -39,8 +39,9 @@ export class PartitionView {
   readonly key: string;
   readonly files: PartitionFiles;
   readonly #incarnation: number;
+  readonly #onDamage: (journalPath: string) => void;
 
-  constructor(root: string, key: string) {
+  constructor(root: string, key: string, onDamage: (journalPath: string) => void = ignore) {
     const [streamId = 0, topicId = 0, partitionId = 0, incarnation = 0] = key.split('.').map(Number);
     this.key = key;
     this.files = new PartitionFiles(
@@ -49,6 +50,7 @@ export class PartitionView {
       incarnation,
     );
     this.#incarnation = incarnation;
+    this.#onDamage = onDamage;
   }
 
   list(): PartitionFile[] {
@@ -77,6 +79,9 @@ export class PartitionView {
   #entries(stem: string): Buffer[] {
     const path = this.files.path(stem, 'journal');
     const bytes = readLiveFile(path);
-    return bytes ? parseJournal(bytes, path).entries : [];
+    if (bytes === undefined) return [];
+    const { entries, damage } = parseJournal(bytes, path);
+    if (damage.length > 0) this.#onDamage(path);
+    return entries;
   }
 }

@@ -86,6 +86,13 @@ export class LedgerState {
     this.floor = Math.min(this.floor, firstOffset);
     const at = this.indexOf(firstOffset);
     this.segments.splice(at, this.countBelow(segment.nextOffset) - at, segment);
+    // A segment that a repair emptied has no time. Expiry and searches need times that never decrease.
+    for (let next = Math.max(1, at); next < this.segments.length; next++) {
+      const [earlier, later] = this.segments.slice(next - 1, next + 1) as [ArchivedSegment, ArchivedSegment];
+      if (later.lastTimestamp < earlier.lastTimestamp)
+        this.segments[next] = { ...later, lastTimestamp: earlier.lastTimestamp };
+      else if (next > at) break;
+    }
   }
 }
 

@@ -10,9 +10,6 @@ import {
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { backUp } from '../../dist/archive/backup.js';
-import { restore } from '../../dist/archive/restore.js';
-import { Vault } from '../../dist/archive/vault.js';
-import { Keyring } from '../../dist/log/keyring.js';
 import { findingsIn, newKey } from '../at-rest/support.js';
 import { commandLine } from '../cli/support.js';
 import { startTestBroker } from '../support/broker.js';
@@ -23,22 +20,17 @@ import {
   copyOf,
   fill,
   holds,
+  QUIET,
+  restored,
   segmentsIn,
   spoil,
   startArchiving,
   textsAt,
   untilTrimmed,
+  vaultAt,
 } from './support.js';
 
-const vaultAt = (path) => Vault.open({ kind: 'directory', path }, new Keyring());
-const QUIET = { warn() {}, onProgress() {} };
 const startOn = (path, settings = {}) => startArchiving({ enabled: false }, path, settings);
-
-async function restored(location, options = {}) {
-  const root = options.root ?? scratchDirectory();
-  await restore({ ...QUIET, vault: await vaultAt(location), ...options, root });
-  return root;
-}
 
 test('the commands back up a busy, encrypted broker with all that it had acknowledged, and restore it', async () => {
   const key = newKey();

@@ -1,7 +1,11 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { restore } from '../../dist/archive/restore.js';
+import { Vault } from '../../dist/archive/vault.js';
+import { Keyring } from '../../dist/log/keyring.js';
 import { startTestBroker } from '../support/broker.js';
+import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION, openConnection } from '../support/topic.js';
 
 export const SOON = { timeout: 30_000, interval: 50 };
@@ -46,6 +50,15 @@ export async function startArchiving(archive, path = undefined, settings = {}) {
     logged: (pattern) =>
       expect.poll(() => broker.logs.map(({ msg }) => msg).join('\n'), SOON).toMatch(pattern),
   };
+}
+
+export const vaultAt = (path) => Vault.open({ kind: 'directory', path }, new Keyring());
+export const QUIET = { warn() {}, onProgress() {} };
+
+export async function restored(location, options = {}) {
+  const root = options.root ?? scratchDirectory();
+  await restore({ ...QUIET, vault: await vaultAt(location), ...options, root });
+  return root;
 }
 
 export function filesIn(directory, pattern = /./) {
