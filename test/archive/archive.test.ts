@@ -154,6 +154,7 @@ test('a copy of the data directory, or an older state of it, deletes nothing of 
   expect(await readAll(twin.client)).toEqual(textsAt(0, 22));
   await twin.client.deleteStream('s');
   await twin.archived();
+  await twin.close();
   const original = await startArchiving({ location }, path);
   await fill(original.client, 22, 30, 'original');
   await untilTrimmed(path);

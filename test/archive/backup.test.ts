@@ -34,7 +34,7 @@ const startOn = (path, settings = {}) => startArchiving({ enabled: false }, path
 
 test('the commands back up a busy, encrypted broker with all that it had acknowledged, and restore it', async () => {
   const key = newKey();
-  const broker = await startOn(undefined, { encryption: { key } });
+  const broker = await startOn(undefined, { encryption: { key }, storage: { segment_size: '64 KiB' } });
   const client = await broker.withTopic({ options: { deduplication: true } });
   await client.createUser({ username: 'reader', password: 'a long password' });
   await client.send(FIRST_PARTITION, [{ id: 7n, payload: textsAt(0, 1)[0] }, ...textsAt(1, 2)]);
@@ -115,6 +115,8 @@ test('the archive restores whole or lazily, and a backup takes in what only the 
   expect(await readAll(fromFull.client)).toEqual(textsAt(0, 14));
   const fromLight = await startArchiving({ location }, await restored(backups, light));
   expect(await readAll(fromLight.client)).toEqual(textsAt(0, 14));
+
+  await Promise.all([whole, fromFull, fromLight].map(({ close }) => close()));
 
   const path = await restored(location, { id, isLazy: true });
   expect(holds(path, 'message 0')).toBe(false);

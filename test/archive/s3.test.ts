@@ -30,7 +30,9 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
   let credentials = {};
 
   beforeAll(async () => {
-    moto = (await pythonWith('moto-5.2.7', ['moto[s3]==5.2.7', 'flask', 'flask-cors'])).spawn('-c', MOTO);
+    // Most of its services are never imported, so they need not be compiled.
+    const install = ['--no-compile', 'moto[s3]==5.2.7', 'flask', 'flask-cors'];
+    moto = (await pythonWith('moto-5.2.7', install)).spawn('-c', MOTO);
     moto.stderr.resume();
     port = Number(await once(moto.stdout, 'data'));
     const call = async (service, path, init) => {
@@ -174,6 +176,7 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
     expect(await cli.json('restore s3://bucket/kills new')).toMatchObject({ kind: 'archive', messages: 16 });
     const copy = await startArchiving({ enabled: false }, join(cli.directory, 'new'), { storage: {} });
     expect(await readAll(copy.client)).toEqual(textsAt(0, 16));
+    await copy.close();
 
     await survivor.client.purgeTopic('s', 't');
     let removals = 0;
