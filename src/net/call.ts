@@ -67,10 +67,8 @@ export class WireCall implements Call<unknown> {
 
   /** Puts the last `unsentBytes` of a reply that a shard began with `head` in front of all others. */
   writeRest(head: Uint8Array, unsentBytes: number, writer: ReplyWriter): void {
-    const messages =
-      this.request.command?.kind === 'poll' && !this.error
-        ? (this.#result as PollResult).messages
-        : NO_MESSAGES;
+    const isPoll = this.request.command?.kind === 'poll';
+    const messages = isPoll ? (this.#result as PollResult).messages : NO_MESSAGES;
     const messageBytes = Math.min(unsentBytes, messages.endAt - messages.startAt);
     if (messageBytes > 0)
       writer.addFirst(messages.bytes.subarray(messages.endAt - messageBytes, messages.endAt), messages);

@@ -225,7 +225,9 @@ export class Connection implements ChannelOwner, FrameSink {
       return;
     }
     call.isWritten = unsentBytes !== NOT_WRITTEN;
-    if (unsentBytes > 0) call.writeRest(this.#loan.head(call.form), unsentBytes, this.#writer);
+    // Its shard died halfway through the reply, and whatever came next would be taken for the rest.
+    if (unsentBytes > 0 && call.error) this.#channel.destroy();
+    else if (unsentBytes > 0) call.writeRest(this.#loan.head(call.form), unsentBytes, this.#writer);
     if (unsentBytes !== 0) this.#loan.interrupt();
     if (!this.#wire.repliesInOrder) this.#reply(call);
     while (this.#inOrder[0]?.isDone) this.#reply(this.#inOrder.shift() as WireCall);
@@ -257,6 +259,7 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#lingerMs = lingerMs;
     this.#assembler.discard();
     this.#channel.resume();
+    this.#loan.interrupt();
     for (const call of this.#held) call.cancel?.();
     this.#destroyWithin(withinMs);
     this.#host.schedule(this);

@@ -24,13 +24,17 @@ export const SERVER_OPTIONS = {
   keepAliveInitialDelay: 60_000,
 } as const;
 
-/** Node closes a socket by itself when a read fails, so this is the one place that sees every close. */
+/**
+ * Node closes a socket by itself when a read fails, so this is the one place that sees every close. Waiting in
+ * `_destroy` would be too late: Node throws if bytes arrive on a socket that it has marked as destroyed.
+ */
 class LendableSocket extends Socket {
   isRecalled: () => boolean = () => true;
 
-  override _destroy(error: Error | null, done: (error?: Error | null) => void): void {
-    if (this.isRecalled()) super._destroy(error, done);
-    else setTimeout(() => this._destroy(error, done), 1);
+  override destroy(error?: Error): this {
+    if (this.isRecalled()) return super.destroy(error);
+    setTimeout(() => this.destroy(error), 1);
+    return this;
   }
 }
 

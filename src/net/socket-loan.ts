@@ -85,6 +85,8 @@ export class SocketLoan {
   settle(form: number): number {
     const unsentBytes = this.#memory.cells[form + Form.unsentBytes] as number;
     this.lentCount -= 1;
+    // Two shards may be heard out of order, and then the next form still holds the older call's outcome.
+    if (form !== this.#nextForm) this.interrupt();
     if (unsentBytes > 0) this.#state = 'recalled';
     if (this.#isClosed) this.close();
     return unsentBytes;

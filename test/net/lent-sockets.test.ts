@@ -1,8 +1,12 @@
 import { fstatSync } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { Worker } from 'node:worker_threads';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { Count } from '../../dist/metrics/meter.js';
+import { WireCall } from '../../dist/net/call.js';
 import { SocketChannel } from '../../dist/net/socket-channel.js';
 import { SocketLoan } from '../../dist/net/socket-loan.js';
+import { ShardLink } from '../../dist/shards/link.js';
 import { startTestBroker } from '../support/broker.js';
 import { formatOf, readMessages } from '../support/frames.js';
 import { openWithTopic, readAll } from '../support/topic.js';
@@ -15,15 +19,28 @@ function payloadsIn({ dialect }, { body }) {
   return messages.map(({ payload }) => payload.toString());
 }
 
-async function setUp(settings = {}) {
+async function setUp(settings = {}, topic = {}) {
   const broker = await startTestBroker(settings);
-  return { broker, admin: await openWithTopic(broker) };
+  return { broker, admin: await openWithTopic(broker, topic) };
 }
 
 function spyOn(prototype, method) {
   const spy = vi.spyOn(prototype, method);
   onTestFinished(() => spy.mockRestore());
   return spy;
+}
+
+/** As if the shard that gets the next request were descheduled between writing its reply and telling of it. */
+function delayNextShard() {
+  const { drain } = ShardLink.prototype;
+  const sent = spyOn(ShardLink.prototype, 'sent');
+  const delayed = spyOn(ShardLink.prototype, 'drain').mockImplementation(function (limit) {
+    if (this !== sent.mock.contexts[0]) drain.call(this, limit);
+  });
+  return {
+    hasAnswered: () => expect.poll(() => sent.mock.contexts[0]?.hasReplies).toBe(true),
+    end: () => delayed.mockRestore(),
+  };
 }
 
 test.each(['replicated', 'persisted'])(
@@ -138,5 +155,78 @@ test('a reply for a client that has gone never reaches the one that takes its pl
     expect(await next.ask(next.send('b'))).toEqual({ status: 0, body: Buffer.alloc(0) });
     expect(await next.ask(next.ping())).toEqual({ status: 0, body: Buffer.alloc(0) });
     next.socket.destroy();
+  }
+});
+
+test('a refused send is not acknowledged when two shards tell of their replies out of order', async () => {
+  const { broker } = await setUp({}, { partitionCount: 2 });
+  const client = await RawClient.open(broker, '0.8');
+  const succeeded = spyOn(WireCall.prototype, 'succeed');
+  const failed = spyOn(WireCall.prototype, 'fail');
+  const delay = delayNextShard();
+  await client.ask(client.send('a'));
+  await delay.hasAnswered();
+  client.partitionId = 1;
+  await client.ask(client.send('b'));
+  await expect.poll(() => succeeded.mock.calls.length).toBe(1);
+
+  // The last message claims a longer payload than it has, which only the shard sees.
+  const damaged = client.send('c', 'd');
+  damaged.writeUInt32LE(1000, damaged.length - 1 - 12);
+  client.socket.write(damaged);
+  await expect.poll(() => failed.mock.calls.length).toBe(1);
+  delay.end();
+  expect((await client.reply()).status).not.toBe(0);
+  expect(await client.ask(client.ping())).toEqual({ status: 0, body: Buffer.alloc(0) });
+});
+
+test('bytes that arrive while a close waits for a shard do no harm', async () => {
+  const { broker, admin } = await setUp();
+  const started = spyOn(SocketChannel.prototype, 'start');
+  const client = await RawClient.open(broker);
+  const recall = spyOn(SocketLoan.prototype, 'recall').mockReturnValue(false);
+  started.mock.contexts[0].destroy();
+  client.socket.resume().write(client.ping());
+  await expect.poll(() => recall.mock.calls.length).toBeGreaterThan(5);
+  recall.mockRestore();
+  await client.closed;
+  expect(await readAll(admin)).toEqual([]);
+});
+
+test('a reply that a shard began before it died is cut off, not filled with other bytes', async () => {
+  const listening = spyOn(Worker.prototype, 'on');
+  const { broker } = await setUp({ shards: { count: 1 } });
+  const client = await RawClient.open(broker, '0.9');
+  await client.ask(client.send('x'.repeat(7 << 20)));
+  await client.ask(client.ping());
+  const delay = delayNextShard();
+  client.socket.write(client.poll(0, 1));
+  await delay.hasAnswered();
+
+  await listening.mock.contexts[0].terminate();
+  const received = Buffer.concat(await client.socket.toArray()).toString('latin1');
+  expect(received.slice(-1000)).toBe('x'.repeat(1000));
+});
+
+test('a client that has its reply and leaves is let go without waiting for a timer', async () => {
+  const { broker, admin } = await setUp();
+  await admin.close();
+  const client = await RawClient.open(broker);
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  onTestFinished(() => vi.useRealTimers());
+  await client.ask(client.send('a'));
+  client.socket.end();
+  expect(await client.reply()).toBeUndefined();
+});
+
+test('a poll is counted by the time that its client has the reply', async () => {
+  const { broker } = await setUp();
+  const client = await RawClient.open(broker);
+  const sent = spyOn(ShardLink.prototype, 'sent');
+  await client.ask(client.send('a'));
+  const [{ shardMeter }] = sent.mock.contexts;
+  for (let count = 1; count <= 100; count++) {
+    await client.ask(client.poll(0, 1));
+    expect(shardMeter.count(Count.polledMessages)).toBe(count);
   }
 });

@@ -17,8 +17,9 @@ import {
 
 const message = (payload) => ({ id: 1, origin: 1, payload: Buffer.from(payload) });
 
-/** A socket that sends exactly the bytes it is given, to partition 0 of topic `t` in stream `s`. */
+/** A socket that sends exactly the bytes it is given, to one partition of topic `t` in stream `s`. */
 export class RawClient {
+  partitionId = 0;
   #chunks = Buffer.alloc(0);
   #number = 0;
 
@@ -41,7 +42,7 @@ export class RawClient {
   ping = () => this.#frame({ code: 1 }, []);
 
   send(...payloads) {
-    const metadata = sized(id('s'), id('t'), 2, 4, u32(0), u32(payloads.length));
+    const metadata = sized(id('s'), id('t'), 2, 4, u32(this.partitionId), u32(payloads.length));
     return this.#frame({ code: 101, operation: 160 }, [
       metadata,
       sendData(formatOf(this.dialect), payloads.map(message)),
@@ -49,7 +50,8 @@ export class RawClient {
   }
 
   poll(offset, count) {
-    return this.#frame({ code: 100 }, [1, id(1), id('s'), id('t'), 1, u32(0), 1, u64(offset), u32(count), 0]);
+    const partition = [id('s'), id('t'), 1, u32(this.partitionId)];
+    return this.#frame({ code: 100 }, [1, id(1), ...partition, 1, u64(offset), u32(count), 0]);
   }
 
   #frame(command, body) {
