@@ -210,8 +210,17 @@ export class PartitionLog {
   offsetAt(timestamp: number): number {
     return this.#reading(() => {
       const segments = this.#segments;
-      const reaches = (at: number): boolean => (segments[at] as Segment).load().lastTimestamp >= timestamp;
-      return segments[firstIndexWhere(segments.length, reaches)]?.offsetAt(timestamp) ?? this.nextOffset;
+      // A segment that is damaged throughout has no time, and would send the search the wrong way.
+      const datedUpTo = (last: number): number => {
+        let at = last;
+        while (segments[at]?.load().lastTimestamp === 0) at -= 1;
+        return at;
+      };
+      const reaches = (at: number): boolean => (segments[datedUpTo(at)]?.lastTimestamp ?? 0) >= timestamp;
+      const found = firstIndexWhere(segments.length, reaches);
+      const offset = segments[found]?.offsetAt(timestamp) ?? this.nextOffset;
+      const isAtBoundary = offset === (segments[found]?.firstOffset ?? this.nextOffset);
+      return isAtBoundary ? (segments[datedUpTo(found - 1) + 1]?.firstOffset ?? offset) : offset;
     });
   }
 

@@ -73,6 +73,24 @@ test('a check names the damage and changes nothing; a repair keeps the bad bytes
   expect(await rig.surveyAfterRestarts()).toEqual({ good: range(0, 10).toSpliced(4, 1), damaged: [] });
 });
 
+test('a search by time is not misled by a segment that lost every timestamp', async () => {
+  const { rig, check } = await storedDirectory();
+  await rig.start();
+  const early = rig.clock;
+  rig.clock += 10;
+  rig.write(3);
+  await rig.partition.close();
+  overwrite(rig.files('.log')[2], Buffer.alloc(3 * RECORD_BYTES));
+  fs.rmSync(rig.files('.log')[2].replace(/log$/, 'index'));
+  for (const repairs of [false, true]) {
+    await check(repairs);
+    await rig.start();
+    // The lost messages may have had any time between their neighbours'.
+    expect([early, early + 1, early + 11].map((time) => rig.log.offsetAt(time))).toEqual([0, 6, 12]);
+    await rig.partition.close();
+  }
+});
+
 test('whatever befalls the files, a repair keeps each readable message and leaves no damage', async () => {
   const { root, rig, check } = await storedDirectory();
   const sound = snapshotOf(root);
