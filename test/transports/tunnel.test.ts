@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, request } from 'node:http';
+import { connect as connectTcp } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
 import { codecs, connect } from '../../dist/client/index.js';
@@ -87,6 +88,18 @@ test('a tunnel refuses pages, wrong keys and wrong positions, and ends when nobo
   const unread = await open();
   await expect.poll(() => send(unread, 0), { timeout: 20_000, interval: 250 }).toBe(410);
   expect(await outcome(root.send(at(0), ['a']))).toBe('done');
+});
+
+test('one request may come before the last response has let go of its socket, and no more', async () => {
+  const { broker } = await brokerOver(HTTP);
+  const open = (connection) => `POST /tunnel/open HTTP/1.1\r\nhost: a\r\nconnection: ${connection}\r\n\r\n`;
+  const answersTo = async (count) => {
+    const socket = connectTcp(broker.port, '127.0.0.1');
+    socket.write(open('keep-alive').repeat(count - 1) + open('close'));
+    return String(await buffer(socket)).split('HTTP/1.1 204').length - 1;
+  };
+  expect(await answersTo(2)).toBe(2);
+  expect(await answersTo(100)).toBeLessThan(2);
 });
 
 test('a tunnel opened with a certificate needs that certificate', async () => {

@@ -7,6 +7,9 @@ import { type ListenerOptions, remoteAddress } from '../listener.js';
 import { certifiedUserOf } from '../tls-server.js';
 import { sayClosed, TunnelChannel } from './tunnel-channel.js';
 
+const VERBS = ['open', 'send', 'receive', 'close'] as const;
+type Verb = (typeof VERBS)[number];
+
 interface OpenTunnel {
   readonly channel: TunnelChannel;
   readonly certificate: CertifiedUser | undefined;
@@ -17,6 +20,8 @@ export class Tunnels {
   readonly #accept: ListenerOptions['accept'];
   readonly #absenceMs: number;
   readonly #byKey = new Map<string, OpenTunnel>();
+  /** One request may wait on each. */
+  readonly #socketsWithQueue = new WeakSet<object>();
 
   constructor(accept: ListenerOptions['accept'], absenceMs: number) {
     this.#accept = accept;
@@ -29,17 +34,28 @@ export class Tunnels {
 
   /** False if the request is not for a tunnel. */
   handle(request: IncomingMessage, response: ServerResponse): boolean {
-    const { url = '', method, headers, socket } = request;
-    if (!url.startsWith(`${Tunnel.path}/`) || method !== 'POST') return false;
-    response.setHeader('cache-control', 'no-store');
-    const verb = url.slice(Tunnel.path.length + 1);
-    // A pipelined request has no socket yet, and would hear nothing if that closed.
-    if (response.socket === null) socket.destroy();
-    else if (headers.origin !== undefined) response.writeHead(403).end('A page must use WebSocket.\n');
-    else if (verb === 'open') this.#open(request, response);
-    else if (verb === 'send' || verb === 'receive' || verb === 'close') this.#use(verb, request, response);
-    else return false;
+    const { url = '', method, socket } = request;
+    const verb = method === 'POST' && VERBS.find((name) => url === `${Tunnel.path}/${name}`);
+    if (!verb) return false;
+    if (response.socket !== null) this.#serve(verb, request, response);
+    else if (this.#socketsWithQueue.has(socket)) socket.destroy();
+    else {
+      // The last response has yet to let go of the socket, which over TLS can outlast the client's reading it.
+      // Until then this one would not hear of a close.
+      this.#socketsWithQueue.add(socket);
+      response.once('socket', () => {
+        this.#socketsWithQueue.delete(socket);
+        this.#serve(verb, request, response);
+      });
+    }
     return true;
+  }
+
+  #serve(verb: Verb, request: IncomingMessage, response: ServerResponse): void {
+    response.setHeader('cache-control', 'no-store');
+    if (request.headers.origin !== undefined) response.writeHead(403).end('A page must use WebSocket.\n');
+    else if (verb === 'open') this.#open(request, response);
+    else this.#use(verb, request, response);
   }
 
   #open({ socket }: IncomingMessage, response: ServerResponse): void {
@@ -52,7 +68,7 @@ export class Tunnels {
     else response.writeHead(503).end();
   }
 
-  #use(verb: 'send' | 'receive' | 'close', request: IncomingMessage, response: ServerResponse): void {
+  #use(verb: Exclude<Verb, 'open'>, request: IncomingMessage, response: ServerResponse): void {
     const tunnel = this.#byKey.get(String(request.headers[Tunnel.keyHeader]));
     if (!tunnel || !isDeepStrictEqual(tunnel.certificate, certifiedUserOf(request.socket))) {
       sayClosed(response);
