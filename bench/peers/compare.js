@@ -44,6 +44,7 @@ const options = program
   .option('--laps <count>', 'measurements of each contender on each load', numberFrom(1), 3)
   .option('--scale <factor>', 'multiplies the number of batches', numberFrom(0.0001), 1)
   .option('--settle-ms <ms>', 'pause after a write, counted in its CPU time', numberFrom(0), 1100)
+  .option('--warm-reads', 'read everything once before the measured read')
   .option('--directory <path>', 'where servers keep their data; use a real disk', tmpdir())
   .option('--output-dir <path>', 'where to write peers.json and peers.md', 'bench-results')
   .parse()
@@ -67,7 +68,12 @@ const baseline = options.baseline ?? (chosen.includes('iggy-safe') ? 'iggy-safe'
 if (!chosen.includes(baseline)) program.error(`The baseline must be one of ${chosen.join(', ')}.`);
 
 const machine = `${availableParallelism()} × ${cpus()[0].model}, ${round(totalmem() / 2 ** 30)} GiB, Linux ${release()}, Node ${process.versions.node}`;
-const settings = { paths, parentDirectory: resolve(options.directory), settleMs: options.settleMs };
+const settings = {
+  paths,
+  parentDirectory: resolve(options.directory),
+  settleMs: options.settleMs,
+  warmsReads: options.warmReads,
+};
 const laps = [];
 
 async function recordLap(lap, loadName, name, load) {

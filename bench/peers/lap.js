@@ -7,7 +7,7 @@ import { summarisePass } from './summary.js';
 import { TRANSPORTS } from './transports.js';
 
 /** One contender on one load, with a fresh server. Returns the figures of each measured direction. */
-export async function runLap(contender, load, { paths, parentDirectory, settleMs }) {
+export async function runLap(contender, load, { paths, parentDirectory, settleMs, warmsReads }) {
   const { transport = 'tcp' } = load;
   const tcpPort = await freePort();
   const port = TRANSPORTS[transport].section === 'TCP' ? tcpPort : await freePort();
@@ -39,6 +39,7 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
     const setup = await pass('write', { ...load, batches: MIN_BATCHES }, 0);
     const figures = {};
     for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
+      if (direction === 'read' && warmsReads) await pass(direction, load, 0);
       const measured = await pass(direction, load, direction === 'write' ? settleMs : 0);
       figures[direction] = summarisePass(measured, setup, messageCount(load));
     }
