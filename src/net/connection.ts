@@ -284,7 +284,8 @@ export class Connection implements ChannelOwner, FrameSink {
 
   whenAnswered(answered: () => void): void {
     this.#onAnswered = answered;
-    this.#host.schedule(this);
+    // At once if it can be, so that a reply and the end of its stream share a packet.
+    this.#reportIfAnswered(answered);
   }
 
   ended(): void {

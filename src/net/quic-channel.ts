@@ -66,9 +66,10 @@ export class QuicChannel implements Channel {
     this.#feed.push(chunk);
   }
 
-  streamEnded(): void {
+  streamEnded(lastChunk: Buffer | undefined): void {
     this.#hasStreamEnded = true;
-    this.#finishStreamIfRead();
+    if (lastChunk) this.#feed.push(lastChunk);
+    else this.#finishStreamIfRead();
   }
 
   written(bytes: number): void {

@@ -56,7 +56,7 @@ export async function listenQuic(options: QuicListenerOptions): Promise<Listener
       case 'written':
         return client?.channel.written(Number(text));
       case 'streamEnded':
-        return client?.channel.streamEnded();
+        return client?.channel.streamEnded(bytes);
       case 'opened':
         return opened(id, text, bytes);
       case 'closed':

@@ -11,6 +11,7 @@ export type QuicEvent =
   | 'opened'
   /** With bytes. Reading stops while a few chunks have not been `consumed`. */
   | 'data'
+  /** At a server, with the stream's last bytes if they came together. Those must be `consumed` too. */
   | 'streamEnded'
   /** With a count of bytes. A client hears of each write, and a server of each 128 KiB or more. */
   | 'written'

@@ -1,8 +1,11 @@
 //! A connection as one pipe of bytes: its streams are carried one after another.
 
 use std::collections::HashMap;
+use std::future::Future;
+use std::pin::pin;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::{Context, Poll, Waker};
 
 use napi::threadsafe_function::{ErrorStrategy, ThreadsafeFunction, ThreadsafeFunctionCallMode};
 use quinn::rustls::pki_types::CertificateDer;
@@ -44,6 +47,12 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 fn peer_certificate(connection: &Connection) -> Option<Vec<u8>> {
     let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
     Some(chain.first()?.to_vec())
+}
+
+/// Whether the end came with the last bytes that were read, so that one event can tell both.
+fn has_ended(stream: &mut RecvStream) -> bool {
+    let ending = pin!(stream.received_reset());
+    matches!(ending.poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(Ok(None)))
 }
 
 impl Links {
@@ -118,7 +127,8 @@ impl Links {
             let is_client = connection.side().is_client();
             let opened = if is_client { connection.open_bi().await } else { connection.accept_bi().await };
             let Ok((mut send, receive)) = opened else { return };
-            let reader = tokio::spawn(self.clone().read_stream(id, receive, buffer, credit.clone()));
+            let reader =
+                tokio::spawn(self.clone().read_stream(id, receive, buffer, credit.clone(), !is_client));
             while let Some(Order::Write(bytes)) = orders.recv().await {
                 written += bytes.len();
                 // A peer may give up on one reply and go on to its next request.
@@ -139,12 +149,18 @@ impl Links {
         mut stream: RecvStream,
         mut buffer: Vec<u8>,
         credit: Arc<Semaphore>,
+        joins_end: bool,
     ) -> Vec<u8> {
         while let Ok(permit) = credit.acquire().await {
             match stream.read(&mut buffer).await {
                 Ok(Some(length)) => {
                     permit.forget();
-                    self.emit("data", id, String::new(), buffer[..length].to_vec());
+                    let is_last = joins_end && has_ended(&mut stream);
+                    let kind = if is_last { "streamEnded" } else { "data" };
+                    self.emit(kind, id, String::new(), buffer[..length].to_vec());
+                    if is_last {
+                        break;
+                    }
                 }
                 Err(quinn::ReadError::ConnectionLost(_)) => break,
                 Ok(None) | Err(_) => {

@@ -38,8 +38,8 @@ class QuicConnection extends Inbox<Uint8Array> {
 
   /** The addon stops reading while a few chunks are not consumed, which bounds the inbox. */
   readonly onEvent: QuicListener = (event, _id, text, bytes) => {
-    if (event === 'data') this.push(bytes as Buffer);
-    else if (event === 'streamEnded') this.push(END_OF_STREAM);
+    if (bytes && event !== 'opened') this.push(bytes);
+    if (event === 'streamEnded') this.push(END_OF_STREAM);
     else if (event === 'written') this.#unwrittenBytes -= Number(text);
     else if (event === 'closed') this.end(new AppError('closed', `The connection closed: ${text}`));
     if (event === 'written' || event === 'closed') this.#onWritten?.();
