@@ -38,6 +38,11 @@ function galgo(path, load, place) {
   };
 }
 
+function uncountedGalgo(...args) {
+  const launch = galgo(...args);
+  return { ...launch, env: { ...launch.env, GALGO_METRICS_COUNTING: 'false' } };
+}
+
 function iggy(settings) {
   return (path, load, place) => ({
     command: path,
@@ -85,6 +90,7 @@ export const CONTENDERS = {
   galgo: { server: 'galgo', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
   'galgo-other': { server: 'galgo-other', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
   'galgo-classic': { server: 'galgo', tool: 'iggy-bench-classic', launch: galgo, drive: driveIggyBench },
+  'galgo-uncounted': { server: 'galgo', tool: 'iggy-bench', launch: uncountedGalgo, drive: driveIggyBench },
   'iggy-safe': {
     server: 'iggy-server',
     tool: 'iggy-bench-classic',

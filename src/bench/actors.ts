@@ -59,6 +59,8 @@ const MISSING_AFTER_MS = 10_000;
 const LOGINS_AT_ONCE = 16;
 /** The most that one fetch may name. */
 const FETCH_PARTITIONS = 1000;
+/** As in the SDK's consumer: while a few partitions fill every fetch, naming hundreds costs more than reading. */
+const CATCH_UP_PARTITIONS = 8;
 const TIMER_SLACK_MS = 1.5;
 
 /**
@@ -91,6 +93,7 @@ class Reading {
   readonly #group: string | undefined;
   readonly #partitions: { readonly partitionId: number; offset?: number }[];
   readonly #nextOffsets: number[] = [];
+  #isBehind = false;
 
   constructor(stage: Stage, partitionIds?: readonly number[], group?: string) {
     const { messageBytes, batchMessages, partitions } = stage.plan;
@@ -105,7 +108,9 @@ class Reading {
   /** Resolves to how many messages came. */
   async next(): Promise<number> {
     let count = 0;
-    for (const polled of await this.#read()) {
+    const parts = await this.#read();
+    this.#isBehind = parts.some(({ nextOffset = Infinity, currentOffset }) => nextOffset <= currentOffset);
+    for (const polled of parts) {
       for (const cursor = polled.cursor(); cursor.next(); ) {
         const payload = cursor.bytes.subarray(cursor.payloadAt, cursor.payloadEnd);
         const fault = this.checker.check(polled.partitionId, payload);
@@ -124,27 +129,29 @@ class Reading {
   async #read(): Promise<readonly Polled[]> {
     const { connection, plan, topic } = this.#stage;
     const group = this.#group;
+    const partitions = this.#partitions;
+    const namesFew = this.#isBehind && partitions.length > CATCH_UP_PARTITIONS;
     const request = {
       ...topic,
       group,
       autoCommit: group !== undefined,
       count: plan.batchMessages,
-      waitMs: POLL_WAIT_MS,
+      waitMs: namesFew ? 0 : POLL_WAIT_MS,
     };
-    const partitions = this.#partitions;
     const first = partitions.shift();
     if (first === undefined) return sleep(POLL_WAIT_MS, []);
     // Each partition leads in turn, so that none is starved.
     partitions.push(first);
+    const named = partitions.slice(0, namesFew ? CATCH_UP_PARTITIONS : FETCH_PARTITIONS);
     if (group === undefined)
-      for (const place of partitions) place.offset = this.#nextOffsets[place.partitionId] ?? 0;
+      for (const place of named) place.offset = this.#nextOffsets[place.partitionId] ?? 0;
     if (partitions.length === 1) {
       const from = first.offset === undefined ? 'next' : { offset: first.offset };
       return [await connection.poll({ ...request, partitionId: first.partitionId, from })];
     }
     const { polled, failed } = await connection.fetch({
       ...request,
-      partitions: partitions.slice(0, FETCH_PARTITIONS),
+      partitions: named,
     });
     if (failed[0]) throw failed[0].error;
     return polled;
