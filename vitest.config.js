@@ -1,13 +1,24 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
+/** Most of these need a browser or a server of another kind. They would take `npm test` past five minutes. */
+const SLOW = [
+  'test/archive/s3.test.ts',
+  'test/bench/command.test.ts',
+  'test/connectors/postgres.test.ts',
+  'test/dashboard/dashboard.test.ts',
+  'test/metrics/telemetry.test.ts',
+  'test/transports/browser.test.ts',
+];
+
 export default defineConfig({
   test: {
     projects: [
       {
         extends: true,
-        test: { name: 'product', include: ['test/**/*.test.ts'], exclude: ['test/shipping/**'] },
+        test: { name: 'product', include: ['test/**/*.test.ts'], exclude: ['test/shipping/**', ...SLOW] },
       },
+      { extends: true, test: { name: 'slow', include: SLOW } },
       // These pack, install and link the whole product, which takes minutes.
       { extends: true, test: { name: 'shipping', include: ['test/shipping/*.test.ts'] } },
     ],
