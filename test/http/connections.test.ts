@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { request } from 'node:https';
 import { connect } from 'node:net';
-import { json } from 'node:stream/consumers';
+import { json, text } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
 import { issue } from '../../dist/core/certs/directory.js';
 import { at } from '../core/harness.js';
@@ -68,4 +68,36 @@ test('clients that stall while sending or reading are dropped, and others go on'
   expect((await root('GET /health/ready')).text).toBe('ready');
   expect((await root('GET /health/live')).text).toBe('live');
   expect(broker.logs.filter(({ err }) => err)).toEqual([]);
+});
+
+/** Writes the requests at once, and resolves to the status of each reply. */
+async function pipelined({ broker, root }, requests) {
+  const socket = connect(broker.http);
+  onTestFinished(() => void socket.destroy());
+  const written = requests.map(([endpoint, body = ''], index) => {
+    const connection = index === requests.length - 1 ? 'close' : 'keep-alive';
+    const headers = `authorization: Bearer ${root.token}\r\nconnection: ${connection}\r\ncontent-length: ${body.length}`;
+    return `${endpoint} HTTP/1.1\r\nhost: galgo\r\n${headers}\r\n\r\n${body}`;
+  });
+  socket.write(written.join(''));
+  return Array.from((await text(socket)).matchAll(/HTTP\/1\.1 (\d+)/g), ([, status]) => Number(status));
+}
+
+test('pipelined sends are stored in the order of their requests', async () => {
+  const context = await withHttpTopic();
+  const sizes = [20_000, 1, 30_000, 2];
+  await pipelined(
+    context,
+    sizes.map((size) => [`POST ${TOPIC}/publish`, 'a'.repeat(size)]),
+  );
+  const { messages } = (await context.root(`GET ${TOPIC}/messages`)).json;
+  expect(messages.map(({ header }) => header.payload_length)).toEqual(sizes);
+});
+
+test('replies that are pipelined behind a waiting poll leave it room for its own', async () => {
+  const context = await withHttpTopic();
+  await context.tcp.send(at(0), [Buffer.alloc(4_000_000, 'a')]);
+  const waiting = [`GET ${TOPIC}/messages/deferred?value=1`];
+  const large = Array(12).fill([`GET ${TOPIC}/messages`]);
+  expect(await pipelined(context, [waiting, ...large])).toEqual(Array(13).fill(200));
 });

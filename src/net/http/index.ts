@@ -165,7 +165,13 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
         exchange.end();
       });
       response.setHeader('cache-control', 'no-store').setHeader('x-content-type-options', 'nosniff');
-      app.routing(request, response);
+      if (response.socket !== null) return void app.routing(request, response);
+      // Pipelined requests take turns. Otherwise a small send would overtake a large one, and replies that
+      // cannot leave yet would hold the budget for which the request ahead of them waits.
+      response.once('socket', () => {
+        socket.setTimeout(0); // The last reply's.
+        app.routing(request, response);
+      });
     },
     async close() {
       stopper.abort();
