@@ -43,6 +43,32 @@ test('over HTTPS a certificate logs in, and a JWT does not lead out of its names
   );
 });
 
+test("a browser's certificate does not log in the requests of a foreign page", async () => {
+  const certs = await makeCertificates();
+  const listed = 'https://app.example';
+  const { http } = await startTestBroker({
+    shards: { count: 1 },
+    http: { tls: true, cors_origins: [listed] },
+    tls: certs.settings,
+  });
+  const options = { ...http, ...(await holding(certs.client)), ca: certs.ca, agent: false };
+  const pages = [
+    [403, { origin: 'https://foreign.example' }],
+    [403, { origin: 'null' }],
+    [403, { 'sec-fetch-site': 'cross-site' }],
+    [403, { 'sec-fetch-site': 'same-site' }],
+    [200, { origin: listed, 'sec-fetch-site': 'cross-site' }],
+    [200, { origin: `https://127.0.0.1:${http.port}` }],
+    [200, { 'sec-fetch-site': 'same-origin' }],
+    [200, { 'sec-fetch-site': 'none' }],
+  ];
+  for (const [index, [status, headers]] of pages.entries()) {
+    const sent = request({ ...options, method: 'POST', path: '/streams', headers });
+    const [response] = await once(sent.end(JSON.stringify({ name: `s${index}` })), 'response');
+    expect([response.resume().statusCode, headers]).toEqual([status, headers]);
+  }
+});
+
 test('clients that stall while sending or reading are dropped, and others go on', async () => {
   const { broker, root, tcp } = await withHttpTopic({ limits: { frame_timeout: '2s' } });
   await tcp.send(at(0), [Buffer.alloc(12_000_000, 'a')]);

@@ -59,8 +59,15 @@ export class Exchange {
 
   async authenticate(token: string | undefined, { takesAccessToken }: Outline): Promise<void> {
     if (token === undefined) {
-      if (this.client.loggedIn) return;
-      throw new BrokerError('unauthenticated', 'Log in, and send "Authorization: Bearer <token>".');
+      if (!this.client.loggedIn) {
+        throw new BrokerError('unauthenticated', 'Log in, and send "Authorization: Bearer <token>".');
+      }
+      // A browser presents its certificate for any page, and a form or an image needs no preflight.
+      if (!isFromForeignPage(this.request, this.api.config.http.corsOrigins)) return;
+      throw new BrokerError(
+        'unauthorized',
+        'A certificate does not log in a page outside http.cors_origins.',
+      );
     }
     // A JWT has dots, and an access token has none.
     if (takesAccessToken && !token.includes('.')) await this.run({ kind: 'loginWithToken', token });
@@ -102,6 +109,14 @@ export class Exchange {
     this.#ended.abort(ENDED);
     this.#client?.close();
   }
+}
+
+/** An image or a link names no origin, but the browser says whether its page is the broker's own. */
+function isFromForeignPage({ headers }: IncomingMessage, allowedOrigins: readonly string[]): boolean {
+  const { origin, host, 'sec-fetch-site': site } = headers;
+  if (allowedOrigins.some((allowed) => allowed === '*' || allowed === origin)) return false;
+  if (site !== undefined) return site !== 'same-origin' && site !== 'none';
+  return origin !== undefined && origin !== `https://${host}`;
 }
 
 const ENDED = new BrokerError('staleClient', 'The connection has closed.');
