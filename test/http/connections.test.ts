@@ -127,3 +127,11 @@ test('replies that are pipelined behind a waiting poll leave it room for its own
   const large = Array(12).fill([`GET ${TOPIC}/messages`]);
   expect(await pipelined(context, [waiting, ...large])).toEqual(Array(13).fill(200));
 });
+
+test('a probe may ask with HEAD, and a poll may not', async () => {
+  const { url, root } = await withHttpTopic();
+  const head = async (path) =>
+    (await fetch(url + path, { method: 'HEAD', headers: { authorization: `Bearer ${root.token}` } })).status;
+  const paths = ['/health/live', '/health/ready', '/ping', '/ui/', `${TOPIC}/messages?auto_commit=true`];
+  expect(await Promise.all(paths.map(head))).toEqual([200, 200, 200, 200, 404]);
+});

@@ -49,6 +49,8 @@ function addRoute(
     method: route.method,
     url: route.path,
     bodyLimit,
+    // Probes and monitors often ask with HEAD.
+    exposeHeadRoute: route.isPublic === true,
     // Before the body is read.
     async onRequest(request) {
       const exchange = exchangeOf(request);
@@ -109,7 +111,7 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
     reply.code(status).type(JSON_TYPE).send(failure.write(refusal));
   };
 
-  // No HEAD routes: a poll can commit, and an event stream never ends.
+  // HEAD is for public routes only: a poll can commit, and an event stream never ends.
   const app = Fastify({
     exposeHeadRoutes: false,
     frameworkErrors: refuse,
