@@ -17,6 +17,8 @@ export interface Target {
   readonly route: Route;
   /** The address as text. */
   readonly name: string;
+  /** Whether the route comes from the local broker's settings. */
+  readonly isLocal: boolean;
   /** The token that `galgo login` left for this address. */
   readonly login: { readonly name: string; readonly token: string } | undefined;
   /** Undefined if a client certificate logs in. */
@@ -90,5 +92,5 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     );
   }
 
-  return { route, name, login, credentials };
+  return { route, name, isLocal: remoteAddress === undefined, login, credentials };
 }

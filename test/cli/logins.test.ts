@@ -2,7 +2,10 @@ import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
-import { sharedBroker } from './support.js';
+import { startTestBroker } from '../support/broker.js';
+import { scratchDirectory } from '../support/scratch.js';
+import { makeCertificates } from '../transports/support.js';
+import { commandLine, sharedBroker } from './support.js';
 
 const galgo = sharedBroker();
 const other = sharedBroker({ GALGO_ROOT_PASSWORD: 'another-key' });
@@ -48,4 +51,35 @@ test("a context reaches its broker, and no broker is offered another's secret", 
   expect(printed).not.toContain('another-key');
   const names = async ({ admin }) => (await admin.getStreams()).map(({ name }) => name);
   expect([await names(galgo), await names(other)]).toEqual([['home', 'back'], ['away']]);
+});
+
+test('a shell with a login keeps its transport and its TLS, and keeps the login to its broker', async () => {
+  const certs = await makeCertificates();
+  const broker = await startTestBroker({
+    shards: { count: 1 },
+    tcp: { tls: true },
+    http: {},
+    tls: certs.settings,
+  });
+  const http = `127.0.0.1:${broker.http.port}`;
+  const local = commandLine(scratchDirectory(), {
+    GALGO_TCP_ADDRESS: broker.address,
+    GALGO_TCP_TLS: 'true',
+    GALGO_TLS_CERT_FILE: certs.settings.cert_file,
+    GALGO_TLS_KEY_FILE: certs.settings.key_file,
+    GALGO_HTTP_ADDRESS: http,
+  });
+  const there = `--tcp-server-address ${other.env.GALGO_TCP_ADDRESS}`;
+  await local.ok(`context create far ${there}`);
+  for (const [flags, transport] of [
+    ['', 'tcp'],
+    [' --transport http', 'http'],
+    [` --http-server-address ${http}`, 'http'],
+  ]) {
+    const script = `context use far\nme\ncontext use default\nme ${there}`;
+    expect(await local.run(`shell -u iggy -p iggy${flags}`, script)).toMatchObject({
+      stdout: expect.stringMatching(new RegExp(`^Transport +${transport}$`, 'm')),
+      stderr: expect.stringContaining('No login is known'),
+    });
+  }
 });

@@ -5,14 +5,25 @@ import { decodeLines } from '../../core/config/text.js';
 import { complete } from '../complete.js';
 import { CliError, ExitCode, reportFailure } from '../failure.js';
 import { type GlobalOptions, optionsOf } from '../global-options.js';
-import { readHomeFile, writeHomeFile } from '../home.js';
+import { DEFAULT_CONTEXT, readHomeFile, writeHomeFile } from '../home.js';
 import { createProgram, runProgram } from '../program.js';
 import { action, type Session } from '../session.js';
+import type { Target } from '../target.js';
 
 const HISTORY_LINES = 1000;
 const MAX_KEPT_LINE_LENGTH = 4096;
 const MAX_LINE_LENGTH = 1024 * 1024;
 const OUTSIDE_ONLY = ['serve', 'shell'];
+const LOGIN_OPTIONS = ['username', 'password', 'token', 'tokenName'] as const;
+const ADDRESS_OPTIONS = [
+  'tcpServerAddress',
+  'websocketServerAddress',
+  'quicServerAddress',
+  'httpServerAddress',
+  'httpApiUrl',
+] as const;
+
+const hasAddress = (options: GlobalOptions) => ADDRESS_OPTIONS.some((key) => options[key] !== undefined);
 
 function holdsSecret(command: Command): boolean {
   const takesPassword = command.parent?.name() === 'user' && ['create', 'password'].includes(command.name());
@@ -34,12 +45,15 @@ function checkAllowed(command: Command): void {
 /** Those of the shell's options that a command takes over. */
 function inheritedBy(command: Command, shellOptions: GlobalOptions): GlobalOptions {
   const own = optionsOf<{ readonly serverAddress?: string }>(command);
-  const { username, password, token, tokenName, tcpServerAddress, context, ...general } = shellOptions;
+  const without = (...keys: (keyof GlobalOptions)[]) =>
+    Object.fromEntries(Object.entries(shellOptions).filter(([key]) => !keys.some((each) => each === key)));
   // The shell's login is for the shell's broker, and is never stored in a context.
-  if (own.tcpServerAddress || own.serverAddress || own.context || command.parent?.name() === 'context')
-    return general;
-  if (!(own.username || own.token || own.tokenName)) return shellOptions;
-  return { ...general, tcpServerAddress, context };
+  if (hasAddress(own) || command.parent?.name() === 'context')
+    return without(...LOGIN_OPTIONS, ...ADDRESS_OPTIONS, 'context', 'transport');
+  if (own.serverAddress || own.context) return without(...LOGIN_OPTIONS, ...ADDRESS_OPTIONS, 'context');
+  const namesOtherLocalBroker = own.config && !hasAddress(shellOptions);
+  if (namesOtherLocalBroker || own.username || own.token || own.tokenName) return without(...LOGIN_OPTIONS);
+  return shellOptions;
 }
 
 /** Resolves to whether the line is known to hold no secret. Of a line that did not parse, nobody knows. */
@@ -120,12 +134,19 @@ async function runScript(options: GlobalOptions): Promise<void> {
   }
 }
 
+/** Options that keep to this broker whatever context is active. Only TCP has its address from a context. */
+function pinnedTo({ isLocal, route, name }: Target): GlobalOptions {
+  // An address would lose the TLS that the local settings ask for.
+  if (isLocal) return { context: DEFAULT_CONTEXT };
+  return route.transport === 'tcp' ? { tcpServerAddress: name } : {};
+}
+
 async function shell({ options, target }: Session): Promise<void> {
   // A password is asked for once, and a change of context does not take it to another broker.
   const hasLogin = (options.username ?? options.token) !== undefined;
   const inherited = {
     ...options,
-    ...(hasLogin && { tcpServerAddress: target().name, ...(await target().credentials()) }),
+    ...(hasLogin && { ...pinnedTo(target()), ...(await target().credentials()) }),
   };
   await (process.stdin.isTTY ? converse(inherited) : runScript(inherited));
 }
