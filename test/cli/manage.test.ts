@@ -108,3 +108,17 @@ test.concurrent.for([
 ])('galgo %j exits with %i', async ([line, code, message], { expect }) => {
   expect(await galgo.run(line)).toEqual({ code, stdout: '', stderr: expect.stringMatching(message) });
 });
+
+test("server_default in a topic's update restores the broker's default, and what is left out stays", async () => {
+  await galgo.script(
+    'stream create defaults',
+    'topic create defaults a 1 none 7days -m 10GiB',
+    'topic create defaults b 1 none 7days -m 10GiB',
+    'topic update defaults a a none server_default',
+    'topic update defaults b b -m server_default',
+  );
+  expect(await galgo.admin.getTopics('defaults')).toMatchObject([
+    { messageExpiry: Infinity, maxSizeBytes: 10 * 2 ** 30 },
+    { messageExpiry: 7 * 86_400e6, maxSizeBytes: Infinity },
+  ]);
+});

@@ -113,7 +113,13 @@ async function update(
   // Iggy's command line restates the compression in every update, though it is fixed at creation.
   const isRestated = compression && compression === (await call('getTopic', { stream, topic }))?.compression;
   const settings = settingsFrom(options, isRestated ? undefined : compression, expiry);
-  await call('updateTopic', { stream, topic, name: newName, ...changesTo(settings) });
+  const resetOptions = Object.entries({
+    message_expiry: expiry.join(' '),
+    max_topic_size: options.maxTopicSize,
+  })
+    .filter(([key, given]) => given === SERVER_DEFAULT && !settings.has(key))
+    .map(([key]) => key);
+  await call('updateTopic', { stream, topic, name: newName, ...changesTo(settings), resetOptions });
   output.done(`Updated topic ${newName}.`);
 }
 
