@@ -83,3 +83,13 @@ test('a shell with a login keeps its transport and its TLS, and keeps the login 
     });
   }
 });
+
+test('a context is not made without the address that it was given, and says what else it drops', async () => {
+  const fresh = commandLine(scratchDirectory());
+  for (const flag of ['--http-api-url http://127.0.0.1:1', '--websocket-server-address 127.0.0.1:1'])
+    expect(await fresh.run(`context create far ${flag}`)).toMatchObject({ code: 2 });
+  expect(await fresh.run('context create far --tcp-server-address 127.0.0.1:1 --tls')).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('keeps no TLS'),
+  });
+});

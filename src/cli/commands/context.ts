@@ -3,7 +3,7 @@ import { formatAddress } from '../../core/config/index.js';
 import { listModeOption, name, subcommand } from '../arguments.js';
 import { CliError, found } from '../failure.js';
 import { type Context, changeState, DEFAULT_CONTEXT, readState } from '../home.js';
-import { addressFrom } from '../route.js';
+import { addressFrom, givenAddress, transportOf } from '../route.js';
 import { action, type Session } from '../session.js';
 
 const CONTEXT = {
@@ -38,10 +38,16 @@ function create({ options, output }: Session, contextName: string): void {
   if (allContexts().some((context) => context.name === contextName)) {
     throw new CliError('failed', `There is already a context ${contextName}.`);
   }
+  // Without its address, the context would send commands and its login to the local broker.
+  if (transportOf(options) !== 'tcp' && givenAddress(options, transportOf(options)) !== undefined) {
+    throw new CliError('usage', 'A context keeps a TCP address only, so give --tcp-server-address.');
+  }
   const { username, password, token, tokenName, tcpServerAddress: address } = options;
   const tcpServerAddress = address && formatAddress(addressFrom(address));
   const context = { name: contextName, tcpServerAddress, username, password, token, tokenName };
   changeState(({ contexts }) => ({ contexts: [...contexts, context] }));
+  if (Object.keys(options).some((key) => key.startsWith('tls')))
+    process.stderr.write('warning: A context keeps no TLS options. Give them with each command.\n');
   output.done(`Created context ${contextName}.`);
 }
 
