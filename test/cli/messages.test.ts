@@ -99,3 +99,17 @@ test('tail shows the last messages, then follows every partition, new ones too',
     payload: 'old',
   });
 });
+
+test('a saved file is sent again whole, though some of its payloads are empty', async () => {
+  const { admin } = galgo;
+  await admin.createStream('hollow');
+  for (const name of ['from', 'to']) await admin.createTopic('hollow', name);
+  const sent = ['', 'a', '', 'b'];
+  await admin.send({ stream: 'hollow', topic: 'from' }, sent);
+  await galgo.script(
+    'message poll --first -m 10 --output-file hollow.bin hollow from 0',
+    'message send --input-file hollow.bin hollow to',
+  );
+  const copied = await galgo.json('message poll --first -m 10 hollow to 0');
+  expect(copied.map(({ payload }) => payload)).toEqual(sent);
+});

@@ -49,7 +49,8 @@ export function startsWithSaved(bytes: Buffer): boolean {
   if (bytes.length < Saved.sizeBytes || bytes.readBigUInt64LE(Saved.reservedAt) !== 0n) return false;
   const payloadBytes = bytes.readUInt32LE(Saved.payloadBytesAt);
   return (
-    payloadBytes > 0 &&
+    // A payload may be empty, but a run of zeros is no message.
+    (payloadBytes > 0 || bytes.readBigUInt64LE(Saved.timestampAt) !== 0n) &&
     payloadBytes <= MAX_PAYLOAD_BYTES &&
     bytes.readUInt32LE(Saved.headersBytesAt) <= MAX_USER_HEADERS_BYTES
   );

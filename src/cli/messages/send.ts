@@ -54,7 +54,7 @@ export async function send(
   try {
     for await (const run of input.runs) {
       for (const { payload, headers, id } of run) {
-        if (payload.length === 0) emptyLineCount += 1;
+        if (payload === '') emptyLineCount += 1;
         else builder.add(payload, givenHeaders ?? headers, id);
         if (builder.sizeBytes >= BATCH_BYTES) await flush();
       }
