@@ -43,6 +43,15 @@ test('ids of 128 bits, headers and limits of 64 bits are exact in both direction
   );
 });
 
+test("headers in Iggy 0.6's form are stored, and those in no known form are refused", async () => {
+  const { root, tcp } = await withHttpTopic();
+  const send = async (headers) =>
+    (await root(`POST ${TOPIC}/messages`, { messages: [{ payload: base64('a'), headers }] })).status;
+  const region = { kind: 'string', value: base64('eu') };
+  expect([await send({ region }), await send(null), await send({ region: 'eu' })]).toEqual([201, 201, 400]);
+  expect([...(await tcp.poll(at(0)))].map(({ headers }) => headers)).toEqual([{ region: 'eu' }, {}]);
+});
+
 test('permissions and odd names come back as they were sent', async () => {
   const { root, tcp } = await withHttpTopic();
   const permissions = {

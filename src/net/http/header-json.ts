@@ -4,6 +4,7 @@ import { remainingBytes, sized, struct, untilEnd } from '../../protocol/codec/co
 import { Reader } from '../../protocol/codec/reader.js';
 import { Writer } from '../../protocol/codec/writer.js';
 import { typedValue, type ValueKind, valueKind } from '../../protocol/typed-values.js';
+import { shortText } from './inputs.js';
 
 export const KIND_NAMES: Readonly<Record<ValueKind, string>> = {
   raw: 'raw',
@@ -50,6 +51,14 @@ const fieldJson = z.object({
 
 /** A string holds headers that a client encrypted. */
 export const headersJson = z.union([z.array(z.object({ key: fieldJson, value: fieldJson })), base64]);
+
+/** Iggy 0.6 sends them by name, as its keys are all strings. */
+export const namedHeadersJson = z.record(shortText, fieldJson).transform((byName) =>
+  Object.entries(byName).map(([name, value]) => ({
+    key: { kind: 'string' as const, value: Buffer.from(name) },
+    value,
+  })),
+);
 
 export function headerBytes(headers: z.output<typeof headersJson>): Uint8Array {
   if (headers instanceof Uint8Array) return headers;

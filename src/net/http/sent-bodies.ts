@@ -5,7 +5,7 @@ import { viewOf } from '../../protocol/codec/reader.js';
 import type { SendCommand } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { NO_CONTEXT } from '../../protocol/records.js';
-import { base64, headerBytes, headersJson } from './header-json.js';
+import { base64, headerBytes, headersJson, namedHeadersJson } from './header-json.js';
 import { bodyText, checked, context, contextOf, parsedJson } from './inputs.js';
 
 /** A line of one character makes a frame of 49 bytes, so the body's size alone is no bound. */
@@ -40,6 +40,7 @@ const messageJson = z.object({
     .describe('128 bits, as a number or as digits. Zero or absent gets a new id.'),
   payload: base64,
   user_headers: headersJson.nullish(),
+  headers: namedHeadersJson.nullish().describe("Iggy 0.6's form of user_headers, which wins."),
 });
 
 const partitioningJson = z
@@ -79,8 +80,9 @@ function addEnvelope(batch: BatchBuilder, json: string): Buffer {
   );
   checkCount(messages.length);
   messages.forEach((message, index) => {
-    const { id, payload, user_headers } = checked(messageJson, message, `body's message ${index}`);
-    batch.add(payload, user_headers ? headerBytes(user_headers) : undefined, id ?? undefined);
+    const { id, payload, user_headers, headers } = checked(messageJson, message, `body's message ${index}`);
+    const given = user_headers ?? headers;
+    batch.add(payload, given ? headerBytes(given) : undefined, id ?? undefined);
   });
   const { kind, value } = partitioning;
   const used = kind === 'balanced' ? Buffer.alloc(0) : value;
