@@ -61,6 +61,29 @@ test('seed fills a new stream, and a group shows its lag', async () => {
   expect((await galgo.admin.getStream('sample')).messageCount).toBe(750);
 });
 
+test("a group's lag and offsets are those that its members commit and resume from", async () => {
+  const { admin } = galgo;
+  await galgo.script('stream create work', 'topic create work jobs', 'consumer-group create work jobs crew');
+  const place = { stream: 'work', topic: 'jobs', partitionId: 0 };
+  const asMember = { ...place, group: 'crew' };
+  await admin.send(place, ['a', 'b', 'c', 'd']);
+  await admin.joinGroup('work', 'jobs', 'crew');
+  await admin.storeOffset(asMember, 2);
+  await galgo.ok('consumer-offset set -k external-group crew work jobs 0 99');
+  expect((await galgo.json('consumer-group get work jobs crew')).lag).toBe(1);
+  expect((await galgo.json('consumer-offset get -k consumer-group crew work jobs 0')).storedOffset).toBe(2);
+
+  const rewind = 'consumer-offset set -k consumer-group crew work jobs 0 0';
+  expect((await galgo.run(rewind)).code).toBe(1);
+  await admin.leaveGroup('work', 'jobs', 'crew');
+  await galgo.ok(rewind);
+  await admin.joinGroup('work', 'jobs', 'crew');
+  expect([...(await admin.poll({ ...asMember, from: 'next' }))].map(({ offset }) => offset)).toEqual([
+    1, 2, 3,
+  ]);
+  expect((await admin.getOffset({ ...asMember, external: true })).storedOffset).toBe(99);
+});
+
 test('a user has the permissions that were given, and no others', async () => {
   await galgo.script(
     'user create ada first-secret -g r_str -s 7:s_msg#2:p_msg',

@@ -11,7 +11,7 @@ test.for([
   [[], 'consumer-', ['consumer-group', 'consumer-offset']],
   [['-u', 'stream', 't'], 'p', ['purge']],
   [['message', 'poll'], '--fi', ['--first']],
-  [['o', 'get', '--kind'], '', ['consumer', 'consumer-group']],
+  [['o', 'get', '--kind'], '', ['consumer', 'consumer-group', 'external-group']],
   [['user', 'status', 'ada'], 'i', ['inactive']],
 ])('%j and %j complete to %j', async ([before, partial, expected]) => {
   expect(await complete(before, partial)).toEqual(expected);

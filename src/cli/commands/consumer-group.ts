@@ -36,7 +36,7 @@ async function show(
   );
   const rows = await Promise.all(
     partitions.map(async ({ id, currentOffset, messageCount }) => {
-      const stored = await connection.getOffset({ stream, topic, group, partitionId: id, external: true });
+      const stored = await connection.getOffset({ stream, topic, group, partitionId: id });
       // Messages that retention has taken can no longer be read, so they are no part of the lag.
       const lag = Math.min(messageCount, Math.max(0, currentOffset - (stored?.storedOffset ?? -1)));
       return { id, memberId: owners.get(id), storedOffset: stored?.storedOffset, currentOffset, lag };

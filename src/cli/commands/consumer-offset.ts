@@ -4,23 +4,26 @@ import { offset, subcommand } from '../arguments.js';
 import { found } from '../failure.js';
 import { action, type Session } from '../session.js';
 
+const KINDS = ['consumer', 'consumer-group', 'external-group'] as const;
+
 type Place = [consumer: Identifier, stream: Identifier, topic: Identifier, partitionId: number];
-type KindSession = Session<{ readonly kind: 'consumer' | 'consumer-group' }>;
+type KindSession = Session<{ readonly kind: (typeof KINDS)[number] }>;
 
 function at(
   { options }: KindSession,
   [consumer, stream, topic, partitionId]: [...Place, ...unknown[]],
 ): OffsetTarget {
-  const owner = options.kind === 'consumer' ? { consumer } : { group: consumer, external: true };
+  const owner =
+    options.kind === 'consumer'
+      ? { consumer }
+      : { group: consumer, external: options.kind === 'external-group' };
   return { stream, topic, partitionId, ...owner };
 }
 
 export function define(parent: Command): void {
   const offsetCommand = (names: string, description: string) =>
     subcommand(parent, names, description, 'consumer', 'stream', 'topic', 'partition').addOption(
-      new Option('-k, --kind <kind>', 'whose offset it is')
-        .choices(['consumer', 'consumer-group'])
-        .default('consumer'),
+      new Option('-k, --kind <kind>', 'whose offset it is').choices(KINDS).default('consumer'),
     );
 
   offsetCommand('get g', 'show a stored offset').action(
