@@ -51,7 +51,7 @@ export interface ConsumerTarget extends InTopic {
 
 export interface OffsetTarget extends ConsumerTarget {
   readonly partitionId?: number | undefined;
-  /** Reaches the offsets of `group` without being its member. */
+  /** Means the external offsets under the name of `group`, which are kept apart from its own. */
   readonly external?: boolean | undefined;
   readonly context?: PartitionContext | undefined;
 }
