@@ -98,6 +98,9 @@ export function timestampMicros(text: string): number {
   const ms = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(Z|[+-]\d\d:\d\d)$/i.test(text)
     ? Date.parse(text)
     : Number.NaN;
-  if (ms >= 0) return ms * 1000;
-  throw new InvalidArgumentError('Give a time with its zone, such as 2026-01-31T09:00Z.');
+  if (!(ms >= 0)) throw new InvalidArgumentError('Give a time with its zone, such as 2026-01-31T09:00Z.');
+  // `Date` takes February 31 for a day in March.
+  const day = text.slice(0, 10);
+  if (!new Date(day).toISOString().startsWith(day)) throw new InvalidArgumentError('There is no such day.');
+  return ms * 1000;
 }

@@ -113,3 +113,10 @@ test('a saved file is sent again whole, though some of its payloads are empty', 
   const copied = await galgo.json('message poll --first -m 10 hollow to 0');
   expect(copied.map(({ payload }) => payload)).toEqual(sent);
 });
+
+test('a poll by time takes a leap day, and refuses a day that does not exist', async () => {
+  await (await newTopic('days')).send(0, 'later');
+  expect(await galgo.ok('message poll s days 0 --timestamp 2024-02-29T00:00+01:00')).toContain('later');
+  const refused = await galgo.run('message poll s days 0 --timestamp 2025-02-29T00:00Z');
+  expect(refused).toMatchObject({ code: 2, stderr: expect.stringContaining('no such day') });
+});
