@@ -75,6 +75,38 @@ describe.each([{ restarts: false }, { restarts: true }])('the file source (resta
     expect([file.logs, file.rejected.map(({ payload }) => String(payload))]).toEqual([[], ['{"id":']]);
   });
 
+  test.each([
+    ['UTF-8', (text) => Buffer.from(text)],
+    ['UTF-16LE', utf16],
+    ['UTF-16BE', (text) => utf16(text).swap16()],
+  ])(
+    'skips the hole in %s that a writer leaves by keeping its place after a truncation',
+    async (_, encode) => {
+      const file = follow(mode);
+      let writtenBytes = 0;
+      const write = (text) => {
+        truncateSync(file.path, writtenBytes);
+        file.append(encode(text));
+        writtenBytes += encode(text).length;
+      };
+      const rotate = (day) => [copyFileSync(file.path, `${file.path}-${day}`), truncateSync(file.path)];
+      file.append('');
+      write(lines(1));
+      expect(await file.read()).toEqual([1]);
+      rotate(20260101);
+      write(`${lines(2)}${' '.repeat(300_000)}\n`);
+      expect(await file.read()).toEqual([2]);
+      rotate(20260102);
+      write(lines(3));
+      expect(await file.read()).toEqual([3]);
+      write(lines(4));
+      rotate(20260103);
+      write(lines(5));
+      expect(await file.read()).toEqual([4, 5]);
+      expect([file.logs, file.rejected]).toEqual([[], []]);
+    },
+  );
+
   test('stays with a renamed file until its writer has begun the next', async () => {
     const file = follow(mode);
     file.append(lines(1));

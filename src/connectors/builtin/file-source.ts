@@ -125,7 +125,7 @@ class Follower implements Source<Position> {
 
   /** Undefined if the name has passed to another file, or the file does not hold what `bookmark` marks. */
   async #open(entry: Entry | undefined, bookmark?: Bookmark): Promise<LineFile | undefined> {
-    return entry && LineFile.open(entry.path, entry.inode, bookmark);
+    return entry && LineFile.open(entry.path, entry.inode, bookmark, this.#context.format);
   }
 
   /** In the same file under any name, or else in a copy of it. */

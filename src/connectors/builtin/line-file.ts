@@ -10,12 +10,16 @@ import type { ConnectorRecord, Format, PluginContext, RejectedInput, SourceBatch
 
 const SAMPLE_BYTES = 1024;
 const CHUNK_BYTES = MiB / 4;
+/** No text begins with this many zero bytes, not even UTF-32. */
+const MIN_HOLE_BYTES = 4;
 const [LINE_FEED, CARRIAGE_RETURN] = [10, 13];
 
 export interface Bookmark {
   readonly inode: string;
   readonly readBytes: number;
-  /** Of the file's first `headBytes`, and of the last bytes read. */
+  /** Where the text begins, if that is after a hole. */
+  readonly startAt?: number;
+  /** Of the text's first `headBytes`, and of the last bytes read. */
   readonly hash: string;
   readonly headBytes: number;
   /** It is in the middle of a line that was too long. */
@@ -68,6 +72,7 @@ export class LineFile {
     path: string,
     inode: string,
     bookmark: Bookmark | undefined,
+    format: Format,
   ): Promise<LineFile | undefined> {
     const handle = await open(path);
     const start = { readBytes: 0, hash: '', headBytes: 0, isSkipping: false };
@@ -75,8 +80,10 @@ export class LineFile {
     let isWanted = false;
     try {
       if (bookmark === undefined) {
-        const head = await file.#read(0, SAMPLE_BYTES);
-        file.bookmark = { ...file.bookmark, headBytes: head.length, hash: hashOf(head, Buffer.alloc(0)) };
+        const startAt = format === 'bytes' ? 0 : await file.#holeEnd();
+        const head = await file.#read(startAt, startAt + SAMPLE_BYTES);
+        const hash = hashOf(head, Buffer.alloc(Math.min(startAt, SAMPLE_BYTES)));
+        file.bookmark = { ...file.bookmark, startAt, readBytes: startAt, headBytes: head.length, hash };
       }
       isWanted = String((await handle.stat({ bigint: true })).ino) === inode && (await file.isIntact());
     } finally {
@@ -91,10 +98,10 @@ export class LineFile {
 
   /** False once it no longer holds what was read. */
   async isIntact(): Promise<boolean> {
-    const { readBytes, headBytes, hash } = this.bookmark;
+    const { startAt = 0, readBytes, headBytes, hash } = this.bookmark;
     const { size, mtimeNs } = await this.#handle.stat({ bigint: true });
     const tail = await this.#read(Math.max(0, readBytes - SAMPLE_BYTES), readBytes);
-    if (hashOf(await this.#read(0, headBytes), tail) !== hash) return false;
+    if (hashOf(await this.#read(startAt, startAt + headBytes), tail) !== hash) return false;
     this.#size = Number(size);
     this.modifiedMs = Number(mtimeNs) / 1e6;
     return true;
@@ -103,8 +110,8 @@ export class LineFile {
   /** An unfinished last line waits, unless the file `hasEnded`. Undefined if the file is no longer intact. */
   async readLines(context: PluginContext, hasEnded: boolean): Promise<SourceBatch<never> | undefined> {
     const { batchCount, maxRecordBytes, format } = context;
-    const { readBytes } = this.bookmark;
-    const head = await this.#read(0, SAMPLE_BYTES);
+    const { startAt = 0, readBytes } = this.bookmark;
+    const head = await this.#read(startAt, startAt + SAMPLE_BYTES);
     if (head.length < 2 && !hasEnded) return { records: [] };
     const encoding = format === 'bytes' ? 'utf-8' : detectEncoding(head, this.#path);
     const step = encoding === 'utf-8' ? 1 : 2;
@@ -157,6 +164,21 @@ export class LineFile {
 
   close(): Promise<void> {
     return this.#handle.close();
+  }
+
+  /** A writer that is not in append mode goes on at its old place after a truncation, behind a hole of zeros. */
+  async #holeEnd(): Promise<number> {
+    const zeros = Buffer.alloc(CHUNK_BYTES);
+    let end = 0;
+    let bytes = await this.#read(0, SAMPLE_BYTES);
+    while (bytes.length > 0 && bytes.equals(zeros.subarray(0, bytes.length))) {
+      end += bytes.length;
+      bytes = await this.#read(end, end + CHUNK_BYTES);
+    }
+    if (bytes.length > 0) end += bytes.findIndex((byte) => byte !== 0);
+    if (end < MIN_HOLE_BYTES) return 0;
+    // In UTF-16BE the last of the zeros is half of the first character.
+    return end % 2 === 1 && (await this.#read(end + 1, end + 2))[0] === 0 ? end - 1 : end;
   }
 
   async #read(from: number, end: number): Promise<Buffer> {
