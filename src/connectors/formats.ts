@@ -3,6 +3,7 @@ import { messageOf } from '../log/errors.js';
 import { parseJson, stringifyJson } from './json.js';
 import { BadRecord, type Format } from './plugin.js';
 
+const LINE_END = Buffer.from('\n');
 const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 
 function textOf(payload: string | Uint8Array): string {
@@ -36,8 +37,15 @@ export function encodeValue(value: unknown, format: Format): string | Uint8Array
 
 export const encodeText = (value: unknown, format: Format) => textOf(encodeValue(value, format));
 
-export function encodeLine(value: unknown, format: Format): string {
-  const line = encodeText(value, format);
-  if (format !== 'json' && /[\r\n]/.test(line)) throw new BadRecord('It has a line break, so it is no line.');
-  return `${line}\n`;
+/** A line for each value. Bytes are not taken for text, so they may be in any encoding. */
+export function encodeLines(values: readonly unknown[], format: Format): Buffer {
+  if (format === 'json') return Buffer.from(values.map((value) => `${encodeText(value, format)}\n`).join(''));
+  return Buffer.concat(
+    values.flatMap((value) => {
+      const line = Buffer.from(format === 'text' ? encodeText(value, format) : encodeValue(value, format));
+      if (line.includes('\n') || line.includes('\r'))
+        throw new BadRecord('It has a line break, so it is no line.');
+      return [line, LINE_END];
+    }),
+  );
 }

@@ -136,6 +136,17 @@ test('the file source says that its file is missing, also after a restart', asyn
   expect(file.logs).toEqual(Array(2).fill(`There is no file ${file.path} yet.`));
 });
 
+test('lines of bytes pass from file to file unchanged, though they are not UTF-8', async () => {
+  const [from, to] = ['in', 'out'].map((name) => join(scratchDirectory(), name));
+  const bytes = Buffer.from('\0\0\0\0caf\xe9\nplain\n', 'latin1');
+  writeFileSync(from, bytes);
+  const { records } = await (await openBuiltIn('source', 'file', { path: from }, { format: 'bytes' })).read();
+  const sink = await openBuiltIn('sink', 'file', { path: to }, { format: 'bytes' });
+  await sink.write(records);
+  await expect(sink.write([{ value: Buffer.from('a\nb') }])).rejects.toThrow(/line break/);
+  expect(readFileSync(to)).toEqual(bytes);
+});
+
 test('the file sink starts a new line after a torn one', async () => {
   const path = join(scratchDirectory(), 'out.ndjson');
   writeFileSync(path, '{"id');

@@ -182,6 +182,7 @@ test('the HTTP sink waits out an outage, gives up only what is refused, and show
 test.each([
   ['array', 'json', [{ id: 1 }, 2], 'application/json [{"id":1},2]'],
   ['single', 'bytes', [Buffer.from('raw')], 'application/octet-stream raw'],
+  ['ndjson', 'bytes', [Buffer.of(97, 255)], 'application/octet-stream a\uFFFD\n'],
   ['ndjson', 'text', ['a', 'b'], 'text/plain; charset=utf-8 a\nb\n'],
 ])('the HTTP sink sends a body of %s in %s', async (body, format, values, expected) => {
   const seen = [];

@@ -1,6 +1,6 @@
 import { mkdir, open } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { encodeLine } from '../formats.js';
+import { encodeLines } from '../formats.js';
 import type { PluginContext, Sink } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 
@@ -10,14 +10,17 @@ export async function sink(options: OptionsOf<'file'>, { directory, format }: Pl
   return {
     // The file is opened for each batch, so it can be rotated at any time.
     async write(records) {
-      const lines = records.map(({ value }) => encodeLine(value, format)).join('');
+      const lines = encodeLines(
+        records.map(({ value }) => value),
+        format,
+      );
       const file = await open(path, 'a+');
       try {
         const stats = await file.stat();
         const last = Buffer.from('\n');
         if (stats.size > 0) await file.read(last, 0, 1, stats.size - 1);
         // A kill may have left half a line, which must not swallow the next.
-        await file.appendFile(last.toString() === '\n' ? lines : `\n${lines}`);
+        await file.appendFile(last.toString() === '\n' ? lines : Buffer.concat([Buffer.from('\n'), lines]));
         if (stats.isFile()) await file.datasync();
       } finally {
         await file.close();

@@ -4,7 +4,7 @@ import { formatSize } from '../../core/config/quantities.js';
 import { decodeText } from '../../core/config/text.js';
 import { messageOf } from '../../log/errors.js';
 import { fieldOf } from '../fields.js';
-import { decodeValue, encodeLine, encodeValue } from '../formats.js';
+import { decodeValue, encodeLines, encodeValue } from '../formats.js';
 import {
   BadRecord,
   type ConnectorRecord,
@@ -70,12 +70,12 @@ function endpoint(options: Pick<OptionsOf<'httpSink'>, 'url' | 'headers'>, signa
 export function sink(options: OptionsOf<'httpSink'>, { format, signal }: PluginContext): Sink {
   const { headers, request } = endpoint(options, signal);
   const bodies = {
-    ndjson: (values: unknown[]) => values.map((value) => encodeLine(value, format)).join(''),
+    ndjson: (values: unknown[]) => encodeLines(values, format),
     array: (values: unknown[]) => encodeValue(values, 'json'),
     single: ([value]: unknown[]) => encodeValue(value, format),
   };
   const contentType = {
-    ndjson: format === 'json' ? 'application/x-ndjson' : CONTENT_TYPES.text,
+    ndjson: format === 'json' ? 'application/x-ndjson' : CONTENT_TYPES[format],
     array: CONTENT_TYPES.json,
     single: CONTENT_TYPES[format],
   };
