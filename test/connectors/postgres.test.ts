@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { connect } from '../../dist/client/index.js';
-import { parseJson, stringifyJson } from '../../dist/connectors/index.js';
+import { BadRecord, parseJson, stringifyJson } from '../../dist/connectors/index.js';
 import { spawnBroker, startTestBroker } from '../support/broker.js';
 import { sharedPostgres, skipPostgres } from './postgres-server.js';
 import {
@@ -118,6 +118,14 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
       { doc: null, raw: null, tags: [1, null] },
       { doc: null, raw: Buffer.of(0, 255), tags: null },
     ]);
+  });
+
+  test('a value that its type cannot parse is bad, but a sequence that has run out is an outage', async () => {
+    await query(`CREATE TABLE blame (n smallserial, words tsquery); SELECT setval('blame_n_seq', 32767)`);
+    const sink = await open('sink', { table: 'blame' });
+    const failureOf = (words) => sink.write([{ value: { words } }]).catch((error) => error);
+    expect(await failureOf('a & & b')).toBeInstanceOf(BadRecord);
+    expect(await failureOf('a & b')).toMatchObject({ code: '2200H' });
   });
 
   test('a row that commits after a later one is not skipped', async () => {

@@ -8,9 +8,14 @@ import { type Column, columnNamed, openTable, parameterOf, quote } from './postg
 const MAX_PARAMETERS = 65_535;
 /**
  * The SQLSTATEs that a row's own values cause: one key twice in a statement, bad data, a broken constraint
- * or view check, a value too large or too deep, and a trigger's plain RAISE EXCEPTION.
+ * or view check, a value too large or too deep, and a trigger's plain RAISE EXCEPTION. A sequence that has
+ * run out, 2200H, is filed under bad data but fails every row.
  */
-const BAD_ROW = /^(21000|22|23|44|5400[01]|P0001)/;
+const BAD_ROW = /^(21000|22(?!00H)|23|44|5400[01]|P0001)/;
+
+/** Types such as tsvector and jsonpath call bad data a syntax error, which only its context tells from a trigger's. */
+const isBadRow = ({ code = '', where = '' }: pg.DatabaseError) =>
+  BAD_ROW.test(code) || (code === '42601' && /^unnamed portal parameter/m.test(where));
 
 type Cell = readonly [column: Column, parameter: unknown];
 
@@ -100,9 +105,7 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
         await table.query('COMMIT');
       } catch (error) {
         await table.query('ROLLBACK').catch(() => {});
-        throw error instanceof pg.DatabaseError && BAD_ROW.test(error.code ?? '')
-          ? new BadRecord(error.message)
-          : error;
+        throw error instanceof pg.DatabaseError && isBadRow(error) ? new BadRecord(error.message) : error;
       }
     },
   };
