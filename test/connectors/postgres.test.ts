@@ -128,6 +128,13 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     expect(await failureOf('a & b')).toMatchObject({ code: '2200H' });
   });
 
+  test('the items of an array of JSON keep their types', async () => {
+    await query('CREATE TABLE lists (docs jsonb[], grid int[])');
+    const value = { docs: ['1', 'true', 1, { a: 'b' }], grid: [[1], [2]] };
+    await (await open('sink', { table: 'lists' })).write([{ value }]);
+    expect(await query('SELECT to_jsonb(lists) AS value FROM lists')).toEqual([{ value }]);
+  });
+
   test('a row that commits after a later one is not skipped', async () => {
     await query('CREATE TABLE late (id serial PRIMARY KEY, at timestamptz DEFAULT now())');
     const slow = await postgres.connect();

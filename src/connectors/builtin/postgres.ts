@@ -116,8 +116,11 @@ export function readerOf(column: Column): (text: string) => unknown {
 export function parameterOf(value: unknown, column: Column): unknown {
   if (value === null || value instanceof Uint8Array) return value;
   if (isJson(column)) return encodeText(isWrapped(value) ? value[JSON_WRAPPER] : value, 'json');
-  if (Array.isArray(value) && column.category === 'A')
-    return value.map((item) => parameterOf(item ?? null, column));
+  if (Array.isArray(value) && column.category === 'A') {
+    // An array type has its element's name after an underscore.
+    const element = { ...column, typeName: column.typeName.replace(/^_/, '') };
+    return value.map((item) => parameterOf(item ?? null, element));
+  }
   if (value instanceof Date) return value.toISOString();
   if (typeof value !== 'string') return encodeText(value, 'json');
   if (!value.isWellFormed()) throw new BadRecord(`The field ${column.name} has half of a surrogate pair.`);
