@@ -244,3 +244,15 @@ test('a WebAssembly transform that spins, traps or grows costs only that record'
     ),
   );
 });
+
+test('records with the same long key share a partition', async () => {
+  const source = { plugin: 'file', stream: 's', topic: 't', key_field: 'url', partitions: 3, batch_size: 1 };
+  const file = connectorsFile(
+    { sources: { visits: { ...source, options: { path: 'in' } } } },
+    { in: `{"url":"${'é'.repeat(200)}"}\n`.repeat(3) },
+  );
+  await using client = await connect((await startBroker({ connectors: { file } })).url);
+  await eventually(async () => expect(await statusOf(client, 'visits')).toMatchObject([{ lag: 0 }]));
+  const { partitions } = await client.getTopic('s', 't');
+  expect(partitions.map(({ messageCount }) => messageCount).sort()).toEqual([0, 0, 3]);
+});

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
 import type { Client } from '../../client/client.js';
 import { hasCode } from '../../client/errors.js';
@@ -15,6 +16,13 @@ import type { Pipeline } from './pipeline.js';
 import { PositionStore } from './position-store.js';
 
 const STANDBY_POLL_MS = 250;
+const MAX_KEY_BYTES = 255;
+
+/** A key only picks a partition, which the digest of one that is too long does as well. */
+function routingKey(key: string | undefined): string | undefined {
+  const isLong = typeof key === 'string' && Buffer.byteLength(key) > MAX_KEY_BYTES;
+  return isLong ? createHash('sha256').update(key).digest('base64') : key || undefined;
+}
 
 function payloadOf({ value }: ConnectorRecord, { format }: SourceSpec): string | Uint8Array {
   try {
@@ -39,7 +47,7 @@ function write(producer: Producer, record: ConnectorRecord, spec: SourceSpec): s
     }
     const field = spec.keyField === undefined ? undefined : fieldOf(record.value, spec.keyField);
     const key = field === undefined || field === null ? record.key : encodeText(field, 'text');
-    producer.write(payload, { key: key || undefined, headers: record.headers });
+    producer.write(payload, { key: routingKey(key), headers: record.headers });
     return undefined;
   } catch (error) {
     if (isBadRecord(error) || hasCode(error, 'invalidArgument', 'invalidHeaderKey', 'invalidHeaderValue')) {
