@@ -256,3 +256,19 @@ test('records with the same long key share a partition', async () => {
   const { partitions } = await client.getTopic('s', 't');
   expect(partitions.map(({ messageCount }) => messageCount).sort()).toEqual([0, 0, 3]);
 });
+
+test.each([
+  ['5n', /must be JSON/],
+  ["'x'.repeat(70_000)", /64 KiB/],
+])('a batch whose position is %s is not delivered again and again', async (position, reason) => {
+  const file = connectorsFile(
+    { sources: { odd: { plugin: './odd.mjs', stream: 's', topic: 't' } } },
+    {
+      'odd.mjs': `export const source = () => ({ read: () => ({ records: [{ value: 1 }], position: ${position} }) });`,
+    },
+  );
+  await using client = await connect((await startBroker({ connectors: { file } })).url);
+  const refused = { state: 'retrying', error: expect.stringMatching(reason) };
+  await eventually(async () => expect(await statusOf(client, 'odd')).toMatchObject([refused]));
+  expect(await messagesOf(client, 's', 't')).toEqual([]);
+});

@@ -1,5 +1,6 @@
 import type { Client } from '../../client/client.js';
 import { openTopic, unlessItExists } from '../../client/topics.js';
+import { messageOf } from '../../log/errors.js';
 import type { SourceSpec } from '../config.js';
 
 const GROUP = 'runners';
@@ -11,6 +12,18 @@ const OPTIONS = {
   max_topic_size: '4 MiB',
   deduplication: false,
 };
+
+export function encodePosition(position: unknown): string | undefined {
+  let text: string | undefined;
+  try {
+    text = JSON.stringify(position);
+  } catch (error) {
+    throw new Error(`A position must be JSON: ${messageOf(error)}`);
+  }
+  if (Buffer.byteLength(text ?? '') > MAX_POSITION_BYTES)
+    throw new Error('A position may take 64 KiB as JSON.');
+  return text;
+}
 
 /**
  * A source's position is the last message of a topic of its own. Of the runners in that topic's consumer group,
@@ -49,10 +62,8 @@ export class PositionStore {
     return this.#stored === undefined ? undefined : JSON.parse(this.#stored);
   }
 
-  async store(position: unknown): Promise<void> {
-    const text = JSON.stringify(position);
+  async store(text: string | undefined): Promise<void> {
     if (text === undefined || text === this.#stored) return;
-    if (Buffer.byteLength(text) > MAX_POSITION_BYTES) throw new Error('A position may take 64 KiB as JSON.');
     await this.#client.send({ stream: this.#stream, topic: this.#topic, partitionId: 0 }, [text]);
     this.#stored = text;
   }

@@ -13,7 +13,7 @@ import { REPORT_INTERVAL_MS } from '../status.js';
 import { type DeadLetter, DeadLetters, PERSISTED } from './dead-letters.js';
 import type { Job } from './job.js';
 import type { Pipeline } from './pipeline.js';
-import { PositionStore } from './position-store.js';
+import { encodePosition, PositionStore } from './position-store.js';
 
 const STANDBY_POLL_MS = 250;
 const MAX_KEY_BYTES = 255;
@@ -95,10 +95,12 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
     for (let lagDueMs = 0; !stopping.aborted; ) {
       const batch = await job.call('Reading', () => source.read());
       if (!Array.isArray(batch?.records)) throw new Error("A source's read must return { records }.");
+      // First, or every retry would deliver a batch whose position cannot be stored.
+      const position = encodePosition(batch.position);
       await deliver(batch);
       // A stale position would only cause repeats, but two readers should not go on side by side.
       if (!(await positions.isOwner())) throw new Error('Another runner has taken this source over.');
-      await positions.store(batch.position);
+      await positions.store(position);
       job.running();
       if (source.lag && (!batch.hasMore || performance.now() >= lagDueMs)) {
         const lag = Number(await job.call('Measuring the lag', () => source.lag?.()));
