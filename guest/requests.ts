@@ -7,7 +7,7 @@ import {
   request_send,
   request_server,
 } from './galgo_v1';
-import { arrived, encode, FOREVER, must, Resource, result, succeeded, withText } from './runtime';
+import { arrived, encode, FOREVER, lastError, must, Resource, result, succeeded, withText } from './runtime';
 
 /** Answering it closes it. */
 export class Request extends Resource {
@@ -18,13 +18,20 @@ export class Request extends Resource {
     super(handle);
   }
 
-  reply(body: Uint8Array): void {
-    must(request_reply(this.handle, 0, body.dataStart, body.length));
+  /** False if it was too large, which the caller is then told. */
+  reply(body: Uint8Array): bool {
+    return this.answer(0, body);
   }
 
   fail(message: string): void {
-    const body = encode(message);
-    must(request_reply(this.handle, 1, body.dataStart, body.length));
+    this.answer(1, encode(message));
+  }
+
+  private answer(isFailure: i32, body: Uint8Array): bool {
+    if (succeeded(request_reply(this.handle, isFailure, body.dataStart, body.length))) return true;
+    const reason = encode(lastError());
+    request_reply(this.handle, 1, reason.dataStart, reason.length);
+    return false;
   }
 }
 

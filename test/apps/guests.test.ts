@@ -110,6 +110,17 @@ describe('the examples', () => {
     await expect(shout.request('anyone')).rejects.toMatchObject({ code: 'noReplier' });
   });
 
+  test('the replier outlives a request, or its own reply, that is too large', async () => {
+    const app = await apps.start('replier.wasm', 'start', 'request-serve:dev/loud', ['dev/loud']);
+    const shout = await apps.client.requestor('/dev/loud', { compression: 'gzip' });
+    await eventually(() => shout.request('ready'));
+    await expect(shout.request('a'.repeat(2 ** 20 + 1))).rejects.toThrow('not 1048577');
+    // Its capital takes three times as many bytes.
+    await expect(shout.request('\u0390'.repeat(200_000))).rejects.toThrow('not 1200000');
+    expect(String(await shout.request('still'))).toBe('STILL');
+    await apps.stop(app);
+  });
+
   test('the HTTP echo answers, refuses what is too large, and frees its port', async () => {
     const capabilities = 'log,http-bind:127.0.0.1:0,http-accept,http-read,http-write';
     const app = await apps.start('http-echo.wasm', 'start', capabilities, ['127.0.0.1:0']);

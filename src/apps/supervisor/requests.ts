@@ -34,7 +34,7 @@ export class RequestServer extends Inbox<Exchange> {
     return new Promise((resolve, reject) => {
       if (this.hasEnded) throw new AppError('closed', 'The application has stopped serving.');
       if (this.items.length >= MAX_WAITING) throw new AppError('limit', 'Too many requests are waiting.');
-      const exchange = new Exchange(payload, (outcome) =>
+      const exchange = new Exchange(checkBody(payload), (outcome) =>
         outcome instanceof Error ? reject(outcome) : resolve(outcome),
       );
       signal?.addEventListener('abort', () => this.withdraw(exchange));
