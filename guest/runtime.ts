@@ -45,8 +45,9 @@ export function result(): Uint8Array {
   return Uint8Array.wrap(given as ArrayBuffer);
 }
 
+/** Half of a surrogate pair becomes U+FFFD, since the host refuses text that is not UTF-8. */
 export function encode(text: string): Uint8Array {
-  return Uint8Array.wrap(String.UTF8.encode(text));
+  return Uint8Array.wrap(String.UTF8.encode(text, false, String.UTF8.ErrorMode.REPLACE));
 }
 
 export function decode(bytes: Uint8Array): string {

@@ -481,3 +481,11 @@ describe('the command line', () => {
     });
   });
 });
+
+test('text that is too long for a log record is cut, even within a character, and ends nothing', async () => {
+  const long = `a${'🐕'.repeat(5000)}`;
+  const { state, reason, said } = await probe('logText', 'log', [long]);
+  expect(state, reason).toBe('exited');
+  expect(said.map(({ message }) => message)).toEqual([`${long.slice(0, 4095)}\uFFFD…`, 'Got']);
+  expect(said[1].fields).toEqual({ text: expect.stringMatching(/^a🐕.*…$/u), from: 'outside' });
+});

@@ -294,3 +294,8 @@ export function measureQuic(address: string, tls: string): void {
     log.info(heardBytes.toString());
   }
 }
+
+export function logText(text: string): void {
+  log.info(text);
+  log.info('Got', ['text', text, 'from', 'outside']);
+}
