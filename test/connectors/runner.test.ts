@@ -200,6 +200,16 @@ test.each([
   expect(seen).toEqual([`PUT ${expected}`]);
 });
 
+test.each([
+  ['application/x-ndjson; charset=windows-1252', ['a', 'é€', 'b'], 0],
+  ['application/x-ndjson', ['a', 'b'], 1],
+])('the HTTP source gets past a line that is not UTF-8, in %s', async (type, expected, rejectedCount) => {
+  const body = Buffer.from('"a"\r\n"\xe9\x80"\r\n"b"\r\n', 'latin1');
+  const address = await serve(() => [200, body, { 'content-type': type }]);
+  const { values, rejected } = await drain(await openBuiltIn('source', 'http', { url: `http://${address}` }));
+  expect([values, rejected.length]).toEqual([expected, rejectedCount]);
+});
+
 test('the HTTP source pages by its cursor, also after a restart', async () => {
   const items = [{ id: 1 }, { id: 2 }, { id: 3 }];
   const address = await serve(({ url }) => {

@@ -89,6 +89,25 @@ export function sink(options: OptionsOf<'httpSink'>, { format, signal }: PluginC
   };
 }
 
+/** The declared charset comes second, since many servers name Latin-1 whatever they send. */
+function textOf(body: Buffer, contentType: string, name: string): string {
+  try {
+    return decodeText(body, name);
+  } catch (error) {
+    const charset = /charset="?([\w-]+)/i.exec(contentType)?.[1];
+    if (charset === undefined || /^utf/i.test(charset)) throw error;
+    // As a stream, or Node 20 would read Windows-1252 as Latin-1.
+    const decoder = new TextDecoder(charset, { fatal: true });
+    return (decoder.decode(body, { stream: true }) + decoder.decode()).replace(/\r\n?/g, '\n');
+  }
+}
+
+const rawLines = (body: Buffer) =>
+  body
+    .toString('latin1')
+    .split(/[\r\n]/)
+    .map((line) => Buffer.from(line, 'latin1'));
+
 interface HttpPosition {
   readonly cursor?: string | undefined;
   /** Of the last answer, which is not delivered twice in a row. */
@@ -107,9 +126,17 @@ export function source(
     const records: ConnectorRecord[] = [];
     const rejected: RejectedInput[] = [];
     if (format === 'bytes') return { records: body.length > 0 ? [{ value: body }] : [], rejected };
-    const text = decodeText(body, `The answer of ${url.origin}`);
-    if (format === 'text' || /ndjson|jsonl/i.test(contentType) || text.trim() === '') {
-      for (const line of text.split('\n').filter((some) => some.trim() !== '')) {
+    const hasLines = format === 'text' || /ndjson|jsonl/i.test(contentType);
+    let text: string | undefined;
+    try {
+      text = textOf(body, contentType, `The answer of ${url.origin}`);
+    } catch (error) {
+      // Each line then stands for itself, so that one bad byte does not hold the source up for ever.
+      if (!hasLines) throw error;
+    }
+    if (hasLines || text === undefined || text.trim() === '') {
+      const lines = text?.split('\n') ?? rawLines(body);
+      for (const line of lines.filter((some) => String(some).trim() !== '')) {
         try {
           records.push({ value: decodeValue(line, format) });
         } catch (error) {
