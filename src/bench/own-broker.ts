@@ -8,6 +8,12 @@ import { Connection } from '../client/index.js';
 import { type Address, type Config, resolveConfig } from '../core/config/index.js';
 import type { Target } from './run.js';
 
+/** These would write to the real broker's archive and collector, and take records from its sources. */
+function withoutOutsideEffects(values: Config['values']): Config['values'] {
+  const { archive, apps, connectors, telemetry } = resolveConfig().values;
+  return { ...values, archive, apps, connectors, telemetry };
+}
+
 /** Runs `work` against a new broker in a process of its own, so that its CPU time can be told apart. */
 export async function withOwnBroker<Result>(
   settings: Config,
@@ -39,6 +45,7 @@ export async function withOwnBroker<Result>(
       websocket: { ...settings.websocket, ...listener('websocket') },
       quic: listener('quic'),
       tls: resolveConfig().tls,
+      values: withoutOutsideEffects(settings.values),
       root,
     };
     // Its certificate is self-signed.

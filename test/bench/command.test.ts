@@ -72,3 +72,15 @@ test('the shard sweep runs each count and recommends one of them', async () => {
   expect(runs.map(({ report }) => report.shards)).toEqual([1, 2]);
   expect([1, 2]).toContain(recommendedShards);
 });
+
+test("its own broker leaves the real broker's archive, connectors and applications alone", async () => {
+  const own = commandLine(scratchDirectory(), {
+    GALGO_ARCHIVE_ENABLED: 'true',
+    GALGO_ARCHIVE_LOCATION: 'archive',
+    // Either would stop the start if it were read.
+    GALGO_CONNECTORS_FILE: 'missing.toml',
+    GALGO_APPS_MODULES: 'missing.wasm',
+  });
+  await own.ok(`${SMALL} -b 1 pp -p 1`);
+  expect(readdirSync(own.directory)).toEqual(['bench-results']);
+});
