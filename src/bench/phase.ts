@@ -43,6 +43,7 @@ function summarise(
   plan: Plan,
   results: readonly TaskResult[],
   startMs: number,
+  earliestEndMs: number,
   samples: readonly Sample[],
 ): RoleReport {
   const actors = results.flatMap((result) => result.actors).filter(({ actor }) => actor.role === role);
@@ -52,7 +53,7 @@ function summarise(
   }
   const msAt = (percentile: number) => latencies.getValueAtPercentile(percentile) / 1000;
   const messages = actors.reduce((sum, { written, read }) => sum + ((written ?? read)?.messages ?? 0), 0);
-  const endMs = Math.max(...actors.map((actor) => actor.endMs));
+  const endMs = Math.max(earliestEndMs, ...actors.map((actor) => actor.endMs));
   const rate = (count: number, ms: number) => (count * plan.messageBytes) / 1000 / ms;
   const marks = [
     { atMs: startMs, count: 0 },
@@ -139,9 +140,12 @@ export async function runPhase(
     const results = await finished;
     signal?.throwIfAborted();
     const cpuAfter = await setup.cpuSeconds?.();
+    // A paced batch leaves at the start of its interval. Without the last interval, the rate would pass the limit.
+    const pacedBytes = pacedRole ? board.moved(pacedRole) * plan.messageBytes : 0;
+    const earliestEndMs = startMs + (pacedBytes * 1000) / (plan.rateLimitBytesPerSecond ?? Infinity);
     return {
       actors: results.flatMap((result) => result.actors),
-      roles: roles.map((role) => summarise(role, plan, results, startMs, samples)),
+      roles: roles.map((role) => summarise(role, plan, results, startMs, earliestEndMs, samples)),
       cpuSeconds: cpuAfter === undefined ? undefined : cpuAfter - (cpuBefore ?? 0),
     };
   } finally {

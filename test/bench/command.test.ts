@@ -84,3 +84,8 @@ test("its own broker leaves the real broker's archive, connectors and applicatio
   await own.ok(`${SMALL} -b 1 pp -p 1`);
   expect(readdirSync(own.directory)).toEqual(['bench-results']);
 });
+
+test.for(['pp -p 1', 'pc -c 1', 'ppc -p 1 -c 1'])('%s reports no rate above its limit', async (line) => {
+  const { roles } = await onShared(`-b 1 --rate-limit 1KB ${line}`);
+  for (const { megabytesPerSecond } of roles) expect(megabytesPerSecond).toBeLessThan(0.001001);
+});
