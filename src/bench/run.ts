@@ -92,17 +92,29 @@ function withTopics<Result>(
   return cleaningUp(create, () => Promise.all(created.map((name) => admin.deleteStream(name))));
 }
 
+/** A fill at full speed for a duration would take paced consumers many times that long to read. */
+function fillPlan(plan: Plan): Plan {
+  const { durationMs, rateLimitBytesPerSecond } = plan;
+  if (durationMs === undefined || rateLimitBytesPerSecond === undefined) return plan;
+  const roundBytes = (plan.consumerGroups || plan.consumers) * plan.batchMessages * plan.messageBytes;
+  return { ...plan, batches: Math.ceil((rateLimitBytesPerSecond * durationMs) / 1000 / roundBytes) };
+}
+
 /** Writes and reads everything. Which of that is measured depends on the scenario. */
 async function runScenario(setup: PhaseSetup, onProgress: (fraction: number, label: string) => void) {
   const { measures } = SCENARIOS[setup.plan.scenario];
   const [producers, consumers] = [producersOf(setup.plan), consumersOf(setup.plan)];
+  const plan = measures === 'read' ? fillPlan(setup.plan) : setup.plan;
   const phase = (label: string, actors: Actor[], isMeasured: boolean, earlier?: PhaseResult) =>
-    runPhase(setup, {
-      actors,
-      pacedRole: isMeasured ? actors[0]?.role : undefined,
-      earlier: earlier?.actors ?? [],
-      onProgress: (fraction) => onProgress(fraction, label),
-    });
+    runPhase(
+      { ...setup, plan },
+      {
+        actors,
+        pacedRole: isMeasured ? actors[0]?.role : undefined,
+        earlier: earlier?.actors ?? [],
+        onProgress: (fraction) => onProgress(fraction, label),
+      },
+    );
   if (measures === 'both' || measures === 'round-trip') {
     const measured = await phase(
       'writing and reading',

@@ -89,3 +89,11 @@ test.for(['pp -p 1', 'pc -c 1', 'ppc -p 1 -c 1'])('%s reports no rate above its 
   const { roles } = await onShared(`-b 1 --rate-limit 1KB ${line}`);
   for (const { megabytesPerSecond } of roles) expect(megabytesPerSecond).toBeLessThan(0.001001);
 });
+
+test.for(['pc -c 2 -s 1', 'bcg -c 2'])(
+  '%s is given no more than it may read in its duration',
+  async (line) => {
+    const report = await onShared(`--duration 200ms -w 100ms --rate-limit 10KB ${line}`);
+    expect(report.roles[0].messages * 50).toBeLessThanOrEqual(2000);
+  },
+);
