@@ -59,8 +59,13 @@ async function withTarget(options: Options, work: (target: Target) => Promise<Re
 }
 
 function measure(plan: Plan, options: Options, label = ''): Promise<Report> {
-  return untilInterrupted(async (signal) => {
+  return untilInterrupted(async (interrupted) => {
     const { threads, remark } = options;
+    // A closed terminal would otherwise leave gigabytes behind.
+    const hungUp = new AbortController();
+    const hangUp = () => hungUp.abort();
+    process.on('SIGHUP', hangUp);
+    const signal = AbortSignal.any([interrupted, hungUp.signal]);
     try {
       return await withTarget(options, (target) => {
         const progress = startProgress(options);
@@ -69,6 +74,8 @@ function measure(plan: Plan, options: Options, label = ''): Promise<Report> {
       });
     } catch (error) {
       throw signal.aborted ? new CliError('interrupted', 'Interrupted; no report was saved.') : error;
+    } finally {
+      process.off('SIGHUP', hangUp);
     }
   });
 }

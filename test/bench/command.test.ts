@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { commandLine, sharedBroker } from '../cli/support.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -34,15 +34,16 @@ test('a rate limit bounds what a duration sends', async () => {
   expect(report.roles[0].messages * 50).toBeLessThanOrEqual(2000);
 });
 
-test('Ctrl-C deletes what the run made, and nothing else', async () => {
+test.for(['SIGINT', 'SIGHUP'])('%s deletes what the run made, and nothing else', async (signal) => {
   await galgo.admin.createStream('bench-mine');
+  onTestFinished(() => galgo.admin.deleteStream('bench-mine'));
   const run = galgo.start(
     `${SMALL} --duration 50s -r 10KB pp -p 1 --server-address ${galgo.env.GALGO_TCP_ADDRESS}`,
   );
   await expect
     .poll(async () => (await galgo.admin.getStats()).messageCount, { timeout: 30_000 })
     .toBeGreaterThan(0);
-  run.child.kill('SIGINT');
+  run.child.kill(signal);
   expect((await run.ended).code).toBe(130);
   expect((await galgo.admin.getStreams()).map(({ name }) => name)).toEqual(['bench-mine']);
 });
