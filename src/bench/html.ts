@@ -18,11 +18,12 @@ const COLOURS = ['#2b7bd6', '#e0701a', '#1a9e6e', '#c8489a', '#8a6fd6', '#9a8a1a
 const Plot = { left: 64, right: 740, top: 12, bottom: 250, width: 770, height: 280 } as const;
 const STYLE = `
 :root { color-scheme: light dark; font: 15px/1.5 system-ui, sans-serif }
-body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #8885; white-space: nowrap }
-tr > :first-child { text-align: left }
+th { white-space: normal; vertical-align: bottom }
+tr > :first-child { text-align: left; white-space: normal }
 h2 { font-size: 1.1rem; margin: 2rem 0 .3rem }
 li { overflow-wrap: anywhere }
 svg { min-width: 600px }

@@ -10,13 +10,14 @@ const FIGURE = new Intl.NumberFormat('en', { maximumSignificantDigits: 3 });
 
 export const figure = (value: number | undefined) => (value === undefined ? '–' : FIGURE.format(value));
 
-export function describeRun({ plan, shards, verifiedMessages }: Report): string {
+export function describeRun({ plan, transport, shards, verifiedMessages }: Report): string {
   return [
     `${plan.scenario}: streams ${plan.streams}`,
     `partitions ${plan.partitions}`,
     `batches of ${plan.batchMessages} × ${plan.messageBytes} B`,
     plan.rateLimitBytesPerSecond && `limited to ${figure(plan.rateLimitBytesPerSecond / 1e6)} MB/s`,
     plan.durability,
+    transport && `over ${transport}`,
     shards && `shards ${shards}`,
     `${verifiedMessages.toLocaleString('en')} messages read back intact`,
   ]

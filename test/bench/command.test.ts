@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { commandLine, sharedBroker } from '../cli/support.js';
+import { launchChromium, skipChromium } from '../support/chromium.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 const galgo = sharedBroker();
@@ -98,3 +99,17 @@ test.for(['pc -c 2 -s 1', 'bcg -c 2'])(
     expect(report.roles[0].messages * 50).toBeLessThanOrEqual(2000);
   },
 );
+
+test.skipIf(skipChromium)("a comparison's page names each transport and shows its last column", async () => {
+  const own = commandLine(scratchDirectory());
+  const savedIn = async (line) => / in (\S+)\n$/.exec(await own.ok(line))[1];
+  const run = await savedIn(`${SMALL} -b 1 bpcg -p 1 -c 1 -a 1 websocket`);
+  const comparison = await savedIn(`bench compare ${run} ${run}`);
+  const browser = await launchChromium();
+  onTestFinished(() => browser.close());
+  const page = await browser.newPage({ viewport: { width: 1100, height: 600 } });
+  await page.setContent(readFileSync(join(own.directory, comparison, 'report.html'), 'utf8'));
+  expect(await page.locator('li').first().textContent()).toContain('over websocket');
+  const table = page.locator('.wide').first();
+  expect(await table.evaluate((box) => box.scrollWidth - box.clientWidth)).toBe(0);
+});
