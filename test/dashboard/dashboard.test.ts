@@ -234,6 +234,26 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await textsOf('.offset').toEqual(['0:2', '0:1']);
   });
 
+  test('the message browser starts afresh in another partition, and leaves one that is deleted', async () => {
+    const { root, logIn, visit, press, fill, textsOf } = await start();
+    const producer = await root.producer({ ...ORDERS, create: { partitionCount: 2 } });
+    await sendAll(producer, ['only'], { partitionId: 0 });
+    await sendAll(producer, Array(120).fill('many'), { partitionId: 1 });
+    await visit('/streams/0/topics/0');
+    await logIn();
+    await fill({ Partition: ['1'] });
+    await textsOf('.offset').toContain('1:119');
+    await press('Older');
+    await textsOf('.offset').toContain('1:20');
+    await fill({ Partition: ['0'] });
+    await textsOf('.preview').toEqual(['only']);
+
+    await fill({ Partition: ['1'] });
+    await textsOf('.preview').toContain('many');
+    await root.deletePartitions('shop', 'orders', 1);
+    await textsOf('.preview').toEqual(['only']);
+  });
+
   test('the overview charts what is sent, and groups, clients and connectors show their state', async () => {
     const { root, clientOf, page, logIn, visit, press, submit, textsOf } = await start({
       shards: { count: 2 },

@@ -64,16 +64,25 @@ export function MessageBrowser(props: {
   canSend: boolean;
 }) {
   const { path, partitions } = props;
-  const [partitionId, setPartitionId] = useState(
-    partitions?.find((each) => each.messages_count > 0)?.id ?? 0,
-  );
-  const [livePartitionId, setLivePartitionId] = useState<number>();
+  const [pickedId, setPartitionId] = useState(partitions?.find((each) => each.messages_count > 0)?.id ?? 0);
+  const [pickedLiveId, setLivePartitionId] = useState<number>();
+  // A partition may be deleted while it is shown.
+  const exists = (id?: number) => partitions?.some((each) => each.id === id) ?? true;
+  const partitionId = exists(pickedId) ? pickedId : 0;
+  const livePartitionId = exists(pickedLiveId) ? pickedLiveId : undefined;
   const [start, setStart] = useState<Start>('last');
-  const [seek, setSeek] = useState<Seek>({ kind: 'last' });
+  const [asked, setAsked] = useState<Seek>({ kind: 'last' });
+  // "Older" and "Newer" lead to offsets that mean nothing in another partition.
+  const [paged, setPaged] = useState<{ partitionId: number; seek: Seek }>();
+  const seek = paged?.partitionId === partitionId ? paged.seek : asked;
   const [view, setView] = useState<View>('auto');
   const [hourAgo] = useState(time((Date.now() - HOUR_MS) * 1000).replace(' ', 'T'));
   const isLive = start === 'live';
 
+  const setSeek = (next: Seek) => {
+    setAsked(next);
+    setPaged(undefined);
+  };
   const pickStart = (kind: Start) => {
     setStart(kind);
     if (kind === 'first' || kind === 'last') setSeek({ kind });
@@ -158,7 +167,7 @@ export function MessageBrowser(props: {
           seek={seek}
           isNewestFirst={start === 'last'}
           view={view}
-          onSeek={setSeek}
+          onSeek={(next) => setPaged({ partitionId, seek: next })}
         />
       )}
     </Card>
