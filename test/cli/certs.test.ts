@@ -1,6 +1,9 @@
-import { statSync } from 'node:fs';
+import { X509Certificate } from 'node:crypto';
+import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { createAuthority } from '../../dist/core/certs/authority.js';
+import { identityAsPem } from '../../dist/transport/pem.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { skipQuic } from '../transports/support.js';
 import { commandLine } from './support.js';
@@ -29,6 +32,24 @@ test('a certificate from galgo certs logs in until it is revoked and the broker 
   await broker.until(/Reloaded the certificates/);
   expect((await galgo.run(`${mine} stream list`)).code).not.toBe(0);
   await broker.until(/certificate is revoked/);
+});
+
+test('a certificate ends with its authority, and an expired authority issues none', async () => {
+  const galgo = commandLine(scratchDirectory());
+  const authorityIn = async (name, leftMs) => {
+    const { cert, key } = identityAsPem(await createAuthority(new Date(Date.now() + leftMs)));
+    const folder = join(galgo.directory, name, 'ca');
+    mkdirSync(folder, { recursive: true });
+    writeFileSync(join(folder, 'cert.pem'), cert);
+    writeFileSync(join(folder, 'key.pem'), key);
+    return new X509Certificate(cert);
+  };
+  const { validTo } = await authorityIn('old', 3_600_000);
+  await galgo.ok('certs issue --directory old --user ada --output ada');
+  expect(new X509Certificate(readFileSync(join(galgo.directory, 'ada/cert.pem'))).validTo).toBe(validTo);
+
+  await authorityIn('expired', -3_600_000);
+  expect((await galgo.run('certs issue --directory expired --user ada')).stderr).toContain('has expired');
 });
 
 test.each([['websocket --tls', 'websocket+tls'], ...(skipQuic ? [] : [['quic', 'quic']])])(

@@ -60,7 +60,15 @@ export async function generate(
 
 /** Without a `folder`, it goes to one named by its serial number: users' names never become paths. */
 export async function issue(directory: string, user: CertifiedUser, expiresAt: Date, folder?: string) {
-  const identity = await issueClient(user, expiresAt, authorityIn(directory));
+  const authority = authorityIn(directory);
+  // A certificate is refused once its authority has expired, whatever its own dates say.
+  const lastMs = Math.min(...authority.chain.map(({ validTo }) => Date.parse(validTo)));
+  if (lastMs < Date.now()) {
+    throw new Error(
+      `The authority in ${directory} has expired. Run galgo certs generate with another --directory.`,
+    );
+  }
+  const identity = await issueClient(user, new Date(Math.min(expiresAt.getTime(), lastMs)), authority);
   const serial = canonicalSerial(identity.chain[0]?.serialNumber ?? '');
   const target = folder ?? join(directory, 'clients', serial);
   refuseUnlessEmpty(target);
