@@ -61,10 +61,10 @@ async function withTarget(options: Options, work: (target: Target) => Promise<Re
 function measure(plan: Plan, options: Options, label = ''): Promise<Report> {
   return untilInterrupted(async (interrupted) => {
     const { threads, remark } = options;
-    // A closed terminal would otherwise leave gigabytes behind.
+    // A closed terminal would otherwise leave gigabytes behind. Drawing the bar on it fails too.
     const hungUp = new AbortController();
     const hangUp = () => hungUp.abort();
-    process.on('SIGHUP', hangUp);
+    process.on('SIGHUP', hangUp).stderr.on('error', hangUp);
     const signal = AbortSignal.any([interrupted, hungUp.signal]);
     try {
       return await withTarget(options, (target) => {
@@ -75,7 +75,9 @@ function measure(plan: Plan, options: Options, label = ''): Promise<Report> {
     } catch (error) {
       throw signal.aborted ? new CliError('interrupted', 'Interrupted; no report was saved.') : error;
     } finally {
-      process.off('SIGHUP', hangUp);
+      process.off('SIGHUP', hangUp).stderr.off('error', hangUp);
+      // Node aborts when it exits normally without its terminal.
+      if (hungUp.signal.aborted) process.kill(process.pid, 'SIGHUP');
     }
   });
 }

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { commandLine, sharedBroker } from '../cli/support.js';
+import { commandLine, sharedBroker, skipTerminal } from '../cli/support.js';
 import { launchChromium, skipChromium } from '../support/chromium.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -45,8 +45,16 @@ test.for(['SIGINT', 'SIGHUP'])('%s deletes what the run made, and nothing else',
     .poll(async () => (await galgo.admin.getStats()).messageCount, { timeout: 30_000 })
     .toBeGreaterThan(0);
   run.child.kill(signal);
-  expect((await run.ended).code).toBe(130);
+  expect((await run.ended).code).toBe(signal === 'SIGINT' ? 130 : null);
   expect((await galgo.admin.getStreams()).map(({ name }) => name)).toEqual(['bench-mine']);
+});
+
+test.skipIf(skipTerminal)("closing the terminal removes its own broker's data", async () => {
+  const own = commandLine(scratchDirectory());
+  const run = own.onTerminal(`${SMALL} --directory . --duration 50s -r 10KB pp -p 1`);
+  await run.until(/writing/);
+  run.child.kill('SIGKILL');
+  await expect.poll(() => readdirSync(own.directory), { timeout: 30_000 }).toEqual([]);
 });
 
 test('with its own broker it reports CPU, removes the data, and saves runs that can be compared', async () => {
