@@ -47,7 +47,7 @@ async function lap(client, topic) {
     capabilities: [`topic-read:${source}`, `topic-write:${target}`],
     args: [source, target, 'error'],
   });
-  const progress = { stream: STREAM, topic: 'in', partitionId: 0, consumer: `filter to ${target}` };
+  const progress = { stream: STREAM, topic: 'in', partitionId: 0, consumer: `error to ${target}` };
   while ((await client.getOffset(progress))?.storedOffset !== total - 1) {
     const [{ state, reason }] = await client.inspect('apps.list');
     if (state !== 'running') throw new Error(`The filter ended. ${reason}`);

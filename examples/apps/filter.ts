@@ -3,7 +3,7 @@
 import { encode, TopicReader, TopicWriter } from 'galgo/guest';
 
 export function start(source: string, target: string, word: string): void {
-  const reader = TopicReader.open(source, `filter to ${target}`);
+  const reader = TopicReader.open(source, `${word} to ${target}`);
   const writer = TopicWriter.open(target);
   const wanted = encode(word);
 

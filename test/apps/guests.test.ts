@@ -98,6 +98,17 @@ describe('the examples', () => {
     );
     await apps.stop(app);
     expect(await textsOf(apps.client, 'long', 'out')).toEqual(texts.filter((text) => text.includes('keep')));
+
+    // Another word has offsets of its own, so it starts from the beginning.
+    const other = await apps.start('filter.wasm', 'start', 'topic-read:long/in,topic-write:long/out', [
+      'long/in',
+      'long/out',
+      'drop',
+    ]);
+    await eventually(async () =>
+      expect(await apps.client.getTopic('long', 'out')).toMatchObject({ messageCount: 4501 }),
+    );
+    await apps.stop(other);
   });
 
   test('the replier answers clients and guests', async () => {
