@@ -135,6 +135,17 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     expect(await query('SELECT to_jsonb(lists) AS value FROM lists')).toEqual([{ value }]);
   });
 
+  test('a time with a zone goes into a column without one as UTC', async () => {
+    await query('CREATE TABLE times (zoned timestamp, bare timestamp, list timestamp[])');
+    const zoned = '2026-01-31T01:00:00.123456+02:00';
+    const value = { zoned, bare: '2026-01-31T01:00:00', list: [zoned] };
+    await (await open('sink', { table: 'times' })).write([{ value }]);
+    const utc = '2026-01-30T23:00:00.123456';
+    expect(await query('SELECT to_jsonb(times) AS value FROM times')).toEqual([
+      { value: { zoned: utc, bare: value.bare, list: [utc] } },
+    ]);
+  });
+
   test('a row that commits after a later one is not skipped', async () => {
     await query('CREATE TABLE late (id serial PRIMARY KEY, at timestamptz DEFAULT now())');
     const slow = await postgres.connect();

@@ -26,6 +26,15 @@ interface Statement {
   readonly keys: Set<string>;
 }
 
+/**
+ * Most parameters have no cast, since one would cut a long value to fit where an assignment refuses it. A time
+ * without one would lose its zone; this way it is converted to the session's UTC.
+ */
+function castFor({ typeName }: Column): string {
+  if (typeName === 'timestamp') return '::timestamptz';
+  return typeName === '_timestamp' ? '::timestamptz[]' : '';
+}
+
 export async function sink(options: OptionsOf<'postgresSink'>, context: PluginContext): Promise<Sink> {
   const table = await openTable(options, context);
   const keyNames = options.key_columns ?? [];
@@ -83,11 +92,11 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
     return `ON CONFLICT (${keyNames.map((name) => quote(name)).join()}) DO ${action}`;
   }
 
-  /** The parameters have no casts, since one would cut a long value to fit where an assignment refuses it. */
   function insert({ columns: set, parameters }: Statement) {
     const tuples = Array.from(
       { length: parameters.length / set.length },
-      (_, row) => `(${set.map((_column, index) => `$${row * set.length + index + 1}`).join()})`,
+      (_, row) =>
+        `(${set.map((column, index) => `$${row * set.length + index + 1}${castFor(column)}`).join()})`,
     );
     const names = set.map(({ name }) => quote(name)).join();
     const sql = `INSERT INTO ${table.sqlName} (${names}) OVERRIDING SYSTEM VALUE VALUES ${tuples.join()}`;
