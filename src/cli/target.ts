@@ -88,7 +88,7 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     if (root) return root;
     throw new CliError(
       'denied',
-      `No login is known for ${name}. Give -u and -p, or run this in the broker's directory.`,
+      `No login is known for ${name}. Give -u and -p. A generated root password is found only from the broker's directory.`,
     );
   }
 

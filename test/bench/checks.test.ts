@@ -45,6 +45,12 @@ test('the total is shared among the producers, and only one limit may be given',
   expect(() => makePlan('pinned-producer', { totalData: 1, duration: 1 })).toThrow('only one');
 });
 
+test('two durabilities are refused', () => {
+  expect(() => makePlan('pinned-producer', { enforceFsync: true, durability: 'replicated' })).toThrow(
+    'only one',
+  );
+});
+
 test('the fewest shards that come near the best rate are recommended', () => {
   const reports = [
     [1, 500],

@@ -34,6 +34,13 @@ test('a certificate from galgo certs logs in until it is revoked and the broker 
   await broker.until(/certificate is revoked/);
 });
 
+test("the broker's own certificate cannot be revoked, and a host has no empty label", async () => {
+  const galgo = commandLine(scratchDirectory());
+  expect((await galgo.run('certs generate --host a..b')).stderr).toContain('Give a host name');
+  await galgo.ok('certs generate --host *.a.b');
+  expect((await galgo.run('certs revoke certs/server/cert.pem')).stderr).toContain("no client's certificate");
+});
+
 test('a certificate ends with its authority, and an expired authority issues none', async () => {
   const galgo = commandLine(scratchDirectory());
   const authorityIn = async (name, leftMs) => {

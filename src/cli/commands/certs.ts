@@ -24,7 +24,8 @@ function name(text: string): string {
 }
 
 function addHost(text: string, hosts: string[] = []): string[] {
-  if (isIP(text) || /^(\*\.)?[\w.-]{1,253}$/.test(text)) return [...hosts, text];
+  if (isIP(text) || (text.length <= 253 && /^(\*\.)?[\w-]+(\.[\w-]+)*\.?$/.test(text)))
+    return [...hosts, text];
   throw new InvalidArgumentError('Give a host name or an IP address, without a port.');
 }
 

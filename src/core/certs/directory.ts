@@ -10,6 +10,7 @@ import { LOCAL_HOSTS } from './trust.js';
 
 const AUTHORITY_MS = 3650 * DAY_MS;
 const REVOKED_FILE = 'revoked.pem';
+const CLIENT_USAGE = '1.3.6.1.5.5.7.3.2';
 
 const filesIn = (folder: string) => ({
   certFile: join(folder, 'cert.pem'),
@@ -80,6 +81,9 @@ export async function revoke(directory: string, certFile: string) {
   const [certificate] = readCertificates(readCertificateFile(certFile), certFile);
   if (!authority.chain.some(({ publicKey }) => certificate.verify(publicKey)) || certificate.ca) {
     throw new Error(`${certFile} was not issued by the authority in ${directory}.`);
+  }
+  if (certificate.keyUsage?.includes(CLIENT_USAGE) === false) {
+    throw new Error(`${certFile} is no client's certificate, and only those are checked for revocation.`);
   }
   const revokedFile = join(directory, REVOKED_FILE);
   const { serialNumber } = certificate;
