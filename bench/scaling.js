@@ -33,7 +33,8 @@ const COMPARISONS = {
   },
 };
 const IDLE_SHARD_COUNTS = [1, 2, 4, 8];
-const SETTLE_MS = 2000;
+/** The broker's warm-up has ended by then. */
+const SETTLE_MS = 4000;
 
 const options = program
   .description('Measures how Galgo scales, with its default settings.')

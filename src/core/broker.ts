@@ -24,6 +24,7 @@ import type { Logger } from './logger.js';
 import { openService } from './open-service.js';
 import { rootCredentials } from './root-password.js';
 import { VERSION } from './version.js';
+import { startWarmUp } from './warm-up/warm-up.js';
 
 /** Each loads its code only once it is used. */
 const FEATURES = [startMetrics, startDashboard, startArchive, startApps, startConnectors];
@@ -34,6 +35,8 @@ export interface RunningBroker {
   readonly tcp: Addresses['tcp'];
   /** Reads the certificate files again. If one is unusable this rejects, and the old ones stay. */
   reloadCertificates(): Promise<void>;
+  /** Resolves when the warm-up has ended, or was left out. */
+  readonly warmedUp: Promise<void>;
   /** Resolves if a shard dies. The broker has then begun to close its connections. */
   readonly failed: Promise<Error>;
   /** Answers what is under way, syncs, and ends every thread. */
@@ -123,10 +126,13 @@ export async function openBroker(
       if (feature) closers.push(() => feature.close());
     }
     await listeners.open({ config, logger, trust, acceptor, directSockets });
+    const warmUp = startWarmUp({ config, logger, keyring, shards, acceptor });
+    closers.push(() => warmUp.close());
     // The death is the news; a failure to close after it adds nothing.
     void failed.then(close).catch(() => {});
     const { addresses } = listeners;
-    return { addresses, tcp: addresses.tcp, reloadCertificates: () => trust.reload(), failed, close };
+    const reloadCertificates = () => trust.reload();
+    return { addresses, tcp: addresses.tcp, reloadCertificates, warmedUp: warmUp.ended, failed, close };
   } catch (error) {
     await close().catch(() => {});
     throw error;

@@ -6,19 +6,16 @@ const TIME_ORIGIN_MS = performance.timeOrigin;
 
 /** Times every call to one shard, with one reading of the clock for each run of requests or of replies. */
 export class CallTimer {
-  readonly #meter: Meter;
-  /** By call. Calls are numbered densely, so this grows no further than the link's list of them. */
+  /** By call. Calls are numbered densely, so these grow no further than the link's list of them. */
   readonly #startedAtMs: number[] = [];
+  readonly #meters: Meter[] = [];
   #requestsAtMs = UNTIMED;
   #repliesAtMs = UNTIMED;
 
-  constructor(meter: Meter) {
-    this.#meter = meter;
-  }
-
-  start(call: number): void {
+  start(call: number, meter: Meter): void {
     if (this.#requestsAtMs === UNTIMED) this.#requestsAtMs = performance.now();
     this.#startedAtMs[call] = this.#requestsAtMs;
+    this.#meters[call] = meter;
   }
 
   /** A poll that waits for messages says nothing of the broker's speed. */
@@ -30,12 +27,13 @@ export class CallTimer {
   finish(call: number, timing: Timing, writtenAtMs: number): void {
     const startedAtMs = this.#startedAtMs[call] as number;
     if (startedAtMs === UNTIMED) return;
+    const meter = this.#meters[call] as Meter;
     if (writtenAtMs > 0) {
-      this.#meter.observe(timing, Math.max(0, writtenAtMs - TIME_ORIGIN_MS - startedAtMs));
+      meter.observe(timing, Math.max(0, writtenAtMs - TIME_ORIGIN_MS - startedAtMs));
       return;
     }
     if (this.#repliesAtMs < startedAtMs) this.#repliesAtMs = performance.now();
-    this.#meter.observe(timing, this.#repliesAtMs - startedAtMs);
+    meter.observe(timing, this.#repliesAtMs - startedAtMs);
   }
 
   /** The next request and the next reply each read the clock anew. */

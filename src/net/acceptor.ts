@@ -37,6 +37,7 @@ export class Acceptor implements ConnectionHost {
   readonly #shards: ShardPool;
   readonly #connections = new Set<Connection>();
   readonly #refusing = new Set<Connection>();
+  readonly #uncounted = new Set<Connection>();
   readonly #congested = new Set<Connection>();
   readonly #sweeper: NodeJS.Timeout;
   readonly #scheduled: Connection[] = [];
@@ -70,9 +71,12 @@ export class Acceptor implements ConnectionHost {
     this.#shards.endRead();
   }
 
-  accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin): void {
+  /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
+  accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin, service = this.service): void {
     const { maxConnections } = this.limits;
-    const isFull = this.#connections.size - this.#refusing.size >= maxConnections;
+    const isCounted = service === this.service;
+    const countedSize = this.#connections.size - this.#refusing.size - this.#uncounted.size;
+    const isFull = isCounted && countedSize >= maxConnections;
     const refusal = isFull
       ? new BrokerError('featureUnavailable', `The broker has its limit of ${maxConnections} connections.`)
       : undefined;
@@ -81,9 +85,10 @@ export class Acceptor implements ConnectionHost {
       channel.destroy();
       return;
     }
-    const connection = new Connection(this, channel, createServerWire(wireOptions), origin, refusal);
+    const connection = new Connection(this, service, channel, createServerWire(wireOptions), origin, refusal);
     this.#connections.add(connection);
     if (refusal) this.#refusing.add(connection);
+    if (!isCounted) this.#uncounted.add(connection);
     channel.start(connection);
   }
 
@@ -114,6 +119,7 @@ export class Acceptor implements ConnectionHost {
   closed(connection: Connection): void {
     this.#connections.delete(connection);
     this.#refusing.delete(connection);
+    this.#uncounted.delete(connection);
     this.#congested.delete(connection);
     if (this.#connections.size === 0) this.#onEmpty?.();
   }

@@ -24,7 +24,6 @@ const LINGER_MS = 1000;
 export interface ConnectionHost {
   readonly memory: RequestMemory;
   readonly loans: LoanMemory;
-  readonly service: Service;
   readonly limits: Config['limits'];
   /** While true, no connection may start a request. */
   readonly isCongested: boolean;
@@ -69,6 +68,7 @@ export class Connection implements ChannelOwner, FrameSink {
 
   constructor(
     host: ConnectionHost,
+    service: Service,
     channel: Channel,
     wire: ServerWire,
     origin: Origin,
@@ -83,7 +83,7 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#writer = new ReplyWriter(channel, this.#loan, () => host.schedule(this));
     this.#watchdog = new Watchdog(host.limits);
     const evict = (error: Error) => this.#evict(error as BrokerError);
-    this.#client = host.service.connect({ ...origin, address: channel.address, evict });
+    this.#client = service.connect({ ...origin, address: channel.address, evict });
   }
 
   get loggedIn(): boolean {

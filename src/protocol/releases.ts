@@ -60,12 +60,12 @@ export function refuseBarePartitionId(partitionBytes: number): void {
   if (partitionBytes === 4) throw unsupported('The client names partitions as Iggy 0.5 and older do');
 }
 
-const INDEX_ENTRY_BYTES = 16;
-const INDEX_END_AT = 4;
+export const INDEX_ENTRY_BYTES = 16;
+export const INDEX_END_AT = 4;
 const USER_HEADERS_BYTES_AT = 48;
-const PAYLOAD_BYTES_AT = 52;
+export const PAYLOAD_BYTES_AT = 52;
 const LEGACY_HEADER_BYTES = 56;
-const CLASSIC_HEADER_BYTES = 64;
+export const CLASSIC_HEADER_BYTES = 64;
 
 /** The first index entry and the first message's own lengths give the size of a message header. */
 export function classicSendFormat(reader: Reader, count: number): FrameFormat {

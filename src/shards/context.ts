@@ -13,6 +13,7 @@ import type { ShardLimits, ShardSetup } from './setup.js';
 import type { ShardLoop } from './shard-loop.js';
 
 const CONCURRENT_DISK_CHORES = 8;
+const MAX_SCRATCH_FILES = 4;
 
 /** A held poll or a watch. */
 export interface Wait {
@@ -34,29 +35,32 @@ export class ShardContext {
   readonly producerBudget: TableBudget;
   readonly idBudget: TableBudget;
   /** By call. */
-  readonly waits = new Map<number, Wait>();
+  readonly waits: Map<number, Wait>;
   /** Those with admitted records, which are written when the round of requests ends. */
-  readonly unwritten: { write(): void }[] = [];
+  readonly unwritten: { write(): void }[];
   /** Thousands of partitions opening or syncing at once would use up the file handles. */
   readonly diskChores = pLimit(CONCURRENT_DISK_CHORES);
 
-  constructor(setup: ShardSetup, loop: ShardLoop) {
+  /** With `real`, it is for scratch partitions: it shares the thread's memory, but has its own meter and files. */
+  constructor(setup: ShardSetup, loop: ShardLoop, real?: ShardContext) {
     const { limits } = setup;
     this.limits = limits;
     this.loop = loop;
-    this.meter = setup.meter && new Meter(setup.meter);
-    if (this.meter) loop.countBusyTime(this.meter);
-    this.responder = new Responder(setup, this.meter);
-    this.arenaKernel = new Kernel(setup.arena, scratchOfThread(setup.index + 1));
-    this.readMemory = new ReadMemory(setup, loop, this.meter);
-    this.figures = new Float64Array(setup.figures);
-    this.producerBudget = new TableBudget(limits.tableBytes / 4);
-    this.idBudget = new TableBudget(limits.tableBytes / 2);
+    this.meter = setup.meter && new Meter(real ? undefined : setup.meter);
+    if (this.meter && !real) loop.countBusyTime(this.meter);
+    this.responder = real?.responder ?? new Responder(setup, this.meter);
+    this.arenaKernel = real?.arenaKernel ?? new Kernel(setup.arena, scratchOfThread(setup.index + 1));
+    this.readMemory = real?.readMemory ?? new ReadMemory(setup, loop);
+    this.figures = real?.figures ?? new Float64Array(setup.figures);
+    this.producerBudget = real?.producerBudget ?? new TableBudget(limits.tableBytes / 4);
+    this.idBudget = real?.idBudget ?? new TableBudget(limits.tableBytes / 2);
+    this.waits = real?.waits ?? new Map();
+    this.unwritten = real?.unwritten ?? [];
     this.store = new LogStore({
       disk: this.meter ? timedDisk(nodeDisk, this.meter) : nodeDisk,
-      report: this.responder.report,
+      report: real ? () => {} : this.responder.report,
       now: nowMicroseconds,
-      maxOpenFiles: limits.maxOpenFiles,
+      maxOpenFiles: real ? MAX_SCRATCH_FILES : limits.maxOpenFiles,
       indexCacheBytes: limits.tableBytes / 4,
       maxStoredOffsets: limits.maxStoredOffsets,
       keyring: new Keyring(limits.keys),

@@ -69,7 +69,7 @@ export class ShardLink {
       meter: isCounting ? this.shardMeter.buffer : undefined,
     };
     this.rings = setup;
-    this.#timer = isCounting ? new CallTimer(this.acceptorMeter) : undefined;
+    this.#timer = isCounting ? new CallTimer() : undefined;
     this.#owner = owner;
     this.out = new Outbox(setup.requests);
     this.#inbox = new Inbox(setup.replies);
@@ -108,20 +108,20 @@ export class ShardLink {
   }
 
   /** Numbers a call. Put its request on `out`, then call `sent`. */
-  register<T>(listener: Listener<T>): number {
+  register<T>(listener: Listener<T>, meter: Meter): number {
     const call = this.#freeCalls.pop() ?? this.#listeners.length;
     this.#listeners[call] = listener as Listener<unknown>;
     this.callCount += 1;
-    this.#timer?.start(call);
+    this.#timer?.start(call, meter);
     return call;
   }
 
   /** A poll was answered from a lent window, so the shard never saw it. */
-  noteWindowPoll(count: number, bytes: number): void {
+  noteWindowPoll(meter: Meter, count: number, bytes: number): void {
     if (this.#timer === undefined) return;
-    this.acceptorMeter.add(Count.cacheHits, 1);
-    this.acceptorMeter.add(Count.polledMessages, count);
-    this.acceptorMeter.add(Count.polledBytes, bytes);
+    meter.add(Count.cacheHits, 1);
+    meter.add(Count.polledMessages, count);
+    meter.add(Count.polledBytes, bytes);
   }
 
   /** `isLent` says that the shard may answer the client by itself, and not wake us. */
@@ -149,7 +149,7 @@ export class ShardLink {
   }
 
   begin<T>(control: Control, listener: Listener<T>): number {
-    const call = this.register(listener);
+    const call = this.register(listener, this.acceptorMeter);
     this.out.putWithValue(RequestKind.control, call, control);
     this.sent();
     return call;

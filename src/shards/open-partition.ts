@@ -42,7 +42,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#stored = stored;
     this.#figuresAt = handle * Figure.rowLength;
     this.#settings = spec.settings;
-    const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId);
+    const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId, shard.meter);
     this.appender = new Appender(shard, stored, reader, this, spec.settings);
     this.lane = new ReadLane(shard, stored, reader, this);
     this.configure(spec.settings);

@@ -27,7 +27,7 @@ export class OwnedPartition {
     this.#shard = shard;
     this.#spec = spec;
     this.#directory = partitionDirectory(
-      shard.limits.dataPath,
+      spec.scratchPath ?? shard.limits.dataPath,
       spec.streamId,
       spec.topicId,
       spec.partitionId,

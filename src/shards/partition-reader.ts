@@ -6,6 +6,7 @@ import { isPacked, plainBytes, recordAt, verifyStored } from '../log/packed-reco
 import type { PartitionLog, Span } from '../log/partition-log.js';
 import { recordsFrom } from '../log/record-headers.js';
 import { recordBytes } from '../log/record-writer.js';
+import { Count, type Meter } from '../metrics/meter.js';
 import { POLL_HEADROOM_BYTES } from '../protocol/message-data.js';
 import { CachedTail } from './cache.js';
 import { nothingAt, type PollRequest, type Rendered, type Window } from './messages.js';
@@ -26,6 +27,7 @@ export class PartitionReader implements Reader {
   readonly #memory: ReadMemory;
   readonly #log: PartitionLog;
   readonly #partitionId: number;
+  readonly #meter: Meter | undefined;
   readonly #tail: CachedTail;
   /** What the poll under way has read from disk, kept across its attempts. */
   readonly #loaded: Window[] = [];
@@ -45,8 +47,9 @@ export class PartitionReader implements Reader {
   #generationOffset = Infinity;
   #earlierGenerationOffset = Infinity;
 
-  constructor(memory: ReadMemory, log: PartitionLog, partitionId: number) {
+  constructor(memory: ReadMemory, log: PartitionLog, partitionId: number, meter: Meter | undefined) {
     this.#memory = memory;
+    this.#meter = meter;
     this.#log = log;
     this.#partitionId = partitionId;
     this.#tail = new CachedTail(memory.cache);
@@ -100,7 +103,8 @@ export class PartitionReader implements Reader {
       if (outcome === undefined && this.#memory.trimWindows(0)) {
         outcome = this.#attempt(poll, offset, count, limitBytes);
       }
-      if (outcome && !(outcome instanceof Promise)) this.#memory.noteBuilt(this.#loaded.length > 0);
+      const source = this.#loaded.length > 0 ? Count.cacheMisses : Count.cacheHits;
+      if (outcome && !(outcome instanceof Promise)) this.#meter?.add(source, 1);
       return outcome;
     } finally {
       if (!(outcome instanceof Promise)) this.abandon();

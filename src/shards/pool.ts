@@ -110,8 +110,12 @@ export class ShardPool implements Partitions, PartitionOwner {
   }
 
   open(spec: PartitionSpec): Partition {
-    const link = this.#leastLoaded();
-    link.partitionCount += 1;
+    // Scratch partitions must reach every shard, and must not change how the real ones are dealt.
+    const isScratch = spec.scratchPath !== undefined;
+    const link = isScratch
+      ? (this.#links[spec.partitionId % this.#links.length] as ShardLink)
+      : this.#leastLoaded();
+    if (!isScratch) link.partitionCount += 1;
     const handle = this.#freeHandles.pop() ?? this.#nextHandle++;
     this.figures.fill(0, handle * Figure.rowLength, (handle + 1) * Figure.rowLength);
     return new RemotePartition(this, link, handle, spec);
@@ -159,7 +163,7 @@ export class ShardPool implements Partitions, PartitionOwner {
   }
 
   destroyed(partition: RemotePartition): void {
-    partition.link.partitionCount -= 1;
+    if (!partition.isScratch) partition.link.partitionCount -= 1;
     this.#freeHandles.push(partition.handle);
   }
 

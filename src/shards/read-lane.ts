@@ -1,6 +1,7 @@
 import { LogError } from '../log/errors.js';
 import { recordsFrom } from '../log/record-headers.js';
 import type { StoredPartition } from '../log/stored-partition.js';
+import { Count } from '../metrics/meter.js';
 import { ArchivedPolls } from './archived-polls.js';
 import type { ShardContext, Wait } from './context.js';
 import { type AppendRequest, type Cursor, nothingAt, type PollRequest } from './messages.js';
@@ -85,7 +86,8 @@ export class ReadLane {
   }
 
   add(job: Poll | Task): void {
-    this.#queue.push(job);
+    // With `push`, each partition's first poll would make V8 discard the shard's compiled loop.
+    this.#queue[this.#queue.length] = job;
     this.#run();
   }
 
@@ -259,8 +261,11 @@ export class ReadLane {
   }
 
   #answer(request: PollRequest, built: Built): void {
-    const { responder, waits, readMemory } = this.#shard;
+    const { responder, waits, readMemory, meter } = this.#shard;
     if (waits.size > 0) waits.delete(request.call);
+    // Counted first, as the client may ask for the figures the moment it has the reply.
+    meter?.add(Count.polledMessages, built.count);
+    meter?.add(Count.polledBytes, built.endAt - built.startAt);
     const isSent = responder.polled(request, built, this.#owner.endOffset, built.lent);
     if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
     if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();

@@ -1,5 +1,4 @@
 import { Kernel } from '../kernel/kernel.js';
-import { Count, type Meter } from '../metrics/meter.js';
 import { RecordCache } from './cache.js';
 import { ClientShares } from './client-shares.js';
 import type { Window } from './messages.js';
@@ -22,7 +21,6 @@ export class ReadMemory {
   readonly cache: RecordCache;
   readonly shares: ClientShares;
   readonly #hunger: Int32Array;
-  readonly #meter: Meter | undefined;
   /** Oldest first. */
   readonly #windows = new Map<Reader, Window>();
   readonly #activeReaders = new Set<Reader>();
@@ -31,12 +29,11 @@ export class ReadMemory {
   #windowBytes = 0;
   #writtenBytes = 0;
 
-  constructor({ memory, limits, hunger }: ShardSetup, loop: ShardLoop, meter?: Meter) {
+  constructor({ memory, limits, hunger }: ShardSetup, loop: ShardLoop) {
     const { cacheAt, repliesAt } = shardMemoryLayout(limits);
     this.kernel = new Kernel(memory);
     this.pool = new ReplyPool(repliesAt, limits.replyBytes);
     this.shares = new ClientShares(this.pool);
-    this.#meter = meter;
     this.#hunger = new Int32Array(hunger);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
     this.#generationBytes = limits.warmBytes / 2;
@@ -67,11 +64,6 @@ export class ReadMemory {
 
   noteWritten(bytes: number): void {
     this.#writtenBytes += bytes;
-  }
-
-  /** A reply with messages was made. */
-  noteBuilt(hasReadDisk: boolean): void {
-    this.#meter?.add(hasReadDisk ? Count.cacheMisses : Count.cacheHits, 1);
   }
 
   activate(reader: Reader): void {

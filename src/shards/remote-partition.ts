@@ -1,6 +1,7 @@
 import { RecordHeader } from '../kernel/layouts.js';
 import { readU64 } from '../log/integers.js';
 import { recordBytes } from '../log/record-writer.js';
+import { Meter } from '../metrics/meter.js';
 import { POLL_HEADROOM_BYTES, type PolledMessages, type SentMessages } from '../protocol/message-data.js';
 import type { Inbox } from '../ring/mailbox.js';
 import type { PollListener, ShardLink } from './link.js';
@@ -43,6 +44,9 @@ export interface PartitionOwner {
 export class RemotePartition implements Partition {
   readonly opened: Promise<void>;
   readonly link: ShardLink;
+  readonly isScratch: boolean;
+  /** Where the acceptor counts its calls. */
+  readonly meter: Meter;
   /** Negative once the partition is destroyed, as its number is then given to another. */
   handle: number;
   readonly #owner: PartitionOwner;
@@ -56,6 +60,8 @@ export class RemotePartition implements Partition {
   constructor(owner: PartitionOwner, link: ShardLink, handle: number, spec: PartitionSpec) {
     this.#owner = owner;
     this.link = link;
+    this.isScratch = spec.scratchPath !== undefined;
+    this.meter = this.isScratch ? new Meter() : link.acceptorMeter;
     this.handle = handle;
     this.#partitionId = spec.partitionId;
     // The shard logs a failed recovery, and fails each later call with it.
@@ -85,7 +91,7 @@ export class RemotePartition implements Partition {
   append(messages: SentMessages, clientId: number, listener: Listener<number>): void {
     const link = this.link;
     const form = listener.lendSocket?.() ?? 0;
-    putAppend(link.out, link.register(listener), this.handle, clientId, messages, form);
+    putAppend(link.out, link.register(listener, this.meter), this.handle, clientId, messages, form);
     link.sent(form !== 0);
     if (messages.endAt - messages.startAt >= WAKE_AT_ONCE_BYTES) link.wake();
   }
@@ -124,7 +130,7 @@ export class RemotePartition implements Partition {
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, startAt);
     kernel.addRecords(recordAt, window.endAt);
     const rendered = { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes };
-    this.link.noteWindowPoll(count, bytes);
+    this.link.noteWindowPoll(this.meter, count, bytes);
     return new BorrowedMessages(this.link, rendered, this.nextOffset, false);
   }
 
@@ -218,7 +224,7 @@ class RemotePoll implements PollListener, HeldPoll {
   constructor(partition: RemotePartition, listener: Listener<PolledMessages>, waitMs: number) {
     this.#partition = partition;
     this.#listener = listener;
-    this.call = partition.link.register(this);
+    this.call = partition.link.register(this, partition.meter);
     if (waitMs <= 0) return;
     partition.link.heldCount += 1;
     this.#timer = setTimeout(() => this.#finishWait(RequestKind.endWait), waitMs);

@@ -52,9 +52,6 @@ export class Responder {
 
   /** True if the client has the whole reply, whose slab the caller must then release. */
   polled({ call, form }: PollRequest, reply: Rendered, endOffset: number, lent?: Window): boolean {
-    // Counted first, as the client may ask for the figures the moment it has the reply.
-    this.#meter?.add(Count.polledMessages, reply.count);
-    this.#meter?.add(Count.polledBytes, reply.endAt - reply.startAt);
     const written = this.#direct.write(form, Math.max(0, endOffset - 1), reply);
     const { count, firstOffset, startAt, endAt } = reply;
     const told = written === 'all' ? { count, firstOffset, slabAt: 0, startAt, endAt } : reply;

@@ -19,6 +19,7 @@ const LONE_STREAK = 16;
 
 /** Takes the requests of one shard's ring to its partitions. */
 export class Shard implements LoopWork {
+  readonly #setup: ShardSetup;
   readonly #inbox: Inbox;
   readonly #context: ShardContext;
   readonly #maintenance: Maintenance;
@@ -29,6 +30,7 @@ export class Shard implements LoopWork {
   #loneStreak = 0;
 
   constructor(setup: ShardSetup) {
+    this.#setup = setup;
     this.#inbox = new Inbox(setup.requests);
     this.#context = new ShardContext(setup, new ShardLoop(new Doorbell(setup.shardBell), this));
     this.#maintenance = new Maintenance(this.#context);
@@ -100,9 +102,11 @@ export class Shard implements LoopWork {
     const context = this.#context;
     switch (control.action) {
       case 'open': {
-        const partition = new OwnedPartition(context, control.spec);
+        const isScratch = control.spec.scratchPath !== undefined;
+        const own = isScratch ? new ShardContext(this.#setup, context.loop, context) : context;
+        const partition = new OwnedPartition(own, control.spec);
         this.#partitions.set(control.handle, partition);
-        partition.recover(call, control.handle, this.#maintenance, this.#archive);
+        partition.recover(call, control.handle, this.#maintenance, isScratch ? undefined : this.#archive);
         return;
       }
       case 'partition':

@@ -46,6 +46,7 @@ export function commandLine(directory, settings = {}, bin = BIN) {
     ...Object.fromEntries(inherited),
     GALGO_HOME: join(directory, 'home'),
     GALGO_SHARDS_COUNT: '1',
+    GALGO_SYSTEM_WARM_UP: 'false',
     ...settings,
   };
   const wordsOf = (line) => (Array.isArray(line) ? line : line.split(' '));

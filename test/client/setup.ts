@@ -28,7 +28,7 @@ export function sharedBroker() {
   beforeAll(async () => {
     path = mkdtempSync(join(tmpdir(), 'galgo-test-'));
     const settings = {
-      system: { path },
+      system: { path, warm_up: false },
       tcp: { address: '127.0.0.1:0' },
       shards: { count: 2 },
       http: { enabled: false },

@@ -22,6 +22,7 @@ const AS_WRITTEN = undefined;
 const EVERY_KEY = [
   ['system.path', '~/galgo', 'path', join(homedir(), 'galgo')],
   ['system.memory_budget', '8 GiB', 'memoryBudgetBytes', 8_589_934_592],
+  ['system.warm_up', false, AS_WRITTEN, false],
   ['tcp.enabled', false, 'enabled', false],
   ['tcp.address', '[::1]:9000', 'host', '::1'],
   ['tcp.classic_dialect', 0.6, 'classicDialect', '0.6'],

@@ -34,7 +34,7 @@ export async function startTestBroker(settings = {}, options = {}) {
   const config = resolveConfig(
     {
       ...settings,
-      system: { ...settings.system, path },
+      system: { warm_up: false, ...settings.system, path },
       tcp: { address: '127.0.0.1:0', ...settings.tcp },
       http: optional(settings.http),
       websocket: optional(settings.websocket),
@@ -54,6 +54,7 @@ export async function startTestBroker(settings = {}, options = {}) {
     ...broker.addresses,
     path,
     logs,
+    warmedUp: broker.warmedUp,
     failed: broker.failed,
     close: broker.close,
     reloadCertificates: broker.reloadCertificates,
@@ -78,6 +79,7 @@ export async function spawnBroker({
     env: {
       PATH: process.env.PATH,
       GALGO_SYSTEM_PATH: path,
+      GALGO_SYSTEM_WARM_UP: 'false',
       GALGO_TCP_ADDRESS: `127.0.0.1:${port}`,
       GALGO_SHARDS_COUNT: String(shards),
       GALGO_ROOT_USERNAME: ROOT.username,

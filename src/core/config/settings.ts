@@ -35,6 +35,7 @@ export const SETTINGS = {
   system: {
     path: setting(directory, 'local_data', 'IGGY_SYSTEM_PATH', 'IGGY_PATH'),
     memory_budget: setting(orAuto(size(MIN_MEMORY_BUDGET_BYTES)), 'auto'),
+    warm_up: setting(flag, true),
   },
   tcp: {
     enabled: setting(flag, true, 'IGGY_TCP_ENABLED'),
