@@ -63,12 +63,12 @@ export class QuicChannel implements Channel {
   }
 
   received(chunk: Buffer): void {
-    this.#feed.push(chunk);
+    this.#feed.pushBorrowed(chunk);
   }
 
   streamEnded(lastChunk: Buffer | undefined): void {
     this.#hasStreamEnded = true;
-    if (lastChunk) this.#feed.push(lastChunk);
+    if (lastChunk) this.#feed.pushBorrowed(lastChunk);
     else this.#finishStreamIfRead();
   }
 

@@ -71,7 +71,7 @@ export async function listenQuic(options: QuicListenerOptions): Promise<Listener
   };
 
   try {
-    endpoint = openQuicEndpoint(await resolveForQuic(host, options.port), onEvent);
+    endpoint = openQuicEndpoint(await resolveForQuic(host, options.port), onEvent, { lendsBytes: true });
   } catch (error) {
     const isTaken = /already in use/i.test(messageOf(error));
     throw new ListenError(

@@ -47,15 +47,29 @@ export const QUIC_ADDON_PATH = fileURLToPath(
   new URL(`../../native/quic/galgo-quic.${process.platform}-${process.arch}.node`, import.meta.url),
 );
 
-/** `address` is an IP address and a port. */
-export function openQuicEndpoint(address: string, listener: QuicListener): QuicEndpoint {
+/** The addon's longest chunk. */
+const LANDING_BYTES = 128 * 1024;
+
+/**
+ * `address` is an IP address and a port. With `lendsBytes`, an event's bytes last only until the listener
+ * returns: a new buffer for each would keep V8 collecting its whole heap.
+ */
+export function openQuicEndpoint(
+  address: string,
+  listener: QuicListener,
+  { lendsBytes = false } = {},
+): QuicEndpoint {
   if (!existsSync(QUIC_ADDON_PATH)) {
     throw new Error(
       "the QUIC addon is not built. Install Rust, and run npm run build:quic in Galgo's folder.",
     );
   }
   const { Endpoint } = createRequire(import.meta.url)(QUIC_ADDON_PATH);
-  return new Endpoint(address, listener);
+  if (!lendsBytes) return new Endpoint(address, listener);
+  const landing = Buffer.allocUnsafeSlow(LANDING_BYTES);
+  const lend = (event: QuicEvent, id: number, text: string, bytes: Buffer | number | undefined) =>
+    listener(event, id, text, typeof bytes === 'number' ? landing.subarray(0, bytes) : bytes);
+  return new Endpoint(address, lend, landing);
 }
 
 /** UDP cannot tell which of a name's addresses is served, so both sides choose alike. */

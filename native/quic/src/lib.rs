@@ -43,24 +43,33 @@ pub struct Endpoint {
 #[napi]
 impl Endpoint {
     #[napi(constructor)]
-    pub fn new(env: Env, address: String, on_event: JsFunction) -> Result<Self> {
+    pub fn new(env: Env, address: String, on_event: JsFunction, mut landing: Option<Buffer>) -> Result<Self> {
         let socket = UdpSocket::bind(address.parse::<SocketAddr>().map_err(failure)?).map_err(failure)?;
         settings::widen_buffers(&socket);
         let _inside = runtime().enter();
         let endpoint =
             quinn::Endpoint::new(settings::endpoint(), None, socket, Arc::new(quinn::TokioRuntime))?;
-        let mut events = on_event.create_threadsafe_function(0, |call: ThreadSafeCallContext<Event>| {
-            let Event(kind, id, text, bytes) = call.value;
-            let mut arguments = vec![
-                call.env.create_string(kind)?.into_unknown(),
-                call.env.create_uint32(id)?.into_unknown(),
-                call.env.create_string(&text)?.into_unknown(),
-            ];
-            if !bytes.is_empty() {
-                arguments.push(call.env.create_buffer_copy(bytes)?.into_unknown());
-            }
-            Ok(arguments)
-        })?;
+        let mut events =
+            on_event.create_threadsafe_function(0, move |call: ThreadSafeCallContext<Event>| {
+                let Event(kind, id, text, bytes) = call.value;
+                let mut arguments = vec![
+                    call.env.create_string(kind)?.into_unknown(),
+                    call.env.create_uint32(id)?.into_unknown(),
+                    call.env.create_string(&text)?.into_unknown(),
+                ];
+                if bytes.is_empty() {
+                    return Ok(arguments);
+                }
+                // This runs on JavaScript's thread just before the listener, so nothing else is using the landing.
+                arguments.push(match landing.as_mut().and_then(|landing| landing.get_mut(..bytes.len())) {
+                    Some(target) => {
+                        target.copy_from_slice(&bytes);
+                        call.env.create_uint32(bytes.len() as u32)?.into_unknown()
+                    }
+                    None => call.env.create_buffer_copy(bytes)?.into_unknown(),
+                });
+                Ok(arguments)
+            })?;
         events.unref(&env)?;
         Ok(Self { endpoint: Some(endpoint), links: Links::new(events), identity: watch::Sender::new(None) })
     }
