@@ -38,9 +38,12 @@ function galgo(path, load, place) {
   };
 }
 
-function uncountedGalgo(...args) {
-  const launch = galgo(...args);
-  return { ...launch, env: { ...launch.env, GALGO_METRICS_COUNTING: 'false' } };
+function galgoWithout(variable) {
+  const launch = (...args) => {
+    const usual = galgo(...args);
+    return { ...usual, env: { ...usual.env, [variable]: 'false' } };
+  };
+  return { server: 'galgo', tool: 'iggy-bench', launch, drive: driveIggyBench };
 }
 
 function iggy(settings) {
@@ -90,7 +93,8 @@ export const CONTENDERS = {
   galgo: { server: 'galgo', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
   'galgo-other': { server: 'galgo-other', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
   'galgo-classic': { server: 'galgo', tool: 'iggy-bench-classic', launch: galgo, drive: driveIggyBench },
-  'galgo-uncounted': { server: 'galgo', tool: 'iggy-bench', launch: uncountedGalgo, drive: driveIggyBench },
+  'galgo-uncounted': galgoWithout('GALGO_METRICS_COUNTING'),
+  'galgo-cold': galgoWithout('GALGO_SYSTEM_WARM_UP'),
   'iggy-safe': {
     server: 'iggy-server',
     tool: 'iggy-bench-classic',
