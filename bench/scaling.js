@@ -33,8 +33,8 @@ const COMPARISONS = {
   },
 };
 const IDLE_SHARD_COUNTS = [1, 2, 4, 8];
-/** The broker's warm-up has ended by then. */
-const SETTLE_MS = 4000;
+/** By then the broker's warm-up has ended, and V8 has given back the heap that it grew for it. */
+const SETTLE_MS = 30_000;
 
 const options = program
   .description('Measures how Galgo scales, with its default settings.')
@@ -96,7 +96,7 @@ async function measureIdle(shards) {
       { ...launch, env: { ...launch.env, GALGO_SHARDS_COUNT: String(shards) } },
       place,
     );
-    await sleep(SETTLE_MS, undefined, { signal: interrupted });
+    await sleep(SETTLE_MS * options.scale, undefined, { signal: interrupted });
     const [idleMs, before] = [10_000 * options.scale, server.readCpu().server];
     await sleep(idleMs, undefined, { signal: interrupted });
     const [, kibibytes] = /VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, 'utf8'));

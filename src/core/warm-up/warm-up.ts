@@ -20,6 +20,7 @@ import { type Config, resolveConfig } from '../config/index.js';
 import { GiB, MiB } from '../config/quantities.js';
 import type { Logger } from '../logger.js';
 import { openService } from '../open-service.js';
+import { keepingSpecimens, type Specimens } from './specimens.js';
 import { VERSION } from '../version.js';
 import type { Play } from './player-thread.js';
 
@@ -37,26 +38,28 @@ export interface WarmUpHost {
 }
 
 export interface WarmUp {
-  /** Resolves once nothing of it is left. It never rejects. */
+  /** Resolves once its thread and its files are gone. It never rejects. */
   readonly ended: Promise<void>;
   close(): Promise<void>;
 }
 
 export function startWarmUp(host: WarmUpHost): WarmUp {
   const stopper = new AbortController();
-  const ended = warmUp(host, stopper.signal).catch((error) => {
+  const specimens: Specimens = new Map();
+  const ended = warmUp(host, specimens, stopper.signal).catch((error) => {
     if (!stopper.signal.aborted) host.logger.info(`The warm-up ended early: ${messageOf(error)}`);
   });
   return {
     ended,
     close() {
       stopper.abort();
+      specimens.clear();
       return ended;
     },
   };
 }
 
-async function warmUp(host: WarmUpHost, signal: AbortSignal): Promise<void> {
+async function warmUp(host: WarmUpHost, specimens: Specimens, signal: AbortSignal): Promise<void> {
   const { config, acceptor, logger } = host;
   const path = join(config.system.path, DIRECTORY);
   const removeFiles = () => rm(path, { recursive: true, force: true });
@@ -69,7 +72,7 @@ async function warmUp(host: WarmUpHost, signal: AbortSignal): Promise<void> {
   let requests: number;
   try {
     nodeDisk.makeDirectory(path);
-    requests = await rehearse(host, path, signal);
+    requests = await rehearse(host, path, specimens, signal);
   } finally {
     await removeFiles();
   }
@@ -77,7 +80,12 @@ async function warmUp(host: WarmUpHost, signal: AbortSignal): Promise<void> {
 }
 
 /** Resolves to the number of requests that were answered. */
-async function rehearse(host: WarmUpHost, scratchPath: string, signal: AbortSignal): Promise<number> {
+async function rehearse(
+  host: WarmUpHost,
+  scratchPath: string,
+  specimens: Specimens,
+  signal: AbortSignal,
+): Promise<number> {
   const { keyring, shards, acceptor, logger } = host;
   const root = { username: 'warm-up', password: randomBytes(16).toString('hex') };
   const opened: Partition[] = [];
@@ -102,6 +110,7 @@ async function rehearse(host: WarmUpHost, scratchPath: string, signal: AbortSign
     listenerPorts: () => ({}),
   });
   try {
+    const watched = keepingSpecimens(service, specimens);
     const wire = { classicDialect: '0.8', serverVersion: VERSION } as const;
     const listener = await listenTcp({
       host: '127.0.0.1',
@@ -110,7 +119,7 @@ async function rehearse(host: WarmUpHost, scratchPath: string, signal: AbortSign
       limits: acceptor.limits,
       trust: undefined,
       directSockets: true,
-      accept: (channel, origin) => acceptor.accept(channel, wire, origin, service),
+      accept: (channel, origin) => acceptor.accept(channel, wire, origin, watched),
     });
     try {
       return await play({ ...listener.address, ...root, shardCount: shards.links.length }, signal);
