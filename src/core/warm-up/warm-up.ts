@@ -20,9 +20,9 @@ import { type Config, resolveConfig } from '../config/index.js';
 import { GiB, MiB } from '../config/quantities.js';
 import type { Logger } from '../logger.js';
 import { openService } from '../open-service.js';
-import { keepingSpecimens, type Specimens } from './specimens.js';
 import { VERSION } from '../version.js';
 import type { Play } from './player-thread.js';
+import { keepingSpecimens, type Specimens } from './specimens.js';
 
 const DIRECTORY = 'galgo-warm-up';
 /** It must never take the room that a client's message needs. */
