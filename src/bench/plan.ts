@@ -127,10 +127,6 @@ export function makePlan(name: ScenarioName, options: PlanOptions): Plan {
     [options.messageBatches, options.totalData, duration].filter((limit) => limit !== undefined).length <= 1,
     'Give only one of --message-batches, --total-data and --duration.',
   );
-  demand(
-    !options.enforceFsync || options.durability !== 'replicated',
-    '--enforce-fsync means --durability persisted, so give only one of them.',
-  );
   demand(duration !== 0, 'Give a duration above zero.');
 
   // As in iggy-bench, --message-batches is for each measured actor, here the consumers.

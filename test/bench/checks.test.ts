@@ -45,10 +45,9 @@ test('the total is shared among the producers, and only one limit may be given',
   expect(() => makePlan('pinned-producer', { totalData: 1, duration: 1 })).toThrow('only one');
 });
 
-test('two durabilities are refused', () => {
-  expect(() => makePlan('pinned-producer', { enforceFsync: true, durability: 'replicated' })).toThrow(
-    'only one',
-  );
+test('--enforce-fsync overrides --durability', () => {
+  const plan = makePlan('pinned-producer', { enforceFsync: true, durability: 'replicated' });
+  expect(plan.durability).toBe('persisted');
 });
 
 test('the fewest shards that come near the best rate are recommended', () => {

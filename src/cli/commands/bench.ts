@@ -36,7 +36,7 @@ function addRunOptions(command: Command): Command {
     .addOption(
       new Option('--durability <mode>', "(default: the broker's)").choices(['replicated', 'persisted']),
     )
-    .option('--enforce-fsync', 'the same as --durability persisted')
+    .option('--enforce-fsync', 'the same as --durability persisted, whatever that flag says')
     .option('--threads <count>', 'for the actors (default: half of the cores)', shardCount)
     .option('--server-address <host:port>', 'measure this broker, and start none')
     .option('--shards <count>', 'of the broker that is started', shardCount)
