@@ -66,7 +66,7 @@ export async function issueCertificate(host: FeatureHost, request: CertificateRe
   const { name: username } = holderFor(caller, request.username, state.users.get(request.username));
   const { namespace, days } = request;
   const authority = readAuthority(host);
-  const endsAt = new Date(Math.min(Date.now() + days * DAY_MS, authority.endsAtMs));
+  const endsAt = new Date(Date.now() + days * DAY_MS);
   const identity = await issueClient({ username, namespace }, endsAt, authority);
   const { serialNumber, validTo } = identity.chain[0] as X509Certificate;
   const serial = canonicalSerial(serialNumber);

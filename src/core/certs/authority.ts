@@ -100,11 +100,23 @@ export function issueServer(
   return sign({ subject: [{ CN: ['Galgo broker'] }], extensions, expiresAt }, authority);
 }
 
+/** A certificate is refused once its authority has expired, whatever its own dates say. */
+export function endMsOf({ chain }: Identity): number {
+  return Math.min(...chain.map(({ validTo }) => Date.parse(validTo)));
+}
+
+/** One that states no use may serve for any. */
+export function isForClients({ keyUsage }: X509Certificate): boolean {
+  return keyUsage?.includes(x509.ExtendedKeyUsage.clientAuth) ?? true;
+}
+
+/** It ends with its authority, if that is before `wantedEnd`. */
 export function issueClient(
   { username, namespace }: CertifiedUser,
-  expiresAt: Date,
+  wantedEnd: Date,
   authority: Identity,
 ): Promise<Identity> {
+  const expiresAt = new Date(Math.min(wantedEnd.getTime(), endMsOf(authority)));
   const subject: x509.JsonName = [{ CN: [username] }];
   if (namespace !== undefined) subject.unshift({ OU: [namespace] });
   return sign({ subject, extensions: usedOnlyFor(x509.ExtendedKeyUsage.clientAuth), expiresAt }, authority);

@@ -4,13 +4,20 @@ import { join } from 'node:path';
 import { type Identity, identityAsPem, readCertificates } from '../../transport/pem.js';
 import { DAY_MS } from '../config/quantities.js';
 import type { CertifiedUser } from '../service.js';
-import { createAuthority, issueClient, issueServer, readRevocations, writeRevocations } from './authority.js';
+import {
+  createAuthority,
+  endMsOf,
+  isForClients,
+  issueClient,
+  issueServer,
+  readRevocations,
+  writeRevocations,
+} from './authority.js';
 import { canonicalSerial, readCertificateFile, readIdentityFiles } from './files.js';
 import { LOCAL_HOSTS } from './trust.js';
 
 const AUTHORITY_MS = 3650 * DAY_MS;
 const REVOKED_FILE = 'revoked.pem';
-const CLIENT_USAGE = '1.3.6.1.5.5.7.3.2';
 
 const filesIn = (folder: string) => ({
   certFile: join(folder, 'cert.pem'),
@@ -62,14 +69,12 @@ export async function generate(
 /** Without a `folder`, it goes to one named by its serial number: users' names never become paths. */
 export async function issue(directory: string, user: CertifiedUser, expiresAt: Date, folder?: string) {
   const authority = authorityIn(directory);
-  // A certificate is refused once its authority has expired, whatever its own dates say.
-  const lastMs = Math.min(...authority.chain.map(({ validTo }) => Date.parse(validTo)));
-  if (lastMs < Date.now()) {
+  if (endMsOf(authority) < Date.now()) {
     throw new Error(
       `The authority in ${directory} has expired. Run galgo certs generate with another --directory.`,
     );
   }
-  const identity = await issueClient(user, new Date(Math.min(expiresAt.getTime(), lastMs)), authority);
+  const identity = await issueClient(user, expiresAt, authority);
   const serial = canonicalSerial(identity.chain[0]?.serialNumber ?? '');
   const target = folder ?? join(directory, 'clients', serial);
   refuseUnlessEmpty(target);
@@ -82,7 +87,7 @@ export async function revoke(directory: string, certFile: string) {
   if (!authority.chain.some(({ publicKey }) => certificate.verify(publicKey)) || certificate.ca) {
     throw new Error(`${certFile} was not issued by the authority in ${directory}.`);
   }
-  if (certificate.keyUsage?.includes(CLIENT_USAGE) === false) {
+  if (!isForClients(certificate)) {
     throw new Error(`${certFile} is no client's certificate, and only those are checked for revocation.`);
   }
   const revokedFile = join(directory, REVOKED_FILE);
