@@ -33,8 +33,8 @@ const COMPARISONS = {
   },
 };
 const IDLE_SHARD_COUNTS = [1, 2, 4, 8];
-/** By then the broker's warm-up has ended, and V8 has given back the heap that it grew for it. */
-const SETTLE_MS = 30_000;
+/** After the broker's warm-up, and after V8 has given back the heap that it grew for it. */
+const [EARLY_MS, SETTLE_MS] = [14_000, 30_000];
 
 const options = program
   .description('Measures how Galgo scales, with its default settings.')
@@ -96,13 +96,17 @@ async function measureIdle(shards) {
       { ...launch, env: { ...launch.env, GALGO_SHARDS_COUNT: String(shards) } },
       place,
     );
-    await sleep(SETTLE_MS * options.scale, undefined, { signal: interrupted });
+    const residentMegabytes = () =>
+      (/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, 'utf8'))[1] * 1024) / 1e6;
+    await sleep(EARLY_MS * options.scale, undefined, { signal: interrupted });
+    const earlyMegabytes = residentMegabytes();
+    await sleep((SETTLE_MS - EARLY_MS) * options.scale, undefined, { signal: interrupted });
     const [idleMs, before] = [10_000 * options.scale, server.readCpu().server];
     await sleep(idleMs, undefined, { signal: interrupted });
-    const [, kibibytes] = /VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, 'utf8'));
     return {
       shards,
-      megabytes: (kibibytes * 1024) / 1e6,
+      earlyMegabytes,
+      megabytes: residentMegabytes(),
       cpuPercent: ((server.readCpu().server - before) * 1e5) / idleMs,
     };
   } finally {
@@ -122,13 +126,22 @@ if (rows.length > 0)
 if (options.checks.includes('idle')) {
   const idle = [];
   for (const shards of IDLE_SHARD_COUNTS) idle.push(await measureIdle(shards));
-  const cells = idle.map(({ shards, megabytes, cpuPercent }, index) => {
+  const cells = idle.map(({ shards, earlyMegabytes, megabytes, cpuPercent }, index) => {
     const before = idle[index - 1];
-    return [shards, megabytes, (megabytes - before?.megabytes) / (shards - before?.shards), cpuPercent].map(
-      round,
-    );
+    return [
+      shards,
+      earlyMegabytes,
+      megabytes,
+      (megabytes - before?.megabytes) / (shards - before?.shards),
+      cpuPercent,
+    ].map(round);
   });
-  tables.push(markdownTable(['Shards', 'Idle MB', 'MB a further shard', 'Idle CPU, % of a core'], cells));
+  tables.push(
+    markdownTable(
+      ['Shards', 'MB soon after start', 'Idle MB', 'MB a further shard', 'Idle CPU, % of a core'],
+      cells,
+    ),
+  );
 }
 const markdown = [
   `Medians (lowest–highest) of ${options.laps} interleaved laps.\n${describeMachine()}.\n`,
