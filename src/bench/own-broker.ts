@@ -9,8 +9,8 @@ import { type Address, type Config, resolveConfig } from '../core/config/index.j
 import type { Target } from './run.js';
 
 /** These would write to the real broker's archive and collector, and take records from its sources. */
-function withoutOutsideEffects(values: Config['values']): Config['values'] {
-  const { archive, apps, connectors, telemetry } = resolveConfig().values;
+function withoutOutsideEffects({ values }: Config, defaults: Config): Config['values'] {
+  const { archive, apps, connectors, telemetry } = defaults.values;
   return { ...values, archive, apps, connectors, telemetry };
 }
 
@@ -21,6 +21,7 @@ export async function withOwnBroker<Result>(
   work: (target: Target) => Promise<Result>,
   { transport = 'tcp', tls = false }: { transport?: TransportName; tls?: boolean } = {},
 ): Promise<Result> {
+  const defaults = resolveConfig();
   const path = await mkdtemp(join(parentDirectory, 'galgo-bench-'));
   const child = fork(new URL('./broker-process.js', import.meta.url), {
     serialization: 'advanced',
@@ -44,8 +45,8 @@ export async function withOwnBroker<Result>(
       http: { ...settings.http, ...listener('http') },
       websocket: { ...settings.websocket, ...listener('websocket') },
       quic: listener('quic'),
-      tls: resolveConfig().tls,
-      values: withoutOutsideEffects(settings.values),
+      tls: defaults.tls,
+      values: withoutOutsideEffects(settings, defaults),
       root,
     };
     // Its certificate is self-signed.

@@ -88,11 +88,13 @@ describe('the examples', () => {
     await apps.client.createTopic('long', 'in', { partitionCount: 2 });
     await apps.client.send({ stream: 'long', topic: 'in', partitionId: 0 }, ['drop']);
     await apps.client.send({ stream: 'long', topic: 'in', partitionId: 1 }, texts);
-    const app = await apps.start('filter.wasm', 'start', 'topic-read:long/in,topic-write:long/out', [
-      'long/in',
-      'long/out',
-      'keep',
-    ]);
+    const filterFor = (word) =>
+      apps.start('filter.wasm', 'start', 'topic-read:long/in,topic-write:long/out', [
+        'long/in',
+        'long/out',
+        word,
+      ]);
+    const app = await filterFor('keep');
     await eventually(async () =>
       expect(await apps.client.getTopic('long', 'out')).toMatchObject({ messageCount: 4500 }),
     );
@@ -100,11 +102,7 @@ describe('the examples', () => {
     expect(await textsOf(apps.client, 'long', 'out')).toEqual(texts.filter((text) => text.includes('keep')));
 
     // Another word has offsets of its own, so it starts from the beginning.
-    const other = await apps.start('filter.wasm', 'start', 'topic-read:long/in,topic-write:long/out', [
-      'long/in',
-      'long/out',
-      'drop',
-    ]);
+    const other = await filterFor('drop');
     await eventually(async () =>
       expect(await apps.client.getTopic('long', 'out')).toMatchObject({ messageCount: 4501 }),
     );

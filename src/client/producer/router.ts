@@ -5,7 +5,7 @@ import { hasCode, invalidArgument } from '../errors.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 
 const REFRESH_MS = 5000;
-const MAX_KEY_BYTES = 255;
+export const MAX_KEY_BYTES = 255;
 const keyScratch = Buffer.alloc(MAX_KEY_BYTES * 3);
 
 interface Layout {

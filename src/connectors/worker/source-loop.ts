@@ -3,6 +3,7 @@ import { inspect } from 'node:util';
 import type { Client } from '../../client/client.js';
 import { hasCode } from '../../client/errors.js';
 import type { Producer } from '../../client/producer/producer.js';
+import { MAX_KEY_BYTES } from '../../client/producer/router.js';
 import { formatSize } from '../../core/config/quantities.js';
 import { messageOf } from '../../log/errors.js';
 import type { SourceSpec } from '../config.js';
@@ -16,7 +17,6 @@ import type { Pipeline } from './pipeline.js';
 import { encodePosition, PositionStore } from './position-store.js';
 
 const STANDBY_POLL_MS = 250;
-const MAX_KEY_BYTES = 255;
 
 /** A key only picks a partition, which the digest of one that is too long does as well. */
 function routingKey(key: string | undefined): string | undefined {

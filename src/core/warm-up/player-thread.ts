@@ -73,19 +73,18 @@ await converse(Dialects.galgo, [
   }),
 ]);
 
-const scripts = new Map<string, Buffer[]>();
+const scripts = new Map<number, Buffer[]>();
 const untilMs = performance.now() + MAX_MS;
 let scriptCount = 0;
 let requestCount = 0;
 
 async function playScripts(): Promise<void> {
   while (scriptCount < MAX_SCRIPTS && performance.now() < untilMs) {
-    const dialect = DIALECTS[scriptCount % DIALECTS.length] as Dialect;
     const isFirst = scriptCount < partitionCount;
     const partitionId = scriptCount++ % partitionCount;
-    const key = `${dialect.release} ${partitionId}`;
-    const requests = scripts.get(key) ?? script(dialect, partitionId, isFirst);
-    if (!isFirst) scripts.set(key, requests);
+    const dialect = DIALECTS[partitionId % DIALECTS.length] as Dialect;
+    const requests = scripts.get(partitionId) ?? script(dialect, partitionId, isFirst);
+    if (!isFirst) scripts.set(partitionId, requests);
     await converse(dialect, requests);
     requestCount += requests.length;
   }

@@ -5,7 +5,7 @@
  */
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { rm, statfs } from 'node:fs/promises';
+import { statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../log/errors.js';
@@ -62,9 +62,8 @@ export function startWarmUp(host: WarmUpHost): WarmUp {
 async function warmUp(host: WarmUpHost, specimens: Specimens, signal: AbortSignal): Promise<void> {
   const { config, acceptor, logger } = host;
   const path = join(config.system.path, DIRECTORY);
-  const removeFiles = () => rm(path, { recursive: true, force: true });
-  // A kill may have left them.
-  await removeFiles();
+  // A kill may have left its files.
+  await nodeDisk.remove(path);
   if (!config.values.system.warm_up || acceptor.limits.maxFrameBytes < MIN_FRAME_BYTES) return;
   const { bavail, bsize } = await statfs(config.system.path);
   if (bavail * bsize < MIN_FREE_BYTES) return;
@@ -74,7 +73,7 @@ async function warmUp(host: WarmUpHost, specimens: Specimens, signal: AbortSigna
     nodeDisk.makeDirectory(path);
     requests = await rehearse(host, path, specimens, signal);
   } finally {
-    await removeFiles();
+    await nodeDisk.remove(path);
   }
   logger.debug({ requests }, 'Warmed up');
 }
