@@ -3,6 +3,7 @@ import { defineConfig } from 'vitest/config';
 
 /** Most of these need a browser or a server of another kind. They would take `npm test` past five minutes. */
 const SLOW = [
+  'test/**/*.slow.test.ts',
   'test/archive/s3.test.ts',
   'test/bench/command.test.ts',
   'test/connectors/postgres.test.ts',
