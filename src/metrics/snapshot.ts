@@ -4,7 +4,8 @@ import { performance } from 'node:perf_hooks';
 import { totalsOf } from '../core/commands/describe.js';
 import type { FeatureHost } from '../core/feature.js';
 import { ringDepthBytes, WORD_BYTES } from '../ring/ring.js';
-import { RING_WORDS, type ShardLink } from '../shards/link.js';
+import type { ShardLink } from '../shards/link.js';
+import { RING_WORDS } from '../shards/threads.js';
 import { type GroupLag, groupLagReader } from './group-lag.js';
 import { BUCKET_BOUNDS_SECONDS, Count, type Histogram, Timing } from './meter.js';
 

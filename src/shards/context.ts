@@ -2,14 +2,12 @@ import pLimit from 'p-limit';
 import { Kernel, scratchOfThread } from '../kernel/kernel.js';
 import { Keyring } from '../log/keyring.js';
 import { LogStore } from '../log/log-store.js';
-import { nodeDisk } from '../log/node-disk.js';
 import { Meter } from '../metrics/meter.js';
 import { timedDisk } from '../metrics/timed-disk.js';
-import { nowMicroseconds } from './clock.js';
 import { ReadMemory } from './read-memory.js';
 import { TableBudget } from './repeats/table-budget.js';
 import { Responder } from './responder.js';
-import type { ShardLimits, ShardSetup } from './setup.js';
+import type { ShardLimits, ShardSetup, ShardSystem } from './setup.js';
 import type { ShardLoop } from './shard-loop.js';
 
 const CONCURRENT_DISK_CHORES = 8;
@@ -42,13 +40,13 @@ export class ShardContext {
   readonly diskChores = pLimit(CONCURRENT_DISK_CHORES);
 
   /** With `real`, it is for scratch partitions: it shares the thread's memory, but has its own meter and files. */
-  constructor(setup: ShardSetup, loop: ShardLoop, real?: ShardContext) {
+  constructor(setup: ShardSetup, system: ShardSystem, loop: ShardLoop, real?: ShardContext) {
     const { limits } = setup;
     this.limits = limits;
     this.loop = loop;
     this.meter = setup.meter && new Meter(real ? undefined : setup.meter);
     if (this.meter && !real) loop.countBusyTime(this.meter);
-    this.responder = real?.responder ?? new Responder(setup, this.meter);
+    this.responder = real?.responder ?? new Responder(setup, system.scheduler, this.meter);
     this.arenaKernel = real?.arenaKernel ?? new Kernel(setup.arena, scratchOfThread(setup.index + 1));
     this.readMemory = real?.readMemory ?? new ReadMemory(setup, loop);
     this.figures = real?.figures ?? new Float64Array(setup.figures);
@@ -56,10 +54,11 @@ export class ShardContext {
     this.idBudget = real?.idBudget ?? new TableBudget(limits.tableBytes / 2);
     this.waits = real?.waits ?? new Map();
     this.unwritten = real?.unwritten ?? [];
+    const disk = loop.progress.watch(system.disk);
     this.store = new LogStore({
-      disk: this.meter ? timedDisk(nodeDisk, this.meter) : nodeDisk,
+      disk: this.meter ? timedDisk(disk, this.meter) : disk,
       report: real ? () => {} : this.responder.report,
-      now: nowMicroseconds,
+      now: system.now,
       maxOpenFiles: real ? MAX_SCRATCH_FILES : limits.maxOpenFiles,
       indexCacheBytes: limits.tableBytes / 4,
       maxStoredOffsets: limits.maxStoredOffsets,

@@ -1,4 +1,5 @@
 import type { PolledMessages } from '../protocol/message-data.js';
+import type { Scheduler } from '../ring/scheduler.js';
 import type { ShardLink } from './link.js';
 import { RequestKind } from './messages.js';
 import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from './partitions.js';
@@ -10,27 +11,33 @@ interface Target extends FetchQuery {
   availableCount: number;
 }
 
-let fetchCount = 0;
-
 /** One read of several partitions: the shards watch them until enough has arrived, and then each is polled. */
 export class Fetch implements HeldPoll {
   readonly #targets: Target[];
   readonly #totals: PollBounds;
   readonly #maxPollBytes: number;
+  readonly #scheduler: Scheduler;
   readonly #watches = new Map<ShardLink, number>();
   #isDue: boolean;
   #isCancelled = false;
 
-  constructor(queries: readonly FetchQuery[], totals: PollBounds, maxPollBytes: number) {
+  constructor(
+    queries: readonly FetchQuery[],
+    totals: PollBounds,
+    maxPollBytes: number,
+    turn: number,
+    scheduler: Scheduler,
+  ) {
     const targets = queries.map(
       ({ partition, query, maxBytes }, index) =>
         ({ partition, query, maxBytes, index, availableCount: 0 }) as Target,
     );
     // Starting with another partition each time keeps a busy one from crowding out the rest.
-    const first = fetchCount++ % Math.max(1, targets.length);
+    const first = turn % Math.max(1, targets.length);
     this.#targets = [...targets.slice(first), ...targets.slice(0, first)];
     this.#totals = totals;
     this.#maxPollBytes = maxPollBytes;
+    this.#scheduler = scheduler;
     this.#isDue = totals.waitMs <= 0;
   }
 
@@ -70,7 +77,9 @@ export class Fetch implements HeldPoll {
       if (!byLink.get(link)?.push(target)) byLink.set(link, [target]);
     }
     const minCount = Math.min(Math.max(1, this.#totals.minCount), this.#totals.count);
-    const timer = this.#isDue ? undefined : setTimeout(() => this.#endWait(), this.#totals.waitMs);
+    const timer = this.#isDue
+      ? undefined
+      : this.#scheduler.setTimeout(() => this.#endWait(), this.#totals.waitMs);
     try {
       do {
         // The total cannot be reached before at least one shard has its share of what is missing.
@@ -78,7 +87,7 @@ export class Fetch implements HeldPoll {
         await Promise.all([...byLink].map(([link, targets]) => this.#watch(link, targets, share)));
       } while (!this.#isDue && availableIn(this.#targets) < minCount);
     } finally {
-      clearTimeout(timer);
+      this.#scheduler.clearTimeout(timer);
     }
   }
 

@@ -1,5 +1,4 @@
 import assert from 'node:assert';
-import { Worker } from 'node:worker_threads';
 import { Kernel, scratchOfThread } from '../kernel/kernel.js';
 import type { Report } from '../log/disk.js';
 import { CallTimer } from '../metrics/call-timer.js';
@@ -8,14 +7,14 @@ import { BrokerError } from '../protocol/errors.js';
 import { createDoorbell, Doorbell } from '../ring/doorbell.js';
 import { Inbox, Outbox } from '../ring/mailbox.js';
 import { createRing } from '../ring/ring.js';
-import { createSharedMemory } from '../ring/shared-memory.js';
+import type { Scheduler } from '../ring/scheduler.js';
 import { Slabs } from '../ring/slabs.js';
 import { type Control, type Failure, ReplyKind, RequestKind } from './messages.js';
 import type { Listener } from './partitions.js';
+import { createProgress, Progress } from './progress.js';
 import { HELD_NOTICE } from './responder.js';
 import { ACCEPTOR_REPLY_BYTES, Hunger, type ShardSetup, shardMemoryLayout } from './setup.js';
-
-export const RING_WORDS = 1 << 16;
+import type { ShardThread, Threads } from './threads.js';
 
 /** A poll's listener hears the inbox, which stands at the rest of the reply. */
 export type PollListener = Listener<Inbox>;
@@ -32,6 +31,8 @@ type CommonSetup = Pick<ShardSetup, 'index' | 'limits' | 'arena' | 'acceptorBell
 /** The acceptor's end of one shard: its thread, its two rings, and the calls that it has yet to answer. */
 export class ShardLink {
   readonly out: Outbox;
+  readonly scheduler: Scheduler;
+  readonly progress: Progress;
   /** Over the shard's memory. */
   readonly kernel: Kernel;
   readonly acceptorSlabs: Slabs;
@@ -48,7 +49,7 @@ export class ShardLink {
   readonly #inbox: Inbox;
   readonly #bell: Doorbell;
   readonly #hunger: Int32Array;
-  readonly #worker: Worker;
+  readonly #thread: ShardThread;
   /** Undefined if nothing is counted. */
   readonly #timer: CallTimer | undefined;
   readonly #listeners: (Listener<unknown> | undefined)[] = [];
@@ -56,19 +57,22 @@ export class ShardLink {
   #hasNews = false;
   #ending: Error | undefined;
 
-  constructor(common: CommonSetup, owner: LinkOwner) {
+  constructor(common: CommonSetup, threads: Threads, owner: LinkOwner) {
     const layout = shardMemoryLayout(common.limits);
     const { isCounting = true } = common.limits;
     const setup: ShardSetup = {
       ...common,
-      memory: createSharedMemory(layout.endAt),
-      requests: createRing(RING_WORDS),
-      replies: createRing(RING_WORDS),
+      memory: threads.createMemory(layout.endAt),
+      requests: createRing(threads.ringWords),
+      replies: createRing(threads.ringWords),
       shardBell: createDoorbell(),
       hunger: new SharedArrayBuffer(4),
+      progress: createProgress(),
       meter: isCounting ? this.shardMeter.buffer : undefined,
     };
     this.rings = setup;
+    this.scheduler = threads.scheduler;
+    this.progress = new Progress(setup.progress, threads.scheduler);
     this.#timer = isCounting ? new CallTimer() : undefined;
     this.#owner = owner;
     this.out = new Outbox(setup.requests);
@@ -77,22 +81,12 @@ export class ShardLink {
     this.#hunger = new Int32Array(setup.hunger);
     this.kernel = new Kernel(setup.memory, scratchOfThread(1));
     this.acceptorSlabs = new Slabs(layout.acceptorAt, ACCEPTOR_REPLY_BYTES);
-    this.#worker = new Worker(new URL('./shard-thread.js', import.meta.url), {
-      name: `shard-${common.index}`,
-      workerData: setup,
-      // Flags meant for the program that embeds the broker, such as `--input-type`, would stop a worker.
-      execArgv: [],
-      resourceLimits: { maxYoungGenerationSizeMb: 6 },
-    });
-    const died = (cause: Error) => {
+    this.#thread = threads.start(setup, (cause) => {
       if (this.#ending) return;
       const error = new Error(`Shard ${common.index} died: ${cause.message}`, { cause });
       this.#end(error);
       owner.died(error);
-    };
-    this.#worker
-      .on('error', died)
-      .on('exit', (code) => died(new Error(`its thread exited with code ${code}`)));
+    });
   }
 
   get hasReplies(): boolean {
@@ -208,7 +202,7 @@ export class ShardLink {
       if (!this.#ending) await this.control({ action: 'stop' });
     } finally {
       this.#end(new Error('The broker is stopping.'));
-      await this.#worker.terminate();
+      await this.#thread.terminate();
     }
   }
 

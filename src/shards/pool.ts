@@ -2,7 +2,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
-import { createDoorbell, Doorbell } from '../ring/doorbell.js';
+import { createDoorbell, type Doorbell } from '../ring/doorbell.js';
+import type { Scheduler, Timer } from '../ring/scheduler.js';
 import { createLoanMemory } from '../ring/socket-loans.js';
 import { Fetch } from './fetch.js';
 import { ShardLink } from './link.js';
@@ -19,9 +20,8 @@ import type {
 } from './partitions.js';
 import { type PartitionOwner, RemotePartition } from './remote-partition.js';
 import { Figure, type ShardLimits } from './setup.js';
+import { type Threads, workerThreads } from './threads.js';
 
-/** Untouched rows cost no memory. The catalog allows far fewer partitions. */
-const MAX_HANDLES = 1 << 21;
 /** Replies handed over from one shard before the sockets get their turn. */
 const DRAIN_LIMIT = 1024;
 /** How long a spinning shard's answer is awaited on the spot. */
@@ -38,6 +38,7 @@ export interface ShardPoolOptions {
   readonly archives?: boolean;
   readonly report: Report;
   readonly onDeath: (error: Error) => void;
+  readonly threads?: Threads;
 }
 
 /** The shard threads, and the acceptor's loop that feeds them and hears their replies. */
@@ -51,31 +52,43 @@ export class ShardPool implements Partitions, PartitionOwner {
   isDelivering = false;
 
   readonly #links: ShardLink[];
+  readonly #scheduler: Scheduler;
   readonly #bell: Doorbell;
   readonly #freeHandles: number[] = [];
   readonly #borrowers = new Set<RemotePartition>();
   readonly #maxBorrowedBytes: number;
   #borrowedBytes = 0;
-  #loanTimer: NodeJS.Timeout | undefined;
+  #loanTimer: Timer | undefined;
   #nextHandle = 0;
+  #fetchCount = 0;
   #isTurnScheduled = false;
   #isStopped = false;
   #isReading = false;
   #isTurnOwed = false;
   #isWakeOwed = false;
-  #quietTimer: NodeJS.Timeout | undefined;
+  #quietTimer: Timer | undefined;
 
-  constructor({ count, limits, arena, archives = false, report, onDeath }: ShardPoolOptions) {
-    const figures = new SharedArrayBuffer(MAX_HANDLES * Figure.rowLength * 8);
+  constructor({
+    count,
+    limits,
+    arena,
+    archives = false,
+    report,
+    onDeath,
+    threads = workerThreads,
+  }: ShardPoolOptions) {
+    const figures = new SharedArrayBuffer(threads.maxPartitions * Figure.rowLength * 8);
     const acceptorBell = createDoorbell();
     this.figures = new Float64Array(figures);
     this.maxPollBytes = limits.maxPollBytes;
     this.#maxBorrowedBytes = limits.replyBytes / 8;
-    this.#bell = new Doorbell(acceptorBell);
+    this.#scheduler = threads.scheduler;
+    this.#bell = threads.scheduler.ownDoorbell(acceptorBell);
     const owner = { hasWork: (isLent: boolean) => this.#noteWork(isLent), report, died: onDeath };
     this.#links = Array.from(
       { length: count },
-      (_, index) => new ShardLink({ index, limits, arena, acceptorBell, figures, loans: this.loans }, owner),
+      (_, index) =>
+        new ShardLink({ index, limits, arena, acceptorBell, figures, loans: this.loans }, threads, owner),
     );
     if (!archives && !existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY))) return;
     // It fails only with its shard, whose death is reported.
@@ -109,6 +122,15 @@ export class ShardPool implements Partitions, PartitionOwner {
     return this.#links.some((link) => link.isPressed);
   }
 
+  /** Names a shard that has had work and made no progress for `limitMs`, and what it waits for. */
+  stall(limitMs: number): string | undefined {
+    for (const [index, { progress }] of this.#links.entries()) {
+      const symptom = progress.stall(limitMs);
+      if (symptom) return `Shard ${index} ${symptom}.`;
+    }
+    return undefined;
+  }
+
   open(spec: PartitionSpec): Partition {
     // Scratch partitions must reach every shard, and must not change how the real ones are dealt.
     const isScratch = spec.scratchPath !== undefined;
@@ -132,7 +154,7 @@ export class ShardPool implements Partitions, PartitionOwner {
       const bounds = { ...totals, maxBytes: Math.min(totals.maxBytes, only.maxBytes) };
       return only.partition.poll(only.query, bounds, { succeed: answer, fail: answer });
     }
-    const fetch = new Fetch(queries, totals, this.maxPollBytes);
+    const fetch = new Fetch(queries, totals, this.maxPollBytes, this.#fetchCount++, this.#scheduler);
     fetch.run().then(
       (outcomes) => listener.succeed(outcomes),
       (error) => listener.fail(error),
@@ -151,7 +173,7 @@ export class ShardPool implements Partitions, PartitionOwner {
       if (this.#borrowedBytes <= this.#maxBorrowedBytes) break;
       oldest.returnWindow();
     }
-    this.#loanTimer ??= setTimeout(() => {
+    this.#loanTimer ??= this.#scheduler.setTimeout(() => {
       this.#loanTimer = undefined;
       for (const borrower of this.#borrowers) borrower.returnWindow();
     }, WINDOW_LOAN_MS);
@@ -190,15 +212,15 @@ export class ShardPool implements Partitions, PartitionOwner {
   }
 
   #noteWork(isLent: boolean): void {
-    if (isLent) this.#quietTimer ??= setTimeout(this.#hearQuiet, QUIET_MS);
+    if (isLent) this.#quietTimer ??= this.#scheduler.setTimeout(this.#hearQuiet, QUIET_MS);
     if (isLent && this.#isReading) this.#isWakeOwed = true;
     else this.#scheduleTurn();
   }
 
   readonly #hearQuiet = (): void => {
     this.#turn();
-    if (this.#links.some((link) => link.callCount > link.heldCount)) this.#quietTimer?.refresh();
-    else this.#quietTimer = undefined;
+    const expectsMore = this.#links.some((link) => link.callCount > link.heldCount);
+    this.#quietTimer = expectsMore ? this.#scheduler.setTimeout(this.#hearQuiet, QUIET_MS) : undefined;
   };
 
   readonly #heard = (): boolean => this.#hasReplies();
@@ -214,7 +236,7 @@ export class ShardPool implements Partitions, PartitionOwner {
     if (this.#isTurnScheduled || this.#isReading) return;
     this.#isTurnScheduled = true;
     this.#bell.disarm();
-    setImmediate(this.#scheduledTurn);
+    this.#scheduler.setImmediate(this.#scheduledTurn);
   }
 
   readonly #scheduledTurn = (): void => {
@@ -247,8 +269,8 @@ export class ShardPool implements Partitions, PartitionOwner {
   async stop(): Promise<void> {
     const stops = await Promise.allSettled(this.#links.map((link) => link.stop()));
     this.#isStopped = true;
-    clearTimeout(this.#loanTimer);
-    clearTimeout(this.#quietTimer);
+    this.#scheduler.clearTimeout(this.#loanTimer);
+    this.#scheduler.clearTimeout(this.#quietTimer);
     // Ends the wait, which would keep this pool's memory alive.
     this.#bell.arm();
     this.#bell.ring();

@@ -5,6 +5,7 @@ import { Count, type Meter } from '../metrics/meter.js';
 import { BrokerError, type StatusName } from '../protocol/errors.js';
 import { Doorbell } from '../ring/doorbell.js';
 import { Outbox } from '../ring/mailbox.js';
+import type { Scheduler } from '../ring/scheduler.js';
 import { DirectWriter, type Written } from './direct-writer.js';
 import {
   type AppendRequest,
@@ -29,10 +30,12 @@ export class Responder {
   readonly #bell: Doorbell;
   readonly #direct: DirectWriter;
   readonly #meter: Meter | undefined;
+  readonly #scheduler: Scheduler;
   #hasNews = false;
   #diskErrorLoggedAtMs = -Infinity;
 
-  constructor({ replies, acceptorBell, loans, memory }: ShardSetup, meter?: Meter) {
+  constructor({ replies, acceptorBell, loans, memory }: ShardSetup, scheduler: Scheduler, meter?: Meter) {
+    this.#scheduler = scheduler;
     this.#meter = meter;
     this.#out = new Outbox(replies);
     this.#direct = new DirectWriter(loans, memory);
@@ -96,8 +99,9 @@ export class Responder {
   logDiskError(error: unknown): void {
     if (!(error instanceof LogError)) throw error;
     if (error.code === 'DAMAGED' || error.code === 'CLOSED') return;
-    if (performance.now() - this.#diskErrorLoggedAtMs < DISK_ERROR_LOG_INTERVAL_MS) return;
-    this.#diskErrorLoggedAtMs = performance.now();
+    const nowMs = this.#scheduler.nowMs();
+    if (nowMs - this.#diskErrorLoggedAtMs < DISK_ERROR_LOG_INTERVAL_MS) return;
+    this.#diskErrorLoggedAtMs = nowMs;
     this.report('error', error.message, {});
   }
 

@@ -1,5 +1,7 @@
 /** What a shard is given when it starts, and how the memory that it shares is laid out. */
 import { KERNEL_RESERVED_BYTES } from '../kernel/kernel.js';
+import type { Disk } from '../log/disk.js';
+import type { Scheduler } from '../ring/scheduler.js';
 
 export interface ShardLimits {
   readonly dataPath: string;
@@ -20,6 +22,8 @@ export interface ShardLimits {
   readonly retentionIntervalMs: number;
   /** False leaves every meter at zero. */
   readonly isCounting?: boolean;
+  /** Whether the process may use more than one CPU. Without a second, spinning only keeps the other thread waiting. */
+  readonly hasSpareCore?: boolean;
 }
 
 export interface ShardSetup {
@@ -38,8 +42,18 @@ export interface ShardSetup {
   readonly loans: SharedArrayBuffer;
   /** One 32-bit cell, which holds a `Hunger`. */
   readonly hunger: SharedArrayBuffer;
+  /** See `progress.ts`. */
+  readonly progress: SharedArrayBuffer;
   /** The cells of the shard's `Meter`, if it counts. */
   readonly meter: SharedArrayBuffer | undefined;
+}
+
+/** All that a shard knows of the world, besides its rings. */
+export interface ShardSystem {
+  readonly disk: Disk;
+  readonly scheduler: Scheduler;
+  /** The wall clock, in microseconds since the Unix epoch. */
+  now(): number;
 }
 
 /** How much a shard wants its reply memory back. */

@@ -1,12 +1,12 @@
-import { availableParallelism } from 'node:os';
-import { performance } from 'node:perf_hooks';
 import { BusyClock } from '../metrics/busy-clock.js';
 import type { Meter } from '../metrics/meter.js';
 import type { Doorbell } from '../ring/doorbell.js';
+import type { Scheduler, Timer } from '../ring/scheduler.js';
+import { Awaited, Progress } from './progress.js';
+import type { ShardSetup } from './setup.js';
 
 /** About one round trip on loopback. A client that is slower than twice this is not waited for. */
 const SPIN_MS = 0.15;
-const HAS_SPARE_CORE = availableParallelism() > 1;
 
 export interface LoopWork {
   /** Does one bounded round of what can be done now. */
@@ -21,15 +21,17 @@ export interface LoopWork {
 export class Chore {
   dueAtMs = Infinity;
   readonly run: () => void;
+  readonly #scheduler: Scheduler;
   readonly #delayMs: number;
 
-  constructor(delayMs: number, run: () => void) {
+  constructor(scheduler: Scheduler, delayMs: number, run: () => void) {
+    this.#scheduler = scheduler;
     this.#delayMs = delayMs;
     this.run = run;
   }
 
   schedule(): void {
-    if (this.dueAtMs === Infinity) this.dueAtMs = performance.now() + this.#delayMs;
+    if (this.dueAtMs === Infinity) this.dueAtMs = this.#scheduler.nowMs() + this.#delayMs;
   }
 }
 
@@ -38,6 +40,9 @@ export class Chore {
  * anything is under way in the background, it returns to the event loop instead.
  */
 export class ShardLoop {
+  readonly progress: Progress;
+  readonly #scheduler: Scheduler;
+  readonly #hasSpareCore: boolean;
   readonly #bell: Doorbell;
   readonly #work: LoopWork;
   readonly #chores: Chore[] = [];
@@ -45,17 +50,18 @@ export class ShardLoop {
   #backgroundCount = 0;
   #idleSinceMs = 0;
   #isTurnScheduled = false;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
   #timerDueAtMs = Infinity;
 
-  constructor(bell: Doorbell, work: LoopWork) {
-    this.#bell = bell;
+  constructor({ shardBell, progress, limits }: ShardSetup, scheduler: Scheduler, work: LoopWork) {
+    this.progress = new Progress(progress, scheduler);
+    this.#scheduler = scheduler;
+    this.#hasSpareCore = limits.hasSpareCore ?? false;
+    this.#bell = scheduler.ownDoorbell(shardBell);
     this.#work = work;
   }
 
   start(): void {
-    // Waiting on an atomic does not keep a thread alive.
-    setInterval(() => {}, 2 ** 30);
     this.#scheduleTurn();
   }
 
@@ -64,7 +70,7 @@ export class ShardLoop {
   }
 
   chore(delayMs: number, run: () => void): Chore {
-    const chore = new Chore(delayMs, run);
+    const chore = new Chore(this.#scheduler, delayMs, run);
     this.#chores.push(chore);
     return chore;
   }
@@ -72,7 +78,7 @@ export class ShardLoop {
   /** Every promise that the shard starts goes through here. A rejection stops the shard. */
   track(work: Promise<unknown>): void {
     this.#backgroundCount += 1;
-    work.then(this.#finished, crash);
+    work.then(this.#finished, this.#crash);
   }
 
   readonly #finished = (): void => {
@@ -83,7 +89,7 @@ export class ShardLoop {
   #scheduleTurn(): void {
     if (this.#isTurnScheduled) return;
     this.#isTurnScheduled = true;
-    setImmediate(this.#scheduledTurn);
+    this.#scheduler.setImmediate(this.#scheduledTurn);
   }
 
   readonly #scheduledTurn = (): void => {
@@ -98,6 +104,7 @@ export class ShardLoop {
     do {
       this.#runChores();
       this.#work.round();
+      this.progress.endWait(Awaited.round);
       if (this.#work.hasRequests() || this.#spin()) continue;
       bell.arm();
       if (this.#work.hasRequests()) {
@@ -107,7 +114,7 @@ export class ShardLoop {
         bell.listen(this.#turn);
         return;
       } else {
-        const nowMs = performance.now();
+        const nowMs = this.#scheduler.nowMs();
         this.#busyClock?.mark(nowMs, true);
         bell.sleep(this.#nextDueAtMs() - nowMs);
       }
@@ -117,8 +124,8 @@ export class ShardLoop {
 
   /** A lone client waits for every wake-up in turn. With more clients, spinning would take a core from them. */
   #spin(): boolean {
-    if (!this.#work.hasLoneClient || !HAS_SPARE_CORE) return false;
-    const nowMs = performance.now();
+    if (!this.#work.hasLoneClient || !this.#hasSpareCore) return false;
+    const nowMs = this.#scheduler.nowMs();
     const isQuick = nowMs - this.#idleSinceMs < 2 * SPIN_MS;
     this.#idleSinceMs = nowMs;
     if (isQuick) this.#busyClock?.mark(nowMs, true);
@@ -128,7 +135,8 @@ export class ShardLoop {
   readonly #hasRequests = (): boolean => this.#work.hasRequests();
 
   #runChores(): void {
-    const nowMs = performance.now();
+    const nowMs = this.#scheduler.nowMs();
+    this.progress.waitsFrom(Awaited.round, nowMs);
     this.#busyClock?.mark(nowMs, false);
     for (const chore of this.#chores) {
       if (chore.dueAtMs > nowMs) continue;
@@ -145,19 +153,22 @@ export class ShardLoop {
 
   #setTimer(dueAtMs: number): void {
     if (dueAtMs >= this.#timerDueAtMs) return;
-    clearTimeout(this.#timer);
+    this.#scheduler.clearTimeout(this.#timer);
     this.#timerDueAtMs = dueAtMs;
     const fired = () => {
       this.#timerDueAtMs = Infinity;
       this.#turn();
     };
-    this.#timer = setTimeout(fired, Math.min(2 ** 30, Math.max(1, dueAtMs - performance.now())));
+    this.#timer = this.#scheduler.setTimeout(
+      fired,
+      Math.min(2 ** 30, Math.max(1, dueAtMs - this.#scheduler.nowMs())),
+    );
   }
-}
 
-/** Outside the promise, so that no setting for unhandled rejections can keep the thread running. */
-function crash(error: unknown): void {
-  setImmediate(() => {
-    throw error;
-  });
+  /** Outside the promise, so that no setting for unhandled rejections can keep the thread running. */
+  readonly #crash = (error: unknown): void => {
+    this.#scheduler.setImmediate(() => {
+      throw error;
+    });
+  };
 }

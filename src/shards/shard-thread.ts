@@ -1,5 +1,14 @@
 import { workerData } from 'node:worker_threads';
+import { nodeDisk } from '../log/node-disk.js';
+import { nodeScheduler } from '../ring/scheduler.js';
+import { nowMicroseconds } from './clock.js';
 import type { ShardSetup } from './setup.js';
 import { Shard } from './shard.js';
 
-new Shard(workerData as ShardSetup).start();
+// Waiting on an atomic does not keep a thread alive.
+setInterval(() => {}, 2 ** 30);
+new Shard(workerData as ShardSetup, {
+  disk: nodeDisk,
+  scheduler: nodeScheduler,
+  now: nowMicroseconds,
+}).start();

@@ -1,6 +1,5 @@
 import assert from 'node:assert';
 import { removeResourceDirectory } from '../log/data-directory.js';
-import { Doorbell } from '../ring/doorbell.js';
 import { Inbox } from '../ring/mailbox.js';
 import { ArchiveLink } from './archive-link.js';
 import { ShardContext } from './context.js';
@@ -9,7 +8,7 @@ import { type Control, RequestKind, takeAppend, takePoll } from './messages.js';
 import { OwnedPartition } from './owned-partition.js';
 import { Poll } from './read-lane.js';
 import { partitionGone } from './refusals.js';
-import type { ShardSetup } from './setup.js';
+import type { ShardSetup, ShardSystem } from './setup.js';
 import { type LoopWork, ShardLoop } from './shard-loop.js';
 import { Watch } from './watch.js';
 
@@ -20,6 +19,7 @@ const LONE_STREAK = 16;
 /** Takes the requests of one shard's ring to its partitions. */
 export class Shard implements LoopWork {
   readonly #setup: ShardSetup;
+  readonly #system: ShardSystem;
   readonly #inbox: Inbox;
   readonly #context: ShardContext;
   readonly #maintenance: Maintenance;
@@ -29,10 +29,11 @@ export class Shard implements LoopWork {
   #lastClientId = 0;
   #loneStreak = 0;
 
-  constructor(setup: ShardSetup) {
+  constructor(setup: ShardSetup, system: ShardSystem) {
+    this.#system = system;
     this.#setup = setup;
     this.#inbox = new Inbox(setup.requests);
-    this.#context = new ShardContext(setup, new ShardLoop(new Doorbell(setup.shardBell), this));
+    this.#context = new ShardContext(setup, system, new ShardLoop(setup, system.scheduler, this));
     this.#maintenance = new Maintenance(this.#context);
   }
 
@@ -103,7 +104,7 @@ export class Shard implements LoopWork {
     switch (control.action) {
       case 'open': {
         const isScratch = control.spec.scratchPath !== undefined;
-        const own = isScratch ? new ShardContext(this.#setup, context.loop, context) : context;
+        const own = isScratch ? new ShardContext(this.#setup, this.#system, context.loop, context) : context;
         const partition = new OwnedPartition(own, control.spec);
         this.#partitions.set(control.handle, partition);
         partition.recover(call, control.handle, this.#maintenance, isScratch ? undefined : this.#archive);
