@@ -1,4 +1,5 @@
 import { FrameFormat } from '../kernel/layouts.js';
+import type { CommandKind } from './commands.js';
 import { type BrokerError, Status, type StatusName } from './errors.js';
 
 export interface Dialect {
@@ -59,8 +60,21 @@ const LATER_ERRORS: Partial<Record<StatusName, readonly [release: number, instea
   unknownProducer: [10, 'invalidCommand'],
 };
 
-export function statusIn(dialect: Dialect, error: BrokerError): number {
+const PARTITION_WRITES: readonly (CommandKind | undefined)[] = ['send', 'storeOffset', 'deleteOffset'];
+const MISSING_PLACES: readonly StatusName[] = [
+  'streamIdNotFound',
+  'topicIdNotFound',
+  'partitionNotFound',
+  'groupIdNotFound',
+];
+
+/** `kind` is that of the command which failed, if it could be read. */
+export function statusIn(dialect: Dialect, error: BrokerError, kind?: CommandKind): number {
   let code = error.code;
+  // Iggy 0.9 does not say which part of a write's address is missing.
+  if (dialect.release === 9 && PARTITION_WRITES.includes(kind) && MISSING_PLACES.includes(code)) {
+    return Status.resourceNotFound;
+  }
   for (let later = LATER_ERRORS[code]; later && dialect.release < later[0]; later = LATER_ERRORS[code]) {
     code = later[1];
   }

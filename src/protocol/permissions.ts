@@ -52,11 +52,20 @@ const maybePermissions = optional(sized(struct<Permissions>({ global, streams: c
 /** What the Node SDK appends to "no permissions": a block of one zero byte. */
 const NODE_PLACEHOLDER = Buffer.of(1, 0, 0, 0, 0);
 
+/** What Go's SDKs for Iggy 0.6 and 0.7 append to a new user's permissions. */
+const GO_PADDING = Buffer.of(0);
+
+function paddingAfter(permissions: Permissions | undefined): Buffer | undefined {
+  if (permissions === undefined) return NODE_PLACEHOLDER;
+  // They leave out the flags between streams, so several would be read as rights that nobody gave.
+  return permissions.streams.length <= 1 ? GO_PADDING : undefined;
+}
+
 export const permissionsInRequest: Codec<Permissions | undefined> = {
   read(reader) {
     const value = maybePermissions.read(reader);
     const rest = reader.bytes.subarray(reader.at, reader.end);
-    if (value === undefined && rest.equals(NODE_PLACEHOLDER)) reader.skip(rest.length);
+    if (paddingAfter(value)?.equals(rest)) reader.skip(rest.length);
     return value;
   },
   write: maybePermissions.write,

@@ -28,13 +28,32 @@ export function httpStatusOf({ code }: BrokerError): number {
   return HTTP_STATUSES[code] ?? (code.endsWith('NotFound') ? 404 : 400);
 }
 
+/** The input at fault, as Iggy names it. Java's SDK for Iggy 0.6 cannot read an error without one. */
+const FIELDS: Partial<Record<StatusName, string>> = {
+  streamIdNotFound: 'stream_id',
+  topicIdNotFound: 'topic_id',
+  partitionNotFound: 'partition_id',
+  segmentNotFound: 'segment_id',
+  clientNotFound: 'client_id',
+  invalidStreamName: 'name',
+  streamNameAlreadyExists: 'name',
+  invalidTopicName: 'name',
+  topicNameAlreadyExists: 'name',
+  invalidGroupName: 'name',
+  groupNameAlreadyExists: 'name',
+  invalidTokenName: 'name',
+  tokenAlreadyExists: 'name',
+  userAlreadyExists: 'username',
+  invalidOffset: 'offset',
+};
+
 export const snakeCase = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 
 export const failure = record<BrokerError>({
   id: ['status', integer],
   code: via(({ code }) => snakeCase(code), string),
   reason: ['message', string],
-  field: via((): string | undefined => undefined, orNull(string)),
+  field: via(({ code }) => FIELDS[code], orNull(string)),
 });
 
 /** What to tell the client. Fastify's own refusals carry a `statusCode`. */

@@ -5,6 +5,7 @@ import { Reader } from '../../protocol/codec/reader.js';
 import { Writer } from '../../protocol/codec/writer.js';
 import { typedValue, type ValueKind, valueKind } from '../../protocol/typed-values.js';
 import { shortText } from './inputs.js';
+import { anyCase } from './sdk-habits.js';
 
 export const KIND_NAMES: Readonly<Record<ValueKind, string>> = {
   raw: 'raw',
@@ -45,12 +46,9 @@ export const base64 = z
   });
 
 const fieldJson = z.object({
-  kind: z.enum([...KINDS.keys()]).transform((name) => KINDS.get(name) as ValueKind),
+  kind: anyCase([...KINDS.keys()]).transform((name) => KINDS.get(name) as ValueKind),
   value: base64,
 });
-
-/** A string holds headers that a client encrypted. */
-export const headersJson = z.union([z.array(z.object({ key: fieldJson, value: fieldJson })), base64]);
 
 /** Iggy 0.6 sends them by name, as its keys are all strings. */
 export const namedHeadersJson = z.record(shortText, fieldJson).transform((byName) =>
@@ -59,6 +57,13 @@ export const namedHeadersJson = z.record(shortText, fieldJson).transform((byName
     value,
   })),
 );
+
+/** A string holds headers that a client encrypted. */
+export const headersJson = z.union([
+  z.array(z.object({ key: fieldJson, value: fieldJson })),
+  base64,
+  namedHeadersJson,
+]);
 
 export function headerBytes(headers: z.output<typeof headersJson>): Uint8Array {
   if (headers instanceof Uint8Array) return headers;
@@ -73,15 +78,29 @@ const fieldText = ({ kind, value }: Field) => ({
   value: Buffer.from(value).toString('base64'),
 });
 
-export function writeHeaders(bytes: Buffer): string {
-  if (bytes.length === 0) return '[]';
+/** Undefined for headers that a client encrypted. */
+function entriesIn(bytes: Buffer) {
   try {
     checkedFields.read(new Reader().over(bytes));
-    const headers = entries.read(new Reader().over(bytes));
-    return JSON.stringify(
-      headers.map(({ key, value }) => ({ key: fieldText(key), value: fieldText(value) })),
-    );
+    return entries.read(new Reader().over(bytes));
   } catch {
-    return `"${bytes.toString('base64')}"`;
+    return undefined;
   }
+}
+
+export function writeHeaders(bytes: Buffer): string {
+  if (bytes.length === 0) return '[]';
+  return JSON.stringify(
+    entriesIn(bytes)?.map(({ key, value }) => ({ key: fieldText(key), value: fieldText(value) })) ??
+      bytes.toString('base64'),
+  );
+}
+
+/** As Iggy 0.6 has them. It knows only keys that are text, and no encrypted headers. */
+export function writeNamedHeaders(bytes: Buffer): string {
+  const named = entriesIn(bytes)?.map(({ key, value }) => [
+    Buffer.from(key.value).toString(),
+    fieldText(value),
+  ]);
+  return JSON.stringify(Object.fromEntries(named ?? []));
 }

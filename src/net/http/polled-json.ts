@@ -3,7 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { MessageCursor } from '../../client/messages/cursor.js';
 import { BatchedFrame } from '../../kernel/layouts.js';
 import type { PartitionContext } from '../../protocol/records.js';
-import { writeHeaders } from './header-json.js';
+import { writeHeaders, writeNamedHeaders } from './header-json.js';
 import { partitionContext } from './resource-views.js';
 import { integer, record, string, type View, via, wideInteger } from './views.js';
 
@@ -12,8 +12,15 @@ export interface Section {
   readonly batches: Uint8Array;
 }
 
+/**
+ * The SDKs for Iggy 0.6 read headers by name, and fail on a list, even an empty one. `listedIfAny` is
+ * for a client that may be of 0.6 or 0.7: both read a message that leaves the field out.
+ */
+export type HeaderForm = 'listed' | 'listedIfAny' | 'namedIfAny';
+
 export interface PollJob extends Section {
   readonly kind: 'poll';
+  readonly headerForm?: HeaderForm;
   readonly context: PartitionContext;
   readonly currentOffset: number;
   readonly count: number;
@@ -32,6 +39,7 @@ export interface EventsJob {
 const frameAt = (message: MessageCursor) => message.payloadAt - BatchedFrame.sizeBytes;
 const u64At = (message: MessageCursor, at: number) => message.bytes.readBigUInt64LE(frameAt(message) + at);
 const payloadOf = (message: MessageCursor) => message.bytes.subarray(message.payloadAt, message.payloadEnd);
+const headersOf = (message: MessageCursor) => message.bytes.subarray(message.payloadEnd, message.headersEnd);
 
 const messageId = via(
   (message: MessageCursor) =>
@@ -47,10 +55,14 @@ const userHeaders: View<MessageCursor> = {
       string.schema,
     ],
   },
-  write: (message) => writeHeaders(message.bytes.subarray(message.payloadEnd, message.headersEnd)),
+  write: (message) => writeHeaders(headersOf(message)),
+};
+const namedHeaders: View<MessageCursor> = {
+  schema: { type: 'object', additionalProperties: headerField.schema },
+  write: (message) => writeNamedHeaders(headersOf(message)),
 };
 
-const polledMessage = record<MessageCursor>({
+const messageFields = {
   header: record<MessageCursor>({
     checksum: via((message) => u64At(message, BatchedFrame.checksumAt), wideInteger),
     id: messageId,
@@ -63,10 +75,21 @@ const polledMessage = record<MessageCursor>({
   }),
   payload: {
     schema: { type: 'string', contentEncoding: 'base64' },
-    write: (message) => `"${payloadOf(message).toString('base64')}"`,
+    write: (message: MessageCursor) => `"${payloadOf(message).toString('base64')}"`,
   },
-  user_headers: userHeaders,
-});
+};
+const bareMessage = record(messageFields);
+const polledMessage = record({ ...messageFields, user_headers: userHeaders });
+const namedMessage = record({ ...messageFields, user_headers: namedHeaders });
+
+const ifAnyHeaders = (view: View<MessageCursor>) => (message: MessageCursor) =>
+  (message.headersEnd > message.payloadEnd ? view : bareMessage).write(message);
+
+const MESSAGE_WRITERS: Record<HeaderForm, (message: MessageCursor) => string> = {
+  listed: polledMessage.write,
+  listedIfAny: ifAnyHeaders(polledMessage),
+  namedIfAny: ifAnyHeaders(namedMessage),
+};
 
 function eachMessage({ batches }: Section, write: (message: MessageCursor) => string): string[] {
   const cursor = new MessageCursor(Buffer.from(batches.buffer, batches.byteOffset, batches.length));
@@ -82,7 +105,7 @@ export const polled = record<PollJob>({
   count: ['count', integer],
   messages: {
     schema: { type: 'array', items: polledMessage.schema },
-    write: (job) => `[${eachMessage(job, polledMessage.write).join(',')}]`,
+    write: (job) => `[${eachMessage(job, MESSAGE_WRITERS[job.headerForm ?? 'listed']).join(',')}]`,
   },
 });
 
