@@ -22,6 +22,7 @@ export interface Wait {
 /** What the partitions of one shard share. */
 export class ShardContext {
   readonly limits: ShardLimits;
+  readonly system: ShardSystem;
   readonly loop: ShardLoop;
   readonly meter: Meter | undefined;
   readonly responder: Responder;
@@ -43,6 +44,7 @@ export class ShardContext {
   constructor(setup: ShardSetup, system: ShardSystem, loop: ShardLoop, real?: ShardContext) {
     const { limits } = setup;
     this.limits = limits;
+    this.system = system;
     this.loop = loop;
     this.meter = setup.meter && new Meter(real ? undefined : setup.meter);
     if (this.meter && !real) loop.countBusyTime(this.meter);

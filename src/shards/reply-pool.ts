@@ -27,6 +27,10 @@ export class ReplyPool {
     this.#overflow = new Slabs(this.#overflowAt, OVERFLOW_BYTES);
   }
 
+  get usedBytes(): number {
+    return this.#slabs.usedBytes + this.#overflow.usedBytes;
+  }
+
   /** How much one poll should ask for now. */
   get shareBytes(): number {
     return this.isPressed ? SHARE_UNDER_PRESSURE_BYTES : this.capacityBytes / 4;

@@ -19,7 +19,6 @@ const LONE_STREAK = 16;
 /** Takes the requests of one shard's ring to its partitions. */
 export class Shard implements LoopWork {
   readonly #setup: ShardSetup;
-  readonly #system: ShardSystem;
   readonly #inbox: Inbox;
   readonly #context: ShardContext;
   readonly #maintenance: Maintenance;
@@ -30,7 +29,6 @@ export class Shard implements LoopWork {
   #loneStreak = 0;
 
   constructor(setup: ShardSetup, system: ShardSystem) {
-    this.#system = system;
     this.#setup = setup;
     this.#inbox = new Inbox(setup.requests);
     this.#context = new ShardContext(setup, system, new ShardLoop(setup, system.scheduler, this));
@@ -39,6 +37,11 @@ export class Shard implements LoopWork {
 
   start(): void {
     this.#context.loop.start();
+  }
+
+  /** What replies, windows and reads under way hold. */
+  get replyBytesInUse(): number {
+    return this.#context.readMemory.pool.usedBytes;
   }
 
   get hasLoneClient(): boolean {
@@ -104,7 +107,9 @@ export class Shard implements LoopWork {
     switch (control.action) {
       case 'open': {
         const isScratch = control.spec.scratchPath !== undefined;
-        const own = isScratch ? new ShardContext(this.#setup, this.#system, context.loop, context) : context;
+        const own = isScratch
+          ? new ShardContext(this.#setup, context.system, context.loop, context)
+          : context;
         const partition = new OwnedPartition(own, control.spec);
         this.#partitions.set(control.handle, partition);
         partition.recover(call, control.handle, this.#maintenance, isScratch ? undefined : this.#archive);

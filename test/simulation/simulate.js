@@ -1,22 +1,28 @@
 import { wholeNumberOptions } from './options.js';
+import { ShardWorld } from './shards/shard-world.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
-const usage = 'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--packed] [--trace]';
+const usage = 'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage] [--packed] [--trace]';
 const {
   cuts,
   seed: firstSeed,
   trace,
   packed,
-} = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace', 'packed']);
+  storage,
+} = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace', 'packed', 'storage']);
 
 // Most errors are the simulated disk's own, and their stacks would take much of the time.
 if (!trace) Error.stackTraceLimit = 0;
 
+const Simulation = storage ? World : ShardWorld;
 const totals = { cuts: 0, kills: 0, faults: 0, messages: 0 };
 let seed = firstSeed;
 try {
   for (; totals.cuts < cuts; seed++) {
-    const counts = await new World(seed, { packs: packed, trace: trace ? console.log : undefined }).run();
+    const counts = await new Simulation(seed, {
+      packs: packed,
+      trace: trace ? console.log : undefined,
+    }).run();
     for (const name of Object.keys(totals)) totals[name] += counts[name];
   }
   console.log(
@@ -26,7 +32,7 @@ try {
   console.error(error);
   console.error(`Seed ${seed} failed. See each step with:`);
   console.error(
-    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${packed ? ' --packed' : ''} --trace`,
+    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${storage ? ' --storage' : ''}${packed ? ' --packed' : ''} --trace`,
   );
   process.exitCode = 1;
 }

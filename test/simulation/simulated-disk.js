@@ -31,6 +31,7 @@ export class SimulatedDisk {
   #root;
   #random;
   #background = [];
+  #heldUp = new Map();
   #names = new Map();
   #isSpared = false;
 
@@ -39,13 +40,38 @@ export class SimulatedDisk {
     this.#random = random;
   }
 
-  /** Finishes one of the calls that run in the background. False if there is none. */
-  async step() {
+  get canFinish() {
+    return this.#background.length > 0;
+  }
+
+  /** Finishes one of the calls that run in the background, if there is one. */
+  finishOne() {
     const [finish] = this.#background.splice(this.#random.below(this.#background.length), 1);
     if (!this.isDead) finish?.();
-    await nextTurn();
+  }
+
+  /** Call it once all that followed from the last event has run. */
+  endTurn() {
     this.#isSpared = false;
-    return finish !== undefined || this.#background.length > 0;
+  }
+
+  /** False if nothing runs in the background. */
+  async step() {
+    const hadWork = this.canFinish;
+    this.finishOne();
+    await nextTurn();
+    this.endTurn();
+    return hadWork || this.canFinish;
+  }
+
+  /** From now on, background calls of this kind (`read` or `fdatasync`) take until the result is called. */
+  holdUp(syscall) {
+    const held = [];
+    this.#heldUp.set(syscall, held);
+    return () => {
+      this.#heldUp.delete(syscall);
+      this.#background.push(...held);
+    };
   }
 
   /** Runs the disk until `work` ends, and returns its result; undefined if the process dies first. */
@@ -159,7 +185,7 @@ export class SimulatedDisk {
     return {
       size: () => node.cached.size,
       read,
-      readInBackground: (...range) => this.#later(() => read(...range)),
+      readInBackground: (...range) => this.#later(() => read(...range), 'read'),
       write: (source, at, bytes, position) => write(source.subarray(at, at + bytes), position),
       writeAll: (sources, position) => write(Buffer.concat(sources), position),
       truncate: (position) => {
@@ -169,7 +195,7 @@ export class SimulatedDisk {
       },
       sync: () => {
         const changes = [...node.unsynced];
-        return this.#later(() => sync(changes));
+        return this.#later(() => sync(changes), 'fdatasync');
       },
       syncNow: () => sync(node.unsynced),
       close: () => {
@@ -201,8 +227,8 @@ export class SimulatedDisk {
       : bytes;
   }
 
-  #later(call) {
-    return new Promise((resolve) => this.#background.push(resolve)).then(call);
+  #later(call, syscall) {
+    return new Promise((resolve) => (this.#heldUp.get(syscall) ?? this.#background).push(resolve)).then(call);
   }
 
   #create(parent, name, node, syscall) {

@@ -1,0 +1,125 @@
+import assert from 'node:assert';
+
+/** All that the clients of one partition have been told, and so what must still be true after a restart. */
+export class Ledger {
+  /** Serial numbers by offset, from receipts and from reads. */
+  serials = [];
+  /** The log reaches at least this far after a kill, and after a power cut. */
+  writtenEnd = 0;
+  syncedEnd = 0;
+  /** Messages up to this serial number were sent before a purge. */
+  purgedSerial = 0;
+  /** By serial number: `{ serial, bytes, mayDouble, isResent }`. */
+  sent = new Map();
+  /** By consumer: its commits, and the first of them that a kill and a power cut may each leave standing. */
+  #commits = new Map();
+
+  constructor(spec) {
+    this.spec = spec;
+    this.settings = spec.settings;
+  }
+
+  get hasRetention() {
+    return this.settings.expiryMs < Infinity || this.settings.maxBytes < Infinity;
+  }
+
+  acknowledged(offset, serial) {
+    this.#learn(offset, serial, 'a receipt names another message');
+    if (this.settings.persistMessages) this.synced(offset + 1);
+  }
+
+  read(offset, serial) {
+    if (!this.sent.has(serial)) this.#fail(`a reader got message ${serial}, which nobody sent here`);
+    this.#learn(offset, serial, 'a reader and a receipt or an earlier reader disagree');
+  }
+
+  synced(end) {
+    this.syncedEnd = Math.max(this.syncedEnd, end);
+  }
+
+  /** Only retention or a purge may make a reader miss these. */
+  checkRemoved(from, to) {
+    if (this.hasRetention) return;
+    for (let offset = from; offset < to; offset++) {
+      if (this.serials[offset] > this.purgedSerial) this.#fail(`lost: offset ${offset} was skipped`);
+    }
+  }
+
+  /** Returns what to call once it is acknowledged. */
+  committing(key, offset) {
+    const commits = this.#commitsOf(key);
+    const index = commits.history.push(offset) - 1;
+    return () => {
+      commits.written = Math.max(commits.written, index);
+      if (this.settings.persistOffsets) commits.synced = Math.max(commits.synced, index);
+    };
+  }
+
+  /** Returns the check of the answer. Calls take effect in order, so it is the last commit unless that failed. */
+  askingForOffset(key) {
+    const commits = this.#commitsOf(key);
+    const { length } = commits.history;
+    const oldest = commits.written;
+    return (offset) => {
+      const first = commits.written === length - 1 ? length - 1 : oldest;
+      this.#checkCommit(key, offset, commits.history.slice(first, length));
+    };
+  }
+
+  powerCut() {
+    this.writtenEnd = this.syncedEnd;
+    for (const commits of this.#commits.values()) commits.written = commits.synced;
+  }
+
+  /** Checks the whole log as a new process has it, and goes on from there. */
+  recovered(firstOffset, serials, offsetsByKey) {
+    const end = firstOffset + serials.length;
+    if (end < this.writtenEnd)
+      this.#fail(`lost: the log ends at ${end}, and ${this.writtenEnd} was promised`);
+    this.checkRemoved(0, firstOffset);
+    this.serials.length = end;
+    this.writtenEnd = end;
+    const seen = new Set();
+    let newest = 0;
+    for (const [index, serial] of serials.entries()) {
+      this.read(firstOffset + index, serial);
+      const { mayDouble, isResent } = this.sent.get(serial);
+      if (seen.has(serial) && !mayDouble) this.#fail(`message ${serial} is stored twice`);
+      seen.add(serial);
+      if (isResent) continue;
+      if (serial < newest) this.#fail(`message ${serial} was overtaken by ${newest}`);
+      newest = serial;
+    }
+    for (const [key, offset] of offsetsByKey) {
+      const commits = this.#commitsOf(key);
+      commits.history = commits.history.map((old) => (old >= end ? lastBelow(end) : old));
+      this.#checkCommit(key, offset, commits.history.slice(commits.written));
+      commits.written = commits.history.push(offset) - 1;
+    }
+  }
+
+  #checkCommit(key, offset, allowed) {
+    if (allowed.includes(offset) || (offset === undefined && this.purgedSerial > 0)) return;
+    this.#fail(`consumer ${key} is at ${offset}, not one of ${allowed.map(String)}`);
+  }
+
+  #commitsOf(key) {
+    if (!this.#commits.has(key)) this.#commits.set(key, { history: [undefined], written: 0, synced: 0 });
+    return this.#commits.get(key);
+  }
+
+  #learn(offset, serial, complaint) {
+    const known = this.serials[offset] ?? serial;
+    if (known !== serial) this.#fail(`${complaint}: offset ${offset} is message ${known} and ${serial}`);
+    this.serials[offset] = serial;
+    this.writtenEnd = Math.max(this.writtenEnd, offset + 1);
+  }
+
+  #fail(complaint) {
+    assert.fail(`partition ${this.spec.partitionId}: ${complaint}`);
+  }
+}
+
+function lastBelow(end) {
+  return end === 0 ? undefined : end - 1;
+}

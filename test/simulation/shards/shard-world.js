@@ -1,0 +1,266 @@
+import assert from 'node:assert';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { DirectoryNode } from '../medium.js';
+import { Random } from '../random.js';
+import { SimulatedDisk } from '../simulated-disk.js';
+import { CUTS_FOR_EACH_SEED } from '../world.js';
+import { serialsOf } from './batches.js';
+import { Client, CONSUMER_KEYS, queryAt } from './client.js';
+import { Ledger } from './ledger.js';
+import { Process } from './process.js';
+
+const MAX_ACTIONS = 50;
+const CLIENT_COUNT = 4;
+const START_MICROSECONDS = 1_800_000_000_000_000;
+const EVERYTHING = { count: 1000, maxBytes: 1 << 20, waitMs: 0, minCount: 0 };
+const SMALL_TABLE_BYTES = 16 * 1024;
+
+/**
+ * One machine whose broker is started, worked by clients, and ended by a power cut, a kill or a clean stop.
+ *
+ * `hooks` let a test add a part or break one:
+ * - `options(world)` returns more options for the next `Process`;
+ * - `started(process)` runs before its partitions open, and `opened(partition, process)` after each has been asked to;
+ * - `act(process)` runs after each action of a client, and `ended(world)` after each process.
+ */
+export class ShardWorld {
+  counts = { cuts: 0, kills: 0, faults: 0, messages: 0 };
+  medium = new DirectoryNode();
+  #hooks;
+  #packs;
+  #keys = [];
+  #elapsedMs = 0;
+  #tableBytes;
+  #producerCount = 0;
+  #clientCount = 0;
+  /** By ledger: its idempotent producer, and its newest batches. */
+  #producers = new Map();
+  #batches = new Map();
+
+  constructor(seed, { trace, packs = false, hooks = {} } = {}) {
+    const random = new Random(seed);
+    this.random = random;
+    this.trace = trace;
+    this.#packs = packs;
+    this.#hooks = hooks;
+    this.#tableBytes = random.pick([SMALL_TABLE_BYTES, 1 << 20]);
+    this.ledgers = Array.from({ length: 2 + random.below(3) }, (_, partitionId) => {
+      const settings = {
+        segmentBytes: random.pick([2000, 20_000, 200_000]),
+        persistMessages: random.chance(0.5),
+        persistOffsets: random.chance(0.5),
+        expiryMs: random.pick([Infinity, Infinity, Infinity, 10_000]),
+        maxBytes: random.pick([Infinity, Infinity, Infinity, 20_000]),
+        deduplicate: random.chance(0.3),
+        compress: packs && random.chance(0.5),
+      };
+      return new Ledger({ streamId: 0, topicId: 0, partitionId, incarnation: 1, settings });
+    });
+  }
+
+  /** Throws the first broken promise. */
+  async run() {
+    while (this.counts.cuts < CUTS_FOR_EACH_SEED) await this.#live();
+    const process = this.#start();
+    await this.#audit(process);
+    process.throwFinding();
+    assert(process.isAudited, 'a partition does not open on a sound disk');
+    return this.counts;
+  }
+
+  newBatch(ledger) {
+    const { random } = this;
+    const messages = Array.from({ length: 1 + random.below(4) }, () => {
+      const bytes = 1 + random.below(random.chance(0.1) ? 6000 : 200);
+      const message = { serial: ++this.counts.messages, bytes, mayDouble: false, isResent: false };
+      ledger.sent.set(message.serial, message);
+      return message;
+    });
+    const batch = {
+      messages,
+      producer: random.chance(0.3) ? this.#sequence(ledger, messages.length) : undefined,
+    };
+    if (batch.producer || ledger.settings.deduplicate)
+      this.#batches.set(ledger, [...(this.#batches.get(ledger) ?? []).slice(-5), batch]);
+    return batch;
+  }
+
+  /** One that may be sent again, whether or not it was stored. */
+  oldBatch(ledger) {
+    const batch = this.random.pick(this.#batches.get(ledger) ?? []);
+    // A producer that was evicted cannot be told from a new one.
+    const mayDouble = this.#tableBytes === SMALL_TABLE_BYTES && !ledger.settings.deduplicate;
+    for (const message of batch?.messages ?? []) Object.assign(message, { isResent: true, mayDouble });
+    return batch;
+  }
+
+  /** True if the refusal is one that a producer meets after a lost batch. It then starts anew. */
+  producerWasRefused(ledger, producer, code) {
+    if (!producer || !['unknownProducer', 'sequenceGap', 'requestAlreadyApplied'].includes(code))
+      return false;
+    if (this.#producers.get(ledger)?.id === producer.id) this.#producers.delete(ledger);
+    return true;
+  }
+
+  cutPower() {
+    const { random } = this;
+    this.medium.cut(random, {
+      landingChance: random.pick([0, 0.5, 0.5, 0.9]),
+      tearingChance: random.pick([0, 0.2]),
+    });
+  }
+
+  #sequence(ledger, count) {
+    const producer = this.#producers.get(ledger) ?? { id: ++this.#producerCount, sequence: 0 };
+    this.#producers.set(ledger, { id: producer.id, sequence: producer.sequence + count });
+    return producer;
+  }
+
+  async #live() {
+    const { random } = this;
+    const process = this.#start();
+    const { disk } = process;
+    const faultChance = random.pick([0, 0, 0.005, 0.03]);
+    if (random.chance(0.15)) disk.callsLeft = random.below(60);
+    if (random.chance(0.15)) disk.faultChance = faultChance;
+    await this.#audit(process);
+    if (process.isAudited) {
+      disk.faultChance = faultChance;
+      disk.callsLeft = random.below(300);
+      await this.#work(process);
+    }
+    process.throwFinding();
+    disk.isDead = true;
+    await nextTurn();
+    this.#elapsedMs += process.machine.nowMs;
+    this.counts.faults += disk.faultCount;
+    if (random.chance(0.75)) {
+      this.trace?.('POWER CUT');
+      this.counts.cuts += 1;
+      this.cutPower();
+      for (const ledger of this.ledgers) ledger.powerCut();
+    } else {
+      this.counts.kills += 1;
+    }
+    this.#hooks.ended?.(this);
+  }
+
+  async #work(process) {
+    const { random } = this;
+    const { disk, machine } = process;
+    const newClient = () => new Client(this, process, ++this.#clientCount);
+    const clients = Array.from({ length: CLIENT_COUNT }, newClient);
+    process.handedOut = new Set();
+    for (let left = random.below(MAX_ACTIONS); left >= 0 && process.isAlive; left--) {
+      if (random.chance(0.005)) disk.freeBytes = random.below(2000);
+      if (random.chance(0.1)) disk.freeBytes = Infinity;
+      if (random.chance(0.03)) machine.nowMs += random.below(1500);
+      const index = random.below(CLIENT_COUNT);
+      if (random.chance(0.03)) clients.splice(index, 1, newClient())[0].leave();
+      else clients[index].act();
+      this.#hooks.act?.(process);
+      for (let steps = random.below(6); steps > 0 && (await machine.step()); steps--);
+    }
+    if (!process.isAlive || random.chance(0.5)) return;
+
+    for (const client of clients) client.readReplies();
+    await process.answerAll((call) => call.mayWait?.());
+    if (random.chance(0.6)) {
+      for (const client of clients) client.leave();
+      await process.answerAll();
+      if (process.isAlive) await process.checkMemoryIsBack();
+    }
+    if (process.isAlive && random.chance(0.5)) await this.#stop(process, clients);
+  }
+
+  /** A clean stop promises everything. */
+  async #stop(process, clients) {
+    for (const client of clients) client.leave();
+    process.await('stop', process.pool.stop(), () => {
+      for (const ledger of this.ledgers) ledger.synced(ledger.writtenEnd);
+      if (process.disk.faultCount === 0) assert.equal(process.disk.openCount, 0, 'files stay open');
+    });
+    await process.answerAll();
+  }
+
+  #start() {
+    const { random } = this;
+    this.trace?.('START');
+    if (this.#packs && (this.#keys.length === 0 || random.chance(0.2)))
+      this.#keys = [Buffer.alloc(32, this.#keys.length), ...this.#keys];
+    const disk = new SimulatedDisk(this.medium, random);
+    disk.trace = this.trace;
+    const limits = {
+      dataPath: '/',
+      keys: this.#keys,
+      cacheBytes: random.pick([0, 4096, 65_536]),
+      replyBytes: random.pick([16_384, 32_768, 262_144]),
+      tableBytes: this.#tableBytes,
+      warmBytes: random.pick([2000, 1 << 30]),
+      maxPollBytes: random.pick([8192, 1 << 20]),
+      maxOpenFiles: random.pick([4, 64]),
+      maxStoredOffsets: 16,
+      deduplicationWindow: 10_000,
+      syncIntervalMs: 1000,
+      retentionIntervalMs: 2000,
+      isCounting: random.chance(0.2),
+      hasSpareCore: true,
+    };
+    const startedAtMs = this.#elapsedMs;
+    const process = new Process({
+      disk,
+      random,
+      limits,
+      trace: this.trace,
+      shardCount: random.pick([1, 1, 2]),
+      ringWords: random.pick([256, 1024]),
+      wallClock: (nowMs) => Math.floor(START_MICROSECONDS + (startedAtMs + nowMs) * 1000),
+      ...this.#hooks.options?.(this),
+    });
+    this.#hooks.started?.(process);
+    for (const { spec } of this.ledgers) {
+      const partition = process.pool.open(spec);
+      process.partitions.push(partition);
+      this.#hooks.opened?.(partition, process);
+    }
+    return process;
+  }
+
+  /** Reads all that was recovered, before anything is written, and has the ledgers check it. */
+  async #audit(process) {
+    for (const partition of process.partitions) process.await('open', partition.opened);
+    await process.answerAll();
+    if (!process.isAlive) return;
+    process.disk.faultChance = 0;
+    process.disk.callsLeft = Infinity;
+    let auditedCount = 0;
+    for (const [index, ledger] of this.ledgers.entries()) {
+      process.await(`audit of partition ${index}`, readWhole(process.partitions[index]), (found) => {
+        ledger.recovered(...found);
+        auditedCount += 1;
+      });
+    }
+    await process.answerAll();
+    process.isAudited = process.isAlive && auditedCount === this.ledgers.length;
+  }
+}
+
+async function readWhole(partition) {
+  const offsets = await Promise.all(
+    CONSUMER_KEYS.map(async (key) => [key, await partition.storedOffset(key)]),
+  );
+  let serials = [];
+  let { firstOffset } = partition;
+  while (firstOffset + serials.length < partition.nextOffset) {
+    const offset = firstOffset + serials.length;
+    const reply = await new Promise((succeed, fail) =>
+      partition.poll(queryAt(0, offset), EVERYTHING, { succeed, fail }),
+    );
+    // Retention goes on meanwhile.
+    if (reply.firstOffset > offset) [firstOffset, serials] = [reply.firstOffset, []];
+    else assert(reply.count > 0, `a poll got none of the messages from ${offset}`);
+    serials.push(...serialsOf(reply));
+    reply.release();
+  }
+  return [firstOffset, serials, offsets];
+}
