@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { startBroker } from 'galgo';
 import { CONTENDERS, GALGO_PATH } from './peers/contenders.js';
-import { freePort, HOST, interrupted, startServer } from './peers/processes.js';
+import { freePort, HOST, interrupted, MissingProgram, startServer } from './peers/processes.js';
 import { fetchRoundTrips, galgoRoundTrips } from './sdk/round-trips.js';
 import { galgoRates, natsRates } from './sdk/streams.js';
 
@@ -61,7 +61,13 @@ const [firstStartMs] = Object.values(await startTime());
 const results = [];
 while (results.length < laps) {
   console.error(`Lap ${results.length + 1} of ${laps}`);
-  results.push(await lap());
+  try {
+    results.push(await lap());
+  } catch (error) {
+    if (!(error instanceof MissingProgram)) throw error;
+    console.error(`${error.message} Install NATS's server, or give its path with --nats-server.`);
+    process.exit(2);
+  }
 }
 
 const rows = {};

@@ -77,6 +77,8 @@ function readCpu(pid) {
   };
 }
 
+export class MissingProgram extends Error {}
+
 export async function startServer({ command, args, env }, { directory, port }) {
   const logPath = join(directory, 'server.log');
   const log = openSync(logPath, 'w');
@@ -86,7 +88,10 @@ export async function startServer({ command, args, env }, { directory, port }) {
     stdio: ['ignore', log, log],
   });
   closeSync(log);
-  await once(child, 'spawn');
+  await once(child, 'spawn').catch((error) => {
+    if (error.code !== 'ENOENT') throw error;
+    throw new MissingProgram(`There is no program ${command}.`, { cause: error });
+  });
   const exited = once(child, 'exit');
   const isRunning = () => child.exitCode === null && child.signalCode === null;
   const server = {

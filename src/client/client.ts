@@ -1,15 +1,22 @@
+import { type CallOptions, checkCallOptions } from './connection/call.js';
 import { Link } from './connection/link.js';
-import { type ConnectionOptions, type ReconnectOptions, settingsFrom } from './connection/options.js';
+import {
+  CONNECTION_OPTIONS,
+  type ConnectionOptions,
+  type ReconnectOptions,
+  settingsFrom,
+} from './connection/options.js';
 import { Consumer } from './consumer/consumer.js';
 import { Feed } from './consumer/feed.js';
 import { type ConsumerOptions, consumerSettings } from './consumer/options.js';
-import { abortedBy, invalidArgument } from './errors.js';
+import { abortedBy, ClientError, invalidArgument, MAX_TIMER_MS, numberOption } from './errors.js';
 import type { Payload } from './messages/batch.js';
 import { Producer, type ProducerOptions } from './producer/producer.js';
 import { Router } from './producer/router.js';
 import { Replier, type ReplierOptions, type RequestHandler } from './rpc/replier.js';
 import { Requestor, type RequestorOptions } from './rpc/requestor.js';
 import { openTopic, parseTopicPath, unlessItExists } from './topics.js';
+import { optionCheck } from './warnings.js';
 
 export interface ClientOptions extends ConnectionOptions {
   /** `false` closes the client when its connection is lost. */
@@ -26,8 +33,17 @@ export type SubscriberOptions<T = Buffer> = Pick<
   | 'maxExpandedBytes'
   | 'batchCount'
   | 'prefetchBytes'
+  | 'onRewound'
+  | 'onSkipped'
   | 'signal'
 >;
+
+const checkOptions = optionCheck<ClientOptions>('A client', { ...CONNECTION_OPTIONS, reconnect: true });
+const checkReconnectOptions = optionCheck<ReconnectOptions>('reconnect', {
+  retries: true,
+  delayMs: true,
+  maxDelayMs: true,
+});
 
 /** Every command, and any number of producers, consumers and repliers, on a connection that comes back by itself. */
 export class Client extends Link implements AsyncDisposable {
@@ -35,6 +51,8 @@ export class Client extends Link implements AsyncDisposable {
   readonly #repliers = new Set<Replier>();
   /** The groups in which a consumer is this connection's member. */
   readonly #seats = new Set<string>();
+  /** Those of the members that could not share this connection. */
+  readonly #memberLinks = new Set<Link>();
 
   async producer<T = Payload>(options: ProducerOptions<T>): Promise<Producer<T>> {
     const router = await Router.open(this, options);
@@ -107,12 +125,38 @@ export class Client extends Link implements AsyncDisposable {
     return replier;
   }
 
-  /** Lets repliers answer, flushes producers and commits for consumers first. It rejects if one failed to. */
-  override async close(): Promise<void> {
+  /**
+   * Lets repliers answer, flushes producers and commits for consumers first. It rejects if one failed to.
+   * `timeoutMs` or `signal` cuts that short: the client closes at once, and what is unsent fails.
+   */
+  override async close(options?: CallOptions): Promise<void> {
+    checkCallOptions(options);
+    const signal = options?.signal;
+    const timeoutMs = numberOption('timeoutMs', options?.timeoutMs, Infinity, 0);
+    let giveUp = (_reason: ClientError) => {};
+    const givenUp = new Promise<never>((_, reject) => {
+      giveUp = reject;
+    });
+    const abort = () => giveUp(abortedBy(signal as AbortSignal, true));
+    const message = `The client was closed after ${timeoutMs} ms, with sends, commits or replies unfinished.`;
+    const timeOut = () => giveUp(new ClientError('timeout', message, { outcomeUnknown: true }));
+    const timer = timeoutMs <= MAX_TIMER_MS ? setTimeout(timeOut, timeoutMs) : undefined;
+    if (signal?.aborted) abort();
+    signal?.addEventListener('abort', abort);
+    try {
+      await Promise.race([this.#closeChildren(), givenUp]);
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', abort);
+      for (const replier of this.#repliers) replier.giveUp();
+      await Promise.all([super.close(), ...[...this.#memberLinks].map((link) => link.close())]);
+    }
+  }
+
+  async #closeChildren(): Promise<void> {
     // These go first, as a handler may still need a producer.
     await Promise.all([...this.#repliers].map((replier) => replier.close()));
     const outcomes = await Promise.allSettled([...this.#children].map((child) => child.close()));
-    await super.close();
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
@@ -132,6 +176,8 @@ export class Client extends Link implements AsyncDisposable {
     const seat = `${topicCreatedAt}/${found?.id}`;
     if (this.#seats.has(seat)) {
       const link = await new Link(this.settings).open(signal);
+      this.#memberLinks.add(link);
+      void link.closed.then(() => this.#memberLinks.delete(link));
       return { link, vacate: () => link.close() };
     }
     this.#seats.add(seat);
@@ -142,6 +188,8 @@ export class Client extends Link implements AsyncDisposable {
 /** Connects and logs in. The first attempt is not repeated. */
 export async function connect(target: string | ClientOptions = {}): Promise<Client> {
   const options = typeof target === 'string' ? { url: target } : target;
+  checkOptions(options);
+  checkReconnectOptions(options.reconnect);
   const settings = settingsFrom(options);
   const reconnect =
     options.reconnect === false ? { retries: 0 } : { ...settings.reconnect, ...options.reconnect };

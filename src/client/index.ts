@@ -34,6 +34,7 @@ export type { ConnectionOptions, ReconnectOptions } from './connection/options.j
 export type { TlsOptions } from './connection/tls.js';
 export type { Consumer } from './consumer/consumer.js';
 export type { Handler, HandlerOptions } from './consumer/handler.js';
+export type { Jump } from './consumer/jumps.js';
 export type { Message } from './consumer/message.js';
 export type { CommitMode, ConsumerOptions, ConsumerStart } from './consumer/options.js';
 export { ClientError, type ClientErrorCode } from './errors.js';
@@ -45,7 +46,7 @@ export {
   type OutgoingMessage,
   type Payload,
 } from './messages/batch.js';
-export { type Codec, codecs } from './messages/codecs.js';
+export { type Codec, type CodecOptions, codecs } from './messages/codecs.js';
 export type { MessageCursor } from './messages/cursor.js';
 export type { Compression } from './messages/envelope.js';
 export {

@@ -1,9 +1,10 @@
 import { BrokerError } from '../protocol/errors.js';
 import type { Identifier, TopicDetails } from '../protocol/records.js';
-import type { NewTopic } from './commands/admin-commands.js';
+import { checkNewTopic, type NewTopic } from './commands/admin-commands.js';
 import type { CallOptions } from './connection/call.js';
 import type { Link } from './connection/link.js';
 import { hasCode, invalidArgument } from './errors.js';
+import type { OptionNames } from './warnings.js';
 
 export interface TopicOptions {
   readonly stream: Identifier;
@@ -11,6 +12,8 @@ export interface TopicOptions {
   /** Creates the stream and the topic if they are missing. One that exists is left as it is. */
   readonly create?: boolean | NewTopic | undefined;
 }
+
+export const TOPIC_OPTIONS: OptionNames<TopicOptions> = { stream: true, topic: true, create: true };
 
 export function parseTopicPath(path: string): { stream: string; topic: string } {
   const [, stream, topic] = /^\/([^/]+)\/([^/]+)$/.exec(path) ?? [];
@@ -30,6 +33,7 @@ export async function openTopic(
   call?: CallOptions,
 ): Promise<TopicDetails> {
   const { stream, topic, create } = options;
+  checkNewTopic(create);
   let details = await link.getTopic(stream, topic, call);
   if (details === undefined && create && typeof topic === 'string') {
     const createTopic = () =>

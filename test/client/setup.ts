@@ -18,8 +18,17 @@ export async function take(consumer, count) {
   return values;
 }
 
+/** Gathers the messages of the process warnings with `code`, until the test ends. */
+export function warnings(code) {
+  const messages = [];
+  const listener = (warning) => warning.code === code && messages.push(warning.message);
+  process.on('warning', listener);
+  onTestFinished(() => void process.off('warning', listener));
+  return messages;
+}
+
 /** One broker for a whole file, in which each test gets a stream of its own. */
-export function sharedBroker() {
+export function sharedBroker(more = {}) {
   let running = null;
   let path = '';
   // A token is much cheaper to check than a password.
@@ -34,6 +43,7 @@ export function sharedBroker() {
       http: { enabled: false },
       websocket: { enabled: false },
       quic: { enabled: false },
+      ...more,
     };
     const config = resolveConfig(settings, { root: ROOT });
     running = await openBroker(config, createLogger({ level: 'error', format: 'json' }, 0), {});

@@ -1,7 +1,10 @@
 /** What the client uses of Node's globals. The bundler binds these names; the page's own stay as they are. */
 export { Buffer } from 'buffer/index.js';
 
-export const process = { nextTick: (run: () => void) => queueMicrotask(run) };
+export const process = {
+  nextTick: (run: () => void) => queueMicrotask(run),
+  emitWarning: (message: string) => console.warn(`Galgo: ${message}`),
+};
 
 class Timeout {
   readonly #run: () => void;

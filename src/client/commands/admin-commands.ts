@@ -1,5 +1,6 @@
 import type { Identifier, InPartition, OptionScope, UserStatus } from '../../protocol/commands.js';
 import type { Call, CallOptions } from '../connection/call.js';
+import { optionCheck } from '../warnings.js';
 import {
   changesFrom,
   declaredCall,
@@ -45,6 +46,25 @@ export interface SnapshotRequest {
   readonly types?: readonly number[] | undefined;
 }
 
+const checkNewStream = optionCheck<NewStream>('A new stream', { options: true });
+export const checkNewTopic = optionCheck<NewTopic>('A new topic', { options: true, partitionCount: true });
+const checkNewUser = optionCheck<NewUser>('A new user', {
+  options: true,
+  username: true,
+  password: true,
+  status: true,
+  permissions: true,
+});
+const checkNewToken = optionCheck<NewToken>('A new token', { expiryMs: true });
+const checkUpdate = optionCheck<NamedUpdate>('An update', { name: true, options: true, resetOptions: true });
+const checkUserUpdate = optionCheck<UserUpdate>("A user's update", {
+  username: true,
+  status: true,
+  options: true,
+  resetOptions: true,
+});
+const checkSnapshot = optionCheck<SnapshotRequest>('A snapshot', { compression: true, types: true });
+
 /** A number is an id and a string a name. Getting something that does not exist resolves to `undefined`. */
 export abstract class AdminCommands {
   /** @internal */
@@ -60,6 +80,7 @@ export abstract class AdminCommands {
 
   /** Resolves to a zip file. */
   getSnapshot(request: SnapshotRequest = {}, call?: CallOptions) {
+    checkSnapshot(request);
     return this.run(
       declaredCall('getSnapshot', { compression: request.compression ?? 2, types: request.types ?? [100] }),
       call,
@@ -95,6 +116,7 @@ export abstract class AdminCommands {
   }
 
   async createUser(user: NewUser, call?: CallOptions) {
+    checkNewUser(user);
     return this.run(
       declaredCall('createUser', {
         username: user.username,
@@ -108,6 +130,7 @@ export abstract class AdminCommands {
   }
 
   async updateUser(user: Identifier, update: UserUpdate, call?: CallOptions) {
+    checkUserUpdate(update);
     return this.run(
       declaredCall('updateUser', {
         user,
@@ -143,7 +166,9 @@ export abstract class AdminCommands {
   }
 
   /** Resolves to the token, which the broker shows only this once. */
-  createToken(name: string, { expiryMs = 0 }: NewToken = {}, call?: CallOptions) {
+  createToken(name: string, token: NewToken = {}, call?: CallOptions) {
+    checkNewToken(token);
+    const { expiryMs = 0 } = token;
     return this.run(declaredCall('createToken', { name, expiry: expiryMs * 1000 }), call);
   }
 
@@ -160,10 +185,12 @@ export abstract class AdminCommands {
   }
 
   async createStream(name: string, stream: NewStream = {}, call?: CallOptions) {
+    checkNewStream(stream);
     return this.run(declaredCall('createStream', { name, options: optionsFrom(stream.options) }), call);
   }
 
   async updateStream(stream: Identifier, update: NamedUpdate, call?: CallOptions) {
+    checkUpdate(update);
     return this.run(
       declaredCall('updateStream', { stream, name: update.name, ...changesFrom(update) }),
       call,
@@ -187,6 +214,7 @@ export abstract class AdminCommands {
   }
 
   async createTopic(stream: Identifier, name: string, topic: NewTopic = {}, call?: CallOptions) {
+    checkNewTopic(topic);
     return this.run(
       declaredCall('createTopic', {
         stream,
@@ -200,6 +228,7 @@ export abstract class AdminCommands {
   }
 
   async updateTopic(stream: Identifier, topic: Identifier, update: NamedUpdate, call?: CallOptions) {
+    checkUpdate(update);
     return this.run(
       declaredCall('updateTopic', { stream, topic, name: update.name, ...changesFrom(update) }),
       call,

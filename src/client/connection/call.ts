@@ -1,5 +1,6 @@
 import type { Writer } from '../../protocol/codec/writer.js';
 import type { PartitionContext } from '../../protocol/records.js';
+import { optionCheck } from '../warnings.js';
 import type { Frame } from './inbox.js';
 
 export interface CallOptions {
@@ -7,6 +8,8 @@ export interface CallOptions {
   /** Counted from the end of the wait that a poll asks for. */
   readonly timeoutMs?: number | undefined;
 }
+
+export const checkCallOptions = optionCheck<CallOptions>('A call', { signal: true, timeoutMs: true });
 
 /** One request and how to read its reply, apart from any connection. */
 export interface Call<T> {
@@ -21,6 +24,8 @@ export interface Call<T> {
   readonly isIdle?: boolean;
   /** Asks the broker to answer now. */
   readonly stopWaiting?: AbortSignal | undefined;
+  /** Who is waited for, if that is not the broker. A timeout's message starts with it. */
+  readonly awaited?: string;
   /** Running it twice does no harm. */
   readonly repeatable: boolean;
   write(writer: Writer): void;

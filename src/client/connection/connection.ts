@@ -4,8 +4,10 @@ import { clientVersion, registrationReply, writeCredentials } from '../../protoc
 import { GALGO_SDK_NAME, ProtocolVersion } from '../../protocol/releases.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { ClientError, MAX_TIMER_MS } from '../errors.js';
-import type { Call, CallOptions } from './call.js';
+import { optionCheck } from '../warnings.js';
+import { type Call, type CallOptions, checkCallOptions } from './call.js';
 import {
+  CONNECTION_OPTIONS,
   type ConnectionOptions,
   type ConnectionSettings,
   type Credentials,
@@ -14,6 +16,8 @@ import {
 import { Pipeline } from './pipeline.js';
 
 export const SDK_VERSION = '0.1.0';
+
+const checkOptions = optionCheck<ConnectionOptions>('A connection', CONNECTION_OPTIONS);
 
 export interface Session {
   readonly userId: number;
@@ -51,6 +55,7 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
 
   static async open(target: string | ConnectionOptions = {}): Promise<Connection> {
     const options = typeof target === 'string' ? { url: target } : target;
+    checkOptions(options);
     return Connection.openWith(settingsFrom(options), options.signal);
   }
 
@@ -88,6 +93,7 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
 
   /** @internal */
   run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
+    checkCallOptions(options);
     return this.#pipeline.run(call, options);
   }
 

@@ -2,7 +2,7 @@ import type { Identifier } from '../../protocol/records.js';
 import { backoffMs } from '../backoff.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { abortedBy, ClientError, hasCode, isTransient, MAX_TIMER_MS, numberOption } from '../errors.js';
-import type { Call, CallOptions } from './call.js';
+import { type Call, type CallOptions, checkCallOptions } from './call.js';
 import { Connection } from './connection.js';
 import type { ConnectionSettings } from './options.js';
 
@@ -79,7 +79,17 @@ export class Link extends BrokerCommands {
   }
 
   /** @internal A call is sent again only if that is harmless, or if it never left. */
-  async run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
+  run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
+    checkCallOptions(options);
+    return this.onConnection((connection, limits) => connection.run(call, limits), options, call.repeatable);
+  }
+
+  /** @internal For calls that must share one connection. If that is lost, `work` starts again on the next. */
+  async onConnection<T>(
+    work: (connection: Connection, limits: CallOptions) => Promise<T>,
+    options?: CallOptions,
+    repeatable = true,
+  ): Promise<T> {
     let timeoutMs = numberOption('timeoutMs', options?.timeoutMs, this.settings.timeoutMs);
     const deadlineMs = performance.now() + timeoutMs;
     const signal = options?.signal;
@@ -87,11 +97,11 @@ export class Link extends BrokerCommands {
       const connection = this.isConnected ? this.#connection : await this.connected(timeoutMs, signal);
       try {
         timeoutMs = Math.max(1, deadlineMs - performance.now());
-        return await (connection as Connection).run(call, { signal, timeoutMs });
+        return await work(connection as Connection, { signal, timeoutMs });
       } catch (error) {
         const isLost = error instanceof ClientError && error.code === 'connectionLost';
         timeoutMs = deadlineMs - performance.now();
-        if (!isLost || (error.outcomeUnknown && !call.repeatable) || timeoutMs < 1) throw error;
+        if (!isLost || (error.outcomeUnknown && !repeatable) || timeoutMs < 1) throw error;
       }
     }
   }

@@ -1,5 +1,6 @@
 import { CERTIFICATE_TOKEN } from '../../protocol/login.js';
 import { invalidArgument, numberOption } from '../errors.js';
+import { type OptionNames, optionCheck } from '../warnings.js';
 import { DEFAULT_TRANSPORT, fileContents, opener } from './platform.js';
 import type { TlsOptions } from './tls.js';
 import type { OpenTransport } from './transport.js';
@@ -41,6 +42,29 @@ export interface ReconnectOptions {
   /** Default 2,000. */
   readonly maxDelayMs?: number | undefined;
 }
+
+export const CONNECTION_OPTIONS: OptionNames<ConnectionOptions> = {
+  url: true,
+  host: true,
+  transport: true,
+  tls: true,
+  port: true,
+  path: true,
+  username: true,
+  password: true,
+  token: true,
+  timeoutMs: true,
+  heartbeatMs: true,
+  maxQueuedBytes: true,
+  signal: true,
+};
+const checkTlsOptions = optionCheck<TlsOptions>('tls', {
+  ca: true,
+  cert: true,
+  key: true,
+  serverName: true,
+  verify: true,
+});
 
 export type Credentials =
   | { readonly kind: 'login'; readonly username: string; readonly password: string }
@@ -180,6 +204,7 @@ function credentialsOf(given: ConnectionOptions, url: ConnectionOptions): Creden
 
 /** Any TLS option switches TLS on, unless `tls` is false: nobody who names an authority wants clear text. */
 function tlsOf({ tls }: ConnectionOptions, url: UrlOptions): TlsOptions | undefined {
+  checkTlsOptions(tls);
   if (!(tls ?? url.tls ?? url.tlsOptions)) return undefined;
   return { ...url.tlsOptions, ...(typeof tls === 'object' && tls) };
 }

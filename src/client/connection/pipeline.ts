@@ -156,11 +156,10 @@ export class Pipeline {
   }
 
   #timeOut(pending: Pending, limitMs: number): void {
-    const message = `${this.#address} did not answer within ${Math.round(limitMs)} ms.`;
-    this.#abandon(
-      pending,
-      new ClientError('timeout', message, { outcomeUnknown: !this.#unsent.has(pending) }),
-    );
+    const isSent = !this.#unsent.has(pending);
+    const awaited = (isSent && pending.call.awaited) || this.#address;
+    const message = `${awaited} did not answer within ${Math.round(limitMs)} ms.`;
+    this.#abandon(pending, new ClientError('timeout', message, { outcomeUnknown: isSent }));
   }
 
   #abandon(pending: Pending, error: ClientError): void {

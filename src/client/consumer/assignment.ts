@@ -1,5 +1,5 @@
 import { BrokerError } from '../../protocol/errors.js';
-import { type GroupAssignment, NO_CONTEXT } from '../../protocol/records.js';
+import { type GroupAssignment, type Identifier, NO_CONTEXT } from '../../protocol/records.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
 import { ClientError, hasCode, MAX_TIMER_MS } from '../errors.js';
@@ -86,6 +86,36 @@ export class Assignment {
     await call(this.#settings.onAssigned, gained);
   }
 
+  /**
+   * Drops what was fetched from partitions that have gone to other members. It resolves to the group's
+   * generation, or to undefined if this is no member any more.
+   */
+  async dropLost(connection: Connection, group: Identifier): Promise<number | undefined> {
+    const { stream, topic } = this.#settings.target;
+    const options = { signal: this.#signal };
+    const held = [...this.progress.values()].filter((progress) => this.#backlog.holds(progress));
+    const [assigned, details] = await Promise.all([
+      connection.syncGroup(stream, topic, group, options),
+      held.length > 0 ? connection.getGroup(stream, topic, group, options) : undefined,
+    ]);
+    if (assigned === undefined) return undefined;
+    // While a move waits for this member's commit, the partition is in nobody's list.
+    const others = new Set(details?.members.flatMap(({ partitionIds }) => partitionIds));
+    for (const id of assigned.partitionIds) others.delete(id);
+    this.#dropUnlessCommitted(held.filter(({ partitionId }) => others.has(partitionId)));
+    return assigned.generation;
+  }
+
+  /** The membership on `connection` has ended, and others have its partitions. */
+  dropHeldBy(connection: Connection): void {
+    this.#dropUnlessCommitted([...this.progress.values()].filter(({ holder }) => holder === connection));
+  }
+
+  /** Nobody else will be given what was committed as it was fetched. */
+  #dropUnlessCommitted(lost: Iterable<Progress>): void {
+    if (this.#settings.commit !== 'onPoll') for (const progress of lost) this.#backlog.drop(progress);
+  }
+
   /** The partition was deleted, so what was known of it says nothing about one with the same id. */
   forget(progress: Progress): void {
     this.#backlog.drop(progress);
@@ -115,8 +145,7 @@ export class Assignment {
     }
     const known = this.#member === connection && (await connection.syncGroup(stream, topic, group, options));
     if (known) return this.#adopt(known);
-    if (this.#settings.commit !== 'onPoll')
-      for (const held of this.progress.values()) this.#backlog.drop(held);
+    this.#dropUnlessCommitted(this.progress.values());
     for (const progress of this.inState('reading')) progress.state = 'draining';
     this.#member = connection;
     await connection.joinGroup(stream, topic, group, options);

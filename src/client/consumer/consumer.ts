@@ -81,11 +81,14 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
   async run(handler: Handler<T>, options: HandlerOptions = {}): Promise<void> {
     const recovery = new Recovery(this.#link, this.#settings, options);
     await recovery.prepare();
+    const isLost = () => this.#chunk?.isDropped === true && this.#inHand?.state !== 'reading';
     for await (const message of this) {
       try {
         await handler(message, 1);
       } catch (error) {
-        if (!(await recovery.recover(message, handler, error, this.#feed.signal))) break;
+        const outcome = await recovery.recover(message, handler, error, this.#feed.signal, isLost);
+        if (outcome === 'stopped') break;
+        if (outcome === 'lost') this.#putBack(message);
       }
     }
     if (this.#feed.failure !== undefined) throw this.#feed.failure;
@@ -133,6 +136,13 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
       this.#feed.committer.stop();
       await this.#onClosed();
     }
+  }
+
+  /** The message in hand will not count as handled, and is delivered again if its partition comes back. */
+  #putBack({ offset }: Message<T>): void {
+    const progress = this.#inHand as Progress;
+    progress.deliveredOffset = Math.min(progress.deliveredOffset, offset - 1);
+    this.#inHand = undefined;
   }
 
   #byMessage<Item>(toItem: (message: Message<T>) => Item): AsyncIterableIterator<Item> {

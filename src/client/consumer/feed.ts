@@ -35,7 +35,8 @@ export class Feed {
   readonly #settings: ConsumerSettings;
   readonly #stopping = new AbortController();
   /** Aborted when the assignment may be out of date. */
-  #stale: AbortController | undefined;
+  #stale = new AbortController();
+  #watched: Connection | undefined;
   #syncAtMs = 0;
   #fetchCount: number;
   #isPaced = false;
@@ -66,6 +67,7 @@ export class Feed {
 
   stop(): void {
     this.#stopping.abort();
+    this.#stale.abort();
     this.demand.wake();
     this.supply.wake();
   }
@@ -104,18 +106,24 @@ export class Feed {
 
   async #fill(connection: Connection): Promise<void> {
     const { assignment, signal } = this;
+    signal.throwIfAborted();
+    if (this.#stale.signal.aborted) {
+      this.#stale = new AbortController();
+      this.#syncAtMs = 0;
+    }
     if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
       await assignment.sync(connection);
       const isSettled = assignment.inState('draining').length === 0;
       this.#syncAtMs = performance.now() + (isSettled ? SYNC_MS : RETRY_MS);
     }
-    const stopWaiting = this.#watch(connection);
+    void this.#watch(connection);
+    const stopWaiting = this.#stale.signal;
     const reading = assignment.inState('reading');
     const isAwaited = this.backlog.first === undefined && this.supply.isAwaited;
     const waitMs = isAwaited ? Math.max(1, Math.ceil(this.#syncAtMs - performance.now())) : 0;
     if (reading.length === 0) {
       this.#brokerHasMore = false;
-      return pause(waitMs, stopWaiting ?? signal).catch(() => {});
+      return pause(waitMs, stopWaiting).catch(() => {});
     }
     const { target, prefetchBytes, commit } = this.#settings;
     const sample = this.#sample(reading);
@@ -134,24 +142,31 @@ export class Feed {
       stopWaiting,
     };
     this.#accept(await connection.fetch(request, { signal }));
+    if (this.backlog.messageCount > 0) void this.#watch(connection);
   }
 
-  /** Keeps one watch on the group. However that ends, the next fill syncs. */
-  #watch(connection: Connection): AbortSignal | undefined {
+  /** Hears of each change in the group, also while the reader is busy. However it ends, the next fill syncs. */
+  async #watch(connection: Connection): Promise<void> {
+    const { assignment, signal } = this;
     const { stream, topic, group } = this.#settings.target;
-    if (group === undefined) return undefined;
-    if (this.#stale !== undefined) return this.#stale.signal;
-    const stale = new AbortController();
-    const ended = () => {
-      this.#stale = undefined;
-      this.#syncAtMs = 0;
-      stale.abort();
-    };
-    const { generation } = this.assignment;
-    const watch = { ...declaredCall('watchGroup', { stream, topic, group, generation }), isIdle: true };
-    connection.run(watch, { signal: this.signal, timeoutMs: Infinity }).then(ended, ended);
-    this.#stale = stale;
-    return stale.signal;
+    if (group === undefined || this.#watched === connection) return;
+    this.#watched = connection;
+    let generation: number | undefined = assignment.generation;
+    try {
+      while (generation !== undefined) {
+        const watch = { ...declaredCall('watchGroup', { stream, topic, group, generation }), isIdle: true };
+        await connection.run(watch, { signal, timeoutMs: Infinity });
+        // With nothing to lose, the next fill is soon enough.
+        if (this.backlog.messageCount === 0) break;
+        generation = await assignment.dropLost(connection, group);
+        this.#stale.abort();
+      }
+    } catch {
+      // A fill meets the same error, and reports it.
+    }
+    if (connection.isClosed || generation === undefined) assignment.dropHeldBy(connection);
+    if (this.#watched === connection) this.#watched = undefined;
+    this.#stale.abort();
   }
 
   /** While a few partitions fill every fetch, naming hundreds costs more than reading. Chance keeps it fair. */

@@ -1,14 +1,11 @@
 import { backoffMs, pause } from '../backoff.js';
-import { sendCall } from '../commands/message-calls.js';
 import type { Link } from '../connection/link.js';
 import { numberOption } from '../errors.js';
-import { BatchBuilder } from '../messages/batch.js';
-import { encodeHeaders, type HeadersToSend } from '../messages/headers.js';
-import { openTopic, type TopicOptions } from '../topics.js';
+import type { TopicOptions } from '../topics.js';
+import { optionCheck } from '../warnings.js';
+import { DeadLetters } from './dead-letters.js';
 import type { Message } from './message.js';
 import type { ConsumerSettings } from './options.js';
-
-const MAX_HEADER_VALUE_BYTES = 255;
 
 /** `attempt` counts from 1. */
 export type Handler<T> = (message: Message<T>, attempt: number) => unknown;
@@ -24,82 +21,55 @@ export interface HandlerOptions {
   readonly deadLetter?: string | TopicOptions | undefined;
 }
 
-function headerText(text: string): string {
-  const bytes = Buffer.alloc(MAX_HEADER_VALUE_BYTES);
-  return bytes.toString('utf8', 0, bytes.write(text)) || 'unknown';
-}
-
-function originalHeaders(message: Message<unknown>): HeadersToSend {
-  try {
-    return Object.fromEntries(message.typedHeaders.map(({ key, value }) => [String(key.value), value]));
-  } catch {
-    // Unreadable headers may be why it failed. The source topic still has them.
-    return {};
-  }
-}
+const checkOptions = optionCheck<HandlerOptions>('run', {
+  retries: true,
+  delayMs: true,
+  maxDelayMs: true,
+  deadLetter: true,
+});
 
 /** What happens to a message whose handler threw. */
 export class Recovery<T> {
-  readonly #link: Link;
-  readonly #settings: ConsumerSettings<T>;
   readonly #retries: number;
   readonly #delayMs: number;
   readonly #maxDelayMs: number;
-  readonly #deadLetter: TopicOptions | undefined;
+  readonly #deadLetters: DeadLetters | undefined;
 
   constructor(link: Link, settings: ConsumerSettings<T>, options: HandlerOptions) {
     const { deadLetter } = options;
-    this.#link = link;
-    this.#settings = settings;
+    checkOptions(options);
     this.#retries = numberOption('retries', options.retries, 3, 0);
     this.#delayMs = numberOption('delayMs', options.delayMs, 100, 0);
     this.#maxDelayMs = numberOption('maxDelayMs', options.maxDelayMs, 5000, 0);
-    this.#deadLetter =
-      typeof deadLetter === 'string'
-        ? { stream: settings.target.stream, topic: deadLetter, create: true }
-        : deadLetter;
+    this.#deadLetters = deadLetter === undefined ? undefined : new DeadLetters(link, settings, deadLetter);
   }
 
   async prepare(): Promise<void> {
-    if (this.#deadLetter?.create) await openTopic(this.#link, this.#deadLetter);
+    await this.#deadLetters?.prepare();
   }
 
-  /** Resolves to false if `signal` ended the attempts, and rejects if the message has nowhere to go. */
+  /** Rejects if the message has nowhere to go. `isLost` tells whether its partition has gone to another member. */
   async recover(
     message: Message<T>,
     handler: Handler<T>,
     firstError: unknown,
     signal: AbortSignal,
-  ): Promise<boolean> {
+    isLost: () => boolean,
+  ): Promise<'handled' | 'stopped' | 'lost'> {
     let error = firstError;
     for (let failures = 1; failures <= this.#retries; failures++) {
       await pause(backoffMs(failures, this.#delayMs, this.#maxDelayMs), signal).catch(() => {});
-      if (signal.aborted) return false;
+      if (signal.aborted) return 'stopped';
+      if (isLost()) return 'lost';
       try {
         await handler(message, failures + 1);
-        return true;
+        return 'handled';
       } catch (next) {
         error = next;
       }
     }
-    if (this.#deadLetter === undefined) throw error;
-    await this.#bury(message, error, this.#deadLetter);
-    return true;
-  }
-
-  async #bury(message: Message<T>, error: unknown, { stream, topic }: TopicOptions): Promise<void> {
-    const { target, cipher } = this.#settings;
-    const headers = encodeHeaders({
-      ...originalHeaders(message),
-      'galgo-error': headerText(error instanceof Error ? error.message : String(error)),
-      'galgo-stream': String(target.stream),
-      'galgo-topic': String(target.topic),
-      'galgo-partition': { kind: 'u32', value: message.partitionId },
-      'galgo-offset': BigInt(message.offset),
-    });
-    const builder = new BatchBuilder();
-    builder.add(message.payload, cipher ? cipher.encrypt(headers) : headers, message.id);
-    // Twice in the dead-letter topic is better than a consumer that stops.
-    await this.#link.run({ ...sendCall({ stream, topic }, builder.seal()), repeatable: true });
+    if (this.#deadLetters === undefined) throw error;
+    await this.#deadLetters.send(message, error);
+    return 'handled';
   }
 }

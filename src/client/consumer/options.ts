@@ -2,7 +2,9 @@ import type { Identifier } from '../../protocol/records.js';
 import { choiceOption, invalidArgument, MAX_TIMER_MS, numberOption } from '../errors.js';
 import { codecs, type Decoder } from '../messages/codecs.js';
 import { Cipher, expansionLimit } from '../messages/envelope.js';
-import type { TopicOptions } from '../topics.js';
+import { TOPIC_OPTIONS, type TopicOptions } from '../topics.js';
+import { optionCheck } from '../warnings.js';
+import type { Jump } from './jumps.js';
 
 const MIB = 1024 * 1024;
 const COMMIT_MODES = ['afterHandling', 'interval', 'onPoll', 'manual'] as const;
@@ -19,7 +21,7 @@ export interface ConsumerOptions<T = Buffer> extends TopicOptions {
   readonly name?: Identifier | undefined;
   /** Without a group. By default all, including those added later. */
   readonly partitions?: readonly number[] | undefined;
-  /** Default `next`. In a group it applies only where no offset is stored. */
+  /** Default `next`. In a group it applies only where no offset is stored, and so does `new` under a name. */
   readonly from?: ConsumerStart | undefined;
   /** Default `afterHandling`. */
   readonly commit?: CommitMode | undefined;
@@ -37,9 +39,33 @@ export interface ConsumerOptions<T = Buffer> extends TopicOptions {
   readonly onAssigned?: ((partitionIds: readonly number[]) => unknown) | undefined;
   /** Awaited after their last message was handled. Commit here in `manual` mode. */
   readonly onRevoked?: ((partitionIds: readonly number[]) => unknown) | undefined;
+  /** Awaited between messages when the broker has lost some that were read. Others take their offsets, and follow. */
+  readonly onRewound?: ((jump: Jump) => unknown) | undefined;
+  /** Awaited between messages when retention or a purge has taken some that were not yet read. */
+  readonly onSkipped?: ((jump: Jump) => unknown) | undefined;
   /** Aborting it calls `stop`. */
   readonly signal?: AbortSignal | undefined;
 }
+
+const checkOptions = optionCheck<ConsumerOptions>('A consumer', {
+  ...TOPIC_OPTIONS,
+  group: true,
+  name: true,
+  partitions: true,
+  from: true,
+  commit: true,
+  commitIntervalMs: true,
+  batchCount: true,
+  prefetchBytes: true,
+  codec: true,
+  encryptionKey: true,
+  maxExpandedBytes: true,
+  onAssigned: true,
+  onRevoked: true,
+  onRewound: true,
+  onSkipped: true,
+  signal: true,
+});
 
 export type ConsumerSettings<T = unknown> = ReturnType<typeof consumerSettings<T>>;
 
@@ -52,6 +78,7 @@ function checkedStart(from: ConsumerStart): Exclude<ConsumerStart, Date> {
 }
 
 export function consumerSettings<T>(options: ConsumerOptions<T>) {
+  checkOptions(options);
   const { stream, topic, group, name, partitions, commit, encryptionKey } = options;
   if (group !== undefined && (name !== undefined || partitions !== undefined)) {
     throw invalidArgument('A member of a group has no name, and does not choose its partitions.');
@@ -72,5 +99,7 @@ export function consumerSettings<T>(options: ConsumerOptions<T>) {
     maxExpandedBytes: expansionLimit(options.maxExpandedBytes),
     onAssigned: options.onAssigned,
     onRevoked: options.onRevoked,
+    onRewound: options.onRewound,
+    onSkipped: options.onSkipped,
   };
 }

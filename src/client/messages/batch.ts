@@ -9,6 +9,7 @@ import { PrivateKernel } from '../../kernel/private-kernel.js';
 import { viewOf } from '../../protocol/codec/reader.js';
 import { setU64, Writer } from '../../protocol/codec/writer.js';
 import { invalidArgument } from '../errors.js';
+import { optionCheck } from '../warnings.js';
 import { encodeHeaders, type HeadersToSend } from './headers.js';
 
 /** Leaves room in a frame of 64 MiB for the request's header and metadata. */
@@ -39,6 +40,9 @@ export interface BatchStamp {
   readonly originTimestamp?: number | undefined;
   readonly idempotence?: Idempotence | undefined;
 }
+
+const checkMessage = optionCheck<OutgoingMessage>('A message', { payload: true, headers: true, id: true });
+const checkStamp = optionCheck<BatchStamp>("A batch's stamp", { originTimestamp: true, idempotence: true });
 
 let kernel: PrivateKernel | undefined;
 
@@ -72,9 +76,15 @@ export class Batch {
 
   static of(messages: Iterable<Payload | OutgoingMessage>, stamp?: BatchStamp): Batch {
     const builder = new BatchBuilder();
+    checkStamp(stamp);
     for (const message of messages) {
-      if (typeof message === 'string' || message instanceof Uint8Array) builder.add(message);
-      else builder.add(message?.payload, message?.headers && encodeHeaders(message.headers), message?.id);
+      if (typeof message === 'string' || message instanceof Uint8Array) {
+        builder.add(message);
+        continue;
+      }
+      // One program makes them all, so the first stands for the rest.
+      if (builder.count === 0) checkMessage(message);
+      builder.add(message?.payload, message?.headers && encodeHeaders(message.headers), message?.id);
     }
     return builder.seal(stamp);
   }

@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
 import type { Packr } from 'msgpackr';
-import { invalidArgument } from '../errors.js';
+import { ClientError, invalidArgument } from '../errors.js';
+import { optionCheck } from '../warnings.js';
 import type { Payload } from './batch.js';
 
 export interface Encoder<T> {
@@ -18,24 +19,51 @@ const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 const bytes: Codec<Payload, Buffer> = { encode: (value) => value, decode: (payload) => payload };
 const string: Codec<string> = { encode: (value) => value, decode: (payload) => utf8.decode(payload) };
 
-/** `T` is taken on trust, unless `check` (such as a schema's `parse`) vouches for each value read. */
-function json<T = unknown>(check = (value: unknown) => value as T): Codec<T> {
+export interface CodecOptions {
+  /** Refuses to send what a reader with this codec would refuse. It costs a decoding for each message. */
+  readonly checkOnSend?: boolean | undefined;
+}
+
+const checkOptions = optionCheck<CodecOptions>('A codec', { checkOnSend: true });
+
+/** The check sees what a reader will, not what was given: JSON turns a date into a string, and NaN into null. */
+function withOptions<T>(codec: Codec<T>, options: CodecOptions | undefined): Codec<T> {
+  checkOptions(options);
+  if (!options?.checkOnSend) return codec;
   return {
     encode(value) {
-      const text = JSON.stringify(value);
-      if (text === undefined) throw invalidArgument(`JSON cannot hold a value of type ${typeof value}.`);
-      return text;
+      const payload = codec.encode(value);
+      try {
+        codec.decode(Buffer.from(payload));
+      } catch (cause) {
+        const why = cause instanceof Error ? cause.message : String(cause);
+        throw new ClientError('invalidArgument', `The value fails its codec's check: ${why}`, { cause });
+      }
+      return payload;
     },
-    decode: (payload) => check(JSON.parse(utf8.decode(payload).replace(/^\uFEFF/, ''))),
+    decode: codec.decode,
   };
 }
 
+function toJson(value: unknown): string {
+  const text = JSON.stringify(value);
+  if (text === undefined) throw invalidArgument(`JSON cannot hold a value of type ${typeof value}.`);
+  return text;
+}
+
+/** `T` is taken on trust, unless `check` (such as a schema's `parse`) vouches for each value read. */
+function json<T = unknown>(check = (value: unknown) => value as T, options?: CodecOptions): Codec<T> {
+  const decode = (payload: Buffer) => check(JSON.parse(utf8.decode(payload).replace(/^\uFEFF/, '')));
+  return withOptions<T>({ encode: toJson, decode }, options);
+}
+
 /** Plain MessagePack, which any language reads. */
-function msgpack<T = unknown>(check = (value: unknown) => value as T): Codec<T> {
+function msgpack<T = unknown>(check = (value: unknown) => value as T, options?: CodecOptions): Codec<T> {
   // Loaded here, so that programs without it start sooner.
   const library = createRequire(import.meta.url)('msgpackr') as { Packr: typeof Packr };
   const packr = new library.Packr({ useRecords: false, variableMapSize: true });
-  return { encode: (value) => packr.pack(value), decode: (payload) => check(packr.unpack(payload)) };
+  const decode = (payload: Buffer) => check(packr.unpack(payload));
+  return withOptions({ encode: (value) => packr.pack(value), decode }, options);
 }
 
 export const codecs = { bytes, string, json, msgpack } as const;

@@ -46,6 +46,7 @@ export function expand(name: unknown, payload: Buffer, maxBytes: number): Buffer
 
 const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
+export const CIPHER_OVERHEAD_BYTES = NONCE_BYTES + TAG_BYTES;
 
 /** AES-256-GCM as Iggy's Rust SDK lays it out: nonce, ciphertext, tag. Payload and headers go separately. */
 export class Cipher {
@@ -65,7 +66,7 @@ export class Cipher {
 
   decrypt(sealed: Buffer): Buffer {
     try {
-      if (sealed.length < NONCE_BYTES + TAG_BYTES) throw new Error('It is too short.');
+      if (sealed.length < CIPHER_OVERHEAD_BYTES) throw new Error('It is too short.');
       const decipher = createDecipheriv('aes-256-gcm', this.#key, sealed.subarray(0, NONCE_BYTES));
       decipher.setAuthTag(sealed.subarray(-TAG_BYTES));
       return Buffer.concat([decipher.update(sealed.subarray(NONCE_BYTES, -TAG_BYTES)), decipher.final()]);

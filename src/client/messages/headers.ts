@@ -49,6 +49,12 @@ export function encodeHeaders(headers: HeadersToSend): Buffer {
   return Buffer.from(scratch.written());
 }
 
+export function encodeTypedHeader(typedHeader: TypedHeader): Buffer {
+  scratch.at = 0;
+  header.write(scratch, typedHeader);
+  return Buffer.from(scratch.written());
+}
+
 export function decodeTypedHeaders(bytes: Buffer): readonly TypedHeader[] {
   try {
     return headerList.read(new Reader().over(bytes));

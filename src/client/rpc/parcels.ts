@@ -16,6 +16,7 @@ import {
   type HeadersToSend,
   plainHeaders,
 } from '../messages/headers.js';
+import type { OptionNames } from '../warnings.js';
 
 export const NO_BYTES: Uint8Array = Buffer.alloc(0);
 
@@ -26,6 +27,12 @@ export interface ParcelOptions {
   readonly encryptionKey?: Uint8Array | string | undefined;
   readonly maxExpandedBytes?: number | undefined;
 }
+
+export const PARCEL_OPTIONS: OptionNames<ParcelOptions> = {
+  compression: true,
+  encryptionKey: true,
+  maxExpandedBytes: true,
+};
 
 const asBuffer = (bytes: Uint8Array) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 

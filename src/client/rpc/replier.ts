@@ -10,7 +10,8 @@ import { codecs, type Decoder, type Encoder } from '../messages/codecs.js';
 import type { Headers } from '../messages/headers.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
-import { NO_BYTES, type ParcelOptions, Parcels } from './parcels.js';
+import { optionCheck } from '../warnings.js';
+import { NO_BYTES, PARCEL_OPTIONS, type ParcelOptions, Parcels } from './parcels.js';
 
 const RETRY_MS = 25;
 const MAX_ERROR_CHARACTERS = 2000;
@@ -29,6 +30,15 @@ export interface ReplierOptions<Request, Reply> extends ParcelOptions, Pick<Topi
   /** How long running handlers are waited for once the replier ends. Default: the client's `timeoutMs`. */
   readonly closeTimeoutMs?: number | undefined;
 }
+
+const checkOptions = optionCheck<ReplierOptions<unknown, unknown>>('A replier', {
+  ...PARCEL_OPTIONS,
+  create: true,
+  requestCodec: true,
+  replyCodec: true,
+  concurrency: true,
+  closeTimeoutMs: true,
+});
 
 interface Service {
   readonly concurrency: number;
@@ -75,6 +85,7 @@ export class Replier implements AsyncDisposable {
     options: ReplierOptions<Request, Reply>,
     handler: RequestHandler<Request, Reply>,
   ): Promise<Replier> {
+    checkOptions(options);
     const { requestCodec = codecs.bytes, replyCodec = codecs.bytes, create = true } = options;
     const parcels = new Parcels(replyCodec as Encoder<Reply>, requestCodec as Decoder<Request>, options);
     const concurrency = Math.floor(numberOption('concurrency', options.concurrency, 16, 1, 65_536));
@@ -124,13 +135,14 @@ export class Replier implements AsyncDisposable {
         else await this.#take().catch((error) => this.#recoverFrom(error));
       }
     } finally {
-      const timer = setTimeout(() => this.#giveUp(), Math.min(this.#service.closeTimeoutMs, MAX_TIMER_MS));
+      const timer = setTimeout(() => this.giveUp(), Math.min(this.#service.closeTimeoutMs, MAX_TIMER_MS));
       while (this.#runningCount > 0) await this.#handlerEnded.wait();
       clearTimeout(timer);
     }
   }
 
-  #giveUp(): void {
+  /** @internal Stops waiting for the handlers that are running. */
+  giveUp(): void {
     for (const giveUp of this.#giveUps) giveUp();
     this.#givingUp.abort();
   }

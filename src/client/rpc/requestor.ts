@@ -5,7 +5,8 @@ import type { Link } from '../connection/link.js';
 import { numberOption } from '../errors.js';
 import { codecs, type Decoder, type Encoder } from '../messages/codecs.js';
 import type { HeadersToSend } from '../messages/headers.js';
-import { type ParcelOptions, Parcels } from './parcels.js';
+import { optionCheck } from '../warnings.js';
+import { PARCEL_OPTIONS, type ParcelOptions, Parcels } from './parcels.js';
 
 export interface RequestorOptions<Request, Reply> extends ParcelOptions {
   readonly requestCodec?: Encoder<Request> | undefined;
@@ -18,26 +19,43 @@ export interface RequestOptions extends CallOptions {
   readonly headers?: HeadersToSend | undefined;
 }
 
+const checkOptions = optionCheck<RequestorOptions<unknown, unknown>>('A requestor', {
+  ...PARCEL_OPTIONS,
+  requestCodec: true,
+  replyCodec: true,
+  timeoutMs: true,
+});
+const checkRequestOptions = optionCheck<RequestOptions>('A request', {
+  headers: true,
+  signal: true,
+  timeoutMs: true,
+});
+
 /** Calls the repliers of one topic. It holds nothing, so it needs no closing. */
 export class Requestor<Request, Reply> {
   readonly #link: Link;
   readonly #target: InTopic;
   readonly #parcels: Parcels<Request, Reply>;
   readonly #timeoutMs: number;
+  readonly #awaited: string;
 
   /** @internal */
   constructor(link: Link, target: InTopic, options: RequestorOptions<Request, Reply>) {
+    checkOptions(options);
     const { requestCodec = codecs.bytes, replyCodec = codecs.bytes } = options;
     this.#link = link;
     this.#target = target;
+    this.#awaited = `The handler of /${target.stream}/${target.topic}`;
     this.#parcels = new Parcels(requestCodec as Encoder<Request>, replyCodec as Decoder<Reply>, options);
     this.#timeoutMs = numberOption('timeoutMs', options.timeoutMs, link.settings.timeoutMs);
   }
 
   /** Rejects with `noReplier`, `handlerFailed`, `replierLost` or `timeout`. It is never sent twice. */
   async request(value: Request, options: RequestOptions = {}): Promise<Reply> {
+    checkRequestOptions(options);
     const { headers, signal, timeoutMs = this.#timeoutMs } = options;
     const call = declaredCall('request', { ...this.#target, ...this.#parcels.pack(value, headers) });
-    return this.#parcels.unpack(await this.#link.run(call, { signal, timeoutMs })).value;
+    const reply = await this.#link.run({ ...call, awaited: this.#awaited }, { signal, timeoutMs });
+    return this.#parcels.unpack(reply).value;
   }
 }

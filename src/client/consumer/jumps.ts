@@ -1,0 +1,16 @@
+/** A reader's place in a partition has moved, back or forward, by no wish of its own. */
+export interface Jump {
+  readonly partitionId: number;
+  /** The offset after the last that it had read from the broker. */
+  readonly fromOffset: number;
+  /** The offset at which it goes on. */
+  readonly toOffset: number;
+}
+
+export function describeRewind({ partitionId, fromOffset, toOffset }: Jump): string {
+  return `The history of partition ${partitionId} went back from offset ${fromOffset} to ${toOffset}, as after a power cut or a restore. Reading goes on from there.`;
+}
+
+export function describeSkip({ partitionId, fromOffset, toOffset }: Jump): string {
+  return `Offsets ${fromOffset} to ${toOffset - 1} of partition ${partitionId} were deleted before they were read.`;
+}
