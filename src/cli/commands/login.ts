@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto';
 import type { Command } from 'commander';
+import { newLoginTokenName } from '../../core/users/login-tokens.js';
 import { expiryMicros } from '../arguments.js';
 import { changeState } from '../home.js';
 import { asDuration } from '../output.js';
@@ -13,7 +13,7 @@ async function login({ options, output }: Session, expiryWords: string[]): Promi
   const target = targetOf(options, { usesLogin: false });
   const connection = await logIn(target);
   try {
-    const name = `login-${randomBytes(6).toString('hex')}`;
+    const name = newLoginTokenName();
     const token = await connection.createToken(name, { expiryMs: expiry / 1000 });
     await revokeLogin(target);
     changeState(({ logins }) => ({ logins: [...logins, { address: target.name, name, token }] }));

@@ -33,6 +33,20 @@ export interface StoredUser extends Created {
   status: UserStatus;
   password: PasswordHash;
   permissions: Permissions | undefined;
+  /** A certificate for this name that was issued earlier is another user's. */
+  certifiedFrom?: number;
+}
+
+export interface VacatedName {
+  readonly name: string;
+  readonly userId: number;
+  readonly certifiedFrom: number;
+  readonly at: number;
+}
+
+export interface VacatedNamesSnapshot {
+  readonly forgottenUntil: number;
+  readonly entries: readonly VacatedName[];
 }
 
 interface OfStream {
@@ -45,6 +59,13 @@ export interface OfTopic extends OfStream {
 
 interface OfUser {
   readonly userId: number;
+}
+
+interface Withdrawal {
+  /** Ends the user's logins, and drops the tokens that stand for logins. */
+  readonly endsLogins?: boolean;
+  /** When a name that this change frees was given up. */
+  readonly at?: number;
 }
 
 /** Files that a recorded deletion has yet to remove. */
@@ -67,10 +88,10 @@ interface Changes {
   deleteGroup: OfTopic & { readonly groupId: number };
   finishCleanup: { readonly cleanupId: number };
   createUser: { readonly user: StoredUser };
-  updateUser: OfUser & { readonly name: string; readonly status: UserStatus };
-  setPassword: OfUser & { readonly password: PasswordHash };
+  updateUser: OfUser & Withdrawal & { readonly name: string; readonly status: UserStatus };
+  setPassword: OfUser & Withdrawal & { readonly password: PasswordHash };
   setPermissions: OfUser & { readonly permissions: Permissions | undefined };
-  deleteUser: OfUser;
+  deleteUser: OfUser & Withdrawal;
   /** Also drops the user's tokens that had expired by `createdAt`. */
   createToken: OfUser & { readonly token: StoredToken; readonly createdAt: number };
   deleteToken: OfUser & { readonly name: string };
@@ -98,5 +119,6 @@ export interface Snapshot {
   readonly sessionsBelow: number;
   readonly streams: Listing<Created & { readonly topics: Listing<TopicSnapshot> }>;
   readonly users: Listing<StoredUser & { readonly tokens: readonly StoredToken[] }>;
+  readonly vacatedNames?: VacatedNamesSnapshot;
   readonly cleanups: readonly (readonly [number, Cleanup])[];
 }

@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import { isLoginTokenName } from '../users/login-tokens.js';
 import { Rights } from '../users/rights.js';
 import type {
   Change,
@@ -13,6 +14,7 @@ import type {
   TopicOptions,
 } from './changes.js';
 import { Named } from './named.js';
+import { VacatedNames } from './vacated-names.js';
 
 export interface StreamEntry extends Created {
   readonly topics: Named<TopicEntry>;
@@ -27,6 +29,8 @@ export interface TopicEntry extends Created {
 
 export interface UserEntry extends StoredUser {
   rights: Rights;
+  /** Rises whenever its logins end. It is not stored, as no login outlives the process. */
+  loginEpoch: number;
   readonly tokens: Map<string, StoredToken>;
 }
 
@@ -41,8 +45,10 @@ export class CatalogState {
   readonly tokensByHash = new Map<string, { readonly user: UserEntry; readonly token: StoredToken }>();
   /** By the number of the change that asked for each, oldest first. */
   readonly cleanups: Map<number, Cleanup>;
+  readonly #vacatedNames: VacatedNames;
 
   constructor(snapshot?: Snapshot) {
+    this.#vacatedNames = new VacatedNames(snapshot?.vacatedNames);
     this.streams = new Named([], snapshot?.streams.nextId);
     this.users = new Named([], snapshot?.users.nextId);
     this.cleanups = new Map(snapshot?.cleanups);
@@ -75,10 +81,11 @@ export class CatalogState {
         ...created(stream),
         topics: listing(stream.topics, topicOf),
       })),
-      users: listing(this.users, ({ rights: _, ...user }) => ({
+      users: listing(this.users, ({ rights: _, loginEpoch: __, ...user }) => ({
         ...user,
         tokens: [...user.tokens.values()],
       })),
+      vacatedNames: this.#vacatedNames.snapshot(),
       cleanups: [...this.cleanups],
     };
   }
@@ -92,7 +99,7 @@ export class CatalogState {
     this.commit += 1;
     if (change.type === 'finishCleanup') this.cleanups.delete(change.cleanupId);
     else if (change.type === 'reserveSessions') this.sessionsBelow = change.below;
-    else if (change.type === 'createUser') this.#addUser(change.user, []);
+    else if (change.type === 'createUser') this.#createUser(change.user);
     else if (change.type === 'createStream') this.streams.add({ ...created(change), topics: new Named() });
     else if ('userId' in change) return this.#applyToUser(known(this.users.get(change.userId)), change);
     else if ('topicId' in change) return this.#applyToTopic(known(this.findTopic(change)), change);
@@ -160,9 +167,13 @@ export class CatalogState {
   }
 
   #applyToUser(user: UserEntry, change: Change): boolean {
+    if ('endsLogins' in change && change.endsLogins) {
+      user.loginEpoch += 1;
+      this.#dropTokens(user, (token) => isLoginTokenName(token.name));
+    }
     switch (change.type) {
       case 'updateUser':
-        this.users.rename(user, change.name);
+        if (change.name !== user.name) this.#renameUser(user, change.name, change.at);
         user.status = change.status;
         return true;
       case 'setPassword':
@@ -175,6 +186,7 @@ export class CatalogState {
       case 'deleteUser':
         this.#dropTokens(user, () => true);
         this.users.delete(user);
+        if (change.at !== undefined) this.#vacatedNames.vacate(user, change.at);
         return true;
       case 'createToken':
         this.#dropTokens(user, (token) => token.expiresAt <= change.createdAt);
@@ -192,8 +204,23 @@ export class CatalogState {
     return new Array(count).fill({ createdAt, incarnation: this.commit });
   }
 
+  #createUser(user: StoredUser): void {
+    this.#addUser({ ...user, certifiedFrom: this.#vacatedNames.claim(user.name, user.id) }, []);
+  }
+
+  #renameUser(user: UserEntry, name: string, at: number | undefined): void {
+    if (at !== undefined) this.#vacatedNames.vacate(user, at);
+    this.users.rename(user, name);
+    user.certifiedFrom = this.#vacatedNames.claim(name, user.id);
+  }
+
   #addUser(stored: StoredUser, tokens: readonly StoredToken[]): void {
-    const user: UserEntry = { ...stored, rights: new Rights(stored.permissions), tokens: new Map() };
+    const user: UserEntry = {
+      ...stored,
+      rights: new Rights(stored.permissions),
+      loginEpoch: 0,
+      tokens: new Map(),
+    };
     this.users.add(user);
     for (const token of tokens) this.#addToken(user, token);
   }

@@ -1,6 +1,7 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Identifier, Permissions } from '../../protocol/records.js';
 import type { UserEntry } from '../catalog/state.js';
+import type { PasswordHash } from '../users/password-hash.js';
 import { Right } from '../users/rights.js';
 import { ROOT_ID } from '../users/root.js';
 import { checkCount, checkName, checkText, Limits, nextId, refuseOptions } from './checks.js';
@@ -12,7 +13,12 @@ import { missing } from './lookup.js';
 
 const PASSWORD = ['password', 3, 100, 'invalidPassword'] as const;
 
-function userNamed(core: Core, user: Identifier): UserEntry {
+export function hashNewPassword(core: Core, password: string): Promise<PasswordHash> {
+  checkText(password, PASSWORD);
+  return core.passwords.hash(password);
+}
+
+export function userNamed(core: Core, user: Identifier): UserEntry {
   return core.state.users.get(user) ?? missing('resourceNotFound', 'user', user);
 }
 
@@ -34,9 +40,8 @@ export const userCommands: Entries<
   createUser: blocking(Right.manageUsers, async ({ core, command, write }) => {
     const { username: name, status, permissions } = command;
     refuseOptions('user', command);
-    checkText(command.password, PASSWORD);
     checkPermissions(permissions);
-    const password = await core.passwords.hash(command.password);
+    const password = await hashNewPassword(core, command.password);
     return write(async (commit) => {
       checkName('user', name, core.state.users);
       const id = nextId(core.state.users, Limits.users, 'users', 'usersLimitReached');
@@ -57,19 +62,20 @@ export const userCommands: Entries<
       throw new BrokerError('cannotModifyRootUser', message);
     }
     checkName('user', name, core.state.users, user);
-    await commit({ type: 'updateUser', userId: user.id, name, status });
+    const endsLogins = status !== 'active';
+    await commit({ type: 'updateUser', userId: user.id, name, status, endsLogins, at: core.now() });
   }),
 
   deleteUser: exclusive(Right.manageUsers, async ({ core, command }, commit) => {
     const userId = userNamed(core, command.user).id;
     if (userId === ROOT_ID) throw new BrokerError('cannotDeleteUser', 'The root user cannot be deleted.');
-    await commit({ type: 'deleteUser', userId });
+    await commit({ type: 'deleteUser', userId, at: core.now() });
   }),
 
   updatePermissions: exclusive(
     Right.manageUsers,
     async ({ core, command: { user, permissions } }, commit) => {
-      const userId = userNamed(core, user).id;
+      const { id: userId } = userNamed(core, user);
       if (userId === ROOT_ID) {
         throw new BrokerError('cannotChangePermissions', "The root user's permissions cannot be changed.");
       }
@@ -80,7 +86,11 @@ export const userCommands: Entries<
 
   changePassword: blocking({ selfOr: Right.manageUsers }, async ({ core, client, command, write }) => {
     const { id: userId, name, password: current } = userNamed(core, command.user);
-    const wrongPassword = () => new BrokerError('invalidCredentials', 'The current password is wrong.');
+    const wrongPassword = () =>
+      new BrokerError(
+        'invalidCredentials',
+        `The current password is wrong.`,
+      );
     checkText(command.newPassword, PASSWORD);
     if (!(await checkPassword(core, client, name, command.currentPassword, current))) throw wrongPassword();
     const password = await core.passwords.hash(command.newPassword);

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Permissions } from '../../protocol/records.js';
 
 export const Right = {
@@ -62,5 +63,16 @@ export class Rights {
     if (stream === undefined) return false;
     const ofTopic = topicId === undefined ? 0 : (stream.topics.get(topicId) ?? 0);
     return ((stream.rights | ofTopic) & right) !== 0;
+  }
+
+  /** Whether any right is held on the stream or in it; or, given a topic, on that. */
+  reaches(streamId: number, topicId?: number): boolean {
+    // Every right on a stream or a topic includes one of these.
+    if (this.has(Right.pollOrSendMessages, streamId, topicId)) return true;
+    return topicId === undefined && [...(this.#streams.get(streamId)?.topics.values() ?? [])].some(Boolean);
+  }
+
+  equals(other: Rights): boolean {
+    return this.#global === other.#global && isDeepStrictEqual(this.#streams, other.#streams);
   }
 }

@@ -46,10 +46,15 @@ export function setRoot(
       if (users.get(name) !== undefined) {
         throw new ConfigError(`The root user cannot be named ${JSON.stringify(name)}: another user is.`);
       }
-      await commit({ type: 'updateUser', userId: ROOT_ID, name, status: 'active' });
+      await commit({ type: 'updateUser', userId: ROOT_ID, name, status: 'active', at: createdAt });
     }
     if (await passwords.matches(password, root.password)) return isRenamed;
-    await commit({ type: 'setPassword', userId: ROOT_ID, password: await passwords.hash(password) });
+    await commit({
+      type: 'setPassword',
+      userId: ROOT_ID,
+      password: await passwords.hash(password),
+      endsLogins: true,
+    });
     return true;
   });
 }
