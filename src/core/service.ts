@@ -22,6 +22,10 @@ export interface CertifiedUser {
   readonly username: string;
   /** The name of the only stream that the connection may see, whoever logs in on it. */
   readonly namespace: string | undefined;
+  /** In microseconds. It does not log in a user who got the name from another after this. */
+  readonly issuedAt?: number | undefined;
+  /** Whether the certificate has been revoked or has expired since it was shown. */
+  isWithdrawn?(): boolean;
 }
 
 export interface ServiceClient {

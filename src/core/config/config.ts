@@ -38,6 +38,7 @@ export interface Config {
     readonly clientCaFile: string | undefined;
     readonly revokedFile: string | undefined;
     readonly requireClientCertificate: boolean;
+    readonly requireRevocationLists: boolean;
   };
   readonly shards: {
     readonly count: number;

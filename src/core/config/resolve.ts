@@ -56,6 +56,7 @@ function resolveTls({ tls }: SettingValues, cwd: string): Config['tls'] {
     clientCaFile: file(tls.client_ca_file),
     revokedFile: file(tls.revoked_file),
     requireClientCertificate: tls.require_client_certificate,
+    requireRevocationLists: tls.require_revocation_lists,
   };
 }
 

@@ -68,6 +68,7 @@ export const SETTINGS = {
     client_ca_key_file: setting(fileOr('none'), 'none'),
     revoked_file: setting(fileOr('none'), 'none'),
     require_client_certificate: setting(flag, false),
+    require_revocation_lists: setting(flag, false),
   },
   shards: {
     count: setting(orAuto(count(1, 256)), 'auto'),
