@@ -20,6 +20,7 @@ export function divideBudget(
   keys: readonly Uint8Array[] = [],
 ): Budget {
   const budgetBytes = system.memoryBudgetBytes;
+  const machine = inspectMachine();
   const aligned = (bytes: number, maxBytes: number) => Math.floor(Math.min(bytes, maxBytes) / 64) * 64;
   return {
     arenaBytes: aligned(budgetBytes / 4, MAX_ARENA_BYTES),
@@ -30,7 +31,8 @@ export function divideBudget(
       cacheBytes: aligned(shards.cacheBytes, MAX_CACHE_BYTES),
       replyBytes: aligned(budgetBytes / 4 / shards.count, MAX_REPLY_BYTES),
       tableBytes: Math.floor(budgetBytes / 8 / shards.count),
-      warmBytes: inspectMachine().memoryBytes / 4 / shards.count,
+      warmBytes: machine.memoryBytes / 4 / shards.count,
+      hasSpareCore: machine.cpuCount > 1,
       maxPollBytes: limits.maxPollBytes,
       maxOpenFiles: Math.max(4, Math.floor(storage.maxOpenFiles / shards.count)),
       maxStoredOffsets: limits.maxStoredOffsets,

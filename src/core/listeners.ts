@@ -44,8 +44,8 @@ export class Listeners {
     const shared = { logger, accept, limits: acceptor.limits };
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
-    const { memory, service } = acceptor;
-    const httpHost = { config, logger, memory, service, shards: acceptor, accept };
+    const { memory, service, shards } = acceptor;
+    const httpHost = { config, logger, memory, service, shards, accept };
 
     await this.#add('tcp', tcp, logger, () =>
       listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),

@@ -1,5 +1,6 @@
 import { z } from 'zod/v3';
 import type { StartFeature } from '../core/feature.js';
+import { lazy } from '../core/lazy.js';
 import { paced } from './paced.js';
 import { snapshotReader } from './snapshot.js';
 import { metricSourcesOf } from './sources.js';
@@ -7,11 +8,13 @@ import { metricSourcesOf } from './sources.js';
 /** Anyone may ask for public metrics, so all who do within this time share one text. */
 const PUBLIC_REST_MS = 1000;
 
+const loadPrometheus = lazy(() => import('./prometheus.js'));
+
 export const startMetrics: StartFeature = async (host) => {
   const { core } = host;
   const sources = metricSourcesOf(host.acceptor.service);
   const snapshot = snapshotReader(host);
-  const text = async () => (await import('./prometheus.js')).prometheusText(core, await snapshot(), sources);
+  const text = async () => (await loadPrometheus()).prometheusText(core, await snapshot(), sources);
   core.operations.add('inspect', 'metrics.snapshot', z.object({}), snapshot);
   core.operations.add('inspect', 'metrics.prometheus', z.object({}), text);
 

@@ -32,9 +32,9 @@ export class Acceptor implements ConnectionHost {
   readonly memory: RequestMemory;
   readonly loans: LoanMemory;
   readonly service: Service;
+  readonly shards: ShardPool;
   readonly limits: Config['limits'];
   readonly #options: AcceptorOptions;
-  readonly #shards: ShardPool;
   readonly #connections = new Set<Connection>();
   readonly #refusing = new Set<Connection>();
   readonly #uncounted = new Set<Connection>();
@@ -53,22 +53,22 @@ export class Acceptor implements ConnectionHost {
     this.loans = new LoanMemory(shards.loans, () => shards.hearSoon());
     this.service = options.service;
     this.limits = { ...limits, maxFrameBytes: Math.min(limits.maxFrameBytes, memory.largestFrameBytes) };
-    this.#shards = shards;
+    this.shards = shards;
     shards.afterReplies = this.#catchUp;
     const sweepMs = Math.max(10, Math.min(SWEEP_MS, limits.loginTimeoutMs / 2, limits.frameTimeoutMs / 2));
     this.#sweeper = setInterval(() => this.#sweep(sweepMs), sweepMs);
   }
 
   get isCongested(): boolean {
-    return this.#shards.isCongested;
+    return this.shards.isCongested;
   }
 
   beginRead(): void {
-    this.#shards.beginRead();
+    this.shards.beginRead();
   }
 
   endRead(): void {
-    this.#shards.endRead();
+    this.shards.endRead();
   }
 
   /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
@@ -98,7 +98,7 @@ export class Acceptor implements ConnectionHost {
     this.#scheduled.push(connection);
     if (this.#isCatchUpDue) return;
     this.#isCatchUpDue = true;
-    if (!this.#shards.isDelivering) setImmediate(this.#catchUp);
+    if (!this.shards.isDelivering) setImmediate(this.#catchUp);
   }
 
   whenUncongested(connection: Connection): void {
@@ -157,7 +157,7 @@ export class Acceptor implements ConnectionHost {
     for (const connection of this.#connections) unsentBytes += connection.unsentBytes;
     const pressure = {
       requests: this.memory.arena.hasWaiters,
-      replies: this.#shards.isPressed || unsentBytes > this.#options.maxUnsentBytes,
+      replies: this.shards.isPressed || unsentBytes > this.#options.maxUnsentBytes,
     };
     for (const connection of this.#connections) connection.sweep(elapsedMs, pressure);
   }

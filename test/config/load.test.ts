@@ -47,6 +47,7 @@ const EVERY_KEY = [
   ['tls.require_client_certificate', true, 'requireClientCertificate', true],
   ['shards.count', 2, 'count', 2],
   ['shards.cache_size', '1MB', 'cacheBytes', 1_000_000],
+  ['shards.stall_timeout', '9s', 'stallTimeoutMs', 9000],
   ['storage.segment_size', 8192, 'segmentBytes', 8192],
   ['storage.sync_interval', '500ms', 'syncIntervalMs', 500],
   ['storage.retention_interval', '1h 30m', 'retentionIntervalMs', 5_400_000],

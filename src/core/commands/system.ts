@@ -1,5 +1,6 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Stats } from '../../protocol/records.js';
+import { lazy } from '../lazy.js';
 import { reachableHost } from '../system/reachable-host.js';
 import { describeTopicOptions } from '../topics/options.js';
 import { Right } from '../users/rights.js';
@@ -54,6 +55,8 @@ const SECTIONS = new Map<number, readonly [name: string, read: (core: Core) => u
   [6, ['server_config', (core) => ({ ...core.config, root: undefined })]],
 ]);
 
+const loadZip = lazy(() => import('fflate'));
+
 async function takeSnapshot(core: Core, compression: number, types: readonly number[]): Promise<Uint8Array> {
   const level = ZIP_LEVELS[compression];
   if (level === undefined) {
@@ -71,7 +74,7 @@ async function takeSnapshot(core: Core, compression: number, types: readonly num
     );
     files[`${name}.txt`] = Buffer.from(`${text}\n`);
   }
-  const { zipSync } = await import('fflate');
+  const { zipSync } = await loadZip();
   return zipSync(files, { level });
 }
 

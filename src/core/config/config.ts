@@ -44,6 +44,7 @@ export interface Config {
     readonly count: number;
     /** For each shard, out of the memory budget. */
     readonly cacheBytes: number;
+    readonly stallTimeoutMs: number;
   };
   readonly storage: {
     readonly segmentBytes: number;

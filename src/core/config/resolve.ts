@@ -87,7 +87,7 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
     },
     quic: { enabled: quic.enabled, ...quic.address },
     tls: resolveTls(values, cwd),
-    shards: { count, cacheBytes },
+    shards: { count, cacheBytes, stallTimeoutMs: values.shards.stall_timeout },
     storage: {
       segmentBytes: storage.segment_size,
       syncIntervalMs: storage.sync_interval,

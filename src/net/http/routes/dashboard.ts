@@ -1,4 +1,5 @@
 /** The dashboard's files. They hold no data, so they need no login. */
+import { lazy } from '../../../core/lazy.js';
 import { BrokerError } from '../../../protocol/errors.js';
 import { type Route, redirect, route } from '../route.js';
 
@@ -16,6 +17,8 @@ const CONTENT_POLICY = [
   "trusted-types 'none'",
 ].join('; ');
 
+const loadFiles = lazy(() => import('../../../dashboard/files.js'));
+
 const outline = { summary: 'The dashboard', isPublic: true, isUnlisted: true };
 
 export const dashboardRoutes: readonly Route[] = [
@@ -23,7 +26,7 @@ export const dashboardRoutes: readonly Route[] = [
   route('GET /', outline, () => redirect('ui/')),
   route('GET /ui', outline, () => redirect('ui/')),
   route('GET /ui/*', outline, async ({ path }, { request }) => {
-    const { files } = await import('../../../dashboard/files.js');
+    const { files } = await loadFiles();
     const file = files.get(path['*'] || 'index.html');
     if (file === undefined) throw new BrokerError('resourceNotFound', 'The dashboard is at /ui/.');
     const headers = {

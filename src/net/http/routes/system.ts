@@ -1,8 +1,10 @@
 /** The broker itself: health, statistics, clients and options. */
 import { z } from 'zod';
 import { Writer } from '../../../protocol/codec/writer.js';
+import { BrokerError } from '../../../protocol/errors.js';
 import type * as Records from '../../../protocol/records.js';
 import { type TypedValue, writeValue } from '../../../protocol/typed-values.js';
+import type { Exchange } from '../exchange.js';
 import { KIND_NAMES } from '../header-json.js';
 import { commandRoute, route } from '../route.js';
 import { boolean, byteSize, decimal, integer, keyed, list, orNull, record, string, via } from '../views.js';
@@ -121,11 +123,19 @@ const snapshotJson = z.object({
 
 const probe = { isPublic: true, reply: { schema: string.schema, type: 'text/plain' } };
 
+const healthy =
+  (answer: string) =>
+  (_: unknown, { api }: Exchange) => {
+    const stall = api.shards.stall(api.config.shards.stallTimeoutMs);
+    if (stall !== undefined) throw new BrokerError('busy', stall);
+    return answer;
+  };
+
 export const systemRoutes = [
   route('GET /ping', { summary: 'Ping', ...probe }, () => 'pong'),
-  route('GET /health/live', { summary: 'Whether the broker answers', ...probe }, () => 'live'),
+  route('GET /health/live', { summary: 'Whether the broker answers', ...probe }, healthy('live')),
   // The listener opens after recovery, and itself answers 503 once the broker is stopping.
-  route('GET /health/ready', { summary: 'Whether the broker takes work', ...probe }, () => 'ready'),
+  route('GET /health/ready', { summary: 'Whether the broker takes work', ...probe }, healthy('ready')),
   commandRoute('GET /stats', { summary: 'Get statistics', reply: stats }, () => ({ kind: 'getStats' })),
   commandRoute('GET /cluster/metadata', { summary: 'List nodes', reply: cluster }, () => ({
     kind: 'getCluster',
