@@ -2,11 +2,12 @@ import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 
 const LICENCE = /(^|\/)(licen[cs]e|notice|copying)[^/]*$/i;
-/** Types, source maps and prose; a dependency's own tests; OpenTelemetry's copies for bundlers. */
+/** Types, source maps and prose; a dependency's own tests; OpenTelemetry's and AWS's copies for bundlers. */
 const NEVER_LOADED = [
   /^(dist|node_modules)\/.*\.([cm]?ts|map|md)$/,
   /^node_modules\/(@[^/]+\/)?[^/]+\/(tests?|docs|examples|benchmarks?|\.github)\//,
   /@opentelemetry\/[^/]+\/build\/(esm|esnext)\//,
+  /@(aws-sdk|smithy)\/[^/]+\/dist-es\//,
 ];
 
 /** A nested `node_modules` is left out, as the lock file lists each package in it. */

@@ -15,12 +15,13 @@ import { readingStore } from '../log/reading-store.js';
 import { walkRecords } from '../log/record-walk.js';
 import { findTornTail } from '../log/recovery.js';
 import { decodeSideFile } from '../log/side-file.js';
+import { BackupFolder } from './backup-folder.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import { type ListedPartition, type ListedSegment, MANIFEST_VERSION, soundCatalog } from './manifest.js';
 import { PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
 import { type Summary, summarize } from './summary.js';
-import { newHome, type Vault } from './vault.js';
+import type { Vault } from './vault.js';
 
 /** Segments opened at the very start, so that retention cannot take them away. Later ones wait their turn. */
 const MAX_HELD_FILES = 2048;
@@ -33,6 +34,8 @@ export interface BackupOptions {
   readonly vault: Vault;
   /** Without it, segments that only the archive holds are named and not copied. */
   readonly archive: Vault | undefined;
+  /** An unfinished backup to carry on with, whoever began it. */
+  readonly resume?: string | undefined;
   warn(message: string): void;
   onProgress(fraction: number): void;
 }
@@ -52,7 +55,7 @@ interface HeldLog {
 
 export async function backUp(options: BackupOptions): Promise<Summary> {
   const { root, vault } = options;
-  const home = newHome();
+  let folder: BackupFolder | undefined;
   const held = new Map<PartitionView, HeldLog>();
   try {
     const views = partitionsIn(options);
@@ -67,6 +70,8 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
       heldCount += log.segments.length;
       for (const { bytes } of log.sideFiles) heldBytes += bytes.length;
     }
+    folder = await BackupFolder.open(options);
+    const { home } = folder;
     let doneCount = 0;
     const failures: unknown[] = [];
     const partitions = await pLimit(CONCURRENT_PARTITIONS).map(views, async (view, at) => {
@@ -96,11 +101,11 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
       ...withCatalog(root, partitions.flat()),
       keyIds: readLiveFile(join(root, KEY_LIST_FILE)),
     } as const;
-    await vault.putManifest(home, manifest);
+    await folder.finish(manifest);
     return summarize(home, manifest);
   } catch (error) {
-    await vault.store.removeFolder(`${home}/`).catch(ignore);
-    throw error instanceof ArchiveError ? error : diskError(error, 'back up', root);
+    const failure = error instanceof ArchiveError ? error : diskError(error, 'back up', root);
+    throw (await folder?.giveUp(failure)) ?? failure;
   } finally {
     for (const { segments } of held.values()) release(segments);
   }

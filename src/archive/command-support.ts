@@ -9,8 +9,12 @@ import { loadKeys } from '../core/encryption-keys.js';
 import { printable } from '../core/printable.js';
 import { Keyring } from '../log/keyring.js';
 import { archiveLocation, parseLocation } from './stores/location.js';
+import type { Patience } from './stores/object-store.js';
 import type { Summary } from './summary.js';
 import { Vault } from './vault.js';
+
+const WAIT_MINUTES = 10;
+const WARN_AGAIN_AFTER_MS = 60_000;
 
 export function localBroker<Own>(command: Command) {
   const options = optionsOf<Own>(command);
@@ -22,6 +26,15 @@ export function localBroker<Own>(command: Command) {
   const keyring = new Keyring(loadKeys(config.encryption));
   const output = new Output(options);
   const warn = (message: string) => void process.stderr.write(`warning: ${printable(message)}\n`);
+  let warnedAtMs = -Infinity;
+  const patience: Patience = {
+    waitMs: WAIT_MINUTES * 60_000,
+    onWait(why) {
+      if (performance.now() - warnedAtMs < WARN_AGAIN_AFTER_MS) return;
+      warnedAtMs = performance.now();
+      warn(`${why} Trying again for up to ${WAIT_MINUTES} minutes.`);
+    },
+  };
   return {
     options,
     config,
@@ -29,8 +42,8 @@ export function localBroker<Own>(command: Command) {
     output,
     warn,
     openVault: (location: string) =>
-      Vault.open(parseLocation(location, config.values.archive, process.cwd()), keyring),
-    openArchive: () => Vault.open(archiveLocation(config), keyring),
+      Vault.open(parseLocation(location, config.values.archive, process.cwd()), keyring, patience),
+    openArchive: () => Vault.open(archiveLocation(config), keyring, patience),
     /** Runs a copy under a progress bar. */
     async showing(copy: (onProgress: (fraction: number) => void) => Promise<Summary>): Promise<Summary> {
       const progress = startProgress(options);

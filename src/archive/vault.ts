@@ -1,11 +1,11 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { LogError } from '../log/errors.js';
-import type { Keyring } from '../log/keyring.js';
+import { type Keyring, keyIdOf } from '../log/keyring.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import { decodeManifest, encodeManifest, MAX_MANIFEST_BYTES, type Manifest } from './manifest.js';
 import { DirectoryStore } from './stores/directory-store.js';
 import type { Location } from './stores/location.js';
-import type { ObjectStore, ReadLimits } from './stores/object-store.js';
+import { type ObjectStore, type Patience, type ReadLimits, removeAll } from './stores/object-store.js';
 
 /** The first byte of every object. */
 const Wrapping = { plain: 1, encrypted: 2 } as const;
@@ -36,16 +36,18 @@ export class Vault {
   readonly #keyring: Keyring;
   /** Tried first, which saves a listing and a miss for each other home. */
   #lastHome: string | undefined;
+  /** The keys of what an interrupted backup wrote, and its successor has not yet had a use for. */
+  readonly #leftovers = new Set<string>();
 
-  private constructor(store: ObjectStore, keyring: Keyring) {
+  constructor(store: ObjectStore, keyring: Keyring) {
     this.store = store;
     this.#keyring = keyring;
   }
 
-  static async open(location: Location, keyring: Keyring): Promise<Vault> {
+  static async open(location: Location, keyring: Keyring, patience?: Patience): Promise<Vault> {
     if (location.kind === 'directory') return new Vault(new DirectoryStore(location.path), keyring);
     const { S3Store } = await import('./stores/s3-store.js');
-    return new Vault(new S3Store(location), keyring);
+    return new Vault(new S3Store(location, patience), keyring);
   }
 
   async homes(signal?: AbortSignal): Promise<string[]> {
@@ -55,12 +57,30 @@ export class Vault {
   /** Returns its digest, once it has been read back. */
   async putBlob(home: string, folder: string, bytes: Uint8Array): Promise<string> {
     const digest = digestOf(bytes);
-    await this.#put(home, `${folder}/${digest}`, bytes);
+    const key = `${folder}/${digest}`;
+    const isThere = this.#leftovers.delete(`${home}/${key}`) && (await this.#holds(home, key, bytes));
+    if (!isThere) await this.put(home, key, bytes);
     return digest;
   }
 
+  /** From now on, a blob that `home` already has whole is not written again. */
+  async reuseBlobs(home: string): Promise<void> {
+    for (const folder of await this.store.folders(`${home}/`)) {
+      for await (const keys of this.store.keys(`${home}/${folder}/`)) {
+        for (const key of keys) this.#leftovers.add(key);
+      }
+    }
+  }
+
+  /** Removes those of `reuseBlobs` that nobody has put since. */
+  async removeLeftovers(): Promise<void> {
+    const keys = [...this.#leftovers];
+    this.#leftovers.clear();
+    await removeAll(this.store, keys);
+  }
+
   async getBlob(home: string, folder: string, digest: string, limits: ReadLimits): Promise<Buffer> {
-    const bytes = await this.#get(home, `${folder}/${digest}`, limits);
+    const bytes = await this.get(home, `${folder}/${digest}`, limits);
     if (bytes !== undefined && digestOf(bytes) === digest) return bytes;
     throw this.#bad(home, `${folder}/${digest}`, bytes ? 'is damaged' : 'is missing');
   }
@@ -93,7 +113,7 @@ export class Vault {
 
   async putManifest(home: string, manifest: Manifest): Promise<void> {
     const bytes = encodeManifest(manifest);
-    for (const name of MANIFEST_NAMES) await this.#put(home, name, bytes);
+    for (const name of MANIFEST_NAMES) await this.put(home, name, bytes);
   }
 
   /** Undefined if the home has none. */
@@ -101,7 +121,7 @@ export class Vault {
     let failure: ArchiveError | undefined;
     for (const name of MANIFEST_NAMES) {
       try {
-        const bytes = await this.#get(home, name, { maxBytes: MAX_MANIFEST_BYTES });
+        const bytes = await this.get(home, name, { maxBytes: MAX_MANIFEST_BYTES });
         if (bytes) return decodeManifest(bytes, this.#nameOf(home, name));
       } catch (error) {
         if (!isBadCopy(error)) throw error;
@@ -112,8 +132,20 @@ export class Vault {
     return undefined;
   }
 
+  /** Also one that is damaged, or that these keys do not open. */
+  async hasManifest(home: string): Promise<boolean> {
+    for (const name of MANIFEST_NAMES) {
+      if (await this.#read(home, name, { maxBytes: MAX_MANIFEST_BYTES })) return true;
+    }
+    return false;
+  }
+
+  async removeManifest(home: string): Promise<void> {
+    for (const name of MANIFEST_NAMES) await this.store.remove(`${home}/${name}`);
+  }
+
   /** With a key, everything is encrypted here, as segments from before the key was set are in the clear. */
-  async #put(home: string, key: string, bytes: Uint8Array): Promise<void> {
+  async put(home: string, key: string, bytes: Uint8Array): Promise<void> {
     const stored = this.#keyring.encrypts
       ? Buffer.concat([Buffer.of(Wrapping.encrypted), this.#keyring.encrypt(bytes, Buffer.from(key))])
       : Buffer.concat([Buffer.of(Wrapping.plain), bytes]);
@@ -122,11 +154,27 @@ export class Vault {
     if (!copy?.equals(stored)) throw this.#bad(home, key, 'did not read back as it was written');
   }
 
-  async #get(home: string, key: string, { maxBytes, signal }: ReadLimits): Promise<Buffer | undefined> {
-    const stored = await this.store.get(`${home}/${key}`, {
-      maxBytes: maxBytes + MAX_WRAPPING_BYTES,
-      signal,
-    });
+  /** Whether it is stored as `put` would store it now, and so under today's key. */
+  async #holds(home: string, key: string, bytes: Uint8Array): Promise<boolean> {
+    try {
+      const stored = await this.#read(home, key, { maxBytes: bytes.length });
+      const keyId = stored?.[0] === Wrapping.encrypted ? keyIdOf(stored.subarray(1)) : undefined;
+      return keyId === this.#keyring.ids[0] && this.#unwrap(home, key, stored)?.equals(bytes) === true;
+    } catch (error) {
+      if (isBadCopy(error)) return false;
+      throw error;
+    }
+  }
+
+  async get(home: string, key: string, limits: ReadLimits): Promise<Buffer | undefined> {
+    return this.#unwrap(home, key, await this.#read(home, key, limits));
+  }
+
+  #read(home: string, key: string, { maxBytes, signal }: ReadLimits): Promise<Buffer | undefined> {
+    return this.store.get(`${home}/${key}`, { maxBytes: maxBytes + MAX_WRAPPING_BYTES, signal });
+  }
+
+  #unwrap(home: string, key: string, stored: Buffer | undefined): Buffer | undefined {
     if (stored === undefined || stored[0] === Wrapping.plain) return stored?.subarray(1);
     if (stored[0] !== Wrapping.encrypted) throw this.#bad(home, key, 'is damaged');
     try {

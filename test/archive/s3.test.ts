@@ -1,76 +1,43 @@
-import type { ChildProcessWithoutNullStreams } from 'node:child_process';
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { createServer, request } from 'node:http';
 import { join } from 'node:path';
-import { AwsClient } from 'aws4fetch';
+import {
+  CreateBucketCommand,
+  GetObjectRetentionCommand,
+  ListObjectsV2Command,
+  PutObjectLockConfigurationCommand,
+} from '@aws-sdk/client-s3';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { commandLine } from '../cli/support.js';
 import { spawnBroker } from '../support/broker.js';
-import { pythonWith, skipPython } from '../support/python.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION, openConnection, openWithTopic, readAll, textsOf } from '../support/topic.js';
+import { lacksMinio, MINIO_KEY, startMinio } from './minio.js';
+import { awsEnvironment } from './mock-s3.js';
 import { CAPPED, fill, SOON, segmentsIn, startArchiving, textsAt, untilTrimmed } from './support.js';
 
-/** After its first four requests, moto checks every signature. */
-const MOTO = `
-import os, sys, logging
-os.environ['INITIAL_NO_AUTH_ACTION_COUNT'] = '4'
-os.environ['AWS_EC2_METADATA_DISABLED'] = 'true'
-logging.getLogger('werkzeug').disabled = True
-from moto.server import ThreadedMotoServer
-server = ThreadedMotoServer('127.0.0.1', 0, verbose=False)
-server.start()
-print(server.get_host_and_port()[1])
-sys.stdin.read()
-`;
-
-describe.skipIf(skipPython)('on an S3-compatible server', () => {
-  let moto: ChildProcessWithoutNullStreams;
+describe.skipIf(lacksMinio)('on MinIO', () => {
+  let minio: Awaited<ReturnType<typeof startMinio>>;
   let port = 0;
-  let credentials = {};
+  const credentials = {
+    s3_access_key_id: MINIO_KEY.accessKeyId,
+    s3_secret_access_key: MINIO_KEY.secretAccessKey,
+  };
 
   beforeAll(async () => {
-    // Most of its services are never imported, so they need not be compiled.
-    const install = ['--no-compile', 'moto[s3]==5.2.7', 'flask', 'flask-cors'];
-    moto = (await pythonWith('moto-5.2.7', install)).spawn('-c', MOTO);
-    moto.stderr.resume();
-    port = Number(await once(moto.stdout, 'data'));
-    const call = async (service, path, init) => {
-      const client = new AwsClient({
-        accessKeyId: 'a',
-        secretAccessKey: 'b',
-        service,
-        region: 'us-east-1',
-        retries: 0,
-      });
-      const response = await client.fetch(`http://127.0.0.1:${port}/${path}`, init);
-      expect(response.status).toBe(200);
-      return response.text();
-    };
-    const headers = { 'content-type': 'application/x-www-form-urlencoded' };
-    const iam = (fields) =>
-      call('iam', '', {
-        headers,
-        body: String(new URLSearchParams({ Version: '2010-05-08', UserName: 'galgo', ...fields })),
-      });
-    await call('s3', 'bucket', { method: 'PUT' });
-    await iam({ Action: 'CreateUser' });
-    const policy = { Version: '2012-10-17', Statement: [{ Effect: 'Allow', Action: 's3:*', Resource: '*' }] };
-    await iam({ Action: 'PutUserPolicy', PolicyName: 'all', PolicyDocument: JSON.stringify(policy) });
-    const key = await iam({ Action: 'CreateAccessKey' });
-    credentials = {
-      s3_access_key_id: /<AccessKeyId>(.*?)</.exec(key)[1],
-      s3_secret_access_key: /<SecretAccessKey>(.*?)</.exec(key)[1],
-    };
-  }, 300_000);
-  afterAll(() => moto?.kill());
+    minio = await startMinio();
+    port = minio.port;
+    await minio.client.send(new CreateBucketCommand({ Bucket: 'bucket' }));
+  }, 120_000);
+  afterAll(() => minio?.stop());
 
   /** `relay.fault` sees each request first, and returns true if it has dealt with it. */
   async function startRelay(prefix) {
-    const relay = { fault: undefined, garbles: false, settings: {}, env: {} };
+    const relay = { fault: undefined, garbles: false, settings: {}, env: awsEnvironment() };
     const server = createServer((incoming, outgoing) => {
-      if (relay.fault?.(incoming, outgoing)) return;
-      const { method, url: path, headers } = incoming;
+      const { method, url: path, headers, socket } = incoming;
+      if (relay.fault?.({ method, url: path.split('?')[0], socket }, outgoing)) return;
       const passed = request({ host: '127.0.0.1', port, method, path, headers }, async (reply) => {
         const body = Buffer.concat(await reply.toArray());
         if (relay.garbles && body.length > 4000) body[2000] ^= 1;
@@ -88,7 +55,7 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
   }
 
   test('outages hold retention up and lose nothing, and readers of the log do not wait for the archive', async () => {
-    const relay = await startRelay('outages/with space');
+    const relay = await startRelay("outages/with space+(é)*'");
     relay.fault = (incoming) => incoming.socket.destroy();
     const broker = await startArchiving({ ...relay.settings, fetch_cache_size: 0 });
     const client = await broker.withTopic(CAPPED);
@@ -186,5 +153,62 @@ describe.skipIf(skipPython)('on an S3-compatible server', () => {
     await survivor.archived();
     expect(await cli.json('restore s3://bucket/kills --list')).toMatchObject([{ messages: 0 }]);
     expect(removals).toBe(8);
+  });
+
+  test('a bucket with Object Lock takes an archive and a backup, and a purge there still goes through', async () => {
+    const Bucket = 'locked';
+    await minio.client.send(new CreateBucketCommand({ Bucket, ObjectLockEnabledForBucket: true }));
+    const Rule = { DefaultRetention: { Mode: 'COMPLIANCE', Days: 1 } };
+    await minio.client.send(
+      new PutObjectLockConfigurationCommand({
+        Bucket,
+        ObjectLockConfiguration: { ObjectLockEnabled: 'Enabled', Rule },
+      }),
+    );
+    const relay = await startRelay('');
+    const broker = await startArchiving({ ...relay.settings, location: 's3://locked/archive' });
+    const client = await broker.withTopic(CAPPED);
+    await fill(client, 0, 10);
+    await untilTrimmed(broker.path);
+    const env = {
+      ...relay.env,
+      GALGO_SYSTEM_PATH: broker.path,
+      GALGO_ARCHIVE_LOCATION: 's3://locked/archive',
+    };
+    const cli = commandLine(scratchDirectory(), env);
+    const { id } = await cli.json('backup s3://locked/backups');
+    const { Retention } = await minio.client.send(
+      new GetObjectRetentionCommand({ Bucket, Key: `backups/${id}/manifest` }),
+    );
+    expect(Retention.Mode).toBe('COMPLIANCE');
+
+    await client.purgeTopic('s', 't');
+    await broker.archived();
+    const { Contents } = await minio.client.send(new ListObjectsV2Command({ Bucket, Prefix: 'archive/' }));
+    expect(Contents.map(({ Key }) => Key.split('/').at(-1))).toEqual(['manifest', 'manifest-copy']);
+    await cli.ok('restore s3://locked/backups new');
+    const copy = await startArchiving({ enabled: false }, join(cli.directory, 'new'), {
+      storage: { retention_interval: '1h' },
+    });
+    expect(await readAll(copy.client)).toEqual(textsAt(0, 10));
+  });
+
+  test("a profile's role is assumed, and the temporary credentials are good for a backup", async () => {
+    const broker = await startArchiving({ enabled: false });
+    await fill(await broker.withTopic(), 0, 2);
+    const env = awsEnvironment({
+      AWS_PROFILE: 'backups',
+      AWS_ENDPOINT_URL_STS: minio.endpoint,
+      GALGO_ARCHIVE_S3_ENDPOINT: minio.endpoint,
+      GALGO_SYSTEM_PATH: broker.path,
+    });
+    const profiles = [
+      '[profile backups]\nrole_arn = arn:aws:iam::123456789012:role/backups\nsource_profile = base',
+      `[profile base]\naws_access_key_id = ${MINIO_KEY.accessKeyId}\naws_secret_access_key = ${MINIO_KEY.secretAccessKey}`,
+    ];
+    writeFileSync(env.AWS_CONFIG_FILE, profiles.join('\n'));
+    expect(await commandLine(scratchDirectory(), env).json('backup s3://bucket/role')).toMatchObject({
+      messages: 2,
+    });
   });
 });

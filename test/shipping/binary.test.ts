@@ -8,6 +8,7 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
+import { awsEnvironment, startMockS3 } from '../archive/mock-s3.js';
 import { lacks, sampleOf } from '../metrics/support.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -150,6 +151,14 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     }
     broker.kill('SIGTERM');
     expect(await exited).toEqual([0, null]);
+  });
+
+  test('archives to S3, with credentials from a profile', async () => {
+    const s3 = await startMockS3();
+    const env = awsEnvironment({ GALGO_ARCHIVE_S3_ENDPOINT: s3.url });
+    fs.writeFileSync(env.AWS_CONFIG_FILE, '[default]\naws_access_key_id = a\naws_secret_access_key = b\n');
+    await serve(newUser(), { ...env, GALGO_ARCHIVE_ENABLED: 'true', GALGO_ARCHIVE_LOCATION: 's3://bucket' });
+    await expect.poll(() => [...s3.objects.keys()].join(), { timeout: 60_000 }).toContain('manifest-copy');
   });
 
   test('runs a benchmark, with its threads and a broker in a child process', async () => {

@@ -5,6 +5,7 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
 import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
+import { startMockS3 } from '../archive/mock-s3.js';
 import { commandLine } from '../cli/support.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -55,7 +56,7 @@ const SOURCES = {
 };
 
 test.for(Object.keys(SOURCES))(
-  'installed from %s, it serves, sends and benchmarks',
+  'installed from %s, it serves, sends, benchmarks and backs up to S3',
   { timeout: 300_000 },
   async (name) => {
     const source = await SOURCES[name](await copyOfCheckout());
@@ -64,7 +65,8 @@ test.for(Object.keys(SOURCES))(
     writeFileSync(join(project, 'package.json'), '{}');
     await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', source);
 
-    const galgo = commandLine(project, {}, realpathSync(join(project, 'node_modules', '.bin', 'galgo')));
+    const s3 = await startMockS3();
+    const galgo = commandLine(project, s3.env, realpathSync(join(project, 'node_modules', '.bin', 'galgo')));
     const broker = await galgo.serve();
     onTestFinished(() => broker.child.kill('SIGKILL'));
     const printed = await galgo.script(
@@ -75,5 +77,6 @@ test.for(Object.keys(SOURCES))(
       'bench -b 1 -P 10 pinned-producer -p 1',
     );
     expect(printed).toMatch(/^installed$.*10 messages read back intact/ms);
+    expect(await galgo.json('backup s3://bucket')).toMatchObject({ kind: 'backup' });
   },
 );

@@ -1,3 +1,4 @@
+import type { Dirent } from 'node:fs';
 import { mkdir, readdir, readFile, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { messageOf, systemCode } from '../../log/errors.js';
@@ -35,15 +36,28 @@ export class DirectoryStore implements ObjectStore {
     });
   }
 
-  folders(folder: string): Promise<string[]> {
-    return this.#at(folder, 'list', async (path) => {
-      const entries = (await readdir(path, { withFileTypes: true }).catch(unlessMissing)) ?? [];
-      return entries.filter((entry) => !entry.isFile()).map(({ name }) => name);
-    });
+  async folders(folder: string): Promise<string[]> {
+    return (await this.#entries(folder)).filter((entry) => !entry.isFile()).map(({ name }) => name);
+  }
+
+  async *keys(folder: string): AsyncGenerator<string[]> {
+    const entries = await this.#entries(folder);
+    yield entries.filter((entry) => !entry.isDirectory()).map(({ name }) => folder + name);
+    for (const entry of entries) if (entry.isDirectory()) yield* this.keys(`${folder}${entry.name}/`);
+  }
+
+  remove(key: string): Promise<void> {
+    return this.#at(key, 'remove', nodeDisk.remove);
   }
 
   removeFolder(folder: string): Promise<void> {
-    return this.#at(folder, 'remove', nodeDisk.remove);
+    return this.remove(folder);
+  }
+
+  #entries(folder: string): Promise<Dirent[]> {
+    const read = async (path: string) =>
+      (await readdir(path, { withFileTypes: true }).catch(unlessMissing)) ?? [];
+    return this.#at(folder, 'list', read);
   }
 
   async #at<Result>(key: string, action: string, work: (path: string) => Promise<Result>): Promise<Result> {
@@ -52,9 +66,11 @@ export class DirectoryStore implements ObjectStore {
       return await work(path);
     } catch (error) {
       if (error instanceof ArchiveError) throw error;
+      const cause = systemCode(error) ?? messageOf(error);
+      const isFull = cause === 'ENOSPC' || cause === 'EDQUOT';
       throw new ArchiveError(
-        'UNAVAILABLE',
-        `Cannot ${action} in ${this.name}: ${systemCode(error) ?? messageOf(error)}.`,
+        isFull ? 'REFUSED' : 'UNAVAILABLE',
+        `Cannot ${action} in ${this.name}: ${cause}.`,
       );
     }
   }

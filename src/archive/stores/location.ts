@@ -9,9 +9,14 @@ export interface S3Location {
   /** Empty, or ending in `/`. */
   readonly prefix: string;
   readonly region: string;
+  /** Without them, they come from the environment, a profile or a role, and are renewed. */
+  readonly credentials: S3Credentials | undefined;
+}
+
+interface S3Credentials {
   readonly accessKeyId: string;
   readonly secretAccessKey: string;
-  readonly sessionToken: string | undefined;
+  readonly sessionToken?: string;
 }
 
 export type Location = { readonly kind: 'directory'; readonly path: string } | S3Location;
@@ -40,9 +45,16 @@ export function parseLocation(text: string, values: ArchiveValues, baseDirectory
     bucket,
     prefix: names.map((name) => `${name}/`).join(''),
     region: values.s3_region,
+    credentials: credentialsIn(values),
+  };
+}
+
+function credentialsIn(values: ArchiveValues): S3Credentials | undefined {
+  if (!values.s3_access_key_id && !values.s3_secret_access_key && !values.s3_session_token) return undefined;
+  return {
     accessKeyId: credential(values, 's3_access_key_id'),
     secretAccessKey: credential(values, 's3_secret_access_key'),
-    sessionToken: values.s3_session_token && credential(values, 's3_session_token'),
+    ...(values.s3_session_token && { sessionToken: credential(values, 's3_session_token') }),
   };
 }
 

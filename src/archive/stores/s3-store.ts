@@ -1,172 +1,205 @@
 import { createHash } from 'node:crypto';
-import { AwsV4Signer } from 'aws4fetch';
-import { XMLParser } from 'fast-xml-parser';
-import pLimit from 'p-limit';
+import { createRequire } from 'node:module';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { ListObjectsV2Output, S3Client } from '@aws-sdk/client-s3';
 import pRetry from 'p-retry';
-import { systemCode } from '../../log/errors.js';
+import { ignore } from '../../log/files.js';
 import { ArchiveError } from '../errors.js';
 import type { S3Location } from './location.js';
-import type { ObjectStore, ReadLimits } from './object-store.js';
+import { type ObjectStore, type Patience, type ReadLimits, removeAll } from './object-store.js';
+import { faultOf, NoCredentials, type S3Fault } from './s3-faults.js';
+import { S3Transport, type TransportOptions } from './s3-transport.js';
 
-const MAX_XML_BYTES = 8 * 1024 * 1024;
-const CONCURRENT_REMOVALS = 8;
-/** A request may take this long, and a further millisecond for each `SLOWEST_BYTES_A_MS` that it moves. */
-const TIMEOUT_MS = 30_000;
-const SLOWEST_BYTES_A_MS = 100;
-const MAX_TIMEOUT_MS = 15 * 60_000;
 const BACKOFF = { minTimeout: 100, maxTimeout: 1000, randomize: true };
+const PATIENT_BACKOFF = { ...BACKOFF, maxTimeout: 5000 };
 const RETRIES = 5;
+const MAX_RETRY_AFTER_MS = 60_000;
 
-const xml = new XMLParser({
-  parseTagValue: false,
-  trimValues: false,
-  isArray: (name) => name === 'Contents' || name === 'CommonPrefixes',
-});
+type Library = typeof import('@aws-sdk/client-s3');
+type Call<Output> = (client: S3Client, options: TransportOptions) => Promise<Output>;
 
-interface Listing {
-  readonly Contents?: { Key: string }[];
-  readonly CommonPrefixes?: { Prefix: string }[];
-  readonly NextContinuationToken?: string;
+/** Unlike `import`, `require` does not remember a failure, such as a passing lack of file descriptors. */
+function loadLibrary(): Library {
+  // It would tell our users to mind which releases of it they install.
+  process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
+  return createRequire(import.meta.url)('@aws-sdk/client-s3');
 }
 
-interface S3Request extends Partial<ReadLimits> {
-  readonly method: 'GET' | 'PUT' | 'DELETE';
-  /** With the prefix. */
-  readonly key?: string;
-  readonly query?: Record<string, string>;
-  readonly body?: Uint8Array;
-}
-
-/** A bucket addressed by path. It talks to its endpoint alone, and follows no redirect. */
+/** A bucket addressed by path. */
 export class S3Store implements ObjectStore {
   readonly name: string;
   readonly #location: S3Location;
-  readonly #signingKeys = new Map<string, ArrayBuffer>();
+  readonly #patience: Patience | undefined;
+  readonly #library = loadLibrary();
+  readonly #transport = new S3Transport();
+  #client: S3Client;
+  /** Until then, a failure is more likely a wrong address than an outage, and is not waited out. */
+  #hasAnswered = false;
 
-  constructor(location: S3Location) {
+  constructor(location: S3Location, patience?: Patience) {
     this.name = `s3://${location.bucket}/${location.prefix}`.slice(0, -1);
     this.#location = location;
+    this.#patience = patience;
+    this.#client = this.#newClient();
   }
 
-  async put(key: string, body: Uint8Array): Promise<void> {
-    await this.#send({ method: 'PUT', key: this.#location.prefix + key, body });
+  async put(key: string, bytes: Uint8Array): Promise<void> {
+    // Object Lock demands a checksum, and this is the one that every server knows.
+    const input = {
+      ...this.#at(key),
+      Body: bytes,
+      ContentMD5: createHash('md5').update(bytes).digest('base64'),
+    };
+    await this.#send((client, options) => client.send(new this.#library.PutObjectCommand(input), options));
   }
 
   get(key: string, limits: ReadLimits): Promise<Buffer | undefined> {
-    return this.#send({ method: 'GET', key: this.#location.prefix + key, ...limits });
+    return this.#send(async (client, options) => {
+      const answer = await client
+        .send(new this.#library.GetObjectCommand(this.#at(key)), options)
+        .catch(unlessMissing);
+      const bytes = await answer?.Body?.transformToByteArray();
+      return bytes && Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+    }, limits);
   }
 
   async folders(folder: string, signal?: AbortSignal): Promise<string[]> {
-    const prefix = this.#location.prefix + folder;
+    const start = this.#at(folder).Key.length;
     const names: string[] = [];
-    for await (const { CommonPrefixes = [] } of this.#list({ prefix, delimiter: '/' }, signal)) {
-      names.push(...CommonPrefixes.map(({ Prefix }) => Prefix.slice(prefix.length, -1)));
+    for await (const { CommonPrefixes = [] } of this.#list(folder, '/', signal)) {
+      names.push(...CommonPrefixes.map(({ Prefix = '' }) => Prefix.slice(start, -1)));
     }
     return names;
   }
 
+  async *keys(folder: string): AsyncGenerator<string[]> {
+    const { prefix } = this.#location;
+    for await (const { Contents = [] } of this.#list(folder)) {
+      yield Contents.flatMap(({ Key }) => (Key?.startsWith(prefix + folder) ? Key.slice(prefix.length) : []));
+    }
+  }
+
+  async remove(key: string): Promise<void> {
+    await this.#send((client, options) =>
+      client.send(new this.#library.DeleteObjectCommand(this.#at(key)), options).catch(unlessMissing),
+    );
+  }
+
   async removeFolder(folder: string): Promise<void> {
-    const prefix = this.#location.prefix + folder;
-    const limit = pLimit(CONCURRENT_REMOVALS);
-    for await (const { Contents = [] } of this.#list({ prefix })) {
-      const keys = Contents.map(({ Key }) => Key).filter((key) => key.startsWith(prefix));
-      await limit.map(keys, (key) => this.#send({ method: 'DELETE', key })).finally(() => limit.clearQueue());
-    }
+    for await (const keys of this.keys(folder)) await removeAll(this, keys);
   }
 
-  async *#list(filter: Record<string, string>, signal?: AbortSignal): AsyncGenerator<Listing> {
-    let token: string | undefined;
+  #at(key: string) {
+    return { Bucket: this.#location.bucket, Key: this.#location.prefix + key };
+  }
+
+  async *#list(
+    folder: string,
+    Delimiter?: string,
+    signal?: AbortSignal,
+  ): AsyncGenerator<ListObjectsV2Output> {
+    const { Bucket, Key: Prefix } = this.#at(folder);
+    let ContinuationToken: string | undefined;
     do {
-      const query = { 'list-type': '2', ...filter, ...(token && { 'continuation-token': token }) };
-      const page = parseXml(await this.#send({ method: 'GET', query, signal })).ListBucketResult;
-      if (page === undefined) throw this.#failure('REFUSED', 'sent something other than a listing');
+      const input = { Bucket, Prefix, Delimiter, ContinuationToken };
+      const page = await this.#send(
+        (client, options) => client.send(new this.#library.ListObjectsV2Command(input), options),
+        { signal },
+      );
+      // The library takes any page for an empty listing.
+      if (
+        (page.Name ?? page.IsTruncated ?? page.KeyCount ?? page.Contents ?? page.CommonPrefixes) === undefined
+      )
+        throw this.#failure({ code: 'REFUSED', what: 'sent something other than a listing' });
       yield page;
-      token = page.NextContinuationToken;
-    } while (token);
+      ContinuationToken = page.NextContinuationToken;
+    } while (ContinuationToken);
   }
 
-  async #send(request: S3Request): Promise<Buffer | undefined> {
-    const { signal } = request;
-    let failure = this.#failure('UNAVAILABLE', 'did not answer in time');
-    try {
-      signal?.throwIfAborted();
-      return await pRetry(() => this.#sendOnce(request), {
-        ...BACKOFF,
-        ...(signal ? { signal, forever: true } : { retries: RETRIES }),
-        shouldRetry(error) {
-          if (error instanceof ArchiveError && !signal?.aborted) failure = error;
-          return error instanceof ArchiveError && error.code === 'UNAVAILABLE';
-        },
-      });
-    } catch (error) {
-      throw error instanceof ArchiveError ? error : failure;
-    }
+  #newClient(): S3Client {
+    const { endpoint, region, credentials } = this.#location;
+    return new this.#library.S3Client({
+      ...{ endpoint, region, forcePathStyle: true, requestHandler: this.#transport },
+      // The library writes on the object that it is given. `ignoreCache` has it read the profiles afresh.
+      ...(credentials ? { credentials: { ...credentials } } : { ignoreCache: true }),
+      // Its own retries draw on a quota, which a long SlowDown empties.
+      maxAttempts: 1,
+      // The rest is fixed here so that what a machine has set up for other programs cannot change it.
+      retryMode: 'standard',
+      defaultsMode: 'standard',
+      useFipsEndpoint: false,
+      useDualstackEndpoint: false,
+      expectContinueHeader: false,
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+    });
   }
 
-  async #sendOnce({ method, key, query, body, signal, maxBytes = MAX_XML_BYTES }: S3Request) {
-    const { endpoint, bucket, region, accessKeyId, secretAccessKey, sessionToken } = this.#location;
-    const path = [bucket, ...(key?.split('/') ?? [])].map(encodeURIComponent).join('/');
-    const search = Object.entries(query ?? {}).map(([name, value]) => `${name}=${encodeURIComponent(value)}`);
-    const { url, headers } = await new AwsV4Signer({
-      method,
-      url: `${endpoint}/${path}${query ? `?${search.join('&')}` : ''}`,
-      headers: {
-        'x-amz-content-sha256': createHash('sha256')
-          .update(body ?? '')
-          .digest('hex'),
-      },
-      service: 's3',
-      cache: this.#signingKeys,
-      ...{ region, accessKeyId, secretAccessKey, sessionToken },
-    }).sign();
-
-    const controller = new AbortController();
-    const abort = () => controller.abort();
-    const timeoutMs = Math.min(MAX_TIMEOUT_MS, TIMEOUT_MS + (body?.length ?? 0) / SLOWEST_BYTES_A_MS);
-    const timer = setTimeout(abort, timeoutMs);
-    signal?.addEventListener('abort', abort);
-    try {
-      const options = { method, headers, body: body as BodyInit, signal: controller.signal };
-      const response = await fetch(url, { ...options, redirect: 'manual' });
-      const chunks: Uint8Array[] = [];
-      let bytesLeft = response.ok ? maxBytes : MAX_XML_BYTES;
-      for await (const chunk of response.body ?? []) {
-        timer.refresh();
-        bytesLeft -= chunk.length;
-        if (bytesLeft < 0) throw this.#failure('BAD_COPY', `sent too much for ${key ?? 'a listing'}`);
-        chunks.push(chunk);
+  async #send<Output>(call: Call<Output>, { signal, maxBytes }: Partial<ReadLimits> = {}): Promise<Output> {
+    const options = { ...(signal && { abortSignal: signal }), ...(maxBytes !== undefined && { maxBytes }) };
+    const patience = this.#patience;
+    const endsAtMs = performance.now() + (patience?.waitMs ?? 0);
+    let fault: S3Fault = { code: 'UNAVAILABLE', what: 'did not answer in time' };
+    let hasRenewed = false;
+    const attempt = async () => {
+      await this.#pause(fault, signal);
+      const client = this.#client;
+      try {
+        signal?.throwIfAborted();
+        await client.config
+          .credentials()
+          .catch((error) => Promise.reject(new NoCredentials('', { cause: error })));
+        const output = await call(client, options);
+        this.#hasAnswered = true;
+        return output;
+      } catch (error) {
+        if (!signal?.aborted) fault = this.#meet(error, client);
+        throw new Error(fault.what);
       }
-      return response.ok
-        ? Buffer.concat(chunks)
-        : this.#refused(response.status, Buffer.concat(chunks), method);
-    } catch (error) {
-      if (error instanceof ArchiveError) throw error;
-      if (controller.signal.aborted) throw this.#failure('UNAVAILABLE', 'did not answer in time');
-      const cause = systemCode((error as Error).cause) ?? 'the request failed';
-      throw this.#failure('UNAVAILABLE', `cannot be reached (${cause})`);
-    } finally {
-      clearTimeout(timer);
-      signal?.removeEventListener('abort', abort);
+    };
+    const shouldRetry = ({ attemptNumber }: { attemptNumber: number }) => {
+      if (fault.isOfCredentials && !hasRenewed && !this.#location.credentials) {
+        hasRenewed = true;
+        return true;
+      }
+      if (fault.code !== 'UNAVAILABLE') return false;
+      if (signal || attemptNumber <= RETRIES) return true;
+      if (!this.#hasAnswered || performance.now() >= endsAtMs) return false;
+      patience?.onWait(this.#failure(fault).message);
+      return true;
+    };
+    const backoff = patience ? PATIENT_BACKOFF : BACKOFF;
+    return pRetry(attempt, { ...backoff, forever: true, shouldRetry, ...(signal && { signal }) }).catch(
+      () => {
+        throw this.#failure(fault);
+      },
+    );
+  }
+
+  async #pause({ retryAfterMs = 0 }: S3Fault, signal: AbortSignal | undefined): Promise<void> {
+    if (retryAfterMs > 0)
+      await sleep(Math.min(retryAfterMs, MAX_RETRY_AFTER_MS), undefined, { signal }).catch(ignore);
+  }
+
+  #meet(error: unknown, client: S3Client): S3Fault {
+    const fault = faultOf(error);
+    this.#hasAnswered ||= fault.status !== undefined;
+    if (!fault.isOfCredentials) return fault;
+    if (this.#location.credentials?.sessionToken) {
+      const advice =
+        'Credentials in the settings cannot be renewed: leave them out to use a role or a profile';
+      return { ...fault, what: `${fault.what}. ${advice}` };
     }
+    // The library renews only those whose end it was told, and a profile that some tool rewrites has none.
+    if (client === this.#client) this.#client = this.#newClient();
+    return fault;
   }
 
-  /** Only the code is shown: the rest of an S3 error can quote the credentials. */
-  #refused(status: number, body: Buffer, method: string): undefined {
-    const code = /^[A-Za-z]{1,40}$/.exec(parseXml(body).Error?.Code ?? '')?.[0];
-    if (code === 'NoSuchKey' && method !== 'PUT') return undefined;
-    const isPassing = status >= 500 || status === 429 || status === 408 || code === 'RequestTimeout';
-    throw this.#failure(isPassing ? 'UNAVAILABLE' : 'REFUSED', `answered ${status}${code ? ` ${code}` : ''}`);
-  }
-
-  #failure(code: ArchiveError['code'], what: string): ArchiveError {
+  #failure({ code, what }: S3Fault): ArchiveError {
     return new ArchiveError(code, `${this.name} at ${this.#location.endpoint} ${what}.`);
   }
 }
 
-function parseXml(body: Buffer | undefined): { ListBucketResult?: Listing; Error?: { Code?: string } } {
-  try {
-    return xml.parse(body?.toString() ?? '');
-  } catch {
-    return {};
-  }
+function unlessMissing(error: Error): undefined {
+  if (error.name !== 'NoSuchKey') throw error;
 }

@@ -8,7 +8,7 @@ import { checkKeys, KEY_LIST_FILE } from '../../log/key-list.js';
 import { nodeDisk } from '../../log/node-disk.js';
 
 async function run(destination: string, command: Command): Promise<void> {
-  const broker = localBroker<{ data?: string; skipArchived?: boolean }>(command);
+  const broker = localBroker<{ data?: string; skipArchived?: boolean; resume?: string }>(command);
   const { options, config, keyring, output, warn } = broker;
   const root = resolve(options.data ?? config.system.path);
   checkIsDataDirectory(root);
@@ -19,7 +19,9 @@ async function run(destination: string, command: Command): Promise<void> {
   const vault = await broker.openVault(destination);
   const archive =
     config.values.archive.location && !options.skipArchived ? await broker.openArchive() : undefined;
-  const summary = await broker.showing((onProgress) => backUp({ root, vault, archive, warn, onProgress }));
+  const summary = await broker.showing((onProgress) =>
+    backUp({ root, vault, archive, resume: options.resume, warn, onProgress }),
+  );
   if (summary.messagesInArchive > 0 && !options.skipArchived)
     warn('Some messages are only in an archive, and archive.location is not set, so they were not copied.');
   output.done(`Backed up ${describe(summary)} to ${vault.store.name} as ${summary.id}.`, summary);
@@ -30,9 +32,10 @@ export function define(command: Command): void {
     .argument('<destination>', 'a directory or s3://bucket/prefix; it can hold many backups')
     .option('--data <directory>', "the data directory (default: the local broker's)")
     .option('--skip-archived', 'leave out the segments that only the archive holds')
+    .option('--resume <id>', 'finish a backup that another machine or directory began')
     .addHelpText(
       'after',
-      "\nIt reads the broker's files, running or stopped, so run it on the broker's machine.",
+      "\nIt reads the broker's files, running or stopped, so run it on the broker's machine.\nIf it was interrupted, run it again: it keeps what it had copied.",
     )
     .action((destination: string) => run(destination, command));
 }
