@@ -41,6 +41,10 @@ export function hasCode(error: unknown, ...codes: readonly (ClientErrorCode | St
   return (error instanceof ClientError || error instanceof BrokerError) && codes.includes(error.code);
 }
 
+export function isOutcomeUnknown(error: unknown): boolean {
+  return (error instanceof ClientError || error instanceof BrokerError) && error.outcomeUnknown;
+}
+
 /** The same request may well succeed later. */
 export function isTransient(error: unknown): boolean {
   return hasCode(error, 'connectionFailed', 'connectionLost', 'timeout', 'busy', 'transientNotAccepted');

@@ -60,11 +60,16 @@ export async function openService(options: ServiceOptions): Promise<OpenService>
     () => core.clients.sweep(core.now(), sweepMs, memberTimeoutMs),
     sweepMs,
   ).unref();
+  const sizeCaps = setInterval(
+    () => core.topics.enforceSizeCaps(),
+    config.storage.retentionIntervalMs,
+  ).unref();
   return {
     core,
     connect: (peer) => new Connection(core, core.clients.add(peer)),
     close() {
       clearInterval(sweeper);
+      clearInterval(sizeCaps);
       return catalog.close();
     },
   };

@@ -20,7 +20,7 @@ export const RecordHeader = {
   recordBytesAt: 12, // u32, header included
   firstOffsetAt: 16, // u64
   countAt: 24, // u32
-  leaderEpochAt: 28, // u32
+  leaderEpochAt: 28, // u32, the ordinal of the partition's epoch
   timestampAt: 32, // u64, microseconds since the Unix epoch, by the broker's clock
   originTimestampAt: 40, // u64, what batched frames' origin deltas count from
   bodyChecksumAt: 48, // u64, a fold of the frames' own checksums

@@ -103,6 +103,11 @@ export class Journal {
     return this.#sizeBytes;
   }
 
+  /** Whether it takes no more entries. */
+  get hasFailed(): boolean {
+    return this.#failure !== undefined;
+  }
+
   get isClosed(): boolean {
     return this.#failure?.code === 'CLOSED';
   }
@@ -178,6 +183,11 @@ export class Journal {
     } finally {
       this.#isCompacting = false;
     }
+  }
+
+  /** Gives up its file handle until the next use, unless something awaits a sync. */
+  rest(): void {
+    if (!this.#isDirty) this.#closeFile();
   }
 
   /** Waits for syncs that were asked for, and starts none. */

@@ -12,6 +12,9 @@ export interface LogStoreOptions {
   readonly report: Report;
   /** Microseconds since the Unix epoch. */
   readonly now: () => number;
+  /** As `now` at the start, and then deaf to its jumps. By default `now` itself. */
+  readonly steadyNow?: () => number;
+  readonly random?: () => number;
   readonly maxOpenFiles: number;
   readonly indexCacheBytes: number;
   /** For each partition. */
@@ -24,6 +27,8 @@ export class LogStore {
   readonly disk: FilePool;
   readonly report: Report;
   readonly now: () => number;
+  readonly steadyNow: () => number;
+  readonly random: () => number;
   readonly indexPages: PageCache;
   readonly maxStoredOffsets: number;
   readonly keyring: Keyring;
@@ -35,6 +40,8 @@ export class LogStore {
     this.disk = new FilePool(options.disk, options.maxOpenFiles);
     this.report = options.report;
     this.now = options.now;
+    this.steadyNow = options.steadyNow ?? options.now;
+    this.random = options.random ?? Math.random;
     this.indexPages = new PageCache(options.indexCacheBytes);
     this.maxStoredOffsets = options.maxStoredOffsets;
     this.keyring = options.keyring ?? new Keyring();

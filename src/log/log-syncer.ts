@@ -1,7 +1,9 @@
 import type { Report } from './disk.js';
+import type { EpochList } from './epoch-list.js';
 import { diskError, isOpenFailure, type LogError, syncError } from './errors.js';
 import { rewriteFrom } from './files.js';
 import type { PartitionFiles } from './partition-files.js';
+import type { RecoveredLog } from './recovery.js';
 import type { Segment } from './segment.js';
 import { Serial } from './serial.js';
 
@@ -13,11 +15,18 @@ export class LogSyncer {
   failure: LogError | undefined;
   readonly #files: PartitionFiles;
   readonly #report: Report;
+  readonly #epochs: EpochList;
   readonly #serial = new Serial();
   #unsynced: Segment[];
   #queued: Promise<void> | undefined;
 
-  constructor(files: PartitionFiles, report: Report, unsynced: Segment[], syncedOffset: number) {
+  constructor(
+    files: PartitionFiles,
+    report: Report,
+    epochs: EpochList,
+    { unsynced, syncedOffset }: RecoveredLog,
+  ) {
+    this.#epochs = epochs;
     this.#files = files;
     this.#report = report;
     this.#unsynced = unsynced;
@@ -61,6 +70,11 @@ export class LogSyncer {
     for (const { segment, checkpoint } of targets) {
       if (checkpoint.sizeBytes > segment.syncedBytes)
         await this.#await(syncRecords(segment), segment.file.path);
+    }
+    if (targets.length > 0 && this.#epochs.isDirty) {
+      await this.#epochs.sync().catch((error: LogError) => {
+        throw this.#epochs.hasFailed ? this.poison(error, directory) : error;
+      });
     }
     if (targets.some(({ segment }) => !segment.isNameDurable)) {
       await this.#await(this.#files.sync(), directory);

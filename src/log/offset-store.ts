@@ -14,6 +14,25 @@ const OffsetEntry = {
 } as const;
 const Kind = { set: 1, delete: 2, clear: 3 } as const;
 
+/** Consumer keys fall in ranges of this size, by their kind. */
+export const KEY_RANGE = 2 ** 32;
+export const FIRST_GROUP_KEY = KEY_RANGE;
+/** An external offset is its owner's to interpret: it need not name a message. */
+export const FIRST_EXTERNAL_KEY = 2 * KEY_RANGE;
+
+function isExternal(key: number): boolean {
+  return key >= FIRST_EXTERNAL_KEY && key < FIRST_EXTERNAL_KEY + KEY_RANGE;
+}
+
+/** A consumer that has a position, and no handled message to show for it, is stored as a negative offset. */
+function unstartedAt(position: number): number {
+  return -1 - position;
+}
+
+function positionOf(offset: number): number {
+  return offset < 0 ? -1 - offset : offset + 1;
+}
+
 const MIN_COMPACTION_BYTES = 256 * 1024;
 /** About four times an entry's size in the journal. */
 const COMPACTION_BYTES_FOR_EACH_KEY = 128;
@@ -26,20 +45,21 @@ function encodeChange(key: number, offset: number | undefined): Buffer {
   return entry;
 }
 
-/** Returns the highest offset that any entry named, or -1. */
+/** Returns the furthest position that any entry named. */
 function replay(entries: readonly Buffer[], offsets: Map<number, number>): number {
-  let highest = -1;
+  let furthest = 0;
   for (const entry of entries) {
     const kind = entry[OffsetEntry.kindAt];
     if (kind === Kind.clear) offsets.clear();
     if (kind === Kind.delete) offsets.delete(entry.readDoubleLE(OffsetEntry.keyAt));
     if (kind === Kind.set) {
       const offset = entry.readDoubleLE(OffsetEntry.offsetAt);
-      offsets.set(entry.readDoubleLE(OffsetEntry.keyAt), offset);
-      highest = Math.max(highest, offset);
+      const key = entry.readDoubleLE(OffsetEntry.keyAt);
+      offsets.set(key, offset);
+      if (!isExternal(key)) furthest = Math.max(furthest, positionOf(offset));
     }
   }
-  return highest;
+  return furthest;
 }
 
 /** The fewest entries that say the same. */
@@ -51,15 +71,17 @@ export function compactOffsets(entries: readonly Buffer[]): Buffer[] {
 
 /** The last offset that each consumer of one partition has handled. Every failure is a `LogError`. */
 export class OffsetStore {
+  /** The consumers that `clamp` pulled back. */
+  readonly rewoundKeys: number[] = [];
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
   readonly #path: string;
   readonly #journal: Journal;
   readonly #pathSyncs = new Serial();
   readonly #offsets = new Map<number, number>();
-  /** Changes that hold in memory although the disk refused them. They go before any other. */
+  /** Changes that hold in memory although the disk refused them. They go before any other, last first. */
   #owed: Uint8Array[] = [];
-  readonly #highestReplayed: number;
+  readonly #furthestReplayed: number;
   #commitCount = 0;
   #failedCompactionBytes = 0;
   #isCompacting = false;
@@ -70,7 +92,7 @@ export class OffsetStore {
     this.#path = files.path('offsets', 'journal');
     const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
     this.#journal = journal;
-    this.#highestReplayed = replay(entries, this.#offsets);
+    this.#furthestReplayed = replay(entries, this.#offsets);
   }
 
   /** Whether `sync` has anything to do. */
@@ -79,17 +101,29 @@ export class OffsetStore {
   }
 
   get(key: number): number | undefined {
-    return this.#offsets.get(key);
+    const offset = this.#offsets.get(key);
+    return offset === undefined || offset < 0 ? undefined : offset;
   }
 
-  /** Reaches the operating system before it returns, or throws and changes nothing. */
+  /** Where the consumer goes on. One that has handled nothing may have a position all the same. */
+  position(key: number): number | undefined {
+    const offset = this.#offsets.get(key);
+    return offset === undefined ? undefined : positionOf(offset);
+  }
+
+  /** Of all but the external ones. */
+  *positions(): Generator<[key: number, position: number]> {
+    for (const [key, offset] of this.#offsets) if (!isExternal(key)) yield [key, positionOf(offset)];
+  }
+
+  /** Reaches the operating system before it returns, or throws and changes nothing. -1 is the position 0. */
   set(key: number, offset: number): void {
     assert(Number.isSafeInteger(key), 'a consumer key must be a safe integer');
     this.#commitCount += 1;
     const stored = this.#offsets.get(key);
     if (stored === offset && this.#owed.length === 0) return;
     const { maxStoredOffsets } = this.#store;
-    if (stored === undefined && this.#offsets.size >= maxStoredOffsets) {
+    if (stored === undefined && this.#offsets.size >= maxStoredOffsets && !this.#dropUnstarted()) {
       const message = `A partition stores at most ${maxStoredOffsets} consumer offsets; delete some first.`;
       throw new LogError('TOO_MANY_OFFSETS', message);
     }
@@ -102,10 +136,20 @@ export class OffsetStore {
   delete(key: number): boolean {
     this.#writeOwed();
     if (!this.#offsets.has(key)) return false;
+    const hadOffset = this.get(key) !== undefined;
     this.#append(encodeChange(key, undefined));
     this.#offsets.delete(key);
     this.#compactIfLarge();
-    return true;
+    return hadOffset;
+  }
+
+  #dropUnstarted(): boolean {
+    for (const [key, offset] of this.#offsets) {
+      if (offset >= 0) continue;
+      this.delete(key);
+      return true;
+    }
+    return false;
   }
 
   /** Grows with every commit. */
@@ -113,22 +157,33 @@ export class OffsetStore {
     return this.#commitCount;
   }
 
-  /** Holds at once, also on a full disk; `sync` makes it last. */
-  clear(): void {
-    this.#offsets.clear();
-    if (this.#journal.sizeBytes > 0) this.#owed = [Uint8Array.of(Kind.clear)];
+  /**
+   * Holds at once, also on a full disk; `sync` makes it last. Consumers keep a position, or one that reads only
+   * what is new would take itself for a newcomer, and skip what comes before its next start.
+   */
+  clear(nextOffset: number): void {
+    this.#owed = [];
+    for (const key of this.#offsets.keys()) {
+      if (isExternal(key)) this.#offsets.delete(key);
+      else this.#owe(key, unstartedAt(nextOffset));
+    }
+    if (this.#journal.sizeBytes > 0) this.#owed.push(Uint8Array.of(Kind.clear));
   }
 
   /** Pulls back the offsets that name no message below `nextOffset`. If it returns true, `sync` must follow. */
   clamp(nextOffset: number): boolean {
-    for (const [key, offset] of this.#offsets) {
-      if (offset < nextOffset) continue;
-      if (nextOffset === 0) this.#offsets.delete(key);
-      else this.#offsets.set(key, nextOffset - 1);
-      this.#owed.push(encodeChange(key, this.#offsets.get(key)));
+    for (const [key, position] of this.positions()) {
+      if (position <= nextOffset) continue;
+      this.#owe(key, this.get(key) === undefined ? unstartedAt(nextOffset) : nextOffset - 1);
+      this.rewoundKeys.push(key);
     }
     // A start that was killed may have pulled an offset back and not synced that.
-    return this.#highestReplayed >= nextOffset;
+    return this.#furthestReplayed > nextOffset;
+  }
+
+  #owe(key: number, offset: number): void {
+    this.#offsets.set(key, offset);
+    this.#owed.push(encodeChange(key, offset));
   }
 
   async sync(): Promise<void> {

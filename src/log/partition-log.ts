@@ -1,7 +1,9 @@
 import assert from 'node:assert';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
+import { Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
+import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
 import { cutFile } from './files.js';
 import { firstIndexWhere, readU64 } from './integers.js';
@@ -14,6 +16,7 @@ import type { RecoveredLog } from './recovery.js';
 import { Segment, type Span } from './segment.js';
 import { Serial } from './serial.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
+import type { Cut } from './truncation.js';
 
 export type { RecordRun, Span };
 
@@ -21,6 +24,9 @@ type RecordVisitor = (kernel: Kernel, at: number) => void;
 
 /** Positions are stored as u32. */
 const MAX_SEGMENT_BYTES = 2 ** 32 - 1;
+
+/** Whole segments expire, so one is sealed once it spans this much of the expiry. */
+const SEGMENT_SHARE_OF_EXPIRY = 0.1;
 
 /** `Infinity` switches a limit off. */
 export interface Retention {
@@ -34,6 +40,8 @@ export class PartitionLog {
   segmentBytes: number;
   /** While set, it is called before each append and may refuse it by throwing. */
   beforeAppend: (() => void) | undefined;
+  readonly epochs: EpochList;
+  readonly ages: Ages;
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
   readonly #segments: Segment[];
@@ -46,6 +54,7 @@ export class PartitionLog {
   #sealedBytes = 0;
   #hasSyncedRemovals = false;
   #lastTimestamp: number;
+  #hasWarnedOfTime = false;
   #closed: LogError | undefined;
   #compresses = false;
   #packs: boolean;
@@ -56,9 +65,11 @@ export class PartitionLog {
     this.#files = files;
     this.#packs = store.keyring.encrypts;
     this.#segments = recovered.segments;
-    this.#syncer = new LogSyncer(files, store.report, recovered.unsynced, recovered.syncedOffset);
     this.#checker = new SpanChecker(store.report);
     this.#active = this.#segments.at(-1);
+    this.ages = new Ages(store.steadyNow());
+    this.epochs = new EpochList(store, files, recovered.ordinals, this.nextOffset);
+    this.#syncer = new LogSyncer(files, store.report, this.epochs, recovered);
     this.#lastTimestamp = this.#active?.lastTimestamp ?? 0;
     for (const segment of this.#segments.slice(0, -1)) this.#sealedBytes += segment.sizeBytes;
   }
@@ -90,6 +101,11 @@ export class PartitionLog {
     return Math.max(1, this.#segments.length);
   }
 
+  /** Whether messages are stamped with a time that has not come. */
+  get hasFalseTime(): boolean {
+    return this.#lastTimestamp > this.#store.now() + FALSE_TIME_MICROSECONDS;
+  }
+
   /** Applies to later appends. Each record says how it is stored. */
   setCompression(isOn: boolean): void {
     this.#compresses = isOn;
@@ -107,6 +123,13 @@ export class PartitionLog {
     this.#checkWritable();
     if (records.length === 0) return;
     this.beforeAppend?.();
+    // Before packing, as an encrypted record's tag covers it.
+    for (let index = 0; index < records.length; index++)
+      kernel.view.setUint32(
+        (records[index] as number) + RecordHeader.leaderEpochAt,
+        this.epochs.ordinal,
+        true,
+      );
     if (this.#packs) this.#writePacked(kernel, records);
     else this.#write(kernel, records);
   }
@@ -127,6 +150,7 @@ export class PartitionLog {
       bytes += recordBytes(kernel, records[index] as number);
     let segment = this.#active;
     if (segment === undefined || this.#isFull(segment, bytes)) segment = this.#startSegment();
+    this.epochs.writeCurrent();
 
     let position = segment.sizeBytes;
     let offset = segment.nextOffset;
@@ -145,6 +169,8 @@ export class PartitionLog {
       this.#undoWrite(segment);
       throw diskError(error, 'write to', segment.file.path);
     }
+    segment.lastWriteAt = this.#store.steadyNow();
+    if (segment.sizeBytes === 0) segment.firstWriteAt = segment.lastWriteAt;
     for (let index = 0; index < records.length; index++)
       segment.noteAppended(kernel, records[index] as number);
     this.#syncer.changed(segment);
@@ -247,6 +273,30 @@ export class PartitionLog {
     }
   }
 
+  /** Where to cut so that `offset` and all after it go, with the rest of its record. Undefined if none would. */
+  cutAt(offset: number): Cut | undefined {
+    const span = this.locate(offset, 1, 0);
+    if (span === undefined) return undefined;
+    const { segment } = span;
+    return this.#reading(() => {
+      let cut = { segmentOffset: segment.firstOffset, position: span.position, offset: span.firstOffset };
+      for (const { position, firstOffset } of segment.walk(span.position, span.firstOffset, true)) {
+        if (firstOffset > offset) break;
+        cut = { ...cut, position, offset: firstOffset };
+      }
+      return cut;
+    });
+  }
+
+  /** With no message left that it must not precede, a false time can be given up. */
+  dropFalseTime(): void {
+    const active = this.#active;
+    if (active === undefined || this.firstOffset < this.nextOffset || !this.hasFalseTime) return;
+    this.#lastTimestamp = 0;
+    active.lastTimestamp = 0;
+    this.#syncer.changed(active);
+  }
+
   /** Drops up to `count` of the oldest sealed segments: from view at once, and then durably. */
   async deleteSegments(count: number): Promise<void> {
     if (this.#closed) throw this.#closed;
@@ -261,11 +311,12 @@ export class PartitionLog {
   async enforceRetention(retention: Retention): Promise<void> {
     const count = this.#countOverdue(retention);
     try {
-      if (count > 0 && count === this.#segments.length) this.roll();
+      if ((count > 0 && count === this.#segments.length) || this.#spansEnough(retention)) this.roll();
     } finally {
       // Even if the roll found the disk full: this is what frees it.
       await this.deleteSegments(count);
     }
+    this.dropFalseTime();
   }
 
   /** What `enforceRetention` would drop, oldest first. */
@@ -273,6 +324,7 @@ export class PartitionLog {
     const count = this.#countOverdue(retention);
     // Only once the others are gone, as a full disk would refuse it.
     if (count === 1 && this.#segments.length === 1) this.roll();
+    else if (this.#spansEnough(retention)) this.#rollIfRoom();
     return this.#segments
       .slice(0, Math.min(count, this.#segments.length - 1))
       .map(({ firstOffset, nextOffset, sizeBytes }) => ({ firstOffset, nextOffset, sizeBytes }));
@@ -288,16 +340,54 @@ export class PartitionLog {
   }
 
   #countOverdue({ expiryMs, maxBytes }: Retention): number {
-    const cutoff = this.#store.now() - expiryMs * 1000;
+    const cutoff = this.#store.steadyNow() - expiryMs * 1000;
+    if (expiryMs < Infinity) this.#warnOfFalseTime();
     let bytes = this.sizeBytes;
     let count = 0;
     for (const segment of this.#segments) {
       const isOverSize = bytes > maxBytes && segment !== this.#active;
-      if (!isOverSize && !(cutoff > 0 && this.#reading(() => segment.load()).lastTimestamp <= cutoff)) break;
+      if (!isOverSize && !(cutoff > 0 && this.#lastWriteOf(segment) <= cutoff)) break;
       bytes -= segment.sizeBytes;
       count += 1;
     }
     return count;
+  }
+
+  #lastWriteOf(segment: Segment): number {
+    if (!Number.isNaN(segment.lastWriteAt)) return segment.lastWriteAt;
+    return this.ages.writtenAt(this.#reading(() => segment.load()).lastTimestamp, segment.nextOffset);
+  }
+
+  /** Whether the active segment's first message would outstay its expiry by too much if more were added. */
+  #spansEnough({ expiryMs }: Retention): boolean {
+    const active = this.#active;
+    if (active === undefined || active.sizeBytes === 0 || expiryMs === Infinity) return false;
+    const firstWriteAt = Number.isNaN(active.firstWriteAt)
+      ? this.ages.writtenAt(
+          this.#reading(() => active.firstTimestamp),
+          active.firstOffset + 1,
+        )
+      : active.firstWriteAt;
+    return this.#store.steadyNow() - firstWriteAt >= expiryMs * 1000 * SEGMENT_SHARE_OF_EXPIRY;
+  }
+
+  #rollIfRoom(): void {
+    try {
+      this.roll();
+    } catch (error) {
+      if (!(error instanceof LogError && error.code === 'DISK_FULL')) throw error;
+    }
+  }
+
+  #warnOfFalseTime(): void {
+    const { hasFalseTime } = this;
+    if (hasFalseTime && !this.#hasWarnedOfTime) {
+      const file = this.#files.directory;
+      const time = new Date(this.#lastTimestamp / 1000).toISOString();
+      const message = `Messages in ${file} are stamped ${time}, which is ahead of the clock. They expire by how long they have been kept. New ones get that time too, until it has come or the partition is empty.`;
+      this.#store.report('warn', message, { file });
+    }
+    this.#hasWarnedOfTime = hasFalseTime;
   }
 
   /** Waits for what is under way and closes the files. It starts no sync. */
@@ -306,6 +396,7 @@ export class PartitionLog {
     this.#closed ??= new LogError('CLOSED', `The log in ${file} is closed.`, { file });
     await this.#removals.drain();
     await this.#syncer.drain();
+    await this.epochs.close();
     for (const segment of [...this.#dropped, ...this.#segments]) await segment.close();
   }
 

@@ -1,3 +1,5 @@
+import { RecordHeader } from '../kernel/layouts.js';
+import type { OrdinalRun } from './epoch-list.js';
 import { cutFile } from './files.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles, SegmentName } from './partition-files.js';
@@ -8,6 +10,8 @@ export interface RecoveredLog {
   /** Those that a kill may have left in the system's cache alone. */
   readonly unsynced: Segment[];
   readonly syncedOffset: number;
+  /** Of the records that were read. */
+  readonly ordinals: readonly OrdinalRun[];
 }
 
 /**
@@ -23,6 +27,7 @@ export async function recoverLog(
   const segments: Segment[] = [];
   const unsynced: Segment[] = [];
   const stranded: Segment[] = [];
+  const ordinals: OrdinalRun[] = [];
   let syncedOffset = 0;
   try {
     for (const [at, name] of names.entries()) {
@@ -37,7 +42,7 @@ export async function recoverLog(
         segment.assumeSealed((names[at + 1] as SegmentName).firstOffset);
         continue;
       }
-      const checkpointOffset = recoverSegment(store, segment, name);
+      const checkpointOffset = recoverSegment(store, segment, name, ordinals);
       if (at === lastFinal) syncedOffset = checkpointOffset;
       if (segment.lastTimestamp === 0) segment.lastTimestamp = previous?.load().lastTimestamp ?? 0;
       if (!segment.isNameDurable || segment.syncedBytes < segment.sizeBytes) unsynced.push(segment);
@@ -54,7 +59,7 @@ export async function recoverLog(
     for (const segment of segments) await segment.close();
     throw error;
   }
-  return { segments, unsynced, syncedOffset };
+  return { segments, unsynced, syncedOffset, ordinals };
 }
 
 /** Where the torn tail starts: at the first bad bytes that no later record says were synced. */
@@ -73,7 +78,12 @@ export function findTornTail(
 }
 
 /** Returns the offset below which the segment is known to be synced. */
-function recoverSegment(store: LogStore, segment: Segment, { isLost }: SegmentName): number {
+function recoverSegment(
+  store: LogStore,
+  segment: Segment,
+  { isLost }: SegmentName,
+  ordinals: OrdinalRun[],
+): number {
   const file = segment.file.path;
   const fileBytes = store.disk.sizeOf(file) ?? 0;
   const checkpoint = segment.index.resume();
@@ -98,6 +108,10 @@ function recoverSegment(store: LogStore, segment: Segment, { isLost }: SegmentNa
     if (stretch.state === 'damaged') {
       end ??= findTornTail(segment, stretch.position, stretch.firstOffset, fileBytes);
       if (stretch.position >= end) break;
+    }
+    if (stretch.state === 'good') {
+      const ordinal = stretch.kernel.view.getUint32(stretch.at + RecordHeader.leaderEpochAt, true);
+      if (ordinal !== ordinals.at(-1)?.ordinal) ordinals.push({ ordinal, startOffset: stretch.firstOffset });
     }
     segment.note(stretch);
     segment.sizeBytes += stretch.bytes;

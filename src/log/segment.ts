@@ -32,6 +32,9 @@ export class Segment {
   nextOffset: number;
   /** Until it has a record, that of the segment before. */
   lastTimestamp = 0;
+  /** By the steady clock, if this process made the first write and the last. */
+  firstWriteAt = Number.NaN;
+  lastWriteAt = Number.NaN;
   /** Reads in the background, which a removal waits for. */
   reads: Set<Promise<unknown>> | undefined;
   readonly #store: LogStore;
@@ -140,6 +143,11 @@ export class Segment {
       }
       return candidate;
     });
+  }
+
+  /** That of its first record, or zero. */
+  get firstTimestamp(): number {
+    return this.#withIndex(() => (this.index.count > 0 ? this.index.get(0, Field.timestamp) : 0));
   }
 
   rebuildIndex(): void {

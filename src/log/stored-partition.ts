@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import { SIGHTINGS_STEM } from './ages.js';
 import { ArchiveLedger } from './archive-ledger.js';
 import { diskError, LogError } from './errors.js';
 import { ignore, readWholeFile, replaceFile } from './files.js';
@@ -10,6 +11,7 @@ import { recoverLog } from './recovery.js';
 import type { Reserve } from './reserve.js';
 import { Serial } from './serial.js';
 import { decodeSideFile, encodeSideFile } from './side-file.js';
+import { beginTruncation, type Cut, finishTruncation } from './truncation.js';
 
 /** Everything that one partition keeps on disk. Every failure is a `LogError`. */
 export class StoredPartition {
@@ -41,6 +43,7 @@ export class StoredPartition {
     const files = new PartitionFiles(store.disk, directory, incarnation, store.reachableTopics);
     let log: PartitionLog | undefined;
     try {
+      await finishTruncation(store, files);
       const recovered = await recoverLog(store, files, await files.tidy());
       log = new PartitionLog(store, files, recovered, settings.segmentBytes);
       const partition = new StoredPartition(store, files, log);
@@ -48,6 +51,7 @@ export class StoredPartition {
       if (settings.persistMessages !== false || log.syncedOffset === log.nextOffset)
         await log.sync().catch(ignore);
       if (partition.offsets.clamp(log.nextOffset)) await partition.#saveClampedOffsets();
+      if (log.hasFalseTime) await partition.#noteFalseTime();
       return partition;
     } catch (error) {
       await log?.close();
@@ -62,10 +66,24 @@ export class StoredPartition {
     } catch (error) {
       await this.#freeSpaceAndRoll(error);
     }
-    this.offsets.clear();
+    this.offsets.clear(this.log.nextOffset);
     // Segments go first, as they free the space that the offsets' entry may need.
     await this.log.deleteSegments(Infinity);
     await this.offsets.sync();
+  }
+
+  /**
+   * Closes the partition and drops its messages from `cut` on. It is whole or not at all, and the next opening
+   * starts an epoch there and pulls the stored offsets back. Side files are their owners' to trim first.
+   */
+  async truncate(cut: Cut): Promise<void> {
+    await this.close();
+    try {
+      await beginTruncation(this.#store, this.#files, cut);
+      await finishTruncation(this.#store, this.#files);
+    } catch (error) {
+      throw diskError(error, 'truncate the log in', this.#files.directory);
+    }
   }
 
   /** It is closed with the partition. */
@@ -161,6 +179,13 @@ export class StoredPartition {
         throw error;
       };
     }
+  }
+
+  /** Or each start would count the age of messages from the future anew. A full disk only delays their expiry. */
+  async #noteFalseTime(): Promise<void> {
+    const { ages, firstOffset, nextOffset } = this.log;
+    const sightings = ages.sight(this.readSideFile(SIGHTINGS_STEM), firstOffset, nextOffset);
+    await this.writeSideFile(SIGHTINGS_STEM, sightings).catch(ignore);
   }
 
   #sidePath(name: string): string {

@@ -22,12 +22,13 @@ export const Count = {
   cacheMisses: 5,
   failedRequests: 6,
   busyMs: 7,
+  skippedMessages: 8,
 } as const;
 export type Count = (typeof Count)[keyof typeof Count];
 
-export const Timing = { send: 8, poll: 32, sync: 56 } as const;
+export const Timing = { send: 16, poll: 40, sync: 64 } as const;
 export type Timing = (typeof Timing)[keyof typeof Timing];
-const CELL_COUNT = 80;
+const CELL_COUNT = 88;
 
 export interface Histogram {
   /** For each bucket by itself. The last is for what exceeds every bound. */

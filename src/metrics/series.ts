@@ -20,6 +20,11 @@ const SHARD_COUNTERS: readonly Row<number>[] = [
   ['galgo_cache_hits_total', 'cacheHits', 'Polls whose messages were all in memory.'],
   ['galgo_cache_misses_total', 'cacheMisses', 'Polls that read a segment file.'],
   ['galgo_shard_failed_requests_total', 'failedRequests', 'Requests that the shard answered with an error.'],
+  [
+    'galgo_skipped_messages_total',
+    'skippedMessages',
+    'Messages that retention removed before a consumer had read them, for each such consumer.',
+  ],
   ['galgo_shard_busy_seconds_total', 'busySeconds', 'Time that the shard spent working.'],
 ];
 

@@ -46,6 +46,7 @@ function readShard(link: ShardLink, shard: number) {
     cacheHits: count(Count.cacheHits),
     cacheMisses: count(Count.cacheMisses),
     failedRequests: count(Count.failedRequests),
+    skippedMessages: count(Count.skippedMessages),
     pendingRequests: Math.max(0, link.callCount - link.heldCount),
     heldPolls: link.heldCount,
     requestRingBytes: ringDepthBytes(rings.requests),

@@ -9,6 +9,7 @@ import {
   mapped,
   name,
   nothing,
+  oneOf,
   optional,
   orEmpty,
   remainingBytes,
@@ -20,8 +21,10 @@ import {
 } from './codec/codec.js';
 import type { Command, CommandKind, Commands, Results } from './commands.js';
 import { type Dialect, isClassic } from './dialects.js';
+import { partitionPositions, positionQueries } from './epochs.js';
 import { Code, Operation } from './frames.js';
 import { identifier } from './identifier.js';
+import { CONSUMER_KINDS } from './message-commands.js';
 import { noOptions, optionDescription, options } from './options.js';
 import { permissionsInRequest } from './permissions.js';
 import * as record from './record-codecs.js';
@@ -200,6 +203,17 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
   if (!dialect.native) return [];
   const ofReplier = { replierId: u32 };
   const taken = counted(u32, struct({ requestId: u64, ...parcelFields }));
+  const asConsumer = {
+    ...inTopic,
+    consumerKind: oneOf('consumer kind', 1, CONSUMER_KINDS),
+    consumer: identifier,
+  };
+  const position = {
+    partitionId: optional(u32),
+    context: record.partitionContext,
+    nextOffset: u64,
+    epoch: u64,
+  };
   return [
     layout('request', 1_000_001, READ, { ...inTopic, ...parcelFields }, struct(parcelFields)),
     layout('openReplier', 1_000_002, READ, inTopic, u32),
@@ -215,6 +229,26 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
     layout('watchGroup', 1_000_006, READ, { ...inGroup, generation: u64 }, nothing),
     layout('inspect', 1_000_007, READ, { name, input: longText }, longText),
     layout('manage', 1_000_008, READ, { name, input: longText }, longText),
+    layout(
+      'getPositions',
+      1_000_009,
+      READ,
+      { ...asConsumer, partitions: positionQueries },
+      partitionPositions,
+    ),
+    layout('commit', 1_000_010, READ, { ...asConsumer, ...position }, nothing),
+    layout('resetPassword', 1_000_020, READ, { ...ofUser, newPassword: name }, nothing),
+    layout(
+      'identify',
+      1_000_021,
+      READ,
+      {
+        what: oneOf('kind', 1, ['stream', 'topic', 'group', 'user']),
+        within: counted(u8, identifier),
+        text: name,
+      },
+      struct({ nameOfId: optional(name), idOfName: optional(u32) }),
+    ),
   ];
 }
 

@@ -1,5 +1,6 @@
 /** What a request asks for and what answers it, whatever dialect it came in. */
 import type { FrameFormat } from '../kernel/layouts.js';
+import type { PartitionPosition, PositionQuery } from './epochs.js';
 import type { BrokerError } from './errors.js';
 import type { PolledMessages, SentMessages } from './message-data.js';
 import type {
@@ -61,6 +62,13 @@ export interface AtOffset extends AsConsumer {
   /** If undefined, a single consumer means partition 0, and a group the one that it polled last. */
   readonly partitionId: number | undefined;
   readonly context: PartitionContext;
+  /** Set for the clients of Iggy 0.6 and 0.7, which may store offset 0 before there is a message. */
+  readonly allowsEmptyPartition?: boolean;
+}
+
+export interface GroupLookup {
+  /** Set for the clients of Iggy 0.9. The others get an empty answer. */
+  readonly refusesMissingTopic?: boolean;
 }
 
 /** Keys that neither field names keep their value. */
@@ -189,12 +197,27 @@ interface Signatures {
     undefined,
   ];
   updatePermissions: [
-    { readonly user: Identifier; readonly permissions: Permissions | undefined },
+    {
+      readonly user: Identifier;
+      readonly permissions: Permissions | undefined;
+      /** Refuses the change unless the user still has these. Only HTTP can say it. */
+      readonly expected?: { readonly permissions: Permissions | undefined };
+    },
     undefined,
   ];
   changePassword: [
     { readonly user: Identifier; readonly currentPassword: string; readonly newPassword: string },
     undefined,
+  ];
+  resetPassword: [{ readonly user: Identifier; readonly newPassword: string }, undefined];
+  /** What has this text as its id, and what as its name. `within` is a topic's stream, or a group's stream and topic. */
+  identify: [
+    {
+      readonly what: 'stream' | 'topic' | 'group' | 'user';
+      readonly within: readonly Identifier[];
+      readonly text: string;
+    },
+    { readonly nameOfId: string | undefined; readonly idOfName: number | undefined },
   ];
   getTokens: [unknown, readonly Token[]];
   /** `expiry` is a duration; zero and `Infinity` both mean never. Yields the token itself. */
@@ -237,9 +260,19 @@ interface Signatures {
   getOffset: [AtOffset, ConsumerOffset | undefined];
   storeOffset: [AtOffset & { readonly offset: number }, undefined];
   deleteOffset: [AtOffset, undefined];
+  /** A partition that does not exist is left out. */
+  getPositions: [
+    AsConsumer & { readonly partitions: readonly PositionQuery[] },
+    readonly PartitionPosition[],
+  ];
+  /** Stores a position, unless the history below it is no longer that of `epoch`. */
+  commit: [
+    Omit<AtOffset, 'allowsEmptyPartition'> & { readonly nextOffset: number; readonly epoch: number },
+    undefined,
+  ];
 
-  getGroup: [InGroup, GroupDetails | undefined];
-  getGroups: [InTopic, readonly Group[]];
+  getGroup: [InGroup & GroupLookup, GroupDetails | undefined];
+  getGroups: [InTopic & GroupLookup, readonly Group[]];
   createGroup: [InTopic & { readonly name: string }, GroupDetails];
   deleteGroup: [InGroup, undefined];
   joinGroup: [InGroup, undefined];

@@ -113,6 +113,8 @@ export const Status = {
   noReplier: 1_000_001,
   handlerFailed: 1_000_002,
   replierLost: 1_000_003,
+  staleEpoch: 1_000_004,
+  editConflict: 1_000_020,
 } as const;
 export type StatusName = keyof typeof Status;
 
@@ -124,6 +126,13 @@ export function statusName(status: number): StatusName | undefined {
   return namesByStatus.get(status);
 }
 
+const FAILED_MIDWAY: readonly StatusName[] = [
+  'internal',
+  'cannotWriteToFile',
+  'cannotDeleteFile',
+  'cannotSyncFile',
+];
+
 /** A refusal that a client, a limit or a damaged file caused. */
 export class BrokerError extends Error {
   override readonly name = 'BrokerError';
@@ -134,5 +143,10 @@ export class BrokerError extends Error {
     super(message, options);
     this.code = code;
     this.status = Status[code];
+  }
+
+  /** The broker failed part of the way through, so the request may have taken effect. */
+  get outcomeUnknown(): boolean {
+    return FAILED_MIDWAY.includes(this.code);
   }
 }

@@ -18,7 +18,7 @@ import { readIdentifier, writeIdentifier } from './identifier.js';
 import { classicSendFormat, refuseBarePartitionId } from './releases.js';
 
 const PARTITIONINGS = ['balanced', 'partition', 'key'] as const;
-const CONSUMER_KINDS: readonly ConsumerKind[] = ['consumer', 'group', 'externalGroup'];
+export const CONSUMER_KINDS: readonly ConsumerKind[] = ['consumer', 'group', 'externalGroup'];
 const STRATEGIES: readonly PollStrategy[] = ['offset', 'timestamp', 'first', 'last', 'next'];
 
 const MAX_WAIT_MICROSECONDS = 600_000_000;

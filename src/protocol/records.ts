@@ -133,7 +133,17 @@ export interface SendReceipt {
   readonly streamId: number;
   readonly topicId: number;
   readonly partitionId: number;
+  /** That of the first message that was stored, or if none was, of the first that it repeats. */
   readonly firstOffset: number;
+  /** What a deduplicating topic left out, in the batch's order. The others follow `firstOffset` with no gap. */
+  readonly duplicates?: readonly Duplicate[] | undefined;
+}
+
+export interface Duplicate {
+  /** Its place in the batch. */
+  readonly index: number;
+  /** That of the stored message with the same id. */
+  readonly offset: number;
 }
 
 export interface GlobalPermissions {

@@ -2,6 +2,7 @@ import { viewOf } from './codec/reader.js';
 import { setU64, Writer } from './codec/writer.js';
 import {
   type ConsumerOffset,
+  type Duplicate,
   type FetchSection,
   NO_PARTITION,
   type PollResult,
@@ -28,6 +29,7 @@ import type { WireRequest } from './wire-request.js';
 const CHUNK_BYTES = 16 * 1024;
 const RESULT_SECTION_BYTES = 4;
 const SEND_REPLY_BYTES = 24;
+const DUPLICATE_BYTES = 12;
 const OFFSET_REPLY_BYTES = 20;
 
 // Replies are cut from a chunk of zeros, each byte of which is used once.
@@ -100,14 +102,24 @@ export function payloadReply(request: WireRequest, payload: Uint8Array, commit: 
 
 export function sendReply(request: WireRequest, receipt: SendReceipt, commit: number): Uint8Array {
   if (isClassic(request.dialect)) return emptyReply(request, commit);
-  const at = startReply(request, SEND_REPLY_BYTES, commit);
-  const payloadAt = chunkUsedBytes - SEND_REPLY_BYTES;
+  const duplicates = request.dialect.native ? receipt.duplicates : undefined;
+  const payloadBytes = SEND_REPLY_BYTES + (duplicates?.length ?? 0) * DUPLICATE_BYTES;
+  const at = startReply(request, payloadBytes, commit);
+  const payloadAt = chunkUsedBytes - payloadBytes;
   chunkView.setUint32(payloadAt, 1, true);
   chunkView.setUint32(payloadAt + 4, receipt.streamId, true);
   chunkView.setUint32(payloadAt + 8, receipt.topicId, true);
   chunkView.setUint32(payloadAt + 12, receipt.partitionId, true);
   setU64(chunkView, payloadAt + 16, receipt.firstOffset);
+  if (duplicates !== undefined) writeDuplicates(duplicates, payloadAt + SEND_REPLY_BYTES);
   return claimedFrom(at);
+}
+
+function writeDuplicates(duplicates: readonly Duplicate[], startAt: number): void {
+  for (const [number, { index, offset }] of duplicates.entries()) {
+    chunkView.setUint32(startAt + number * DUPLICATE_BYTES, index, true);
+    setU64(chunkView, startAt + number * DUPLICATE_BYTES + 4, offset);
+  }
 }
 
 export function offsetReply(request: WireRequest, offset: ConsumerOffset): Uint8Array {

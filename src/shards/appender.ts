@@ -1,11 +1,11 @@
 import { BatchHeader, FrameFormat, RecordHeader } from '../kernel/layouts.js';
-import { readU64 } from '../log/integers.js';
 import { recordBytes } from '../log/record-writer.js';
 import type { StoredPartition } from '../log/stored-partition.js';
 import { Count } from '../metrics/meter.js';
+import type { Duplicate } from '../protocol/records.js';
 import type { ShardContext } from './context.js';
 import { type CommitIo, GroupCommit } from './group-commit.js';
-import type { AppendRequest } from './messages.js';
+import { type AppendRequest, type Deduplicated, DuplicateEntry } from './messages.js';
 import type { PartitionReader } from './partition-reader.js';
 import type { PartitionSettings } from './partitions.js';
 import { refusalError } from './refusals.js';
@@ -15,6 +15,7 @@ import { Producers } from './repeats/producers.js';
 
 /** From this size, records are written and acknowledged without waiting for the round to end. */
 const WRITE_AT_ONCE_BYTES = 128 * 1024;
+const NO_DUPLICATES: readonly Duplicate[] = [];
 
 export interface AppendOwner {
   /** `endOffset` has moved, or writes that waited for a sync have been answered. */
@@ -90,7 +91,8 @@ export class Appender implements CommitIo<AppendRequest> {
       format === FrameFormat.batched &&
       endAt - startAt >= BatchHeader.sizeBytes &&
       arenaKernel.bytes[startAt + BatchHeader.idempotentAt] !== 0;
-    if (isIdempotent || this.#deduplicator) return this.#appendOnce(request, isIdempotent);
+    if (isIdempotent || this.#deduplicator || this.#producerCheckpoint.isAhead)
+      return this.#appendOnce(request, isIdempotent);
 
     const recordAt = this.#admit(request);
     if (recordAt < 0) return undefined;
@@ -152,7 +154,7 @@ export class Appender implements CommitIo<AppendRequest> {
     const { log } = this.#stored;
     for (const write of writes) write.isAnswered = true;
     this.#advanceTo(log.syncedOffset);
-    for (const write of writes) this.#shard.responder.appended(write);
+    for (const write of writes) this.#tell(write);
     this.#shard.responder.publish();
   }
 
@@ -175,37 +177,60 @@ export class Appender implements CommitIo<AppendRequest> {
     const deduplicator = this.#deduplicator;
     const refuse = (error: unknown) => responder.failed(request.call, error);
     this.write();
-    for (const checkpoint of [isIdempotent && this.#producerCheckpoint, deduplicator?.checkpoint]) {
-      if (!checkpoint || checkpoint.isKept) continue;
+    for (const checkpoint of this.checkpoints) {
+      const isNeeded = isIdempotent || checkpoint !== this.#producerCheckpoint;
+      if (!checkpoint.isAhead && (checkpoint.isKept || !isNeeded)) continue;
       return checkpoint.save().then(() => this.#appendOnce(request, isIdempotent), refuse);
     }
 
     const recordAt = this.#admit(request);
     if (recordAt < 0) return undefined;
     request.isIdempotent = isIdempotent;
+    let duplicates: readonly Duplicate[];
     try {
       const earlierOffset = isIdempotent ? this.#producers.earlierOffsetOf(kernel, recordAt) : undefined;
-      if (earlierOffset !== undefined) return this.#answerRepeat(request, earlierOffset);
-      deduplicator?.filter(kernel, recordAt);
+      if (earlierOffset !== undefined) {
+        return this.#answerRepeat(
+          request,
+          earlierOffset,
+          deduplicator?.removedFrom(kernel, recordAt, earlierOffset),
+        );
+      }
+      duplicates = deduplicator?.filter(kernel, recordAt) ?? NO_DUPLICATES;
     } catch (error) {
       refuse(error);
       return undefined;
     }
     if (kernel.view.getUint32(recordAt + RecordHeader.countAt, true) > 0) {
+      this.#listDuplicates(request, duplicates);
       this.#queue(request, recordAt);
       if (!this.write()) deduplicator?.evict();
       return undefined;
     }
-    const repeatedOffset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
-    if (!isIdempotent) return this.#answerRepeat(request, repeatedOffset);
+    const answer = () => this.#answerRepeat(request, request.firstOffset, duplicates);
+    if (!isIdempotent) return answer();
     // No record will tell a later start that the producer's sequence moved.
     this.#producers.note(kernel, recordAt);
-    return this.#producerCheckpoint.save().then(() => this.#answerRepeat(request, repeatedOffset), refuse);
+    return this.#producerCheckpoint.save().then(answer, refuse);
+  }
+
+  /** Each one's frame was larger than its entry, so the list is clear of the record that is left. */
+  #listDuplicates(request: AppendRequest, duplicates: readonly Duplicate[]): void {
+    const { view } = this.#shard.arenaKernel;
+    request.duplicateCount = duplicates.length;
+    let at = request.endAt - duplicates.length * DuplicateEntry.sizeBytes;
+    for (const { index, offset } of duplicates) {
+      view.setFloat64(at + DuplicateEntry.indexAt, index, true);
+      view.setFloat64(at + DuplicateEntry.offsetAt, offset, true);
+      at += DuplicateEntry.sizeBytes;
+    }
   }
 
   /** What it repeats may still be waiting for its sync, so it is answered as a write is. */
-  #answerRepeat(request: AppendRequest, firstOffset: number): undefined {
-    request.firstOffset = firstOffset;
+  #answerRepeat(request: AppendRequest, firstOffset: number, duplicates = NO_DUPLICATES): undefined {
+    request.firstOffset =
+      duplicates.length === request.count ? (duplicates[0] as Duplicate).offset : firstOffset;
+    this.#listDuplicates(request, duplicates);
     this.#answer(request);
     this.#commit.start();
   }
@@ -237,7 +262,14 @@ export class Appender implements CommitIo<AppendRequest> {
 
   #answer(request: AppendRequest): void {
     if (this.#isPersisted) this.#commit.add(request);
-    else this.#shard.responder.appended(request);
+    else this.#tell(request);
+  }
+
+  #tell(request: AppendRequest): void {
+    const { responder } = this.#shard;
+    const { call, firstOffset, duplicateCount } = request;
+    if (duplicateCount === 0) responder.appended(request);
+    else responder.value(call, { firstOffset, duplicateCount } satisfies Deduplicated);
   }
 
   #advanceTo(endOffset: number): void {

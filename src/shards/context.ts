@@ -1,5 +1,6 @@
 import pLimit from 'p-limit';
 import { Kernel, scratchOfThread } from '../kernel/kernel.js';
+import { steadyClock } from '../log/ages.js';
 import { Keyring } from '../log/keyring.js';
 import { LogStore } from '../log/log-store.js';
 import { Meter } from '../metrics/meter.js';
@@ -61,6 +62,7 @@ export class ShardContext {
       disk: this.meter ? timedDisk(disk, this.meter) : disk,
       report: real ? () => {} : this.responder.report,
       now: system.now,
+      steadyNow: steadyClock(system.now(), () => system.scheduler.nowMs()),
       maxOpenFiles: real ? MAX_SCRATCH_FILES : limits.maxOpenFiles,
       indexCacheBytes: limits.tableBytes / 4,
       maxStoredOffsets: limits.maxStoredOffsets,

@@ -1,5 +1,6 @@
 /** What the acceptor and a shard say to each other. Each message starts with its kind and a call's number. */
 import type { FrameFormat } from '../kernel/layouts.js';
+import type { EpochStart } from '../protocol/epochs.js';
 import type { StatusName } from '../protocol/errors.js';
 import type { SentMessages } from '../protocol/message-data.js';
 import type { Inbox, Outbox } from '../ring/mailbox.js';
@@ -31,6 +32,10 @@ export type PartitionControl =
   | { readonly action: 'configure'; readonly settings: PartitionSettings }
   | { readonly action: 'storedOffset' | 'deleteOffset'; readonly consumerKey: number }
   | { readonly action: 'storeOffset'; readonly consumerKey: number; offset: number; checkRange: boolean }
+  | { readonly action: 'position'; readonly consumerKey: number; readonly known: readonly EpochStart[] }
+  | { readonly action: 'commit'; readonly consumerKey: number; nextOffset: number; epoch: number }
+  | { readonly action: 'shrinkTo'; readonly maxBytes: number }
+  | { readonly action: 'truncate'; readonly offset: number }
   | { readonly action: 'deleteSegments'; readonly count: number }
   | { readonly action: 'keepArchiveUp'; readonly upkeep: ArchiveUpkeep }
   | { readonly action: 'flush' | 'purge' | 'destroy' };
@@ -56,7 +61,16 @@ export interface AppendRequest extends SentMessages {
   firstOffset: number;
   isIdempotent: boolean;
   isAnswered: boolean;
+  duplicateCount: number;
 }
+
+/** Answers an append that left messages out. They are listed at the end of its own bytes, which they freed. */
+export interface Deduplicated {
+  readonly firstOffset: number;
+  readonly duplicateCount: number;
+}
+
+export const DuplicateEntry = { indexAt: 0, offsetAt: 8, sizeBytes: 16 } as const; // Each f64
 
 export function putAppend(
   out: Outbox,
@@ -83,6 +97,7 @@ export function takeAppend(inbox: Inbox, call: number): AppendRequest {
     firstOffset: 0,
     isIdempotent: false,
     isAnswered: false,
+    duplicateCount: 0,
   };
 }
 

@@ -1,16 +1,16 @@
+import { Serial } from '../log/serial.js';
 import type { StoredPartition } from '../log/stored-partition.js';
+import type { Cut } from '../log/truncation.js';
 import { BrokerError } from '../protocol/errors.js';
 import { Appender, type AppendOwner } from './appender.js';
 import type { ShardContext } from './context.js';
 import type { Maintained, Maintenance } from './maintenance.js';
-import type { PartitionControl } from './messages.js';
+import { applyOffsetControl, type OffsetControl, reportOvertaken } from './offset-controls.js';
 import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
 import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from './partitions.js';
 import { type LaneOwner, type Poll, ReadLane } from './read-lane.js';
 import { Figure } from './setup.js';
-
-type OffsetControl = Extract<PartitionControl, { consumerKey: number }>;
 
 /** A recovered partition: joins its write side, its read side and its upkeep. */
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
@@ -26,6 +26,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly #maintenance: Maintenance;
   readonly #stored: StoredPartition;
   readonly #figuresAt: number;
+  readonly #spec: PartitionSpec;
+  readonly #retention = new Serial();
   #settings: PartitionSettings;
 
   constructor(
@@ -41,6 +43,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#maintenance = maintenance;
     this.#stored = stored;
     this.#figuresAt = handle * Figure.rowLength;
+    this.#spec = spec;
     this.#settings = spec.settings;
     const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId, shard.meter);
     this.appender = new Appender(shard, stored, reader, this, spec.settings);
@@ -48,6 +51,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.configure(spec.settings);
     if (stored.log.syncedOffset < stored.log.nextOffset) this.dirtied();
     this.advanced();
+  }
+
+  get firstOffset(): number {
+    return (this.archive ?? this.#stored.log).firstOffset;
   }
 
   get endOffset(): number {
@@ -59,7 +66,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#stored.log.segmentBytes = settings.segmentBytes;
     this.#stored.log.setCompression(settings.compress);
     this.appender.configure(settings);
-    this.#maintenance.setRetained(this, settings.expiryMs < Infinity || settings.maxBytes < Infinity);
+    this.#maintenance.setRetained(this, settings.expiryMs < Infinity);
   }
 
   poll(poll: Poll): void {
@@ -71,29 +78,21 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   controlOffset(call: number, control: OffsetControl): void {
     const { responder } = this.#shard;
     const run = () => {
-      const value = this.#applyOffset(control);
-      const sync = control.action === 'storedOffset' ? undefined : this.offsetsChanged();
+      const { offsets } = this.#stored;
+      const isRead = control.action === 'storedOffset' || control.action === 'position';
+      // A consumer whose first position is lost would take what is sent meanwhile for old.
+      const isFirst = control.action === 'commit' && offsets.position(control.consumerKey) === undefined;
+      const value = applyOffsetControl(this.#stored, this, control);
+      const sync = isRead ? undefined : isFirst ? this.#syncFiles() : this.offsetsChanged();
       if (sync)
         this.#shard.answer(
           call,
           sync.then(() => value),
         );
       else responder.value(call, value);
-      if (control.action !== 'storedOffset') this.#tellWaiters();
+      if (!isRead) this.#tellWaiters();
     };
     this.lane.add({ call, run });
-  }
-
-  #applyOffset(control: OffsetControl): number | boolean | undefined {
-    const { offsets, log } = this.#stored;
-    if (control.action === 'storedOffset') return offsets.get(control.consumerKey);
-    if (control.action !== 'storeOffset') return offsets.delete(control.consumerKey);
-    if (control.checkRange && control.offset >= log.nextOffset) {
-      const message = `No message has offset ${control.offset}; the next one will get ${log.nextOffset}.`;
-      throw new BrokerError('invalidOffset', message);
-    }
-    offsets.set(control.consumerKey, control.offset);
-    return undefined;
   }
 
   /** Messages go first: recovery pulls back an offset that names one which a power cut took. */
@@ -111,7 +110,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     if (this.isClosed) return;
     const { figures } = this.#shard;
     const { log } = this.#stored;
-    figures[this.#figuresAt + Figure.firstOffset] = (this.archive ?? log).firstOffset;
+    figures[this.#figuresAt + Figure.firstOffset] = this.firstOffset;
     figures[this.#figuresAt + Figure.nextOffset] = this.endOffset;
     figures[this.#figuresAt + Figure.sizeBytes] = log.sizeBytes;
     figures[this.#figuresAt + Figure.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
@@ -123,13 +122,29 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     for (const checkpoint of this.appender.checkpoints) if (checkpoint.isDue) await checkpoint.save();
   }
 
-  async enforceRetention(): Promise<void> {
-    const { log } = this.#stored;
-    const { firstOffset, activeOffset } = log;
-    if (this.archive?.isOn)
-      await this.#showing(this.archive.enforceRetention(this.#settings, () => this.advanced()));
-    else await this.#showing(log.enforceRetention(this.#settings));
-    if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
+  /** A topic's size cap covers partitions of several shards, so the acceptor works out `maxBytes`. */
+  enforceRetention(maxBytes = Infinity): Promise<void> {
+    return this.#retention.run(async () => {
+      if (this.isClosed) return;
+      const { log } = this.#stored;
+      const { firstOffset, activeOffset } = log;
+      const retention = { expiryMs: this.#settings.expiryMs, maxBytes };
+      await this.#overtaking(() =>
+        this.archive?.isOn
+          ? this.archive.enforceRetention(retention, () => this.advanced())
+          : log.enforceRetention(retention),
+      );
+      if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
+    });
+  }
+
+  /** For a removal that nobody asked for, and that hides its messages before it first waits. */
+  #overtaking(remove: () => Promise<void>): Promise<void> {
+    const formerOffset = this.firstOffset;
+    const removal = this.#showing(remove());
+    if (this.firstOffset > formerOffset)
+      reportOvertaken(this.#shard, this.#spec, this.#stored.offsets, formerOffset, this.firstOffset);
+    return removal;
   }
 
   async deleteSegments(count: number): Promise<void> {
@@ -144,24 +159,49 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   async keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
-    if (this.archive) await this.#showing(this.archive.keepUp(upkeep));
+    const { archive } = this;
+    if (archive) await this.#overtaking(() => archive.keepUp(upkeep));
   }
 
   async purge(): Promise<void> {
     await this.#saveCheckpoints();
     const purge = () => this.#showing(this.#stored.purge());
     await (this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
+    this.#stored.log.dropFalseTime();
+  }
+
+  cutAt(offset: number): Cut | undefined {
+    const { log } = this.#stored;
+    if (offset >= log.firstOffset) return log.cutAt(offset);
+    const message = `A log cannot be cut at offset ${offset}, before its first, ${log.firstOffset}.`;
+    throw new BrokerError('invalidOffset', message);
+  }
+
+  /** It ends closed, whatever the outcome. */
+  async truncate(cut: Cut): Promise<void> {
+    this.#stopServing();
+    try {
+      for (const checkpoint of this.appender.checkpoints) await checkpoint.rewind(cut.offset);
+      await this.#stored.truncate(cut);
+    } finally {
+      this.appender.close();
+      await this.#stored.close();
+    }
   }
 
   async close(how: 'keep' | 'destroy'): Promise<void> {
+    this.#stopServing();
+    if (how === 'keep') await this.#saveCheckpoints();
+    this.appender.close();
+    await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
+  }
+
+  #stopServing(): void {
     this.isClosed = true;
     this.#maintenance.setRetained(this, false);
     this.archive?.close();
     this.lane.close();
     this.#tellWaiters();
-    if (how === 'keep') await this.#saveCheckpoints();
-    this.appender.close();
-    await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
   }
 
   async #syncFiles(): Promise<void> {

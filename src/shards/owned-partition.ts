@@ -8,16 +8,17 @@ import type { Maintenance } from './maintenance.js';
 import type { AppendRequest, PartitionControl } from './messages.js';
 import { OpenPartition } from './open-partition.js';
 import { PartitionArchive } from './partition-archive.js';
-import type { PartitionSpec } from './partitions.js';
+import type { PartitionSpec, Recovered } from './partitions.js';
 import type { Poll } from './read-lane.js';
 import { partitionGone } from './refusals.js';
 
 /** A partition from before its recovery to after its end. Requests wait here while it cannot take them. */
 export class OwnedPartition {
   readonly #shard: ShardContext;
-  readonly #spec: PartitionSpec;
+  #spec: PartitionSpec;
   readonly #directory: string;
   #open: OpenPartition | undefined;
+  #recover: (() => Promise<Recovered | undefined>) | undefined;
   #failure: unknown;
   #isBusy = false;
   /** Bounded as calls are: by the arena, and by what each connection may have under way. */
@@ -41,13 +42,14 @@ export class OwnedPartition {
 
   recover(call: number, handle: number, maintenance: Maintenance, link: ArchiveLink | undefined): void {
     const shard = this.#shard;
-    const spec = this.#spec;
-    const recover = async () => {
+    this.#recover = async () => {
+      const spec = this.#spec;
       let stored: StoredPartition | undefined;
       try {
         stored = await StoredPartition.open(shard.store, this.#directory, spec.incarnation, spec.settings);
         const archive = link && new PartitionArchive(link, stored, spec);
         this.#open = new OpenPartition(shard, maintenance, stored, handle, spec, archive);
+        return { nextOffset: stored.log.nextOffset, rewoundKeys: stored.offsets.rewoundKeys };
       } catch (error) {
         if (!(error instanceof LogError)) throw error;
         this.#failure = error;
@@ -55,9 +57,10 @@ export class OwnedPartition {
         const message = `A partition stays closed until the next start. ${error.message}`;
         shard.responder.report('error', message, { streamId, topicId, partitionId });
         await stored?.close();
+        return undefined;
       }
     };
-    this.#answerAlone(call, shard.diskChores(recover));
+    this.#answerAlone(call, shard.diskChores(this.#recover));
   }
 
   append(request: AppendRequest): void {
@@ -87,14 +90,30 @@ export class OwnedPartition {
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments') shard.answer(call, open.deleteSegments(control.count));
+    else if (control.action === 'shrinkTo') shard.answer(call, open.enforceRetention(control.maxBytes));
+    else if (control.action === 'truncate') this.#answerAlone(call, this.#truncate(open, control.offset));
     else if (control.action === 'keepArchiveUp') shard.answer(call, open.keepArchiveUp(control.upkeep));
     else if (control.action === 'purge')
       this.#answerAlone(
         call,
         shard.diskChores(() => open.purge()),
       );
-    else if (control.action === 'configure') shard.responder.value(call, open.configure(control.settings));
-    else shard.answer(call, open.sync());
+    else if (control.action === 'configure') {
+      this.#spec = { ...this.#spec, settings: control.settings };
+      shard.responder.value(call, open.configure(control.settings));
+    } else shard.answer(call, open.sync());
+  }
+
+  /** It is closed and recovered, so that nothing in memory can outlive the messages that it came from. */
+  async #truncate(open: OpenPartition, offset: number): Promise<void> {
+    const cut = open.cutAt(offset);
+    if (cut === undefined) return;
+    this.#open = undefined;
+    try {
+      await open.truncate(cut);
+    } finally {
+      await this.#recover?.();
+    }
   }
 
   /** Syncs and closes it, after everything that was asked of it. */
@@ -122,12 +141,12 @@ export class OwnedPartition {
     this.#shard.responder.failed(call, this.#failure, diskCode);
   }
 
-  #answerAlone(call: number, work: Promise<void>): void {
+  #answerAlone(call: number, work: Promise<unknown>): void {
     this.#shard.answer(call, work);
     this.#alone(work.catch(() => {}));
   }
 
-  #alone(work: Promise<void>): void {
+  #alone(work: Promise<unknown>): void {
     this.#isBusy = true;
     const carryOn = () => {
       this.#isBusy = false;

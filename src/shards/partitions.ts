@@ -1,6 +1,8 @@
 import type { FrameFormat } from '../kernel/layouts.js';
 import type { ArchivedSegment } from '../log/archive-ledger.js';
+import type { EpochStart, PartitionPosition } from '../protocol/epochs.js';
 import type { PolledMessages, SentMessages } from '../protocol/message-data.js';
+import type { Duplicate } from '../protocol/records.js';
 
 /**
  * The shards as the acceptor thread sees them. Calls on one partition take effect in the order
@@ -36,8 +38,6 @@ export interface PartitionSettings {
   readonly persistOffsets: boolean;
   /** `Infinity` keeps messages for ever. */
   readonly expiryMs: number;
-  /** This partition's share of its topic's size cap, or `Infinity`. */
-  readonly maxBytes: number;
   /** Drop a message whose id is among the partition's newest. */
   readonly deduplicate: boolean;
   readonly compress: boolean;
@@ -51,9 +51,20 @@ export interface Listener<T> {
   lendSocket?(): number;
 }
 
+/** What a recovery found. */
+export interface Recovered {
+  /** Where the new epoch starts. */
+  readonly nextOffset: number;
+  /** Consumers whose stored offsets lay past that. */
+  readonly rewoundKeys: readonly number[];
+}
+
+/** The outcome of an append: its first offset, and if messages were left out, which. */
+export type Appended = number | { readonly firstOffset: number; readonly duplicates: readonly Duplicate[] };
+
 export interface Partition {
-  /** Settles when recovery has ended and the figures below are real. It never rejects. */
-  readonly opened: Promise<void>;
+  /** Settles when recovery has ended and the figures below are real; with nothing if that failed. */
+  readonly opened: Promise<Recovered | undefined>;
   /** These four are read from shared memory, and include every acknowledged write. */
   readonly firstOffset: number;
   readonly nextOffset: number;
@@ -61,7 +72,7 @@ export interface Partition {
   readonly segmentCount: number;
 
   /** `messages` lie in the arena and must stay there until the listener hears their first offset. */
-  append(messages: SentMessages, clientId: number, listener: Listener<number>): void;
+  append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void;
   /** An offset below `firstOffset` reads from `firstOffset`. */
   poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>): HeldPoll;
 
@@ -69,6 +80,12 @@ export interface Partition {
   storedOffset(consumerKey: number): Promise<number | undefined>;
   /** `checkRange` refuses an offset that no message ever had. */
   storeOffset(consumerKey: number, offset: number, checkRange: boolean): Promise<void>;
+  position(
+    consumerKey: number,
+    known: readonly EpochStart[],
+  ): Promise<Omit<PartitionPosition, 'partitionId'>>;
+  /** Refused with `staleEpoch` unless the history below `nextOffset` is still that of `epoch`. */
+  commit(consumerKey: number, nextOffset: number, epoch: number): Promise<void>;
   /** False if none was stored. */
   deleteOffset(consumerKey: number): Promise<boolean>;
 
@@ -78,6 +95,13 @@ export interface Partition {
   purge(): Promise<void>;
   /** Drops up to `count` of the oldest sealed segments. */
   deleteSegments(count: number): Promise<void>;
+  /** Drops the oldest sealed segments while it is larger. */
+  shrinkTo(maxBytes: number): Promise<void>;
+  /**
+   * Drops the messages from `offset` on, with the rest of its batch, durably, and starts an epoch there. Polls
+   * that are waiting fail. Readers must be made to ask for their positions again.
+   */
+  truncate(offset: number): Promise<void>;
   keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void>;
   /** Fails what is waiting on the partition and removes its files, durably. */
   destroy(): Promise<void>;

@@ -2,10 +2,14 @@ import { RecordHeader } from '../kernel/layouts.js';
 import { readU64 } from '../log/integers.js';
 import { recordBytes } from '../log/record-writer.js';
 import { Meter } from '../metrics/meter.js';
+import type { EpochStart } from '../protocol/epochs.js';
 import { POLL_HEADROOM_BYTES, type PolledMessages, type SentMessages } from '../protocol/message-data.js';
 import type { Inbox } from '../ring/mailbox.js';
+import type { Timer } from '../ring/scheduler.js';
 import type { PollListener, ShardLink } from './link.js';
 import {
+  type Deduplicated,
+  DuplicateEntry,
   type PartitionControl,
   putAppend,
   putPoll,
@@ -16,6 +20,7 @@ import {
   type Window,
 } from './messages.js';
 import type {
+  Appended,
   ArchiveUpkeep,
   HeldPoll,
   Listener,
@@ -24,8 +29,9 @@ import type {
   PartitionSpec,
   PollBounds,
   PollQuery,
+  Recovered,
 } from './partitions.js';
-import { Figure, MAX_WINDOW_REPLY_BYTES } from './setup.js';
+import { Figure, MAX_WINDOW_REPLY_BYTES, type ShardSetup } from './setup.js';
 
 /** From this size a shard is woken at once, to work while the acceptor reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
@@ -42,7 +48,7 @@ export interface PartitionOwner {
 
 /** A partition as the acceptor's thread sees it: each call becomes a message to the shard that owns it. */
 export class RemotePartition implements Partition {
-  readonly opened: Promise<void>;
+  readonly opened: Promise<Recovered | undefined>;
   readonly link: ShardLink;
   readonly isScratch: boolean;
   /** Where the acceptor counts its calls. */
@@ -51,6 +57,7 @@ export class RemotePartition implements Partition {
   handle: number;
   readonly #owner: PartitionOwner;
   readonly #partitionId: number;
+  #deduplicates: boolean;
   #window: Window | undefined;
   /** The record in the window where the last poll began. */
   #cursorAt = 0;
@@ -64,8 +71,9 @@ export class RemotePartition implements Partition {
     this.meter = this.isScratch ? new Meter() : link.acceptorMeter;
     this.handle = handle;
     this.#partitionId = spec.partitionId;
+    this.#deduplicates = spec.settings.deduplicate;
     // The shard logs a failed recovery, and fails each later call with it.
-    this.opened = link.control({ action: 'open', handle, spec }).catch(() => {});
+    this.opened = link.control<Recovered>({ action: 'open', handle, spec }).catch(() => undefined);
   }
 
   get firstOffset(): number {
@@ -88,12 +96,38 @@ export class RemotePartition implements Partition {
     return this.handle < 0 ? 0 : (this.#owner.figures[this.handle * Figure.rowLength + column] as number);
   }
 
-  append(messages: SentMessages, clientId: number, listener: Listener<number>): void {
+  append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void {
     const link = this.link;
     const form = listener.lendSocket?.() ?? 0;
-    putAppend(link.out, link.register(listener, this.meter), this.handle, clientId, messages, form);
+    const hearer = this.#deduplicates ? this.#withDuplicates(listener, messages) : listener;
+    putAppend(
+      link.out,
+      link.register(hearer as Listener<number>, this.meter),
+      this.handle,
+      clientId,
+      messages,
+      form,
+    );
     link.sent(form !== 0);
     if (messages.endAt - messages.startAt >= WAKE_AT_ONCE_BYTES) link.wake();
+  }
+
+  #withDuplicates(listener: Listener<Appended>, { endAt }: SentMessages): Listener<number | Deduplicated> {
+    const succeed = (outcome: number | Deduplicated) => {
+      if (typeof outcome === 'number') return listener.succeed(outcome);
+      const { indexAt, offsetAt, sizeBytes } = DuplicateEntry;
+      const { firstOffset, duplicateCount } = outcome;
+      const list = new DataView(
+        (this.link.rings as ShardSetup).arena.buffer,
+        endAt - duplicateCount * sizeBytes,
+      );
+      const duplicates = Array.from({ length: duplicateCount }, (_, number) => ({
+        index: list.getFloat64(number * sizeBytes + indexAt, true),
+        offset: list.getFloat64(number * sizeBytes + offsetAt, true),
+      }));
+      listener.succeed({ firstOffset, duplicates });
+    };
+    return { succeed, fail: (error) => listener.fail(error) };
   }
 
   poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed = true): HeldPoll {
@@ -169,11 +203,20 @@ export class RemotePartition implements Partition {
     return this.#control({ action: 'storeOffset', consumerKey, offset, checkRange });
   }
 
+  position(consumerKey: number, known: readonly EpochStart[]): ReturnType<Partition['position']> {
+    return this.#control({ action: 'position', consumerKey, known });
+  }
+
+  commit(consumerKey: number, nextOffset: number, epoch: number): Promise<void> {
+    return this.#control({ action: 'commit', consumerKey, nextOffset, epoch });
+  }
+
   deleteOffset(consumerKey: number): Promise<boolean> {
     return this.#control({ action: 'deleteOffset', consumerKey });
   }
 
   configure(settings: PartitionSettings): Promise<void> {
+    this.#deduplicates = settings.deduplicate;
     return this.#control({ action: 'configure', settings });
   }
 
@@ -187,6 +230,14 @@ export class RemotePartition implements Partition {
 
   deleteSegments(count: number): Promise<void> {
     return this.#remove({ action: 'deleteSegments', count });
+  }
+
+  shrinkTo(maxBytes: number): Promise<void> {
+    return this.#control({ action: 'shrinkTo', maxBytes });
+  }
+
+  truncate(offset: number): Promise<void> {
+    return this.#remove({ action: 'truncate', offset });
   }
 
   keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
@@ -219,7 +270,7 @@ class RemotePoll implements PollListener, HeldPoll {
   readonly call: number;
   readonly #partition: RemotePartition;
   readonly #listener: Listener<PolledMessages>;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
 
   constructor(partition: RemotePartition, listener: Listener<PolledMessages>, waitMs: number) {
     this.#partition = partition;
@@ -227,7 +278,7 @@ class RemotePoll implements PollListener, HeldPoll {
     this.call = partition.link.register(this, partition.meter);
     if (waitMs <= 0) return;
     partition.link.heldCount += 1;
-    this.#timer = setTimeout(() => this.#finishWait(RequestKind.endWait), waitMs);
+    this.#timer = partition.link.scheduler.setTimeout(() => this.#finishWait(RequestKind.endWait), waitMs);
   }
 
   cancel(): void {
@@ -240,7 +291,7 @@ class RemotePoll implements PollListener, HeldPoll {
 
   #stopTimer(): boolean {
     if (this.#timer === undefined) return false;
-    clearTimeout(this.#timer);
+    this.#partition.link.scheduler.clearTimeout(this.#timer);
     this.#timer = undefined;
     this.#partition.link.heldCount -= 1;
     return true;

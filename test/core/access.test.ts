@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { declaredCall } from '../../dist/client/commands/declared-calls.js';
 import { commandTable } from '../../dist/core/commands/table.js';
+import { NO_CONTEXT } from '../../dist/protocol/records.js';
 import { brokerOver, WAYS } from '../transports/support.js';
 import { classicClient } from './classic-client.js';
 import { at, inTopic, outcome, ROOT } from './harness.js';
@@ -8,6 +9,7 @@ import { everywhere, FLAGS, onStream, onTopic } from './permissions.js';
 
 const NOBODY = { username: 'nobody', password: 'secret' };
 const PARCEL = { headers: Buffer.alloc(0), payload: Buffer.from('a') };
+const CONSUMER = { consumerKind: 'consumer', consumer: 0 };
 const declared = (kind, fields) => (client) => client.run(declaredCall(kind, { ...inTopic, ...fields }));
 const unlessNoReplier = (error) => error.code === 'noReplier' || Promise.reject(error);
 
@@ -25,6 +27,10 @@ const CALLS = {
   updateUser: ['manageUsers', (client) => client.updateUser('other', { status: 'inactive' })],
   updatePermissions: ['manageUsers', (client) => client.updatePermissions('other', everywhere())],
   changePassword: ['manageUsers', (client) => client.changePassword('other', 'secret', 'changed')],
+  resetPassword: [
+    'manageUsers',
+    (client) => client.run(declaredCall('resetPassword', { user: 'other', newPassword: 'reset' })),
+  ],
   deleteUser: ['manageUsers', (client) => client.deleteUser('other')],
   getStreams: ['readStreams', (client) => client.getStreams()],
   getStream: ['readStreams', (client) => client.getStream('s')],
@@ -45,6 +51,11 @@ const CALLS = {
   poll: ['pollMessages', (client) => client.poll(at(0))],
   fetch: ['pollMessages', (client) => client.fetch({ ...inTopic, partitions: [{ partitionId: 0 }] })],
   storeOffset: ['pollMessages', (client) => client.storeOffset(at(0), 0)],
+  getPositions: ['pollMessages', declared('getPositions', { ...CONSUMER, partitions: [] })],
+  commit: [
+    'pollMessages',
+    declared('commit', { ...CONSUMER, partitionId: 0, context: NO_CONTEXT, nextOffset: 0, epoch: 0 }),
+  ],
   getOffset: ['pollMessages', (client) => client.getOffset(at(0))],
   deleteOffset: ['pollMessages', (client) => client.deleteOffset(at(0))],
   createGroup: ['readTopics', (client) => client.createGroup('s', 't', 'g')],
@@ -66,6 +77,7 @@ const CALLS = {
 const FOR_ANY_USER = {
   getCluster: (client) => client.getCluster(),
   describeOptions: (client) => client.describeOptions('topic'),
+  identify: declared('identify', { what: 'stream', within: [], text: '0' }),
   getMe: (client) => client.getMe(),
   createToken: (client) => client.createToken('mine'),
   getTokens: (client) => client.getTokens(),

@@ -428,6 +428,8 @@ function galgoRows() {
     payload: Uint8Array.of(104, 105),
   });
   const operation = pair([1, 97, sized('{}')], { name: 'a', input: '{}' });
+  const member = plus(inTopic, [2, id('g')], { consumerKind: 'group', consumer: 'g' });
+  const epochs = pair([1, u64(TIME), u64(6)], [{ epoch: TIME, startOffset: 6 }]);
   const replier = pair(u32(3), { replierId: 3 });
   const taken = twice(pair([u64(8), parcel.bytes], { requestId: 8, ...parcel.value }));
   const reply = plus(replier, [u64(8), 1, parcel.bytes], { requestId: 8, failed: true, ...parcel.value });
@@ -446,6 +448,44 @@ function galgoRows() {
     ['watchGroup', 1_000_006, 2, plus(inGroup, u64(9), { generation: 9 })],
     ['inspect', 1_000_007, 2, operation, pair(sized('[]'), '[]')],
     ['manage', 1_000_008, 2, operation, pair(sized('[]'), '[]')],
+    [
+      'getPositions',
+      1_000_009,
+      2,
+      plus(member, [u32(1), u32(2), epochs.bytes], { partitions: [{ partitionId: 2, known: epochs.value }] }),
+      pair(
+        [u32(1), u32(2), epochs.bytes, NEVER, u64(1), u64(8), 1, u64(0)],
+        [
+          {
+            partitionId: 2,
+            epochs: epochs.value,
+            agreedEnd: Infinity,
+            firstOffset: 1,
+            nextOffset: 8,
+            storedNext: 0,
+          },
+        ],
+      ),
+    ],
+    [
+      'commit',
+      1_000_010,
+      2,
+      plus(member, [1, u32(2), CONTEXT_BYTES, u64(8), u64(TIME)], {
+        partitionId: 2,
+        context: CONTEXT,
+        nextOffset: 8,
+        epoch: TIME,
+      }),
+    ],
+    ['resetPassword', 1_000_020, 2, pair([1, 4, u32(7), name('new')], { user: 7, newPassword: 'new' })],
+    [
+      'identify',
+      1_000_021,
+      2,
+      pair([2, 1, 1, 4, u32(7), name('24')], { what: 'topic', within: [7], text: '24' }),
+      pair([1, name('a'), 1, u32(3)], { nameOfId: 'a', idOfName: 3 }),
+    ],
   ];
 }
 

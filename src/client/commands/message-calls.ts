@@ -1,8 +1,9 @@
 /** The calls that move messages and offsets. */
-import { counted, orEmpty, struct, u32, u64 } from '../../protocol/codec/codec.js';
+import { counted, orEmpty, struct, u32, u64, untilEnd } from '../../protocol/codec/codec.js';
 import type {
   AsConsumer,
   ConsumerOffset,
+  Duplicate,
   FetchCommand,
   Identifier,
   InTopic,
@@ -103,10 +104,12 @@ const receipts = counted(
   struct<SendReceipt>({ streamId: u32, topicId: u32, partitionId: u32, firstOffset: u64 }),
 );
 
+const duplicates = untilEnd(struct<Duplicate>({ index: u32, offset: u64 }));
+
 function readReceipt({ reader }: Frame): SendReceipt {
   const receipt = receipts.read(reader)[0];
   if (receipt === undefined) throw new Error('It names no partition.');
-  return receipt;
+  return reader.remainingBytes === 0 ? receipt : { ...receipt, duplicates: duplicates.read(reader) };
 }
 
 export function sendCall(target: SendTarget, batch: Batch): Call<SendReceipt> {

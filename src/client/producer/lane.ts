@@ -1,9 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { outcomesOf } from '../../protocol/receipts.js';
+import type { SendReceipt } from '../../protocol/records.js';
 import { backoffMs } from '../backoff.js';
 import { type SendTarget, sendCall } from '../commands/message-calls.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
-import { ClientError, hasCode, isTransient } from '../errors.js';
+import { ClientError, hasCode, isOutcomeUnknown, isTransient } from '../errors.js';
 import type { Batch, BatchBuilder, Idempotence } from '../messages/batch.js';
 
 /** The broker recognises a producer's last 32 batches, so no retry may be older than that. */
@@ -13,19 +15,21 @@ const SEQUENCE_MODULUS = 2 ** 31;
 export interface Receipt {
   readonly partitionId: number;
   readonly offset: number;
+  /** Set if a deduplicating topic had a message with this id already. `offset` is then that one's. */
+  readonly duplicate?: true;
 }
 
 /** The fate of one batch, from its first message on. */
 export class Delivery {
-  /** Resolves to the batch's first offset. */
-  readonly stored: Promise<number>;
-  resolve: (firstOffset: number) => void = () => {};
+  readonly stored: Promise<SendReceipt>;
+  resolve: (receipt: SendReceipt) => void = () => {};
   reject: (error: unknown) => void = () => {};
   /** Some message in it has no promise of its own to report a failure. */
   isUnwatched = false;
   readonly #partitionId: number;
   #nextIndex = 0;
   #promiseCount = 0;
+  #outcomeOf: ReturnType<typeof outcomesOf> | undefined;
 
   constructor(partitionId: number) {
     this.#partitionId = partitionId;
@@ -42,13 +46,17 @@ export class Delivery {
       // Reactions run in the order they were added, so one counting function serves them all.
       return this.stored.then(this.#nextReceipt);
     }
-    return this.stored.then((first) => ({ partitionId: this.#partitionId, offset: first + index }));
+    return this.stored.then((receipt) => this.#receiptAt(receipt, index));
   }
 
-  readonly #nextReceipt = (firstOffset: number): Receipt => ({
-    partitionId: this.#partitionId,
-    offset: firstOffset + this.#nextIndex++,
-  });
+  readonly #nextReceipt = (receipt: SendReceipt): Receipt => this.#receiptAt(receipt, this.#nextIndex++);
+
+  #receiptAt(receipt: SendReceipt, index: number): Receipt {
+    const partitionId = this.#partitionId;
+    if (receipt.duplicates === undefined) return { partitionId, offset: receipt.firstOffset + index };
+    this.#outcomeOf ??= outcomesOf(receipt);
+    return { partitionId, ...this.#outcomeOf(index) };
+  }
 }
 
 interface Queued {
@@ -135,15 +143,15 @@ export class Lane {
     try {
       const leftMs = Math.max(1, queued.deadlineMs - performance.now());
       const timeoutMs = Math.min(leftMs, this.#owner.link.settings.timeoutMs);
-      const { firstOffset } = await connection.run(sendCall(this.#target, queued.batch), { timeoutMs });
+      const receipt = await connection.run(sendCall(this.#target, queued.batch), { timeoutMs });
       this.#queue.splice(this.#queue.indexOf(queued), 1);
       this.#failuresInARow = 0;
-      queued.delivery.resolve(firstOffset);
+      queued.delivery.resolve(receipt);
       this.#owner.settled(queued.batch.bytes.length, queued.delivery, undefined);
     } catch (error) {
       queued.failure = error;
       this.#isHalted = true;
-      if (error instanceof ClientError && error.outcomeUnknown) queued.mayBeStored = true;
+      if (isOutcomeUnknown(error)) queued.mayBeStored = true;
       // The socket may still hold the batch's bytes, which a new stamp would change under it.
       if (hasCode(error, 'timeout')) connection.drop(error as ClientError);
     }
@@ -208,7 +216,7 @@ export class Lane {
 function withOutcome(cause: unknown, outcomeUnknown: boolean): unknown {
   if (cause instanceof ClientError)
     return new ClientError(cause.code, cause.message, { cause, outcomeUnknown });
-  if (!outcomeUnknown) return cause;
+  if (!outcomeUnknown || isOutcomeUnknown(cause)) return cause;
   const message = `A batch went unanswered, and its retry was refused: ${(cause as Error).message}`;
   return new ClientError('connectionLost', message, { cause, outcomeUnknown });
 }

@@ -6,8 +6,9 @@ import { BatchBuilder, MAX_BATCH_BYTES, type Payload } from '../messages/batch.j
 import { codecs, type Encoder } from '../messages/codecs.js';
 import { type Compression, wrapperFor } from '../messages/envelope.js';
 import { encodeHeaders, type HeadersToSend } from '../messages/headers.js';
-import type { TopicOptions } from '../topics.js';
+import { TOPIC_OPTIONS, type TopicOptions } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
+import { optionCheck } from '../warnings.js';
 import { Delivery, Lane, type LaneOwner, type Receipt } from './lane.js';
 import type { Router } from './router.js';
 
@@ -44,6 +45,26 @@ export interface SendOptions {
   readonly id?: bigint | undefined;
 }
 
+const checkOptions = optionCheck<ProducerOptions>('A producer', {
+  ...TOPIC_OPTIONS,
+  codec: true,
+  partition: true,
+  batchCount: true,
+  batchBytes: true,
+  lingerMs: true,
+  highWaterBytes: true,
+  maxBufferedBytes: true,
+  deliveryTimeoutMs: true,
+  compression: true,
+  encryptionKey: true,
+});
+const checkSendOptions = optionCheck<SendOptions>("A producer's message", {
+  key: true,
+  partitionId: true,
+  headers: true,
+  id: true,
+});
+
 /** A batch that still takes messages. */
 interface Filling {
   readonly partitionId: number;
@@ -77,6 +98,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
 
   /** @internal */
   constructor(link: Link, router: Router, options: ProducerOptions<T>, onClosed: () => void) {
+    checkOptions(options);
     this.#options = options;
     this.#router = router;
     this.#onClosed = onClosed;
@@ -212,6 +234,8 @@ export class Producer<T = Payload> implements AsyncDisposable {
       this.#seal(filling);
       filling = undefined;
     }
+    // A batch's first message stands for the rest.
+    if (filling === undefined) checkSendOptions(options);
     const builder = filling?.builder ?? this.#spareBuilders.pop() ?? new BatchBuilder();
     const bytesBefore = builder.sizeBytes;
     builder.add(payload, headers, options?.id);

@@ -64,7 +64,7 @@ export function describeTopic(topic: LiveTopic): records.Topic {
     maxSizeBytes: Number(optionValue(options, 'max_topic_size')),
     compression: optionValue(options, 'compression_algorithm') === 'gzip' ? 'gzip' : 'none',
     replicationFactor: Number(optionValue(options, 'replication_factor')),
-    ...reportedOptions(options),
+    ...reportedOptions(options, topic.partitions.length),
   };
 }
 

@@ -10,6 +10,7 @@ const HARMLESS: ReadonlySet<CommandKind> = new Set([
   'describeOptions',
   'logout',
   'getStreams',
+  'identify',
   // These name a replier that the connection opened itself.
   'takeRequests',
   'reply',

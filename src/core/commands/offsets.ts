@@ -1,5 +1,6 @@
 import type { AtOffset } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
+import { NO_CONTEXT } from '../../protocol/records.js';
 import type { Client } from '../clients/client.js';
 import type { Claim } from '../groups/group.js';
 import type { LiveGroup } from '../groups/live-group.js';
@@ -54,26 +55,57 @@ function placeToChange(core: Core, client: Client, command: AtOffset): Place & {
   return { ...place, claim };
 }
 
-export const offsetCommands: Entries<'getOffset' | 'storeOffset' | 'deleteOffset'> = {
+export const offsetCommands: Entries<
+  'getOffset' | 'storeOffset' | 'deleteOffset' | 'getPositions' | 'commit'
+> = {
   getOffset: concurrent(Right.pollMessages, async ({ core, client, command }) => {
     const topic = findTopic(core, command);
     if (command.consumerKind !== 'consumer' && !findGroup(topic, command.consumer)) return undefined;
     const place = topic && placeIn(topic, client, command);
     if (place === undefined) return undefined;
     const { id, log } = place.partition;
-    const storedOffset = await log.storedOffset(place.consumerKey);
+    let storedOffset = await log.storedOffset(place.consumerKey);
+    if (storedOffset === undefined && command.allowsEmptyPartition) {
+      const { storedNext } = await log.position(place.consumerKey, []);
+      if (storedNext === 0) storedOffset = 0;
+    }
     if (storedOffset === undefined) return undefined;
     return { partitionId: id, currentOffset: currentOffset(log), storedOffset };
   }),
 
   storeOffset: concurrent(Right.pollMessages, async ({ core, client, command }) => {
     const { partition, consumerKey, group, claim } = placeToChange(core, client, command);
-    await partition.log.storeOffset(consumerKey, command.offset, command.consumerKind !== 'externalGroup');
-    if (claim !== undefined) group?.committed(claim, command.offset);
+    // Nobody has handled message 0 of an empty partition, so `next` must still begin with it.
+    const isEarly = command.allowsEmptyPartition && command.offset === 0 && partition.log.nextOffset === 0;
+    const offset = isEarly ? -1 : command.offset;
+    partition.guard?.checkCommit(consumerKey, claim !== undefined, offset);
+    await partition.log.storeOffset(consumerKey, offset, command.consumerKind !== 'externalGroup');
+    if (claim !== undefined) group?.committed(claim, offset);
+  }),
+
+  getPositions: concurrent(Right.pollMessages, async ({ core, client, command }) => {
+    const topic = topicOf(core, command);
+    const asked = command.partitions.flatMap(({ partitionId, known }) => {
+      const place =
+        topic.partitions[partitionId] &&
+        placeIn(topic, client, { ...command, partitionId, context: NO_CONTEXT });
+      return place
+        ? place.partition.log.position(place.consumerKey, known).then((found) => ({ partitionId, ...found }))
+        : [];
+    });
+    return Promise.all(asked);
+  }),
+
+  commit: concurrent(Right.pollMessages, async ({ core, client, command }) => {
+    const { partition, consumerKey, group, claim } = placeToChange(core, client, command);
+    await partition.log.commit(consumerKey, command.nextOffset, command.epoch);
+    partition.guard?.release(consumerKey, claim !== undefined);
+    if (claim !== undefined) group?.committed(claim, command.nextOffset - 1);
   }),
 
   deleteOffset: concurrent(Right.pollMessages, async ({ core, client, command }) => {
-    const { partition, consumerKey } = placeToChange(core, client, command);
+    const { partition, consumerKey, claim } = placeToChange(core, client, command);
+    partition.guard?.release(consumerKey, claim !== undefined);
     if (await partition.log.deleteOffset(consumerKey)) return;
     const message = `No offset is stored for ${JSON.stringify(command.consumer)} in partition ${partition.id}.`;
     throw new BrokerError('consumerOffsetNotFound', message);

@@ -33,6 +33,7 @@ export class Read implements PollQuery, PollResult {
   messages = NO_MESSAGES;
   readonly #group: LiveGroup | undefined;
   readonly #claim: Claim<Client> | undefined;
+  readonly #partition: LivePartition;
 
   /** A group's partition stays with its owner from here until `end`. */
   constructor(
@@ -47,7 +48,9 @@ export class Read implements PollQuery, PollResult {
     this.consumerKey = group === undefined ? client.consumerKey(command.consumer) : group.consumerKey;
     this.strategy = start.strategy;
     this.value = start.value;
-    this.autoCommit = command.autoCommit;
+    this.#partition = partition;
+    this.autoCommit =
+      command.autoCommit && !partition.guard?.wouldSkip(this.consumerKey, this.#askedOffset());
     this.format = command.format;
     this.partitionId = partition.id;
     const { incarnation, metadataCommit } = partition.context;
@@ -62,9 +65,23 @@ export class Read implements PollQuery, PollResult {
 
   end(messages: PolledMessages): void {
     this.messages = messages;
+    if (messages.count > 0) {
+      const { consumerKey } = this;
+      this.#partition.guard?.gave(
+        consumerKey,
+        this.#claim !== undefined,
+        this.#askedOffset(),
+        messages.nextOffset,
+      );
+    }
     if (this.#claim === undefined) return;
     const lastOffset = messages.count === 0 ? -1 : messages.nextOffset - 1;
     this.#group?.pollEnded(this.#claim, lastOffset, this.autoCommit);
+  }
+
+  /** Zero unless the client says where to read and messages lie before that. Only an offset can be a stale one. */
+  #askedOffset(): number {
+    return this.strategy === 'offset' && this.value > this.#partition.log.firstOffset ? this.value : 0;
   }
 }
 

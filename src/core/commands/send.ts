@@ -1,6 +1,6 @@
 import { BrokerError } from '../../protocol/errors.js';
-import type { SendReceipt } from '../../protocol/records.js';
-import type { Listener } from '../../shards/partitions.js';
+import type { Duplicate, SendReceipt } from '../../protocol/records.js';
+import type { Appended, Listener } from '../../shards/partitions.js';
 import type { TopicEntry } from '../catalog/state.js';
 import type { Call } from '../service.js';
 import { Right } from '../users/rights.js';
@@ -8,11 +8,12 @@ import type { Entry } from './entry.js';
 import { topicOf } from './lookup.js';
 
 /** The shard's listener and the client's receipt in one, so that a send allocates once. */
-class Send implements Listener<number>, SendReceipt {
+class Send implements Listener<Appended>, SendReceipt {
   readonly streamId: number;
   readonly topicId: number;
   readonly partitionId: number;
   firstOffset = 0;
+  duplicates: readonly Duplicate[] | undefined;
   readonly #call: Call<SendReceipt>;
 
   constructor(topic: TopicEntry, partitionId: number, call: Call<SendReceipt>) {
@@ -26,8 +27,9 @@ class Send implements Listener<number>, SendReceipt {
     return this.#call.formFor?.(this) ?? 0;
   }
 
-  succeed(firstOffset: number): void {
-    this.firstOffset = firstOffset;
+  succeed(appended: Appended): void {
+    if (typeof appended === 'number') this.firstOffset = appended;
+    else ({ firstOffset: this.firstOffset, duplicates: this.duplicates } = appended);
     this.#call.succeed(this);
   }
 

@@ -7,10 +7,12 @@ import type { Core } from './core.js';
 import { type Entries, type Entry, toBrokerError } from './entry.js';
 import { fetch } from './fetch.js';
 import { groupCommands } from './groups.js';
+import { identifyCommands } from './identify.js';
 import { loginCommands } from './logins.js';
 import { offsetCommands } from './offsets.js';
 import { operationCommands } from './operations.js';
 import { partitionCommands } from './partitions.js';
+import { passwordResetCommands } from './password-reset.js';
 import { poll } from './poll.js';
 import { send } from './send.js';
 import { streamCommands } from './streams.js';
@@ -23,6 +25,8 @@ export const commandTable: Entries<CommandKind> = {
   ...systemCommands,
   ...loginCommands,
   ...userCommands,
+  ...passwordResetCommands,
+  ...identifyCommands,
   ...streamCommands,
   ...topicCommands,
   ...partitionCommands,

@@ -86,11 +86,7 @@ export const userCommands: Entries<
 
   changePassword: blocking({ selfOr: Right.manageUsers }, async ({ core, client, command, write }) => {
     const { id: userId, name, password: current } = userNamed(core, command.user);
-    const wrongPassword = () =>
-      new BrokerError(
-        'invalidCredentials',
-        `The current password is wrong.`,
-      );
+    const wrongPassword = () => new BrokerError('invalidCredentials', `The current password is wrong.`);
     checkText(command.newPassword, PASSWORD);
     if (!(await checkPassword(core, client, name, command.currentPassword, current))) throw wrongPassword();
     const password = await core.passwords.hash(command.newPassword);

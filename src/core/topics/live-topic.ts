@@ -4,6 +4,7 @@ import type { PartitionContext } from '../../protocol/records.js';
 import type { Partition } from '../../shards/partitions.js';
 import type { TopicEntry } from '../catalog/state.js';
 import type { LiveGroup } from '../groups/live-group.js';
+import type { CommitGuard } from './commit-guard.js';
 import { optionValue } from './options.js';
 
 export interface LivePartition {
@@ -12,6 +13,8 @@ export interface LivePartition {
   /** As a reader outside any group sees it. */
   readonly context: PartitionContext;
   readonly log: Partition;
+  /** Set if the partition is older than this run of the broker. */
+  guard: CommitGuard | undefined;
 }
 
 /** A topic of the running broker: its open partitions and its groups' members. */

@@ -4,9 +4,11 @@ import type { Commit } from '../catalog/catalog.js';
 import type { Change, Cleanup, Created } from '../catalog/changes.js';
 import { type CatalogState, known, type TopicEntry } from '../catalog/state.js';
 import { LiveGroup } from '../groups/live-group.js';
+import { CommitGuard } from './commit-guard.js';
 import { externalGroupKey, groupKey } from './consumer-keys.js';
-import { LiveTopic } from './live-topic.js';
-import { partitionSettings } from './options.js';
+import { type LivePartition, LiveTopic } from './live-topic.js';
+import { maxTopicBytes, partitionSettings } from './options.js';
+import { fairShareBytes } from './size-caps.js';
 
 export interface LiveTopicsOptions {
   readonly state: CatalogState;
@@ -28,6 +30,7 @@ export class LiveTopics {
   #started: Promise<unknown>[] = [];
   /** The cleanups of partitions that this run has already destroyed. */
   readonly #destroyed = new Set<number>();
+  readonly #shrinking = new Set<LivePartition>();
   #generation: number;
 
   constructor(options: LiveTopicsOptions) {
@@ -35,6 +38,11 @@ export class LiveTopics {
     this.#generation = options.firstGeneration;
     for (const stream of options.state.streams.all()) {
       for (const entry of stream.topics.all()) this.#open(entry);
+    }
+    for (const partition of this.all().flatMap((topic) => topic.partitions)) {
+      void partition.log.opened.then((recovered) => {
+        partition.guard = recovered && new CommitGuard(recovered.nextOffset, recovered.rewoundKeys);
+      });
     }
   }
 
@@ -87,6 +95,25 @@ export class LiveTopics {
     }
   }
 
+  /** Call it at each retention interval. */
+  enforceSizeCaps(): void {
+    for (const { entry, partitions } of this.#topics.values()) {
+      const capBytes = maxTopicBytes(entry.options);
+      if (capBytes === Infinity) continue;
+      const shareBytes = fairShareBytes(
+        partitions.map(({ log }) => log.sizeBytes),
+        capBytes,
+      );
+      for (const partition of partitions) {
+        if (partition.log.sizeBytes <= shareBytes || this.#shrinking.has(partition)) continue;
+        this.#shrinking.add(partition);
+        // The shard logs what its disk refuses, and the next interval tries again.
+        const done = () => this.#shrinking.delete(partition);
+        partition.log.shrinkTo(shareBytes).then(done, done);
+      }
+    }
+  }
+
   #open(entry: TopicEntry): void {
     const topic = new LiveTopic(entry);
     this.#topics.set(entry, topic);
@@ -127,7 +154,7 @@ export class LiveTopics {
         settings,
       });
       const context = { incarnation, ownerGeneration: 0, metadataCommit: incarnation };
-      topic.partitions.push({ id, createdAt, context, log });
+      topic.partitions.push({ id, createdAt, context, log, guard: undefined });
       this.partitionCount += 1;
       this.#started.push(log.opened);
     }

@@ -42,7 +42,7 @@ const OPTIONS = new Map(
       choice('none', 'gzip'),
       'none',
       'How new messages are stored. Clients never see it.',
-      'legacy',
+      'yes',
     ),
     message_expiry: option(
       timeLimit,
@@ -53,7 +53,7 @@ const OPTIONS = new Map(
     max_topic_size: option(
       sizeLimit,
       (config) => config.topic.maxSizeBytes,
-      'The size at which the oldest segments are deleted, shared evenly by the partitions.',
+      'The size of all partitions together at which the largest lose their oldest segments.',
       'yes',
     ),
     segment_size: option(
@@ -155,21 +155,27 @@ export function optionValue(options: TopicOptions, key: string): Value | undefin
   return options.chosen[key] ?? options.defaults[key];
 }
 
+export function maxTopicBytes(options: TopicOptions): number {
+  return Number(optionValue(options, 'max_topic_size'));
+}
+
+/** Whole segments are deleted, so a size cap holds only if a partition's even share spans several. */
+function defaultSegmentBytes(options: TopicOptions, partitionCount: number): number {
+  const quarterShareBytes = maxTopicBytes(options) / Math.max(1, partitionCount) / 4;
+  return Math.min(
+    Number(options.defaults.segment_size),
+    Math.max(MiB, Math.ceil(quarterShareBytes / 512) * 512),
+  );
+}
+
 export function partitionSettings(options: TopicOptions, partitionCount: number): PartitionSettings {
-  const maxBytes = Math.ceil(Number(optionValue(options, 'max_topic_size')) / Math.max(1, partitionCount));
   const isPersisted = (key: string) =>
     optionValue(options, key) === 'persisted' || optionValue(options, 'enforce_fsync') === true;
-  // Whole segments are deleted, so a size cap holds only if a partition's share spans several.
-  const fittingBytes = Math.min(
-    Number(options.defaults.segment_size),
-    Math.max(MiB, Math.ceil(maxBytes / 4)),
-  );
   return {
-    segmentBytes: Number(options.chosen.segment_size ?? fittingBytes),
+    segmentBytes: Number(options.chosen.segment_size ?? defaultSegmentBytes(options, partitionCount)),
     persistMessages: isPersisted('durability'),
     persistOffsets: isPersisted('consumer_offset_durability'),
     expiryMs: Number(optionValue(options, 'message_expiry')) / 1000,
-    maxBytes,
     deduplicate: optionValue(options, 'deduplication') === true,
     compress: optionValue(options, 'compression_algorithm') === 'gzip',
   };
@@ -179,7 +185,9 @@ function typed(key: string, value: Value): OptionValue {
   return { kind: optionNamed(key).type.kind, value } as OptionValue;
 }
 
-export function reportedOptions({ chosen, defaults }: TopicOptions): ResourceOptions {
+export function reportedOptions(options: TopicOptions, partitionCount: number): ResourceOptions {
+  const { chosen } = options;
+  const defaults = { ...options.defaults, segment_size: defaultSegmentBytes(options, partitionCount) };
   const toOptions = (entries: [string, Value][]) =>
     new Map(entries.map(([key, value]) => [key, typed(key, value)]));
   return {

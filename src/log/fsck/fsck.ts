@@ -8,6 +8,7 @@ import {
   listPartitionDirectories,
   openDataDirectory,
 } from '../data-directory.js';
+import { EPOCHS_STEM } from '../epoch-list.js';
 import { diskError } from '../errors.js';
 import { ignore, readWholeFile } from '../files.js';
 import type { Keyring } from '../keyring.js';
@@ -18,6 +19,11 @@ import { type Finding, handle, type Inspection, type Totals } from './findings.j
 import { checkJournal } from './journals.js';
 import { keepCopy } from './keep-copy.js';
 import { checkSegments } from './segments.js';
+
+const JOURNAL_KINDS = new Map<string, 'ledger' | 'epochs'>([
+  [LEDGER_STEM, 'ledger'],
+  [EPOCHS_STEM, 'epochs'],
+]);
 
 export interface FsckOptions {
   readonly repair: boolean;
@@ -84,7 +90,7 @@ async function checkPartition(inspection: Inspection, directory: string): Promis
     segmentsAmong(disk, files),
   );
   for (const { path, kind, stem } of files) {
-    if (kind === 'journal') await checkJournal(inspection, path, stem === LEDGER_STEM ? 'ledger' : 'offsets');
+    if (kind === 'journal') await checkJournal(inspection, path, JOURNAL_KINDS.get(stem) ?? 'offsets');
     if (kind === 'side') await checkSideFile(inspection, path);
   }
 }

@@ -16,6 +16,7 @@ const CRC_POLYNOMIAL = 0xedb88320;
 const CHECKSUM_BYTES = 4;
 const LOSSES = {
   offsets: 'Some consumers may go back to an earlier commit.',
+  epochs: 'A reader that is running may read some messages again.',
   ledger: "The broker takes the lost entries from the archive's manifest.",
 };
 

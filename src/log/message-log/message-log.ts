@@ -2,6 +2,7 @@ import { join, resolve } from 'node:path';
 import { isUint8Array } from 'node:util/types';
 import { MAX_PAYLOAD_BYTES } from '../../kernel/layouts.js';
 import type { PrivateKernel } from '../../kernel/private-kernel.js';
+import { steadyClock } from '../ages.js';
 import { CATALOG_DIRECTORY, ENTRIES_DIRECTORY, openDataDirectory } from '../data-directory.js';
 import type { DirectoryLock } from '../directory-lock.js';
 import type { Report } from '../disk.js';
@@ -65,6 +66,7 @@ export class MessageLog implements AsyncDisposable {
         disk: nodeDisk,
         report,
         now: () => Date.now() * 1000,
+        steadyNow: steadyClock(Date.now() * 1000, () => performance.now()),
         maxOpenFiles: 32,
         indexCacheBytes: 1024 * 1024,
         maxStoredOffsets: 0,

@@ -14,12 +14,16 @@ export interface Derived {
   encode(): Uint8Array;
   decode(bytes: Buffer): void;
   note(kernel: Kernel, recordAt: number): void;
+  /** Forgets what it learnt from the records at `offset` and later. */
+  forgetFrom(offset: number): void;
 }
 
 /** Keeps derived state across restarts: a side file holds it as of some offset, and the log has the rest. */
 export class Checkpoint {
   /** False until the file exists. Without one nothing is replayed, so it must come before the first record. */
   isKept = false;
+  /** The file knows of records that are gone, and must be saved before their offsets are given to others. */
+  isAhead = false;
   readonly #stored: StoredPartition;
   readonly #state: Derived;
   #savedOffset = 0;
@@ -50,11 +54,13 @@ export class Checkpoint {
     const state = this.#state;
     const { log } = this.#stored;
     const bytes = this.#stored.readSideFile(state.name);
-    // State from beyond the log's end, as after restoring an older log, would drop messages that are not there.
-    this.isKept = bytes !== undefined && bytes.readDoubleLE(0) <= log.nextOffset;
-    if (bytes === undefined || !this.isKept) return;
+    this.isKept = bytes !== undefined;
+    if (bytes === undefined) return;
     this.#savedOffset = bytes.readDoubleLE(0);
     state.decode(bytes.subarray(OFFSET_BYTES));
+    // State from beyond the log's end, as after restoring an older log, would drop messages that are not there.
+    this.isAhead = this.#savedOffset > log.nextOffset;
+    if (this.isAhead) state.forgetFrom(log.nextOffset);
     const visit = (kernel: Kernel, recordAt: number) => {
       this.#unsavedRecords += 1;
       state.note(kernel, recordAt);
@@ -62,14 +68,21 @@ export class Checkpoint {
     log.scan(this.#savedOffset, visit, { headersOnly: state.headersOnly });
   }
 
+  /** Before the log is cut at `offset`. If the cut never comes, the next start reads the rest again. */
+  async rewind(offset: number): Promise<void> {
+    if (!this.isKept) return;
+    this.#state.forgetFrom(offset);
+    await this.save(offset);
+  }
+
   /** The log is synced first, or a power cut could leave a file that knows of records which are gone. */
-  async save(): Promise<void> {
-    const offset = this.#stored.log.nextOffset;
+  async save(offset = this.#stored.log.nextOffset): Promise<void> {
     const bytes = Buffer.concat([Buffer.alloc(OFFSET_BYTES), this.#state.encode()]);
     bytes.writeDoubleLE(offset, 0);
     await this.#stored.log.sync();
     await this.#stored.writeSideFile(this.#state.name, bytes);
     this.isKept = true;
+    this.isAhead = false;
     this.#savedOffset = offset;
     this.#unsavedRecords = 0;
     this.#unsavedBytes = 0;

@@ -1,7 +1,9 @@
 import type { Kernel } from '../../kernel/kernel.js';
 import { BatchedFrame, FrameFormat, RecordHeader } from '../../kernel/layouts.js';
-import { readU64, writeU64 } from '../../log/integers.js';
+import { readU64 } from '../../log/integers.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { Duplicate } from '../../protocol/records.js';
 import { Checkpoint, type Derived } from './checkpoint.js';
 import { IdWindow } from './id-window.js';
 import type { Evictable, TableBudget } from './table-budget.js';
@@ -30,6 +32,11 @@ function forEachFrame(
   }
 }
 
+/** An id of zero means that the message has none. */
+function hasId(view: DataView, at: number): boolean {
+  return (view.getInt32(at) | view.getInt32(at + 4) | view.getInt32(at + 8) | view.getInt32(at + 12)) !== 0;
+}
+
 /** Drops messages whose ids are among a partition's newest. Evicted, it reads them back when needed. */
 export class Deduplicator implements Derived, Evictable {
   readonly name = 'message-ids';
@@ -50,33 +57,60 @@ export class Deduplicator implements Derived, Evictable {
 
   /**
    * Removes known messages from an admitted record, and learns the others; `evict` if it is then not written.
-   * A record left with no messages takes the first offset of what it repeats.
+   * Returns those that it removed.
    */
-  filter(kernel: Kernel, recordAt: number): void {
+  filter(kernel: Kernel, recordAt: number): Duplicate[] {
     const { view } = kernel;
     const firstOffset = readU64(view, recordAt + RecordHeader.firstOffsetAt);
     let keptEndAt = recordAt + RecordHeader.sizeBytes;
     let keptCount = 0;
-    let repeatedOffset = -1;
+    const duplicates: Duplicate[] = [];
     forEachFrame(kernel, recordAt, (frameAt, endAt) => {
       const knownOffset = this.#add(view, frameAt, firstOffset + keptCount);
-      if (repeatedOffset < 0) repeatedOffset = knownOffset;
-      if (knownOffset >= 0) return;
+      if (knownOffset >= 0) {
+        duplicates.push({ index: keptCount + duplicates.length, offset: knownOffset });
+        return;
+      }
       if (keptEndAt !== frameAt) kernel.bytes.copyWithin(keptEndAt, frameAt, endAt);
       keptEndAt += endAt - frameAt;
       keptCount += 1;
     });
     this.#budget.use(this, this.#ids().sizeBytes);
-    if (repeatedOffset < 0) return;
+    if (duplicates.length === 0) return duplicates;
 
     // First sequence plus count must still give an idempotent producer's next sequence.
-    const removedCount = view.getUint32(recordAt + RecordHeader.countAt, true) - keptCount;
     const sequenceAt = recordAt + RecordHeader.firstSequenceAt;
-    view.setUint32(sequenceAt, view.getUint32(sequenceAt, true) + removedCount, true);
+    view.setUint32(sequenceAt, view.getUint32(sequenceAt, true) + duplicates.length, true);
     view.setUint32(recordAt + RecordHeader.countAt, keptCount, true);
     view.setUint32(recordAt + RecordHeader.recordBytesAt, keptEndAt - recordAt, true);
-    if (keptCount === 0) writeU64(view, recordAt + RecordHeader.firstOffsetAt, repeatedOffset);
-    else kernel.stampFrames(recordAt);
+    if (keptCount > 0) kernel.stampFrames(recordAt);
+    return duplicates;
+  }
+
+  /** What `filter` removed from a batch that is sent again, and whose other messages start at `firstOffset`. */
+  removedFrom(kernel: Kernel, recordAt: number, firstOffset: number): Duplicate[] {
+    const duplicates: Duplicate[] = [];
+    let index = 0;
+    forEachFrame(kernel, recordAt, (frameAt) => {
+      const keptOffset = firstOffset + index - duplicates.length;
+      const at = frameAt + BatchedFrame.idAt;
+      const offset = hasId(kernel.view, at) ? this.#ids().offsetOf(kernel.view, at) : keptOffset;
+      if (offset < 0)
+        throw new BrokerError(
+          'requestAlreadyApplied',
+          'The batch is stored, at offsets that are no longer known.',
+        );
+      if (offset !== keptOffset) duplicates.push({ index, offset });
+      index += 1;
+    });
+    this.#budget.use(this, this.#ids().sizeBytes);
+    return duplicates;
+  }
+
+  forgetFrom(offset: number): void {
+    const entries = this.#ids().encode();
+    this.#window = new IdWindow(this.#windowCount);
+    this.#window.decode(entries, offset);
   }
 
   note(kernel: Kernel, recordAt: number): void {
@@ -99,11 +133,9 @@ export class Deduplicator implements Derived, Evictable {
     this.#window = undefined;
   }
 
-  /** An id of zero means that the message has none. */
   #add(view: DataView, frameAt: number, offset: number): number {
     const at = frameAt + BatchedFrame.idAt;
-    const bits = view.getInt32(at) | view.getInt32(at + 4) | view.getInt32(at + 8) | view.getInt32(at + 12);
-    return bits === 0 ? -1 : this.#ids().add(view, at, offset);
+    return hasId(view, at) ? this.#ids().add(view, at, offset) : -1;
   }
 
   #ids(): IdWindow {

@@ -35,10 +35,16 @@ export class IdWindow {
     return this.#entries.byteLength + this.#buckets.byteLength;
   }
 
+  /** The offset that the id at `at` has, or -1. */
+  offsetOf(view: DataView, at: number): number {
+    const known = this.#buckets[this.#bucketOf(view, at)] as number;
+    return known > 0 ? this.#entries.getFloat64((known - 1) * ENTRY_BYTES + OFFSET_AT, true) : -1;
+  }
+
   /** The offset that the id at `at` has, or -1 after adding it with `offset`. */
   add(view: DataView, at: number, offset: number): number {
-    const known = this.#buckets[this.#bucketOf(view, at)] as number;
-    if (known > 0) return this.#entries.getFloat64((known - 1) * ENTRY_BYTES + OFFSET_AT, true);
+    const knownOffset = this.offsetOf(view, at);
+    if (knownOffset >= 0) return knownOffset;
     if (this.#count === this.#maxCount) this.#removeOldest();
     else if (this.#count === this.#capacity) this.#grow();
     const entryAt = this.#next * ENTRY_BYTES;
@@ -57,10 +63,12 @@ export class IdWindow {
     return Buffer.concat([used.subarray(oldestAt), used.subarray(0, oldestAt)]);
   }
 
-  decode(bytes: Uint8Array): void {
+  decode(bytes: Uint8Array, belowOffset = Infinity): void {
     const view = viewOf(bytes);
-    for (let at = 0; at < bytes.length; at += ENTRY_BYTES)
-      this.add(view, at, view.getFloat64(at + OFFSET_AT, true));
+    for (let at = 0; at < bytes.length; at += ENTRY_BYTES) {
+      const offset = view.getFloat64(at + OFFSET_AT, true);
+      if (offset < belowOffset) this.add(view, at, offset);
+    }
   }
 
   /** The bucket that holds the id, or the empty one where it belongs. */

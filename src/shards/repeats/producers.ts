@@ -96,6 +96,16 @@ export class Producers implements Derived {
     }
   }
 
+  forgetFrom(offset: number): void {
+    for (const producer of this.#byId.values()) {
+      const { batches } = producer;
+      while ((batches.at(-1) ?? -1) >= offset) batches.length -= 2;
+      if (batches.length > 0) continue;
+      this.#budget.forget(producer);
+      producer.evict();
+    }
+  }
+
   encode(): Uint8Array {
     const entries = Array.from(this.#byId.values(), ({ id, epoch, batches }) => {
       const entry = Buffer.alloc(Saved.sizeBytes + batches.length * 8);

@@ -1,0 +1,148 @@
+import type { EpochStart } from '../protocol/epochs.js';
+import { diskError } from './errors.js';
+import { ignore } from './files.js';
+import { Journal } from './journal.js';
+import type { LogStore } from './log-store.js';
+import type { PartitionFiles } from './partition-files.js';
+import { Serial } from './serial.js';
+
+export const EPOCHS_STEM = 'epochs';
+
+const EpochEntry = {
+  epochAt: 0, // f64, a safe integer
+  startOffsetAt: 8, // f64
+  ordinalAt: 16, // u32
+  sizeBytes: 20,
+} as const;
+
+const KEPT_EPOCHS = 64;
+/** Two copies of a partition whose clocks stand still or run behind must not come to the same number. */
+const RANDOM_STEP_MICROSECONDS = 2 ** 32;
+
+/** From `startOffset` on, records have this `ordinal` in their headers. */
+export interface OrdinalRun {
+  readonly ordinal: number;
+  readonly startOffset: number;
+}
+
+interface Epoch extends EpochStart, OrdinalRun {}
+
+/** That of the records which were written before there were epochs. */
+const FIRST_EPOCH: Epoch = { epoch: 0, startOffset: 0, ordinal: 0 };
+
+function encode({ epoch, startOffset, ordinal }: Epoch): Buffer {
+  const entry = Buffer.alloc(EpochEntry.sizeBytes);
+  entry.writeDoubleLE(epoch, EpochEntry.epochAt);
+  entry.writeDoubleLE(startOffset, EpochEntry.startOffsetAt);
+  entry.writeUInt32LE(ordinal, EpochEntry.ordinalAt);
+  return entry;
+}
+
+function decode(entry: Buffer): Epoch {
+  return {
+    epoch: entry.readDoubleLE(EpochEntry.epochAt),
+    startOffset: entry.readDoubleLE(EpochEntry.startOffsetAt),
+    ordinal: entry.readUInt32LE(EpochEntry.ordinalAt),
+  };
+}
+
+/**
+ * Where each epoch of one partition began. Each opening starts one, since nothing on disk can show that the
+ * files were not put back from a copy. It is written before its first record, and synced with that.
+ */
+export class EpochList {
+  /** What the current epoch's records carry. */
+  readonly ordinal: number;
+  readonly #store: LogStore;
+  readonly #path: string;
+  readonly #journal: Journal;
+  readonly #syncs = new Serial();
+  readonly #epochs: Epoch[] = [FIRST_EPOCH];
+  /** Oldest first. Until the first append, the current epoch is among them. */
+  readonly #unwritten: Epoch[] = [];
+  #entryCount: number;
+
+  /** `unsynced` describes the records that a power cut may have kept while it took their epoch's entry. */
+  constructor(store: LogStore, files: PartitionFiles, unsynced: readonly OrdinalRun[], nextOffset: number) {
+    this.#store = store;
+    this.#path = files.path(EPOCHS_STEM, 'journal');
+    const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
+    this.#journal = journal;
+    this.#entryCount = entries.length;
+    let newest = FIRST_EPOCH;
+    const add = (epoch: Epoch) => {
+      // An epoch that began at or after this one's start has lost all its records.
+      while ((this.#epochs.at(-1)?.startOffset ?? -1) >= epoch.startOffset) this.#epochs.pop();
+      if (this.#epochs.push(epoch) > KEPT_EPOCHS) this.#epochs.shift();
+      newest = { ...epoch, ordinal: Math.max(newest.ordinal, epoch.ordinal) };
+    };
+    const begin = (run: OrdinalRun) => {
+      const epoch = { ...run, epoch: this.#epochAfter(newest.epoch) };
+      add(epoch);
+      this.#unwritten.push(epoch);
+    };
+    for (const entry of entries) add(decode(entry));
+    for (const run of unsynced) {
+      const listed = this.#epochs.findLast(({ startOffset }) => startOffset <= run.startOffset);
+      // No reader knows the new number, so all who read these records read them again.
+      if (listed !== undefined && listed.ordinal !== run.ordinal) begin(run);
+    }
+    this.ordinal = newest.ordinal + 1;
+    begin({ ordinal: this.ordinal, startOffset: nextOffset });
+  }
+
+  /** Oldest first. The last is the current one. */
+  get all(): readonly EpochStart[] {
+    return this.#epochs;
+  }
+
+  /** Call it before each append, once the partition has its directory. */
+  writeCurrent(): void {
+    if (this.#unwritten.length > 0) this.#write(0);
+  }
+
+  get hasFailed(): boolean {
+    return this.#journal.hasFailed;
+  }
+
+  /** Whether `sync` has anything to do. */
+  get isDirty(): boolean {
+    return this.#unwritten.length > 1 || this.#journal.isDirty || !this.#syncs.isIdle;
+  }
+
+  /** It must end before anything says that the epoch's records are synced, as recovery then skips them. */
+  sync(): Promise<void> {
+    return this.#syncs.run(async () => {
+      this.#write(1);
+      await this.#journal.sync();
+      if (this.#entryCount > 2 * KEPT_EPOCHS && this.#unwritten.length === 0) {
+        this.#entryCount = this.#epochs.length;
+        await this.#journal.compact(this.#epochs.map(encode)).catch(ignore);
+      }
+      this.#journal.rest();
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.#syncs.drain();
+    await this.#journal.close();
+  }
+
+  #write(leftCount: number): void {
+    try {
+      for (; this.#unwritten.length > leftCount; this.#unwritten.shift()) {
+        this.#journal.append(encode(this.#unwritten[0] as Epoch));
+        this.#entryCount += 1;
+      }
+    } catch (error) {
+      throw diskError(error, 'write to', this.#path);
+    }
+  }
+
+  /** The time, so that epochs of different copies can be put in order. */
+  #epochAfter(previous: number): number {
+    const { now, random } = this.#store;
+    const time = Math.floor(now() + random() * 1000);
+    return time > previous ? time : previous + 1 + Math.floor(random() * RANDOM_STEP_MICROSECONDS);
+  }
+}
