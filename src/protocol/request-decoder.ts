@@ -42,6 +42,8 @@ export class RequestDecoder {
   clientCommit = 0;
   #classicCount = 0;
   #hasRegistered = false;
+  /** Go's SDKs for Iggy 0.6 and 0.7 name none, nor does a login with a token. */
+  #namedVersion = false;
 
   constructor(classicDialect: Dialect) {
     this.dialect = classicDialect;
@@ -95,6 +97,7 @@ export class RequestDecoder {
     }
     if (code === Code.login) {
       const { username, password, version = '', context = '' } = classicLogin.read(reader);
+      this.#namedVersion = version !== '';
       this.dialect = dialectOfLogin(version, context) ?? this.dialect;
       request.reply = classicLoginReply;
       return { kind: 'login', username, password };
@@ -104,7 +107,9 @@ export class RequestDecoder {
     if (command?.kind === 'send' && command.messages.format !== this.dialect.format) {
       this.dialect = command.messages.format === FrameFormat.legacy ? Dialects['0.6'] : Dialects['0.8'];
     }
-    return command;
+    const isOffset = command?.kind === 'storeOffset' || command?.kind === 'getOffset';
+    const mayBeOlder = this.dialect.release < 8 || !this.#namedVersion;
+    return isOffset && mayBeOlder ? { ...command, allowsEmptyPartition: true } : command;
   }
 
   #headed(reader: Reader, request: WireRequest): Command | undefined {
@@ -179,7 +184,9 @@ export class RequestDecoder {
     }
     const layout = layoutsOf(dialect).byCode.get(code);
     if (!layout) throw this.#refusal(request, code);
-    return readDeclared(reader, request, layout);
+    const command = readDeclared(reader, request, layout);
+    const isGroupLookup = command.kind === 'getGroup' || command.kind === 'getGroups';
+    return isGroupLookup && dialect.release === 9 ? { ...command, refusesMissingTopic: true } : command;
   }
 
   #refusal(request: WireRequest, code: number): BrokerError {

@@ -1,4 +1,6 @@
+import type { Commands } from '../../protocol/commands.js';
 import type { LiveGroup } from '../groups/live-group.js';
+import type { LiveTopic } from '../topics/live-topic.js';
 import { Right } from '../users/rights.js';
 import { checkCount, checkName, Limits, nextId } from './checks.js';
 import type { Core } from './core.js';
@@ -23,6 +25,10 @@ function checkRoomToJoin(core: Core, joined: LiveGroup): void {
   );
 }
 
+function topicToRead(core: Core, command: Commands['getGroup' | 'getGroups']): LiveTopic | undefined {
+  return command.refusesMissingTopic ? topicOf(core, command) : findTopic(core, command);
+}
+
 /** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
 export const groupCommands: Entries<
   | 'getGroup'
@@ -35,12 +41,12 @@ export const groupCommands: Entries<
   | 'watchGroup'
 > = {
   getGroup: immediate(Right.readTopic, ({ core, command }) => {
-    const group = findGroup(findTopic(core, command), command.group);
+    const group = findGroup(topicToRead(core, command), command.group);
     return group && groupDetails(group);
   }),
 
   getGroups: immediate(Right.readTopic, ({ core, command }) =>
-    [...(findTopic(core, command)?.groups.values() ?? [])].map(describeGroup),
+    [...(topicToRead(core, command)?.groups.values() ?? [])].map(describeGroup),
   ),
 
   createGroup: exclusive(Right.readTopic, async ({ core, command }, commit) => {
