@@ -17,7 +17,7 @@ const flat = ({ attributes }) =>
 
 /** Takes OTLP as JSON. With `status` undefined, it answers nothing. */
 async function startCollector() {
-  const collector = { status: 200, logs: [], spans: [], requests: [] };
+  const collector = { status: 200, answer: {}, retryAfter: '6', logs: [], spans: [], requests: [] };
   const server = createServer(async (request, response) => {
     const body = await json(request);
     const [{ resource, scopeLogs, scopeSpans }] = body.resourceLogs ?? body.resourceSpans;
@@ -28,8 +28,11 @@ async function startCollector() {
       collector.spans.push(...(scopeSpans?.[0].spans ?? []));
     }
     response
-      .writeHead(collector.status, { 'content-type': 'application/json', 'retry-after': '60' })
-      .end('{}');
+      .writeHead(collector.status, {
+        'content-type': 'application/json',
+        'retry-after': collector.retryAfter,
+      })
+      .end(JSON.stringify(collector.answer));
   });
   const listen = (port) => once(server.listen(port, '127.0.0.1'), 'listening');
   const stop = () => server.close().closeAllConnections();
@@ -120,6 +123,43 @@ test('logs and spans reach the collector, outlast its outages, and hold no secre
   expect(logged('Stopping')).toBeDefined();
   expect(JSON.stringify(broker.logs)).toContain(password);
   expect(JSON.stringify(collector)).not.toMatch(new RegExp(`${password}|private words`));
+});
+
+test('what a collector rejects of a batch is counted as dropped, logged, and not sent again', async () => {
+  const collector = await startCollector();
+  collector.answer = { partialSuccess: { rejectedSpans: '1', errorMessage: 'too old' } };
+  const broker = await startObserved(collector);
+  const connection = await openWithTopic(broker);
+  const count = async (what, signal) =>
+    sampleOf(
+      await connection.inspect('metrics.prometheus'),
+      `galgo_telemetry_${what}_total{signal="${signal}"}`,
+    );
+  await eventually(() =>
+    broker.logs
+      .filter(({ reason }) => reason === 'too old')
+      .map(({ msg }) => msg)
+      .sort(),
+  ).toEqual([expect.stringMatching(/rejected 1 of \d+ traces/), expect.stringMatching(/warns of logs/)]);
+  expect(await count('dropped', 'traces')).toBeGreaterThan(0);
+  expect(await count('exported', 'traces')).toBeGreaterThan(0);
+  expect(await count('dropped', 'logs')).toBe(0);
+  expect(collector.spans.filter(({ name }) => name === 'createTopic')).toHaveLength(1);
+});
+
+test('a collector that asks for a long pause gets no request meanwhile', async () => {
+  const collector = Object.assign(await startCollector(), { status: 429, retryAfter: '600' });
+  const broker = await startObserved(collector);
+  const requestsFor = (signal) => collector.requests.filter(({ url }) => url.endsWith(signal)).length;
+  await eventually(() => broker.logs.map(({ msg }) => msg).join()).toMatch(/Cannot send logs .* HTTP 429/);
+  collector.status = 200;
+  // Each batch of spans waits as long as the logs would without the pause.
+  const connection = await openWithTopic(broker);
+  for (const count of [1, 2]) {
+    await connection.ping();
+    await eventually(() => requestsFor('traces')).toBeGreaterThanOrEqual(count);
+  }
+  expect(requestsFor('logs')).toBe(1);
 });
 
 test('a collector that never answers does not keep the broker from stopping', async () => {

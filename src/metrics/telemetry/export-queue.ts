@@ -4,11 +4,15 @@ const MAX_QUEUED_BYTES = 2 * 1024 * 1024;
 const MAX_BATCH_BYTES = 256 * 1024;
 /** How long items gather before they are sent, and the pause after a failure. */
 const DELAY_MS = 1000;
+const MAX_ASKED_PAUSE_MS = 3_600_000;
 
 export interface ExportFailure {
   readonly reason: string;
   /** The collector would refuse the same batch again. */
   readonly isFinal: boolean;
+  /** It took the batch but for this many, which may be none if it only warns. */
+  readonly rejectedCount?: number;
+  readonly retryAfterMs?: number | undefined;
 }
 
 export type SendBatch = (batch: string[]) => Promise<ExportFailure | undefined>;
@@ -47,17 +51,21 @@ export class ExportQueue {
 
   async #sendAll(): Promise<void> {
     const { signal } = this.#closing;
-    for (let pauses = true; this.#items.length > 0; ) {
-      if (pauses) await sleep(DELAY_MS, undefined, { signal }).catch(() => {});
+    for (let pauseMs = DELAY_MS; this.#items.length > 0; ) {
+      if (pauseMs > 0) await sleep(pauseMs, undefined, { signal }).catch(() => {});
       const { batch, bytes } = this.#oldestBatch();
       const failure = await this.#send(batch);
       if (failure === undefined || failure.isFinal) {
         this.#items.splice(0, batch.length);
         this.queuedBytes -= bytes;
-        this[failure ? 'droppedCount' : 'exportedCount'] += batch.length;
+        const droppedCount = failure ? Math.min(failure.rejectedCount ?? Infinity, batch.length) : 0;
+        this.droppedCount += droppedCount;
+        this.exportedCount += batch.length - droppedCount;
       }
-      if (failure && signal.aborted) return;
-      pauses = failure !== undefined || this.queuedBytes < MAX_BATCH_BYTES;
+      const wasTaken = failure === undefined || failure.rejectedCount !== undefined;
+      if (!wasTaken && signal.aborted) return;
+      const askedMs = Math.min(failure?.retryAfterMs ?? 0, MAX_ASKED_PAUSE_MS);
+      pauseMs = wasTaken && this.queuedBytes >= MAX_BATCH_BYTES ? 0 : Math.max(DELAY_MS, askedMs);
     }
     this.#sending = undefined;
   }

@@ -1,6 +1,8 @@
 /** Encodes batches as OTLP and posts them, on a thread where neither can hold up a client. */
+import { subscribe } from 'node:diagnostics_channel';
+import type { ClientRequest, IncomingMessage } from 'node:http';
 import { hostname } from 'node:os';
-import { type HrTime, SpanKind, SpanStatusCode } from '@opentelemetry/api';
+import { DiagLogLevel, diag, type HrTime, SpanKind, SpanStatusCode } from '@opentelemetry/api';
 import { SeverityNumber } from '@opentelemetry/api-logs';
 import { OTLPLogExporter } from '@opentelemetry/exporter-logs-otlp-http';
 import { OTLPTraceExporter } from '@opentelemetry/exporter-trace-otlp-http';
@@ -8,6 +10,7 @@ import { resourceFromAttributes } from '@opentelemetry/resources';
 import { LoggerProvider, type ReadableLogRecord } from '@opentelemetry/sdk-logs';
 import { AlwaysOnSampler, BasicTracerProvider, type ReadableSpan } from '@opentelemetry/sdk-trace-base';
 import { workerData } from 'piscina';
+import { retryAfterMs } from '../../core/retry-after.js';
 import type { ExportFailure } from './export-queue.js';
 import type { RequestSpan } from './tracing.js';
 
@@ -18,8 +21,7 @@ export interface OtlpSetup {
 }
 
 const TIMEOUT_MS = 5000;
-/** Statuses that fault the batch. After any other, such as a 401, the collector may yet be put right. */
-const FINAL_STATUSES = [400, 413];
+const MAX_REASON_LENGTH = 500;
 /** By pino's level. */
 const SEVERITIES = { 10: 'TRACE', 20: 'DEBUG', 30: 'INFO', 40: 'WARN', 50: 'ERROR', 60: 'FATAL' } as const;
 
@@ -56,11 +58,46 @@ const timeOf = (microseconds: number): HrTime => [
   (microseconds % 1e6) * 1000,
 ];
 
-function failureOf({ code, error }: { code: number; error?: Error }): ExportFailure | undefined {
-  if (code === 0) return undefined;
+// The exporters' result has neither a partial success nor a pause that outlasts their own retries. They tell
+// the first to their logger, just before they call back, and Node shows the answers that hold the second.
+let partialSuccess: Record<string, unknown> | undefined;
+const ignore = () => {};
+function warn(message: string, detail: unknown): void {
+  if (/partial success/i.test(message)) partialSuccess = JSON.parse(String(detail));
+}
+diag.setLogger({ warn, error: ignore, info: ignore, debug: ignore, verbose: ignore }, DiagLogLevel.WARN);
+const lastAnswers = new Map<string, IncomingMessage>();
+subscribe('http.client.response.finish', (exchange) => {
+  const { request, response } = exchange as { request: ClientRequest; response: IncomingMessage };
+  lastAnswers.set(request.path.slice(request.path.lastIndexOf('/') + 1), response);
+});
+
+function failureOf(
+  signal: 'logs' | 'traces',
+  { code, error }: { code: number; error?: Error },
+): ExportFailure | undefined {
+  const { statusCode, headers } = lastAnswers.get(signal) ?? {};
+  const { rejectedLogRecords, rejectedSpans, errorMessage } = partialSuccess ?? {};
+  lastAnswers.delete(signal);
+  partialSuccess = undefined;
+  if (code === 0) {
+    // JSON has a 64-bit count as a string.
+    const rejectedCount = Math.max(
+      0,
+      Math.floor(Number(signal === 'logs' ? rejectedLogRecords : rejectedSpans)) || 0,
+    );
+    if (rejectedCount === 0 && !errorMessage) return undefined;
+    const reason = String(errorMessage || 'no reason given').slice(0, MAX_REASON_LENGTH);
+    return { reason, isFinal: true, rejectedCount };
+  }
   const { code: status, message } = (error ?? {}) as { code?: string | number; message?: string };
-  const reason = typeof status === 'number' ? `HTTP ${status} ${message}` : message || status || 'no answer';
-  return { reason, isFinal: FINAL_STATUSES.includes(status as number) };
+  // The exporter gives a status only if OTLP forbids another try: any but 429, 502, 503 and 504.
+  if (typeof status === 'number') return { reason: `HTTP ${status} ${message}`, isFinal: true };
+  return {
+    reason: statusCode && !status ? `HTTP ${statusCode}` : message || status || 'no answer',
+    isFinal: false,
+    retryAfterMs: retryAfterMs(headers?.['retry-after'], headers?.date),
+  };
 }
 
 export function logs(lines: string[]): Promise<ExportFailure | undefined> {
@@ -71,7 +108,7 @@ export function logs(lines: string[]): Promise<ExportFailure | undefined> {
     logger.emit({ timestamp: timeOf(time * 1000), severityText, severityNumber, body: msg, attributes });
   }
   return new Promise((resolve) =>
-    logExporter.export(records.splice(0), (result) => resolve(failureOf(result))),
+    logExporter.export(records.splice(0), (result) => resolve(failureOf('logs', result))),
   );
 }
 
@@ -83,6 +120,6 @@ export function traces(items: string[]): Promise<ExportFailure | undefined> {
     span.end(timeOf(endedAt));
   }
   return new Promise((resolve) =>
-    spanExporter.export(spans.splice(0), (result) => resolve(failureOf(result))),
+    spanExporter.export(spans.splice(0), (result) => resolve(failureOf('traces', result))),
   );
 }

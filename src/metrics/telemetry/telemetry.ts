@@ -10,6 +10,7 @@ import { traceRequests } from './tracing.js';
 
 /** The longest that a collector can delay the broker's stop. */
 const CLOSE_MS = 2000;
+const REJECTION_LOG_INTERVAL_MS = 60_000;
 
 const QUEUE_SERIES = [
   [
@@ -42,15 +43,24 @@ export function startTelemetry(host: FeatureHost, endpoint: string): Feature {
   const queues = new Map<string, ExportQueue>();
   const openQueue = (signal: 'logs' | 'traces') => {
     let wasFailing = false;
+    let nextRejectionLogAtMs = 0;
     const queue = new ExportQueue(async (batch) => {
       const failure: ExportFailure | undefined = await thread
         .run(batch, { name: signal })
         .catch((error) => ({ reason: messageOf(error), isFinal: true }));
       if (isClosed) return failure;
-      // Once for each outage: these lines join the queue too.
-      if (failure && !wasFailing) logger.warn(`Cannot send ${signal} to ${endpoint}: ${failure.reason}`);
-      if (!failure && wasFailing) logger.info(`Sending ${signal} to ${endpoint} again`);
-      wasFailing = failure !== undefined;
+      const isFailing = failure !== undefined && failure.rejectedCount === undefined;
+      // Once for each outage, and seldom for rejections: these lines join the queue too.
+      if (isFailing && !wasFailing) logger.warn(`Cannot send ${signal} to ${endpoint}: ${failure.reason}`);
+      if (!isFailing && wasFailing) logger.info(`Sending ${signal} to ${endpoint} again`);
+      if (failure && !isFailing && performance.now() >= nextRejectionLogAtMs) {
+        nextRejectionLogAtMs = performance.now() + REJECTION_LOG_INTERVAL_MS;
+        const verdict = failure.rejectedCount
+          ? `rejected ${failure.rejectedCount} of ${batch.length}`
+          : 'warns of';
+        logger.warn({ reason: failure.reason }, `The collector at ${endpoint} ${verdict} ${signal}`);
+      }
+      wasFailing = isFailing;
       return failure;
     });
     queues.set(signal, queue);
