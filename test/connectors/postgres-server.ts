@@ -1,10 +1,12 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
-import { afterAll, beforeAll } from 'vitest';
+import { afterAll, beforeAll, onTestFinished } from 'vitest';
+import { skipWithout } from '../support/programs.js';
 import { eventually } from './support.js';
 
 const DEBIAN_HOME = '/usr/lib/postgresql';
@@ -22,13 +24,42 @@ function unprivileged() {
   return { uid: id('-u'), gid: id('-g') };
 }
 
-/** One server for a file's tests, on a socket in a temporary directory. */
-export function sharedPostgres() {
+/** Neither server can be told to pick one. */
+async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+const pgbouncer = ['/usr/sbin/pgbouncer', '/usr/bin/pgbouncer'].find(existsSync);
+export const skipPgBouncer = () => skipWithout(pgbouncer, 'pgbouncer', 'the test with a pooler');
+
+/** Pools by transaction, with one session for all its clients. It offers no TLS. Returns its URL. */
+export async function startPgBouncer({ directory, port: serverPort }) {
+  const port = await freePort();
+  const settings = join(directory, 'pgbouncer.ini');
+  writeFileSync(
+    settings,
+    `[databases]\npostgres = host=${directory} port=${serverPort} user=galgo\n[pgbouncer]\nlisten_addr = 127.0.0.1
+listen_port = ${port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n`,
+  );
+  const pooler = spawn(pgbouncer, [settings], { ...unprivileged(), cwd: directory, stdio: 'ignore' });
+  onTestFinished(() => void pooler.kill('SIGKILL'));
+  return `postgres://galgo@127.0.0.1:${port}/postgres`;
+}
+
+/**
+ * One server for a file's tests, on a socket in a temporary directory. With `tls` it also listens on loopback,
+ * with a certificate for that address which it has signed itself, `server.crt`.
+ */
+export function sharedPostgres({ tls = false } = {}) {
   const clients = [];
   const postgres = {
     url: '',
-    async connect() {
-      const client = new pg.Client(postgres.url).on('error', () => {});
+    async connect(url = postgres.url) {
+      const client = new pg.Client(url).on('error', () => {});
       await client.connect();
       clients.push(client);
       return client;
@@ -45,9 +76,17 @@ export function sharedPostgres() {
       ['-D', data, '-U', 'galgo', '-A', 'trust', '-E', 'UTF8', '--no-locale', '-N'],
       user,
     );
+    const port = await freePort();
+    Object.assign(postgres, { directory, port });
+    if (tls) {
+      const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test
+        -addext subjectAltName=IP:127.0.0.1 -keyout server.key -out server.crt`;
+      execFileSync('openssl', request.split(/\s+/), { ...user, cwd: data, stdio: 'ignore' });
+    }
     // The odd styles must not show in what a connector reads or writes.
     const settings = [
-      'listen_addresses=',
+      `listen_addresses=${tls ? '127.0.0.1' : ''}`,
+      `ssl=${tls}`,
       'fsync=off',
       'TimeZone=Asia/Kathmandu',
       'DateStyle=German',
@@ -55,7 +94,7 @@ export function sharedPostgres() {
     ];
     const server = spawn(
       join(programs, 'postgres'),
-      ['-D', data, '-k', directory, '-p', '5432', ...settings.map((one) => `--${one}`)],
+      ['-D', data, '-k', directory, '-p', String(port), ...settings.map((one) => `--${one}`)],
       {
         ...user,
         stdio: 'ignore',
@@ -67,8 +106,8 @@ export function sharedPostgres() {
       await exited;
       rmSync(directory, { recursive: true, force: true });
     };
-    postgres.url = `postgres://galgo@${encodeURIComponent(directory)}:5432/postgres`;
-    await eventually(postgres.connect);
+    postgres.url = `postgres://galgo@${encodeURIComponent(directory)}:${port}/postgres`;
+    await eventually(() => postgres.connect());
   });
   afterAll(() => postgres.stop?.());
   return postgres;

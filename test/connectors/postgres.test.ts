@@ -179,11 +179,92 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     await query('INSERT INTO tied VALUES (15)');
     expect(await idsFrom(source)).toEqual([15]);
     await query(`INSERT INTO tied VALUES (1, DEFAULT), (2, '2024-01-02')`);
-    expect(await idsFrom(source)).toEqual([1, 10, 11, 12, 13, 14, 15, 2]);
+    expect(await idsFrom(source)).toEqual([1, 2]);
     expect(await idsFrom(source)).toEqual([]);
     await expect(open('source', { table: 'tied' }, { position })).rejects.toThrow(
       /purge the topic test.position/,
     );
+  });
+
+  test('of 5,000 rows that tie, only those written since are sent again, also after a restart', async () => {
+    await query(
+      `CREATE TABLE bulk (id int PRIMARY KEY, n int, updated_at timestamptz DEFAULT '2024-01-01 12:00Z')`,
+    );
+    await query('INSERT INTO bulk VALUES (0)');
+    // It is older than the other rows, and writes its own later, in a subtransaction.
+    const old = await postgres.connect();
+    const options = { table: 'bulk', tracking_column: 'updated_at', wait_for: 'writers' };
+    await old.query('BEGIN; SELECT txid_current()');
+    await query('INSERT INTO bulk SELECT generate_series(2, 5000)');
+    const source = await open('source', options);
+    expect(await idsFrom(source)).toHaveLength(5000);
+    await query('DELETE FROM bulk WHERE id = 7');
+    const { values, position } = await drain(source);
+    expect(values).toEqual([]);
+    await old.query('SAVEPOINT s; INSERT INTO bulk VALUES (1); RELEASE s; COMMIT');
+    await query('DELETE FROM bulk WHERE id > 4000; UPDATE bulk SET n = 1 WHERE id IN (30, 40)');
+    const restarted = await open('source', options, { position, batchCount: 2 });
+    expect(await idsFrom(restarted)).toEqual([1, 30, 40]);
+    expect(await idsFrom(restarted)).toEqual([]);
+  });
+
+  test('the ties of a view, whose rows do not show their writers, are all read again', async () => {
+    await query(`CREATE TABLE viewed (id int, day int); CREATE VIEW seen AS TABLE viewed;
+      INSERT INTO viewed VALUES (2, 1), (3, 1)`);
+    const source = await open('source', { table: 'seen', tracking_column: 'day', key_columns: 'id' });
+    expect(await idsFrom(source)).toEqual([2, 3]);
+    await query('INSERT INTO viewed VALUES (1, 1)');
+    expect(await idsFrom(source)).toEqual([1, 2, 3]);
+  });
+
+  test.each([
+    ['plain', {}, 1],
+    ['keyed', { key_columns: 'id' }, 2],
+  ])('records with alternating fields take few statements, in a %s table', async (table, more, count) => {
+    await query(`CREATE TABLE ${table} (id int PRIMARY KEY, a text DEFAULT 'none', b text);
+      CREATE SEQUENCE ${table}_statements;
+      CREATE FUNCTION ${table}_count() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN PERFORM nextval(''${table}_statements''); RETURN NULL; END';
+      CREATE TRIGGER counted AFTER INSERT ON ${table} EXECUTE FUNCTION ${table}_count()`);
+    const values = Array.from({ length: 1000 }, (_, id) => (id % 2 ? { id, a: 'a' } : { b: 'b', id }));
+    await (await open('sink', { table, ...more })).write(values.map((value) => ({ value })));
+    expect(await query(`SELECT last_value::int FROM ${table}_statements`)).toEqual([{ last_value: count }]);
+    expect(await query(`TABLE ${table} ORDER BY id`)).toEqual(
+      values.map((value) => ({ a: 'none', b: null, ...value })),
+    );
+  });
+
+  test('an update keeps the columns that its record lacks, and the versions of a row their order', async () => {
+    await query(`CREATE TABLE parts (id numeric PRIMARY KEY, a text DEFAULT 'none', b text)`);
+    const sink = await open('sink', { table: 'parts', key_columns: 'id' });
+    const write = (...values) => sink.write(values.map((value) => ({ value })));
+    await write({ id: 1, a: 'one' }, { id: 2, a: 'old', b: 'kept' }, { id: 2, a: 'new' }, { id: 1, b: 'b' });
+    await expect(write({ id: 3, a: '' }, { id: '1.0', a: 'x', b: '' }, { id: 1, a: 'y' })).rejects.toThrow(
+      BadRecord,
+    );
+    expect(await query('SELECT a, b FROM parts ORDER BY id')).toEqual([
+      { a: 'one', b: 'b' },
+      { a: 'new', b: 'kept' },
+    ]);
+  });
+
+  test('a missing table partition holds the sink back, and makes no dead letters', async () => {
+    await query('CREATE TABLE monthly (id int) PARTITION BY RANGE (id)');
+    const options = { url: postgres.url, table: 'monthly' };
+    const file = connectorsFile({
+      sinks: { monthly: { plugin: 'postgres', stream: 's', topic: 't', max_retry_delay: '250ms', options } },
+    });
+    await using client = await connect(
+      (await startTestBroker({ connectors: { file }, shards: { count: 1 } })).url,
+    );
+    const producer = await client.producer({ stream: 's', topic: 't', create: true });
+    await Promise.all(Array.from({ length: 200 }, (_, id) => producer.send(`{"id":${id}}`)));
+    const shows = (row) =>
+      eventually(async () => expect(await statusOf(client, 'monthly')).toMatchObject([row]));
+    await shows({ state: 'retrying', error: expect.stringMatching(/20 records in a row.*no partition/) });
+    await query('CREATE TABLE any_month PARTITION OF monthly DEFAULT');
+    await shows({ state: 'running', delivered: 200, deadLettered: 0 });
+    expect(await countOf('monthly')).toBe(200);
   });
 
   test('bad rows become dead letters while the rest arrive, and an outage makes none', async () => {

@@ -19,11 +19,13 @@ const isBadRow = ({ code = '', where = '' }: pg.DatabaseError) =>
 
 type Cell = readonly [column: Column, parameter: unknown];
 
-/** Rows that set the same columns. */
-interface Statement {
-  readonly columns: readonly Column[];
-  readonly parameters: unknown[];
-  readonly keys: Set<string>;
+/** The values of one record. */
+type Cells = ReadonlyMap<Column, unknown>;
+
+/** Rows for one statement. */
+interface Insert {
+  readonly rows: Cells[];
+  parameterCount: number;
 }
 
 /**
@@ -38,7 +40,7 @@ function castFor({ typeName }: Column): string {
 export async function sink(options: OptionsOf<'postgresSink'>, context: PluginContext): Promise<Sink> {
   const table = await openTable(options, context);
   const keyNames = options.key_columns ?? [];
-  let columns = await table.readColumns();
+  let columns = await table.transaction(table.readColumns);
   for (const name of keyNames) columnNamed(columns, name);
   const payloadColumn = options.payload_column && columnNamed(columns, options.payload_column);
 
@@ -47,40 +49,55 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
     return [column, encodeText(value, context.format)];
   }
 
-  function cellsOf(value: unknown): Cell[] {
-    if (payloadColumn) return [payloadCell(value, payloadColumn)];
-    const cells: Cell[] = [];
+  function cellsOf(value: unknown): Cells {
+    if (payloadColumn) return new Map([payloadCell(value, payloadColumn)]);
+    const cells = new Map<Column, unknown>();
     for (const [name, field] of Object.entries(asFields(value))) {
       const column = columns.get(name);
       if (field === undefined || column?.isGenerated) continue;
-      if (column) cells.push([column, parameterOf(field, column)]);
+      if (column) cells.set(column, parameterOf(field, column));
       else if (options.unknown_fields === 'reject')
         throw new BadRecord(`The table has no column ${quote(name)}.`);
     }
-    if (cells.length === 0) throw new BadRecord('None of its fields is a column of the table.');
+    if (cells.size === 0) throw new BadRecord('None of its fields is a column of the table.');
     return cells;
   }
 
-  function statementsFor(rows: readonly Cell[][]): Statement[] {
-    const statements: Statement[] = [];
+  /** Cuts `rows` wherever a key comes again, since a row's versions must be written in order. */
+  function runsOfDistinctKeys(rows: readonly Cells[]): Cells[][] {
+    const keyColumns = keyNames.map((name) => columnNamed(columns, name));
+    const runs: Cells[][] = [];
+    const keys = new Set<string>();
     for (const cells of rows) {
-      const key = JSON.stringify(
-        cells.filter(([{ name }]) => keyNames.includes(name)).map(([, value]) => value),
-      );
-      let last = statements.at(-1);
-      const fits =
-        last?.columns.length === cells.length &&
-        last.columns.every((column, index) => column === cells[index]?.[0]) &&
-        last.parameters.length + cells.length <= MAX_PARAMETERS &&
-        !last.keys.has(key);
-      if (!last || !fits) {
-        last = { columns: cells.map(([column]) => column), parameters: [], keys: new Set() };
-        statements.push(last);
+      const values = keyColumns.filter((column) => cells.has(column)).map((column) => cells.get(column));
+      const key = JSON.stringify(values);
+      if (runs.length === 0 || keys.has(key)) {
+        runs.push([]);
+        keys.clear();
       }
-      if (key !== '[]') last.keys.add(key);
-      for (const [, parameter] of cells) last.parameters.push(parameter);
+      if (values.length > 0) keys.add(key);
+      runs.at(-1)?.push(cells);
     }
-    return statements;
+    return runs;
+  }
+
+  /** An update must leave alone the columns that a record lacks, so with a key each set of columns goes by itself. */
+  function insertsFor(rows: readonly Cells[]): Insert[] {
+    const inserts: Insert[] = [];
+    const filling = new Map<string, Insert>();
+    for (const cells of rows) {
+      const shape =
+        keyNames.length > 0 ? JSON.stringify([...cells.keys()].map(({ name }) => name).sort()) : '';
+      let insert = filling.get(shape);
+      if (insert === undefined || insert.parameterCount + cells.size > MAX_PARAMETERS) {
+        insert = { rows: [], parameterCount: 0 };
+        filling.set(shape, insert);
+        inserts.push(insert);
+      }
+      insert.rows.push(cells);
+      insert.parameterCount += cells.size;
+    }
+    return inserts;
   }
 
   function conflictClause(set: readonly Column[]): string {
@@ -92,28 +109,42 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
     return `ON CONFLICT (${keyNames.map((name) => quote(name)).join()}) DO ${action}`;
   }
 
-  function insert({ columns: set, parameters }: Statement) {
-    const tuples = Array.from(
-      { length: parameters.length / set.length },
-      (_, row) =>
-        `(${set.map((column, index) => `$${row * set.length + index + 1}${castFor(column)}`).join()})`,
-    );
+  function execute({ rows }: Insert, returning: string) {
+    const set = [...new Set(rows.flatMap((cells) => [...cells.keys()]))];
+    const parameters: unknown[] = [];
+    const tuples = rows.map((cells) => {
+      const values = set.map((column) =>
+        cells.has(column) ? `$${parameters.push(cells.get(column))}${castFor(column)}` : 'DEFAULT',
+      );
+      return `(${values.join()})`;
+    });
     const names = set.map(({ name }) => quote(name)).join();
     const sql = `INSERT INTO ${table.sqlName} (${names}) OVERRIDING SYSTEM VALUE VALUES ${tuples.join()}`;
-    return table.query(`${sql} ${conflictClause(set)}`, parameters);
+    return table.query(`${sql} ${conflictClause(set)} ${returning}`, parameters);
+  }
+
+  async function writeRun(rows: readonly Cells[]): Promise<void> {
+    const inserts = insertsFor(rows);
+    const isReordered = keyNames.length > 0 && inserts.length > 1;
+    const returning = isReordered ? `RETURNING ${keyNames.map((name) => quote(name)).join()}` : '';
+    const keys: string[] = [];
+    for (const insert of inserts) {
+      for (const key of await execute(insert, returning)) keys.push(JSON.stringify(key));
+    }
+    // Only the server knows that 1.0 is 1. As when one statement has a key twice, the halves then go in order.
+    if (new Set(keys).size < keys.length) throw new BadRecord('Two records spell one key differently.');
   }
 
   return {
     async write(records) {
-      await table.query('BEGIN');
       try {
-        // Each time, so that a column which was just added is not taken for unknown.
-        columns = await table.readColumns();
-        for (const statement of statementsFor(records.map(({ value }) => cellsOf(value))))
-          await insert(statement);
-        await table.query('COMMIT');
+        await table.transaction(async () => {
+          // Each time, so that a column which was just added is not taken for unknown.
+          columns = await table.readColumns();
+          for (const run of runsOfDistinctKeys(records.map(({ value }) => cellsOf(value))))
+            await writeRun(run);
+        });
       } catch (error) {
-        await table.query('ROLLBACK').catch(() => {});
         throw error instanceof pg.DatabaseError && isBadRow(error) ? new BadRecord(error.message) : error;
       }
     },

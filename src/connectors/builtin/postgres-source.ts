@@ -4,7 +4,7 @@
  * A transaction may commit a low value after another has committed a high one. So a round first notes the last
  * row, its horizon, then waits for the transactions that are open, and only then reads up to the horizon.
  * A later row may also tie with the horizon and sort before it. So a round keeps a digest of the rows that tie
- * with its horizon, and the next reads them again if that has changed.
+ * with its horizon, and if that has changed, the next reads those of them that were written since.
  */
 import pg from 'pg';
 import { MiB } from '../../core/config/quantities.js';
@@ -12,6 +12,7 @@ import { messageOf } from '../../log/errors.js';
 import type { ConnectorRecord, RejectedInput, Source, SourceBatch, SourceContext } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 import { type Column, columnNamed, openTable, quote, type Row, readerOf, type Table } from './postgres.js';
+import { idOfTable, SEEN_COLUMNS, type SeenRows, seenRowsOf, wasSeen } from './postgres-ties.js';
 
 const MAX_BATCH_BYTES = 16 * MiB;
 const MAX_COUNTED_LAG = 1_000_000;
@@ -28,6 +29,10 @@ interface Position {
   readonly from?: string | undefined;
   readonly horizon: Place;
   readonly digest: string;
+  /** The rows in `digest`. */
+  readonly seen?: SeenRows | undefined;
+  /** While ties are read again: the last round's horizon, and the rows that it has delivered. */
+  readonly delivered?: { readonly horizon: Place; readonly seen: SeenRows } | undefined;
 }
 
 /** Those that write this table or draw from a sequence, or with `$2` all. A prepared one has no process. */
@@ -55,10 +60,19 @@ class Conditions {
 
   /** Compares as many of the ordering columns as `place` has values. */
   and(operator: '=' | '>' | '>=' | '<=', place: Place | undefined): this {
-    if (place === undefined) return this;
-    const parameters = place.map((value) => `$${this.values.push(value)}`);
-    this.#parts.push(`(${this.#order.slice(0, place.length).join()}) ${operator} (${parameters.join()})`);
+    if (place !== undefined) this.#parts.push(this.#compare(operator, place));
     return this;
+  }
+
+  except(delivered: Position['delivered']): this {
+    if (delivered)
+      this.#parts.push(`NOT (${this.#compare('<=', delivered.horizon)} AND ${wasSeen(delivered.seen)})`);
+    return this;
+  }
+
+  #compare(operator: string, place: Place): string {
+    const parameters = place.map((value) => `$${this.values.push(value)}`);
+    return `(${this.#order.slice(0, place.length).join()}) ${operator} (${parameters.join()})`;
   }
 
   toString(): string {
@@ -69,6 +83,7 @@ class Conditions {
 class TableReader implements Source<Position> {
   readonly lagUnit = 'rows';
   readonly #table: Table;
+  readonly #tableId: number | undefined;
   readonly #options: OptionsOf<'postgresSource'>;
   readonly #context: SourceContext<Position>;
   readonly #order: readonly string[];
@@ -80,11 +95,13 @@ class TableReader implements Source<Position> {
 
   constructor(
     table: Table,
+    tableId: number | undefined,
     order: Column[],
     options: OptionsOf<'postgresSource'>,
     context: SourceContext<Position>,
   ) {
     this.#table = table;
+    this.#tableId = tableId;
     this.#options = options;
     this.#context = context;
     this.#order = order.map(({ name }) => `t.${quote(name)}`);
@@ -101,7 +118,11 @@ class TableReader implements Source<Position> {
     }
   }
 
-  async read(): Promise<SourceBatch<Position>> {
+  read(): Promise<SourceBatch<Position>> {
+    return this.#table.transaction(() => this.#read());
+  }
+
+  async #read(): Promise<SourceBatch<Position>> {
     const current = this.#position;
     const position = current && !isSame(current.after, current.horizon) ? current : await this.#beginRound();
     if (position === undefined) return { records: [] };
@@ -109,19 +130,26 @@ class TableReader implements Source<Position> {
     const wanted = this.#options.columns?.map((name) => columnNamed(columns, name)) ?? [...columns.values()];
     const { rows, isLast } = await this.#readPage(wanted, this.#unread(position).and('<=', position.horizon));
     const after = isLast ? position.horizon : (rows.at(-1)?.slice(wanted.length) as Place);
-    this.#position = { ...position, from: undefined, after };
+    this.#position = {
+      ...position,
+      from: undefined,
+      after,
+      delivered: isLast ? undefined : position.delivered,
+    };
     return { ...recordsOf(rows, wanted), position: this.#position, hasMore: !isLast };
   }
 
   async lag(): Promise<number> {
     const where = this.#unread(this.#position);
     const unread = `SELECT 1 FROM ${this.#table.sqlName} t WHERE ${where} LIMIT ${MAX_COUNTED_LAG}`;
-    return Number((await this.#table.query(`SELECT count(*) FROM (${unread}) unread`, where.values))[0]);
+    const count = () => this.#table.query(`SELECT count(*) FROM (${unread}) unread`, where.values);
+    return Number((await this.#table.transaction(count))[0]);
   }
 
   #unread(position: Position | undefined): Conditions {
     const from = position?.from === undefined ? undefined : [position.from];
-    return new Conditions(this.#order).and('>', position?.after).and('>=', from);
+    const delivered = position?.delivered?.seen.tableId === this.#tableId ? position?.delivered : undefined;
+    return new Conditions(this.#order).and('>', position?.after).and('>=', from).except(delivered);
   }
 
   /** Undefined while there is nothing to read, or a transaction to wait for. */
@@ -132,12 +160,14 @@ class TableReader implements Source<Position> {
     const horizon = next ?? previous?.horizon;
     if (horizon === undefined) return undefined;
     // The new digest first, so that no row can be in it that neither the old one nor the reading sees.
-    const digest = await this.#digest(horizon);
-    const position = { order: this.#orderName, horizon, digest };
-    if (previous && previous.digest !== (next ? await this.#digest(previous.horizon) : digest)) {
-      return { ...position, from: previous.horizon[0] };
+    const ties = await this.#tiesWith(horizon);
+    const position = { order: this.#orderName, horizon, ...ties };
+    if (previous && previous.digest !== (next ? await this.#tiesWith(previous.horizon) : ties).digest) {
+      const delivered = previous.seen && { horizon: previous.horizon, seen: previous.seen };
+      return { ...position, from: previous.horizon[0], delivered };
     }
-    return next && { ...position, after: previous?.after };
+    // A position may have been stored without `seen`.
+    return next || (ties.seen && !previous?.seen) ? { ...position, after: previous?.after } : undefined;
   }
 
   async #lastUnread(): Promise<Place | undefined> {
@@ -166,14 +196,15 @@ class TableReader implements Source<Position> {
     return this.#wait !== undefined;
   }
 
-  async #digest(horizon: Place): Promise<string> {
-    if (this.#order.length === 1) return '';
+  async #tiesWith(horizon: Place): Promise<Pick<Position, 'digest' | 'seen'>> {
+    if (this.#order.length === 1) return { digest: '' };
     const where = new Conditions(this.#order).and('=', horizon.slice(0, 1)).and('<=', horizon);
     const hashed = this.#options.columns?.map((name) => `t.${quote(name)}`) ?? ['t.*'];
     const sum = `sum(hashtextextended(ROW(${[...this.#order, ...hashed].join()})::text, 0))`;
-    return String(
-      await this.#table.query(`SELECT ${sum} FROM ${this.#table.sqlName} t WHERE ${where}`, where.values),
-    );
+    const tableId = this.#tableId;
+    const sql = `SELECT ${tableId ? `${sum}, ${SEEN_COLUMNS}` : sum} FROM ${this.#table.sqlName} t WHERE ${where}`;
+    const [digest, ...seen] = (await this.#table.query(sql, where.values))[0] ?? [];
+    return { digest: digest ?? '', seen: tableId ? seenRowsOf(tableId, seen) : undefined };
   }
 
   /** Rows past the bound in bytes are dropped as they come, and the next page asks for fewer. */
@@ -222,8 +253,11 @@ function recordsOf(rows: readonly Row[], columns: readonly Column[]) {
   return { records, rejected };
 }
 
-export async function source(options: OptionsOf<'postgresSource'>, context: SourceContext<Position>) {
-  const table = await openTable(options, context);
+async function openReader(
+  table: Table,
+  options: OptionsOf<'postgresSource'>,
+  context: SourceContext<Position>,
+) {
   const columns = await table.readColumns();
   const tracking = columnNamed(columns, options.tracking_column);
   const keys =
@@ -245,5 +279,10 @@ export async function source(options: OptionsOf<'postgresSource'>, context: Sour
     );
   }
   if (hasNulls === 't') context.log('warn', `Rows where ${isNull} are not read.`);
-  return new TableReader(table, order, options, context);
+  return new TableReader(table, await idOfTable(table), order, options, context);
+}
+
+export async function source(options: OptionsOf<'postgresSource'>, context: SourceContext<Position>) {
+  const table = await openTable(options, context);
+  return table.transaction(() => openReader(table, options, context));
 }

@@ -1,9 +1,9 @@
-/** What the PostgreSQL source and sink share: the session, the catalog, and values as text. */
+/** What the PostgreSQL source and sink share: transactions, the catalog, and values as text. */
 import pg from 'pg';
-import { messageOf } from '../../log/errors.js';
 import { encodeText } from '../formats.js';
 import { isFields, parseJson, parseNumber } from '../json.js';
 import { BadRecord, type PluginContext } from '../plugin.js';
+import { connectTo } from './postgres-connection.js';
 
 export const quote = pg.escapeIdentifier;
 
@@ -21,9 +21,12 @@ export interface Column {
   readonly keyRank: number;
 }
 
-/** So that a value's text is exact, and reads the same in any other session. */
-const SESSION = `SET TimeZone = 'UTC'; SET DateStyle = 'ISO, YMD'; SET IntervalStyle = 'iso_8601';
-  SET extra_float_digits = 3; SET bytea_output = 'hex'; SET default_transaction_isolation = 'read committed'`;
+/**
+ * So that a value's text is exact, and reads the same in any other session. Nothing is set for longer than a
+ * transaction, after which a pooler may give the session to another application.
+ */
+const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO, YMD';
+  SET LOCAL IntervalStyle = 'iso_8601'; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex'`;
 
 const COLUMNS = `
   SELECT a.attname, coalesce(base.typname, t.typname), t.typcategory, a.attgenerated <> '', a.attidentity = 'a',
@@ -39,29 +42,25 @@ interface TableOptions {
 
 export type Table = Awaited<ReturnType<typeof openTable>>;
 
-export async function openTable(
-  { url, schema, table }: TableOptions,
-  { name, signal, timeoutMs }: PluginContext,
-) {
-  const client = new pg.Client({
-    connectionString: url,
-    fallback_application_name: `galgo ${name}`,
-    keepAlive: true,
-    types: { getTypeParser: () => (text: string) => text },
-  });
-  // A lost connection also fails the next query, which is where it is reported.
-  client.on('error', () => {});
-  signal.addEventListener('abort', () => void client.end().catch(() => {}));
-  await client.connect().catch((error: Error) => {
-    const [cause = error] = error instanceof AggregateError ? error.errors : [];
-    throw new Error(`Cannot connect to PostgreSQL: ${messageOf(cause)}`);
-  });
-  await client.query(SESSION);
-  // Or each attempt that timed out behind a lock would leave its session waiting on the server.
-  await client.query(`SELECT set_config('statement_timeout', $1, false)`, [timeoutMs]);
+/** Query it only inside `transaction`. */
+export async function openTable({ url, schema, table }: TableOptions, context: PluginContext) {
+  const client = await connectTo(url, context);
   const sqlName = schema === undefined ? quote(table) : `${quote(schema)}.${quote(table)}`;
   const query = async (text: string, values: readonly unknown[] = []) =>
     (await client.query<Row>({ text, values: [...values], rowMode: 'array' })).rows;
+
+  async function transaction<T>(work: () => Promise<T>): Promise<T> {
+    try {
+      // Without the limit, each attempt that timed out behind a lock would leave its session waiting on the server.
+      await client.query(`${BEGIN}; SET LOCAL statement_timeout = ${Math.ceil(context.timeoutMs)}`);
+      const result = await work();
+      await client.query('COMMIT');
+      return result;
+    } catch (error) {
+      await client.query('ROLLBACK').catch(() => {});
+      throw error;
+    }
+  }
 
   async function readColumns(): Promise<ReadonlyMap<string, Column>> {
     const rows = await query(COLUMNS, [sqlName]).catch((error) => {
@@ -81,7 +80,7 @@ export async function openTable(
     return new Map(columns.map((column) => [column.name, column]));
   }
 
-  return { client, sqlName, query, readColumns };
+  return { client, sqlName, query, transaction, readColumns };
 }
 
 export function columnNamed(columns: ReadonlyMap<string, Column>, name: string): Column {
