@@ -41,7 +41,11 @@ const SOURCE_KEYS = {
   key_field: optional(text),
   poll_interval: byDefault(duration(1, DAY_MS), '1s'),
 };
-const SINK_KEYS = { ...SHARED_KEYS, from: byDefault(oneOf('first', 'new'), 'first') };
+const SINK_KEYS = {
+  ...SHARED_KEYS,
+  from: byDefault(oneOf('first', 'new'), 'first'),
+  max_refusals: byDefault(count(0, 1_000_000_000), 20),
+};
 
 export interface PluginSpec {
   /** A built-in's name, or a module's path as it was written. */
@@ -128,7 +132,12 @@ function readSource(written: unknown, place: Place) {
 
 function readSink(written: unknown, place: Place) {
   const values = readTable(written, SINK_KEYS, place.where);
-  return { kind: 'sink' as const, ...readShared('sink', values, place), from: values.from };
+  return {
+    kind: 'sink' as const,
+    ...readShared('sink', values, place),
+    from: values.from,
+    maxRefusalCount: values.max_refusals || Number.MAX_SAFE_INTEGER,
+  };
 }
 
 /** Such a mistake would drop every record in silence, or make each a dead letter. */
@@ -147,6 +156,7 @@ function checkFormat(spec: ConnectorSpec, where: string): void {
     if (spec.keyField !== undefined) throw refuse('key_field');
     const key = ['records_field', 'cursor_field'].find((each) => options[each] !== undefined);
     if (key) throw refuse(`options.${key}`);
+    if (options.layout === 'array') throw refuse('options.layout');
   } else if (plugin === 'http' && options.body === 'array' && format === 'bytes')
     throw refuse('options.body');
   else if (plugin === 'postgres' && options.payload_column === undefined) {

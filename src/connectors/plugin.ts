@@ -61,6 +61,8 @@ export interface SourceBatch<Position = unknown> {
   readonly position?: Position | undefined;
   /** True to be asked again at once, and not after the poll interval. */
   readonly hasMore?: boolean | undefined;
+  /** A sentence on what is missing, such as its file. The connector is shown as standing by, with this reason. */
+  readonly waitingFor?: string | undefined;
 }
 
 type Awaitable<T> = T | Promise<T>;

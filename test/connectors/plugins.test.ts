@@ -119,6 +119,65 @@ describe.each([{ restarts: false }, { restarts: true }])('the file source (resta
     expect(await file.read()).toEqual([2, 3]);
   });
 
+  const pretty = (...ids) =>
+    JSON.stringify(
+      ids.map((id) => ({ id })),
+      null,
+      2,
+    );
+  const replace = ({ path }, text) => [writeFileSync(`${path}.tmp`, text), renameSync(`${path}.tmp`, path)];
+
+  test.each([
+    ['lines', lines],
+    ['an array', pretty],
+  ])('goes on where it was in %s that a rename replaces with more of the same', async (_, textOf) => {
+    const file = follow(mode);
+    file.append(textOf(1, 2, 3));
+    expect(await file.read()).toEqual([1, 2, 3]);
+    replace(file, textOf(1, 2, 3, 4));
+    expect(await file.read()).toEqual([4]);
+    renameSync(file.path, `${file.path}~`);
+    file.append(textOf(1, 2, 3, 4, 5));
+    expect(await file.read()).toEqual([5]);
+    replace(file, textOf(6, 7, 8, 9, 10, 11));
+    expect(await file.read()).toEqual([6, 7, 8, 9, 10, 11]);
+    expect(file.rejected).toEqual([]);
+  });
+
+  test('reads the file after a rotation whole, though it begins as the last one did', async () => {
+    const file = follow(mode);
+    file.append(lines(1));
+    await file.read();
+    renameSync(file.path, `${file.path}.1`);
+    file.append(lines(1, 2));
+    expect(await file.read()).toEqual([1, 2]);
+  });
+
+  test.each([
+    [
+      'an array with a BOM and CRLF',
+      Buffer.from('\uFEFF\r\n[\r\n {"id": "]\\"}é"},\r\n [1],\r\n 23\r\n]\r\n'),
+    ],
+    ['an array in UTF-16', utf16('\uFEFF[{"id":"]\\"}é"},\n[1]\n,23]')],
+    ['objects', Buffer.from('{\n "id": "]\\"}é"\n}\n[\n1]\n{\n "id": 23\n}')],
+  ])('reads the records of %s over many lines, growing a byte at a time', async (_, bytes) => {
+    const file = follow(mode);
+    const ids = [];
+    for (const byte of bytes) {
+      file.append(Uint8Array.of(byte));
+      ids.push(...(await file.read()));
+    }
+    expect({ ids, rejected: file.rejected }).toEqual({ ids: [']"}é', [1], 23], rejected: [] });
+  });
+
+  test('reads a long array in batches, and rejects only its bad element', async () => {
+    const file = follow(mode);
+    const ids = Array.from({ length: 30_000 }, (_, id) => id);
+    file.append(pretty(...ids).replace('"id": 7\n', '"id: 7\n'));
+    expect(await file.read()).toEqual(ids.filter((id) => id !== 7));
+    expect(file.rejected).toMatchObject([{ reason: expect.stringMatching(/not JSON/) }]);
+  });
+
   test('notices a truncation though the file has outgrown the position since', async () => {
     const file = follow(mode);
     file.append(lines(1));
@@ -129,11 +188,26 @@ describe.each([{ restarts: false }, { restarts: true }])('the file source (resta
   });
 });
 
-test('the file source says that its file is missing, also after a restart', async () => {
-  const file = follow({ restarts: true });
-  await file.read();
-  await file.read();
-  expect(file.logs).toEqual(Array(2).fill(`There is no file ${file.path} yet.`));
+test.each([
+  ['auto', '[1,2]', [[1, 2]]],
+  ['auto', '[1]\n[2]\n', [[1], [2]]],
+  ['auto', '{"id":1,\n{"id":2}\n', [{ id: 2 }]],
+  ['array', '[1,2]', [1, 2]],
+  ['lines', '[\n1\n]\n', [1]],
+])('with the layout %s, the file %j holds %j', async (layout, text, expected) => {
+  const path = join(scratchDirectory(), 'in.json');
+  writeFileSync(path, text);
+  const source = await openBuiltIn('source', 'file', { path, layout });
+  expect([(await drain(source)).values, await source.lag()]).toEqual([expected, 0]);
+});
+
+test('an element that is not closed is waited for, and is an error once it is too long', async () => {
+  const path = join(scratchDirectory(), 'in.json');
+  writeFileSync(path, '[\n{"id": [1}');
+  const source = await openBuiltIn('source', 'file', { path }, { maxRecordBytes: 1024 });
+  expect(await source.read()).toMatchObject({ records: [], waitingFor: expect.stringMatching(/not closed/) });
+  appendFileSync(path, ',\n{"id": 2}'.repeat(30_000));
+  await expect(source.read()).rejects.toThrow(/value at byte 2 .* is not closed, or longer than/);
 });
 
 test('lines of bytes pass from file to file unchanged, though they are not UTF-8', async () => {

@@ -1,11 +1,8 @@
-import { once } from 'node:events';
 import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
 import { dirname, join } from 'node:path';
-import { text as readText } from 'node:stream/consumers';
 import asc from 'assemblyscript/asc';
 import { parse as parseToml } from 'smol-toml';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { connect } from '../../dist/client/index.js';
 import { startTestBroker } from '../support/broker.js';
 import {
@@ -15,26 +12,13 @@ import {
   example,
   messagesOf,
   openBuiltIn,
+  send,
+  serve,
   spawnConnectors,
   statusOf,
 } from './support.js';
 
 const startBroker = (settings = {}) => startTestBroker({ shards: { count: 1 }, ...settings });
-
-async function serve(answer) {
-  const server = createServer(async (request, response) => {
-    const [status, body, headers] = answer(request, await readText(request));
-    response.writeHead(status, headers).end(body);
-  }).listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  onTestFinished(() => void server.close().closeAllConnections());
-  return `127.0.0.1:${server.address().port}`;
-}
-
-async function send(client, ...payloads) {
-  const producer = await client.producer({ stream: 's', topic: 't', create: true });
-  await Promise.all(payloads.map((payload) => producer.send(payload)));
-}
 
 const reasonsIn = async (client, stream, topic) =>
   (await messagesOf(client, stream, topic)).map(

@@ -1,7 +1,9 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
 import { join } from 'node:path';
+import { text as readText } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { stringify } from 'smol-toml';
 import { onTestFinished, vi } from 'vitest';
@@ -75,6 +77,23 @@ export async function drain(source) {
     hasMore = batch.hasMore;
   }
   return all;
+}
+
+/** An HTTP server on loopback. `answer` returns the status, the body and the headers. */
+export async function serve(answer) {
+  const server = createServer(async (request, response) => {
+    const [status, body, headers] = answer(request, await readText(request));
+    response.writeHead(status, headers).end(body);
+  }).listen(0, '127.0.0.1');
+  server.on('connect', (request, socket) => socket.end(`HTTP/1.1 ${answer(request, '')[0]} Tunnel\r\n\r\n`));
+  await once(server, 'listening');
+  onTestFinished(() => void server.close().closeAllConnections());
+  return `127.0.0.1:${server.address().port}`;
+}
+
+export async function send(client, ...payloads) {
+  const producer = await client.producer({ stream: 's', topic: 't', create: true });
+  await Promise.all(payloads.map((payload) => producer.send(payload)));
 }
 
 export async function messagesOf(client, stream, topic) {

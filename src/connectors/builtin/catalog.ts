@@ -45,11 +45,13 @@ const postgres = {
 
 const KEYS = {
   file: { path },
+  fileSource: { path, layout: byDefault(oneOf('auto', 'lines', 'array'), 'auto') },
   httpSource: {
     ...http,
     records_field: optional(text),
     cursor_field: optional(text),
     cursor_parameter: byDefault(text, 'after'),
+    follow_links: byDefault(flag, true),
     max_response_size: byDefault(size(KiB, 256 * MiB), '16 MiB'),
   },
   httpSink: {
@@ -97,13 +99,13 @@ const fieldTransform = (name: 'add' | 'delete' | 'rename' | 'filter') =>
 
 export const BUILT_IN: Record<Role, ReadonlyMap<string, ReturnType<typeof entry>>> = {
   source: new Map([
-    ['file', entry(KEYS.file, () => import('./file-source.js'))],
-    ['http', entry(KEYS.httpSource, () => import('./http.js'))],
+    ['file', entry(KEYS.fileSource, () => import('./file-source.js'))],
+    ['http', entry(KEYS.httpSource, () => import('./http-source.js'))],
     ['postgres', entry(KEYS.postgresSource, () => import('./postgres-source.js'))],
   ]),
   sink: new Map([
     ['file', entry(KEYS.file, () => import('./file-sink.js'))],
-    ['http', entry(KEYS.httpSink, () => import('./http.js'))],
+    ['http', entry(KEYS.httpSink, () => import('./http-sink.js'))],
     ['postgres', entry(KEYS.postgresSink, () => import('./postgres-sink.js'))],
     ['stdout', entry({}, () => import('./stdout-sink.js'))],
   ]),

@@ -1,6 +1,7 @@
 /** Follows a file of lines through rotation. A file is known by its content, since names and inodes are reused. */
 import { readdir, stat } from 'node:fs/promises';
 import { basename, dirname, extname, join, resolve } from 'node:path';
+import { closest, distance } from 'fastest-levenshtein';
 import type { Source, SourceBatch, SourceContext } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 import { type Bookmark, LineFile } from './line-file.js';
@@ -46,20 +47,38 @@ function byAge(a: Pick<Entry, 'path' | 'modifiedMs'>, b: Pick<Entry, 'path' | 'm
   return a.modifiedMs - b.modifiedMs || (/\.\d{1,4}$/.test(a.path) ? -byName : byName);
 }
 
+async function whyMissing(path: string): Promise<string> {
+  const [directory, name] = [dirname(path), basename(path)];
+  const names = await readdir(directory).catch(() => undefined);
+  if (names === undefined) return `There is no file ${path} yet, nor its folder.`;
+  const others = names.filter((other) => !isRotatedName(other, name));
+  const nearest = others.find((other) => other.toLowerCase() === name.toLowerCase()) ?? closest(name, others);
+  const isNear = nearest !== undefined && distance(name.toLowerCase(), nearest.toLowerCase()) <= 2;
+  return `There is no file ${path} yet.${isNear ? ` Did you mean ${nearest}?` : ''}`;
+}
+
 class Follower implements Source<Position> {
   readonly lagUnit = 'bytes';
   readonly #path: string;
+  readonly #layout: OptionsOf<'fileSource'>['layout'];
   readonly #context: SourceContext<Position>;
   #position: Position | undefined;
   #file: LineFile | undefined;
 
-  constructor(path: string, context: SourceContext<Position>) {
+  constructor(path: string, { layout }: OptionsOf<'fileSource'>, context: SourceContext<Position>) {
+    this.#layout = layout;
     this.#path = path;
     this.#context = context;
     this.#position = context.position;
   }
 
   async read(): Promise<SourceBatch<Position>> {
+    const batch = await this.#read();
+    if (batch.hasMore || (await entryAt(this.#path))) return batch;
+    return { ...batch, waitingFor: await whyMissing(this.#path) };
+  }
+
+  async #read(): Promise<SourceBatch<Position>> {
     if (this.#position === undefined) {
       // What was rotated before the first run is left alone.
       const modifiedMs = (await this.#rotated()).at(-1)?.modifiedMs ?? 0;
@@ -72,18 +91,22 @@ class Follower implements Source<Position> {
 
     // Its writer may go on with a rotated file until it begins the next, so only then has it ended.
     const [next] = await this.#following();
-    const batch = await file.readLines(this.#context, next !== undefined);
+    const { readBytes } = file.bookmark;
+    const isReplaced = await this.#replaces(next, file.bookmark);
+    const batch = await file.readRecords(this.#context, this.#layout, next !== undefined && !isReplaced);
     // If it was truncated meanwhile, these bytes may be of its next life.
     if (batch === undefined) return { records: [], hasMore: true };
     this.#position = { modifiedMs: file.modifiedMs, bookmark: file.bookmark };
-    const hasMoved = next !== undefined && file.unreadBytes === 0;
-    const following = hasMoved && (await this.#open(next));
+    const hasMoved = isReplaced
+      ? file.bookmark.readBytes === readBytes
+      : next !== undefined && file.unreadBytes === 0;
+    const following = hasMoved && (await this.#open(next, isReplaced ? file.bookmark : undefined));
     if (following) {
       await this.close();
       this.#file = following;
       this.#position = { ...this.#position, bookmark: following.bookmark };
     }
-    return { ...batch, position: this.#position, hasMore: batch.hasMore || hasMoved };
+    return { ...batch, position: this.#position, hasMore: batch.hasMore || hasMoved || isReplaced };
   }
 
   async lag(): Promise<number> {
@@ -123,6 +146,15 @@ class Follower implements Source<Position> {
     return [...later, ...(live ? [live] : [])].filter(({ size }) => size > 0);
   }
 
+  /** Whether `next` is a new version of the file, as an editor saves one: not after a rotation, and with what was read. */
+  async #replaces(next: Entry | undefined, bookmark: Bookmark): Promise<boolean> {
+    if (next?.path !== this.#path) return false;
+    if ((await this.#rotated()).some(({ inode }) => inode === bookmark.inode)) return false;
+    const version = await this.#open(next, bookmark);
+    await version?.close();
+    return version !== undefined;
+  }
+
   /** Undefined if the name has passed to another file, or the file does not hold what `bookmark` marks. */
   async #open(entry: Entry | undefined, bookmark?: Bookmark): Promise<LineFile | undefined> {
     return entry && LineFile.open(entry.path, entry.inode, bookmark, this.#context.format);
@@ -148,12 +180,11 @@ class Follower implements Source<Position> {
 }
 
 export async function source(
-  options: OptionsOf<'file'>,
+  options: OptionsOf<'fileSource'>,
   context: SourceContext<Position>,
 ): Promise<Source<Position>> {
   const path = resolve(context.directory, options.path);
   const stats = await stat(path).catch(() => undefined);
   if (stats && !stats.isFile()) throw new Error(`${path} is not a regular file.`);
-  if (!stats) context.log('warn', `There is no file ${path} yet.`);
-  return new Follower(path, context);
+  return new Follower(path, options, context);
 }

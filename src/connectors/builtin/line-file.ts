@@ -1,4 +1,4 @@
-/** One open file, read by lines in UTF-8 or UTF-16. It counts bytes, so that reading can go on after a restart. */
+/** One open file, read by lines or JSON values in UTF-8 or UTF-16. It counts bytes, so that reading can go on after a restart. */
 import { createHash } from 'node:crypto';
 import { type FileHandle, open } from 'node:fs/promises';
 import { formatSize, MiB } from '../../core/config/quantities.js';
@@ -7,12 +7,12 @@ import { messageOf } from '../../log/errors.js';
 import { decodeValue } from '../formats.js';
 import { isFields } from '../json.js';
 import type { ConnectorRecord, Format, PluginContext, RejectedInput, SourceBatch } from '../plugin.js';
+import { type Layout, layoutOf, nextElement, nextLine } from './json-elements.js';
 
 const SAMPLE_BYTES = 1024;
 const CHUNK_BYTES = MiB / 4;
 /** No text begins with this many zero bytes, not even UTF-32. */
 const MIN_HOLE_BYTES = 4;
-const [LINE_FEED, CARRIAGE_RETURN] = [10, 13];
 
 export interface Bookmark {
   readonly inode: string;
@@ -24,22 +24,12 @@ export interface Bookmark {
   readonly headBytes: number;
   /** It is in the middle of a line that was too long. */
   readonly isSkipping: boolean;
+  /** As found at its start. Lines, if reading has begun without one. */
+  readonly layout?: Layout | undefined;
 }
 
 const hashOf = (head: Buffer, tail: Buffer) =>
   createHash('sha256').update(head).update(tail).digest('base64');
-
-/** Where the line that starts at `from` ends, or -1. */
-function lineEnd(bytes: Buffer, from: number, encoding: string): number {
-  const step = encoding === 'utf-8' ? 1 : 2;
-  const lowAt = encoding === 'utf-16be' ? 1 : 0;
-  for (let at = from; at + step <= bytes.length; at += step) {
-    const low = bytes[at + lowAt];
-    if ((low === LINE_FEED || low === CARRIAGE_RETURN) && (step === 1 || bytes[at + 1 - lowAt] === 0))
-      return at;
-  }
-  return -1;
-}
 
 /** Undefined for a blank line. Each line may start with a byte-order mark, as in files that were joined. */
 function recordOf(line: Buffer, decoder: TextDecoder, format: Format): ConnectorRecord | undefined {
@@ -61,6 +51,8 @@ export class LineFile {
   bookmark: Bookmark;
   modifiedMs = 0;
   #size = 0;
+  /** What follows the last element of an array. It is not passed, as a longer array would have something else there. */
+  #trailingBytes = 0;
 
   private constructor(handle: FileHandle, path: string, bookmark: Bookmark) {
     this.#handle = handle;
@@ -93,7 +85,7 @@ export class LineFile {
   }
 
   get unreadBytes(): number {
-    return Math.max(0, this.#size - this.bookmark.readBytes);
+    return Math.max(0, this.#size - this.bookmark.readBytes - this.#trailingBytes);
   }
 
   /** False once it no longer holds what was read. */
@@ -107,11 +99,15 @@ export class LineFile {
     return true;
   }
 
-  /** An unfinished last line waits, unless the file `hasEnded`. Undefined if the file is no longer intact. */
-  async readLines(context: PluginContext, hasEnded: boolean): Promise<SourceBatch<never> | undefined> {
+  /** An unfinished last record waits, unless the file `hasEnded`. Undefined if the file is no longer intact. */
+  async readRecords(
+    context: PluginContext,
+    wanted: Layout | 'auto',
+    hasEnded: boolean,
+  ): Promise<SourceBatch<never> | undefined> {
     const { batchCount, maxRecordBytes, format } = context;
     const { startAt = 0, readBytes } = this.bookmark;
-    const head = await this.#read(startAt, startAt + SAMPLE_BYTES);
+    let head = await this.#read(startAt, startAt + SAMPLE_BYTES);
     if (head.length < 2 && !hasEnded) return { records: [] };
     const encoding = format === 'bytes' ? 'utf-8' : detectEncoding(head, this.#path);
     const step = encoding === 'utf-8' ? 1 : 2;
@@ -120,7 +116,22 @@ export class LineFile {
     let at = readBytes - tailAt;
     let askedEnd = readBytes + CHUNK_BYTES;
     let bytes = await this.#read(tailAt, askedEnd);
-    if (tailAt + bytes.length === askedEnd && lineEnd(bytes, at, encoding) < 0) {
+    let { isSkipping, layout = 'lines' } = this.bookmark;
+    if (readBytes === startAt && format === 'json') {
+      const start = bytes.subarray(at);
+      const found = wanted === 'auto' ? layoutOf(start, encoding) : wanted;
+      // Blank lines are not passed before the layout is known.
+      if (!found && !hasEnded && start.length < CHUNK_BYTES && !/[\]}]/.test(start.toString('latin1'))) {
+        return { records: [] };
+      }
+      layout = found ?? 'lines';
+    }
+    const next = () => {
+      if (layout === 'lines') return nextLine(bytes, at, encoding);
+      const place = tailAt + at === startAt ? 'outside' : 'inside';
+      return nextElement(bytes, at, encoding, layout === 'array' ? place : 'none');
+    };
+    if (tailAt + bytes.length === askedEnd && next().end < 0) {
       askedEnd += maxRecordBytes;
       bytes = await this.#read(tailAt, askedEnd);
     }
@@ -129,37 +140,57 @@ export class LineFile {
     const isAtEnd = tailAt + bytes.length < askedEnd;
     const records: ConnectorRecord[] = [];
     const rejected: RejectedInput[] = [];
-    let { isSkipping } = this.bookmark;
+    const tooLong = `longer than max_record_size, ${formatSize(maxRecordBytes)}.`;
+    this.#trailingBytes = 0;
     while (at < bytes.length && records.length + rejected.length < batchCount) {
-      const end = lineEnd(bytes, at, encoding);
-      const line = bytes.subarray(at, end < 0 ? bytes.length : end);
+      const { start, end } = next();
+      if (start === bytes.length && isAtEnd) {
+        this.#trailingBytes = start - at;
+        break;
+      }
+      const text = bytes.subarray(start, end < 0 ? bytes.length : end);
       const isWhole = end >= 0 || (isAtEnd && hasEnded);
       const reject = (reason: string) =>
-        rejected.push({ payload: line, reason: `At byte ${tailAt + at}: ${reason}` });
-      if (isSkipping || line.length > maxRecordBytes) {
-        if (!isSkipping) reject(`The line is longer than max_record_size, ${formatSize(maxRecordBytes)}.`);
+        rejected.push({ payload: text, reason: `At byte ${tailAt + start}: ${reason}` });
+      if (layout !== 'lines' && !isWhole) {
+        // Unlike a line, it has no end that could be found from its middle.
+        if (tailAt + at > readBytes || isAtEnd) break;
+        throw new Error(
+          `The JSON value at byte ${tailAt + start} of ${this.#path} is not closed, or ${tooLong}`,
+        );
+      }
+      if (isSkipping || text.length > maxRecordBytes) {
+        if (!isSkipping) reject(`The ${layout === 'lines' ? 'line' : 'value'} is ${tooLong}`);
         isSkipping = !isWhole;
         if (isSkipping) {
-          at += line.length - (line.length % step);
+          at += text.length - (text.length % step);
           break;
         }
       } else {
         if (!isWhole && !isAtEnd) break;
         try {
-          const record = recordOf(line, decoder, format);
-          // Nothing can follow an object's closing brace, so that needs no line ending.
-          if (!isWhole && !isFields(record?.value)) break;
+          const record = recordOf(text, decoder, format);
+          // Nothing can follow a closing brace or bracket, so that needs no line ending.
+          if (!isWhole && !isFields(record?.value) && !Array.isArray(record?.value)) break;
           if (record) records.push(record);
         } catch (error) {
           if (!isWhole) break;
           reject(messageOf(error));
         }
       }
-      at += line.length + (end < 0 ? 0 : step);
+      at = start + text.length + (end >= 0 && layout === 'lines' ? step : 0);
     }
+    if (layout !== 'lines') head = head.subarray(0, tailAt + at - startAt);
     const hash = hashOf(head, bytes.subarray(Math.max(0, at - SAMPLE_BYTES), at));
-    this.bookmark = { ...this.bookmark, readBytes: tailAt + at, hash, headBytes: head.length, isSkipping };
-    return { records, rejected, hasMore: this.bookmark.readBytes > readBytes && this.unreadBytes > 0 };
+    const read = { readBytes: tailAt + at, hash, headBytes: head.length, isSkipping, layout };
+    this.bookmark = { ...this.bookmark, ...read };
+    const hasMore = read.readBytes > readBytes && this.unreadBytes > 0;
+    // A line is often seen half written, but a document that stays so is cut short or lacks a bracket.
+    const isUnclosed = layout !== 'lines' && read.readBytes === readBytes && this.unreadBytes > 0;
+    const waitingFor = isUnclosed
+      ? `The JSON value after byte ${readBytes} of ${this.#path} is not closed yet.`
+      : undefined;
+    return { records, rejected, hasMore, waitingFor };
   }
 
   close(): Promise<void> {

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { backoffMs, pause } from '../../client/backoff.js';
+import { DAY_MS } from '../../core/config/quantities.js';
 import { messageOf, systemCode } from '../../log/errors.js';
 import { BUILT_IN, type Role } from '../builtin/catalog.js';
 import type { ConnectorSpec, PluginSpec } from '../config.js';
@@ -35,6 +36,8 @@ function importPlugin(directory: string, plugin: string): Promise<object> {
 
 /** What a connector keeps from one attempt to the next: its settings, its figures and its backoff. */
 export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
+  /** Records that have become dead letters since a sink's target last took one. */
+  refusalCount = 0;
   #failureCount = 0;
 
   constructor(
@@ -52,8 +55,8 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
     this.#failureCount = 0;
   }
 
-  standBy(reason: string): void {
-    if (this.progress.error !== reason) this.log('info', reason);
+  standBy(reason: string, level: LogLevel = 'info'): void {
+    if (this.progress.error !== reason) this.log(level, reason);
     Object.assign(this.progress, { state: 'standby', error: reason, lag: null });
   }
 
@@ -62,7 +65,9 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
     const message = messageOf(error) || String(error);
     if (this.progress.error !== message) this.log('warn', `Will try again: ${message}`);
     Object.assign(this.progress, { state: 'retrying', error: message, retries: this.progress.retries + 1 });
-    await this.sleep(backoffMs(++this.#failureCount, this.spec.retryDelayMs, this.spec.maxRetryDelayMs));
+    const delayMs = backoffMs(++this.#failureCount, this.spec.retryDelayMs, this.spec.maxRetryDelayMs);
+    const askedMs = Number((error as { retryAfterMs?: unknown } | undefined)?.retryAfterMs) || 0;
+    await this.sleep(Math.max(delayMs, Math.min(askedMs, DAY_MS)));
   }
 
   sleep(delayMs: number): Promise<void> {

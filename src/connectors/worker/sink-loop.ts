@@ -20,6 +20,14 @@ interface Item {
   readonly record: SinkRecord;
 }
 
+interface Refusal {
+  readonly item: Item;
+  readonly error: Error;
+}
+
+/** So many refusals in a row that the fault is more likely the target's, or a setting's, than the records'. */
+class RunOfRefusals extends Error {}
+
 function typedHeadersOf(message: Message): HeadersToSend {
   try {
     return Object.fromEntries(message.typedHeaders.map(({ key, value }) => [String(key.value), value]));
@@ -34,6 +42,8 @@ class Delivery {
   readonly #pipeline: Pipeline;
   readonly #deadLetters: DeadLetters;
   #letters: DeadLetter[] = [];
+  /** Those of the part in hand since the target last took a record. They are not given up yet. */
+  #refusals: Refusal[] = [];
   #sink: Opened<Sink> | undefined;
 
   constructor(job: Job<SinkSpec>, client: Client, pipeline: Pipeline) {
@@ -56,9 +66,7 @@ class Delivery {
   async handle(messages: Message[]): Promise<void> {
     messages.reverse();
     while (messages.length > 0) {
-      const items = await this.#transformed(this.#takePart(messages));
-      const maxCount = Math.max(1, Math.floor(this.#sink?.part.maxCount ?? Infinity) || 1);
-      while (items.length > 0) await this.#write(items.splice(0, maxCount));
+      await this.#writePart(await this.#transformed(this.#takePart(messages)));
       await this.#deadLetters.send(this.#letters.splice(0));
     }
     this.#job.running();
@@ -97,8 +105,48 @@ class Delivery {
     });
   }
 
-  /** An outage is waited out here, and not by starting over, so that what has been written is not repeated. */
+  async #writePart(items: readonly Item[]): Promise<void> {
+    const maxCount = Math.max(1, Math.floor(this.#sink?.part.maxCount ?? Infinity) || 1);
+    for (let at = 0; at < items.length; ) {
+      try {
+        await this.#write(items.slice(at, at + maxCount));
+        at += maxCount;
+      } catch (error) {
+        if (!(error instanceof RunOfRefusals)) throw error;
+        const first = this.#refusals.splice(0)[0] as Refusal;
+        at = items.indexOf(first.item) + Number(await this.#waitOut(error, first));
+      }
+    }
+    this.#job.refusalCount += this.#refusals.length;
+    this.#giveUpRefused();
+  }
+
+  /**
+   * Offers the first record of a run, and no other, until the target's answer to it changes. A later one that
+   * got through just as the target was mended would make those before it look bad. True if it was taken.
+   */
+  async #waitOut(run: RunOfRefusals, { item, error }: Refusal): Promise<boolean> {
+    for (;;) {
+      await this.#job.backOff(run);
+      const refusal = await this.#offer([item]);
+      if (refusal?.message !== error.message) return refusal === undefined;
+    }
+  }
+
+  /** Finds the records that are refused by halving. */
   async #write(items: readonly Item[]): Promise<void> {
+    const refusal = await this.#offer(items);
+    if (refusal === undefined) return;
+    if (items.length === 1) return this.#refuse(items[0] as Item, refusal);
+    await this.#write(items.slice(0, items.length >> 1));
+    await this.#write(items.slice(items.length >> 1));
+  }
+
+  /**
+   * Resolves to the target's refusal, if any. An outage is waited out here, and not by starting over, so that
+   * what has been written is not repeated.
+   */
+  async #offer(items: readonly Item[]): Promise<Error | undefined> {
     const job = this.#job;
     for (;;) {
       job.stopping.throwIfAborted();
@@ -107,19 +155,29 @@ class Delivery {
         sink = await this.open();
         await job.call('Writing', () => sink?.write(items.map(({ record }) => record)));
         job.progress.delivered += items.length;
-        return job.running();
+        job.refusalCount = 0;
+        this.#giveUpRefused();
+        job.running();
+        return undefined;
       } catch (error) {
-        if (sink && isBadRecord(error)) return this.#isolate(items, error);
+        if (sink && isBadRecord(error)) return error;
         await this.close();
         await job.backOff(error);
       }
     }
   }
 
-  async #isolate(items: readonly Item[], error: Error): Promise<void> {
-    if (items.length === 1) return this.#giveUp((items[0] as Item).message, error);
-    await this.#write(items.slice(0, items.length >> 1));
-    await this.#write(items.slice(items.length >> 1));
+  #refuse(item: Item, error: Error): void {
+    const { maxRefusalCount } = this.#job.spec;
+    if (this.#refusals.push({ item, error }) + this.#job.refusalCount < maxRefusalCount) return;
+    throw new RunOfRefusals(
+      `It has stopped, as the target refused ${maxRefusalCount} records in a row. If the records are at fault, ` +
+        `raise max_refusals. The last refusal: ${error.message}`,
+    );
+  }
+
+  #giveUpRefused(): void {
+    for (const { item, error } of this.#refusals.splice(0)) this.#giveUp(item.message, error);
   }
 
   #giveUp(message: Message, error: unknown): void {

@@ -101,7 +101,8 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
       // A stale position would only cause repeats, but two readers should not go on side by side.
       if (!(await positions.isOwner())) throw new Error('Another runner has taken this source over.');
       await positions.store(position);
-      job.running();
+      if (batch.waitingFor) job.standBy(String(batch.waitingFor), 'warn');
+      else job.running();
       if (source.lag && (!batch.hasMore || performance.now() >= lagDueMs)) {
         const lag = Number(await job.call('Measuring the lag', () => source.lag?.()));
         progress.lag = Number.isFinite(lag) ? Math.max(0, lag) : null;
