@@ -5,6 +5,7 @@ import { Keyring } from '../log/keyring.js';
 import { LogStore } from '../log/log-store.js';
 import { Meter } from '../metrics/meter.js';
 import { timedDisk } from '../metrics/timed-disk.js';
+import type { Poll } from './poll.js';
 import { ReadMemory } from './read-memory.js';
 import { TableBudget } from './repeats/table-budget.js';
 import { Responder } from './responder.js';
@@ -36,6 +37,8 @@ export class ShardContext {
   readonly idBudget: TableBudget;
   /** By call. */
   readonly waits: Map<number, Wait>;
+  /** Polls that have had to wait for anything but messages. */
+  readonly delayedPolls: Set<Poll>;
   /** Those with admitted records, which are written when the round of requests ends. */
   readonly unwritten: { write(): void }[];
   /** Thousands of partitions opening or syncing at once would use up the file handles. */
@@ -56,6 +59,7 @@ export class ShardContext {
     this.producerBudget = real?.producerBudget ?? new TableBudget(limits.tableBytes / 4);
     this.idBudget = real?.idBudget ?? new TableBudget(limits.tableBytes / 2);
     this.waits = real?.waits ?? new Map();
+    this.delayedPolls = real?.delayedPolls ?? new Set();
     this.unwritten = real?.unwritten ?? [];
     const disk = loop.progress.watch(system.disk);
     this.store = new LogStore({
@@ -68,6 +72,12 @@ export class ShardContext {
       maxStoredOffsets: limits.maxStoredOffsets,
       keyring: new Keyring(limits.keys),
     });
+  }
+
+  /** The poll is about to be answered. */
+  forget(poll: Poll): void {
+    if (this.waits.size > 0) this.waits.delete(poll.call);
+    if (this.delayedPolls.size > 0) this.delayedPolls.delete(poll);
   }
 
   /** Answers `call` with the outcome of background work. */

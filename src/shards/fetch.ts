@@ -41,6 +41,11 @@ export class Fetch implements HeldPoll {
     this.#isDue = totals.waitMs <= 0;
   }
 
+  get clientId(): number | undefined {
+    return this.#targets[0]?.query.clientId;
+  }
+
+  /** What has been read by then is still returned. */
   cancel(): void {
     this.#isCancelled = true;
     this.#endWait();
@@ -141,9 +146,11 @@ export class Fetch implements HeldPoll {
     };
 
     const ready = this.#targets.filter((target) => target.availableCount > 0);
-    // Only the very first message may exceed the bytes, so the others wait to learn what is left.
+    // Only the very first message may exceed the bytes, so the others wait to learn what is left. And only
+    // the first part may wait for memory, since the fetch holds none until then.
     while (ready.length > 0 && countLeft === this.#totals.count && countLeft > 0) {
       await read(ready.shift() as Target, countLeft, bytesLeft, true);
+      if (this.#isCancelled) return;
     }
     const plan: [Target, number][] = [];
     for (let unplanned = countLeft; unplanned > 0 && bytesLeft > 0 && ready.length > 0; ) {

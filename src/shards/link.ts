@@ -26,7 +26,10 @@ export interface LinkOwner {
   died(error: Error): void;
 }
 
-type CommonSetup = Pick<ShardSetup, 'index' | 'limits' | 'arena' | 'acceptorBell' | 'figures' | 'loans'>;
+type CommonSetup = Pick<
+  ShardSetup,
+  'index' | 'limits' | 'arena' | 'memory' | 'acceptorBell' | 'figures' | 'loans'
+>;
 
 /** The acceptor's end of one shard: its thread, its two rings, and the calls that it has yet to answer. */
 export class ShardLink {
@@ -62,7 +65,6 @@ export class ShardLink {
     const { isCounting = true } = common.limits;
     const setup: ShardSetup = {
       ...common,
-      memory: threads.createMemory(layout.endAt),
       requests: createRing(threads.ringWords),
       replies: createRing(threads.ringWords),
       shardBell: createDoorbell(),
@@ -130,6 +132,13 @@ export class ShardLink {
   tell(kind: number, subject: number): void {
     if (this.#ending) return;
     this.out.begin(2).put(kind).put(subject);
+    this.sent();
+  }
+
+  /** A call that may wait for long is cancelled by whoever holds it. */
+  dropClient(clientId: number): void {
+    if (this.#ending || this.callCount === this.heldCount) return;
+    this.out.begin(3).put(RequestKind.clientLeft).put(0).put(clientId);
     this.sent();
   }
 

@@ -16,6 +16,8 @@ export const RequestKind = {
   /** A held poll is answered with nothing. */
   cancelWait: 5,
   control: 6,
+  /** A client's number follows. Its polls that wait are answered with nothing. */
+  clientLeft: 7,
 } as const;
 
 export const ReplyKind = { appended: 1, polled: 2, value: 3, failed: 4, report: 5 } as const;

@@ -92,7 +92,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       else responder.value(call, value);
       if (!isRead) this.#tellWaiters();
     };
-    this.lane.add({ call, run });
+    this.lane.add({ call, clientId: undefined, consumerKey: control.consumerKey, run });
   }
 
   /** Messages go first: recovery pulls back an offset that names one which a power cut took. */

@@ -10,6 +10,7 @@ import { Count, type Meter } from '../metrics/meter.js';
 import { POLL_HEADROOM_BYTES } from '../protocol/message-data.js';
 import { CachedTail } from './cache.js';
 import { nothingAt, type PollRequest, type Rendered, type Window } from './messages.js';
+import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
 import { MAX_WINDOW_REPLY_BYTES } from './setup.js';
 
@@ -22,20 +23,25 @@ export interface Built extends Rendered {
   readonly lent?: Window | undefined;
 }
 
-/** Makes the replies to one partition's polls, one at a time, from the cache, its window or the disk. */
+/** What one poll has read from disk, kept across its attempts. */
+export class Reading {
+  readonly windows: Window[] = [];
+  /** Verified records that must be unpacked before a reply can take from them. */
+  packed: Window | undefined;
+  failure: unknown;
+}
+
+/** Makes the replies to one partition's polls from the cache, its window or the disk. */
 export class PartitionReader implements Reader {
   readonly #memory: ReadMemory;
   readonly #log: PartitionLog;
   readonly #partitionId: number;
   readonly #meter: Meter | undefined;
   readonly #tail: CachedTail;
-  /** What the poll under way has read from disk, kept across its attempts. */
-  readonly #loaded: Window[] = [];
-  #loadFailure: unknown;
+  /** That of the poll under way, which takes it along if it has to wait for the disk. */
+  #reading = new Reading();
   /** Records that the archive sent for the poll under way. */
   #fetched: Uint8Array | undefined;
-  /** Verified records from disk that must be unpacked before a reply can take from them. */
-  #packed: Window | undefined;
   /** Start and end of each run of records that the reply takes from. */
   readonly #runs: number[] = [];
   #lastWindow: Window | undefined;
@@ -89,34 +95,46 @@ export class PartitionReader implements Reader {
    * The reply for `count` messages from `offset`, all of which are in the log. A promise means: call again
    * once it resolves. Undefined means: call again when the pool has freed something.
    */
-  build(
-    poll: PollRequest,
-    offset: number,
-    count: number,
-    limitBytes: number,
-    fetched?: Uint8Array,
-  ): Built | Promise<void> | undefined {
-    this.#fetched = fetched;
+  build(poll: Poll, offset: number, count: number, limitBytes: number): Built | Promise<void> | undefined {
+    this.#fetched = poll.fetched?.records;
+    this.#reading = poll.reading ?? this.#reading;
+    poll.reading = undefined;
     let outcome: Built | Promise<void> | undefined;
     try {
-      outcome = this.#attempt(poll, offset, count, limitBytes);
+      outcome = this.#attempt(poll.request, offset, count, limitBytes);
       if (outcome === undefined && this.#memory.trimWindows(0)) {
-        outcome = this.#attempt(poll, offset, count, limitBytes);
+        outcome = this.#attempt(poll.request, offset, count, limitBytes);
       }
-      const source = this.#loaded.length > 0 ? Count.cacheMisses : Count.cacheHits;
+      if (outcome === undefined) {
+        // What it had read may have lain in its own way, and then no release would come to wake it.
+        this.#release(this.#reading);
+        if (this.#memory.pool.usedBytes === 0)
+          outcome = this.#attempt(poll.request, offset, count, limitBytes);
+      }
+      const source = this.#reading.windows.length > 0 ? Count.cacheMisses : Count.cacheHits;
       if (outcome && !(outcome instanceof Promise)) this.#meter?.add(source, 1);
       return outcome;
     } finally {
-      if (!(outcome instanceof Promise)) this.abandon();
+      this.#fetched = undefined;
+      if (outcome instanceof Promise) {
+        poll.reading = this.#reading;
+        this.#reading = new Reading();
+      } else {
+        this.#release(this.#reading);
+      }
     }
   }
 
-  /** Lets go of what the poll under way has read. */
-  abandon(): void {
-    this.#loadFailure = undefined;
-    this.#fetched = undefined;
-    this.#dropPacked();
-    for (let window = this.#loaded.pop(); window; window = this.#loaded.pop()) {
+  /** Lets go of what the poll has read. */
+  abandon(poll: Poll): void {
+    if (poll.reading) this.#release(poll.reading);
+    poll.reading = undefined;
+  }
+
+  #release(reading: Reading): void {
+    reading.failure = undefined;
+    this.#dropPacked(reading);
+    for (let window = reading.windows.pop(); window; window = reading.windows.pop()) {
       this.#memory.pool.release(window.slabAt);
     }
   }
@@ -158,7 +176,7 @@ export class PartitionReader implements Reader {
   }
 
   #windowWith(offset: number): Window | undefined {
-    for (const window of this.#loaded) if (covers(window, offset)) return window;
+    for (const window of this.#reading.windows) if (covers(window, offset)) return window;
     const kept = this.#memory.windowOf(this);
     return kept && covers(kept, offset) ? kept : undefined;
   }
@@ -166,22 +184,23 @@ export class PartitionReader implements Reader {
   /** Undefined if there is no memory, or if the reply should end before a fault that the next poll will meet. */
   #load(offset: number, count: number, maxBytes: number): Window | Promise<void> | undefined {
     const { kernel, pool, readAheadBytes } = this.#memory;
-    if (this.#loaded.length === MAX_SPANS_FOR_A_POLL) return undefined;
+    const reading = this.#reading;
+    if (kernel.replyCount > 0 && this.#hasReadEnough(reading)) return undefined;
     let slabAt = -1;
     try {
-      if (this.#loadFailure) throw this.#loadFailure;
+      if (reading.failure) throw reading.failure;
       const startOffset = offset - kernel.replyCount;
       const isInSequence =
         startOffset === this.#servedUpTo || (startOffset > this.#servedUpTo && startOffset <= this.#lentUpTo);
       const wantedBytes = maxBytes - kernel.replyBytes;
       const aheadBytes = isInSequence ? readAheadBytes : 0;
-      if (this.#packed && covers(this.#packed, offset)) {
-        return this.#unpack(this.#packed, offset, count, wantedBytes, aheadBytes);
+      if (reading.packed && covers(reading.packed, offset)) {
+        return this.#unpack(reading.packed, offset, count, wantedBytes, aheadBytes);
       }
-      this.#dropPacked();
+      this.#dropPacked(reading);
       if (offset < this.#log.firstOffset) {
         const window = this.#loadFetched(offset);
-        return window && window === this.#packed
+        return window && window === reading.packed
           ? this.#unpack(window, offset, count, wantedBytes, 0)
           : window;
       }
@@ -191,11 +210,13 @@ export class PartitionReader implements Reader {
       }
       slabAt = this.#allocate(SPAN_HEADROOM_BYTES + span.bytes);
       if (slabAt < 0) return undefined;
-      if (!this.#isWarm(offset)) return this.#loadInBackground(span, slabAt, offset);
+      if (!this.#isWarm(offset)) return this.#loadInBackground(reading, span, slabAt, offset);
       this.#log.read(span, kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
-      const window = this.#verify(span, slabAt, offset);
+      const window = this.#verify(reading, span, slabAt, offset);
       slabAt = -1;
-      return window === this.#packed ? this.#unpack(window, offset, count, wantedBytes, aheadBytes) : window;
+      return window === reading.packed
+        ? this.#unpack(window, offset, count, wantedBytes, aheadBytes)
+        : window;
     } catch (error) {
       if (slabAt >= 0) pool.release(slabAt);
       if (error instanceof LogError && kernel.replyCount > 0) return undefined;
@@ -203,15 +224,22 @@ export class PartitionReader implements Reader {
     }
   }
 
+  /** A poll that filled the pool with what it read would wait for ever for room for its reply. */
+  #hasReadEnough({ windows }: Reading): boolean {
+    let bytes = 0;
+    for (const { slabAt, endAt } of windows) bytes += endAt - slabAt;
+    return windows.length >= MAX_SPANS_FOR_A_POLL || bytes >= this.#memory.pool.capacityBytes / 4;
+  }
+
   /** Old data may take the disk a while, and writers must not wait for that. */
-  async #loadInBackground(span: Span, slabAt: number, offset: number): Promise<void> {
+  async #loadInBackground(reading: Reading, span: Span, slabAt: number, offset: number): Promise<void> {
     try {
       await this.#log.readInBackground(span, this.#memory.kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
-      this.#verify(span, slabAt, offset);
+      this.#verify(reading, span, slabAt, offset);
     } catch (error) {
       this.#memory.pool.release(slabAt);
       // A segment that retention took meanwhile is no fault: the next attempt starts after it.
-      if (!span.segment.isRemoved) this.#loadFailure = error;
+      if (!span.segment.isRemoved) reading.failure = error;
     }
   }
 
@@ -228,7 +256,7 @@ export class PartitionReader implements Reader {
       pool.release(slabAt);
       throw new LogError('DAMAGED', `The archive's copy of the messages from offset ${offset} is damaged.`);
     }
-    return this.#addWindow(slabAt, startAt, endAt);
+    return this.#addWindow(this.#reading, slabAt, startAt, endAt);
   }
 
   #isWarm(offset: number): boolean {
@@ -236,13 +264,13 @@ export class PartitionReader implements Reader {
     return age <= 1 && offset >= (age === 0 ? this.#earlierGenerationOffset : this.#generationOffset);
   }
 
-  #verify(span: Span, slabAt: number, offset: number): Window {
+  #verify(reading: Reading, span: Span, slabAt: number, offset: number): Window {
     const { kernel } = this.#memory;
     const { startAt, endAt } = this.#log.checkSpan(kernel, span, slabAt + SPAN_HEADROOM_BYTES, offset);
-    return this.#addWindow(slabAt, startAt, endAt);
+    return this.#addWindow(reading, slabAt, startAt, endAt);
   }
 
-  #addWindow(slabAt: number, startAt: number, endAt: number): Window {
+  #addWindow(reading: Reading, slabAt: number, startAt: number, endAt: number): Window {
     const { kernel } = this.#memory;
     const firstOffset = readU64(kernel.view, startAt + RecordHeader.firstOffsetAt);
     let nextOffset = firstOffset;
@@ -252,8 +280,8 @@ export class PartitionReader implements Reader {
       hasPacked ||= isPacked(kernel, at);
     }
     const window = { slabAt, startAt, endAt, firstOffset, nextOffset };
-    if (hasPacked) this.#packed = window;
-    else this.#loaded.push(window);
+    if (hasPacked) reading.packed = window;
+    else reading.windows.push(window);
     return window;
   }
 
@@ -279,7 +307,7 @@ export class PartitionReader implements Reader {
       records.push({ stored: Buffer.from(recordAt(kernel, at)), bytes, nextOffset: next });
       totalBytes += bytes;
     }
-    this.#dropPacked();
+    this.#dropPacked(this.#reading);
     const slabAt = this.#allocate(SPAN_HEADROOM_BYTES + totalBytes);
     if (slabAt < 0) return undefined;
     const startAt = slabAt + SPAN_HEADROOM_BYTES;
@@ -297,19 +325,19 @@ export class PartitionReader implements Reader {
         throw error;
       }
     }
-    this.#loaded.push(window);
+    this.#reading.windows.push(window);
     return window;
   }
 
-  #dropPacked(): void {
-    if (this.#packed) this.#memory.pool.release(this.#packed.slabAt);
-    this.#packed = undefined;
+  #dropPacked(reading: Reading): void {
+    if (reading.packed) this.#memory.pool.release(reading.packed.slabAt);
+    reading.packed = undefined;
   }
 
   #allocate(bytes: number): number {
     const { pool } = this.#memory;
     let ownsOverflow = false;
-    for (const { slabAt } of this.#loaded) ownsOverflow ||= pool.isOverflow(slabAt);
+    for (const { slabAt } of this.#reading.windows) ownsOverflow ||= pool.isOverflow(slabAt);
     return pool.allocate(bytes, ownsOverflow);
   }
 
@@ -347,7 +375,7 @@ export class PartitionReader implements Reader {
   #canReplyInPlace(poll: PollRequest, window: Window, endOffset: number, bytes: number): boolean {
     const { kernel } = this.#memory;
     return (
-      window === this.#loaded[0] &&
+      window === this.#reading.windows[0] &&
       endOffset === window.nextOffset &&
       window.startAt + recordBytes(kernel, window.startAt) === window.endAt &&
       kernel.bytes[window.startAt + RecordHeader.frameFormatAt] === poll.format &&

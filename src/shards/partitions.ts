@@ -16,6 +16,8 @@ export interface Partitions {
    * outcome a query, in order; `undefined` marks a partition left out for lack of count or bytes.
    */
   fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll;
+  /** The client has left: what it still waits to read is answered with nothing, and commits nothing. */
+  dropClient(clientId: number): void;
   /** Removes a deleted stream's or topic's directory, once its partitions are destroyed. */
   removeDirectory(streamId: number, topicId?: number): Promise<void>;
 }

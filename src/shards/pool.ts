@@ -19,7 +19,7 @@ import type {
   PollBounds,
 } from './partitions.js';
 import { type PartitionOwner, RemotePartition } from './remote-partition.js';
-import { Figure, type ShardLimits } from './setup.js';
+import { Figure, type ShardLimits, shardMemoryLayout } from './setup.js';
 import { type Threads, workerThreads } from './threads.js';
 
 /** Replies handed over from one shard before the sockets get their turn. */
@@ -56,6 +56,8 @@ export class ShardPool implements Partitions, PartitionOwner {
   readonly #bell: Doorbell;
   readonly #freeHandles: number[] = [];
   readonly #borrowers = new Set<RemotePartition>();
+  /** Those that do not wait for messages, so that nobody holds them. */
+  readonly #fetches = new Set<Fetch>();
   readonly #maxBorrowedBytes: number;
   #borrowedBytes = 0;
   #loanTimer: Timer | undefined;
@@ -85,10 +87,13 @@ export class ShardPool implements Partitions, PartitionOwner {
     this.#scheduler = threads.scheduler;
     this.#bell = threads.scheduler.ownDoorbell(acceptorBell);
     const owner = { hasWork: (isLent: boolean) => this.#noteWork(isLent), report, died: onDeath };
-    this.#links = Array.from(
-      { length: count },
-      (_, index) =>
-        new ShardLink({ index, limits, arena, acceptorBell, figures, loans: this.loans }, threads, owner),
+    // All before the first thread, which would be left running if a later shard found no addresses.
+    const memories = Array.from({ length: count }, () =>
+      threads.createMemory(shardMemoryLayout(limits).endAt),
+    );
+    const common = { limits, arena, acceptorBell, figures, loans: this.loans };
+    this.#links = memories.map(
+      (memory, index) => new ShardLink({ ...common, index, memory }, threads, owner),
     );
     if (!archives && !existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY))) return;
     // It fails only with its shard, whose death is reported.
@@ -155,11 +160,23 @@ export class ShardPool implements Partitions, PartitionOwner {
       return only.partition.poll(only.query, bounds, { succeed: answer, fail: answer });
     }
     const fetch = new Fetch(queries, totals, this.maxPollBytes, this.#fetchCount++, this.#scheduler);
+    if (totals.waitMs <= 0) this.#fetches.add(fetch);
     fetch.run().then(
-      (outcomes) => listener.succeed(outcomes),
-      (error) => listener.fail(error),
+      (outcomes) => {
+        this.#fetches.delete(fetch);
+        listener.succeed(outcomes);
+      },
+      (error) => {
+        this.#fetches.delete(fetch);
+        listener.fail(error);
+      },
     );
     return fetch;
+  }
+
+  dropClient(clientId: number): void {
+    for (const fetch of this.#fetches) if (fetch.clientId === clientId) fetch.cancel();
+    for (const link of this.#links) link.dropClient(clientId);
   }
 
   removeDirectory(streamId: number, topicId?: number): Promise<void> {

@@ -3,11 +3,15 @@ import { recordsFrom } from '../log/record-headers.js';
 import type { StoredPartition } from '../log/stored-partition.js';
 import { Count } from '../metrics/meter.js';
 import { ArchivedPolls } from './archived-polls.js';
-import type { ShardContext, Wait } from './context.js';
-import { type AppendRequest, type Cursor, nothingAt, type PollRequest } from './messages.js';
+import type { ShardContext } from './context.js';
+import { type Cursor, nothingAt } from './messages.js';
 import type { PartitionArchive } from './partition-archive.js';
 import type { Built, PartitionReader } from './partition-reader.js';
+import { Poll, type PollQueue } from './poll.js';
 import { partitionGone } from './refusals.js';
+import { type Ordered, StalledJobs } from './stalled-jobs.js';
+
+export { Poll };
 
 /** From this size a reply is published at once, to be sent while the shard works on. */
 const PUBLISH_AT_ONCE_BYTES = 64 * 1024;
@@ -20,60 +24,32 @@ export interface LaneOwner {
   offsetsChanged(): Promise<void> | undefined;
 }
 
-interface Task {
+/** A command on a stored offset. */
+interface Task extends Ordered {
   readonly call: number;
   run(): void;
 }
 
-let pollCount = 0;
-
-/** A poll from its arrival to its answer. */
-export class Poll implements Wait {
-  readonly number = ++pollCount;
-  readonly request: PollRequest;
-  /** A write that the same client sent earlier, and must therefore see. */
-  after: AppendRequest | undefined;
-  /** Set once messages that a repair gave up have been skipped. */
-  notBefore = 0;
-  heldIn: ReadLane | undefined;
-  /** What the archive sent for it, until it leaves the head of the lane; or why nothing came. */
-  fetched: { readonly records: Uint8Array; release(): void } | undefined;
-  failure: unknown;
-  askedArchiveAtMs = 0;
-
-  constructor(request: PollRequest) {
-    this.request = request;
-  }
-
-  get call(): number {
-    return this.request.call;
-  }
-
-  dropFetched(): void {
-    this.fetched?.release();
-    this.fetched = undefined;
-  }
-
-  end(isCancelled: boolean): void {
-    this.request.minCount = 0;
-    this.request.isCancelled ||= isCancelled;
-    this.heldIn?.unhold(this);
-  }
-}
+type Job = Poll | Task;
 
 /**
- * One partition's polls and offset commands, in order. The first may wait for the disk or for memory, and
- * then the others wait too; writes never do. A poll that waits for messages, or for its own client to read, steps aside.
+ * One partition's polls and offset commands. A poll that has to wait steps aside, and writes never wait for it.
+ * If it waits for the disk or for memory, it keeps its order with the jobs that `StalledJobs` names.
  */
-export class ReadLane {
+export class ReadLane implements PollQueue {
   readonly #shard: ShardContext;
   readonly #stored: StoredPartition;
   readonly #reader: PartitionReader;
   readonly #owner: LaneOwner;
   readonly #archived: ArchivedPolls | undefined;
-  readonly #queue: (Poll | Task)[] = [];
+  /** Those that can run now. */
+  readonly #queue: Job[] = [];
+  readonly #stalled = new StalledJobs<Job>();
+  /** Polls that wait for messages, for their own client's write to be synced, and for memory. */
   readonly #held = new Set<Poll>();
-  #state: 'idle' | 'running' | 'waiting' = 'idle';
+  readonly #awaitingSync = new Set<Poll>();
+  readonly #awaitingMemory = new Map<Poll, () => void>();
+  #isRunning = false;
   #isClosed = false;
 
   constructor(shard: ShardContext, stored: StoredPartition, reader: PartitionReader, owner: LaneOwner) {
@@ -82,25 +58,32 @@ export class ReadLane {
     this.#reader = reader;
     this.#owner = owner;
     if (owner.archive?.isOn)
-      this.#archived = new ArchivedPolls(owner.archive, shard.loop, (poll) => this.#readmit(poll));
+      this.#archived = new ArchivedPolls(owner.archive, shard.loop, (poll) => this.add(poll));
   }
 
-  add(job: Poll | Task): void {
+  add(job: Job): void {
     // With `push`, each partition's first poll would make V8 discard the shard's compiled loop.
     this.#queue[this.#queue.length] = job;
     this.#run();
   }
 
-  unhold(poll: Poll): void {
-    this.#requeue(poll);
-    this.#run();
+  endWait(poll: Poll): void {
+    if (this.#held.delete(poll) || (poll.request.isCancelled && this.#stopAwaitingMemory(poll)))
+      this.add(poll);
   }
 
-  /** Messages have arrived, or a stored offset has moved. */
+  /** Messages have arrived, writes have been answered, or a stored offset has moved. */
   changed(): void {
+    if (this.#awaitingSync.size > 0) {
+      for (const poll of this.#awaitingSync) {
+        if (poll.after?.isAnswered && this.#awaitingSync.delete(poll)) this.#queue.push(poll);
+      }
+    }
     if (this.#held.size > 0) {
       for (const poll of this.#held) {
-        if (this.countAhead(poll.request) >= poll.request.minCount) this.#requeue(poll);
+        if (this.countAhead(poll.request) < poll.request.minCount) continue;
+        this.#held.delete(poll);
+        this.#queue.push(poll);
       }
     }
     if (this.#queue.length > 0) this.#run();
@@ -116,70 +99,75 @@ export class ReadLane {
     }
   }
 
+  /** Polls that wait for a read, the archive or their client fail when they come back. */
   close(): void {
     this.#isClosed = true;
-    for (const job of this.#queue) if (job instanceof Poll) job.dropFetched();
-    for (const { call } of [...this.#queue.splice(0), ...this.#held]) this.#fail(call, partitionGone());
-    this.#held.clear();
-  }
-
-  #requeue(poll: Poll): void {
-    this.#held.delete(poll);
-    poll.heldIn = undefined;
-    this.#queue.push(poll);
-  }
-
-  /** Puts a poll that stepped aside in front of those that its client sent later. */
-  #readmit(poll: Poll): void {
-    if (this.#isClosed) {
-      poll.dropFetched();
-      this.#fail(poll.call, partitionGone());
-      return;
+    for (const poll of [...this.#held, ...this.#awaitingSync, ...this.#awaitingMemory.keys()]) {
+      this.#stopAwaitingMemory(poll);
+      this.#queue.push(poll);
     }
-    const isLater = (job: Poll | Task, index: number) =>
-      index > 0 && job instanceof Poll && job.number > poll.number;
-    const index = this.#queue.findIndex(isLater);
-    this.#queue.splice(index < 0 ? this.#queue.length : index, 0, poll);
+    this.#held.clear();
+    this.#awaitingSync.clear();
     this.#run();
   }
 
   #run(): void {
-    if (this.#state !== 'idle') return;
-    this.#state = 'running';
-    for (let job = this.#queue[0]; job !== undefined; job = this.#queue[0]) {
-      try {
-        if (!(job instanceof Poll)) job.run();
-        else if (!this.#serve(job)) break;
-      } catch (error) {
-        if (!(job instanceof Poll)) this.#fail(job.call, error);
-        else if (this.#skipSetAside(job, error)) continue;
-        else this.#fail(job.call, error, 'cannotReadMessage');
+    if (this.#isRunning) return;
+    this.#isRunning = true;
+    const stalled = this.#stalled;
+    for (let job = this.#queue.shift(); job !== undefined; job = this.#queue.shift()) {
+      const mustFollow = !stalled.isEmpty && stalled.holdsUp(job);
+      if (mustFollow && !(job instanceof Poll && job.isLaterPart)) {
+        stalled.addFollower(job);
+        if (job instanceof Poll) this.#stepAside(job).dropFetched();
+      } else if (this.#attempt(job, mustFollow)) {
+        if (this.#archived && job instanceof Poll) job.dropFetched();
+        if (!stalled.isEmpty) stalled.remove(job, this.#queue);
+      } else {
+        stalled.add(this.#stepAside(job as Poll));
       }
-      if (this.#archived && job instanceof Poll) job.dropFetched();
-      this.#queue.shift();
     }
-    if (this.#state === 'running') this.#state = 'idle';
+    this.#isRunning = false;
   }
 
-  readonly #resume = (): void => {
-    this.#state = 'idle';
-    if (this.#isClosed) this.#reader.abandon();
-    else this.#run();
-  };
+  /** False if it has stalled. */
+  #attempt(job: Job, mustFollow: boolean): boolean {
+    try {
+      if (this.#isClosed) throw partitionGone();
+      if (job instanceof Poll) return this.#serve(job, mustFollow);
+      job.run();
+    } catch (error) {
+      if (!(job instanceof Poll)) {
+        this.#shard.responder.failed(job.call, error);
+        return true;
+      }
+      this.#reader.abandon(job);
+      if (this.#skipSetAside(job, error)) return this.#attempt(job, mustFollow);
+      this.#fail(job, error, 'cannotReadMessage');
+    }
+    return true;
+  }
 
-  /** False if the poll must stay at the head of the lane. */
-  #serve(poll: Poll): boolean {
+  /**
+   * Nothing may wait for memory while it holds some, or all that wait could hold all there is. So a poll lets go
+   * of what it has read before it waits. And a later part of a fetch, whose other parts hold their replies, is
+   * answered with nothing where another poll would wait for memory, or follow one that might.
+   */
+  #serve(poll: Poll, mustFollow: boolean): boolean {
     const { request } = poll;
-    if (poll.after?.isAnswered === false) return false;
+    if (poll.after?.isAnswered === false && !mustFollow) {
+      this.#awaitingSync.add(poll);
+      return false;
+    }
     this.#reader.notePolled();
     const offset = Math.max(poll.notBefore, this.#startOf(request, request.count));
-    const aheadCount = request.isCancelled ? 0 : Math.max(0, this.#owner.endOffset - offset);
+    const aheadCount = request.isCancelled || mustFollow ? 0 : Math.max(0, this.#owner.endOffset - offset);
     if (aheadCount === 0 || aheadCount < request.minCount) {
-      this.#reader.abandon();
+      this.#reader.abandon(poll);
       if (request.minCount === 0) {
-        this.#answer(request, nothingAt(offset));
+        this.#answer(poll, nothingAt(offset));
       } else {
-        poll.heldIn = this;
+        poll.waitsIn = this;
         this.#held.add(poll);
         this.#shard.responder.held(request.call);
       }
@@ -187,38 +175,64 @@ export class ReadLane {
     }
 
     const { limits, loop, readMemory } = this.#shard;
-    // The later parts of a fetch must not wait for its first, which is sent only with them.
-    if (request.mayExceed && readMemory.shares.isFull(request.clientId)) {
-      this.#reader.abandon();
-      readMemory.shares.whenRoom(request.clientId, () => this.#readmit(poll));
+    if (!poll.isLaterPart && readMemory.shares.isFull(request.clientId)) {
+      this.#reader.abandon(this.#stepAside(poll));
+      readMemory.shares.whenRoom(request.clientId, this.#resumer(poll));
       return true;
     }
     if (this.#archived && this.#awaitsArchive(this.#archived, poll, offset)) return true;
-    const built = this.#reader.build(
-      request,
-      offset,
-      Math.min(request.count, aheadCount),
-      limits.maxPollBytes,
-      poll.fetched?.records,
-    );
-    if (built === undefined) readMemory.pool.whenFreed(this.#resume);
-    else if (built instanceof Promise) loop.track(built.then(this.#resume));
-    else {
-      readMemory.shares.noteReply(request.clientId, built.slabAt, built.endAt - built.slabAt);
-      if (request.autoCommit && built.count > 0) this.#commitAndAnswer(request, built);
-      else this.#answer(request, built);
-      return true;
+    const built = this.#reader.build(poll, offset, Math.min(request.count, aheadCount), limits.maxPollBytes);
+    if (built instanceof Promise) {
+      if (poll.hasAwaitedMemory) readMemory.pool.pauseRetriesDuring(built);
+      loop.track(built.then(this.#resumer(poll)));
+      return false;
     }
-    this.#state = 'waiting';
-    return false;
+    if (built === undefined) {
+      if (poll.isLaterPart) this.#answer(poll, nothingAt(offset));
+      else this.#awaitMemory(poll);
+      return poll.isLaterPart;
+    }
+    readMemory.shares.noteReply(request.clientId, built.slabAt, built.endAt - built.slabAt);
+    if (request.autoCommit && built.count > 0) this.#commitAndAnswer(poll, built);
+    else this.#answer(poll, built);
+    return true;
+  }
+
+  /** A closure in `#serve` itself would cost every poll an allocation. */
+  #resumer(poll: Poll): () => void {
+    return () => this.add(poll);
+  }
+
+  /** Lists it for the case that its client leaves. */
+  #stepAside(poll: Poll): Poll {
+    poll.waitsIn = this;
+    this.#shard.delayedPolls.add(poll);
+    return poll;
+  }
+
+  #awaitMemory(poll: Poll): void {
+    const retry = () => {
+      this.#awaitingMemory.delete(poll);
+      this.add(poll);
+    };
+    poll.dropFetched();
+    this.#awaitingMemory.set(poll, retry);
+    this.#shard.readMemory.pool.whenFreed(retry, poll.hasAwaitedMemory);
+    poll.hasAwaitedMemory = true;
+  }
+
+  #stopAwaitingMemory(poll: Poll): boolean {
+    const retry = this.#awaitingMemory.get(poll);
+    if (retry) this.#shard.readMemory.pool.stopWaiting(retry);
+    return this.#awaitingMemory.delete(poll);
   }
 
   #awaitsArchive(archived: ArchivedPolls, poll: Poll, offset: number): boolean {
     if (offset >= this.#stored.log.firstOffset) return false;
     if (poll.fetched && recordsFrom(poll.fetched.records, offset)) return false;
-    this.#reader.abandon();
     if (poll.failure) throw poll.failure;
-    archived.add(poll, offset);
+    this.#reader.abandon(poll);
+    archived.add(this.#stepAside(poll), offset);
     return true;
   }
 
@@ -241,13 +255,13 @@ export class ReadLane {
   }
 
   /** Messages that could not be committed are not handed out, as the consumer would get them twice. */
-  #commitAndAnswer(request: PollRequest, built: Built): void {
-    const { call, consumerKey } = request;
+  #commitAndAnswer(poll: Poll, built: Built): void {
+    const { consumerKey } = poll.request;
     const refuse = (error: unknown) => {
       const { readMemory } = this.#shard;
       readMemory.released(built.slabAt);
       if (built.lent) readMemory.released(built.lent.slabAt);
-      this.#fail(call, error);
+      this.#fail(poll, error);
     };
     try {
       this.#stored.offsets.set(consumerKey, built.firstOffset + built.count - 1);
@@ -256,23 +270,23 @@ export class ReadLane {
       return;
     }
     const sync = this.#owner.offsetsChanged();
-    if (sync) this.#shard.loop.track(sync.then(() => this.#answer(request, built), refuse));
-    else this.#answer(request, built);
+    if (sync) this.#shard.loop.track(sync.then(() => this.#answer(poll, built), refuse));
+    else this.#answer(poll, built);
   }
 
-  #answer(request: PollRequest, built: Built): void {
-    const { responder, waits, readMemory, meter } = this.#shard;
-    if (waits.size > 0) waits.delete(request.call);
+  #answer(poll: Poll, built: Built): void {
+    const { responder, readMemory, meter } = this.#shard;
+    this.#shard.forget(poll);
     // Counted first, as the client may ask for the figures the moment it has the reply.
     meter?.add(Count.polledMessages, built.count);
     meter?.add(Count.polledBytes, built.endAt - built.startAt);
-    const isSent = responder.polled(request, built, this.#owner.endOffset, built.lent);
+    const isSent = responder.polled(poll.request, built, this.#owner.endOffset, built.lent);
     if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
     if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();
   }
 
-  #fail(call: number, error: unknown, diskCode?: 'cannotReadMessage'): void {
-    this.#shard.waits.delete(call);
-    this.#shard.responder.failed(call, error, diskCode);
+  #fail(poll: Poll, error: unknown, diskCode?: 'cannotReadMessage'): void {
+    this.#shard.forget(poll);
+    this.#shard.responder.failed(poll.call, error, diskCode);
   }
 }

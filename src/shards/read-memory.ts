@@ -2,6 +2,7 @@ import { Kernel } from '../kernel/kernel.js';
 import { RecordCache } from './cache.js';
 import { ClientShares } from './client-shares.js';
 import type { Window } from './messages.js';
+import { Awaited, type Progress } from './progress.js';
 import { ReplyPool } from './reply-pool.js';
 import { Hunger, type ShardSetup, shardMemoryLayout } from './setup.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
@@ -20,12 +21,14 @@ export class ReadMemory {
   readonly pool: ReplyPool;
   readonly cache: RecordCache;
   readonly shares: ClientShares;
+  readonly #progress: Progress;
   readonly #hunger: Int32Array;
   /** Oldest first. */
   readonly #windows = new Map<Reader, Window>();
   readonly #activeReaders = new Set<Reader>();
   readonly #tidying: Chore;
   readonly #generationBytes: number;
+  #hasReleased = false;
   #windowBytes = 0;
   #writtenBytes = 0;
 
@@ -34,6 +37,7 @@ export class ReadMemory {
     this.kernel = new Kernel(memory);
     this.pool = new ReplyPool(repliesAt, limits.replyBytes);
     this.shares = new ClientShares(this.pool);
+    this.#progress = loop.progress;
     this.#hunger = new Int32Array(hunger);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
     this.#generationBytes = limits.warmBytes / 2;
@@ -51,12 +55,17 @@ export class ReadMemory {
   /** The acceptor has sent a reply, or is done with a window. */
   released(slabAt: number): void {
     this.pool.release(slabAt);
+    this.#hasReleased = true;
     this.shares.noteReleased(slabAt);
   }
 
   /** Call it before looking at the ring for the last time; see `ShardLink.release`. */
   endRound(): void {
     this.pool.wakeWaiters();
+    if (!this.pool.hasWaiters) this.#progress.endWait(Awaited.memory);
+    else if (this.#hasReleased || !this.#progress.isWaiting(Awaited.memory))
+      this.#progress.waitsFrom(Awaited.memory);
+    this.#hasReleased = false;
     const waiting = this.shares.waitingCount > 0 ? Hunger.waiting : Hunger.none;
     const hunger = this.pool.isPressed ? Hunger.pressed : waiting;
     if (this.#hunger[0] !== hunger) Atomics.store(this.#hunger, 0, hunger);

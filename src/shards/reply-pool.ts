@@ -5,6 +5,9 @@ import { OVERFLOW_BYTES } from './setup.js';
 /** What a poll may take once half of the pool is in use, so that many readers still fit. */
 const SHARE_UNDER_PRESSURE_BYTES = 64 * 1024;
 
+/** Once this many have tried in vain, the rest wait for the next release, or a crowd would take all of the time. */
+const MAX_VAIN_RETRIES = 8;
+
 interface Lease {
   readonly bytes: number;
   holderCount: number;
@@ -17,8 +20,9 @@ export class ReplyPool {
   readonly #overflow: Slabs;
   readonly #overflowAt: number;
   readonly #leases = new Map<number, Lease>();
-  #waiters: (() => void)[] = [];
+  readonly #waiters = new Set<() => void>();
   #hasFreed = false;
+  #readingRetryCount = 0;
 
   constructor(startAt: number, capacityBytes: number) {
     this.capacityBytes = capacityBytes;
@@ -33,11 +37,15 @@ export class ReplyPool {
 
   /** How much one poll should ask for now. */
   get shareBytes(): number {
-    return this.isPressed ? SHARE_UNDER_PRESSURE_BYTES : this.capacityBytes / 4;
+    return Math.min(this.isPressed ? SHARE_UNDER_PRESSURE_BYTES : Infinity, this.capacityBytes / 4);
+  }
+
+  get hasWaiters(): boolean {
+    return this.#waiters.size > 0;
   }
 
   get isPressed(): boolean {
-    return this.#slabs.usedBytes > this.capacityBytes / 2 || this.#waiters.length > 0;
+    return this.#slabs.usedBytes > this.capacityBytes / 2 || this.hasWaiters;
   }
 
   /**
@@ -68,16 +76,43 @@ export class ReplyPool {
     this.#hasFreed = true;
   }
 
-  /** The caller must have released what it held, or it would be woken by its own release. */
-  whenFreed(retry: () => void): void {
-    if (this.#waiters.push(retry) === 1) this.#hasFreed = false;
+  /**
+   * The caller must have released what it held. After a retry that wakes nobody, or the waiters would wake each
+   * other without end. Someone else holds what it lacked, and will release that.
+   */
+  whenFreed(retry: () => void, hasRetried: boolean): void {
+    if (hasRetried || !this.hasWaiters) this.#hasFreed = false;
+    this.#waiters.add(retry);
   }
 
+  stopWaiting(retry: () => void): void {
+    this.#waiters.delete(retry);
+  }
+
+  /** Waiters that all read at once would fill the pool again, and each find no room for its reply. */
+  pauseRetriesDuring(read: Promise<void>): void {
+    const resume = () => {
+      this.#readingRetryCount -= 1;
+    };
+    this.#readingRetryCount += 1;
+    this.#hasFreed = true;
+    read.then(resume, resume);
+  }
+
+  /** Oldest first. One that finds no memory calls `whenFreed` again, and so goes to the back. */
   wakeWaiters(): void {
-    if (this.#waiters.length === 0 || !this.#hasFreed) return;
     const waiters = this.#waiters;
-    this.#waiters = [];
-    for (const retry of waiters) retry();
+    if (waiters.size === 0 || !this.#hasFreed || this.#readingRetryCount > 0) return;
+    this.#hasFreed = false;
+    let vainCount = 0;
+    let left = waiters.size;
+    for (const retry of waiters) {
+      const count = waiters.size;
+      waiters.delete(retry);
+      retry();
+      if (waiters.size >= count) vainCount += 1;
+      if (--left === 0 || vainCount === MAX_VAIN_RETRIES || this.#readingRetryCount > 0) return;
+    }
   }
 
   #leaseOf(slabAt: number): Lease {

@@ -6,7 +6,7 @@ import { ShardContext } from './context.js';
 import { Maintenance } from './maintenance.js';
 import { type Control, RequestKind, takeAppend, takePoll } from './messages.js';
 import { OwnedPartition } from './owned-partition.js';
-import { Poll } from './read-lane.js';
+import { Poll } from './poll.js';
 import { partitionGone } from './refusals.js';
 import type { ShardSetup, ShardSystem } from './setup.js';
 import { type LoopWork, ShardLoop } from './shard-loop.js';
@@ -82,6 +82,9 @@ export class Shard implements LoopWork {
       partition?.poll(poll);
     } else if (kind === RequestKind.release) {
       context.readMemory.released(call);
+    } else if (kind === RequestKind.clientLeft) {
+      const clientId = this.#inbox.take();
+      for (const poll of context.delayedPolls) if (poll.clientId === clientId) poll.end(true);
     } else if (kind === RequestKind.control) {
       this.#control(call, this.#inbox.takeValue() as Control);
     } else {

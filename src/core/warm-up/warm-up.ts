@@ -99,6 +99,8 @@ async function rehearse(
         return partition;
       },
       fetch: (...args) => shards.fetch(...args),
+      // Its clients' numbers are not the broker's.
+      dropClient: () => {},
       // The pool's own would remove a real stream's directory.
       removeDirectory: async () => {},
     },

@@ -59,7 +59,7 @@ export class Client {
   leave() {
     this.#hasLeft = true;
     for (const wait of this.#waits) wait.cancel();
-    this.#process.pool.dropClient?.(this.id);
+    this.#process.pool.dropClient(this.id);
     this.readReplies();
   }
 

@@ -19,7 +19,11 @@ class SimulatedDoorbell extends Doorbell {
 
   /** A ring clears the state of an armed bell. */
   get isRung() {
-    return this.#wasRung || (this.#isArmed && this.#state[0] === 0);
+    return this.#isArmed && this.#state[0] === 0;
+  }
+
+  get isHeard() {
+    return this.onRing !== undefined && (this.#wasRung || this.isRung);
   }
 
   arm() {
@@ -55,7 +59,7 @@ class SimulatedDoorbell extends Doorbell {
   }
 
   #leave(isArmed) {
-    this.#wasRung = this.onRing !== undefined && this.isRung;
+    this.#wasRung = this.isHeard;
     this.#isArmed = isArmed;
   }
 }
@@ -104,12 +108,8 @@ class SimulatedThread {
   get dueAtMs() {
     if (this.isStopped) return Infinity;
     if (this.#blocked) return this.#bell.isRung ? 0 : this.wakesAtMs;
-    if (this.#immediates.length > 0 || this.#hasHeardBell) return 0;
+    if (this.#immediates.length > 0 || this.#bell?.isHeard) return 0;
     return this.#timers[0]?.dueAtMs ?? Infinity;
-  }
-
-  get #hasHeardBell() {
-    return this.#bell?.onRing !== undefined && this.#bell.isRung;
   }
 
   /** Runs one callback that is due. */
@@ -126,7 +126,7 @@ class SimulatedThread {
 
   #nextCallback() {
     if (this.#timers[0]?.dueAtMs <= this.nowMs()) return this.#timers.shift().run;
-    return this.#hasHeardBell ? this.#bell.takeListener() : this.#immediates.shift();
+    return this.#bell?.isHeard ? this.#bell.takeListener() : this.#immediates.shift();
   }
 }
 

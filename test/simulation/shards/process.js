@@ -38,8 +38,9 @@ export class Process {
         },
       };
     };
+    let memoryCount = 0;
     const createMemory = (bytes) => {
-      const index = this.shards.length;
+      const index = memoryCount++;
       if (!(memories[index]?.buffer.byteLength >= bytes)) memories[index] = createSharedMemory(bytes);
       return memories[index];
     };
