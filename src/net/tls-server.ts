@@ -1,7 +1,9 @@
 /** TLS for every transport that runs on TCP. */
+import { constants, type X509Certificate } from 'node:crypto';
 import { createServer as createHttpServer, type Server as HttpServer } from 'node:http';
 import type { Server as NetServer, Socket } from 'node:net';
 import type { Server, TLSSocket, TlsOptions } from 'node:tls';
+import { authoritiesAsPem, MAX_SHOWN_CERTIFICATES } from '../core/certs/chain.js';
 import type { Trust } from '../core/certs/trust.js';
 import type { Config } from '../core/config/config.js';
 import type { CertifiedUser } from '../core/service.js';
@@ -36,7 +38,9 @@ export async function createSecureServer<Kind extends Server>(
 ): Promise<Kind> {
   const context = async () => ({
     ...identityAsPem(await trust.identity()),
-    ca: trust.clientAuthorities.map(String),
+    ca: authoritiesAsPem(trust.clientAuthorities),
+    // A resumed session has forgotten the client's intermediates, which may have been revoked since.
+    secureOptions: trust.clientAuthorities.length > 0 ? constants.SSL_OP_NO_TICKET : undefined,
   });
   const server = create({
     ...(await context()),
@@ -51,9 +55,22 @@ export async function createSecureServer<Kind extends Server>(
   return limitConnections(server, limits);
 }
 
+/** In the order that they were shown. */
+function peerChain(socket: TLSSocket): X509Certificate[] {
+  const chain: X509Certificate[] = [];
+  let next = socket.getPeerX509Certificate();
+  for (; next && chain.length <= MAX_SHOWN_CERTIFICATES; next = next.issuerCertificate) chain.push(next);
+  return chain;
+}
+
 function checkClient(socket: TLSSocket, trust: Trust): void {
-  const certificate = socket.getPeerX509Certificate();
-  const visitor = { address: remoteAddress(socket), certificate, drop: () => socket.destroy() };
+  const [certificate, ...intermediates] = peerChain(socket);
+  const visitor = {
+    address: remoteAddress(socket),
+    certificate,
+    intermediates,
+    drop: () => socket.destroy(),
+  };
   socket.disableRenegotiation();
   if (certificate && !socket.authorized) {
     trust.refuse(visitor, `its certificate is not trusted (${socket.authorizationError}).`);

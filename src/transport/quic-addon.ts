@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 export type QuicEvent =
   /** A client waits for `setIdentity`. */
   | 'identityWanted'
-  /** With the peer's address, and its certificate if it showed one. */
+  /** With the peer's address, and the certificates that it showed, end to end, its own first. */
   | 'opened'
   /** With bytes. Reading stops while a few chunks have not been `consumed`. */
   | 'data'

@@ -44,9 +44,10 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("nothing panics under these locks")
 }
 
-fn peer_certificate(connection: &Connection) -> Option<Vec<u8>> {
+/// The DER of each certificate, end to end, the holder's first.
+fn peer_chain(connection: &Connection) -> Option<Vec<u8>> {
     let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
-    Some(chain.first()?.to_vec())
+    Some(chain.iter().flat_map(|certificate| certificate.iter().copied()).collect())
 }
 
 /// Whether the end came with the last bytes that were read, so that one event can tell both.
@@ -104,8 +105,8 @@ impl Links {
         let credit = Arc::new(Semaphore::new(MAX_CHUNKS));
         locked(&self.by_id)
             .insert(id, Link { connection: connection.clone(), orders, credit: credit.clone() });
-        let certificate = peer_certificate(&connection).unwrap_or_default();
-        self.emit("opened", id, connection.remote_address().to_string(), certificate);
+        let chain = peer_chain(&connection).unwrap_or_default();
+        self.emit("opened", id, connection.remote_address().to_string(), chain);
         tokio::spawn(self.clone().carry_streams(id, connection.clone(), inbox, credit.clone()));
 
         let reason = connection.closed().await;

@@ -9,9 +9,11 @@ import {
 } from 'node:crypto';
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
-import { derBlocks, type Identity } from '../../transport/pem.js';
+import type { Identity } from '../../transport/pem.js';
 import { DAY_MS } from '../config/quantities.js';
 import type { CertifiedUser } from '../service.js';
+import { issueTimeUri } from './issue-time.js';
+import { RevocationList } from './revocations.js';
 
 x509.cryptoProvider.set(webcrypto as Crypto);
 
@@ -119,7 +121,11 @@ export function issueClient(
   const expiresAt = new Date(Math.min(wantedEnd.getTime(), endMsOf(authority)));
   const subject: x509.JsonName = [{ CN: [username] }];
   if (namespace !== undefined) subject.unshift({ OU: [namespace] });
-  return sign({ subject, extensions: usedOnlyFor(x509.ExtendedKeyUsage.clientAuth), expiresAt }, authority);
+  const extensions = [
+    ...usedOnlyFor(x509.ExtendedKeyUsage.clientAuth),
+    new x509.SubjectAlternativeNameExtension([{ type: 'url', value: issueTimeUri(Date.now()) }]),
+  ];
+  return sign({ subject, extensions, expiresAt }, authority);
 }
 
 export interface Revocation {
@@ -137,16 +143,5 @@ export async function writeRevocations(entries: readonly Revocation[], authority
     signingKey: await signingKey(authority.key),
     signingAlgorithm: ALGORITHM,
   });
-  return `${x509.PemConverter.encode(list.rawData, 'X509 CRL')}\n`;
-}
-
-export function readRevocations(bytes: Uint8Array, name: string): Revocation[] {
-  let cause: unknown;
-  try {
-    const lists = derBlocks(bytes, 'CRL').map((der) => new x509.X509Crl(new Uint8Array(der)));
-    if (lists.length > 0) return lists.flatMap((list) => list.entries);
-  } catch (error) {
-    cause = error;
-  }
-  throw new Error(`${name} holds no revocation list in PEM or DER.`, { cause });
+  return new RevocationList(list.rawData).toPem();
 }

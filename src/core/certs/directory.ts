@@ -10,10 +10,11 @@ import {
   isForClients,
   issueClient,
   issueServer,
-  readRevocations,
+  type Revocation,
   writeRevocations,
 } from './authority.js';
 import { canonicalSerial, readCertificateFile, readIdentityFiles } from './files.js';
+import { readRevocations } from './revocations.js';
 import { LOCAL_HOSTS } from './trust.js';
 
 const AUTHORITY_MS = 3650 * DAY_MS;
@@ -97,11 +98,13 @@ export async function revoke(directory: string, certFile: string) {
   if (existsSync(draft)) throw new Error(`Another revocation is under way. If none is, delete ${draft}.`);
   writeFileSync(draft, '', { flag: 'wx' });
   try {
-    const entries = readRevocations(readCertificateFile(revokedFile), revokedFile);
-    if (!entries.some((entry) => canonicalSerial(entry.serialNumber) === canonicalSerial(serialNumber))) {
+    const lists = readRevocations(readCertificateFile(revokedFile), revokedFile);
+    const own = lists.filter((list) => list.namesIssuerOf(certificate));
+    const others = lists.filter((list) => !own.includes(list)).map((list) => list.toPem());
+    const entries: Revocation[] = own.flatMap((list) => list.entries);
+    if (!own.some((list) => list.lists(certificate)))
       entries.push({ serialNumber, revocationDate: new Date() });
-    }
-    writeFileSync(draft, await writeRevocations(entries, authority), { flush: true });
+    writeFileSync(draft, [await writeRevocations(entries, authority), ...others].join(''), { flush: true });
     renameSync(draft, revokedFile);
   } catch (error) {
     rmSync(draft, { force: true });

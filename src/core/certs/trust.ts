@@ -5,55 +5,54 @@ import { ConfigError } from '../config/config-error.js';
 import { DAY_MS } from '../config/quantities.js';
 import type { Logger } from '../logger.js';
 import type { CertifiedUser } from '../service.js';
-import { canonicalSerial, readCertificateFile, readIdentityFiles } from './files.js';
+import { readCertificateFile, readIdentityFiles } from './files.js';
+import { type ClientPolicy, Holder } from './holder.js';
 
 export const LOCAL_HOSTS = ['localhost', '127.0.0.1', '::1'];
 const SELF_SIGNED_MS = 3650 * DAY_MS;
 const EXPIRY_CHECK_MS = 60_000;
 const MIN_WARNING_GAP_MS = 100;
 
-interface Files {
+interface Files extends ClientPolicy {
   readonly identity: Identity | undefined;
-  readonly clientAuthorities: readonly X509Certificate[];
-  readonly revokedSerials: ReadonlySet<string>;
 }
 
 /** A client whose certificate, if it showed one, was signed by one of the client authorities. */
 export interface Visitor {
   readonly address: string;
   readonly certificate: X509Certificate | undefined;
+  /** What else it showed. */
+  readonly intermediates?: readonly X509Certificate[];
   drop(): void;
 }
 
 async function readFiles(config: Config['tls']): Promise<Files> {
-  const { certFile, keyFile, clientCaFile, revokedFile } = config;
+  const { certFile, keyFile, clientCaFile, revokedFile, requireRevocationLists } = config;
   if ((certFile === undefined) !== (keyFile === undefined)) {
     throw new ConfigError('tls.cert_file and tls.key_file go together.');
   }
   if (!clientCaFile && (revokedFile || config.requireClientCertificate)) {
     throw new ConfigError('tls.revoked_file and tls.require_client_certificate need tls.client_ca_file.');
   }
-  const revoked = revokedFile
-    ? (await import('./authority.js')).readRevocations(readCertificateFile(revokedFile), revokedFile)
+  if (requireRevocationLists && !revokedFile) {
+    throw new ConfigError('tls.require_revocation_lists needs tls.revoked_file.');
+  }
+  const revocations = revokedFile
+    ? (await import('./revocations.js')).readRevocations(readCertificateFile(revokedFile), revokedFile)
     : [];
   return {
     identity: certFile && keyFile ? readIdentityFiles(certFile, keyFile) : undefined,
     clientAuthorities: clientCaFile ? readCertificates(readCertificateFile(clientCaFile), clientCaFile) : [],
-    revokedSerials: new Set(revoked.map(({ serialNumber }) => canonicalSerial(serialNumber))),
+    revocations,
+    requireRevocationLists,
   };
-}
-
-/** The common name is the user, and the organisational unit the namespace. */
-function userIn(certificate: X509Certificate): CertifiedUser | undefined {
-  const { CN: username, OU: namespace } = certificate.toLegacyObject().subject ?? {};
-  return typeof username === 'string' && !Array.isArray(namespace) ? { username, namespace } : undefined;
 }
 
 /** Who the broker says it is, and whose certificates it takes, on every transport. */
 export class Trust {
   readonly #config: Config['tls'];
   readonly #logger: Logger;
-  readonly #holders = new Set<Visitor>();
+  readonly #holders = new Map<Visitor, Holder>();
   readonly #followers: (() => Promise<void>)[] = [];
   readonly #expiryTimer = setInterval(() => this.#dropRefused(), EXPIRY_CHECK_MS).unref();
   #files: Files;
@@ -64,6 +63,7 @@ export class Trust {
     this.#config = config;
     this.#logger = logger;
     this.#files = files;
+    this.#warnOfLists();
   }
 
   static async open(config: Config['tls'], logger: Logger): Promise<Trust> {
@@ -89,19 +89,23 @@ export class Trust {
   /** If a file cannot be read, this throws and nothing changes. */
   async reload(): Promise<void> {
     this.#files = await readFiles(this.#config);
+    this.#warnOfLists();
     this.#dropRefused();
     for (const follow of this.#followers) await follow();
   }
 
   /** Drops a visitor that is refused, now or later, until it `left`. */
   admit(visitor: Visitor): { readonly certificate: CertifiedUser | undefined } | undefined {
-    const objection = this.#objection(visitor);
+    const { certificate, intermediates = [] } = visitor;
+    const holder = certificate && new Holder(certificate, intermediates, () => this.#files);
+    const lacksOne = !holder && this.#config.requireClientCertificate;
+    const objection = lacksOne ? 'it showed no certificate.' : holder?.objection();
     if (objection) {
       this.refuse(visitor, objection);
       return undefined;
     }
-    if (visitor.certificate) this.#holders.add(visitor);
-    return { certificate: visitor.certificate && userIn(visitor.certificate) };
+    if (holder) this.#holders.set(visitor, holder);
+    return { certificate: holder };
   }
 
   left(visitor: Visitor): void {
@@ -124,18 +128,18 @@ export class Trust {
     clearInterval(this.#expiryTimer);
   }
 
-  #objection({ certificate }: Visitor): string | undefined {
-    if (!certificate) return this.#config.requireClientCertificate ? 'it showed no certificate.' : undefined;
-    if (this.#files.revokedSerials.has(canonicalSerial(certificate.serialNumber)))
-      return 'its certificate is revoked.';
-    // A resumed TLS session is not checked again by the handshake.
-    if (Date.parse(certificate.validTo) < Date.now()) return 'its certificate has expired.';
-    return userIn(certificate) ? undefined : 'its certificate must have one CN, and one OU at most.';
+  #warnOfLists(): void {
+    for (const { issuer } of this.#files.revocations.filter((list) => !list.isCurrent)) {
+      const effect = this.#config.requireRevocationLists
+        ? 'Its clients are refused.'
+        : 'It is still applied.';
+      this.#logger.warn({ issuer }, `A revocation list in tls.revoked_file is out of date. ${effect}`);
+    }
   }
 
   #dropRefused(): void {
-    for (const visitor of this.#holders) {
-      const objection = this.#objection(visitor);
+    for (const [visitor, holder] of this.#holders) {
+      const objection = holder.objection();
       if (objection) this.refuse(visitor, objection);
     }
   }

@@ -4,7 +4,7 @@ import type { UserEntry } from '../catalog/state.js';
 import { parseAddress } from '../config/address.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { Party } from '../rpc/switchboard.js';
-import type { Peer } from '../service.js';
+import type { CertifiedUser, Peer } from '../service.js';
 import { namedConsumerKey } from '../topics/consumer-keys.js';
 
 const MAX_REMEMBERED_NAMES = 32;
@@ -16,6 +16,12 @@ export interface Hold {
   cancel(): void;
 }
 
+/** What a login rests on, unless that is a password. */
+export interface Proof {
+  readonly token?: StoredToken;
+  readonly certificate?: CertifiedUser;
+}
+
 /** One connection: who it is, and what it has joined and waits for. */
 export class Client {
   readonly id: number;
@@ -23,8 +29,7 @@ export class Client {
   /** The only stream that it may see, if its certificate names one. */
   readonly namespace: string | undefined;
   user: UserEntry | undefined;
-  /** The token that it logged in with. */
-  token: StoredToken | undefined;
+  proof: Proof | undefined;
   isClosed = false;
   /** Reset by each command. */
   silentMs = 0;
@@ -62,9 +67,14 @@ export class Client {
     for (const hold of [...this.holds].filter(matches)) hold.cancel();
   }
 
+  logIn(user: UserEntry, proof: Proof): void {
+    this.user = user;
+    this.proof = proof;
+  }
+
   logOut(): void {
     this.user = undefined;
-    this.token = undefined;
+    this.proof = undefined;
     for (const group of this.groups) group.dismiss([this]);
     this.cancelHolds();
     this.party?.review();

@@ -1,7 +1,7 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Change } from '../catalog/changes.js';
 import type { CatalogState, UserEntry } from '../catalog/state.js';
-import type { Peer } from '../service.js';
+import type { CertifiedUser, Peer } from '../service.js';
 import { Right } from '../users/rights.js';
 import { Client, type Hold } from './client.js';
 
@@ -25,15 +25,17 @@ export class Clients {
     do this.#lastId = (this.#lastId % LAST_CLIENT_ID) + 1;
     while (this.byId.has(this.#lastId));
     const client = new Client(this.#lastId, peer);
-    client.user = this.certifiedUser(client);
+    const { certificate } = peer;
+    const user = certificate && this.certifiedUser(certificate);
+    if (user) client.logIn(user, { certificate });
     this.byId.set(client.id, client);
     return client;
   }
 
-  /** The user that the client's certificate names, if that one exists and is active. */
-  certifiedUser({ peer }: Client): UserEntry | undefined {
-    const user = peer.certificate && this.#state.users.get(peer.certificate.username);
-    return user?.status === 'active' ? user : undefined;
+  /** The user that a certificate names, if that one is active and the name was nobody else's after its issue. */
+  certifiedUser({ username, issuedAt = 0 }: CertifiedUser): UserEntry | undefined {
+    const user = this.#state.users.get(username);
+    return user?.status === 'active' && issuedAt >= (user.certifiedFrom ?? 0) ? user : undefined;
   }
 
   remove(client: Client): void {
@@ -69,10 +71,12 @@ export class Clients {
   follow(change: Change): void {
     if (!('userId' in change)) return;
     for (const client of this.byId.values()) {
-      const { user, token } = client;
+      const { user, proof: { token, certificate } = {} } = client;
       if (user?.id !== change.userId) continue;
       const lostToken = token !== undefined && !this.#state.tokensByHash.has(token.hash);
-      if (change.type === 'deleteUser' || user.status !== 'active' || lostToken) {
+      // Applications and connectors are logged in as if by certificate, and a reset is not meant for them.
+      const wasReset = change.type === 'setPassword' && change.endsLogins && certificate === undefined;
+      if (change.type === 'deleteUser' || user.status !== 'active' || lostToken || wasReset) {
         client.logOut();
       } else if (change.type === 'setPermissions') {
         for (const group of client.groups) {
@@ -91,7 +95,8 @@ export class Clients {
    */
   sweep(now: number, intervalMs: number, memberTimeoutMs: number): void {
     for (const client of this.byId.values()) {
-      if (client.token !== undefined && client.token.expiresAt <= now) client.logOut();
+      const { token, certificate } = client.proof ?? {};
+      if ((token !== undefined && token.expiresAt <= now) || certificate?.isWithdrawn?.()) client.logOut();
       for (const group of client.groups) group.expireMoves();
       client.silentMs = client.holds.size > 0 ? 0 : client.silentMs + intervalMs;
       const isReliedOn = client.groups.size > 0 || Boolean(client.party?.repliers.size);

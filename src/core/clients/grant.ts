@@ -1,23 +1,24 @@
-import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
 import type { Core } from '../commands/core.js';
-import type { Client } from './client.js';
+import type { Client, Proof } from './client.js';
 
 /** A login that outlives its connection. Transports keep it, and do not look inside. */
 export interface Grant {
   readonly user: UserEntry;
-  readonly token: StoredToken | undefined;
+  readonly loginEpoch: number;
+  readonly proof: Proof;
 }
 
-export function grantOf({ user, token }: Client): Grant | undefined {
-  return user && { user, token };
+export function grantOf({ user, proof = {} }: Client): Grant | undefined {
+  return user && { user, loginEpoch: user.loginEpoch, proof };
 }
 
-/** Logs `client` in, unless the user or the access token behind the grant has ended since. */
-export function resumeGrant({ state, now }: Core, client: Client, { user, token }: Grant): void {
+/** Logs `client` in, unless the user's logins, or the token or certificate behind this one, have ended since. */
+export function resumeGrant({ state, now }: Core, client: Client, { user, loginEpoch, proof }: Grant): void {
+  const { token, certificate } = proof;
   client.logOut();
-  if (state.users.get(user.id) !== user || user.status !== 'active') return;
+  if (state.users.get(user.id) !== user || user.loginEpoch !== loginEpoch) return;
   if (token !== undefined && (!state.tokensByHash.has(token.hash) || token.expiresAt <= now())) return;
-  client.user = user;
-  client.token = token;
+  if (certificate?.isWithdrawn?.()) return;
+  client.logIn(user, proof);
 }

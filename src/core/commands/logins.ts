@@ -4,7 +4,8 @@ import { CERTIFICATE_TOKEN } from '../../protocol/login.js';
 import type { Login } from '../../protocol/records.js';
 import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
-import type { Client } from '../clients/client.js';
+import type { Client, Proof } from '../clients/client.js';
+import { lineBreakHint } from '../users/line-breaks.js';
 import type { PasswordHash } from '../users/password-hash.js';
 import { userOf } from './access.js';
 import { checkCount, checkText, Limits } from './checks.js';
@@ -41,11 +42,10 @@ export function checkPassword(
   });
 }
 
-function logIn(client: Client, user: UserEntry, token: StoredToken | undefined, session: number): Login {
+function logIn(client: Client, user: UserEntry, session: number, proof: Proof = {}): Login {
   checkConnected(client);
   if (client.user !== user) client.logOut();
-  client.user = user;
-  client.token = token;
+  client.logIn(user, proof);
   return { userId: user.id, session };
 }
 
@@ -62,23 +62,28 @@ export const loginCommands: Entries<
       const session = await core.sessions.next();
       // The user may have been changed or deleted while we waited.
       const user = activeUser();
-      if (user !== undefined && user.password === stored) return logIn(client, user, undefined, session);
+      if (user !== undefined && user.password === stored) return logIn(client, user, session);
     }
     // A name that is nobody's may be a password typed in the wrong place.
     const userId = core.state.users.get(username)?.id;
     core.logger.warn({ address: client.peer.address, userId }, 'Refused a login.');
+    const hint = lineBreakHint('username', username) + lineBreakHint('password', password);
     throw new BrokerError(
       'invalidCredentials',
-      'The username or password is wrong, or the user is inactive.',
+      `The username or password is wrong, or the user is inactive.${hint}`,
     );
   }),
 
   loginWithToken: blocking('anyone', async ({ core, client, command }) => {
-    if (command.token === CERTIFICATE_TOKEN && client.peer.certificate) {
+    const { certificate } = client.peer;
+    if (command.token === CERTIFICATE_TOKEN && certificate) {
       const session = await core.sessions.next();
-      const user = core.clients.certifiedUser(client);
-      if (user !== undefined) return logIn(client, user, undefined, session);
-      throw new BrokerError('invalidCredentials', "The certificate's user is unknown or inactive.");
+      const user = core.clients.certifiedUser(certificate);
+      if (user !== undefined) return logIn(client, user, session, { certificate });
+      throw new BrokerError(
+        'invalidCredentials',
+        "The certificate's user is unknown or inactive, or the certificate dates from an earlier user of that name.",
+      );
     }
     const hash = hashToken(command.token);
     const validGrant = () => {
@@ -88,7 +93,7 @@ export const loginCommands: Entries<
     if (validGrant() !== undefined) {
       const session = await core.sessions.next();
       const grant = validGrant();
-      if (grant !== undefined) return logIn(client, grant.user, grant.token, session);
+      if (grant !== undefined) return logIn(client, grant.user, session, { token: grant.token });
     }
     // Only failures queue: a token cannot be guessed, so a good one need not wait behind bad ones.
     await core.throttle.attempt(client.host, async () => {
@@ -96,7 +101,11 @@ export const loginCommands: Entries<
       return false;
     });
     core.logger.warn({ address: client.peer.address }, 'Refused a token.');
-    throw new BrokerError('invalidToken', 'The token is unknown or has expired, or its user is inactive.');
+    const hint = lineBreakHint('token', command.token);
+    throw new BrokerError(
+      'invalidToken',
+      `The token is unknown or has expired, or its user is inactive.${hint}`,
+    );
   }),
 
   logout: immediate('anyUser', ({ client }) => client.logOut()),

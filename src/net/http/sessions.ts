@@ -70,6 +70,11 @@ export class Sessions {
     if (ofUser?.size === 0) this.#byUser.delete(session.userId);
   }
 
+  /** Ends the JWTs that were renewed from the same login too. */
+  endLogin({ userId, grant }: Session): void {
+    for (const session of this.#byUser.get(userId) ?? []) if (session.grant === grant) this.end(session);
+  }
+
   /** When full, the user with the most sessions loses one, so nobody can log others out by logging in. */
   #makeRoom(): void {
     for (const session of this.#byDigest.values()) {
