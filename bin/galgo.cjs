@@ -9,4 +9,13 @@ if (major < 20 || (major === 20 && minor < 19)) {
   process.exit(1);
 }
 
+// In a container this may be process 1, to which the kernel delivers no signal that it does not handle.
+if (process.pid === 1) {
+  for (const [signal, number] of Object.entries({ SIGINT: 2, SIGTERM: 15 })) {
+    process.on(signal, function exitUnlessHandled() {
+      if (process.listeners(signal).at(-1) === exitUnlessHandled) process.exit(128 + number);
+    });
+  }
+}
+
 import('../dist/cli/main.js').then(({ main }) => main(process.argv));

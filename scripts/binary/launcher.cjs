@@ -67,6 +67,9 @@ function unpack() {
   process.exit(1);
 }
 
+// Process 1 gets no signal that it does not handle. One that comes while it unpacks waits for bin/galgo.cjs.
+if (process.pid === 1) for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => {});
+
 const root = unpack();
 // `fork` starts this executable again, in place of Node, with a module of the package as its first argument.
 const isForked = process.send !== undefined && process.argv[2]?.startsWith(root + sep);

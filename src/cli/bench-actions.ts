@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, resolve } from 'node:path';
 import { renderHtml } from '../bench/html.js';
@@ -41,7 +42,14 @@ async function withTarget(options: Options, work: (target: Target) => Promise<Re
   if (!namesBroker(options)) {
     const env = { ...process.env, ...(options.shards && { GALGO_SHARDS_COUNT: String(options.shards) }) };
     const { config } = loadConfig({ path: options.config, env, cwd: process.cwd() });
-    return withOwnBroker(config, options.directory ?? tmpdir(), work, {
+    const directory = options.directory ?? tmpdir();
+    if (!statSync(directory, { throwIfNoEntry: false })?.isDirectory()) {
+      throw new CliError(
+        'failed',
+        `There is no folder ${directory} for the broker's data. Make it, or give another --directory.`,
+      );
+    }
+    return withOwnBroker(config, directory, work, {
       transport: transportOf(options),
       tls: tlsOf(options) !== undefined,
     });

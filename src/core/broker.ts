@@ -22,7 +22,8 @@ import type { FeatureHost } from './feature.js';
 import { type Addresses, Listeners } from './listeners.js';
 import type { Logger } from './logger.js';
 import { openService } from './open-service.js';
-import { rootCredentials } from './root-password.js';
+import { rootCredentials, warnOfLineBreaks } from './root-password.js';
+import { explainAddressSpace } from './system/address-space.js';
 import { VERSION } from './version.js';
 import { startWarmUp } from './warm-up/warm-up.js';
 
@@ -58,9 +59,10 @@ export async function openBroker(
   };
   let onDeath: (error: Error) => void = () => {};
   const failed = new Promise<Error>((resolve) => {
-    onDeath = resolve;
+    onDeath = (error) => resolve(explainAddressSpace(error, config.shards.count));
   });
 
+  warnOfLineBreaks(config, logger);
   try {
     const trust = await Trust.open(config.tls, logger);
     closers.push(() => trust.close());
@@ -118,8 +120,13 @@ export async function openBroker(
       keyring,
       trust,
       addresses: () => listeners.addresses,
-      openDoor: (certificate, label) =>
-        openDoor(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
+      openDoor(user, label) {
+        // It is good for the name's present holder, and for no later one.
+        const certificate = { ...user, issuedAt: service.core.state.users.get(user.username)?.certifiedFrom };
+        return openDoor(label, (channel) =>
+          acceptor.accept(channel, wire, { transport: 'tcp', certificate }),
+        );
+      },
     };
     for (const start of FEATURES) {
       const feature = await start(host);
@@ -135,7 +142,7 @@ export async function openBroker(
     return { addresses, tcp: addresses.tcp, reloadCertificates, warmedUp: warmUp.ended, failed, close };
   } catch (error) {
     await close().catch(() => {});
-    throw error;
+    throw explainAddressSpace(error, config.shards.count);
   }
 }
 

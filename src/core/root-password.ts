@@ -7,6 +7,7 @@ import type { Config } from './config/config.js';
 import { DEFAULT_ROOT } from './config/environment.js';
 import { decodeText } from './config/text.js';
 import type { Logger } from './logger.js';
+import { endsInLineBreak } from './users/line-breaks.js';
 
 export type Credentials = NonNullable<Config['root']>;
 
@@ -54,6 +55,16 @@ export async function rootCredentials(config: Config, logger: Logger): Promise<C
     `The root user is "${root.username}", with password ${root.password} (shown once; kept in ${path})`,
   );
   return root;
+}
+
+/** They are taken as given, since a broker that already runs with them has clients that send the same. */
+export function warnOfLineBreaks({ root }: Config, logger: Logger): void {
+  for (const [what, text] of Object.entries(root ?? {})) {
+    if (!endsInLineBreak(text)) continue;
+    logger.warn(
+      `The root ${what} that was given ends in a line break, which every login must then send too.`,
+    );
+  }
 }
 
 /** Where a client on this machine reaches the broker that `config` describes. */

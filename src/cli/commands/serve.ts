@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
-import { openBroker } from '../../core/broker.js';
+import { openBroker, type RunningBroker } from '../../core/broker.js';
 import { type Config, loadConfig } from '../../core/config/index.js';
 import { formatAddresses } from '../../core/listeners.js';
 import { createLogger, type Logger } from '../../core/logger.js';
 import { repeated } from '../arguments.js';
-import { ExitCode } from '../failure.js';
+import { ExitCode, reportFailure } from '../failure.js';
 import { optionsOf } from '../global-options.js';
 
 interface ServeOptions {
@@ -40,6 +40,17 @@ function withApps(config: Config, { module = [], workDir }: ServeOptions): Confi
   return { ...config, values: { ...config.values, apps: { ...apps, ...given } } };
 }
 
+async function reload(broker: RunningBroker, { tls }: Config, logger: Logger): Promise<void> {
+  if (!(tls.certFile ?? tls.clientCaFile)) {
+    logger.info('SIGHUP: there are no certificate files to reload. Other settings need a restart');
+    return;
+  }
+  await broker.reloadCertificates().then(
+    () => logger.info('Reloaded the certificates'),
+    (error) => logger.error(`The old certificates stay in use: ${error.message}`),
+  );
+}
+
 async function serve(command: Command): Promise<void> {
   const { config: path, withDefaultRootCredentials, verbose } = optionsOf<ServeOptions>(command);
   const { config, warnings, source } = loadConfig({
@@ -54,16 +65,18 @@ async function serve(command: Command): Promise<void> {
 
   // Listening first means that a signal during recovery also ends in a clean stop.
   const signalled = stopSignal(logger);
-  const broker = await openBroker(withApps(config, optionsOf<ServeOptions>(command)), logger);
-  // Without certificate files there is nothing to reload, and closing the terminal should stop the broker.
-  if (config.tls.certFile ?? config.tls.clientCaFile) {
-    process.on('SIGHUP', () =>
-      broker.reloadCertificates().then(
-        () => logger.info('Reloaded the certificates'),
-        (error) => logger.error(`The old certificates stay in use: ${error.message}`),
-      ),
-    );
-  }
+  const opening = openBroker(withApps(config, optionsOf<ServeOptions>(command)), logger);
+  process.on('SIGHUP', () =>
+    opening.then(
+      (opened) => reload(opened, config, logger),
+      () => {},
+    ),
+  );
+  const broker = await opening.catch((error) => {
+    reportFailure(error);
+    // Whatever a failed start has left running must not keep the process alive.
+    return process.exit();
+  });
   logger.info(
     {
       ...formatAddresses(broker.addresses),

@@ -109,8 +109,8 @@ const isCommand = (line: string) => line !== '' && !line.startsWith('#');
 async function converse(options: GlobalOptions): Promise<void> {
   const readHistory = () => (readHomeFile('history') ?? '').split('\n').filter(Boolean);
   // A command that listens for Ctrl-C, such as tail, ends by itself. Any other can end only with the shell.
-  process.on('SIGINT', () => {
-    if (process.listenerCount('SIGINT') === 1) process.exit(ExitCode.interrupted);
+  process.on('SIGINT', function exitUnlessHandled() {
+    if (process.listeners('SIGINT').at(-1) === exitUnlessHandled) process.exit(ExitCode.interrupted);
   });
   process.stderr.write('Type a command, help or exit. Tab completes.\n');
   for (;;) {
