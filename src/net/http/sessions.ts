@@ -9,6 +9,8 @@ export interface Holder {
   readonly grant: Grant;
   /** That of the certificate it logged in with. The JWT is good only with such a certificate. */
   readonly namespace: string | undefined;
+  /** The minor version of the Iggy release whose SDK logged in, if it said. */
+  readonly release?: number | undefined;
 }
 
 export interface Session extends Holder {
@@ -41,14 +43,14 @@ export class Sessions {
     this.#capacity = capacity;
   }
 
-  async open({ userId, grant, namespace }: Holder): Promise<Identity> {
+  async open({ userId, grant, namespace, release }: Holder): Promise<Identity> {
     const expiresAtSeconds = Math.ceil((Date.now() + this.#lifetimeMs) / 1000);
     const token = await new SignJWT({ jti: randomUUID(), sub: String(userId), exp: expiresAtSeconds })
       .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
       .setIssuedAt()
       .sign(this.#key);
     this.#makeRoom();
-    const session = { digest: digestOf(token), userId, grant, namespace, expiresAtSeconds };
+    const session = { digest: digestOf(token), userId, grant, namespace, release, expiresAtSeconds };
     this.#byDigest.set(session.digest, session);
     this.#byUser.set(userId, (this.#byUser.get(userId) ?? new Set<Session>()).add(session));
     return { token, session };

@@ -6,6 +6,7 @@ import { options, text, u32, u32Text, u64, u64Text } from '../inputs.js';
 import { changesOf, patchFields } from '../patches.js';
 import * as views from '../resource-views.js';
 import { commandRoute, route, TOPIC } from '../route.js';
+import { anyCase } from '../sdk-habits.js';
 import { list } from '../views.js';
 
 const STREAM = '/streams/:stream';
@@ -13,7 +14,7 @@ const GROUPS = `${TOPIC}/consumer-groups`;
 
 const topicJson = z.object({
   name: text,
-  compression_algorithm: z.enum(['none', 'gzip']).nullish(),
+  compression_algorithm: anyCase(['none', 'gzip']).nullish(),
   message_expiry: u64.nullish(),
   max_topic_size: u64.nullish(),
   replication_factor: z.int().min(0).max(255).nullish(),

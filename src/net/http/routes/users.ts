@@ -8,6 +8,7 @@ import { changesOf, patchFields } from '../patches.js';
 import { permissions, permissionsJson } from '../permission-json.js';
 import { resourceOptions } from '../resource-views.js';
 import { commandRoute, route } from '../route.js';
+import { anyCase, clientFields, releaseOfLogin } from '../sdk-habits.js';
 import type { Identity } from '../sessions.js';
 import { integer, list, orNull, record, string, via } from '../views.js';
 
@@ -36,25 +37,33 @@ const token = record<Token>({
   expiry_at: via(({ expiresAt }: Token) => (expiresAt === Infinity ? undefined : expiresAt), orNull(integer)),
 });
 
-const status = z.enum(['active', 'inactive']);
+const status = anyCase(['active', 'inactive']);
 const userPatch = z.looseObject({ username: text.nullish(), status: status.nullish(), ...patchFields });
 const credentials = z.object({ username: shortText, password: shortText });
 const tokenJson = z.object({ token: z.string() });
 const login = { isPublic: true, reply: identity };
 
-async function logIn(exchange: Exchange, command: Commands['login' | 'loginWithToken']): Promise<string> {
+async function logIn(
+  exchange: Exchange,
+  command: Commands['login' | 'loginWithToken'],
+  release?: number,
+): Promise<string> {
   const { userId } = await exchange.run(command);
   const holder = {
     userId,
     grant: exchange.client.grant as Grant,
     namespace: exchange.certificate?.namespace,
+    release,
   };
   return identity.write(await exchange.api.sessions.open(holder));
 }
 
 export const userRoutes = [
-  route('POST /users/login', { summary: 'Log in', body: credentials, ...login }, ({ body }, exchange) =>
-    logIn(exchange, { kind: 'login', ...body }),
+  route(
+    'POST /users/login',
+    { summary: 'Log in', body: credentials.extend(clientFields), ...login },
+    ({ body: { version, context, ...body } }, exchange) =>
+      logIn(exchange, { kind: 'login', ...body }, releaseOfLogin(version, context)),
   ),
   route(
     `POST ${TOKENS}/login`,
