@@ -1,7 +1,7 @@
 /** TLS for every transport that runs on TCP. */
 import { constants, type X509Certificate } from 'node:crypto';
 import { createServer as createHttpServer, type Server as HttpServer } from 'node:http';
-import type { Server as NetServer, Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import type { Server, TLSSocket, TlsOptions } from 'node:tls';
 import { authoritiesAsPem, MAX_SHOWN_CERTIFICATES } from '../core/certs/chain.js';
 import type { Trust } from '../core/certs/trust.js';
@@ -23,11 +23,6 @@ const certifiedUsers = new WeakMap<object, CertifiedUser>();
 
 export function certifiedUserOf(socket: Socket): CertifiedUser | undefined {
   return certifiedUsers.get(socket);
-}
-
-export function limitConnections<Kind extends NetServer>(server: Kind, limits: Config['limits']): Kind {
-  server.maxConnections = limits.maxConnections + SPARE_CONNECTIONS;
-  return server;
 }
 
 /** A socket that is refused has been destroyed by the time that other listeners hear of it. */
@@ -52,7 +47,7 @@ export async function createSecureServer<Kind extends Server>(
   trust.onReload(async () => server.setSecureContext(await context()));
   server.on('tlsClientError', (_, socket) => socket.destroy());
   server.prependListener('secureConnection', (socket) => checkClient(socket, trust));
-  return limitConnections(server, limits);
+  return server;
 }
 
 /** In the order that they were shown. */
@@ -85,6 +80,6 @@ function checkClient(socket: TLSSocket, trust: Trust): void {
 }
 
 export async function createWebServer({ trust, limits }: Security): Promise<HttpServer> {
-  if (!trust) return limitConnections(createHttpServer(), limits);
+  if (!trust) return createHttpServer();
   return createSecureServer((await import('node:https')).createServer, trust, limits);
 }

@@ -3,6 +3,7 @@ import { type Identity, readCertificates } from '../../transport/pem.js';
 import type { Config } from '../config/config.js';
 import { ConfigError } from '../config/config-error.js';
 import { DAY_MS } from '../config/quantities.js';
+import { lazy } from '../lazy.js';
 import type { Logger } from '../logger.js';
 import type { CertifiedUser } from '../service.js';
 import { readCertificateFile, readIdentityFiles } from './files.js';
@@ -12,6 +13,8 @@ export const LOCAL_HOSTS = ['localhost', '127.0.0.1', '::1'];
 const SELF_SIGNED_MS = 3650 * DAY_MS;
 const EXPIRY_CHECK_MS = 60_000;
 const MIN_WARNING_GAP_MS = 100;
+
+const loadRevocations = lazy(() => import('./revocations.js'));
 
 interface Files extends ClientPolicy {
   readonly identity: Identity | undefined;
@@ -38,7 +41,7 @@ async function readFiles(config: Config['tls']): Promise<Files> {
     throw new ConfigError('tls.require_revocation_lists needs tls.revoked_file.');
   }
   const revocations = revokedFile
-    ? (await import('./revocations.js')).readRevocations(readCertificateFile(revokedFile), revokedFile)
+    ? (await loadRevocations()).readRevocations(readCertificateFile(revokedFile), revokedFile)
     : [];
   return {
     identity: certFile && keyFile ? readIdentityFiles(certFile, keyFile) : undefined,
@@ -55,8 +58,11 @@ export class Trust {
   readonly #holders = new Map<Visitor, Holder>();
   readonly #followers: (() => Promise<void>)[] = [];
   readonly #expiryTimer = setInterval(() => this.#dropRefused(), EXPIRY_CHECK_MS).unref();
+  readonly #selfSigned = lazy(async () => {
+    const { issueServer } = await import('./authority.js');
+    return issueServer(LOCAL_HOSTS, new Date(Date.now() + SELF_SIGNED_MS));
+  });
   #files: Files;
-  #selfSigned: Promise<Identity> | undefined;
   #warnedAtMs = -Infinity;
 
   private constructor(config: Config['tls'], logger: Logger, files: Files) {
@@ -75,11 +81,7 @@ export class Trust {
   }
 
   async identity(): Promise<Identity> {
-    if (this.#files.identity) return this.#files.identity;
-    this.#selfSigned ??= import('./authority.js').then(({ issueServer }) =>
-      issueServer(LOCAL_HOSTS, new Date(Date.now() + SELF_SIGNED_MS)),
-    );
-    return this.#selfSigned;
+    return this.#files.identity ?? this.#selfSigned();
   }
 
   onReload(follow: () => Promise<void>): void {

@@ -38,7 +38,7 @@ export function checkPassword(
 ): Promise<boolean> {
   return core.throttle.attempt(`${client.host} ${username}`, async () => {
     checkConnected(client);
-    return core.passwords.matches(password, stored);
+    return core.passwords.matches(password, stored, client);
   });
 }
 
