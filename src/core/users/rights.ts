@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import type { Permissions } from '../../protocol/records.js';
 
 export const Right = {
@@ -73,6 +72,13 @@ export class Rights {
   }
 
   equals(other: Rights): boolean {
-    return this.#global === other.#global && isDeepStrictEqual(this.#streams, other.#streams);
+    return this.#global === other.#global && this.#isWithin(other) && other.#isWithin(this);
+  }
+
+  #isWithin(other: Rights): boolean {
+    return [...this.#streams].every(([streamId, { rights, topics }]) => {
+      const theirs = other.#streams.get(streamId);
+      return theirs?.rights === rights && [...topics].every(([id, held]) => theirs.topics.get(id) === held);
+    });
   }
 }
