@@ -8,6 +8,7 @@ const HTTP_STATUSES: Partial<Record<StatusName, number>> = {
   invalidToken: 401,
   tokenExpired: 401,
   unauthorized: 403,
+  editConflict: 409,
   tooBigMessagePayload: 413,
   internal: 500,
   snapshotFailed: 500,
