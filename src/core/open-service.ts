@@ -164,5 +164,6 @@ class Connection implements ServiceClient {
 
   close(): void {
     this.#core.clients.remove(this.#client);
+    this.#core.partitions.dropClient(this.#client.id);
   }
 }

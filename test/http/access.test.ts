@@ -22,6 +22,7 @@ const REQUESTS = [
   ['manageUsers', 'PUT /users/other', { status: 'inactive' }],
   ['manageUsers', 'PUT /users/other/permissions', { permissions: null }],
   ['manageUsers', 'PUT /users/other/password', { current_password: 'secret', new_password: 'changed' }],
+  ['manageUsers', 'POST /users/other/password/reset', { new_password: 'reset' }],
   ['manageUsers', 'DELETE /users/other'],
   ['readStreams', 'GET /streams'],
   ['readStreams', 'GET /streams/s'],

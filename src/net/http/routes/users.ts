@@ -39,8 +39,20 @@ const token = record<Token>({
 
 const status = anyCase(['active', 'inactive']);
 const userPatch = z.looseObject({ username: text.nullish(), status: status.nullish(), ...patchFields });
+const permissionsPatch = z.strictObject({
+  permissions: permissionsJson,
+  // Null expects a user without permissions, which is not the same as expecting nothing.
+  expected_permissions: z.optional(
+    permissionsJson
+      .nonoptional()
+      .or(z.null())
+      .transform((given) => ({ permissions: given ?? undefined })),
+  ),
+});
 const credentials = z.object({ username: shortText, password: shortText });
 const tokenJson = z.object({ token: z.string() });
+/** Two tabs of a browser may hold one JWT, and each renews it. */
+const renewal = tokenJson.extend({ keep_old: z.boolean().default(false) });
 const login = { isPublic: true, reply: identity };
 
 async function logIn(
@@ -72,16 +84,16 @@ export const userRoutes = [
   ),
   route(
     'POST /users/refresh-token',
-    { summary: 'Trade a JWT for a new one', body: tokenJson, ...login },
+    { summary: 'Trade a JWT for a new one', body: renewal, ...login },
     async ({ body }, exchange) => {
       const { sessions } = exchange.api;
       const session = exchange.resume(body.token);
-      sessions.end(session);
+      if (!body.keep_old) sessions.end(session);
       return identity.write(await sessions.open(session));
     },
   ),
-  route('DELETE /users/logout', { summary: 'Revoke this JWT' }, (_, { api, session }) => {
-    if (session) api.sessions.end(session);
+  route('DELETE /users/logout', { summary: 'Revoke the JWTs of this login' }, (_, { api, session }) => {
+    if (session) api.sessions.endLogin(session);
     return undefined;
   }),
 
@@ -127,8 +139,13 @@ export const userRoutes = [
   })),
   commandRoute(
     `PUT ${USER}/permissions`,
-    { summary: "Replace a user's permissions", body: z.strictObject({ permissions: permissionsJson }) },
-    ({ path, body }) => ({ kind: 'updatePermissions', ...path, ...body }),
+    { summary: "Replace a user's permissions", body: permissionsPatch },
+    ({ path, body: { permissions, expected_permissions: expected } }) => ({
+      kind: 'updatePermissions',
+      ...path,
+      permissions,
+      ...(expected && { expected }),
+    }),
   ),
   commandRoute(
     `PUT ${USER}/password`,
@@ -139,6 +156,14 @@ export const userRoutes = [
       currentPassword: body.current_password,
       newPassword: body.new_password,
     }),
+  ),
+  commandRoute(
+    `POST ${USER}/password/reset`,
+    {
+      summary: "Set a password without the current one, and end the user's logins",
+      body: z.object({ new_password: text }),
+    },
+    ({ path, body }) => ({ kind: 'resetPassword', ...path, newPassword: body.new_password }),
   ),
 
   commandRoute(`GET ${TOKENS}`, { summary: 'List your personal access tokens', reply: list(token) }, () => ({
