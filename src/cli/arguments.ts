@@ -1,7 +1,6 @@
 /** Parsers for arguments and option values. Commander adds the name of whichever was wrong. */
 import { Argument, type Command, InvalidArgumentError, Option } from 'commander';
 import { parseDuration, parseSize } from '../core/config/quantities.js';
-import type { Identifier } from '../protocol/records.js';
 
 export const MAX_U32 = 0xffff_ffff;
 
@@ -17,11 +16,6 @@ export const offset = wholeNumber(0, Number.MAX_SAFE_INTEGER);
 export function name(text: string): string {
   if (text !== '' && Buffer.byteLength(text) <= 255) return text;
   throw new InvalidArgumentError('A name has 1 to 255 bytes.');
-}
-
-/** Digits are an id, as they are to Iggy's command line. */
-export function identifier(text: string): Identifier {
-  return /^\d+$/.test(text) && Number(text) <= MAX_U32 ? Number(text) : name(text);
 }
 
 export function sizeBytes(text: string): number {
@@ -68,13 +62,14 @@ export function ignoredIdOption(of: string): Option {
   return new Option(`-${of[0]}, --${of}-id <id>`).hideHelp();
 }
 
+/** `action` finds out whether a name of digits is an id. */
 const PLACES = {
-  stream: ['<stream>', "the stream's name or id", identifier],
-  topic: ['<topic>', "the topic's name or id", identifier],
+  stream: ['<stream>', "the stream's name or id", name],
+  topic: ['<topic>', "the topic's name or id", name],
   partition: ['<partition>', "the partition's id, from 0", wholeNumber(0)],
-  group: ['<group>', "the group's name or id", identifier],
-  consumer: ['<consumer>', "the consumer's or group's name or id", identifier],
-  user: ['<user>', "the user's name or id", identifier],
+  group: ['<group>', "the group's name or id", name],
+  consumer: ['<consumer>', "the consumer's or group's name or id", name],
+  user: ['<user>', "the user's name or id", name],
 } as const;
 
 /** Adds a subcommand. `names` is its name and alias; `places` are its first arguments. */
@@ -88,7 +83,7 @@ export function subcommand(
   const command = parent.command(commandName).aliases(aliases).description(description);
   for (const place of places) {
     const [usage, help, parse] = PLACES[place];
-    command.argument<Identifier>(usage, help, parse);
+    command.argument<string | number>(usage, help, parse);
   }
   return command;
 }

@@ -27,6 +27,7 @@ export class CliError extends Error {
 const KINDS: [code: RegExp, kind: FailureKind][] = [
   [/^(connectionFailed|connectionLost|timeout)$/, 'unreachable'],
   [/^(unauthenticated|unauthorized|invalidCredentials|userInactive|invalidToken|tokenExpired)$/, 'denied'],
+  [/^invalidIdentifier$/, 'usage'],
   [/NotFound$/, 'notFound'],
 ];
 
@@ -39,6 +40,10 @@ export function kindOf(error: unknown): FailureKind {
 export function reportFailure(error: unknown): void {
   process.stderr.write(`error: ${printable(messageOf(error))}\n`);
   process.exitCode = ExitCode[kindOf(error)];
+}
+
+export function warn(message: string): void {
+  process.stderr.write(`warning: ${printable(message)}\n`);
 }
 
 /** The result of a `get`, which is undefined when there is no such thing. */

@@ -1,5 +1,7 @@
-import { type Command, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { TransportName } from '../client/connection/options.js';
+import { parseReadings, type Readings } from '../core/catalog/digits.js';
+import { messageOf } from '../log/errors.js';
 
 export interface GlobalOptions {
   readonly username?: string;
@@ -20,9 +22,18 @@ export interface GlobalOptions {
   readonly tlsDomain?: string;
   readonly tlsNoVerify?: boolean;
   readonly config?: string;
+  readonly by?: Readings;
   readonly json?: boolean;
   readonly quiet?: boolean;
   readonly yes?: boolean;
+}
+
+function readings(text: string, earlier?: Readings): Readings {
+  try {
+    return { ...earlier, ...parseReadings(text) };
+  } catch (error) {
+    throw new InvalidArgumentError(messageOf(error));
+  }
 }
 
 export function globalOptions(): Option[] {
@@ -55,6 +66,10 @@ export function globalOptions(): Option[] {
     new Option('--tls-domain <name>', "the name in the broker's certificate"),
     new Option('--tls-no-verify', 'take any certificate from the broker'),
     new Option('--config <file>', "the local broker's settings, TOML or JSON"),
+    new Option(
+      '--by <reading>',
+      'what digits are: id, name, or a list such as stream:id,topic:name',
+    ).argParser(readings),
     new Option('--json', 'print JSON, for scripts'),
     new Option('-q, --quiet', 'print no confirmations and no progress'),
     new Option('-y, --yes', 'do not ask before deleting'),

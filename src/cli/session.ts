@@ -3,6 +3,7 @@ import { declaredCall } from '../client/commands/declared-calls.js';
 import { Connection } from '../client/connection/connection.js';
 import { ClientError } from '../client/errors.js';
 import type { CommandKind, Commands, Options, Results } from '../protocol/commands.js';
+import { resolveArguments } from './digits.js';
 import { CliError } from './failure.js';
 import { type GlobalOptions, optionsOf } from './global-options.js';
 import { Output } from './output.js';
@@ -74,7 +75,7 @@ export function action<Own, Args extends unknown[]>(work: (session: Session<Own>
       confirm: (question) => confirm(question, options),
     };
     try {
-      await work(session, ...(this.processedArgs as Args));
+      await work(session, ...((await resolveArguments(session, this)) as Args));
     } finally {
       await opening?.then(
         (connection) => connection.close(),

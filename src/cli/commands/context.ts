@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { formatAddress } from '../../core/config/index.js';
 import { listModeOption, name, subcommand } from '../arguments.js';
-import { CliError, found } from '../failure.js';
+import { CliError, found, warn } from '../failure.js';
 import { type Context, changeState, DEFAULT_CONTEXT, readState } from '../home.js';
 import { addressFrom, givenAddress, transportOf } from '../route.js';
 import { action, type Session } from '../session.js';
@@ -47,7 +47,7 @@ function create({ options, output }: Session, contextName: string): void {
   const context = { name: contextName, tcpServerAddress, username, password, token, tokenName };
   changeState(({ contexts }) => ({ contexts: [...contexts, context] }));
   if (Object.keys(options).some((key) => key.startsWith('tls')))
-    process.stderr.write('warning: A context keeps no TLS options. Give them with each command.\n');
+    warn('A context keeps no TLS options. Give them with each command.');
   output.done(`Created context ${contextName}.`);
 }
 

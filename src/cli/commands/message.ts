@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { Identifier } from '../../protocol/records.js';
-import { identifier, name, offset, subcommand, timestampMicros, wholeNumber } from '../arguments.js';
+import { name, offset, subcommand, timestampMicros, wholeNumber } from '../arguments.js';
 import { parseHeaders } from '../messages/headers.js';
 import { poll, STARTS } from '../messages/poll.js';
 import { send } from '../messages/send.js';
@@ -42,7 +42,7 @@ export function define(parent: Command): void {
     .addOption(start('-l, --last', 'read the newest messages'))
     .addOption(start('-n, --next', "start after the consumer's stored offset"))
     .option('-m, --message-count <count>', 'the most to read', wholeNumber(1), 1)
-    .option('-c, --consumer <consumer>', 'whose offset to use', identifier, 0)
+    .option('-c, --consumer <consumer>', 'whose offset to use (default: the one with id 0)', name)
     .option('-a, --auto-commit', 'store the offset of the last message read')
     .option('--output-file <file>', "append the messages to this file, in Iggy's binary form")
     .action(action(poll));

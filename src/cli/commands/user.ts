@@ -1,7 +1,8 @@
 import { type Command, Option } from 'commander';
+import { endsInLineBreak } from '../../core/users/line-breaks.js';
 import type { Identifier, User, UserStatus } from '../../protocol/records.js';
 import { choice, listModeOption, name, repeated, subcommand } from '../arguments.js';
-import { CliError, found } from '../failure.js';
+import { CliError, found, warn } from '../failure.js';
 import { asTime, type Columns, pick } from '../output.js';
 import {
   formatPermissions,
@@ -33,7 +34,12 @@ function addPermissionOptions(command: Command): Command {
     .addHelpText('after', PERMISSIONS_HELP);
 }
 
-async function askNewPassword(): Promise<string> {
+async function newPassword(given: string | undefined): Promise<string> {
+  if (given !== undefined) {
+    if (endsInLineBreak(given))
+      warn('The new password ends in a line break, which every login must send too.');
+    return given;
+  }
   const password = await askPassword('The new password', AS_ARGUMENT);
   if (password === (await askPassword('The new password again', AS_ARGUMENT))) return password;
   throw new CliError('failed', 'The two passwords differ.');
@@ -46,7 +52,7 @@ async function create(
 ): Promise<void> {
   const user = await call('createUser', {
     username,
-    password: password ?? (await askNewPassword()),
+    password: await newPassword(password),
     status: options.userStatus,
     permissions: permissionsFrom(options),
     options: new Map(),
@@ -82,9 +88,23 @@ function defineChanges(parent: Command): void {
         await call('changePassword', {
           user,
           currentPassword,
-          newPassword: next ?? (await askNewPassword()),
+          newPassword: await newPassword(next),
         });
         output.done(`Changed the password of user ${user}.`);
+      }),
+    );
+
+  subcommand(
+    parent,
+    'reset-password',
+    "set a password without the current one, and end the user's logins",
+    'user',
+  )
+    .argument('[new]', 'asked for if left out')
+    .action(
+      action(async ({ call, output }, user: Identifier, next?: string) => {
+        await call('resetPassword', { user, newPassword: await newPassword(next) });
+        output.done(`Reset the password of user ${user}. Its logins have ended; its tokens still work.`);
       }),
     );
 

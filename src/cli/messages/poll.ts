@@ -1,5 +1,6 @@
 import { appendFile } from 'node:fs/promises';
 import type { Identifier, PollStart } from '../../client/index.js';
+import { resolveConsumer } from '../digits.js';
 import { CliError } from '../failure.js';
 import { counted } from '../output.js';
 import type { Session } from '../session.js';
@@ -15,7 +16,7 @@ interface PollOptions extends PrintOptions {
   readonly last?: boolean;
   readonly next?: boolean;
   readonly messageCount: number;
-  readonly consumer: Identifier;
+  readonly consumer?: string;
   readonly autoCommit?: boolean;
   readonly outputFile?: string;
 }
@@ -36,7 +37,10 @@ export async function poll(
   const { options, output } = session;
   let from = startOf(options);
   const connection = await session.connect();
-  const place = { stream, topic, partitionId, consumer: options.consumer };
+  const partition = { stream, topic, partitionId };
+  const consumer =
+    options.consumer === undefined ? 0 : await resolveConsumer(session, options.consumer, partition);
+  const place = { ...partition, consumer };
   const printer = new MessagePrinter(session, { isEndless: false });
   let messageCount = 0;
   // The broker bounds a reply in bytes, so a large count takes several.
