@@ -23,6 +23,8 @@ export default defineConfig({
       // These pack, install and link the whole product, which takes minutes.
       { extends: true, test: { name: 'shipping', include: ['test/shipping/*.test.ts'] } },
     ],
+    // No test may look for credentials at a cloud's metadata address.
+    env: { AWS_EC2_METADATA_DISABLED: 'true' },
     testTimeout: 60_000,
     // Tests mostly wait for processes and disks, so even two cores keep several busy.
     maxWorkers: Math.max(3, availableParallelism()),

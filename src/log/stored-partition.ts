@@ -78,6 +78,10 @@ export class StoredPartition {
    */
   async truncate(cut: Cut): Promise<void> {
     await this.close();
+    if (cut.segmentOffset < this.log.firstOffset) {
+      const file = this.#files.directory;
+      throw new LogError('CLOSED', `The messages to keep in ${file} were deleted meanwhile.`, { file });
+    }
     try {
       await beginTruncation(this.#store, this.#files, cut);
       await finishTruncation(this.#store, this.#files);

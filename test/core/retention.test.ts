@@ -101,3 +101,41 @@ test('an idempotent batch out of its order is refused and not stored', async () 
   expect(await outcome(root.send(inTopic, batch(1, ['x'], 1)))).toBe('producerNeedsPartition');
   expect(await read(root, at(0))).toEqual(['0 a', '1 b']);
 });
+
+test('a busy topic expires, long before a segment is full', async () => {
+  const settings = { storage: { retention_interval: '20ms' }, topic: { message_expiry: '300ms' } };
+  const { root } = await withTopic({ settings });
+  const sendAndCountExpired = async () => {
+    const { firstOffset } = await root.send(at(0), ['a']);
+    return firstOffset + 1 - (await partitionOf(root)).messageCount;
+  };
+  await expect.poll(sendAndCountExpired, { ...SOON, interval: 10 }).toBeGreaterThan(0);
+});
+
+test("a size cap covers the whole topic, spares its quiet partitions, and shows the segments' size", async () => {
+  const MiB = 2 ** 20;
+  const settings = { storage: { retention_interval: '20ms' } };
+  const { root } = await withTopic({ settings, partitionCount: 3, options: { max_topic_size: '10 MiB' } });
+  await root.send(at(1), ['quiet']);
+  for (let left = 200; left > 0; left--) await root.send(at(0), ['x'.repeat(100_000)]);
+
+  await expect
+    .poll(async () => (await root.getTopic('s', 't')).sizeBytes, SOON)
+    .toBeLessThanOrEqual(10 * MiB);
+  const topic = await root.getTopic('s', 't');
+  expect(topic.sizeBytes).toBeGreaterThan(8.8 * MiB);
+  expect(topic.defaultedOptions.get('segment_size').value).toBe(MiB);
+  expect(await read(root, at(1))).toEqual(['0 quiet']);
+});
+
+test('the broker counts and logs what retention takes from a group', async () => {
+  const { broker, root } = await withTopic({ settings: SMALL_SEGMENTS });
+  await root.createGroup('s', 't', 'g');
+  await fillSegments(root, 10);
+  await root.storeOffset({ ...at(0), group: 'g' }, 1);
+  await root.storeOffset(at(0), 9);
+  await root.updateTopic('s', 't', { options: { max_topic_size: '16 KiB' } });
+
+  await expect.poll(broker.log, SOON).toContain('Retention removed messages that a consumer had not read: 5');
+  expect((await root.inspect('metrics.snapshot')).shards[0].skippedMessages).toBe(5);
+});

@@ -60,6 +60,8 @@ export const unsyncedDisk = {
 export class Rig {
   reports = [];
   clock = 1_800_000_000_000_000;
+  /** What the wall clock is off by. */
+  clockError = 0;
 
   static async open(options = {}) {
     const rig = new Rig();
@@ -79,10 +81,12 @@ export class Rig {
   }
 
   async start() {
+    const errorAtStart = this.clockError;
     const store = new LogStore({
       disk: this.disk,
       report: (level, message) => this.reports.push(`${level}: ${message}`),
-      now: () => this.clock,
+      now: () => this.clock + this.clockError,
+      steadyNow: () => this.clock + errorAtStart,
       maxOpenFiles: 16,
       indexCacheBytes: 8192,
       maxStoredOffsets: 4,

@@ -1,6 +1,7 @@
 import assert from 'node:assert';
 import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
 import { appendEntries, readEntries } from '../../dist/log/entries.js';
+import { agreedEnd, QUOTED_EPOCHS } from '../../dist/protocol/epochs.js';
 import { CONSUMER_KEYS } from './partition-model.js';
 
 const kernel = new PrivateKernel();
@@ -14,6 +15,7 @@ export class PartitionDriver {
   #model;
   /** A kill may have left the removals below it unsynced, and nobody was told that they were done. */
   #firstOffsetAtOpen;
+  #readers = [];
 
   constructor(life, stored, model) {
     this.#life = life;
@@ -36,12 +38,30 @@ export class PartitionDriver {
       entries,
       offsets: CONSUMER_KEYS.map((key) => offsets.get(key)),
     });
+    this.#checkReaders();
     if (entries.length === 0) return;
     const { timestamp } = this.#random.pick(entries);
     assert.equal(log.offsetAt(timestamp), entries.find((entry) => entry.timestamp >= timestamp).offset);
   }
 
+  /** Readers that outlived the last process. Some stay away for several. */
+  #checkReaders() {
+    const { log } = this.#stored;
+    const { messages } = this.#model;
+    for (const reader of this.#model.readers) {
+      if (this.#random.chance(0.3)) continue;
+      reader.seen.length = Math.min(reader.seen.length, agreedEnd(reader.known, log.epochs.all));
+      assert(reader.seen.length <= log.nextOffset, 'skipped: a reader stands past the end of the log');
+      const kept = reader.seen.findIndex((payload, offset) => payload !== messages[offset]);
+      assert(kept < 0, `skipped: a reader takes another message for the one at offset ${kept}`);
+      reader.known = log.epochs.all.slice(-QUOTED_EPOCHS);
+      this.#readers.push(reader);
+    }
+  }
+
   act() {
+    for (const reader of this.#readers) if (this.#random.chance(0.2)) reader.seen = [...this.#model.messages];
+    if (this.#random.chance(0.004)) return this.#truncate();
     const roll = this.#random.below(100);
     if (roll < 30) return this.append();
     if (roll < 45) return this.appendPersisted();
@@ -115,6 +135,17 @@ export class PartitionDriver {
     for (const [at, entry] of entries.entries()) {
       assert(entry.payload.equals(this.#model.messages[offset + at]), `wrong message at ${offset + at}`);
     }
+  }
+
+  /** The partition then stays closed until the next start. */
+  async #truncate() {
+    const { log } = this.#stored;
+    const cut = log.cutAt(log.firstOffset + this.#random.below(log.nextOffset - log.firstOffset));
+    if (cut === undefined) return;
+    this.#life.drivers.delete(this);
+    const truncated = this.#model.truncating(cut.offset);
+    await this.#life.acknowledged(this.#stored.truncate(cut));
+    truncated();
   }
 
   #enforceRetention() {

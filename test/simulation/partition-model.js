@@ -14,6 +14,10 @@ export class PartitionModel {
   /** Its first offset lies between these two. */
   removedBelow = 0;
   removableBelow = 0;
+  /** Each has the payloads that it has read, by offset, and the epochs that it was told. */
+  readers = [0, 1].map(() => ({ seen: [], known: [] }));
+  /** Set from a truncation's start until a recovery has shown its outcome. */
+  #cut;
   /** For each consumer, its commits from the last synced one on; those from `written` on may outlive a kill. */
   #commits = CONSUMER_KEYS.map(() => ({ history: [{ offset: undefined }], written: 0, synced: 0 }));
 
@@ -59,6 +63,15 @@ export class PartitionModel {
     };
   }
 
+  /** Returns what to call once it has succeeded. */
+  truncating(offset) {
+    const cut = { offset, isDone: false };
+    this.#cut = cut;
+    return () => {
+      cut.isDone = true;
+    };
+  }
+
   powerCut() {
     this.writtenEnd = this.syncedEnd;
     for (const commits of this.#commits) commits.written = commits.synced;
@@ -66,6 +79,12 @@ export class PartitionModel {
 
   /** Checks what a recovery found, and goes on from it. */
   recovered({ firstOffset, nextOffset, entries, offsets }) {
+    if (this.#cut?.isDone) assert.equal(nextOffset, this.#cut.offset, 'truncated messages are back');
+    if (nextOffset === this.#cut?.offset) {
+      this.writtenEnd = nextOffset;
+      this.syncedEnd = Math.min(this.syncedEnd, nextOffset);
+    }
+    this.#cut = undefined;
     assert(nextOffset >= this.writtenEnd, `lost: the log ends at ${nextOffset}, not ${this.writtenEnd}`);
     assert(firstOffset <= this.removableBelow, `lost: the log starts at ${firstOffset}`);
     assert(firstOffset >= this.removedBelow, `deleted messages are back from ${firstOffset}`);
