@@ -241,7 +241,8 @@ export function errorReply(request: WireRequest, error: BrokerError): Uint8Array
   const text = textFor(request.dialect.native, error);
   const headerBytes = isClassic(request.dialect) ? ClassicFrame.sizeBytes : Header.sizeBytes;
   const at = claim(headerBytes + text.length);
-  writeHeader(chunkView, at, request, headerBytes + text.length, statusIn(request.dialect, error), 0);
+  const status = statusIn(request.dialect, error, request.command?.kind);
+  writeHeader(chunkView, at, request, headerBytes + text.length, status, 0);
   const reply = claimedFrom(at);
   reply.set(text, headerBytes);
   return reply;

@@ -34,18 +34,19 @@ test('a batch that is sent again gets the receipt that it got before, or none', 
   const batch = (firstSequence, ...ids) =>
     Batch.of(withIds(...ids), { idempotence: { producerId: 9n, epoch: 0, firstSequence } });
   await root.send(at(0), batch(0, 1, 2));
-  for (const again of [batch(2, 1, 3, 0, 2), batch(6, 3, 1)]) {
+  const mixed = batch(2, 1, 3, 0, 2);
+  for (const again of [mixed, batch(6, 3, 1)]) {
     const receipt = await root.send(at(0), again);
     expect(await root.send(at(0), again)).toEqual(receipt);
   }
-  expect(outcomes(await root.send(at(0), batch(2, 1, 3, 0, 2)), 4)).toEqual([
+  expect(outcomes(await root.send(at(0), mixed), 4)).toEqual([
     duplicateOf(0),
     { offset: 2 },
     { offset: 3 },
     duplicateOf(1),
   ]);
   await root.send(at(0), withIds(4, 5, 6, 7));
-  expect(await outcome(root.send(at(0), batch(2, 1, 3, 0, 2)))).toBe('requestAlreadyApplied');
+  expect(await outcome(root.send(at(0), mixed))).toBe('requestAlreadyApplied');
 });
 
 test('a batch with more duplicates than a ring could carry has them all named', async () => {

@@ -1,8 +1,9 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Identifier, Permissions } from '../../protocol/records.js';
 import type { UserEntry } from '../catalog/state.js';
+import { lineBreakHint } from '../users/line-breaks.js';
 import type { PasswordHash } from '../users/password-hash.js';
-import { Right } from '../users/rights.js';
+import { Right, Rights } from '../users/rights.js';
 import { ROOT_ID } from '../users/root.js';
 import { checkCount, checkName, checkText, Limits, nextId, refuseOptions } from './checks.js';
 import type { Core } from './core.js';
@@ -74,10 +75,13 @@ export const userCommands: Entries<
 
   updatePermissions: exclusive(
     Right.manageUsers,
-    async ({ core, command: { user, permissions } }, commit) => {
-      const { id: userId } = userNamed(core, user);
+    async ({ core, command: { user, permissions, expected } }, commit) => {
+      const { id: userId, rights } = userNamed(core, user);
       if (userId === ROOT_ID) {
         throw new BrokerError('cannotChangePermissions', "The root user's permissions cannot be changed.");
+      }
+      if (expected && !rights.equals(new Rights(expected.permissions))) {
+        throw new BrokerError('editConflict', "This user's permissions have changed since they were read.");
       }
       checkPermissions(permissions);
       await commit({ type: 'setPermissions', userId, permissions });
@@ -86,7 +90,11 @@ export const userCommands: Entries<
 
   changePassword: blocking({ selfOr: Right.manageUsers }, async ({ core, client, command, write }) => {
     const { id: userId, name, password: current } = userNamed(core, command.user);
-    const wrongPassword = () => new BrokerError('invalidCredentials', `The current password is wrong.`);
+    const wrongPassword = () =>
+      new BrokerError(
+        'invalidCredentials',
+        `The current password is wrong.${lineBreakHint('password', command.currentPassword)}`,
+      );
     checkText(command.newPassword, PASSWORD);
     if (!(await checkPassword(core, client, name, command.currentPassword, current))) throw wrongPassword();
     const password = await core.passwords.hash(command.newPassword);
