@@ -1,8 +1,11 @@
 import { z } from 'zod/v3';
 import type { FeatureHost, StartFeature } from '../core/feature.js';
+import { lazy } from '../core/lazy.js';
 import { addMetric } from '../metrics/sources.js';
 import type { AppService } from './service.js';
 import type { AppStatus } from './supervisor/messages.js';
+
+const loadService = lazy(() => import('./service.js'));
 
 const MAX_WAIT_MS = 10_000;
 
@@ -52,7 +55,7 @@ export const startApps: StartFeature = async (host) => {
   let service: AppService | undefined;
   let isClosed = false;
   const withService = async (work: (loaded: AppService) => unknown) => {
-    const { AppService, forClient } = await import('./service.js');
+    const { AppService, forClient } = await loadService();
     service ??= new AppService(host);
     if (isClosed) await service.link.close();
     try {

@@ -64,7 +64,7 @@ export class Client extends Link implements AsyncDisposable {
   async consumer<T = Buffer>(options: ConsumerOptions<T>): Promise<Consumer<T>> {
     const settings = consumerSettings(options);
     const { signal } = options;
-    const { partitionCount, createdAt } = await openTopic(this, options, { signal });
+    const { partitions, createdAt } = await openTopic(this, options, { signal });
     const { link, vacate } = await this.#seatFor(options, createdAt);
     const feed = new Feed(link, settings);
     const stop = () => consumer.stop();
@@ -76,7 +76,7 @@ export class Client extends Link implements AsyncDisposable {
     this.#children.add(consumer);
     signal?.addEventListener('abort', stop);
     try {
-      await feed.start(partitionCount);
+      await feed.start(partitions);
       if (signal?.aborted) throw abortedBy(signal);
     } catch (error) {
       await consumer.close();

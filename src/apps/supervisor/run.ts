@@ -1,6 +1,7 @@
 import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
 import type { Client } from '../../client/client.js';
 import { formatDuration } from '../../core/config/quantities.js';
+import { lazy } from '../../core/lazy.js';
 import { messageOf } from '../../log/errors.js';
 import { AppError, type ArgumentsOf, type CallName, type LocalCallName, PAGE_BYTES } from '../abi.js';
 import type { ArgumentValue } from '../arguments.js';
@@ -11,6 +12,8 @@ import type { App } from './app.js';
 import { CALLS } from './calls.js';
 import { grantChannel, SharedChannel } from './channels.js';
 import { Handles } from './handles.js';
+
+const loadLocalClient = lazy(() => import('../../client/local.js'));
 
 /** How long a guest has to return once it is told to stop. */
 const GRACE_MS = 2000;
@@ -126,7 +129,7 @@ export class Run {
 
   async #connect(): Promise<Client> {
     const { owner, spec, supervisor } = this.app;
-    const { connectLocally } = await import('../../client/local.js');
+    const { connectLocally } = await loadLocalClient();
     this.#door = await supervisor.broker.openDoor(owner, `app:${spec.name}`);
     if (this.#door === undefined) throw new AppError('denied', `The user ${owner.name} has been deleted.`);
     return connectLocally(this.#door);

@@ -1,5 +1,5 @@
 import type { Client } from '../../client/client.js';
-import type { Chunk, Progress } from '../../client/consumer/backlog.js';
+import type { Chunk } from '../../client/consumer/backlog.js';
 import { Feed } from '../../client/consumer/feed.js';
 import { Message } from '../../client/consumer/message.js';
 import {
@@ -7,6 +7,7 @@ import {
   type ConsumerSettings,
   consumerSettings,
 } from '../../client/consumer/options.js';
+import type { History, Progress } from '../../client/consumer/progress.js';
 import type { MessageCursor } from '../../client/messages/cursor.js';
 import { COMPRESSION_HEADER } from '../../client/messages/envelope.js';
 import { encodeHeaders } from '../../client/messages/headers.js';
@@ -19,18 +20,23 @@ import { Inbox } from './handles.js';
 /** A read ends with the message that takes it past this. */
 const READ_BYTES = MiB;
 
+interface ReadEnd {
+  readonly lastOffset: number;
+  readonly history: History;
+}
+
 /**
  * Holds one read, laid out while the guest works on the last; an item says where that read ends.
  * It takes a consumer's feed without the consumer, whose object for each message would double the cost.
  */
-export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset: number]> {
+export class TopicReader extends Inbox<readonly [partition: Progress, end: ReadEnd]> {
   static readonly label = "a topic's reader";
   static readonly maxHeld = 8;
   readonly #feed: Feed;
   readonly #settings: ConsumerSettings<Buffer>;
   readonly #out = new Writer(1024);
   /** The last offsets that the guest was given and has not committed. */
-  readonly #uncommitted = new Map<Progress, number>();
+  readonly #uncommitted = new Map<Progress, ReadEnd>();
   /** In the backlog's first chunk, if the last read had no room for all of it. */
   #cursor: MessageCursor | undefined;
 
@@ -42,12 +48,12 @@ export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset
 
   static async open(client: Client, options: ConsumerOptions, name: string): Promise<TopicReader> {
     const stored = name === '' ? {} : { name, commit: 'manual' as const };
-    const { partitionCount } = await openTopic(client, options);
+    const { partitions } = await openTopic(client, options);
     const reader = new TopicReader(
       client,
       consumerSettings({ ...options, ...stored, maxExpandedBytes: MAX_BYTES }),
     );
-    await reader.#feed.start(partitionCount);
+    await reader.#feed.start(partitions);
     void reader.#prepare();
     return reader;
   }
@@ -61,8 +67,8 @@ export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset
 
   async commit(): Promise<void> {
     if (!this.#settings.storesOffsets) throw new AppError('invalid', 'Only a reader with a name can commit.');
-    for (const [progress, offset] of this.#uncommitted) {
-      await this.#feed.committer.store(progress, offset);
+    for (const [progress, { lastOffset, history }] of this.#uncommitted) {
+      await this.#feed.committer.store(progress, lastOffset, history);
       this.#uncommitted.delete(progress);
     }
   }
@@ -74,7 +80,7 @@ export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset
   async #prepare(): Promise<void> {
     const { backlog, supply, demand, signal } = this.#feed;
     try {
-      while (backlog.first === undefined || backlog.first.isDropped) {
+      while (backlog.first === undefined || this.#isSpent(backlog.first)) {
         if (signal.aborted) throw this.#feed.failure ?? new AppError('closed', 'The reader has ended.');
         if (backlog.first) this.#finishChunk(backlog.first);
         else {
@@ -90,6 +96,12 @@ export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset
     }
   }
 
+  /** What is left of it was lost with its partition, or with the end of its history. */
+  #isSpent({ polled, endOffset }: Chunk): boolean {
+    const nextOffset = this.#cursor ? this.#cursor.offset + 1 : (polled.nextOffset ?? 0) - polled.count;
+    return nextOffset >= endOffset;
+  }
+
   #finishChunk({ polled }: Chunk): void {
     this.#cursor = undefined;
     this.#feed.backlog.shift();
@@ -98,12 +110,14 @@ export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset
   }
 
   #layOut(chunk: Chunk): void {
-    const { polled, progress } = chunk;
+    const { polled, progress, endOffset } = chunk;
     const out = this.#out;
     const { buffer, byteOffset } = polled.bytes;
     const cursor = this.#cursor ?? polled.cursor();
     let count = 0;
-    for (out.at = ReadBatch.sizeBytes; out.at < READ_BYTES && cursor.next(); count++) {
+    out.at = ReadBatch.sizeBytes;
+    for (let isLast = false; !isLast && out.at < READ_BYTES && cursor.next(); count++) {
+      isLast = cursor.offset + 1 >= endOffset;
       const { payloadAt, payloadEnd, headersEnd } = cursor;
       if (headersEnd > payloadEnd && this.#writeExpanded(polled.partitionId, cursor)) continue;
       this.#write(
@@ -115,8 +129,8 @@ export class TopicReader extends Inbox<readonly [partition: Progress, lastOffset
     out.view.setUint32(ReadBatch.partitionAt, polled.partitionId, true);
     out.view.setUint32(ReadBatch.countAt, count, true);
     progress.deliveredOffset = cursor.offset;
-    this.push([progress, cursor.offset]);
-    if (cursor.headersEnd < polled.bytes.length) this.#cursor = cursor;
+    this.push([progress, { lastOffset: cursor.offset, history: progress.history }]);
+    if (cursor.offset + 1 < endOffset) this.#cursor = cursor;
     else this.#finishChunk(chunk);
   }
 

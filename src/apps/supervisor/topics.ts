@@ -1,5 +1,6 @@
 /** Topics, a batch at a time. */
 import type { Client } from '../../client/client.js';
+import { describeRewind, describeSkip, type Jump } from '../../client/consumer/jumps.js';
 import { BatchBuilder } from '../../client/messages/batch.js';
 import { openTopic, parseTopicPath } from '../../client/topics.js';
 import { AppError, chosen, WrittenRecord } from '../abi.js';
@@ -60,7 +61,10 @@ export const topicCalls: Calls<
     const topic = grantedTopic(run, 'topic-read', path);
     const from = chosen(['next', 'first', 'new'] as const, start, 'The start');
     run.handles.checkRoom(TopicReader);
-    return run.handles.add(await TopicReader.open(await run.client(), { ...topic, from }, name));
+    const report = (describe: (jump: Jump) => string) => (jump: Jump) =>
+      run.app.report('warn', `/${topic.stream}/${topic.topic}: ${describe(jump)}`);
+    const options = { ...topic, from, onRewound: report(describeRewind), onSkipped: report(describeSkip) };
+    return run.handles.add(await TopicReader.open(await run.client(), options, name));
   },
   topic_read: (run, handle) => run.handles.get(handle, TopicReader).read(),
   topic_commit: (run, handle) => run.handles.get(handle, TopicReader).commit(),

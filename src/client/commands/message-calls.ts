@@ -138,7 +138,7 @@ export function sendCall(target: SendTarget, batch: Batch): Call<SendReceipt> {
   };
 }
 
-function asConsumer({ stream, topic, consumer, group, external }: OffsetTarget): AsConsumer {
+export function asConsumer({ stream, topic, consumer, group, external }: OffsetTarget): AsConsumer {
   if (group === undefined) return { stream, topic, consumerKind: 'consumer', consumer: consumer ?? 0 };
   if (consumer !== undefined) throw invalidArgument('Give a consumer or a group, not both.');
   return { stream, topic, consumerKind: external ? 'externalGroup' : 'group', consumer: group };

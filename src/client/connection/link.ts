@@ -30,6 +30,8 @@ export class Link extends BrokerCommands {
   #lastFailure: Error | undefined;
   #reason: ClientError | undefined;
   #producerCount = 0;
+  /** Should a restored broker repeat a session's number, its producers still differ. */
+  readonly #firstProducerIndex = Math.floor(Math.random() * PRODUCERS_PER_SESSION);
 
   /** @internal */
   constructor(settings: ConnectionSettings) {
@@ -116,7 +118,10 @@ export class Link extends BrokerCommands {
       this.#connection?.drop(new ClientError('connectionLost', 'The session has run out of producer ids.'));
     }
     if (index >= PRODUCERS_PER_SESSION) throw new ClientError('bufferFull', 'There are too many producers.');
-    return BigInt(session) * BigInt(PRODUCERS_PER_SESSION) + BigInt(index);
+    return (
+      BigInt(session) * BigInt(PRODUCERS_PER_SESSION) +
+      BigInt((this.#firstProducerIndex + index) % PRODUCERS_PER_SESSION)
+    );
   }
 
   /** The group is joined again after each reconnection, until `leaveGroup`. */

@@ -1,27 +1,31 @@
 import { BrokerError } from '../../protocol/errors.js';
-import { type GroupAssignment, type Identifier, NO_CONTEXT } from '../../protocol/records.js';
+import {
+  type GroupAssignment,
+  type Identifier,
+  NO_CONTEXT,
+  type PartitionDetails,
+} from '../../protocol/records.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
-import { ClientError, hasCode, MAX_TIMER_MS } from '../errors.js';
+import { hasCode } from '../errors.js';
 import { openTopic } from '../topics.js';
-import { type Backlog, Progress } from './backlog.js';
+import type { Backlog } from './backlog.js';
+import { awaitCallback } from './callbacks.js';
 import type { Committer } from './committer.js';
 import type { ConsumerSettings } from './options.js';
-import { startOffset } from './starts.js';
-
-/** Carries a callback's error past the retries that the same error from the broker would get. */
-export class CallbackFailure extends Error {}
+import type { Positions } from './positions.js';
+import { Progress } from './progress.js';
+import { fixStarts, startOffset, timestampOf } from './starts.js';
 
 /** Which partitions a consumer reads, and where it takes each one up. */
 export class Assignment {
-  readonly progress = new Map<number, Progress>();
+  readonly progress: Map<number, Progress>;
   readonly #link: Link;
   readonly #settings: ConsumerSettings;
   readonly #backlog: Backlog;
+  readonly #positions: Positions;
   readonly #committer: Committer;
   readonly #signal: AbortSignal;
-  /** What `from` meant when the consumer was opened. Later partitions are read from their start. */
-  readonly #starts = new Map<number, number>();
   #member: Connection | undefined;
   /** The group's, as of the last sync. */
   generation = 0;
@@ -30,12 +34,15 @@ export class Assignment {
     link: Link,
     settings: ConsumerSettings,
     backlog: Backlog,
+    positions: Positions,
     committer: Committer,
     signal: AbortSignal,
   ) {
     this.#link = link;
     this.#settings = settings;
     this.#backlog = backlog;
+    this.#positions = positions;
+    this.progress = positions.progress;
     this.#committer = committer;
     this.#signal = signal;
   }
@@ -44,24 +51,30 @@ export class Assignment {
     return [...this.progress.values()].filter((progress) => progress.state === state);
   }
 
-  async fixStarts(partitionCount: number): Promise<void> {
-    const {
-      target,
-      from,
-      partitions = Array.from({ length: partitionCount }, (_, id) => id),
-    } = this.#settings;
-    const { stream, topic } = target;
-    await Promise.all(
-      partitions.map(async (partitionId) => {
-        if (!(Number.isInteger(partitionId) && partitionId >= 0 && partitionId < partitionCount)) {
-          throw new BrokerError(
-            'partitionNotFound',
-            `Topic ${JSON.stringify(topic)} has no partition ${partitionId}.`,
-          );
-        }
-        this.#starts.set(partitionId, await startOffset(this.#link, { stream, topic, partitionId }, from));
-      }),
-    );
+  async open(partitions: readonly PartitionDetails[]): Promise<void> {
+    const { target, partitions: ids = partitions.map(({ id }) => id) } = this.#settings;
+    for (const id of ids) {
+      if (Number.isInteger(id) && id >= 0 && id < partitions.length) continue;
+      throw new BrokerError(
+        'partitionNotFound',
+        `Topic ${JSON.stringify(target.topic)} has no partition ${id}.`,
+      );
+    }
+    await this.#link.onConnection(async (connection, limits) => {
+      await this.#positions.check(connection);
+      const all = ids.map((id) => new Progress(id));
+      const positions = await this.#positions.ask(connection, all, limits);
+      await fixStarts(connection, this.#settings, all, partitions, positions);
+      for (const progress of all) this.progress.set(progress.partitionId, progress);
+    });
+  }
+
+  /** How long it is until a start at a time can be found, if any partition waits for that. */
+  get startDueInMs(): number {
+    const timestamp = timestampOf(this.#settings.from);
+    if (timestamp === undefined || !this.inState('reading').some(({ startTime }) => startTime === 'due'))
+      return Infinity;
+    return timestamp / 1000 - Date.now();
   }
 
   /** True if what was assigned on an earlier connection, if anything, holds on this one. */
@@ -76,14 +89,10 @@ export class Assignment {
     }
     await this.#release(this.inState('draining').filter((progress) => !this.#backlog.holds(progress)));
     const gained = [...wanted].filter((id) => (this.progress.get(id)?.state ?? 'idle') === 'idle');
-    if (gained.length === 0) return;
-    const taken = await Promise.all(gained.map((id) => this.#takeUp(connection, id)));
-    this.#signal.throwIfAborted();
-    for (const progress of taken) {
-      progress.state = 'reading';
-      this.#committer.handled(progress);
-    }
-    await call(this.#settings.onAssigned, gained);
+    if (gained.length > 0) await this.#gain(connection, gained);
+    if (this.startDueInMs > 0) return;
+    const due = this.inState('reading').filter(({ startTime }) => startTime === 'due');
+    await Promise.all(due.map((progress) => this.#findStartTime(connection, progress)));
   }
 
   /**
@@ -119,7 +128,6 @@ export class Assignment {
   /** The partition was deleted, so what was known of it says nothing about one with the same id. */
   forget(progress: Progress): void {
     this.#backlog.drop(progress);
-    this.#starts.delete(progress.partitionId);
     progress.isDeleted = true;
   }
 
@@ -162,12 +170,8 @@ export class Assignment {
     const unannounced = released.filter((progress) => !progress.isReleasing);
     for (const progress of unannounced) progress.isReleasing = true;
     await this.#committer.flush();
-    if (unannounced.length > 0)
-      await call(
-        this.#settings.onRevoked,
-        unannounced.map(({ partitionId }) => partitionId),
-        callbackLimitMs,
-      );
+    const ids = unannounced.map(({ partitionId }) => partitionId);
+    if (ids.length > 0) await awaitCallback(() => this.#settings.onRevoked?.(ids), callbackLimitMs);
     for (const progress of released) {
       progress.state = 'idle';
       progress.isReleasing = false;
@@ -175,48 +179,75 @@ export class Assignment {
     }
   }
 
-  async #takeUp(connection: Connection, partitionId: number): Promise<Progress> {
-    const { target, from, storesOffsets } = this.#settings;
-    const isMember = target.group !== undefined;
-    const progress = this.progress.get(partitionId) ?? new Progress(partitionId);
-    const start = this.#starts.get(partitionId);
-    const followsStored = storesOffsets && (isMember || from === 'next' || start === undefined);
-    const stored = followsStored ? await connection.getOffset({ ...target, partitionId }) : undefined;
-    this.progress.set(partitionId, progress);
-    progress.holder = isMember ? connection : undefined;
-    progress.context = { ...NO_CONTEXT, incarnation: progress.context.incarnation };
-    progress.committedOffset = stored?.storedOffset ?? -1;
-    // What this consumer delivered before it lost the partition is not delivered again.
-    progress.fetchOffset = Math.max(
-      stored ? stored.storedOffset + 1 : (start ?? 0),
-      progress.deliveredOffset + 1,
+  async #gain(connection: Connection, partitionIds: readonly number[]): Promise<void> {
+    const gained = partitionIds.map((id) => this.progress.get(id) ?? new Progress(id));
+    const positions = await this.#positions.ask(connection, gained);
+    const storedNextOf = async ({ partitionId }: Progress) => {
+      if (positions !== undefined) return positions.get(partitionId)?.storedNext;
+      const stored = await connection.getOffset({ ...this.#settings.target, partitionId });
+      return stored && stored.storedOffset + 1;
+    };
+    await Promise.all(
+      gained.map(async (progress) =>
+        this.#takeUp(
+          connection,
+          progress,
+          this.#followsStored(progress) ? await storedNextOf(progress) : undefined,
+        ),
+      ),
     );
-    if (isMember && !stored && start) {
-      // Or the next owner would work out a later start of its own, and skip what came between.
-      await this.#committer.store(progress, start - 1).catch((error) => {
-        if (!hasCode(error, 'invalidOffset', 'partitionNotOwned')) throw error;
-      });
+    this.#signal.throwIfAborted();
+    for (const progress of gained) {
+      progress.state = 'reading';
+      this.#committer.handled(progress);
     }
-    return progress;
+    await awaitCallback(() => this.#settings.onAssigned?.(partitionIds));
   }
-}
 
-async function call(
-  callback: ConsumerSettings['onAssigned'],
-  partitionIds: readonly number[],
-  limitMs?: number,
-): Promise<void> {
-  let timer: NodeJS.Timeout | undefined;
-  const overdue = new Promise((_, reject) => {
-    if (limitMs === undefined) return;
-    const giveUp = () => reject(new ClientError('timeout', `onRevoked did not return within ${limitMs} ms.`));
-    timer = setTimeout(giveUp, Math.min(limitMs, MAX_TIMER_MS));
-  });
-  try {
-    await Promise.race([callback?.(partitionIds), overdue]);
-  } catch (cause) {
-    throw new CallbackFailure('A rebalance callback failed.', { cause });
-  } finally {
-    clearTimeout(timer);
+  #followsStored({ startOffset }: Progress): boolean {
+    const { target, from, storesOffsets } = this.#settings;
+    return (
+      storesOffsets &&
+      (target.group !== undefined || from === 'next' || from === 'new' || startOffset === undefined)
+    );
+  }
+
+  async #takeUp(connection: Connection, progress: Progress, storedNext: number | undefined): Promise<void> {
+    const { target, from } = this.#settings;
+    this.progress.set(progress.partitionId, progress);
+    progress.wasRead = true;
+    progress.holder = target.group === undefined ? undefined : connection;
+    progress.context = { ...NO_CONTEXT, incarnation: progress.context.incarnation };
+    progress.committedOffset = (storedNext ?? 0) - 1;
+    // What this consumer delivered before it lost the partition is not delivered again.
+    progress.fetchOffset = Math.max(storedNext ?? progress.startOffset ?? 0, progress.deliveredOffset + 1);
+    progress.startTime = undefined;
+    if (storedNext !== undefined) {
+      progress.firstWantedOffset = 0;
+      progress.leastOffset = 0;
+    } else if (timestampOf(from) !== undefined) {
+      progress.startTime = 'due';
+    } else if (from !== 'first' && from !== 'next') {
+      await this.#storeStart(connection, progress, progress.startOffset ?? 0);
+    }
+  }
+
+  /** Not before the time has come: a start that was stored earlier would hold for the next owner too. */
+  async #findStartTime(connection: Connection, progress: Progress): Promise<void> {
+    const { target, from } = this.#settings;
+    const partition = { stream: target.stream, topic: target.topic, partitionId: progress.partitionId };
+    const start = await startOffset(connection, partition, from);
+    progress.fetchOffset = Math.max(progress.fetchOffset, start);
+    if (target.group !== undefined && progress.deliveredOffset < 0)
+      await this.#storeStart(connection, progress, progress.fetchOffset);
+    progress.startTime = 'found';
+  }
+
+  /** Or whoever reads next would work out a later start of its own, and skip what came between. */
+  async #storeStart(connection: Connection, progress: Progress, start: number): Promise<void> {
+    if (!this.#followsStored(progress)) return;
+    await this.#positions.store(connection, progress, start - 1).catch((error) => {
+      if (!hasCode(error, 'invalidOffset', 'partitionNotOwned')) throw error;
+    });
   }
 }

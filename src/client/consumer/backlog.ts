@@ -1,31 +1,12 @@
-import { NO_CONTEXT } from '../../protocol/records.js';
-import type { Connection } from '../connection/connection.js';
 import type { Polled } from '../messages/polled.js';
-
-/** How far a consumer has come in one partition. An offset of -1 means none. */
-export class Progress {
-  readonly partitionId: number;
-  /** While `draining`, what was fetched is still delivered: the broker moves a partition once that is committed. */
-  state: 'idle' | 'reading' | 'draining' = 'idle';
-  isReleasing = false;
-  isDeleted = false;
-  context = NO_CONTEXT;
-  /** In a group, the connection whose membership holds the partition. */
-  holder: Connection | undefined;
-  fetchOffset = 0;
-  deliveredOffset = -1;
-  handledOffset = -1;
-  committedOffset = -1;
-
-  constructor(partitionId: number) {
-    this.partitionId = partitionId;
-  }
-}
+import type { Progress } from './progress.js';
 
 export interface Chunk {
   readonly progress: Progress;
   readonly polled: Polled;
-  isDropped: boolean;
+  /** Its messages from here on are not delivered. Zero once its partition is lost. */
+  endOffset: number;
+  isWithheld: boolean;
 }
 
 /** Fetched messages that are not yet handled, oldest first. The first chunk is the one being delivered. */
@@ -33,9 +14,11 @@ export class Backlog {
   byteCount = 0;
   messageCount = 0;
   #chunks: Chunk[] = [];
+  #isWithholding = false;
 
   get first(): Chunk | undefined {
-    return this.#chunks[0];
+    const chunk = this.#chunks[0];
+    return chunk?.isWithheld ? undefined : chunk;
   }
 
   holds(progress: Progress): boolean {
@@ -43,7 +26,12 @@ export class Backlog {
   }
 
   push(progress: Progress, polled: Polled): void {
-    this.#chunks.push({ progress, polled, isDropped: false });
+    this.#chunks.push({
+      progress,
+      polled,
+      endOffset: polled.nextOffset ?? 0,
+      isWithheld: this.#isWithholding,
+    });
     this.byteCount += polled.bytes.length;
     this.messageCount += polled.count;
   }
@@ -54,9 +42,25 @@ export class Backlog {
     this.messageCount -= polled.count;
   }
 
+  /** What is pushed from now on is not delivered until `resume`. */
+  withhold(): void {
+    this.#isWithholding = true;
+  }
+
+  resume(): void {
+    this.#isWithholding = false;
+    for (const chunk of this.#chunks) chunk.isWithheld = false;
+  }
+
+  cutAt(progress: Progress, offset: number): void {
+    for (const chunk of this.#chunks) {
+      if (chunk.progress === progress) chunk.endOffset = Math.min(chunk.endOffset, offset);
+    }
+  }
+
   /** The partition is someone else's by now, so no more of it is delivered. */
   drop(progress: Progress): void {
     if (progress.state === 'reading') progress.state = 'draining';
-    for (const chunk of this.#chunks) if (chunk.progress === progress) chunk.isDropped = true;
+    this.cutAt(progress, 0);
   }
 }

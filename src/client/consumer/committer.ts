@@ -1,13 +1,18 @@
+import type { CallOptions } from '../connection/call.js';
+import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
 import { ClientError, hasCode, isTransient } from '../errors.js';
-import type { Backlog, Progress } from './backlog.js';
+import type { Backlog } from './backlog.js';
 import type { ConsumerSettings } from './options.js';
+import type { Positions } from './positions.js';
+import type { Progress } from './progress.js';
 
 /** Stores a consumer's offsets: when asked, and in the automatic modes as messages are handled. */
 export class Committer {
   readonly #link: Link;
   readonly #settings: ConsumerSettings;
   readonly #backlog: Backlog;
+  readonly #positions: Positions;
   readonly #fail: (error: unknown) => void;
   readonly #isAutomatic: boolean;
   readonly #due = new Set<Progress>();
@@ -15,10 +20,17 @@ export class Committer {
   #cancelRound: (() => void) | undefined;
   #round: Promise<void> | undefined;
 
-  constructor(link: Link, settings: ConsumerSettings, backlog: Backlog, fail: (error: unknown) => void) {
+  constructor(
+    link: Link,
+    settings: ConsumerSettings,
+    backlog: Backlog,
+    positions: Positions,
+    fail: (error: unknown) => void,
+  ) {
     this.#link = link;
     this.#settings = settings;
     this.#backlog = backlog;
+    this.#positions = positions;
     this.#fail = fail;
     this.#isAutomatic = settings.commit === 'afterHandling' || settings.commit === 'interval';
   }
@@ -31,11 +43,16 @@ export class Committer {
     this.#schedule();
   }
 
-  async store(progress: Progress, offset: number): Promise<void> {
-    const { partitionId, context, holder } = progress;
-    // Never on a later connection: by then another member may have committed further.
-    await (holder ?? this.#link).storeOffset({ ...this.#settings.target, partitionId, context }, offset);
-    progress.committedOffset = offset;
+  /** `offset` was read in `history`, and only as much of that as the partition still has is committed. */
+  async store(progress: Progress, offset: number, history = progress.history): Promise<void> {
+    const storeOn = async (connection: Connection, limits?: CallOptions) => {
+      await this.#positions.check(connection);
+      const validOffset = Math.min(offset, history.validEnd - 1);
+      if (validOffset === offset || validOffset > progress.committedOffset)
+        await this.#positions.store(connection, progress, validOffset, limits);
+    };
+    // A member never uses a later connection: by then another may have committed further.
+    await (progress.holder ? storeOn(progress.holder) : this.#link.onConnection(storeOn));
   }
 
   /** Resolves when all that is handled has been stored, as far as the partitions are still ours. */
@@ -82,7 +99,10 @@ export class Committer {
     } catch (error) {
       const isLost =
         progress.holder !== undefined && error instanceof ClientError && progress.holder.isClosed;
-      if (isLost || hasCode(error, 'partitionNotOwned', 'staleIncarnation', 'partitionNotFound')) {
+      if (
+        isLost ||
+        hasCode(error, 'partitionNotOwned', 'staleIncarnation', 'staleEpoch', 'partitionNotFound')
+      ) {
         this.#backlog.drop(progress);
         return;
       }

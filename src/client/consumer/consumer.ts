@@ -2,12 +2,13 @@ import { Readable } from 'node:stream';
 import type { Link } from '../connection/link.js';
 import { invalidArgument } from '../errors.js';
 import type { MessageCursor } from '../messages/cursor.js';
-import { CallbackFailure } from './assignment.js';
-import type { Chunk, Progress } from './backlog.js';
+import type { Chunk } from './backlog.js';
+import { CallbackFailure } from './callbacks.js';
 import type { Feed } from './feed.js';
 import { type Handler, type HandlerOptions, Recovery } from './handler.js';
-import { Message } from './message.js';
+import { type Decoding, Message } from './message.js';
 import type { ConsumerSettings } from './options.js';
+import type { Progress } from './progress.js';
 
 const DONE = { done: true, value: undefined } as const;
 
@@ -19,6 +20,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
   readonly #onClosed: () => unknown;
   #chunk: Chunk | undefined;
   #cursor: MessageCursor | undefined;
+  #decoding: Decoding<T>;
   #chunkStartedAtMs = 0;
   /** Of what the reader has in hand. */
   #inHand: Progress | undefined;
@@ -30,6 +32,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
   constructor(link: Link, settings: ConsumerSettings<T>, feed: Feed, onClosed: () => unknown) {
     this.#link = link;
     this.#settings = settings;
+    this.#decoding = settings;
     this.#feed = feed;
     this.#onClosed = onClosed;
   }
@@ -81,7 +84,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
   async run(handler: Handler<T>, options: HandlerOptions = {}): Promise<void> {
     const recovery = new Recovery(this.#link, this.#settings, options);
     await recovery.prepare();
-    const isLost = () => this.#chunk?.isDropped === true && this.#inHand?.state !== 'reading';
+    const isLost = () => this.#chunk?.endOffset === 0 && this.#inHand?.state !== 'reading';
     for await (const message of this) {
       try {
         await handler(message, 1);
@@ -100,9 +103,19 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     if (!this.#settings.storesOffsets) throw invalidArgument('Committing needs a group or a name.');
     if (upTo !== undefined) {
       const progress = assignment.progress.get(upTo.partitionId);
-      if (progress === undefined)
+      if (!progress?.wasRead)
         throw invalidArgument(`This consumer has not read partition ${upTo.partitionId}.`);
-      return committer.store(progress, upTo.offset);
+      const { offset } = upTo;
+      if (!Number.isSafeInteger(offset) || offset < 0)
+        throw invalidArgument(`An offset cannot be ${String(offset)}.`);
+      const history = Message.historyOf(upTo);
+      // A bare offset may be of a history that has ended, so it is not trusted beyond what this one has delivered.
+      const isDoubtful = history === undefined && progress.wasRewound;
+      return committer.store(
+        progress,
+        isDoubtful ? Math.min(offset, progress.deliveredOffset) : offset,
+        history,
+      );
     }
     const behind = [...assignment.progress.values()].filter(
       ({ state, deliveredOffset, committedOffset }) => state !== 'idle' && deliveredOffset > committedOffset,
@@ -195,18 +208,21 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     if (this.#isStopped) return undefined;
     for (;;) {
       if (this.#chunk !== undefined) {
-        const { isDropped, polled, progress } = this.#chunk;
-        if (!isDropped && this.#cursor?.next()) {
+        const { endOffset, polled, progress } = this.#chunk;
+        if (this.#cursor?.next() && this.#cursor.offset < endOffset) {
           this.#inHand = progress;
           progress.deliveredOffset = this.#cursor.offset;
           return this.#cursor;
         }
-        if (!isDropped) this.#feed.paced(polled.count, performance.now() - this.#chunkStartedAtMs);
+        if (endOffset === polled.nextOffset)
+          this.#feed.paced(polled.count, performance.now() - this.#chunkStartedAtMs);
         backlog.shift();
         demand.wake();
       }
       this.#chunk = backlog.first;
       if (this.#chunk === undefined) return undefined;
+      const { codec, cipher, maxExpandedBytes } = this.#settings;
+      this.#decoding = { codec, cipher, maxExpandedBytes, history: this.#chunk.progress.history };
       this.#cursor = this.#chunk.polled.cursor();
       this.#chunkStartedAtMs = performance.now();
     }
@@ -214,7 +230,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
 
   #nextMessage(): Message<T> | undefined {
     const cursor = this.#advance();
-    return cursor && new Message((this.#inHand as Progress).partitionId, cursor, this.#settings);
+    return cursor && new Message((this.#inHand as Progress).partitionId, cursor, this.#decoding);
   }
 
   #nextBatch(): Message<T>[] | undefined {
@@ -222,9 +238,10 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     if (cursor === undefined) return undefined;
     const progress = this.#inHand as Progress;
     const batch: Message<T>[] = [];
-    do batch.push(new Message(progress.partitionId, cursor, this.#settings));
-    while (cursor.next());
-    progress.deliveredOffset = cursor.offset;
+    const { endOffset } = this.#chunk as Chunk;
+    do batch.push(new Message(progress.partitionId, cursor, this.#decoding));
+    while (cursor.next() && cursor.offset < endOffset);
+    progress.deliveredOffset = (batch.at(-1) as Message<T>).offset;
     return batch;
   }
 }

@@ -59,7 +59,7 @@ export class DeadLetters {
     } as const;
     const headers = withOriginals(
       cause,
-      message,
+      readableHeaders(message),
       MAX_USER_HEADERS_BYTES - (cipher ? CIPHER_OVERHEAD_BYTES : 0),
     );
     const builder = new BatchBuilder();
@@ -88,7 +88,7 @@ export class DeadLetters {
   }
 }
 
-function isPersisted({ options, defaultedOptions }: TopicDetails): boolean {
+export function isPersisted({ options, defaultedOptions }: TopicDetails): boolean {
   const durability = options.get('durability') ?? defaultedOptions.get('durability');
   return durability?.value === 'persisted' || options.get('enforce_fsync')?.value === true;
 }
@@ -99,12 +99,12 @@ function isSameTopic(a: TopicDetails, b: TopicDetails): boolean {
   return a.name === b.name && a.createdAt === b.createdAt && incarnationOf(a) === incarnationOf(b);
 }
 
-function headerText(text: string): string {
+export function headerText(text: string): string {
   const bytes = Buffer.alloc(MAX_HEADER_VALUE_BYTES);
   return bytes.toString('utf8', 0, bytes.write(text)) || 'unknown';
 }
 
-function readableHeaders(message: Message<unknown>): readonly TypedHeader[] {
+export function readableHeaders(message: Message<unknown>): readonly TypedHeader[] {
   try {
     return message.typedHeaders;
   } catch {
@@ -113,9 +113,9 @@ function readableHeaders(message: Message<unknown>): readonly TypedHeader[] {
   }
 }
 
-/** `added`, after as many of the message's own headers as there is room for. */
-function withOriginals(added: HeadersToSend, message: Message<unknown>, maxBytes: number): Buffer {
-  const originals = readableHeaders(message).filter(({ key }) => !Object.hasOwn(added, String(key.value)));
+/** `added`, after as many of a message's `own` headers as there is room for. */
+export function withOriginals(added: HeadersToSend, own: readonly TypedHeader[], maxBytes: number): Buffer {
+  const originals = own.filter(({ key }) => !Object.hasOwn(added, String(key.value)));
   const all = Buffer.concat([...originals.map(encodeTypedHeader), encodeHeaders(added)]);
   if (all.length <= maxBytes) return all;
 

@@ -1,15 +1,21 @@
 import { setMaxListeners } from 'node:events';
+import type { PartitionDetails } from '../../protocol/records.js';
 import { pause } from '../backoff.js';
 import { declaredCall } from '../commands/declared-calls.js';
 import type { Fetched } from '../commands/message-calls.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
 import { hasCode, isTransient } from '../errors.js';
+import type { Polled } from '../messages/polled.js';
 import { Wakeup } from '../wakeup.js';
-import { Assignment, CallbackFailure } from './assignment.js';
-import { Backlog, type Progress } from './backlog.js';
+import { Assignment } from './assignment.js';
+import { Backlog } from './backlog.js';
+import { announce, CallbackFailure } from './callbacks.js';
 import { Committer } from './committer.js';
 import type { ConsumerSettings } from './options.js';
+import { Positions } from './positions.js';
+import type { Progress } from './progress.js';
+import { timestampOf } from './starts.js';
 
 /** How often a consumer looks for new partitions. A group's member is also told at once. */
 const SYNC_MS = 5000;
@@ -33,6 +39,7 @@ export class Feed {
   failure: unknown;
   readonly #link: Link;
   readonly #settings: ConsumerSettings;
+  readonly #positions: Positions;
   readonly #stopping = new AbortController();
   /** Aborted when the assignment may be out of date. */
   #stale = new AbortController();
@@ -49,8 +56,18 @@ export class Feed {
     this.#link = link;
     this.#settings = settings;
     this.#fetchCount = settings.batchCount;
-    this.committer = new Committer(link, settings, this.backlog, (error) => this.#fail(error));
-    this.assignment = new Assignment(link, settings, this.backlog, this.committer, this.signal);
+    this.#positions = new Positions(settings, this.backlog);
+    this.committer = new Committer(link, settings, this.backlog, this.#positions, (error) =>
+      this.#fail(error),
+    );
+    this.assignment = new Assignment(
+      link,
+      settings,
+      this.backlog,
+      this.#positions,
+      this.committer,
+      this.signal,
+    );
     setMaxListeners(0, this.signal);
   }
 
@@ -60,8 +77,8 @@ export class Feed {
   }
 
   /** A group is joined only by the first read, so that no partition is held by a member that reads nothing. */
-  async start(partitionCount: number): Promise<void> {
-    await this.assignment.fixStarts(partitionCount);
+  async start(partitions: readonly PartitionDetails[]): Promise<void> {
+    await this.assignment.open(partitions);
     void this.#run();
   }
 
@@ -80,6 +97,7 @@ export class Feed {
   #isWanted(): boolean {
     const { backlog } = this;
     if (backlog.first === undefined && this.supply.isAwaited) return true;
+    if (this.#positions.jumps.length > 0) return false;
     // What is committed as it is read would be lost with the consumer, so it is not read ahead.
     if (!this.#brokerHasMore || this.#settings.commit === 'onPoll' || !this.#link.isConnected) return false;
     return backlog.messageCount <= this.#fetchCount && backlog.byteCount <= this.#settings.prefetchBytes / 2;
@@ -88,8 +106,9 @@ export class Feed {
   async #run(): Promise<void> {
     while (!this.signal.aborted) {
       try {
-        if (this.#isWanted()) await this.#fill(await this.#link.connected(Infinity, this.signal));
-        else await this.demand.wait();
+        if (!this.#isWanted()) await this.demand.wait();
+        else if (this.#positions.jumps.length > 0) await this.#announceJumps();
+        else await this.#fill(await this.#link.connected(Infinity, this.signal));
       } catch (error) {
         this.#syncAtMs = 0;
         if (
@@ -104,8 +123,16 @@ export class Feed {
     }
   }
 
+  /** Only while the reader waits, so that it hears of a jump after all that came before, and before what follows. */
+  async #announceJumps(): Promise<void> {
+    for (const jump of this.#positions.jumps.splice(0)) await announce(jump, this.#settings);
+    this.backlog.resume();
+    this.supply.wake();
+  }
+
   async #fill(connection: Connection): Promise<void> {
     const { assignment, signal } = this;
+    await this.#positions.check(connection);
     signal.throwIfAborted();
     if (this.#stale.signal.aborted) {
       this.#stale = new AbortController();
@@ -114,11 +141,12 @@ export class Feed {
     if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
       await assignment.sync(connection);
       const isSettled = assignment.inState('draining').length === 0;
-      this.#syncAtMs = performance.now() + (isSettled ? SYNC_MS : RETRY_MS);
+      this.#syncAtMs = performance.now() + Math.min(isSettled ? SYNC_MS : RETRY_MS, assignment.startDueInMs);
     }
+    if (this.#positions.jumps.length > 0) return;
     void this.#watch(connection);
     const stopWaiting = this.#stale.signal;
-    const reading = assignment.inState('reading');
+    const reading = assignment.inState('reading').filter(({ startTime }) => startTime !== 'due');
     const isAwaited = this.backlog.first === undefined && this.supply.isAwaited;
     const waitMs = isAwaited ? Math.max(1, Math.ceil(this.#syncAtMs - performance.now())) : 0;
     if (reading.length === 0) {
@@ -199,6 +227,24 @@ export class Feed {
     this.#fetchCount = Math.min(fitting, this.#fetchCount * MAX_GROWTH, this.#settings.batchCount);
   }
 
+  /** Looks at a part's first message, for a gap before it, or a time before the start. */
+  #admits(progress: Progress, part: Polled): boolean {
+    const first = part.cursor();
+    first.next();
+    if (progress.startTime === undefined) {
+      this.#positions.noteGap(progress, first.offset);
+    } else if (first.timestamp >= (timestampOf(this.#settings.from) as number)) {
+      progress.startTime = undefined;
+    } else {
+      // The broker's clock is behind ours.
+      progress.startTime = 'due';
+      progress.fetchOffset = first.offset + 1;
+      this.#syncAtMs = 0;
+      return false;
+    }
+    return true;
+  }
+
   #accept({ polled, failed }: Fetched): void {
     let count = 0;
     this.#brokerHasMore = false;
@@ -206,6 +252,7 @@ export class Feed {
       const progress = this.assignment.progress.get(part.partitionId);
       if (progress?.state !== 'reading' || part.nextOffset === undefined) continue;
       progress.context = part.context;
+      if (!this.#admits(progress, part)) continue;
       progress.fetchOffset = part.nextOffset;
       this.backlog.push(progress, part);
       count += part.count;

@@ -4,11 +4,14 @@ import type { MessageCursor } from '../messages/cursor.js';
 import { type Cipher, COMPRESSION_HEADER, expand } from '../messages/envelope.js';
 import { decodeTypedHeaders, type Headers, type TypedHeader } from '../messages/headers.js';
 import { PolledMessage } from '../messages/polled-message.js';
+import type { History } from './progress.js';
 
-interface Decoding<T> {
+/** What the messages of one fetch share. */
+export interface Decoding<T> {
   readonly codec: Decoder<T>;
   readonly cipher: Cipher | undefined;
   readonly maxExpandedBytes: number;
+  readonly history?: History;
 }
 
 export class Message<T = Buffer> extends PolledMessage {
@@ -19,6 +22,11 @@ export class Message<T = Buffer> extends PolledMessage {
   constructor(partitionId: number, cursor: MessageCursor, decoding: Decoding<T>) {
     super(partitionId, cursor);
     this.#decoding = decoding;
+  }
+
+  /** @internal The history in which `place` was read, if it is a message. */
+  static historyOf(place: object): History | undefined {
+    return #decoding in place ? place.#decoding.history : undefined;
   }
 
   /** Decrypted, expanded and decoded on first use, so that a bad message fails its handler and no other. */
