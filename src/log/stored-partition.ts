@@ -76,8 +76,12 @@ export class StoredPartition {
    * Closes the partition and drops its messages from `cut` on. It is whole or not at all, and the next opening
    * starts an epoch there and pulls the stored offsets back. Side files are their owners' to trim first.
    */
-  async truncate(cut: Cut): Promise<void> {
-    await this.close();
+  truncate(cut: Cut): Promise<void> {
+    this.#closing = this.close().then(() => this.#cutClosed(cut));
+    return this.#closing;
+  }
+
+  async #cutClosed(cut: Cut): Promise<void> {
     if (cut.segmentOffset < this.log.firstOffset) {
       const file = this.#files.directory;
       throw new LogError('CLOSED', `The messages to keep in ${file} were deleted meanwhile.`, { file });
