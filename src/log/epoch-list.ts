@@ -25,7 +25,7 @@ export interface OrdinalRun {
   readonly startOffset: number;
 }
 
-interface Epoch extends EpochStart, OrdinalRun {}
+export interface Epoch extends EpochStart, OrdinalRun {}
 
 /** That of the records which were written before there were epochs. */
 const FIRST_EPOCH: Epoch = { epoch: 0, startOffset: 0, ordinal: 0 };
@@ -46,6 +46,19 @@ function decode(entry: Buffer): Epoch {
   };
 }
 
+function extend(epochs: Epoch[], epoch: Epoch): void {
+  // An epoch that began at or after this one's start has lost all its records.
+  while ((epochs.at(-1)?.startOffset ?? -1) >= epoch.startOffset) epochs.pop();
+  if (epochs.push(epoch) > KEPT_EPOCHS) epochs.shift();
+}
+
+/** What a journal's entries add up to, oldest first. */
+export function epochsIn(entries: readonly Buffer[]): Epoch[] {
+  const epochs = [FIRST_EPOCH];
+  for (const entry of entries) extend(epochs, decode(entry));
+  return epochs;
+}
+
 /**
  * Where each epoch of one partition began. Each opening starts one, since nothing on disk can show that the
  * files were not put back from a copy. It is written before its first record, and synced with that.
@@ -57,7 +70,7 @@ export class EpochList {
   readonly #path: string;
   readonly #journal: Journal;
   readonly #syncs = new Serial();
-  readonly #epochs: Epoch[] = [FIRST_EPOCH];
+  readonly #epochs: Epoch[];
   /** Oldest first. Until the first append, the current epoch is among them. */
   readonly #unwritten: Epoch[] = [];
   #entryCount: number;
@@ -69,26 +82,14 @@ export class EpochList {
     const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
     this.#journal = journal;
     this.#entryCount = entries.length;
-    let newest = FIRST_EPOCH;
-    const add = (epoch: Epoch) => {
-      // An epoch that began at or after this one's start has lost all its records.
-      while ((this.#epochs.at(-1)?.startOffset ?? -1) >= epoch.startOffset) this.#epochs.pop();
-      if (this.#epochs.push(epoch) > KEPT_EPOCHS) this.#epochs.shift();
-      newest = { ...epoch, ordinal: Math.max(newest.ordinal, epoch.ordinal) };
-    };
-    const begin = (run: OrdinalRun) => {
-      const epoch = { ...run, epoch: this.#epochAfter(newest.epoch) };
-      add(epoch);
-      this.#unwritten.push(epoch);
-    };
-    for (const entry of entries) add(decode(entry));
+    this.#epochs = epochsIn(entries);
     for (const run of unsynced) {
       const listed = this.#epochs.findLast(({ startOffset }) => startOffset <= run.startOffset);
       // No reader knows the new number, so all who read these records read them again.
-      if (listed !== undefined && listed.ordinal !== run.ordinal) begin(run);
+      if (listed !== undefined && listed.ordinal !== run.ordinal) this.#begin(run);
     }
-    this.ordinal = newest.ordinal + 1;
-    begin({ ordinal: this.ordinal, startOffset: nextOffset });
+    this.ordinal = 1 + Math.max(...[...entries.map(decode), ...this.#epochs].map(({ ordinal }) => ordinal));
+    this.#begin({ ordinal: this.ordinal, startOffset: nextOffset });
   }
 
   /** Oldest first. The last is the current one. */
@@ -126,6 +127,12 @@ export class EpochList {
   async close(): Promise<void> {
     await this.#syncs.drain();
     await this.#journal.close();
+  }
+
+  #begin(run: OrdinalRun): void {
+    const epoch = { ...run, epoch: this.#epochAfter(this.#epochs.at(-1)?.epoch ?? 0) };
+    extend(this.#epochs, epoch);
+    this.#unwritten.push(epoch);
   }
 
   #write(leftCount: number): void {
