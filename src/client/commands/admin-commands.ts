@@ -157,6 +157,11 @@ export abstract class AdminCommands {
     return this.run(declaredCall('changePassword', { user, currentPassword, newPassword }), call);
   }
 
+  /** Needs `manageUsers`, and not the current password. It ends the user's logins. */
+  resetPassword(user: Identifier, newPassword: string, call?: CallOptions) {
+    return this.run(declaredCall('resetPassword', { user, newPassword }), call);
+  }
+
   logout(call?: CallOptions) {
     return this.run(declaredCall('logout', {}), call);
   }
