@@ -5,15 +5,17 @@ import { Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
-import { cutFile } from './files.js';
+import { cutFile, ignore } from './files.js';
+import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
 import { firstIndexWhere, readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
 import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
 import type { PartitionFiles } from './partition-files.js';
+import type { Stretch } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
-import { Segment, type Span } from './segment.js';
+import { IndexLost, Segment, type Span } from './segment.js';
 import { Serial } from './serial.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
 import type { Cut } from './truncation.js';
@@ -40,6 +42,8 @@ export class PartitionLog {
   segmentBytes: number;
   /** While set, it is called before each append and may refuse it by throwing. */
   beforeAppend: (() => void) | undefined;
+  /** While set, a lost index is rebuilt by work that it is told of, and searches throw `IndexRebuilding`. */
+  runInBackground: ((work: Promise<void>) => void) | undefined;
   readonly epochs: EpochList;
   readonly ages: Ages;
   readonly #store: LogStore;
@@ -239,7 +243,7 @@ export class PartitionLog {
       // A segment that is damaged throughout has no time, and would send the search the wrong way.
       const datedUpTo = (last: number): number => {
         let at = last;
-        while (segments[at]?.load().lastTimestamp === 0) at -= 1;
+        while (segments[at]?.readIndex().lastTimestamp === 0) at -= 1;
         return at;
       };
       const reaches = (at: number): boolean => (segments[datedUpTo(at)]?.lastTimestamp ?? 0) >= timestamp;
@@ -250,26 +254,31 @@ export class PartitionLog {
     });
   }
 
-  /** Visits each good record from the one that holds `fromOffset`. Its bytes last until `visit` returns. */
-  scan(
+  /**
+   * Visits each good record from the one that holds `fromOffset`, a slice at a time, so that the thread's other
+   * work goes on. A record's bytes last until `visit` returns.
+   */
+  async scan(
     fromOffset: number,
     visit: RecordVisitor,
     { headersOnly = false }: { readonly headersOnly?: boolean } = {},
-  ): void {
-    for (let span = this.locate(fromOffset, 1, 0); span !== undefined; ) {
+  ): Promise<void> {
+    for (let offset = fromOffset; ; ) {
+      const span = await whenIndexed(() => this.locate(offset, 1, 0));
+      if (span === undefined) return;
       const { segment } = span;
-      const stretches = segment.walk(span.position, span.firstOffset, headersOnly);
-      for (;;) {
-        const { done, value: stretch } = this.#reading(() => stretches.next());
-        if (done) break;
+      const visitStretch = (stretch: Stretch) => {
         const end = stretch.count > 0 ? stretch.firstOffset + stretch.count : segment.nextOffset;
-        if (end <= fromOffset) continue;
+        if (end <= fromOffset) return;
         if (stretch.state === 'good' && headersOnly) visit(stretch.kernel, stretch.at);
         else if (stretch.state === 'good') this.visitPlain(stretch.kernel, stretch.at, visit);
         if (stretch.state === 'damaged')
           this.#checker.damage(segment, stretch.position, stretch.firstOffset, end);
-      }
-      span = this.locate(segment.nextOffset, 1, 0);
+      };
+      const place = { position: span.position, offset: span.firstOffset };
+      while (place.position < segment.sizeBytes && !segment.isRemoved)
+        await segment.walkSlice(place, headersOnly, visitStretch).catch((error) => this.#failRead(error));
+      offset = segment.nextOffset;
     }
   }
 
@@ -355,7 +364,7 @@ export class PartitionLog {
 
   #lastWriteOf(segment: Segment): number {
     if (!Number.isNaN(segment.lastWriteAt)) return segment.lastWriteAt;
-    return this.ages.writtenAt(this.#reading(() => segment.load()).lastTimestamp, segment.nextOffset);
+    return this.ages.writtenAt(this.#reading(() => segment.readIndex()).lastTimestamp, segment.nextOffset);
   }
 
   /** Whether the active segment's first message would outstay its expiry by too much if more were added. */
@@ -459,7 +468,19 @@ export class PartitionLog {
     try {
       return read();
     } catch (error) {
-      throw diskError(error, 'read the log in', this.#files.directory);
+      if (!(error instanceof IndexLost)) this.#failRead(error);
+      const { segment } = error;
+      if (this.runInBackground === undefined) {
+        this.#reading(() => segment.rebuildIndex());
+        return this.#reading(read);
+      }
+      const done = segment.rebuildIndexInBackground().catch((cause) => this.#failRead(cause));
+      this.runInBackground(done.catch(ignore));
+      throw new IndexRebuilding(segment.index.path, done);
     }
+  }
+
+  #failRead(error: unknown): never {
+    throw diskError(error, 'read the log in', this.#files.directory);
   }
 }

@@ -8,6 +8,28 @@ import { type PartitionFiles, type SegmentName, segmentStem } from './partition-
 import { type Stretch, walkRecords } from './record-walk.js';
 import { recordBytes } from './record-writer.js';
 import { BadIndex, INDEX_INTERVAL_BYTES, SegmentIndex } from './segment-index.js';
+import { readSpanInBackground } from './span-reader.js';
+
+/** How much of a file is walked between two turns of the event loop. */
+const SLICE_BYTES = 256 * 1024;
+/** Nobody looks at what is read into it, so all walks share it. */
+let prefetched: Uint8Array | undefined;
+
+/** Where a walk stands: at a record, which holds `offset` first. */
+export interface Place {
+  position: number;
+  offset: number;
+}
+
+/** A search cannot be made until the segment's index has been rebuilt. */
+export class IndexLost extends Error {
+  readonly segment: Segment;
+
+  constructor(segment: Segment) {
+    super(`The index ${segment.index.path} is missing or damaged.`);
+    this.segment = segment;
+  }
+}
 
 /** A run of whole records in one segment. */
 export interface Span {
@@ -39,7 +61,9 @@ export class Segment {
   reads: Set<Promise<unknown>> | undefined;
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
-  #isLoaded = true;
+  /** `rebuilt` lasts until a search has succeeded. */
+  #indexState: 'unread' | 'lost' | 'rebuilt' | 'ready' = 'ready';
+  #rebuilding: Promise<void> | undefined;
 
   constructor(store: LogStore, files: PartitionFiles, name: SegmentName, mode: 'read' | 'write' | 'create') {
     const stem = segmentStem(name.firstOffset);
@@ -58,17 +82,30 @@ export class Segment {
     this.sizeBytes = this.#store.disk.sizeOf(this.file.path) ?? 0;
     this.syncedBytes = this.sizeBytes;
     this.nextOffset = nextOffset;
-    this.#isLoaded = false;
+    this.#indexState = 'unread';
   }
 
-  /** Makes the index and `lastTimestamp` of a sealed segment real. */
-  load(): this {
-    if (this.#isLoaded) return this;
-    const checkpoint = this.index.resume();
-    if (checkpoint?.sizeBytes === this.sizeBytes) this.lastTimestamp = checkpoint.lastTimestamp;
-    else this.rebuildIndex();
-    this.#isLoaded = true;
+  /** Makes the index and `lastTimestamp` of a sealed segment real, or throws `IndexLost`. */
+  readIndex(): this {
+    if (this.#indexState === 'unread') {
+      const checkpoint = this.index.resume();
+      const isWhole = checkpoint?.sizeBytes === this.sizeBytes;
+      if (isWhole) this.lastTimestamp = checkpoint.lastTimestamp;
+      this.#indexState = isWhole ? 'ready' : 'lost';
+    }
+    if (this.#indexState === 'lost') throw new IndexLost(this);
     return this;
+  }
+
+  /** As `readIndex`, but it rebuilds a lost one on the spot. */
+  load(): this {
+    try {
+      return this.readIndex();
+    } catch (error) {
+      if (!(error instanceof IndexLost)) throw error;
+      this.rebuildIndex();
+      return this;
+    }
   }
 
   checkpoint(): Checkpoint {
@@ -99,6 +136,25 @@ export class Segment {
     return walkRecords(this.#store, this.file, { position, offset, endPosition, headersOnly });
   }
 
+  /**
+   * Walks a little way from `place`, and moves it on. The bytes are first read off this thread, so the walk finds
+   * them in the system's cache. It does nothing once the segment is removed.
+   */
+  async walkSlice(place: Place, headersOnly: boolean, visit: (stretch: Stretch) => void): Promise<void> {
+    const { position, offset } = place;
+    // Twice the slice, to cover what the walk reads ahead.
+    prefetched ??= new Uint8Array(2 * SLICE_BYTES);
+    const bytes = Math.min(prefetched.length, this.sizeBytes - position);
+    if (this.isRemoved) return;
+    await readSpanInBackground({ segment: this, position, bytes, firstOffset: offset }, prefetched, 0);
+    for (const stretch of this.isRemoved ? [] : this.walk(position, offset, headersOnly)) {
+      visit(stretch);
+      place.position += stretch.bytes;
+      place.offset += stretch.count;
+      if (place.position >= position + SLICE_BYTES) break;
+    }
+  }
+
   note(stretch: Stretch): void {
     this.lastTimestamp = Math.max(this.lastTimestamp, stretch.timestamp);
     this.index.noteRecord(stretch.position, stretch.bytes, stretch.firstOffset, this.lastTimestamp);
@@ -110,7 +166,9 @@ export class Segment {
       this.lastTimestamp,
       readU64(kernel.view, recordAt + RecordHeader.timestampAt),
     );
-    this.index.noteRecord(this.sizeBytes, bytes, this.nextOffset, this.lastTimestamp);
+    // A rebuild will come to this record by itself.
+    if (this.#indexState !== 'lost')
+      this.index.noteRecord(this.sizeBytes, bytes, this.nextOffset, this.lastTimestamp);
     this.sizeBytes += bytes;
     this.nextOffset += kernel.view.getUint32(recordAt + RecordHeader.countAt, true);
   }
@@ -151,17 +209,39 @@ export class Segment {
   }
 
   rebuildIndex(): void {
-    const { lastTimestamp } = this;
-    // Until the walk ends the index is partial, so a failure must lead here again.
-    this.#isLoaded = false;
+    const note = this.#beginRebuild();
+    for (const stretch of this.walk(0, this.firstOffset, true)) note(stretch);
+    this.#endRebuild();
+  }
+
+  /** Appends may go on meanwhile. All who ask share one rebuild. */
+  rebuildIndexInBackground(): Promise<void> {
+    const rebuild = async () => {
+      const note = this.#beginRebuild();
+      const place = { position: 0, offset: this.firstOffset };
+      while (place.position < this.sizeBytes && !this.isRemoved) await this.walkSlice(place, true, note);
+      if (!this.isRemoved) this.#endRebuild();
+    };
+    this.#rebuilding ??= rebuild().finally(() => {
+      this.#rebuilding = undefined;
+    });
+    return this.#rebuilding;
+  }
+
+  /** Until the walk ends the index is partial, so after a failure it is still lost. */
+  #beginRebuild(): (stretch: Stretch) => void {
+    let timestamp = 0;
+    this.#indexState = 'lost';
     this.index.clear();
-    this.lastTimestamp = 0;
-    try {
-      for (const stretch of this.walk(0, this.firstOffset, true)) this.note(stretch);
-    } finally {
-      this.lastTimestamp = Math.max(this.lastTimestamp, lastTimestamp);
-    }
-    this.#isLoaded = true;
+    return (stretch) => {
+      timestamp = Math.max(timestamp, stretch.timestamp);
+      this.lastTimestamp = Math.max(this.lastTimestamp, timestamp);
+      this.index.noteRecord(stretch.position, stretch.bytes, stretch.firstOffset, timestamp);
+    };
+  }
+
+  #endRebuild(): void {
+    this.#indexState = 'rebuilt';
     if (this.syncedBytes === this.sizeBytes && this.isNameDurable) this.index.write(this.checkpoint());
     this.#store.report('info', `Rebuilt the index ${this.index.path}.`, { file: this.index.path });
   }
@@ -169,7 +249,7 @@ export class Segment {
   /** Records that `checkpoint`, taken before a sync, is on disk. */
   markSynced(checkpoint: Checkpoint): void {
     this.syncedBytes = checkpoint.sizeBytes;
-    if (!this.#isLoaded) return;
+    if (this.#indexState === 'unread' || this.#indexState === 'lost') return;
     // A rebuild during the sync may have numbered the entries differently.
     this.index.write({ ...checkpoint, entryCount: this.index.countBefore(checkpoint.sizeBytes) });
   }
@@ -193,13 +273,17 @@ export class Segment {
   }
 
   #withIndex<T>(search: () => T): T {
-    this.load();
+    this.readIndex();
     try {
-      return search();
+      const found = search();
+      this.#indexState = 'ready';
+      return found;
     } catch (error) {
       if (!(error instanceof BadIndex)) throw error;
-      this.rebuildIndex();
-      return search();
+      // A disk that spoils every new index must not be asked for one without end.
+      const wasJustRebuilt = this.#indexState === 'rebuilt';
+      this.#indexState = 'lost';
+      throw wasJustRebuilt ? new Error(`${this.index.path} is damaged again.`) : new IndexLost(this);
     }
   }
 }

@@ -56,8 +56,8 @@ export function headPosition(form: number): number {
 }
 
 /** Connections past this many answer through the acceptor. Places that are never used cost no memory. */
-const PLACE_COUNT = 4096;
+export const PLACE_COUNT = 4096;
 
-export function createLoanMemory(): SharedArrayBuffer {
-  return new SharedArrayBuffer(PLACE_COUNT * Place.length * Int32Array.BYTES_PER_ELEMENT);
+export function createLoanMemory(placeCount: number): SharedArrayBuffer {
+  return new SharedArrayBuffer(placeCount * Place.length * Int32Array.BYTES_PER_ELEMENT);
 }

@@ -57,8 +57,13 @@ export class Appender implements CommitIo<AppendRequest> {
     this.#isPersisted = settings.persistMessages;
     this.#producers = new Producers(shard.producerBudget);
     this.#producerCheckpoint = new Checkpoint(stored, this.#producers);
-    this.#producerCheckpoint.restore();
     if (settings.deduplicate) this.#deduplicate(false);
+  }
+
+  /** Reads back what was sent before, so that repeats are known. It comes before any other call. */
+  async restore(): Promise<void> {
+    await this.#producerCheckpoint.restore();
+    await this.#deduplicator?.reload();
   }
 
   configure({ persistMessages, deduplicate }: PartitionSettings): void {
@@ -177,6 +182,8 @@ export class Appender implements CommitIo<AppendRequest> {
     const deduplicator = this.#deduplicator;
     const refuse = (error: unknown) => responder.failed(request.call, error);
     this.write();
+    const loading = deduplicator?.reload();
+    if (loading) return loading.then(() => this.#appendOnce(request, isIdempotent), refuse);
     for (const checkpoint of this.checkpoints) {
       const isNeeded = isIdempotent || checkpoint !== this.#producerCheckpoint;
       if (!checkpoint.isAhead && (checkpoint.isKept || !isNeeded)) continue;

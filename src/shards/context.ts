@@ -66,6 +66,7 @@ export class ShardContext {
       disk: this.meter ? timedDisk(disk, this.meter) : disk,
       report: real ? () => {} : this.responder.report,
       now: system.now,
+      random: system.random,
       steadyNow: steadyClock(system.now(), () => system.scheduler.nowMs()),
       maxOpenFiles: real ? MAX_SCRATCH_FILES : limits.maxOpenFiles,
       indexCacheBytes: limits.tableBytes / 4,

@@ -1,7 +1,7 @@
 import type { PolledMessages } from '../protocol/message-data.js';
 import type { Scheduler } from '../ring/scheduler.js';
 import type { ShardLink } from './link.js';
-import { RequestKind } from './messages.js';
+import { RequestKind, UNREADABLE } from './messages.js';
 import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from './partitions.js';
 import type { RemotePartition } from './remote-partition.js';
 
@@ -112,7 +112,10 @@ export class Fetch implements HeldPoll {
       };
       const succeed = (counts: number[]) => {
         answered();
-        for (const [index, target] of targets.entries()) target.availableCount = counts[index] ?? 0;
+        // A failure is news that the client should not have to wait for.
+        this.#isDue ||= counts.includes(UNREADABLE);
+        for (const [index, target] of targets.entries())
+          target.availableCount = counts[index] === UNREADABLE ? 1 : (counts[index] ?? 0);
         resolve();
       };
       const fail = (error: unknown) => {
@@ -139,6 +142,8 @@ export class Fetch implements HeldPoll {
     let bytesLeft = Math.min(this.#totals.maxBytes, this.#maxPollBytes);
     const read = async (target: Target, count: number, maxBytes: number, mayExceed: boolean) => {
       const outcome = await readTarget(target, count, Math.min(maxBytes, target.maxBytes), mayExceed);
+      // A later part that came empty was left out, and says nothing of where its partition stands.
+      if (!mayExceed && !(outcome instanceof Error) && outcome.count === 0) return;
       outcomes[target.index] = outcome;
       if (outcome instanceof Error) return;
       countLeft -= outcome.count;

@@ -38,6 +38,8 @@ export class ShardLink {
   readonly progress: Progress;
   /** Over the shard's memory. */
   readonly kernel: Kernel;
+  /** Where requests lie. */
+  readonly arena: WebAssembly.Memory;
   readonly acceptorSlabs: Slabs;
   readonly rings: Pick<ShardSetup, 'requests' | 'replies'>;
   /** What the shard counts, and what this thread counts for it. */
@@ -73,6 +75,7 @@ export class ShardLink {
       meter: isCounting ? this.shardMeter.buffer : undefined,
     };
     this.rings = setup;
+    this.arena = common.arena;
     this.scheduler = threads.scheduler;
     this.progress = new Progress(setup.progress, threads.scheduler);
     this.#timer = isCounting ? new CallTimer() : undefined;

@@ -30,6 +30,9 @@ export interface Failure {
 /** Where a reader stands, without what it wants to read. */
 export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey'>;
 
+/** In a watch's answer, in place of a count: a poll will tell why. */
+export const UNREADABLE = -1;
+
 export type PartitionControl =
   | { readonly action: 'configure'; readonly settings: PartitionSettings }
   | { readonly action: 'storedOffset' | 'deleteOffset'; readonly consumerKey: number }

@@ -1,3 +1,4 @@
+import { whenIndexed } from '../log/index-rebuild.js';
 import { Serial } from '../log/serial.js';
 import type { StoredPartition } from '../log/stored-partition.js';
 import type { Cut } from '../log/truncation.js';
@@ -9,7 +10,9 @@ import { applyOffsetControl, type OffsetControl, reportOvertaken } from './offse
 import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
 import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from './partitions.js';
-import { type LaneOwner, type Poll, ReadLane } from './read-lane.js';
+import type { Poll } from './poll.js';
+import { type LaneOwner, ReadLane } from './read-lane.js';
+import { partitionCut, partitionGone } from './refusals.js';
 import { Figure } from './setup.js';
 
 /** A recovered partition: joins its write side, its read side and its upkeep. */
@@ -18,10 +21,9 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly lane: ReadLane;
   /** Undefined unless archiving has ever been on. */
   readonly archive: PartitionArchive | undefined;
-  /** Told of each change that a waiting reader could care about. */
-  readonly watchers = new Set<() => void>();
   isClosed = false;
   isAwaitingSync = false;
+  readonly #watchers: ReadonlySet<() => void>;
   readonly #shard: ShardContext;
   readonly #maintenance: Maintenance;
   readonly #stored: StoredPartition;
@@ -37,7 +39,9 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     handle: number,
     spec: PartitionSpec,
     archive: PartitionArchive | undefined,
+    watchers: ReadonlySet<() => void>,
   ) {
+    this.#watchers = watchers;
     this.archive = archive;
     this.#shard = shard;
     this.#maintenance = maintenance;
@@ -48,8 +52,20 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId, shard.meter);
     this.appender = new Appender(shard, stored, reader, this, spec.settings);
     this.lane = new ReadLane(shard, stored, reader, this);
-    this.configure(spec.settings);
-    if (stored.log.syncedOffset < stored.log.nextOffset) this.dirtied();
+    stored.log.runInBackground = (work) => shard.loop.track(work);
+  }
+
+  /** It comes before any other call. */
+  async start(): Promise<void> {
+    const { log } = this.#stored;
+    try {
+      await this.appender.restore();
+    } catch (error) {
+      this.appender.close();
+      throw error;
+    }
+    this.configure(this.#settings);
+    if (log.syncedOffset < log.nextOffset) this.dirtied();
     this.advanced();
   }
 
@@ -129,11 +145,11 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       const { log } = this.#stored;
       const { firstOffset, activeOffset } = log;
       const retention = { expiryMs: this.#settings.expiryMs, maxBytes };
-      await this.#overtaking(() =>
+      const enforce = () =>
         this.archive?.isOn
           ? this.archive.enforceRetention(retention, () => this.advanced())
-          : log.enforceRetention(retention),
-      );
+          : log.enforceRetention(retention);
+      await whenIndexed(() => this.#overtaking(enforce));
       if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
     });
   }
@@ -165,7 +181,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   async purge(): Promise<void> {
     await this.#saveCheckpoints();
-    const purge = () => this.#showing(this.#stored.purge());
+    // On a full disk, it hides the last segment only after the others are gone.
+    const purge = () => this.#showing(this.#stored.purge()).finally(() => this.advanced());
     await (this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
     this.#stored.log.dropFalseTime();
   }
@@ -179,7 +196,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   /** It ends closed, whatever the outcome. */
   async truncate(cut: Cut): Promise<void> {
-    this.#stopServing();
+    this.#stopServing(partitionCut);
     try {
       for (const checkpoint of this.appender.checkpoints) await checkpoint.rewind(cut.offset);
       await this.#stored.truncate(cut);
@@ -190,17 +207,17 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   async close(how: 'keep' | 'destroy'): Promise<void> {
-    this.#stopServing();
+    this.#stopServing(partitionGone);
     if (how === 'keep') await this.#saveCheckpoints();
     this.appender.close();
     await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
   }
 
-  #stopServing(): void {
+  #stopServing(refusal: () => BrokerError): void {
     this.isClosed = true;
     this.#maintenance.setRetained(this, false);
     this.archive?.close();
-    this.lane.close();
+    this.lane.close(refusal);
     this.#tellWaiters();
   }
 
@@ -226,6 +243,6 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   #tellWaiters(): void {
     this.lane.changed();
-    if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
+    if (this.#watchers.size > 0) for (const watcher of this.#watchers) watcher();
   }
 }

@@ -1,19 +1,22 @@
 import { partitionDirectory } from '../log/data-directory.js';
 import { diskError, LogError } from '../log/errors.js';
+import { whenIndexed } from '../log/index-rebuild.js';
 import { PartitionFiles } from '../log/partition-files.js';
 import { StoredPartition } from '../log/stored-partition.js';
 import type { ArchiveLink } from './archive-link.js';
 import type { ShardContext } from './context.js';
 import type { Maintenance } from './maintenance.js';
-import type { AppendRequest, PartitionControl } from './messages.js';
+import { type AppendRequest, type Cursor, type PartitionControl, UNREADABLE } from './messages.js';
 import { OpenPartition } from './open-partition.js';
 import { PartitionArchive } from './partition-archive.js';
 import type { PartitionSpec, Recovered } from './partitions.js';
-import type { Poll } from './read-lane.js';
+import type { Poll } from './poll.js';
 import { partitionGone } from './refusals.js';
 
 /** A partition from before its recovery to after its end. Requests wait here while it cannot take them. */
 export class OwnedPartition {
+  /** Told of each change that a waiting reader could care about. */
+  readonly watchers = new Set<() => void>();
   readonly #shard: ShardContext;
   #spec: PartitionSpec;
   readonly #directory: string;
@@ -35,9 +38,19 @@ export class OwnedPartition {
     );
   }
 
-  /** Undefined while it is busy, and if it failed to open or has ended. */
-  get ready(): OpenPartition | undefined {
-    return this.#isBusy ? undefined : this.#open;
+  get isBusy(): boolean {
+    return this.#isBusy;
+  }
+
+  /** While it is being recovered it has none, and tells its watchers afterwards. */
+  countAhead(cursor: Cursor): number {
+    const open = this.#open;
+    if (open === undefined) return this.#isBusy ? 0 : UNREADABLE;
+    return open.isClosed ? UNREADABLE : open.lane.countAhead(cursor);
+  }
+
+  writeAdmitted(): void {
+    if (!this.#isBusy) this.#open?.appender.write();
   }
 
   recover(call: number, handle: number, maintenance: Maintenance, link: ArchiveLink | undefined): void {
@@ -48,7 +61,9 @@ export class OwnedPartition {
       try {
         stored = await StoredPartition.open(shard.store, this.#directory, spec.incarnation, spec.settings);
         const archive = link && new PartitionArchive(link, stored, spec);
-        this.#open = new OpenPartition(shard, maintenance, stored, handle, spec, archive);
+        const open = new OpenPartition(shard, maintenance, stored, handle, spec, archive, this.watchers);
+        await open.start();
+        this.#open = open;
         return { nextOffset: stored.log.nextOffset, rewoundKeys: stored.offsets.rewoundKeys };
       } catch (error) {
         if (!(error instanceof LogError)) throw error;
@@ -73,9 +88,15 @@ export class OwnedPartition {
   }
 
   poll(poll: Poll): void {
-    if (this.#isBusy) this.#deferred.push(() => this.poll(poll));
-    else if (this.#open === undefined) this.#refuse(poll.call, 'cannotReadMessage');
-    else this.#open.poll(poll);
+    if (this.#isBusy) {
+      this.#shard.delayedPolls.add(poll);
+      this.#deferred.push(() => this.poll(poll));
+    } else if (this.#open === undefined) {
+      this.#shard.forget(poll);
+      this.#refuse(poll.call, 'cannotReadMessage');
+    } else {
+      this.#open.poll(poll);
+    }
   }
 
   control(call: number, control: PartitionControl): void {
@@ -106,12 +127,12 @@ export class OwnedPartition {
 
   /** It is closed and recovered, so that nothing in memory can outlive the messages that it came from. */
   async #truncate(open: OpenPartition, offset: number): Promise<void> {
-    const cut = open.cutAt(offset);
+    const cut = await whenIndexed(() => open.cutAt(offset));
     if (cut === undefined) return;
-    this.#open = undefined;
     try {
       await open.truncate(cut);
     } finally {
+      this.#open = undefined;
       await this.#recover?.();
     }
   }
@@ -137,7 +158,6 @@ export class OwnedPartition {
   }
 
   #refuse(call: number, diskCode?: 'cannotReadMessage'): void {
-    this.#shard.waits.delete(call);
     this.#shard.responder.failed(call, this.#failure, diskCode);
   }
 
@@ -152,6 +172,7 @@ export class OwnedPartition {
       this.#isBusy = false;
       // One of them may make it busy again, and then the rest defer themselves once more, in order.
       for (const request of this.#deferred.splice(0)) request();
+      if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
     };
     this.#shard.loop.track(work.then(carryOn));
   }

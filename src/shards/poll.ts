@@ -19,8 +19,9 @@ export class Poll implements Wait {
   hasAwaitedMemory = false;
   /** What it has read from disk, while it waits for more. */
   reading: Reading | undefined;
-  /** What the archive sent for it, until it is served or has to wait for memory; or why nothing came. */
+  /** What the archive sent for it, until it is served or has to wait for memory. */
   fetched: { readonly records: Uint8Array; release(): void } | undefined;
+  /** Why the archive or the index that it waited for did not come. */
   failure: unknown;
   askedArchiveAtMs = 0;
 

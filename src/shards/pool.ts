@@ -45,7 +45,7 @@ export interface ShardPoolOptions {
 export class ShardPool implements Partitions, PartitionOwner {
   readonly figures: Float64Array;
   readonly maxPollBytes: number;
-  readonly loans = createLoanMemory();
+  readonly loans: SharedArrayBuffer;
   /** Called after each round of replies, so that a socket gets all of its own in one write. */
   afterReplies: () => void = () => {};
   /** True while replies are being handed over, and `afterReplies` is therefore about to be called. */
@@ -82,6 +82,7 @@ export class ShardPool implements Partitions, PartitionOwner {
     const figures = new SharedArrayBuffer(threads.maxPartitions * Figure.rowLength * 8);
     const acceptorBell = createDoorbell();
     this.figures = new Float64Array(figures);
+    this.loans = createLoanMemory(threads.maxLentSockets);
     this.maxPollBytes = limits.maxPollBytes;
     this.#maxBorrowedBytes = limits.replyBytes / 8;
     this.#scheduler = threads.scheduler;

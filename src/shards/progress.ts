@@ -3,11 +3,11 @@ import type { Disk } from '../log/disk.js';
 import type { Scheduler } from '../ring/scheduler.js';
 
 /** Indexes of 64-bit cells. Each holds the time of the last progress, or zero while nothing waits for any. */
-export const Awaited = { round: 0, disk: 1, memory: 2 } as const;
+export const Awaited = { thread: 0, disk: 1, memory: 2 } as const;
 type Awaited = (typeof Awaited)[keyof typeof Awaited];
 
 const SYMPTOMS = [
-  'has not finished a round of requests',
+  'has been stuck in one piece of work',
   'has had no answer from the disk',
   'has had no memory for the polls that wait',
 ];
@@ -25,6 +25,10 @@ export class Progress {
   constructor(buffer: SharedArrayBuffer, scheduler: Scheduler) {
     this.#cells = new Float64Array(buffer);
     this.#scheduler = scheduler;
+  }
+
+  get hasDiskCalls(): boolean {
+    return this.#diskCallCount > 0;
   }
 
   isWaiting(awaited: Awaited): boolean {
@@ -50,7 +54,7 @@ export class Progress {
     return undefined;
   }
 
-  /** `disk`, with its background reads and syncs noted. A call that blocks the thread shows as an endless round. */
+  /** `disk`, with its background reads and syncs noted. A call that blocks the thread shows as a stuck thread. */
   watch(disk: Disk): Disk {
     return {
       list: (directory) => disk.list(directory),

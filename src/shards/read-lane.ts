@@ -1,4 +1,5 @@
 import { LogError } from '../log/errors.js';
+import { IndexRebuilding } from '../log/index-rebuild.js';
 import { recordsFrom } from '../log/record-headers.js';
 import type { StoredPartition } from '../log/stored-partition.js';
 import { Count } from '../metrics/meter.js';
@@ -8,7 +9,6 @@ import { type Cursor, nothingAt } from './messages.js';
 import type { PartitionArchive } from './partition-archive.js';
 import type { Built, PartitionReader } from './partition-reader.js';
 import { Poll, type PollQueue } from './poll.js';
-import { partitionGone } from './refusals.js';
 import { type Ordered, StalledJobs } from './stalled-jobs.js';
 
 export { Poll };
@@ -50,7 +50,8 @@ export class ReadLane implements PollQueue {
   readonly #awaitingSync = new Set<Poll>();
   readonly #awaitingMemory = new Map<Poll, () => void>();
   #isRunning = false;
-  #isClosed = false;
+  /** Set once it is closed. */
+  #refusal: (() => Error) | undefined;
 
   constructor(shard: ShardContext, stored: StoredPartition, reader: PartitionReader, owner: LaneOwner) {
     this.#shard = shard;
@@ -100,8 +101,8 @@ export class ReadLane implements PollQueue {
   }
 
   /** Polls that wait for a read, the archive or their client fail when they come back. */
-  close(): void {
-    this.#isClosed = true;
+  close(refusal: () => Error): void {
+    this.#refusal = refusal;
     for (const poll of [...this.#held, ...this.#awaitingSync, ...this.#awaitingMemory.keys()]) {
       this.#stopAwaitingMemory(poll);
       this.#queue.push(poll);
@@ -133,7 +134,7 @@ export class ReadLane implements PollQueue {
   /** False if it has stalled. */
   #attempt(job: Job, mustFollow: boolean): boolean {
     try {
-      if (this.#isClosed) throw partitionGone();
+      if (this.#refusal) throw this.#refusal();
       if (job instanceof Poll) return this.#serve(job, mustFollow);
       job.run();
     } catch (error) {
@@ -142,6 +143,7 @@ export class ReadLane implements PollQueue {
         return true;
       }
       this.#reader.abandon(job);
+      if (error instanceof IndexRebuilding) return this.#awaitIndex(job, error.done);
       if (this.#skipSetAside(job, error)) return this.#attempt(job, mustFollow);
       this.#fail(job, error, 'cannotReadMessage');
     }
@@ -159,6 +161,7 @@ export class ReadLane implements PollQueue {
       this.#awaitingSync.add(poll);
       return false;
     }
+    if (poll.failure) throw poll.failure;
     this.#reader.notePolled();
     const offset = Math.max(poll.notBefore, this.#startOf(request, request.count));
     const aheadCount = request.isCancelled || mustFollow ? 0 : Math.max(0, this.#owner.endOffset - offset);
@@ -210,6 +213,20 @@ export class ReadLane implements PollQueue {
     return poll;
   }
 
+  /** It can take long, so a fetch that has other messages goes without these. */
+  #awaitIndex(poll: Poll, rebuilt: Promise<void>): boolean {
+    if (poll.isLaterPart) {
+      this.#answer(poll, nothingAt(0));
+      return true;
+    }
+    const failed = (error: unknown) => {
+      poll.failure = error;
+    };
+    poll.dropFetched();
+    this.#shard.loop.track(rebuilt.catch(failed).then(this.#resumer(poll)));
+    return false;
+  }
+
   #awaitMemory(poll: Poll): void {
     const retry = () => {
       this.#awaitingMemory.delete(poll);
@@ -230,7 +247,6 @@ export class ReadLane implements PollQueue {
   #awaitsArchive(archived: ArchivedPolls, poll: Poll, offset: number): boolean {
     if (offset >= this.#stored.log.firstOffset) return false;
     if (poll.fetched && recordsFrom(poll.fetched.records, offset)) return false;
-    if (poll.failure) throw poll.failure;
     this.#reader.abandon(poll);
     archived.add(this.#stepAside(poll), offset);
     return true;

@@ -24,3 +24,10 @@ export function refusalError(refusal: number): BrokerError {
 export function partitionGone(): BrokerError {
   return new BrokerError('partitionNotFound', 'The partition has been deleted or closed.');
 }
+
+export function partitionCut(): BrokerError {
+  return new BrokerError(
+    'transientNotAccepted',
+    "The end of the partition's log is being cut off; ask again.",
+  );
+}

@@ -31,7 +31,7 @@ import type {
   PollQuery,
   Recovered,
 } from './partitions.js';
-import { Figure, MAX_WINDOW_REPLY_BYTES, type ShardSetup } from './setup.js';
+import { Figure, MAX_WINDOW_REPLY_BYTES } from './setup.js';
 
 /** From this size a shard is woken at once, to work while the acceptor reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
@@ -117,10 +117,7 @@ export class RemotePartition implements Partition {
       if (typeof outcome === 'number') return listener.succeed(outcome);
       const { indexAt, offsetAt, sizeBytes } = DuplicateEntry;
       const { firstOffset, duplicateCount } = outcome;
-      const list = new DataView(
-        (this.link.rings as ShardSetup).arena.buffer,
-        endAt - duplicateCount * sizeBytes,
-      );
+      const list = new DataView(this.link.arena.buffer, endAt - duplicateCount * sizeBytes);
       const duplicates = Array.from({ length: duplicateCount }, (_, number) => ({
         index: list.getFloat64(number * sizeBytes + indexAt, true),
         offset: list.getFloat64(number * sizeBytes + offsetAt, true),

@@ -54,6 +54,8 @@ export interface ShardSystem {
   readonly scheduler: Scheduler;
   /** The wall clock, in microseconds since the Unix epoch. */
   now(): number;
+  /** As `Math.random`. */
+  random(): number;
 }
 
 /** How much a shard wants its reply memory back. */

@@ -7,6 +7,8 @@ import type { ShardSetup } from './setup.js';
 
 /** About one round trip on loopback. A client that is slower than twice this is not waited for. */
 const SPIN_MS = 0.15;
+/** A callback may block the thread too, so one that is not asleep shows this often that it is not stuck. */
+const HEARTBEAT_MS = 250;
 
 export interface LoopWork {
   /** Does one bounded round of what can be done now. */
@@ -48,6 +50,7 @@ export class ShardLoop {
   readonly #chores: Chore[] = [];
   #busyClock: BusyClock | undefined;
   #backgroundCount = 0;
+  #roundAtMs = 0;
   #idleSinceMs = 0;
   #isTurnScheduled = false;
   #timer: Timer | undefined;
@@ -86,6 +89,11 @@ export class ShardLoop {
     this.#scheduleTurn();
   };
 
+  /** The log starts some calls of its own, such as those that compact a journal. */
+  get #awaitsCallbacks(): boolean {
+    return this.#backgroundCount > 0 || this.progress.hasDiskCalls;
+  }
+
   #scheduleTurn(): void {
     if (this.#isTurnScheduled) return;
     this.#isTurnScheduled = true;
@@ -104,21 +112,21 @@ export class ShardLoop {
     do {
       this.#runChores();
       this.#work.round();
-      this.progress.endWait(Awaited.round);
       if (this.#work.hasRequests() || this.#spin()) continue;
       bell.arm();
       if (this.#work.hasRequests()) {
         bell.disarm();
-      } else if (this.#backgroundCount > 0) {
-        this.#setTimer(this.#nextDueAtMs());
+      } else if (this.#awaitsCallbacks) {
+        this.#setTimer(Math.min(this.#nextDueAtMs(), this.#roundAtMs + HEARTBEAT_MS));
         bell.listen(this.#turn);
         return;
       } else {
         const nowMs = this.#scheduler.nowMs();
         this.#busyClock?.mark(nowMs, true);
+        this.progress.endWait(Awaited.thread);
         bell.sleep(this.#nextDueAtMs() - nowMs);
       }
-    } while (this.#backgroundCount === 0);
+    } while (!this.#awaitsCallbacks);
     this.#scheduleTurn();
   };
 
@@ -136,7 +144,8 @@ export class ShardLoop {
 
   #runChores(): void {
     const nowMs = this.#scheduler.nowMs();
-    this.progress.waitsFrom(Awaited.round, nowMs);
+    this.#roundAtMs = nowMs;
+    this.progress.waitsFrom(Awaited.thread, nowMs);
     this.#busyClock?.mark(nowMs, false);
     for (const chore of this.#chores) {
       if (chore.dueAtMs > nowMs) continue;

@@ -11,4 +11,5 @@ new Shard(workerData as ShardSetup, {
   disk: nodeDisk,
   scheduler: nodeScheduler,
   now: nowMicroseconds,
+  random: Math.random,
 }).start();

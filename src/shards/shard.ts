@@ -123,7 +123,7 @@ export class Shard implements LoopWork {
         return;
       case 'watch': {
         const watched = control.cursors.map((cursor) => ({
-          partition: this.#partitions.get(cursor.handle)?.ready,
+          partition: this.#partitions.get(cursor.handle),
           cursor,
         }));
         new Watch(context, call, watched, control.minCount).begin();

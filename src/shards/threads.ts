@@ -1,6 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { nodeScheduler, type Scheduler } from '../ring/scheduler.js';
 import { createSharedMemory } from '../ring/shared-memory.js';
+import { PLACE_COUNT } from '../ring/socket-loans.js';
 import type { ShardSetup } from './setup.js';
 
 export const RING_WORDS = 1 << 16;
@@ -15,6 +16,7 @@ export interface Threads {
   readonly scheduler: Scheduler;
   readonly ringWords: number;
   readonly maxPartitions: number;
+  readonly maxLentSockets: number;
   createMemory(bytes: number): WebAssembly.Memory;
   /** `ended` hears of the thread's end, whatever caused it. */
   start(setup: ShardSetup, ended: (cause: Error) => void): ShardThread;
@@ -25,6 +27,7 @@ export const workerThreads: Threads = {
   ringWords: RING_WORDS,
   // Untouched rows of figures cost no memory. The catalog allows far fewer partitions.
   maxPartitions: 1 << 21,
+  maxLentSockets: PLACE_COUNT,
   createMemory: createSharedMemory,
   start: (setup, ended) =>
     new Worker(new URL('./shard-thread.js', import.meta.url), {

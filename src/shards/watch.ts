@@ -1,16 +1,13 @@
 import type { ShardContext, Wait } from './context.js';
-import type { Cursor } from './messages.js';
-import type { OpenPartition } from './open-partition.js';
-
-/** Stands for a partition that is busy or gone: a poll will tell what it has, or why not. */
-const UNKNOWN_COUNT = 1;
+import { type Cursor, UNREADABLE } from './messages.js';
+import type { OwnedPartition } from './owned-partition.js';
 
 export interface Watched {
-  readonly partition: OpenPartition | undefined;
+  readonly partition: OwnedPartition | undefined;
   readonly cursor: Cursor;
 }
 
-/** Waits on several of a shard's partitions until they have enough for a fetch. */
+/** Waits on several of a shard's partitions until they have enough for a fetch, or one of them cannot be read. */
 export class Watch implements Wait {
   readonly #shard: ShardContext;
   readonly #call: number;
@@ -25,7 +22,7 @@ export class Watch implements Wait {
   }
 
   begin(): void {
-    for (const { partition } of this.#watched) partition?.appender.write();
+    for (const { partition } of this.#watched) partition?.writeAdmitted();
     for (const { partition } of this.#watched) partition?.watchers.add(this.#check);
     this.#shard.waits.set(this.#call, this);
     this.#check();
@@ -37,10 +34,13 @@ export class Watch implements Wait {
   }
 
   readonly #check = (): void => {
-    const counts = this.#watched.map(({ partition, cursor }) =>
-      partition === undefined || partition.isClosed ? UNKNOWN_COUNT : partition.lane.countAhead(cursor),
-    );
-    if (counts.reduce((sum, count) => sum + count, 0) < this.#minCount) return;
+    const counts = this.#watched.map(({ partition, cursor }) => {
+      const count = partition?.countAhead(cursor) ?? UNREADABLE;
+      // A write may be waiting there, which a poll would see.
+      return count === 0 && this.#minCount === 0 && partition?.isBusy ? 1 : count;
+    });
+    const totalCount = counts.reduce((sum, count) => sum + count, 0);
+    if (totalCount < this.#minCount && !counts.includes(UNREADABLE)) return;
     for (const { partition } of this.#watched) partition?.watchers.delete(this.#check);
     this.#shard.waits.delete(this.#call);
     this.#shard.responder.value(this.#call, counts);

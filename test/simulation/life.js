@@ -29,6 +29,7 @@ export class Life {
       disk,
       report: (level, message) => world.trace?.(`${level}: ${message}`),
       now: () => world.now(),
+      random: () => this.random.fraction(),
       maxOpenFiles: this.random.pick([4, 64]),
       indexCacheBytes: this.random.pick([0, 65_536]),
       maxStoredOffsets: 16,

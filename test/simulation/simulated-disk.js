@@ -28,6 +28,8 @@ export class SimulatedDisk {
   /** Picks syncs that report success and do nothing, to show that the checker notices. */
   skipsSync = () => false;
   trace = undefined;
+  /** Hears how many bytes each read on the caller's thread moved. */
+  onBlockingRead = undefined;
   #root;
   #random;
   #background = [];
@@ -184,7 +186,11 @@ export class SimulatedDisk {
     };
     return {
       size: () => node.cached.size,
-      read,
+      read: (...range) => {
+        const bytes = read(...range);
+        this.onBlockingRead?.(bytes);
+        return bytes;
+      },
       readInBackground: (...range) => this.#later(() => read(...range), 'read'),
       write: (source, at, bytes, position) => write(source.subarray(at, at + bytes), position),
       writeAll: (sources, position) => write(Buffer.concat(sources), position),

@@ -11,6 +11,8 @@ export interface Derived {
   readonly name: string;
   /** Whether record headers are enough to derive it. */
   readonly headersOnly: boolean;
+  /** If it has been evicted, this reads it back. It may be evicted again by the time the promise resolves. */
+  reload?(): Promise<void> | undefined;
   encode(): Uint8Array;
   decode(bytes: Buffer): void;
   note(kernel: Kernel, recordAt: number): void;
@@ -50,7 +52,8 @@ export class Checkpoint {
     this.#unsavedBytes += bytes;
   }
 
-  restore(): void {
+  /** Nothing may be appended meanwhile. */
+  async restore(): Promise<void> {
     const state = this.#state;
     const { log } = this.#stored;
     const bytes = this.#stored.readSideFile(state.name);
@@ -65,18 +68,28 @@ export class Checkpoint {
       this.#unsavedRecords += 1;
       state.note(kernel, recordAt);
     };
-    log.scan(this.#savedOffset, visit, { headersOnly: state.headersOnly });
+    await log.scan(this.#savedOffset, visit, { headersOnly: state.headersOnly });
   }
 
   /** Before the log is cut at `offset`. If the cut never comes, the next start reads the rest again. */
   async rewind(offset: number): Promise<void> {
     if (!this.isKept) return;
-    this.#state.forgetFrom(offset);
-    await this.save(offset);
+    await this.#whenLoaded(() => {
+      this.#state.forgetFrom(offset);
+      return this.#saveAt(offset);
+    });
+  }
+
+  save(): Promise<void> {
+    return this.#whenLoaded(() => this.#saveAt(this.#stored.log.nextOffset));
+  }
+
+  #whenLoaded(use: () => Promise<void>): Promise<void> {
+    return this.#state.reload?.()?.then(() => this.#whenLoaded(use)) ?? use();
   }
 
   /** The log is synced first, or a power cut could leave a file that knows of records which are gone. */
-  async save(offset = this.#stored.log.nextOffset): Promise<void> {
+  async #saveAt(offset: number): Promise<void> {
     const bytes = Buffer.concat([Buffer.alloc(OFFSET_BYTES), this.#state.encode()]);
     bytes.writeDoubleLE(offset, 0);
     await this.#stored.log.sync();

@@ -1,3 +1,4 @@
+import assert from 'node:assert';
 import type { Kernel } from '../../kernel/kernel.js';
 import { BatchedFrame, FrameFormat, RecordHeader } from '../../kernel/layouts.js';
 import { readU64 } from '../../log/integers.js';
@@ -37,7 +38,7 @@ function hasId(view: DataView, at: number): boolean {
   return (view.getInt32(at) | view.getInt32(at + 4) | view.getInt32(at + 8) | view.getInt32(at + 12)) !== 0;
 }
 
-/** Drops messages whose ids are among a partition's newest. Evicted, it reads them back when needed. */
+/** Drops messages whose ids are among a partition's newest. Evicted, it must `reload` before it is used. */
 export class Deduplicator implements Derived, Evictable {
   readonly name = 'message-ids';
   readonly headersOnly = false;
@@ -45,6 +46,7 @@ export class Deduplicator implements Derived, Evictable {
   readonly #budget: TableBudget;
   readonly #windowCount: number;
   #window: IdWindow | undefined;
+  #loading: Promise<void> | undefined;
 
   /** `isNew` ignores ids that were saved before deduplication was last switched off. */
   constructor(stored: StoredPartition, budget: TableBudget, windowCount: number, isNew: boolean) {
@@ -52,7 +54,23 @@ export class Deduplicator implements Derived, Evictable {
     this.#budget = budget;
     this.#windowCount = windowCount;
     if (isNew) this.#window = new IdWindow(windowCount);
-    else this.#budget.use(this, this.#ids().sizeBytes);
+  }
+
+  /** Undefined if it is ready for use. */
+  reload(): Promise<void> | undefined {
+    if (this.#window !== undefined) return this.#loading;
+    const loaded = () => {
+      this.#loading = undefined;
+      this.#budget.use(this, this.#ids().sizeBytes);
+    };
+    const failed = (error: unknown) => {
+      this.#loading = undefined;
+      this.evict();
+      throw error;
+    };
+    this.#window = new IdWindow(this.#windowCount);
+    this.#loading = this.checkpoint.restore().then(loaded, failed);
+    return this.#loading;
   }
 
   /**
@@ -130,7 +148,7 @@ export class Deduplicator implements Derived, Evictable {
 
   evict(): void {
     this.#budget.forget(this);
-    this.#window = undefined;
+    if (this.#loading === undefined) this.#window = undefined;
   }
 
   #add(view: DataView, frameAt: number, offset: number): number {
@@ -139,14 +157,6 @@ export class Deduplicator implements Derived, Evictable {
   }
 
   #ids(): IdWindow {
-    if (this.#window) return this.#window;
-    this.#window = new IdWindow(this.#windowCount);
-    try {
-      this.checkpoint.restore();
-      return this.#window;
-    } catch (error) {
-      this.evict();
-      throw error;
-    }
+    return this.#window ?? assert.fail('evicted ids were used');
   }
 }

@@ -1,5 +1,6 @@
 import assert from 'node:assert';
 import { FrameFormat } from '../../../dist/kernel/layouts.js';
+import { outcomesOf } from '../../../dist/protocol/receipts.js';
 import { serialsOf } from './batches.js';
 
 export const CONSUMER_KEYS = [0, 1];
@@ -38,11 +39,13 @@ export class Client {
     if (roll < 30) this.send(ledger, this.#world.newBatch(ledger));
     else if (roll < 36) this.#resend(ledger);
     else if (roll < 54) this.#poll(ledger);
+    else if (roll < 56) this.#pollByTime(ledger);
     else if (roll < 60) this.#pollNext(ledger);
     else if (roll < 76) this.#fetch();
     else if (roll < 84) this.#commit(ledger);
     else if (roll < 87) this.#askForOffset(ledger);
-    else if (roll < 90) this.#flush(ledger);
+    else if (roll < 89) this.#flush(ledger);
+    else if (roll < 90) this.#shrink(ledger);
     else if (roll < 91) this.#purge(ledger);
     else if (roll < 93) this.#random.pick([...this.#waits])?.cancel();
     else if (roll < 96) this.#unread ??= [];
@@ -67,9 +70,11 @@ export class Client {
     const { arena } = this.#process;
     const { messages, producer } = batch;
     const sent = arena.write(messages, producer);
-    const acknowledged = (firstOffset) => {
+    const acknowledged = (receipt) => {
+      const outcomeOf = outcomesOf(typeof receipt === 'number' ? { firstOffset: receipt } : receipt);
       arena.free(sent);
-      for (const [index, { serial }] of messages.entries()) ledger.acknowledged(firstOffset + index, serial);
+      for (const [index, { serial }] of messages.entries())
+        ledger.acknowledged(outcomeOf(index).offset, serial);
     };
     const refused = ({ code }) => {
       arena.free(sent);
@@ -92,10 +97,9 @@ export class Client {
     const bounds = this.#bounds();
     const isOwed = bounds.waitMs === 0 && offset < this.#partitionOf(ledger).nextOffset;
     const call = this.#call(`poll ${offset}+${bounds.count}`, ledger, (reply) => {
-      this.#waits.delete(call);
       assert(reply.count <= bounds.count, 'a poll got more than it asked for');
       this.#positions[partitionId] = reply.nextOffset;
-      const isGone = this.#partitionOf(ledger).firstOffset > offset;
+      const isGone = this.#partitionOf(ledger).firstOffset > offset || ledger.cut;
       assert(
         reply.count > 0 || !isOwed || isGone || this.#hasLeft,
         'a poll got none of the messages there are',
@@ -104,6 +108,12 @@ export class Client {
     });
     const held = this.#partitionOf(ledger).poll(queryAt(this.id, offset), bounds, call);
     this.#noteWait(call, held, bounds, [[ledger, offset]]);
+  }
+
+  #pollByTime(ledger) {
+    const query = { ...queryAt(this.id, this.#world.someTime()), strategy: 'timestamp' };
+    const call = this.#call('poll by time', ledger, (reply) => this.#take(ledger, reply, reply.firstOffset));
+    this.#partitionOf(ledger).poll(query, { ...this.#bounds(), waitMs: 0 }, call);
   }
 
   #pollNext(ledger) {
@@ -131,7 +141,6 @@ export class Client {
     }));
     const name = `client ${this.id}: fetch ${places.map(([, offset]) => offset)} for ${bounds.minCount}`;
     const call = this.#process.call(name, (outcomes) => {
-      this.#waits.delete(call);
       for (const [index, outcome] of outcomes.entries()) {
         if (outcome instanceof Error) this.#process.checkCause(outcome);
         else if (outcome) this.#take(places[index][0], outcome, places[index][1]);
@@ -152,7 +161,7 @@ export class Client {
     call.cancel = () => {
       isCancelled = true;
       this.#waits.delete(call);
-      held.cancel();
+      if (this.#process.calls.has(call)) held.cancel();
     };
     this.#waits.add(call);
   }
@@ -190,6 +199,10 @@ export class Client {
   #flush(ledger) {
     const end = ledger.writtenEnd;
     this.#await('flush', ledger, this.#partitionOf(ledger).flush(), () => ledger.synced(end));
+  }
+
+  #shrink(ledger) {
+    if (ledger.isCapped) this.#await('shrink', ledger, this.#partitionOf(ledger).shrinkTo(5000));
   }
 
   #purge(ledger) {

@@ -1,5 +1,7 @@
 import assert from 'node:assert';
 
+export const MAX_BATCH_COUNT = 4;
+
 /** All that the clients of one partition have been told, and so what must still be true after a restart. */
 export class Ledger {
   /** Serial numbers by offset, from receipts and from reads. */
@@ -9,18 +11,21 @@ export class Ledger {
   syncedEnd = 0;
   /** Messages up to this serial number were sent before a purge. */
   purgedSerial = 0;
+  /** From a truncation's call until the log has been read again: `{ offset, isDone }`. */
+  cut = undefined;
   /** By serial number: `{ serial, bytes, mayDouble, isResent }`. */
   sent = new Map();
   /** By consumer: its commits, and the first of them that a kill and a power cut may each leave standing. */
   #commits = new Map();
 
-  constructor(spec) {
+  constructor(spec, isCapped) {
     this.spec = spec;
     this.settings = spec.settings;
+    this.isCapped = isCapped;
   }
 
   get hasRetention() {
-    return this.settings.expiryMs < Infinity || this.settings.maxBytes < Infinity;
+    return this.settings.expiryMs < Infinity || this.isCapped;
   }
 
   acknowledged(offset, serial) {
@@ -74,6 +79,14 @@ export class Ledger {
   /** Checks the whole log as a new process has it, and goes on from there. */
   recovered(firstOffset, serials, offsetsByKey) {
     const end = firstOffset + serials.length;
+    if (this.cut) {
+      // The rest of the batch that holds the offset goes too.
+      this.writtenEnd = Math.min(this.writtenEnd, this.cut.offset - (MAX_BATCH_COUNT - 1));
+      this.syncedEnd = Math.min(this.syncedEnd, end);
+      if (this.cut.isDone && end > this.cut.offset)
+        this.#fail(`messages from ${this.cut.offset} were cut, and are back`);
+      this.cut = undefined;
+    }
     if (end < this.writtenEnd)
       this.#fail(`lost: the log ends at ${end}, and ${this.writtenEnd} was promised`);
     this.checkRemoved(0, firstOffset);

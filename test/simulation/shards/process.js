@@ -8,6 +8,20 @@ import { Machine } from './machine.js';
 
 /** Simulated time. It is far longer than anything takes that is not stuck. */
 export const PATIENCE_MS = 8000;
+export const LIMITS = {
+  dataPath: '/',
+  cacheBytes: 65_536,
+  replyBytes: 1 << 20,
+  tableBytes: 1 << 20,
+  warmBytes: 1 << 30,
+  maxPollBytes: 1 << 20,
+  maxOpenFiles: 64,
+  maxStoredOffsets: 16,
+  deduplicationWindow: 10_000,
+  syncIntervalMs: 1000,
+  retentionIntervalMs: 2000,
+  hasSpareCore: true,
+};
 /** Each reserves gigabytes of addresses, so one process leaves them to the next. */
 const memories = [];
 
@@ -19,6 +33,11 @@ export class Process {
   partitions = [];
   /** Those not answered yet. */
   calls = new Set();
+  isTruncating = false;
+  /** Whether all that it recovered has been checked. */
+  isAudited = false;
+  /** What polls with auto-commit have been given, as `partition:offset`. */
+  handedOut = new Set();
   #finding;
 
   /** `system` adds to what each shard is given. */
@@ -29,7 +48,13 @@ export class Process {
     const start = (setup) => {
       const scheduler = this.machine.newThread();
       const now = () => wallClock(this.machine.nowMs);
-      const shard = new Shard(setup, { disk, scheduler, now, ...system?.(scheduler) });
+      const shard = new Shard(setup, {
+        disk,
+        scheduler,
+        now,
+        random: () => random.fraction(),
+        ...system?.(scheduler),
+      });
       this.shards.push(shard);
       shard.start();
       return {
@@ -51,7 +76,14 @@ export class Process {
       arena: this.arena.memory,
       report: (level, message) => trace?.(`${level}: ${message}`),
       onDeath: (error) => this.found(error),
-      threads: { scheduler: this.machine.newThread(), ringWords, maxPartitions: 64, createMemory, start },
+      threads: {
+        scheduler: this.machine.newThread(),
+        ringWords,
+        maxPartitions: 64,
+        maxLentSockets: 0,
+        createMemory,
+        start,
+      },
     });
   }
 
@@ -97,6 +129,7 @@ export class Process {
   }
 
   checkCause(error) {
+    if (this.isTruncating && error.code === 'transientNotAccepted') return;
     const isOfDisk = error instanceof BrokerError && error.code.startsWith('cannot');
     if (!isOfDisk || this.disk.faultCount === 0 || /damaged/.test(error.message)) throw error;
   }

@@ -6,8 +6,9 @@ import { SimulatedDisk } from '../simulated-disk.js';
 import { CUTS_FOR_EACH_SEED } from '../world.js';
 import { serialsOf } from './batches.js';
 import { Client, CONSUMER_KEYS, queryAt } from './client.js';
-import { Ledger } from './ledger.js';
-import { Process } from './process.js';
+import { Follower } from './follower.js';
+import { Ledger, MAX_BATCH_COUNT } from './ledger.js';
+import { LIMITS, Process } from './process.js';
 
 const MAX_ACTIONS = 50;
 const CLIENT_COUNT = 4;
@@ -50,12 +51,18 @@ export class ShardWorld {
         persistMessages: random.chance(0.5),
         persistOffsets: random.chance(0.5),
         expiryMs: random.pick([Infinity, Infinity, Infinity, 10_000]),
-        maxBytes: random.pick([Infinity, Infinity, Infinity, 20_000]),
         deduplicate: random.chance(0.3),
         compress: packs && random.chance(0.5),
       };
-      return new Ledger({ streamId: 0, topicId: 0, partitionId, incarnation: 1, settings });
+      return new Ledger(
+        { streamId: 0, topicId: 0, partitionId, incarnation: 1, settings },
+        random.chance(0.3),
+      );
     });
+    this.followers = this.ledgers.map((ledger) => [
+      new Follower(ledger, 4, false),
+      new Follower(ledger, 5, true),
+    ]);
   }
 
   /** Throws the first broken promise. */
@@ -65,17 +72,24 @@ export class ShardWorld {
     await this.#audit(process);
     process.throwFinding();
     assert(process.isAudited, 'a partition does not open on a sound disk');
+    for (const follower of this.followers.flat()) follower.catchUp(process);
+    await process.answerAll();
+    process.throwFinding();
+    for (const [index, { firstOffset }] of process.partitions.entries())
+      for (const follower of this.followers[index]) follower.checkHandled(firstOffset);
     return this.counts;
   }
 
   newBatch(ledger) {
     const { random } = this;
-    const messages = Array.from({ length: 1 + random.below(4) }, () => {
+    const messages = Array.from({ length: 1 + random.below(MAX_BATCH_COUNT) }, () => {
       const bytes = 1 + random.below(random.chance(0.1) ? 6000 : 200);
       const message = { serial: ++this.counts.messages, bytes, mayDouble: false, isResent: false };
       ledger.sent.set(message.serial, message);
       return message;
     });
+    const repeated = ledger.settings.deduplicate && random.chance(0.4) && this.oldBatch(ledger);
+    if (repeated) messages[random.below(messages.length)] = random.pick(repeated.messages);
     const batch = {
       messages,
       producer: random.chance(0.3) ? this.#sequence(ledger, messages.length) : undefined,
@@ -100,6 +114,11 @@ export class ShardWorld {
       return false;
     if (this.#producers.get(ledger)?.id === producer.id) this.#producers.delete(ledger);
     return true;
+  }
+
+  /** In microseconds, up to the start of this process. */
+  someTime() {
+    return START_MICROSECONDS + this.random.below(this.#elapsedMs * 1000);
   }
 
   cutPower() {
@@ -142,6 +161,7 @@ export class ShardWorld {
     } else {
       this.counts.kills += 1;
     }
+    for (const follower of this.followers.flat()) follower.disconnect(random);
     this.#hooks.ended?.(this);
   }
 
@@ -150,7 +170,6 @@ export class ShardWorld {
     const { disk, machine } = process;
     const newClient = () => new Client(this, process, ++this.#clientCount);
     const clients = Array.from({ length: CLIENT_COUNT }, newClient);
-    process.handedOut = new Set();
     for (let left = random.below(MAX_ACTIONS); left >= 0 && process.isAlive; left--) {
       if (random.chance(0.005)) disk.freeBytes = random.below(2000);
       if (random.chance(0.1)) disk.freeBytes = Infinity;
@@ -158,6 +177,8 @@ export class ShardWorld {
       const index = random.below(CLIENT_COUNT);
       if (random.chance(0.03)) clients.splice(index, 1, newClient())[0].leave();
       else clients[index].act();
+      if (random.chance(0.5)) random.pick(random.pick(this.followers)).act(process, random);
+      if (random.chance(0.005) && !(await this.#truncate(process, clients))) return;
       this.#hooks.act?.(process);
       for (let steps = random.below(6); steps > 0 && (await machine.step()); steps--);
     }
@@ -171,6 +192,37 @@ export class ShardWorld {
       if (process.isAlive) await process.checkMemoryIsBack();
     }
     if (process.isAlive && random.chance(0.5)) await this.#stop(process, clients);
+  }
+
+  /** It meets all the calls that are under way. False if the process cannot go on. */
+  async #truncate(process, clients) {
+    const { disk } = process;
+    const index = this.random.below(this.ledgers.length);
+    const partition = process.partitions[index];
+    const cut = {
+      offset: Math.max(partition.firstOffset, partition.nextOffset - this.random.below(6)),
+      isDone: false,
+    };
+    const done = () => {
+      cut.isDone = true;
+    };
+    this.ledgers[index].cut = cut;
+    process.isTruncating = true;
+    process.await(
+      `cut partition ${index} at ${cut.offset}`,
+      partition.truncate(cut.offset),
+      done,
+      ({ code }) => code === 'invalidOffset',
+    );
+    for (const follower of this.followers[index]) follower.disconnect(this.random);
+    for (const client of clients) client.readReplies();
+    await process.answerAll((call) => call.mayWait?.());
+    const { faultChance, callsLeft } = disk;
+    await this.#audit(process, [index]);
+    Object.assign(disk, { faultChance, callsLeft });
+    process.isTruncating = false;
+    process.handedOut.clear();
+    return process.isAudited;
   }
 
   /** A clean stop promises everything. */
@@ -191,7 +243,7 @@ export class ShardWorld {
     const disk = new SimulatedDisk(this.medium, random);
     disk.trace = this.trace;
     const limits = {
-      dataPath: '/',
+      ...LIMITS,
       keys: this.#keys,
       cacheBytes: random.pick([0, 4096, 65_536]),
       replyBytes: random.pick([16_384, 32_768, 262_144]),
@@ -199,12 +251,7 @@ export class ShardWorld {
       warmBytes: random.pick([2000, 1 << 30]),
       maxPollBytes: random.pick([8192, 1 << 20]),
       maxOpenFiles: random.pick([4, 64]),
-      maxStoredOffsets: 16,
-      deduplicationWindow: 10_000,
-      syncIntervalMs: 1000,
-      retentionIntervalMs: 2000,
       isCounting: random.chance(0.2),
-      hasSpareCore: true,
     };
     const startedAtMs = this.#elapsedMs;
     const process = new Process({
@@ -227,21 +274,23 @@ export class ShardWorld {
   }
 
   /** Reads all that was recovered, before anything is written, and has the ledgers check it. */
-  async #audit(process) {
+  async #audit(process, indexes = [...this.ledgers.keys()]) {
+    const mayWait = (call) => call.mayWait?.();
+    process.isAudited = false;
     for (const partition of process.partitions) process.await('open', partition.opened);
-    await process.answerAll();
+    await process.answerAll(mayWait);
     if (!process.isAlive) return;
     process.disk.faultChance = 0;
     process.disk.callsLeft = Infinity;
     let auditedCount = 0;
-    for (const [index, ledger] of this.ledgers.entries()) {
+    for (const index of indexes) {
       process.await(`audit of partition ${index}`, readWhole(process.partitions[index]), (found) => {
-        ledger.recovered(...found);
+        this.ledgers[index].recovered(...found);
         auditedCount += 1;
       });
     }
-    await process.answerAll();
-    process.isAudited = process.isAlive && auditedCount === this.ledgers.length;
+    await process.answerAll(mayWait);
+    process.isAudited = process.isAlive && auditedCount === indexes.length;
   }
 }
 
