@@ -171,6 +171,10 @@ export class Appender implements CommitIo<AppendRequest> {
     this.#owner.advanced();
   }
 
+  drain(): Promise<void> {
+    return this.#commit.drain();
+  }
+
   close(): void {
     this.#producers.clear();
     this.#deduplicator?.evict();

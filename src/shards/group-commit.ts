@@ -10,6 +10,7 @@ export class GroupCommit<Write> {
   readonly #io: CommitIo<Write>;
   #waiting: Write[] = [];
   #syncing: Write[] = [];
+  #drained: (() => void) | undefined;
 
   constructor(io: CommitIo<Write>) {
     this.#io = io;
@@ -37,6 +38,15 @@ export class GroupCommit<Write> {
     if (error === undefined) this.#io.acknowledge(writes);
     else this.#io.refuse(writes, error);
     this.start();
+    if (this.isIdle) this.#drained?.();
+  }
+
+  /** Resolves once every write has been answered. For the one who closes the log. */
+  async drain(): Promise<void> {
+    if (this.isIdle) return;
+    await new Promise<void>((resolve) => {
+      this.#drained = resolve;
+    });
   }
 
   findLast(matches: (write: Write) => boolean): Write | undefined {

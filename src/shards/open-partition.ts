@@ -30,6 +30,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly #figuresAt: number;
   readonly #spec: PartitionSpec;
   readonly #retention = new Serial();
+  readonly #syncs = new Set<Promise<void>>();
   #settings: PartitionSettings;
 
   constructor(
@@ -135,7 +136,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   async sync(): Promise<void> {
     await this.#syncFiles();
-    for (const checkpoint of this.appender.checkpoints) if (checkpoint.isDue) await checkpoint.save();
+    for (const checkpoint of this.appender.checkpoints)
+      if (checkpoint.isDue && !this.isClosed) await checkpoint.save();
   }
 
   /** A topic's size cap covers partitions of several shards, so the acceptor works out `maxBytes`. */
@@ -198,6 +200,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   async truncate(cut: Cut): Promise<void> {
     this.#stopServing(partitionCut);
     try {
+      await this.#drain();
       for (const checkpoint of this.appender.checkpoints) await checkpoint.rewind(cut.offset);
       await this.#stored.truncate(cut);
     } finally {
@@ -208,7 +211,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   async close(how: 'keep' | 'destroy'): Promise<void> {
     this.#stopServing(partitionGone);
-    if (how === 'keep') await this.#saveCheckpoints();
+    if (how === 'keep') {
+      await this.#drain();
+      await this.#saveCheckpoints();
+    }
     this.appender.close();
     await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
   }
@@ -221,10 +227,17 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#tellWaiters();
   }
 
-  async #syncFiles(): Promise<void> {
-    const { log, offsets } = this.#stored;
-    if (log.syncedOffset < log.nextOffset) await log.sync();
-    if (offsets.isDirty) await offsets.sync();
+  /** A send or commit that waits for its sync is stored, and must not be told that the partition is gone. */
+  #drain(): Promise<unknown> {
+    return Promise.allSettled([this.appender.drain(), ...this.#syncs]);
+  }
+
+  #syncFiles(): Promise<void> {
+    const sync = syncFiles(this.#stored);
+    const ended = () => this.#syncs.delete(sync);
+    this.#syncs.add(sync);
+    sync.then(ended, ended);
+    return sync;
   }
 
   /** A full disk must not stop a purge or a clean stop, and the log says most of what a checkpoint does. */
@@ -245,4 +258,9 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.lane.changed();
     if (this.#watchers.size > 0) for (const watcher of this.#watchers) watcher();
   }
+}
+
+async function syncFiles({ log, offsets }: StoredPartition): Promise<void> {
+  if (log.syncedOffset < log.nextOffset) await log.sync();
+  if (offsets.isDirty) await offsets.sync();
 }

@@ -25,7 +25,7 @@ function indexFilesOf({ medium }) {
 /** The most that was read in one step from now on, which is as long as the shard's thread was kept. */
 function watchLongestRead({ disk, process: { machine } }) {
   const longest = { bytes: 0 };
-  let atMs;
+  let atMs = -1;
   let bytes = 0;
   disk.onBlockingRead = (more) => {
     bytes = more + (machine.nowMs === atMs ? bytes : 0);
@@ -209,3 +209,19 @@ test.each([true, false])(
     expect(machine.threads.some((thread) => thread.spinCount > 0)).toBe(hasSpareCore);
   },
 );
+
+test('persisted sends and commits that wait for their syncs at a stop are acknowledged', async () => {
+  const stage = await coldStage([{ persistMessages: true, persistOffsets: true }], 1);
+  const resume = stage.disk.holdUp('fdatasync');
+  const first = stage.send(0);
+  await stage.run();
+  const later = [
+    stage.send(0),
+    stage.await(stage.partitions[0].storeOffset(4, 5, true)),
+    stage.await(stage.pool.stop()),
+  ];
+  await stage.run();
+  resume();
+  await stage.run();
+  expect(valuesOf(first, ...later)).toEqual([10, 11, undefined, undefined]);
+});
