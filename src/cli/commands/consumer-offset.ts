@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { Identifier, OffsetTarget } from '../../client/index.js';
+import { NO_CONTEXT } from '../../protocol/records.js';
 import { offset, subcommand } from '../arguments.js';
 import { isNameOf, resolveConsumer, resolveName } from '../digits.js';
 import { CliError, found, warn } from '../failure.js';
@@ -35,6 +36,32 @@ async function checkNoGroupIsMeant(session: KindSession, owner: string, target: 
   warn(`${doubt}, but this is the offset of a consumer outside it. ${advice}`);
 }
 
+/**
+ * Once history has gone back, the broker refuses an offset that was not polled, as a reader may have it from before.
+ * An operator means the history as it is now, and says so by naming its epoch.
+ */
+async function store({ connect, call }: KindSession, target: OffsetTarget, offset: number): Promise<void> {
+  try {
+    await (await connect()).storeOffset(target, offset);
+  } catch (error) {
+    const { stream, topic, partitionId = 0, consumer = 0, group } = target;
+    if ((error as { code?: unknown }).code !== 'invalidOffset') throw error;
+    const owner = {
+      stream,
+      topic,
+      consumerKind: group === undefined ? 'consumer' : 'group',
+      consumer: group ?? consumer,
+    } as const;
+    const [position] = await call('getPositions', {
+      ...owner,
+      partitions: [{ partitionId, known: [] }],
+    }).catch(() => []);
+    const epoch = position?.epochs.at(-1)?.epoch;
+    if (epoch === undefined || offset >= (position?.nextOffset ?? 0)) throw error;
+    await call('commit', { ...owner, partitionId, context: NO_CONTEXT, nextOffset: offset + 1, epoch });
+  }
+}
+
 export function define(parent: Command): void {
   const offsetCommand = (names: string, description: string) =>
     subcommand(parent, names, description, 'consumer', 'stream', 'topic', 'partition').addOption(
@@ -59,7 +86,7 @@ export function define(parent: Command): void {
     .argument('<offset>', 'the last message that was consumed', offset)
     .action(
       action(async (session: KindSession, ...args: [...Place, number]) => {
-        await (await session.connect()).storeOffset(await at(session, args), args[4]);
+        await store(session, await at(session, args), args[4]);
         session.output.done(`Stored offset ${args[4]} for ${args[0]}.`);
       }),
     );

@@ -4,6 +4,7 @@ import { resolveConsumer } from '../digits.js';
 import { CliError } from '../failure.js';
 import { counted } from '../output.js';
 import type { Session } from '../session.js';
+import { reportGap } from './gaps.js';
 import { MessagePrinter, type PrintOptions } from './print.js';
 import { encodeSaved } from './saved.js';
 
@@ -42,17 +43,22 @@ export async function poll(
     options.consumer === undefined ? 0 : await resolveConsumer(session, options.consumer, partition);
   const place = { ...partition, consumer };
   const printer = new MessagePrinter(session, { isEndless: false });
+  const stored = from === 'next' ? await connection.getOffset(place) : undefined;
+  let expectedOffset = stored ? stored.storedOffset + 1 : (options.offset ?? 0);
   let messageCount = 0;
   // The broker bounds a reply in bytes, so a large count takes several.
   while (messageCount < options.messageCount) {
     const polled = await connection.poll({ ...place, from, count: options.messageCount - messageCount });
     if (polled.nextOffset === undefined) break;
-    if (options.outputFile === undefined) await printer.print([...polled]);
-    else await appendFile(options.outputFile, Buffer.concat([...polled].map(encodeSaved)));
+    const messages = [...polled];
+    reportGap(expectedOffset, messages[0]);
+    if (options.outputFile === undefined) await printer.print(messages);
+    else await appendFile(options.outputFile, Buffer.concat(messages.map(encodeSaved)));
     // Only now, so that what could not be written out is read again.
     if (options.autoCommit) await connection.storeOffset(place, polled.nextOffset - 1);
     messageCount += polled.count;
-    from = { offset: polled.nextOffset };
+    expectedOffset = polled.nextOffset;
+    from = { offset: expectedOffset };
   }
   if (options.outputFile === undefined) await printer.finish();
   else output.done(`Saved ${counted(messageCount, 'message')} in ${options.outputFile}.`, { messageCount });

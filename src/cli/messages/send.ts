@@ -1,10 +1,4 @@
-import {
-  BatchBuilder,
-  encodeHeaders,
-  type HeadersToSend,
-  type Identifier,
-  type SendReceipt,
-} from '../../client/index.js';
+import { BatchBuilder, encodeHeaders, type HeadersToSend, type Identifier } from '../../client/index.js';
 import { MiB } from '../../core/config/quantities.js';
 import { messageOf } from '../../log/errors.js';
 import { CliError, kindOf } from '../failure.js';
@@ -34,7 +28,10 @@ export async function send(
   const input = await openInput(payloads, options.inputFile);
   const progress = startProgress({ quiet: options.quiet || input.sizeBytes < BIG_FILE_BYTES });
   const builder = new BatchBuilder();
-  let first: SendReceipt | undefined;
+  let partitionId: number | undefined;
+  /** Of the first message that was stored. */
+  let firstOffset: number | undefined;
+  let duplicateCount = 0;
   let messageCount = 0;
   let emptyLineCount = 0;
 
@@ -42,11 +39,15 @@ export async function send(
     if (builder.count === 0) return;
     const batch = builder.seal();
     // Later batches follow the first to its partition, which keeps the input's order.
-    const place = first
-      ? { partitionId: first.partitionId }
-      : { partitionId: options.partitionId, key: options.messageKey };
+    const place =
+      partitionId !== undefined
+        ? { partitionId }
+        : { partitionId: options.partitionId, key: options.messageKey };
     const receipt = await connection.send({ stream, topic, ...place }, batch);
-    first ??= receipt;
+    const { duplicates = [] } = receipt;
+    partitionId = receipt.partitionId;
+    if (duplicates.length < batch.count) firstOffset ??= receipt.firstOffset;
+    duplicateCount += duplicates.length;
     messageCount += batch.count;
     progress.update(input.readBytes() / input.sizeBytes, counted(messageCount, 'message'));
   }
@@ -69,12 +70,15 @@ export async function send(
   } finally {
     progress.stop();
   }
-  const where = first ? ` to partition ${first.partitionId}, from offset ${first.firstOffset}` : '';
+  const where = partitionId === undefined ? '' : ` to partition ${partitionId}`;
+  const from = firstOffset === undefined ? '' : `, from offset ${firstOffset}`;
+  const repeated = duplicateCount > 0 ? ` Not stored again: ${counted(duplicateCount, 'duplicate')}.` : '';
   const skipped = emptyLineCount > 0 ? ` Skipped ${counted(emptyLineCount, 'empty line')}.` : '';
-  output.done(`Sent ${counted(messageCount, 'message')}${where}.${skipped}`, {
+  output.done(`Sent ${counted(messageCount, 'message')}${where}${from}.${repeated}${skipped}`, {
     messageCount,
-    partitionId: first?.partitionId ?? null,
-    firstOffset: first?.firstOffset ?? null,
+    partitionId: partitionId ?? null,
+    firstOffset: firstOffset ?? null,
+    duplicateCount,
     emptyLineCount,
   });
 }

@@ -3,6 +3,7 @@ import type { Identifier, PartitionDetails } from '../../client/index.js';
 import { found } from '../failure.js';
 import { untilInterrupted } from '../interrupt.js';
 import type { Session } from '../session.js';
+import { reportGap } from './gaps.js';
 import { MessagePrinter, type PrintOptions } from './print.js';
 
 interface TailOptions extends PrintOptions {
@@ -65,7 +66,7 @@ export async function tail(
       const { polled, failed } = await connection.fetch({
         stream,
         topic,
-        partitions,
+        partitions: partitions.map(({ partitionId, offset }) => ({ partitionId, offset })),
         count,
         waitMs,
         stopWaiting,
@@ -77,7 +78,9 @@ export async function tail(
         .sort((a, b) => a.timestamp - b.timestamp)
         .slice(0, leftCount);
       const newest = new Map(messages.map((message) => [message.partitionId, message]));
+      const oldest = new Map(messages.toReversed().map((message) => [message.partitionId, message]));
       for (const place of partitions) {
+        reportGap(place.offset, oldest.get(place.partitionId));
         const message = newest.get(place.partitionId);
         if (message) Object.assign(place, { offset: message.offset + 1, newestTimestamp: message.timestamp });
       }
