@@ -102,8 +102,7 @@ export async function openBroker(
     await listCurrentKey(nodeDisk, config.system.path, keyring);
     await shards.started();
 
-    const { maxUnsentBytes } = budget;
-    const acceptor = new Acceptor({ memory, service, shards, limits: config.limits, maxUnsentBytes, logger });
+    const acceptor = new Acceptor({ ...budget, memory, service, shards, limits: config.limits, logger });
     closers.push(
       () => listeners.close(),
       () => acceptor.drain(),

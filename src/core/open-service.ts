@@ -9,9 +9,10 @@ import { Catalog } from './catalog/catalog.js';
 import type { Client } from './clients/client.js';
 import { Clients } from './clients/clients.js';
 import { type Grant, grantOf, resumeGrant } from './clients/grant.js';
+import { authorize } from './commands/access.js';
 import type { Core, ListenerPorts } from './commands/core.js';
 import { Operations } from './commands/operations.js';
-import { runCommand } from './commands/table.js';
+import { commandTable, runCommand } from './commands/table.js';
 import type { Config } from './config/config.js';
 import type { Logger } from './logger.js';
 import { Switchboard } from './rpc/switchboard.js';
@@ -148,6 +149,14 @@ class Connection implements ServiceClient {
 
   get loggedIn(): boolean {
     return this.#client.user !== undefined;
+  }
+
+  get mayWrite(): boolean {
+    return this.#client.user?.rights.mayWrite === true;
+  }
+
+  authorize(intent: Pick<Command, 'kind'>): void {
+    authorize(this.#core.state, this.#client, intent as Command, commandTable[intent.kind].access);
   }
 
   get grant(): Grant | undefined {

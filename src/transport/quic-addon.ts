@@ -38,6 +38,9 @@ export interface QuicEndpoint {
   /** Ends our side of the stream in turn, after what was written. */
   finishStream(id: number): void;
   consumed(id: number): void;
+  /** A server's connection starts with 32 KiB each way. A stream never has more than 512 KiB unread. */
+  setReceiveWindow(id: number, bytes: number): void;
+  setSendWindow(id: number, bytes: number): void;
   disconnect(id: number): void;
   /** No event follows, but for those already on their way. */
   close(): void;

@@ -89,9 +89,13 @@ impl Links {
         }
     }
 
+    pub fn connection(&self, id: u32) -> Option<Connection> {
+        locked(&self.by_id).get(&id).map(|link| link.connection.clone())
+    }
+
     pub fn disconnect(&self, id: u32) {
-        if let Some(link) = locked(&self.by_id).get(&id) {
-            link.connection.close(0u32.into(), b"");
+        if let Some(connection) = self.connection(id) {
+            connection.close(0u32.into(), b"");
         }
     }
 

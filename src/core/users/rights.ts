@@ -20,6 +20,7 @@ const READ_TOPIC = Right.readTopic | Right.pollMessages;
 const MANAGE_TOPIC = Right.manageTopic | READ_TOPIC | Right.sendMessages;
 const READ_STREAM = Right.readStream | READ_TOPIC;
 const MANAGE_STREAM = Right.manageStream | READ_STREAM | MANAGE_TOPIC;
+const WRITE = Right.sendMessages | Right.manageUsers | Right.manageServers;
 
 /** What each flag of Iggy's permissions grants, at whatever level it is set. */
 const GRANTS = Object.entries({
@@ -45,6 +46,8 @@ function grantedBy(flags: object): number {
 
 /** A user's permissions as bit sets. A right held at one level holds for everything below it. */
 export class Rights {
+  /** Whether it may send messages anywhere, or manage users or the server. */
+  readonly mayWrite: boolean;
   readonly #global: number;
   readonly #streams = new Map<number, { rights: number; topics: Map<number, number> }>();
 
@@ -54,6 +57,8 @@ export class Rights {
       const topics = new Map(stream.topics.map((topic) => [topic.topicId, grantedBy(topic)]));
       this.#streams.set(stream.streamId, { rights: grantedBy(stream), topics });
     }
+    const below = [...this.#streams.values()].flatMap(({ rights, topics }) => [rights, ...topics.values()]);
+    this.mayWrite = [this.#global, ...below].some((rights) => (rights & WRITE) !== 0);
   }
 
   has(right: Right, streamId?: number, topicId?: number): boolean {
