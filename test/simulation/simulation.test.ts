@@ -24,6 +24,7 @@ test.each([
   ['segments', /\.log$/, /lost|damaged/],
   ["a partition's directory", /partitions\/\d+$/, /lost|damaged|are back|consumer|left behind/],
   ['consumer offsets', /offsets\.\d+\.journal$/, /consumer \d is at/],
+  ['the epochs', /epochs\.\d+\.journal$/, /skipped: a reader/],
   ['the catalog', /catalog\/journal$/, /the catalog holds|journal is damaged/],
 ])('the checker fails when the sync of %s is removed', async (_, path, complaint) => {
   await expect(runSeeds(60, { skipsSync: (synced) => path.test(synced) })).rejects.toThrow(complaint);
