@@ -1,18 +1,21 @@
 import { RecordHeader } from '../kernel/layouts.js';
+import { FALSE_TIME_MICROSECONDS } from '../log/ages.js';
 import type { ArchivedSegment, SegmentExtent } from '../log/archive-ledger.js';
 import type { Report } from '../log/disk.js';
+import { epochsIn } from '../log/epoch-list.js';
 import { LogError } from '../log/errors.js';
 import { readRange } from '../log/files.js';
 import { readU64, viewOf } from '../log/integers.js';
 import type { LogStore } from '../log/log-store.js';
-import { nodeDisk } from '../log/node-disk.js';
 import { segmentStem } from '../log/partition-files.js';
 import { walkRecords } from '../log/record-walk.js';
+import { agreedEnd } from '../protocol/epochs.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { ListedPartition, ListedSegment } from './manifest.js';
 import { type PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, readCopy, type Shelf, segmentFolder, writeCopy } from './segment-copy.js';
+import type { ArchiveSystem } from './system.js';
 
 /** They travel on a shard's ring. */
 const MAX_UNLISTED_AT_ONCE = 256;
@@ -25,13 +28,14 @@ export interface Ages {
 
 /** One partition as the archive's thread knows it: what is copied, what is not, and what may go. */
 export class ArchivedPartition {
-  /** Its log ended in front of what the archive holds, so its files were lost or replaced, or it is being deleted. */
+  /** Its history went back past what the archive holds: it was cut, lost or replaced, or it is being deleted. */
   isBehind = false;
   /** What the stored manifest says of it. */
   published: ListedPartition | undefined;
   readonly #shelf: Shelf;
   readonly #view: PartitionView;
   readonly #store: LogStore;
+  readonly #system: ArchiveSystem;
   readonly #report: Report;
   /** By first offset. */
   readonly #copies = new Map<number, ListedSegment>();
@@ -42,13 +46,25 @@ export class ArchivedPartition {
   #sealed: SegmentExtent[] = [];
   #firstLocalOffset = 0;
   #offsets: Uint8Array[];
+  /** Those of the history that `#copies` are of. */
+  #epochs: Uint8Array[] | undefined;
+  /** The segment being written, and when it was first found to hold a message. */
+  #active = { firstOffset: -1, seenAt: 0 };
   #floor: number;
   #sweptFloor = 0;
 
-  constructor(shelf: Shelf, view: PartitionView, store: LogStore, published: ListedPartition | undefined) {
+  constructor(
+    shelf: Shelf,
+    view: PartitionView,
+    store: LogStore,
+    system: ArchiveSystem,
+    published: ListedPartition | undefined,
+  ) {
     this.#shelf = shelf;
     this.#view = view;
     this.#store = store;
+    this.#system = system;
+    this.#epochs = published?.epochs;
     this.#report = store.report;
     this.published = published;
     this.#floor = published?.floor ?? 0;
@@ -64,11 +80,11 @@ export class ArchivedPartition {
     const names = view.segments();
     // A final name proves that all before it is on disk, and will never be written again.
     const finals = names.slice(0, names.findLastIndex((name) => !name.isPending) + 1);
-    const sizes = finals.map((name) => nodeDisk.sizeOf(view.segmentPath(name)));
+    const sizes = finals.map((name) => this.#system.disk.sizeOf(view.segmentPath(name)));
     const ledger = view.ledger();
     const activeOffset = finals.at(-1)?.firstOffset ?? 0;
     this.isBehind ||= activeOffset < (this.published?.nextOffset ?? 0);
-    if (this.isBehind) return undefined;
+    if (!this.#isSameHistory()) return undefined;
 
     const first = sizes.slice(0, -1).lastIndexOf(undefined) + 1;
     this.#offsets = offsets;
@@ -98,12 +114,61 @@ export class ArchivedPartition {
     const unlisted = this.#archivedOnly()
       .filter((copy) => !isListed(copy))
       .slice(0, MAX_UNLISTED_AT_ONCE);
-    const expiredBelow = listed.findLast(({ lastTimestamp }) => ageMs(lastTimestamp) >= expiryMs)?.nextOffset;
-    const header = sealAfterMs < Infinity ? this.#firstHeader(activeOffset) : undefined;
-    const isOld =
-      header !== undefined && ageMs(readU64(viewOf(header), RecordHeader.timestampAt)) >= sealAfterMs;
+    const expiredBelow = this.#expiredBelow(listed, expiryMs);
+    const isOld = sealAfterMs < Infinity && this.#ageOfActiveMs(activeOffset) >= sealAfterMs;
     if (!isOld && expiredBelow === undefined && unlisted.length === 0) return undefined;
     return { sealAt: isOld ? activeOffset : undefined, expiredBelow, unlisted };
+  }
+
+  /** Neither a jump of the clock nor a stamp that is ahead of it may change how long a copy is kept. */
+  #expiredBelow(listed: readonly ArchivedSegment[], expiryMs: number): number | undefined {
+    const now = Math.min(this.#system.now(), this.#system.steadyNow());
+    const isFalse = ({ lastTimestamp }: ArchivedSegment) => lastTimestamp > now + FALSE_TIME_MICROSECONDS;
+    for (const [offset, copy] of this.#copies) {
+      if (isFalse(copy) && copy.seenAt === undefined)
+        this.#copies.set(offset, { ...copy, seenAt: this.#system.steadyNow() });
+    }
+    let expiredBelow: number | undefined;
+    for (const { firstOffset, nextOffset } of listed) {
+      const copy = this.#copies.get(firstOffset) as ListedSegment;
+      // It may have been seen by a clock that ran behind, so that counts only while its stamp cannot be true.
+      const writtenAt = isFalse(copy) ? (copy.seenAt as number) : copy.lastTimestamp;
+      if (now - writtenAt < expiryMs * 1000) break;
+      expiredBelow = nextOffset;
+    }
+    return expiredBelow;
+  }
+
+  /** By its first stamp or by how long it has been watched, whichever says more: sealing early does no harm. */
+  #ageOfActiveMs(firstOffset: number): number {
+    const header = this.#firstHeader(firstOffset);
+    if (header === undefined) return 0;
+    const now = this.#system.steadyNow();
+    if (this.#active.firstOffset !== firstOffset) this.#active = { firstOffset, seenAt: now };
+    return (now - Math.min(this.#active.seenAt, readU64(viewOf(header), RecordHeader.timestampAt))) / 1000;
+  }
+
+  /**
+   * Whether the offsets of every copy, and those below `end`, still name the same messages. Call it after reading
+   * from the log, as an epoch is listed before its first record is written.
+   */
+  #isSameHistory(end = 0): boolean {
+    const epochs = this.#view.epochs();
+    const agreed = agreedEnd(
+      this.#epochs ? epochsIn(this.#epochs.map((entry) => Buffer.from(entry))) : [],
+      epochsIn(epochs),
+    );
+    this.isBehind ||= Math.max(end, this.#copiedEnd) > agreed;
+    if (this.isBehind) return false;
+    this.#epochs = epochs;
+    this.#sealed = this.#sealed.filter(({ nextOffset }) => nextOffset <= agreed);
+    return true;
+  }
+
+  get #copiedEnd(): number {
+    let end = 0;
+    for (const { nextOffset } of this.#copies.values()) end = Math.max(end, nextOffset);
+    return end;
   }
 
   /** What this home still lacks: first what only the local disk holds. */
@@ -117,18 +182,20 @@ export class ArchivedPartition {
 
   /** Copies one segment of the backlog. False if there is none that can be. */
   async copyNext(): Promise<boolean> {
-    const isDue = ({ firstOffset }: SegmentExtent) => (this.#postponed.get(firstOffset) ?? 0) <= Date.now();
+    const { scheduler } = this.#system;
+    const isDue = ({ firstOffset }: SegmentExtent) =>
+      (this.#postponed.get(firstOffset) ?? 0) <= scheduler.nowMs();
     const segment = this.backlog.find(isDue);
     if (segment === undefined) return false;
     try {
       const copy = 'digest' in segment ? await this.#adopt(segment) : await this.#upload(segment);
-      if (copy === undefined) return false;
+      if (copy === undefined || !this.#isSameHistory(copy.nextOffset)) return false;
       this.#copies.set(segment.firstOffset, copy);
       this.#spoilt.delete(segment.firstOffset);
     } catch (error) {
       const isOfSource = 'digest' in segment ? isBadCopy(error) : !(error instanceof ArchiveError);
       if (!isOfSource) throw error;
-      this.#postponed.set(segment.firstOffset, Date.now() + COPY_AGAIN_AFTER_MS);
+      this.#postponed.set(segment.firstOffset, scheduler.nowMs() + COPY_AGAIN_AFTER_MS);
       this.#complain(segment, 'cannot be archived', error as Error);
     }
     return true;
@@ -152,6 +219,7 @@ export class ArchivedPartition {
       segments,
       endsOpen: false,
       offsets: this.#offsets,
+      epochs: this.#epochs ?? [],
       sideFiles: [],
     };
   }
@@ -174,7 +242,7 @@ export class ArchivedPartition {
           throw new ArchiveError('BAD_COPY', 'Its copy starts with another record.');
         header = undefined;
       }
-      return copy;
+      return this.#isSameHistory() ? copy : undefined;
     } catch (error) {
       if (!isBadCopy(error)) throw error;
       this.#spoilt.add(copy.firstOffset);
@@ -213,13 +281,17 @@ export class ArchivedPartition {
   }
 
   #firstHeader(firstOffset: number): Buffer | undefined {
-    const header = readLiveFile(this.#view.segmentPath({ firstOffset }), RecordHeader.sizeBytes);
+    const header = readLiveFile(
+      this.#view.segmentPath({ firstOffset }),
+      RecordHeader.sizeBytes,
+      this.#system.disk,
+    );
     return header?.length === RecordHeader.sizeBytes ? header : undefined;
   }
 
   /** One that is damaged, or that a repair wrote, says nothing against the copy. */
   #goodFirstHeader(segment: SegmentExtent): Buffer | undefined {
-    const file = unlessGone(() => nodeDisk.open(this.#view.segmentPath(segment), 'read'));
+    const file = unlessGone(() => this.#system.disk.open(this.#view.segmentPath(segment), 'read'));
     if (file === undefined) return undefined;
     try {
       const range = {
@@ -243,7 +315,7 @@ export class ArchivedPartition {
   /** Undefined if it has been deleted meanwhile. */
   async #upload(segment: SegmentExtent): Promise<ListedSegment | undefined> {
     const path = this.#view.segmentPath(segment);
-    const file = unlessGone(() => nodeDisk.open(path, 'read'));
+    const file = unlessGone(() => this.#system.disk.open(path, 'read'));
     const onDamage = (position: number) => {
       const message = `${path} is damaged at byte ${position}, and retention waits for it. Run galgo fsck --repair.`;
       throw new LogError('DAMAGED', message, { file: path, position });
@@ -259,8 +331,4 @@ export class ArchivedPartition {
     const text = `The segment with offsets ${firstOffset} to ${nextOffset - 1} ${what}. ${message}`;
     this.#report('error', text, { partition: this.#view.key });
   }
-}
-
-function ageMs(timestamp: number): number {
-  return Date.now() - timestamp / 1000;
 }

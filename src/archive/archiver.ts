@@ -1,5 +1,4 @@
 import { join } from 'node:path';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
 import type { ArchivedSegment } from '../log/archive-ledger.js';
@@ -13,6 +12,7 @@ import { ArchiveError } from './errors.js';
 import { MANIFEST_VERSION, type Manifest, PARTITION_KEY } from './manifest.js';
 import { Ownership } from './ownership.js';
 import { PartitionView, readLiveFile } from './partition-view.js';
+import type { ArchiveSystem } from './system.js';
 import type { Vault } from './vault.js';
 
 const CONCURRENT_COPIES = 4;
@@ -29,6 +29,7 @@ export interface CatalogCopy {
 export interface ArchiverOptions extends Ages {
   readonly root: string;
   readonly vault: Vault;
+  readonly system: ArchiveSystem;
   readonly store: LogStore;
   keepUp(partition: string, upkeep: ArchiveUpkeep): void;
 }
@@ -72,15 +73,17 @@ export class Archiver {
 
   /** True if another round should follow at once. */
   async round(catalog: CatalogCopy): Promise<boolean> {
-    const { vault, root, store } = this.#options;
-    this.#ownership ??= await Ownership.open(vault, root, catalog.commit, store.report);
+    const { vault, system, root, store } = this.#options;
+    this.#ownership ??= await Ownership.open({ vault, system, report: store.report }, root, catalog.commit);
     const ownership = this.#ownership;
     if (this.#home !== ownership.home) await this.#enter(ownership, catalog);
     this.#follow(catalog, ownership.home);
     // The catalog is newer than that finding, so the partition was not merely being deleted.
     const [behind] = [...this.#partitions].find(([, { isBehind }]) => isBehind) ?? [];
     if (behind !== undefined) {
-      await ownership.leave(`Partition ${behind} ends before what the archive holds of it`);
+      await ownership.leave(
+        `Partition ${behind} ends before what the archive holds of it, or has given those offsets to other messages`,
+      );
       return true;
     }
     const unreadable = await this.#survey();
@@ -94,12 +97,13 @@ export class Archiver {
 
   /** False if the home turns out to be another's. */
   async #publish(ownership: Ownership, catalog: CatalogCopy): Promise<boolean> {
+    const { root, system } = this.#options;
     const listings = new Map(
       Array.from(this.#partitions.values(), (partition) => [partition, partition.listing()]),
     );
     const content = {
       catalog: Buffer.from(catalog.journal),
-      keyIds: readLiveFile(join(this.#options.root, KEY_LIST_FILE)),
+      keyIds: readLiveFile(join(root, KEY_LIST_FILE), Infinity, system.disk),
       partitions: [...listings.values()].filter(({ nextOffset, offsets }) => nextOffset + offsets.length > 0),
     };
     const isCurrent =
@@ -116,7 +120,7 @@ export class Archiver {
     const manifest = {
       version: MANIFEST_VERSION,
       kind: 'archive',
-      writtenAtMs: Date.now(),
+      writtenAtMs: Math.floor(system.now() / 1000),
       ...content,
     } as const;
     this.#isManifestDue = true;
@@ -146,14 +150,15 @@ export class Archiver {
   }
 
   #follow(catalog: CatalogCopy, home: string): void {
-    const { vault, root, store } = this.#options;
+    const { vault, system, root, store } = this.#options;
     const published = new Map(this.#manifest?.partitions.map((partition) => [partition.key, partition]));
     const former = this.#partitions;
     const open = (key: string) =>
       new ArchivedPartition(
         { vault, home, partition: key },
-        new PartitionView(root, key),
+        new PartitionView(root, key, { disk: system.disk }),
         store,
+        system,
         published.get(key),
       );
     this.#partitions = new Map(catalog.partitions.map((key) => [key, former.get(key) ?? open(key)]));
@@ -171,18 +176,19 @@ export class Archiver {
         failure ??= new ArchiveError('REFUSED', `Cannot archive partition ${key}. ${messageOf(error)}`);
       }
       // Polls are answered on this thread too.
-      await nextTurn();
+      await new Promise<void>((resolve) => this.#options.system.scheduler.setImmediate(resolve));
     }
     return failure;
   }
 
   /** A segment of each partition in turn. True if time ran out. */
   async #copy(): Promise<boolean> {
-    const endsAtMs = Date.now() + COPY_FOR_MS;
+    const { scheduler } = this.#options.system;
+    const endsAtMs = scheduler.nowMs() + COPY_FOR_MS;
     const limit = pLimit(CONCURRENT_COPIES);
     const failures: unknown[] = [];
     let busy = [...this.#partitions.values()];
-    while (busy.length > 0 && failures.length === 0 && Date.now() < endsAtMs) {
+    while (busy.length > 0 && failures.length === 0 && scheduler.nowMs() < endsAtMs) {
       const haveMore = await limit.map(busy, async (partition) =>
         failures.length > 0 ? false : partition.copyNext().catch((error) => failures.push(error)),
       );

@@ -1,10 +1,13 @@
 /** A backup reads the data directory from outside. It takes no lock, so the broker may be running or not. */
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
+import { RecordHeader } from '../kernel/layouts.js';
 import type { ArchivedSegment } from '../log/archive-ledger.js';
 import { CATALOG_DIRECTORY, listPartitionDirectories } from '../log/data-directory.js';
 import type { DiskFile } from '../log/disk.js';
+import { epochsIn } from '../log/epoch-list.js';
 import { diskError } from '../log/errors.js';
 import { ignore } from '../log/files.js';
 import { decodeCheckpoint, IndexHeader } from '../log/index-format.js';
@@ -50,6 +53,7 @@ interface HeldSegment extends SegmentName {
 interface HeldLog {
   readonly segments: readonly HeldSegment[];
   readonly archived: readonly ArchivedSegment[];
+  readonly epochs: Buffer[];
   readonly sideFiles: readonly { readonly name: string; readonly bytes: Buffer }[];
 }
 
@@ -118,7 +122,7 @@ function partitionsIn({ root, warn }: BackupOptions): PartitionView[] {
     // Earlier incarnations have been deleted.
     const incarnation = files.reduce((newest, file) => Math.max(newest, file.incarnation), 0);
     const ids = directory.slice(root.length).match(/\d+/g) ?? [];
-    return files.length > 0 ? [new PartitionView(root, [...ids, incarnation].join('.'), onDamage)] : [];
+    return files.length > 0 ? [new PartitionView(root, [...ids, incarnation].join('.'), { onDamage })] : [];
   });
 }
 
@@ -130,6 +134,7 @@ function hold(view: PartitionView): HeldLog {
     return bytes && decodeSideFile(bytes) ? { name: stem, bytes } : [];
   });
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    const epochs = view.epochs();
     const names = view.segments();
     const segments: HeldSegment[] = [];
     try {
@@ -153,7 +158,9 @@ function hold(view: PartitionView): HeldLog {
       throw error;
     }
     // Pending segments count only behind a final one. The first has been renamed since, or that one is lost.
-    if (names.length > 0 && segments[0]?.isPending !== false) {
+    const lacksFinal = names.length > 0 && segments[0]?.isPending !== false;
+    // If an epoch began meanwhile, neither list is sure to be that of these records.
+    if (lacksFinal || !isDeepStrictEqual(epochs, view.epochs())) {
       release(segments);
       continue;
     }
@@ -161,6 +168,7 @@ function hold(view: PartitionView): HeldLog {
     const firstOffset = segments[0]?.firstOffset ?? 0;
     return {
       segments,
+      epochs,
       sideFiles,
       archived: ledger.segments.filter(({ nextOffset }) => nextOffset <= firstOffset),
     };
@@ -191,12 +199,24 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
   const lastFinal = log.segments.findLastIndex(({ isPending }) => !isPending);
   let nextOffset = 0;
   let endsOpen = false;
+  const epochs = epochsIn(log.epochs);
+  // A power cut may have kept unsynced records and taken their epoch's entry. No list is better than a false one.
+  let lacksEpoch = false;
   for (const [at, held] of log.segments.entries()) {
     const { file, firstOffset, synced } = held;
     // As recovery does: a pending segment counts only if it continues the log, and a torn tail is left out.
     if (at > lastFinal && firstOffset !== nextOffset) break;
-    const walk = (position: number, offset: number) =>
-      walkRecords(store, file, { position, offset, endPosition: held.sizeBytes, headersOnly: false });
+    const walk = function* (position: number, offset: number) {
+      const range = { position, offset, endPosition: held.sizeBytes, headersOnly: false };
+      for (const stretch of walkRecords(store, file, range)) {
+        if (stretch.state === 'good') {
+          const listed = epochs.findLast(({ startOffset }) => startOffset <= stretch.firstOffset);
+          lacksEpoch ||=
+            listed?.ordinal !== stretch.kernel.view.getUint32(stretch.at + RecordHeader.leaderEpochAt, true);
+        }
+        yield stretch;
+      }
+    };
     const sealedEnd = at < lastFinal ? log.segments[at + 1]?.firstOffset : undefined;
     const isShort = held.sizeBytes < (synced?.sizeBytes ?? 0);
     const sizeBytes =
@@ -217,7 +237,7 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
     nextOffset = copy?.nextOffset ?? firstOffset;
     endsOpen = copy !== undefined && damagedAt === undefined;
   }
-  return { segments, nextOffset, endsOpen };
+  return { segments, nextOffset, endsOpen, epochs: lacksEpoch ? [] : log.epochs };
 }
 
 async function copySideFiles(log: HeldLog, { vault, home, partition }: Shelf) {

@@ -1,4 +1,5 @@
 import { recordsIn } from '../log/record-headers.js';
+import type { Scheduler } from '../ring/scheduler.js';
 import type { Fetched, FetchRequest } from '../shards/archive-link.js';
 import { ArchiveError } from './errors.js';
 import { blobsOf, partsOf, type ReadBlob } from './segment-copy.js';
@@ -11,14 +12,16 @@ const ENTRY_BYTES = 256;
 export class Fetcher {
   fetchedBytes = 0;
   readonly #vault: Vault;
+  readonly #scheduler: Scheduler;
   readonly #maxCachedBytes: number;
   readonly #timeoutMs: number;
   /** By digest, least recently used first. */
   readonly #cache = new Map<string, Buffer>();
   #cachedBytes = 0;
 
-  constructor(vault: Vault, maxCachedBytes: number, timeoutMs: number) {
+  constructor(vault: Vault, scheduler: Scheduler, maxCachedBytes: number, timeoutMs: number) {
     this.#vault = vault;
+    this.#scheduler = scheduler;
     this.#maxCachedBytes = maxCachedBytes;
     this.#timeoutMs = timeoutMs;
   }
@@ -28,20 +31,21 @@ export class Fetcher {
   }
 
   async fetch(request: FetchRequest, home: string | undefined): Promise<Fetched> {
+    const scheduler = this.#scheduler;
     const controller = new AbortController();
     // A timer of its own, as a directory on a network that has gone does not hear the signal.
     const late = new Promise<never>((_, reject) => {
       const failure = new ArchiveError('UNAVAILABLE', `${this.#vault.store.name} did not answer in time.`);
-      controller.signal.addEventListener('abort', () => setImmediate(reject, failure));
+      controller.signal.addEventListener('abort', () => scheduler.setImmediate(() => reject(failure)));
     });
-    const timer = setTimeout(
+    const timer = scheduler.setTimeout(
       () => controller.abort(),
-      Math.max(1, request.askedAtMs + this.#timeoutMs - Date.now()),
+      Math.max(1, request.askedAtMs + this.#timeoutMs - (scheduler.originMs + scheduler.nowMs())),
     );
     try {
       return await Promise.race([this.#gather(request, home, controller.signal), late]);
     } finally {
-      clearTimeout(timer);
+      scheduler.clearTimeout(timer);
     }
   }
 

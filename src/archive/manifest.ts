@@ -24,6 +24,8 @@ const segmentSchema = z.object({
   isElsewhere: z.boolean().optional(),
   /** A backup found it so. */
   isDamaged: z.boolean().optional(),
+  /** When it was first found stamped ahead of the clock. It was written before then. */
+  seenAt: z.number().optional(),
 });
 
 const partitionSchema = z.object({
@@ -36,6 +38,8 @@ const partitionSchema = z.object({
   endsOpen: z.boolean(),
   /** The entries of the offsets' journal. */
   offsets: z.array(bytes),
+  /** The entries of the epochs' journal. Without them, a reader that outlives a restore goes back further. */
+  epochs: z.array(bytes).optional(),
   sideFiles: z.array(z.object({ name: z.string().regex(/^[a-z-]+$/), digest, sizeBytes: whole })),
 });
 

@@ -1,14 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
 import { LogError } from '../log/errors.js';
 import { ignore } from '../log/files.js';
 import { Journal } from '../log/journal.js';
-import { nodeDisk } from '../log/node-disk.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { Manifest } from './manifest.js';
+import type { ArchiveSystem } from './system.js';
 import { newHome, type Vault } from './vault.js';
 
 const COMPACT_AFTER_BYTES = 64 * 1024;
@@ -24,19 +23,27 @@ interface Claim {
   readonly commit?: number;
 }
 
+interface Surroundings {
+  readonly vault: Vault;
+  readonly system: ArchiveSystem;
+  readonly report: Report;
+}
+
 /**
  * Which home is this broker's to write and delete in. In any doubt it takes a new one, which costs a second
  * copy and loses nothing.
  */
 export class Ownership {
   readonly #vault: Vault;
+  readonly #system: ArchiveSystem;
   readonly #journal: Journal;
   readonly #report: Report;
   readonly #path: string;
   #claim: Claim;
   #hasChecked = false;
 
-  private constructor(vault: Vault, journal: Journal, path: string, claim: Claim, report: Report) {
+  private constructor({ vault, system, report }: Surroundings, journal: Journal, path: string, claim: Claim) {
+    this.#system = system;
     this.#vault = vault;
     this.#journal = journal;
     this.#path = path;
@@ -44,19 +51,24 @@ export class Ownership {
     this.#report = report;
   }
 
-  static async open(vault: Vault, root: string, commit: number, report: Report): Promise<Ownership> {
+  static async open(surroundings: Surroundings, root: string, commit: number): Promise<Ownership> {
+    const { system, report } = surroundings;
     const directory = join(root, ARCHIVING_DIRECTORY);
     const path = join(directory, 'journal');
-    const { journal, entries } = await Journal.open(nodeDisk, path, report).catch(async (error) => {
+    const { journal, entries } = await Journal.open(system.disk, path, report).catch(async (error) => {
       if (!(error instanceof LogError && error.code === 'DAMAGED')) throw error;
       report('warn', `${error.message} The broker starts a new folder in the archive.`, { file: path });
-      await nodeDisk.remove(path);
-      return Journal.open(nodeDisk, path, report);
+      await system.disk.remove(path);
+      return Journal.open(system.disk, path, report);
     });
     try {
-      const place = String(statSync(directory, { bigint: true }).ino);
+      const place = system.identityOf(directory);
       const last: Claim | undefined = JSON.parse(entries.at(-1)?.toString() ?? 'null') ?? undefined;
-      const ownership = new Ownership(vault, journal, path, { home: newHome(), ...last, place }, report);
+      const ownership = new Ownership(surroundings, journal, path, {
+        home: newHome(system.now() / 1000),
+        ...last,
+        place,
+      });
       if (last === undefined) await ownership.#save(ownership.#claim);
       else if (last.place !== place) await ownership.leave('The data directory is a copy');
       // All that such a catalog has forgotten would be taken for deleted.
@@ -109,7 +121,7 @@ export class Ownership {
 
   async leave(reason: string): Promise<void> {
     const { home, place } = this.#claim;
-    await this.#save({ home: newHome(), place });
+    await this.#save({ home: newHome(this.#system.now() / 1000), place });
     this.#report('warn', `${reason}. ${home} is left as it is, and the broker archives to ${this.home}.`, {});
   }
 

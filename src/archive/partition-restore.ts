@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { RecordHeader } from '../kernel/layouts.js';
 import { encodeArchived, LEDGER_STEM, type SegmentExtent } from '../log/archive-ledger.js';
 import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
+import { EPOCHS_STEM } from '../log/epoch-list.js';
 import { ignore, writeNewFile } from '../log/files.js';
 import { encodeSnapshot } from '../log/journal-format.js';
 import { nodeDisk } from '../log/node-disk.js';
@@ -63,8 +64,11 @@ export class PartitionRestore {
       ]);
     }
     await this.#writeLog(partition, partition.segments.slice(archived.length));
-    if (partition.offsets.length > 0)
-      await writeNewFile(nodeDisk, files.path('offsets', 'journal'), [encodeSnapshot(partition.offsets)]);
+    const journals = { offsets: partition.offsets, [EPOCHS_STEM]: partition.epochs ?? [] };
+    for (const [stem, entries] of Object.entries(journals)) {
+      if (entries.length > 0)
+        await writeNewFile(nodeDisk, files.path(stem, 'journal'), [encodeSnapshot(entries)]);
+    }
     for (const { name, digest, sizeBytes } of partition.sideFiles) {
       const path = files.path(name, 'side');
       await this.#unlessBad(`what ${path} remembered`, async () => {

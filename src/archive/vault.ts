@@ -19,8 +19,8 @@ export function digestOf(bytes: Uint8Array): string {
 }
 
 /** The name of a new home: it sorts by time. */
-export function newHome(): string {
-  const time = new Date()
+export function newHome(nowMs = Date.now()): string {
+  const time = new Date(nowMs)
     .toISOString()
     .replace(/[-:]|\..*/g, '')
     .replace('T', '-');

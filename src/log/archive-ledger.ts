@@ -132,6 +132,14 @@ export class ArchiveLedger {
     this.state.apply(this.#owed);
   }
 
+  /** Durably drops the segments that hold `offset` or a later one. */
+  async forgetFrom(offset: number): Promise<void> {
+    const { state } = this;
+    const kept = state.segments.slice(0, state.indexOf(offset));
+    await this.#journal.compact([encodeFloor(state.floor), ...kept.map(encodeArchived)]);
+    state.segments.length = state.indexOf(offset);
+  }
+
   async sync(): Promise<void> {
     this.#writeOwed();
     await this.#journal.sync();

@@ -6,6 +6,7 @@ import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import { Reserve } from '../log/reserve.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { ShardContext } from './context.js';
+import type { ShardSystem } from './setup.js';
 
 const RESERVE_BYTES = 256 * 1024;
 const CONCURRENT_FETCHES = 4;
@@ -19,7 +20,7 @@ export interface FetchRequest {
   readonly timestamp: number;
   readonly count: number;
   readonly maxBytes: number;
-  /** By `Date.now()`. The time that it waits for its turn counts against its timeout. */
+  /** By `ArchiveLink.nowMs`. The time that it waits for its turn counts against its timeout. */
   readonly askedAtMs: number;
 }
 
@@ -48,6 +49,13 @@ export interface ArchiveAnswer {
   readonly failure?: string;
 }
 
+type Channel = Pick<BroadcastChannel, 'onmessage' | 'postMessage' | 'close'>;
+
+interface LinkSystem extends ShardSystem {
+  /** By default, a `BroadcastChannel`. */
+  openChannel?(name: string): Channel;
+}
+
 /** A shard's line to the archive's thread. Whoever waits on it must be tracked, or the shard sleeps through. */
 export class ArchiveLink {
   /** False if archiving was once on and is now off. Purges must then still be recorded. */
@@ -57,10 +65,12 @@ export class ArchiveLink {
   /** A turn lasts until its bytes have been used, which bounds the memory that they take. */
   readonly fetchTurns = pLimit(CONCURRENT_FETCHES);
   readonly #calls = new Map<number, (answer: ArchiveAnswer) => void>();
-  #channel: BroadcastChannel | undefined;
+  readonly #system: LinkSystem;
+  #channel: Channel | undefined;
   #callCount = 0;
 
-  constructor({ store, limits, readMemory }: ShardContext, isOn: boolean) {
+  constructor({ store, limits, readMemory, system }: ShardContext, isOn: boolean) {
+    this.#system = system;
     this.isOn = isOn;
     this.maxFetchBytes = Math.min(limits.maxPollBytes, readMemory.pool.shareBytes);
     this.reserve = new Reserve(
@@ -70,10 +80,17 @@ export class ArchiveLink {
     );
   }
 
+  /** A time that other threads can compare with theirs, and that follows no jump of the clock. */
+  nowMs(): number {
+    const { scheduler } = this.#system;
+    return scheduler.originMs + scheduler.nowMs();
+  }
+
   /** Without a name, the archive's thread has ended. */
   connect(name: string | undefined): void {
     this.#channel?.close();
-    this.#channel = name === undefined ? undefined : new BroadcastChannel(name);
+    this.#channel =
+      name === undefined ? undefined : (this.#system.openChannel?.(name) ?? new BroadcastChannel(name));
     for (const [call, settle] of this.#calls) settle({ call, failure: 'The archive has stopped.' });
     if (this.#channel === undefined) return;
     this.#channel.onmessage = (event) => {

@@ -19,7 +19,7 @@ export class ArchivedPolls {
   }
 
   add(poll: Poll, offset: number): void {
-    poll.askedArchiveAtMs ||= Date.now();
+    poll.askedArchiveAtMs ||= this.archive.nowMs();
     if (this.#waiting.push(poll) > 1) return;
     const readmitAll = () => {
       for (const waiting of this.#waiting.splice(0)) this.#readmit(waiting);

@@ -31,6 +31,10 @@ export class PartitionArchive {
     return this.#link.isOn;
   }
 
+  nowMs(): number {
+    return this.#link.nowMs();
+  }
+
   /** The first that readers see, here or in the log. */
   get firstOffset(): number {
     const [oldest] = this.#ledger.state.segments;
@@ -72,6 +76,7 @@ export class PartitionArchive {
   /** Each segment goes only once its copy has been read back, and the ledger that names the copy is on disk. */
   async enforceRetention(retention: Retention, removed: () => void): Promise<void> {
     const log = this.#log;
+    if (!this.isOn) return this.#deleteForGood(retention);
     for (const segment of log.sealOverdue(retention)) {
       const isOldest = () =>
         !this.#isClosed && this.#dropCount === 0 && log.firstOffset === segment.firstOffset;
@@ -84,7 +89,16 @@ export class PartitionArchive {
     }
     // Tries again what an earlier removal left.
     if (!this.#isClosed) await log.deleteSegments(0);
+    if (!this.#isClosed) log.dropFalseTime();
     this.#link.reserve.fill();
+  }
+
+  /** A copy of offsets that the log holds too may be of a history that was cut, and would show once they go. */
+  async #deleteForGood(retention: Retention): Promise<void> {
+    const { state } = this.#ledger;
+    const { firstOffset } = this.#log;
+    if (state.indexOf(firstOffset) < state.segments.length) await this.#ledger.forgetFrom(firstOffset);
+    await this.#log.enforceRetention(retention);
   }
 
   /** Where the partition would start without its `count` oldest sealed segments. */

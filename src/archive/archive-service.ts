@@ -1,0 +1,92 @@
+import type { Report } from '../log/disk.js';
+import { messageOf } from '../log/errors.js';
+import { readingStore } from '../log/reading-store.js';
+import type { ArchiveAnswer, ArchiveQuestion } from '../shards/archive-link.js';
+import { Archiver, type CatalogCopy } from './archiver.js';
+import { Fetcher } from './fetcher.js';
+import type { ArchiveNews, ArchiveSetup, RoundOrder } from './messages.js';
+import type { ArchiveSystem } from './system.js';
+import type { Vault } from './vault.js';
+
+const REPEAT_AFTER_MS = 60_000;
+const MAX_REMEMBERED_LINES = 256;
+
+type Tell = (news: ArchiveNews) => void;
+
+/** What the archive's thread does: rounds for its host, and answers for the shards. */
+export class ArchiveService {
+  readonly #tell: Tell;
+  readonly #report: Report;
+  readonly #fetcher: Fetcher;
+  readonly #archiver: Archiver;
+  #catalog: CatalogCopy | undefined;
+  #failure: string | undefined;
+
+  constructor(
+    setup: Omit<ArchiveSetup, 'location' | 'keys' | 'channels'>,
+    vault: Vault,
+    system: ArchiveSystem,
+    tell: Tell,
+  ) {
+    this.#tell = tell;
+    this.#report = sparingReport(system, tell);
+    this.#fetcher = new Fetcher(vault, system.scheduler, setup.fetchCacheBytes, setup.fetchTimeoutMs);
+    this.#archiver = new Archiver({
+      ...setup,
+      vault,
+      system,
+      store: readingStore(this.#report),
+      keepUp: (partition, upkeep) => tell({ kind: 'upkeep', partition, upkeep }),
+    });
+  }
+
+  async answer({ call, request }: ArchiveQuestion): Promise<ArchiveAnswer> {
+    try {
+      const value = await (request.kind === 'fetch'
+        ? this.#fetcher.fetch(request, this.#archiver.home)
+        : this.#archiver.confirm(request));
+      return { call, value };
+    } catch (error) {
+      const what =
+        request.kind === 'fetch'
+          ? 'Cannot fetch messages from the archive.'
+          : 'Retention waits for the archive.';
+      const failure = `${what} ${messageOf(error)}`;
+      this.#report('error', failure, { partition: request.partition });
+      return { call, failure };
+    }
+  }
+
+  async round(order: RoundOrder): Promise<void> {
+    this.#catalog = order.catalog ?? this.#catalog;
+    let hasMore = false;
+    try {
+      hasMore = await this.#archiver.round(this.#catalog as CatalogCopy);
+      if (this.#failure !== undefined) this.#report('info', 'Archiving has resumed.', {});
+      this.#failure = undefined;
+    } catch (error) {
+      this.#failure = messageOf(error);
+      this.#report('error', `Archiving is held up, and retention with it. ${this.#failure}`, {});
+    }
+    const { fetchedBytes, cachedBytes } = this.#fetcher;
+    const figures = {
+      id: this.#archiver.home,
+      ...this.#archiver.totals(),
+      fetchedBytes,
+      cachedBytes,
+      failure: this.#failure,
+    };
+    this.#tell({ kind: 'rounded', figures, hasMore });
+  }
+}
+
+/** A store that is down fails every round and every poll, and the log hears of it once a minute. */
+function sparingReport({ scheduler }: ArchiveSystem, tell: Tell): Report {
+  const loggedAtMs = new Map<string, number>();
+  return (...line) => {
+    if (scheduler.nowMs() - (loggedAtMs.get(line[1]) ?? -Infinity) < REPEAT_AFTER_MS) return;
+    if (loggedAtMs.size >= MAX_REMEMBERED_LINES) loggedAtMs.clear();
+    loggedAtMs.set(line[1], scheduler.nowMs());
+    tell({ kind: 'report', line });
+  };
+}
