@@ -91,7 +91,7 @@ const MESSAGE_WRITERS: Record<HeaderForm, (message: MessageCursor) => string> = 
   namedIfAny: ifAnyHeaders(namedMessage),
 };
 
-function eachMessage({ batches }: Section, write: (message: MessageCursor) => string): string[] {
+export function eachMessage({ batches }: Section, write: (message: MessageCursor) => string): string[] {
   const cursor = new MessageCursor(Buffer.from(batches.buffer, batches.byteOffset, batches.length));
   const texts: string[] = [];
   while (cursor.next()) texts.push(write(cursor));
@@ -116,7 +116,7 @@ export function eventId(position: Position): string {
 }
 
 /** Ids are strings here, since `JSON.parse` in a browser would round them. */
-function eventData(partitionId: number, message: MessageCursor): string {
+export function eventData(partitionId: number, message: MessageCursor): string {
   const payload = payloadOf(message);
   const encoding = isUtf8(payload) ? 'utf8' : 'base64';
   return (
