@@ -98,6 +98,11 @@ function readShared(role: Role, values: ReturnType<typeof readTable<typeof SHARE
   if (deadLetterTopic === values.topic) {
     throw new ConfigError(`${place.where}.dead_letter_topic must not be the connector's own topic.`);
   }
+  if (role === 'source' && [values.topic, deadLetterTopic].includes(`${place.name}.position`)) {
+    throw new ConfigError(
+      `${place.where}: the topic ${place.name}.position holds its position, and no records.`,
+    );
+  }
   return {
     name: place.name,
     directory: place.directory,

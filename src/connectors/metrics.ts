@@ -8,6 +8,8 @@ const COUNTERS = [
   ['deadLettered', 'dead_letters', 'Records that went to its dead-letter topic.'],
   ['retries', 'retries', 'Failures after which it tried again.'],
   ['restarts', 'restarts', 'Times that its thread or process was replaced.'],
+  ['rewinds', 'rewinds', "Times that it went back with the broker's history."],
+  ['skipped', 'skipped', 'Messages that retention or a purge took before a sink read them.'],
 ] as const;
 
 export function addConnectorMetrics(host: FeatureHost, board: StatusBoard): void {

@@ -14,6 +14,7 @@ export interface ConnectorRecord {
 
 export interface SinkRecord extends ConnectorRecord {
   readonly partitionId: number;
+  /** After a power cut or a restore it may name another message. With `timestamp`, it names only this one. */
   readonly offset: number;
   /** Microseconds since the Unix epoch, by the broker's clock. */
   readonly timestamp: number;

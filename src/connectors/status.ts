@@ -23,9 +23,13 @@ const connectorReport = z.object({
   deadLettered: amount,
   retries: amount,
   restarts: amount,
+  rewinds: amount.default(0),
+  skipped: amount.default(0),
   lag: amount.nullable(),
   lagUnit: name,
   error: z.string().max(MAX_ERROR_LENGTH).nullable(),
+  /** The latest rewind or skip, in words. */
+  notice: z.string().max(MAX_ERROR_LENGTH).nullable().default(null),
 });
 
 export const runnerReport = z.object({

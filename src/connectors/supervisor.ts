@@ -33,7 +33,15 @@ export function firstReport({
   topic,
   deadLetterTopic,
 }: ConnectorSpec): ConnectorReport {
-  const counts = { delivered: 0, filtered: 0, deadLettered: 0, retries: 0, restarts: 0 };
+  const counts = {
+    delivered: 0,
+    filtered: 0,
+    deadLettered: 0,
+    retries: 0,
+    restarts: 0,
+    rewinds: 0,
+    skipped: 0,
+  };
   const lag = { lag: null, lagUnit: kind === 'sink' ? 'messages' : 'records' };
   return {
     name,
@@ -46,6 +54,7 @@ export function firstReport({
     ...counts,
     ...lag,
     error: null,
+    notice: null,
   };
 }
 

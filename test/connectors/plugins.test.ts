@@ -201,6 +201,16 @@ test.each([
   expect([(await drain(source)).values, await source.lag()]).toEqual([expected, 0]);
 });
 
+test('the file source warns of an array on one line, and refuses a comment before one on many', async () => {
+  const path = join(scratchDirectory(), 'in.json');
+  writeFileSync(path, '[{"id":1}]');
+  const source = await openBuiltIn('source', 'file', { path });
+  await drain(source);
+  expect(source.logs).toEqual([expect.stringContaining('set layout = "array"')]);
+  writeFileSync(path, '// Orders\n[\n1\n]\n');
+  await expect((await openBuiltIn('source', 'file', { path })).read()).rejects.toThrow(/comment/);
+});
+
 test('an element that is not closed is waited for, and is an error once it is too long', async () => {
   const path = join(scratchDirectory(), 'in.json');
   writeFileSync(path, '[\n{"id": [1}');

@@ -11,6 +11,7 @@ import {
   example,
   messagesOf,
   openBuiltIn,
+  shows,
   spawnConnectors,
   statusOf,
 } from './support.js';
@@ -259,11 +260,12 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     );
     const producer = await client.producer({ stream: 's', topic: 't', create: true });
     await Promise.all(Array.from({ length: 200 }, (_, id) => producer.send(`{"id":${id}}`)));
-    const shows = (row) =>
-      eventually(async () => expect(await statusOf(client, 'monthly')).toMatchObject([row]));
-    await shows({ state: 'retrying', error: expect.stringMatching(/20 records in a row.*no partition/) });
+    await shows(client, 'monthly', {
+      state: 'retrying',
+      error: expect.stringMatching(/20 records in a row.*no partition/),
+    });
     await query('CREATE TABLE any_month PARTITION OF monthly DEFAULT');
-    await shows({ state: 'running', delivered: 200, deadLettered: 0 });
+    await shows(client, 'monthly', { state: 'running', delivered: 200, deadLettered: 0 });
     expect(await countOf('monthly')).toBe(200);
   });
 

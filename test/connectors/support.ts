@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { text as readText } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { stringify } from 'smol-toml';
-import { onTestFinished, vi } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
 import { BUILT_IN } from '../../dist/connectors/builtin/catalog.js';
 import { readTable } from '../../dist/connectors/tables.js';
 import { GALGO_BIN } from '../support/broker.js';
@@ -102,3 +102,7 @@ export async function messagesOf(client, stream, topic) {
 
 export const statusOf = async (client, name) =>
   (await client.inspect('connectors.status')).connectors.filter((row) => row.name === name);
+
+/** Waits until some runner's status of the connector has these fields. */
+export const shows = (client, name, row) =>
+  eventually(async () => expect(await statusOf(client, name)).toContainEqual(expect.objectContaining(row)));

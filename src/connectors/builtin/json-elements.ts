@@ -10,6 +10,7 @@ export interface Span {
 }
 
 const [LINE_FEED, CARRIAGE_RETURN, SPACE, QUOTE, COMMA, BACKSLASH] = [10, 13, 32, 34, 44, 92];
+const MAX_LEADING_LINES = 100;
 const [OPEN_ARRAY, CLOSE_ARRAY, OPEN_OBJECT, CLOSE_OBJECT] = [91, 93, 123, 125];
 
 /** Reads bytes as the code units of their encoding. */
@@ -71,13 +72,23 @@ export function nextElement(
   return { start, end: -1 };
 }
 
-/** By the first line that is not blank. Undefined until that line has ended. */
-export function layoutOf(bytes: Buffer, encoding: string): Layout | undefined {
-  const text = new TextDecoder(encoding).decode(bytes).trimStart();
-  const lineLength = text.search(/[\r\n]/);
-  if (lineLength < 0) return undefined;
-  const line = text.slice(0, lineLength).trimEnd();
+function layoutBegunBy(line: string): Layout {
   const isOpen = nextElement(Buffer.from(line), 0, 'utf-8', 'none').end < 0;
   if (isOpen && /^\[\s*($|[{["\d-])/.test(line)) return 'array';
-  return isOpen && line.startsWith('{') && /[{[]$/.test(line) ? 'values' : 'lines';
+  return isOpen && /^\{(.*[{[])?$/.test(line) ? 'values' : 'lines';
+}
+
+/** By the first line that is not blank. Undefined until that line has ended. `name` is for the error. */
+export function layoutOf(bytes: Buffer, encoding: string, name: string): Layout | undefined {
+  const text = new TextDecoder(encoding).decode(bytes).trimStart();
+  const lines = text.split(/[\r\n]+/, MAX_LEADING_LINES).map((line) => line.trim());
+  lines.pop();
+  const [first] = lines;
+  if (first === undefined) return undefined;
+  // Read by lines, it would give fragments as records.
+  const afterComments = lines.find((line) => !/^(\/[/*]|\*|#|```)/.test(line)) ?? first;
+  if (afterComments !== first && layoutBegunBy(afterComments) !== 'lines') {
+    throw new Error(`${name} has a comment or a code fence before its JSON. Remove it.`);
+  }
+  return layoutBegunBy(first);
 }

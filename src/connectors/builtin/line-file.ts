@@ -119,7 +119,7 @@ export class LineFile {
     let { isSkipping, layout = 'lines' } = this.bookmark;
     if (readBytes === startAt && format === 'json') {
       const start = bytes.subarray(at);
-      const found = wanted === 'auto' ? layoutOf(start, encoding) : wanted;
+      const found = wanted === 'auto' ? layoutOf(start, encoding, this.#path) : wanted;
       // Blank lines are not passed before the layout is known.
       if (!found && !hasEnded && start.length < CHUNK_BYTES && !/[\]}]/.test(start.toString('latin1'))) {
         return { records: [] };
@@ -179,6 +179,11 @@ export class LineFile {
         }
       }
       at = start + text.length + (end >= 0 && layout === 'lines' ? step : 0);
+    }
+    const first = readBytes === startAt && wanted === 'auto' && layout === 'lines' && records[0]?.value;
+    if (Array.isArray(first) && isFields(first[0])) {
+      const advice = 'For a record of each element, set layout = "array".';
+      context.log('warn', `${this.#path} begins with an array on one line, which is one record. ${advice}`);
     }
     if (layout !== 'lines') head = head.subarray(0, tailAt + at - startAt);
     const hash = hashOf(head, bytes.subarray(Math.max(0, at - SAMPLE_BYTES), at));

@@ -1,11 +1,16 @@
 import type { Client } from '../../client/client.js';
-import { encodeHeaders, type HeadersToSend } from '../../client/messages/headers.js';
+import { headerText, isPersisted, withOriginals } from '../../client/consumer/dead-letters.js';
+import {
+  decodeTypedHeaders,
+  encodeHeaders,
+  type HeadersToSend,
+  type TypedHeader,
+} from '../../client/messages/headers.js';
 import type { Producer } from '../../client/producer/producer.js';
+import { openTopic } from '../../client/topics.js';
+import { MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
 import type { Job } from './job.js';
 
-const MAX_HEADER_VALUE_BYTES = 255;
-/** Leaves room for ours among a message's 100,000 bytes of headers. */
-const MAX_ORIGINAL_HEADER_BYTES = 96_000;
 const LOG_INTERVAL_MS = 10_000;
 
 /** A position or an offset is stored once these are acknowledged, so they must outlast a power cut too. */
@@ -14,18 +19,18 @@ export const PERSISTED = { durability: 'persisted' };
 export interface DeadLetter {
   readonly payload: string | Uint8Array;
   readonly reason: string;
-  readonly headers?: HeadersToSend | undefined;
+  readonly headers?: readonly TypedHeader[];
   /** More headers, which say where it came from. */
   readonly origin?: HeadersToSend;
   readonly id?: bigint;
 }
 
-function fitting(headers: HeadersToSend = {}): HeadersToSend {
+export function typedHeaders(headers: HeadersToSend = {}): readonly TypedHeader[] {
   try {
-    return encodeHeaders(headers).length <= MAX_ORIGINAL_HEADER_BYTES ? headers : {};
+    return decodeTypedHeaders(encodeHeaders(headers));
   } catch {
     // They may be why it failed.
-    return {};
+    return [];
   }
 }
 
@@ -34,6 +39,7 @@ export class DeadLetters {
   readonly #job: Job;
   readonly #client: Client;
   #producer: Producer | undefined;
+  #mustFlush = false;
   #nextLogAtMs = 0;
 
   constructor(job: Job, client: Client) {
@@ -46,17 +52,33 @@ export class DeadLetters {
     const [first] = letters;
     if (first === undefined) return;
     const { name, stream, deadLetterTopic: topic } = this.#job.spec;
-    this.#producer ??= await this.#client.producer({ stream, topic, create: { options: PERSISTED } });
-    for (const { payload, reason, headers, origin, id } of letters) {
-      const text = Buffer.alloc(MAX_HEADER_VALUE_BYTES);
-      const error = text.toString('utf8', 0, text.write(this.#job.redact(reason))) || 'unknown';
-      const all = { ...fitting(headers), ...origin, 'galgo-error': error, 'galgo-connector': name };
+    this.#producer ??= await this.#open();
+    for (const { payload, reason, headers = [], origin, id } of letters) {
+      const added = {
+        ...origin,
+        'galgo-error': headerText(this.#job.redact(reason)),
+        'galgo-connector': name,
+      };
+      const all = withOriginals(added, headers, MAX_USER_HEADERS_BYTES);
       if (!this.#producer.write(payload, { headers: all, id })) await this.#producer.drained();
     }
     await this.#producer.flush();
+    if (this.#mustFlush) {
+      const { partitions } = await openTopic(this.#client, { stream, topic });
+      for (const { id } of partitions) await this.#client.flush({ stream, topic, partitionId: id });
+    }
     this.#job.progress.deadLettered += letters.length;
     if (performance.now() < this.#nextLogAtMs) return;
     this.#nextLogAtMs = performance.now() + LOG_INTERVAL_MS;
     this.#job.log('warn', `A record went to the topic ${topic}: ${first.reason}`);
+  }
+
+  async #open(): Promise<Producer> {
+    const { stream, deadLetterTopic: topic } = this.#job.spec;
+    // Deduplication would drop a message whose id was used before, as one of another topic may have been.
+    const create = { options: { ...PERSISTED, deduplication: false } };
+    // A topic that was there before may promise less.
+    this.#mustFlush = !isPersisted(await openTopic(this.#client, { stream, topic, create }));
+    return this.#client.producer({ stream, topic });
   }
 }

@@ -1,12 +1,14 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { backoffMs, pause } from '../../client/backoff.js';
+import type { Jump } from '../../client/consumer/jumps.js';
 import { DAY_MS } from '../../core/config/quantities.js';
 import { messageOf, systemCode } from '../../log/errors.js';
 import { BUILT_IN, type Role } from '../builtin/catalog.js';
 import type { ConnectorSpec, PluginSpec } from '../config.js';
 import type { PluginContext } from '../plugin.js';
 import { awaitWithin } from '../time-limits.js';
+import type { Loss, TopicMarks } from './history.js';
 import type { LogLevel, Progress } from './messages.js';
 
 /** A plugin's source, sink or transform, until it is closed. */
@@ -38,6 +40,8 @@ function importPlugin(directory: string, plugin: string): Promise<object> {
 export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
   /** Records that have become dead letters since a sink's target last took one. */
   refusalCount = 0;
+  /** How far it has read or written, by which the next attempt knows if history has gone back. */
+  reached: readonly TopicMarks[] = [];
   #failureCount = 0;
 
   constructor(
@@ -58,6 +62,29 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
   standBy(reason: string, level: LogLevel = 'info'): void {
     if (this.progress.error !== reason) this.log(level, reason);
     Object.assign(this.progress, { state: 'standby', error: reason, lag: null });
+  }
+
+  rewound(losses: readonly Loss[]): void {
+    if (losses.length === 0) return;
+    const { topic, partitionId, fromOffset, toOffset } = losses[0] as Loss;
+    const others = losses.length > 1 ? `, and in ${losses.length - 1} more` : '';
+    this.progress.rewinds += 1;
+    this.#notify(
+      `History went back from offset ${fromOffset} to ${toOffset} in partition ${partitionId} of ${topic}${others}, ` +
+        `as after a power cut or a restore. The ${this.spec.kind} has gone back with it.`,
+    );
+  }
+
+  skipped({ partitionId, fromOffset, toOffset }: Jump): void {
+    this.progress.skipped += toOffset - fromOffset;
+    this.#notify(
+      `Retention or a purge took offsets ${fromOffset} to ${toOffset - 1} of partition ${partitionId} before they were read.`,
+    );
+  }
+
+  #notify(notice: string): void {
+    this.progress.notice = this.redact(notice);
+    this.log('warn', notice);
   }
 
   /** Reports a failure, and waits until it is time to try again or to stop. */

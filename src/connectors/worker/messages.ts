@@ -10,7 +10,17 @@ export type BrokerAccess = { readonly options: ClientOptions } | { readonly door
 export type LogLevel = 'info' | 'warn' | 'error';
 export type Progress = Pick<
   ConnectorReport,
-  'state' | 'delivered' | 'filtered' | 'deadLettered' | 'retries' | 'lag' | 'lagUnit' | 'error'
+  | 'state'
+  | 'delivered'
+  | 'filtered'
+  | 'deadLettered'
+  | 'retries'
+  | 'rewinds'
+  | 'skipped'
+  | 'notice'
+  | 'lag'
+  | 'lagUnit'
+  | 'error'
 >;
 
 export interface ThreadData {

@@ -1,13 +1,16 @@
 import type { Client } from '../../client/client.js';
+import { readableHeaders } from '../../client/consumer/dead-letters.js';
 import type { Message } from '../../client/consumer/message.js';
 import type { HeadersToSend } from '../../client/messages/headers.js';
 import { formatSize, MiB } from '../../core/config/quantities.js';
 import { messageOf } from '../../log/errors.js';
+import type { PartitionPosition } from '../../protocol/epochs.js';
 import type { SinkSpec } from '../config.js';
 import { decodeValue } from '../formats.js';
 import { BadRecord, isBadRecord, type Sink, type SinkRecord } from '../plugin.js';
 import { REPORT_INTERVAL_MS } from '../status.js';
 import { type DeadLetter, DeadLetters } from './dead-letters.js';
+import { History, type Mark, markAt } from './history.js';
 import type { Job, Opened } from './job.js';
 import type { Pipeline } from './pipeline.js';
 
@@ -27,14 +30,6 @@ interface Refusal {
 
 /** So many refusals in a row that the fault is more likely the target's, or a setting's, than the records'. */
 class RunOfRefusals extends Error {}
-
-function typedHeadersOf(message: Message): HeadersToSend {
-  try {
-    return Object.fromEntries(message.typedHeaders.map(({ key, value }) => [String(key.value), value]));
-  } catch {
-    return {};
-  }
-}
 
 /** Takes batches of messages to a sink. A batch is done when each is written, dropped or a dead letter. */
 class Delivery {
@@ -189,7 +184,7 @@ class Delivery {
       'galgo-offset': BigInt(message.offset),
     };
     const { payload, id } = message;
-    this.#letters.push({ payload, id, origin, headers: typedHeadersOf(message), reason: messageOf(error) });
+    this.#letters.push({ payload, id, origin, headers: readableHeaders(message), reason: messageOf(error) });
   }
 }
 
@@ -205,19 +200,54 @@ async function lagOf(client: Client, { stream, topic }: SinkSpec, group: string)
   return lags.reduce((total, lag) => total + lag, 0);
 }
 
+/**
+ * A consumer lasts one connection, and the next begins at the stored offsets, which have gone back with the log.
+ * To be able to say so, the job keeps marks. Returns the function that moves them past a batch.
+ */
+async function watchHistory(job: Job<SinkSpec>, client: Client, createdAt: number) {
+  const { stream, topic } = job.spec;
+  const history = new History(client, stream);
+  const losses = await history.losses(job.reached);
+  job.rewound(losses);
+  const kept = job.reached.flatMap((reached) => (reached.createdAt === createdAt ? reached.marks : []));
+  const marks = new Map<number, Mark>(kept.map((mark) => [mark[0], mark]));
+  for (const { partitionId } of losses) marks.delete(partitionId);
+  const keep = () => {
+    job.reached = [{ topic, createdAt, marks: [...marks.values()] }];
+  };
+  keep();
+  // Epochs begin only when the broker starts, so they hold for this connection.
+  const positions = new Map<number, PartitionPosition | undefined>();
+  return async ({ partitionId, offset }: Message) => {
+    if (!positions.has(partitionId)) {
+      positions.set(partitionId, (await history.positions(topic, [{ partitionId, known: [] }]))[0]);
+    }
+    const position = positions.get(partitionId);
+    if (position) marks.set(partitionId, markAt(position, offset + 1));
+    keep();
+  };
+}
+
 /** Consumes from the group's offsets until the job stops or the broker fails. */
 export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipeline): Promise<void> {
   const { spec, progress, stopping } = job;
   const { name, stream, topic, from, batchCount, maxRecordBytes } = spec;
   const group = `connector.${name}`;
   // It is not created here, since its source knows how many partitions it should have.
-  while (!(await client.getTopic(stream, topic))) {
+  let details = await client.getTopic(stream, topic);
+  for (; details === undefined; details = await client.getTopic(stream, topic)) {
     job.standBy(`There is no topic ${topic} in the stream ${stream} yet.`);
     await job.sleep(TOPIC_POLL_MS);
     if (stopping.aborted) return;
   }
   const reading = { stream, topic, group, from, batchCount, maxExpandedBytes: maxRecordBytes };
-  const consumer = await client.consumer({ ...reading, signal: stopping });
+  const pass = await watchHistory(job, client, details.createdAt);
+  const consumer = await client.consumer({
+    ...reading,
+    signal: stopping,
+    onRewound: (jump) => job.rewound([{ ...jump, topic }]),
+    onSkipped: (jump) => job.skipped(jump),
+  });
   let isOpen = false;
   let measuring: Promise<unknown> | undefined;
   const measureLag = () => {
@@ -239,7 +269,10 @@ export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipe
     // After a failure that a waiting batch may bring back, only that batch can show that all is well.
     if (progress.state !== 'retrying' || progress.lag === 0) job.running();
     // A batch is committed when the next is asked for, and not if this throws.
-    for await (const messages of consumer.batches()) await delivery.handle(messages);
+    for await (const messages of consumer.batches()) {
+      await pass(messages.at(-1) as Message);
+      await delivery.handle(messages);
+    }
   } finally {
     isOpen = false;
     clearInterval(timer);

@@ -11,7 +11,8 @@ import { fieldOf } from '../fields.js';
 import { encodeText, encodeValue } from '../formats.js';
 import { BadRecord, type ConnectorRecord, isBadRecord, type Source, type SourceBatch } from '../plugin.js';
 import { REPORT_INTERVAL_MS } from '../status.js';
-import { type DeadLetter, DeadLetters, PERSISTED } from './dead-letters.js';
+import { type DeadLetter, DeadLetters, PERSISTED, typedHeaders } from './dead-letters.js';
+import { History } from './history.js';
 import type { Job } from './job.js';
 import type { Pipeline } from './pipeline.js';
 import { encodePosition, PositionStore } from './position-store.js';
@@ -73,11 +74,15 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
       const reason =
         outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec);
       if (reason === undefined) counts[outcome ? 'delivered' : 'filtered'] += 1;
-      else letters.push({ payload: payloadOf(original, spec), headers: original.headers, reason });
+      else
+        letters.push({ payload: payloadOf(original, spec), headers: typedHeaders(original.headers), reason });
       if (producer.needsDrain) await producer.drained();
     }
     await producer.flush();
     await deadLetters.send(letters.map((letter) => cutToFit(letter, spec)));
+    if (counts.delivered > progress.delivered) await positions.wroteTo(topic);
+    if (letters.length > 0) await positions.wroteTo(spec.deadLetterTopic);
+    job.reached = positions.ends;
     Object.assign(progress, counts);
   }
 
@@ -87,9 +92,13 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
     await job.sleep(STANDBY_POLL_MS);
     if (stopping.aborted) return;
   }
-  const { part: source, close } = await job.open<Source>('source', spec, {
-    position: await positions.load(),
-  });
+  const stored = await positions.load();
+  // If the position went back too, only this runner's memory shows it.
+  job.rewound(
+    stored.losses.length > 0 ? stored.losses : await new History(client, stream).losses(job.reached),
+  );
+  job.reached = positions.ends;
+  const { part: source, close } = await job.open<Source>('source', spec, { position: stored.position });
   try {
     progress.lagUnit = String(source.lagUnit || 'records').slice(0, 32);
     for (let lagDueMs = 0; !stopping.aborted; ) {
