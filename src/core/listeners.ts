@@ -41,11 +41,12 @@ export class Listeners {
   async open({ config, logger, trust, acceptor, directSockets }: ListenersOptions): Promise<void> {
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
-    const shared = { logger, accept, limits: acceptor.limits };
+    const { memory, service, shards, buffers, connectionLimit } = acceptor;
+    const shared = { logger, accept, buffers, connectionLimit, limits: acceptor.limits };
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
-    const { memory, service, shards } = acceptor;
-    const httpHost = { config, logger, memory, service, shards, accept };
+    const warn = (address: string, message: string) => acceptor.log('warn', address, message);
+    const httpHost = { ...shared, config, warn, memory, service, shards };
 
     await this.#add('tcp', tcp, logger, () =>
       listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),

@@ -1,4 +1,4 @@
-import type { Command } from '../protocol/commands.js';
+import type { Command, InTopic } from '../protocol/commands.js';
 import type { Listener } from '../shards/partitions.js';
 import type { Grant } from './clients/grant.js';
 
@@ -28,8 +28,15 @@ export interface CertifiedUser {
   isWithdrawn?(): boolean;
 }
 
+/** As much of a command as its rights depend on. */
+export type Intent = Pick<Command, 'kind'> & Partial<InTopic>;
+
 export interface ServiceClient {
   readonly loggedIn: boolean;
+  /** Whether its user has any right that calls for a large request. */
+  readonly mayWrite: boolean;
+  /** Throws what `run` would refuse such a command with for lack of rights, before it has been read. */
+  authorize(intent: Intent): void;
   /**
    * Checks permission and starts a command. It never throws: `call` hears the one outcome, which is
    * the command's entry in `Results`. True means that the connection's later commands must wait for

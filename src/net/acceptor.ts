@@ -1,29 +1,29 @@
+import type { Budget } from '../core/budget.js';
 import type { Config } from '../core/config/config.js';
 import type { Logger } from '../core/logger.js';
 import type { Service } from '../core/service.js';
-import { BrokerError } from '../protocol/errors.js';
 import { createServerWire, type ServerWireOptions } from '../protocol/server-wire.js';
 import type { ShardPool } from '../shards/pool.js';
+import { BufferBudget } from './buffer-budget.js';
 import type { Channel } from './channel.js';
 import { Connection, type ConnectionHost } from './connection.js';
+import { ConnectionLimit, SPARE_SOCKETS } from './connection-limit.js';
 import type { Origin } from './listener.js';
 import type { RequestMemory } from './request-memory.js';
 import { LoanMemory } from './socket-loan.js';
 
 const SWEEP_MS = 500;
 /** Connections past the limit that are let in to be told so. Any more are closed unheard. */
-const MAX_REFUSING = 32;
+const MAX_REFUSING = SPARE_SOCKETS / 2;
 const MAX_WARNINGS_A_SECOND = 10;
 const DRAIN_MS = 5000;
 const DRAIN_LINGER_MS = 50;
 
-export interface AcceptorOptions {
+export interface AcceptorOptions extends Pick<Budget, 'bufferBytes' | 'connections'> {
   readonly memory: RequestMemory;
   readonly service: Service;
   readonly shards: ShardPool;
   readonly limits: Config['limits'];
-  /** Over all connections. Past it, those that do not read are dropped. */
-  readonly maxUnsentBytes: number;
   readonly logger: Logger;
 }
 
@@ -31,13 +31,15 @@ export interface AcceptorOptions {
 export class Acceptor implements ConnectionHost {
   readonly memory: RequestMemory;
   readonly loans: LoanMemory;
+  readonly buffers: BufferBudget;
+  readonly connectionLimit: ConnectionLimit;
   readonly service: Service;
   readonly shards: ShardPool;
   readonly limits: Config['limits'];
   readonly #options: AcceptorOptions;
-  readonly #connections = new Set<Connection>();
+  /** With what takes each out of the connection limit. */
+  readonly #connections = new Map<Connection, () => void>();
   readonly #refusing = new Set<Connection>();
-  readonly #uncounted = new Set<Connection>();
   readonly #congested = new Set<Connection>();
   readonly #sweeper: NodeJS.Timeout;
   readonly #scheduled: Connection[] = [];
@@ -47,12 +49,21 @@ export class Acceptor implements ConnectionHost {
   #onEmpty: (() => void) | undefined;
 
   constructor(options: AcceptorOptions) {
-    const { memory, limits, shards } = options;
+    const { memory, limits, shards, bufferBytes, connections } = options;
+    const { maxConnections } = connections;
     this.#options = options;
     this.memory = memory;
     this.loans = new LoanMemory(shards.loans, () => shards.hearSoon());
     this.service = options.service;
-    this.limits = { ...limits, maxFrameBytes: Math.min(limits.maxFrameBytes, memory.largestFrameBytes) };
+    this.buffers = new BufferBudget(bufferBytes);
+    this.connectionLimit = new ConnectionLimit(connections);
+    const maxFrameBytes = Math.min(limits.maxFrameBytes, memory.largestFrameBytes);
+    this.limits = { ...limits, maxConnections, maxFrameBytes };
+    if (maxConnections < limits.maxConnections) {
+      options.logger.warn(
+        `The limit on open files leaves room for ${maxConnections} connections, not the ${limits.maxConnections} of limits.max_connections. Raise it, as with ulimit -n.`,
+      );
+    }
     this.shards = shards;
     shards.afterReplies = this.#catchUp;
     const sweepMs = Math.max(10, Math.min(SWEEP_MS, limits.loginTimeoutMs / 2, limits.frameTimeoutMs / 2));
@@ -73,22 +84,18 @@ export class Acceptor implements ConnectionHost {
 
   /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
   accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin, service = this.service): void {
-    const { maxConnections } = this.limits;
+    const limit = this.connectionLimit;
     const isCounted = service === this.service;
-    const countedSize = this.#connections.size - this.#refusing.size - this.#uncounted.size;
-    const isFull = isCounted && countedSize >= maxConnections;
-    const refusal = isFull
-      ? new BrokerError('featureUnavailable', `The broker has its limit of ${maxConnections} connections.`)
-      : undefined;
+    const refusal = isCounted && limit.isFull ? limit.refusal() : undefined;
     if (this.#onEmpty || (refusal && this.#refusing.size >= MAX_REFUSING)) {
       if (refusal) this.log('warn', channel.address, `Closing a connection: ${refusal.message}`);
       channel.destroy();
       return;
     }
     const connection = new Connection(this, service, channel, createServerWire(wireOptions), origin, refusal);
-    this.#connections.add(connection);
+    const hasSocket = origin.transport === 'tcp' || origin.transport === 'websocket';
+    this.#connections.set(connection, limit.add({ hasPlace: isCounted && !refusal, hasSocket }));
     if (refusal) this.#refusing.add(connection);
-    if (!isCounted) this.#uncounted.add(connection);
     channel.start(connection);
   }
 
@@ -117,9 +124,9 @@ export class Acceptor implements ConnectionHost {
   }
 
   closed(connection: Connection): void {
+    this.#connections.get(connection)?.();
     this.#connections.delete(connection);
     this.#refusing.delete(connection);
-    this.#uncounted.delete(connection);
     this.#congested.delete(connection);
     if (this.#connections.size === 0) this.#onEmpty?.();
   }
@@ -128,7 +135,7 @@ export class Acceptor implements ConnectionHost {
   async drain(): Promise<void> {
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
-      for (const connection of this.#connections) connection.finish(DRAIN_MS, DRAIN_LINGER_MS);
+      for (const connection of this.#connections.keys()) connection.finish(DRAIN_MS, DRAIN_LINGER_MS);
       if (this.#connections.size === 0) resolve();
     });
     clearInterval(this.#sweeper);
@@ -153,12 +160,10 @@ export class Acceptor implements ConnectionHost {
   };
 
   #sweep(elapsedMs: number): void {
-    let unsentBytes = 0;
-    for (const connection of this.#connections) unsentBytes += connection.unsentBytes;
     const pressure = {
       requests: this.memory.arena.hasWaiters,
-      replies: this.shards.isPressed || unsentBytes > this.#options.maxUnsentBytes,
+      replies: this.shards.isPressed || this.buffers.isShort,
     };
-    for (const connection of this.#connections) connection.sweep(elapsedMs, pressure);
+    for (const connection of this.#connections.keys()) connection.sweep(elapsedMs, pressure);
   }
 }

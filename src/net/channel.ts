@@ -14,6 +14,8 @@ export interface Channel {
   writeNow(pieces: readonly Uint8Array[]): number;
   /** One at a time. The pieces are borrowed until `done` is called or the channel has closed. */
   write(pieces: readonly Uint8Array[], done: () => void): void;
+  /** Closes the channel if the client has reset it, even while it is paused. */
+  checkPeer?(): void;
   /** Says that nothing more will be written. */
   end(): void;
   destroy(): void;

@@ -2,8 +2,10 @@ import type { Config } from '../core/config/config.js';
 import type { Logger } from '../core/logger.js';
 import type { Service, ServiceClient } from '../core/service.js';
 import { BrokerError } from '../protocol/errors.js';
+import { Header } from '../protocol/frames.js';
 import type { ServerWire } from '../protocol/server-wire.js';
 import { NOT_WRITTEN } from '../ring/socket-loans.js';
+import type { BufferBudget } from './buffer-budget.js';
 import { WireCall } from './call.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { FrameAssembler, type FrameSink } from './frame-assembler.js';
@@ -17,13 +19,19 @@ import { type Pressure, Watchdog } from './watchdog.js';
 const MAX_WEIGHT = 1024;
 /** A read's reply is large, and holds a shard's memory until it is sent. */
 const READ_WEIGHT = 32;
-const MAX_UNSENT_BYTES = 64 * 1024;
+/** Nor is it read while its unsent replies take this much memory. */
+const ALLOWANCE_BYTES = 192 * 1024;
+/** The same before login, and for everyone while the buffers' budget is short. */
+const SHORT_ALLOWANCE_BYTES = 8 * 1024;
+/** Only messages, uploads and permissions make a larger frame. */
+const MAX_READER_FRAME_BYTES = 256 * 1024;
 /** Closing on unread input resets the socket, which can take the last replies with it. */
 const LINGER_MS = 1000;
 
 export interface ConnectionHost {
   readonly memory: RequestMemory;
   readonly loans: LoanMemory;
+  readonly buffers: BufferBudget;
   readonly limits: Config['limits'];
   /** While true, no connection may start a request. */
   readonly isCongested: boolean;
@@ -54,12 +62,14 @@ export class Connection implements ChannelOwner, FrameSink {
   readonly #held = new Set<WireCall>();
   #barrier: WireCall | undefined;
   #weight = 0;
+  #allowanceBytes = SHORT_ALLOWANCE_BYTES;
   #callCount = 0;
   #frameCount = 0;
   #receivedBytes = 0;
   #isReading = false;
   #isLastFrame = false;
-  #awaitsMemory = false;
+  /** What it waits for in a holdup, if not for its own calls and replies. */
+  #awaits: 'memory' | 'sweep' | undefined;
   #state: 'open' | 'finishing' | 'ended' | 'closed' = 'open';
   #farewell: Uint8Array | undefined;
   #onAnswered: (() => void) | undefined;
@@ -80,7 +90,7 @@ export class Connection implements ChannelOwner, FrameSink {
     this.#refusal = refusal;
     this.#assembler = new FrameAssembler(host.memory, this);
     this.#loan = new SocketLoan(host.loans);
-    this.#writer = new ReplyWriter(channel, this.#loan, () => host.schedule(this));
+    this.#writer = new ReplyWriter(channel, this.#loan, host.buffers, () => host.schedule(this));
     this.#watchdog = new Watchdog(host.limits);
     const evict = (error: Error) => this.#evict(error as BrokerError);
     this.#client = service.connect({ ...origin, address: channel.address, evict });
@@ -99,7 +109,11 @@ export class Connection implements ChannelOwner, FrameSink {
   }
 
   get #isBusy(): boolean {
-    return this.#barrier !== undefined || this.#weight >= MAX_WEIGHT || this.unsentBytes > MAX_UNSENT_BYTES;
+    return this.#barrier !== undefined || this.#weight >= MAX_WEIGHT || this.#isOverAllowance;
+  }
+
+  get #isOverAllowance(): boolean {
+    return this.#writer.heldBytes > this.#allowanceBytes;
   }
 
   /** Where replies go in order, a later read could hold the memory that an earlier one waits for. */
@@ -129,9 +143,13 @@ export class Connection implements ChannelOwner, FrameSink {
   #read(bytes: number): void {
     const assembler = this.#assembler;
     this.#receivedBytes += bytes;
+    const { loggedIn } = this.#client;
+    this.#allowanceBytes = loggedIn && !this.#host.buffers.isShort ? ALLOWANCE_BYTES : SHORT_ALLOWANCE_BYTES;
     this.#isReading = true;
     assembler.received(bytes);
     this.#isReading = false;
+    // A stranger gets one allowance of replies for each sweep, or a few could keep the thread to themselves.
+    if (!loggedIn && assembler.holdup === 'sink' && this.#isOverAllowance) this.#awaits = 'sweep';
     this.#writer.flush();
     if (this.#state !== 'open') this.#host.schedule(this);
     if (assembler.holdup === undefined) {
@@ -159,7 +177,9 @@ export class Connection implements ChannelOwner, FrameSink {
         const message = `A frame of ${frameBytes} bytes is over the limit of ${limits.maxFrameBytes}.`;
         throw new BrokerError('tooBigMessagePayload', message);
       }
-      return frameBytes;
+      if (frameBytes <= MAX_READER_FRAME_BYTES || this.#client.mayWrite) return frameBytes;
+      if (available >= Header.sizeBytes) this.#refuseUnread(at, frameBytes);
+      return 0;
     } catch (error) {
       if (!(error instanceof BrokerError)) throw error;
       // A dialect without evictions can still be told, as the answer to the request that it began.
@@ -168,6 +188,25 @@ export class Connection implements ChannelOwner, FrameSink {
       this.#evict(error);
       return -1;
     }
+  }
+
+  /** Answers from the header alone, so that a user who may write nothing cannot set memory aside. */
+  #refuseUnread(at: number, frameBytes: number): void {
+    const wire = this.#wire;
+    const headerBytes = wire.repliesInOrder ? 0 : Header.sizeBytes;
+    const call = new WireCall(this, wire.decode(this.#host.memory.kernel.bytes, at, at + headerBytes));
+    this.#assembler.skip(frameBytes);
+    this.#frameCount += 1;
+    this.#begin(call, 1);
+    const message = `This user lacks the sendMessages permission, which a frame of ${frameBytes} bytes needs.`;
+    call.fail(new BrokerError('unauthorized', message));
+  }
+
+  #begin(call: WireCall, weight: number): void {
+    this.#callCount += 1;
+    call.weight = weight;
+    this.#weight += weight;
+    if (this.#wire.repliesInOrder) this.#inOrder.push(call);
   }
 
   frame(at: number, bytes: number, isLast: boolean): void {
@@ -188,10 +227,7 @@ export class Connection implements ChannelOwner, FrameSink {
       return;
     }
 
-    this.#callCount += 1;
-    call.weight = command?.kind === 'poll' || command?.kind === 'fetch' ? this.#readWeight : 1;
-    this.#weight += call.weight;
-    if (this.#wire.repliesInOrder) this.#inOrder.push(call);
+    this.#begin(call, command?.kind === 'poll' || command?.kind === 'fetch' ? this.#readWeight : 1);
     if (command === undefined || this.#refusal) call.fail(this.#refusal ?? request.error);
     else if (this.#client.run(command, call) && !call.isDone) this.#barrier = call;
     if (call.cancel === undefined || call.isDone) return;
@@ -244,7 +280,7 @@ export class Connection implements ChannelOwner, FrameSink {
     }
     this.#writer.flush();
     const { holdup } = this.#assembler;
-    if (holdup !== undefined && !this.#awaitsMemory && !this.#isBusy) this.#read(0);
+    if (holdup !== undefined && this.#awaits === undefined && !this.#isBusy) this.#read(0);
     if (this.#onAnswered !== undefined) this.#reportIfAnswered(this.#onAnswered);
     if (this.#state !== 'finishing' || this.#callCount > 0 || this.unsentBytes > 0) return;
     this.#state = 'ended';
@@ -266,10 +302,17 @@ export class Connection implements ChannelOwner, FrameSink {
   }
 
   sweep(elapsedMs: number, pressure: Pressure): void {
+    if (this.#awaits === 'sweep') {
+      this.#awaits = undefined;
+      this.#host.schedule(this);
+    }
+    // Its login waits, and a paused socket would not tell that the client has left.
+    if (this.#barrier && !this.loggedIn && this.#assembler.holdup) this.#channel.checkPeer?.();
     const vitals = {
       loggedIn: this.#client.loggedIn,
       isMidFrame: this.#assembler.isMidFrame,
       frameCount: this.#frameCount,
+      reservedBytes: this.#assembler.reservedBytes,
       receivedBytes: this.#receivedBytes,
       sentBytes: this.#writer.sentBytes,
       unsentBytes: this.unsentBytes,
@@ -289,7 +332,8 @@ export class Connection implements ChannelOwner, FrameSink {
   }
 
   ended(): void {
-    this.finish(this.#host.limits.frameTimeoutMs);
+    // A login is of no use to a client that will send nothing more, so it does not keep a place in the queue.
+    this.finish(this.loggedIn ? this.#host.limits.frameTimeoutMs : LINGER_MS);
   }
 
   closed(): void {
@@ -331,9 +375,9 @@ export class Connection implements ChannelOwner, FrameSink {
   }
 
   #awaitMemory(): void {
-    this.#awaitsMemory = true;
+    this.#awaits = 'memory';
     this.#host.memory.arena.whenFreed(() => {
-      this.#awaitsMemory = false;
+      this.#awaits = undefined;
       this.catchUp();
     });
   }

@@ -6,7 +6,7 @@ const READ_DIRECTLY_FROM_BYTES = 8 * 1024;
 export interface FrameSink {
   /** While true, no new frame is started. */
   readonly isBlocked: boolean;
-  /** The size of the frame at `at`; zero if more bytes are needed; negative if the sink takes no more. */
+  /** The size of the frame at `at`; zero if more bytes are needed, or after `skip`; negative if the sink takes no more. */
   frameBytes(at: number, available: number): number;
   /** The sink now owns the frame's slab. `isLast` says that no byte has been read behind it. */
   frame(at: number, bytes: number, isLast: boolean): void;
@@ -25,6 +25,7 @@ export class FrameAssembler {
   #frameAt = 0;
   #frameBytes = 0;
   #filledBytes = 0;
+  #unwantedBytes = 0;
   #isReadingDirectly = false;
   #isDiscarding = false;
 
@@ -35,11 +36,17 @@ export class FrameAssembler {
 
   /** Whether the client owes the rest of a frame. */
   get isMidFrame(): boolean {
-    return !this.#isDiscarding && this.holdup === undefined && (this.holdsSlab || this.#kept !== undefined);
+    if (this.#isDiscarding || this.holdup !== undefined) return false;
+    return this.holdsSlab || this.#kept !== undefined || this.#unwantedBytes > 0;
   }
 
   get holdsSlab(): boolean {
     return this.#frameAt !== 0;
+  }
+
+  /** The memory that is set aside for the frame under way. */
+  get reservedBytes(): number {
+    return this.holdsSlab ? this.#frameBytes : 0;
   }
 
   readTarget(): Uint8Array {
@@ -60,17 +67,26 @@ export class FrameAssembler {
     const { kernel, landingAt } = this.#memory;
     let at = landingAt;
     let endAt = landingAt + bytes;
-    if (this.#kept !== undefined) {
+    const kept = this.#kept;
+    if (kept !== undefined) {
       // A holdup keeps at most a landing and what led it, so this stays within both.
       if (bytes === 0) endAt += this.#memory.landing.length;
-      at = endAt - bytes - this.#kept.length;
-      kernel.bytes.set(this.#kept, at);
+      at = endAt - bytes - kept.length;
+      kernel.bytes.set(kept, at);
       this.#kept = undefined;
     }
     this.holdup = undefined;
     at = this.#cut(at, endAt);
-    if (at < endAt && !this.#isDiscarding)
-      this.#kept = Uint8Array.prototype.slice.call(kernel.bytes, at, endAt);
+    if (at === endAt || this.#isDiscarding) return;
+    this.#kept =
+      kept !== undefined && bytes === 0
+        ? kept.subarray(at - endAt)
+        : Uint8Array.prototype.slice.call(kernel.bytes, at, endAt);
+  }
+
+  /** For the sink, in `frameBytes`: the frame is dropped as it arrives, and takes no memory. */
+  skip(frameBytes: number): void {
+    this.#unwantedBytes = frameBytes;
   }
 
   /** From now on, whatever arrives is dropped. */
@@ -91,7 +107,13 @@ export class FrameAssembler {
   #cut(startAt: number, endAt: number): number {
     let at = startAt;
     while (at < endAt && !this.#isDiscarding) {
-      if (!this.holdsSlab && !this.#startFrame(at, endAt - at)) break;
+      if (!this.holdsSlab && (this.#unwantedBytes > 0 || !this.#startFrame(at, endAt - at))) {
+        const skippedBytes = Math.min(endAt - at, this.#unwantedBytes);
+        if (skippedBytes === 0) break;
+        this.#unwantedBytes -= skippedBytes;
+        at += skippedBytes;
+        continue;
+      }
       const bytes = Math.min(endAt - at, this.#frameBytes - this.#filledBytes);
       this.#memory.kernel.copy(this.#frameAt + this.#filledBytes, at, bytes);
       at += bytes;

@@ -5,6 +5,7 @@ import type { Logger } from '../core/logger.js';
 import type { Peer } from '../core/service.js';
 import { messageOf, systemCode } from '../log/errors.js';
 import type { Channel } from './channel.js';
+import type { ConnectionLimit } from './connection-limit.js';
 
 /** Enough for a few thousand clients that reconnect at once. */
 const BACKLOG = 4096;
@@ -21,6 +22,8 @@ export interface Listener {
 
 export interface ListenerOptions extends Address {
   readonly logger: Logger;
+  /** Missing for the warm-up, whose connections take no client's place. */
+  readonly connectionLimit?: ConnectionLimit;
   accept(channel: Channel, origin: Origin): void;
 }
 
@@ -47,7 +50,7 @@ export function remoteAddress({ remoteAddress = 'unknown', remotePort = 0 }: Soc
 export async function listen(
   server: Server,
   transport: Peer['transport'],
-  { host, port, logger }: Omit<ListenerOptions, 'accept'>,
+  { host, port, logger, connectionLimit }: Omit<ListenerOptions, 'accept'>,
 ): Promise<Listener> {
   try {
     await once(server.listen({ host, port, backlog: BACKLOG }), 'listening');
@@ -57,9 +60,10 @@ export async function listen(
   server.on('error', (error) => logger.warn(`Cannot accept a connection: ${error.message}`));
   // Those in the middle of a handshake are known to nobody else.
   const sockets = new Set<Socket>();
-  server.prependListener('connection', (socket) =>
-    sockets.add(socket.on('close', () => sockets.delete(socket))),
-  );
+  server.prependListener('connection', (socket) => {
+    sockets.add(socket.on('close', () => sockets.delete(socket)));
+    connectionLimit?.watch(socket);
+  });
   return {
     address: { host, port: (server.address() as AddressInfo).port },
     stop: () => void server.close(),

@@ -1,4 +1,4 @@
-import { X509Certificate } from 'node:crypto';
+import { splitChain } from '../core/certs/chain.js';
 import type { Trust, Visitor } from '../core/certs/trust.js';
 import type { Config } from '../core/config/config.js';
 import { messageOf } from '../log/errors.js';
@@ -9,17 +9,21 @@ import {
   type QuicListener,
   resolveForQuic,
 } from '../transport/quic-addon.js';
+import type { BufferBudget } from './buffer-budget.js';
 import { ListenError, type Listener, type ListenerOptions } from './listener.js';
 import { QuicChannel } from './quic-channel.js';
-import { SPARE_CONNECTIONS } from './tls-server.js';
+
+/** Room for handshakes, beyond the connections that the broker serves. */
+const SPARE_CONNECTIONS = 256;
 
 export interface QuicListenerOptions extends ListenerOptions {
+  readonly buffers: BufferBudget;
   readonly trust: Trust;
   readonly limits: Config['limits'];
 }
 
 export async function listenQuic(options: QuicListenerOptions): Promise<Listener> {
-  const { host, trust, limits, logger, accept } = options;
+  const { host, trust, limits, logger, buffers, accept } = options;
   const clients = new Map<number, Visitor & { readonly channel: QuicChannel }>();
   let endpoint: QuicEndpoint;
   let isIdentityWanted = false;
@@ -35,11 +39,13 @@ export async function listenQuic(options: QuicListenerOptions): Promise<Listener
   };
 
   const opened = (id: number, address: string, der: Buffer | undefined) => {
-    const channel = new QuicChannel(endpoint, id, address);
+    const channel = new QuicChannel(endpoint, id, address, buffers);
+    const [certificate, ...intermediates] = der ? splitChain(der) : [];
     const client = {
       address,
       channel,
-      certificate: der && new X509Certificate(der),
+      certificate,
+      intermediates,
       drop: () => channel.destroy(),
     };
     const admitted = trust.admit(client);

@@ -1,8 +1,11 @@
+import type { BufferBudget } from './buffer-budget.js';
 import type { Channel } from './channel.js';
 import type { SocketLoan } from './socket-loan.js';
 
 /** A write that has to wait is made in parts of this size, so that a slow reader is seen to move. */
-const PART_BYTES = 256 * 1024;
+export const PART_BYTES = 256 * 1024;
+/** What a piece's objects cost, which for a small reply is far more than its bytes. */
+const PIECE_BYTES = 512;
 
 export interface Borrowed {
   release(): void;
@@ -15,17 +18,30 @@ export class ReplyWriter {
   sentBytes = 0;
   readonly #channel: Channel;
   readonly #socket: Pick<SocketLoan, 'recall'>;
+  readonly #buffers: BufferBudget;
   readonly #onProgress: () => void;
   #pieces: Uint8Array[] = [];
   /** For each piece, what to release once it has been sent. */
   #loans: (Borrowed | undefined)[] = [];
   #isWriting = false;
+  #chargedBytes = 0;
 
   /** `onProgress` hears of each write that had to wait, once it is done. */
-  constructor(channel: Channel, socket: Pick<SocketLoan, 'recall'>, onProgress: () => void) {
+  constructor(
+    channel: Channel,
+    socket: Pick<SocketLoan, 'recall'>,
+    buffers: BufferBudget,
+    onProgress: () => void,
+  ) {
+    this.#buffers = buffers;
     this.#socket = socket;
     this.#channel = channel;
     this.#onProgress = onProgress;
+  }
+
+  /** The memory that its unsent replies take. */
+  get heldBytes(): number {
+    return this.unsentBytes + this.#pieces.length * PIECE_BYTES;
   }
 
   add(piece: Uint8Array, loan?: Borrowed): void {
@@ -42,14 +58,25 @@ export class ReplyWriter {
   }
 
   flush(): void {
-    if (this.#isWriting || this.unsentBytes === 0 || !this.#socket.recall()) return;
-    this.#sent(this.#channel.writeNow(this.#pieces));
-    if (this.unsentBytes > 0) this.#writePart();
+    if (!this.#isWriting && this.unsentBytes > 0 && this.#socket.recall()) {
+      this.#sent(this.#channel.writeNow(this.#pieces));
+      if (this.unsentBytes > 0) this.#writePart();
+    }
+    this.#charge();
   }
 
   /** Only once the channel has closed: until then it may be reading the pieces. */
   close(): void {
     this.#sent(this.unsentBytes);
+    this.#charge();
+  }
+
+  /** Replies that leave at once never reach the account. */
+  #charge(): void {
+    const change = this.heldBytes - this.#chargedBytes;
+    if (change === 0) return;
+    this.#chargedBytes += change;
+    this.#buffers.charge(change);
   }
 
   #writePart(): void {

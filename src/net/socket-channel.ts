@@ -127,6 +127,11 @@ export class SocketChannel implements Channel {
     socket.uncork();
   }
 
+  /** A write of nothing fails on a socket that was reset. */
+  checkPeer(): void {
+    if (this.#socket.writable && this.#socket.writableLength === 0) this.#socket.write(new Uint8Array(0));
+  }
+
   end(): void {
     this.#socket.end();
   }
@@ -140,7 +145,10 @@ let probe: Promise<boolean> | undefined;
 
 /** Whether this Node lets a direct channel echo a byte on loopback. */
 export function probeDirectSockets(): Promise<boolean> {
-  probe ??= echoDirectly().catch(() => false);
+  probe ??= echoDirectly().catch(() => {
+    probe = undefined;
+    return false;
+  });
   return probe;
 }
 

@@ -9,19 +9,29 @@ export interface TcpListenerOptions extends ListenerOptions, Security {
   readonly directSockets: boolean;
 }
 
-async function plainServer({ directSockets, logger, accept }: TcpListenerOptions): Promise<Server> {
+async function plainServer({
+  directSockets,
+  logger,
+  connectionLimit,
+  accept,
+}: TcpListenerOptions): Promise<Server> {
   const isDirect = directSockets && (await probeDirectSockets());
   if (directSockets && !isDirect) {
     logger.warn(
       'This Node cannot read sockets straight into shared memory, so each byte is copied once more.',
     );
   }
-  return createServer(SERVER_OPTIONS, (socket) =>
-    accept(new SocketChannel(socket, isDirect), { transport: 'tcp' }),
-  );
+  return createServer(SERVER_OPTIONS, (socket) => {
+    if (socket.destroyed) return;
+    connectionLimit?.handOver(socket);
+    accept(new SocketChannel(socket, isDirect), { transport: 'tcp' });
+  });
 }
 
-async function secureServer({ limits, accept }: TcpListenerOptions, trust: Trust): Promise<Server> {
+async function secureServer(
+  { limits, connectionLimit, accept }: TcpListenerOptions,
+  trust: Trust,
+): Promise<Server> {
   const tls = await import('node:tls');
   const server = await createSecureServer(
     (options) => tls.createServer({ ...SERVER_OPTIONS, ...options }),
@@ -30,6 +40,7 @@ async function secureServer({ limits, accept }: TcpListenerOptions, trust: Trust
   );
   return server.on('secureConnection', (socket) => {
     if (socket.destroyed) return;
+    connectionLimit?.handOver(socket);
     accept(new SocketChannel(socket, false), { transport: 'tcp', certificate: certifiedUserOf(socket) });
   });
 }

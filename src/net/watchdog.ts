@@ -1,14 +1,38 @@
 import type { Config } from '../core/config/config.js';
 import { BrokerError } from '../protocol/errors.js';
 
-/** While others wait for memory, a client that holds some and moves nothing for this long is dropped. */
+/** While others wait for memory, a client that holds some and stalls for this long is dropped. */
 const STALL_MS = 1000;
+
+/** Times a client that should be moving bytes. One too slow to fill its memory within `frame_timeout` has stalled. */
+export class Pace {
+  readonly #frameTimeoutMs: number;
+  #fromBytes = 0;
+  #stalledMs = 0;
+
+  constructor(limits: Config['limits']) {
+    this.#frameTimeoutMs = limits.frameTimeoutMs;
+  }
+
+  get hasStalled(): boolean {
+    return this.#stalledMs >= STALL_MS;
+  }
+
+  /** `movedBytes` only ever grows. */
+  note(isDue: boolean, movedBytes: number, heldBytes: number, elapsedMs: number): void {
+    this.#stalledMs += elapsedMs;
+    if (isDue && movedBytes - this.#fromBytes <= (heldBytes * STALL_MS) / this.#frameTimeoutMs) return;
+    this.#fromBytes = movedBytes;
+    this.#stalledMs = 0;
+  }
+}
 
 /** A connection as one sweep finds it. */
 export interface Vitals {
   readonly loggedIn: boolean;
   readonly isMidFrame: boolean;
   readonly frameCount: number;
+  readonly reservedBytes: number;
   readonly receivedBytes: number;
   readonly sentBytes: number;
   readonly unsentBytes: number;
@@ -26,25 +50,26 @@ export class Watchdog {
   #last: Vitals | undefined;
   #anonymousMs = 0;
   #frameMs = 0;
-  #readStallMs = 0;
-  #writeStallMs = 0;
+  readonly #reading: Pace;
+  readonly #writing: Pace;
 
   constructor(limits: Config['limits']) {
     this.#limits = limits;
+    this.#reading = new Pace(limits);
+    this.#writing = new Pace(limits);
   }
 
   /** Why the connection must end, if it must. */
   check(now: Vitals, elapsedMs: number, pressure: Pressure): BrokerError | undefined {
     const last = this.#last;
     this.#last = now;
+    const isSameFrame = now.isMidFrame && last?.isMidFrame === true && now.frameCount === last.frameCount;
+    this.#reading.note(isSameFrame, now.receivedBytes, now.reservedBytes, elapsedMs);
+    // Replies that wait exist already, so any progress will do.
+    this.#writing.note(last !== undefined && last.unsentBytes > 0, now.sentBytes, 0, elapsedMs);
     if (last === undefined) return undefined;
-    const isSameFrame = now.isMidFrame && last.isMidFrame && now.frameCount === last.frameCount;
-    const isWriteStalled = last.unsentBytes > 0 && now.sentBytes === last.sentBytes;
     this.#anonymousMs = now.loggedIn ? 0 : this.#anonymousMs + elapsedMs;
     this.#frameMs = isSameFrame ? this.#frameMs + elapsedMs : 0;
-    this.#readStallMs =
-      isSameFrame && now.receivedBytes === last.receivedBytes ? this.#readStallMs + elapsedMs : 0;
-    this.#writeStallMs = isWriteStalled ? this.#writeStallMs + elapsedMs : 0;
 
     const { loginTimeoutMs, frameTimeoutMs } = this.#limits;
     if (this.#anonymousMs >= loginTimeoutMs) {
@@ -53,10 +78,10 @@ export class Watchdog {
     if (this.#frameMs >= frameTimeoutMs) {
       return new BrokerError('staleClient', `A frame was not finished within ${frameTimeoutMs} ms.`);
     }
-    if (pressure.requests && this.#readStallMs >= STALL_MS) {
+    if (pressure.requests && this.#reading.hasStalled) {
       return new BrokerError('staleClient', 'A frame stopped halfway while other clients waited for memory.');
     }
-    if (pressure.replies && this.#writeStallMs >= STALL_MS) {
+    if (pressure.replies && this.#writing.hasStalled) {
       return new BrokerError(
         'staleClient',
         'Replies were left unread while other clients waited for memory.',

@@ -1,4 +1,5 @@
 import { lengthOf } from '../transport/pieces.js';
+import type { BufferBudget } from './buffer-budget.js';
 import { type Channel, type ChannelOwner, copyToOwner } from './channel.js';
 import { ChunkFeed } from './chunk-feed.js';
 import type { SocketChannel } from './socket-channel.js';
@@ -6,6 +7,8 @@ import { CloseCode, FrameReader, frameHeader, landing, Opcode } from './websocke
 
 /** What the socket leaves of an immediate write is copied, so larger replies are written while borrowed. */
 const MAX_IMMEDIATE_BYTES = 64 * 1024;
+/** What a paused owner leaves of a read is copied. Reads stay this short until the budget grants a whole landing. */
+const narrowLanding = landing.subarray(0, 16 * 1024);
 
 /** Binary messages as a stream of bytes: a frame may span messages, and a message hold many frames. */
 export class WebSocketChannel implements Channel {
@@ -13,14 +16,17 @@ export class WebSocketChannel implements Channel {
   readonly #socket: SocketChannel;
   readonly #handshake: Buffer;
   readonly #early: Buffer;
+  readonly #buffers: BufferBudget;
   readonly #frames = new FrameReader();
   readonly #feed = new ChunkFeed(() => this.#readOn());
   #owner: ChannelOwner | undefined;
+  #landing = narrowLanding;
   #unfinishedWrites = 0;
   #isClosing = false;
 
   /** `handshake` answers the upgrade, and `early` is what came in one read with that request. */
-  constructor(socket: SocketChannel, handshake: Buffer, early: Buffer) {
+  constructor(socket: SocketChannel, handshake: Buffer, early: Buffer, buffers: BufferBudget) {
+    this.#buffers = buffers;
     this.address = socket.address;
     this.#socket = socket;
     this.#handshake = handshake;
@@ -30,17 +36,20 @@ export class WebSocketChannel implements Channel {
   start(owner: ChannelOwner): void {
     const reader: ChannelOwner = {
       loggedIn: false,
-      readTarget: () => landing,
+      readTarget: () => this.#landing,
       received: (bytes) => this.#received(bytes),
       whenAnswered() {},
       ended: () => owner.ended(),
-      closed: () => this.#feed.close(),
+      closed: () => {
+        if (this.#landing === landing) this.#buffers.endLease(landing.length);
+        this.#feed.close();
+      },
     };
     this.#owner = owner;
     this.#feed.start(owner);
     this.#socket.start(reader);
     this.#send([this.#handshake]);
-    if (this.#early.length > 0) copyToOwner(reader, this.#early, 0);
+    for (let at = 0; at < this.#early.length; ) at += copyToOwner(reader, this.#early, at);
   }
 
   pause(): void {
@@ -67,6 +76,10 @@ export class WebSocketChannel implements Channel {
     this.#send([frameHeader(Opcode.binary, lengthOf(pieces)), ...pieces], done);
   }
 
+  checkPeer(): void {
+    this.#socket.checkPeer();
+  }
+
   end(): void {
     this.#close(CloseCode.normal);
   }
@@ -76,6 +89,8 @@ export class WebSocketChannel implements Channel {
   }
 
   #received(bytes: number): void {
+    const isCramped = this.#landing === narrowLanding && bytes === narrowLanding.length;
+    if (isCramped && this.#owner?.loggedIn && this.#buffers.tryLease(landing.length)) this.#landing = landing;
     const data = this.#frames.read(bytes);
     if (data.length > 0) this.#feed.pushBorrowed(data);
     else this.#readOn();

@@ -1,12 +1,14 @@
 import { createHash } from 'node:crypto';
 import { type IncomingMessage, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
+import type { BufferBudget } from './buffer-budget.js';
 import { type Listener, type ListenerOptions, listen } from './listener.js';
 import { probeDirectSockets, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createWebServer, type Security } from './tls-server.js';
 import { WebSocketChannel } from './websocket-channel.js';
 
 export interface WebSocketListenerOptions extends ListenerOptions, Security {
+  readonly buffers: BufferBudget;
   readonly allowedOrigins: readonly string[];
 }
 
@@ -49,7 +51,7 @@ function acceptance({ method, headers }: IncomingMessage): string | undefined {
 }
 
 export async function listenWebSocket(options: WebSocketListenerOptions): Promise<Listener> {
-  const { limits, accept } = options;
+  const { limits, buffers, connectionLimit, accept } = options;
   const server = await createWebServer(options);
   const canBeDirect = !options.trust && (await probeDirectSockets());
   server.setTimeout(limits.loginTimeoutMs);
@@ -70,9 +72,10 @@ export async function listenWebSocket(options: WebSocketListenerOptions): Promis
       return refuse(socket, 403, 'This origin is not in websocket.allowed_origins.\n');
     }
     if (socket.destroyed) return;
+    connectionLimit?.handOver(socket);
     // A socket that has answered an earlier request may still be writing.
     const carrier = new SocketChannel(socket, canBeDirect && socket.bytesWritten === 0);
-    accept(new WebSocketChannel(carrier, Buffer.from(handshake, 'latin1'), early), {
+    accept(new WebSocketChannel(carrier, Buffer.from(handshake, 'latin1'), early, buffers), {
       transport: 'websocket',
       certificate: certifiedUserOf(socket),
     });

@@ -52,7 +52,7 @@ test.each([
     {},
     { machine: { cpuCount, memoryBytes: memoryMiB * MiB, openFileLimit: 1024 } },
   );
-  expect(config.shards).toEqual(shards);
+  expect(config.shards).toEqual({ ...shards, stallTimeoutMs: 30_000 });
   expect(config.system.memoryBudgetBytes).toBe(budgetMiB * MiB);
   expect(config.storage.maxOpenFiles).toBe(512);
 });

@@ -34,7 +34,7 @@ test('a stream starts at the end, carries any payload, and ends when the broker 
   const context = await withHttpTopic({ partitionCount: 2 });
   await context.tcp.send(at(1), ['old']);
   const stream = await follow(context);
-  expect(stream.lastId).toBe('0:0,1:1');
+  expect(stream.lastId).toMatch(/^0:0,1:1:\d+$/);
   await context.tcp.send(at(1), [{ payload: 'a\n\ndata: b', id: 2n ** 100n }, Uint8Array.of(255)]);
   expect(await stream.take(2)).toMatchObject([
     { partition_id: 1, offset: 1, id: String(2n ** 100n), encoding: 'utf8', payload: 'a\n\ndata: b' },

@@ -1,6 +1,5 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { ByteBudget } from '../../dist/net/http/byte-budget.js';
 import { at, inTopic } from '../core/harness.js';
 import { base64, httpBroker, TOPIC, withHttpTopic } from './support.js';
 
@@ -139,20 +138,6 @@ test('large sends and polls, more than the budget holds at once, lose nothing', 
   expect(await payloads(tcp)).toEqual(lines);
   const polls = await Promise.all(Array.from({ length: 8 }, () => root(`GET ${TOPIC}/messages?count=2000`)));
   for (const { json } of polls) expect(json.messages.map(({ payload }) => atob(payload))).toEqual(lines);
-});
-
-test('a request that does not fit the budget waits, and one that leaves gives its bytes back', async () => {
-  const budget = new ByteBudget(10);
-  const clients = [0, 1, 2].map(() => new AbortController());
-  const [first, second, third] = clients.map(({ signal }) => budget.share(signal));
-  await first.reserve(8);
-  const [leaving, staying] = [second.reserve(8), third.reserve(8)];
-  expect(third.tryReserve(3)).toBe(false);
-  clients[1].abort(new Error('left'));
-  await expect(leaving).rejects.toThrow('left');
-  clients[0].abort();
-  await staying;
-  expect([3, 2].map(budget.share(new AbortController().signal).tryReserve)).toEqual([false, true]);
 });
 
 test('every example in server.http succeeds', async () => {

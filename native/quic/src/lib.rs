@@ -150,6 +150,20 @@ impl Endpoint {
     }
 
     #[napi]
+    pub fn set_receive_window(&self, id: u32, bytes: u32) {
+        if let Some(connection) = self.links.connection(id) {
+            connection.set_receive_window(bytes.into());
+        }
+    }
+
+    #[napi]
+    pub fn set_send_window(&self, id: u32, bytes: u32) {
+        if let Some(connection) = self.links.connection(id) {
+            connection.set_send_window(bytes.into());
+        }
+    }
+
+    #[napi]
     pub fn disconnect(&self, id: u32) {
         self.links.disconnect(id);
     }

@@ -20,6 +20,8 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 const MAX_PACKET_BYTES: u16 = 6000;
 const STREAM_WINDOW_BYTES: u32 = 512 * 1024;
 const SEND_WINDOW_BYTES: u64 = 2 * 1024 * 1024;
+/// Each way, for a server's connection, until the broker has found memory for more.
+const NARROW_WINDOW_BYTES: u32 = 32 * 1024;
 /// All clients share one socket, and the usual 208 KiB hold less than one of their windows.
 const SOCKET_BUFFER_BYTES: usize = 4 * 1024 * 1024;
 /// They are served in turn, but a client need not wait for leave to open its next one.
@@ -54,7 +56,7 @@ fn roots(authorities: Vec<Buffer>) -> RootCertStore {
     store
 }
 
-fn transport(peer_streams: u32) -> Arc<quinn::TransportConfig> {
+fn transport(peer_streams: u32) -> quinn::TransportConfig {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_PACKET_BYTES);
     let mut config = quinn::TransportConfig::default();
@@ -66,7 +68,7 @@ fn transport(peer_streams: u32) -> Arc<quinn::TransportConfig> {
         .send_window(SEND_WINDOW_BYTES)
         .keep_alive_interval(Some(KEEP_ALIVE))
         .mtu_discovery_config(Some(discovery));
-    Arc::new(config)
+    config
 }
 
 /// A system that allows less only drops more packets under load.
@@ -99,8 +101,10 @@ pub fn server(identity: Option<Identity>, client_authorities: Vec<Buffer>) -> Re
         None => builder.with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new())),
     };
     let mut config = quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
+    let mut narrow = transport(MAX_STREAMS);
+    narrow.receive_window(NARROW_WINDOW_BYTES.into()).send_window(NARROW_WINDOW_BYTES.into());
     config
-        .transport_config(transport(MAX_STREAMS))
+        .transport_config(Arc::new(narrow))
         .max_incoming(MAX_WAITING_HANDSHAKES)
         .incoming_buffer_size_total(MAX_WAITING_HANDSHAKE_BYTES);
     Ok(config)
@@ -124,7 +128,7 @@ pub fn client(authorities: Option<Vec<Buffer>>, identity: Option<Identity>) -> R
         None => builder.with_no_client_auth(),
     };
     let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
-    config.transport_config(transport(0));
+    config.transport_config(Arc::new(transport(0)));
     Ok(config)
 }
 

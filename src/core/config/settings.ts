@@ -73,7 +73,7 @@ export const SETTINGS = {
   shards: {
     count: setting(orAuto(count(1, 256)), 'auto'),
     cache_size: setting(orAuto(size(0, GiB)), 'auto'),
-    stall_timeout: setting(interval, '30s'),
+    stall_timeout: setting(duration(1000, 7 * DAY_MS), '30s'),
   },
   storage: {
     segment_size: setting(size(4 * KiB, GiB), '1 GiB'),

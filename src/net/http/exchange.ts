@@ -3,9 +3,12 @@ import { formatAddress } from '../../core/config/address.js';
 import type { Call, CertifiedUser, ServiceClient } from '../../core/service.js';
 import type { Command, Results } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { ByteBudget, Share } from './byte-budget.js';
+import { type Share, SMALL_SHARE_BYTES } from '../buffer-budget.js';
+import { PART_BYTES } from '../reply-writer.js';
+import { Pace } from '../watchdog.js';
 import type { Converter } from './converter.js';
 import type { HttpHost } from './host.js';
+import { free } from './owned-bytes.js';
 import type { Outline } from './route.js';
 import type { Session, Sessions } from './sessions.js';
 
@@ -13,7 +16,6 @@ import type { Session, Sessions } from './sessions.js';
 export interface Api extends HttpHost {
   readonly limits: HttpHost['config']['limits'];
   readonly sessions: Sessions;
-  readonly budget: ByteBudget;
   readonly converter: Converter;
   /** Aborts when the broker begins to stop. */
   readonly stopping: AbortSignal;
@@ -28,6 +30,9 @@ export class Exchange {
   readonly certificate: CertifiedUser | undefined;
   /** Undefined where a certificate alone logs it in. */
   session: Session | undefined;
+  /** While it is the client's turn to send or to read. */
+  awaitsClient = false;
+  readonly #pace: Pace;
   readonly #ended = new AbortController();
   #client: ServiceClient | undefined;
   #call: Call<unknown> | undefined;
@@ -37,7 +42,8 @@ export class Exchange {
     this.request = request;
     this.response = response;
     this.certificate = api.certifiedUser(request.socket);
-    this.share = api.budget.share(this.signal);
+    this.share = api.buffers.share(this.signal);
+    this.#pace = new Pace(api.limits);
   }
 
   /** Aborts once the reply is sent or the client has gone. */
@@ -98,6 +104,40 @@ export class Exchange {
       this.#call = { succeed: resolve as (result: unknown) => void, fail: reject, cancel: undefined };
       this.client.run(command, this.#call);
     });
+  }
+
+  /** Writes in parts, so that a slow reader is seen to move, and then frees the bytes. A client that stops is dropped. */
+  async write(body: Uint8Array | string): Promise<void> {
+    const { response, signal, share } = this;
+    const bytes = typeof body === 'string' ? Buffer.from(body) : body;
+    share.resize(bytes.length);
+    response.setTimeout(this.api.limits.frameTimeoutMs);
+    this.awaitsClient = true;
+    for (let at = 0; at < bytes.length; at += PART_BYTES) {
+      signal.throwIfAborted();
+      await new Promise<void>((resolve) => {
+        const done = () => {
+          signal.removeEventListener('abort', done);
+          resolve();
+        };
+        signal.addEventListener('abort', done);
+        response.write(bytes.subarray(at, at + PART_BYTES), done);
+      });
+    }
+    // A socket that is closing may still be reading the last part.
+    signal.throwIfAborted();
+    if (response.socket?.destroyed === false) free(bytes);
+    this.awaitsClient = false;
+    response.setTimeout(0);
+    share.resize(0);
+  }
+
+  /** Whether it holds memory that others could use, and its client has stalled. */
+  sweep(elapsedMs: number): boolean {
+    const { bytesRead, bytesWritten, writableLength } = this.request.socket;
+    const isDue = this.awaitsClient && this.share.bytes > SMALL_SHARE_BYTES;
+    this.#pace.note(isDue, bytesRead + bytesWritten - writableLength, this.share.bytes, elapsedMs);
+    return this.#pace.hasStalled;
   }
 
   /** Has a read that waits answered now. */

@@ -3,7 +3,9 @@ import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { BrokerError } from '../../protocol/errors.js';
-import { ByteBudget } from './byte-budget.js';
+import { SMALL_SHARE_BYTES } from '../buffer-budget.js';
+import { remoteAddress } from '../listener.js';
+import { readBody } from './body.js';
 import { Converter } from './converter.js';
 import { type Api, Exchange } from './exchange.js';
 import { failure, httpStatusOf, refusalOf } from './failures.js';
@@ -12,12 +14,9 @@ import { JSON_TYPE, pageOf, type Route, statusOf } from './route.js';
 import { routes } from './routes/table.js';
 import { Sessions } from './sessions.js';
 
-/** For the bodies and replies of all clients together. */
-const BUDGET_BYTES = 64 * 1024 * 1024;
 /** A body without messages is parsed on the broker's thread. */
 const MAX_COMMAND_BYTES = 256 * 1024;
-/** What an ordinary reply is taken to need until it is written. */
-const REPLY_BYTES = 64 * 1024;
+const SWEEP_MS = 500;
 const MAX_PIPELINED = 32;
 const DRAIN_MS = 5000;
 
@@ -48,39 +47,31 @@ function addRoute(
   app.route({
     method: route.method,
     url: route.path,
-    bodyLimit,
     // Probes and monitors often ask with HEAD.
     exposeHeadRoute: route.isPublic === true,
-    // Before the body is read.
     async onRequest(request) {
-      const exchange = exchangeOf(request);
-      if (!route.isPublic) await exchange.authenticate(bearerToken(route, request), route);
-      const {
-        'content-length': length = 0,
-        'transfer-encoding': chunked,
-        'content-encoding': coding,
-      } = request.headers;
-      if (Number(length) > bodyLimit) {
-        throw new BrokerError(
-          'tooBigMessagePayload',
-          `A body of ${length} bytes is over the limit of ${bodyLimit}.`,
-        );
-      }
-      if (coding && coding !== 'identity')
-        throw new BrokerError('invalidFormat', 'Send the body uncompressed.');
-      if (route.isPublic) return;
-      await exchange.share.reserve(
-        (chunked ? bodyLimit : Number(length)) + (route.replyBytes ?? REPLY_BYTES),
-      );
+      if (!route.isPublic) await exchangeOf(request).authenticate(bearerToken(route, request), route);
     },
     async handler(request, reply) {
       const exchange = exchangeOf(request);
-      // An event stream writes its own head, which needs the CORS headers too.
+      // A reply that writes its own head needs the CORS headers too.
       for (const [name, value] of Object.entries(reply.getHeaders())) reply.raw.setHeader(name, value ?? '');
-      const { status = statusOf(route), headers = {}, body } = pageOf(await route.handle(exchange, request));
+      const { params, query } = request;
+      const raw = { params, query, readBody: () => readBody(exchange, bodyLimit) };
+      const { status = statusOf(route), headers = {}, body } = pageOf(await route.handle(exchange, raw));
       reply.raw.setTimeout(api.limits.frameTimeoutMs);
       if (reply.raw.headersSent) return reply.hijack();
-      if (body !== undefined) reply.type(route.reply?.type ?? JSON_TYPE);
+      const type = route.reply?.type ?? JSON_TYPE;
+      // A public route's large replies are shared by all who ask.
+      if (!route.isPublic && body !== undefined && body.length > SMALL_SHARE_BYTES) {
+        const head = { 'content-type': type, ...headers, 'content-length': Buffer.byteLength(body) };
+        reply.hijack().raw.writeHead(status, head);
+        return exchange.write(body).then(
+          () => void reply.raw.end(),
+          () => void reply.raw.destroy(),
+        );
+      }
+      if (body !== undefined) reply.type(type);
       if (!route.isPublic) exchange.share.resize(body?.length ?? 0);
       return reply.code(status).headers(headers).send(body);
     },
@@ -96,7 +87,6 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
     ...host,
     limits,
     sessions: new Sessions(settings.jwtExpiryMs),
-    budget: new ByteBudget(BUDGET_BYTES),
     converter: new Converter(),
     stopping,
   };
@@ -115,7 +105,6 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
   const app = Fastify({
     exposeHeadRoutes: false,
     frameworkErrors: refuse,
-    bodyLimit: limits.maxBytesBeforeLogin,
     routerOptions: { maxParamLength: 1024 },
   });
   if (settings.corsOrigins.length > 0) {
@@ -126,7 +115,8 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
     });
   }
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+  // A route reads its body itself, once the rights are checked.
+  app.addContentTypeParser('*', (_request, _payload, done) => done(null));
   app.setErrorHandler(refuse);
   app.setNotFoundHandler(() => {
     throw new BrokerError('resourceNotFound', 'There is no such route. /openapi.json lists them.');
@@ -152,6 +142,17 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
     return open;
   };
   const allUnderWay = () => [...underWay.values()].flatMap((open) => [...open]);
+  const sweeper = setInterval(() => {
+    for (const exchange of allUnderWay()) {
+      if (!exchange.sweep(SWEEP_MS) || !host.buffers.isShort) continue;
+      const { socket } = exchange.request;
+      host.warn(
+        remoteAddress(socket),
+        'Closing a connection: A request stalled while other clients waited for memory.',
+      );
+      socket.destroy();
+    }
+  }, SWEEP_MS).unref();
 
   return {
     handle(request, response) {
@@ -181,6 +182,7 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
       const deadlineMs = performance.now() + DRAIN_MS;
       while (allUnderWay().length > 0 && performance.now() < deadlineMs) await sleep(10);
       for (const socket of underWay.keys()) socket.destroy();
+      clearInterval(sweeper);
       await api.converter.close();
     },
   };

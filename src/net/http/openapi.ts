@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { NAMED_KINDS } from '../../core/catalog/digits.js';
 import { failure } from './failures.js';
 import { JSON_TYPE, pathParameters, type Route, statusOf } from './route.js';
 
@@ -17,6 +18,11 @@ function parameter(place: 'path' | 'query', name: string, schema: z.ZodType) {
   return { name, in: place, required: !schema.safeParse(undefined).success, schema: inputSchema(schema) };
 }
 
+const reading = z
+  .string()
+  .optional()
+  .describe('What digits stand for: id, name, or a list such as stream:id,topic:name.');
+
 function operation(route: Route) {
   const inPath = Object.entries(pathParameters.shape).filter(([name]) =>
     route.path.split('/').includes(`:${name}`),
@@ -30,6 +36,9 @@ function operation(route: Route) {
     parameters: [
       ...inPath.map(([name, schema]) => parameter('path', name, schema)),
       ...Object.entries(route.query?.shape ?? {}).map(([name, schema]) => parameter('query', name, schema)),
+      ...(NAMED_KINDS.some((kind) => route.path.includes(`:${kind}`))
+        ? [parameter('query', 'by', reading)]
+        : []),
     ],
     requestBody: bodies.length > 0 ? { required: true, content } : undefined,
     responses: {

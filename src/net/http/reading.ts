@@ -26,6 +26,18 @@ export function pollCommand(topic: InTopic, consumer: Identifier, choices: PollC
   return { kind: 'poll', ...asConsumer(topic, consumer), ...fixed, ...choices };
 }
 
+/** What a message's JSON takes beside its payload and headers. */
+const JSON_BYTES_A_MESSAGE = 256;
+
+/** The memory that a copy of these messages and their JSON are taken to need. */
+export function conversionBytes({
+  count,
+  startAt,
+  endAt,
+}: Pick<PollResult['messages'], 'count' | 'startAt' | 'endAt'>): number {
+  return Math.ceil(((endAt - startAt) * 7) / 3) + count * JSON_BYTES_A_MESSAGE;
+}
+
 /** A copy, so that a slow HTTP client never holds memory that a shard needs for others. */
 export function takeSection({ partitionId, messages }: PollResult): Section {
   const batches = new Uint8Array(messages.bytes.subarray(messages.startAt, messages.endAt));

@@ -1,7 +1,9 @@
 import { z } from 'zod';
 import type { Config } from '../../core/config/config.js';
+import type { Intent } from '../../core/service.js';
 import type { Command, CommandKind, Commands, Results } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
+import { resolveInputDigits, resolvePathDigits } from './digits.js';
 import type { Exchange } from './exchange.js';
 import { bodyText, checked, identifierText, parsedJson, shortText, u32Text } from './inputs.js';
 import type { JsonSchema, View } from './views.js';
@@ -52,8 +54,8 @@ export interface Outline<Query = unknown, Body = unknown> {
   /** By default 200, or 204 without `reply`. */
   readonly status?: number;
   readonly reply?: { readonly schema: JsonSchema; readonly type?: string };
-  /** What to set aside before the handler runs, for a reply that may be large. */
-  readonly replyBytes?: number;
+  /** For a route with a large body or reply: the command whose rights are checked before either takes memory. */
+  readonly runs?: CommandKind;
 }
 
 type ReplyBody = string | Uint8Array | undefined;
@@ -77,7 +79,10 @@ type Endpoint = `${'GET' | 'POST' | 'PUT' | 'DELETE'} /${string}`;
 export interface Route extends Outline {
   readonly method: string;
   readonly path: string;
-  handle(exchange: Exchange, raw: { params: unknown; query: unknown; body: unknown }): Promise<Reply>;
+  handle(
+    exchange: Exchange,
+    raw: { params: unknown; query: unknown; readBody(): Promise<Buffer> },
+  ): Promise<Reply>;
 }
 
 export function route<Query, Body = Buffer>(
@@ -91,12 +96,24 @@ export function route<Query, Body = Buffer>(
     method,
     path,
     async handle(exchange, raw) {
-      const bytes = (raw.body as Buffer | undefined) ?? Buffer.alloc(0);
+      const params = raw.params as Record<string, unknown>;
+      const parameters = checked(someParameters, { ...params }, 'path');
+      Object.assign(parameters, await resolvePathDigits(exchange, params, raw.query));
+      if (outline.runs) exchange.client.authorize({ ...parameters, kind: outline.runs } as Intent);
+      const bytes = await raw.readBody();
+      const json = outline.body && parsedJson(bodyText(bytes), 'The body');
+      // Every route takes `by`, which only says how to read digits.
+      const { by: _, ...query } = raw.query as Record<string, unknown>;
       const input = {
-        path: checked(someParameters, { ...(raw.params as object) }, 'path'),
-        query: outline.query && checked(outline.query, { ...(raw.query as object) }, 'query'),
-        body: outline.body ? checked(outline.body, parsedJson(bodyText(bytes), 'The body'), 'body') : bytes,
+        path: parameters,
+        query: outline.query && checked(outline.query, query, 'query'),
+        body: outline.body ? checked(outline.body, json, 'body') : bytes,
       };
+      await resolveInputDigits(exchange, input, {
+        path: { consumer: params.consumer },
+        query: raw.query,
+        body: json,
+      });
       return handler(input as Input<Query, Body>, exchange);
     },
   };
@@ -110,10 +127,10 @@ type CommandYielding<Result> = {
 export function commandRoute<Query, Body, Shown = undefined>(
   endpoint: Endpoint,
   outline: Outline<Query, Body> & { readonly reply?: View<Shown> },
-  command: (input: Input<Query, Body>) => NoInfer<CommandYielding<Shown>>,
+  command: (input: Input<Query, Body>, exchange: Exchange) => NoInfer<CommandYielding<Shown>>,
 ): Route {
   return route(endpoint, outline, async (input, exchange) => {
-    const result = await exchange.run(command(input) as Command);
+    const result = await exchange.run(command(input, exchange) as Command);
     if (outline.reply === undefined) return undefined;
     if (result === undefined) {
       throw new BrokerError('resourceNotFound', `Nothing matches ${JSON.stringify(input.path)}.`);

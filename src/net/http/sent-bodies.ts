@@ -1,6 +1,8 @@
 /** Request bodies in, sealed batches out. */
+
 import { z } from 'zod';
 import { BatchBuilder } from '../../client/messages/batch.js';
+import { BatchedFrame } from '../../kernel/layouts.js';
 import { viewOf } from '../../protocol/codec/reader.js';
 import type { SendCommand } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
@@ -105,6 +107,13 @@ function addPlain(batch: BatchBuilder, { format, body }: SendJob): void {
     });
   }
   checkCount(batch.count);
+}
+
+/** About the most that a body becomes: each message gains a frame. */
+export function maxBatchBytes(format: BodyFormat, bodyBytes: number): number {
+  const count =
+    format === 'json' || format === 'bytes' ? 1 : Math.min(MAX_MESSAGES, Math.ceil(bodyBytes / 2));
+  return bodyBytes + count * BatchedFrame.sizeBytes;
 }
 
 /** Iggy's envelope also names a destination, which follows the batch: see `splitEnvelope`. */

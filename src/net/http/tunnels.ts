@@ -10,6 +10,11 @@ import { sayClosed, TunnelChannel } from './tunnel-channel.js';
 const VERBS = ['open', 'send', 'receive', 'close'] as const;
 type Verb = (typeof VERBS)[number];
 
+/** Undefined if the request is not for a tunnel. */
+export function tunnelVerbOf({ method, url }: IncomingMessage): Verb | undefined {
+  return method === 'POST' ? VERBS.find((name) => url === `${Tunnel.path}/${name}`) : undefined;
+}
+
 interface OpenTunnel {
   readonly channel: TunnelChannel;
   readonly certificate: CertifiedUser | undefined;
@@ -32,11 +37,8 @@ export class Tunnels {
     return this.#byKey.size === 0;
   }
 
-  /** False if the request is not for a tunnel. */
-  handle(request: IncomingMessage, response: ServerResponse): boolean {
-    const { url = '', method, socket } = request;
-    const verb = method === 'POST' && VERBS.find((name) => url === `${Tunnel.path}/${name}`);
-    if (!verb) return false;
+  handle(verb: Verb, request: IncomingMessage, response: ServerResponse): void {
+    const { socket } = request;
     if (response.socket !== null) this.#serve(verb, request, response);
     else if (this.#socketsWithQueue.has(socket)) socket.destroy();
     else {
@@ -48,7 +50,6 @@ export class Tunnels {
         this.#serve(verb, request, response);
       });
     }
-    return true;
   }
 
   #serve(verb: Verb, request: IncomingMessage, response: ServerResponse): void {

@@ -12,6 +12,7 @@ export const operationRoutes: readonly Route[] = (['inspect', 'manage'] as const
     `POST /${kind}/:name`,
     {
       summary: SUMMARIES[kind],
+      runs: kind,
       messageBodies: { 'application/json': z.looseObject({}) },
       reply: { schema: {} },
     },

@@ -4,17 +4,21 @@ import { BatchHeader, FrameFormat } from '../../../kernel/layouts.js';
 import { viewOf } from '../../../protocol/codec/reader.js';
 import type { InTopic, SendReceipt } from '../../../protocol/commands.js';
 import { BrokerError } from '../../../protocol/errors.js';
+import type { Duplicate } from '../../../protocol/records.js';
+import { MAX_INLINE_BYTES } from '../converter.js';
 import type { Exchange } from '../exchange.js';
 import { shortText, u32Text } from '../inputs.js';
+import { free } from '../owned-bytes.js';
 import { commandRoute, JSON_TYPE, route, TOPIC } from '../route.js';
 import {
   type BodyFormat,
   type Destination,
   destinationOf,
   envelopeJson,
+  maxBatchBytes,
   splitEnvelope,
 } from '../sent-bodies.js';
-import { integer, list, record, via } from '../views.js';
+import { integer, list, record, type View, via } from '../views.js';
 
 const FORMATS = new Map<string, BodyFormat>([
   [JSON_TYPE, 'json'],
@@ -26,22 +30,31 @@ const FORMATS = new Map<string, BodyFormat>([
   ['application/octet-stream', 'bytes'],
 ]);
 
-const confirmation = record<SendReceipt>({
+const duplicate = record<Duplicate>({ index: ['index', integer], offset: ['offset', integer] });
+const receiptFields = {
   stream_id: ['streamId', integer],
   topic_id: ['topicId', integer],
   partition_id: ['partitionId', integer],
   base_offset: ['firstOffset', integer],
+} as const;
+const plain = record<SendReceipt>(receiptFields);
+const withDuplicates = record<SendReceipt>({
+  ...receiptFields,
+  duplicates: via(({ duplicates = [] }) => duplicates, list(duplicate)),
 });
+/** Without duplicates it is exactly Iggy's. */
+const confirmation: View<SendReceipt> = {
+  schema: { ...withDuplicates.schema, required: Object.keys(receiptFields) },
+  write: (receipt) => (receipt.duplicates?.length ? withDuplicates : plain).write(receipt),
+};
 const confirmations = record<SendReceipt>({ confirmations: via((receipt) => [receipt], list(confirmation)) });
 const sent = { status: 201, reply: confirmations };
 
 async function convert(exchange: Exchange, format: BodyFormat, body: Buffer): Promise<Uint8Array> {
-  const bytes = await exchange.api.converter.run(
-    { kind: 'send', format, body },
-    body.length,
-    exchange.signal,
-  );
-  exchange.share.resize(body.length + bytes.length);
+  const { api, share, signal } = exchange;
+  if (body.length > MAX_INLINE_BYTES) await share.grow(maxBatchBytes(format, body.length));
+  const bytes = await api.converter.run({ kind: 'send', format, body }, signal);
+  share.resize(bytes.length);
   return bytes;
 }
 
@@ -71,11 +84,14 @@ async function allocate(
 
 async function send(exchange: Exchange, { stream, topic }: InTopic, batch: Uint8Array, to: Destination) {
   const { memory } = exchange.api;
-  const startAt = await allocate(exchange, batch.length);
+  const { length } = batch;
+  const startAt = await allocate(exchange, length);
   try {
     memory.kernel.bytes.set(batch, startAt);
     const count = viewOf(batch).getUint32(BatchHeader.countAt, true);
-    const messages = { format: FrameFormat.batched, count, startAt, endAt: startAt + batch.length };
+    free(batch);
+    exchange.share.resize(0);
+    const messages = { format: FrameFormat.batched, count, startAt, endAt: startAt + length };
     return confirmations.write(
       await exchange.run({
         kind: 'send',
@@ -87,7 +103,7 @@ async function send(exchange: Exchange, { stream, topic }: InTopic, batch: Uint8
       }),
     );
   } finally {
-    memory.freeFrame(startAt, batch.length);
+    memory.freeFrame(startAt, length);
   }
 }
 
@@ -111,7 +127,12 @@ const publishQuery = z
 export const sendRoutes = [
   route(
     `POST ${TOPIC}/messages`,
-    { summary: "Send messages in Iggy's envelope", messageBodies: { [JSON_TYPE]: envelopeJson }, ...sent },
+    {
+      summary: "Send messages in Iggy's envelope",
+      runs: 'send',
+      messageBodies: { [JSON_TYPE]: envelopeJson },
+      ...sent,
+    },
     async ({ path, body }, exchange) =>
       send(exchange, path, ...splitEnvelope(await convert(exchange, 'iggy', body))),
   ),
@@ -119,6 +140,7 @@ export const sendRoutes = [
     `POST ${TOPIC}/publish`,
     {
       summary: 'Send a JSON value or bytes as one message, or NDJSON or text as one for each line',
+      runs: 'send',
       query: publishQuery,
       messageBodies: Object.fromEntries([...FORMATS.keys()].map((type) => [type, z.unknown()])),
       ...sent,
