@@ -7,7 +7,7 @@ import { httpBroker } from './support.js';
 const SCRIPT = fileURLToPath(new URL('../compatibility/sdk.py', import.meta.url));
 
 describe.skipIf(skipPython)("Iggy's Python SDK over HTTP", { timeout: 180_000 }, () => {
-  test.each(['0.8.0', '0.9.0'])('%s reads what TCP wrote, and the reverse', async (version) => {
+  test.each(['0.6.0', '0.8.0', '0.9.0'])('%s reads what TCP wrote, and the reverse', async (version) => {
     const { broker, tcp } = await httpBroker();
     const python = await pythonWithSdk(version);
     const address = `iggy+http://iggy:iggy@127.0.0.1:${broker.http.port}`;
@@ -26,7 +26,7 @@ describe.skipIf(skipPython)("Iggy's Python SDK over HTTP", { timeout: 180_000 },
       stored.slice(0, 2),
       stored.slice(2),
     ]);
-    if (version === '0.8.0') return;
+    if (version !== '0.9.0') return;
     expect(await run(['survey'])).toEqual([
       [1, ['iggy', 'ann'], ['s'], ['t'], ['g'], 'compression_algorithm'],
     ]);

@@ -26,16 +26,6 @@ export interface PollJob extends Section {
   readonly count: number;
 }
 
-/** For each partition, the next offset to send. */
-export type Position = Map<number, number>;
-
-export interface EventsJob {
-  readonly kind: 'events';
-  readonly sections: readonly Section[];
-  /** Before the first event. */
-  readonly position: Position;
-}
-
 const frameAt = (message: MessageCursor) => message.payloadAt - BatchedFrame.sizeBytes;
 const u64At = (message: MessageCursor, at: number) => message.bytes.readBigUInt64LE(frameAt(message) + at);
 const payloadOf = (message: MessageCursor) => message.bytes.subarray(message.payloadAt, message.payloadEnd);
@@ -111,10 +101,6 @@ export const polled = record<PollJob>({
 
 export const writePoll = polled.write;
 
-export function eventId(position: Position): string {
-  return [...position].map(([partitionId, offset]) => `${partitionId}:${offset}`).join(',');
-}
-
 /** Ids are strings here, since `JSON.parse` in a browser would round them. */
 export function eventData(partitionId: number, message: MessageCursor): string {
   const payload = payloadOf(message);
@@ -124,14 +110,4 @@ export function eventData(partitionId: number, message: MessageCursor): string {
     `"id":"${messageId.write(message)}","encoding":"${encoding}",` +
     `"payload":${JSON.stringify(payload.toString(encoding))},"user_headers":${userHeaders.write(message)}}`
   );
-}
-
-export function writeEvents(job: EventsJob): string {
-  const position = new Map(job.position);
-  const eventsOf = (section: Section) =>
-    eachMessage(section, (message) => {
-      position.set(section.partitionId, message.offset + 1);
-      return `id: ${eventId(position)}\ndata: ${eventData(section.partitionId, message)}\n\n`;
-    });
-  return job.sections.flatMap(eventsOf).join('');
 }
