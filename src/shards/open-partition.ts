@@ -148,7 +148,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       const { firstOffset, activeOffset } = log;
       const retention = { expiryMs: this.#settings.expiryMs, maxBytes };
       const enforce = () =>
-        this.archive?.isOn
+        this.archive
           ? this.archive.enforceRetention(retention, () => this.advanced())
           : log.enforceRetention(retention);
       await whenIndexed(() => this.#overtaking(enforce));
