@@ -3,15 +3,15 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 
-const BIN = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
+export const BIN = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
 
 /** `galgo serve` on a free loopback port, for scripts that run outside the test runner. */
 export class BrokerProcess {
   /** Its log lines from level `error` up, and whatever it wrote to standard error. */
   complaints = [];
 
-  /** `settings` are `GALGO_` variables without that prefix. */
-  constructor(path, settings = {}) {
+  /** `settings` are `GALGO_` variables without that prefix, and `variables` any others. */
+  constructor(path, settings = {}, variables = {}) {
     const all = {
       SYSTEM_PATH: path,
       TCP_ADDRESS: '127.0.0.1:0',
@@ -23,7 +23,7 @@ export class BrokerProcess {
     const env = Object.fromEntries(Object.entries(all).map(([key, value]) => [`GALGO_${key}`, `${value}`]));
     this.child = spawn(process.execPath, [BIN, 'serve', '--with-default-root-credentials'], {
       cwd: path,
-      env,
+      env: { ...env, ...variables },
     });
     const killAtExit = () => this.child.kill('SIGKILL');
     process.once('exit', killAtExit);

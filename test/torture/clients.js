@@ -1,6 +1,7 @@
 import assert from 'node:assert';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BrokerError, ClientError, Connection } from '../../dist/client/index.js';
+import { readWhole, until } from './audit.js';
 import { PartitionHistory } from './history.js';
 
 const stream = 'torture';
@@ -22,7 +23,7 @@ function valueIn(payload) {
 const messagesOf = (polled) =>
   [...polled].map(({ offset, payload }) => ({ offset, value: valueIn(payload) }));
 
-/** Four producers and two consumer groups of two, which follow `url` to whichever broker is running. */
+/** Four producers and two consumer groups of two on plain connections, which follow `url` to whichever broker is running. */
 export class Clients {
   url;
   counts = { acknowledged: 0, unknown: 0, commits: 0 };
@@ -82,7 +83,7 @@ export class Clients {
     try {
       for (const [topic, histories] of this.#histories) {
         for (const [partitionId, history] of histories.entries()) {
-          const stored = await readWhole(auditor, { stream, topic, partitionId });
+          const stored = await readWhole(auditor, { stream, topic, partitionId }, valueIn);
           await this.#until(
             () => stored.length === 0 || history.delivered.has(stored.length - 1),
             'a group never catches up',
@@ -102,11 +103,8 @@ export class Clients {
     return Promise.all([...this.#producers, ...this.#consumers]);
   }
 
-  async #until(isDone, complaint) {
-    for (const deadline = Date.now() + 60_000; !isDone() || this.#failure; await sleep(10)) {
-      if (this.#failure) throw this.#failure;
-      assert(Date.now() < deadline, complaint);
-    }
+  #until(isDone, complaint) {
+    return until(isDone, () => this.#failure, complaint);
   }
 
   async #keep(isWanted, work) {
@@ -171,14 +169,5 @@ export class Clients {
       history.committedOffset = Math.max(history.committedOffset, nextOffset - 1);
       this.counts.commits += 1;
     }
-  }
-}
-
-async function readWhole(connection, partition) {
-  const stored = [];
-  for (;;) {
-    const polled = await connection.poll({ ...partition, from: { offset: stored.length }, count: 10_000 });
-    if (polled.count === 0) return stored;
-    for (const { offset, value } of messagesOf(polled)) assert.equal(offset, stored.push(value) - 1);
   }
 }

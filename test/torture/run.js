@@ -2,39 +2,86 @@ import assert from 'node:assert';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fsck } from '../../dist/log/fsck/fsck.js';
 import { Random } from '../simulation/random.js';
-import { BrokerProcess } from './broker-process.js';
 import { Clients } from './clients.js';
+import { Site } from './site.js';
+import { Survivors } from './survivors.js';
 
-/** Kills a broker under load `kills` times. Returns the counts, or throws what went wrong. */
-export async function torture({ path, kills, seed, onKill = () => {} }) {
+const YEAR_MS = 365 * 86_400_000;
+/** Plain connections know no epochs, so they run for this share of the kills, in which nothing may be lost at all. */
+const LOSSLESS_SHARE = 0.25;
+
+/**
+ * Kills a broker under load `kills` times. Returns the counts, or throws what went wrong. `odds` are those of a
+ * power cut or a restore after a kill, and of a backup or a jump of the clock before it.
+ */
+export async function torture({ path, kills, seed, onKill = () => {}, odds = {} }) {
+  const { cut = 0.4, restore = 0.05, backup = 0.05, clockJump = 0.1 } = odds;
   const random = new Random(seed);
+  const site = new Site(path);
   // The clients draw in an order that depends on timing, which must not change the schedule.
-  const clients = new Clients(new Random(seed + 1));
-  const counts = { kills: 0, pauses: 0, stops: 0 };
-  let broker;
+  const plain = new Clients(new Random(seed + 1));
+  const survivors = new Survivors(site, new Random(seed + 2));
+  const counts = { kills: 0, pauses: 0, stops: 0, cuts: 0, restores: 0, clockJumps: 0 };
+  const faults = [];
+  let isLossless = true;
+  let ready;
   const start = () => {
+    const jump = random.chance(clockJump) && {
+      afterMs: random.pick([0, random.below(1200)]),
+      byMs: random.pick([YEAR_MS, -YEAR_MS, 60_000, -60_000]),
+    };
+    if (jump) counts.clockJumps += 1;
     const settings = { SHARDS_COUNT: 1 + random.below(4), STORAGE_SEGMENT_SIZE: '256 KiB' };
-    broker = new BrokerProcess(path, settings);
+    ready = site.start({ ...settings, GROUPS_REBALANCE_TIMEOUT: '500ms' }, jump);
   };
   const end = async (signal, expected) => {
-    assert.equal(await broker.end(signal), expected, broker.complaints.join('\n'));
-    assert.deepEqual(broker.complaints, [], 'the broker logged an error');
+    assert.equal(await site.end(signal), expected, site.broker.complaints.join('\n'));
+    assert.deepEqual(site.broker.complaints, [], 'the broker logged an error');
+  };
+  const progress = async () => {
+    plain.url = await ready;
+    await Promise.all([survivors.progress(), isLossless && plain.progress()]);
+  };
+  const backUp = () => {
+    survivors.backingUp();
+    return site.backUp();
+  };
+  const endLossless = async () => {
+    await progress();
+    faults.push(...(await plain.finish()));
+    await plain.stop();
+    isLossless = false;
+    await backUp();
+  };
+  const loseHistory = async () => {
+    if (random.chance(restore)) {
+      await site.restore();
+      survivors.restored();
+      counts.restores += 1;
+    } else if (random.chance(cut)) {
+      const shares = new Random(random.below(2 ** 31));
+      for (const tail of site.tails) survivors.cut(site.cutUnsynced(tail, shares.fraction()));
+      counts.cuts += 1;
+    }
   };
 
   try {
+    const port = await site.open();
     start();
-    clients.url = await broker.ready;
-    await clients.start();
+    plain.url = await ready;
+    await plain.start();
+    await survivors.start(port);
     while (counts.kills < kills) {
+      if (isLossless && counts.kills >= kills * LOSSLESS_SHARE) await endLossless();
       if (random.chance(0.1)) {
         // Somewhere in its start or its recovery.
         await sleep(random.below(800));
       } else {
-        clients.url = await broker.ready;
-        await clients.progress();
+        await progress();
+        if (!isLossless && random.chance(backup)) await backUp();
         await sleep(random.below(300));
         if (random.chance(0.2)) {
-          await pause(broker, random);
+          await pause(site.broker, random);
           counts.pauses += 1;
         }
         if (random.chance(0.05)) {
@@ -46,19 +93,20 @@ export async function torture({ path, kills, seed, onKill = () => {} }) {
       }
       await end('SIGKILL', 'SIGKILL');
       onKill(++counts.kills);
+      if (!isLossless) await loseHistory();
       start();
     }
-    clients.url = await broker.ready;
-    await clients.progress();
-    const faults = await clients.finish();
-    await clients.stop();
+    await (isLossless ? endLossless() : progress());
+    faults.push(...(await survivors.finish()));
+    await survivors.stop();
     await end('SIGTERM', 0);
     const onFinding = ({ state, file, problem }) => state === 'damaged' && faults.push(`${file}: ${problem}`);
-    await fsck(path, { repair: false, onFinding });
+    await fsck(site.path, { repair: false, onFinding });
     assert(faults.length === 0, `${faults.length} faults:\n${faults.slice(0, 20).join('\n')}`);
-    return { ...counts, ...clients.counts };
+    const sum = (key) => plain.counts[key] + survivors.counts[key];
+    return { ...counts, ...survivors.counts, acknowledged: sum('acknowledged'), unknown: sum('unknown') };
   } finally {
-    await Promise.all([broker.end('SIGKILL'), clients.stop()]);
+    await Promise.all([site.close(), plain.stop(), survivors.stop()]);
   }
 }
 

@@ -13,7 +13,7 @@ try {
   const onKill = (count) => count % 10 === 0 && console.log(`${count} of ${kills} kills`);
   const counts = await torture({ path, kills, seed, onKill });
   console.log(
-    `Seed ${seed} lost nothing: ${counts.kills} kills, ${counts.pauses} pauses, ${counts.stops} clean stops; ${counts.acknowledged} messages acknowledged, ${counts.unknown} of unknown outcome, ${counts.commits} commits.`,
+    `Seed ${seed} lost and skipped nothing: ${counts.kills} kills, ${counts.cuts} power cuts, ${counts.restores} restores, ${counts.clockJumps} clock jumps, ${counts.pauses} pauses, ${counts.stops} clean stops; ${counts.acknowledged} messages acknowledged, ${counts.unknown} of unknown outcome, ${counts.delivered} deliveries to the SDK's readers, ${counts.rewinds} rewinds.`,
   );
   rmSync(path, { recursive: true });
 } catch (error) {

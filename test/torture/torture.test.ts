@@ -2,11 +2,13 @@ import { expect, test } from 'vitest';
 import { scratchDirectory } from '../support/scratch.js';
 import { PartitionHistory } from './history.js';
 import { torture } from './run.js';
+import { Witness } from './witness.js';
 
-test('producers and groups lose nothing while the broker is killed, paused and resharded', async () => {
-  const counts = await torture({ path: scratchDirectory(), kills: 4, seed: 2 });
-  expect(counts.pauses).toBeGreaterThan(0);
-  expect(counts.acknowledged).toBeGreaterThan(0);
+test('nothing is lost or skipped while the broker is killed, paused and resharded, and its tails are cut', async () => {
+  const odds = { cut: 1, restore: 0, backup: 0, clockJump: 0.5 };
+  const counts = await torture({ path: scratchDirectory(), kills: 4, seed: 2, odds });
+  for (const key of ['pauses', 'cuts', 'clockJumps', 'acknowledged', 'rewinds'])
+    expect(counts[key], key).toBeGreaterThan(0);
 }, 180_000);
 
 test.each([
@@ -44,4 +46,50 @@ test('the checker notices a lost commit, a reused offset, a reordering and a ski
     'a is out of order',
     'the group never got offset 1',
   ]);
+});
+
+/** `a` and `b` were acknowledged and read, a cut took `b`, and then `c` and `d` were acknowledged. */
+function afterACut() {
+  const witness = new Witness(['the reader']);
+  for (const [value, offset, run] of [
+    ['a', 0, 1],
+    ['b', 1, 1],
+    ['c', 1, 2],
+    ['d', 2, 2],
+  ]) {
+    witness.sends.set(value, { outcome: 'acknowledged', offset, run, mayBeLost: value === 'b' });
+  }
+  const reader = witness.follow('the reader', false);
+  reader.delivered(0, 'a');
+  reader.delivered(1, 'b');
+  return { witness, reader };
+}
+
+test.each([
+  ['goes back and is told', 1, 'cd', []],
+  ['trusts its own position', undefined, 'd', ['the reader never got c at offset 1']],
+  [
+    'goes back untold',
+    undefined,
+    'cd',
+    ['the reader was not told that offset 1 changed hands', 'the reader got offset 1 in place of 2'],
+  ],
+])('the witness judges a reader that %s', (_, rewoundTo, values, faults) => {
+  const { witness, reader } = afterACut();
+  if (rewoundTo !== undefined) reader.rewound(rewoundTo);
+  for (const value of values) reader.delivered('acd'.indexOf(value), value);
+  expect(witness.check([...'acd'])).toEqual(faults);
+});
+
+test.each([
+  ['c is not at its offset, 1', 'ad', {}],
+  ['c is stored twice', 'acdc', {}],
+  ['c is out of order', 'adc', {}],
+  ['x was never sent and is stored', 'acdx', {}],
+  ['c was refused and is stored', 'acd', { outcome: 'refused' }],
+  ['one process gave offset 1 to both b and c', 'acd', { run: 1 }],
+])('the witness notices that %s', (fault, stored, changeToC) => {
+  const { witness } = afterACut();
+  Object.assign(witness.sends.get('c'), changeToC);
+  expect(witness.check([...stored])).toContain(fault);
 });
