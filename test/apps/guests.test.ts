@@ -78,6 +78,25 @@ describe('the examples', () => {
     expect(await apps.stop(app)).toMatchObject({ state: 'stopped', exitCode: 0 });
   });
 
+  test('a reader that retention has overtaken says so in its log, and goes on', async () => {
+    const { client } = apps;
+    const input = { stream: 'gap', topic: 'in', partitionId: 0 };
+    await client.createStream('gap');
+    await client.createTopic('gap', 'in', { options: { segment_size: '1 MiB' } });
+    await client.send(input, ['read', 'x'.repeat(600_000), 'y'.repeat(600_000)]);
+    await client.storeOffset({ ...input, consumer: 'keep to gap/out' }, 0);
+    await client.send(input, ['keep']);
+    await client.flush(input);
+    await client.deleteSegments(input, 1);
+    const rights = 'topic-read:gap/in,topic-write:gap/out';
+    const app = await apps.start('filter.wasm', 'start', rights, ['gap/in', 'gap/out', 'keep']);
+    await eventually(async () => expect(await textsOf(client, 'gap', 'out')).toEqual(['keep']));
+    await apps.stop(app);
+    expect((await apps.follow(app)).records.map(({ message }) => message)).toContain(
+      '/gap/in: Offsets 1 to 2 of partition 0 were deleted before they were read.',
+    );
+  });
+
   test('the filter finds its word at any place, in a topic that takes several reads', async () => {
     const texts = Array.from(
       { length: 9000 },

@@ -19,6 +19,7 @@ test('a misspelt option is ignored with one warning, which names the nearest', a
   await (await client.requestor(path, { codec: codecs.string })).request('ping', { header: {} });
   const subscriber = await client.subscriber(path, { form: 'new', from: 'first' });
   await subscriber.run(() => subscriber.stop(), { deadletter: 'dead' });
+  await (await client.producer({ ...target, linger: 5 })).send('a', { keys: 'ann' });
   await client.createUser({
     username: 'ann',
     password: 'secret',
@@ -41,6 +42,8 @@ test('a misspelt option is ignored with one warning, which names the nearest', a
     'header headers',
     'form from',
     'deadletter deadLetter',
+    'linger lingerMs',
+    'keys key',
     'readStream readStreams',
   ]);
 });
@@ -109,4 +112,15 @@ test("a slow replier's timeout names the handler", async () => {
   await client.replier(path, { closeTimeoutMs: 0 }, () => new Promise(() => {}));
   const requestor = await client.requestor(path, { timeoutMs: 30 });
   await expect(requestor.request('a')).rejects.toThrow(`The handler of ${path} did not answer within`);
+});
+
+test("a topic's compression can be changed, and applies to later batches", async () => {
+  const { client, target } = await broker.topic();
+  const sizeAfterSend = async () => {
+    await client.send(target, ['a'.repeat(10_000)]);
+    return (await client.getTopic(target.stream, target.topic)).sizeBytes;
+  };
+  const plainBytes = await sizeAfterSend();
+  await client.updateTopic(target.stream, target.topic, { options: { compression_algorithm: 'gzip' } });
+  expect((await sizeAfterSend()) - plainBytes).toBeLessThan(plainBytes / 10);
 });

@@ -27,14 +27,16 @@ test('every subscriber gets every message from its start, and first use creates 
 
 test('values flow through Node streams and Web Streams', async () => {
   const client = await broker.client();
-  const options = { codec: codecs.msgpack(), from: 'first' };
+  const options = { codec: codecs.msgpack() };
   const values = range(300).map((n) => ({ n, at: new Date(n) }));
   const publisher = await client.publisher('/streams/both', { ...options, highWaterBytes: 1000 });
   await pipeline(Readable.from(values.slice(0, 150)), publisher.toWritable());
   await ReadableStream.from(values.slice(150)).pipeTo(publisher.toWebStream());
   for (const form of ['toReadable', 'toWebStream']) {
     const seen = [];
-    for await (const value of (await client.subscriber('/streams/both', options))[form]())
+    for await (const value of (await client.subscriber('/streams/both', { ...options, from: 'first' }))[
+      form
+    ]())
       if (seen.push(value) === 300) break;
     expect(seen).toEqual(values);
   }
