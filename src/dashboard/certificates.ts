@@ -11,7 +11,7 @@ import { ROOT_ID } from '../core/users/root.js';
 import { messageOf } from '../log/errors.js';
 import { BrokerError } from '../protocol/errors.js';
 import { identityAsPem, readPrivateKey } from '../transport/pem.js';
-import type { CertificateRequest } from './feature.js';
+import type { CertificateRequest, PlannedCertificate } from './feature.js';
 
 const KEY_SETTING = 'tls.client_ca_key_file';
 
@@ -45,10 +45,6 @@ function readAuthority({ core: { config }, trust }: FeatureHost) {
   return { chain: [certificate], key, endsAtMs };
 }
 
-export function checkAuthority(host: FeatureHost) {
-  return { expiresAt: readAuthority(host).endsAtMs * 1000 };
-}
-
 /** A certificate is its user's login. Only `manageUsers` can already give itself another's rights. */
 function holderFor(caller: UserEntry, username: string, holder: UserEntry | undefined): UserEntry {
   if (holder?.id === caller.id) return holder;
@@ -61,9 +57,32 @@ function holderFor(caller: UserEntry, username: string, holder: UserEntry | unde
   return holder;
 }
 
+/** Neither is refused, since a certificate may be made ahead of its user's start or of its stream. */
+function warningsFor({ core: { state } }: FeatureHost, holder: UserEntry, namespace: string | undefined) {
+  const warnings: string[] = [];
+  if (holder.status !== 'active') {
+    warnings.push(
+      `The user ${JSON.stringify(holder.name)} is inactive, and cannot log in until it is made active.`,
+    );
+  }
+  if (namespace !== undefined && !state.streams.get(namespace)) {
+    warnings.push(
+      `No stream is named ${JSON.stringify(namespace)}. The certificate reaches nothing until one is.`,
+    );
+  }
+  return warnings;
+}
+
+export function checkCertificate(host: FeatureHost, plan: PlannedCertificate, caller: UserEntry) {
+  const { username = caller.name, namespace } = plan;
+  const holder = holderFor(caller, username, host.core.state.users.get(username));
+  return { expiresAt: readAuthority(host).endsAtMs * 1000, warnings: warningsFor(host, holder, namespace) };
+}
+
 export async function issueCertificate(host: FeatureHost, request: CertificateRequest, caller: UserEntry) {
   const { state, logger } = host.core;
-  const { name: username } = holderFor(caller, request.username, state.users.get(request.username));
+  const holder = holderFor(caller, request.username, state.users.get(request.username));
+  const username = holder.name;
   const { namespace, days } = request;
   const authority = readAuthority(host);
   const endsAt = new Date(Date.now() + days * DAY_MS);
@@ -71,5 +90,6 @@ export async function issueCertificate(host: FeatureHost, request: CertificateRe
   const { serialNumber, validTo } = identity.chain[0] as X509Certificate;
   const serial = canonicalSerial(serialNumber);
   logger.info({ serial, username, namespace, by: caller.name }, 'Issued a client certificate');
-  return { serial, expiresAt: Date.parse(validTo) * 1000, ...identityAsPem(identity) };
+  const warnings = warningsFor(host, holder, namespace);
+  return { serial, expiresAt: Date.parse(validTo) * 1000, warnings, ...identityAsPem(identity) };
 }

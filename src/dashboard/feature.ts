@@ -1,5 +1,6 @@
 import { z } from 'zod/v3';
 import type { StartFeature } from '../core/feature.js';
+import { lazy } from '../core/lazy.js';
 
 const name = z
   .string()
@@ -16,10 +17,13 @@ const certificateRequest = z
   .strict();
 export type CertificateRequest = z.output<typeof certificateRequest>;
 
+const plannedCertificate = z.object({ username: name.optional(), namespace: name.optional() });
+export type PlannedCertificate = z.output<typeof plannedCertificate>;
+
 export const startDashboard: StartFeature = (host) => {
-  const certificates = () => import('./certificates.js');
-  host.core.operations.add('manage', 'certificates.check', z.object({}), async () =>
-    (await certificates()).checkAuthority(host),
+  const certificates = lazy(() => import('./certificates.js'));
+  host.core.operations.add('manage', 'certificates.check', plannedCertificate, async (plan, caller) =>
+    (await certificates()).checkCertificate(host, plan, caller),
   );
   host.core.operations.add('manage', 'certificates.issue', certificateRequest, async (request, caller) =>
     (await certificates()).issueCertificate(host, request, caller),

@@ -1,23 +1,21 @@
 import { createPrivateKey, randomBytes, X509Certificate } from 'node:crypto';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { ROOT, startTestBroker } from '../support/broker.js';
-import { launchChromium, skipChromium } from '../support/chromium.js';
+import { skipChromium } from '../support/chromium.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { authoritySettings, dashboardBroker, MARKUP, openTab } from './support.js';
+import {
+  authoritySettings,
+  dashboardBroker,
+  MARKUP,
+  numbers,
+  ORDERS,
+  sendAll,
+  TRAPPING_MODULE,
+  useChromium,
+} from './support.js';
 
 const PASSWORD = 'secret';
-/** By section. It exports `memory`, and a `start` and `galgo_alloc` that are each one `unreachable`. */
-const TRAPPING_MODULE = Buffer.from(
-  '0061736d01000000' +
-    '01090260000060017f017f' +
-    '0303020001' +
-    '0503010001' +
-    '072003066d656d6f7279020005737461727400000b67616c676f5f616c6c6f630001' +
-    '0a09020300000b0300000b',
-  'hex',
-);
-const ORDERS = { stream: 'shop', topic: 'orders' };
 
 test('the files are served under a strict policy, and nothing else is', async () => {
   const { origin } = await dashboardBroker();
@@ -87,23 +85,7 @@ test('a certificate logs its user in, and nobody gains rights by issuing one', a
 });
 
 describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
-  let browser: Awaited<ReturnType<typeof launchChromium>>;
-  let sharedPage: Awaited<ReturnType<typeof browser.newPage>>;
-  beforeAll(async () => {
-    browser = await launchChromium();
-    sharedPage = await browser.newPage();
-  });
-  afterAll(() => browser.close());
-
-  async function start(settings = {}, tabOptions = {}) {
-    const context = await dashboardBroker(settings);
-    return { ...context, ...(await openTab(sharedPage, context.origin, tabOptions)) };
-  }
-
-  async function sendAll(producer, payloads, options = {}) {
-    for (const payload of payloads) producer.write(payload, options);
-    await producer.flush();
-  }
+  const start = useChromium();
 
   test('streams, topics and partitions with markup in their names are made, changed and deleted', async () => {
     const { root, page, dialog, logIn, visit, see, press, fill, submit, textsOf } = await start({
@@ -125,7 +107,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await see('needs a unit');
     await fill({ 'Keep messages for': '7 dayz' });
     await press('Create');
-    await see('message_expiry must be');
+    await see('“Keep messages for” cannot be “7 dayz”');
     await fill({ 'Keep messages for': '7 days', 'Largest size': '1234567 KB' });
     await press('Create');
     await submit('Edit', { 'Keep messages for': 'unlimited', Compression: ['gzip'] }, 'Save');
@@ -162,7 +144,6 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
   test('messages are sent, found and followed, with markup as text and wide numbers exact', async () => {
     const { root, page, dialog, logIn, visit, see, press, fill, submit, textsOf } = await start();
     const producer = await root.producer({ ...ORDERS, create: { partitionCount: 2 } });
-    const numbers = (from, count) => Array.from({ length: count }, (_, index) => String(from + index));
     await sendAll(producer, numbers(0, 120), { partitionId: 1 });
     await visit('/streams/0/topics/0');
     await logIn();
@@ -194,7 +175,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await press('Add a header');
     await fill({ Payload: json, Header: MARKUP, Type: ['int64'], Value: '9223372036854775808' }, dialog);
     await press('Send');
-    await see('is not a valid int64');
+    await see('must be a whole number from -9223372036854775808 to 9223372036854775807');
     await fill({ Value: '-9223372036854775807' }, dialog);
     await press('Send');
     await textsOf('.preview').toEqual([json]);
@@ -221,6 +202,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await fill({ 'View as': ['Text'] });
     await textsOf('pre').toEqual(['\ufffd␀A']);
 
+    await press('Resume');
     await sendAll(producer, numbers(0, 5000), { partitionId: 1 });
     await see('some were skipped');
     await expect.poll(() => page.locator('summary').count()).toBe(200);
@@ -294,10 +276,10 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
       plugin: 'file',
       deadLetterTopic: 'dead',
     };
-    const state = { state: 'retrying', lag: 1200, lagUnit: 'rows', error: MARKUP };
+    const state = { state: 'retrying', lag: 1200, lagUnit: 'rows', error: MARKUP, notice: 'It went back.' };
     await root.manage('connectors.report', { runner: 'here:1', connectors: [{ ...connector, ...state }] });
     await visit('/connectors');
-    await textsOf('td').toEqual(expect.arrayContaining([`retrying${MARKUP}`, '1,200 rows']));
+    await textsOf('td').toEqual(expect.arrayContaining([`retrying${MARKUP} It went back.`, '1,200 rows']));
     await visit('/apps');
     await textsOf('.state strong').toEqual(['No applications']);
     await root.manage('apps.install', { path: 'trap.wasm', base64: TRAPPING_MODULE.toString('base64') });
@@ -329,6 +311,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await fill({ 'Current password': 'wrong', 'New password': 'other', 'New password again': 'other' });
     await press('Change');
     await page.locator('dialog [role=alert]').waitFor();
+    await press('Cancel');
     await visit('/overview');
     await see('It needs read_servers');
     await visit('/');
@@ -341,7 +324,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await page.reload();
     await fill({ Stream: 'shop', Topic: 'orders' });
     await press('Open');
-    await see('lacks the pollMessages permission');
+    await see('It needs poll_messages');
     await submit('Send a message', { Payload: 'second' }, 'Send');
     await see('Sent to partition 0, at offset 1');
 
@@ -356,7 +339,10 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
 
   test("a token and a certificate's key are shown once, and work", async () => {
     const tls = await authoritySettings();
-    const { page, dialog, field, logIn, visit, see, press, fill, submit, textsOf } = await start({ tls });
+    const { root, page, dialog, field, logIn, visit, see, press, fill, submit, textsOf } = await start({
+      tls,
+    });
+    await root.createStream(MARKUP);
     await visit('/certificates');
     await logIn();
     await fill({ 'Only for the stream': MARKUP });
@@ -469,6 +455,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     await startTestBroker({ system: { path: broker.path }, shards: { count: 1 }, http });
     await see('the broker has restarted');
     await logIn();
+    await textsOf('.badge').toEqual(['live']);
     await textsOf('.preview').toEqual(['after the renewal']);
   });
 });

@@ -1,12 +1,31 @@
 import { join } from 'node:path';
-import { expect, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
 import { connect } from '../../dist/client/index.js';
 import { generate } from '../../dist/core/certs/directory.js';
 import { ROOT, startTestBroker } from '../support/broker.js';
+import { launchChromium } from '../support/chromium.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 /** Short enough for a user's name, and with all that means something in HTML or in a URL. */
 export const MARKUP = `<img src=x onerror=alert(1)>"'&lt;/../?#%`;
+/** By section. It exports `memory`, and a `start` and `galgo_alloc` that are each one `unreachable`. */
+export const TRAPPING_MODULE = Buffer.from(
+  '0061736d01000000' +
+    '01090260000060017f017f' +
+    '0303020001' +
+    '0503010001' +
+    '072003066d656d6f7279020005737461727400000b67616c676f5f616c6c6f630001' +
+    '0a09020300000b0300000b',
+  'hex',
+);
+export const ORDERS = { stream: 'shop', topic: 'orders' };
+
+export async function sendAll(producer, payloads, options = {}) {
+  for (const payload of payloads) producer.write(payload, options);
+  await producer.flush();
+}
+
+export const numbers = (from, count) => Array.from({ length: count }, (_, index) => String(from + index));
 
 export async function dashboardBroker(settings = {}) {
   const broker = await startTestBroker({ shards: { count: 1 }, http: {}, ...settings });
@@ -34,7 +53,7 @@ export async function authoritySettings(expiresAt = new Date(Date.now() + 86_400
  * Fails the test if a script throws, the policy is broken, or anything else is asked for. Tests share `page`,
  * as a new one costs a second; each broker is an origin of its own, so they share no storage.
  */
-export async function openTab(page, origin, { width = 900, colorScheme = 'light' } = {}) {
+async function openTab(page, origin, { width = 900, colorScheme = 'light' } = {}) {
   await page.setViewportSize({ width, height: 600 });
   await page.emulateMedia({ colorScheme, reducedMotion: 'reduce' });
   const faults = [];
@@ -73,6 +92,15 @@ export async function openTab(page, origin, { width = 900, colorScheme = 'light'
       await press('Log in');
       await page.locator('.frame').waitFor();
     },
+    /** Answers the question above the page or a form, once it has said `text`. */
+    async answer(text, button) {
+      const question = dialog.filter({ has: page.getByRole('button', { name: 'Go back' }) });
+      await expect
+        .poll(() => question.allTextContents(), { timeout: 20_000 })
+        .toEqual([expect.stringMatching(text)]);
+      await press(button, question);
+      await question.waitFor({ state: 'detached' });
+    },
     /** Opens a dialog, fills it in, and waits for it to have done its work. */
     async submit(opener, values, button) {
       await press(opener);
@@ -83,4 +111,19 @@ export async function openTab(page, origin, { width = 900, colorScheme = 'light'
   };
   await page.goto(`${origin}/ui`);
   return tab;
+}
+
+/** One browser for a suite. What it returns starts a broker, and opens its dashboard. */
+export function useChromium() {
+  let browser: Awaited<ReturnType<typeof launchChromium>>;
+  let sharedPage: Awaited<ReturnType<typeof browser.newPage>>;
+  beforeAll(async () => {
+    browser = await launchChromium();
+    sharedPage = await browser.newPage();
+  });
+  afterAll(() => browser.close());
+  return async (settings = {}, tabOptions = {}) => {
+    const context = await dashboardBroker(settings);
+    return { ...context, ...(await openTab(sharedPage, context.origin, tabOptions)) };
+  };
 }

@@ -1,6 +1,9 @@
 /** The dashboard's sections, by the first segment of their address. */
+
 import type { VNode } from 'preact';
+import { identifierIn } from './api/identifiers.js';
 import type { Me } from './api/me.js';
+import type { Query } from './lib/router.js';
 import { Certificates } from './pages/access/certificates.js';
 import { Tokens } from './pages/access/tokens.js';
 import { UserPage } from './pages/access/user.js';
@@ -10,6 +13,7 @@ import { Clients } from './pages/clients.js';
 import { Connectors } from './pages/connectors.js';
 import { AllGroups } from './pages/groups.js';
 import { Overview } from './pages/overview/overview.js';
+import { identifierAt } from './pages/streams/addresses.js';
 import { StreamPage } from './pages/streams/stream.js';
 import { Streams } from './pages/streams/streams.js';
 import { TopicPage } from './pages/streams/topic.js';
@@ -20,15 +24,17 @@ interface Section {
   readonly title: string;
   readonly needs?: readonly [right: Parameters<Me['can']>[0], flag: string];
   /** Takes the other segments. */
-  page(segments: string[]): VNode;
+  page(segments: string[], query: Query): VNode;
 }
 
 const READ_SERVERS = ['readServers', 'read_servers'] as const;
 
-function streamsPage([stream, , topic, tab = 'messages']: string[]): VNode {
-  if (stream === undefined) return <Streams />;
-  if (topic === undefined) return <StreamPage key={stream} stream={stream} />;
-  return <TopicPage key={`${stream}/${topic}`} stream={stream} topic={topic} tab={tab} />;
+function streamsPage([streamText, , topicText, tab = 'messages']: string[], query: Query): VNode {
+  if (streamText === undefined) return <Streams />;
+  const stream = identifierAt('stream', streamText, query);
+  if (topicText === undefined) return <StreamPage key={JSON.stringify(stream)} stream={stream} />;
+  const topic = identifierAt('topic', topicText, query);
+  return <TopicPage key={JSON.stringify([stream, topic])} stream={stream} topic={topic} tab={tab} />;
 }
 
 export const SECTIONS: readonly Section[] = [
@@ -41,7 +47,7 @@ export const SECTIONS: readonly Section[] = [
   {
     name: 'users',
     title: 'Users',
-    page: ([user]) => (user ? <UserPage key={user} user={user} /> : <Users />),
+    page: ([user]) => (user ? <UserPage key={user} user={identifierIn(user)} /> : <Users />),
   },
   { name: 'tokens', title: 'Tokens', page: () => <Tokens /> },
   {

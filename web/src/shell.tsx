@@ -1,7 +1,8 @@
 import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { loadMe, type Me, MeContext } from './api/me.js';
 import { logOut } from './api/session.js';
-import { href, place } from './lib/router.js';
+import { shownName } from './lib/names.js';
+import { href, place, type Query, query } from './lib/router.js';
 import { useStore } from './lib/store.js';
 import { switchTheme, theme } from './lib/theme.js';
 import { useResource } from './lib/use-resource.js';
@@ -9,6 +10,7 @@ import { SECTIONS } from './sections.js';
 import { Overlays } from './ui/dialog.js';
 import { Icon } from './ui/icon.js';
 import { Button, Card, Page } from './ui/layout.js';
+import { agreesToLose } from './ui/question.js';
 import { Empty, Loaded, Needs } from './ui/states.js';
 
 const RIGHTS_REFRESH_MS = 10_000;
@@ -40,12 +42,12 @@ function Sidebar({ me, current }: { me: Me; current: string }) {
           <span class="avatar" aria-hidden="true">
             {[...me.username][0]}
           </span>
-          <span class="cut">{me.username}</span>
+          <span class="cut">{shownName(me.username)}</span>
         </a>
         <Button icon="theme" onClick={switchTheme}>
           {otherTheme}
         </Button>
-        <Button icon="logout" onClick={logOut}>
+        <Button icon="logout" onClick={async () => (await agreesToLose()) && logOut()}>
           Log out
         </Button>
       </nav>
@@ -53,9 +55,9 @@ function Sidebar({ me, current }: { me: Me; current: string }) {
   );
 }
 
-function contentOf(me: Me, name: string, segments: string[]) {
+function contentOf(me: Me, name: string, segments: string[], within: Query) {
   const section = SECTIONS.find((each) => each.name === name);
-  if (section && (!section.needs || me.can(section.needs[0]))) return section.page(segments);
+  if (section && (!section.needs || me.can(section.needs[0]))) return section.page(segments, within);
   return (
     <Page title={section?.title ?? 'Not found'}>
       <Card>
@@ -67,6 +69,7 @@ function contentOf(me: Me, name: string, segments: string[]) {
 
 function Frame({ me }: { me: Me }) {
   const [name = me.can('readServers') ? 'overview' : 'streams', ...segments] = useStore(place);
+  const within = useStore(query);
   const main = useRef<HTMLElement>(null);
   // As a page load would. A topic's tabs, which come after these segments, keep the focus.
   useLayoutEffect(() => {
@@ -81,7 +84,7 @@ function Frame({ me }: { me: Me }) {
       <div class="frame">
         <Sidebar me={me} current={name} />
         <main ref={main} tabIndex={-1}>
-          {contentOf(me, name, segments)}
+          {contentOf(me, name, segments, within)}
         </main>
       </div>
       <Overlays />

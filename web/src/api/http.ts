@@ -1,4 +1,5 @@
 import { isInteger, parse } from 'lossless-json';
+import { type Identifier, pathSegment, withMeanings } from './identifiers.js';
 
 const TIMEOUT_MS = 30_000;
 
@@ -14,7 +15,7 @@ export class ApiError extends Error {
   }
 
   get mayPass(): boolean {
-    return this.status === 0 || this.status >= 500;
+    return this.status === 0 || this.status >= 500 || this.code === 'unauthenticated';
   }
 }
 
@@ -23,19 +24,18 @@ export function unreachable(): never {
 }
 
 /** A tag that keeps each value inside its own segment of a path. */
-export function path(parts: TemplateStringsArray, ...values: (string | number)[]): string {
-  const segments = values.map((value) => {
-    // A browser resolves these however they are escaped.
-    if (value === '.' || value === '..') throw new Error(`A URL cannot hold the name "${value}".`);
-    return encodeURIComponent(value);
-  });
-  return String.raw(parts, ...segments);
-}
+export const path = (parts: TemplateStringsArray, ...values: Identifier[]) =>
+  String.raw(parts, ...values.map(pathSegment));
 
 function exactNumber(digits: string): number | bigint {
   const value = Number(digits);
   return isInteger(digits) && !Number.isSafeInteger(value) ? BigInt(digits) : value;
 }
+
+let brokerLeadMs = 0;
+
+/** By the broker's clock, which may differ from ours; up to a second behind it. */
+export const brokerNowMs = () => Date.now() + brokerLeadMs;
 
 export interface Sending {
   readonly body?: unknown;
@@ -45,13 +45,14 @@ export interface Sending {
 
 /** `endpoint` is a method and a path. Resolves to a successful response, whose body is still to read. */
 export async function open(endpoint: string, { body, headers, signal }: Sending): Promise<Response> {
-  const [method, target] = endpoint.split(' ');
-  const response = await fetch(`..${target}`, {
+  const [method, target = ''] = endpoint.split(' ');
+  const response = await fetch(`..${withMeanings(target)}`, {
     method,
     headers: { ...headers, ...(body !== undefined && { 'content-type': 'application/json' }) },
     body: JSON.stringify(body),
     signal: signal ?? AbortSignal.timeout(TIMEOUT_MS),
   }).catch(unreachable);
+  brokerLeadMs = Date.parse(response.headers.get('date') ?? '') - Date.now() || 0;
   if (response.ok) return response;
   const { reason, code } = await response.json().catch(() => ({}));
   throw new ApiError(response.status, reason ?? `The answer was HTTP ${response.status}.`, code);

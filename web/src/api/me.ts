@@ -3,14 +3,17 @@ import { createContext } from 'preact';
 import { useContext } from 'preact/hooks';
 import { Right, Rights } from '../../../src/core/users/rights.js';
 import type { Permissions } from '../../../src/protocol/records.js';
+import type { Identifier } from './identifiers.js';
 import { ifAllowed } from './lookups.js';
 import { call } from './session.js';
-import type { Flags, UserDetails } from './types.js';
+import type { ById, Flags, UserDetails } from './types.js';
 
 export const ROOT_ID = 0;
 
 export interface Me extends UserDetails {
   can(right: keyof typeof Right, streamId?: number, topicId?: number): boolean;
+  /** Permissions go by id. Where only a name is known, this says whether any of them could apply. */
+  might(right: keyof typeof Right, stream: Identifier, topic?: Identifier): boolean;
 }
 
 const camelCased = (flags: Flags = {}) =>
@@ -33,7 +36,15 @@ function meOf(user: UserDetails): Me {
       })),
     })),
   } as unknown as Permissions);
-  return { ...user, can: (right, streamId, topicId) => rights.has(Right[right], streamId, topicId) };
+  const can: Me['can'] = (right, streamId, topicId) => rights.has(Right[right], streamId, topicId);
+  const candidates = (given: Identifier | undefined, granted: ById<Flags> | undefined) =>
+    typeof given === 'string' ? [undefined, ...Object.keys(granted ?? {}).map(Number)] : [given];
+  const streams = user.permissions?.streams;
+  const might: Me['might'] = (right, stream, topic) =>
+    candidates(stream, streams).some((streamId) =>
+      candidates(topic, streams?.[streamId ?? '']?.topics).some((topicId) => can(right, streamId, topicId)),
+    );
+  return { ...user, can, might };
 }
 
 /** Under a certificate that is tied to a stream, a user cannot read itself. The broker is left to refuse. */

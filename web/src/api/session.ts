@@ -1,6 +1,6 @@
 /** The login of this tab, and requests made with it. */
 import { Store } from '../lib/store.js';
-import { ApiError, jsonOf, open, type Sending } from './http.js';
+import { ApiError, brokerNowMs, jsonOf, open, type Sending } from './http.js';
 
 const STORAGE_KEY = 'galgo.session';
 const RENEWAL_CHECK_MS = 1000;
@@ -14,22 +14,22 @@ interface Session {
 export const session = new Store<Session | undefined>(
   JSON.parse(sessionStorage.getItem(STORAGE_KEY) ?? 'null') ?? undefined,
 );
-/** Whether the broker ended the last session, rather than the user. */
-export const wasEnded = new Store(false);
-let renewal: Promise<void> | undefined;
+/** The last session, if the broker ended it rather than the user. */
+export const ended = new Store<Session | undefined>(undefined);
+let isRenewing = false;
 
 function keep(next: Session | undefined): void {
   if (next) sessionStorage.setItem(STORAGE_KEY, JSON.stringify(next));
   else sessionStorage.removeItem(STORAGE_KEY);
   session.set(next);
+  ended.set(undefined);
 }
 
 async function obtain(endpoint: string, body: object): Promise<Session> {
   const response = await open(endpoint, { body });
   const reply = await jsonOf<{ user_id: number; access_token: { token: string; expiry: number } }>(response);
   const { token, expiry } = reply.access_token;
-  // By the broker's clock, which may differ from ours.
-  const lifeMs = Number(expiry) * 1000 - (Date.parse(response.headers.get('date') ?? '') || Date.now());
+  const lifeMs = Number(expiry) * 1000 - brokerNowMs();
   return { userId: reply.user_id, token, renewAtMs: Date.now() + lifeMs / 2 };
 }
 
@@ -37,7 +37,6 @@ export async function logIn(
   login: { username: string; password: string } | { token: string },
 ): Promise<void> {
   keep(await obtain('token' in login ? 'POST /personal-access-tokens/login' : 'POST /users/login', login));
-  wasEnded.set(false);
 }
 
 export async function logOut(): Promise<void> {
@@ -46,33 +45,36 @@ export async function logOut(): Promise<void> {
 }
 
 async function renew(old: Session): Promise<void> {
+  // A duplicated tab has a copy of the old token, and requests may be on their way with it.
+  const body = { token: old.token, keep_old: true };
   // If it has ended, the next request finds that out.
-  const next = await obtain('POST /users/refresh-token', { token: old.token }).catch(() => undefined);
+  const next = await obtain('POST /users/refresh-token', body).catch(() => undefined);
   if (next && session.value === old) keep(next);
-  renewal = undefined;
+  isRenewing = false;
 }
 
 setInterval(() => {
-  if (session.value && Date.now() >= session.value.renewAtMs) renewal ??= renew(session.value);
+  if (isRenewing || !session.value || Date.now() < session.value.renewAtMs) return;
+  isRenewing = true;
+  renew(session.value);
 }, RENEWAL_CHECK_MS);
 
 export async function openAsUser(endpoint: string, sending: Sending): Promise<Response> {
   const used = session.value;
-  try {
-    const authorization = `Bearer ${used?.token}`;
-    return await open(endpoint, { ...sending, headers: { ...sending.headers, authorization } });
-  } catch (error) {
-    // A wrong current password is a 401 too, with another code.
-    if (!(error instanceof ApiError && error.code === 'unauthenticated')) throw error;
-    // A renewal ends the old token, under requests that were on their way.
-    await renewal;
-    if (used && session.value === used) {
-      wasEnded.set(true);
-      keep(undefined);
+  if (used) {
+    try {
+      const authorization = `Bearer ${used.token}`;
+      return await open(endpoint, { ...sending, headers: { ...sending.headers, authorization } });
+    } catch (error) {
+      // A wrong current password is a 401 too, with another code.
+      if (!(error instanceof ApiError && error.code === 'unauthenticated')) throw error;
     }
-    if (used && session.value?.userId === used.userId) return openAsUser(endpoint, sending);
-    throw error;
+    if (session.value === used) {
+      keep(undefined);
+      ended.set(used);
+    }
   }
+  throw new ApiError(401, 'Your login had ended, so this was not done.', 'unauthenticated');
 }
 
 export async function call<Reply = undefined>(endpoint: string, body?: unknown): Promise<Reply> {

@@ -22,6 +22,7 @@ export interface Topic extends Stored {
 }
 
 export interface Partition extends Stored {
+  readonly context: { readonly incarnation: number };
   readonly segments_count: number;
   readonly current_offset: number;
 }

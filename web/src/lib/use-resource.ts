@@ -2,8 +2,10 @@ import { useEffect, useState } from 'preact/hooks';
 import { ApiError } from '../api/http.js';
 import { Store } from './store.js';
 
-const REFRESH_MS = 3000;
+export const REFRESH_MS = 3000;
 const changes = new Store(0);
+
+export const onReload = (listener: () => void) => changes.subscribe(listener);
 
 /** Has everything on the page loaded again. */
 export const reloadAll = () => changes.set(changes.value + 1);
@@ -14,11 +16,15 @@ export interface Resource<Data> {
   readonly error?: Error;
 }
 
-/** Loads again when `key` changes, and every `refreshMs` (never, for 0) while the page is in view. */
+/**
+ * Starts afresh when `key` changes. Loads again, with the old data still shown, when `version` changes, and
+ * every `refreshMs` (never, for 0) while the page is in view.
+ */
 export function useResource<Data>(
   key: string,
   load: () => Promise<Data>,
   refreshMs = REFRESH_MS,
+  version = '',
 ): Resource<Data> {
   const [state, setState] = useState<Resource<Data> & { key?: string }>({});
   useEffect(() => {
@@ -37,7 +43,7 @@ export function useResource<Data>(
       if (refreshMs > 0 && !document.hidden) timer = setTimeout(run, refreshMs);
     };
     run();
-    const unsubscribe = changes.subscribe(run);
+    const unsubscribe = onReload(run);
     const resume = () => refreshMs > 0 && !document.hidden && run();
     document.addEventListener('visibilitychange', resume);
     return () => {
@@ -46,6 +52,6 @@ export function useResource<Data>(
       clearTimeout(timer);
       unsubscribe();
     };
-  }, [key]);
+  }, [key, version]);
   return state.key === key ? state : {};
 }

@@ -1,6 +1,7 @@
 import type { ConnectorStatus } from '../../../src/connectors/status.js';
 import { call } from '../api/session.js';
 import { count } from '../lib/format.js';
+import { shownName } from '../lib/names.js';
 import { useResource } from '../lib/use-resource.js';
 import { Card, Page } from '../ui/layout.js';
 import { stateColumn } from '../ui/state-column.js';
@@ -13,14 +14,14 @@ const COLUMNS: Column<ConnectorStatus>[] = [
     value: (row) => row.name,
     show: (row) => (
       <>
-        {row.name}
+        {shownName(row.name)}
         <small class="detail">{`${row.plugin} ${row.kind} · ${row.runner}`}</small>
       </>
     ),
   },
   stateColumn(
     (row) => row.state,
-    (row) => row.error,
+    (row) => [row.error, row.notice].filter(Boolean).join(' '),
   ),
   { title: 'Topic', value: (row) => `${row.stream} / ${row.topic}` },
   {

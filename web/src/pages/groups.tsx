@@ -1,7 +1,9 @@
+import type { Identifier } from '../api/identifiers.js';
 import { getSnapshot, ifAllowed, topicPath } from '../api/lookups.js';
 import { useMe } from '../api/me.js';
 import { call } from '../api/session.js';
 import type { Group, GroupDetails } from '../api/types.js';
+import { newName, quoted, shownName } from '../lib/names.js';
 import { href } from '../lib/router.js';
 import { useResource } from '../lib/use-resource.js';
 import { closeDialog, Destroy, Dialog, FormDialog, openDialog } from '../ui/dialog.js';
@@ -22,7 +24,7 @@ interface GroupRow {
 function Members({ name, path }: GroupRow) {
   const group = useResource(path, () => call<GroupDetails>(`GET ${path}`));
   return (
-    <Dialog title={`Members of ${name}`} isWide>
+    <Dialog title={`Members of ${shownName(name)}`} isWide>
       <div class="form">
         <Card>
           <Loaded from={group}>
@@ -58,7 +60,7 @@ const nameColumn: Column<GroupRow> = {
       aria-haspopup="dialog"
       onClick={() => openDialog(<Members {...row} />)}
     >
-      {row.name}
+      {shownName(row.name)}
     </button>
   ),
 };
@@ -114,11 +116,11 @@ export function AllGroups() {
 
 export function TopicGroups({
   path,
-  streamId,
+  stream,
   topicId,
 }: {
   path: string;
-  streamId: number;
+  stream: Identifier;
   topicId: number;
 }) {
   const groupsPath = `${path}/consumer-groups`;
@@ -128,7 +130,7 @@ export function TopicGroups({
       ifAllowed(getSnapshot()),
     ]);
     const measured = snapshot?.groups.filter(
-      (group) => group.streamId === streamId && group.topicId === topicId,
+      (group) => (group.streamId === stream || group.stream === stream) && group.topicId === topicId,
     );
     return listed.map(({ id, name, members_count }) => ({
       name,
@@ -138,8 +140,8 @@ export function TopicGroups({
     }));
   });
   const create = async (values: Values) => {
-    await call(`POST ${groupsPath}`, { name: values('name') });
-    return `Created the group “${values('name')}”.`;
+    const { name } = await call<Group>(`POST ${groupsPath}`, { name: newName(values('name')) });
+    return `Created the group ${quoted(name)}.`;
   };
   const dialog = (
     <FormDialog title="New group" submit="Create" onSubmit={create}>

@@ -1,14 +1,22 @@
-import { useEffect, useRef, useState } from 'preact/hooks';
-import { logIn, wasEnded } from '../api/session.js';
+import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { ended, logIn } from '../api/session.js';
 import { useStore } from '../lib/store.js';
+import { reloadAll } from '../lib/use-resource.js';
 import { Form, Input, type Values } from '../ui/form.js';
 import { Notice } from '../ui/states.js';
 
 export function Login() {
   const [usesToken, setUsesToken] = useState(false);
   const page = useRef<HTMLElement>(null);
-  useEffect(() => {
+  useLayoutEffect(() => {
+    const { title } = document;
     document.title = 'Log in · Galgo';
+    return () => {
+      document.title = title;
+      reloadAll();
+    };
+  }, []);
+  useEffect(() => {
     if (!page.current?.querySelector('input:focus')) page.current?.querySelector('input')?.focus();
   }, [usesToken]);
   const submit = (values: Values) =>
@@ -22,9 +30,7 @@ export function Login() {
       <div class="card">
         <img src="icon.svg" alt="" width="44" height="44" />
         <h1>Log in to Galgo</h1>
-        {useStore(wasEnded) && (
-          <Notice tone="warn">Your login has ended, or the broker has restarted.</Notice>
-        )}
+        {useStore(ended) && <Notice tone="warn">Your login has ended, or the broker has restarted.</Notice>}
         <Form key={usesToken} submit="Log in" onSubmit={submit}>
           {usesToken ? (
             <Input label="Personal access token" name="token" type="password" required />

@@ -1,11 +1,17 @@
 /** One modal dialog at a time, and the line that says what it did. */
+
 import type { ComponentChildren, VNode } from 'preact';
-import { useEffect, useId, useLayoutEffect, useRef } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useRef } from 'preact/hooks';
+import { session } from '../api/session.js';
+import { quoted, shownName } from '../lib/names.js';
 import { place } from '../lib/router.js';
 import { Store, useStore } from '../lib/store.js';
+import { type Loss, useUnsaved } from '../lib/unsaved.js';
 import { reloadAll } from '../lib/use-resource.js';
 import { Form, type FormProps, type Values } from './form.js';
 import { Button } from './layout.js';
+import { Modal, type ModalProps } from './modal.js';
+import { agreesToLose, OpenQuestion } from './question.js';
 
 const TOAST_MS = 5000;
 const shown = new Store<VNode | undefined>(undefined);
@@ -27,6 +33,7 @@ export function Overlays() {
   return (
     <>
       {dialog}
+      <OpenQuestion />
       <div class="toast" role="status">
         {current?.text}
       </div>
@@ -34,40 +41,29 @@ export function Overlays() {
   );
 }
 
-interface DialogProps {
-  readonly title: string;
-  readonly isWide?: boolean;
-  readonly children?: ComponentChildren;
+/** While it has a `loss`, neither Escape nor leaving the page closes it without asking. */
+export function Dialog({ loss, ...modal }: ModalProps & { loss?: Loss }) {
+  useUnsaved(loss);
+  // Only a draft outlasts the login. After a restore, the id in a waiting "Delete" could be another's.
+  useEffect(() => session.subscribe(() => session.value || loss?.() || closeDialog()), [loss]);
+  return <Modal {...modal} onDismiss={async () => (await agreesToLose([loss?.()])) && closeDialog()} />;
 }
 
-export function Dialog({ title, isWide, children }: DialogProps) {
-  const element = useRef<HTMLDialogElement>(null);
-  const id = useId();
-  useLayoutEffect(() => {
-    const dialog = element.current as HTMLDialogElement;
-    dialog.showModal();
-    // Closing, unlike removing, gives the focus back to what opened it.
-    return () => dialog.close();
-  }, []);
-  return (
-    <dialog
-      ref={element}
-      class={isWide ? 'wide' : ''}
-      aria-labelledby={id}
-      onCancel={closeDialog}
-      onClose={({ currentTarget }) => currentTarget.isConnected && closeDialog()}
-    >
-      <h2 id={id}>{title}</h2>
-      {children}
-    </dialog>
-  );
-}
+const entriesOf = (form: HTMLFormElement | null) => JSON.stringify(form && [...new FormData(form)]);
 
 /** `onSubmit` resolves to a line that says what was done, or to the dialog that follows. */
 export function FormDialog(
-  props: DialogProps &
-    Omit<FormProps, 'onSubmit'> & { onSubmit: (values: Values) => Promise<string | VNode> },
+  props: ModalProps & Omit<FormProps, 'onSubmit'> & { onSubmit: (values: Values) => Promise<string | VNode> },
 ) {
+  const form = useRef<HTMLFormElement>(null);
+  const untouched = useRef('');
+  useLayoutEffect(() => {
+    untouched.current = entriesOf(form.current);
+  }, []);
+  const loss = () =>
+    entriesOf(form.current) === untouched.current
+      ? undefined
+      : `What you entered in “${props.title}” is lost.`;
   const submit = async (values: Values) => {
     const own = shown.value;
     const outcome = await props.onSubmit(values);
@@ -77,8 +73,13 @@ export function FormDialog(
     announce(outcome);
   };
   return (
-    <Dialog title={props.title} isWide={props.isWide}>
-      <Form {...props} onSubmit={submit} cancel={<Button onClick={closeDialog}>Cancel</Button>} />
+    <Dialog title={props.title} isWide={props.isWide} loss={loss}>
+      <Form
+        {...props}
+        element={form}
+        onSubmit={submit}
+        cancel={<Button onClick={closeDialog}>Cancel</Button>}
+      />
     </Dialog>
   );
 }
@@ -89,23 +90,23 @@ export function Destroy(props: {
   kind: string;
   name: string;
   /** What is lost. */
-  children: string;
+  children: ComponentChildren;
   run: () => Promise<unknown>;
 }) {
   const { verb, kind, name } = props;
   const run = async () => {
     await props.run();
-    return `${verb === 'Stop' ? 'Stopped' : `${verb}d`} the ${kind} “${name}”.`;
+    return `${verb === 'Stop' ? 'Stopped' : `${verb}d`} the ${kind} ${quoted(name)}.`;
   };
   const ask = () =>
     openDialog(
       <FormDialog title={`${verb} this ${kind}?`} submit={verb} isDangerous onSubmit={run}>
-        <p class="subject">{name}</p>
+        <p class="subject">{shownName(name)}</p>
         <p>{props.children}</p>
       </FormDialog>,
     );
   return (
-    <Button look="danger" about={`${kind} ${name}`} onClick={ask}>
+    <Button look="danger" about={`${kind} ${shownName(name)}`} onClick={ask}>
       {verb}
     </Button>
   );

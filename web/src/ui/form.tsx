@@ -1,5 +1,8 @@
-import type { ComponentChildren, ComponentProps } from 'preact';
+import type { ComponentChildren, ComponentProps, Ref } from 'preact';
 import { useId, useState } from 'preact/hooks';
+import { shownName } from '../lib/names.js';
+import { plainWords } from '../lib/plain-words.js';
+import { Declined } from './question.js';
 import { Notice } from './states.js';
 
 /** A field's text by its name; empty if there is no such field. */
@@ -8,6 +11,11 @@ export type Values = (name: string) => string;
 export function valuesOf(form: HTMLFormElement): Values {
   const data = new FormData(form);
   return (name) => String(data.get(name) ?? '');
+}
+
+/** Fields are named as the keys of the request that they fill. */
+function labelIn(form: HTMLFormElement, key: string): string | undefined {
+  return (form.elements.namedItem(key) as HTMLInputElement | null)?.labels?.[0]?.textContent ?? undefined;
 }
 
 export interface FormProps {
@@ -23,22 +31,25 @@ export function Form({
   isDangerous,
   onSubmit,
   cancel,
+  element,
   children,
-}: FormProps & { cancel?: ComponentChildren }) {
+}: FormProps & { cancel?: ComponentChildren; element?: Ref<HTMLFormElement> }) {
   const [isBusy, setBusy] = useState(false);
-  const [error, setError] = useState<Error>();
+  const [error, setError] = useState<string>();
   const run = async (form: HTMLFormElement) => {
     setBusy(true);
     setError(undefined);
     try {
       await onSubmit(valuesOf(form));
     } catch (failure) {
-      setError(failure as Error);
+      const { message } = failure as Error;
+      if (!(failure instanceof Declined)) setError(plainWords(message, (key) => labelIn(form, key)));
     }
     setBusy(false);
   };
   return (
     <form
+      ref={element}
       class="form"
       onSubmit={(event) => {
         event.preventDefault();
@@ -46,7 +57,7 @@ export function Form({
       }}
     >
       {children}
-      {error && <Notice tone="bad">{error.message}</Notice>}
+      {error && <Notice tone="bad">{error}</Notice>}
       <footer class="actions">
         {cancel}
         <button type="submit" class={isDangerous ? 'primary danger' : 'primary'} aria-disabled={isBusy}>
@@ -114,7 +125,7 @@ export function Select(
         >
           {props.choices.map(([value, text]) => (
             <option key={value} value={value}>
-              {text}
+              {shownName(text)}
             </option>
           ))}
         </select>

@@ -1,5 +1,6 @@
 import type { ComponentChildren } from 'preact';
 import { useEffect } from 'preact/hooks';
+import { shownName } from '../lib/names.js';
 import { Icon, type IconName } from './icon.js';
 
 interface Titled {
@@ -13,7 +14,7 @@ export type Crumb = readonly [label: string, href: string];
 
 export function Page({ title, note, actions, crumbs, children }: Titled & { crumbs?: readonly Crumb[] }) {
   useEffect(() => {
-    document.title = `${title} · Galgo`;
+    document.title = `${shownName(title)} · Galgo`;
   }, [title]);
   return (
     <>
@@ -23,12 +24,12 @@ export function Page({ title, note, actions, crumbs, children }: Titled & { crum
             <nav class="crumbs" aria-label="Breadcrumbs">
               {crumbs.map(([label, target]) => (
                 <a key={target} href={target}>
-                  {label}
+                  {shownName(label)}
                 </a>
               ))}
             </nav>
           )}
-          <h1>{title}</h1>
+          <h1>{shownName(title)}</h1>
           {note && <p class="muted">{note}</p>}
         </div>
         <div class="actions">{actions}</div>
@@ -82,7 +83,7 @@ export const Badge = ({ tone, children }: { tone: Tone; children: string }) => (
 export function Button(props: {
   children: string;
   onClick: () => void;
-  look?: 'primary' | 'danger';
+  look?: 'primary' | 'danger' | 'primary danger';
   icon?: IconName;
   /** What it acts on, for those who cannot see its row. */
   about?: string;

@@ -37,7 +37,7 @@ export function Copyable({ label, text, file }: { label: string; text: string; f
 
 export function SecretDialog(props: { title: string; secret: string; children: ComponentChildren }) {
   return (
-    <Dialog title={props.title} isWide>
+    <Dialog title={props.title} isWide loss={() => `The ${props.secret} cannot be shown again.`}>
       <div class="form">
         <Notice tone="warn">
           Save the {props.secret} now. It is shown once, and the broker keeps no copy.

@@ -7,6 +7,7 @@ const TONES: Readonly<Record<string, Tone>> = {
   active: 'good',
   retrying: 'warn',
   restarting: 'warn',
+  expired: 'bad',
   lost: 'bad',
   failed: 'bad',
 };

@@ -1,6 +1,7 @@
 import type { ComponentChildren } from 'preact';
-import { useState } from 'preact/hooks';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { count } from '../lib/format.js';
+import { shownName } from '../lib/names.js';
 import { Button } from './layout.js';
 import { Empty } from './states.js';
 
@@ -34,7 +35,7 @@ export function linkColumn<Row>(
   value: (row: Row) => string,
   target: (row: Row) => string,
 ): Column<Row> {
-  return { title, value, show: (row) => <a href={target(row)}>{value(row)}</a> };
+  return { title, value, show: (row) => <a href={target(row)}>{shownName(value(row))}</a> };
 }
 
 function compare(one: string | number = 0, other: string | number = 0): number {
@@ -42,6 +43,26 @@ function compare(one: string | number = 0, other: string | number = 0): number {
 }
 
 const classOf = <Row,>(column: Column<Row>) => (column.isNumber ? 'number' : column.value ? '' : 'buttons');
+
+/** Where a table's columns do not fit, each row becomes a block of labelled values. */
+function Fitted({ children }: { children: ComponentChildren }) {
+  const element = useRef<HTMLDivElement>(null);
+  useLayoutEffect(() => {
+    const box = element.current as HTMLDivElement;
+    const measure = () => {
+      box.classList.remove('stacked');
+      box.classList.toggle('stacked', box.scrollWidth > box.clientWidth);
+    };
+    measure();
+    addEventListener('resize', measure);
+    return () => removeEventListener('resize', measure);
+  });
+  return (
+    <div ref={element} class="fitted">
+      {children}
+    </div>
+  );
+}
 
 export function Table<Row>(props: {
   label: string;
@@ -94,7 +115,7 @@ export function Table<Row>(props: {
           />
         </div>
       )}
-      <div class="scroll">
+      <Fitted>
         <table aria-label={props.label}>
           <thead>
             <tr>{columns.map(heading)}</tr>
@@ -104,14 +125,14 @@ export function Table<Row>(props: {
               <tr key={props.keyOf(row)}>
                 {columns.map((column) => (
                   <td key={column.title} class={classOf(column)} data-label={column.value && column.title}>
-                    {(column.show ?? column.value)?.(row)}
+                    {column.show ? column.show(row) : shownName(String(column.value?.(row)))}
                   </td>
                 ))}
               </tr>
             ))}
           </tbody>
         </table>
-      </div>
+      </Fitted>
       {rows.length === 0 && <Empty title="Nothing matches the filter" />}
       {rows.length > PAGE_ROWS && (
         <div class="pager">

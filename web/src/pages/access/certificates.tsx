@@ -3,10 +3,12 @@ import { type Me, ROOT_ID, useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
 import type { User } from '../../api/types.js';
 import { time } from '../../lib/format.js';
+import { shownName } from '../../lib/names.js';
 import { useResource } from '../../lib/use-resource.js';
 import { openDialog } from '../../ui/dialog.js';
 import { Form, Input, Select, type Values } from '../../ui/form.js';
 import { Card, Page } from '../../ui/layout.js';
+import { requireAgreement } from '../../ui/question.js';
 import { Copyable, SecretDialog } from '../../ui/secret.js';
 import { Empty, Loaded } from '../../ui/states.js';
 
@@ -18,16 +20,19 @@ async function loadHolders(me: Me): Promise<string[]> {
 }
 
 async function issue(values: Values): Promise<void> {
+  const holder = { username: values('username'), namespace: values('namespace') || undefined };
+  const { warnings } = await call<{ warnings: string[] }>('POST /manage/certificates.check', holder);
+  await requireAgreement({
+    title: 'This certificate would not work yet',
+    verb: 'Issue anyway',
+    consequences: warnings,
+  });
   const issued = await call<{ serial: string; expiresAt: number; cert: string; key: string }>(
     'POST /manage/certificates.issue',
-    {
-      username: values('username'),
-      namespace: values('namespace') || undefined,
-      days: Number(values('days')),
-    },
+    { ...holder, days: Number(values('days')) },
   );
   openDialog(
-    <SecretDialog title={`A certificate for ${values('username')}`} secret="key">
+    <SecretDialog title={`A certificate for ${shownName(holder.username)}`} secret="key">
       <Copyable label="Private key" text={issued.key} file="key.pem" />
       <Copyable label="Certificate" text={issued.cert} file="cert.pem" />
       <small>

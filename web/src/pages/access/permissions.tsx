@@ -4,10 +4,17 @@ import { unless } from '../../api/lookups.js';
 import { ROOT_ID, useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
 import type { ById, Flags, Permissions, StreamPermissions, UserDetails } from '../../api/types.js';
-import { reloadAll, useResource } from '../../lib/use-resource.js';
+import { quoted, shownName } from '../../lib/names.js';
+import { useUnsaved } from '../../lib/unsaved.js';
+import { REFRESH_MS, reloadAll, useResource } from '../../lib/use-resource.js';
 import { announce } from '../../ui/dialog.js';
 import { Form, Input, Select } from '../../ui/form.js';
 import { Button, Card } from '../../ui/layout.js';
+import { requireAgreement } from '../../ui/question.js';
+import { Notice } from '../../ui/states.js';
+import { type Draft, grantTheSame, withEdits } from './permission-edits.js';
+
+const TOPICS_REFRESH_MS = 10_000;
 
 const ON_MESSAGES = { poll_messages: 'Read messages, store offsets', send_messages: 'Send messages' };
 const ON_TOPICS = {
@@ -83,11 +90,20 @@ function Scopes(props: Edited<ById<StreamPermissions>> & { kind: 'Stream' | 'Top
   const { kind, listPath, onChange } = props;
   const scopes = props.value ?? {};
   const [chosen, setChosen] = useState('');
-  const listed = useResource(
+  const ids = Object.keys(scopes);
+  const found = useResource(
     listPath,
-    () => unless([403, 404], call<{ id: number; name: string }[]>(`GET ${listPath}`)),
-    0,
+    async () => ({
+      ids,
+      listed: await unless([403, 404], call<{ id: number; name: string }[]>(`GET ${listPath}`)),
+    }),
+    // A user may have a thousand streams, each with its own list of topics.
+    kind === 'Stream' ? REFRESH_MS : TOPICS_REFRESH_MS,
+    ids.join(),
   ).data;
+  const listed = found?.listed;
+  // A list says nothing of what was granted after it was read.
+  const isDeleted = (id: string) => listed && found.ids.includes(id);
   const names = new Map(listed?.map(({ id, name }) => [String(id), name]));
   const others = [...names].filter(([id]) => !(id in scopes));
   const canAdd = /^(0|[1-9]\d*)$/.test(chosen) && !(chosen in scopes);
@@ -101,7 +117,7 @@ function Scopes(props: Edited<ById<StreamPermissions>> & { kind: 'Stream' | 'Top
     return (
       <Scope
         key={id}
-        title={`${kind} ${names.get(id) ?? (listed ? `${id} (deleted)` : id)}`}
+        title={`${kind} ${shownName(names.get(id) ?? (isDeleted(id) ? `${id} (deleted)` : id))}`}
         flags={kind === 'Stream' ? ON_STREAM : ON_TOPIC}
         value={flags}
         onChange={change}
@@ -148,19 +164,43 @@ function Scopes(props: Edited<ById<StreamPermissions>> & { kind: 'Stream' | 'Top
   );
 }
 
+const permissionsOf = (user: UserDetails) => user.permissions ?? { global: {}, streams: null };
+
 export function PermissionsCard({ user }: { user: UserDetails }) {
-  const [draft, setDraft] = useState<{ permissions: Permissions; isSaved?: boolean }>();
+  const [draft, setDraft] = useState<Draft & { isSaved?: boolean }>();
   // A saved draft stays until the user has been loaded again, or the old flags would flash back.
   useEffect(() => setDraft((old) => (old?.isSaved ? undefined : old)), [user]);
-  const canEdit = useMe().can('manageUsers') && user.id !== ROOT_ID;
-  const permissions = draft?.permissions ?? user.permissions ?? { global: {}, streams: null };
+  const me = useMe();
+  const canEdit = me.can('manageUsers') && user.id !== ROOT_ID;
+  const stored = permissionsOf(user);
+  const permissions = draft ? withEdits(stored, draft) : stored;
+  const isUnsaved = canEdit && !draft?.isSaved && !grantTheSame(stored, permissions);
+  useUnsaved(() =>
+    isUnsaved ? `Your changes to the permissions of ${quoted(user.username)} are not saved.` : undefined,
+  );
   const setter = <Key extends keyof Permissions>(key: Key) =>
     canEdit
-      ? (value: Permissions[Key]) => setDraft({ permissions: { ...permissions, [key]: value } })
+      ? (value: Permissions[Key]) =>
+          setDraft({ before: draft?.isSaved ? permissions : stored, after: { ...permissions, [key]: value } })
       : undefined;
   const save = async () => {
-    await call(`PUT /users/${user.id}/permissions`, { permissions });
-    setDraft((old) => (old === draft ? { permissions, isSaved: true } : old));
+    await requireAgreement({
+      title: 'Give up managing users?',
+      verb: 'Give it up',
+      consequences: [
+        user.id === me.id &&
+          !permissions.global.manage_users &&
+          'Only another administrator can give you manage_users again.',
+      ],
+    });
+    if (draft && !draft.isSaved) {
+      const current = await call<UserDetails>(`GET /users/${user.id}`);
+      await call(`PUT /users/${user.id}/permissions`, {
+        permissions: withEdits(permissionsOf(current), draft),
+        expected_permissions: current.permissions,
+      });
+      setDraft((old) => (old === draft ? { ...draft, isSaved: true } : old));
+    }
     reloadAll();
     announce('Saved the permissions.');
   };
@@ -182,6 +222,7 @@ export function PermissionsCard({ user }: { user: UserDetails }) {
       {canEdit ? (
         <Form submit="Save permissions" onSubmit={save}>
           {scopes}
+          {isUnsaved && <Notice tone="warn">Your changes are not saved yet.</Notice>}
         </Form>
       ) : (
         <div class="form">{scopes}</div>

@@ -1,12 +1,14 @@
 import { DAY_MS } from '../../../../src/core/config/quantities.js';
-import { path } from '../../api/http.js';
+import { brokerNowMs, path } from '../../api/http.js';
 import { call } from '../../api/session.js';
 import { time } from '../../lib/format.js';
+import { newName } from '../../lib/names.js';
 import { useResource } from '../../lib/use-resource.js';
 import { Destroy, FormDialog, openDialog } from '../../ui/dialog.js';
 import { Input, type Values } from '../../ui/form.js';
 import { Button, Card, Page } from '../../ui/layout.js';
 import { Copyable, SecretDialog } from '../../ui/secret.js';
+import { stateColumn } from '../../ui/state-column.js';
 import { Empty, Loaded } from '../../ui/states.js';
 import { Table } from '../../ui/table.js';
 
@@ -15,11 +17,14 @@ interface Token {
   readonly expiry_at: number | bigint | null;
 }
 
+const stateOf = ({ expiry_at }: Token) =>
+  expiry_at !== null && expiry_at <= brokerNowMs() * 1000 ? 'expired' : 'active';
+
 function NewToken() {
   const create = async (values: Values) => {
     const expiry = values('days') ? Number(values('days')) * DAY_MS * 1000 : undefined;
     const { token } = await call<{ token: string }>('POST /personal-access-tokens', {
-      name: values('name'),
+      name: newName(values('name')),
       expiry,
     });
     return (
@@ -76,6 +81,7 @@ export function Tokens() {
               keyOf={(row) => row.name}
               columns={[
                 { title: 'Name', value: (row) => row.name },
+                stateColumn(stateOf),
                 {
                   title: 'Expires',
                   value: (row) => (row.expiry_at === null ? 'Never' : time(row.expiry_at, 16)),

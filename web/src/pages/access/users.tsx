@@ -2,6 +2,7 @@ import { useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
 import type { User } from '../../api/types.js';
 import { time } from '../../lib/format.js';
+import { newName, quoted } from '../../lib/names.js';
 import { go, href } from '../../lib/router.js';
 import { useResource } from '../../lib/use-resource.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
@@ -14,11 +15,11 @@ import { linkColumn, numberColumn, Table } from '../../ui/table.js';
 function NewUser() {
   const create = async (values: Values) => {
     const { id, username } = await call<User>('POST /users', {
-      username: values('username'),
+      username: newName(values('username')),
       password: values('password'),
     });
     go(href('users', id));
-    return `Created the user “${username}”, with no permissions yet.`;
+    return `Created the user ${quoted(username)}, with no permissions yet.`;
   };
   return (
     <FormDialog title="New user" submit="Create" onSubmit={create}>

@@ -1,27 +1,21 @@
-import { useState } from 'preact/hooks';
+import { useEffect, useState } from 'preact/hooks';
 import type { Partition } from '../../api/types.js';
 import { time } from '../../lib/format.js';
+import { changeQuery, query } from '../../lib/router.js';
+import { useStore } from '../../lib/store.js';
 import { reloadAll } from '../../lib/use-resource.js';
 import { openDialog } from '../../ui/dialog.js';
 import { type Choices, Input, Select, valuesOf } from '../../ui/form.js';
 import { Button, Card } from '../../ui/layout.js';
 import { Needs } from '../../ui/states.js';
-import type { View } from './payload.js';
-import type { Seek } from './reading.js';
-import { LiveMessages, StoredMessages } from './results.js';
+import { LiveMessages } from './live.js';
+import { pageOf, placeIn, STARTS, VIEWS } from './place.js';
 import { SendMessage } from './send.js';
+import { StoredMessages } from './stored.js';
 
-type Start = Seek['kind'] | 'live';
-
-const STARTS: Choices = Object.entries({
-  last: 'Newest',
-  first: 'Oldest',
-  offset: 'From an offset',
-  timestamp: 'From a time',
-  live: 'Live tail',
-});
-const VIEWS: Choices = Object.entries({ auto: 'Automatic', text: 'Text', json: 'JSON', hex: 'Hex' });
 const HOUR_MS = 3_600_000;
+
+const pickPartition = (id?: number) => changeQuery({ partition: id?.toString(), page: undefined });
 
 function PartitionField(props: {
   partitions?: readonly Partition[];
@@ -64,41 +58,45 @@ export function MessageBrowser(props: {
   canSend: boolean;
 }) {
   const { path, partitions } = props;
-  const [pickedId, setPartitionId] = useState(partitions?.find((each) => each.messages_count > 0)?.id ?? 0);
-  const [pickedLiveId, setLivePartitionId] = useState<number>();
+  const place = placeIn(useStore(query));
+  const { at, view } = place;
   // A partition may be deleted while it is shown.
-  const exists = (id?: number) => partitions?.some((each) => each.id === id) ?? true;
-  const partitionId = exists(pickedId) ? pickedId : 0;
-  const livePartitionId = exists(pickedLiveId) ? pickedLiveId : undefined;
-  const [start, setStart] = useState<Start>('last');
-  const [asked, setAsked] = useState<Seek>({ kind: 'last' });
-  // "Older" and "Newer" lead to offsets that mean nothing in another partition.
-  const [paged, setPaged] = useState<{ partitionId: number; seek: Seek }>();
-  const seek = paged?.partitionId === partitionId ? paged.seek : asked;
-  const [view, setView] = useState<View>('auto');
-  const [hourAgo] = useState(time((Date.now() - HOUR_MS) * 1000).replace(' ', 'T'));
-  const isLive = start === 'live';
+  const ifThere = (id?: number) => (partitions?.every((each) => each.id !== id) ? undefined : id);
+  const pickedId = ifThere(place.partitionId);
+  const filledId = partitions?.find((each) => each.messages_count > 0)?.id;
+  const partitionId = pickedId ?? filledId ?? 0;
+  const livePartitionId = ifThere(place.livePartitionId);
+  const seek =
+    pickedId === place.partitionId ? place.seek : placeIn({ ...query.value, page: undefined }).seek;
+  // Until one is picked, it is the first to have messages, and stays so when another gets some.
+  useEffect(() => {
+    if (pickedId === undefined && (filledId ?? place.partitionId) !== undefined) pickPartition(filledId);
+  }, [pickedId, filledId, place.partitionId]);
+  // "From an offset" and "From a time" show their field, and take effect on "Go".
+  const [pending, setPending] = useState<string>();
+  const start = pending ?? place.start;
+  const isLive = place.start === 'live';
+  const [hourAgo] = useState((Date.now() - HOUR_MS) * 1000);
 
-  const setSeek = (next: Seek) => {
-    setAsked(next);
-    setPaged(undefined);
+  const show = (kind: string, value?: string) => {
+    setPending(undefined);
+    changeQuery({ show: kind === 'last' ? undefined : kind, at: value, page: undefined });
   };
-  const pickStart = (kind: Start) => {
-    setStart(kind);
-    if (kind === 'first' || kind === 'last') setSeek({ kind });
+  const pickStart = (kind: string) => {
+    if (kind !== 'offset' && kind !== 'timestamp') return show(kind);
+    if (isLive) show('last');
+    setPending(kind);
   };
   const submit = (form: HTMLFormElement) => {
-    if (isLive) return;
     const values = valuesOf(form);
     const micros = Math.max(0, new Date(values('time')).getTime() * 1000);
-    const next = { kind: start, value: start === 'timestamp' ? micros : values('offset') || undefined };
-    if (JSON.stringify(next) === JSON.stringify(seek)) reloadAll();
-    else setSeek(next);
+    show(start, start === 'timestamp' ? String(micros) : values('offset') || undefined);
+    reloadAll();
   };
   const showSent = (id: number) => {
     if (isLive) return;
-    setPartitionId(id);
-    pickStart('last');
+    pickPartition(id);
+    show('last');
   };
   const send = props.canSend && (
     <Button
@@ -130,15 +128,16 @@ export function MessageBrowser(props: {
           partitions={partitions}
           allowsAll={isLive}
           value={isLive ? livePartitionId : partitionId}
-          onPick={isLive ? setLivePartitionId : (id) => setPartitionId(id ?? 0)}
+          onPick={isLive ? (id) => changeQuery({ follow: id?.toString() }) : pickPartition}
         />
-        <Select label="Show" choices={STARTS} value={start} onPick={(kind) => pickStart(kind as Start)} />
+        <Select label="Show" choices={Object.entries(STARTS)} value={start} onPick={pickStart} />
         {start === 'offset' && (
           <Input
             label="Offset"
             name="offset"
             inputMode="numeric"
-            pattern="\d{1,20}"
+            pattern="\d{1,19}"
+            defaultValue={place.start === start ? at : undefined}
             title="A whole number"
             required
           />
@@ -149,25 +148,38 @@ export function MessageBrowser(props: {
             name="time"
             type="datetime-local"
             step={1}
-            defaultValue={hourAgo}
+            defaultValue={time(place.start === start && at ? Number(at) : hourAgo).replace(' ', 'T')}
             required
           />
         )}
         {!isLive && <button type="submit">{start === 'first' || start === 'last' ? 'Refresh' : 'Go'}</button>}
         <span class="spacer" />
-        <Select label="View as" choices={VIEWS} value={view} onPick={(name) => setView(name as View)} />
+        <Select
+          label="View as"
+          choices={Object.entries(VIEWS)}
+          value={view}
+          onPick={(name) => changeQuery({ view: name === 'auto' ? undefined : name })}
+        />
         {send}
       </form>
       {isLive ? (
-        <LiveMessages key={livePartitionId ?? 'all'} path={path} partitionId={livePartitionId} view={view} />
+        <LiveMessages
+          key={livePartitionId ?? 'all'}
+          path={path}
+          partitionId={livePartitionId}
+          maySeeTopic={partitions !== undefined}
+          view={view}
+        />
       ) : (
         <StoredMessages
+          key={partitionId}
+          partitions={partitions}
           path={path}
           partitionId={partitionId}
           seek={seek}
-          isNewestFirst={start === 'last'}
+          isNewestFirst={place.start === 'last'}
           view={view}
-          onSeek={(next) => setPaged({ partitionId, seek: next })}
+          onSeek={(next) => changeQuery({ page: pageOf(next) })}
         />
       )}
     </Card>

@@ -2,6 +2,7 @@
 import type { HeaderField } from '../../api/types.js';
 import { fromBase64, fromHex, textOf, toBase64, toHex, utf8 } from '../../lib/bytes.js';
 
+const MAX_FIELD_BYTES = 255;
 const INTEGERS = ['int', 'uint'].flatMap((sign) => [8, 16, 32, 64, 128].map((bits) => `${sign}${bits}`));
 export const HEADER_KINDS = ['string', 'bool', ...INTEGERS, 'float32', 'float64', 'raw'];
 
@@ -9,11 +10,17 @@ const bitsOf = (kind: string) => Number(kind.replace(/\D/g, ''));
 const wrapped = (kind: string, value: bigint) =>
   kind.startsWith('u') ? BigInt.asUintN(bitsOf(kind), value) : BigInt.asIntN(bitsOf(kind), value);
 
+/** The fewest digits that give the same 32 bits. Nine always do. */
+function float32Text(value: number): string {
+  const candidates = Array.from({ length: 9 }, (_, index) => Number(value.toPrecision(index + 1)));
+  return String(candidates.find((each) => Math.fround(each) === value) ?? value);
+}
+
 export function fieldText({ kind, value }: HeaderField): string {
   const bytes = fromBase64(value);
   if (kind === 'string') return textOf(bytes) ?? toHex(bytes);
   if (kind === 'bool') return String(bytes[0] === 1);
-  if (kind === 'float32') return String(new DataView(bytes.buffer).getFloat32(0, true));
+  if (kind === 'float32') return float32Text(new DataView(bytes.buffer).getFloat32(0, true));
   if (kind === 'float64') return String(new DataView(bytes.buffer).getFloat64(0, true));
   if (!INTEGERS.includes(kind)) return toHex(bytes);
   return String(
@@ -44,9 +51,21 @@ function valueBytes(kind: string, text: string, what: string): Uint8Array | unde
   return index < 0 ? undefined : Uint8Array.of(index);
 }
 
+function expectedOf(kind: string): string {
+  if (kind === 'bool') return 'true or false';
+  if (!INTEGERS.includes(kind)) return `a number that fits a ${kind}, such as 0.5`;
+  const valueCount = 1n << BigInt(bitsOf(kind));
+  const least = kind.startsWith('u') ? 0n : -valueCount / 2n;
+  return `a whole number from ${least} to ${least + valueCount - 1n}`;
+}
+
 /** `what` is what an error calls it. */
 export function headerField(kind: string, text: string, what: string): HeaderField {
   const bytes = valueBytes(kind, text, what);
-  if (!bytes) throw new Error(`${what} is not a valid ${kind}.`);
+  if (!bytes) throw new Error(`${what} must be ${expectedOf(kind)}.`);
+  if (bytes.length === 0) throw new Error(`${what} is empty.`);
+  if (bytes.length > MAX_FIELD_BYTES) {
+    throw new Error(`${what} has ${bytes.length} bytes, and can have ${MAX_FIELD_BYTES} at most.`);
+  }
   return { kind, value: toBase64(bytes) };
 }

@@ -17,9 +17,13 @@ function HeaderTable({ headers }: { headers: UserHeaders }) {
       rows={headers.map((header, index) => ({ ...header, index }))}
       keyOf={(row) => row.index}
       columns={[
-        { title: 'Header', value: (row) => visible(fieldText(row.key)) },
+        { title: 'Header', value: (row) => fieldText(row.key) },
         { title: 'Type', value: (row) => row.value.kind },
-        { title: 'Value', value: (row) => visible(fieldText(row.value)) },
+        {
+          title: 'Value',
+          value: (row) => fieldText(row.value),
+          show: (row) => visible(fieldText(row.value)),
+        },
       ]}
     />
   );
@@ -39,12 +43,33 @@ function Details({ message, view }: { message: Message; view: View }) {
   );
 }
 
-function Row({ message, view }: { message: Message; view: View }) {
-  const [isOpen, setOpen] = useState(false);
+/** After history went back, an offset alone names two messages. */
+const keyOf = ({ partitionId, offset, timestamp }: Message) => `${partitionId}:${offset}:${timestamp}`;
+
+/** Which messages are open. */
+export function useOpened() {
+  const [keys, setKeys] = useState<readonly string[]>([]);
+  const has = (message: Message) => keys.includes(keyOf(message));
+  return {
+    has,
+    isAnyOf: (messages: readonly Message[]) => messages.some(has),
+    set: (message: Message, isOpen: boolean) =>
+      setKeys((old) => [...old.filter((key) => key !== keyOf(message)), ...(isOpen ? [keyOf(message)] : [])]),
+    closeAll: () => setKeys([]),
+  };
+}
+type Opened = ReturnType<typeof useOpened>;
+
+function Row({ message, view, opened }: { message: Message; view: View; opened: Opened }) {
+  const isOpen = opened.has(message);
   // Made once, as the list is drawn again for every message that a tail adds.
   return useMemo(
     () => (
-      <details class="message" onToggle={({ currentTarget }) => setOpen(currentTarget.open)}>
+      <details
+        class="message"
+        open={isOpen}
+        onToggle={({ currentTarget }) => opened.set(message, currentTarget.open)}
+      >
         <summary>
           <span class="offset" title="Partition and offset">
             <span class="muted">{message.partitionId}:</span>
@@ -61,15 +86,18 @@ function Row({ message, view }: { message: Message; view: View }) {
   );
 }
 
-export function MessageList({ messages, view }: { messages: readonly Message[]; view: View }) {
+export function MessageList({
+  messages,
+  ...shared
+}: {
+  messages: readonly Message[];
+  view: View;
+  opened: Opened;
+}) {
   return (
     <div>
       {messages.map((message) => (
-        <Row
-          key={`${message.partitionId}:${message.offset}:${message.timestamp}`}
-          message={message}
-          view={view}
-        />
+        <Row key={keyOf(message)} message={message} {...shared} />
       ))}
     </div>
   );

@@ -1,8 +1,8 @@
-/** Reading messages, a page at a time or as they come. Neither stores an offset. */
-import { ApiError, unreachable } from '../../api/http.js';
-import { call, openAsUser } from '../../api/session.js';
-import type { UserHeaders } from '../../api/types.js';
-import { fromBase64, utf8 } from '../../lib/bytes.js';
+/** Reading stored messages. It stores no offset. */
+import { ifAllowed, unless } from '../../api/lookups.js';
+import { call } from '../../api/session.js';
+import type { TopicDetails, UserHeaders } from '../../api/types.js';
+import { fromBase64 } from '../../lib/bytes.js';
 
 export interface Message {
   readonly partitionId: number;
@@ -12,6 +12,8 @@ export interface Message {
   readonly checksum?: string;
   readonly payload: Uint8Array<ArrayBuffer>;
   readonly headers: UserHeaders;
+  /** About what it takes to read and keep it. */
+  readonly sizeBytes: number;
 }
 
 export interface Seek {
@@ -20,11 +22,18 @@ export interface Seek {
 }
 
 interface Polled {
+  readonly context: { readonly incarnation: number };
   readonly current_offset: number;
   readonly messages: readonly {
-    header: { offset: number; timestamp: number; id: number | bigint; checksum: number | bigint };
+    header: {
+      offset: number;
+      timestamp: number;
+      id: number | bigint;
+      checksum: number | bigint;
+      user_headers_length: number;
+    };
     payload: string;
-    user_headers: UserHeaders;
+    user_headers?: UserHeaders | null;
   }[];
 }
 
@@ -39,14 +48,15 @@ async function poll(path: string, partitionId: number, seek: Seek, count: number
   );
   const wantedOffset = { last: polled.current_offset, before: Number(value) - 1 }[kind as string] ?? -1;
   const { length } = polled.messages;
-  const isCut = length < count && (polled.messages.at(-1)?.header.offset ?? Infinity) < wantedOffset;
+  const lastOffset = polled.messages.at(-1)?.header.offset ?? Infinity;
+  const isCut = length < count && lastOffset < Math.min(wantedOffset, polled.current_offset);
   return isCut ? poll(path, partitionId, seek, length) : polled;
 }
 
-export async function readPage(path: string, partitionId: number, seek: Seek) {
-  const count = Math.min(PAGE_MESSAGES, seek.kind === 'before' ? Number(seek.value) : Infinity);
-  const polled = await poll(path, partitionId, seek, count);
-  const messages = polled.messages.map(
+export async function readPage(path: string, partitionId: number, seek: Seek, most = PAGE_MESSAGES) {
+  const end = seek.kind === 'before' ? Number(seek.value) : Infinity;
+  const polled = await poll(path, partitionId, seek, Math.min(most, end));
+  const all = polled.messages.map(
     ({ header, payload, user_headers }): Message => ({
       partitionId,
       offset: header.offset,
@@ -54,58 +64,43 @@ export async function readPage(path: string, partitionId: number, seek: Seek) {
       id: String(header.id),
       checksum: String(header.checksum),
       payload: fromBase64(payload),
-      headers: user_headers,
+      headers: user_headers ?? [],
+      sizeBytes: payload.length + header.user_headers_length,
     }),
   );
-  return { messages, lastOffset: polled.current_offset };
+  // A poll for offsets that retention has taken starts at the oldest that is left.
+  const before = all.filter(({ offset }) => offset < end);
+  return {
+    messages: before.length > 0 ? before : all,
+    lastOffset: polled.current_offset,
+    incarnation: polled.context.incarnation,
+    isOldest: seek.kind === 'first' || before.length < all.length || !all[0]?.offset,
+  };
+}
+export type Page = Awaited<ReturnType<typeof readPage>>;
+
+/** Whether a power cut or a restore has taken the newest message of `page`, so that its offset is given anew. */
+export async function hasGoneBack(path: string, page: Page): Promise<boolean> {
+  const seen = page.messages.at(-1);
+  if (!seen) return false;
+  const now = await readPage(path, seen.partitionId, { kind: 'offset', value: seen.offset }, 1);
+  if (now.incarnation !== page.incarnation) return false;
+  const [found] = now.messages;
+  if (found?.offset === seen.offset) return found.timestamp !== seen.timestamp || found.id !== seen.id;
+  return now.lastOffset < page.lastOffset;
 }
 
-/** `EventSource` would put the login in the URL, and hides why it was refused. */
-async function* serverEvents(response: Response) {
-  const reader = (response.body as ReadableStream<BufferSource>)
-    .pipeThrough(new TextDecoderStream())
-    .getReader();
-  let unfinished = '';
-  for (;;) {
-    const { done, value } = await reader.read().catch(unreachable);
-    if (done) return;
-    unfinished += value;
-    if (!value.includes('\n')) continue;
-    const blocks = unfinished.split('\n\n');
-    unfinished = blocks.pop() ?? '';
-    for (const block of blocks) {
-      const fields = block
-        .split('\n')
-        .map((line) => [line.slice(0, line.indexOf(':')), line.slice(line.indexOf(':') + 2)]);
-      yield Object.fromEntries(fields) as { id?: string; event?: string; data?: string };
-    }
+/** The offsets that partitions hold. A user who may poll the topic but not see it gets only `partitionIds`. */
+export async function readBounds(path: string, partitionIds: Iterable<number>, maySee: boolean) {
+  const bounds = new Map<number, { firstOffset: number; lastOffset: number }>();
+  const topic = maySee ? await ifAllowed(call<TopicDetails>(`GET ${path}`)) : undefined;
+  for (const { id, current_offset, messages_count } of topic?.partitions ?? []) {
+    bounds.set(id, { firstOffset: current_offset + 1 - messages_count, lastOffset: current_offset });
   }
-}
-
-/** Yields each new position, with the message that led to it if one did. Ends when it should be resumed. */
-export async function* follow(
-  path: string,
-  partitionId: number | undefined,
-  position: string | undefined,
-  signal: AbortSignal,
-) {
-  const query = partitionId === undefined ? '' : `?partition_id=${partitionId}`;
-  const headers = position ? { 'last-event-id': position } : undefined;
-  const response = await openAsUser(`GET ${path}/events${query}`, { headers, signal });
-  for await (const { id, event, data } of serverEvents(response)) {
-    const json = data && JSON.parse(data);
-    // The login was renewed, or has ended; the next request finds out which.
-    if (event === 'failure' && json.code === 'unauthenticated') return;
-    if (event === 'failure') throw new ApiError(400, json.reason, json.code);
-    if (id === undefined) continue;
-    const message: Message | undefined = json && {
-      partitionId: json.partition_id,
-      offset: json.offset,
-      timestamp: json.timestamp,
-      id: json.id,
-      payload: json.encoding === 'utf8' ? utf8(json.payload) : fromBase64(json.payload),
-      headers: json.user_headers,
-    };
-    yield { position: id, message, wireBytes: data?.length ?? 0 };
+  for (const id of topic ? [] : partitionIds) {
+    const page = await unless([404], readPage(path, id, { kind: 'first' }, 1));
+    const oldest = page?.messages[0];
+    if (oldest) bounds.set(id, { firstOffset: oldest.offset, lastOffset: page.lastOffset });
   }
+  return bounds;
 }

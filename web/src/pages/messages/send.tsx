@@ -14,19 +14,25 @@ const DESTINATIONS: Choices = Object.entries({
 });
 const KINDS: Choices = HEADER_KINDS.map((kind) => [kind, kind]);
 
+interface Receipt {
+  readonly confirmations: [{ partition_id: number; base_offset: number; duplicates?: { offset: number }[] }];
+}
+
 function payloadOf(format: string, text: string): Uint8Array {
   if (format === 'hex') return fromHex(text, 'The payload');
   try {
     if (format === 'json') JSON.parse(text);
   } catch (error) {
-    throw new Error(`The payload is not JSON: ${(error as Error).message}`);
+    const place = /line \d+ column \d+/.exec((error as Error).message)?.[0];
+    throw new Error(`The payload is not JSON${place ? `, at ${place}` : ''}. Mend it, or send it as text.`);
   }
   return utf8(text);
 }
 
 function envelopeOf(values: Values, headerRows: readonly number[]) {
   const kind = values('destination');
-  const target = headerField(kind === 'partition_id' ? 'uint32' : 'string', values(kind), 'The partition');
+  const [type, what] = kind === 'partition_id' ? ['uint32', 'The partition'] : ['string', 'The key'];
+  const target = kind === 'balanced' ? '' : headerField(type, values(kind), what).value;
   const id = values('id').trim() || undefined;
   if (id) headerField('uint128', id, 'The id');
   const headers = headerRows.map((row) => ({
@@ -35,7 +41,7 @@ function envelopeOf(values: Values, headerRows: readonly number[]) {
   }));
   const payload = toBase64(payloadOf(values('format'), values('payload')));
   return {
-    partitioning: { kind, value: target.value },
+    partitioning: { kind, value: target },
     messages: [{ id, payload, user_headers: headers.length > 0 ? headers : undefined }],
   };
 }
@@ -44,9 +50,14 @@ export function SendMessage({ path, onSent }: { path: string; onSent: (partition
   const [destination, setDestination] = useState('balanced');
   const [headerRows, setHeaderRows] = useState<number[]>([]);
   const send = async (values: Values) => {
-    type Receipt = { confirmations: [{ partition_id: number; base_offset: number }] };
     const { confirmations } = await call<Receipt>(`POST ${path}/messages`, envelopeOf(values, headerRows));
-    const [{ partition_id, base_offset }] = confirmations;
+    const [{ partition_id, base_offset, duplicates }] = confirmations;
+    // As an error, so that the draft stays for another id.
+    if (duplicates?.[0]) {
+      throw new Error(
+        `Not stored: partition ${partition_id} already has a message with this id, at offset ${duplicates[0].offset}.`,
+      );
+    }
     onSent(partition_id);
     return `Sent to partition ${partition_id}, at offset ${base_offset}.`;
   };

@@ -1,12 +1,13 @@
 import { call } from '../../api/session.js';
-import type { Partition } from '../../api/types.js';
+import type { Partition, TopicDetails } from '../../api/types.js';
 import { plural } from '../../lib/format.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
 import { Input, type Values } from '../../ui/form.js';
 import { Button, Card } from '../../ui/layout.js';
+import { requireAgreement } from '../../ui/question.js';
 import { Empty } from '../../ui/states.js';
 import { numberColumn, Table } from '../../ui/table.js';
-import { storedColumns } from './stored.js';
+import { contentsOf, storedColumns } from './stored.js';
 
 /** Asks how many, of at most `max` if they are to be deleted. */
 function askCount(
@@ -44,21 +45,35 @@ export function Partitions(props: { path: string; partitions: readonly Partition
     askCount('Add', 'partition', 'A key may then go to another partition than it did before.', (count) =>
       call(`POST ${path}`, { partitions_count: count }),
     );
+  const removeLast = async (count: number) => {
+    // Others may have added partitions, or sent to them, since the form was opened.
+    const doomed = (await call<TopicDetails>(`GET ${props.path}`)).partitions.slice(-count);
+    const ids =
+      doomed.length === 1
+        ? `Partition ${doomed[0]?.id} goes`
+        : `Partitions ${doomed[0]?.id} to ${doomed.at(-1)?.id} go`;
+    await requireAgreement({
+      title: 'Delete their messages too?',
+      verb: 'Delete them',
+      consequences: [doomed.some((each) => each.messages_count > 0) && `${ids}, with ${contentsOf(doomed)}.`],
+    });
+    await call(`DELETE ${path}?partitions_count=${count}`);
+  };
   const remove = () =>
     askCount(
       'Delete',
       'partition',
-      'Those with the highest ids are deleted for good, with their messages.',
-      (count) => call(`DELETE ${path}?partitions_count=${count}`),
+      'Those with the highest ids are deleted for good.',
+      removeLast,
       partitions.length,
     );
-  const trim = ({ id, segments_count }: Partition) =>
+  const trim = (partition: Partition) =>
     askCount(
       'Delete',
       'segment',
-      `The oldest of partition ${id} are deleted for good. The one being written stays.`,
-      (count) => call(`DELETE ${path}/${id}?segments_count=${count}`),
-      segments_count - 1,
+      `Partition ${partition.id} has ${contentsOf([partition])} in ${partition.segments_count} segments. The oldest are deleted for good; the one being written stays.`,
+      (count) => call(`DELETE ${path}/${partition.id}?segments_count=${count}`),
+      partition.segments_count - 1,
     );
   const actions = (
     <>

@@ -1,4 +1,5 @@
 import { path } from '../../api/http.js';
+import type { Identifier } from '../../api/identifiers.js';
 import { getStream, ifAllowed } from '../../api/lookups.js';
 import { useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
@@ -7,18 +8,22 @@ import { plural } from '../../lib/format.js';
 import { href } from '../../lib/router.js';
 import { useResource } from '../../lib/use-resource.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
+import { editsOf } from '../../ui/edits.js';
 import { Input, type Values } from '../../ui/form.js';
 import { Button, Card, Page } from '../../ui/layout.js';
 import { Empty, Loaded, Needs } from '../../ui/states.js';
 import { linkColumn, numberColumn, Table } from '../../ui/table.js';
+import { streamHref } from './addresses.js';
 import { OpenTopic } from './granted.js';
-import { PurgeAndDelete, storedColumns, summaryOf } from './stored.js';
+import { NAME, PurgeAndDelete, storedColumns, summaryOf } from './stored.js';
 import { NewTopic } from './topic-settings.js';
 
-function Manage({ stream: { id, name } }: { stream: Stream }) {
+function Manage({ stream }: { stream: Stream }) {
+  const { id, name } = stream;
   const rename = async (values: Values) => {
-    await call(`PUT /streams/${id}`, { name: values('name') });
-    return 'Renamed the stream.';
+    const { edits } = await editsOf<Stream>([NAME], values, stream, () => getStream(id));
+    await call(`PUT /streams/${id}`, edits);
+    return edits.name === undefined ? 'The name is as it was.' : 'Renamed the stream.';
   };
   const dialog = (
     <FormDialog title="Rename the stream" submit="Save" onSubmit={rename}>
@@ -34,12 +39,12 @@ function Manage({ stream: { id, name } }: { stream: Stream }) {
   return (
     <>
       <Button onClick={() => openDialog(dialog)}>Rename</Button>
-      <PurgeAndDelete kind="stream" name={name} path={`/streams/${id}`} parentHref={href('streams')} />
+      <PurgeAndDelete kind="stream" stored={stream} path={`/streams/${id}`} parentHref={href('streams')} />
     </>
   );
 }
 
-function Topics({ stream, topics }: { stream: string; topics: readonly Topic[] }) {
+function Topics({ stream, topics }: { stream: Identifier; topics: readonly Topic[] }) {
   return (
     <Card>
       <Table<Topic>
@@ -50,7 +55,7 @@ function Topics({ stream, topics }: { stream: string; topics: readonly Topic[] }
           linkColumn(
             'Topic',
             (row) => row.name,
-            (row) => href('streams', stream, 'topics', row.id),
+            (row) => streamHref(stream, row.id),
           ),
           numberColumn('ID', (row) => row.id, String),
           numberColumn('Partitions', (row) => row.partitions_count),
@@ -62,9 +67,9 @@ function Topics({ stream, topics }: { stream: string; topics: readonly Topic[] }
   );
 }
 
-export function StreamPage({ stream }: { stream: string }) {
+export function StreamPage({ stream }: { stream: Identifier }) {
   const me = useMe();
-  const found = useResource(stream, async () => {
+  const found = useResource('stream', async () => {
     const details = await ifAllowed(getStream(stream));
     return {
       details,
@@ -72,12 +77,12 @@ export function StreamPage({ stream }: { stream: string }) {
     };
   });
   const details = found.data?.details;
-  const id = details?.id ?? Number(stream);
+  const id = details?.id ?? stream;
   const actions = found.data && (
     <>
-      {details && me.can('manageStream', id) && <Manage stream={details} />}
-      {me.can('manageTopic', id) && (
-        <Button look="primary" icon="plus" onClick={() => openDialog(<NewTopic stream={stream} />)}>
+      {details && me.can('manageStream', details.id) && <Manage stream={details} />}
+      {me.might('manageTopic', id) && (
+        <Button look="primary" icon="plus" onClick={() => openDialog(<NewTopic stream={id} />)}>
           New topic
         </Button>
       )}
@@ -93,13 +98,13 @@ export function StreamPage({ stream }: { stream: string }) {
       <Loaded from={found}>
         {({ topics }) =>
           topics ? (
-            <Topics stream={stream} topics={topics} />
+            <Topics stream={id} topics={topics} />
           ) : (
             <>
               <Card>
                 <Needs flag="read_topics">Without it, topics are not listed.</Needs>
               </Card>
-              <OpenTopic stream={stream} />
+              <OpenTopic stream={id} />
             </>
           )
         }

@@ -1,6 +1,7 @@
 import { useMe } from '../../api/me.js';
 import { call } from '../../api/session.js';
 import type { Stream } from '../../api/types.js';
+import { newName, quoted } from '../../lib/names.js';
 import { go, href } from '../../lib/router.js';
 import { useResource } from '../../lib/use-resource.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
@@ -13,9 +14,9 @@ import { storedColumns } from './stored.js';
 
 function NewStream() {
   const create = async (values: Values) => {
-    const { id, name } = await call<Stream>('POST /streams', { name: values('name') });
+    const { id, name } = await call<Stream>('POST /streams', { name: newName(values('name')) });
     go(href('streams', id));
-    return `Created the stream “${name}”.`;
+    return `Created the stream ${quoted(name)}.`;
   };
   return (
     <FormDialog title="New stream" submit="Create" onSubmit={create}>

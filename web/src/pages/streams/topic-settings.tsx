@@ -1,66 +1,26 @@
-import { formatDuration, formatSize } from '../../../../src/core/config/quantities.js';
 import { path } from '../../api/http.js';
+import type { Identifier } from '../../api/identifiers.js';
 import { call } from '../../api/session.js';
-import type { Topic } from '../../api/types.js';
-import { go, href } from '../../lib/router.js';
+import type { Topic, TopicDetails } from '../../api/types.js';
+import { newName, quoted } from '../../lib/names.js';
+import { go } from '../../lib/router.js';
 import { FormDialog } from '../../ui/dialog.js';
+import { editsOf } from '../../ui/edits.js';
 import { Input, Select, type Values } from '../../ui/form.js';
 import { Card, Facts } from '../../ui/layout.js';
+import { requireAgreement } from '../../ui/question.js';
+import { streamHref } from './addresses.js';
+import { retentionLosses } from './retention.js';
+import { SETTINGS, type Setting } from './settings.js';
+import { NAME } from './stored.js';
 
-interface Setting {
-  readonly key: string;
-  readonly label: string;
-  readonly hint?: string;
-  readonly choices?: readonly string[];
-  readonly format?: (value: number) => string;
-  readonly isEditable?: boolean;
-}
-
-const SETTINGS: readonly Setting[] = [
-  {
-    key: 'message_expiry',
-    label: 'Keep messages for',
-    hint: 'Such as “7 days”, or “unlimited”.',
-    format: (micros) => formatDuration(micros / 1000),
-    isEditable: true,
-  },
-  {
-    key: 'max_topic_size',
-    label: 'Largest size',
-    hint: 'Such as “10 GiB”, or “unlimited”.',
-    format: formatSize,
-    isEditable: true,
-  },
-  {
-    key: 'durability',
-    label: 'Durability',
-    hint: '“persisted” waits for the disk.',
-    choices: ['replicated', 'persisted'],
-  },
-  {
-    key: 'deduplication',
-    label: 'Deduplication',
-    hint: 'Drops a message whose id was just seen.',
-    choices: ['false', 'true'],
-    isEditable: true,
-  },
-  { key: 'compression_algorithm', label: 'Compression', choices: ['none', 'gzip'], isEditable: true },
-  { key: 'key_hash', label: 'Key hash', choices: ['murmur3', 'xxh32'] },
-  { key: 'segment_size', label: 'Segment size', hint: 'From 1 MiB to 1 GiB.', format: formatSize },
-];
 const EDITABLE = SETTINGS.filter(({ isEditable }) => isEditable);
-
-function textOf({ key, format }: Setting, topic: Topic): string {
-  const value = topic.options[key]?.value ?? '';
-  if (!format) return value;
-  return Number(value) >= 2 ** 64 ? 'unlimited' : format(Number(value));
-}
 
 function SettingFields({ settings, topic }: { settings: readonly Setting[]; topic?: Topic }) {
   const field = (setting: Setting) => {
     const { key, label, hint } = setting;
     const common = { key, name: key, label, hint };
-    const initial = topic ? textOf(setting, topic) : '';
+    const initial = topic ? setting.textOf(topic) : '';
     if (!setting.choices)
       return <Input {...common} defaultValue={initial} placeholder="The broker's default" />;
     const choices = setting.choices.map((choice) => [choice, choice] as const);
@@ -75,44 +35,39 @@ function SettingFields({ settings, topic }: { settings: readonly Setting[]; topi
   return <div class="pairs">{settings.map(field)}</div>;
 }
 
-/** Only those that were changed, since a size is rounded to be shown. The broker reads the text. */
-function changedOptions(settings: readonly Setting[], values: Values, topic?: Topic) {
-  const changed = settings.filter(
-    (setting) => values(setting.key).trim() !== (topic ? textOf(setting, topic) : ''),
-  );
-  // The broker would take these for microseconds and bytes, and delete nearly everything.
-  const bare = changed.find(({ key, format }) => format && /^\d+$/.test(values(key).trim()));
-  if (bare) throw new Error(`“${bare.label}” needs a unit. ${bare.hint}`);
-  return Object.fromEntries(changed.map(({ key }) => [key, values(key).trim() || 'default']));
-}
-
-export function NewTopic({ stream }: { stream: string }) {
+export function NewTopic({ stream }: { stream: Identifier }) {
   const create = async (values: Values) => {
+    const given = SETTINGS.filter(({ key }) => values(key).trim() !== '');
     const { id, name } = await call<Topic>(path`POST /streams/${stream}/topics`, {
-      name: values('name'),
-      partitions_count: Number(values('partitions')),
-      options: changedOptions(SETTINGS, values),
+      name: newName(values('name')),
+      partitions_count: Number(values('partitions_count')),
+      options: Object.fromEntries(given.map(({ key, read }) => [key, read(values(key))])),
     });
-    go(href('streams', stream, 'topics', id));
-    return `Created the topic “${name}”.`;
+    go(streamHref(stream, id));
+    return `Created the topic ${quoted(name)}.`;
   };
   return (
     <FormDialog title="New topic" submit="Create" isWide onSubmit={create}>
       <div class="pairs">
         <Input label="Name" name="name" required />
-        <Input label="Partitions" name="partitions" type="number" min={1} defaultValue="1" required />
+        <Input label="Partitions" name="partitions_count" type="number" min={1} defaultValue="1" required />
       </div>
       <SettingFields settings={SETTINGS} />
     </FormDialog>
   );
 }
 
-export function EditTopic({ topic, path: topicPath }: { topic: Topic; path: string }) {
+export function EditTopic({ topic, path: topicPath }: { topic: TopicDetails; path: string }) {
   const save = async (values: Values) => {
-    await call(`PUT ${topicPath}`, {
-      name: values('name'),
-      options: changedOptions(EDITABLE, values, topic),
+    const reload = () => call<TopicDetails>(`GET ${topicPath}`);
+    const { edits, current } = await editsOf<TopicDetails>([NAME, ...EDITABLE], values, topic, reload);
+    const { name, ...options } = edits;
+    await requireAgreement({
+      title: 'Keep fewer messages?',
+      verb: 'Save and delete',
+      consequences: await retentionLosses(topicPath, current, options),
     });
+    await call(`PUT ${topicPath}`, { name, options });
     return 'Saved the topic.';
   };
   return (
@@ -123,15 +78,16 @@ export function EditTopic({ topic, path: topicPath }: { topic: Topic; path: stri
   );
 }
 
+function noteOn({ key, isEditable }: Setting, topic: Topic): string | undefined {
+  if (key === 'segment_size' && !topic.options[key]?.explicit) return 'set to suit the limits';
+  return isEditable ? undefined : 'fixed at creation';
+}
+
 export function TopicSettings({ topic }: { topic: Topic }) {
   return (
     <Card>
       <Facts
-        facts={SETTINGS.map((setting) => [
-          setting.label,
-          textOf(setting, topic),
-          setting.isEditable ? undefined : 'fixed at creation',
-        ])}
+        facts={SETTINGS.map((setting) => [setting.label, setting.textOf(topic), noteOn(setting, topic)])}
       />
     </Card>
   );
