@@ -1,5 +1,5 @@
 import type { PartitionArchive } from './partition-archive.js';
-import type { Poll } from './read-lane.js';
+import type { Poll } from './poll.js';
 import type { ShardLoop } from './shard-loop.js';
 
 /**

@@ -116,3 +116,13 @@ test('only S3 needs the AWS library, and a broker that could not load it tries a
   await expect.poll(() => s3.objects.size, SOON).toBe(2);
   expect(await onS3.stop()).toContain("will start again. Cannot find module '@aws-sdk/client-s3'");
 });
+
+test('a backup gives up on an endpoint that has never answered', async () => {
+  const s3 = await startMockS3();
+  const cli = await commandsFor(s3);
+  s3.fault = (_, response) => response.destroy();
+  expect(await cli.run('backup s3://bucket')).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/^error: .*cannot be reached/),
+  });
+});

@@ -1,3 +1,4 @@
+import { retryAfterMs } from '../../core/retry-after.js';
 import type { ArchiveErrorCode } from '../errors.js';
 import { AnswerTooLong } from './s3-transport.js';
 
@@ -60,7 +61,7 @@ export function faultOf(error: unknown): S3Fault {
     code: isPassing ? 'UNAVAILABLE' : 'REFUSED',
     what: `answered ${status}${/^(Unknown|(Unknown|Syntax|Type)?Error)$/.test(cause) ? '' : ` ${cause}`}`,
     status,
-    retryAfterMs: 1000 * (Number($response?.headers?.['retry-after']) || 0),
+    retryAfterMs: retryAfterMs($response?.headers?.['retry-after'], $response?.headers?.date) ?? 0,
     isOfCredentials: CREDENTIAL_CODES.includes(cause),
   };
 }
