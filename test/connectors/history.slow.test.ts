@@ -68,8 +68,12 @@ test('a source whose position outlives its messages reads them again, though its
   await shows(client, 'feed', { delivered: 1, lag: 0 });
   const cut = markSegment(broker, '100001');
   for (const line of [2, 3]) {
-    appendFileSync(join(dirname(file), 'in'), `${line}\n`);
-    await eventually(async () => expect(await messagesOf(client, 's', 'feed.position')).toHaveLength(line));
+    const input = join(dirname(file), 'in');
+    appendFileSync(input, `${line}\n`);
+    await eventually(async () => {
+      const { payload } = (await messagesOf(client, 's', 'feed.position')).at(-1);
+      expect(JSON.parse(payload).bookmark.readBytes).toBe(statSync(input).size);
+    });
   }
   await runner.end('SIGKILL');
   await broker.kill();

@@ -318,6 +318,11 @@ describe("the connectors' file", () => {
     expect(load({ key_field: 'id', plugin: './parse.mjs' })).not.toThrow();
   });
 
+  test("refuses dead letters in a source's position topic", () => {
+    const a = { ...sink, plugin: 'file', options: { path: 'in' }, dead_letter_topic: 'a.position' };
+    expect(() => loadConnectors(connectorsFile({ sources: { a } }), {})).toThrow(/holds its position/);
+  });
+
   test('reads the same as UTF-16 with CRLF', () => {
     const path = join(scratchDirectory(), 'files.toml');
     const text = readFileSync(example('files.toml'), 'utf8');

@@ -3,11 +3,16 @@ import { dirname, join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { connect } from '../../dist/client/index.js';
+import { sampleOf } from '../metrics/support.js';
 import { startTestBroker } from '../support/broker.js';
 import { connectorsFile, eventually, messagesOf, send, serve, shows } from './support.js';
 
 async function host(file) {
-  const broker = await startTestBroker({ shards: { count: 1 }, connectors: { file } });
+  const broker = await startTestBroker({
+    shards: { count: 1 },
+    storage: { sync_interval: '1h' },
+    connectors: { file },
+  });
   return Object.assign(await connect(broker.url), { logs: broker.logs });
 }
 
@@ -64,6 +69,22 @@ test('a dead letter keeps the headers that fit, and that of its compression firs
     'galgo-connector': 'hook',
   });
   expect((await client.getTopic('s', 'hook.dead')).options.get('durability').value).toBe('persisted');
+});
+
+test('a dead letter is synced also in a topic that is not persisted', async () => {
+  await using client = await hostHook(() => [204]);
+  await send(client, '1');
+  await client.createTopic('s', 'hook.dead');
+  const syncCount = async () =>
+    sampleOf(await client.inspect('metrics.prometheus'), 'galgo_fsync_duration_seconds_count{shard="0"}');
+  await shows(client, 'hook', { delivered: 1, lag: 0 });
+  const before = await syncCount();
+  await send(client, '2');
+  await shows(client, 'hook', { delivered: 2, lag: 0 });
+  expect(await syncCount()).toBe(before);
+  await send(client, 'not JSON');
+  await shows(client, 'hook', { deadLettered: 1 });
+  expect(await syncCount()).toBeGreaterThan(before);
 });
 
 test('a file source with a mistyped path says so in its status, until the file is there', async () => {

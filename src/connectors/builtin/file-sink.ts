@@ -1,5 +1,6 @@
-import { mkdir, open } from 'node:fs/promises';
+import { mkdir, open, realpath } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
+import { nodeDisk } from '../../log/node-disk.js';
 import { encodeLines } from '../formats.js';
 import type { PluginContext, Sink } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
@@ -22,6 +23,8 @@ export async function sink(options: OptionsOf<'file'>, { directory, format }: Pl
         // A kill may have left half a line, which must not swallow the next.
         await file.appendFile(last.toString() === '\n' ? lines : Buffer.concat([Buffer.from('\n'), lines]));
         if (stats.isFile()) await file.datasync();
+        // A power cut would take a new file whole, while its name is not on disk.
+        if (stats.isFile() && stats.size === 0) await nodeDisk.syncDirectory(dirname(await realpath(path)));
       } finally {
         await file.close();
       }
