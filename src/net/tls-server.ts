@@ -10,9 +10,6 @@ import type { CertifiedUser } from '../core/service.js';
 import { identityAsPem } from '../transport/pem.js';
 import { remoteAddress } from './listener.js';
 
-/** Room for handshakes, beyond the connections that the broker serves. */
-export const SPARE_CONNECTIONS = 256;
-
 export interface Security {
   /** Undefined for a listener without TLS. */
   readonly trust: Trust | undefined;

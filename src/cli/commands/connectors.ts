@@ -64,6 +64,7 @@ async function status({ connect, output }: Session): Promise<void> {
     ...row,
     topic: `${row.stream}/${row.topic}`,
     lag: row.lag === null ? '' : `${row.lag} ${row.lagUnit}`,
+    error: row.error ?? row.notice ?? null,
   }));
   output.list(rows, STATUS);
 }

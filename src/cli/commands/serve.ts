@@ -1,3 +1,5 @@
+import { closeSync } from 'node:fs';
+import { isatty } from 'node:tty';
 import type { Command } from 'commander';
 import { openBroker, type RunningBroker } from '../../core/broker.js';
 import { type Config, loadConfig } from '../../core/config/index.js';
@@ -40,6 +42,14 @@ function withApps(config: Config, { module = [], workDir }: ServeOptions): Confi
   return { ...config, values: { ...config.values, apps: { ...apps, ...given } } };
 }
 
+/** As it exits, Node restores the modes of its terminal, and aborts if that has hung up. It skips what is closed. */
+function outliveTerminal(): void {
+  const terminals = [0, 1, 2].filter(isatty);
+  process.once('exit', () => {
+    for (const descriptor of terminals) if (!isatty(descriptor)) closeSync(descriptor);
+  });
+}
+
 async function reload(broker: RunningBroker, { tls }: Config, logger: Logger): Promise<void> {
   if (!(tls.certFile ?? tls.clientCaFile)) {
     logger.info('SIGHUP: there are no certificate files to reload. Other settings need a restart');
@@ -66,6 +76,7 @@ async function serve(command: Command): Promise<void> {
   // Listening first means that a signal during recovery also ends in a clean stop.
   const signalled = stopSignal(logger);
   const opening = openBroker(withApps(config, optionsOf<ServeOptions>(command)), logger);
+  outliveTerminal();
   process.on('SIGHUP', () =>
     opening.then(
       (opened) => reload(opened, config, logger),

@@ -45,21 +45,24 @@ const CONSUMER_FIELDS = [
   ['body', 'consumer_id'],
 ] as const;
 
-/** Corrects `input`, in which digits were taken for ids. `sent` is the same request before it was checked. */
+/** Only polls have `auto_commit`. To one that neither reads an offset nor stores one, the consumer is nothing. */
+function usesStoredOffset({ auto_commit, kind, strategy_kind }: Fields): boolean {
+  return auto_commit !== false || (kind ?? strategy_kind) === 'next';
+}
+
+/** Corrects the consumer in `input`, whose digits were taken for an id. `sent` is the same request before it was checked. */
 export async function resolveInputDigits(exchange: Exchange, input: Parts, sent: Parts): Promise<void> {
-  Object.assign(fieldsOf(input.path), await resolvePathDigits(exchange, sent.path, sent.query));
   for (const [part, key] of CONSUMER_FIELDS) {
     const digits = fieldsOf(sent[part])[key];
     const fields = fieldsOf(input[part]);
     if (!mayBeId(digits) || !(key in fields)) continue;
-    const { kind = 'next', auto_commit, partition_id } = fieldsOf(part === 'body' ? input.body : input.query);
-    // To a poll that neither reads an offset nor stores one, the consumer makes no difference.
-    if (kind !== 'next' && !auto_commit) continue;
+    const choices = fieldsOf(part === 'body' ? input.body : input.query);
+    if (!usesStoredOffset(choices)) continue;
     fields[key] = await resolveConsumerDigits(contextOf(exchange, sent.query), digits, () =>
       exchange.run({
         kind: 'getOffset',
         ...asConsumer(input.path as InTopic, digits),
-        partitionId: (partition_id ?? undefined) as number | undefined,
+        partitionId: (choices.partition_id ?? undefined) as number | undefined,
       }),
     );
   }
