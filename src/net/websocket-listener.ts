@@ -3,6 +3,7 @@ import { type IncomingMessage, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { BufferBudget } from './buffer-budget.js';
 import { type Listener, type ListenerOptions, listen } from './listener.js';
+import { admitRequest } from './pipelining.js';
 import { probeDirectSockets, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createWebServer, type Security } from './tls-server.js';
 import { WebSocketChannel } from './websocket-channel.js';
@@ -55,7 +56,8 @@ export async function listenWebSocket(options: WebSocketListenerOptions): Promis
   const server = await createWebServer(options);
   const canBeDirect = !options.trust && (await probeDirectSockets());
   server.setTimeout(limits.loginTimeoutMs);
-  server.on('request', (_, response) => {
+  server.on('request', (request, response) => {
+    if (!admitRequest(request, response)) return;
     response
       .writeHead(426, { upgrade: 'websocket', connection: 'close' })
       .end("This is Galgo's WebSocket port.\n");

@@ -1,7 +1,11 @@
+import { once } from 'node:events';
+import { cpSync } from 'node:fs';
+import { connect } from 'node:net';
 import { createInterface } from 'node:readline';
 import { Readable } from 'node:stream';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { at } from '../core/harness.js';
+import { scratchDirectory } from '../support/scratch.js';
 import { httpBroker, TOPIC, withHttpTopic } from './support.js';
 
 /** Resolves once the stream has told where it starts. */
@@ -16,11 +20,14 @@ async function follow({ url, root }, query = '', lastId?) {
     /** Fewer if the stream ends. */
     async take(count) {
       const events = [];
+      let event: string | undefined;
       while (events.length < count) {
         const { done, value } = await lines.next();
         if (done) break;
         if (value.startsWith('id: ')) stream.lastId = value.slice('id: '.length);
-        if (value.startsWith('data: ')) events.push(JSON.parse(value.slice('data: '.length)));
+        if (value.startsWith('event: ')) event = value.slice('event: '.length);
+        if (value === '') event = undefined;
+        if (value.startsWith('data: ')) events.push({ event, ...JSON.parse(value.slice('data: '.length)) });
       }
       return events;
     },
@@ -73,4 +80,79 @@ test('a stream ends, with the reason, when its topic is deleted', async () => {
   const stream = await follow(context);
   await context.tcp.deleteTopic('s', 't');
   expect(await stream.take(2)).toMatchObject([{ code: expect.stringContaining('not_found') }]);
+});
+
+test('a stream that resumes after history went back goes back with it, and says so', async () => {
+  const first = await withHttpTopic({ partitionCount: 2 });
+  const { path } = first.broker;
+  for (const id of [0, 1]) await first.tcp.send(at(id), ['a', 'b']);
+  await first.broker.close();
+  const copy = scratchDirectory();
+  cpSync(path, copy, { recursive: true });
+
+  const second = await httpBroker({ system: { path } });
+  for (const id of [0, 1]) await second.tcp.send(at(id), ['lost', 'lost']);
+  const before = await follow(second, '&from=start');
+  await before.take(8);
+
+  const restored = await httpBroker({ system: { path: copy } });
+  await restored.tcp.send(at(0), ['c', 'd', 'e']);
+  const rewound = (id) => ({ event: 'rewound', partition_id: id, from_offset: 4, to_offset: 2 });
+  const after = await follow(restored, '', before.lastId);
+  expect(await after.take(1)).toEqual([rewound(0)]);
+  // A client that is cut off between the two still hears of the second.
+  const [jump, ...messages] = await (await follow(restored, '', after.lastId)).take(4);
+  expect([jump, texts(messages)]).toEqual([rewound(1), ['c', 'd', 'e']]);
+});
+
+test('an id without epochs resumes, and a gap is told', async () => {
+  const context = await withHttpTopic();
+  await context.tcp.send(at(0), ['a', 'b', 'c']);
+  expect(texts(await (await follow(context, '', '0:1')).take(2))).toEqual(['b', 'c']);
+
+  await context.tcp.purgeTopic('s', 't');
+  await context.tcp.send(at(0), ['d']);
+  expect(await (await follow(context, '', '0:1')).take(2)).toMatchObject([
+    { event: 'skipped', partition_id: 0, from_offset: 1, to_offset: 3 },
+    { offset: 3, payload: 'd' },
+  ]);
+  expect(texts(await (await follow(context, '&from=start')).take(1))).toEqual(['d']);
+});
+
+test('a stream that falls behind a purge is told of the gap', async () => {
+  const context = await withHttpTopic();
+  const count = 24;
+  for (let sent = 0; sent < count; sent++) await context.tcp.send(at(0), ['a'.repeat(1 << 20)]);
+  const socket = connect(context.broker.http);
+  onTestFinished(() => void socket.destroy());
+  socket.write(`GET ${TOPIC}/events?from=start&access_token=${context.root.token} HTTP/1.0\r\n\r\n`);
+  await once(socket, 'readable');
+  await context.tcp.purgeTopic('s', 't');
+  await context.tcp.send(at(0), ['last']);
+
+  const events = [];
+  for await (const line of createInterface({ input: socket })) {
+    if (line.startsWith('data: ')) events.push(JSON.parse(line.slice('data: '.length)));
+    if (events.at(-1)?.payload === 'last') break;
+  }
+  expect(events.at(-2)).toEqual({ partition_id: 0, from_offset: events.length - 2, to_offset: count });
+});
+
+test('a stream outlives a partition, and follows its successor from the start', async () => {
+  const context = await withHttpTopic({ partitionCount: 2 });
+  const stream = await follow(context);
+  await context.tcp.send(at(1), ['a', 'b']);
+  await stream.take(2);
+  const { lastId } = stream;
+  await context.tcp.deletePartitions('s', 't', 1);
+  await context.tcp.send(at(0), ['c']);
+  expect(texts(await stream.take(1))).toEqual(['c']);
+
+  await context.tcp.createPartitions('s', 't', 1);
+  await context.tcp.send(at(1), ['d', 'e', 'f']);
+  expect(texts(await stream.take(3))).toEqual(['d', 'e', 'f']);
+  expect(await (await follow(context, '&partition_id=1', lastId)).take(2)).toMatchObject([
+    { event: 'rewound', partition_id: 1, from_offset: 2, to_offset: 0 },
+    { payload: 'd' },
+  ]);
 });

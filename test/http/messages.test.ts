@@ -157,3 +157,21 @@ test('every example in server.http succeeds', async () => {
     if (json?.access_token) call = as(json.access_token.token);
   }
 });
+
+test("a send's reply names the messages that were duplicates, and their offsets", async () => {
+  const { root, tcp } = await httpBroker({ topic: { deduplication: true } });
+  await tcp.createStream('s');
+  await tcp.createTopic('s', 't');
+  const send = async (...ids) => {
+    const messages = ids.map((id) => ({ id, payload: base64('a') }));
+    return (await root(`POST ${TOPIC}/messages`, { messages })).json.confirmations[0];
+  };
+  expect(await send(1, 2)).not.toHaveProperty('duplicates');
+  expect(await send(1, 3, 2, 4)).toMatchObject({
+    base_offset: 2,
+    duplicates: [
+      { index: 0, offset: 0 },
+      { index: 2, offset: 1 },
+    ],
+  });
+});

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
+import { divideDescriptors } from '../../dist/core/budget.js';
+import { resolveConfig } from '../../dist/core/config/index.js';
 import { startTestBroker } from '../support/broker.js';
-import { Format, join, readMessages } from '../support/frames.js';
+import { Format, join, loginFrame, name, readMessages } from '../support/frames.js';
 import { FIRST_PARTITION, openConnection, openWithTopic, textsOf } from '../support/topic.js';
 import { RawClient } from './raw-client.js';
 
@@ -114,3 +116,63 @@ test('clients that announce huge frames and stall do not keep others from sendin
   expect((await sender.send(FIRST_PARTITION, ['x'.repeat(4 << 20)])).firstOffset).toBe(1);
   expect(warningsOf(broker)[0]).toMatch(/A frame stopped halfway/);
 });
+
+test.each(['0.8', '0.9'])(
+  '%s: a large frame from a user who may write nothing is refused from its header',
+  async (dialect) => {
+    const broker = await startTestBroker();
+    const root = await openWithTopic(broker);
+    await root.createUser({
+      username: 'reader',
+      password: 'reader',
+      permissions: { global: { pollMessages: true } },
+    });
+    const client = await RawClient.open(broker, dialect, { logsIn: false });
+    await client.ask(loginFrame(dialect, [name('reader'), name('reader')]));
+    const frame = client.send('x'.repeat(1 << 20));
+
+    client.socket.write(frame.subarray(0, 100));
+    const refusal = await client.ask(frame.subarray(100, 300));
+    const small = await client.ask(join(frame.subarray(300), client.send('x')));
+    expect(small.status).toBe(41);
+    expect(refusal).toEqual(small);
+    expect((await client.ask(client.ping())).status).toBe(0);
+  },
+);
+
+test('a stranger who pipelines pings gets every reply in the end', async () => {
+  const client = await RawClient.open(await startTestBroker(), '0.8', { logsIn: false });
+  client.socket.write(join(Array(40).fill(client.ping())));
+  for (let count = 0; count < 40; count++) expect((await client.reply()).status).toBe(0);
+});
+
+test('logins that were reset behind other requests are not hashed', async () => {
+  const broker = await startTestBroker();
+  const clients = await Promise.all(
+    Array.from({ length: 100 }, () => RawClient.open(broker, '0.8', { logsIn: false })),
+  );
+  for (const [index, client] of clients.entries()) {
+    client.socket.write(
+      join(client.ping(), loginFrame('0.8', [name(`stranger${index}`), name('wrong')]), client.ping()),
+    );
+  }
+  for (const client of clients) await client.reply();
+  for (const client of clients) client.socket.resetAndDestroy();
+
+  await expect(Connection.open({ port: broker.port, username: 'last', password: 'wrong' })).rejects.toThrow(
+    'wrong',
+  );
+  expect(warningsOf(broker).length).toBeLessThan(50);
+});
+
+test.each([
+  [256, 128, 24],
+  [1024, 512, 312],
+  [1_048_576, 8192, 4096],
+])(
+  'with %d descriptors and %d for data files, there is room for %d connections',
+  (limit, files, connections) => {
+    const config = resolveConfig({ shards: { count: 2 }, storage: { max_open_files: files } });
+    expect(divideDescriptors(config, limit).maxConnections).toBe(connections);
+  },
+);

@@ -17,7 +17,6 @@ import { Sessions } from './sessions.js';
 /** A body without messages is parsed on the broker's thread. */
 const MAX_COMMAND_BYTES = 256 * 1024;
 const SWEEP_MS = 500;
-const MAX_PIPELINED = 32;
 const DRAIN_MS = 5000;
 
 export interface HttpApp {
@@ -159,7 +158,6 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
       const { socket } = request;
       if (socket.destroyed) return;
       const open = underWayOn(socket);
-      if (open.size >= MAX_PIPELINED) return void socket.destroy();
       const exchange = new Exchange(api, request, response);
       exchanges.set(request, exchange);
       open.add(exchange);

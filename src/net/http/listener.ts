@@ -4,6 +4,7 @@ import { lazy } from '../../core/lazy.js';
 import { metricSourcesOf } from '../../metrics/sources.js';
 import type { BrokerError } from '../../protocol/errors.js';
 import { type Listener, type ListenerOptions, listen, remoteAddress } from '../listener.js';
+import { admitRequest } from '../pipelining.js';
 import { certifiedUserOf, createWebServer, type Security } from '../tls-server.js';
 import { failure, refusalOf } from './failures.js';
 import type { HttpHost } from './host.js';
@@ -46,13 +47,13 @@ export async function listenHttp(
   const metrics = metricSourcesOf(host.service);
   const tunnels = new Tunnels(host.accept, frameTimeoutMs);
   server.on('request', (request, response) => {
+    if (!admitRequest(request, response)) return;
     metrics.httpRequestCount += 1;
     const { socket, method, url = '' } = request;
     const verb = tunnelVerbOf(request);
     if (method === 'POST' || !PROBE.test(url)) {
       const end = connectionLimit.beginRequest(socket, verb === undefined);
       if (end === undefined) {
-        if (socket.destroyed) return;
         const refusal = connectionLimit.refusal();
         host.warn(remoteAddress(socket), `Refused a request: ${refusal.message}`);
         return sayUnavailable(response, refusal);
