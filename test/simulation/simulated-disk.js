@@ -12,6 +12,9 @@ const FAULTS = {
   fdatasync: ['ENOSPC', 'EIO'],
 };
 
+/** The names along each path that has been used. */
+const NAMES = new Map();
+
 export function systemError(code, syscall) {
   return Object.assign(new Error(`${code}: simulated, ${syscall}`), { code, syscall });
 }
@@ -34,7 +37,6 @@ export class SimulatedDisk {
   #random;
   #background = [];
   #heldUp = new Map();
-  #names = new Map();
   #isSpared = false;
 
   constructor(root, random) {
@@ -260,11 +262,14 @@ export class SimulatedDisk {
   }
 
   #find(path) {
-    if (!this.#names.has(path)) this.#names.set(path, path.split(sep).filter(Boolean));
-    let found = { node: this.#root };
-    for (const name of this.#names.get(path)) {
-      found = { parent: found.node, name, node: found.node?.entries.get(name) };
+    if (!NAMES.has(path)) NAMES.set(path, path.split(sep).filter(Boolean));
+    const names = NAMES.get(path);
+    let parent;
+    let node = this.#root;
+    for (const name of names) {
+      parent = node;
+      node = parent?.entries.get(name);
     }
-    return found;
+    return { parent, name: names.at(-1), node };
   }
 }

@@ -86,12 +86,12 @@ test.each([
   [
     'a persisted commit is acknowledged before its sync',
     opening({ persistOffsets: false }),
-    /consumer \d is at/,
+    /the consumer is at/,
   ],
   [
     'a replicated send is acknowledged before the system has it',
     { ended: (world) => world.cutPower() },
-    /lost: the log ends|consumer \d is at/,
+    /lost: the log ends|the consumer is at/,
   ],
   ['repeats are stored', opening({ deduplicate: false }), /receipt names another|stored twice/],
   [

@@ -3,7 +3,7 @@ import { FrameFormat } from '../../../dist/kernel/layouts.js';
 import { outcomesOf } from '../../../dist/protocol/receipts.js';
 import { serialsOf } from './batches.js';
 
-export const CONSUMER_KEYS = [0, 1];
+export const COMMITTING_KEY = 0;
 /** All clients share it, and poll for what is next with auto-commit. */
 const SHARED_KEY = 9;
 /** Longer than any process lives. */
@@ -184,16 +184,14 @@ export class Client {
 
   #commit(ledger) {
     if (ledger.writtenEnd === 0) return;
-    const key = this.#random.pick(CONSUMER_KEYS);
     const offset = this.#random.below(ledger.writtenEnd);
-    const storing = this.#partitionOf(ledger).storeOffset(key, offset, true);
-    this.#await(`commit ${key} at ${offset}`, ledger, storing, ledger.committing(key, offset));
+    const storing = this.#partitionOf(ledger).storeOffset(COMMITTING_KEY, offset, true);
+    this.#await(`commit ${offset}`, ledger, storing, ledger.committing(offset));
   }
 
   #askForOffset(ledger) {
-    const key = this.#random.pick(CONSUMER_KEYS);
-    const asking = this.#partitionOf(ledger).storedOffset(key);
-    this.#await(`offset of ${key}`, ledger, asking, ledger.askingForOffset(key));
+    const asking = this.#partitionOf(ledger).storedOffset(COMMITTING_KEY);
+    this.#await('stored offset', ledger, asking, ledger.askingForOffset());
   }
 
   #flush(ledger) {

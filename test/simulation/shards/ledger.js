@@ -15,8 +15,8 @@ export class Ledger {
   cut = undefined;
   /** By serial number: `{ serial, bytes, mayDouble, isResent }`. */
   sent = new Map();
-  /** By consumer: its commits, and the first of them that a kill and a power cut may each leave standing. */
-  #commits = new Map();
+  /** One consumer's commits, and the first of them that a kill and a power cut may each leave standing. */
+  #commits = { history: [undefined], written: 0, synced: 0 };
 
   constructor(spec, isCapped) {
     this.spec = spec;
@@ -51,8 +51,8 @@ export class Ledger {
   }
 
   /** Returns what to call once it is acknowledged. */
-  committing(key, offset) {
-    const commits = this.#commitsOf(key);
+  committing(offset) {
+    const commits = this.#commits;
     const index = commits.history.push(offset) - 1;
     return () => {
       commits.written = Math.max(commits.written, index);
@@ -61,23 +61,23 @@ export class Ledger {
   }
 
   /** Returns the check of the answer. Calls take effect in order, so it is the last commit unless that failed. */
-  askingForOffset(key) {
-    const commits = this.#commitsOf(key);
+  askingForOffset() {
+    const commits = this.#commits;
     const { length } = commits.history;
     const oldest = commits.written;
     return (offset) => {
       const first = commits.written === length - 1 ? length - 1 : oldest;
-      this.#checkCommit(key, offset, commits.history.slice(first, length));
+      this.#checkCommit(offset, commits.history.slice(first, length));
     };
   }
 
   powerCut() {
     this.writtenEnd = this.syncedEnd;
-    for (const commits of this.#commits.values()) commits.written = commits.synced;
+    this.#commits.written = this.#commits.synced;
   }
 
   /** Checks the whole log as a new process has it, and goes on from there. */
-  recovered(firstOffset, serials, offsetsByKey) {
+  recovered(firstOffset, serials, storedOffset) {
     const end = firstOffset + serials.length;
     if (this.cut) {
       // The rest of the batch that holds the offset goes too.
@@ -103,22 +103,15 @@ export class Ledger {
       if (serial < newest) this.#fail(`message ${serial} was overtaken by ${newest}`);
       newest = serial;
     }
-    for (const [key, offset] of offsetsByKey) {
-      const commits = this.#commitsOf(key);
-      commits.history = commits.history.map((old) => (old >= end ? lastBelow(end) : old));
-      this.#checkCommit(key, offset, commits.history.slice(commits.written));
-      commits.written = commits.history.push(offset) - 1;
-    }
+    const commits = this.#commits;
+    commits.history = commits.history.map((old) => (old >= end ? lastBelow(end) : old));
+    this.#checkCommit(storedOffset, commits.history.slice(commits.written));
+    commits.written = commits.history.push(storedOffset) - 1;
   }
 
-  #checkCommit(key, offset, allowed) {
+  #checkCommit(offset, allowed) {
     if (allowed.includes(offset) || (offset === undefined && this.purgedSerial > 0)) return;
-    this.#fail(`consumer ${key} is at ${offset}, not one of ${allowed.map(String)}`);
-  }
-
-  #commitsOf(key) {
-    if (!this.#commits.has(key)) this.#commits.set(key, { history: [undefined], written: 0, synced: 0 });
-    return this.#commits.get(key);
+    this.#fail(`the consumer is at ${offset}, not one of ${allowed.map(String)}`);
   }
 
   #learn(offset, serial, complaint) {

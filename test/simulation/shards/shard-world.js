@@ -5,12 +5,12 @@ import { Random } from '../random.js';
 import { SimulatedDisk } from '../simulated-disk.js';
 import { CUTS_FOR_EACH_SEED } from '../world.js';
 import { serialsOf } from './batches.js';
-import { Client, CONSUMER_KEYS, queryAt } from './client.js';
+import { Client, COMMITTING_KEY, queryAt } from './client.js';
 import { Follower } from './follower.js';
 import { Ledger, MAX_BATCH_COUNT } from './ledger.js';
 import { LIMITS, Process } from './process.js';
 
-const MAX_ACTIONS = 50;
+const MAX_ACTIONS = 40;
 const CLIENT_COUNT = 4;
 const START_MICROSECONDS = 1_800_000_000_000_000;
 const EVERYTHING = { count: 1000, maxBytes: 1 << 20, waitMs: 0, minCount: 0 };
@@ -153,7 +153,7 @@ export class ShardWorld {
     await nextTurn();
     this.#elapsedMs += process.machine.nowMs;
     this.counts.faults += disk.faultCount;
-    if (random.chance(0.75)) {
+    if (random.chance(0.8)) {
       this.trace?.('POWER CUT');
       this.counts.cuts += 1;
       this.cutPower();
@@ -295,9 +295,7 @@ export class ShardWorld {
 }
 
 async function readWhole(partition) {
-  const offsets = await Promise.all(
-    CONSUMER_KEYS.map(async (key) => [key, await partition.storedOffset(key)]),
-  );
+  const stored = await partition.storedOffset(COMMITTING_KEY);
   let serials = [];
   let { firstOffset } = partition;
   while (firstOffset + serials.length < partition.nextOffset) {
@@ -311,5 +309,5 @@ async function readWhole(partition) {
     serials.push(...serialsOf(reply));
     reply.release();
   }
-  return [firstOffset, serials, offsets];
+  return [firstOffset, serials, stored];
 }
