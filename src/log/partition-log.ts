@@ -328,6 +328,11 @@ export class PartitionLog {
     this.dropFalseTime();
   }
 
+  /** Where the log would start after `enforceRetention`. */
+  retainedFrom(retention: Retention): number {
+    return this.#segments[this.#countOverdue(retention)]?.firstOffset ?? this.nextOffset;
+  }
+
   /** What `enforceRetention` would drop, oldest first. */
   sealOverdue(retention: Retention): SegmentExtent[] {
     const count = this.#countOverdue(retention);

@@ -1,3 +1,4 @@
+import { LogError } from '../log/errors.js';
 import { whenIndexed } from '../log/index-rebuild.js';
 import { Serial } from '../log/serial.js';
 import type { StoredPartition } from '../log/stored-partition.js';
@@ -14,6 +15,9 @@ import type { Poll } from './poll.js';
 import { type LaneOwner, ReadLane } from './read-lane.js';
 import { partitionCut, partitionGone } from './refusals.js';
 import { Figure } from './setup.js';
+
+/** Writes go on during a save. Retention must get its turn even if they outrun every one. */
+const MAX_SAVES_BEFORE_REMOVAL = 3;
 
 /** A recovered partition: joins its write side, its read side and its upkeep. */
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
@@ -151,9 +155,32 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
         this.archive
           ? this.archive.enforceRetention(retention, () => this.advanced())
           : log.enforceRetention(retention);
-      await whenIndexed(() => this.#overtaking(enforce));
+      await whenIndexed(() =>
+        this.#afterCheckpoints(
+          () => log.retainedFrom(retention),
+          async () => (this.isClosed ? undefined : this.#overtaking(enforce)),
+        ),
+      );
       if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
     });
+  }
+
+  /** Only the log is replayed, so the producers and ids of records that leave it must have been saved. */
+  async #afterCheckpoints(removedBelow: () => number, remove: () => Promise<void>): Promise<void> {
+    for (let left = MAX_SAVES_BEFORE_REMOVAL; left > 0 && !this.isClosed; left--) {
+      const lacking = this.appender.checkpoints.filter(
+        (checkpoint) => checkpoint.isBehind && checkpoint.lacksBelow(removedBelow()),
+      );
+      if (lacking.length === 0) break;
+      try {
+        for (const checkpoint of lacking) if (!this.isClosed) await checkpoint.save();
+      } catch (error) {
+        // Only the removal can free a full disk.
+        if (error instanceof LogError && error.code === 'DISK_FULL') break;
+        if (!this.isClosed) throw error;
+      }
+    }
+    await remove();
   }
 
   /** For a removal that nobody asked for, and that hides its messages before it first waits. */
@@ -165,7 +192,15 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return removal;
   }
 
-  async deleteSegments(count: number): Promise<void> {
+  deleteSegments(count: number): Promise<void> {
+    return this.#afterCheckpoints(
+      () => this.#stored.log.offsetAfter(count),
+      () => this.#deleteSegments(count),
+    );
+  }
+
+  async #deleteSegments(count: number): Promise<void> {
+    if (this.isClosed) throw partitionGone();
     const { log } = this.#stored;
     if (this.archive && count > 0) {
       const offset = this.archive.offsetAfter(count);

@@ -11,8 +11,6 @@ import type { Built, PartitionReader } from './partition-reader.js';
 import { Poll, type PollQueue } from './poll.js';
 import { type Ordered, StalledJobs } from './stalled-jobs.js';
 
-export { Poll };
-
 /** From this size a reply is published at once, to be sent while the shard works on. */
 const PUBLISH_AT_ONCE_BYTES = 64 * 1024;
 

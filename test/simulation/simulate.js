@@ -1,20 +1,23 @@
+import { ArchiveWorld } from '../archive/archive-world.js';
 import { wholeNumberOptions } from './options.js';
 import { ShardWorld } from './shards/shard-world.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
-const usage = 'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage] [--packed] [--trace]';
+const usage =
+  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | --archive] [--packed] [--trace]';
 const {
   cuts,
   seed: firstSeed,
   trace,
   packed,
   storage,
-} = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace', 'packed', 'storage']);
+  archive,
+} = wholeNumberOptions(usage, { cuts: 10_000 }, ['trace', 'packed', 'storage', 'archive']);
 
 // Most errors are the simulated disk's own, and their stacks would take much of the time.
 if (!trace) Error.stackTraceLimit = 0;
 
-const Simulation = storage ? World : ShardWorld;
+const Simulation = storage ? World : archive ? ArchiveWorld : ShardWorld;
 const totals = { cuts: 0, kills: 0, faults: 0, messages: 0 };
 let seed = firstSeed;
 try {
@@ -32,7 +35,7 @@ try {
   console.error(error);
   console.error(`Seed ${seed} failed. See each step with:`);
   console.error(
-    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${storage ? ' --storage' : ''}${packed ? ' --packed' : ''} --trace`,
+    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${storage ? ' --storage' : ''}${archive ? ' --archive' : ''}${packed ? ' --packed' : ''} --trace`,
   );
   process.exitCode = 1;
 }

@@ -44,6 +44,14 @@ export class SimulatedDisk {
     this.#random = random;
   }
 
+  /** The process may die as it starts, or meet faults then. Returns the chance of a fault for the time after. */
+  troubleStart({ dyingChance, failingChance }) {
+    const faultChance = this.#random.pick([0, 0, 0.005, 0.03]);
+    if (this.#random.chance(dyingChance)) this.callsLeft = this.#random.below(60);
+    if (this.#random.chance(failingChance)) this.faultChance = faultChance;
+    return faultChance;
+  }
+
   get canFinish() {
     return this.#background.length > 0;
   }

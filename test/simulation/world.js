@@ -47,9 +47,7 @@ export class World {
     const { random } = this;
     const life = this.#newLife();
     const { disk } = life;
-    const faultChance = random.pick([0, 0, 0.005, 0.03]);
-    if (random.chance(0.2)) disk.callsLeft = random.below(60);
-    if (random.chance(0.3)) disk.faultChance = faultChance;
+    const faultChance = disk.troubleStart({ dyingChance: 0.2, failingChance: 0.3 });
     if (random.chance(0.05)) disk.freeBytes = 0;
     await disk.finish(life.attempt(() => life.start()));
     disk.faultChance = faultChance;

@@ -38,7 +38,12 @@ export class Checkpoint {
   }
 
   get isBehind(): boolean {
-    return this.isKept && this.#savedOffset < this.#stored.log.nextOffset;
+    return this.lacksBelow(this.#stored.log.nextOffset);
+  }
+
+  /** Whether a start would need some record below `offset`. */
+  lacksBelow(offset: number): boolean {
+    return this.isKept && this.#savedOffset < offset;
   }
 
   get isDue(): boolean {

@@ -66,7 +66,19 @@ test.each([
     }),
     /answered twice/,
   ],
-  ['a lent window is kept', changing('keepWindow', () => {}), /a slab never comes back/],
+  [
+    'the slab of one reply in each process is kept',
+    {
+      started({
+        pool: {
+          links: [link],
+        },
+      }) {
+        link.release = () => delete link.release;
+      },
+    },
+    /a slab never comes back/,
+  ],
   [
     'a slab is released before its reply is read',
     changing('poll', (poll, query, bounds, listener, mayExceed) => {
@@ -120,5 +132,9 @@ test.each([
     /follower \d skipped/,
   ],
 ])('the checker fails when %s', async (_, hooks, complaint) => {
-  await expect(runSeeds(100, { hooks })).rejects.toThrow(complaint);
+  // On some seeds, another check meets the fault first.
+  const complaints = [];
+  for (let seed = 0; seed < 100 && !complaint.test(complaints.at(-1)); seed++)
+    await new ShardWorld(seed, { hooks }).run().catch((error) => complaints.push(error.message));
+  expect(complaints.at(-1)).toMatch(complaint);
 });

@@ -139,9 +139,7 @@ export class ShardWorld {
     const { random } = this;
     const process = this.#start();
     const { disk } = process;
-    const faultChance = random.pick([0, 0, 0.005, 0.03]);
-    if (random.chance(0.15)) disk.callsLeft = random.below(60);
-    if (random.chance(0.15)) disk.faultChance = faultChance;
+    const faultChance = disk.troubleStart({ dyingChance: 0.15, failingChance: 0.15 });
     await this.#audit(process);
     if (process.isAudited) {
       disk.faultChance = faultChance;

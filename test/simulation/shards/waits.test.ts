@@ -225,3 +225,20 @@ test('persisted sends and commits that wait for their syncs at a stop are acknow
   await stage.run();
   expect(valuesOf(first, ...later)).toEqual([10, 11, undefined, undefined]);
 });
+
+test.each([
+  ['retention', (partition) => partition.shrinkTo(0)],
+  ['a deletion', (partition) => partition.deleteSegments(1)],
+])('ids are known after a kill that follows the removal of their segment by %s', async (_, remove) => {
+  const stage = await new Stage([{ deduplicate: true, segmentBytes: 1000 }]).start();
+  for (let count = 0; count < 2; count++) {
+    stage.send(0, { bytes: 2000 });
+    await stage.run(20);
+  }
+  stage.await(remove(stage.partitions[0]));
+  await stage.run(20);
+  await stage.start();
+  const repeat = stage.send(0, { serials: [1] });
+  await stage.run();
+  expect([stage.partitions[0].firstOffset, repeat.value.duplicates]).toEqual([1, [{ index: 0, offset: 0 }]]);
+});
