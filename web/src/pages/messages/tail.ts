@@ -39,6 +39,7 @@ export class Tail {
   #position: Position | undefined;
   /** The next connection starts at the end, and reads back from there towards the position. */
   #isBehind = false;
+  #hasSkipped = false;
   #isHeld = false;
   #showTimer: ReturnType<typeof setTimeout> | undefined;
 
@@ -136,7 +137,7 @@ export class Tail {
     );
     this.#position = end;
     this.#isBehind = false;
-    this.#note('tooFast', 'Messages came too fast, so some were skipped for the newest.');
+    this.#hasSkipped = true;
     this.#show();
     await pause();
   }
@@ -178,7 +179,10 @@ export class Tail {
   #show(): void {
     clearTimeout(this.#showTimer);
     this.#showTimer = undefined;
-    if (!this.#isHeld) this.#update({ messages: this.#newest.messages });
+    if (this.#isHeld) return;
+    this.#update({ messages: this.#newest.messages });
+    if (this.#hasSkipped)
+      this.#note('tooFast', 'Messages came too fast, so some were skipped for the newest.');
   }
 
   #note(kind: keyof TailState['notes'], text: string): void {
