@@ -15,6 +15,7 @@ import { QuicChannel } from './quic-channel.js';
 
 /** Room for handshakes, beyond the connections that the broker serves. */
 const SPARE_CONNECTIONS = 256;
+const IDENTITY_RETRY_MS = 5000;
 
 export interface QuicListenerOptions extends ListenerOptions {
   readonly buffers: BufferBudget;
@@ -36,6 +37,14 @@ export async function listenQuic(options: QuicListenerOptions): Promise<Listener
       ...identity,
       trust.clientAuthorities.map(({ raw }) => raw),
     );
+  };
+
+  // The addon asks once and then waits, so a failure that may pass is tried again.
+  const offerIdentity = () => {
+    setIdentity().catch((error) => {
+      logger.error(`QUIC cannot use the certificate: ${messageOf(error)}`);
+      if (isIdentityWanted) setTimeout(offerIdentity, IDENTITY_RETRY_MS).unref();
+    });
   };
 
   const opened = (id: number, address: string, der: Buffer | undefined) => {
@@ -72,7 +81,7 @@ export async function listenQuic(options: QuicListenerOptions): Promise<Listener
         return client.channel.closed();
       case 'identityWanted':
         isIdentityWanted = true;
-        setIdentity().catch((error) => logger.error(`QUIC cannot use the certificate: ${messageOf(error)}`));
+        offerIdentity();
     }
   };
 
@@ -89,5 +98,12 @@ export async function listenQuic(options: QuicListenerOptions): Promise<Listener
   const port = endpoint.listen(limits.maxConnections + SPARE_CONNECTIONS);
   trust.onReload(setIdentity);
   // Clients share the socket, so it stays until they have drained; the acceptor refuses new ones.
-  return { address: { host, port }, stop() {}, close: () => endpoint.close() };
+  return {
+    address: { host, port },
+    stop() {},
+    close() {
+      isIdentityWanted = false;
+      endpoint.close();
+    },
+  };
 }

@@ -2,7 +2,7 @@
 import { MessageChannel } from 'node:worker_threads';
 
 /** A smaller one may be a part of Node's pool, and is not worth the trouble. */
-const MIN_BYTES = 16 * 1024;
+const MIN_BYTES = Math.max(16 * 1024, Buffer.poolSize);
 
 const { port1: nowhere } = new MessageChannel();
 nowhere.close();
