@@ -204,7 +204,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     if (this.archive && count > 0) {
       const offset = this.archive.offsetAfter(count);
-      await this.archive.dropBelow(offset, () => this.#showing(log.deleteSegments(log.countBelow(offset))));
+      const removeLocal = () => this.#showing(log.deleteSegments(log.countBelow(offset)));
+      await this.#showing(this.archive.dropBelow(offset, removeLocal));
     } else {
       await this.#showing(log.deleteSegments(count));
     }
@@ -220,7 +221,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     await this.#saveCheckpoints();
     // On a full disk, it hides the last segment only after the others are gone.
     const purge = () => this.#showing(this.#stored.purge()).finally(() => this.advanced());
-    await (this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
+    await this.#showing(this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
     this.#stored.log.dropFalseTime();
   }
 
