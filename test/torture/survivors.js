@@ -8,6 +8,7 @@ const codec = codecs.string;
 const TOPICS = ['replicated', 'persisted'];
 const PARTITION_COUNT = 3;
 const MAX_UNANSWERED = 200;
+const RECENT_SENDS = 2000;
 /** Each of these has a client of its own, and reads both topics. */
 const READERS = [
   ['handlers', { group: 'handlers', from: 'new' }],
@@ -185,6 +186,8 @@ export class Survivors {
         const { partitionId, offset, value } = message;
         views[partitionId].delivered(offset, value);
         this.counts.delivered += 1;
+        // A reader that is far behind must catch up, or no cut would find it at the tail.
+        if (this.#sends.size - Number(value.slice(1, -1)) > RECENT_SENDS) continue;
         // Long enough for the broker to die and come back.
         if (random.chance(0.003)) await sleep(random.below(1500));
         if (commit === 'manual' && random.chance(0.1)) void commitLate(consumer, message, random.below(1500));
