@@ -19,7 +19,16 @@ async function readDuring(client, options, meanwhile = async (_values) => {}) {
   return values;
 }
 
-test.each(STORING)(
+test('under a name, new means since the consumer was opened, whatever is stored', async () => {
+  const { client, target } = await broker.topic();
+  await client.send(target, ['a', 'b']);
+  await client.storeOffset({ ...target, consumer: 'n', partitionId: 0 }, 0);
+  const consumer = await client.consumer({ ...target, name: 'n', from: 'new', codec });
+  await client.send(target, ['c']);
+  expect(await take(consumer, 1)).toEqual(['c']);
+});
+
+test.each([{ group: 'g' }])(
   'for %o, new means since its first read, also in an empty or a later partition',
   async (who) => {
     const { client, target } = await broker.topic(2);

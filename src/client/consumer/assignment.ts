@@ -206,10 +206,7 @@ export class Assignment {
 
   #followsStored({ startOffset }: Progress): boolean {
     const { target, from, storesOffsets } = this.#settings;
-    return (
-      storesOffsets &&
-      (target.group !== undefined || from === 'next' || from === 'new' || startOffset === undefined)
-    );
+    return storesOffsets && (target.group !== undefined || from === 'next' || startOffset === undefined);
   }
 
   async #takeUp(connection: Connection, progress: Progress, storedNext: number | undefined): Promise<void> {

@@ -36,7 +36,7 @@ export async function startOffset(
 /** When the consumer opens, so that it misses nothing which is sent before its first read. */
 export async function fixStarts(
   connection: Connection,
-  { target: { stream, topic }, from, storesOffsets }: ConsumerSettings,
+  { target: { stream, topic, group }, from, storesOffsets }: ConsumerSettings,
   all: readonly Progress[],
   partitions: readonly PartitionDetails[],
   positions: ReadonlyMap<number, PartitionPosition> | undefined,
@@ -44,7 +44,7 @@ export async function fixStarts(
   const createdAt = (partitionId: number) => partitions[partitionId]?.createdAt ?? Infinity;
   let oldestReadAt = Infinity;
   for (const { partitionId, storedNext } of positions?.values() ?? []) {
-    if (storesOffsets && storedNext !== undefined)
+    if (group !== undefined && storedNext !== undefined)
       oldestReadAt = Math.min(oldestReadAt, createdAt(partitionId));
   }
   const fix = async (progress: Progress) => {
