@@ -16,7 +16,7 @@ const NOTHING_OWNED: PollResult = { partitionId: NO_PARTITION, context: NO_CONTE
 
 class Poll extends Read implements Listener<PolledMessages> {
   readonly #listener: Listener<PollResult> & Pick<Call<PollResult>, 'formFor'>;
-  readonly #isInGroup: boolean;
+  readonly #mustBeHeardFirst: boolean;
 
   constructor(
     client: Client,
@@ -28,12 +28,12 @@ class Poll extends Read implements Listener<PolledMessages> {
   ) {
     super(client, command, command, partition, group, claim);
     this.#listener = listener;
-    this.#isInGroup = group !== undefined;
+    this.#mustBeHeardFirst = group !== undefined || partition.guard?.isRewound(this.consumerKey) === true;
   }
 
-  /** A group must hear what a member was given before the member does. */
+  /** A group or a guard must hear what a consumer was given before the consumer does. */
   lendSocket(): number {
-    return this.#isInGroup ? 0 : (this.#listener.formFor?.(this) ?? 0);
+    return this.#mustBeHeardFirst ? 0 : (this.#listener.formFor?.(this) ?? 0);
   }
 
   succeed(messages: PolledMessages): void {

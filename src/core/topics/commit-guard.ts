@@ -17,6 +17,10 @@ export class CommitGuard {
     this.#rewound = new Set(rewoundKeys);
   }
 
+  isRewound(consumerKey: number): boolean {
+    return this.#rewound.has(consumerKey);
+  }
+
   /** Whether a read from `offset` leaves out messages that the consumer cannot know of. */
   wouldSkip(consumerKey: number, offset: number): boolean {
     return this.#rewound.has(consumerKey) && offset > this.#givenEnd(consumerKey);
