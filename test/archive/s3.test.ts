@@ -17,6 +17,8 @@ import { lacksMinio, MINIO_KEY, startMinio } from './minio.js';
 import { awsEnvironment } from './mock-s3.js';
 import { CAPPED, fill, SOON, segmentsIn, startArchiving, textsAt, untilTrimmed } from './support.js';
 
+const MANIFESTS = ['manifest', 'manifest-copy'];
+
 describe.skipIf(lacksMinio)('on MinIO', () => {
   let minio: Awaited<ReturnType<typeof startMinio>>;
   let port = 0;
@@ -31,6 +33,11 @@ describe.skipIf(lacksMinio)('on MinIO', () => {
     await minio.client.send(new CreateBucketCommand({ Bucket: 'bucket' }));
   }, 120_000);
   afterAll(() => minio?.stop());
+
+  async function namesIn(Bucket, Prefix) {
+    const { Contents } = await minio.client.send(new ListObjectsV2Command({ Bucket, Prefix }));
+    return Contents.map(({ Key }) => Key.split('/').at(-1));
+  }
 
   /** `relay.fault` sees each request first, and returns true if it has dealt with it. */
   async function startRelay(prefix) {
@@ -146,13 +153,9 @@ describe.skipIf(lacksMinio)('on MinIO', () => {
     await copy.close();
 
     await survivor.client.purgeTopic('s', 't');
-    let removals = 0;
-    relay.fault = ({ method }) => {
-      if (method === 'DELETE') removals += 1;
-    };
     await survivor.archived();
     expect(await cli.json('restore s3://bucket/kills --list')).toMatchObject([{ messages: 0 }]);
-    expect(removals).toBe(8);
+    await expect.poll(() => namesIn('bucket', 'kills/'), SOON).toEqual(MANIFESTS);
   });
 
   test('a bucket with Object Lock takes an archive and a backup, and a purge there still goes through', async () => {
@@ -184,8 +187,7 @@ describe.skipIf(lacksMinio)('on MinIO', () => {
 
     await client.purgeTopic('s', 't');
     await broker.archived();
-    const { Contents } = await minio.client.send(new ListObjectsV2Command({ Bucket, Prefix: 'archive/' }));
-    expect(Contents.map(({ Key }) => Key.split('/').at(-1))).toEqual(['manifest', 'manifest-copy']);
+    await expect.poll(() => namesIn(Bucket, 'archive/'), SOON).toEqual(MANIFESTS);
     await cli.ok('restore s3://locked/backups new');
     const copy = await startArchiving({ enabled: false }, join(cli.directory, 'new'), {
       storage: { retention_interval: '1h' },
