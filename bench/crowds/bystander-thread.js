@@ -5,6 +5,7 @@ import { parentPort, workerData } from 'node:worker_threads';
 import { openBystander } from './crowds.js';
 
 const GAP_MS = 20;
+const MAX_UNDER_WAY = 8;
 const WARM_UP_COUNT = 20;
 
 let isDone = false;
@@ -15,14 +16,19 @@ const { roundTrip, close } = await openBystander(workerData);
 for (let count = 0; count < WARM_UP_COUNT; count++) await roundTrip();
 parentPort.postMessage('ready');
 
-// A trip is timed from when it was due, so that one long stall counts for all the trips that it delayed.
+// Trips start on a timetable and are timed from when they were due, so a stall counts for all that it delayed.
 const timesMs = [];
-let dueMs = performance.now();
-for (; !isDone; dueMs += GAP_MS) {
-  if (dueMs > performance.now()) await sleep(dueMs - performance.now());
-  if ((await roundTrip()) !== 1) throw new Error('A poll came back empty.');
-  timesMs.push(performance.now() - dueMs);
+const startMs = performance.now();
+const stepMs = GAP_MS * MAX_UNDER_WAY;
+async function keepTimetable(lane) {
+  let dueMs = startMs + lane * GAP_MS;
+  for (; !isDone; dueMs += stepMs) {
+    while (dueMs > performance.now()) await sleep(dueMs - performance.now());
+    if ((await roundTrip()) !== 1) throw new Error('A poll came back empty.');
+    timesMs.push(performance.now() - dueMs);
+  }
+  for (const endMs = performance.now(); dueMs < endMs; dueMs += stepMs) timesMs.push(endMs - dueMs);
 }
-for (const endMs = performance.now(); dueMs < endMs; dueMs += GAP_MS) timesMs.push(endMs - dueMs);
+await Promise.all(Array.from({ length: MAX_UNDER_WAY }, (_, lane) => keepTimetable(lane)));
 await close();
 parentPort.postMessage(timesMs);

@@ -65,7 +65,7 @@ export class QuicChannel implements Channel {
 
   writeNow(pieces: readonly Uint8Array[]): number {
     const bytes = lengthOf(pieces);
-    if (bytes > NARROW_WINDOW_BYTES) this.#widenWriting();
+    if (bytes > NARROW_WINDOW_BYTES / 2) this.#widenWriting();
     if (this.#unwrittenBytes + bytes > this.#maxUnwrittenBytes) return 0;
     this.#hand(pieces, bytes);
     return bytes;
