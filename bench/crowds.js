@@ -40,6 +40,7 @@ async function measure(crowd, stage, server, closers) {
   const admin = await connect();
   await admin.createStream(TOPIC.stream);
   await admin.createTopic(TOPIC.stream, TOPIC.topic);
+  await crowd.prepare?.(admin);
   const bystander = new Worker(new URL('./crowds/bystander-thread.js', import.meta.url), {
     workerData: stage,
   });

@@ -8,6 +8,8 @@ import { HOST, openSocket, PIPES } from './pipes.js';
 export const ROOT = { username: 'iggy', password: 'iggy' };
 export const TOPIC = { stream: 's', topic: 't' };
 export const TOPIC_PATH = '/streams/s/topics/t';
+const WIDE = { ...TOPIC, topic: 'wide' };
+const WIDE_PARTITIONS = Array.from({ length: 300 }, (_, partitionId) => ({ partitionId, offset: 0 }));
 const NOBODY = { username: 'nobody', password: 'nothing' };
 const BINARY_WAYS = ['tcp', 'tls', 'websocket', 'quic', 'http'];
 const MIB = 2 ** 20;
@@ -71,20 +73,20 @@ export const CROWDS = {
     ways: BINARY_WAYS,
     budgetBytes: 128 * MIB,
     count: 12,
+    async prepare(admin) {
+      await admin.createTopic(WIDE.stream, WIDE.topic, { partitionCount: WIDE_PARTITIONS.length });
+      for (const { partitionId } of WIDE_PARTITIONS)
+        await admin.send({ ...WIDE, partitionId }, [Buffer.alloc(100_000)]);
+    },
     async gather({ connect }) {
-      const wide = { ...TOPIC, topic: 'wide' };
-      const partitions = Array.from({ length: 300 }, (_, partitionId) => ({ partitionId, offset: 0 }));
       const clients = await times(this.count, connect);
-      await clients[0].createTopic(wide.stream, wide.topic, { partitionCount: partitions.length });
-      for (const { partitionId } of partitions)
-        await clients[0].send({ ...wide, partitionId }, [Buffer.alloc(100_000)]);
       let isGathered = true;
       const fetching = clients.map(async (client) => {
         while (isGathered) {
           const { polled } = await client.fetch({
-            ...wide,
-            partitions,
-            count: partitions.length,
+            ...WIDE,
+            partitions: WIDE_PARTITIONS,
+            count: WIDE_PARTITIONS.length,
             maxBytes: 64 * MIB,
           });
           for (const part of polled) part.release();

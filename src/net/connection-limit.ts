@@ -33,6 +33,8 @@ export class ConnectionLimit {
   readonly #bySocket = new WeakMap<Socket, Watched>();
   /** Longest idle first. */
   readonly #idle = new Set<Watched>();
+  /** Those of them that have made no request yet. */
+  readonly #unused = new Set<Watched>();
   #placeCount = 0;
   #binarySocketCount = 0;
 
@@ -67,9 +69,12 @@ export class ConnectionLimit {
     this.#forget(this.#byKey.get(watched.key));
     this.#byKey.set(watched.key, watched);
     this.#idle.add(watched);
+    this.#unused.add(watched);
     socket.on('close', () => this.#forget(watched));
-    for (const oldest of this.#idle) {
-      if (!this.#isCrowded) break;
+    while (this.#isCrowded) {
+      // A flood of silent sockets must not push out those that clients are using between requests.
+      const [oldest] = this.#unused.size > SPARE_SOCKETS / 2 ? this.#unused : this.#idle;
+      if (oldest === undefined) break;
       this.#forget(oldest);
       oldest.socket.destroy();
     }
@@ -94,6 +99,7 @@ export class ConnectionLimit {
     }
     watched.requestCount += 1;
     this.#idle.delete(watched);
+    this.#unused.delete(watched);
     return () => {
       if (--watched.requestCount > 0 || !this.#isWatched(watched)) return;
       this.#vacate(watched);
@@ -130,5 +136,6 @@ export class ConnectionLimit {
     this.#vacate(watched);
     this.#byKey.delete(watched.key);
     this.#idle.delete(watched);
+    this.#unused.delete(watched);
   }
 }

@@ -88,13 +88,18 @@ test('HTTP and TCP share one limit of connections, past which only probes are an
   await expect.poll(async () => (await root('GET /streams')).status, { timeout: 30_000 }).toBe(200);
 });
 
-test('idle connections make way for newcomers, oldest first', async () => {
-  const { broker, tcp } = await withHttpTopic({ limits: { max_connections: 2 } });
+test('idle connections make way for newcomers, and one in use is kept', async () => {
+  const context = await withHttpTopic({ limits: { max_connections: 2 } });
+  const { broker, root, tcp } = context;
+  const used = await begin(context, root, 'GET /streams');
+  await once(used, 'data');
   const sockets = [];
   onTestFinished(() => sockets.forEach((socket) => void socket.destroy()));
   while (sockets.length < 60) sockets.push((await openSocket(broker.http.port)).resume());
-  const closed = () => sockets.map(({ destroyed }) => destroyed);
-  // The limit and its 32 spare sockets, less the one on TCP.
-  await expect.poll(closed, { timeout: 30_000 }).toEqual(sockets.map((_, index) => index < 60 - 33));
+  // The limit and its 32 spare sockets, less the one on TCP and the one in use.
+  await expect
+    .poll(() => sockets.slice(0, 60 - 32).every(({ destroyed }) => destroyed), { timeout: 30_000 })
+    .toBe(true);
+  expect([sockets.slice(-16).some(({ destroyed }) => destroyed), used.destroyed]).toEqual([false, false]);
   await tcp.ping();
 });
