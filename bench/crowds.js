@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { Worker } from 'node:worker_threads';
-import { QUIC_ADDON_PATH } from '../dist/transport/quic-addon.js';
+import { QUIC_ADDON_PATH } from '../dist/base/quic-addon.js';
 import { boundBytes, peakResidentBytes } from './crowds/bound.js';
 import { CROWDS, connectOver, limitPrefix, ROOT, settingsFor, TOPIC } from './crowds/crowds.js';
 import { GALGO_PATH } from './peers/contenders.js';

@@ -8,7 +8,7 @@ import { program } from 'commander';
 import { withOwnBroker } from '../dist/bench/own-broker.js';
 import { makePlan } from '../dist/bench/plan.js';
 import { describeMachine, runBenchmark } from '../dist/bench/run.js';
-import { loadConfig } from '../dist/core/config/index.js';
+import { loadConfig } from '../dist/config/index.js';
 import { CONTENDERS, GALGO_PATH } from './peers/contenders.js';
 import { namesIn, numberFrom } from './peers/options.js';
 import { freePort, interrupted, startServer } from './peers/processes.js';

@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { Batch, Connection } from '../dist/client/index.js';
-import { formatSize, parseSize } from '../dist/core/config/quantities.js';
+import { formatSize, parseSize } from '../dist/config/quantities.js';
 import { BrokerProcess } from '../test/torture/broker-process.js';
 
 const USAGE = 'node bench/start-up.js [--stored 1GB,10GB] [--partitions 8] [--runs 5] [--directory <path>]';

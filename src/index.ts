@@ -1,2 +1,2 @@
-export { ConfigError } from './core/config/config-error.js';
-export { type Broker, type BrokerOptions, startBroker } from './core/embedded.js';
+export { ConfigError } from './config/config-error.js';
+export { type Broker, type BrokerOptions, startBroker } from './server/embedded.js';

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { request } from 'node:http';
 import { connect } from 'node:net';
 import { connect as connectTls } from 'node:tls';
-import { openQuicEndpoint } from '../../dist/transport/quic-addon.js';
-import { Tunnel } from '../../dist/transport/tunnel.js';
+import { openQuicEndpoint } from '../../dist/base/quic-addon.js';
+import { Tunnel } from '../../dist/protocol/tunnel.js';
 
 export const HOST = '127.0.0.1';
 const ignore = () => {};

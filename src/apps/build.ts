@@ -3,8 +3,8 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { basename, dirname, join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
-import { GiB } from '../core/config/quantities.js';
-import { decodeText } from '../core/config/text.js';
+import { GiB } from '../config/quantities.js';
+import { decodeText } from '../config/text.js';
 import type { ArgumentType } from './arguments.js';
 import { capMemory, customSection, ENTRYPOINTS_SECTION, readFacts } from './wasm-binary.js';
 

@@ -1,5 +1,5 @@
 import { closest } from 'fastest-levenshtein';
-import { formatAddress, parseAddress } from '../core/config/address.js';
+import { formatAddress, parseAddress } from '../config/address.js';
 import { AppError } from './abi.js';
 
 /** Each kind of scope: an example, and its one spelling, or undefined if the text is none. */

@@ -2,8 +2,8 @@
 import { randomUUID } from 'node:crypto';
 import { lstat, mkdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { isAbsolute, join, sep } from 'node:path';
-import { formatSize, MiB } from '../core/config/quantities.js';
-import { systemCode } from '../log/errors.js';
+import { systemCode } from '../base/errors.js';
+import { formatSize, MiB } from '../config/quantities.js';
 import { AppError } from './abi.js';
 import { capMemory, type ModuleFacts, readFacts } from './wasm-binary.js';
 

@@ -1,11 +1,12 @@
 /** Who may do what with applications. Managing the server must not become a way to further rights. */
+
+import { messageOf } from '../base/errors.js';
+import { ConfigError } from '../config/config-error.js';
+import { absolute } from '../config/resolve.js';
 import type { UserEntry } from '../core/catalog/state.js';
-import { ConfigError } from '../core/config/config-error.js';
-import { absolute } from '../core/config/resolve.js';
 import type { FeatureHost } from '../core/feature.js';
 import { Right } from '../core/users/rights.js';
 import { ROOT_ID } from '../core/users/root.js';
-import { messageOf } from '../log/errors.js';
 import { BrokerError, type StatusName } from '../protocol/errors.js';
 import { AppError } from './abi.js';
 import { reachesMachine } from './capabilities.js';

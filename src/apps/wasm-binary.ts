@@ -1,6 +1,6 @@
 /** Reads what JavaScript's `WebAssembly` does not tell, and lowers a module's limits before it is compiled. */
 import { z } from 'zod/v3';
-import { formatSize } from '../core/config/quantities.js';
+import { formatSize } from '../config/quantities.js';
 import { ABI_MODULE, AppError, type CallName, HOST_CALLS, PAGE_BYTES, wordCount } from './abi.js';
 
 export const ENTRYPOINTS_SECTION = 'galgo.entrypoints';

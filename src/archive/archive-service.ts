@@ -1,7 +1,7 @@
+import { messageOf } from '../base/errors.js';
 import type { Report } from '../log/disk.js';
-import { messageOf } from '../log/errors.js';
 import { readingStore } from '../log/reading-store.js';
-import type { ArchiveAnswer, ArchiveQuestion } from '../shards/archive-link.js';
+import type { ArchiveAnswer, ArchiveQuestion } from '../shards/worker/archive-link.js';
 import { Archiver, type CatalogCopy } from './archiver.js';
 import { Fetcher } from './fetcher.js';
 import type { ArchiveNews, ArchiveSetup, RoundOrder } from './messages.js';

@@ -5,7 +5,7 @@ import { steadyClock } from '../log/ages.js';
 import { Keyring } from '../log/keyring.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { nodeScheduler } from '../ring/scheduler.js';
-import type { ArchiveQuestion } from '../shards/archive-link.js';
+import type { ArchiveQuestion } from '../shards/worker/archive-link.js';
 import { ArchiveService } from './archive-service.js';
 import type { ArchiveNews, ArchiveSetup, RoundOrder } from './messages.js';
 import type { ArchiveSystem } from './system.js';

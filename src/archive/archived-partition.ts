@@ -1,3 +1,4 @@
+import { readU64, viewOf } from '../base/integers.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { FALSE_TIME_MICROSECONDS } from '../log/ages.js';
 import type { ArchivedSegment, SegmentExtent } from '../log/archive-ledger.js';
@@ -5,7 +6,6 @@ import type { Report } from '../log/disk.js';
 import { epochsIn } from '../log/epoch-list.js';
 import { LogError } from '../log/errors.js';
 import { readRange } from '../log/files.js';
-import { readU64, viewOf } from '../log/integers.js';
 import type { LogStore } from '../log/log-store.js';
 import { segmentStem } from '../log/partition-files.js';
 import { walkRecords } from '../log/record-walk.js';

@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
+import { messageOf } from '../base/errors.js';
 import type { ArchivedSegment } from '../log/archive-ledger.js';
-import { messageOf } from '../log/errors.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';
 import type { LogStore } from '../log/log-store.js';
-import type { ConfirmRequest } from '../shards/archive-link.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
+import type { ConfirmRequest } from '../shards/worker/archive-link.js';
 import { type Ages, ArchivedPartition } from './archived-partition.js';
 import { ArchiveError } from './errors.js';
 import { MANIFEST_VERSION, type Manifest, PARTITION_KEY } from './manifest.js';

@@ -1,6 +1,6 @@
 import { recordsIn } from '../log/record-headers.js';
 import type { Scheduler } from '../ring/scheduler.js';
-import type { Fetched, FetchRequest } from '../shards/archive-link.js';
+import type { Fetched, FetchRequest } from '../shards/worker/archive-link.js';
 import { ArchiveError } from './errors.js';
 import { blobsOf, partsOf, type ReadBlob } from './segment-copy.js';
 import type { Vault } from './vault.js';

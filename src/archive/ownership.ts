@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
+import { ignore } from '../base/errors.js';
 import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
 import { LogError } from '../log/errors.js';
-import { ignore } from '../log/files.js';
 import { Journal } from '../log/journal.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { Manifest } from './manifest.js';

@@ -1,9 +1,10 @@
 import { join } from 'node:path';
+import { ignore } from '../base/errors.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { encodeArchived, LEDGER_STEM, type SegmentExtent } from '../log/archive-ledger.js';
 import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
-import { ignore, writeNewFile } from '../log/files.js';
+import { writeNewFile } from '../log/files.js';
 import { encodeSnapshot } from '../log/journal-format.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { readingStore } from '../log/reading-store.js';

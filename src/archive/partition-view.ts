@@ -1,9 +1,9 @@
+import { ignore, systemCode } from '../base/errors.js';
 import { LEDGER_STEM, LedgerState } from '../log/archive-ledger.js';
 import { partitionDirectory } from '../log/data-directory.js';
 import type { Disk } from '../log/disk.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
-import { systemCode } from '../log/errors.js';
-import { ignore, readRange } from '../log/files.js';
+import { readRange } from '../log/files.js';
 import { parseJournal } from '../log/journal-format.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { compactOffsets } from '../log/offset-store.js';

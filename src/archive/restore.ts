@@ -1,6 +1,7 @@
 import { mkdirSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import pLimit from 'p-limit';
+import { ignore } from '../base/errors.js';
 import {
   ARCHIVING_DIRECTORY,
   CATALOG_DIRECTORY,
@@ -10,7 +11,7 @@ import {
 } from '../log/data-directory.js';
 import { LOCK_NAME, lockDirectory } from '../log/directory-lock.js';
 import { diskError } from '../log/errors.js';
-import { ignore, readWholeFile, writeNewFile } from '../log/files.js';
+import { readWholeFile, writeNewFile } from '../log/files.js';
 import type { Finding } from '../log/fsck/findings.js';
 import { inspectDirectory } from '../log/fsck/fsck.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';

@@ -1,8 +1,8 @@
 /** The entry of the benchmark's own broker. It lives only as long as its channel to the benchmark. */
 import { once } from 'node:events';
-import { openBroker } from '../core/broker.js';
-import type { Config } from '../core/config/index.js';
-import { createLogger } from '../core/logger.js';
+import { createLogger } from '../base/logger.js';
+import type { Config } from '../config/index.js';
+import { openBroker } from '../server/broker.js';
 
 // The data is about to be deleted, so there is nothing to sync, and `exit` would wait for the disk.
 process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));

@@ -5,7 +5,7 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { TransportName } from '../client/connection/options.js';
 import { Connection } from '../client/index.js';
-import { type Address, type Config, resolveConfig } from '../core/config/index.js';
+import { type Address, type Config, resolveConfig } from '../config/index.js';
 import type { Target } from './run.js';
 
 /** These would write to the real broker's archive and collector, and take records from its sources. */

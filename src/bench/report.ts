@@ -2,7 +2,7 @@
 import { mkdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod/v3';
-import { decodeText } from '../core/config/text.js';
+import { decodeText } from '../config/text.js';
 
 const point = z.tuple([z.number(), z.number()]);
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { availableParallelism, cpus, release, type } from 'node:os';
 import { Piscina } from 'piscina';
 import type { Connection, ConnectionOptions, InTopic } from '../client/index.js';
-import { DAY_MS } from '../core/config/quantities.js';
+import { DAY_MS } from '../config/quantities.js';
 import type { ActorResult } from './actors.js';
 import { addTallies } from './payloads.js';
 import { type PhaseResult, type PhaseSetup, runPhase } from './phase.js';

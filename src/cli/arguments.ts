@@ -1,6 +1,6 @@
 /** Parsers for arguments and option values. Commander adds the name of whichever was wrong. */
 import { Argument, type Command, InvalidArgumentError, Option } from 'commander';
-import { parseDuration, parseSize } from '../core/config/quantities.js';
+import { parseDuration, parseSize } from '../config/quantities.js';
 
 export const MAX_U32 = 0xffff_ffff;
 

@@ -7,7 +7,7 @@ import { makePlan, type Plan, PlanError, type PlanOptions, type ScenarioName } f
 import { type Report, readReport, saveReport } from '../bench/report.js';
 import { runBenchmark, type Target } from '../bench/run.js';
 import { describeRun, medianLaps, type Run, recommendShards, summaryRows } from '../bench/summary.js';
-import { loadConfig } from '../core/config/index.js';
+import { loadConfig } from '../config/index.js';
 import { CliError } from './failure.js';
 import { untilInterrupted } from './interrupt.js';
 import { alignColumns } from './output.js';

@@ -1,5 +1,5 @@
-import { printable } from '../core/printable.js';
-import { messageOf } from '../log/errors.js';
+import { messageOf } from '../base/errors.js';
+import { printable } from '../base/printable.js';
 
 /** Scripts depend on these. */
 export const ExitCode = {

@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { messageOf } from '../base/errors.js';
 import type { TransportName } from '../client/connection/options.js';
 import { parseReadings, type Readings } from '../core/catalog/digits.js';
-import { messageOf } from '../log/errors.js';
 
 export interface GlobalOptions {
   readonly username?: string;

@@ -3,8 +3,8 @@ import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from '
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { z } from 'zod/v3';
-import { decodeText } from '../core/config/text.js';
-import { messageOf } from '../log/errors.js';
+import { messageOf } from '../base/errors.js';
+import { decodeText } from '../config/text.js';
 
 export const DEFAULT_CONTEXT = 'default';
 

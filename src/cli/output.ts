@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import stringWidth from 'string-width';
-import { formatDuration, formatSize } from '../core/config/quantities.js';
-import { printable, printableLines } from '../core/printable.js';
+import { printable, printableLines } from '../base/printable.js';
+import { formatDuration, formatSize } from '../config/quantities.js';
 
 /** The fields that are shown, in tables and in JSON alike: each one's heading and how it reads. */
 export type Columns<Row> = {

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
-import { printableLines } from '../core/printable.js';
+import { printableLines } from '../base/printable.js';
 import { CliError, ExitCode, reportFailure } from './failure.js';
 import { acceptGlobalOptions, globalOptions } from './global-options.js';
 

@@ -1,4 +1,4 @@
-import { printable } from '../core/printable.js';
+import { printable } from '../base/printable.js';
 import { CliError } from './failure.js';
 
 /** Questions go to standard error, which leaves standard output to the result. */

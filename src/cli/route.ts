@@ -1,9 +1,9 @@
 /** Decides how a command reaches its broker: the transport, the address and TLS. */
 import type { ConnectionOptions, TransportName } from '../client/connection/options.js';
 import type { TlsOptions } from '../client/connection/tls.js';
+import { isLoopback } from '../config/address.js';
+import { type Address, type Config, parseAddress } from '../config/index.js';
 import { readCertificateFile } from '../core/certs/files.js';
-import { isLoopback } from '../core/config/address.js';
-import { type Address, type Config, parseAddress } from '../core/config/index.js';
 import { localAddress } from '../core/root-password.js';
 import { CliError } from './failure.js';
 import type { GlobalOptions } from './global-options.js';

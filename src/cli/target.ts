@@ -1,7 +1,7 @@
 /** Decides which broker a command talks to, and as whom. A stored secret goes only to its own broker. */
 
-import { readVariable } from '../core/config/environment.js';
-import { formatAddress, loadConfig } from '../core/config/index.js';
+import { readVariable } from '../config/environment.js';
+import { formatAddress, loadConfig } from '../config/index.js';
 import { localAddress, localRootCredentials } from '../core/root-password.js';
 import { CliError, found } from './failure.js';
 import type { GlobalOptions } from './global-options.js';

@@ -1,6 +1,6 @@
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
+import { PortStream } from '../base/port-stream.js';
 import { CERTIFICATE_TOKEN } from '../protocol/login.js';
-import { PortStream } from '../transport/port-stream.js';
 import { Client } from './client.js';
 import { settingsFrom } from './connection/options.js';
 import { deliver, type OpenTransport } from './connection/transport.js';

@@ -2,11 +2,11 @@
 import { statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { z } from 'zod/v3';
-import { ConfigError } from '../core/config/config-error.js';
-import type { Environment } from '../core/config/environment.js';
-import { count, duration, flag, oneOf, size } from '../core/config/kinds.js';
-import { parseFile } from '../core/config/load.js';
-import { DAY_MS, GiB, KiB, MiB } from '../core/config/quantities.js';
+import { ConfigError } from '../config/config-error.js';
+import type { Environment } from '../config/environment.js';
+import { count, duration, flag, oneOf, size } from '../config/kinds.js';
+import { parseFile } from '../config/load.js';
+import { DAY_MS, GiB, KiB, MiB } from '../config/quantities.js';
 import { BUILT_IN, type Role } from './builtin/catalog.js';
 import type { Fields } from './json.js';
 import { withVariables } from './secrets.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod/v3';
-import { absolute } from '../core/config/resolve.js';
+import { absolute } from '../config/resolve.js';
 import type { StartFeature } from '../core/feature.js';
 import { addConnectorMetrics } from './metrics.js';
 import { runnerReport, StatusBoard } from './status.js';

@@ -1,5 +1,5 @@
 /** Between a payload and a record's value. */
-import { messageOf } from '../log/errors.js';
+import { messageOf } from '../base/errors.js';
 import { parseJson, stringifyJson } from './json.js';
 import { BadRecord, type Format } from './plugin.js';
 

@@ -1,10 +1,10 @@
 /** Connectors beside the broker. They get a process, as a thread's leaks and native crashes would be the broker's. */
 import { fork } from 'node:child_process';
 import { MessageChannel } from 'node:worker_threads';
+import { messageOf } from '../base/errors.js';
 import { backoffMs, pause } from '../client/backoff.js';
 import type { Feature, FeatureHost } from '../core/feature.js';
 import { ROOT_ID } from '../core/users/root.js';
-import { messageOf } from '../log/errors.js';
 import { type ConnectorsConfig, loadConnectors } from './config.js';
 import { PortRelay, type RelayMessage } from './port-relay.js';
 import type { ConnectorReport, StatusBoard } from './status.js';

@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { MiB } from '../core/config/quantities.js';
+import { MiB } from '../config/quantities.js';
 import type { ConnectorsConfig } from './config.js';
 import { type ConnectorReport, REPORT_INTERVAL_MS } from './status.js';
 import { type RunnerHost, Supervisor } from './supervisor.js';

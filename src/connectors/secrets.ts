@@ -1,5 +1,5 @@
-import { ConfigError } from '../core/config/config-error.js';
-import type { Environment } from '../core/config/environment.js';
+import { ConfigError } from '../config/config-error.js';
+import type { Environment } from '../config/environment.js';
 import { isFields } from './json.js';
 
 /** Hiding anything shorter would garble messages, and protect nothing. */

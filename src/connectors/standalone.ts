@@ -1,8 +1,8 @@
 import { hostname } from 'node:os';
+import type { Logger } from '../base/logger.js';
 import type { ClientOptions } from '../client/client.js';
 import { Connection } from '../client/connection/connection.js';
 import { hasCode } from '../client/errors.js';
-import type { Logger } from '../core/logger.js';
 import type { ConnectorsConfig } from './config.js';
 import { runConnectors } from './runner.js';
 import type { ConnectorReport } from './status.js';

@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads';
+import { messageOf, systemCode } from '../base/errors.js';
 import { backoffMs, pause } from '../client/backoff.js';
-import { formatDuration, formatSize, MiB } from '../core/config/quantities.js';
-import { messageOf, systemCode } from '../log/errors.js';
+import { formatDuration, formatSize, MiB } from '../config/quantities.js';
 import type { ConnectorSpec } from './config.js';
 import { redactor } from './secrets.js';
 import { type ConnectorReport, MAX_ERROR_LENGTH } from './status.js';

@@ -1,8 +1,8 @@
 /** Reads a TOML table by a list of its keys. No error quotes a value, which may be a secret. */
 import { closest } from 'fastest-levenshtein';
 import { z } from 'zod/v3';
-import { ConfigError } from '../core/config/config-error.js';
-import type { Kind } from '../core/config/kinds.js';
+import { ConfigError } from '../config/config-error.js';
+import type { Kind } from '../config/kinds.js';
 import { type Fields, isFields } from './json.js';
 
 export type Keys = Readonly<Record<string, Kind<unknown>>>;

@@ -1,5 +1,5 @@
 import { createContext, Script } from 'node:vm';
-import { formatDuration } from '../core/config/quantities.js';
+import { formatDuration } from '../config/quantities.js';
 
 const sandbox = createContext();
 const callWork = new Script('work()');

@@ -1,9 +1,9 @@
 import { readFileSync, statSync } from 'node:fs';
-import { messageOf } from '../log/errors.js';
+import { messageOf } from '../base/errors.js';
+import type { Config } from '../config/config.js';
+import { ConfigError } from '../config/config-error.js';
+import { decodeText } from '../config/text.js';
 import { KEY_BYTES } from '../log/keyring.js';
-import type { Config } from './config/config.js';
-import { ConfigError } from './config/config-error.js';
-import { decodeText } from './config/text.js';
 
 const MAX_KEY_FILE_BYTES = 64 * 1024;
 

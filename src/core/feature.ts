@@ -1,10 +1,10 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { Keyring } from '../log/keyring.js';
 import type { Acceptor } from '../net/acceptor.js';
-import type { ShardPool } from '../shards/pool.js';
+import type { Addresses } from '../server/listeners.js';
+import type { ShardPool } from '../shards/link/pool.js';
 import type { Trust } from './certs/trust.js';
 import type { Core } from './commands/core.js';
-import type { Addresses } from './listeners.js';
 import type { CertifiedUser } from './service.js';
 
 /** What the broker lends to the parts that run beside its message path. */

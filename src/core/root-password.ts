@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Logger } from '../base/logger.js';
+import type { Address } from '../config/address.js';
+import type { Config } from '../config/config.js';
+import { DEFAULT_ROOT } from '../config/environment.js';
+import { decodeText } from '../config/text.js';
 import { nodeDisk } from '../log/node-disk.js';
-import type { Address } from './config/address.js';
-import type { Config } from './config/config.js';
-import { DEFAULT_ROOT } from './config/environment.js';
-import { decodeText } from './config/text.js';
-import type { Logger } from './logger.js';
 import { endsInLineBreak } from './users/line-breaks.js';
 
 export type Credentials = NonNullable<Config['root']>;

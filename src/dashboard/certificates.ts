@@ -1,16 +1,16 @@
 /** Client certificates, signed by a running broker. It keeps no copy of their keys. */
 import type { X509Certificate } from 'node:crypto';
+import { messageOf } from '../base/errors.js';
+import { identityAsPem, readPrivateKey } from '../base/pem.js';
+import { DAY_MS } from '../config/quantities.js';
+import { absolute } from '../config/resolve.js';
 import type { UserEntry } from '../core/catalog/state.js';
 import { issueClient } from '../core/certs/authority.js';
 import { canonicalSerial, readCertificateFile } from '../core/certs/files.js';
-import { DAY_MS } from '../core/config/quantities.js';
-import { absolute } from '../core/config/resolve.js';
 import type { FeatureHost } from '../core/feature.js';
 import { Right } from '../core/users/rights.js';
 import { ROOT_ID } from '../core/users/root.js';
-import { messageOf } from '../log/errors.js';
 import { BrokerError } from '../protocol/errors.js';
-import { identityAsPem, readPrivateKey } from '../transport/pem.js';
 import type { CertificateRequest, PlannedCertificate } from './feature.js';
 
 const KEY_SETTING = 'tls.client_ca_key_file';

@@ -1,6 +1,6 @@
 import { z } from 'zod/v3';
+import { lazy } from '../base/lazy.js';
 import type { StartFeature } from '../core/feature.js';
-import { lazy } from '../core/lazy.js';
 
 const name = z
   .string()

@@ -1,5 +1,5 @@
+import { firstIndexWhere } from '../base/integers.js';
 import { diskError, LogError } from './errors.js';
-import { firstIndexWhere } from './integers.js';
 import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles } from './partition-files.js';

@@ -1,9 +1,10 @@
 import { existsSync, mkdirSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { ignore, systemCode } from '../base/errors.js';
 import { type DirectoryLock, lockDirectory } from './directory-lock.js';
 import type { Disk, Report } from './disk.js';
-import { diskError, LogError, systemCode } from './errors.js';
-import { ignore, readWholeFile, replaceFile } from './files.js';
+import { diskError, LogError } from './errors.js';
+import { readWholeFile, replaceFile } from './files.js';
 import { nodeDisk } from './node-disk.js';
 
 export const FORMAT_FILE = 'galgo-format';

@@ -5,8 +5,9 @@ import net from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, systemCode } from '../base/errors.js';
 import type { Report } from './disk.js';
-import { LogError, messageOf, systemCode } from './errors.js';
+import { LogError } from './errors.js';
 
 export const LOCK_NAME = /^lock-[0-9a-f]{12}$/;
 /** A socket's address holds about 104 bytes, of which the name takes 18. */

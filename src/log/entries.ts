@@ -1,8 +1,8 @@
+import { readU64, writeU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { BatchedFrame, FrameFormat, RecordHeader } from '../kernel/layouts.js';
 import type { PrivateKernel } from '../kernel/private-kernel.js';
 import { LogError } from './errors.js';
-import { readU64, writeU64 } from './integers.js';
 import type { PartitionLog, RecordRun } from './partition-log.js';
 import { recordBytes } from './record-writer.js';
 

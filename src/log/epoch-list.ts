@@ -1,10 +1,10 @@
+import { ignore } from '../base/errors.js';
+import { Serial } from '../base/serial.js';
 import type { EpochStart } from '../protocol/epochs.js';
 import { diskError } from './errors.js';
-import { ignore } from './files.js';
 import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles } from './partition-files.js';
-import { Serial } from './serial.js';
 
 export const EPOCHS_STEM = 'epochs';
 

@@ -1,3 +1,5 @@
+import { messageOf, systemCode } from '../base/errors.js';
+
 export type LogErrorCode =
   /** No space or quota is left. Nothing was changed, and the same call works once there is. */
   | 'DISK_FULL'
@@ -36,14 +38,6 @@ export class LogError extends Error {
     this.code = code;
     this.details = details;
   }
-}
-
-export function systemCode(error: unknown): string | undefined {
-  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 /** Wraps a system error; `action` completes "Cannot ...". A `LogError` passes through. */

@@ -1,5 +1,5 @@
+import { systemCode } from '../base/errors.js';
 import type { DirectoryEntry, Disk, DiskFile } from './disk.js';
-import { systemCode } from './errors.js';
 
 type OpenMode = Parameters<Disk['open']>[1];
 

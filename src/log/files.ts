@@ -1,3 +1,4 @@
+import { ignore } from '../base/errors.js';
 import type { Disk, DiskFile } from './disk.js';
 
 export const TEMPORARY_SUFFIX = '.tmp';
@@ -121,5 +122,3 @@ export async function writeNewFile(
     file.close();
   }
 }
-
-export function ignore(): void {}

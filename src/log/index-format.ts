@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib';
-import { readU64, viewOf, writeU64 } from './integers.js';
+import { readU64, viewOf, writeU64 } from '../base/integers.js';
 
 /** An index file is this header, then entries. Both describe only bytes that had been synced. */
 export const IndexHeader = {

@@ -1,10 +1,11 @@
 import assert from 'node:assert';
 import { dirname } from 'node:path';
+import { ignore } from '../base/errors.js';
+import { Serial } from '../base/serial.js';
 import type { Disk, DiskFile, Report } from './disk.js';
 import { diskError, isOpenFailure, LogError, syncError } from './errors.js';
 import {
   cutFile,
-  ignore,
   readRange,
   readWholeFile,
   replaceFile,
@@ -24,7 +25,6 @@ import {
   readJournalHeader,
 } from './journal-format.js';
 import { Reserve } from './reserve.js';
-import { Serial } from './serial.js';
 
 const RESERVE_BYTES = 256 * 1024;
 const MAX_JOURNAL_BYTES = 2 ** 31 - 1;

@@ -1,3 +1,4 @@
+import { Serial } from '../base/serial.js';
 import type { Report } from './disk.js';
 import type { EpochList } from './epoch-list.js';
 import { diskError, isOpenFailure, type LogError, syncError } from './errors.js';
@@ -5,7 +6,6 @@ import { rewriteFrom } from './files.js';
 import type { PartitionFiles } from './partition-files.js';
 import type { RecoveredLog } from './recovery.js';
 import type { Segment } from './segment.js';
-import { Serial } from './serial.js';
 
 /** Makes a log's segments durable in order, with one sync for all who wait. */
 export class LogSyncer {

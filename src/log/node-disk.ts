@@ -1,6 +1,6 @@
 import fs from 'node:fs';
+import { systemCode } from '../base/errors.js';
 import type { DirectoryEntry, Disk, DiskFile } from './disk.js';
-import { systemCode } from './errors.js';
 
 const { O_CREAT, O_RDONLY, O_RDWR } = fs.constants;
 const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR, create: O_RDWR | O_CREAT } as const;

@@ -1,9 +1,9 @@
 import assert from 'node:assert';
+import { Serial } from '../base/serial.js';
 import { diskError, LogError } from './errors.js';
 import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles } from './partition-files.js';
-import { Serial } from './serial.js';
 
 /** A journal entry. Deletions end before `offsetAt`, and `clear` before `keyAt`. */
 const OffsetEntry = {

@@ -1,7 +1,8 @@
 import { dirname, join } from 'node:path';
+import { ignore, systemCode } from '../base/errors.js';
 import type { Disk } from './disk.js';
-import { LogError, systemCode } from './errors.js';
-import { ignore, readWholeFile } from './files.js';
+import { LogError } from './errors.js';
+import { readWholeFile } from './files.js';
 import { decodeCheckpoint } from './index-format.js';
 
 const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side)(\.tmp)?$/;

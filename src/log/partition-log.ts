@@ -1,13 +1,15 @@
 import assert from 'node:assert';
+import { ignore } from '../base/errors.js';
+import { firstIndexWhere, readU64 } from '../base/integers.js';
+import { Serial } from '../base/serial.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
-import { cutFile, ignore } from './files.js';
+import { cutFile } from './files.js';
 import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
-import { firstIndexWhere, readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
 import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
@@ -16,7 +18,6 @@ import type { Stretch } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
 import { IndexLost, Segment, type Span } from './segment.js';
-import { Serial } from './serial.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
 import type { Cut } from './truncation.js';
 

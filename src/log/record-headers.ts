@@ -1,5 +1,5 @@
+import { readU64, viewOf } from '../base/integers.js';
 import { RecordHeader } from '../kernel/layouts.js';
-import { readU64, viewOf } from './integers.js';
 import { SET_ASIDE_FLAG } from './record-walk.js';
 
 export interface RecordPlace {

@@ -1,9 +1,9 @@
+import { readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import type { PrivateKernel } from '../kernel/private-kernel.js';
 import type { DiskFile } from './disk.js';
 import { readFully } from './files.js';
-import { readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
 import { MIN_STORED_MESSAGE_BYTES, verifyStored } from './packed-record.js';
 

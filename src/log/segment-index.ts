@@ -1,3 +1,4 @@
+import { firstIndexWhere } from '../base/integers.js';
 import { PooledFile } from './file-pool.js';
 import { readRange, writeFully } from './files.js';
 import {
@@ -12,7 +13,6 @@ import {
   IndexEntry,
   IndexHeader,
 } from './index-format.js';
-import { firstIndexWhere } from './integers.js';
 import type { LogStore } from './log-store.js';
 
 export const INDEX_INTERVAL_BYTES = 4096;

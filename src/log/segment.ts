@@ -1,8 +1,8 @@
+import { readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { PooledFile } from './file-pool.js';
 import { type Checkpoint, Field } from './index-format.js';
-import { readU64 } from './integers.js';
 import type { LogStore } from './log-store.js';
 import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
 import { type Stretch, walkRecords } from './record-walk.js';

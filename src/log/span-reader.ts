@@ -1,9 +1,9 @@
+import { readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import type { Report } from './disk.js';
 import { diskError, LogError } from './errors.js';
 import { readFully } from './files.js';
-import { readU64 } from './integers.js';
 import { verifyStored } from './packed-record.js';
 import { headerBelongsAt } from './record-walk.js';
 import { recordBytes } from './record-writer.js';

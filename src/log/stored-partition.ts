@@ -1,15 +1,16 @@
 import assert from 'node:assert';
+import { ignore } from '../base/errors.js';
+import { Serial } from '../base/serial.js';
 import { SIGHTINGS_STEM } from './ages.js';
 import { ArchiveLedger } from './archive-ledger.js';
 import { diskError, LogError } from './errors.js';
-import { ignore, readWholeFile, replaceFile } from './files.js';
+import { readWholeFile, replaceFile } from './files.js';
 import type { LogStore } from './log-store.js';
 import { OffsetStore } from './offset-store.js';
 import { PartitionFiles } from './partition-files.js';
 import { PartitionLog } from './partition-log.js';
 import { recoverLog } from './recovery.js';
 import type { Reserve } from './reserve.js';
-import { Serial } from './serial.js';
 import { decodeSideFile, encodeSideFile } from './side-file.js';
 import { beginTruncation, type Cut, finishTruncation } from './truncation.js';
 

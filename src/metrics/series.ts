@@ -1,5 +1,5 @@
 /** The broker's own series, by their Prometheus names. */
-import type { Histogram } from './meter.js';
+import type { Histogram } from '../base/meter.js';
 import type { MetricsSnapshot, ShardMetrics } from './snapshot.js';
 import type { Metric } from './sources.js';
 

@@ -1,13 +1,13 @@
 /** What the operation `metrics.snapshot` returns. Counts and times are totals since the start. */
 import { statfs } from 'node:fs/promises';
 import { performance } from 'node:perf_hooks';
+import { BUCKET_BOUNDS_SECONDS, Count, type Histogram, Timing } from '../base/meter.js';
 import { totalsOf } from '../core/commands/describe.js';
 import type { FeatureHost } from '../core/feature.js';
 import { ringDepthBytes, WORD_BYTES } from '../ring/ring.js';
-import type { ShardLink } from '../shards/link.js';
-import { RING_WORDS } from '../shards/threads.js';
+import type { ShardLink } from '../shards/link/link.js';
+import { RING_WORDS } from '../shards/link/threads.js';
 import { type GroupLag, groupLagReader } from './group-lag.js';
-import { BUCKET_BOUNDS_SECONDS, Count, type Histogram, Timing } from './meter.js';
 
 export type { GroupLag, Histogram };
 export type ShardMetrics = ReturnType<typeof readShard>;

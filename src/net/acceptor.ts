@@ -1,9 +1,9 @@
-import type { Budget } from '../core/budget.js';
-import type { Config } from '../core/config/config.js';
-import type { Logger } from '../core/logger.js';
+import type { Logger } from '../base/logger.js';
+import type { Config } from '../config/config.js';
 import type { Service } from '../core/service.js';
 import { createServerWire, type ServerWireOptions } from '../protocol/server-wire.js';
-import type { ShardPool } from '../shards/pool.js';
+import type { Budget } from '../server/budget.js';
+import type { ShardPool } from '../shards/link/pool.js';
 import { BufferBudget } from './buffer-budget.js';
 import type { Channel } from './channel.js';
 import { Connection, type ConnectionHost } from './connection.js';

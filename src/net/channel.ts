@@ -1,4 +1,4 @@
-import { copyShared } from '../ring/shared-memory.js';
+import { copyShared } from '../base/shared-memory.js';
 
 /** What a connection needs of its transport: bytes in, bytes out. */
 export interface Channel {

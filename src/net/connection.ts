@@ -1,5 +1,5 @@
-import type { Config } from '../core/config/config.js';
-import type { Logger } from '../core/logger.js';
+import type { Logger } from '../base/logger.js';
+import type { Config } from '../config/config.js';
 import type { Service, ServiceClient } from '../core/service.js';
 import { BrokerError } from '../protocol/errors.js';
 import { Header } from '../protocol/frames.js';

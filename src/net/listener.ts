@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import type { AddressInfo, Server, Socket } from 'node:net';
-import { type Address, formatAddress } from '../core/config/address.js';
-import type { Logger } from '../core/logger.js';
+import { messageOf, systemCode } from '../base/errors.js';
+import type { Logger } from '../base/logger.js';
+import { type Address, formatAddress } from '../config/address.js';
 import type { Peer } from '../core/service.js';
-import { messageOf, systemCode } from '../log/errors.js';
 import type { Channel } from './channel.js';
 import type { ConnectionLimit } from './connection-limit.js';
 

@@ -1,5 +1,5 @@
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
-import { PortStream } from '../transport/port-stream.js';
+import { PortStream } from '../base/port-stream.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { ChunkFeed } from './chunk-feed.js';
 

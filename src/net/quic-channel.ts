@@ -1,5 +1,5 @@
-import { lengthOf } from '../transport/pieces.js';
-import type { QuicEndpoint } from '../transport/quic-addon.js';
+import { lengthOf } from '../base/pieces.js';
+import type { QuicEndpoint } from '../base/quic-addon.js';
 import type { BufferBudget } from './buffer-budget.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { ChunkFeed } from './chunk-feed.js';

@@ -1,14 +1,14 @@
-import { splitChain } from '../core/certs/chain.js';
-import type { Trust, Visitor } from '../core/certs/trust.js';
-import type { Config } from '../core/config/config.js';
-import { messageOf } from '../log/errors.js';
-import { identityAsDer } from '../transport/pem.js';
+import { messageOf } from '../base/errors.js';
+import { identityAsDer } from '../base/pem.js';
 import {
   openQuicEndpoint,
   type QuicEndpoint,
   type QuicListener,
   resolveForQuic,
-} from '../transport/quic-addon.js';
+} from '../base/quic-addon.js';
+import type { Config } from '../config/config.js';
+import { splitChain } from '../core/certs/chain.js';
+import type { Trust, Visitor } from '../core/certs/trust.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { ListenError, type Listener, type ListenerOptions } from './listener.js';
 import { QuicChannel } from './quic-channel.js';

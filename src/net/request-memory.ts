@@ -1,6 +1,6 @@
+import { createSharedMemory } from '../base/shared-memory.js';
 import { Kernel, scratchOfThread } from '../kernel/kernel.js';
 import { Arena, largestSlabBytes } from '../ring/arena.js';
-import { createSharedMemory } from '../ring/shared-memory.js';
 
 /** What one read takes before the frame's size is known. The rest of a longer frame goes straight to its slab. */
 export const LANDING_BYTES = 32 * 1024;

@@ -3,11 +3,11 @@ import { constants, type X509Certificate } from 'node:crypto';
 import { createServer as createHttpServer, type Server as HttpServer } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Server, TLSSocket, TlsOptions } from 'node:tls';
+import { identityAsPem } from '../base/pem.js';
+import type { Config } from '../config/config.js';
 import { authoritiesAsPem, MAX_SHOWN_CERTIFICATES } from '../core/certs/chain.js';
 import type { Trust } from '../core/certs/trust.js';
-import type { Config } from '../core/config/config.js';
 import type { CertifiedUser } from '../core/service.js';
-import { identityAsPem } from '../transport/pem.js';
 import { remoteAddress } from './listener.js';
 
 export interface Security {

@@ -1,4 +1,4 @@
-import type { Config } from '../core/config/config.js';
+import type { Config } from '../config/config.js';
 import { BrokerError } from '../protocol/errors.js';
 
 /** While others wait for memory, a client that holds some and stalls for this long is dropped. */

@@ -1,4 +1,4 @@
-import { lengthOf } from '../transport/pieces.js';
+import { lengthOf } from '../base/pieces.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { type Channel, type ChannelOwner, copyToOwner } from './channel.js';
 import { ChunkFeed } from './chunk-feed.js';

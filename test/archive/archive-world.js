@@ -1,8 +1,8 @@
 import { ArchiveService } from '../../dist/archive/archive-service.js';
 import { blobsOf, readCopy } from '../../dist/archive/segment-copy.js';
 import { Vault } from '../../dist/archive/vault.js';
+import { ignore } from '../../dist/base/errors.js';
 import { ARCHIVING_DIRECTORY, partitionKey } from '../../dist/log/data-directory.js';
-import { ignore } from '../../dist/log/files.js';
 import { Keyring } from '../../dist/log/keyring.js';
 import { DirectoryNode } from '../simulation/medium.js';
 import { ShardWorld } from '../simulation/shards/shard-world.js';

@@ -2,7 +2,7 @@ import { cpSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { archiveLocation } from '../../dist/archive/stores/location.js';
-import { resolveConfig } from '../../dist/core/config/index.js';
+import { resolveConfig } from '../../dist/config/index.js';
 import { findingsIn, GZIP, newKey } from '../at-rest/support.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION, readAll, textsOf } from '../support/topic.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { archiveLocation } from '../../dist/archive/stores/location.js';
 import { S3Store } from '../../dist/archive/stores/s3-store.js';
-import { resolveConfig } from '../../dist/core/config/index.js';
+import { resolveConfig } from '../../dist/config/index.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { awsEnvironment, refuse, serve, startMockS3 } from './mock-s3.js';
 

@@ -2,10 +2,10 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
+import { createLogger } from '../../dist/base/logger.js';
 import { connect } from '../../dist/client/index.js';
-import { openBroker } from '../../dist/core/broker.js';
-import { resolveConfig } from '../../dist/core/config/index.js';
-import { createLogger } from '../../dist/core/logger.js';
+import { resolveConfig } from '../../dist/config/index.js';
+import { openBroker } from '../../dist/server/broker.js';
 import { ROOT } from '../support/broker.js';
 import { startRelay } from './relay.js';
 

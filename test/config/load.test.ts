@@ -3,8 +3,8 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { parse } from 'smol-toml';
 import { describe, expect, test } from 'vitest';
-import { loadConfig } from '../../dist/core/config/index.js';
-import { ALL_SETTINGS } from '../../dist/core/config/settings.js';
+import { loadConfig } from '../../dist/config/index.js';
+import { ALL_SETTINGS } from '../../dist/config/settings.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');

@@ -1,7 +1,7 @@
 import { availableParallelism, totalmem } from 'node:os';
 import { expect, test } from 'vitest';
-import { resolveConfig } from '../../dist/core/config/index.js';
-import { inspectMachine } from '../../dist/core/config/machine.js';
+import { resolveConfig } from '../../dist/config/index.js';
+import { inspectMachine } from '../../dist/config/machine.js';
 
 const MiB = 2 ** 20;
 const UNIFIED = '30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n';

@@ -1,8 +1,8 @@
 import { existsSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { resolveConfig } from '../../dist/core/config/index.js';
-import { decodeLines } from '../../dist/core/config/text.js';
-import { createLogger } from '../../dist/core/logger.js';
+import { createLogger } from '../../dist/base/logger.js';
+import { resolveConfig } from '../../dist/config/index.js';
+import { decodeLines } from '../../dist/config/text.js';
 import { localRootCredentials, rootCredentials, rootPasswordPath } from '../../dist/core/root-password.js';
 import { scratchDirectory } from '../support/scratch.js';
 

@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { routes } from '../../dist/net/http/routes/table.js';
-import { Sessions } from '../../dist/net/http/sessions.js';
+import { routes } from '../../dist/http/routes/table.js';
+import { Sessions } from '../../dist/http/sessions.js';
 import { everywhere, FLAGS } from '../core/permissions.js';
 import { httpBroker, TOPIC, withHttpTopic } from './support.js';
 

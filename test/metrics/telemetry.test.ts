@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { resolveConfig } from '../../dist/core/config/index.js';
+import { resolveConfig } from '../../dist/config/index.js';
 import { ExportQueue } from '../../dist/metrics/telemetry/export-queue.js';
 import { traceRequests } from '../../dist/metrics/telemetry/tracing.js';
 import { spawnBroker } from '../support/broker.js';

@@ -11,7 +11,7 @@ import {
   settingsFor,
   TOPIC,
 } from '../../bench/crowds/crowds.js';
-import { parseAddress } from '../../dist/core/config/index.js';
+import { parseAddress } from '../../dist/config/index.js';
 import { spawnBroker } from '../support/broker.js';
 import { skipWithout } from '../support/programs.js';
 import { skipQuic } from '../transports/support.js';

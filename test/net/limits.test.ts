@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
-import { divideDescriptors } from '../../dist/core/budget.js';
-import { resolveConfig } from '../../dist/core/config/index.js';
+import { resolveConfig } from '../../dist/config/index.js';
+import { divideDescriptors } from '../../dist/server/budget.js';
 import { startTestBroker } from '../support/broker.js';
 import { Format, join, loginFrame, name, readMessages } from '../support/frames.js';
 import { FIRST_PARTITION, openConnection, openWithTopic, textsOf } from '../support/topic.js';

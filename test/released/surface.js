@@ -59,10 +59,10 @@ export async function surfaceOf(root, isBrief = false) {
     for (const name of Object.keys(await import(pathToFileURL(path).href)))
       lines.push(`value ${specifier} ${name}`);
   }
-  for (const { name, variable, iggyVariables } of (await load('dist/core/config/settings.js')).ALL_SETTINGS) {
+  for (const { name, variable, iggyVariables } of (await load('dist/config/settings.js')).ALL_SETTINGS) {
     lines.push(`setting ${name}`, ...[variable, ...iggyVariables].map((each) => `variable ${each}`));
   }
-  for (const { method, path } of (await load('dist/net/http/routes/table.js')).routes) {
+  for (const { method, path } of (await load('dist/http/routes/table.js')).routes) {
     lines.push(`route ${method} ${path.replace(/:\w+/g, ':')}`);
   }
   const { layoutsOf } = await load('dist/protocol/command-layouts.js');

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Batch } from '../../dist/client/index.js';
-import { GroupCommit } from '../../dist/shards/group-commit.js';
-import { IdWindow } from '../../dist/shards/repeats/id-window.js';
+import { GroupCommit } from '../../dist/shards/worker/group-commit.js';
+import { IdWindow } from '../../dist/shards/worker/repeats/id-window.js';
 import { startTestBroker } from '../support/broker.js';
 import { FIRST_PARTITION, openConnection, openWithTopic, readAll } from '../support/topic.js';
 

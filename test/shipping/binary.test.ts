@@ -7,7 +7,7 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
+import { QUIC_ADDON_PATH } from '../../dist/base/quic-addon.js';
 import { awsEnvironment, startMockS3 } from '../archive/mock-s3.js';
 import { lacks, sampleOf } from '../metrics/support.js';
 import { scratchDirectory } from '../support/scratch.js';

@@ -4,7 +4,7 @@ import { join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
-import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
+import { QUIC_ADDON_PATH } from '../../dist/base/quic-addon.js';
 import { startMockS3 } from '../archive/mock-s3.js';
 import { commandLine } from '../cli/support.js';
 import { scratchDirectory } from '../support/scratch.js';

@@ -3,9 +3,9 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
-import { openBroker } from '../../dist/core/broker.js';
-import { parseAddress, resolveConfig } from '../../dist/core/config/index.js';
-import { createLogger } from '../../dist/core/logger.js';
+import { createLogger } from '../../dist/base/logger.js';
+import { parseAddress, resolveConfig } from '../../dist/config/index.js';
+import { openBroker } from '../../dist/server/broker.js';
 import { scratchDirectory } from './scratch.js';
 
 export const ROOT = { username: 'iggy', password: 'iggy' };

@@ -3,7 +3,7 @@ import { get } from 'node:http';
 import { createConnection, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
-import { openQuicEndpoint } from '../../dist/transport/quic-addon.js';
+import { openQuicEndpoint } from '../../dist/base/quic-addon.js';
 import { at, ROOT } from '../core/harness.js';
 import { startTestBroker } from '../support/broker.js';
 import { loginFrame, name, requestFrame } from '../support/frames.js';

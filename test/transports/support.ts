@@ -2,9 +2,9 @@ import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
+import { QUIC_ADDON_PATH } from '../../dist/base/quic-addon.js';
 import { Connection } from '../../dist/client/index.js';
 import { generate } from '../../dist/core/certs/directory.js';
-import { QUIC_ADDON_PATH } from '../../dist/transport/quic-addon.js';
 import { ROOT, startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
 

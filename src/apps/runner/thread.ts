@@ -1,8 +1,8 @@
 /** A guest's thread: it runs one entrypoint, once. */
 import { getPriority, setPriority } from 'node:os';
 import { parentPort, workerData } from 'node:worker_threads';
-import { formatSize } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { formatSize } from '../../config/quantities.js';
 import { ABI_MODULE, PAGE_BYTES } from '../abi.js';
 import type { ArgumentValue } from '../arguments.js';
 import { type GuestExports, GuestMemory } from './guest-memory.js';

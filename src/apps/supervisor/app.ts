@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
 import { checkArguments } from '../arguments.js';
 import type { LoadedModule } from '../modules.js';
 import type { Spec } from '../spec.js';

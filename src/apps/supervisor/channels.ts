@@ -1,6 +1,6 @@
 /** Who holds which channel. The frames themselves pass from guest to guest without the supervisor. */
 import { randomBytes } from 'node:crypto';
-import { formatSize, MiB } from '../../core/config/quantities.js';
+import { formatSize, MiB } from '../../config/quantities.js';
 import { AppError, chosen, idOf } from '../abi.js';
 import { CHANNEL_HEADER_BYTES, ChannelRing, ChannelState, MAX_READERS } from '../channel-ring.js';
 import type { ChannelGrant } from '../runner/messages.js';

@@ -1,6 +1,6 @@
+import { messageOf } from '../../base/errors.js';
 import { openTopic } from '../../client/topics.js';
-import { KiB } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { KiB } from '../../config/quantities.js';
 import { AppError, chosen } from '../abi.js';
 import { LOG_LEVELS, type LogPage, type LogRecord } from './messages.js';
 import type { Calls, Run } from './run.js';

@@ -1,14 +1,14 @@
 /** QUIC through the addon: a connection's bidirectional streams are carried one after another. */
 import { rootCertificates } from 'node:tls';
-import type { Address } from '../../core/config/address.js';
-import { KiB } from '../../core/config/quantities.js';
-import { derBlocks, identityAsDer } from '../../transport/pem.js';
+import { derBlocks, identityAsDer } from '../../base/pem.js';
 import {
   openQuicEndpoint,
   type QuicEndpoint,
   type QuicListener,
   resolveForQuic,
-} from '../../transport/quic-addon.js';
+} from '../../base/quic-addon.js';
+import type { Address } from '../../config/address.js';
+import { KiB } from '../../config/quantities.js';
 import { AppError, checkBody } from '../abi.js';
 import { Inbox } from './handles.js';
 import type { Calls } from './run.js';

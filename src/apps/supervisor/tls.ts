@@ -2,9 +2,9 @@
 import type { X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { type Identity, readCertificates } from '../../base/pem.js';
+import { type Address, parseAddress } from '../../config/address.js';
 import { readCertificateFile, readIdentityFiles } from '../../core/certs/files.js';
-import { type Address, parseAddress } from '../../core/config/address.js';
-import { type Identity, readCertificates } from '../../transport/pem.js';
 import { AppError } from '../abi.js';
 import type { CapabilityName } from '../capabilities.js';
 import { Resource } from './handles.js';

@@ -12,7 +12,7 @@ import type { MessageCursor } from '../../client/messages/cursor.js';
 import { COMPRESSION_HEADER } from '../../client/messages/envelope.js';
 import { encodeHeaders } from '../../client/messages/headers.js';
 import { openTopic } from '../../client/topics.js';
-import { MiB } from '../../core/config/quantities.js';
+import { MiB } from '../../config/quantities.js';
 import { setU64, Writer } from '../../protocol/codec/writer.js';
 import { AppError, MAX_BYTES, ReadBatch, ReadRecord } from '../abi.js';
 import { Inbox } from './handles.js';

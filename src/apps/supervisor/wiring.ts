@@ -1,5 +1,5 @@
 /** Joins the ends that give the same URI and schema id, in whatever order they come and go. */
-import { KiB } from '../../core/config/quantities.js';
+import { KiB } from '../../config/quantities.js';
 import { AppError, chosen, idOf } from '../abi.js';
 import { ChannelState } from '../channel-ring.js';
 import { grantChannel, type SharedChannel } from './channels.js';

@@ -1,8 +1,8 @@
 import type { Dirent } from 'node:fs';
 import { mkdir, readdir, readFile, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { messageOf, systemCode } from '../../log/errors.js';
-import { ignore, replaceFile } from '../../log/files.js';
+import { ignore, messageOf, systemCode } from '../../base/errors.js';
+import { replaceFile } from '../../log/files.js';
 import { nodeDisk } from '../../log/node-disk.js';
 import { ArchiveError } from '../errors.js';
 import type { ObjectStore, ReadLimits } from './object-store.js';

@@ -1,6 +1,6 @@
-import type { Config } from '../../core/config/config.js';
-import { ConfigError } from '../../core/config/config-error.js';
-import { absolute } from '../../core/config/resolve.js';
+import type { Config } from '../../config/config.js';
+import { ConfigError } from '../../config/config-error.js';
+import { absolute } from '../../config/resolve.js';
 
 export interface S3Location {
   readonly kind: 's3';

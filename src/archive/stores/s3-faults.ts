@@ -1,4 +1,4 @@
-import { retryAfterMs } from '../../core/retry-after.js';
+import { retryAfterMs } from '../../base/retry-after.js';
 import type { ArchiveErrorCode } from '../errors.js';
 import { AnswerTooLong } from './s3-transport.js';
 

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ListObjectsV2Output, S3Client } from '@aws-sdk/client-s3';
 import pRetry from 'p-retry';
-import { ignore } from '../../log/files.js';
+import { ignore } from '../../base/errors.js';
 import { ArchiveError } from '../errors.js';
 import type { S3Location } from './location.js';
 import { type ObjectStore, type Patience, type ReadLimits, removeAll } from './object-store.js';

@@ -6,7 +6,7 @@ import { checkModuleSize } from '../../apps/modules.js';
 import { MAIN_FILE, scaffold } from '../../apps/scaffold.js';
 import { RESTART_POLICIES, splitList } from '../../apps/spec.js';
 import type { AppStatus, LogPage, LogRecord } from '../../apps/supervisor/messages.js';
-import { printable, printableLines } from '../../core/printable.js';
+import { printable, printableLines } from '../../base/printable.js';
 import { listModeOption, repeated, subcommand } from '../arguments.js';
 import { CliError } from '../failure.js';
 import { untilInterrupted } from '../interrupt.js';

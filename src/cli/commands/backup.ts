@@ -2,10 +2,10 @@ import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { backUp } from '../../archive/backup.js';
-import { describe, localBroker } from '../../archive/command-support.js';
 import { checkIsDataDirectory } from '../../log/data-directory.js';
 import { checkKeys, KEY_LIST_FILE } from '../../log/key-list.js';
 import { nodeDisk } from '../../log/node-disk.js';
+import { describe, localBroker } from '../archive-support.js';
 
 async function run(destination: string, command: Command): Promise<void> {
   const broker = localBroker<{ data?: string; skipArchived?: boolean; resume?: string }>(command);

@@ -1,8 +1,8 @@
 import { isIP } from 'node:net';
 import { type Command, InvalidArgumentError } from 'commander';
+import { DEFAULT_ROOT } from '../../config/environment.js';
+import { DAY_MS } from '../../config/quantities.js';
 import { generate, issue, revoke } from '../../core/certs/directory.js';
-import { DEFAULT_ROOT } from '../../core/config/environment.js';
-import { DAY_MS } from '../../core/config/quantities.js';
 import { subcommand, wholeNumber } from '../arguments.js';
 import { action, type Session } from '../session.js';
 

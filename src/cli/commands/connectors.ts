@@ -28,7 +28,7 @@ async function run({ options, target }: Session, file: string): Promise<void> {
   const config = await load(file);
   const [{ runStandalone }, { createLogger }] = await Promise.all([
     import('../../connectors/standalone.js'),
-    import('../../core/logger.js'),
+    import('../../base/logger.js'),
   ]);
   const credentials = await target().credentials();
   // A wrong login is the user's to fix. A broker that is down is waited for.

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { formatAddress } from '../../core/config/index.js';
+import { formatAddress } from '../../config/index.js';
 import { listModeOption, name, subcommand } from '../arguments.js';
 import { CliError, found, warn } from '../failure.js';
 import { type Context, changeState, DEFAULT_CONTEXT, readState } from '../home.js';

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { type Config, loadConfig } from '../../core/config/index.js';
+import { messageOf } from '../../base/errors.js';
+import { printableLines } from '../../base/printable.js';
+import { type Config, loadConfig } from '../../config/index.js';
 import { loadKeys } from '../../core/encryption-keys.js';
-import { printableLines } from '../../core/printable.js';
-import { messageOf } from '../../log/errors.js';
 import type { Finding } from '../../log/fsck/findings.js';
 import { fsck } from '../../log/fsck/fsck.js';
 import { Keyring } from '../../log/keyring.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
 import { CliError, kindOf } from '../failure.js';
 import { changeState } from '../home.js';
 import { action, openConnection } from '../session.js';

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { describe, localBroker } from '../../archive/command-support.js';
 import { listContents, restore } from '../../archive/restore.js';
+import { describe, localBroker } from '../archive-support.js';
 import { asSize } from '../output.js';
 
 interface Options {

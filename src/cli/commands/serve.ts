@@ -1,10 +1,10 @@
 import { closeSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import type { Command } from 'commander';
-import { openBroker, type RunningBroker } from '../../core/broker.js';
-import { type Config, loadConfig } from '../../core/config/index.js';
-import { formatAddresses } from '../../core/listeners.js';
-import { createLogger, type Logger } from '../../core/logger.js';
+import { createLogger, type Logger } from '../../base/logger.js';
+import { type Config, loadConfig } from '../../config/index.js';
+import { openBroker, type RunningBroker } from '../../server/broker.js';
+import { formatAddresses } from '../../server/listeners.js';
 import { repeated } from '../arguments.js';
 import { ExitCode, reportFailure } from '../failure.js';
 import { optionsOf } from '../global-options.js';

@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline/promises';
 import type { Command } from 'commander';
 import { split } from 'shlex';
-import { decodeLines } from '../../core/config/text.js';
+import { decodeLines } from '../../config/text.js';
 import { complete } from '../complete.js';
 import { CliError, ExitCode, reportFailure } from '../failure.js';
 import { type GlobalOptions, optionsOf } from '../global-options.js';

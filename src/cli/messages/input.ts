@@ -1,6 +1,6 @@
 import { open } from 'node:fs/promises';
-import { MiB } from '../../core/config/quantities.js';
-import { decodeLines } from '../../core/config/text.js';
+import { MiB } from '../../config/quantities.js';
+import { decodeLines } from '../../config/text.js';
 import { CliError } from '../failure.js';
 import { decodeSaved, type Outgoing, Saved, startsWithSaved } from './saved.js';
 

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
+import { printable } from '../../base/printable.js';
 import type { HeaderValue, PolledMessage } from '../../client/index.js';
-import { printable } from '../../core/printable.js';
 import { asTime } from '../output.js';
 import type { Session } from '../session.js';
 

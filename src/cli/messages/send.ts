@@ -1,6 +1,6 @@
+import { messageOf } from '../../base/errors.js';
 import { BatchBuilder, encodeHeaders, type HeadersToSend, type Identifier } from '../../client/index.js';
-import { MiB } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { MiB } from '../../config/quantities.js';
 import { CliError, kindOf } from '../failure.js';
 import { counted } from '../output.js';
 import { startProgress } from '../progress.js';

@@ -1,6 +1,6 @@
 import type { Agent, IncomingMessage, RequestOptions, request } from 'node:http';
-import { lengthOf } from '../../transport/pieces.js';
-import { Tunnel } from '../../transport/tunnel.js';
+import { lengthOf } from '../../base/pieces.js';
+import { Tunnel } from '../../protocol/tunnel.js';
 import { nodeTlsOptions, type TlsSettings } from './tls.js';
 import { deliver, eachPart, type OpenTransport, type Transport, type TransportSink } from './transport.js';
 

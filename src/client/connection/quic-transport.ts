@@ -1,11 +1,11 @@
 import { rootCertificates } from 'node:tls';
-import { derBlocks, identityAsDer } from '../../transport/pem.js';
+import { derBlocks, identityAsDer } from '../../base/pem.js';
 import {
   openQuicEndpoint,
   type QuicEndpoint,
   type QuicListener,
   resolveForQuic,
-} from '../../transport/quic-addon.js';
+} from '../../base/quic-addon.js';
 import type { TlsSettings } from './tls.js';
 import { deliver, type OpenTransport } from './transport.js';
 

@@ -5,7 +5,7 @@ import {
   identityAsPem,
   readCertificates,
   readIdentity,
-} from '../../transport/pem.js';
+} from '../../base/pem.js';
 import { invalidArgument } from '../errors.js';
 
 /** Certificates and keys are the contents of PEM or DER files. */

@@ -1,7 +1,7 @@
 /** The built-in plugins and their options. Their code is loaded only where they run. */
 import { z } from 'zod/v3';
-import { directory, flag, oneOf, size } from '../../core/config/kinds.js';
-import { GiB, KiB, MiB } from '../../core/config/quantities.js';
+import { directory, flag, oneOf, size } from '../../config/kinds.js';
+import { GiB, KiB, MiB } from '../../config/quantities.js';
 import { byDefault, type Keys, kind, optional, table, tableOf, text, texts, type Values } from '../tables.js';
 
 export type Role = 'source' | 'sink' | 'transform';

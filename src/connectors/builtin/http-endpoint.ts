@@ -1,9 +1,9 @@
 /** What the HTTP source and sink share: requests to one origin, and what its statuses mean. */
 import { unescape as unescapeUrl } from 'node:querystring';
 import { fetch, Headers, type RequestInit, type Response } from 'undici';
-import { proxyAgent } from '../../core/proxy-agent.js';
-import { retryAfterMs } from '../../core/retry-after.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { proxyAgent } from '../../base/proxy-agent.js';
+import { retryAfterMs } from '../../base/retry-after.js';
 import { BadRecord } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { formatSize } from '../../core/config/quantities.js';
-import { decodeText } from '../../core/config/text.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { formatSize } from '../../config/quantities.js';
+import { decodeText } from '../../config/text.js';
 import { fieldOf } from '../fields.js';
 import { decodeValue } from '../formats.js';
 import { stringifyJson } from '../json.js';

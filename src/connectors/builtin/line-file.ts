@@ -1,9 +1,9 @@
 /** One open file, read by lines or JSON values in UTF-8 or UTF-16. It counts bytes, so that reading can go on after a restart. */
 import { createHash } from 'node:crypto';
 import { type FileHandle, open } from 'node:fs/promises';
-import { formatSize, MiB } from '../../core/config/quantities.js';
-import { detectEncoding } from '../../core/config/text.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { formatSize, MiB } from '../../config/quantities.js';
+import { detectEncoding } from '../../config/text.js';
 import { decodeValue } from '../formats.js';
 import { isFields } from '../json.js';
 import type { ConnectorRecord, Format, PluginContext, RejectedInput, SourceBatch } from '../plugin.js';

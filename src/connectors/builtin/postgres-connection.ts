@@ -3,8 +3,8 @@ import { existsSync, readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { ConnectionOptions } from 'node:tls';
 import pg from 'pg';
-import { decodeText } from '../../core/config/text.js';
-import { messageOf, systemCode } from '../../log/errors.js';
+import { messageOf, systemCode } from '../../base/errors.js';
+import { decodeText } from '../../config/text.js';
 import type { PluginContext } from '../plugin.js';
 
 type Tls = ConnectionOptions | false;

@@ -7,8 +7,8 @@
  * with its horizon, and if that has changed, the next reads those of them that were written since.
  */
 import pg from 'pg';
-import { MiB } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { MiB } from '../../config/quantities.js';
 import type { ConnectorRecord, RejectedInput, Source, SourceBatch, SourceContext } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 import { type Column, columnNamed, openTable, quote, type Row, readerOf, type Table } from './postgres.js';

@@ -1,7 +1,7 @@
 import { writeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { printable } from '../../core/printable.js';
-import { systemCode } from '../../log/errors.js';
+import { systemCode } from '../../base/errors.js';
+import { printable } from '../../base/printable.js';
 import { encodeText } from '../formats.js';
 import type { PluginContext, Sink } from '../plugin.js';
 

@@ -2,8 +2,8 @@
 import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { capMemory } from '../../apps/wasm-binary.js';
-import { formatSize } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { formatSize } from '../../config/quantities.js';
 import { decodeValue, encodeValue } from '../formats.js';
 import { BadRecord, type PluginContext, type Transform } from '../plugin.js';
 import { runWithin } from '../time-limits.js';

@@ -1,9 +1,9 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { messageOf, systemCode } from '../../base/errors.js';
 import { backoffMs, pause } from '../../client/backoff.js';
 import type { Jump } from '../../client/consumer/jumps.js';
-import { DAY_MS } from '../../core/config/quantities.js';
-import { messageOf, systemCode } from '../../log/errors.js';
+import { DAY_MS } from '../../config/quantities.js';
 import { BUILT_IN, type Role } from '../builtin/catalog.js';
 import type { ConnectorSpec, PluginSpec } from '../config.js';
 import type { PluginContext } from '../plugin.js';

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { formatDuration } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { messageOf } from '../../base/errors.js';
+import { formatDuration } from '../../config/quantities.js';
 import { BadRecord, type ConnectorRecord, type Transform } from '../plugin.js';
 import { runWithin } from '../time-limits.js';
 import type { Job, Opened } from './job.js';

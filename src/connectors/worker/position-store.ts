@@ -1,8 +1,8 @@
+import { messageOf } from '../../base/errors.js';
 import type { Client } from '../../client/client.js';
 import type { Headers } from '../../client/messages/headers.js';
 import type { Polled } from '../../client/messages/polled.js';
 import { openTopic, unlessItExists } from '../../client/topics.js';
-import { messageOf } from '../../log/errors.js';
 import type { SourceSpec } from '../config.js';
 import { History, type Loss, type TopicMarks } from './history.js';
 

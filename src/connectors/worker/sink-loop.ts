@@ -1,9 +1,9 @@
+import { messageOf } from '../../base/errors.js';
 import type { Client } from '../../client/client.js';
 import { readableHeaders } from '../../client/consumer/dead-letters.js';
 import type { Message } from '../../client/consumer/message.js';
 import type { HeadersToSend } from '../../client/messages/headers.js';
-import { formatSize, MiB } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { formatSize, MiB } from '../../config/quantities.js';
 import type { PartitionPosition } from '../../protocol/epochs.js';
 import type { SinkSpec } from '../config.js';
 import { decodeValue } from '../formats.js';

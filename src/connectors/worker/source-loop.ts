@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
+import { messageOf } from '../../base/errors.js';
 import type { Client } from '../../client/client.js';
 import { hasCode } from '../../client/errors.js';
 import type { Producer } from '../../client/producer/producer.js';
 import { MAX_KEY_BYTES } from '../../client/producer/router.js';
-import { formatSize } from '../../core/config/quantities.js';
-import { messageOf } from '../../log/errors.js';
+import { formatSize } from '../../config/quantities.js';
 import type { SourceSpec } from '../config.js';
 import { fieldOf } from '../fields.js';
 import { encodeText, encodeValue } from '../formats.js';

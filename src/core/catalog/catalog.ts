@@ -1,10 +1,11 @@
 import { dirname, join } from 'node:path';
 import { Packr } from 'msgpackr';
+import { messageOf } from '../../base/errors.js';
+import { Serial } from '../../base/serial.js';
 import type { Disk, Report } from '../../log/disk.js';
-import { diskError, LogError, messageOf } from '../../log/errors.js';
+import { diskError, LogError } from '../../log/errors.js';
 import { Journal } from '../../log/journal.js';
 import { Keyring, keyIdOf } from '../../log/keyring.js';
-import { Serial } from '../../log/serial.js';
 import type { Change, Snapshot } from './changes.js';
 import { CatalogState } from './state.js';
 

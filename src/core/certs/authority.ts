@@ -9,8 +9,8 @@ import {
 } from 'node:crypto';
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
-import type { Identity } from '../../transport/pem.js';
-import { DAY_MS } from '../config/quantities.js';
+import type { Identity } from '../../base/pem.js';
+import { DAY_MS } from '../../config/quantities.js';
 import type { CertifiedUser } from '../service.js';
 import { issueTimeUri } from './issue-time.js';
 import { RevocationList } from './revocations.js';

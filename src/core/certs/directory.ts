@@ -1,8 +1,8 @@
 /** The folder that `galgo certs` keeps. Only its revocation list is ever replaced. */
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { type Identity, identityAsPem, readCertificates } from '../../transport/pem.js';
-import { DAY_MS } from '../config/quantities.js';
+import { type Identity, identityAsPem, readCertificates } from '../../base/pem.js';
+import { DAY_MS } from '../../config/quantities.js';
 import type { CertifiedUser } from '../service.js';
 import {
   createAuthority,

@@ -1,6 +1,6 @@
 import { readFileSync, statSync } from 'node:fs';
-import { type Identity, readIdentity } from '../../transport/pem.js';
-import { formatSize, MiB } from '../config/quantities.js';
+import { type Identity, readIdentity } from '../../base/pem.js';
+import { formatSize, MiB } from '../../config/quantities.js';
 
 const MAX_FILE_BYTES = 4 * MiB;
 

@@ -1,7 +1,7 @@
 /** Revocation lists. Their library is slow to load, so import this only when needed. */
 import { constants, type KeyObject, verify, type X509Certificate } from 'node:crypto';
 import * as x509 from '@peculiar/x509';
-import { derBlocks } from '../../transport/pem.js';
+import { derBlocks } from '../../base/pem.js';
 import type { Link } from './chain.js';
 import { canonicalSerial } from './files.js';
 

@@ -1,7 +1,7 @@
+import { parseAddress } from '../../config/address.js';
 import type { Identifier } from '../../protocol/records.js';
 import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
-import { parseAddress } from '../config/address.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { Party } from '../rpc/switchboard.js';
 import type { CertifiedUser, Peer } from '../service.js';

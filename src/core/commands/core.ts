@@ -1,9 +1,9 @@
+import type { Logger } from '../../base/logger.js';
+import type { Config } from '../../config/config.js';
 import type { Partitions } from '../../shards/partitions.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { CatalogState } from '../catalog/state.js';
 import type { Clients } from '../clients/clients.js';
-import type { Config } from '../config/config.js';
-import type { Logger } from '../logger.js';
 import type { Switchboard } from '../rpc/switchboard.js';
 import type { HostStats } from '../system/host-stats.js';
 import type { LiveTopics } from '../topics/live-topics.js';

@@ -1,6 +1,7 @@
 /** How an option's value is read. Clients send each one typed, or as text such as `1 GiB`. */
+
+import { parseDuration, parseSize } from '../../config/quantities.js';
 import type { OptionValue } from '../../protocol/records.js';
-import { parseDuration, parseSize } from '../config/quantities.js';
 
 export interface OptionKind {
   /** As replies state it. */

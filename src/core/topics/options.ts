@@ -1,10 +1,10 @@
+import type { Config } from '../../config/config.js';
+import { formatSize, GiB, MiB, parseSize } from '../../config/quantities.js';
 import type { OptionChanges } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { OptionDescription, Options, OptionValue, ResourceOptions } from '../../protocol/records.js';
 import type { PartitionSettings } from '../../shards/partitions.js';
 import type { OptionValues, TopicOptions } from '../catalog/changes.js';
-import type { Config } from '../config/config.js';
-import { formatSize, GiB, MiB, parseSize } from '../config/quantities.js';
 import { choice, count, flag, type OptionKind, quantity, sizeLimit, timeLimit } from './option-kinds.js';
 
 type Value = OptionValues[string];

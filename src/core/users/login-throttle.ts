@@ -1,4 +1,4 @@
-import { Serial } from '../../log/serial.js';
+import { Serial } from '../../base/serial.js';
 import { BrokerError } from '../../protocol/errors.js';
 
 const FREE_FAILURES = 3;

@@ -1,5 +1,5 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
-import { Serial } from '../../log/serial.js';
+import { Serial } from '../../base/serial.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { decoyHash, hashPassword, type PasswordHash, passwordMatches } from './password-hash.js';
 

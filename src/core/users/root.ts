@@ -1,6 +1,6 @@
+import { ConfigError } from '../../config/config-error.js';
 import type { Permissions } from '../../protocol/records.js';
 import type { Catalog } from '../catalog/catalog.js';
-import { ConfigError } from '../config/config-error.js';
 import type { Passwords } from './passwords.js';
 
 export const ROOT_ID = 0;

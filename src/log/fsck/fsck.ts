@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
+import { ignore } from '../../base/errors.js';
 import { LEDGER_STEM } from '../archive-ledger.js';
 import {
   CATALOG_DIRECTORY,
@@ -10,7 +11,7 @@ import {
 } from '../data-directory.js';
 import { EPOCHS_STEM } from '../epoch-list.js';
 import { diskError } from '../errors.js';
-import { ignore, readWholeFile } from '../files.js';
+import { readWholeFile } from '../files.js';
 import type { Keyring } from '../keyring.js';
 import { listPartitionFiles, PartitionFiles, segmentsAmong } from '../partition-files.js';
 import { readingStore } from '../reading-store.js';

@@ -1,5 +1,6 @@
 import { join, resolve } from 'node:path';
 import { isUint8Array } from 'node:util/types';
+import { messageOf } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES } from '../../kernel/layouts.js';
 import type { PrivateKernel } from '../../kernel/private-kernel.js';
 import { steadyClock } from '../ages.js';
@@ -7,7 +8,7 @@ import { CATALOG_DIRECTORY, ENTRIES_DIRECTORY, openDataDirectory } from '../data
 import type { DirectoryLock } from '../directory-lock.js';
 import type { Report } from '../disk.js';
 import { appendEntries, type Entry, readEntries, storedBytes } from '../entries.js';
-import { LogError, messageOf } from '../errors.js';
+import { LogError } from '../errors.js';
 import { LogStore } from '../log-store.js';
 import { nodeDisk } from '../node-disk.js';
 import { StoredPartition } from '../stored-partition.js';

@@ -10,7 +10,7 @@ import { resourceFromAttributes } from '@opentelemetry/resources';
 import { LoggerProvider, type ReadableLogRecord } from '@opentelemetry/sdk-logs';
 import { AlwaysOnSampler, BasicTracerProvider, type ReadableSpan } from '@opentelemetry/sdk-trace-base';
 import { workerData } from 'piscina';
-import { retryAfterMs } from '../../core/retry-after.js';
+import { retryAfterMs } from '../../base/retry-after.js';
 import type { ExportFailure } from './export-queue.js';
 import type { RequestSpan } from './tracing.js';
 

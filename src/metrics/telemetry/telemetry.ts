@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Piscina } from 'piscina';
+import { messageOf } from '../../base/errors.js';
+import { tapLogger } from '../../base/logger.js';
 import type { Feature, FeatureHost } from '../../core/feature.js';
-import { tapLogger } from '../../core/logger.js';
-import { messageOf } from '../../log/errors.js';
 import { addMetric } from '../sources.js';
 import { type ExportFailure, ExportQueue } from './export-queue.js';
 import type { OtlpSetup } from './otlp-thread.js';

@@ -1,7 +1,7 @@
+import { nowMicroseconds } from '../../base/clock.js';
 import type { Call, Peer, Service } from '../../core/service.js';
 import type { Command } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
-import { nowMicroseconds } from '../../shards/clock.js';
 
 /** One request. Times are microseconds since the Unix epoch. */
 export interface RequestSpan {

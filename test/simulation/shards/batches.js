@@ -1,7 +1,7 @@
 import assert from 'node:assert';
+import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { Kernel, scratchOfThread } from '../../../dist/kernel/kernel.js';
 import { BatchedFrame, BatchHeader, FrameFormat } from '../../../dist/kernel/layouts.js';
-import { createSharedMemory } from '../../../dist/ring/shared-memory.js';
 import { Slabs } from '../../../dist/ring/slabs.js';
 
 const ARENA_AT = 65_536;

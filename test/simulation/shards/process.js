@@ -1,8 +1,8 @@
 import assert from 'node:assert';
+import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { BrokerError } from '../../../dist/protocol/errors.js';
-import { createSharedMemory } from '../../../dist/ring/shared-memory.js';
-import { ShardPool } from '../../../dist/shards/pool.js';
-import { Shard } from '../../../dist/shards/shard.js';
+import { ShardPool } from '../../../dist/shards/link/pool.js';
+import { Shard } from '../../../dist/shards/worker/shard.js';
 import { Arena } from './batches.js';
 import { Machine } from './machine.js';
 

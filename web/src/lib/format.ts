@@ -1,4 +1,4 @@
-import { formatDuration, formatSize } from '../../../src/core/config/quantities.js';
+import { formatDuration, formatSize } from '../../../src/config/quantities.js';
 
 const whole = new Intl.NumberFormat('en');
 const compact = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 });

@@ -1,4 +1,4 @@
-import { DAY_MS } from '../../../../src/core/config/quantities.js';
+import { DAY_MS } from '../../../../src/config/quantities.js';
 import { brokerNowMs, path } from '../../api/http.js';
 import { call } from '../../api/session.js';
 import { time } from '../../lib/format.js';

@@ -1,10 +1,5 @@
 /** A topic's settings, as text to show and as people type them. */
-import {
-  formatDuration,
-  formatSize,
-  parseDuration,
-  parseSize,
-} from '../../../../src/core/config/quantities.js';
+import { formatDuration, formatSize, parseDuration, parseSize } from '../../../../src/config/quantities.js';
 import type { Topic } from '../../api/types.js';
 import type { Editable } from '../../ui/edits.js';
 

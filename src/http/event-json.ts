@@ -1,0 +1,54 @@
+/** Server-sent events. The id of one is the position after it, in every partition: `partition:offset:epoch,…`. */
+
+import { type EpochStart, epochAt } from '../protocol/epochs.js';
+import { eachMessage, eventData, type Section } from './polled-json.js';
+
+export interface Bookmark {
+  /** The next offset to send. */
+  readonly offset: number;
+  /** Empty if the id named none. */
+  readonly epochs: readonly EpochStart[];
+}
+
+export type Position = Map<number, Bookmark>;
+
+export interface EventsJob {
+  readonly kind: 'events';
+  readonly sections: readonly Section[];
+  /** Before the first event. */
+  readonly position: Position;
+}
+
+const PART = String.raw`\d{1,9}:\d{1,15}(:\d{1,16})?`;
+export const EVENT_ID = new RegExp(`^${PART}(,${PART})*$`);
+
+/** The epoch is that of the last message sent, so before the first there is none. */
+function eventIdPart(partitionId: number, { offset, epochs }: Bookmark): string {
+  return offset === 0 ? `${partitionId}:0` : `${partitionId}:${offset}:${epochAt(epochs, offset - 1)}`;
+}
+
+export function eventId(position: Position): string {
+  return Array.from(position, ([partitionId, bookmark]) => eventIdPart(partitionId, bookmark)).join(',');
+}
+
+export function readEventId(id: string): Position {
+  return new Map(
+    id.split(',').map((part) => {
+      const [partitionId = 0, offset = 0, epoch] = part.split(':').map(Number);
+      return [partitionId, { offset, epochs: epoch === undefined ? [] : [{ epoch, startOffset: offset }] }];
+    }),
+  );
+}
+
+export function writeEvents({ sections, position }: EventsJob): string {
+  const parts = new Map(Array.from(position, ([id, bookmark]) => [id, eventIdPart(id, bookmark)]));
+  const eventsOf = (section: Section) => {
+    const { partitionId } = section;
+    const { epochs } = position.get(partitionId) as Bookmark;
+    return eachMessage(section, (message) => {
+      parts.set(partitionId, eventIdPart(partitionId, { offset: message.offset + 1, epochs }));
+      return `id: ${[...parts.values()].join(',')}\ndata: ${eventData(partitionId, message)}\n\n`;
+    });
+  };
+  return sections.flatMap(eventsOf).join('');
+}

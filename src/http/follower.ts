@@ -1,0 +1,180 @@
+import { BatchedFrame, FrameFormat } from '../kernel/layouts.js';
+import type { FetchSection, InTopic } from '../protocol/commands.js';
+import type { PartitionPosition } from '../protocol/epochs.js';
+import { BrokerError } from '../protocol/errors.js';
+import { NO_CONTEXT } from '../protocol/records.js';
+import { type Bookmark, eventId, type Position } from './event-json.js';
+import type { Exchange } from './exchange.js';
+import { asConsumer, conversionBytes, takeSection } from './reading.js';
+
+/** Each event's id names them all. */
+const MAX_PARTITIONS = 256;
+const READ_COUNT = 256;
+const READ_BYTES = 256 * 1024;
+/** What the ids of one read may add up to, were all its messages as small as can be. */
+const MAX_ID_BYTES = 2 * 1024 * 1024;
+/** Also how long a new partition may go unnoticed. */
+const WAIT_MS = 2000;
+
+/** Where a stream begins in the partitions that exist by then. */
+export type Start = 'start' | 'end' | Position;
+
+/** A reader of one topic, whose messages and jumps become server-sent events. */
+export class Follower {
+  readonly #position: Position = new Map();
+  readonly #incarnations = new Map<number, number>();
+  readonly #exchange: Exchange;
+  readonly #topic: InTopic;
+  readonly #onlyPartitionId: number | undefined;
+
+  constructor(exchange: Exchange, { stream, topic }: InTopic, onlyPartitionId: number | undefined) {
+    this.#exchange = exchange;
+    this.#topic = { stream, topic };
+    this.#onlyPartitionId = onlyPartitionId;
+  }
+
+  /** The stream's first text. An id without data is no event, but a client that reconnects resumes from it. */
+  async begin(start: Start): Promise<string> {
+    const found = await this.#locate(start instanceof Map ? start : new Map());
+    for (const { partitionId, epochs, firstOffset, nextOffset } of found) {
+      const fresh = start === 'end' ? nextOffset : start === 'start' ? firstOffset : 0;
+      const resumed = start instanceof Map ? start.get(partitionId) : undefined;
+      if (resumed?.epochs.length === 0 && resumed.offset > nextOffset) {
+        const message = `Partition ${partitionId} ends at ${nextOffset}, before the last event's ${resumed.offset}, and that id names no epoch to go back to.`;
+        throw new BrokerError('invalidOffset', message);
+      }
+      // Until its jump is told, a partition keeps the epoch that the client gave, or an id would hide the jump.
+      this.#position.set(
+        partitionId,
+        resumed?.epochs.length ? resumed : { offset: resumed?.offset ?? fresh, epochs },
+      );
+    }
+    return `id: ${eventId(this.#position)}\n\n${this.#adopt(found)}`;
+  }
+
+  /** Waits for messages. Empty if none came in time, or if there was no room for them. */
+  async nextEvents(): Promise<Uint8Array | string> {
+    const { share, api, signal } = this.#exchange;
+    const idBytes = eventId(this.#position).length;
+    const results = await this.#fetch(
+      Math.min(READ_BYTES, Math.ceil(MAX_ID_BYTES / idBytes) * BatchedFrame.sizeBytes),
+    );
+    const filled = results.filter(({ messages }) => messages.count > 0);
+    const bytes = filled.reduce(
+      (sum, { messages }) => sum + conversionBytes(messages) + messages.count * idBytes,
+      0,
+    );
+    const hasNews = filled.length > 0 && !results.some((result) => result.error || this.#startsLate(result));
+    if (!hasNews || !share.tryResize(bytes)) {
+      for (const { messages } of results) messages.release();
+      share.resize(0);
+      if (!hasNews) return this.#review(results);
+      await share.grow(bytes);
+      return '';
+    }
+    const position = new Map(this.#position);
+    for (const { partitionId, messages } of filled) {
+      const { epochs } = position.get(partitionId) as Bookmark;
+      // Moved to the back, so that a busy partition cannot keep the others waiting.
+      this.#position.delete(partitionId);
+      this.#position.set(partitionId, { offset: messages.nextOffset, epochs });
+    }
+    const sections = results.map(takeSection);
+    this.#exchange.checkSession();
+    return api.converter.run({ kind: 'events', sections, position }, signal);
+  }
+
+  /** Follows partitions that were added or deleted. Returns the events that this causes. */
+  async followPartitionCount(): Promise<string> {
+    if (this.#onlyPartitionId !== undefined) return '';
+    const { partitionCount } = await this.#routeOf(0);
+    return partitionCount === this.#position.size ? '' : this.#adopt(await this.#locate(this.#position));
+  }
+
+  #startsLate({ partitionId, messages }: FetchSection): boolean {
+    const { offset } = this.#position.get(partitionId) as Bookmark;
+    return messages.count > 0 && messages.nextOffset - messages.count > offset;
+  }
+
+  /** After a read with nothing to send: tells its gaps, or follows a partition that was deleted or made anew. */
+  async #review(results: readonly FetchSection[]): Promise<string> {
+    const failure = results.find(({ error }) => error);
+    if (failure === undefined) {
+      return results
+        .filter((result) => this.#startsLate(result))
+        .map(({ partitionId, messages }) =>
+          this.#jump('skipped', partitionId, messages.nextOffset - messages.count),
+        )
+        .join('');
+    }
+    const incarnation = this.#incarnations.get(failure.partitionId);
+    const events = this.#adopt(await this.#locate(this.#position));
+    if (this.#incarnations.get(failure.partitionId) === incarnation) throw failure.error;
+    return events;
+  }
+
+  /** Where each partition of today stands, and how far it agrees with what is `known`. */
+  async #locate(known: Position): Promise<readonly PartitionPosition[]> {
+    const only = this.#onlyPartitionId;
+    const { partitionCount } = await this.#routeOf(only ?? 0);
+    if (only === undefined && partitionCount > MAX_PARTITIONS) {
+      const message = `A topic of over ${MAX_PARTITIONS} partitions needs a partition_id.`;
+      throw new BrokerError('tooManyPartitions', message);
+    }
+    const ids = only === undefined ? [...Array(partitionCount).keys()] : [only];
+    this.#incarnations.clear();
+    for (const id of ids) this.#incarnations.set(id, (await this.#routeOf(id)).incarnation);
+    const partitions = ids.map((partitionId) => ({
+      partitionId,
+      known: known.get(partitionId)?.epochs ?? [],
+    }));
+    return this.#exchange.run({ kind: 'getPositions', ...asConsumer(this.#topic, 0), partitions });
+  }
+
+  /** Moves to what was found, and returns an event for each jump. */
+  #adopt(found: readonly PartitionPosition[]): string {
+    const position = this.#position;
+    for (const id of position.keys()) if (!this.#incarnations.has(id)) position.delete(id);
+    let events = '';
+    for (const { partitionId, epochs, agreedEnd, firstOffset, nextOffset } of found) {
+      const { offset = 0 } = position.get(partitionId) ?? {};
+      const agreed = Math.min(offset, agreedEnd, nextOffset);
+      position.set(partitionId, { offset, epochs });
+      if (agreed < offset) events += this.#jump('rewound', partitionId, agreed);
+      if (agreed < firstOffset) events += this.#jump('skipped', partitionId, firstOffset);
+    }
+    return events;
+  }
+
+  #jump(name: 'rewound' | 'skipped', partitionId: number, toOffset: number): string {
+    const { offset, epochs } = this.#position.get(partitionId) as Bookmark;
+    this.#position.set(partitionId, { offset: toOffset, epochs });
+    const data = JSON.stringify({ partition_id: partitionId, from_offset: offset, to_offset: toOffset });
+    return `event: ${name}\nid: ${eventId(this.#position)}\ndata: ${data}\n\n`;
+  }
+
+  #routeOf(partitionId: number) {
+    return this.#exchange.run({ kind: 'getPartitionRoute', ...this.#topic, partitionId });
+  }
+
+  #fetch(maxBytes: number) {
+    const targets = Array.from(this.#position, ([partitionId, { offset }]) => ({
+      partitionId,
+      strategy: 'offset' as const,
+      value: offset,
+      maxBytes,
+      context: { ...NO_CONTEXT, incarnation: this.#incarnations.get(partitionId) ?? 0 },
+    }));
+    return this.#exchange.run({
+      kind: 'fetch',
+      ...asConsumer(this.#topic, 0),
+      count: READ_COUNT,
+      maxBytes,
+      waitMs: WAIT_MS,
+      minCount: 1,
+      autoCommit: false,
+      format: FrameFormat.batched,
+      targets,
+    });
+  }
+}

@@ -1,0 +1,20 @@
+import type { Socket } from 'node:net';
+import type { Logger } from '../base/logger.js';
+import type { Config } from '../config/config.js';
+import type { CertifiedUser, Service } from '../core/service.js';
+import type { BufferBudget } from '../net/buffer-budget.js';
+import type { RequestMemory } from '../net/request-memory.js';
+import type { ShardPool } from '../shards/link/pool.js';
+
+/** What the broker lends to its HTTP API. */
+export interface HttpHost {
+  readonly config: Config;
+  readonly memory: RequestMemory;
+  readonly buffers: BufferBudget;
+  readonly service: Service;
+  readonly shards: Pick<ShardPool, 'isCongested' | 'stall'>;
+  readonly logger: Logger;
+  /** About a client. Such warnings are rationed. */
+  warn(address: string, message: string): void;
+  certifiedUser(socket: Socket): CertifiedUser | undefined;
+}

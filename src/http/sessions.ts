@@ -1,0 +1,90 @@
+import { createHash, randomBytes, randomUUID } from 'node:crypto';
+import { SignJWT } from 'jose/jwt/sign';
+import type { Grant } from '../core/clients/grant.js';
+
+const MAX_SESSIONS = 65_536;
+
+export interface Holder {
+  readonly userId: number;
+  readonly grant: Grant;
+  /** That of the certificate it logged in with. The JWT is good only with such a certificate. */
+  readonly namespace: string | undefined;
+  /** The minor version of the Iggy release whose SDK logged in, if it said. */
+  readonly release?: number | undefined;
+}
+
+export interface Session extends Holder {
+  readonly digest: string;
+  readonly expiresAtSeconds: number;
+}
+
+export interface Identity {
+  readonly token: string;
+  readonly session: Session;
+}
+
+const digestOf = (token: string) => createHash('sha256').update(token).digest('base64');
+const hasExpired = (session: Session) => session.expiresAtSeconds * 1000 <= Date.now();
+
+/**
+ * The JWTs that are in force. One counts only while it is listed here, so a logout cannot be
+ * forgotten, a restart ends them all, and a request costs a hash rather than a signature check.
+ */
+export class Sessions {
+  readonly #key = randomBytes(32);
+  readonly #lifetimeMs: number;
+  readonly #capacity: number;
+  /** Both oldest first. */
+  readonly #byDigest = new Map<string, Session>();
+  readonly #byUser = new Map<number, Set<Session>>();
+
+  constructor(lifetimeMs: number, capacity = MAX_SESSIONS) {
+    this.#lifetimeMs = lifetimeMs;
+    this.#capacity = capacity;
+  }
+
+  async open({ userId, grant, namespace, release }: Holder): Promise<Identity> {
+    const expiresAtSeconds = Math.ceil((Date.now() + this.#lifetimeMs) / 1000);
+    const token = await new SignJWT({ jti: randomUUID(), sub: String(userId), exp: expiresAtSeconds })
+      .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
+      .setIssuedAt()
+      .sign(this.#key);
+    this.#makeRoom();
+    const session = { digest: digestOf(token), userId, grant, namespace, release, expiresAtSeconds };
+    this.#byDigest.set(session.digest, session);
+    this.#byUser.set(userId, (this.#byUser.get(userId) ?? new Set<Session>()).add(session));
+    return { token, session };
+  }
+
+  find(token: string): Session | undefined {
+    const session = this.#byDigest.get(digestOf(token));
+    return session && this.isOpen(session) ? session : undefined;
+  }
+
+  isOpen(session: Session): boolean {
+    return this.#byDigest.has(session.digest) && !hasExpired(session);
+  }
+
+  end(session: Session): void {
+    this.#byDigest.delete(session.digest);
+    const ofUser = this.#byUser.get(session.userId);
+    ofUser?.delete(session);
+    if (ofUser?.size === 0) this.#byUser.delete(session.userId);
+  }
+
+  /** Ends the JWTs that were renewed from the same login too. */
+  endLogin({ userId, grant }: Session): void {
+    for (const session of this.#byUser.get(userId) ?? []) if (session.grant === grant) this.end(session);
+  }
+
+  /** When full, the user with the most sessions loses one, so nobody can log others out by logging in. */
+  #makeRoom(): void {
+    for (const session of this.#byDigest.values()) {
+      if (!hasExpired(session)) break;
+      this.end(session);
+    }
+    if (this.#byDigest.size < this.#capacity) return;
+    const [oldest] = [...this.#byUser.values()].reduce((most, each) => (each.size > most.size ? each : most));
+    if (oldest) this.end(oldest);
+  }
+}

@@ -1,0 +1,159 @@
+import { z } from 'zod/v3';
+import { startApps } from '../apps/feature.js';
+import { startArchive } from '../archive/feature.js';
+import { nowMicroseconds } from '../base/clock.js';
+import type { Logger } from '../base/logger.js';
+import { VERSION } from '../base/version.js';
+import type { Config } from '../config/config.js';
+import { startConnectors } from '../connectors/feature.js';
+import { Trust } from '../core/certs/trust.js';
+import { loadKeys } from '../core/encryption-keys.js';
+import type { FeatureHost } from '../core/feature.js';
+import { openService } from '../core/open-service.js';
+import { rootCredentials, warnOfLineBreaks } from '../core/root-password.js';
+import { startDashboard } from '../dashboard/feature.js';
+import { openDataDirectory } from '../log/data-directory.js';
+import type { Report } from '../log/disk.js';
+import { checkKeys, listCurrentKey } from '../log/key-list.js';
+import { Keyring } from '../log/keyring.js';
+import { nodeDisk } from '../log/node-disk.js';
+import { startMetrics } from '../metrics/feature.js';
+import { Acceptor } from '../net/acceptor.js';
+import { openDoor } from '../net/port-channel.js';
+import { RequestMemory } from '../net/request-memory.js';
+import { ShardPool } from '../shards/link/pool.js';
+import { explainAddressSpace } from './address-space.js';
+import { divideBudget } from './budget.js';
+import { type Addresses, Listeners } from './listeners.js';
+import { startWarmUp } from './warm-up/warm-up.js';
+
+/** Each loads its code only once it is used. */
+const FEATURES = [startMetrics, startDashboard, startArchive, startApps, startConnectors];
+
+export interface RunningBroker {
+  /** Of each transport that listens. */
+  readonly addresses: Addresses;
+  readonly tcp: Addresses['tcp'];
+  /** Reads the certificate files again. If one is unusable this rejects, and the old ones stay. */
+  reloadCertificates(): Promise<void>;
+  /** Resolves when the warm-up has ended, or was left out. */
+  readonly warmedUp: Promise<void>;
+  /** Resolves if a shard dies. The broker has then begun to close its connections. */
+  readonly failed: Promise<Error>;
+  /** Answers what is under way, syncs, and ends every thread. */
+  close(): Promise<void>;
+}
+
+/** Starts a broker on this thread and its shards. `directSockets` is there for testing the fallback. */
+export async function openBroker(
+  config: Config,
+  logger: Logger,
+  { directSockets = true } = {},
+): Promise<RunningBroker> {
+  const report: Report = (level, message, fields) => logger[level](fields, message);
+  const closers: (() => unknown)[] = [];
+  let closing: Promise<void> | undefined;
+  const close = () => {
+    closing ??= closeInReverse(closers);
+    return closing;
+  };
+  let onDeath: (error: Error) => void = () => {};
+  const failed = new Promise<Error>((resolve) => {
+    onDeath = (error) => resolve(explainAddressSpace(error, config.shards.count));
+  });
+
+  warnOfLineBreaks(config, logger);
+  try {
+    const trust = await Trust.open(config.tls, logger);
+    closers.push(() => trust.close());
+    const keys = loadKeys(config.encryption);
+    const keyring = new Keyring(keys);
+    checkKeys(nodeDisk, config.system.path, keyring);
+    const lock = await openDataDirectory(config.system.path, report);
+    closers.push(() => lock.close());
+
+    const budget = divideBudget(config, keys);
+    const { count } = config.shards;
+    const memory = new RequestMemory(budget.arenaBytes, count);
+    const shards = new ShardPool({
+      count,
+      limits: budget.shard,
+      arena: memory.memory,
+      archives: config.values.archive.enabled,
+      report,
+      onDeath,
+    });
+    closers.push(() => shards.stop());
+
+    const listeners = new Listeners();
+    const service = await openService({
+      config,
+      disk: nodeDisk,
+      keyring,
+      partitions: shards,
+      logger,
+      version: VERSION,
+      now: nowMicroseconds,
+      root: () => rootCredentials(config, logger),
+      listenerPorts: () =>
+        Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
+    });
+    closers.push(() => service.close());
+    await listCurrentKey(nodeDisk, config.system.path, keyring);
+    await shards.started();
+
+    const acceptor = new Acceptor({ ...budget, memory, service, shards, limits: config.limits, logger });
+    closers.push(
+      () => listeners.close(),
+      () => acceptor.drain(),
+      () => listeners.stop(),
+    );
+    const { operations } = service.core;
+    operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
+    operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
+    const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
+    const host: FeatureHost = {
+      core: service.core,
+      shards,
+      acceptor,
+      keyring,
+      trust,
+      addresses: () => listeners.addresses,
+      openDoor(user, label) {
+        // It is good for the name's present holder, and for no later one.
+        const certificate = { ...user, issuedAt: service.core.state.users.get(user.username)?.certifiedFrom };
+        return openDoor(label, (channel) =>
+          acceptor.accept(channel, wire, { transport: 'tcp', certificate }),
+        );
+      },
+    };
+    for (const start of FEATURES) {
+      const feature = await start(host);
+      if (feature) closers.push(() => feature.close());
+    }
+    await listeners.open({ config, logger, trust, acceptor, directSockets });
+    const warmUp = startWarmUp({ config, logger, keyring, shards, acceptor });
+    closers.push(() => warmUp.close());
+    // The death is the news; a failure to close after it adds nothing.
+    void failed.then(close).catch(() => {});
+    const { addresses } = listeners;
+    const reloadCertificates = () => trust.reload();
+    return { addresses, tcp: addresses.tcp, reloadCertificates, warmedUp: warmUp.ended, failed, close };
+  } catch (error) {
+    await close().catch(() => {});
+    throw explainAddressSpace(error, config.shards.count);
+  }
+}
+
+/** Runs every closer, and then throws the first failure. */
+async function closeInReverse(closers: readonly (() => unknown)[]): Promise<void> {
+  const failures: unknown[] = [];
+  for (const closer of closers.toReversed()) {
+    try {
+      await closer();
+    } catch (error) {
+      failures.push(error);
+    }
+  }
+  if (failures.length > 0) throw failures[0];
+}

@@ -1,0 +1,88 @@
+import type { Logger } from '../base/logger.js';
+import { VERSION } from '../base/version.js';
+import { type Address, formatAddress, isLoopback } from '../config/address.js';
+import type { Config, ListenerConfig } from '../config/config.js';
+import type { Trust } from '../core/certs/trust.js';
+import type { Peer } from '../core/service.js';
+import { listenHttp } from '../http/listener.js';
+import type { Acceptor } from '../net/acceptor.js';
+import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
+import { listenQuic } from '../net/quic-listener.js';
+import { listenTcp } from '../net/tcp-listener.js';
+import { listenWebSocket } from '../net/websocket-listener.js';
+
+type Transport = Peer['transport'];
+export type Addresses = { readonly [Name in Transport]?: Address };
+
+export interface ListenersOptions {
+  readonly config: Config;
+  readonly logger: Logger;
+  readonly trust: Trust;
+  readonly acceptor: Acceptor;
+  readonly directSockets: boolean;
+}
+
+const TITLES = { tcp: 'TCP', http: 'HTTP', websocket: 'WebSocket', quic: 'QUIC' } as const;
+
+export function formatAddresses(addresses: Addresses): { [Name in Transport]?: string } {
+  return Object.fromEntries(
+    Object.entries(addresses).map(([name, address]) => [name, formatAddress(address)]),
+  );
+}
+
+/** The listener of each transport that is switched on. */
+export class Listeners {
+  readonly #open = new Map<Transport, Listener>();
+
+  get addresses(): Addresses {
+    return Object.fromEntries(Array.from(this.#open, ([transport, { address }]) => [transport, address]));
+  }
+
+  async open({ config, logger, trust, acceptor, directSockets }: ListenersOptions): Promise<void> {
+    const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
+    const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
+    const { memory, service, shards, buffers, connectionLimit } = acceptor;
+    const shared = { logger, accept, buffers, connectionLimit, limits: acceptor.limits };
+    const trustIf = (tls: boolean) => (tls ? trust : undefined);
+    const { tcp, http, websocket, quic } = config;
+    const warn = (address: string, message: string) => acceptor.log('warn', address, message);
+    const httpHost = { ...shared, config, warn, memory, service, shards };
+
+    await this.#add('tcp', tcp, logger, () =>
+      listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),
+    );
+    await this.#add('http', http, logger, () => listenHttp(httpHost, trustIf(http.tls)));
+    await this.#add('websocket', websocket, logger, () =>
+      listenWebSocket({ ...shared, ...websocket, trust: trustIf(websocket.tls) }),
+    );
+    await this.#add('quic', quic, logger, () => listenQuic({ ...shared, ...quic, trust }));
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(Array.from(this.#open.values(), (listener) => listener.stop()));
+  }
+
+  close(): void {
+    for (const listener of this.#open.values()) listener.close();
+  }
+
+  async #add(
+    transport: Transport,
+    settings: ListenerConfig & { readonly tls?: boolean },
+    logger: Logger,
+    listen: () => Promise<Listener>,
+  ): Promise<void> {
+    if (!settings.enabled) return;
+    try {
+      this.#open.set(transport, await listen());
+    } catch (error) {
+      if (settings.enabled !== 'auto' || !(error instanceof ListenError)) throw error;
+      logger.info(`${TITLES[transport]} is off. ${error.message}`);
+      return;
+    }
+    if (settings.tls !== false || isLoopback(settings.host)) return;
+    logger.warn(
+      `${TITLES[transport]} on ${formatAddress(settings)} takes passwords in clear from the network. Set ${transport}.tls.`,
+    );
+  }
+}

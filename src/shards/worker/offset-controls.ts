@@ -1,0 +1,87 @@
+/** What a partition does with its consumers' positions. */
+
+import { Count } from '../../base/meter.js';
+import { FIRST_GROUP_KEY, KEY_RANGE, type OffsetStore } from '../../log/offset-store.js';
+import type { StoredPartition } from '../../log/stored-partition.js';
+import { agreedEnd, QUOTED_EPOCHS } from '../../protocol/epochs.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { PartitionControl } from '../messages.js';
+import type { PartitionSpec } from '../partitions.js';
+import type { ShardContext } from './context.js';
+
+export type OffsetControl = Extract<PartitionControl, { consumerKey: number }>;
+
+/** The offsets that readers see. */
+interface Readable {
+  readonly firstOffset: number;
+  readonly endOffset: number;
+}
+
+export function applyOffsetControl(
+  { offsets, log }: StoredPartition,
+  readable: Readable,
+  control: OffsetControl,
+): unknown {
+  const { consumerKey } = control;
+  const checkWritten = (offset: number) => {
+    if (offset < log.nextOffset) return;
+    const message = `No message has offset ${offset}; the next one will get ${log.nextOffset}.`;
+    throw new BrokerError('invalidOffset', message);
+  };
+  switch (control.action) {
+    case 'storedOffset':
+      return offsets.get(consumerKey);
+    case 'deleteOffset':
+      return offsets.delete(consumerKey);
+    case 'position':
+      return {
+        epochs: log.epochs.all
+          .slice(-QUOTED_EPOCHS)
+          .map(({ epoch, startOffset }) => ({ epoch, startOffset })),
+        agreedEnd: agreedEnd(control.known, log.epochs.all),
+        firstOffset: readable.firstOffset,
+        nextOffset: readable.endOffset,
+        storedNext: offsets.position(consumerKey),
+      };
+    case 'storeOffset':
+      if (control.checkRange) checkWritten(control.offset);
+      return offsets.set(consumerKey, control.offset);
+    case 'commit': {
+      const { epoch, nextOffset } = control;
+      // An epoch that is not listed vouches for nothing.
+      const endOffset = agreedEnd([{ epoch, startOffset: 0 }], log.epochs.all);
+      if (nextOffset > endOffset) {
+        const message = `Offset ${nextOffset - 1} of epoch ${epoch} may not be the message that has that offset now.`;
+        throw new BrokerError('staleEpoch', message);
+      }
+      checkWritten(nextOffset - 1);
+      return offsets.set(consumerKey, nextOffset - 1);
+    }
+  }
+}
+
+/** Retention has moved the first offset. Each consumer is logged once as it falls behind, and counted each time. */
+export function reportOvertaken(
+  { meter, responder }: ShardContext,
+  { streamId, topicId, partitionId }: PartitionSpec,
+  offsets: OffsetStore,
+  formerOffset: number,
+  firstOffset: number,
+): void {
+  let consumerCount = 0;
+  let skippedCount = 0;
+  const groupIds: number[] = [];
+  for (const [key, position] of offsets.positions()) {
+    if (position >= firstOffset) continue;
+    const count = firstOffset - Math.max(position, formerOffset);
+    meter?.add(Count.skippedMessages, count);
+    if (position < formerOffset) continue;
+    consumerCount += 1;
+    skippedCount = Math.max(skippedCount, count);
+    if (key >= FIRST_GROUP_KEY && key < FIRST_GROUP_KEY + KEY_RANGE) groupIds.push(key - FIRST_GROUP_KEY);
+  }
+  if (consumerCount === 0) return;
+  const who = consumerCount === 1 ? 'a consumer' : `${consumerCount} consumers`;
+  const message = `Retention removed messages that ${who} had not read: ${skippedCount}, below offset ${firstOffset}.`;
+  responder.report('warn', message, { streamId, topicId, partitionId, groupIds: groupIds.join() });
+}

@@ -1,0 +1,302 @@
+import { Serial } from '../../base/serial.js';
+import { LogError } from '../../log/errors.js';
+import { whenIndexed } from '../../log/index-rebuild.js';
+import type { StoredPartition } from '../../log/stored-partition.js';
+import type { Cut } from '../../log/truncation.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from '../partitions.js';
+import { Figure } from '../setup.js';
+import { Appender, type AppendOwner } from './appender.js';
+import type { ShardContext } from './context.js';
+import type { Maintained, Maintenance } from './maintenance.js';
+import { applyOffsetControl, type OffsetControl, reportOvertaken } from './offset-controls.js';
+import type { PartitionArchive } from './partition-archive.js';
+import { PartitionReader } from './partition-reader.js';
+import type { Poll } from './poll.js';
+import { type LaneOwner, ReadLane } from './read-lane.js';
+import { partitionCut, partitionGone } from './refusals.js';
+
+/** Writes go on during a save. Retention must get its turn even if they outrun every one. */
+const MAX_SAVES_BEFORE_REMOVAL = 3;
+
+/** A recovered partition: joins its write side, its read side and its upkeep. */
+export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
+  readonly appender: Appender;
+  readonly lane: ReadLane;
+  /** Undefined unless archiving has ever been on. */
+  readonly archive: PartitionArchive | undefined;
+  isClosed = false;
+  isAwaitingSync = false;
+  readonly #watchers: ReadonlySet<() => void>;
+  readonly #shard: ShardContext;
+  readonly #maintenance: Maintenance;
+  readonly #stored: StoredPartition;
+  readonly #figuresAt: number;
+  readonly #spec: PartitionSpec;
+  readonly #retention = new Serial();
+  readonly #syncs = new Set<Promise<void>>();
+  #settings: PartitionSettings;
+
+  constructor(
+    shard: ShardContext,
+    maintenance: Maintenance,
+    stored: StoredPartition,
+    handle: number,
+    spec: PartitionSpec,
+    archive: PartitionArchive | undefined,
+    watchers: ReadonlySet<() => void>,
+  ) {
+    this.#watchers = watchers;
+    this.archive = archive;
+    this.#shard = shard;
+    this.#maintenance = maintenance;
+    this.#stored = stored;
+    this.#figuresAt = handle * Figure.rowLength;
+    this.#spec = spec;
+    this.#settings = spec.settings;
+    const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId, shard.meter);
+    this.appender = new Appender(shard, stored, reader, this, spec.settings);
+    this.lane = new ReadLane(shard, stored, reader, this);
+    stored.log.runInBackground = (work) => shard.loop.track(work);
+  }
+
+  /** It comes before any other call. */
+  async start(): Promise<void> {
+    const { log } = this.#stored;
+    try {
+      await this.appender.restore();
+    } catch (error) {
+      this.appender.close();
+      throw error;
+    }
+    this.configure(this.#settings);
+    if (log.syncedOffset < log.nextOffset) this.dirtied();
+    this.advanced();
+  }
+
+  get firstOffset(): number {
+    return (this.archive ?? this.#stored.log).firstOffset;
+  }
+
+  get endOffset(): number {
+    return Math.max(this.appender.endOffset, this.#stored.log.firstOffset);
+  }
+
+  configure(settings: PartitionSettings): void {
+    this.#settings = settings;
+    this.#stored.log.segmentBytes = settings.segmentBytes;
+    this.#stored.log.setCompression(settings.compress);
+    this.appender.configure(settings);
+    this.#maintenance.setRetained(this, settings.expiryMs < Infinity);
+  }
+
+  poll(poll: Poll): void {
+    this.appender.write();
+    poll.after = this.appender.unsyncedWriteOf(poll.request.clientId);
+    this.lane.add(poll);
+  }
+
+  controlOffset(call: number, control: OffsetControl): void {
+    const { responder } = this.#shard;
+    const run = () => {
+      const { offsets } = this.#stored;
+      const isRead = control.action === 'storedOffset' || control.action === 'position';
+      // A consumer whose first position is lost would take what is sent meanwhile for old.
+      const isFirst = control.action === 'commit' && offsets.position(control.consumerKey) === undefined;
+      const value = applyOffsetControl(this.#stored, this, control);
+      const sync = isRead ? undefined : isFirst ? this.#syncFiles() : this.offsetsChanged();
+      if (sync)
+        this.#shard.answer(
+          call,
+          sync.then(() => value),
+        );
+      else responder.value(call, value);
+      if (!isRead) this.#tellWaiters();
+    };
+    this.lane.add({ call, clientId: undefined, consumerKey: control.consumerKey, run });
+  }
+
+  /** Messages go first: recovery pulls back an offset that names one which a power cut took. */
+  offsetsChanged(): Promise<void> | undefined {
+    if (this.#settings.persistOffsets) return this.#syncFiles();
+    this.dirtied();
+    return undefined;
+  }
+
+  dirtied(): void {
+    if (!this.isAwaitingSync) this.#maintenance.needsSync(this);
+  }
+
+  advanced(): void {
+    if (this.isClosed) return;
+    const { figures } = this.#shard;
+    const { log } = this.#stored;
+    figures[this.#figuresAt + Figure.firstOffset] = this.firstOffset;
+    figures[this.#figuresAt + Figure.nextOffset] = this.endOffset;
+    figures[this.#figuresAt + Figure.sizeBytes] = log.sizeBytes;
+    figures[this.#figuresAt + Figure.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
+    this.#tellWaiters();
+  }
+
+  async sync(): Promise<void> {
+    await this.#syncFiles();
+    for (const checkpoint of this.appender.checkpoints)
+      if (checkpoint.isDue && !this.isClosed) await checkpoint.save();
+  }
+
+  /** A topic's size cap covers partitions of several shards, so the acceptor works out `maxBytes`. */
+  enforceRetention(maxBytes = Infinity): Promise<void> {
+    return this.#retention.run(async () => {
+      if (this.isClosed) return;
+      const { log } = this.#stored;
+      const { firstOffset, activeOffset } = log;
+      const retention = { expiryMs: this.#settings.expiryMs, maxBytes };
+      const enforce = () =>
+        this.archive
+          ? this.archive.enforceRetention(retention, () => this.advanced())
+          : log.enforceRetention(retention);
+      await whenIndexed(() =>
+        this.#afterCheckpoints(
+          () => log.retainedFrom(retention),
+          async () => (this.isClosed ? undefined : this.#overtaking(enforce)),
+        ),
+      );
+      if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
+    });
+  }
+
+  /** Only the log is replayed, so the producers and ids of records that leave it must have been saved. */
+  async #afterCheckpoints(removedBelow: () => number, remove: () => Promise<void>): Promise<void> {
+    for (let left = MAX_SAVES_BEFORE_REMOVAL; left > 0 && !this.isClosed; left--) {
+      const lacking = this.appender.checkpoints.filter(
+        (checkpoint) => checkpoint.isBehind && checkpoint.lacksBelow(removedBelow()),
+      );
+      if (lacking.length === 0) break;
+      try {
+        for (const checkpoint of lacking) if (!this.isClosed) await checkpoint.save();
+      } catch (error) {
+        // Only the removal can free a full disk.
+        if (error instanceof LogError && error.code === 'DISK_FULL') break;
+        if (!this.isClosed) throw error;
+      }
+    }
+    await remove();
+  }
+
+  /** For a removal that nobody asked for, and that hides its messages before it first waits. */
+  #overtaking(remove: () => Promise<void>): Promise<void> {
+    const formerOffset = this.firstOffset;
+    const removal = this.#showing(remove());
+    if (this.firstOffset > formerOffset)
+      reportOvertaken(this.#shard, this.#spec, this.#stored.offsets, formerOffset, this.firstOffset);
+    return removal;
+  }
+
+  deleteSegments(count: number): Promise<void> {
+    return this.#afterCheckpoints(
+      () => this.#stored.log.offsetAfter(count),
+      () => this.#deleteSegments(count),
+    );
+  }
+
+  async #deleteSegments(count: number): Promise<void> {
+    if (this.isClosed) throw partitionGone();
+    const { log } = this.#stored;
+    if (this.archive && count > 0) {
+      const offset = this.archive.offsetAfter(count);
+      const removeLocal = () => this.#showing(log.deleteSegments(log.countBelow(offset)));
+      await this.#showing(this.archive.dropBelow(offset, removeLocal));
+    } else {
+      await this.#showing(log.deleteSegments(count));
+    }
+    this.dirtied();
+  }
+
+  async keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
+    const { archive } = this;
+    if (archive) await this.#overtaking(() => archive.keepUp(upkeep));
+  }
+
+  async purge(): Promise<void> {
+    await this.#saveCheckpoints();
+    // On a full disk, it hides the last segment only after the others are gone.
+    const purge = () => this.#showing(this.#stored.purge()).finally(() => this.advanced());
+    await this.#showing(this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
+    this.#stored.log.dropFalseTime();
+  }
+
+  cutAt(offset: number): Cut | undefined {
+    const { log } = this.#stored;
+    if (offset >= log.firstOffset) return log.cutAt(offset);
+    const message = `A log cannot be cut at offset ${offset}, before its first, ${log.firstOffset}.`;
+    throw new BrokerError('invalidOffset', message);
+  }
+
+  /** It ends closed, whatever the outcome. */
+  async truncate(cut: Cut): Promise<void> {
+    this.#stopServing(partitionCut);
+    try {
+      await this.#drain();
+      for (const checkpoint of this.appender.checkpoints) await checkpoint.rewind(cut.offset);
+      await this.#stored.truncate(cut);
+    } finally {
+      this.appender.close();
+      await this.#stored.close();
+    }
+  }
+
+  async close(how: 'keep' | 'destroy'): Promise<void> {
+    this.#stopServing(partitionGone);
+    if (how === 'keep') {
+      await this.#drain();
+      await this.#saveCheckpoints();
+    }
+    this.appender.close();
+    await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
+  }
+
+  #stopServing(refusal: () => BrokerError): void {
+    this.isClosed = true;
+    this.#maintenance.setRetained(this, false);
+    this.archive?.close();
+    this.lane.close(refusal);
+    this.#tellWaiters();
+  }
+
+  /** A send or commit that waits for its sync is stored, and must not be told that the partition is gone. */
+  #drain(): Promise<unknown> {
+    return Promise.allSettled([this.appender.drain(), ...this.#syncs]);
+  }
+
+  #syncFiles(): Promise<void> {
+    const sync = syncFiles(this.#stored);
+    const ended = () => this.#syncs.delete(sync);
+    this.#syncs.add(sync);
+    sync.then(ended, ended);
+    return sync;
+  }
+
+  /** A full disk must not stop a purge or a clean stop, and the log says most of what a checkpoint does. */
+  async #saveCheckpoints(): Promise<void> {
+    for (const checkpoint of this.appender.checkpoints) {
+      if (checkpoint.isBehind)
+        await checkpoint.save().catch((error) => this.#shard.responder.logDiskError(error));
+    }
+  }
+
+  /** A removal hides its messages before it first waits, so the figures can follow at once. */
+  #showing(removal: Promise<void>): Promise<void> {
+    this.advanced();
+    return removal;
+  }
+
+  #tellWaiters(): void {
+    this.lane.changed();
+    if (this.#watchers.size > 0) for (const watcher of this.#watchers) watcher();
+  }
+}
+
+async function syncFiles({ log, offsets }: StoredPartition): Promise<void> {
+  if (log.syncedOffset < log.nextOffset) await log.sync();
+  if (offsets.isDirty) await offsets.sync();
+}

@@ -1,0 +1,141 @@
+import { ignore } from '../../base/errors.js';
+import { firstIndexWhere } from '../../base/integers.js';
+import type { ArchivedSegment, ArchiveLedger } from '../../log/archive-ledger.js';
+import { partitionKey } from '../../log/data-directory.js';
+import type { PartitionLog, Retention } from '../../log/partition-log.js';
+import type { StoredPartition } from '../../log/stored-partition.js';
+import type { PollRequest } from '../messages.js';
+import type { ArchiveUpkeep, PartitionSpec } from '../partitions.js';
+import type { ArchiveLink, Fetched } from './archive-link.js';
+
+const MAX_SEGMENTS_FOR_A_FETCH = 64;
+
+/** The part of a partition that lies in the archive, in front of its log. */
+export class PartitionArchive {
+  readonly #link: ArchiveLink;
+  readonly #log: PartitionLog;
+  readonly #ledger: ArchiveLedger;
+  readonly #key: string;
+  #isClosed = false;
+  /** While a purge or deletion is under way, retention must not put what it drops into the ledger. */
+  #dropCount = 0;
+
+  constructor(link: ArchiveLink, stored: StoredPartition, spec: PartitionSpec) {
+    this.#link = link;
+    this.#log = stored.log;
+    this.#ledger = stored.openLedger(link.reserve);
+    this.#key = partitionKey(spec);
+  }
+
+  get isOn(): boolean {
+    return this.#link.isOn;
+  }
+
+  nowMs(): number {
+    return this.#link.nowMs();
+  }
+
+  /** The first that readers see, here or in the log. */
+  get firstOffset(): number {
+    const [oldest] = this.#ledger.state.segments;
+    return Math.min(this.isOn && oldest ? oldest.firstOffset : Infinity, this.#log.firstOffset);
+  }
+
+  /** Those that readers see and the log lacks. */
+  get segmentCount(): number {
+    return this.isOn ? this.#ledger.state.countBelow(this.#log.firstOffset) : 0;
+  }
+
+  /** The start of the archived segment in which `timestamp` is reached, if any. */
+  offsetBefore(timestamp: number): number | undefined {
+    const { segments } = this.#ledger.state;
+    const count = this.segmentCount;
+    const at = firstIndexWhere(count, (index) => (segments[index]?.lastTimestamp ?? 0) >= timestamp);
+    return at < count ? segments[at]?.firstOffset : undefined;
+  }
+
+  /** `use` gets the bytes, and the next fetch may have to wait until it resolves. */
+  fetch(
+    poll: PollRequest,
+    offset: number,
+    askedAtMs: number,
+    use: (fetched: Fetched) => Promise<void>,
+  ): Promise<void> {
+    return this.#link.fetchTurns(async () => {
+      const { state } = this.#ledger;
+      const at = state.indexOf(offset);
+      const segments = state.segments.slice(at, Math.min(this.segmentCount, at + MAX_SEGMENTS_FOR_A_FETCH));
+      if (segments.length === 0) return use({ offset: this.#log.firstOffset, records: new Uint8Array() });
+      const timestamp = poll.strategy === 'timestamp' ? poll.value : 0;
+      const maxBytes = Math.min(poll.maxBytes, this.#link.maxFetchBytes);
+      const wanted = { segments, offset, timestamp, count: poll.count, maxBytes, askedAtMs };
+      return use(await this.#link.fetch({ kind: 'fetch', partition: this.#key, ...wanted }));
+    });
+  }
+
+  /** Each segment goes only once its copy has been read back, and the ledger that names the copy is on disk. */
+  async enforceRetention(retention: Retention, removed: () => void): Promise<void> {
+    const log = this.#log;
+    if (!this.isOn) return this.#deleteForGood(retention);
+    for (const segment of log.sealOverdue(retention)) {
+      const isOldest = () =>
+        !this.#isClosed && this.#dropCount === 0 && log.firstOffset === segment.firstOffset;
+      const copy = isOldest() ? await this.#link.confirm(this.#key, segment) : undefined;
+      if (copy === undefined || !isOldest()) return;
+      this.#ledger.add(copy);
+      await this.#ledger.sync();
+      if (!isOldest()) return;
+      await log.deleteSegments(1).finally(removed);
+    }
+    // Tries again what an earlier removal left.
+    if (!this.#isClosed) await log.deleteSegments(0);
+    if (!this.#isClosed) log.dropFalseTime();
+    this.#link.reserve.fill();
+  }
+
+  /** A copy of offsets that the log holds too may be of a history that was cut, and would show once they go. */
+  async #deleteForGood(retention: Retention): Promise<void> {
+    const { state } = this.#ledger;
+    const { firstOffset } = this.#log;
+    if (state.indexOf(firstOffset) < state.segments.length) await this.#ledger.forgetFrom(firstOffset);
+    await this.#log.enforceRetention(retention);
+  }
+
+  /** Where the partition would start without its `count` oldest sealed segments. */
+  offsetAfter(count: number): number {
+    const archivedCount = this.segmentCount;
+    if (count >= archivedCount) return this.#log.offsetAfter(count - archivedCount);
+    return (this.#ledger.state.segments[count] as ArchivedSegment).firstOffset;
+  }
+
+  /** The ledger goes first, or a crash could leave archived messages in front of a gap that `removeLocal` made. */
+  async dropBelow(offset: number, removeLocal: () => Promise<void>): Promise<void> {
+    this.#ledger.dropBelow(offset);
+    this.#dropCount += 1;
+    try {
+      // On a full disk, the removal makes the room for it.
+      await this.#ledger.sync().catch(ignore);
+      await removeLocal();
+    } finally {
+      this.#dropCount -= 1;
+    }
+    await this.#ledger.sync();
+  }
+
+  async keepUp({ sealAt, expiredBelow, unlisted = [] }: ArchiveUpkeep): Promise<void> {
+    const log = this.#log;
+    const { state } = this.#ledger;
+    if (expiredBelow !== undefined) this.#ledger.dropBelow(Math.min(expiredBelow, log.firstOffset));
+    for (const segment of unlisted) {
+      const overlaps = state.indexOf(segment.firstOffset) < state.countBelow(segment.nextOffset);
+      if (!overlaps && segment.firstOffset >= state.floor && segment.nextOffset <= log.firstOffset)
+        this.#ledger.add(segment);
+    }
+    if (sealAt === log.activeOffset) log.roll();
+    await Promise.all([this.#ledger.sync(), log.sync()]);
+  }
+
+  close(): void {
+    this.#isClosed = true;
+  }
+}

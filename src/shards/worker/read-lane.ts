@@ -1,0 +1,306 @@
+import { Count } from '../../base/meter.js';
+import { LogError } from '../../log/errors.js';
+import { IndexRebuilding } from '../../log/index-rebuild.js';
+import { recordsFrom } from '../../log/record-headers.js';
+import type { StoredPartition } from '../../log/stored-partition.js';
+import { type Cursor, nothingAt } from '../messages.js';
+import { ArchivedPolls } from './archived-polls.js';
+import type { ShardContext } from './context.js';
+import type { PartitionArchive } from './partition-archive.js';
+import type { Built, PartitionReader } from './partition-reader.js';
+import { Poll, type PollQueue } from './poll.js';
+import { type Ordered, StalledJobs } from './stalled-jobs.js';
+
+/** From this size a reply is published at once, to be sent while the shard works on. */
+const PUBLISH_AT_ONCE_BYTES = 64 * 1024;
+
+export interface LaneOwner {
+  /** Readers see the offsets below it. */
+  readonly endOffset: number;
+  readonly archive: PartitionArchive | undefined;
+  /** An offset was stored or deleted. Returns the sync that its answer must wait for, if any. */
+  offsetsChanged(): Promise<void> | undefined;
+}
+
+/** A command on a stored offset. */
+interface Task extends Ordered {
+  readonly call: number;
+  run(): void;
+}
+
+type Job = Poll | Task;
+
+/**
+ * One partition's polls and offset commands. A poll that has to wait steps aside, and writes never wait for it.
+ * If it waits for the disk or for memory, it keeps its order with the jobs that `StalledJobs` names.
+ */
+export class ReadLane implements PollQueue {
+  readonly #shard: ShardContext;
+  readonly #stored: StoredPartition;
+  readonly #reader: PartitionReader;
+  readonly #owner: LaneOwner;
+  readonly #archived: ArchivedPolls | undefined;
+  /** Those that can run now. */
+  readonly #queue: Job[] = [];
+  readonly #stalled = new StalledJobs<Job>();
+  /** Polls that wait for messages, for their own client's write to be synced, and for memory. */
+  readonly #held = new Set<Poll>();
+  readonly #awaitingSync = new Set<Poll>();
+  readonly #awaitingMemory = new Map<Poll, () => void>();
+  #isRunning = false;
+  /** Set once it is closed. */
+  #refusal: (() => Error) | undefined;
+
+  constructor(shard: ShardContext, stored: StoredPartition, reader: PartitionReader, owner: LaneOwner) {
+    this.#shard = shard;
+    this.#stored = stored;
+    this.#reader = reader;
+    this.#owner = owner;
+    if (owner.archive?.isOn)
+      this.#archived = new ArchivedPolls(owner.archive, shard.loop, (poll) => this.add(poll));
+  }
+
+  add(job: Job): void {
+    // With `push`, each partition's first poll would make V8 discard the shard's compiled loop.
+    this.#queue[this.#queue.length] = job;
+    this.#run();
+  }
+
+  endWait(poll: Poll): void {
+    if (this.#held.delete(poll) || (poll.request.isCancelled && this.#stopAwaitingMemory(poll)))
+      this.add(poll);
+  }
+
+  /** Messages have arrived, writes have been answered, or a stored offset has moved. */
+  changed(): void {
+    if (this.#awaitingSync.size > 0) {
+      for (const poll of this.#awaitingSync) {
+        if (poll.after?.isAnswered && this.#awaitingSync.delete(poll)) this.#queue.push(poll);
+      }
+    }
+    if (this.#held.size > 0) {
+      for (const poll of this.#held) {
+        if (this.countAhead(poll.request) < poll.request.minCount) continue;
+        this.#held.delete(poll);
+        this.#queue.push(poll);
+      }
+    }
+    if (this.#queue.length > 0) this.#run();
+  }
+
+  /** If finding out fails, this says "plenty", so that a poll follows and meets the fault. */
+  countAhead(cursor: Cursor): number {
+    try {
+      return Math.max(0, this.#owner.endOffset - this.#startOf(cursor, Infinity));
+    } catch (error) {
+      if (error instanceof LogError) return 2 ** 32;
+      throw error;
+    }
+  }
+
+  /** Polls that wait for a read, the archive or their client fail when they come back. */
+  close(refusal: () => Error): void {
+    this.#refusal = refusal;
+    for (const poll of [...this.#held, ...this.#awaitingSync, ...this.#awaitingMemory.keys()]) {
+      this.#stopAwaitingMemory(poll);
+      this.#queue.push(poll);
+    }
+    this.#held.clear();
+    this.#awaitingSync.clear();
+    this.#run();
+  }
+
+  #run(): void {
+    if (this.#isRunning) return;
+    this.#isRunning = true;
+    const stalled = this.#stalled;
+    for (let job = this.#queue.shift(); job !== undefined; job = this.#queue.shift()) {
+      const mustFollow = !stalled.isEmpty && stalled.holdsUp(job);
+      if (mustFollow && !(job instanceof Poll && job.isLaterPart)) {
+        stalled.addFollower(job);
+        if (job instanceof Poll) this.#stepAside(job).dropFetched();
+      } else if (this.#attempt(job, mustFollow)) {
+        if (this.#archived && job instanceof Poll) job.dropFetched();
+        if (!stalled.isEmpty) stalled.remove(job, this.#queue);
+      } else {
+        stalled.add(this.#stepAside(job as Poll));
+      }
+    }
+    this.#isRunning = false;
+  }
+
+  /** False if it has stalled. */
+  #attempt(job: Job, mustFollow: boolean): boolean {
+    try {
+      if (this.#refusal) throw this.#refusal();
+      if (job instanceof Poll) return this.#serve(job, mustFollow);
+      job.run();
+    } catch (error) {
+      if (!(job instanceof Poll)) {
+        this.#shard.responder.failed(job.call, error);
+        return true;
+      }
+      this.#reader.abandon(job);
+      if (error instanceof IndexRebuilding) return this.#awaitIndex(job, error.done);
+      if (this.#skipSetAside(job, error)) return this.#attempt(job, mustFollow);
+      this.#fail(job, error, 'cannotReadMessage');
+    }
+    return true;
+  }
+
+  /**
+   * Nothing may wait for memory while it holds some, or all that wait could hold all there is. So a poll lets go
+   * of what it has read before it waits. And a later part of a fetch, whose other parts hold their replies, is
+   * answered with nothing where another poll would wait for memory, or follow one that might.
+   */
+  #serve(poll: Poll, mustFollow: boolean): boolean {
+    const { request } = poll;
+    if (poll.after?.isAnswered === false && !mustFollow) {
+      this.#awaitingSync.add(poll);
+      return false;
+    }
+    if (poll.failure) throw poll.failure;
+    this.#reader.notePolled();
+    const offset = Math.max(poll.notBefore, this.#startOf(request, request.count));
+    const aheadCount = request.isCancelled || mustFollow ? 0 : Math.max(0, this.#owner.endOffset - offset);
+    if (aheadCount === 0 || aheadCount < request.minCount) {
+      this.#reader.abandon(poll);
+      if (request.minCount === 0) {
+        this.#answer(poll, nothingAt(offset));
+      } else {
+        poll.waitsIn = this;
+        this.#held.add(poll);
+        this.#shard.responder.held(request.call);
+      }
+      return true;
+    }
+
+    const { limits, loop, readMemory } = this.#shard;
+    if (!poll.isLaterPart && readMemory.shares.isFull(request.clientId)) {
+      this.#reader.abandon(this.#stepAside(poll));
+      readMemory.shares.whenRoom(request.clientId, this.#resumer(poll));
+      return true;
+    }
+    if (this.#archived && this.#awaitsArchive(this.#archived, poll, offset)) return true;
+    const built = this.#reader.build(poll, offset, Math.min(request.count, aheadCount), limits.maxPollBytes);
+    if (built instanceof Promise) {
+      if (poll.hasAwaitedMemory) readMemory.pool.pauseRetriesDuring(built);
+      loop.track(built.then(this.#resumer(poll)));
+      return false;
+    }
+    if (built === undefined) {
+      if (poll.isLaterPart) this.#answer(poll, nothingAt(offset));
+      else this.#awaitMemory(poll);
+      return poll.isLaterPart;
+    }
+    readMemory.shares.noteReply(request.clientId, built.slabAt, built.endAt - built.slabAt);
+    if (request.autoCommit && built.count > 0) this.#commitAndAnswer(poll, built);
+    else this.#answer(poll, built);
+    return true;
+  }
+
+  /** A closure in `#serve` itself would cost every poll an allocation. */
+  #resumer(poll: Poll): () => void {
+    return () => this.add(poll);
+  }
+
+  /** Lists it for the case that its client leaves. */
+  #stepAside(poll: Poll): Poll {
+    poll.waitsIn = this;
+    this.#shard.delayedPolls.add(poll);
+    return poll;
+  }
+
+  /** It can take long, so a fetch that has other messages goes without these. */
+  #awaitIndex(poll: Poll, rebuilt: Promise<void>): boolean {
+    if (poll.isLaterPart) {
+      this.#answer(poll, nothingAt(0));
+      return true;
+    }
+    const failed = (error: unknown) => {
+      poll.failure = error;
+    };
+    poll.dropFetched();
+    this.#shard.loop.track(rebuilt.catch(failed).then(this.#resumer(poll)));
+    return false;
+  }
+
+  #awaitMemory(poll: Poll): void {
+    const retry = () => {
+      this.#awaitingMemory.delete(poll);
+      this.add(poll);
+    };
+    poll.dropFetched();
+    this.#awaitingMemory.set(poll, retry);
+    this.#shard.readMemory.pool.whenFreed(retry, poll.hasAwaitedMemory);
+    poll.hasAwaitedMemory = true;
+  }
+
+  #stopAwaitingMemory(poll: Poll): boolean {
+    const retry = this.#awaitingMemory.get(poll);
+    if (retry) this.#shard.readMemory.pool.stopWaiting(retry);
+    return this.#awaitingMemory.delete(poll);
+  }
+
+  #awaitsArchive(archived: ArchivedPolls, poll: Poll, offset: number): boolean {
+    if (offset >= this.#stored.log.firstOffset) return false;
+    if (poll.fetched && recordsFrom(poll.fetched.records, offset)) return false;
+    this.#reader.abandon(poll);
+    archived.add(this.#stepAside(poll), offset);
+    return true;
+  }
+
+  #startOf({ strategy, value, consumerKey }: Cursor, count: number): number {
+    const { log, offsets } = this.#stored;
+    const { archive } = this.#owner;
+    let offset = 0;
+    if (strategy === 'offset') offset = value;
+    else if (strategy === 'next') offset = (offsets.get(consumerKey) ?? -1) + 1;
+    else if (strategy === 'last') offset = this.#owner.endOffset - count;
+    else if (strategy === 'timestamp') offset = archive?.offsetBefore(value) ?? log.offsetAt(value);
+    return Math.max(offset, (archive ?? log).firstOffset);
+  }
+
+  #skipSetAside(poll: Poll, error: unknown): boolean {
+    const { isSetAside, nextGoodOffset = 0 } = error instanceof LogError ? error.details : {};
+    if (!isSetAside || nextGoodOffset <= poll.notBefore) return false;
+    poll.notBefore = nextGoodOffset;
+    return true;
+  }
+
+  /** Messages that could not be committed are not handed out, as the consumer would get them twice. */
+  #commitAndAnswer(poll: Poll, built: Built): void {
+    const { consumerKey } = poll.request;
+    const refuse = (error: unknown) => {
+      const { readMemory } = this.#shard;
+      readMemory.released(built.slabAt);
+      if (built.lent) readMemory.released(built.lent.slabAt);
+      this.#fail(poll, error);
+    };
+    try {
+      this.#stored.offsets.set(consumerKey, built.firstOffset + built.count - 1);
+    } catch (error) {
+      refuse(error);
+      return;
+    }
+    const sync = this.#owner.offsetsChanged();
+    if (sync) this.#shard.loop.track(sync.then(() => this.#answer(poll, built), refuse));
+    else this.#answer(poll, built);
+  }
+
+  #answer(poll: Poll, built: Built): void {
+    const { responder, readMemory, meter } = this.#shard;
+    this.#shard.forget(poll);
+    // Counted first, as the client may ask for the figures the moment it has the reply.
+    meter?.add(Count.polledMessages, built.count);
+    meter?.add(Count.polledBytes, built.endAt - built.startAt);
+    const isSent = responder.polled(poll.request, built, this.#owner.endOffset, built.lent);
+    if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
+    if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();
+  }
+
+  #fail(poll: Poll, error: unknown, diskCode?: 'cannotReadMessage'): void {
+    this.#shard.forget(poll);
+    this.#shard.responder.failed(poll.call, error, diskCode);
+  }
+}

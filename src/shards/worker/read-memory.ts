@@ -1,0 +1,117 @@
+import { Kernel } from '../../kernel/kernel.js';
+import type { Window } from '../messages.js';
+import { Awaited, type Progress } from '../progress.js';
+import { Hunger, type ShardSetup, shardMemoryLayout } from '../setup.js';
+import { RecordCache } from './cache.js';
+import { ClientShares } from './client-shares.js';
+import { ReplyPool } from './reply-pool.js';
+import type { Chore, ShardLoop } from './shard-loop.js';
+
+/** A partition that nobody polls for one or two of these gives up its window and its place in the cache. */
+const IDLE_MS = 2000;
+
+export interface Reader {
+  /** Called every so often. False if it has been idle, and has let go of everything. */
+  tidy(): boolean;
+}
+
+/** What a shard's partitions share for reading: its memory, the cache, and their windows on the log. */
+export class ReadMemory {
+  readonly kernel: Kernel;
+  readonly pool: ReplyPool;
+  readonly cache: RecordCache;
+  readonly shares: ClientShares;
+  readonly #progress: Progress;
+  readonly #hunger: Int32Array;
+  /** Oldest first. */
+  readonly #windows = new Map<Reader, Window>();
+  readonly #activeReaders = new Set<Reader>();
+  readonly #tidying: Chore;
+  readonly #generationBytes: number;
+  #hasReleased = false;
+  #windowBytes = 0;
+  #writtenBytes = 0;
+
+  constructor({ memory, limits, hunger }: ShardSetup, loop: ShardLoop) {
+    const { cacheAt, repliesAt } = shardMemoryLayout(limits);
+    this.kernel = new Kernel(memory);
+    this.pool = new ReplyPool(repliesAt, limits.replyBytes);
+    this.shares = new ClientShares(this.pool);
+    this.#progress = loop.progress;
+    this.#hunger = new Int32Array(hunger);
+    this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
+    this.#generationBytes = limits.warmBytes / 2;
+    this.#tidying = loop.chore(IDLE_MS, () => {
+      for (const reader of this.#activeReaders) if (!reader.tidy()) this.#activeReaders.delete(reader);
+      if (this.#activeReaders.size > 0) this.#tidying.schedule();
+    });
+  }
+
+  /** What was written in this generation or the one before is taken to be in the page cache. */
+  get writeGeneration(): number {
+    return Math.floor(this.#writtenBytes / this.#generationBytes);
+  }
+
+  /** The acceptor has sent a reply, or is done with a window. */
+  released(slabAt: number): void {
+    this.pool.release(slabAt);
+    this.#hasReleased = true;
+    this.shares.noteReleased(slabAt);
+  }
+
+  /** Call it before looking at the ring for the last time; see `ShardLink.release`. */
+  endRound(): void {
+    this.pool.wakeWaiters();
+    if (!this.pool.hasWaiters) this.#progress.endWait(Awaited.memory);
+    else if (this.#hasReleased || !this.#progress.isWaiting(Awaited.memory))
+      this.#progress.waitsFrom(Awaited.memory);
+    this.#hasReleased = false;
+    const waiting = this.shares.waitingCount > 0 ? Hunger.waiting : Hunger.none;
+    const hunger = this.pool.isPressed ? Hunger.pressed : waiting;
+    if (this.#hunger[0] !== hunger) Atomics.store(this.#hunger, 0, hunger);
+  }
+
+  noteWritten(bytes: number): void {
+    this.#writtenBytes += bytes;
+  }
+
+  activate(reader: Reader): void {
+    this.#activeReaders.add(reader);
+    this.#tidying.schedule();
+  }
+
+  windowOf(reader: Reader): Window | undefined {
+    return this.#windows.get(reader);
+  }
+
+  keepWindow(reader: Reader, window: Window): void {
+    this.pool.retain(window.slabAt);
+    this.dropWindow(reader);
+    this.#windows.set(reader, window);
+    this.#windowBytes += window.endAt - window.slabAt;
+    this.trimWindows(this.pool.capacityBytes / 4);
+  }
+
+  dropWindow(reader: Reader): void {
+    const window = this.#windows.get(reader);
+    if (window === undefined) return;
+    this.#windows.delete(reader);
+    this.#windowBytes -= window.endAt - window.slabAt;
+    this.pool.release(window.slabAt);
+  }
+
+  /** True if any was dropped. */
+  trimWindows(keptBytes: number): boolean {
+    if (this.#windowBytes <= keptBytes) return false;
+    for (const reader of this.#windows.keys()) {
+      this.dropWindow(reader);
+      if (this.#windowBytes <= keptBytes) break;
+    }
+    return true;
+  }
+
+  /** How far a reader in sequence should read ahead, so that every reader's window fits. */
+  get readAheadBytes(): number {
+    return Math.min(256 * 1024, this.pool.capacityBytes / 5 / this.#activeReaders.size);
+  }
+}

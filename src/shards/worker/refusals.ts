@@ -1,0 +1,33 @@
+import { Refusal } from '../../kernel/kernel.js';
+import { MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
+import { BrokerError, type StatusName } from '../../protocol/errors.js';
+
+const EXPLANATIONS: Record<(typeof Refusal)[keyof typeof Refusal], [StatusName, string]> = {
+  [Refusal.wrongCount]: ['invalidMessagesCount', 'The batch does not hold as many messages as it says.'],
+  [Refusal.wrongSize]: ['invalidMessagesSize', "The lengths of the batch's messages do not add up."],
+  [Refusal.wrongMessageChecksum]: ['invalidMessageChecksum', 'A message does not match its checksum.'],
+  [Refusal.wrongBatchChecksum]: ['invalidBatchChecksum', 'The batch does not match its checksum.'],
+  [Refusal.payloadTooBig]: ['tooBigMessagePayload', `A payload may have ${MAX_PAYLOAD_BYTES} bytes at most.`],
+  [Refusal.userHeadersTooBig]: [
+    'tooBigUserHeaders',
+    `A message's headers may have ${MAX_USER_HEADERS_BYTES} bytes at most.`,
+  ],
+  [Refusal.reservedBytesSet]: ['invalidReservedField', 'Reserved bytes of the batch are not zero.'],
+  [Refusal.wrongOffsetDelta]: ['invalidOffset', "The batch's messages are not numbered from zero, in order."],
+};
+
+/** Why the kernel turned a send down. */
+export function refusalError(refusal: number): BrokerError {
+  return new BrokerError(...EXPLANATIONS[refusal as keyof typeof EXPLANATIONS]);
+}
+
+export function partitionGone(): BrokerError {
+  return new BrokerError('partitionNotFound', 'The partition has been deleted or closed.');
+}
+
+export function partitionCut(): BrokerError {
+  return new BrokerError(
+    'transientNotAccepted',
+    "The end of the partition's log is being cut off; ask again.",
+  );
+}

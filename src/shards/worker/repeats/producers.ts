@@ -1,0 +1,145 @@
+import { readU64 } from '../../../base/integers.js';
+import type { Kernel } from '../../../kernel/kernel.js';
+import { RecordHeader } from '../../../kernel/layouts.js';
+import { BrokerError } from '../../../protocol/errors.js';
+import type { Derived } from './checkpoint.js';
+import type { Evictable, TableBudget } from './table-budget.js';
+
+const SEQUENCE_MASK = 2 ** 31 - 1;
+const REMEMBERED_BATCHES = 32;
+const PRODUCER_HEAP_BYTES = 1024;
+/** In the side file, each producer is this header and then two f64 a batch. */
+const Saved = { idAt: 0, epochAt: 8, numberCountAt: 10, sizeBytes: 12 } as const;
+
+class Producer implements Evictable {
+  readonly id: bigint;
+  readonly #table: Map<bigint, Producer>;
+  epoch = 0;
+  /** For each of its newest batches, oldest first: the sequence after it, and its first offset. */
+  readonly batches: number[] = [];
+
+  constructor(id: bigint, table: Map<bigint, Producer>) {
+    this.id = id;
+    this.#table = table;
+  }
+
+  evict(): void {
+    this.#table.delete(this.id);
+  }
+}
+
+export function producerIdOf({ view }: Kernel, recordAt: number): bigint {
+  return view.getBigUint64(recordAt + RecordHeader.producerIdAt, true);
+}
+
+function sequenceAfter({ view }: Kernel, recordAt: number): number {
+  const firstSequence = view.getUint32(recordAt + RecordHeader.firstSequenceAt, true);
+  return (firstSequence + view.getUint32(recordAt + RecordHeader.countAt, true)) & SEQUENCE_MASK;
+}
+
+/** What each idempotent producer has stored in one partition. */
+export class Producers implements Derived {
+  readonly name = 'producers';
+  readonly headersOnly = true;
+  readonly #budget: TableBudget;
+  readonly #byId = new Map<bigint, Producer>();
+
+  constructor(budget: TableBudget) {
+    this.#budget = budget;
+  }
+
+  /** The offset that this batch got before, or undefined if it is new. Throws if it is out of turn. */
+  earlierOffsetOf(kernel: Kernel, recordAt: number): number | undefined {
+    const id = producerIdOf(kernel, recordAt);
+    const epoch = kernel.view.getUint16(recordAt + RecordHeader.producerEpochAt, true);
+    const sequence = kernel.view.getUint32(recordAt + RecordHeader.firstSequenceAt, true);
+    const producer = this.#byId.get(id);
+    if (producer === undefined) {
+      if (sequence === 0) return undefined;
+      throw new BrokerError(
+        'unknownProducer',
+        `Producer ${id} is not known here, and must start at sequence 0.`,
+      );
+    }
+    if (epoch < producer.epoch) {
+      throw new BrokerError('oldEpoch', `Producer ${id} is at epoch ${producer.epoch}, not ${epoch}.`);
+    }
+    const batches = epoch === producer.epoch ? producer.batches : [];
+    const expected = batches.at(-2) ?? 0;
+    if (sequence === expected) return undefined;
+    const after = sequenceAfter(kernel, recordAt);
+    for (let index = 0; index < batches.length; index += 2) {
+      if (batches[index] === after) return batches[index + 1];
+    }
+    if (batches.length > 0 && ((expected - after) & SEQUENCE_MASK) < 2 ** 30) {
+      throw new BrokerError(
+        'requestAlreadyApplied',
+        `Producer ${id} has stored sequence ${sequence} already.`,
+      );
+    }
+    throw new BrokerError(
+      'sequenceGap',
+      `Producer ${id} sent sequence ${sequence}, but ${expected} is next.`,
+    );
+  }
+
+  note(kernel: Kernel, recordAt: number): void {
+    const id = producerIdOf(kernel, recordAt);
+    if (id === 0n) return;
+    const producer = this.#use(id);
+    const epoch = kernel.view.getUint16(recordAt + RecordHeader.producerEpochAt, true);
+    if (epoch !== producer.epoch) producer.batches.length = 0;
+    producer.epoch = epoch;
+    const firstOffset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
+    if (producer.batches.push(sequenceAfter(kernel, recordAt), firstOffset) > 2 * REMEMBERED_BATCHES) {
+      producer.batches.splice(0, 2);
+    }
+  }
+
+  forgetFrom(offset: number): void {
+    for (const producer of this.#byId.values()) {
+      const { batches } = producer;
+      while ((batches.at(-1) ?? -1) >= offset) batches.length -= 2;
+      if (batches.length > 0) continue;
+      this.#budget.forget(producer);
+      producer.evict();
+    }
+  }
+
+  encode(): Uint8Array {
+    const entries = Array.from(this.#byId.values(), ({ id, epoch, batches }) => {
+      const entry = Buffer.alloc(Saved.sizeBytes + batches.length * 8);
+      entry.writeBigUInt64LE(id, Saved.idAt);
+      entry.writeUInt16LE(epoch, Saved.epochAt);
+      entry.writeUInt16LE(batches.length, Saved.numberCountAt);
+      for (const [index, number] of batches.entries())
+        entry.writeDoubleLE(number, Saved.sizeBytes + index * 8);
+      return entry;
+    });
+    return Buffer.concat(entries);
+  }
+
+  decode(bytes: Buffer): void {
+    for (let at = 0; at < bytes.length; ) {
+      const producer = this.#use(bytes.readBigUInt64LE(at + Saved.idAt));
+      producer.epoch = bytes.readUInt16LE(at + Saved.epochAt);
+      const endAt = at + Saved.sizeBytes + bytes.readUInt16LE(at + Saved.numberCountAt) * 8;
+      for (at += Saved.sizeBytes; at < endAt; at += 8) producer.batches.push(bytes.readDoubleLE(at));
+    }
+  }
+
+  clear(): void {
+    for (const producer of this.#byId.values()) this.#budget.forget(producer);
+    this.#byId.clear();
+  }
+
+  #use(id: bigint): Producer {
+    let producer = this.#byId.get(id);
+    if (producer === undefined) {
+      producer = new Producer(id, this.#byId);
+      this.#byId.set(id, producer);
+    }
+    this.#budget.use(producer, PRODUCER_HEAP_BYTES);
+    return producer;
+  }
+}

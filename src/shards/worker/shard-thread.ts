@@ -1,0 +1,15 @@
+import { workerData } from 'node:worker_threads';
+import { nowMicroseconds } from '../../base/clock.js';
+import { nodeDisk } from '../../log/node-disk.js';
+import { nodeScheduler } from '../../ring/scheduler.js';
+import type { ShardSetup } from '../setup.js';
+import { Shard } from './shard.js';
+
+// Waiting on an atomic does not keep a thread alive.
+setInterval(() => {}, 2 ** 30);
+new Shard(workerData as ShardSetup, {
+  disk: nodeDisk,
+  scheduler: nodeScheduler,
+  now: nowMicroseconds,
+  random: Math.random,
+}).start();
