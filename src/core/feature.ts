@@ -4,8 +4,15 @@ import type { Acceptor } from '../net/acceptor.js';
 import type { Addresses } from '../server/listeners.js';
 import type { ShardPool } from '../shards/link/pool.js';
 import type { Trust } from './certs/trust.js';
-import type { Core } from './commands/core.js';
+import type { Operations } from './commands/operations.js';
 import type { CertifiedUser } from './service.js';
+import type { CoordinatorView } from './view.js';
+
+export interface Core extends CoordinatorView {
+  readonly operations: Operations;
+  readonly version: string;
+  readonly startedAt: number;
+}
 
 /** What the broker lends to the parts that run beside its message path. */
 export interface FeatureHost {

@@ -3,8 +3,8 @@ import type { Listener } from '../shards/partitions.js';
 import type { Grant } from './clients/grant.js';
 
 /** What the command table offers to every transport. */
-export interface Service {
-  connect(peer: Peer): ServiceClient;
+export interface Service<Client extends ServiceClient = ServiceClient> {
+  connect(peer: Peer): Client;
 }
 
 /** One connection, as its transport describes it. */
@@ -35,19 +35,23 @@ export interface ServiceClient {
   readonly loggedIn: boolean;
   /** Whether its user has any right that calls for a large request. */
   readonly mayWrite: boolean;
-  /** Throws what `run` would refuse such a command with for lack of rights, before it has been read. */
-  authorize(intent: Intent): void;
   /**
    * Checks permission and starts a command. It never throws: `call` hears the one outcome, which is
    * the command's entry in `Results`. True means that the connection's later commands must wait for
    * that outcome, as they do behind a login or a catalog change.
    */
   run(command: Command, call: Call<unknown>): boolean;
+  /** The connection is gone. */
+  close(): void;
+}
+
+/** A client on the coordinator's own thread, where HTTP runs. */
+export interface CoordinatorClient extends ServiceClient {
+  /** Throws what `run` would refuse such a command with for lack of rights, before it has been read. */
+  authorize(intent: Intent): void;
   /** Its login, for `resume` on a later connection. */
   readonly grant: Grant | undefined;
   resume(grant: Grant): void;
-  /** The connection is gone. */
-  close(): void;
 }
 
 export interface Call<T> extends Listener<T> {

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { formatAddress } from '../config/address.js';
-import type { Call, CertifiedUser, ServiceClient } from '../core/service.js';
+import type { Call, CertifiedUser, CoordinatorClient } from '../core/service.js';
 import { type Share, SMALL_SHARE_BYTES } from '../net/buffer-budget.js';
 import { PART_BYTES } from '../net/reply-writer.js';
 import { Pace } from '../net/watchdog.js';
@@ -34,7 +34,7 @@ export class Exchange {
   awaitsClient = false;
   readonly #pace: Pace;
   readonly #ended = new AbortController();
-  #client: ServiceClient | undefined;
+  #client: CoordinatorClient | undefined;
   #call: Call<unknown> | undefined;
 
   constructor(api: Api, request: IncomingMessage, response: ServerResponse) {
@@ -51,7 +51,7 @@ export class Exchange {
     return this.#ended.signal;
   }
 
-  get client(): ServiceClient {
+  get client(): CoordinatorClient {
     this.signal.throwIfAborted();
     const { socket } = this.request;
     this.#client ??= this.api.service.connect({

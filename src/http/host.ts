@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
-import type { CertifiedUser, Service } from '../core/service.js';
+import type { CertifiedUser, CoordinatorClient, Service } from '../core/service.js';
 import type { BufferBudget } from '../net/buffer-budget.js';
 import type { RequestMemory } from '../net/request-memory.js';
 import type { ShardPool } from '../shards/link/pool.js';
@@ -11,7 +11,7 @@ export interface HttpHost {
   readonly config: Config;
   readonly memory: RequestMemory;
   readonly buffers: BufferBudget;
-  readonly service: Service;
+  readonly service: Service<CoordinatorClient>;
   readonly shards: Pick<ShardPool, 'isCongested' | 'stall'>;
   readonly logger: Logger;
   /** About a client. Such warnings are rationed. */

@@ -1,5 +1,5 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
-import type { Core } from '../core/commands/core.js';
+import type { Core } from '../core/feature.js';
 import type { Partition } from '../shards/partitions.js';
 import { paced } from './paced.js';
 

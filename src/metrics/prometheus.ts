@@ -1,6 +1,6 @@
 import { Registry } from 'prom-client';
 import type { Histogram } from '../base/meter.js';
-import type { Core } from '../core/commands/core.js';
+import type { Core } from '../core/feature.js';
 import { ownSeries, SHARD_HISTOGRAMS } from './series.js';
 import type { MetricsSnapshot } from './snapshot.js';
 import type { Metric, MetricSources } from './sources.js';

@@ -7,9 +7,9 @@ import { VERSION } from '../base/version.js';
 import type { Config } from '../config/config.js';
 import { startConnectors } from '../connectors/feature.js';
 import { Trust } from '../core/certs/trust.js';
+import { Coordinator } from '../core/coordinator.js';
 import { loadKeys } from '../core/encryption-keys.js';
 import type { FeatureHost } from '../core/feature.js';
-import { openService } from '../core/open-service.js';
 import { rootCredentials, warnOfLineBreaks } from '../core/root-password.js';
 import { startDashboard } from '../dashboard/feature.js';
 import { openDataDirectory } from '../log/data-directory.js';
@@ -86,7 +86,7 @@ export async function openBroker(
     closers.push(() => shards.stop());
 
     const listeners = new Listeners();
-    const service = await openService({
+    const service = await Coordinator.open({
       config,
       disk: nodeDisk,
       keyring,
@@ -108,12 +108,12 @@ export async function openBroker(
       () => acceptor.drain(),
       () => listeners.stop(),
     );
-    const { operations } = service.core;
+    const { operations, startedAt } = service;
     operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
     operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const host: FeatureHost = {
-      core: service.core,
+      core: { ...service.view, operations, startedAt, version: VERSION },
       shards,
       acceptor,
       keyring,
@@ -121,7 +121,7 @@ export async function openBroker(
       addresses: () => listeners.addresses,
       openDoor(user, label) {
         // It is good for the name's present holder, and for no later one.
-        const certificate = { ...user, issuedAt: service.core.state.users.get(user.username)?.certifiedFrom };
+        const certificate = { ...user, issuedAt: service.view.state.users.get(user.username)?.certifiedFrom };
         return openDoor(label, (channel) =>
           acceptor.accept(channel, wire, { transport: 'tcp', certificate }),
         );
@@ -131,7 +131,7 @@ export async function openBroker(
       const feature = await start(host);
       if (feature) closers.push(() => feature.close());
     }
-    await listeners.open({ config, logger, trust, acceptor, directSockets });
+    await listeners.open({ service, config, logger, trust, acceptor, directSockets });
     const warmUp = startWarmUp({ config, logger, keyring, shards, acceptor });
     closers.push(() => warmUp.close());
     // The death is the news; a failure to close after it adds nothing.

@@ -3,7 +3,7 @@ import { VERSION } from '../base/version.js';
 import { type Address, formatAddress, isLoopback } from '../config/address.js';
 import type { Config, ListenerConfig } from '../config/config.js';
 import type { Trust } from '../core/certs/trust.js';
-import type { Peer } from '../core/service.js';
+import type { CoordinatorClient, Peer, Service } from '../core/service.js';
 import { listenHttp } from '../http/listener.js';
 import type { Acceptor } from '../net/acceptor.js';
 import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
@@ -19,6 +19,7 @@ export interface ListenersOptions {
   readonly logger: Logger;
   readonly trust: Trust;
   readonly acceptor: Acceptor;
+  readonly service: Service<CoordinatorClient>;
   readonly directSockets: boolean;
 }
 
@@ -38,10 +39,10 @@ export class Listeners {
     return Object.fromEntries(Array.from(this.#open, ([transport, { address }]) => [transport, address]));
   }
 
-  async open({ config, logger, trust, acceptor, directSockets }: ListenersOptions): Promise<void> {
+  async open({ service, config, logger, trust, acceptor, directSockets }: ListenersOptions): Promise<void> {
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
-    const { memory, service, shards, buffers, connectionLimit } = acceptor;
+    const { memory, shards, buffers, connectionLimit } = acceptor;
     const shared = { logger, accept, buffers, connectionLimit, limits: acceptor.limits };
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;

@@ -130,8 +130,12 @@ export function putPoll(
   mayExceed: boolean,
   form: number,
 ): void {
-  out.begin(14).put(RequestKind.poll).put(call).put(handle).put(query.clientId).put(query.consumerKey);
-  out.put(STRATEGIES.indexOf(query.strategy)).put(query.value).put(Number(query.autoCommit));
+  out.begin(15).put(RequestKind.poll).put(call).put(handle).put(query.clientId).put(query.consumerKey);
+  out
+    .put(STRATEGIES.indexOf(query.strategy))
+    .put(query.value)
+    .put(Number(query.autoCommit))
+    .put(query.generation);
   out.put(query.format).put(bounds.count).put(bounds.maxBytes).put(Number(mayExceed)).put(form);
   out.put(bounds.waitMs > 0 ? Math.min(Math.max(1, bounds.minCount), bounds.count) : 0);
 }
@@ -145,6 +149,7 @@ export function takePoll(inbox: Inbox, call: number): PollRequest {
     strategy: STRATEGIES[inbox.take()] as PollQuery['strategy'],
     value: inbox.take(),
     autoCommit: inbox.take() === 1,
+    generation: inbox.take(),
     format: (inbox.take() | 0) as FrameFormat,
     count: inbox.take(),
     maxBytes: inbox.take(),

@@ -8,9 +8,7 @@ import type { Duplicate } from '../protocol/records.js';
  * The shards as the acceptor thread sees them. Calls on one partition take effect in the order
  * they were made. Every failure is a `BrokerError`.
  */
-export interface Partitions {
-  /** Opens or creates a partition on the least loaded shard. It takes calls at once. */
-  open(spec: PartitionSpec): Partition;
+export interface Reads {
   /**
    * Reads several partitions in one go, waiting on all of them together. It succeeds with one
    * outcome a query, in order; `undefined` marks a partition left out for lack of count or bytes.
@@ -18,8 +16,30 @@ export interface Partitions {
   fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll;
   /** The client has left: what it still waits to read is answered with nothing, and commits nothing. */
   dropClient(clientId: number): void;
+}
+
+/** For the coordinator, which decides where partitions live. */
+export interface Partitions extends Reads {
+  /** Opens or creates a partition on the least loaded shard. It takes calls at once. */
+  open(spec: PartitionSpec): Partition;
   /** Removes a deleted stream's or topic's directory, once its partitions are destroyed. */
   removeDirectory(streamId: number, topicId?: number): Promise<void>;
+}
+
+/** For an acceptor on another thread. */
+export interface AttachedPartitions extends Reads {
+  /**
+   * Reaches a partition that the coordinator has asked its shard to open. It takes calls at once. Its `configure`
+   * and `destroy` concern only this thread's end of it.
+   */
+  attach(spec: PartitionSpec, placement: Placement): Partition;
+  /** Resolves, in the order of the calls, once the shards have taken all that this thread asked before. It never rejects. */
+  flushed(): Promise<void>;
+}
+
+export interface Placement {
+  readonly shard: number;
+  readonly handle: number;
 }
 
 export interface PartitionSpec {
@@ -65,6 +85,7 @@ export interface Recovered {
 export type Appended = number | { readonly firstOffset: number; readonly duplicates: readonly Duplicate[] };
 
 export interface Partition {
+  readonly placement: Placement;
   /** Settles when recovery has ended and the figures below are real; with nothing if that failed. */
   readonly opened: Promise<Recovered | undefined>;
   /** These four are read from shared memory, and include every acknowledged write. */
@@ -78,18 +99,23 @@ export interface Partition {
   /** An offset below `firstOffset` reads from `firstOffset`. */
   poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>): HeldPoll;
 
-  /** A consumer key is any safe integer that names one consumer or group. */
+  /**
+   * A group's member gives the `generation` of its claim. Once a partition has seen a later one for that consumer
+   * key, in a poll too, it refuses the call with `partitionNotOwned`: members' requests come by different rings.
+   *
+   * A consumer key is any safe integer that names one consumer or group.
+   */
   storedOffset(consumerKey: number): Promise<number | undefined>;
   /** `checkRange` refuses an offset that no message ever had. */
-  storeOffset(consumerKey: number, offset: number, checkRange: boolean): Promise<void>;
+  storeOffset(consumerKey: number, offset: number, checkRange: boolean, generation?: number): Promise<void>;
   position(
     consumerKey: number,
     known: readonly EpochStart[],
   ): Promise<Omit<PartitionPosition, 'partitionId'>>;
   /** Refused with `staleEpoch` unless the history below `nextOffset` is still that of `epoch`. */
-  commit(consumerKey: number, nextOffset: number, epoch: number): Promise<void>;
+  commit(consumerKey: number, nextOffset: number, epoch: number, generation?: number): Promise<void>;
   /** False if none was stored. */
-  deleteOffset(consumerKey: number): Promise<boolean>;
+  deleteOffset(consumerKey: number, generation?: number): Promise<boolean>;
 
   configure(settings: PartitionSettings): Promise<void>;
   flush(): Promise<void>;
@@ -125,6 +151,8 @@ export interface PollQuery {
   /** The offset, or the time in microseconds. */
   readonly value: number;
   readonly autoCommit: boolean;
+  /** That of a member's claim, or zero. */
+  readonly generation: number;
   readonly format: FrameFormat;
 }
 

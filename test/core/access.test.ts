@@ -54,7 +54,14 @@ const CALLS = {
   getPositions: ['pollMessages', declared('getPositions', { ...CONSUMER, partitions: [] })],
   commit: [
     'pollMessages',
-    declared('commit', { ...CONSUMER, partitionId: 0, context: NO_CONTEXT, nextOffset: 0, epoch: 0 }),
+    declared('commit', {
+      ...CONSUMER,
+      partitionId: 0,
+      context: NO_CONTEXT,
+      nextOffset: 0,
+      epoch: 0,
+      consumer: 1,
+    }),
   ],
   getOffset: ['pollMessages', (client) => client.getOffset(at(0))],
   deleteOffset: ['pollMessages', (client) => client.deleteOffset(at(0))],
@@ -89,7 +96,7 @@ const FOR_ANY_USER = {
 const FOR_A_REPLIER = ['takeRequests', 'reply', 'closeReplier'];
 const OF_REPLIER = { replierId: 1, count: 1, requestId: 1, failed: false, ...PARCEL };
 
-const GUARDED = Object.keys(commandTable).filter(
+const GUARDED = Object.keys(commandTable({})).filter(
   (kind) => !['ping', 'login', 'loginWithToken'].includes(kind),
 );
 const NEEDING_RIGHTS = GUARDED.filter((kind) => !(kind in FOR_ANY_USER || FOR_A_REPLIER.includes(kind)));

@@ -187,7 +187,7 @@ test('a full disk refuses creations, but still starts, logs in and deletes, and 
   await first.close();
 
   const second = await open({ disk });
-  expect(await new Sessions(second).next()).toBe(1);
+  expect(await new Sessions(second).next()).toBe(second.state.sessionsBelow - 2 ** 20);
   await record(second, { type: 'deleteStream', streamId: 1 });
   fill(Infinity);
   await record(second, stream(2, 'later'));

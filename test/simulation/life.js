@@ -1,5 +1,6 @@
 import assert from 'node:assert';
 import { Catalog } from '../../dist/core/catalog/catalog.js';
+import { Cleanups } from '../../dist/core/topics/cleanups.js';
 import { LiveTopics } from '../../dist/core/topics/live-topics.js';
 import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
 import { partitionDirectory, removeResourceDirectory } from '../../dist/log/data-directory.js';
@@ -18,7 +19,7 @@ export class Life {
   #world;
   #store;
   #catalog;
-  #topics;
+  #cleanups;
   #finding;
 
   constructor(world, disk) {
@@ -39,7 +40,7 @@ export class Life {
   }
 
   get isServing() {
-    return this.#topics !== undefined && !this.disk.isDead;
+    return this.#cleanups !== undefined && !this.disk.isDead;
   }
 
   get hasCleanups() {
@@ -79,7 +80,7 @@ export class Life {
     await this.acknowledged();
     this.#catalog = catalog;
     this.#world.catalog.recovered(catalog.state);
-    const topics = new LiveTopics({
+    const options = {
       state: catalog.state,
       partitions: {
         open: (spec) => this.#openPartition(spec),
@@ -87,13 +88,15 @@ export class Life {
       },
       // A clean-up waits for that of its partition's successor. The last start checks that all of them end.
       warn: (_, error) => error.code === 'FOREIGN' || this.attempt(() => Promise.reject(error)),
-    });
+    };
+    const topics = new LiveTopics(options);
+    const cleanups = new Cleanups({ ...options, topics });
     catalog.onApplied = (change) => {
       this.#world.catalog.applied(change);
       topics.follow(change);
     };
-    await catalog.write((commit) => topics.settle(commit));
-    this.#topics = topics;
+    await catalog.write((commit) => cleanups.settle(commit));
+    this.#cleanups = cleanups;
   }
 
   changeCatalog() {
@@ -107,7 +110,7 @@ export class Life {
         if (error.code === 'DISK_FULL') this.#world.catalog.refused(change);
         throw error;
       }
-      await this.#topics.settle(commit);
+      await this.#cleanups.settle(commit);
     });
   }
 

@@ -1,4 +1,4 @@
-//! Carries QUIC streams for Galgo. `src/transport/quic-addon.ts` describes the interface.
+//! Carries QUIC streams for Galgo. `src/base/quic-addon.ts` describes the interface.
 
 mod link;
 mod settings;

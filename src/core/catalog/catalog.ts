@@ -33,8 +33,8 @@ export interface CatalogOptions {
 /** The catalog's state and its journal. A change is written, synced, and only then applied. */
 export class Catalog {
   readonly state: CatalogState;
-  /** Hears each change in the turn that applies it, so nothing sees one without the other. */
-  onApplied: (change: Change) => void = () => {};
+  /** Hears each change in the turn that applies it, so nothing sees one without the other. The commit waits for it. */
+  onApplied: (change: Change) => unknown = () => {};
   readonly #journal: Journal;
   readonly #options: CatalogOptions;
   readonly #writers = new Serial();
@@ -86,7 +86,7 @@ export class Catalog {
   async #commit(change: Change): Promise<void> {
     await this.#journal.commit(this.#encode(change), URGENT.test(change.type));
     this.state.apply(change);
-    this.onApplied(change);
+    await this.onApplied(change);
     const { compactAfterBytes = COMPACT_AFTER_BYTES } = this.#options;
     if (this.#journal.sizeBytes > 2 * this.#snapshotBytes + compactAfterBytes) await this.#compact();
   }

@@ -2,8 +2,9 @@ import { parseAddress } from '../../config/address.js';
 import type { Identifier } from '../../protocol/records.js';
 import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
+import type { GroupView } from '../groups/group-view.js';
 import type { LiveGroup } from '../groups/live-group.js';
-import type { Party } from '../rpc/switchboard.js';
+import type { Participant } from '../rpc/switchboard.js';
 import type { CertifiedUser, Peer } from '../service.js';
 import { namedConsumerKey } from '../topics/consumer-keys.js';
 
@@ -12,7 +13,7 @@ const MAX_REMEMBERED_NAMES = 32;
 /** A poll or fetch that waits on a shard. */
 export interface Hold {
   readonly partitionCount: number;
-  reads(group: LiveGroup, partitionId: number): boolean;
+  reads(group: GroupView, partitionId: number): boolean;
   cancel(): void;
 }
 
@@ -22,10 +23,17 @@ export interface Proof {
   readonly certificate?: CertifiedUser;
 }
 
+/** The thread that has a client's connection, as the coordinator sees it. */
+export interface RemoteClients {
+  loginChanged(client: Client): void;
+}
+
 /** One connection: who it is, and what it has joined and waits for. */
 export class Client {
   readonly id: number;
   readonly peer: Peer;
+  /** Set if this stands in for a connection of another thread. */
+  readonly remote: RemoteClients | undefined;
   /** The only stream that it may see, if its certificate names one. */
   readonly namespace: string | undefined;
   user: UserEntry | undefined;
@@ -37,13 +45,18 @@ export class Client {
   readonly holds = new Set<Hold>();
   heldPartitionCount = 0;
   /** Its requests and repliers, once it has had any. */
-  party: Party | undefined;
+  participant: Participant | undefined;
   readonly #keysByName = new Map<string, number>();
 
-  constructor(id: number, peer: Peer) {
+  constructor(id: number, peer: Peer, remote?: RemoteClients) {
+    this.remote = remote;
     this.id = id;
     this.peer = peer;
     this.namespace = peer.certificate?.namespace;
+  }
+
+  get mayWrite(): boolean {
+    return this.user?.rights.mayWrite === true;
   }
 
   get host(): string {
@@ -70,13 +83,15 @@ export class Client {
   logIn(user: UserEntry, proof: Proof): void {
     this.user = user;
     this.proof = proof;
+    this.remote?.loginChanged(this);
   }
 
   logOut(): void {
     this.user = undefined;
     this.proof = undefined;
+    this.remote?.loginChanged(this);
     for (const group of this.groups) group.dismiss([this]);
     this.cancelHolds();
-    this.party?.review();
+    this.participant?.review();
   }
 }

@@ -1,31 +1,51 @@
+import type { Config } from '../../config/config.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Change } from '../catalog/changes.js';
 import type { CatalogState, UserEntry } from '../catalog/state.js';
 import type { CertifiedUser, Peer } from '../service.js';
 import { Right } from '../users/rights.js';
-import { Client, type Hold } from './client.js';
+import { Client, type Hold, type RemoteClients } from './client.js';
 
 /** Held polls are counted by the partitions that they wait on. */
 const MAX_HELD_PER_CLIENT = 4096;
 const MAX_HELD = 65_536;
 const LAST_CLIENT_ID = 2 ** 31 - 1;
 
+export function sweepIntervalMs({ memberTimeoutMs, rebalanceTimeoutMs }: Config['groups']): number {
+  return Math.max(10, Math.min(1000, memberTimeoutMs / 4, rebalanceTimeoutMs / 4));
+}
+
 /** Every connection, and what ends their logins, memberships and waits. */
 export class Clients {
   readonly byId = new Map<number, Client>();
   readonly #state: CatalogState;
-  #lastId = 0;
+  readonly #viewCount: number;
+  #lastId: number;
   #heldPartitionCount = 0;
 
-  constructor(state: CatalogState) {
+  /** Views take the ids in turn, and share the bound on held polls. */
+  constructor(
+    state: CatalogState,
+    { index, viewCount }: { readonly index: number; readonly viewCount: number },
+  ) {
+    this.#viewCount = viewCount;
+    this.#lastId = index;
     this.#state = state;
   }
 
   add(peer: Peer): Client {
-    do this.#lastId = (this.#lastId % LAST_CLIENT_ID) + 1;
+    const step = this.#viewCount;
+    do this.#lastId = (this.#lastId + step > LAST_CLIENT_ID ? this.#lastId % step : this.#lastId) + step;
     while (this.byId.has(this.#lastId));
-    const client = new Client(this.#lastId, peer);
-    const { certificate } = peer;
+    return this.#admit(new Client(this.#lastId, peer));
+  }
+
+  addRemote(id: number, peer: Peer, remote: RemoteClients): Client {
+    return this.#admit(new Client(id, peer, remote));
+  }
+
+  #admit(client: Client): Client {
+    const { certificate } = client.peer;
     const user = certificate && this.certifiedUser(certificate);
     if (user) client.logIn(user, { certificate });
     this.byId.set(client.id, client);
@@ -48,7 +68,8 @@ export class Clients {
   checkRoomToHold(client: Client, partitionCount: number): void {
     if (
       client.heldPartitionCount + partitionCount > MAX_HELD_PER_CLIENT ||
-      this.#heldPartitionCount + partitionCount > MAX_HELD
+      this.#heldPartitionCount + partitionCount >
+        Math.max(MAX_HELD_PER_CLIENT, MAX_HELD / Math.max(1, this.#viewCount - 1))
     ) {
       const message = `Polls may wait on ${MAX_HELD_PER_CLIENT} partitions for each client, and ${MAX_HELD} in all.`;
       throw new BrokerError('tooManyHeldPolls', message);
@@ -83,10 +104,15 @@ export class Clients {
           if (!user.rights.has(Right.readTopic, group.topic.streamId, group.topic.id))
             group.dismiss([client]);
         }
-        // Each is answered with nothing, and the poll that follows is checked afresh.
-        client.cancelHolds();
       }
     }
+    this.followRights(change);
+  }
+
+  /** Each held poll is answered with nothing, and the poll that follows is checked afresh. */
+  followRights(change: Change): void {
+    if (change.type !== 'setPermissions') return;
+    for (const client of this.byId.values()) if (client.user?.id === change.userId) client.cancelHolds();
   }
 
   /**
@@ -99,7 +125,7 @@ export class Clients {
       if ((token !== undefined && token.expiresAt <= now) || certificate?.isWithdrawn?.()) client.logOut();
       for (const group of client.groups) group.expireMoves();
       client.silentMs = client.holds.size > 0 ? 0 : client.silentMs + intervalMs;
-      const isReliedOn = client.groups.size > 0 || Boolean(client.party?.repliers.size);
+      const isReliedOn = client.groups.size > 0 || Boolean(client.participant?.repliers.size);
       if (!isReliedOn || client.silentMs <= memberTimeoutMs) continue;
       client.logOut();
       const message = `This group member or replier was silent for more than ${memberTimeoutMs} ms.`;

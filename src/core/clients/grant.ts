@@ -1,5 +1,5 @@
 import type { UserEntry } from '../catalog/state.js';
-import type { Core } from '../commands/core.js';
+import type { CoordinatorView } from '../view.js';
 import type { Client, Proof } from './client.js';
 
 /** A login that outlives its connection. Transports keep it, and do not look inside. */
@@ -14,7 +14,11 @@ export function grantOf({ user, proof = {} }: Client): Grant | undefined {
 }
 
 /** Logs `client` in, unless the user's logins, or the token or certificate behind this one, have ended since. */
-export function resumeGrant({ state, now }: Core, client: Client, { user, loginEpoch, proof }: Grant): void {
+export function resumeGrant(
+  { state, now }: CoordinatorView,
+  client: Client,
+  { user, loginEpoch, proof }: Grant,
+): void {
   const { token, certificate } = proof;
   client.logOut();
   if (state.users.get(user.id) !== user || user.loginEpoch !== loginEpoch) return;

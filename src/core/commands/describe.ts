@@ -7,7 +7,7 @@ import type { Client } from '../clients/client.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { optionValue, reportedOptions } from '../topics/options.js';
-import type { Core } from './core.js';
+import type { CoordinatorView } from '../view.js';
 
 const WITHOUT_OPTIONS = { options: NO_OPTIONS, defaultedOptions: NO_OPTIONS };
 const THIS_REPLICA = [0];
@@ -36,18 +36,18 @@ export function totalsOf(topics: readonly LiveTopic[]) {
   return totals;
 }
 
-export function topicsIn(core: Core, stream: StreamEntry): LiveTopic[] {
-  return stream.topics.all().map((entry) => core.topics.of(entry));
+export function topicsIn(view: CoordinatorView, stream: StreamEntry): LiveTopic[] {
+  return stream.topics.all().map((entry) => view.topics.of(entry));
 }
 
-export function describeStream(core: Core, stream: StreamEntry): records.Stream {
+export function describeStream(view: CoordinatorView, stream: StreamEntry): records.Stream {
   const { id, name, createdAt } = stream;
-  const { sizeBytes, messageCount } = totalsOf(topicsIn(core, stream));
+  const { sizeBytes, messageCount } = totalsOf(topicsIn(view, stream));
   return { id, name, createdAt, topicCount: stream.topics.size, sizeBytes, messageCount, ...WITHOUT_OPTIONS };
 }
 
-export function streamDetails(core: Core, stream: StreamEntry): records.StreamDetails {
-  return { ...describeStream(core, stream), topics: topicsIn(core, stream).map(describeTopic) };
+export function streamDetails(view: CoordinatorView, stream: StreamEntry): records.StreamDetails {
+  return { ...describeStream(view, stream), topics: topicsIn(view, stream).map(describeTopic) };
 }
 
 export function describeTopic(topic: LiveTopic): records.Topic {

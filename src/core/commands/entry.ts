@@ -1,30 +1,32 @@
 /** The ways that a handler can run. */
 import { LogError } from '../../log/errors.js';
-import type { CommandKind, Commands, Results } from '../../protocol/commands.js';
+import type { Command, CommandKind, Commands, Results } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Commit } from '../catalog/catalog.js';
 import type { Client } from '../clients/client.js';
 import type { Call } from '../service.js';
+import type { CoordinatorView, View } from '../view.js';
 import { type Access, authorize } from './access.js';
-import type { Core } from './core.js';
 
-export interface Entry<Kind extends CommandKind> {
+export interface Entry<Kind extends CommandKind, Where extends View = CoordinatorView> {
   readonly access: Access;
   /** Whether the connection's later commands wait for this one's outcome. */
   readonly blocks: boolean;
   /** Runs once access is checked. It either throws or gives `call` its outcome. */
-  start(core: Core, client: Client, command: Commands[Kind], call: Call<Results[Kind]>): void;
+  start(view: Where, client: Client, command: Commands[Kind], call: Call<Results[Kind]>): void;
 }
 
-export type Entries<Kinds extends CommandKind> = { readonly [Kind in Kinds]: Entry<Kind> };
+export type Entries<Kinds extends CommandKind, Where extends View = CoordinatorView> = {
+  readonly [Kind in Kinds]: Entry<Kind, Where>;
+};
 
-export interface Request<Kind extends CommandKind> {
-  readonly core: Core;
+export interface Invocation<Kind extends CommandKind, Where extends View = CoordinatorView> {
+  readonly view: Where;
   readonly client: Client;
   readonly command: Commands[Kind];
 }
 
-export interface TaskRequest<Kind extends CommandKind> extends Request<Kind> {
+export interface BlockingInvocation<Kind extends CommandKind> extends Invocation<Kind> {
   /** Waits for its turn at the catalog, and checks access again: rights and names may have changed. */
   write<Result>(writer: (commit: Commit) => Promise<Result>): Promise<Result>;
 }
@@ -34,38 +36,29 @@ type Outcome<Kind extends CommandKind> = Results[Kind] | (Results[Kind] extends 
 type Nothing = ReturnType<() => void>;
 
 /** Answers at once, from memory. */
-export function immediate<Kind extends CommandKind>(
+export function immediate<Kind extends CommandKind, Where extends View = CoordinatorView>(
   access: Access,
-  handler: (request: Request<Kind>) => NoInfer<Outcome<Kind>>,
-): Entry<Kind> {
+  handler: (invocation: Invocation<Kind, Where>) => NoInfer<Outcome<Kind>>,
+): Entry<Kind, Where> {
   return {
     access,
     blocks: false,
-    start: (core, client, command, call) => call.succeed(handler({ core, client, command }) as Results[Kind]),
+    start: (view, client, command, call) => call.succeed(handler({ view, client, command }) as Results[Kind]),
   };
 }
 
 /** Answers later, while the connection's next commands go ahead. */
-export function concurrent<Kind extends CommandKind>(
+export function concurrent<Kind extends CommandKind, Where extends View = CoordinatorView>(
   access: Access,
-  handler: (request: TaskRequest<Kind>) => Promise<NoInfer<Outcome<Kind>>>,
-): Entry<Kind> {
+  handler: (invocation: Invocation<Kind, Where>) => Promise<NoInfer<Outcome<Kind>>>,
+): Entry<Kind, Where> {
   return {
     access,
     blocks: false,
-    start(core, client, command, call) {
-      // A client that has gone is logged out, so what it left in the queue is dropped here.
-      const write: TaskRequest<Kind>['write'] = (writer) =>
-        core.catalog.write((commit) => {
-          authorize(core.state, client, command, access);
-          return writer(async (change) => {
-            await commit(change);
-            if ('streamId' in change) await core.topics.settle(commit);
-          });
-        });
-      handler({ core, client, command, write })
+    start(view, client, command, call) {
+      handler({ view, client, command })
         .then((result) => call.succeed(result as Results[Kind]))
-        .catch((error) => call.fail(toBrokerError(core, error)));
+        .catch((error) => call.fail(toBrokerError(view, error)));
     },
   };
 }
@@ -73,25 +66,56 @@ export function concurrent<Kind extends CommandKind>(
 /** Answers later, and the connection's next commands wait for it. */
 export function blocking<Kind extends CommandKind>(
   access: Access,
-  handler: (request: TaskRequest<Kind>) => Promise<NoInfer<Outcome<Kind>>>,
+  handler: (invocation: BlockingInvocation<Kind>) => Promise<NoInfer<Outcome<Kind>>>,
 ): Entry<Kind> {
-  return { ...concurrent<Kind>(access, handler), blocks: true };
+  const entry = concurrent<Kind>(access, ({ view, client, command }) => {
+    // A client that has gone is logged out, so what it left in the queue is dropped here.
+    const write: BlockingInvocation<Kind>['write'] = (writer) =>
+      view.catalog.write((commit) => {
+        authorize(view.state, client, command, access);
+        return writer(async (change) => {
+          await commit(change);
+          if ('streamId' in change) await view.cleanups.settle(commit);
+        });
+      });
+    return handler({ view, client, command, write });
+  });
+  return { ...entry, blocks: true };
 }
 
 /** As `blocking`, for a handler that has the catalog to itself from start to end. */
 export function exclusive<Kind extends CommandKind>(
   access: Access,
-  handler: (request: Request<Kind>, commit: Commit) => Promise<NoInfer<Outcome<Kind>>>,
+  handler: (invocation: Invocation<Kind>, commit: Commit) => Promise<NoInfer<Outcome<Kind>>>,
 ): Entry<Kind> {
-  return blocking<Kind>(access, (request) => request.write((commit) => handler(request, commit)));
+  return blocking<Kind>(access, (invocation) => invocation.write((commit) => handler(invocation, commit)));
 }
 
-export function toBrokerError(core: Core, error: unknown): BrokerError {
+export function toBrokerError(view: View, error: unknown): BrokerError {
   if (error instanceof BrokerError) return error;
   if (error instanceof LogError) {
-    core.logger.error(error.details, error.message);
+    view.logger.error(error.details, error.message);
     return new BrokerError('cannotWriteToFile', error.message, { cause: error });
   }
-  core.logger.error({ err: error }, 'A command failed unexpectedly.');
+  view.logger.error({ err: error }, 'A command failed unexpectedly.');
   return new BrokerError('internal', "The command failed; the broker's log says why.", { cause: error });
+}
+
+/** See `ServiceClient.run`. `entry` is the command's own. */
+export function runEntry<Where extends View>(
+  entry: Entry<never, Where>,
+  view: Where,
+  client: Client,
+  command: Command,
+  call: Call<unknown>,
+): boolean {
+  client.silentMs = 0;
+  try {
+    authorize(view.state, client, command, entry.access);
+    entry.start(view, client, command as never, call);
+    return entry.blocks;
+  } catch (error) {
+    call.fail(toBrokerError(view, error));
+    return false;
+  }
 }

@@ -2,8 +2,9 @@ import { type FetchSection, type FetchTarget, NO_MESSAGES } from '../../protocol
 import { BrokerError } from '../../protocol/errors.js';
 import { NO_CONTEXT } from '../../protocol/records.js';
 import type { FetchOutcome, FetchQuery, Listener } from '../../shards/partitions.js';
+import { memberOf, notOwned, readingClaimOf } from '../groups/group-view.js';
 import { Right } from '../users/rights.js';
-import type { Core } from './core.js';
+import type { View } from '../view.js';
 import { type Entry, toBrokerError } from './entry.js';
 import { groupOf, topicOf } from './lookup.js';
 import { checkReadCommand, Read, Wait } from './reading.js';
@@ -18,11 +19,11 @@ class Fetch implements Listener<FetchOutcome[]> {
   readonly queries: Query[] = [];
   /** Those that were refused come first. */
   readonly sections: FetchSection[] = [];
-  readonly #core: Core;
+  readonly #view: View;
   readonly #listener: Listener<Sections>;
 
-  constructor(core: Core, listener: Listener<Sections>) {
-    this.#core = core;
+  constructor(view: View, listener: Listener<Sections>) {
+    this.#view = view;
     this.#listener = listener;
   }
 
@@ -32,7 +33,7 @@ class Fetch implements Listener<FetchOutcome[]> {
       const failed = outcome instanceof Error;
       read.end(failed || outcome === undefined ? NO_MESSAGES : outcome);
       if (outcome === undefined) continue;
-      const error = failed ? toBrokerError(this.#core, outcome) : undefined;
+      const error = failed ? toBrokerError(this.#view, outcome) : undefined;
       this.sections.push({
         partitionId: read.partitionId,
         context: read.context,
@@ -49,25 +50,25 @@ class Fetch implements Listener<FetchOutcome[]> {
   }
 }
 
-export const fetch: Entry<'fetch'> = {
+export const fetch: Entry<'fetch', View> = {
   access: Right.pollMessages,
   blocks: false,
-  start(core, client, command, call) {
+  start(view, client, command, call) {
     checkReadCommand(command);
-    const topic = topicOf(core, command);
+    const topic = topicOf(view, command);
     const group = command.consumerKind === 'group' ? groupOf(topic, command.consumer) : undefined;
-    group?.memberFor(client);
+    if (group !== undefined) memberOf(group, client);
     const queryFor = (target: FetchTarget): Query => {
       const partition = topic.partition(target.partitionId, target.context.incarnation);
-      const claim = group?.readingClaimOf(client, partition.id, target.context.ownerGeneration);
-      if (group !== undefined && claim === undefined) throw group.notOwned(partition.id);
+      const claim = group && readingClaimOf(group, client, partition.id, target.context.ownerGeneration);
+      if (group !== undefined && claim === undefined) throw notOwned(group, partition.id);
       const query = new Read(client, command, target, partition, group, claim);
       return { partition: partition.log, query, maxBytes: target.maxBytes };
     };
 
     const partitionIds = command.targets.map((target) => target.partitionId);
-    const wait = command.waitMs > 0 ? new Wait(core, client, command, group, partitionIds, call) : undefined;
-    const fetching = new Fetch(core, wait ?? call);
+    const wait = command.waitMs > 0 ? new Wait(view, client, command, group, partitionIds, call) : undefined;
+    const fetching = new Fetch(view, wait ?? call);
     for (const target of command.targets) {
       try {
         fetching.queries.push(queryFor(target));
@@ -87,7 +88,7 @@ export const fetch: Entry<'fetch'> = {
     }
     // A refusal is news that the client should not have to wait for.
     const bounds = fetching.sections.length > 0 ? { ...command, waitMs: 0 } : (wait?.bounds ?? command);
-    const held = core.partitions.fetch(fetching.queries, bounds, fetching);
+    const held = view.partitions.fetch(fetching.queries, bounds, fetching);
     wait?.begin(held);
   },
 };

@@ -1,22 +1,23 @@
 import type { Commands } from '../../protocol/commands.js';
+import { memberOf } from '../groups/group-view.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { Right } from '../users/rights.js';
+import type { CoordinatorView } from '../view.js';
 import { checkCount, checkName, Limits, nextId } from './checks.js';
-import type { Core } from './core.js';
 import { describeGroup, groupDetails } from './describe.js';
 import { type Entries, exclusive, immediate } from './entry.js';
 import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
 
 /** A group in use keeps a record for each member and partition, and any reader can put one to use. */
-function checkRoomToJoin(core: Core, joined: LiveGroup): void {
+function checkRoomToJoin(view: CoordinatorView, joined: LiveGroup): void {
   let count = 1;
-  for (const topic of core.topics.all()) {
+  for (const topic of view.topics.all()) {
     for (const group of topic.groups.values()) {
       if (group.members.size > 0 || group === joined) count += group.members.size + topic.partitions.length;
     }
   }
-  const limit = Math.max(Limits.groupRecords, 2 * core.topics.partitionCount);
+  const limit = Math.max(Limits.groupRecords, 2 * view.topics.partitionCount);
   checkCount(
     count,
     limit,
@@ -25,8 +26,11 @@ function checkRoomToJoin(core: Core, joined: LiveGroup): void {
   );
 }
 
-function topicToRead(core: Core, command: Commands['getGroup' | 'getGroups']): LiveTopic | undefined {
-  return command.refusesMissingTopic ? topicOf(core, command) : findTopic(core, command);
+function topicToRead(
+  view: CoordinatorView,
+  command: Commands['getGroup' | 'getGroups'],
+): LiveTopic | undefined {
+  return command.refusesMissingTopic ? topicOf(view, command) : findTopic(view, command);
 }
 
 /** As in Iggy, reading a topic is enough for all of these: consumers create their own groups. */
@@ -40,43 +44,43 @@ export const groupCommands: Entries<
   | 'syncGroup'
   | 'watchGroup'
 > = {
-  getGroup: immediate(Right.readTopic, ({ core, command }) => {
-    const group = findGroup(topicToRead(core, command), command.group);
+  getGroup: immediate(Right.readTopic, ({ view, command }) => {
+    const group = findGroup(topicToRead(view, command), command.group);
     return group && groupDetails(group);
   }),
 
-  getGroups: immediate(Right.readTopic, ({ core, command }) =>
-    [...(topicToRead(core, command)?.groups.values() ?? [])].map(describeGroup),
+  getGroups: immediate(Right.readTopic, ({ view, command }) =>
+    [...(topicToRead(view, command)?.groups.values() ?? [])].map(describeGroup),
   ),
 
-  createGroup: exclusive(Right.readTopic, async ({ core, command }, commit) => {
-    const topic = topicOf(core, command);
+  createGroup: exclusive(Right.readTopic, async ({ view, command }, commit) => {
+    const topic = topicOf(view, command);
     const { groups } = topic.entry;
     checkName('group', command.name, groups);
-    checkCount(core.topics.groupCount + 1, Limits.groups, 'consumer groups', 'tooManyGroups');
+    checkCount(view.topics.groupCount + 1, Limits.groups, 'consumer groups', 'tooManyGroups');
     const id = nextId(groups, Limits.groupsPerTopic, 'consumer groups on a topic', 'tooManyGroups');
-    await commit({ type: 'createGroup', ...idsOf(topic), id, name: command.name, createdAt: core.now() });
+    await commit({ type: 'createGroup', ...idsOf(topic), id, name: command.name, createdAt: view.now() });
     return groupDetails(groupOf(topic, id));
   }),
 
-  deleteGroup: exclusive(Right.readTopic, async ({ core, command }, commit) => {
-    const topic = topicOf(core, command);
+  deleteGroup: exclusive(Right.readTopic, async ({ view, command }, commit) => {
+    const topic = topicOf(view, command);
     await commit({ type: 'deleteGroup', ...idsOf(topic), groupId: groupOf(topic, command.group).entry.id });
   }),
 
-  joinGroup: immediate(Right.readTopic, ({ core, client, command }) => {
-    const group = groupOf(topicOf(core, command), command.group);
-    if (!group.members.has(client)) checkRoomToJoin(core, group);
+  joinGroup: immediate(Right.readTopic, ({ view, client, command }) => {
+    const group = groupOf(topicOf(view, command), command.group);
+    if (!group.members.has(client)) checkRoomToJoin(view, group);
     group.admit(client);
   }),
 
-  leaveGroup: immediate(Right.readTopic, ({ core, client, command }) => {
-    const group = groupOf(topicOf(core, command), command.group);
-    group.dismiss([group.memberFor(client).client]);
+  leaveGroup: immediate(Right.readTopic, ({ view, client, command }) => {
+    const group = groupOf(topicOf(view, command), command.group);
+    group.dismiss([memberOf(group, client).client]);
   }),
 
-  syncGroup: immediate(Right.readTopic, ({ core, client, command }) => {
-    const group = findGroup(findTopic(core, command), command.group);
+  syncGroup: immediate(Right.readTopic, ({ view, client, command }) => {
+    const group = findGroup(findTopic(view, command), command.group);
     const member = group?.members.get(client);
     return group && member && { generation: group.generation, partitionIds: member.partitionIds };
   }),
@@ -84,8 +88,8 @@ export const groupCommands: Entries<
   watchGroup: {
     access: Right.readTopic,
     blocks: false,
-    start(core, client, command, call) {
-      const group = findGroup(findTopic(core, command), command.group);
+    start(view, client, command, call) {
+      const group = findGroup(findTopic(view, command), command.group);
       if (!group?.members.has(client) || group.generation !== command.generation) {
         return call.succeed(undefined);
       }
@@ -97,7 +101,7 @@ export const groupCommands: Entries<
         call.succeed(undefined);
       };
       // A member with no partition sends nothing else, and must not be taken for dead.
-      const timer = setTimeout(call.cancel, core.config.groups.memberTimeoutMs / 2).unref();
+      const timer = setTimeout(call.cancel, view.config.groups.memberTimeoutMs / 2).unref();
       group.watchers.set(client, call.cancel);
     },
   },

@@ -32,8 +32,8 @@ function findReachable(
 }
 
 export const identifyCommands: Entries<'identify'> = {
-  identify: immediate('anyUser', ({ core, client, command }) => ({
-    nameOfId: findReachable(core.state, client, command, Number(command.text))?.name,
-    idOfName: findReachable(core.state, client, command, command.text)?.id,
+  identify: immediate('anyUser', ({ view, client, command }) => ({
+    nameOfId: findReachable(view.state, client, command, Number(command.text))?.name,
+    idOfName: findReachable(view.state, client, command, command.text)?.id,
   })),
 };

@@ -6,14 +6,22 @@ import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
 import type { Client, Proof } from '../clients/client.js';
 import { lineBreakHint } from '../users/line-breaks.js';
+import type { LoginThrottle } from '../users/login-throttle.js';
 import type { PasswordHash } from '../users/password-hash.js';
+import type { Passwords } from '../users/passwords.js';
+import type { Sessions } from '../users/sessions.js';
 import { userOf } from './access.js';
 import { checkCount, checkText, Limits } from './checks.js';
-import type { Core } from './core.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
 import { missing } from './lookup.js';
 
 const TOKEN_BYTES = 32;
+
+export interface Authenticator {
+  readonly passwords: Passwords;
+  readonly throttle: LoginThrottle;
+  readonly sessions: Sessions;
+}
 
 /** A token is random enough that a fast hash hides it. */
 function hashToken(token: string): string {
@@ -30,15 +38,15 @@ function checkConnected(client: Client): void {
 
 /** Checks a password at the pace that earlier failures for this name, from this host, allow. */
 export function checkPassword(
-  core: Core,
+  authenticator: Authenticator,
   client: Client,
   username: string,
   password: string,
   stored: PasswordHash | undefined,
 ): Promise<boolean> {
-  return core.throttle.attempt(`${client.host} ${username}`, async () => {
+  return authenticator.throttle.attempt(`${client.host} ${username}`, async () => {
     checkConnected(client);
-    return core.passwords.matches(password, stored, client);
+    return authenticator.passwords.matches(password, stored, client);
   });
 }
 
@@ -49,24 +57,24 @@ function logIn(client: Client, user: UserEntry, session: number, proof: Proof = 
   return { userId: user.id, session };
 }
 
-export const loginCommands: Entries<
-  'login' | 'loginWithToken' | 'logout' | 'getTokens' | 'createToken' | 'deleteToken'
-> = {
-  login: blocking('anyone', async ({ core, client, command: { username, password } }) => {
+export const loginCommands = (
+  authenticator: Authenticator,
+): Entries<'login' | 'loginWithToken' | 'logout' | 'getTokens' | 'createToken' | 'deleteToken'> => ({
+  login: blocking('anyone', async ({ view, client, command: { username, password } }) => {
     const activeUser = () => {
-      const user = core.state.users.get(username);
+      const user = view.state.users.get(username);
       return user?.status === 'active' ? user : undefined;
     };
     const stored = activeUser()?.password;
-    if (await checkPassword(core, client, username, password, stored)) {
-      const session = await core.sessions.next();
+    if (await checkPassword(authenticator, client, username, password, stored)) {
+      const session = await authenticator.sessions.next();
       // The user may have been changed or deleted while we waited.
       const user = activeUser();
       if (user !== undefined && user.password === stored) return logIn(client, user, session);
     }
     // A name that is nobody's may be a password typed in the wrong place.
-    const userId = core.state.users.get(username)?.id;
-    core.logger.warn({ address: client.peer.address, userId }, 'Refused a login.');
+    const userId = view.state.users.get(username)?.id;
+    view.logger.warn({ address: client.peer.address, userId }, 'Refused a login.');
     const hint = lineBreakHint('username', username) + lineBreakHint('password', password);
     throw new BrokerError(
       'invalidCredentials',
@@ -74,11 +82,11 @@ export const loginCommands: Entries<
     );
   }),
 
-  loginWithToken: blocking('anyone', async ({ core, client, command }) => {
+  loginWithToken: blocking('anyone', async ({ view, client, command }) => {
     const { certificate } = client.peer;
     if (command.token === CERTIFICATE_TOKEN && certificate) {
-      const session = await core.sessions.next();
-      const user = core.clients.certifiedUser(certificate);
+      const session = await authenticator.sessions.next();
+      const user = view.clients.certifiedUser(certificate);
       if (user !== undefined) return logIn(client, user, session, { certificate });
       throw new BrokerError(
         'invalidCredentials',
@@ -87,20 +95,20 @@ export const loginCommands: Entries<
     }
     const hash = hashToken(command.token);
     const validGrant = () => {
-      const grant = core.state.tokensByHash.get(hash);
-      return grant?.user.status === 'active' && grant.token.expiresAt > core.now() ? grant : undefined;
+      const grant = view.state.tokensByHash.get(hash);
+      return grant?.user.status === 'active' && grant.token.expiresAt > view.now() ? grant : undefined;
     };
     if (validGrant() !== undefined) {
-      const session = await core.sessions.next();
+      const session = await authenticator.sessions.next();
       const grant = validGrant();
       if (grant !== undefined) return logIn(client, grant.user, session, { token: grant.token });
     }
     // Only failures queue: a token cannot be guessed, so a good one need not wait behind bad ones.
-    await core.throttle.attempt(client.host, async () => {
+    await authenticator.throttle.attempt(client.host, async () => {
       checkConnected(client);
       return false;
     });
-    core.logger.warn({ address: client.peer.address }, 'Refused a token.');
+    view.logger.warn({ address: client.peer.address }, 'Refused a token.');
     const hint = lineBreakHint('token', command.token);
     throw new BrokerError(
       'invalidToken',
@@ -115,9 +123,9 @@ export const loginCommands: Entries<
     [...userOf(client).tokens.values()].map(({ name, expiresAt }) => ({ name, expiresAt })),
   ),
 
-  createToken: exclusive('anyUser', async ({ core, client, command: { name, expiry } }, commit) => {
+  createToken: exclusive('anyUser', async ({ view, client, command: { name, expiry } }, commit) => {
     const user = userOf(client);
-    const createdAt = core.now();
+    const createdAt = view.now();
     const others = liveTokens(user, createdAt);
     checkText(name, ['token name', 3, 30, 'invalidTokenName']);
     if (others.some((token) => token.name === name)) {
@@ -136,4 +144,4 @@ export const loginCommands: Entries<
     if (!user.tokens.has(name)) missing('resourceNotFound', 'token', name);
     await commit({ type: 'deleteToken', userId: user.id, name });
   }),
-};
+});

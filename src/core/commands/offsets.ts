@@ -3,11 +3,11 @@ import { BrokerError } from '../../protocol/errors.js';
 import { NO_CONTEXT } from '../../protocol/records.js';
 import type { Client } from '../clients/client.js';
 import type { Claim } from '../groups/group.js';
-import type { LiveGroup } from '../groups/live-group.js';
+import { claimOf, type GroupView, memberOf, notOwned } from '../groups/group-view.js';
 import { externalGroupKey } from '../topics/consumer-keys.js';
 import type { LivePartition, LiveTopic } from '../topics/live-topic.js';
 import { Right } from '../users/rights.js';
-import type { Core } from './core.js';
+import type { View } from '../view.js';
 import { currentOffset } from './describe.js';
 import { concurrent, type Entries } from './entry.js';
 import { findGroup, findTopic, groupOf, topicOf } from './lookup.js';
@@ -16,11 +16,11 @@ interface Place {
   readonly partition: LivePartition;
   readonly consumerKey: number;
   /** Set if the offset is a group's own. */
-  readonly group?: LiveGroup;
+  readonly group?: GroupView;
 }
 
 /** Undefined for a group member that names no partition and owns none. */
-function placeIn(topic: LiveTopic, client: Client, command: AtOffset): Place | undefined {
+function placeIn(topic: LiveTopic<GroupView>, client: Client, command: AtOffset): Place | undefined {
   const { consumerKind, consumer, context } = command;
   if (consumerKind !== 'group') {
     const consumerKey =
@@ -32,7 +32,7 @@ function placeIn(topic: LiveTopic, client: Client, command: AtOffset): Place | u
   const group = groupOf(topic, consumer);
   let { partitionId } = command;
   if (partitionId === undefined) {
-    const member = group.memberFor(client);
+    const member = memberOf(group, client);
     partitionId = member.currentPartitionId ?? member.partitionIds[0];
   }
   if (partitionId === undefined) return undefined;
@@ -44,22 +44,22 @@ function placeIn(topic: LiveTopic, client: Client, command: AtOffset): Place | u
 }
 
 /** While a group has members, only a partition's owner may change the group's offset there. */
-function placeToChange(core: Core, client: Client, command: AtOffset): Place & { claim?: Claim<Client> } {
-  const place = placeIn(topicOf(core, command), client, command);
+function placeToChange(view: View, client: Client, command: AtOffset): Place & { claim?: Claim<Client> } {
+  const place = placeIn(topicOf(view, command), client, command);
   if (place === undefined) throw new BrokerError('partitionNotOwned', 'This member owns no partition.');
   const { group, partition } = place;
   const { ownerGeneration } = command.context;
-  if (group === undefined || (group.members.size === 0 && ownerGeneration === 0)) return place;
-  const claim = group.claimOf(client, partition.id, ownerGeneration);
-  if (claim === undefined) throw group.notOwned(partition.id);
+  if (group === undefined || (group.memberCount === 0 && ownerGeneration === 0)) return place;
+  const claim = claimOf(group, client, partition.id, ownerGeneration);
+  if (claim === undefined) throw notOwned(group, partition.id);
   return { ...place, claim };
 }
 
-export const offsetCommands: Entries<
-  'getOffset' | 'storeOffset' | 'deleteOffset' | 'getPositions' | 'commit'
-> = {
-  getOffset: concurrent(Right.pollMessages, async ({ core, client, command }) => {
-    const topic = findTopic(core, command);
+export type OffsetKind = 'getOffset' | 'storeOffset' | 'deleteOffset' | 'getPositions' | 'commit';
+
+export const offsetCommands: Entries<OffsetKind, View> = {
+  getOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {
+    const topic = findTopic(view, command);
     if (command.consumerKind !== 'consumer' && !findGroup(topic, command.consumer)) return undefined;
     const place = topic && placeIn(topic, client, command);
     if (place === undefined) return undefined;
@@ -73,18 +73,23 @@ export const offsetCommands: Entries<
     return { partitionId: id, currentOffset: currentOffset(log), storedOffset };
   }),
 
-  storeOffset: concurrent(Right.pollMessages, async ({ core, client, command }) => {
-    const { partition, consumerKey, group, claim } = placeToChange(core, client, command);
+  storeOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {
+    const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
     // Nobody has handled message 0 of an empty partition, so `next` must still begin with it.
     const isEarly = command.allowsEmptyPartition && command.offset === 0 && partition.log.nextOffset === 0;
     const offset = isEarly ? -1 : command.offset;
     partition.guard?.checkCommit(consumerKey, claim !== undefined, offset);
-    await partition.log.storeOffset(consumerKey, offset, command.consumerKind !== 'externalGroup');
+    await partition.log.storeOffset(
+      consumerKey,
+      offset,
+      command.consumerKind !== 'externalGroup',
+      claim?.generation,
+    );
     if (claim !== undefined) group?.committed(claim, offset);
   }),
 
-  getPositions: concurrent(Right.pollMessages, async ({ core, client, command }) => {
-    const topic = topicOf(core, command);
+  getPositions: concurrent(Right.pollMessages, async ({ view, client, command }) => {
+    const topic = topicOf(view, command);
     const asked = command.partitions.flatMap(({ partitionId, known }) => {
       const place =
         topic.partitions[partitionId] &&
@@ -96,17 +101,17 @@ export const offsetCommands: Entries<
     return Promise.all(asked);
   }),
 
-  commit: concurrent(Right.pollMessages, async ({ core, client, command }) => {
-    const { partition, consumerKey, group, claim } = placeToChange(core, client, command);
-    await partition.log.commit(consumerKey, command.nextOffset, command.epoch);
+  commit: concurrent(Right.pollMessages, async ({ view, client, command }) => {
+    const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
+    await partition.log.commit(consumerKey, command.nextOffset, command.epoch, claim?.generation);
     partition.guard?.release(consumerKey, claim !== undefined);
     if (claim !== undefined) group?.committed(claim, command.nextOffset - 1);
   }),
 
-  deleteOffset: concurrent(Right.pollMessages, async ({ core, client, command }) => {
-    const { partition, consumerKey, claim } = placeToChange(core, client, command);
+  deleteOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {
+    const { partition, consumerKey, claim } = placeToChange(view, client, command);
     partition.guard?.release(consumerKey, claim !== undefined);
-    if (await partition.log.deleteOffset(consumerKey)) return;
+    if (await partition.log.deleteOffset(consumerKey, claim?.generation)) return;
     const message = `No offset is stored for ${JSON.stringify(command.consumer)} in partition ${partition.id}.`;
     throw new BrokerError('consumerOffsetNotFound', message);
   }),

@@ -50,12 +50,10 @@ function parseInput(input: string): unknown {
   }
 }
 
-const entry = <Kind extends OperationKind>(kind: Kind, right: Right) =>
-  concurrent<OperationKind>(right, ({ core, client, command }) =>
-    core.operations.run(kind, command.name, command.input, userOf(client)),
-  );
-
-export const operationCommands: Entries<OperationKind> = {
-  inspect: entry('inspect', Right.readServers),
-  manage: entry('manage', Right.manageServers),
-};
+export function operationCommands(operations: Operations): Entries<OperationKind> {
+  const entry = (kind: OperationKind, right: Right) =>
+    concurrent<OperationKind>(right, ({ client, command }) =>
+      operations.run(kind, command.name, command.input, userOf(client)),
+    );
+  return { inspect: entry('inspect', Right.readServers), manage: entry('manage', Right.manageServers) };
+}

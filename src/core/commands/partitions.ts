@@ -3,24 +3,27 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
+import type { CoordinatorView } from '../view.js';
 import { checkCount, Limits } from './checks.js';
-import type { Core } from './core.js';
-import { blocking, concurrent, type Entries, exclusive, immediate } from './entry.js';
+import { blocking, type Entries, exclusive, immediate } from './entry.js';
 import { idsOf, topicOf } from './lookup.js';
 
 function checkRequestedCount(count: number): void {
   checkCount(count, Limits.partitionsPerRequest, 'partitions in one request', 'tooManyPartitions');
 }
 
-export function checkRoomForPartitions(core: Core, count: number): void {
+export function checkRoomForPartitions(view: CoordinatorView, count: number): void {
   checkRequestedCount(count);
-  const { maxPartitions } = core.config.limits;
+  const { maxPartitions } = view.config.limits;
   const what = 'partitions (limits.max_partitions)';
-  checkCount(core.topics.partitionCount + count, maxPartitions, what, 'partitionsLimitReached');
+  checkCount(view.topics.partitionCount + count, maxPartitions, what, 'partitionsLimitReached');
 }
 
-function topicToResize(core: Core, command: Commands['createPartitions' | 'deletePartitions']): LiveTopic {
-  const topic = topicOf(core, command);
+function topicToResize(
+  view: CoordinatorView,
+  command: Commands['createPartitions' | 'deletePartitions'],
+): LiveTopic {
+  const topic = topicOf(view, command);
   if (command.count === 0) throw new BrokerError('tooManyPartitions', 'Name at least one partition.');
   checkRequestedCount(command.count);
   if (optionValue(topic.entry.options, 'partition_resize_policy') === 'fixed') {
@@ -30,24 +33,24 @@ function topicToResize(core: Core, command: Commands['createPartitions' | 'delet
 }
 
 export const partitionCommands: Entries<
-  'createPartitions' | 'deletePartitions' | 'deleteSegments' | 'getPartitionRoute' | 'flush'
+  'createPartitions' | 'deletePartitions' | 'deleteSegments' | 'getPartitionRoute'
 > = {
-  createPartitions: exclusive(Right.manageTopic, async ({ core, command }, commit) => {
-    const topic = topicToResize(core, command);
-    checkRoomForPartitions(core, command.count);
+  createPartitions: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
+    const topic = topicToResize(view, command);
+    checkRoomForPartitions(view, command.count);
     // Partition ids are reused, so an unfinished cleanup would later remove the new partition's files.
-    await core.topics.settle(commit);
-    for (const cleanup of core.state.cleanups.values()) {
-      if (cleanup.of !== 'partitions' || core.state.findTopic(cleanup) !== topic.entry) continue;
+    await view.cleanups.settle(commit);
+    for (const cleanup of view.state.cleanups.values()) {
+      if (cleanup.of !== 'partitions' || view.state.findTopic(cleanup) !== topic.entry) continue;
       const message =
         "The files of this topic's deleted partitions cannot be removed; the broker's log says why.";
       throw new BrokerError('cannotCreatePartition', message);
     }
-    await commit({ type: 'createPartitions', ...idsOf(topic), count: command.count, createdAt: core.now() });
+    await commit({ type: 'createPartitions', ...idsOf(topic), count: command.count, createdAt: view.now() });
   }),
 
-  deletePartitions: exclusive(Right.manageTopic, async ({ core, command }, commit) => {
-    const topic = topicToResize(core, command);
+  deletePartitions: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
+    const topic = topicToResize(view, command);
     if (command.count > topic.partitions.length) {
       const message = `Cannot delete ${command.count} partitions: the topic has ${topic.partitions.length}.`;
       throw new BrokerError('invalidPartitionsCount', message);
@@ -55,24 +58,18 @@ export const partitionCommands: Entries<
     await commit({ type: 'deletePartitions', ...idsOf(topic), count: command.count });
   }),
 
-  deleteSegments: blocking(Right.manageTopic, async ({ core, command }) =>
-    topicOf(core, command).partition(command.partitionId).log.deleteSegments(command.count),
+  deleteSegments: blocking(Right.manageTopic, async ({ view, command }) =>
+    topicOf(view, command).partition(command.partitionId).log.deleteSegments(command.count),
   ),
 
-  getPartitionRoute: immediate(Right.pollOrSendMessages, ({ core, command }) => {
-    const topic = topicOf(core, command);
+  getPartitionRoute: immediate(Right.pollOrSendMessages, ({ view, command }) => {
+    const topic = topicOf(view, command);
     return {
       incarnation: topic.partition(command.partitionId).context.incarnation,
-      metadataCommit: core.state.commit,
+      metadataCommit: view.state.commit,
       view: 0,
       partitionCount: topic.partitions.length,
       primaryReplicaId: 0,
     };
-  }),
-
-  flush: concurrent(Right.sendMessages, async ({ core, command }) => {
-    const { log } = topicOf(core, command).partition(command.partitionId);
-    // Without a sync there is nothing to do: whatever was acknowledged has been written.
-    if (command.fsync) await log.flush();
   }),
 };

@@ -2,20 +2,21 @@ import { BrokerError } from '../../protocol/errors.js';
 import { Right } from '../users/rights.js';
 import { ROOT_ID } from '../users/root.js';
 import { blocking, type Entries } from './entry.js';
+import type { Authenticator } from './logins.js';
 import { hashNewPassword, userNamed } from './users.js';
 
-export const passwordResetCommands: Entries<'resetPassword'> = {
-  resetPassword: blocking(Right.manageUsers, async ({ core, client, command, write }) => {
-    const userId = userNamed(core, command.user).id;
+export const passwordResetCommands = (authenticator: Authenticator): Entries<'resetPassword'> => ({
+  resetPassword: blocking(Right.manageUsers, async ({ view, client, command, write }) => {
+    const userId = userNamed(view, command.user).id;
     if (userId === ROOT_ID && client.user?.id !== ROOT_ID) {
       throw new BrokerError('cannotModifyRootUser', "Only root can reset the root user's password.");
     }
-    const password = await hashNewPassword(core, command.newPassword);
+    const password = await hashNewPassword(authenticator, command.newPassword);
     await write(async (commit) => {
-      const { name: username } = userNamed(core, userId);
+      const { name: username } = userNamed(view, userId);
       const by = client.user?.name;
       await commit({ type: 'setPassword', userId, password, endsLogins: true });
-      core.logger.info({ username, by }, 'Reset a password');
+      view.logger.info({ username, by }, 'Reset a password');
     });
   }),
-};
+});

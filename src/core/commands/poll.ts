@@ -4,10 +4,11 @@ import { NO_CONTEXT } from '../../protocol/records.js';
 import type { Listener } from '../../shards/partitions.js';
 import type { Client } from '../clients/client.js';
 import type { Claim } from '../groups/group.js';
-import type { LiveGroup } from '../groups/live-group.js';
+import { type GroupView, memberOf, notOwned, readingClaimOf } from '../groups/group-view.js';
 import type { Call } from '../service.js';
 import type { LivePartition, LiveTopic } from '../topics/live-topic.js';
 import { Right } from '../users/rights.js';
+import type { View } from '../view.js';
 import type { Entry } from './entry.js';
 import { groupOf, topicOf } from './lookup.js';
 import { checkReadCommand, Read, Wait } from './reading.js';
@@ -22,7 +23,7 @@ class Poll extends Read implements Listener<PolledMessages> {
     client: Client,
     command: PollCommand,
     partition: LivePartition,
-    group: LiveGroup | undefined,
+    group: GroupView | undefined,
     claim: Claim<Client> | undefined,
     listener: Listener<PollResult>,
   ) {
@@ -49,30 +50,30 @@ class Poll extends Read implements Listener<PolledMessages> {
 
 /** Undefined if the member is to be told that there is nothing for it. */
 function claimToPoll(
-  topic: LiveTopic,
-  group: LiveGroup,
+  topic: LiveTopic<GroupView>,
+  group: GroupView,
   client: Client,
   command: PollCommand,
 ): Claim<Client> | undefined {
-  const member = group.memberFor(client);
+  const member = memberOf(group, client);
   if (command.partitionId === undefined) {
     const partitionId = member.rotate();
     return partitionId === undefined ? undefined : group.claimOn(partitionId);
   }
   // A member that has not yet heard of a deletion needs to sync, as after any other move.
   if (command.notOwned === 'error') topic.partition(command.partitionId, command.context.incarnation);
-  const claim = group.readingClaimOf(client, command.partitionId, command.context.ownerGeneration);
+  const claim = readingClaimOf(group, client, command.partitionId, command.context.ownerGeneration);
   if (claim !== undefined) member.currentPartitionId = claim.partitionId;
-  else if (command.notOwned === 'error') throw group.notOwned(command.partitionId);
+  else if (command.notOwned === 'error') throw notOwned(group, command.partitionId);
   return claim;
 }
 
-export const poll: Entry<'poll'> = {
+export const poll: Entry<'poll', View> = {
   access: Right.pollMessages,
   blocks: false,
-  start(core, client, command, call) {
+  start(view, client, command, call) {
     checkReadCommand(command);
-    const topic = topicOf(core, command);
+    const topic = topicOf(view, command);
     const group = command.consumerKind === 'group' ? groupOf(topic, command.consumer) : undefined;
     const claim = group && claimToPoll(topic, group, client, command);
     if (group !== undefined && claim === undefined) {
@@ -84,7 +85,7 @@ export const poll: Entry<'poll'> = {
         ? topic.partition(command.partitionId ?? 0, command.context.incarnation)
         : topic.partition(claim.partitionId);
     const wait =
-      command.waitMs > 0 ? new Wait(core, client, command, group, [partition.id], call) : undefined;
+      command.waitMs > 0 ? new Wait(view, client, command, group, [partition.id], call) : undefined;
     const read = new Poll(client, command, partition, group, claim, wait ?? call);
     const held = partition.log.poll(read, wait?.bounds ?? command, read);
     wait?.begin(held);

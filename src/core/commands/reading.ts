@@ -13,10 +13,10 @@ import type { PartitionContext } from '../../protocol/records.js';
 import type { HeldPoll, Listener, PollBounds, PollQuery } from '../../shards/partitions.js';
 import type { Client, Hold } from '../clients/client.js';
 import type { Claim } from '../groups/group.js';
-import type { LiveGroup } from '../groups/live-group.js';
+import type { GroupView } from '../groups/group-view.js';
 import type { Call } from '../service.js';
 import type { LivePartition } from '../topics/live-topic.js';
-import type { Core } from './core.js';
+import type { View } from '../view.js';
 
 type ReadCommand = PollCommand | FetchCommand;
 
@@ -28,10 +28,11 @@ export class Read implements PollQuery, PollResult {
   readonly value: number;
   readonly autoCommit: boolean;
   readonly format: FrameFormat;
+  readonly generation: number;
   readonly partitionId: number;
   readonly context: PartitionContext;
   messages = NO_MESSAGES;
-  readonly #group: LiveGroup | undefined;
+  readonly #group: GroupView | undefined;
   readonly #claim: Claim<Client> | undefined;
   readonly #partition: LivePartition;
 
@@ -41,7 +42,7 @@ export class Read implements PollQuery, PollResult {
     command: ReadCommand,
     start: Pick<PollQuery, 'strategy' | 'value'>,
     partition: LivePartition,
-    group: LiveGroup | undefined,
+    group: GroupView | undefined,
     claim: Claim<Client> | undefined,
   ) {
     this.clientId = client.id;
@@ -52,6 +53,7 @@ export class Read implements PollQuery, PollResult {
     this.autoCommit =
       command.autoCommit && !partition.guard?.wouldSkip(this.consumerKey, this.#askedOffset());
     this.format = command.format;
+    this.generation = claim?.generation ?? 0;
     this.partitionId = partition.id;
     const { incarnation, metadataCommit } = partition.context;
     this.context =
@@ -95,28 +97,28 @@ export function checkReadCommand(command: ReadCommand): void {
 /** Stands between a read that may wait and its call, so that the wait is counted and can be ended. */
 export class Wait<Result> implements Hold, Listener<Result> {
   readonly bounds: PollBounds;
-  readonly #core: Core;
+  readonly #view: View;
   readonly #client: Client;
-  readonly #group: LiveGroup | undefined;
+  readonly #group: GroupView | undefined;
   readonly #partitionIds: readonly number[];
   readonly #call: Call<Result>;
   #held: HeldPoll | undefined;
   #hasEnded = false;
 
   constructor(
-    core: Core,
+    view: View,
     client: Client,
     command: ReadCommand,
-    group: LiveGroup | undefined,
+    group: GroupView | undefined,
     partitionIds: readonly number[],
     call: Call<Result>,
   ) {
-    core.clients.checkRoomToHold(client, partitionIds.length);
+    view.clients.checkRoomToHold(client, partitionIds.length);
     // A waiting member is not silent, so a long wait would hide one that has died.
-    const longestMs = group === undefined ? Infinity : core.config.groups.memberTimeoutMs;
+    const longestMs = group === undefined ? Infinity : view.config.groups.memberTimeoutMs;
     const { count, maxBytes, minCount, waitMs } = command;
     this.bounds = waitMs <= longestMs ? command : { count, maxBytes, minCount, waitMs: longestMs };
-    this.#core = core;
+    this.#view = view;
     this.#client = client;
     this.#group = group;
     this.#partitionIds = partitionIds;
@@ -131,10 +133,10 @@ export class Wait<Result> implements Hold, Listener<Result> {
     if (this.#hasEnded) return;
     this.#held = held;
     this.#call.cancel = this.cancel.bind(this);
-    this.#core.clients.hold(this.#client, this);
+    this.#view.clients.hold(this.#client, this);
   }
 
-  reads(group: LiveGroup, partitionId: number): boolean {
+  reads(group: GroupView, partitionId: number): boolean {
     return group === this.#group && this.#partitionIds.includes(partitionId);
   }
 
@@ -156,7 +158,7 @@ export class Wait<Result> implements Hold, Listener<Result> {
     this.#hasEnded = true;
     this.#held = undefined;
     this.#call.cancel = undefined;
-    this.#core.clients.release(this.#client, this);
+    this.#view.clients.release(this.#client, this);
     return this.#call;
   }
 }

@@ -4,6 +4,7 @@ import type { Appended, Listener } from '../../shards/partitions.js';
 import type { TopicEntry } from '../catalog/state.js';
 import type { Call } from '../service.js';
 import { Right } from '../users/rights.js';
+import type { View } from '../view.js';
 import type { Entry } from './entry.js';
 import { topicOf } from './lookup.js';
 
@@ -38,11 +39,11 @@ class Send implements Listener<Appended>, SendReceipt {
   }
 }
 
-export const send: Entry<'send'> = {
+export const send: Entry<'send', View> = {
   access: Right.sendMessages,
   blocks: false,
-  start(core, client, command, call) {
-    const topic = topicOf(core, command);
+  start(view, client, command, call) {
+    const topic = topicOf(view, command);
     const namesPartition = command.partitioning === 'partition';
     if (command.idempotent && !namesPartition) {
       throw new BrokerError('producerNeedsPartition', 'An idempotent batch must name its partition.');

@@ -1,30 +1,42 @@
 import { lazy } from '../../base/lazy.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Stats } from '../../protocol/records.js';
+import type { HostStats } from '../system/host-stats.js';
 import { reachableHost } from '../system/reachable-host.js';
 import { describeTopicOptions } from '../topics/options.js';
 import { Right } from '../users/rights.js';
-import type { Core } from './core.js';
+import type { CoordinatorView } from '../view.js';
 import { clientDetails, describeClient, totalsOf } from './describe.js';
 import { blocking, type Entries, immediate } from './entry.js';
 
-async function readStats(core: Core): Promise<Stats> {
-  const host = await core.hostStats.read();
-  const { sizeBytes, messageCount, segmentCount } = totalsOf(core.topics.all());
-  const [major = 0, minor = 0, patch = 0] = core.version.match(/\d+/g)?.map(Number) ?? [];
+/** The ports that are listening. */
+export type ListenerPorts = Readonly<Partial<Record<'tcp' | 'quic' | 'http' | 'websocket', number>>>;
+
+/** What the broker says of itself. */
+export interface About {
+  readonly version: string;
+  readonly startedAt: number;
+  readonly hostStats: HostStats;
+  listenerPorts(): ListenerPorts;
+}
+
+async function readStats(view: CoordinatorView, about: About): Promise<Stats> {
+  const host = await about.hostStats.read();
+  const { sizeBytes, messageCount, segmentCount } = totalsOf(view.topics.all());
+  const [major = 0, minor = 0, patch = 0] = about.version.match(/\d+/g)?.map(Number) ?? [];
   return {
     ...host,
-    runTime: Math.max(0, core.now() - core.startedAt),
-    startedAt: core.startedAt,
+    runTime: Math.max(0, view.now() - about.startedAt),
+    startedAt: about.startedAt,
     messageBytes: sizeBytes,
-    streamCount: core.state.streams.size,
-    topicCount: core.topics.size,
-    partitionCount: core.topics.partitionCount,
+    streamCount: view.state.streams.size,
+    topicCount: view.topics.size,
+    partitionCount: view.topics.partitionCount,
     segmentCount,
     messageCount,
-    clientCount: core.clients.byId.size,
-    groupCount: core.topics.groupCount,
-    serverVersion: core.version,
+    clientCount: view.clients.byId.size,
+    groupCount: view.topics.groupCount,
+    serverVersion: about.version,
     serverSemver: major * 1e6 + minor * 1e3 + patch,
     cacheMetrics: [],
   };
@@ -35,13 +47,16 @@ const EVERY_SECTION = 100;
 const ZIP_LEVELS: Readonly<Record<number, 0 | 6>> = { 1: 0, 2: 6 };
 
 /** A snapshot's files, by Iggy's numbers and names. None holds a message, a password or a token. */
-const SECTIONS = new Map<number, readonly [name: string, read: (core: Core) => unknown]>([
+const SECTIONS = new Map<
+  number,
+  readonly [name: string, read: (view: CoordinatorView, about: About) => unknown]
+>([
   [
     1,
     [
       'filesystem_overview',
-      (core) =>
-        core.topics.all().map((topic) => ({
+      (view) =>
+        view.topics.all().map((topic) => ({
           directory: `streams/${topic.entry.streamId}/topics/${topic.entry.id}`,
           partitionCount: topic.partitions.length,
           ...totalsOf([topic]),
@@ -52,12 +67,17 @@ const SECTIONS = new Map<number, readonly [name: string, read: (core: Core) => u
   [3, ['resource_usage', readStats]],
   [4, ['test', () => 'test']],
   [5, ['server_logs', () => 'Galgo logs to standard output, and keeps no copy.']],
-  [6, ['server_config', (core) => ({ ...core.config, root: undefined })]],
+  [6, ['server_config', (view) => ({ ...view.config, root: undefined })]],
 ]);
 
 const loadZip = lazy(() => import('fflate'));
 
-async function takeSnapshot(core: Core, compression: number, types: readonly number[]): Promise<Uint8Array> {
+async function takeSnapshot(
+  view: CoordinatorView,
+  about: About,
+  compression: number,
+  types: readonly number[],
+): Promise<Uint8Array> {
   const level = ZIP_LEVELS[compression];
   if (level === undefined) {
     throw new BrokerError('featureUnavailable', 'A snapshot can be stored (1) or deflated (2).');
@@ -68,7 +88,7 @@ async function takeSnapshot(core: Core, compression: number, types: readonly num
   for (const [type, [name, read]] of SECTIONS) {
     if (!types.includes(type) && !types.includes(EVERY_SECTION)) continue;
     const text = JSON.stringify(
-      await read(core),
+      await read(view, about),
       (_, value) => (value === Infinity ? 'unlimited' : value),
       2,
     );
@@ -78,28 +98,21 @@ async function takeSnapshot(core: Core, compression: number, types: readonly num
   return zipSync(files, { level });
 }
 
-export const systemCommands: Entries<
-  | 'ping'
-  | 'getStats'
-  | 'getSnapshot'
-  | 'getCluster'
-  | 'describeOptions'
-  | 'getMe'
-  | 'getClient'
-  | 'getClients'
-> = {
-  ping: immediate('anyone', () => undefined),
+export const systemCommands = (
+  about: About,
+): Entries<
+  'getStats' | 'getSnapshot' | 'getCluster' | 'describeOptions' | 'getMe' | 'getClient' | 'getClients'
+> => ({
+  getStats: blocking(Right.readServers, ({ view }) => readStats(view, about)),
 
-  getStats: blocking(Right.readServers, ({ core }) => readStats(core)),
-
-  getSnapshot: blocking(Right.manageServers, ({ core, command }) =>
-    takeSnapshot(core, command.compression, command.types),
+  getSnapshot: blocking(Right.manageServers, ({ view, command }) =>
+    takeSnapshot(view, about, command.compression, command.types),
   ),
 
-  getCluster: immediate('anyUser', ({ core, client }) => {
-    const { tcp = 0, quic = 0, http = 0, websocket = 0 } = core.listenerPorts();
+  getCluster: immediate('anyUser', ({ view, client }) => {
+    const { tcp = 0, quic = 0, http = 0, websocket = 0 } = about.listenerPorts();
     const ports = { tcpPort: tcp, quicPort: quic, httpPort: http, websocketPort: websocket };
-    const ip = reachableHost(core.config.tcp.host, client.host);
+    const ip = reachableHost(view.config.tcp.host, client.host);
     // Iggy's names for a broker that stands alone.
     return {
       name: 'single-node',
@@ -107,16 +120,16 @@ export const systemCommands: Entries<
     };
   }),
 
-  describeOptions: immediate('anyUser', ({ core, command }) =>
-    command.scope === 'topic' ? describeTopicOptions(core.config) : [],
+  describeOptions: immediate('anyUser', ({ view, command }) =>
+    command.scope === 'topic' ? describeTopicOptions(view.config) : [],
   ),
 
   getMe: immediate('anyUser', ({ client }) => clientDetails(client)),
 
-  getClient: immediate(Right.readServers, ({ core, command }) => {
-    const client = core.clients.byId.get(command.clientId);
+  getClient: immediate(Right.readServers, ({ view, command }) => {
+    const client = view.clients.byId.get(command.clientId);
     return client && clientDetails(client);
   }),
 
-  getClients: immediate(Right.readServers, ({ core }) => [...core.clients.byId.values()].map(describeClient)),
-};
+  getClients: immediate(Right.readServers, ({ view }) => [...view.clients.byId.values()].map(describeClient)),
+});

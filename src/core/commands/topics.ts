@@ -20,39 +20,39 @@ export async function purge(topics: readonly LiveTopic[]): Promise<void> {
 export const topicCommands: Entries<
   'getTopic' | 'getTopics' | 'createTopic' | 'updateTopic' | 'deleteTopic' | 'purgeTopic'
 > = {
-  getTopic: immediate(Right.readTopic, ({ core, command }) => {
-    const topic = findTopic(core, command);
+  getTopic: immediate(Right.readTopic, ({ view, command }) => {
+    const topic = findTopic(view, command);
     return topic && topicDetails(topic);
   }),
 
-  getTopics: immediate(Right.readTopic, ({ core, command }) => {
-    const stream = core.state.streams.get(command.stream);
-    return stream ? topicsIn(core, stream).map(describeTopic) : [];
+  getTopics: immediate(Right.readTopic, ({ view, command }) => {
+    const stream = view.state.streams.get(command.stream);
+    return stream ? topicsIn(view, stream).map(describeTopic) : [];
   }),
 
-  createTopic: exclusive(Right.manageTopic, async ({ core, command }, commit) => {
+  createTopic: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
     const { name, partitionCount } = command;
-    const { id: streamId, topics } = streamOf(core, command);
+    const { id: streamId, topics } = streamOf(view, command);
     checkName('topic', name, topics);
-    checkRoomForPartitions(core, partitionCount);
-    checkCount(core.topics.size + 1, Limits.topics, 'topics', 'tooManyTopics');
+    checkRoomForPartitions(view, partitionCount);
+    checkCount(view.topics.size + 1, Limits.topics, 'topics', 'tooManyTopics');
     const id = nextId(topics, Limits.topicsPerStream, 'topics in a stream', 'tooManyTopics');
-    const options = optionsForNewTopic(command.options, command.byOfficialSdk, core.config);
-    await commit({ type: 'createTopic', streamId, id, name, createdAt: core.now(), partitionCount, options });
-    return topicDetails(topicOf(core, { stream: streamId, topic: id }));
+    const options = optionsForNewTopic(command.options, command.byOfficialSdk, view.config);
+    await commit({ type: 'createTopic', streamId, id, name, createdAt: view.now(), partitionCount, options });
+    return topicDetails(topicOf(view, { stream: streamId, topic: id }));
   }),
 
-  updateTopic: exclusive(Right.manageTopic, async ({ core, command }, commit) => {
-    const topic = topicOf(core, command);
+  updateTopic: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
+    const topic = topicOf(view, command);
     const { name = topic.entry.name } = command;
-    checkName('topic', name, streamOf(core, command).topics, topic.entry);
-    const options = changedOptions(topic.entry.options, command, core.config);
+    checkName('topic', name, streamOf(view, command).topics, topic.entry);
+    const options = changedOptions(topic.entry.options, command, view.config);
     await commit({ type: 'updateTopic', ...idsOf(topic), name, options });
   }),
 
-  deleteTopic: exclusive(Right.manageTopic, ({ core, command }, commit) =>
-    commit({ type: 'deleteTopic', ...idsOf(topicOf(core, command)) }),
+  deleteTopic: exclusive(Right.manageTopic, ({ view, command }, commit) =>
+    commit({ type: 'deleteTopic', ...idsOf(topicOf(view, command)) }),
   ),
 
-  purgeTopic: exclusive(Right.manageTopic, ({ core, command }) => purge([topicOf(core, command)])),
+  purgeTopic: exclusive(Right.manageTopic, ({ view, command }) => purge([topicOf(view, command)])),
 };

@@ -5,22 +5,22 @@ import { lineBreakHint } from '../users/line-breaks.js';
 import type { PasswordHash } from '../users/password-hash.js';
 import { Right, Rights } from '../users/rights.js';
 import { ROOT_ID } from '../users/root.js';
+import type { CoordinatorView } from '../view.js';
 import { checkCount, checkName, checkText, Limits, nextId, refuseOptions } from './checks.js';
-import type { Core } from './core.js';
 import { describeUser, userDetails } from './describe.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
-import { checkPassword } from './logins.js';
+import { type Authenticator, checkPassword } from './logins.js';
 import { missing } from './lookup.js';
 
 const PASSWORD = ['password', 3, 100, 'invalidPassword'] as const;
 
-export function hashNewPassword(core: Core, password: string): Promise<PasswordHash> {
+export function hashNewPassword(authenticator: Authenticator, password: string): Promise<PasswordHash> {
   checkText(password, PASSWORD);
-  return core.passwords.hash(password);
+  return authenticator.passwords.hash(password);
 }
 
-export function userNamed(core: Core, user: Identifier): UserEntry {
-  return core.state.users.get(user) ?? missing('resourceNotFound', 'user', user);
+export function userNamed(view: CoordinatorView, user: Identifier): UserEntry {
+  return view.state.users.get(user) ?? missing('resourceNotFound', 'user', user);
 }
 
 function checkPermissions(permissions: Permissions | undefined): void {
@@ -28,55 +28,57 @@ function checkPermissions(permissions: Permissions | undefined): void {
   checkCount(count, Limits.grantsPerUser, "streams and topics in a user's permissions", 'invalidCommand');
 }
 
-export const userCommands: Entries<
+export const userCommands = (
+  authenticator: Authenticator,
+): Entries<
   'getUser' | 'getUsers' | 'createUser' | 'updateUser' | 'deleteUser' | 'updatePermissions' | 'changePassword'
-> = {
-  getUser: immediate({ selfOr: Right.readUsers }, ({ core, command }) => {
-    const user = core.state.users.get(command.user);
+> => ({
+  getUser: immediate({ selfOr: Right.readUsers }, ({ view, command }) => {
+    const user = view.state.users.get(command.user);
     return user && userDetails(user);
   }),
 
-  getUsers: immediate(Right.readUsers, ({ core }) => core.state.users.all().map(describeUser)),
+  getUsers: immediate(Right.readUsers, ({ view }) => view.state.users.all().map(describeUser)),
 
-  createUser: blocking(Right.manageUsers, async ({ core, command, write }) => {
+  createUser: blocking(Right.manageUsers, async ({ view, command, write }) => {
     const { username: name, status, permissions } = command;
     refuseOptions('user', command);
     checkPermissions(permissions);
-    const password = await hashNewPassword(core, command.password);
+    const password = await hashNewPassword(authenticator, command.password);
     return write(async (commit) => {
-      checkName('user', name, core.state.users);
-      const id = nextId(core.state.users, Limits.users, 'users', 'usersLimitReached');
+      checkName('user', name, view.state.users);
+      const id = nextId(view.state.users, Limits.users, 'users', 'usersLimitReached');
       await commit({
         type: 'createUser',
-        user: { id, name, createdAt: core.now(), status, password, permissions },
+        user: { id, name, createdAt: view.now(), status, password, permissions },
       });
-      return userDetails(userNamed(core, id));
+      return userDetails(userNamed(view, id));
     });
   }),
 
-  updateUser: exclusive(Right.manageUsers, async ({ core, client, command }, commit) => {
-    const user = userNamed(core, command.user);
+  updateUser: exclusive(Right.manageUsers, async ({ view, client, command }, commit) => {
+    const user = userNamed(view, command.user);
     const { username: name = user.name, status = user.status } = command;
     refuseOptions('user', command);
     if (user.id === ROOT_ID && (status !== 'active' || (name !== user.name && client.user !== user))) {
       const message = 'The root user cannot be made inactive, nor renamed by another user.';
       throw new BrokerError('cannotModifyRootUser', message);
     }
-    checkName('user', name, core.state.users, user);
+    checkName('user', name, view.state.users, user);
     const endsLogins = status !== 'active';
-    await commit({ type: 'updateUser', userId: user.id, name, status, endsLogins, at: core.now() });
+    await commit({ type: 'updateUser', userId: user.id, name, status, endsLogins, at: view.now() });
   }),
 
-  deleteUser: exclusive(Right.manageUsers, async ({ core, command }, commit) => {
-    const userId = userNamed(core, command.user).id;
+  deleteUser: exclusive(Right.manageUsers, async ({ view, command }, commit) => {
+    const userId = userNamed(view, command.user).id;
     if (userId === ROOT_ID) throw new BrokerError('cannotDeleteUser', 'The root user cannot be deleted.');
-    await commit({ type: 'deleteUser', userId, at: core.now() });
+    await commit({ type: 'deleteUser', userId, at: view.now() });
   }),
 
   updatePermissions: exclusive(
     Right.manageUsers,
-    async ({ core, command: { user, permissions, expected } }, commit) => {
-      const { id: userId, rights } = userNamed(core, user);
+    async ({ view, command: { user, permissions, expected } }, commit) => {
+      const { id: userId, rights } = userNamed(view, user);
       if (userId === ROOT_ID) {
         throw new BrokerError('cannotChangePermissions', "The root user's permissions cannot be changed.");
       }
@@ -88,19 +90,20 @@ export const userCommands: Entries<
     },
   ),
 
-  changePassword: blocking({ selfOr: Right.manageUsers }, async ({ core, client, command, write }) => {
-    const { id: userId, name, password: current } = userNamed(core, command.user);
+  changePassword: blocking({ selfOr: Right.manageUsers }, async ({ view, client, command, write }) => {
+    const { id: userId, name, password: current } = userNamed(view, command.user);
     const wrongPassword = () =>
       new BrokerError(
         'invalidCredentials',
         `The current password is wrong.${lineBreakHint('password', command.currentPassword)}`,
       );
     checkText(command.newPassword, PASSWORD);
-    if (!(await checkPassword(core, client, name, command.currentPassword, current))) throw wrongPassword();
-    const password = await core.passwords.hash(command.newPassword);
+    if (!(await checkPassword(authenticator, client, name, command.currentPassword, current)))
+      throw wrongPassword();
+    const password = await authenticator.passwords.hash(command.newPassword);
     await write(async (commit) => {
-      if (userNamed(core, userId).password !== current) throw wrongPassword();
+      if (userNamed(view, userId).password !== current) throw wrongPassword();
       await commit({ type: 'setPassword', userId, password });
     });
   }),
-};
+});

@@ -6,6 +6,10 @@ export interface GroupIo<Client> {
   nextGeneration(): number;
   /** The member may no longer read the partition, so its held polls there must end. */
   revoked(member: Member<Client>, partitionId: number): void;
+  /** A remote member's progress is kept by another thread, so its partitions move only on `release`. */
+  isRemote?(client: Client): boolean;
+  /** A guess at whether a remote member's partition would have to wait for a commit. */
+  seemsBusy?(partitionId: number): boolean;
 }
 
 export class Member<Client> {
@@ -35,21 +39,31 @@ export class Claim<Client> {
   readonly partitionId: number;
   readonly owner: Member<Client>;
   readonly generation: number;
-  /** While this is set the owner may commit but not poll. */
+  readonly isRemote: boolean;
   successor: Member<Client> | undefined;
+  /** The generation at which it got a successor, or zero. From then on the owner may commit but not poll. */
+  revokedAt = 0;
   deadlineMs = 0;
   pollsInFlight = 0;
   polledOffset = -1;
   committedOffset = -1;
 
-  constructor(partitionId: number, owner: Member<Client>, generation: number) {
+  constructor(partitionId: number, owner: Member<Client>, generation: number, isRemote: boolean) {
+    this.isRemote = isRemote;
     this.partitionId = partitionId;
     this.owner = owner;
     this.generation = generation;
   }
 
   get settled(): boolean {
-    return this.pollsInFlight === 0 && this.polledOffset <= this.committedOffset;
+    return !this.isRemote && this.pollsInFlight === 0 && this.polledOffset <= this.committedOffset;
+  }
+
+  /** `lastOffset` is -1 for a poll that failed or found nothing. */
+  notePolled(lastOffset: number, autoCommitted: boolean): void {
+    this.pollsInFlight -= 1;
+    if (lastOffset > this.polledOffset) this.polledOffset = lastOffset;
+    if (autoCommitted && lastOffset >= 0) this.committedOffset = lastOffset;
   }
 }
 
@@ -71,6 +85,10 @@ export class Group<Client> {
     this.#partitionCount = partitionCount;
     this.#moveTimeoutMs = moveTimeoutMs;
     this.#io = io;
+  }
+
+  get claims(): readonly Claim<Client>[] {
+    return this.#claims;
   }
 
   claimOn(partitionId: number): Claim<Client> | undefined {
@@ -105,17 +123,20 @@ export class Group<Client> {
     claim.pollsInFlight += 1;
   }
 
-  /** `lastOffset` is -1 for a poll that failed or found nothing. */
   pollEnded(claim: Claim<Client>, lastOffset: number, autoCommitted: boolean): void {
-    claim.pollsInFlight -= 1;
-    if (lastOffset > claim.polledOffset) claim.polledOffset = lastOffset;
-    if (autoCommitted && lastOffset >= 0) claim.committedOffset = lastOffset;
+    claim.notePolled(lastOffset, autoCommitted);
     this.#moveIfSettled(claim);
   }
 
   committed(claim: Claim<Client>, offset: number): void {
     claim.committedOffset = offset;
     this.#moveIfSettled(claim);
+  }
+
+  /** A remote owner has nothing left to commit. It may have been allowed to poll again since it said so. */
+  release(partitionId: number, revokedAt: number): void {
+    const claim = this.#claims[partitionId];
+    if (claim?.revokedAt === revokedAt) this.#completeMove(claim);
   }
 
   /** After a purge there is nothing left to commit, so no move waits for it. */
@@ -142,8 +163,12 @@ export class Group<Client> {
     const { successor, partitionId } = claim;
     if (successor === undefined || !this.#moving.delete(claim)) return;
     this.generation = this.#io.nextGeneration();
-    this.#claims[partitionId] = new Claim(partitionId, successor, this.generation);
+    this.#claims[partitionId] = this.#newClaim(partitionId, successor);
     successor.partitionIds = [...successor.partitionIds, partitionId].sort((a, b) => a - b);
+  }
+
+  #newClaim(partitionId: number, owner: Member<Client>): Claim<Client> {
+    return new Claim(partitionId, owner, this.generation, this.#io.isRemote?.(owner.client) ?? false);
   }
 
   #isMember(member: Member<Client>): boolean {
@@ -160,14 +185,16 @@ export class Group<Client> {
       const claim = this.#claims[partitionId];
       if (claim?.owner === target) {
         claim.successor = undefined;
+        claim.revokedAt = 0;
         target.partitionIds.push(partitionId);
         return claim;
       }
       if (claim === undefined || claim.settled || !this.#isMember(claim.owner)) {
         target.partitionIds.push(partitionId);
-        return new Claim(partitionId, target, this.generation);
+        return this.#newClaim(partitionId, target);
       }
       if (claim.successor === undefined) {
+        claim.revokedAt = this.generation;
         claim.deadlineMs = this.#io.nowMs() + this.#moveTimeoutMs;
         newlyRevoked.push(claim);
       }
@@ -193,7 +220,10 @@ export class Group<Client> {
 
     const fullestFirst = [...hands].sort(([, a], [, b]) => b.length - a.length);
     const share = (rank: number) => Math.ceil((this.#partitionCount - rank) / hands.size);
-    const busy = (id: number) => Number(this.#claims[id]?.settled === false);
+    const busy = (id: number) => {
+      const claim = this.#claims[id];
+      return Number(claim?.isRemote ? this.#io.seemsBusy?.(id) === true : claim?.settled === false);
+    };
     fullestFirst.forEach(([, hand], rank) => {
       // Give up first what can move without waiting for a commit.
       hand.sort((a, b) => busy(b) - busy(a));

@@ -1,30 +1,53 @@
-import { BrokerError } from '../../protocol/errors.js';
 import type { Created } from '../catalog/changes.js';
 import type { TopicEntry } from '../catalog/state.js';
 import type { Client } from '../clients/client.js';
 import { groupKey } from '../topics/consumer-keys.js';
-import { type Claim, Group, type Member } from './group.js';
+import { Group } from './group.js';
+import type { GroupView } from './group-view.js';
 
-/** A group whose members are connections. */
-export class LiveGroup extends Group<Client> {
+export interface GroupHost {
+  readonly moveTimeoutMs: number;
+  /** Called as the group begins to change. It returns a number above every earlier one. */
+  nextGeneration(group: LiveGroup): number;
+  purged(group: LiveGroup): void;
+}
+
+/** The coordinator's record of a group, whose members are connections on any thread. */
+export class LiveGroup extends Group<Client> implements GroupView {
   readonly entry: Created;
   readonly topic: TopicEntry;
   readonly consumerKey: number;
   /** What ends each member's wait for the next generation. */
   readonly watchers = new Map<Client, () => void>();
+  readonly #host: GroupHost;
+  #unsettled: Uint8Array | undefined;
 
-  constructor(entry: Created, topic: TopicEntry, moveTimeoutMs: number, nextGeneration: () => number) {
-    super(topic.partitions.length, moveTimeoutMs, {
+  constructor(entry: Created, topic: TopicEntry, host: GroupHost) {
+    super(topic.partitions.length, host.moveTimeoutMs, {
       nowMs: () => performance.now(),
       nextGeneration: () => {
         for (const wake of this.watchers.values()) wake();
-        return nextGeneration();
+        return host.nextGeneration(this);
       },
       revoked: (member, partitionId) => member.client.cancelHolds((hold) => hold.reads(this, partitionId)),
+      isRemote: (client) => client.remote !== undefined,
+      seemsBusy: (partitionId) => this.#unsettled?.[partitionId] === 1,
     });
     this.entry = entry;
     this.topic = topic;
     this.consumerKey = groupKey(entry.id);
+    this.#host = host;
+  }
+
+  get memberCount(): number {
+    return this.members.size;
+  }
+
+  /** Shared memory in which other threads mark the partitions that could not move at once. */
+  get unsettled(): Uint8Array {
+    const count = this.topic.partitions.length;
+    if (this.#unsettled?.length !== count) this.#unsettled = new Uint8Array(new SharedArrayBuffer(count));
+    return this.#unsettled;
   }
 
   admit(client: Client): void {
@@ -37,28 +60,12 @@ export class LiveGroup extends Group<Client> {
     this.leave(clients);
   }
 
-  memberFor(client: Client): Member<Client> {
-    const member = this.members.get(client);
-    if (member !== undefined) return member;
-    const message = `This client is not a member of group ${JSON.stringify(this.entry.name)}; join it first.`;
-    throw new BrokerError('groupMemberNotFound', message);
+  dissolve(): void {
+    this.dismiss([...this.members.keys()]);
   }
 
-  /** The client's claim, if it has one. `generation` is the one that it means, or zero for any. */
-  claimOf(client: Client, partitionId: number, generation: number): Claim<Client> | undefined {
-    const claim = this.claimOn(partitionId);
-    if (claim === undefined || claim.owner.client !== client) return undefined;
-    return generation === 0 || generation === claim.generation ? claim : undefined;
-  }
-
-  /** As `claimOf`, but a partition on its way to another member is no longer read. */
-  readingClaimOf(client: Client, partitionId: number, generation: number): Claim<Client> | undefined {
-    const claim = this.claimOf(client, partitionId, generation);
-    return claim?.successor === undefined ? claim : undefined;
-  }
-
-  notOwned(partitionId: number): BrokerError {
-    const message = `This client does not own partition ${partitionId} in group ${JSON.stringify(this.entry.name)}.`;
-    return new BrokerError('partitionNotOwned', message);
+  override forgetProgress(): void {
+    super.forgetProgress();
+    this.#host.purged(this);
   }
 }

@@ -6,41 +6,46 @@ import { type Entries, immediate } from '../commands/entry.js';
 import { findTopic, missing, topicOf } from '../commands/lookup.js';
 import { Right } from '../users/rights.js';
 import { noReplier } from './exchange.js';
+import type { Switchboard } from './switchboard.js';
 
 function checkSize(parcel: Parcel): void {
   const problem = oversizeOf(parcel);
   if (problem) throw new BrokerError('tooBigMessagePayload', problem);
 }
 
-function replierOf({ party }: Client, replierId: number) {
-  const replier = party?.repliers.get(replierId);
-  return party && replier ? { party, replier } : missing('resourceNotFound', 'replier', replierId);
+function replierOf({ participant }: Client, replierId: number) {
+  const replier = participant?.repliers.get(replierId);
+  return participant && replier
+    ? { participant, replier }
+    : missing('resourceNotFound', 'replier', replierId);
 }
 
 /** A replier's rights are checked when it is opened, and whenever they change. */
-export const rpcCommands: Entries<'request' | 'openReplier' | 'takeRequests' | 'reply' | 'closeReplier'> = {
+export const rpcCommands = (
+  switchboard: Switchboard,
+): Entries<'request' | 'openReplier' | 'takeRequests' | 'reply' | 'closeReplier'> => ({
   request: {
     access: Right.sendMessages,
     blocks: false,
-    start(core, client, command, call) {
+    start(view, client, command, call) {
       checkSize(command);
       // The first replier creates the topic, so a caller that comes earlier gets the same answer.
-      const topic = findTopic(core, command);
+      const topic = findTopic(view, command);
       if (topic === undefined) throw noReplier(command.topic);
-      core.switchboard.request(client, topic.entry, command, call);
+      switchboard.request(client, topic.entry, command, call);
     },
   },
 
-  openReplier: immediate(Right.pollMessages, ({ core, client, command }) => {
+  openReplier: immediate(Right.pollMessages, ({ view, client, command }) => {
     // Or a user who may only read could take requests away and answer them.
-    authorize(core.state, client, command, Right.sendMessages);
-    return core.switchboard.open(client, topicOf(core, command).entry);
+    authorize(view.state, client, command, Right.sendMessages);
+    return switchboard.open(client, topicOf(view, command).entry);
   }),
 
   takeRequests: {
     access: 'anyUser',
     blocks: false,
-    start(_core, client, { replierId, count }, call) {
+    start(_view, client, { replierId, count }, call) {
       const { replier } = replierOf(client, replierId);
       if (count === 0) throw new BrokerError('invalidMessagesCount', 'Ask for at least one request.');
       if (!replier.exchange.repliers.has(replier)) missing('resourceNotFound', 'open replier', replierId);
@@ -51,19 +56,19 @@ export const rpcCommands: Entries<'request' | 'openReplier' | 'takeRequests' | '
     },
   },
 
-  reply: immediate('anyUser', ({ core, client, command }) => {
-    const { party, replier } = replierOf(client, command.replierId);
+  reply: immediate('anyUser', ({ client, command }) => {
+    const { participant, replier } = replierOf(client, command.replierId);
     checkSize(command);
     const outcome = command.failed
       ? new BrokerError('handlerFailed', Buffer.from(command.payload).toString())
       : command;
     replier.exchange.reply(replier, command.requestId, outcome);
-    core.switchboard.tidy(party, command.replierId);
+    switchboard.tidy(participant, command.replierId);
   }),
 
-  closeReplier: immediate('anyUser', ({ core, client, command }) => {
-    const { party, replier } = replierOf(client, command.replierId);
+  closeReplier: immediate('anyUser', ({ client, command }) => {
+    const { participant, replier } = replierOf(client, command.replierId);
     replier.exchange.retire(replier);
-    core.switchboard.tidy(party, command.replierId);
+    switchboard.tidy(participant, command.replierId);
   }),
-};
+});

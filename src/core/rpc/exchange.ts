@@ -12,15 +12,15 @@ export interface Allowance {
   freeBytes: number;
 }
 
-export class Request {
+export class PendingRequest {
   readonly exchange: Exchange;
   readonly parcel: Parcel;
   readonly costBytes: number;
   /** Its caller's unanswered requests. */
-  readonly #siblings: Set<Request>;
+  readonly #siblings: Set<PendingRequest>;
   #call: Call<Parcel> | undefined;
 
-  constructor(exchange: Exchange, parcel: Parcel, call: Call<Parcel>, siblings: Set<Request>) {
+  constructor(exchange: Exchange, parcel: Parcel, call: Call<Parcel>, siblings: Set<PendingRequest>) {
     this.exchange = exchange;
     this.parcel = parcel;
     this.costBytes = parcelBytes(parcel) + OVERHEAD_BYTES;
@@ -42,7 +42,7 @@ export class Request {
 export class Replier {
   readonly exchange: Exchange;
   /** Handed over and not yet replied to, by id. They never go back to the queue. */
-  readonly running = new Map<number, Request>();
+  readonly running = new Map<number, PendingRequest>();
   lastRequestId = 0;
   take: { readonly count: number; readonly call: Call<readonly TakenRequest[]> } | undefined;
 
@@ -67,7 +67,7 @@ export class Exchange {
   /** Those that take new requests, the longest unused first. */
   readonly repliers = new Set<Replier>();
   readonly #allowance: Allowance;
-  readonly #queue = new Set<Request>();
+  readonly #queue = new Set<PendingRequest>();
   #usedBytes = 0;
 
   constructor(topic: TopicEntry, allowance: Allowance) {
@@ -76,7 +76,7 @@ export class Exchange {
   }
 
   /** Throws if there is no room. Call `deal` next. */
-  enqueue(request: Request): void {
+  enqueue(request: PendingRequest): void {
     if (this.repliers.size === 0) throw noReplier(this.topic.name);
     if (request.costBytes > Math.min(MAX_TOPIC_BYTES - this.#usedBytes, this.#allowance.freeBytes)) {
       const message = `Too many requests are unanswered to take one for topic ${JSON.stringify(this.topic.name)}.`;
@@ -87,7 +87,7 @@ export class Exchange {
   }
 
   /** Its caller stops waiting. A request that a replier has stays charged until the reply. */
-  withdraw(request: Request): void {
+  withdraw(request: PendingRequest): void {
     if (this.#queue.delete(request)) {
       this.#settle(request, new BrokerError('transientNotAccepted', 'The request was withdrawn unrun.'));
     } else {
@@ -148,7 +148,7 @@ export class Exchange {
     replier.answerTake(taken);
   }
 
-  #settle(request: Request, outcome: Parcel | BrokerError): void {
+  #settle(request: PendingRequest, outcome: Parcel | BrokerError): void {
     this.#charge(-request.costBytes);
     request.answer(outcome);
   }

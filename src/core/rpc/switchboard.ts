@@ -5,16 +5,16 @@ import type { CatalogState, TopicEntry } from '../catalog/state.js';
 import type { Client } from '../clients/client.js';
 import type { Call } from '../service.js';
 import { Right } from '../users/rights.js';
-import { type Allowance, Exchange, Replier, Request } from './exchange.js';
+import { type Allowance, Exchange, PendingRequest, Replier } from './exchange.js';
 
 const MAX_REQUESTS_PER_CLIENT = 8192;
 const MAX_REPLIERS_PER_CLIENT = 1024;
 const MAX_REPLIERS = 65_536;
 
 /** One connection's part in request/reply. */
-export class Party {
+export class Participant {
   /** Those that it made, and that are unanswered. */
-  readonly requests = new Set<Request>();
+  readonly requests = new Set<PendingRequest>();
   readonly repliers = new Map<number, Replier>();
   lastReplierId = 0;
   /** Ends whatever the connection no longer has the right to. */
@@ -30,7 +30,7 @@ export class Switchboard {
   readonly #state: CatalogState;
   readonly #allowance: Allowance;
   readonly #exchanges = new WeakMap<TopicEntry, Exchange>();
-  readonly #parties = new Set<Party>();
+  readonly #participants = new Set<Participant>();
   #replierCount = 0;
 
   constructor(state: CatalogState, maxBytes: number) {
@@ -39,12 +39,12 @@ export class Switchboard {
   }
 
   request(client: Client, topic: TopicEntry, parcel: Parcel, call: Call<Parcel>): void {
-    const { requests } = this.#partyOf(client);
+    const { requests } = this.#participantOf(client);
     if (requests.size >= MAX_REQUESTS_PER_CLIENT) {
       throw new BrokerError('busy', `A connection may wait for ${MAX_REQUESTS_PER_CLIENT} replies.`);
     }
     const exchange = this.#exchangeOf(topic);
-    const request = new Request(exchange, parcel, call, requests);
+    const request = new PendingRequest(exchange, parcel, call, requests);
     exchange.enqueue(request);
     requests.add(request);
     call.cancel = () => exchange.withdraw(request);
@@ -52,53 +52,53 @@ export class Switchboard {
   }
 
   open(client: Client, topic: TopicEntry): number {
-    const party = this.#partyOf(client);
-    if (party.repliers.size >= MAX_REPLIERS_PER_CLIENT || this.#replierCount >= MAX_REPLIERS) {
+    const participant = this.#participantOf(client);
+    if (participant.repliers.size >= MAX_REPLIERS_PER_CLIENT || this.#replierCount >= MAX_REPLIERS) {
       const message = `There may be ${MAX_REPLIERS_PER_CLIENT} repliers on a connection, and ${MAX_REPLIERS} in all.`;
       throw new BrokerError('busy', message);
     }
     const replier = new Replier(this.#exchangeOf(topic));
     replier.exchange.repliers.add(replier);
-    party.repliers.set(++party.lastReplierId, replier);
+    participant.repliers.set(++participant.lastReplierId, replier);
     this.#replierCount += 1;
-    return party.lastReplierId;
+    return participant.lastReplierId;
   }
 
   /** Forgets a retired replier once it owes no reply. */
-  tidy(party: Party, replierId: number): void {
-    const replier = party.repliers.get(replierId);
+  tidy(participant: Participant, replierId: number): void {
+    const replier = participant.repliers.get(replierId);
     if (replier === undefined || replier.running.size > 0 || replier.exchange.repliers.has(replier)) return;
-    party.repliers.delete(replierId);
+    participant.repliers.delete(replierId);
     this.#replierCount -= 1;
   }
 
   follow({ type }: Change): void {
     if (type !== 'setPermissions' && type !== 'deleteTopic' && type !== 'deleteStream') return;
-    for (const party of this.#parties) party.review();
+    for (const participant of this.#participants) participant.review();
   }
 
-  #review(client: Client, party: Party): void {
+  #review(client: Client, participant: Participant): void {
     const may = (right: Right, { topic }: Exchange) =>
       client.user?.rights.has(right, topic.streamId, topic.id);
-    for (const request of party.requests) {
+    for (const request of participant.requests) {
       if (!may(Right.sendMessages, request.exchange)) request.exchange.withdraw(request);
     }
-    for (const [replierId, replier] of party.repliers) {
+    for (const [replierId, replier] of participant.repliers) {
       const { exchange } = replier;
       const exists = this.#state.findTopic({ streamId: exchange.topic.streamId, topicId: exchange.topic.id });
       if (exists && may(Right.pollMessages, exchange) && may(Right.sendMessages, exchange)) continue;
       exchange.lose(replier);
-      this.tidy(party, replierId);
+      this.tidy(participant, replierId);
     }
-    if (client.isClosed) this.#parties.delete(party);
+    if (client.isClosed) this.#participants.delete(participant);
   }
 
-  #partyOf(client: Client): Party {
-    if (client.party !== undefined) return client.party;
-    const party: Party = new Party(() => this.#review(client, party));
-    client.party = party;
-    this.#parties.add(party);
-    return party;
+  #participantOf(client: Client): Participant {
+    if (client.participant !== undefined) return client.participant;
+    const participant: Participant = new Participant(() => this.#review(client, participant));
+    client.participant = participant;
+    this.#participants.add(participant);
+    return participant;
   }
 
   #exchangeOf(topic: TopicEntry): Exchange {

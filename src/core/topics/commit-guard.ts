@@ -12,7 +12,15 @@ export class CommitGuard {
   /** For each of those and each group, the offset after what it was given. `Infinity` ends its watch. */
   readonly #givenEnds = new Map<number, number>();
 
-  constructor(epochStart: number, rewoundKeys: readonly number[]) {
+  readonly #released: (consumerKey: number, isMember: boolean) => void;
+
+  /** Each thread has its own guard, and `released` is for telling the others. */
+  constructor(
+    epochStart: number,
+    rewoundKeys: readonly number[],
+    released: (consumerKey: number, isMember: boolean) => void,
+  ) {
+    this.#released = released;
     this.#epochStart = epochStart;
     this.#rewound = new Set(rewoundKeys);
   }
@@ -42,6 +50,12 @@ export class CommitGuard {
   }
 
   release(consumerKey: number, isMember: boolean): void {
+    if (!this.#watches(consumerKey, isMember) || this.#givenEnd(consumerKey) === Infinity) return;
+    this.forget(consumerKey, isMember);
+    this.#released(consumerKey, isMember);
+  }
+
+  forget(consumerKey: number, isMember: boolean): void {
     this.#rewound.delete(consumerKey);
     if (isMember) this.#givenEnds.set(consumerKey, Infinity);
     else this.#givenEnds.delete(consumerKey);

@@ -3,6 +3,7 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { PartitionContext } from '../../protocol/records.js';
 import type { Partition } from '../../shards/partitions.js';
 import type { TopicEntry } from '../catalog/state.js';
+import type { GroupView } from '../groups/group-view.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { CommitGuard } from './commit-guard.js';
 import { optionValue } from './options.js';
@@ -18,10 +19,10 @@ export interface LivePartition {
 }
 
 /** A topic of the running broker: its open partitions and its groups' members. */
-export class LiveTopic {
+export class LiveTopic<Group extends GroupView = LiveGroup> {
   readonly entry: TopicEntry;
   readonly partitions: LivePartition[] = [];
-  readonly groups = new Map<number, LiveGroup>();
+  readonly groups = new Map<number, Group>();
   readonly #hash: (key: Uint8Array) => number;
   #turn = 0;
 

@@ -1,48 +1,48 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PartitionSettings, Partitions } from '../../shards/partitions.js';
-import type { Commit } from '../catalog/catalog.js';
-import type { Change, Cleanup, Created } from '../catalog/changes.js';
+import type { Change, Created, OfTopic } from '../catalog/changes.js';
 import { type CatalogState, known, type TopicEntry } from '../catalog/state.js';
-import { LiveGroup } from '../groups/live-group.js';
+import type { GroupView } from '../groups/group-view.js';
+import type { OfConsumer } from '../views/messages.js';
 import { CommitGuard } from './commit-guard.js';
-import { externalGroupKey, groupKey } from './consumer-keys.js';
-import { type LivePartition, LiveTopic } from './live-topic.js';
-import { maxTopicBytes, partitionSettings } from './options.js';
-import { fairShareBytes } from './size-caps.js';
+import { LiveTopic } from './live-topic.js';
+import { partitionSettings } from './options.js';
 
-export interface LiveTopicsOptions {
+export interface LiveTopicsOptions<Group> {
   readonly state: CatalogState;
-  readonly partitions: Partitions;
-  readonly moveTimeoutMs: number;
-  /** Above every generation of an earlier run. */
-  readonly firstGeneration: number;
+  readonly partitions: Pick<Partitions, 'open'>;
+  newGroup(entry: Created, topic: TopicEntry): Group;
+  unguarded(consumer: OfConsumer): void;
   warn(message: string, error: unknown): void;
 }
 
-/** Keeps the open partitions and the groups in step with the catalog, and finishes its deletions. */
-export class LiveTopics {
+/** Keeps the open partitions and the groups in step with the catalog. */
+export class LiveTopics<Group extends GroupView> {
   partitionCount = 0;
   groupCount = 0;
-  readonly #options: LiveTopicsOptions;
-  readonly #topics = new Map<TopicEntry, LiveTopic>();
-  readonly #settings = new WeakMap<LiveTopic, PartitionSettings>();
-  /** What the shards have been asked to do since `settle` last ran. */
+  readonly #options: LiveTopicsOptions<Group>;
+  readonly #topics = new Map<TopicEntry, LiveTopic<Group>>();
+  readonly #settings = new WeakMap<LiveTopic<Group>, PartitionSettings>();
+  /** What the shards have been asked to do since `caughtUp` last ran. */
   #started: Promise<unknown>[] = [];
   /** The cleanups of partitions that this run has already destroyed. */
-  readonly #destroyed = new Set<number>();
-  readonly #shrinking = new Set<LivePartition>();
-  #generation: number;
+  readonly #destroyed: number[] = [];
 
-  constructor(options: LiveTopicsOptions) {
+  constructor(options: LiveTopicsOptions<Group>) {
     this.#options = options;
-    this.#generation = options.firstGeneration;
     for (const stream of options.state.streams.all()) {
       for (const entry of stream.topics.all()) this.#open(entry);
     }
-    for (const partition of this.all().flatMap((topic) => topic.partitions)) {
-      void partition.log.opened.then((recovered) => {
-        partition.guard = recovered && new CommitGuard(recovered.nextOffset, recovered.rewoundKeys);
-      });
+    for (const { entry, partitions } of this.all()) {
+      for (const partition of partitions) {
+        const ids = { streamId: entry.streamId, topicId: entry.id, partitionId: partition.id };
+        const released = (consumerKey: number, isMember: boolean) =>
+          options.unguarded({ ...ids, consumerKey, isMember });
+        void partition.log.opened.then((recovered) => {
+          partition.guard =
+            recovered && new CommitGuard(recovered.nextOffset, recovered.rewoundKeys, released);
+        });
+      }
     }
   }
 
@@ -50,15 +50,20 @@ export class LiveTopics {
     return this.#topics.size;
   }
 
-  all(): LiveTopic[] {
+  all(): LiveTopic<Group>[] {
     return [...this.#topics.values()];
   }
 
-  of(entry: TopicEntry): LiveTopic {
+  of(entry: TopicEntry): LiveTopic<Group> {
     return known(this.#topics.get(entry));
   }
 
-  /** Call it as each change is applied, and `settle` afterwards. */
+  find(ids: OfTopic): LiveTopic<Group> | undefined {
+    const entry = this.#options.state.findTopic(ids);
+    return entry && this.of(entry);
+  }
+
+  /** Call it as each change is applied, and `caughtUp` afterwards. */
   follow(change: Change): void {
     const { state } = this.#options;
     if (change.type === 'createTopic') {
@@ -77,63 +82,40 @@ export class LiveTopics {
     }
   }
 
-  /**
-   * Waits for the shards, then removes the files of what was deleted. It never fails: what cannot be
-   * removed stays recorded, for the next change or start to try again.
-   */
-  async settle(commit: Commit): Promise<void> {
+  /** Resolves once the shards have done what the changes so far ask. Returns the cleanups that this leaves done. */
+  async caughtUp(): Promise<readonly number[]> {
     await Promise.all(this.#started.splice(0));
-    // Newest first: a partition does not open while files of its successor lie beside its own.
-    for (const [cleanupId, cleanup] of [...this.#options.state.cleanups].reverse()) {
-      try {
-        if (!this.#destroyed.has(cleanupId)) await this.#clean(cleanup);
-        await commit({ type: 'finishCleanup', cleanupId });
-        this.#destroyed.delete(cleanupId);
-      } catch (error) {
-        this.#options.warn(`Cannot yet remove the files of a deleted ${cleanup.of}.`, error);
-      }
-    }
+    return this.#destroyed.splice(0);
   }
 
-  /** Call it at each retention interval. */
-  enforceSizeCaps(): void {
-    for (const { entry, partitions } of this.#topics.values()) {
-      const capBytes = maxTopicBytes(entry.options);
-      if (capBytes === Infinity) continue;
-      const shareBytes = fairShareBytes(
-        partitions.map(({ log }) => log.sizeBytes),
-        capBytes,
-      );
-      for (const partition of partitions) {
-        if (partition.log.sizeBytes <= shareBytes || this.#shrinking.has(partition)) continue;
-        this.#shrinking.add(partition);
-        // The shard logs what its disk refuses, and the next interval tries again.
-        const done = () => this.#shrinking.delete(partition);
-        partition.log.shrinkTo(shareBytes).then(done, done);
-      }
-    }
+  /** Another thread has lifted its guard on the consumer. */
+  unguard(consumer: OfConsumer): void {
+    this.find(consumer)?.partitions[consumer.partitionId]?.guard?.forget(
+      consumer.consumerKey,
+      consumer.isMember,
+    );
   }
 
   #open(entry: TopicEntry): void {
-    const topic = new LiveTopic(entry);
+    const topic = new LiveTopic<Group>(entry);
     this.#topics.set(entry, topic);
     this.#fit(topic);
     for (const group of entry.groups.all()) this.#addGroup(topic, group);
   }
 
-  #close(topic: LiveTopic): void {
+  #close(topic: LiveTopic<Group>): void {
     this.#topics.delete(topic.entry);
     for (const group of topic.groups.values()) this.#dropGroup(topic, group);
     this.#watch(this.#destroyFrom(topic, 0), 'Cannot remove a deleted partition.');
   }
 
   /** Opens, destroys and configures partitions until they match the topic's entry. */
-  #fit(topic: LiveTopic): void {
+  #fit(topic: LiveTopic<Group>): void {
     const { streamId, id: topicId, partitions: wanted, options } = topic.entry;
     const formerCount = topic.partitions.length;
     if (wanted.length < formerCount) {
       const cleanupId = this.#options.state.commit;
-      const destroying = this.#destroyFrom(topic, wanted.length).then(() => this.#destroyed.add(cleanupId));
+      const destroying = this.#destroyFrom(topic, wanted.length).then(() => this.#destroyed.push(cleanupId));
       this.#watch(destroying, 'Cannot remove a deleted partition.');
     }
 
@@ -162,48 +144,26 @@ export class LiveTopics {
     for (const group of topic.groups.values()) group.resize(wanted.length);
   }
 
-  #destroyFrom(topic: LiveTopic, firstId: number): Promise<void> {
+  #destroyFrom(topic: LiveTopic<Group>, firstId: number): Promise<void> {
     const doomed = topic.partitions.splice(firstId);
     this.partitionCount -= doomed.length;
     return finishAll(doomed.map(({ log }) => log.destroy()));
   }
 
-  #addGroup(topic: LiveTopic, entry: Created): void {
-    const group = new LiveGroup(entry, topic.entry, this.#options.moveTimeoutMs, () => ++this.#generation);
+  #addGroup(topic: LiveTopic<Group>, entry: Created): void {
+    const group = this.#options.newGroup(entry, topic.entry);
     topic.groups.set(entry.id, group);
     this.groupCount += 1;
   }
 
-  #dropGroup(topic: LiveTopic, group: LiveGroup): void {
+  #dropGroup(topic: LiveTopic<Group>, group: Group): void {
     topic.groups.delete(group.entry.id);
     this.groupCount -= 1;
-    group.dismiss([...group.members.keys()]);
+    group.dissolve();
   }
 
   #watch(work: Promise<unknown>, complaint: string): void {
     this.#started.push(work.catch((error) => this.#options.warn(complaint, error)));
-  }
-
-  async #clean(cleanup: Cleanup): Promise<void> {
-    const { partitions, state } = this.#options;
-    if (cleanup.of === 'stream') return partitions.removeDirectory(cleanup.streamId);
-    const { streamId, topicId } = cleanup;
-    if (cleanup.of === 'topic') return partitions.removeDirectory(streamId, topicId);
-    const entry = state.findTopic(cleanup);
-    // The topic's own cleanup takes everything in it.
-    if (entry === undefined) return;
-    if (cleanup.of === 'group') {
-      const keys = [groupKey(cleanup.groupId), externalGroupKey(cleanup.groupId)];
-      return finishAll(
-        this.of(entry).partitions.flatMap(({ log }) => keys.map((key) => log.deleteOffset(key))),
-      );
-    }
-    const settings = partitionSettings(entry.options, 1);
-    const doomed = cleanup.incarnations
-      .map((incarnation, index) => ({ partitionId: cleanup.firstId + index, incarnation }))
-      // A successor removes the files of those before it whenever it opens.
-      .filter(({ partitionId }) => partitionId >= entry.partitions.length);
-    return finishAll(doomed.map((ids) => partitions.open({ streamId, topicId, settings, ...ids }).destroy()));
   }
 }
 

@@ -14,7 +14,7 @@ import type { Logger } from '../../base/logger.js';
 import { VERSION } from '../../base/version.js';
 import { type Config, resolveConfig } from '../../config/index.js';
 import { GiB, MiB } from '../../config/quantities.js';
-import { openService } from '../../core/open-service.js';
+import { Coordinator } from '../../core/coordinator.js';
 import type { Keyring } from '../../log/keyring.js';
 import { nodeDisk } from '../../log/node-disk.js';
 import type { Acceptor } from '../../net/acceptor.js';
@@ -88,7 +88,7 @@ async function rehearse(
   const { keyring, shards, acceptor, logger } = host;
   const root = { username: 'warm-up', password: randomBytes(16).toString('hex') };
   const opened: Partition[] = [];
-  const service = await openService({
+  const service = await Coordinator.open({
     config: resolveConfig({ system: { path: scratchPath } }, { root }),
     disk: nodeDisk,
     keyring,

@@ -33,6 +33,7 @@ type CommonSetup = Pick<
 
 /** The acceptor's end of one shard: its thread, its two rings, and the calls that it has yet to answer. */
 export class ShardLink {
+  readonly index: number;
   readonly out: Outbox;
   readonly scheduler: Scheduler;
   readonly progress: Progress;
@@ -74,6 +75,7 @@ export class ShardLink {
       progress: createProgress(),
       meter: isCounting ? this.shardMeter.buffer : undefined,
     };
+    this.index = common.index;
     this.rings = setup;
     this.arena = common.arena;
     this.scheduler = threads.scheduler;

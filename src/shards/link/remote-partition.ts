@@ -26,6 +26,7 @@ import type {
   Partition,
   PartitionSettings,
   PartitionSpec,
+  Placement,
   PollBounds,
   PollQuery,
   Recovered,
@@ -74,6 +75,10 @@ export class RemotePartition implements Partition {
     this.#deduplicates = spec.settings.deduplicate;
     // The shard logs a failed recovery, and fails each later call with it.
     this.opened = link.control<Recovered>({ action: 'open', handle, spec }).catch(() => undefined);
+  }
+
+  get placement(): Placement {
+    return { shard: this.link.index, handle: this.handle };
   }
 
   get firstOffset(): number {
