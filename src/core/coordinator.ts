@@ -149,6 +149,10 @@ export class Coordinator implements Service<CoordinatorClient> {
     return runEntry(this.#table[command.kind], this.view, client, command, heard);
   }
 
+  caughtUp(): Promise<void> {
+    return this.#replicas.caughtUp();
+  }
+
   unguarded(consumer: OfConsumer): void {
     this.view.topics.unguard(consumer);
     this.#replicas.announce({ type: 'unguarded', consumer });

@@ -85,7 +85,7 @@ export const offsetCommands: Entries<OffsetKind, View> = {
       command.consumerKind !== 'externalGroup',
       claim?.generation,
     );
-    if (claim !== undefined) group?.committed(claim, offset);
+    if (claim !== undefined) await group?.committed(claim, offset);
   }),
 
   getPositions: concurrent(Right.pollMessages, async ({ view, client, command }) => {
@@ -105,7 +105,7 @@ export const offsetCommands: Entries<OffsetKind, View> = {
     const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
     await partition.log.commit(consumerKey, command.nextOffset, command.epoch, claim?.generation);
     partition.guard?.release(consumerKey, claim !== undefined);
-    if (claim !== undefined) group?.committed(claim, command.nextOffset - 1);
+    if (claim !== undefined) await group?.committed(claim, command.nextOffset - 1);
   }),
 
   deleteOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {

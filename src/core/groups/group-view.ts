@@ -14,7 +14,8 @@ export interface GroupView {
   claimOn(partitionId: number): Claim<Client> | undefined;
   pollStarted(claim: Claim<Client>): void;
   pollEnded(claim: Claim<Client>, lastOffset: number, autoCommitted: boolean): void;
-  committed(claim: Claim<Client>, offset: number): void;
+  /** If that lets the partition move, it may return a promise of the move. */
+  committed(claim: Claim<Client>, offset: number): unknown;
   /** Its topic has this many partitions now. */
   resize(partitionCount: number): void;
   /** It has been deleted. */

@@ -14,11 +14,11 @@ export class GroupReplica implements GroupView {
   readonly consumerKey: number;
   members = new Map<Client, Member<Client>>();
   memberCount = 0;
-  readonly #settled: (claim: Claim<Client>) => void;
+  readonly #settled: (claim: Claim<Client>) => Promise<unknown>;
   #claims = new Map<number, Claim<Client>>();
   #unsettled: Uint8Array = new Uint8Array(0);
 
-  constructor(entry: Created, settled: (claim: Claim<Client>) => void) {
+  constructor(entry: Created, settled: (claim: Claim<Client>) => Promise<unknown>) {
     this.entry = entry;
     this.consumerKey = groupKey(entry.id);
     this.#settled = settled;
@@ -74,9 +74,9 @@ export class GroupReplica implements GroupView {
     this.#progressed(claim);
   }
 
-  committed(claim: Claim<Client>, offset: number): void {
+  committed(claim: Claim<Client>, offset: number): Promise<unknown> | undefined {
     claim.committedOffset = offset;
-    this.#progressed(claim);
+    return this.#progressed(claim);
   }
 
   forgetProgress(): void {
@@ -99,10 +99,10 @@ export class GroupReplica implements GroupView {
     );
   }
 
-  #progressed(claim: Claim<Client>): void {
-    if (this.#claims.get(claim.partitionId) !== claim) return;
+  #progressed(claim: Claim<Client>): Promise<unknown> | undefined {
+    if (this.#claims.get(claim.partitionId) !== claim) return undefined;
     // Only a hint for the next deal, so a plain store will do.
     this.#unsettled[claim.partitionId] = Number(!claim.settled);
-    if (claim.revokedAt !== 0 && claim.settled) this.#settled(claim);
+    return claim.revokedAt !== 0 && claim.settled ? this.#settled(claim) : undefined;
   }
 }

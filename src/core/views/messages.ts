@@ -84,6 +84,8 @@ export type ToCoordinator =
   /** The owner of a partition that was revoked at `revokedAt` has nothing left to commit. */
   | {
       readonly type: 'settled';
+      /** Its result says that every acceptor knows the next owner. */
+      readonly callId: number;
       readonly group: OfGroup;
       readonly partitionId: number;
       readonly revokedAt: number;

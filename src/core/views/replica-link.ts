@@ -10,6 +10,8 @@ export interface LinkHost {
   readonly view: CoordinatorView;
   run(client: Client, command: Command, call: Call<unknown>): boolean;
   unguarded(consumer: OfConsumer): void;
+  /** Resolves once every replica is. */
+  caughtUp(): Promise<void>;
 }
 
 function refusalOf(error: unknown): Refusal {
@@ -70,6 +72,9 @@ export class ReplicaLink implements RemoteClients {
     else if (message.type === 'settled') {
       const group = this.#host.view.topics.find(message.group)?.groups.get(message.group.groupId);
       group?.release(message.partitionId, message.revokedAt);
+      void this.#host
+        .caughtUp()
+        .then(() => this.#post({ type: 'result', callId: message.callId, result: undefined }));
     } else {
       for (const client of message.clientIds.map((id) => this.#clients.get(id)))
         if (client) client.silentMs = 0;

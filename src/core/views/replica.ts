@@ -10,6 +10,7 @@ import type { Client } from '../clients/client.js';
 import { Clients, sweepIntervalMs } from '../clients/clients.js';
 import { type Entry, runEntry } from '../commands/entry.js';
 import { isRequestReply, messageCommands, waits } from '../commands/message-table.js';
+import type { Claim } from '../groups/group.js';
 import type { Call, Peer, Service, ServiceClient } from '../service.js';
 import { LiveTopics } from '../topics/live-topics.js';
 import type { View } from '../view.js';
@@ -50,14 +51,7 @@ export class Replica implements Service {
         open: (spec) => partitions.attach(spec, known(this.#placements.get(partitionKey(spec)))),
       },
       newGroup: (entry, { streamId, id: topicId }) =>
-        new GroupReplica(entry, ({ partitionId, revokedAt }) =>
-          this.#tell({
-            type: 'settled',
-            group: { streamId, topicId, groupId: entry.id },
-            partitionId,
-            revokedAt,
-          }),
-        ),
+        new GroupReplica(entry, (claim) => this.#settled({ streamId, topicId, groupId: entry.id }, claim)),
       unguarded: (consumer) => this.#tell({ type: 'unguarded', consumer }),
       warn: (message, error) => logger.warn(`${message} ${messageOf(error)}`),
     });
@@ -112,6 +106,13 @@ export class Replica implements Service {
   close(): void {
     clearInterval(this.#sweeper);
     this.#port.close();
+  }
+
+  #settled(group: OfGroup, { partitionId, revokedAt }: Claim<Client>): Promise<unknown> {
+    return new Promise((succeed) => {
+      this.#calls.set(++this.#lastCallId, { succeed, fail: succeed, cancel: undefined });
+      this.#tell({ type: 'settled', callId: this.#lastCallId, group, partitionId, revokedAt });
+    });
   }
 
   #tell(message: ToCoordinator): void {
