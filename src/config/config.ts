@@ -40,6 +40,8 @@ export interface Config {
     readonly requireClientCertificate: boolean;
     readonly requireRevocationLists: boolean;
   };
+  /** One runs on the main thread. More each have a thread of their own. */
+  readonly acceptors: { readonly count: number };
   readonly shards: {
     readonly count: number;
     /** For each shard, out of the memory budget. */

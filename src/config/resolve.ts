@@ -16,15 +16,33 @@ export interface ResolveOptions {
 
 const MIN_SHARD_BYTES = 16 * MiB;
 const MAX_AUTO_SHARDS = 16;
+const MIN_ACCEPTOR_BYTES = 8 * MiB;
+/** A thread's own heap is outside the budget, so a small budget gets none that it did not ask for. */
+const AUTO_ACCEPTOR_BYTES = 128 * MiB;
+const MAX_AUTO_ACCEPTORS = 8;
 const MAX_AUTO_CACHE_BYTES = 64 * MiB;
 const MAX_AUTO_OPEN_FILES = 8192;
 
-function shareMemory({ system, shards }: SettingValues, written: Written, machine: Machine) {
+/** Two CPUs in five, which is about the acceptors' part of the work, but none that the shards were given. */
+function autoAcceptorCount(cpuCount: number, shardCount: number | undefined, budgetBytes: number): number {
+  const leftCount = shardCount === undefined ? Infinity : Math.min(shardCount, cpuCount - shardCount);
+  const count = Math.min(
+    (cpuCount * 2) / 5,
+    leftCount,
+    budgetBytes / AUTO_ACCEPTOR_BYTES,
+    MAX_AUTO_ACCEPTORS,
+  );
+  return Math.max(1, Math.floor(count));
+}
+
+function shareMachine({ system, acceptors, shards }: SettingValues, written: Written, machine: Machine) {
   const ceilingBytes =
     system.memory_budget ?? Math.max(MIN_MEMORY_BUDGET_BYTES, Math.floor(machine.memoryBytes / 4));
   const affordableCount = Math.floor(ceilingBytes / MIN_SHARD_BYTES);
-  // One CPU is left for the acceptor thread, unless that is half of them: it does about a third of the work.
-  const wantedCount = machine.cpuCount <= 2 ? machine.cpuCount : machine.cpuCount - 1;
+  const { cpuCount } = machine;
+  const acceptorCount = acceptors.count ?? autoAcceptorCount(cpuCount, shards.count, ceilingBytes);
+  // A CPU is left for each acceptor, but they never get more than half.
+  const wantedCount = cpuCount <= 2 ? cpuCount : Math.max(cpuCount - acceptorCount, Math.ceil(cpuCount / 2));
   const count = shards.count ?? Math.max(1, Math.min(wantedCount, MAX_AUTO_SHARDS, affordableCount));
   const budgetBytes = system.memory_budget ?? Math.min(ceilingBytes, (512 + 320 * count) * MiB);
   const budget = `system.memory_budget (${formatSize(budgetBytes)})`;
@@ -32,13 +50,18 @@ function shareMemory({ system, shards }: SettingValues, written: Written, machin
     const reason = `each shard needs ${formatSize(MIN_SHARD_BYTES)} of ${budget}`;
     throw badValue(written, 'shards.count', `at most ${affordableCount}, because ${reason}`);
   }
+  const affordableAcceptors = Math.floor(budgetBytes / MIN_ACCEPTOR_BYTES);
+  if (acceptorCount > affordableAcceptors) {
+    const reason = `each acceptor needs ${formatSize(MIN_ACCEPTOR_BYTES)} of ${budget}`;
+    throw badValue(written, 'acceptors.count', `at most ${affordableAcceptors}, because ${reason}`);
+  }
   const cacheBytes = shards.cache_size ?? Math.min(MAX_AUTO_CACHE_BYTES, Math.floor(budgetBytes / 8 / count));
   const maxCacheBytes = Math.floor(budgetBytes / 4 / count);
   if (cacheBytes > maxCacheBytes) {
     const reason = `the caches of all shards (${count}) may take a quarter of ${budget}`;
     throw badValue(written, 'shards.cache_size', `at most ${formatSize(maxCacheBytes)}, because ${reason}`);
   }
-  return { budgetBytes, count, cacheBytes };
+  return { budgetBytes, acceptorCount, count, cacheBytes };
 }
 
 export function absolute(cwd: string, path: string): string {
@@ -64,7 +87,7 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
   const { cwd = '.', root, machine = inspectMachine() } = options;
   const values = checkValues(written);
   const { system, tcp, http, websocket, quic, storage, topic, groups, limits, logging } = values;
-  const { budgetBytes, count, cacheBytes } = shareMemory(values, written, machine);
+  const { budgetBytes, acceptorCount, count, cacheBytes } = shareMachine(values, written, machine);
   return {
     system: {
       path: absolute(cwd, system.path),
@@ -87,6 +110,7 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
     },
     quic: { enabled: quic.enabled, ...quic.address },
     tls: resolveTls(values, cwd),
+    acceptors: { count: acceptorCount },
     shards: { count, cacheBytes, stallTimeoutMs: values.shards.stall_timeout },
     storage: {
       segmentBytes: storage.segment_size,

@@ -70,6 +70,9 @@ export const SETTINGS = {
     require_client_certificate: setting(flag, false),
     require_revocation_lists: setting(flag, false),
   },
+  acceptors: {
+    count: setting(orAuto(count(1, 64)), 'auto'),
+  },
   shards: {
     count: setting(orAuto(count(1, 256)), 'auto'),
     cache_size: setting(orAuto(size(0, GiB)), 'auto'),

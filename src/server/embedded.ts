@@ -34,14 +34,14 @@ export interface Broker extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-/** Runs a broker in this process. Unless told otherwise it has one shard, free ports, a temporary directory and no warm-up. */
+/** Runs a broker in this process. Unless told otherwise it has one acceptor, one shard, free ports, a temporary directory and no warm-up. */
 export async function startBroker({ root, log, ...settings }: BrokerOptions = {}): Promise<Broker> {
   const temporary = settings.system?.path === undefined ? await mkdtemp(join(tmpdir(), 'galgo-')) : undefined;
   const removeTemporary = async () => {
     if (temporary) await rm(temporary, { recursive: true, force: true });
   };
   try {
-    const { system, shards, logging } = settings;
+    const { system, acceptors, shards, logging } = settings;
     const config = resolveConfig(
       {
         ...settings,
@@ -50,6 +50,7 @@ export async function startBroker({ root, log, ...settings }: BrokerOptions = {}
         http: onFreePort(settings.http),
         websocket: onFreePort(settings.websocket),
         quic: onFreePort(settings.quic),
+        acceptors: { ...acceptors, count: acceptors?.count ?? 1 },
         shards: { ...shards, count: shards?.count ?? 1 },
         logging: { ...logging, level: logging?.level ?? 'warn' },
       },
