@@ -1,9 +1,10 @@
 import { execFileSync } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { driveIggyBench, driveNatsBench, driveRedisBenchmark } from './drivers.js';
 import { HOST } from './processes.js';
+import { driveSdk } from './sdk-driver.js';
 import { TRANSPORTS } from './transports.js';
 
 export const GALGO_PATH = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
@@ -27,6 +28,7 @@ function galgo(path, load, place) {
   return {
     command: process.execPath,
     args: [path, 'serve'],
+    isWarmingUp: () => existsSync(join(place.directory, 'data', 'galgo-warm-up')),
     env: {
       GALGO_SYSTEM_PATH: join(place.directory, 'data'),
       ...listeners('GALGO', place),
@@ -88,10 +90,14 @@ function redis(path, load, { directory, port }) {
   return { command: path, args: args.flat() };
 }
 
+const isPlain = (load) => load.transport === 'tcp' && !load.rateLimit && !load.partitions;
+
 /** `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. */
 export const CONTENDERS = {
   galgo: { server: 'galgo', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
   'galgo-other': { server: 'galgo-other', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
+  'galgo-sdk': { server: 'galgo', tool: 'galgo', launch: galgo, drive: driveSdk },
+  'galgo-other-sdk': { server: 'galgo-other', tool: 'galgo', launch: galgo, drive: driveSdk },
   'galgo-classic': { server: 'galgo', tool: 'iggy-bench-classic', launch: galgo, drive: driveIggyBench },
   'galgo-uncounted': galgoWithout('GALGO_METRICS_COUNTING'),
   'galgo-cold': galgoWithout('GALGO_SYSTEM_WARM_UP'),
@@ -113,14 +119,13 @@ export const CONTENDERS = {
     tool: 'nats',
     launch: nats,
     drive: driveNatsBench,
-    runs: (load, path) =>
-      load.transport === 'tcp' && !load.rateLimit && (!load.persisted || natsCanSyncEachWrite(path)),
+    runs: (load, path) => isPlain(load) && (!load.persisted || natsCanSyncEachWrite(path)),
   },
   redis: {
     server: 'redis-server',
     tool: 'redis-benchmark',
     launch: redis,
     drive: driveRedisBenchmark,
-    runs: (load) => load.transport === 'tcp' && !load.rateLimit,
+    runs: isPlain,
   },
 };

@@ -1,6 +1,7 @@
 /**
  * Each driver makes one pass, 'write' or 'read', with a broker's own load tool. It returns what each
- * client did: `{ messages, seconds, p99Ms }`, and `startMs` if the tool tells it.
+ * client did: `{ messages, seconds, p99Ms }`, and `startMs` if the tool tells it. A driver that can tell
+ * when its clients have logged in calls its last argument then, and CPU time counts from there.
  */
 import { mkdtempSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -20,15 +21,24 @@ function readCsv(text) {
 /** Each client starts its own clock when it has logged in, and logs this line. */
 const CLIENT_START = /(\d{4}-[\d-]+T[\d:.]+Z).* #(\d+) → (?:sending|polling in) \d+ messages per batch/g;
 
+function scenarioWords(direction, { clients, partitions }) {
+  if (partitions === undefined) {
+    const words =
+      direction === 'write' ? ['pinned-producer', '--producers'] : ['pinned-consumer', '--consumers'];
+    return [...words, clients, '--streams', clients];
+  }
+  return direction === 'write'
+    ? ['balanced-producer', '--producers', clients, '--streams', 1, '--partitions', partitions]
+    : ['balanced-consumer-group', '--consumers', clients, '--streams', 1, '--consumer-groups', 1];
+}
+
 export async function driveIggyBench(tool, direction, load, { directory, port, transport }) {
   const output = mkdtempSync(join(directory, 'report-'));
-  const [scenario, actors] =
-    direction === 'write' ? ['pinned-producer', '--producers'] : ['pinned-consumer', '--consumers'];
   const args = [
     ['--message-size', load.messageBytes, '--messages-per-batch', load.batchMessages],
     ['--message-batches', load.batches, '--reuse-streams'],
     load.rateLimit ? ['--rate-limit', load.rateLimit] : [],
-    [scenario, actors, load.clients, '--streams', load.clients],
+    scenarioWords(direction, load),
     [...TRANSPORTS[transport].words, '--server-address', `${HOST}:${port}`, 'output', '--output-dir', output],
   ];
   const log = await runTool(tool, args.flat(), { cwd: directory });

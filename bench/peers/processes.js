@@ -35,7 +35,7 @@ export async function freePort() {
   return port;
 }
 
-async function accepts(port) {
+export async function accepts(port) {
   const socket = connect(port, HOST);
   try {
     await once(socket, 'connect');
@@ -47,10 +47,13 @@ async function accepts(port) {
   }
 }
 
-/** For a server's further listeners, which may open after its first. */
-export async function untilAccepted(port) {
+export async function until(isSo) {
   const deadline = Date.now() + START_TIMEOUT_MS;
-  while (!(await accepts(port)) && Date.now() < deadline && !interrupted.aborted) await sleep(50);
+  while (!(await isSo())) {
+    if (Date.now() > deadline)
+      throw new Error(`The server was not ready after ${START_TIMEOUT_MS / 1000} s.`);
+    await sleep(50, undefined, { signal: interrupted });
+  }
 }
 
 /** User plus system time, from a `stat` file's field `at`. Fields follow the name, which may hold spaces. */
@@ -62,18 +65,33 @@ function cpuSeconds(path, at = 11) {
 
 function threadCpuSeconds(pid, thread) {
   try {
-    return cpuSeconds(`${pid}/task/${thread}`);
+    return Number.parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8'), 10) / 1e9;
   } catch {
     return 0; // It has just ended.
   }
 }
 
-/** CPU seconds so far: of the server, of each of its threads, and of the load tools that have ended. */
+/** CPU seconds so far: of the server, of each of its threads, and of this process with the load tools that have ended. */
 function readCpu(pid) {
   return {
     server: cpuSeconds(pid),
     threads: new Map(readdirSync(`/proc/${pid}/task`).map((id) => [id, threadCpuSeconds(pid, id)])),
-    tools: cpuSeconds('self', 13),
+    tools: cpuSeconds('self') + cpuSeconds('self', 13),
+  };
+}
+
+/** What was spent between two readings of a server's `readCpu`. */
+export function cpuBetween(before, after) {
+  const threadCpuSeconds = new Map(
+    [...after.threads].map(([id, total]) => [id, Math.max(0, total - (before.threads.get(id) ?? 0))]),
+  );
+  // Threads are timed to the nanosecond. The process is timed in ticks, but counts threads that have ended.
+  const fine = [...threadCpuSeconds.values()].reduce((total, seconds) => total + seconds, 0);
+  const coarse = after.server - before.server;
+  return {
+    cpuSeconds: coarse - fine > 2 / TICKS_PER_SECOND ? coarse : fine,
+    toolCpuSeconds: after.tools - before.tools,
+    threadCpuSeconds,
   };
 }
 

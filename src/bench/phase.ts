@@ -20,6 +20,8 @@ export interface Phase {
   readonly pacedRole: Role | undefined;
   /** Of the phase before. */
   readonly earlier: readonly ActorResult[];
+  /** Every actor has logged in, and none has begun. */
+  onStart?(): void;
   onProgress(fraction: number): void;
 }
 
@@ -98,7 +100,7 @@ function fractionDone(plan: Plan, board: Board, actors: readonly Actor[], elapse
 
 export async function runPhase(
   setup: PhaseSetup,
-  { actors, pacedRole, earlier, onProgress }: Phase,
+  { actors, pacedRole, earlier, onStart, onProgress }: Phase,
 ): Promise<PhaseResult> {
   const { plan, pool, signal, connection, topics } = setup;
   const board = new Board(plan);
@@ -124,6 +126,7 @@ export async function runPhase(
   try {
     while (board.readyThreads < threadCount && !board.isStopped) await sleep(2, undefined, { signal });
     const cpuBefore = await setup.cpuSeconds?.();
+    onStart?.();
     const startMs = clockMs();
     board.start();
     let stride = 1;

@@ -129,6 +129,11 @@ async function runScenario(setup: PhaseSetup, onProgress: (fraction: number, lab
   return { ...(isWrite ? write : read), verifiedMessages: verify([...write.actors, ...read.actors]) };
 }
 
+export function actorPool(threads = Math.max(1, availableParallelism() >> 1)): PhaseSetup['pool'] {
+  const filename = new URL('./actors.js', import.meta.url).href;
+  return new Piscina({ filename, minThreads: threads, maxThreads: threads });
+}
+
 export function describeMachine(): string {
   return `${availableParallelism()} × ${cpus()[0]?.model ?? 'CPU'}, ${type()} ${release()}, Node ${process.versions.node}`;
 }
@@ -140,12 +145,7 @@ function transportName({ transport = 'tcp', tls }: Target['route']): string {
 /** Everything that a run creates on the broker has a name of its own, and is deleted at the end. */
 export async function runBenchmark(plan: Plan, target: Target, options: RunOptions = {}): Promise<Report> {
   const { admin, route, shards, cpuSeconds } = target;
-  const {
-    signal,
-    remark,
-    onProgress = () => {},
-    threads = Math.max(1, availableParallelism() >> 1),
-  } = options;
+  const { signal, remark, onProgress = () => {}, threads } = options;
   const startedAt = new Date().toISOString();
   // Actors log in with a token, since a thousand password hashes would take longer than the run.
   const tokenName = uniqueName();
@@ -153,11 +153,7 @@ export async function runBenchmark(plan: Plan, target: Target, options: RunOptio
     ...route,
     token: await admin.createToken(tokenName, { expiryMs: DAY_MS + 2 * (plan.durationMs ?? 0) }),
   };
-  const pool = new Piscina({
-    filename: new URL('./actors.js', import.meta.url).href,
-    minThreads: threads,
-    maxThreads: threads,
-  });
+  const pool = actorPool(threads);
   const run = (runPlan: Plan, report: typeof onProgress) =>
     withTopics(admin, runPlan, (topics) =>
       runScenario({ plan: runPlan, topics, connection, pool, signal, cpuSeconds }, report),
