@@ -37,6 +37,8 @@ export class Sessions {
   /** Both oldest first. */
   readonly #byDigest = new Map<string, Session>();
   readonly #byUser = new Map<number, Set<Session>>();
+  /** A renewal that is being signed at the logout is listed only afterwards. */
+  readonly #loggedOut = new WeakSet<Grant>();
 
   constructor(lifetimeMs: number, capacity = MAX_SESSIONS) {
     this.#lifetimeMs = lifetimeMs;
@@ -62,7 +64,7 @@ export class Sessions {
   }
 
   isOpen(session: Session): boolean {
-    return this.#byDigest.has(session.digest) && !hasExpired(session);
+    return this.#byDigest.has(session.digest) && !hasExpired(session) && !this.#loggedOut.has(session.grant);
   }
 
   end(session: Session): void {
@@ -74,6 +76,7 @@ export class Sessions {
 
   /** Ends the JWTs that were renewed from the same login too. */
   endLogin({ userId, grant }: Session): void {
+    this.#loggedOut.add(grant);
     for (const session of this.#byUser.get(userId) ?? []) if (session.grant === grant) this.end(session);
   }
 

@@ -5,7 +5,9 @@ import { Connection } from '../../dist/client/index.js';
 import { CatalogState } from '../../dist/core/catalog/state.js';
 import { VacatedNames } from '../../dist/core/catalog/vacated-names.js';
 import { issue, revoke } from '../../dist/core/certs/directory.js';
+import { issuedAt, issueTimeUri } from '../../dist/core/certs/issue-time.js';
 import { newLoginTokenName } from '../../dist/core/users/login-tokens.js';
+import { Sessions } from '../../dist/http/sessions.js';
 import { outcome } from '../core/harness.js';
 import { httpBroker } from '../http/support.js';
 import { ROOT, startTestBroker } from '../support/broker.js';
@@ -82,6 +84,14 @@ test('two tabs can renew one JWT, and a logout ends both but no other login', as
   expect(await Promise.all(callers.map(status))).toEqual([401, 401, 401, 200]);
 });
 
+test('a renewal that is under way does not outlast the logout', async () => {
+  const sessions = new Sessions(60_000);
+  const { session } = await sessions.open({ userId: 1, grant: {} });
+  const renewing = sessions.open(session);
+  sessions.endLogin(session);
+  expect(sessions.find((await renewing).token)).toBeUndefined();
+});
+
 test("one admin's save does not undo another's", async () => {
   const { root, tcp } = await httpBroker();
   await tcp.createUser(ANA);
@@ -142,6 +152,14 @@ test("a certificate from before a deletion or a rename does not log in the name'
   await (await connect(ROOT)).createUser(ANA);
   const attempts = [old, fresh, await issued()].map((each) => outcome(connect(each)));
   expect(await Promise.all(attempts)).toEqual(['invalidCredentials', 'invalidCredentials', 'done']);
+});
+
+test('a certificate cannot claim to be issued long after its validity began', () => {
+  const validFrom = 'Jan 31 00:00:00 2026 GMT';
+  const startMs = Date.parse(validFrom);
+  const stating = (ms) => issuedAt({ validFrom, subjectAltName: `URI:${issueTimeUri(ms)}` }) / 1000;
+  expect(stating(startMs + 86_400_500)).toBe(startMs + 86_400_500);
+  expect(stating(startMs + 2 * 86_400_000)).toBe(startMs);
 });
 
 test('a snapshot keeps when names were given up, and a forgotten name errs towards refusal', () => {

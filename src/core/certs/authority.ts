@@ -10,16 +10,14 @@ import {
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
 import type { Identity } from '../../base/pem.js';
-import { DAY_MS } from '../../config/quantities.js';
 import type { CertifiedUser } from '../service.js';
-import { issueTimeUri } from './issue-time.js';
+import { BACKDATE_MS, issueTimeUri } from './issue-time.js';
 import { RevocationList } from './revocations.js';
 
 x509.cryptoProvider.set(webcrypto as Crypto);
 
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 /** A new certificate must also be valid on a machine whose clock is behind. */
-const BACKDATE_MS = DAY_MS;
 
 interface Draft {
   readonly subject: x509.JsonName;
