@@ -84,6 +84,11 @@ test('a secret that ends in a line break is named as the cause', async () => {
   );
 });
 
+test('seed takes digits for the name of its new stream', async () => {
+  await galgo.ok('seed 2031 --messages 1');
+  expect(await streamNames()).toContain('2031');
+});
+
 test('a benchmark names the folder that is missing', async () => {
   expect(await galgo.run('bench --directory nowhere pinned-producer')).toMatchObject(
     refused(/There is no folder nowhere/, 1),

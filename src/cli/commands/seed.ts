@@ -60,7 +60,7 @@ async function seed(
 
 export function define(command: Command): void {
   command
-    .argument('[stream]', 'the name of the new stream', name, 'sample')
+    .argument('[name]', 'the name of the new stream', name, 'sample')
     .option('-m, --messages <count>', 'for each topic', wholeNumber(0), 1000)
     .action(action(seed));
 }
