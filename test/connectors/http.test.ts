@@ -86,9 +86,24 @@ describe('next links', () => {
     const elsewhere = vi.fn(() => [200, '[]']);
     const other = await serve(elsewhere);
     const open = await pages([1, 2, 3], () => `<http://${other}/>; rel=next`);
-    await expect((await open()).read()).rejects.toThrow(/next page is at .*follow_links = false/);
+    await expect((await open({}, { follow_links: true })).read()).rejects.toThrow(
+      /next page is at .*follow_links = false/,
+    );
     expect((await drain(await open({}, { follow_links: false }))).values).toEqual([1, 2]);
     expect(elsewhere).not.toHaveBeenCalled();
+  });
+
+  test.each([
+    ['<http://OTHER/>; rel=next', /next page is at/],
+    ['page=2; rel=next', /Link header cannot be read/],
+  ])('unless they were asked for, %s costs one warning and no page', async (field, warning) => {
+    const items = [1, 2, 3];
+    const other = await serve(() => [200, '{"data":[9]}']);
+    const source = await (await pages(items, () => field.replace('OTHER', other)))();
+    expect((await drain(source)).values).toEqual([1, 2]);
+    items.unshift(0);
+    expect((await drain(source)).values).toEqual([0, 1]);
+    expect(source.logs).toEqual([expect.stringMatching(warning)]);
   });
 });
 

@@ -217,7 +217,17 @@ test('an element that is not closed is waited for, and is an error once it is to
   const source = await openBuiltIn('source', 'file', { path }, { maxRecordBytes: 1024 });
   expect(await source.read()).toMatchObject({ records: [], waitingFor: expect.stringMatching(/not closed/) });
   appendFileSync(path, ',\n{"id": 2}'.repeat(30_000));
-  await expect(source.read()).rejects.toThrow(/value at byte 2 .* is not closed, or longer than/);
+  await expect(source.read()).rejects.toThrow(
+    /value at byte 2 .* is not closed, or longer than.*layout = "lines"/,
+  );
+});
+
+test('layout = "lines" also holds for a file that was begun as a document', async () => {
+  const path = join(scratchDirectory(), 'in.json');
+  writeFileSync(path, '{"a": [\n1]}\n{"torn": [\n{"id": 1}\n');
+  const { position } = await drain(await openBuiltIn('source', 'file', { path }));
+  const source = await openBuiltIn('source', 'file', { path, layout: 'lines' }, { position });
+  expect(await drain(source)).toMatchObject({ values: [{ id: 1 }], rejected: { length: 1 } });
 });
 
 test('lines of bytes pass from file to file unchanged, though they are not UTF-8', async () => {

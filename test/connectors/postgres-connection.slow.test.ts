@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { sharedPostgres, skipPgBouncer, skipPostgres, startPgBouncer } from './postgres-server.js';
 import { drain, eventually, openBuiltIn } from './support.js';
 
@@ -6,15 +6,15 @@ describe.skipIf(skipPostgres)('connecting to PostgreSQL', () => {
   const postgres = sharedPostgres({ tls: true });
   const { query } = postgres;
 
-  async function isEncrypted(parameters, host = '127.0.0.1') {
+  async function open(parameters, host = '127.0.0.1') {
     await query(
       'CREATE OR REPLACE VIEW own AS SELECT pid AS id, ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()',
     );
     const url = `postgres://galgo@${host}:${postgres.port}/postgres${parameters}`;
     const options = { url, table: 'own', key_columns: 'id' };
-    const source = await openBuiltIn('source', 'postgres', options, { directory: postgres.directory });
-    return (await drain(source)).values[0].ssl;
+    return openBuiltIn('source', 'postgres', options, { directory: postgres.directory });
   }
+  const isEncrypted = async (parameters, host) => (await drain(await open(parameters, host))).values[0].ssl;
 
   const root = 'sslrootcert=data/server.crt';
   test.each([
@@ -41,6 +41,26 @@ describe.skipIf(skipPostgres)('connecting to PostgreSQL', () => {
     ['?sslrootcert=gone.crt', '127.0.0.1', /sslrootcert: there is no file .*gone.crt/],
   ])('with "%s" to %s, the error says what to do', async (parameters, host, advice) => {
     await expect(isEncrypted(parameters, host)).rejects.toThrow(advice);
+  });
+
+  test.each([
+    ['?sslmode=prefer', [/sslmode=prefer.*certificate was not checked.*verify-full/]],
+    ['?sslmode=allow', [/sslmode=allow.*not encrypted.*verify-full/]],
+    [`?sslmode=prefer&${root}`, []],
+    ['?sslmode=no-verify', []],
+    ['', []],
+  ])('with "%s", the warnings are %s', async (parameters, warnings) => {
+    expect((await open(parameters)).logs).toEqual(warnings.map((each) => expect.stringMatching(each)));
+  });
+
+  test.skipIf(skipPgBouncer())('PGSSLROOTCERT alone does not shut out a server without TLS', async () => {
+    const url = await startPgBouncer(postgres);
+    await eventually(() => postgres.connect(url));
+    await query('CREATE TABLE plain (id int PRIMARY KEY); INSERT INTO plain VALUES (1)');
+    onTestFinished(() => void vi.unstubAllEnvs());
+    vi.stubEnv('PGSSLROOTCERT', `${postgres.directory}/data/server.crt`);
+    const source = await openBuiltIn('source', 'postgres', { url, table: 'plain' });
+    expect((await drain(source)).values).toEqual([{ id: 1 }]);
   });
 
   test.skipIf(skipPgBouncer())(

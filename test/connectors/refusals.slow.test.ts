@@ -45,6 +45,16 @@ test('a run of refusals counts across batches, and ends with a record that is ta
   await shows(client, 'hook', { state: 'retrying', delivered: 1, deadLettered: 4, lag: 2 });
 });
 
+test('a refusal whose text differs each time makes no dead letters either', async () => {
+  let requestCount = 0;
+  await using client = await hostHook(() => [400, `wrong key, request ${++requestCount}`], {
+    max_refusals: 3,
+  });
+  await send(client, ...numbers(8));
+  await eventually(() => expect(requestCount).toBeGreaterThan(30));
+  await shows(client, 'hook', { state: 'retrying', deadLettered: 0, lag: 8 });
+});
+
 test('with max_refusals = 0, any number of records become dead letters', async () => {
   await using client = await hostHook(() => [400], { max_refusals: 0 });
   await send(client, ...numbers(30));

@@ -51,7 +51,7 @@ const KEYS = {
     records_field: optional(text),
     cursor_field: optional(text),
     cursor_parameter: byDefault(text, 'after'),
-    follow_links: byDefault(flag, true),
+    follow_links: optional(flag),
     max_response_size: byDefault(size(KiB, 256 * MiB), '16 MiB'),
   },
   httpSink: {

@@ -10,20 +10,30 @@ export interface StoredLink {
   readonly query: readonly (string | number)[];
 }
 
+const ADVICE = 'To read only the first page, set follow_links = false.';
+
 const parametersOf = ({ search }: URL) => search.slice(1).split('&').filter(Boolean);
 const normalized = (parameter: string) => String(new URLSearchParams(parameter));
 
+function parseLinks(field: string): LinkHeader {
+  try {
+    return LinkHeader.parse(field);
+  } catch {
+    // The cause may quote the field, and so a secret in a link.
+    throw new Error(`The Link header cannot be read. ${ADVICE}`);
+  }
+}
+
 export function nextLink(field: string | null, page: URL): URL | undefined {
   // With an anchor, it is the link of some other resource.
-  const link = LinkHeader.parse(field ?? '')
+  const link = parseLinks(field ?? '')
     .rel('next')
     .find(({ anchor }) => anchor === undefined || new URL(anchor, page).href === page.href);
   if (link === undefined) return undefined;
   const next = new URL(link.uri, page);
   if (next.origin === page.origin) return next;
   throw new Error(
-    `The next page is at ${next.origin}, where the headers for ${page.origin} must not go. ` +
-      'To read only the first page, set follow_links = false.',
+    `The next page is at ${next.origin}, where the headers for ${page.origin} must not go. ${ADVICE}`,
   );
 }
 

@@ -60,10 +60,11 @@ export function source(
 ): Source<HttpPosition> {
   const { url, request } = endpoint(options, context.signal);
   const { format } = context;
-  const followsLinks = options.follow_links && options.cursor_field === undefined;
+  const followsLinks = options.follow_links !== false && options.cursor_field === undefined;
   /** So that links in a circle come to an end. */
   const visited = new Set<string>();
   let { position } = context;
+  let hasWarnedOfLink = false;
 
   function recordsIn(body: Buffer, contentType: string) {
     const records: ConnectorRecord[] = [];
@@ -104,6 +105,18 @@ export function source(
     return String(cursor);
   }
 
+  /** A link that cannot be followed holds up only a source that has asked for links. */
+  function linkAfter(page: URL, field: string | null): URL | undefined {
+    try {
+      return followsLinks ? nextLink(field, page) : undefined;
+    } catch (error) {
+      if (options.follow_links) throw error;
+      if (!hasWarnedOfLink) context.log('warn', `Later pages are not read. ${messageOf(error)}`);
+      hasWarnedOfLink = true;
+      return undefined;
+    }
+  }
+
   async function get(page: URL) {
     const response = await request(page);
     const body = await readBody(response, options.max_response_size);
@@ -114,7 +127,7 @@ export function source(
     }
     if (visited.size >= MAX_REMEMBERED_LINKS) visited.clear();
     visited.add(hashOf(page.href));
-    const next = followsLinks ? nextLink(response.headers.get('link'), page) : undefined;
+    const next = linkAfter(page, response.headers.get('link'));
     return {
       hash: hashOf(body),
       link: next && !visited.has(hashOf(next.href)) ? storedLink(next, url) : undefined,

@@ -117,7 +117,8 @@ export class LineFile {
     let askedEnd = readBytes + CHUNK_BYTES;
     let bytes = await this.#read(tailAt, askedEnd);
     let { isSkipping, layout = 'lines' } = this.bookmark;
-    if (readBytes === startAt && format === 'json') {
+    if (wanted === 'lines') layout = wanted;
+    else if (readBytes === startAt && format === 'json') {
       const start = bytes.subarray(at);
       const found = wanted === 'auto' ? layoutOf(start, encoding, this.#path) : wanted;
       // Blank lines are not passed before the layout is known.
@@ -156,7 +157,8 @@ export class LineFile {
         // Unlike a line, it has no end that could be found from its middle.
         if (tailAt + at > readBytes || isAtEnd) break;
         throw new Error(
-          `The JSON value at byte ${tailAt + start} of ${this.#path} is not closed, or ${tooLong}`,
+          `The JSON value at byte ${tailAt + start} of ${this.#path} is not closed, or ${tooLong} ` +
+            'If the file has a record on each line, set layout = "lines".',
         );
       }
       if (isSkipping || text.length > maxRecordBytes) {

@@ -17,8 +17,14 @@ const WRONG_PASSWORD = '28P01';
 const NAME_SESSION = `SELECT set_config('application_name', $1, false)
   WHERE pg_backend_pid() = $2 AND current_setting('application_name') = ''`;
 
-/** What to try, in order. */
-function attemptsFor(parameters: URLSearchParams, directory: string): Tls[] {
+interface Plan {
+  /** What to try, in order. */
+  readonly attempts: readonly Tls[];
+  /** An `sslmode` that was given, and lets the connection do without a check. The first attempt has one. */
+  readonly lenientMode?: string;
+}
+
+function planFor(parameters: URLSearchParams, directory: string): Plan {
   const setting = (name: string) =>
     parameters.get(name) || process.env[`PG${name.toUpperCase()}`] || undefined;
   const pem = (name: string) => {
@@ -30,29 +36,37 @@ function attemptsFor(parameters: URLSearchParams, directory: string): Tls[] {
   };
   const ssl = parameters.get('ssl');
   const asksForTls = ['sslrootcert', 'sslcert', 'sslkey'].some((name) => parameters.has(name));
-  const mode =
+  const given =
     parameters.get('sslmode') ||
     (ssl && (MODE_OF_SSL[ssl] ?? 'verify-full')) ||
-    (asksForTls || setting('sslnegotiation') === 'direct' ? 'verify-full' : (setting('sslmode') ?? 'prefer'));
-  if (mode.toLowerCase() === 'disable') return [false];
+    (asksForTls || setting('sslnegotiation') === 'direct' ? 'verify-full' : setting('sslmode'));
+  const mode = given?.toLowerCase();
+  if (mode === 'disable') return { attempts: [false] };
 
   const full = { ca: pem('sslrootcert'), cert: pem('sslcert'), key: pem('sslkey') };
   // Anyone can get a certificate from a public authority, so only one's own excuses the name.
   const byAuthority = full.ca ? { ...full, checkServerIdentity: () => undefined } : full;
   const unchecked = { ...full, rejectUnauthorized: false };
   const asLibpq = full.ca ? byAuthority : unchecked;
-  const modes = new Map<string, Tls[]>([
-    ['allow', [false, asLibpq]],
+  if (mode === undefined) return { attempts: [asLibpq, false] };
+  const leniently = (...attempts: Tls[]) => ({ attempts: [full, ...attempts], lenientMode: mode });
+  const modes = new Map<string, Plan>([
+    ['allow', leniently(false, asLibpq)],
     // Whoever names an authority does not want plain text when the server fails its check.
-    ['prefer', setting('sslrootcert') ? [byAuthority] : [unchecked, false]],
-    ['no-verify', [unchecked]],
-    ['require', [parameters.get('uselibpqcompat') === 'true' ? asLibpq : full]],
-    ['verify-ca', [byAuthority]],
-    ['verify-full', [full]],
+    ['prefer', setting('sslrootcert') ? { attempts: [byAuthority] } : leniently(unchecked, false)],
+    ['no-verify', { attempts: [unchecked] }],
+    ['require', { attempts: [parameters.get('uselibpqcompat') === 'true' ? asLibpq : full] }],
+    ['verify-ca', { attempts: [byAuthority] }],
+    ['verify-full', { attempts: [full] }],
   ]);
-  const attempts = modes.get(mode.toLowerCase());
-  if (attempts) return attempts;
+  const plan = modes.get(mode);
+  if (plan) return plan;
   throw new Error(`sslmode must be one of disable, ${[...modes.keys()].join(', ')}.`);
+}
+
+function warningOf(mode: string, ssl: Tls): string {
+  const lack = ssl ? "the server's certificate was not checked in full" : 'the connection is not encrypted';
+  return `As sslmode=${mode} permits, ${lack}. To refuse such a connection, use sslmode=verify-full.`;
 }
 
 function describe(error: unknown): string {
@@ -67,10 +81,11 @@ function describe(error: unknown): string {
 }
 
 /** The connection ends with `signal`. Every value comes as text. */
-export async function connectTo(url: string, { name, directory, signal }: PluginContext): Promise<pg.Client> {
+export async function connectTo(url: string, context: PluginContext): Promise<pg.Client> {
+  const { name, directory, signal } = context;
   const [, address, query] = /^([^?]*)\??(.*)$/s.exec(url) ?? [];
   const parameters = new URLSearchParams(query);
-  const attempts = attemptsFor(parameters, directory);
+  const { attempts, lenientMode } = planFor(parameters, directory);
   for (const parameter of TLS_PARAMETERS) parameters.delete(parameter);
   const clientWith = (ssl: Tls) =>
     new pg.Client({
@@ -91,12 +106,16 @@ export async function connectTo(url: string, { name, directory, signal }: Plugin
     try {
       await client.connect();
       await client.query(NAME_SESSION, [`galgo ${name}`, Reflect.get(client, 'processID')]);
+      if (lenientMode && !isUnixSocket && ssl !== attempts[0])
+        context.log('warn', warningOf(lenientMode, ssl));
       return client;
     } catch (error) {
       end();
       const lacksTls = /does not support SSL/.test(messageOf(error));
-      if (!lacksTls || attempts.length === 1) reasons.add(describe(error));
-      if (systemCode(error) === WRONG_PASSWORD) break;
+      const isWrongPassword = systemCode(error) === WRONG_PASSWORD;
+      const wasOptional = lacksTls ? attempts.length > 1 : lenientMode && ssl === attempts[0];
+      if (isWrongPassword || !wasOptional) reasons.add(describe(error));
+      if (isWrongPassword) break;
     }
   }
   throw new Error(`Cannot connect to PostgreSQL: ${[...reasons].join(' ')}`);
