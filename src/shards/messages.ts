@@ -1,10 +1,18 @@
-/** What the acceptor and a shard say to each other. Each message starts with its kind and a call's number. */
+/** What a port and a shard say to each other. Each message starts with its kind and a call's number. */
 import type { FrameFormat } from '../kernel/layouts.js';
 import type { EpochStart } from '../protocol/epochs.js';
 import type { StatusName } from '../protocol/errors.js';
 import type { SentMessages } from '../protocol/message-data.js';
+import type { Duplicate } from '../protocol/records.js';
 import type { Inbox, Outbox } from '../ring/mailbox.js';
-import type { ArchiveUpkeep, PartitionSettings, PartitionSpec, PollBounds, PollQuery } from './partitions.js';
+import type {
+  Appended,
+  ArchiveUpkeep,
+  PartitionSettings,
+  PartitionSpec,
+  PollBounds,
+  PollQuery,
+} from './partitions.js';
 
 export const RequestKind = {
   append: 1,
@@ -20,7 +28,17 @@ export const RequestKind = {
   clientLeft: 7,
 } as const;
 
-export const ReplyKind = { appended: 1, polled: 2, value: 3, failed: 4, report: 5 } as const;
+export const ReplyKind = {
+  appended: 1,
+  polled: 2,
+  value: 3,
+  failed: 4,
+  report: 5,
+  /** It answers nothing: the poll now waits for messages. */
+  held: 6,
+  /** An append left messages out. They are listed at the end of its own bytes, which they freed. */
+  deduplicated: 7,
+} as const;
 
 export interface Failure {
   readonly code: StatusName;
@@ -33,12 +51,19 @@ export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey'>;
 /** In a watch's answer, in place of a count: a poll will tell why. */
 export const UNREADABLE = -1;
 
+/** `generation` is that of a member's claim, or zero. */
+export type OffsetControl = { readonly consumerKey: number; readonly generation: number } & (
+  | { readonly action: 'storedOffset' | 'deleteOffset' }
+  | { readonly action: 'storeOffset'; readonly offset: number; readonly checkRange: boolean }
+  | { readonly action: 'position'; readonly known: readonly EpochStart[] }
+  | { readonly action: 'commit'; readonly nextOffset: number; readonly epoch: number }
+);
+
 export type PartitionControl =
+  | OffsetControl
+  /** Another port asks what the recovery found. */
+  | { readonly action: 'attach' }
   | { readonly action: 'configure'; readonly settings: PartitionSettings }
-  | { readonly action: 'storedOffset' | 'deleteOffset'; readonly consumerKey: number }
-  | { readonly action: 'storeOffset'; readonly consumerKey: number; offset: number; checkRange: boolean }
-  | { readonly action: 'position'; readonly consumerKey: number; readonly known: readonly EpochStart[] }
-  | { readonly action: 'commit'; readonly consumerKey: number; nextOffset: number; epoch: number }
   | { readonly action: 'shrinkTo'; readonly maxBytes: number }
   | { readonly action: 'truncate'; readonly offset: number }
   | { readonly action: 'deleteSegments'; readonly count: number }
@@ -46,7 +71,7 @@ export type PartitionControl =
   | { readonly action: 'flush' | 'purge' | 'destroy' };
 
 export type Control =
-  | { readonly action: 'open'; readonly handle: number; readonly spec: PartitionSpec }
+  | { readonly action: 'open'; readonly handle: number; readonly row: number; readonly spec: PartitionSpec }
   | { readonly action: 'partition'; readonly handle: number; readonly control: PartitionControl }
   /** Answers, once the cursors have `minCount` messages ahead of them in all, with how many each has. */
   | { readonly action: 'watch'; readonly minCount: number; cursors: readonly (Cursor & { handle: number })[] }
@@ -54,7 +79,7 @@ export type Control =
   /** Comes before any partition opens. */
   | { readonly action: 'useArchive'; readonly isOn: boolean }
   | { readonly action: 'connectArchive'; readonly channel: string | undefined }
-  | { readonly action: 'start' | 'stop' };
+  | { readonly action: 'ping' | 'stop' };
 
 export interface AppendRequest extends SentMessages {
   readonly call: number;
@@ -69,13 +94,39 @@ export interface AppendRequest extends SentMessages {
   duplicateCount: number;
 }
 
-/** Answers an append that left messages out. They are listed at the end of its own bytes, which they freed. */
-export interface Deduplicated {
-  readonly firstOffset: number;
-  readonly duplicateCount: number;
+const DuplicateEntry = { indexAt: 0, offsetAt: 8, sizeBytes: 16 } as const; // Each f64
+
+/** Each one's frame was larger than its entry, so the list is clear of the record that is left. */
+export function listDuplicates(
+  arena: DataView,
+  request: AppendRequest,
+  duplicates: readonly Duplicate[],
+): void {
+  request.duplicateCount = duplicates.length;
+  let at = request.endAt - duplicates.length * DuplicateEntry.sizeBytes;
+  for (const { index, offset } of duplicates) {
+    arena.setFloat64(at + DuplicateEntry.indexAt, index, true);
+    arena.setFloat64(at + DuplicateEntry.offsetAt, offset, true);
+    at += DuplicateEntry.sizeBytes;
+  }
 }
 
-export const DuplicateEntry = { indexAt: 0, offsetAt: 8, sizeBytes: 16 } as const; // Each f64
+export function putDeduplicated(out: Outbox, call: number, request: AppendRequest): void {
+  out.begin(5).put(ReplyKind.deduplicated).put(call);
+  out.put(request.firstOffset).put(request.duplicateCount).put(request.endAt);
+}
+
+export function takeDeduplicated(inbox: Inbox, arena: WebAssembly.Memory): Appended {
+  const { indexAt, offsetAt, sizeBytes } = DuplicateEntry;
+  const firstOffset = inbox.take();
+  const length = inbox.take();
+  const list = new DataView(arena.buffer, inbox.take() - length * sizeBytes);
+  const duplicates = Array.from({ length }, (_, number) => ({
+    index: list.getFloat64(number * sizeBytes + indexAt, true),
+    offset: list.getFloat64(number * sizeBytes + offsetAt, true),
+  }));
+  return { firstOffset, duplicates };
+}
 
 export function putAppend(
   out: Outbox,

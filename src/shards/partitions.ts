@@ -39,7 +39,10 @@ export interface AttachedPartitions extends Reads {
 
 export interface Placement {
   readonly shard: number;
+  /** Never used again, and greater than that of any partition opened before. */
   readonly handle: number;
+  /** Its row of stats, which goes to another partition once it is destroyed. */
+  readonly row: number;
 }
 
 export interface PartitionSpec {
@@ -86,7 +89,7 @@ export type Appended = number | { readonly firstOffset: number; readonly duplica
 
 export interface Partition {
   readonly placement: Placement;
-  /** Settles when recovery has ended and the figures below are real; with nothing if that failed. */
+  /** Settles when recovery has ended and the stats below are real; with nothing if that failed. */
   readonly opened: Promise<Recovered | undefined>;
   /** These four are read from shared memory, and include every acknowledged write. */
   readonly firstOffset: number;
@@ -102,6 +105,7 @@ export interface Partition {
   /**
    * A group's member gives the `generation` of its claim. Once a partition has seen a later one for that consumer
    * key, in a poll too, it refuses the call with `partitionNotOwned`: members' requests come by different rings.
+   * A poll that is served from a port's window commits nothing, and is neither checked nor seen.
    *
    * A consumer key is any safe integer that names one consumer or group.
    */

@@ -1,5 +1,5 @@
-/** What a shard is given when it starts, and how the memory that it shares is laid out. */
-import { KERNEL_RESERVED_BYTES } from '../kernel/kernel.js';
+/** What shards and ports are given when they start, and how the memory that they share is laid out. */
+import { KERNEL_RESERVED_BYTES, scratchOfThread } from '../kernel/kernel.js';
 import type { Disk } from '../log/disk.js';
 import type { Scheduler } from '../ring/scheduler.js';
 
@@ -26,27 +26,66 @@ export interface ShardLimits {
   readonly hasSpareCore?: boolean;
 }
 
-export interface ShardSetup {
-  readonly index: number;
-  readonly limits: ShardLimits;
-  readonly arena: WebAssembly.Memory;
+/** What a shard shares with every port. */
+export interface ShardMemory {
   /** Laid out as `shardMemoryLayout` says. */
   readonly memory: WebAssembly.Memory;
-  readonly requests: SharedArrayBuffer;
-  readonly replies: SharedArrayBuffer;
   readonly shardBell: SharedArrayBuffer;
-  readonly acceptorBell: SharedArrayBuffer;
-  /** One `Figure` row for each partition handle. */
-  readonly figures: SharedArrayBuffer;
+  /** See `ShardStatus`. */
+  readonly status: SharedArrayBuffer;
+}
+
+/** What a port shares with every shard. */
+export interface PortMemory {
+  readonly portBell: SharedArrayBuffer;
   /** See `socket-loans.ts`. */
   readonly loans: SharedArrayBuffer;
-  /** One 32-bit cell, which holds a `Hunger`. */
-  readonly hunger: SharedArrayBuffer;
+}
+
+/** What lies between one port and one shard. */
+export interface LinkMemory {
+  readonly requests: SharedArrayBuffer;
+  readonly replies: SharedArrayBuffer;
+  /** The cells of the `Meter` on which the port counts for this shard. */
+  readonly linkMeter: SharedArrayBuffer;
+  /** See `CallCount`. */
+  readonly callCounts: SharedArrayBuffer;
+}
+
+interface CommonSetup {
+  readonly index: number;
+  readonly limits: ShardLimits;
+  /** Where requests lie. Each port has its own range of it. */
+  readonly arena: WebAssembly.Memory;
+  /** One `Stat` row for each partition. */
+  readonly stats: SharedArrayBuffer;
+}
+
+export interface ShardSetup extends CommonSetup, ShardMemory {
+  readonly ports: readonly (PortMemory & LinkMemory)[];
   /** See `progress.ts`. */
   readonly progress: SharedArrayBuffer;
   /** The cells of the shard's `Meter`, if it counts. */
   readonly meter: SharedArrayBuffer | undefined;
 }
+
+/** It can be cloned to the thread that runs the port. */
+export interface PortSetup extends CommonSetup, PortMemory {
+  readonly portCount: number;
+  readonly shards: readonly (ShardMemory & LinkMemory)[];
+  /** One 32-bit cell: the bytes of the windows that all ports together hold. */
+  readonly windowBytes: SharedArrayBuffer;
+}
+
+/** A shard knows a call by its port's number for it, with the port in this many low bits. */
+export const PORT_BITS = 8;
+export const MAX_PORTS = 1 << PORT_BITS;
+
+/** Indexes of 32-bit cells. The shard writes its `Pressure`; the pool sets `hasEnded` once the thread is gone. */
+export const ShardStatus = { pressure: 0, hasEnded: 1, sizeBytes: 128 } as const;
+
+/** Indexes of 32-bit cells that the port writes: calls under way, and those of them that may wait for long. */
+export const CallCount = { all: 0, held: 1, sizeBytes: 128 } as const;
 
 /** All that a shard knows of the world, besides its rings. */
 export interface ShardSystem {
@@ -59,7 +98,7 @@ export interface ShardSystem {
 }
 
 /** How much a shard wants its reply memory back. */
-export const Hunger = {
+export const Pressure = {
   none: 0,
   /** A poll waits for a release, so each must wake the shard. */
   waiting: 1,
@@ -68,18 +107,29 @@ export const Hunger = {
 } as const;
 
 /** Written by the owning shard before it publishes the reply that they belong to. */
-export const Figure = { firstOffset: 0, nextOffset: 1, sizeBytes: 2, segmentCount: 3, rowLength: 4 } as const;
+export const Stat = {
+  firstOffset: 0,
+  nextOffset: 1,
+  sizeBytes: 2,
+  segmentCount: 3,
+  /** Rises before the log is cut or closed, and never falls, even when the row goes to another partition. */
+  closeCount: 4,
+  rowLength: 5,
+} as const;
 
-/** Where the acceptor builds the replies that it makes from a lent window. */
-export const ACCEPTOR_REPLY_BYTES = 1 << 20;
+/** Where the ports, each in its own part, build the replies that they make from windows. */
+const WINDOW_REPLIES_BYTES = 1 << 20;
 /** A bigger reply is worth a trip to the shard, and worth reading from disk by itself. */
 export const MAX_WINDOW_REPLY_BYTES = 32 * 1024;
 /** Room past the budget for one stored record and its reply, so that a lowered budget hides no message. */
 export const OVERFLOW_BYTES = 640 << 20;
 
-export function shardMemoryLayout({ cacheBytes, replyBytes }: ShardLimits) {
-  const acceptorAt = KERNEL_RESERVED_BYTES;
-  const cacheAt = acceptorAt + ACCEPTOR_REPLY_BYTES;
+/** The shard's kernel has the first scratch, and the ports' follow it. */
+export function shardMemoryLayout({ cacheBytes, replyBytes }: ShardLimits, portCount: number) {
+  const windowRepliesAt = Math.max(KERNEL_RESERVED_BYTES, scratchOfThread(portCount + 1));
+  const windowRepliesBytes = Math.floor(WINDOW_REPLIES_BYTES / portCount / 64) * 64;
+  const cacheAt = windowRepliesAt + WINDOW_REPLIES_BYTES;
   const repliesAt = cacheAt + Math.ceil(cacheBytes / 64) * 64;
-  return { acceptorAt, cacheAt, repliesAt, endAt: repliesAt + replyBytes + OVERFLOW_BYTES };
+  const endAt = repliesAt + replyBytes + OVERFLOW_BYTES;
+  return { windowRepliesAt, windowRepliesBytes, cacheAt, repliesAt, endAt };
 }

@@ -58,7 +58,7 @@ export class Fetch implements HeldPoll {
     return outcomes;
   }
 
-  /** The shared figures often show that the whole count is there, which saves asking the shards. */
+  /** The shared stats often show that the whole count is there, which saves asking the shards. */
   #hasPlenty(): boolean {
     let totalCount = 0;
     for (const target of this.#targets) {
@@ -106,7 +106,7 @@ export class Fetch implements HeldPoll {
     }));
     return new Promise((resolve, reject) => {
       const answered = () => {
-        link.heldCount -= 1;
+        link.countHeld(-1);
         this.#watches.delete(link);
         this.#endWatches();
       };
@@ -122,7 +122,7 @@ export class Fetch implements HeldPoll {
         answered();
         reject(error);
       };
-      link.heldCount += 1;
+      link.countHeld(1);
       this.#watches.set(link, link.begin({ action: 'watch', minCount, cursors }, { succeed, fail }));
     });
   }

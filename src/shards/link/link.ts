@@ -3,18 +3,25 @@ import { Count, Meter, Timing } from '../../base/meter.js';
 import { Kernel, scratchOfThread } from '../../kernel/kernel.js';
 import type { Report } from '../../log/disk.js';
 import { BrokerError } from '../../protocol/errors.js';
-import { createDoorbell, Doorbell } from '../../ring/doorbell.js';
+import { Doorbell } from '../../ring/doorbell.js';
 import { Inbox, Outbox } from '../../ring/mailbox.js';
-import { createRing } from '../../ring/ring.js';
+import { ringDepthBytes } from '../../ring/ring.js';
 import type { Scheduler } from '../../ring/scheduler.js';
 import { Slabs } from '../../ring/slabs.js';
-import { type Control, type Failure, ReplyKind, RequestKind } from '../messages.js';
+import { type Control, type Failure, ReplyKind, RequestKind, takeDeduplicated } from '../messages.js';
 import type { Listener } from '../partitions.js';
-import { createProgress, Progress } from '../progress.js';
-import { ACCEPTOR_REPLY_BYTES, Hunger, type ShardSetup, shardMemoryLayout } from '../setup.js';
-import { HELD_NOTICE } from '../worker/responder.js';
+import {
+  CallCount,
+  type LinkMemory,
+  type PortSetup,
+  Pressure,
+  type ShardMemory,
+  ShardStatus,
+  shardMemoryLayout,
+} from '../setup.js';
 import { CallTimer } from './call-timer.js';
-import type { ShardThread, Threads } from './threads.js';
+
+export const STOPPING = 'The broker is stopping.';
 
 /** A poll's listener hears the inbox, which stands at the rest of the reply. */
 export type PollListener = Listener<Inbox>;
@@ -22,82 +29,81 @@ export type PollListener = Listener<Inbox>;
 export interface LinkOwner {
   /** Something was put on the link's ring. */
   hasWork(isLent: boolean): void;
-  report: Report;
-  died(error: Error): void;
+  readonly report: Report;
+  readonly scheduler: Scheduler;
 }
 
-type CommonSetup = Pick<
-  ShardSetup,
-  'index' | 'limits' | 'arena' | 'memory' | 'acceptorBell' | 'figures' | 'loans'
->;
-
-/** The acceptor's end of one shard: its thread, its two rings, and the calls that it has yet to answer. */
+/** A port's end of one shard: two rings, and the calls that the shard has yet to answer. */
 export class ShardLink {
-  readonly index: number;
   readonly out: Outbox;
   readonly scheduler: Scheduler;
-  readonly progress: Progress;
   /** Over the shard's memory. */
   readonly kernel: Kernel;
-  /** Where requests lie. */
-  readonly arena: WebAssembly.Memory;
-  readonly acceptorSlabs: Slabs;
-  readonly rings: Pick<ShardSetup, 'requests' | 'replies'>;
-  /** What the shard counts, and what this thread counts for it. */
-  readonly shardMeter = new Meter();
-  readonly acceptorMeter = new Meter();
-  partitionCount = 0;
-  /** Calls under way, and those of them that may wait for long. */
-  callCount = 0;
-  heldCount = 0;
+  /** For the replies that the port makes from windows. */
+  readonly windowReplies: Slabs;
+  readonly meter: Meter;
+
+  // As `ShardPool.links` gives them.
+  declare shardMeter: Meter;
+  declare acceptorMeter: Meter;
+  declare rings: LinkMemory;
+  declare partitionCount: number;
+  declare callCount: number;
+  declare heldCount: number;
 
   readonly #owner: LinkOwner;
+  readonly #arena: WebAssembly.Memory;
+  readonly #requests: SharedArrayBuffer;
   readonly #inbox: Inbox;
   readonly #bell: Doorbell;
-  readonly #hunger: Int32Array;
-  readonly #thread: ShardThread;
+  readonly #status: Int32Array;
+  readonly #counts: Int32Array;
   /** Undefined if nothing is counted. */
   readonly #timer: CallTimer | undefined;
   readonly #listeners: (Listener<unknown> | undefined)[] = [];
   readonly #freeCalls: number[] = [];
   #hasNews = false;
-  #ending: Error | undefined;
+  /** Why calls fail, once they do. */
+  #ending: string | undefined;
 
-  constructor(common: CommonSetup, threads: Threads, owner: LinkOwner) {
-    const layout = shardMemoryLayout(common.limits);
-    const { isCounting = true } = common.limits;
-    const setup: ShardSetup = {
-      ...common,
-      requests: createRing(threads.ringWords),
-      replies: createRing(threads.ringWords),
-      shardBell: createDoorbell(),
-      hunger: new SharedArrayBuffer(4),
-      progress: createProgress(),
-      meter: isCounting ? this.shardMeter.buffer : undefined,
-    };
-    this.index = common.index;
-    this.rings = setup;
-    this.arena = common.arena;
-    this.scheduler = threads.scheduler;
-    this.progress = new Progress(setup.progress, threads.scheduler);
-    this.#timer = isCounting ? new CallTimer() : undefined;
+  constructor(
+    { index, portCount, limits, arena }: PortSetup,
+    shard: ShardMemory & LinkMemory,
+    owner: LinkOwner,
+  ) {
+    const { windowRepliesAt, windowRepliesBytes } = shardMemoryLayout(limits, portCount);
     this.#owner = owner;
-    this.out = new Outbox(setup.requests);
-    this.#inbox = new Inbox(setup.replies);
-    this.#bell = new Doorbell(setup.shardBell);
-    this.#hunger = new Int32Array(setup.hunger);
-    this.kernel = new Kernel(setup.memory, scratchOfThread(1));
-    this.acceptorSlabs = new Slabs(layout.acceptorAt, ACCEPTOR_REPLY_BYTES);
-    this.#thread = threads.start(setup, (cause) => {
-      if (this.#ending) return;
-      const error = new Error(`Shard ${common.index} died: ${cause.message}`, { cause });
-      this.#end(error);
-      owner.died(error);
-    });
+    this.#arena = arena;
+    this.scheduler = owner.scheduler;
+    this.meter = new Meter(shard.linkMeter);
+    this.#timer = limits.isCounting === false ? undefined : new CallTimer();
+    this.#requests = shard.requests;
+    this.out = new Outbox(shard.requests);
+    this.#inbox = new Inbox(shard.replies);
+    this.#bell = new Doorbell(shard.shardBell);
+    this.#status = new Int32Array(shard.status);
+    this.#counts = new Int32Array(shard.callCounts);
+    this.kernel = new Kernel(shard.memory, scratchOfThread(index + 1));
+    this.windowReplies = new Slabs(windowRepliesAt + index * windowRepliesBytes, windowRepliesBytes);
   }
 
+  /** Whether a call is under way that does not wait for messages. */
+  get expectsReply(): boolean {
+    return (this.#counts[CallCount.all] as number) > (this.#counts[CallCount.held] as number);
+  }
+
+  /** Whether the shard has yet to take a call from the ring. */
+  get hasUntakenCalls(): boolean {
+    return this.#counts[CallCount.all] !== 0 && (this.out.isCongested || ringDepthBytes(this.#requests) > 0);
+  }
+
+  /** The shard's end counts as a reply to every call. */
   get hasReplies(): boolean {
-    return !this.#inbox.isEmpty;
+    return !this.#ending && (!this.#inbox.isEmpty || this.#hasShardEnded);
+  }
+
+  get #hasShardEnded(): boolean {
+    return Atomics.load(this.#status, ShardStatus.hasEnded) !== 0;
   }
 
   get isSpinning(): boolean {
@@ -105,19 +111,28 @@ export class ShardLink {
   }
 
   get isPressed(): boolean {
-    return Atomics.load(this.#hunger, 0) === Hunger.pressed;
+    return Atomics.load(this.#status, ShardStatus.pressure) === Pressure.pressed;
   }
 
   /** Numbers a call. Put its request on `out`, then call `sent`. */
   register<T>(listener: Listener<T>, meter: Meter): number {
     const call = this.#freeCalls.pop() ?? this.#listeners.length;
     this.#listeners[call] = listener as Listener<unknown>;
-    this.callCount += 1;
+    this.#count(CallCount.all, 1);
     this.#timer?.start(call, meter);
     return call;
   }
 
-  /** A poll was answered from a lent window, so the shard never saw it. */
+  /** A call has begun, or ceased, to wait for messages. */
+  countHeld(change: 1 | -1): void {
+    this.#count(CallCount.held, change);
+  }
+
+  #count(cell: number, change: number): void {
+    this.#counts[cell] = (this.#counts[cell] as number) + change;
+  }
+
+  /** A poll was answered from a window, so the shard never saw it. */
   noteWindowPoll(meter: Meter, count: number, bytes: number): void {
     if (this.#timer === undefined) return;
     meter.add(Count.cacheHits, 1);
@@ -129,7 +144,7 @@ export class ShardLink {
   sent(isLent = false): void {
     this.out.publish();
     this.#hasNews = true;
-    if (this.#ending) this.#end(this.#ending);
+    if (this.#ending) this.end(this.#ending);
     else this.#owner.hasWork(isLent && !this.out.isCongested);
   }
 
@@ -142,22 +157,23 @@ export class ShardLink {
 
   /** A call that may wait for long is cancelled by whoever holds it. */
   dropClient(clientId: number): void {
-    if (this.#ending || this.callCount === this.heldCount) return;
+    if (this.#ending || !this.expectsReply) return;
     this.out.begin(3).put(RequestKind.clientLeft).put(0).put(clientId);
     this.sent();
   }
 
-  /** A shard that is parked needs the slab only if it is hungry, so otherwise it sleeps on. */
+  /** A shard that is parked needs the slab only under pressure, so otherwise it sleeps on. */
   release(slabAt: number): void {
     if (this.#ending) return;
     this.out.begin(2).put(RequestKind.release).put(slabAt);
     // We publish and then load the flag; the shard stores the flag and then looks at the ring.
     this.out.publish();
-    if (Atomics.load(this.#hunger, 0) !== Hunger.none || this.out.isCongested) this.sent();
+    if (Atomics.load(this.#status, ShardStatus.pressure) !== Pressure.none || this.out.isCongested)
+      this.sent();
   }
 
   begin<T>(control: Control, listener: Listener<T>): number {
-    const call = this.register(listener, this.acceptorMeter);
+    const call = this.register(listener, this.meter);
     this.out.putWithValue(RequestKind.control, call, control);
     this.sent();
     return call;
@@ -178,7 +194,12 @@ export class ShardLink {
   /** Hands over up to `limit` replies. */
   drain(limit: number): void {
     const inbox = this.#inbox;
-    if (inbox.isEmpty || this.#ending) return;
+    if (!this.hasReplies) return;
+    // The shard's last replies were published before its end was, so an inbox that is still empty stays so.
+    if (inbox.isEmpty) {
+      this.end(STOPPING);
+      return;
+    }
     for (let left = limit; left > 0 && inbox.next(); left--) this.#deliver(inbox.take(), inbox.take() | 0);
     if (inbox.release()) this.#bell.ring();
   }
@@ -189,7 +210,7 @@ export class ShardLink {
       this.#owner.report(...(inbox.takeValue() as Parameters<Report>));
       return;
     }
-    if (kind === HELD_NOTICE) {
+    if (kind === ReplyKind.held) {
       this.#timer?.forget(call);
       return;
     }
@@ -197,12 +218,13 @@ export class ShardLink {
     assert(listener, 'a shard answered a call twice');
     this.#listeners[call] = undefined;
     this.#freeCalls.push(call);
-    this.callCount -= 1;
+    this.#count(CallCount.all, -1);
     const writtenAtMs = kind === ReplyKind.appended || kind === ReplyKind.polled ? inbox.take() : 0;
     if (kind === ReplyKind.appended) this.#timer?.finish(call, Timing.send, writtenAtMs);
     else if (kind === ReplyKind.polled) this.#timer?.finish(call, Timing.poll, writtenAtMs);
     if (kind === ReplyKind.appended) listener.succeed(inbox.take());
     else if (kind === ReplyKind.polled) listener.succeed(inbox);
+    else if (kind === ReplyKind.deduplicated) listener.succeed(takeDeduplicated(inbox, this.#arena));
     else if (kind === ReplyKind.value) listener.succeed(inbox.takeValue());
     else {
       const { code, message } = inbox.takeValue() as Failure;
@@ -210,21 +232,11 @@ export class ShardLink {
     }
   }
 
-  /** Syncs and closes the shard's partitions, then ends its thread. */
-  async stop(): Promise<void> {
-    try {
-      if (!this.#ending) await this.control({ action: 'stop' });
-    } finally {
-      this.#end(new Error('The broker is stopping.'));
-      await this.#thread.terminate();
-    }
-  }
-
-  #end(reason: Error): void {
+  /** Fails the calls under way, and all later ones. */
+  end(reason: string): void {
     this.#ending ??= reason;
     this.#freeCalls.length = 0;
-    this.callCount = 0;
-    for (const listener of this.#listeners.splice(0))
-      listener?.fail(new BrokerError('internal', reason.message));
+    this.#counts[CallCount.all] = 0;
+    for (const listener of this.#listeners.splice(0)) listener?.fail(new BrokerError('internal', reason));
   }
 }

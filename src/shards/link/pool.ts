@@ -1,11 +1,12 @@
+import assert from 'node:assert';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { Meter } from '../../base/meter.js';
 import { ARCHIVING_DIRECTORY } from '../../log/data-directory.js';
 import type { Report } from '../../log/disk.js';
-import { createDoorbell, type Doorbell } from '../../ring/doorbell.js';
-import type { Scheduler, Timer } from '../../ring/scheduler.js';
+import { createDoorbell, Doorbell } from '../../ring/doorbell.js';
+import { createRing, ringDepthBytes } from '../../ring/ring.js';
 import { createLoanMemory } from '../../ring/socket-loans.js';
-import type { Window } from '../messages.js';
 import type {
   FetchOutcome,
   FetchQuery,
@@ -16,22 +17,27 @@ import type {
   Partitions,
   PollBounds,
 } from '../partitions.js';
-import { Figure, type ShardLimits, shardMemoryLayout } from '../setup.js';
-import { Fetch } from './fetch.js';
-import { ShardLink } from './link.js';
-import { type PartitionOwner, RemotePartition } from './remote-partition.js';
-import { type Threads, workerThreads } from './threads.js';
-
-/** Replies handed over from one shard before the sockets get their turn. */
-const DRAIN_LIMIT = 1024;
-/** How long a spinning shard's answer is awaited on the spot. */
-const SPIN_MS = 0.05;
-/** How long the outcome of a reply that a shard wrote may go unheard, and hold its request's memory. */
-const QUIET_MS = 10;
-const WINDOW_LOAN_MS = 500;
+import { createProgress, Progress } from '../progress.js';
+import {
+  CallCount,
+  type LinkMemory,
+  MAX_PORTS,
+  type PortSetup,
+  type ShardLimits,
+  type ShardSetup,
+  ShardStatus,
+  Stat,
+  shardMemoryLayout,
+} from '../setup.js';
+import { type ShardLink, STOPPING } from './link.js';
+import { ShardPort } from './port.js';
+import { RemotePartition } from './remote-partition.js';
+import { type ShardThread, type Threads, workerThreads } from './threads.js';
 
 export interface ShardPoolOptions {
   readonly count: number;
+  /** Port 0 is this thread's. */
+  readonly portCount?: number;
   readonly limits: ShardLimits;
   readonly arena: WebAssembly.Memory;
   /** Whether retention must wait for the archive. */
@@ -41,257 +47,251 @@ export interface ShardPoolOptions {
   readonly threads?: Threads;
 }
 
-/** The shard threads, and the acceptor's loop that feeds them and hears their replies. */
-export class ShardPool implements Partitions, PartitionOwner {
-  readonly figures: Float64Array;
-  readonly maxPollBytes: number;
-  readonly loans: SharedArrayBuffer;
-  /** Called after each round of replies, so that a socket gets all of its own in one write. */
-  afterReplies: () => void = () => {};
-  /** True while replies are being handed over, and `afterReplies` is therefore about to be called. */
-  isDelivering = false;
+interface RunningShard {
+  readonly setup: ShardSetup;
+  readonly thread: ShardThread;
+  /** Port 0's. */
+  readonly link: ShardLink;
+  readonly progress: Progress;
+  partitionCount: number;
+  hasEnded: boolean;
+}
 
-  readonly #links: ShardLink[];
-  readonly #scheduler: Scheduler;
-  readonly #bell: Doorbell;
-  readonly #freeHandles: number[] = [];
-  readonly #borrowers = new Set<RemotePartition>();
-  /** Those that do not wait for messages, so that nobody holds them. */
-  readonly #fetches = new Set<Fetch>();
-  readonly #maxBorrowedBytes: number;
-  #borrowedBytes = 0;
-  #loanTimer: Timer | undefined;
-  #nextHandle = 0;
-  #fetchCount = 0;
-  #isTurnScheduled = false;
-  #isStopped = false;
-  #isReading = false;
-  #isTurnOwed = false;
-  #isWakeOwed = false;
-  #quietTimer: Timer | undefined;
+/** Starts the shards' threads, places partitions on them, and stops them. */
+export class ShardPool implements Partitions {
+  readonly port: ShardPort;
+  readonly #portSetups: PortSetup[];
+  readonly #shards: RunningShard[];
+  readonly #freeRows: number[] = [];
+  #rowCount = 0;
+  #handleCount = 0;
 
-  constructor({
-    count,
-    limits,
-    arena,
-    archives = false,
-    report,
-    onDeath,
-    threads = workerThreads,
-  }: ShardPoolOptions) {
-    const figures = new SharedArrayBuffer(threads.maxPartitions * Figure.rowLength * 8);
-    const acceptorBell = createDoorbell();
-    this.figures = new Float64Array(figures);
-    this.loans = createLoanMemory(threads.maxLentSockets);
-    this.maxPollBytes = limits.maxPollBytes;
-    this.#maxBorrowedBytes = limits.replyBytes / 8;
-    this.#scheduler = threads.scheduler;
-    this.#bell = threads.scheduler.ownDoorbell(acceptorBell);
-    const owner = { hasWork: (isLent: boolean) => this.#noteWork(isLent), report, died: onDeath };
-    // All before the first thread, which would be left running if a later shard found no addresses.
-    const memories = Array.from({ length: count }, () =>
-      threads.createMemory(shardMemoryLayout(limits).endAt),
-    );
-    const common = { limits, arena, acceptorBell, figures, loans: this.loans };
-    this.#links = memories.map(
-      (memory, index) => new ShardLink({ ...common, index, memory }, threads, owner),
-    );
+  constructor(options: ShardPoolOptions) {
+    const { limits, archives = false, report, onDeath, threads = workerThreads } = options;
+    const { scheduler } = threads;
+    const { shards, ports } = createSetups(options, threads);
+    this.#portSetups = ports;
+    this.port = new ShardPort(this.portSetup(0), { scheduler, report });
+    this.#shards = shards.map((setup) => {
+      const died = (cause: Error) => {
+        if (shard.hasEnded) return;
+        const error = new Error(`Shard ${setup.index} died: ${cause.message}`, { cause });
+        shard.hasEnded = true;
+        announceEnd(shard, error.message);
+        onDeath(error);
+      };
+      const shard: RunningShard = {
+        setup,
+        thread: threads.start(setup, died),
+        link: this.port.links[setup.index] as ShardLink,
+        progress: new Progress(setup.progress, scheduler),
+        partitionCount: 0,
+        hasEnded: false,
+      };
+      return shard;
+    });
     if (!archives && !existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY))) return;
     // It fails only with its shard, whose death is reported.
-    for (const link of this.#links) link.control({ action: 'useArchive', isOn: archives }).catch(() => {});
+    for (const link of this.port.links)
+      link.control({ action: 'useArchive', isOn: archives }).catch(() => {});
+  }
+
+  get shardCount(): number {
+    return this.#shards.length;
+  }
+
+  get portCount(): number {
+    return this.#portSetups.length;
+  }
+
+  /** Build one `ShardPort` from it, on the thread that will use it. */
+  portSetup(index: number): PortSetup {
+    return this.#portSetups[index] ?? assert.fail('there is no such port');
+  }
+
+  /** Resolves once every thread runs. */
+  async started(): Promise<void> {
+    await Promise.all(this.port.links.map((link) => link.control({ action: 'ping' })));
   }
 
   /** Gives each shard its channel to the archive's thread, or with none takes them away. */
   async connectArchive(channels: readonly string[]): Promise<void> {
     await Promise.all(
-      this.#links.map((link, index) => link.control({ action: 'connectArchive', channel: channels[index] })),
+      this.port.links.map((link, index) =>
+        link.control({ action: 'connectArchive', channel: channels[index] }),
+      ),
     );
-  }
-
-  get links(): readonly ShardLink[] {
-    return this.#links;
-  }
-
-  /** Resolves once every thread runs. */
-  async started(): Promise<void> {
-    await Promise.all(this.#links.map((link) => link.control({ action: 'start' })));
-  }
-
-  /** While true, sockets must not feed new requests. It changes only just before `afterReplies`. */
-  get isCongested(): boolean {
-    for (const link of this.#links) if (link.out.isCongested) return true;
-    return false;
-  }
-
-  /** Whether polls are short of memory that unsent replies hold. */
-  get isPressed(): boolean {
-    return this.#links.some((link) => link.isPressed);
   }
 
   /** Names a shard that has had work and made no progress for `limitMs`, and what it waits for. */
   stall(limitMs: number): string | undefined {
-    for (const [index, { progress }] of this.#links.entries()) {
+    for (const [index, { progress }] of this.#shards.entries()) {
       const symptom = progress.stall(limitMs);
       if (symptom) return `Shard ${index} ${symptom}.`;
     }
     return undefined;
   }
 
+  /** What each shard has counted, and what each port has counted for it. */
+  readShards() {
+    return this.#shards.map(({ setup, partitionCount }) => ({
+      partitionCount,
+      meter: new Meter(setup.meter),
+      ports: setup.ports.map(readLink),
+    }));
+  }
+
   open(spec: PartitionSpec): Partition {
     // Scratch partitions must reach every shard, and must not change how the real ones are dealt.
     const isScratch = spec.scratchPath !== undefined;
-    const link = isScratch
-      ? (this.#links[spec.partitionId % this.#links.length] as ShardLink)
+    const shard = isScratch
+      ? (this.#shards[spec.partitionId % this.shardCount] as RunningShard)
       : this.#leastLoaded();
-    if (!isScratch) link.partitionCount += 1;
-    const handle = this.#freeHandles.pop() ?? this.#nextHandle++;
-    this.figures.fill(0, handle * Figure.rowLength, (handle + 1) * Figure.rowLength);
-    return new RemotePartition(this, link, handle, spec);
+    if (!isScratch) shard.partitionCount += 1;
+    const row = this.#freeRows.pop() ?? this.#rowCount++;
+    this.port.stats.fill(0, row * Stat.rowLength, row * Stat.rowLength + Stat.closeCount);
+    const handle = this.#handleCount++;
+    const placement = { shard: shard.setup.index, handle, row };
+    return new RemotePartition(this.port, spec, placement, { action: 'open', handle, row, spec }, () => {
+      if (!isScratch) shard.partitionCount -= 1;
+      this.#freeRows.push(row);
+    });
   }
 
-  #leastLoaded(): ShardLink {
-    return this.#links.reduce((least, link) => (link.partitionCount < least.partitionCount ? link : least));
-  }
-
-  fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll {
-    const [only] = queries;
-    if (only && queries.length === 1) {
-      const answer = (outcome: unknown) => listener.succeed([outcome as FetchOutcome]);
-      const bounds = { ...totals, maxBytes: Math.min(totals.maxBytes, only.maxBytes) };
-      return only.partition.poll(only.query, bounds, { succeed: answer, fail: answer });
-    }
-    const fetch = new Fetch(queries, totals, this.maxPollBytes, this.#fetchCount++, this.#scheduler);
-    if (totals.waitMs <= 0) this.#fetches.add(fetch);
-    fetch.run().then(
-      (outcomes) => {
-        this.#fetches.delete(fetch);
-        listener.succeed(outcomes);
-      },
-      (error) => {
-        this.#fetches.delete(fetch);
-        listener.fail(error);
-      },
+  #leastLoaded(): RunningShard {
+    return this.#shards.reduce((least, shard) =>
+      shard.partitionCount < least.partitionCount ? shard : least,
     );
-    return fetch;
-  }
-
-  dropClient(clientId: number): void {
-    for (const fetch of this.#fetches) if (fetch.clientId === clientId) fetch.cancel();
-    for (const link of this.#links) link.dropClient(clientId);
   }
 
   removeDirectory(streamId: number, topicId?: number): Promise<void> {
-    return this.#leastLoaded().control({ action: 'removeDirectory', streamId, topicId });
+    return this.#leastLoaded().link.control({ action: 'removeDirectory', streamId, topicId });
   }
 
-  borrowed(partition: RemotePartition, window: Window): void {
-    this.#borrowers.add(partition);
-    this.#borrowedBytes += window.endAt - window.slabAt;
-    for (const oldest of this.#borrowers) {
-      if (this.#borrowedBytes <= this.#maxBorrowedBytes) break;
-      oldest.returnWindow();
-    }
-    this.#loanTimer ??= this.#scheduler.setTimeout(() => {
-      this.#loanTimer = undefined;
-      for (const borrower of this.#borrowers) borrower.returnWindow();
-    }, WINDOW_LOAN_MS);
+  fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll {
+    return this.port.fetch(queries, totals, listener);
   }
 
-  returned(partition: RemotePartition, window: Window): void {
-    this.#borrowers.delete(partition);
-    this.#borrowedBytes -= window.endAt - window.slabAt;
+  dropClient(clientId: number): void {
+    this.port.dropClient(clientId);
   }
 
-  destroyed(partition: RemotePartition): void {
-    if (!partition.isScratch) partition.link.partitionCount -= 1;
-    this.#freeHandles.push(partition.handle);
+  get isCongested(): boolean {
+    return this.port.isCongested;
   }
 
-  /** Brackets a socket's read, so that an answer which is microseconds away needs no trip through the event loop. */
-  beginRead(): void {
-    if (this.#quietTimer !== undefined) for (const link of this.#links) link.drain(DRAIN_LIMIT);
-    this.#isReading = true;
+  // For the callers that do not take `port` or `readShards` yet.
+  get loans() {
+    return this.port.loans;
+  }
+  get isDelivering() {
+    return this.port.isDelivering;
+  }
+  get isPressed() {
+    return this.port.isPressed;
+  }
+  set afterReplies(run: () => void) {
+    this.port.afterReplies = run;
+  }
+  hearSoon() {
+    this.port.hearSoon();
+  }
+  beginRead() {
+    this.port.beginRead();
+  }
+  endRead() {
+    this.port.endRead();
+  }
+  get links() {
+    return this.readShards().map(({ partitionCount, meter, ports }, index) => ({
+      ...(ports[0] as ReturnType<typeof readLink>),
+      partitionCount,
+      shardMeter: meter,
+      acceptorMeter: ports[0]?.meter as Meter,
+      rings: this.portSetup(0).shards[index] as LinkMemory,
+    })) as unknown as ShardLink[];
   }
 
-  endRead(): void {
-    this.#isReading = false;
-    if (this.#isWakeOwed) for (const link of this.#links) link.wake();
-    this.#isWakeOwed = false;
-    if (!this.#isTurnOwed) return;
-    this.#isTurnOwed = false;
-    if (!this.#isTurnScheduled && this.#expectsAtOnce() && this.#bell.spin(this.#heard, SPIN_MS))
-      this.#turn();
-    else this.#scheduleTurn();
-  }
-
-  /** Looks at the rings soon, whether or not a shard wakes us. */
-  hearSoon(): void {
-    this.#scheduleTurn();
-  }
-
-  #noteWork(isLent: boolean): void {
-    if (isLent) this.#quietTimer ??= this.#scheduler.setTimeout(this.#hearQuiet, QUIET_MS);
-    if (isLent && this.#isReading) this.#isWakeOwed = true;
-    else this.#scheduleTurn();
-  }
-
-  readonly #hearQuiet = (): void => {
-    this.#turn();
-    const expectsMore = this.#links.some((link) => link.callCount > link.heldCount);
-    this.#quietTimer = expectsMore ? this.#scheduler.setTimeout(this.#hearQuiet, QUIET_MS) : undefined;
-  };
-
-  readonly #heard = (): boolean => this.#hasReplies();
-
-  #expectsAtOnce(): boolean {
-    for (const link of this.#links) if (link.callCount > link.heldCount && link.isSpinning) return true;
-    return false;
-  }
-
-  /** One turn serves every socket that was ready, so a shard is woken once for all of them. */
-  #scheduleTurn(): void {
-    if (this.#isReading) this.#isTurnOwed = true;
-    if (this.#isTurnScheduled || this.#isReading) return;
-    this.#isTurnScheduled = true;
-    this.#bell.disarm();
-    this.#scheduler.setImmediate(this.#scheduledTurn);
-  }
-
-  readonly #scheduledTurn = (): void => {
-    this.#isTurnScheduled = false;
-    this.#turn();
-  };
-
-  readonly #turn = (): void => {
-    if (this.#isStopped) return;
-    for (const link of this.#links) link.wake();
-    this.isDelivering = true;
-    for (const link of this.#links) link.drain(DRAIN_LIMIT);
-    this.isDelivering = false;
-    this.afterReplies();
-    if (this.#isTurnScheduled) return;
-    this.#bell.arm();
-    // A shard that made room just before the bell was armed has not rung it.
-    const wasCongested = this.isCongested;
-    if (wasCongested) for (const link of this.#links) link.wake();
-    if (this.#hasReplies() || wasCongested !== this.isCongested) this.#scheduleTurn();
-    else this.#bell.listen(this.#turn);
-  };
-
-  #hasReplies(): boolean {
-    for (const link of this.#links) if (link.hasReplies) return true;
-    return false;
-  }
-
-  /** Rejects if a shard could not sync what it holds. */
+  /** Syncs and closes every partition, then ends the threads. Rejects if a shard could not sync what it holds. */
   async stop(): Promise<void> {
-    const stops = await Promise.allSettled(this.#links.map((link) => link.stop()));
-    this.#isStopped = true;
-    this.#scheduler.clearTimeout(this.#loanTimer);
-    this.#scheduler.clearTimeout(this.#quietTimer);
-    // Ends the wait, which would keep this pool's memory alive.
-    this.#bell.arm();
-    this.#bell.ring();
+    const stops = await Promise.allSettled(this.#shards.map(stopShard));
+    this.port.close();
     for (const stop of stops) if (stop.status === 'rejected') throw stop.reason;
   }
+}
+
+/** All before the first thread, which would be left running if a later shard found no addresses. */
+function createSetups({ count, portCount = 1, limits, arena }: ShardPoolOptions, threads: Threads) {
+  assert(portCount <= MAX_PORTS, "a call's number has no room for so many ports");
+  const common = { limits, arena, stats: new SharedArrayBuffer(threads.maxPartitions * Stat.rowLength * 8) };
+  const portMemories = Array.from({ length: portCount }, () => ({
+    portBell: createDoorbell(),
+    loans: createLoanMemory(threads.maxLentSockets),
+  }));
+  const shards = Array.from(
+    { length: count },
+    (_, index): ShardSetup => ({
+      ...common,
+      index,
+      memory: threads.createMemory(shardMemoryLayout(limits, portCount).endAt),
+      shardBell: createDoorbell(),
+      status: new SharedArrayBuffer(ShardStatus.sizeBytes),
+      progress: createProgress(),
+      meter: limits.isCounting === false ? undefined : new Meter().buffer,
+      ports: portMemories.map((port) => ({
+        ...port,
+        requests: createRing(threads.ringWords),
+        replies: createRing(threads.ringWords),
+        linkMeter: new Meter().buffer,
+        callCounts: new SharedArrayBuffer(CallCount.sizeBytes),
+      })),
+    }),
+  );
+  const windowBytes = new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT);
+  const ports = portMemories.map(
+    (port, index): PortSetup => ({
+      ...common,
+      ...port,
+      index,
+      portCount,
+      windowBytes,
+      // A port sees only plain records, so it needs no keys.
+      limits: { ...limits, keys: [] },
+      shards: shards.map(({ memory, shardBell, status, ports }) => ({
+        ...(ports[index] as LinkMemory),
+        memory,
+        shardBell,
+        status,
+      })),
+    }),
+  );
+  return { shards, ports };
+}
+
+function readLink({ linkMeter, callCounts, requests, replies }: LinkMemory) {
+  const counts = new Int32Array(callCounts);
+  return {
+    meter: new Meter(linkMeter),
+    callCount: counts[CallCount.all] as number,
+    heldCount: counts[CallCount.held] as number,
+    requestRingBytes: ringDepthBytes(requests),
+    replyRingBytes: ringDepthBytes(replies),
+  };
+}
+
+async function stopShard(shard: RunningShard): Promise<void> {
+  try {
+    if (!shard.hasEnded) await shard.link.control({ action: 'stop' });
+  } finally {
+    shard.hasEnded = true;
+    await shard.thread.terminate();
+    announceEnd(shard, STOPPING);
+  }
+}
+
+/** Only once the thread is gone: a port reuses the memory of the calls that it fails. */
+function announceEnd({ setup, link }: RunningShard, reason: string): void {
+  Atomics.store(new Int32Array(setup.status), ShardStatus.hasEnded, 1);
+  for (const { portBell } of setup.ports) new Doorbell(portBell).ring();
+  link.end(reason);
 }

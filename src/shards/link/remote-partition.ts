@@ -7,8 +7,7 @@ import { POLL_HEADROOM_BYTES, type PolledMessages, type SentMessages } from '../
 import type { Inbox } from '../../ring/mailbox.js';
 import type { Timer } from '../../ring/scheduler.js';
 import {
-  type Deduplicated,
-  DuplicateEntry,
+  type Control,
   type PartitionControl,
   putAppend,
   putPoll,
@@ -31,105 +30,88 @@ import type {
   PollQuery,
   Recovered,
 } from '../partitions.js';
-import { Figure, MAX_WINDOW_REPLY_BYTES } from '../setup.js';
+import { MAX_WINDOW_REPLY_BYTES, Stat } from '../setup.js';
+import type { HeldWindows, WindowHolder } from './held-windows.js';
 import type { PollListener, ShardLink } from './link.js';
 
 /** From this size a shard is woken at once, to work while the acceptor reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
 const ANSWERED: HeldPoll = { cancel() {} };
 
-export interface PartitionOwner {
-  readonly figures: Float64Array;
+/** What the partitions of one port share. */
+export interface PartitionHost {
+  readonly links: readonly ShardLink[];
+  readonly stats: Float64Array;
+  readonly windows: HeldWindows;
   readonly maxPollBytes: number;
-  /** The partition holds a window, until it is told to `returnWindow`. */
-  borrowed(partition: RemotePartition, window: Window): void;
-  returned(partition: RemotePartition, window: Window): void;
-  destroyed(partition: RemotePartition): void;
 }
 
-/** A partition as the acceptor's thread sees it: each call becomes a message to the shard that owns it. */
-export class RemotePartition implements Partition {
+/** A partition as a port sees it: each call becomes a message to the shard that owns it. */
+export class RemotePartition implements Partition, WindowHolder {
+  readonly placement: Placement;
   readonly opened: Promise<Recovered | undefined>;
   readonly link: ShardLink;
-  readonly isScratch: boolean;
-  /** Where the acceptor counts its calls. */
+  /** Where the port counts its calls. */
   readonly meter: Meter;
-  /** Negative once the partition is destroyed, as its number is then given to another. */
-  handle: number;
-  readonly #owner: PartitionOwner;
+  readonly handle: number;
+  readonly #host: PartitionHost;
   readonly #partitionId: number;
-  #deduplicates: boolean;
+  readonly #statsAt: number;
+  readonly #onDestroyed: () => void;
+  #isDestroyed = false;
   #window: Window | undefined;
+  /** As it was before the window was read. If it has risen since, the window's offsets may name other messages. */
+  #windowCloseCount = 0;
   /** The record in the window where the last poll began. */
   #cursorAt = 0;
-  /** Calls under way that remove messages. A window that is older than one of them must not be used. */
+  /** This port's calls under way that remove messages. Its later polls must not pass them by way of a window. */
   #removalCount = 0;
 
-  constructor(owner: PartitionOwner, link: ShardLink, handle: number, spec: PartitionSpec) {
-    this.#owner = owner;
-    this.link = link;
-    this.isScratch = spec.scratchPath !== undefined;
-    this.meter = this.isScratch ? new Meter() : link.acceptorMeter;
-    this.handle = handle;
+  constructor(
+    host: PartitionHost,
+    spec: PartitionSpec,
+    placement: Placement,
+    opening: Control,
+    onDestroyed = () => {},
+  ) {
+    this.#host = host;
+    this.placement = placement;
+    this.link = host.links[placement.shard] as ShardLink;
+    this.meter = spec.scratchPath === undefined ? this.link.meter : new Meter();
+    this.handle = placement.handle;
     this.#partitionId = spec.partitionId;
-    this.#deduplicates = spec.settings.deduplicate;
+    this.#statsAt = placement.row * Stat.rowLength;
+    this.#onDestroyed = onDestroyed;
     // The shard logs a failed recovery, and fails each later call with it.
-    this.opened = link.control<Recovered>({ action: 'open', handle, spec }).catch(() => undefined);
-  }
-
-  get placement(): Placement {
-    return { shard: this.link.index, handle: this.handle };
+    this.opened = this.link.control<Recovered>(opening).catch(() => undefined);
   }
 
   get firstOffset(): number {
-    return this.#figure(Figure.firstOffset);
+    return this.#stat(Stat.firstOffset);
   }
 
   get nextOffset(): number {
-    return this.#figure(Figure.nextOffset);
+    return this.#stat(Stat.nextOffset);
   }
 
   get sizeBytes(): number {
-    return this.#figure(Figure.sizeBytes);
+    return this.#stat(Stat.sizeBytes);
   }
 
   get segmentCount(): number {
-    return this.#figure(Figure.segmentCount);
+    return this.#stat(Stat.segmentCount);
   }
 
-  #figure(column: number): number {
-    return this.handle < 0 ? 0 : (this.#owner.figures[this.handle * Figure.rowLength + column] as number);
+  #stat(column: number): number {
+    return this.#isDestroyed ? 0 : (this.#host.stats[this.#statsAt + column] as number);
   }
 
   append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void {
     const link = this.link;
     const form = listener.lendSocket?.() ?? 0;
-    const hearer = this.#deduplicates ? this.#withDuplicates(listener, messages) : listener;
-    putAppend(
-      link.out,
-      link.register(hearer as Listener<number>, this.meter),
-      this.handle,
-      clientId,
-      messages,
-      form,
-    );
+    putAppend(link.out, link.register(listener, this.meter), this.handle, clientId, messages, form);
     link.sent(form !== 0);
     if (messages.endAt - messages.startAt >= WAKE_AT_ONCE_BYTES) link.wake();
-  }
-
-  #withDuplicates(listener: Listener<Appended>, { endAt }: SentMessages): Listener<number | Deduplicated> {
-    const succeed = (outcome: number | Deduplicated) => {
-      if (typeof outcome === 'number') return listener.succeed(outcome);
-      const { indexAt, offsetAt, sizeBytes } = DuplicateEntry;
-      const { firstOffset, duplicateCount } = outcome;
-      const list = new DataView(this.link.arena.buffer, endAt - duplicateCount * sizeBytes);
-      const duplicates = Array.from({ length: duplicateCount }, (_, number) => ({
-        index: list.getFloat64(number * sizeBytes + indexAt, true),
-        offset: list.getFloat64(number * sizeBytes + offsetAt, true),
-      }));
-      listener.succeed({ firstOffset, duplicates });
-    };
-    return { succeed, fail: (error) => listener.fail(error) };
   }
 
   poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed = true): HeldPoll {
@@ -138,7 +120,7 @@ export class RemotePartition implements Partition {
       listener.succeed(messages);
       return ANSWERED;
     }
-    const poll = new RemotePoll(this, listener, bounds.waitMs);
+    const poll = new RemotePoll(this, listener, bounds.waitMs, this.#stat(Stat.closeCount));
     const form = listener.lendSocket?.() ?? 0;
     putPoll(this.link.out, poll.call, this.handle, query, bounds, mayExceed, form);
     this.link.sent(form !== 0);
@@ -151,15 +133,16 @@ export class RemotePartition implements Partition {
     if (query.strategy !== 'offset' || query.autoCommit || count === 0) return undefined;
     if (offset < window.firstOffset || offset + count > window.nextOffset) return undefined;
     if (offset < this.firstOffset || offset + count > this.nextOffset) return undefined;
+    if (this.#stat(Stat.closeCount) !== this.#windowCloseCount) return undefined;
 
-    const { kernel, acceptorSlabs } = this.link;
+    const { kernel, windowReplies } = this.link;
     const recordAt = this.#seek(window, offset);
-    const limitBytes = Math.min(maxBytes, this.#owner.maxPollBytes, MAX_WINDOW_REPLY_BYTES);
+    const limitBytes = Math.min(maxBytes, this.#host.maxPollBytes, MAX_WINDOW_REPLY_BYTES);
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, 0);
     kernel.addRecords(recordAt, window.endAt);
     const bytes = kernel.replyBytes;
     if (kernel.replyCount < count || bytes > limitBytes) return undefined;
-    const slabAt = acceptorSlabs.allocate(POLL_HEADROOM_BYTES + bytes);
+    const slabAt = windowReplies.allocate(POLL_HEADROOM_BYTES + bytes);
     if (slabAt < 0) return undefined;
 
     const startAt = slabAt + POLL_HEADROOM_BYTES;
@@ -181,44 +164,44 @@ export class RemotePartition implements Partition {
     return at;
   }
 
-  keepWindow(window: Window): void {
-    this.returnWindow();
+  keepWindow(window: Window, closeCount: number): void {
+    this.releaseWindow();
     this.#cursorAt = window.startAt;
     this.#window = window;
-    this.#owner.borrowed(this, window);
-    if (this.#removalCount > 0) this.returnWindow();
+    this.#windowCloseCount = closeCount;
+    this.#host.windows.add(this, window.endAt - window.slabAt);
+    if (this.#removalCount > 0 || this.#isDestroyed) this.releaseWindow();
   }
 
-  returnWindow(): void {
+  releaseWindow(): void {
     const window = this.#window;
     if (window === undefined) return;
     this.#window = undefined;
     this.link.release(window.slabAt);
-    this.#owner.returned(this, window);
+    this.#host.windows.remove(this, window.endAt - window.slabAt);
   }
 
   storedOffset(consumerKey: number): Promise<number | undefined> {
-    return this.#control({ action: 'storedOffset', consumerKey });
+    return this.#control({ action: 'storedOffset', consumerKey, generation: 0 });
   }
 
-  storeOffset(consumerKey: number, offset: number, checkRange: boolean): Promise<void> {
-    return this.#control({ action: 'storeOffset', consumerKey, offset, checkRange });
+  storeOffset(consumerKey: number, offset: number, checkRange: boolean, generation = 0): Promise<void> {
+    return this.#control({ action: 'storeOffset', consumerKey, generation, offset, checkRange });
   }
 
   position(consumerKey: number, known: readonly EpochStart[]): ReturnType<Partition['position']> {
-    return this.#control({ action: 'position', consumerKey, known });
+    return this.#control({ action: 'position', consumerKey, generation: 0, known });
   }
 
-  commit(consumerKey: number, nextOffset: number, epoch: number): Promise<void> {
-    return this.#control({ action: 'commit', consumerKey, nextOffset, epoch });
+  commit(consumerKey: number, nextOffset: number, epoch: number, generation = 0): Promise<void> {
+    return this.#control({ action: 'commit', consumerKey, generation, nextOffset, epoch });
   }
 
-  deleteOffset(consumerKey: number): Promise<boolean> {
-    return this.#control({ action: 'deleteOffset', consumerKey });
+  deleteOffset(consumerKey: number, generation = 0): Promise<boolean> {
+    return this.#control({ action: 'deleteOffset', consumerKey, generation });
   }
 
   configure(settings: PartitionSettings): Promise<void> {
-    this.#deduplicates = settings.deduplicate;
     return this.#control({ action: 'configure', settings });
   }
 
@@ -247,15 +230,21 @@ export class RemotePartition implements Partition {
   }
 
   async destroy(): Promise<void> {
-    if (this.handle < 0) return;
+    if (this.#isDestroyed) return;
     await this.#remove({ action: 'destroy' });
-    if (this.handle >= 0) this.#owner.destroyed(this);
-    this.handle = -1;
+    this.detach();
+  }
+
+  protected detach(): void {
+    if (this.#isDestroyed) return;
+    this.#isDestroyed = true;
+    this.releaseWindow();
+    this.#onDestroyed();
   }
 
   async #remove(control: PartitionControl): Promise<void> {
     this.#removalCount += 1;
-    this.returnWindow();
+    this.releaseWindow();
     try {
       await this.#control(control);
     } finally {
@@ -268,18 +257,42 @@ export class RemotePartition implements Partition {
   }
 }
 
+/** One that the coordinator opens, configures and destroys, by its own port. */
+export class AttachedPartition extends RemotePartition {
+  constructor(host: PartitionHost, spec: PartitionSpec, placement: Placement) {
+    super(host, spec, placement, {
+      action: 'partition',
+      handle: placement.handle,
+      control: { action: 'attach' },
+    });
+  }
+
+  override async configure(): Promise<void> {}
+
+  override async destroy(): Promise<void> {
+    this.detach();
+  }
+}
+
 class RemotePoll implements PollListener, HeldPoll {
   readonly call: number;
   readonly #partition: RemotePartition;
   readonly #listener: Listener<PolledMessages>;
+  readonly #closeCount: number;
   #timer: Timer | undefined;
 
-  constructor(partition: RemotePartition, listener: Listener<PolledMessages>, waitMs: number) {
+  constructor(
+    partition: RemotePartition,
+    listener: Listener<PolledMessages>,
+    waitMs: number,
+    closeCount: number,
+  ) {
+    this.#closeCount = closeCount;
     this.#partition = partition;
     this.#listener = listener;
     this.call = partition.link.register(this, partition.meter);
     if (waitMs <= 0) return;
-    partition.link.heldCount += 1;
+    partition.link.countHeld(1);
     this.#timer = partition.link.scheduler.setTimeout(() => this.#finishWait(RequestKind.endWait), waitMs);
   }
 
@@ -295,7 +308,7 @@ class RemotePoll implements PollListener, HeldPoll {
     if (this.#timer === undefined) return false;
     this.#partition.link.scheduler.clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#partition.link.heldCount -= 1;
+    this.#partition.link.countHeld(-1);
     return true;
   }
 
@@ -303,7 +316,7 @@ class RemotePoll implements PollListener, HeldPoll {
     this.#stopTimer();
     const messages = new BorrowedMessages(this.#partition.link, takeRendered(inbox), inbox.take(), true);
     const window = takeLentWindow(inbox);
-    if (window) this.#partition.keepWindow(window);
+    if (window) this.#partition.keepWindow(window, this.#closeCount);
     this.#listener.succeed(messages);
   }
 
@@ -343,6 +356,6 @@ class BorrowedMessages implements PolledMessages {
     if (slabAt === 0) return;
     this.#slabAt = 0;
     if (this.#isFromShard) this.#link.release(slabAt);
-    else this.#link.acceptorSlabs.free(slabAt, this.endAt - slabAt);
+    else this.#link.windowReplies.free(slabAt, this.endAt - slabAt);
   }
 }

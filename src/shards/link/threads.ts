@@ -10,9 +10,9 @@ export interface ShardThread {
   terminate(): Promise<unknown>;
 }
 
-/** What the acceptor needs of the system to run shards. */
+/** What the pool needs of the system to run shards. */
 export interface Threads {
-  /** The acceptor's own. */
+  /** That of the pool's thread. */
   readonly scheduler: Scheduler;
   readonly ringWords: number;
   readonly maxPartitions: number;
@@ -25,7 +25,7 @@ export interface Threads {
 export const workerThreads: Threads = {
   scheduler: nodeScheduler,
   ringWords: RING_WORDS,
-  // Untouched rows of figures cost no memory. The catalog allows far fewer partitions.
+  // Untouched rows of stats cost no memory. The catalog allows far fewer partitions.
   maxPartitions: 1 << 21,
   maxLentSockets: PLACE_COUNT,
   createMemory: createSharedMemory,

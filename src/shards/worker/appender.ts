@@ -3,7 +3,7 @@ import { BatchHeader, FrameFormat, RecordHeader } from '../../kernel/layouts.js'
 import { recordBytes } from '../../log/record-writer.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Duplicate } from '../../protocol/records.js';
-import { type AppendRequest, type Deduplicated, DuplicateEntry } from '../messages.js';
+import { type AppendRequest, listDuplicates } from '../messages.js';
 import type { PartitionSettings } from '../partitions.js';
 import type { ShardContext } from './context.js';
 import { type CommitIo, GroupCommit } from './group-commit.js';
@@ -159,7 +159,7 @@ export class Appender implements CommitIo<AppendRequest> {
     const { log } = this.#stored;
     for (const write of writes) write.isAnswered = true;
     this.#advanceTo(log.syncedOffset);
-    for (const write of writes) this.#tell(write);
+    for (const write of writes) this.#shard.responder.appended(write);
     this.#shard.responder.publish();
   }
 
@@ -213,7 +213,7 @@ export class Appender implements CommitIo<AppendRequest> {
       return undefined;
     }
     if (kernel.view.getUint32(recordAt + RecordHeader.countAt, true) > 0) {
-      this.#listDuplicates(request, duplicates);
+      listDuplicates(this.#shard.arenaKernel.view, request, duplicates);
       this.#queue(request, recordAt);
       if (!this.write()) deduplicator?.evict();
       return undefined;
@@ -225,23 +225,11 @@ export class Appender implements CommitIo<AppendRequest> {
     return this.#producerCheckpoint.save().then(answer, refuse);
   }
 
-  /** Each one's frame was larger than its entry, so the list is clear of the record that is left. */
-  #listDuplicates(request: AppendRequest, duplicates: readonly Duplicate[]): void {
-    const { view } = this.#shard.arenaKernel;
-    request.duplicateCount = duplicates.length;
-    let at = request.endAt - duplicates.length * DuplicateEntry.sizeBytes;
-    for (const { index, offset } of duplicates) {
-      view.setFloat64(at + DuplicateEntry.indexAt, index, true);
-      view.setFloat64(at + DuplicateEntry.offsetAt, offset, true);
-      at += DuplicateEntry.sizeBytes;
-    }
-  }
-
   /** What it repeats may still be waiting for its sync, so it is answered as a write is. */
   #answerRepeat(request: AppendRequest, firstOffset: number, duplicates = NO_DUPLICATES): undefined {
     request.firstOffset =
       duplicates.length === request.count ? (duplicates[0] as Duplicate).offset : firstOffset;
-    this.#listDuplicates(request, duplicates);
+    listDuplicates(this.#shard.arenaKernel.view, request, duplicates);
     this.#answer(request);
     this.#commit.start();
   }
@@ -273,14 +261,7 @@ export class Appender implements CommitIo<AppendRequest> {
 
   #answer(request: AppendRequest): void {
     if (this.#isPersisted) this.#commit.add(request);
-    else this.#tell(request);
-  }
-
-  #tell(request: AppendRequest): void {
-    const { responder } = this.#shard;
-    const { call, firstOffset, duplicateCount } = request;
-    if (duplicateCount === 0) responder.appended(request);
-    else responder.value(call, { firstOffset, duplicateCount } satisfies Deduplicated);
+    else this.#shard.responder.appended(request);
   }
 
   #advanceTo(endOffset: number): void {

@@ -6,6 +6,7 @@ import { Keyring } from '../../log/keyring.js';
 import { LogStore } from '../../log/log-store.js';
 import type { ShardLimits, ShardSetup, ShardSystem } from '../setup.js';
 import type { Poll } from './poll.js';
+import type { PortRings } from './port-rings.js';
 import { ReadMemory } from './read-memory.js';
 import { TableBudget } from './repeats/table-budget.js';
 import { Responder } from './responder.js';
@@ -32,7 +33,7 @@ export class ShardContext {
   readonly arenaKernel: Kernel;
   readonly readMemory: ReadMemory;
   readonly store: LogStore;
-  readonly figures: Float64Array;
+  readonly stats: Float64Array;
   readonly producerBudget: TableBudget;
   readonly idBudget: TableBudget;
   /** By call. */
@@ -45,17 +46,23 @@ export class ShardContext {
   readonly diskChores = pLimit(CONCURRENT_DISK_CHORES);
 
   /** With `real`, it is for scratch partitions: it shares the thread's memory, but has its own meter and files. */
-  constructor(setup: ShardSetup, system: ShardSystem, loop: ShardLoop, real?: ShardContext) {
+  constructor(
+    setup: ShardSetup,
+    system: ShardSystem,
+    loop: ShardLoop,
+    ports: readonly PortRings[],
+    real?: ShardContext,
+  ) {
     const { limits } = setup;
     this.limits = limits;
     this.system = system;
     this.loop = loop;
     this.meter = setup.meter && new Meter(real ? undefined : setup.meter);
     if (this.meter && !real) loop.countBusyTime(this.meter);
-    this.responder = real?.responder ?? new Responder(setup, system.scheduler, this.meter);
+    this.responder = real?.responder ?? new Responder(ports, system.scheduler, this.meter);
     this.arenaKernel = real?.arenaKernel ?? new Kernel(setup.arena, scratchOfThread(setup.index + 1));
     this.readMemory = real?.readMemory ?? new ReadMemory(setup, loop);
-    this.figures = real?.figures ?? new Float64Array(setup.figures);
+    this.stats = real?.stats ?? new Float64Array(setup.stats);
     this.producerBudget = real?.producerBudget ?? new TableBudget(limits.tableBytes / 4);
     this.idBudget = real?.idBudget ?? new TableBudget(limits.tableBytes / 2);
     this.waits = real?.waits ?? new Map();

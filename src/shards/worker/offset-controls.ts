@@ -5,11 +5,9 @@ import { FIRST_GROUP_KEY, KEY_RANGE, type OffsetStore } from '../../log/offset-s
 import type { StoredPartition } from '../../log/stored-partition.js';
 import { agreedEnd, QUOTED_EPOCHS } from '../../protocol/epochs.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { PartitionControl } from '../messages.js';
+import type { OffsetControl } from '../messages.js';
 import type { PartitionSpec } from '../partitions.js';
 import type { ShardContext } from './context.js';
-
-export type OffsetControl = Extract<PartitionControl, { consumerKey: number }>;
 
 /** The offsets that readers see. */
 interface Readable {

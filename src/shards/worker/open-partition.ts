@@ -4,12 +4,14 @@ import { whenIndexed } from '../../log/index-rebuild.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Cut } from '../../log/truncation.js';
 import { BrokerError } from '../../protocol/errors.js';
+import type { OffsetControl } from '../messages.js';
 import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from '../partitions.js';
-import { Figure } from '../setup.js';
+import { Stat } from '../setup.js';
 import { Appender, type AppendOwner } from './appender.js';
 import type { ShardContext } from './context.js';
+import { type Fence, fencedOff } from './fence.js';
 import type { Maintained, Maintenance } from './maintenance.js';
-import { applyOffsetControl, type OffsetControl, reportOvertaken } from './offset-controls.js';
+import { applyOffsetControl, reportOvertaken } from './offset-controls.js';
 import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
 import type { Poll } from './poll.js';
@@ -25,13 +27,14 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly lane: ReadLane;
   /** Undefined unless archiving has ever been on. */
   readonly archive: PartitionArchive | undefined;
+  readonly fence: Fence;
   isClosed = false;
   isAwaitingSync = false;
   readonly #watchers: ReadonlySet<() => void>;
   readonly #shard: ShardContext;
   readonly #maintenance: Maintenance;
   readonly #stored: StoredPartition;
-  readonly #figuresAt: number;
+  readonly #statsAt: number;
   readonly #spec: PartitionSpec;
   readonly #retention = new Serial();
   readonly #syncs = new Set<Promise<void>>();
@@ -41,17 +44,19 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     shard: ShardContext,
     maintenance: Maintenance,
     stored: StoredPartition,
-    handle: number,
+    row: number,
     spec: PartitionSpec,
     archive: PartitionArchive | undefined,
     watchers: ReadonlySet<() => void>,
+    fence: Fence,
   ) {
+    this.fence = fence;
     this.#watchers = watchers;
     this.archive = archive;
     this.#shard = shard;
     this.#maintenance = maintenance;
     this.#stored = stored;
-    this.#figuresAt = handle * Figure.rowLength;
+    this.#statsAt = row * Stat.rowLength;
     this.#spec = spec;
     this.#settings = spec.settings;
     const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId, shard.meter);
@@ -91,6 +96,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   poll(poll: Poll): void {
+    if (this.fence.raise(poll.request)) this.lane.changed();
     this.appender.write();
     poll.after = this.appender.unsyncedWriteOf(poll.request.clientId);
     this.lane.add(poll);
@@ -98,6 +104,12 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   controlOffset(call: number, control: OffsetControl): void {
     const { responder } = this.#shard;
+    // Checked as it comes, since the lane keeps it ahead of whatever a later owner does with the offset.
+    if (this.fence.isStale(control)) {
+      responder.failed(call, fencedOff());
+      return;
+    }
+    if (this.fence.raise(control)) this.lane.changed();
     const run = () => {
       const { offsets } = this.#stored;
       const isRead = control.action === 'storedOffset' || control.action === 'position';
@@ -129,12 +141,12 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   advanced(): void {
     if (this.isClosed) return;
-    const { figures } = this.#shard;
+    const { stats } = this.#shard;
     const { log } = this.#stored;
-    figures[this.#figuresAt + Figure.firstOffset] = this.firstOffset;
-    figures[this.#figuresAt + Figure.nextOffset] = this.endOffset;
-    figures[this.#figuresAt + Figure.sizeBytes] = log.sizeBytes;
-    figures[this.#figuresAt + Figure.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
+    stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
+    stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
+    stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
+    stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
   }
 
@@ -256,6 +268,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   #stopServing(refusal: () => BrokerError): void {
+    const { stats } = this.#shard;
+    stats[this.#statsAt + Stat.closeCount] = (stats[this.#statsAt + Stat.closeCount] as number) + 1;
     this.isClosed = true;
     this.#maintenance.setRetained(this, false);
     this.archive?.close();
@@ -284,7 +298,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     }
   }
 
-  /** A removal hides its messages before it first waits, so the figures can follow at once. */
+  /** A removal hides its messages before it first waits, so the stats can follow at once. */
   #showing(removal: Promise<void>): Promise<void> {
     this.advanced();
     return removal;

@@ -1,12 +1,14 @@
+import { ignore } from '../../base/errors.js';
 import { partitionDirectory } from '../../log/data-directory.js';
 import { diskError, LogError } from '../../log/errors.js';
 import { whenIndexed } from '../../log/index-rebuild.js';
 import { PartitionFiles } from '../../log/partition-files.js';
 import { StoredPartition } from '../../log/stored-partition.js';
 import { type AppendRequest, type Cursor, type PartitionControl, UNREADABLE } from '../messages.js';
-import type { PartitionSpec, Recovered } from '../partitions.js';
+import type { PartitionSettings, PartitionSpec, Recovered } from '../partitions.js';
 import type { ArchiveLink } from './archive-link.js';
 import type { ShardContext } from './context.js';
+import { Fence } from './fence.js';
 import type { Maintenance } from './maintenance.js';
 import { OpenPartition } from './open-partition.js';
 import { PartitionArchive } from './partition-archive.js';
@@ -17,25 +19,25 @@ import { partitionGone } from './refusals.js';
 export class OwnedPartition {
   /** Told of each change that a waiting reader could care about. */
   readonly watchers = new Set<() => void>();
-  readonly #shard: ShardContext;
-  #spec: PartitionSpec;
-  readonly #directory: string;
+  readonly #fence: Fence;
+  readonly #onDestroyed: () => void;
+  #shard: ShardContext;
+  #settings: PartitionSettings | undefined;
   #open: OpenPartition | undefined;
   #recover: (() => Promise<Recovered | undefined>) | undefined;
+  #removeFiles: (() => Promise<void>) | undefined;
+  /** What the first recovery found. */
+  #recovered: Recovered | undefined;
   #failure: unknown;
-  #isBusy = false;
+  #isBusy = true;
   /** Bounded as calls are: by the arena, and by what each connection may have under way. */
   #deferred: (() => void)[] = [];
 
-  constructor(shard: ShardContext, spec: PartitionSpec) {
+  /** It is busy until `recover` has been called and has ended. */
+  constructor(shard: ShardContext, onDestroyed: () => void) {
     this.#shard = shard;
-    this.#spec = spec;
-    this.#directory = partitionDirectory(
-      spec.scratchPath ?? shard.limits.dataPath,
-      spec.streamId,
-      spec.topicId,
-      spec.partitionId,
-    );
+    this.#fence = new Fence(shard.limits.maxStoredOffsets);
+    this.#onDestroyed = onDestroyed;
   }
 
   get isBusy(): boolean {
@@ -53,22 +55,43 @@ export class OwnedPartition {
     if (!this.#isBusy) this.#open?.appender.write();
   }
 
-  recover(call: number, handle: number, maintenance: Maintenance, link: ArchiveLink | undefined): void {
-    const shard = this.#shard;
+  recover(
+    call: number,
+    shard: ShardContext,
+    { spec: first, row }: { spec: PartitionSpec; row: number },
+    maintenance: Maintenance,
+    link: ArchiveLink | undefined,
+  ): void {
+    const { streamId, topicId, partitionId, incarnation, scratchPath = shard.limits.dataPath } = first;
+    const directory = partitionDirectory(scratchPath, streamId, topicId, partitionId);
+    this.#shard = shard;
+    this.#removeFiles = () =>
+      new PartitionFiles(shard.store.disk, directory, incarnation).removeAll().catch((error) => {
+        throw diskError(error, 'remove', directory);
+      });
     this.#recover = async () => {
-      const spec = this.#spec;
+      const spec = { ...first, settings: this.#settings ?? first.settings };
       let stored: StoredPartition | undefined;
       try {
-        stored = await StoredPartition.open(shard.store, this.#directory, spec.incarnation, spec.settings);
+        stored = await StoredPartition.open(shard.store, directory, incarnation, spec.settings);
         const archive = link && new PartitionArchive(link, stored, spec);
-        const open = new OpenPartition(shard, maintenance, stored, handle, spec, archive, this.watchers);
+        const open = new OpenPartition(
+          shard,
+          maintenance,
+          stored,
+          row,
+          spec,
+          archive,
+          this.watchers,
+          this.#fence,
+        );
         await open.start();
         this.#open = open;
-        return { nextOffset: stored.log.nextOffset, rewoundKeys: stored.offsets.rewoundKeys };
+        this.#recovered ??= { nextOffset: stored.log.nextOffset, rewoundKeys: stored.offsets.rewoundKeys };
+        return this.#recovered;
       } catch (error) {
         if (!(error instanceof LogError)) throw error;
         this.#failure = error;
-        const { streamId, topicId, partitionId } = spec;
         const message = `A partition stays closed until the next start. ${error.message}`;
         shard.responder.report('error', message, { streamId, topicId, partitionId });
         await stored?.close();
@@ -107,7 +130,9 @@ export class OwnedPartition {
       return;
     }
     open?.appender.write();
-    if (control.action === 'destroy') this.#answerAlone(call, this.#end('destroy'));
+    if (control.action === 'destroy')
+      this.#answerAlone(call, this.#end('destroy').then(this.#onDestroyed).then(ignore));
+    else if (control.action === 'attach') shard.responder.value(call, this.#recovered);
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments') shard.answer(call, open.deleteSegments(control.count));
@@ -120,7 +145,7 @@ export class OwnedPartition {
         shard.diskChores(() => open.purge()),
       );
     else if (control.action === 'configure') {
-      this.#spec = { ...this.#spec, settings: control.settings };
+      this.#settings = control.settings;
       shard.responder.value(call, open.configure(control.settings));
     } else shard.answer(call, open.sync());
   }
@@ -145,16 +170,12 @@ export class OwnedPartition {
   }
 
   #end(how: 'keep' | 'destroy'): Promise<void> {
-    const { diskChores, store } = this.#shard;
+    const { diskChores } = this.#shard;
     const open = this.#open;
     this.#open = undefined;
     this.#failure = partitionGone();
     if (open) return diskChores(() => open.close(how));
-    if (how === 'keep') return Promise.resolve();
-    const files = new PartitionFiles(store.disk, this.#directory, this.#spec.incarnation);
-    return diskChores(() => files.removeAll()).catch((error) => {
-      throw diskError(error, 'remove', this.#directory);
-    });
+    return diskChores(async () => (how === 'keep' ? undefined : this.#removeFiles?.()));
   }
 
   #refuse(call: number, diskCode?: 'cannotReadMessage'): void {

@@ -6,6 +6,7 @@ import type { StoredPartition } from '../../log/stored-partition.js';
 import { type Cursor, nothingAt } from '../messages.js';
 import { ArchivedPolls } from './archived-polls.js';
 import type { ShardContext } from './context.js';
+import { type Fence, fencedOff } from './fence.js';
 import type { PartitionArchive } from './partition-archive.js';
 import type { Built, PartitionReader } from './partition-reader.js';
 import { Poll, type PollQueue } from './poll.js';
@@ -18,6 +19,7 @@ export interface LaneOwner {
   /** Readers see the offsets below it. */
   readonly endOffset: number;
   readonly archive: PartitionArchive | undefined;
+  readonly fence: Fence;
   /** An offset was stored or deleted. Returns the sync that its answer must wait for, if any. */
   offsetsChanged(): Promise<void> | undefined;
 }
@@ -80,7 +82,8 @@ export class ReadLane implements PollQueue {
     }
     if (this.#held.size > 0) {
       for (const poll of this.#held) {
-        if (this.countAhead(poll.request) < poll.request.minCount) continue;
+        if (this.countAhead(poll.request) < poll.request.minCount && !this.#owner.fence.isStale(poll.request))
+          continue;
         this.#held.delete(poll);
         this.#queue.push(poll);
       }
@@ -160,6 +163,7 @@ export class ReadLane implements PollQueue {
       return false;
     }
     if (poll.failure) throw poll.failure;
+    if (this.#owner.fence.isStale(request) && !request.isCancelled) throw fencedOff();
     this.#reader.notePolled();
     const offset = Math.max(poll.notBefore, this.#startOf(request, request.count));
     const aheadCount = request.isCancelled || mustFollow ? 0 : Math.max(0, this.#owner.endOffset - offset);
@@ -291,7 +295,7 @@ export class ReadLane implements PollQueue {
   #answer(poll: Poll, built: Built): void {
     const { responder, readMemory, meter } = this.#shard;
     this.#shard.forget(poll);
-    // Counted first, as the client may ask for the figures the moment it has the reply.
+    // Counted first, as the client may ask for the stats the moment it has the reply.
     meter?.add(Count.polledMessages, built.count);
     meter?.add(Count.polledBytes, built.endAt - built.startAt);
     const isSent = responder.polled(poll.request, built, this.#owner.endOffset, built.lent);

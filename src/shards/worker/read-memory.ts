@@ -1,7 +1,7 @@
 import { Kernel } from '../../kernel/kernel.js';
 import type { Window } from '../messages.js';
 import { Awaited, type Progress } from '../progress.js';
-import { Hunger, type ShardSetup, shardMemoryLayout } from '../setup.js';
+import { Pressure, type ShardSetup, ShardStatus, shardMemoryLayout } from '../setup.js';
 import { RecordCache } from './cache.js';
 import { ClientShares } from './client-shares.js';
 import { ReplyPool } from './reply-pool.js';
@@ -22,7 +22,7 @@ export class ReadMemory {
   readonly cache: RecordCache;
   readonly shares: ClientShares;
   readonly #progress: Progress;
-  readonly #hunger: Int32Array;
+  readonly #status: Int32Array;
   /** Oldest first. */
   readonly #windows = new Map<Reader, Window>();
   readonly #activeReaders = new Set<Reader>();
@@ -32,13 +32,13 @@ export class ReadMemory {
   #windowBytes = 0;
   #writtenBytes = 0;
 
-  constructor({ memory, limits, hunger }: ShardSetup, loop: ShardLoop) {
-    const { cacheAt, repliesAt } = shardMemoryLayout(limits);
+  constructor({ memory, limits, status, ports }: ShardSetup, loop: ShardLoop) {
+    const { cacheAt, repliesAt } = shardMemoryLayout(limits, ports.length);
     this.kernel = new Kernel(memory);
     this.pool = new ReplyPool(repliesAt, limits.replyBytes);
     this.shares = new ClientShares(this.pool);
     this.#progress = loop.progress;
-    this.#hunger = new Int32Array(hunger);
+    this.#status = new Int32Array(status);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
     this.#generationBytes = limits.warmBytes / 2;
     this.#tidying = loop.chore(IDLE_MS, () => {
@@ -66,9 +66,10 @@ export class ReadMemory {
     else if (this.#hasReleased || !this.#progress.isWaiting(Awaited.memory))
       this.#progress.waitsFrom(Awaited.memory);
     this.#hasReleased = false;
-    const waiting = this.shares.waitingCount > 0 ? Hunger.waiting : Hunger.none;
-    const hunger = this.pool.isPressed ? Hunger.pressed : waiting;
-    if (this.#hunger[0] !== hunger) Atomics.store(this.#hunger, 0, hunger);
+    const waiting = this.shares.waitingCount > 0 ? Pressure.waiting : Pressure.none;
+    const pressure = this.pool.isPressed ? Pressure.pressed : waiting;
+    if (this.#status[ShardStatus.pressure] !== pressure)
+      Atomics.store(this.#status, ShardStatus.pressure, pressure);
   }
 
   noteWritten(bytes: number): void {

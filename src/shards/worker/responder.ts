@@ -3,63 +3,65 @@ import { Count, type Meter } from '../../base/meter.js';
 import type { Report } from '../../log/disk.js';
 import { LogError } from '../../log/errors.js';
 import { BrokerError, type StatusName } from '../../protocol/errors.js';
-import { Doorbell } from '../../ring/doorbell.js';
-import { Outbox } from '../../ring/mailbox.js';
+import type { Outbox } from '../../ring/mailbox.js';
 import type { Scheduler } from '../../ring/scheduler.js';
 import {
   type AppendRequest,
   type Failure,
   type PollRequest,
+  putDeduplicated,
   putPolled,
   type Rendered,
   ReplyKind,
   type Window,
 } from '../messages.js';
-import type { ShardSetup } from '../setup.js';
-import { DirectWriter, type Written } from './direct-writer.js';
+import { MAX_PORTS, PORT_BITS } from '../setup.js';
+import type { Written } from './direct-writer.js';
+import type { PortRings } from './port-rings.js';
 
-/** A kind of reply that answers nothing: the poll now waits for messages. */
-export const HELD_NOTICE = -1;
 const TIME_ORIGIN_MS = performance.timeOrigin;
 const MAX_TEXT_CHARACTERS = 4000;
 const DISK_ERROR_LOG_INTERVAL_MS = 5000;
 
-/** Everything that a shard says to the acceptor. */
+/** Everything that a shard says to its ports. Each answer goes to the port that its call's number names. */
 export class Responder {
-  readonly #out: Outbox;
-  readonly #bell: Doorbell;
-  readonly #direct: DirectWriter;
+  readonly #ports: readonly PortRings[];
   readonly #meter: Meter | undefined;
   readonly #scheduler: Scheduler;
-  #hasNews = false;
   #diskErrorLoggedAtMs = -Infinity;
 
-  constructor({ replies, acceptorBell, loans, memory }: ShardSetup, scheduler: Scheduler, meter?: Meter) {
+  constructor(ports: readonly PortRings[], scheduler: Scheduler, meter: Meter | undefined) {
+    this.#ports = ports;
     this.#scheduler = scheduler;
     this.#meter = meter;
-    this.#out = new Outbox(replies);
-    this.#direct = new DirectWriter(loans, memory);
-    this.#bell = new Doorbell(acceptorBell);
   }
 
-  get isCongested(): boolean {
-    return this.#out.isCongested;
-  }
-
-  /** The client may hear of it at once, so the partition's figures must show the write already. */
-  appended({ call, form, firstOffset }: AppendRequest): void {
-    const written = this.#direct.write(form, firstOffset, undefined);
-    this.#out.begin(4).put(ReplyKind.appended).put(call).put(this.#timeOf(written)).put(firstOffset);
-    this.#announce(written, form);
+  /** The client may hear of it at once, so the partition's stats must show the write already. */
+  appended(request: AppendRequest): void {
+    const { call, form, firstOffset } = request;
+    if (request.duplicateCount > 0) {
+      putDeduplicated(this.#newsFor(call), call >> PORT_BITS, request);
+      return;
+    }
+    const port = this.#portOf(call);
+    const written = port.direct.write(form, firstOffset, undefined);
+    port.out
+      .begin(4)
+      .put(ReplyKind.appended)
+      .put(call >> PORT_BITS)
+      .put(this.#timeOf(written))
+      .put(firstOffset);
+    this.#announce(port, written, form);
   }
 
   /** True if the client has the whole reply, whose slab the caller must then release. */
   polled({ call, form }: PollRequest, reply: Rendered, endOffset: number, lent?: Window): boolean {
-    const written = this.#direct.write(form, Math.max(0, endOffset - 1), reply);
+    const port = this.#portOf(call);
+    const written = port.direct.write(form, Math.max(0, endOffset - 1), reply);
     const { count, firstOffset, startAt, endAt } = reply;
     const told = written === 'all' ? { count, firstOffset, slabAt: 0, startAt, endAt } : reply;
-    putPolled(this.#out, call, this.#timeOf(written), told, endOffset, lent);
-    this.#announce(written, form);
+    putPolled(port.out, call >> PORT_BITS, this.#timeOf(written), told, endOffset, lent);
+    this.#announce(port, written, form);
     return written === 'all';
   }
 
@@ -67,19 +69,23 @@ export class Responder {
     return written === 'all' && this.#meter ? TIME_ORIGIN_MS + performance.now() : 0;
   }
 
-  /** An acceptor that has nothing to write need not be woken: it looks before its next read. */
-  #announce(written: Written, form: number): void {
-    if (written === 'all') this.#out.publish();
-    if (written !== 'all' || this.#direct.isAwaited(form)) this.#hasNews = true;
+  /** A port that has nothing to write need not be woken: it looks before its next read. */
+  #announce(port: PortRings, written: Written, form: number): void {
+    if (written === 'all') port.out.publish();
+    if (written !== 'all' || port.direct.isAwaited(form)) port.hasNews = true;
   }
 
-  /** It wakes nobody: the acceptor need only hear it before the poll's answer. */
+  /** It wakes nobody: the port need only hear it before the poll's answer. */
   held(call: number): void {
-    if (this.#meter) this.#out.begin(2).put(HELD_NOTICE).put(call);
+    if (this.#meter)
+      this.#portOf(call)
+        .out.begin(2)
+        .put(ReplyKind.held)
+        .put(call >> PORT_BITS);
   }
 
   value(call: number, value?: unknown): void {
-    this.#news().putWithValue(ReplyKind.value, call, value);
+    this.#newsFor(call).putWithValue(ReplyKind.value, call >> PORT_BITS, value);
   }
 
   /** `diskCode` names a failure of the disk. An error of any unknown kind is our mistake, and is rethrown. */
@@ -92,7 +98,7 @@ export class Responder {
     else this.logDiskError(error);
     this.#meter?.add(Count.failedRequests, 1);
     const failure: Failure = { code, message: error.message.slice(0, MAX_TEXT_CHARACTERS) };
-    this.#news().putWithValue(ReplyKind.failed, call, failure);
+    this.#newsFor(call).putWithValue(ReplyKind.failed, call >> PORT_BITS, failure);
   }
 
   /** A full disk fails every write, so only some of them are logged. The log reports damage by itself. */
@@ -106,22 +112,24 @@ export class Responder {
   }
 
   readonly report: Report = (level, message, fields) => {
-    this.#news().putWithValue(ReplyKind.report, 0, [level, message.slice(0, MAX_TEXT_CHARACTERS), fields]);
+    this.#newsFor(0).putWithValue(ReplyKind.report, 0, [
+      level,
+      message.slice(0, MAX_TEXT_CHARACTERS),
+      fields,
+    ]);
   };
 
   publish(): void {
-    if (!this.#hasNews && !this.#out.isCongested) return;
-    this.#hasNews = false;
-    this.#out.publish();
-    this.#bell.ring();
+    for (const port of this.#ports) port.publish();
   }
 
-  wakeAcceptor(): void {
-    this.#bell.ring();
+  #portOf(call: number): PortRings {
+    return this.#ports[call & (MAX_PORTS - 1)] as PortRings;
   }
 
-  #news(): Outbox {
-    this.#hasNews = true;
-    return this.#out;
+  #newsFor(call: number): Outbox {
+    const port = this.#portOf(call);
+    port.hasNews = true;
+    return port.out;
   }
 }

@@ -1,37 +1,44 @@
 import assert from 'node:assert';
 import { removeResourceDirectory } from '../../log/data-directory.js';
-import { Inbox } from '../../ring/mailbox.js';
+import type { Inbox } from '../../ring/mailbox.js';
 import { type Control, RequestKind, takeAppend, takePoll } from '../messages.js';
-import type { ShardSetup, ShardSystem } from '../setup.js';
+import { PORT_BITS, type ShardSetup, type ShardSystem } from '../setup.js';
 import { ArchiveLink } from './archive-link.js';
 import { ShardContext } from './context.js';
 import { Maintenance } from './maintenance.js';
 import { OwnedPartition } from './owned-partition.js';
 import { Poll } from './poll.js';
+import { PortRings } from './port-rings.js';
 import { partitionGone } from './refusals.js';
 import { type LoopWork, ShardLoop } from './shard-loop.js';
 import { Watch } from './watch.js';
 
-/** Requests taken before what they queued is written and answered. */
+/** Requests taken from one port before what they queued is written and answered. */
 const ROUND_LIMIT = 256;
 const LONE_STREAK = 16;
 
-/** Takes the requests of one shard's ring to its partitions. */
+/** Takes the requests of every port to one shard's partitions. */
 export class Shard implements LoopWork {
   readonly #setup: ShardSetup;
-  readonly #inbox: Inbox;
+  readonly #ports: readonly PortRings[];
   readonly #context: ShardContext;
   readonly #maintenance: Maintenance;
   readonly #partitions = new Map<number, OwnedPartition>();
   #archive: ArchiveLink | undefined;
 
+  #lastOpenedHandle = -1;
   #lastClientId = 0;
   #loneStreak = 0;
 
   constructor(setup: ShardSetup, system: ShardSystem) {
     this.#setup = setup;
-    this.#inbox = new Inbox(setup.requests);
-    this.#context = new ShardContext(setup, system, new ShardLoop(setup, system.scheduler, this));
+    this.#ports = setup.ports.map((port) => new PortRings(port, setup.memory));
+    this.#context = new ShardContext(
+      setup,
+      system,
+      new ShardLoop(setup, system.scheduler, this),
+      this.#ports,
+    );
     this.#maintenance = new Maintenance(this.#context);
   }
 
@@ -49,58 +56,72 @@ export class Shard implements LoopWork {
   }
 
   hasRequests(): boolean {
-    const { responder } = this.#context;
-    // The acceptor may have made room without seeing that we were about to park.
-    if (responder.isCongested) responder.publish();
-    return !responder.isCongested && !this.#inbox.isEmpty;
+    for (const port of this.#ports) if (port.hasRequests) return true;
+    return false;
   }
 
   round(): void {
-    const inbox = this.#inbox;
-    const { responder, unwritten, readMemory } = this.#context;
-    for (let left = ROUND_LIMIT; left > 0 && !responder.isCongested && inbox.next(); left--) {
-      this.#take(inbox.take(), inbox.take() | 0);
+    const ports = this.#ports;
+    const { unwritten, readMemory } = this.#context;
+    for (let index = 0; index < ports.length; index++) {
+      const { inbox, out, bell } = ports[index] as PortRings;
+      if (inbox.isEmpty) continue;
+      for (let left = ROUND_LIMIT; left > 0 && !out.isCongested && inbox.next(); left--)
+        this.#take(inbox, index);
+      if (inbox.release()) bell.ring();
     }
     for (let index = 0; index < unwritten.length; index++) unwritten[index]?.write();
     unwritten.length = 0;
     readMemory.endRound();
-    if (inbox.release()) responder.wakeAcceptor();
-    responder.publish();
+    for (const port of ports) port.publish();
   }
 
-  #take(kind: number, call: number): void {
+  #take(inbox: Inbox, port: number): void {
+    const kind = inbox.take();
+    const subject = inbox.take() | 0;
+    const call = (subject << PORT_BITS) | port;
     const context = this.#context;
     if (kind === RequestKind.append) {
-      const request = takeAppend(this.#inbox, call);
-      this.#noteClient(request.clientId);
+      const request = takeAppend(inbox, call);
+      this.#noteClient(request.clientId, inbox);
       this.#partitionFor(call, request.handle)?.append(request);
     } else if (kind === RequestKind.poll) {
-      const poll = new Poll(takePoll(this.#inbox, call));
-      this.#noteClient(poll.request.clientId);
+      const poll = new Poll(takePoll(inbox, call));
+      this.#noteClient(poll.request.clientId, inbox);
       const partition = this.#partitionFor(call, poll.request.handle);
       if (partition && poll.request.minCount > 0) context.waits.set(call, poll);
       partition?.poll(poll);
     } else if (kind === RequestKind.release) {
-      context.readMemory.released(call);
+      context.readMemory.released(subject);
     } else if (kind === RequestKind.clientLeft) {
-      const clientId = this.#inbox.take();
+      const clientId = inbox.take();
       for (const poll of context.delayedPolls) if (poll.clientId === clientId) poll.end(true);
     } else if (kind === RequestKind.control) {
-      this.#control(call, this.#inbox.takeValue() as Control);
+      this.#control(call, inbox.takeValue() as Control);
     } else {
       assert(kind === RequestKind.endWait || kind === RequestKind.cancelWait, 'a request of no known kind');
       context.waits.get(call)?.end(kind === RequestKind.cancelWait);
     }
   }
 
-  #noteClient(clientId: number): void {
-    const isLone = clientId === this.#lastClientId && this.#inbox.isEmpty;
+  #noteClient(clientId: number, inbox: Inbox): void {
+    const isLone = clientId === this.#lastClientId && inbox.isEmpty;
     this.#loneStreak = isLone ? Math.min(LONE_STREAK, this.#loneStreak + 1) : 0;
     this.#lastClientId = clientId;
   }
 
+  /** Another port's call may overtake the `open` on port 0, and then waits for it. */
+  #find(handle: number): OwnedPartition | undefined {
+    let partition = this.#partitions.get(handle);
+    if (partition === undefined && handle > this.#lastOpenedHandle) {
+      partition = new OwnedPartition(this.#context, () => this.#partitions.delete(handle));
+      this.#partitions.set(handle, partition);
+    }
+    return partition;
+  }
+
   #partitionFor(call: number, handle: number): OwnedPartition | undefined {
-    const partition = this.#partitions.get(handle);
+    const partition = this.#find(handle);
     if (partition === undefined) this.#context.responder.failed(call, partitionGone());
     return partition;
   }
@@ -111,11 +132,11 @@ export class Shard implements LoopWork {
       case 'open': {
         const isScratch = control.spec.scratchPath !== undefined;
         const own = isScratch
-          ? new ShardContext(this.#setup, context.system, context.loop, context)
+          ? new ShardContext(this.#setup, context.system, context.loop, this.#ports, context)
           : context;
-        const partition = new OwnedPartition(own, control.spec);
-        this.#partitions.set(control.handle, partition);
-        partition.recover(call, control.handle, this.#maintenance, isScratch ? undefined : this.#archive);
+        const partition = this.#find(control.handle) ?? assert.fail('handles were opened out of order');
+        this.#lastOpenedHandle = control.handle;
+        partition.recover(call, own, control, this.#maintenance, isScratch ? undefined : this.#archive);
         return;
       }
       case 'partition':
@@ -123,7 +144,7 @@ export class Shard implements LoopWork {
         return;
       case 'watch': {
         const watched = control.cursors.map((cursor) => ({
-          partition: this.#partitions.get(cursor.handle),
+          partition: this.#find(cursor.handle),
           cursor,
         }));
         new Watch(context, call, watched, control.minCount).begin();
@@ -144,7 +165,7 @@ export class Shard implements LoopWork {
       case 'connectArchive':
         context.responder.value(call, this.#archive?.connect(control.channel));
         return;
-      case 'start':
+      case 'ping':
         context.responder.value(call);
         return;
       case 'stop':

@@ -71,7 +71,9 @@ test.each([
     {
       started({
         pool: {
-          links: [link],
+          port: {
+            links: [link],
+          },
         },
       }) {
         link.release = () => delete link.release;

@@ -11,7 +11,15 @@ const FOR_EVER_MS = 3_600_000;
 
 export function queryAt(clientId, offset) {
   const format = FrameFormat.batched;
-  return { clientId, consumerKey: 0, strategy: 'offset', value: offset, autoCommit: false, format };
+  return {
+    clientId,
+    consumerKey: 0,
+    strategy: 'offset',
+    value: offset,
+    autoCommit: false,
+    generation: 0,
+    format,
+  };
 }
 
 /** One connection. It sends, reads and commits at random, and tells the ledgers what it is told. */

@@ -150,11 +150,12 @@ export class Process {
     this.await('wake', this.pool.started());
     await this.answerAll();
     if (!this.isAlive) return;
-    for (const [index, link] of this.pool.links.entries()) {
-      const bytes = this.shards[index].replyBytesInUse + link.acceptorSlabs.usedBytes;
+    for (const [index, link] of this.pool.port.links.entries()) {
+      const bytes = this.shards[index].replyBytesInUse + link.windowReplies.usedBytes;
       assert.equal(bytes, 0, `a slab never comes back: shard ${index} misses ${bytes} bytes`);
-      assert.deepEqual([link.callCount, link.heldCount], [0, 0], 'a link still counts calls');
     }
+    for (const link of this.pool.readShards().flatMap(({ ports }) => ports))
+      assert.deepEqual([link.callCount, link.heldCount], [0, 0], 'a link still counts calls');
     assert.equal(this.pool.stall(1000), undefined, 'an idle shard is taken to be stuck');
   }
 }
