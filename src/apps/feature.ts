@@ -1,7 +1,6 @@
 import { z } from 'zod/v3';
 import { lazy } from '../base/lazy.js';
-import type { FeatureHost, StartFeature } from '../core/feature.js';
-import { addMetric } from '../metrics/sources.js';
+import type { ClientHost, FeatureHost, StartFeature } from '../core/feature.js';
 import type { AppService } from './service.js';
 import type { AppStatus } from './supervisor/messages.js';
 
@@ -41,7 +40,7 @@ function addMetrics(host: FeatureHost, statuses: () => readonly AppStatus[]): vo
     measure: (app: AppStatus) => number,
   ) => {
     const read = () => statuses().map((app) => [measure(app), app.name] as const);
-    addMetric(host, { name, type, help, labels: ['app'], read });
+    host.addMetric({ name, type, help, labels: ['app'], read });
   };
   add('galgo_app_running', 'gauge', 'Whether an application is running.', (app) =>
     Number(app.state === 'running'),
@@ -50,8 +49,8 @@ function addMetrics(host: FeatureHost, statuses: () => readonly AppStatus[]): vo
   add('galgo_app_memory_bytes', 'gauge', "The size of an application's memory.", (app) => app.memoryBytes);
 }
 
-export const startApps: StartFeature = async (host) => {
-  const { operations, config } = host.core;
+export const startApps: StartFeature<ClientHost> = async (host) => {
+  const { operations, config } = host;
   let service: AppService | undefined;
   let isClosed = false;
   const withService = async (work: (loaded: AppService) => unknown) => {

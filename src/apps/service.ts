@@ -4,7 +4,7 @@ import { messageOf } from '../base/errors.js';
 import { ConfigError } from '../config/config-error.js';
 import { absolute } from '../config/resolve.js';
 import type { UserEntry } from '../core/catalog/state.js';
-import type { FeatureHost } from '../core/feature.js';
+import type { ClientHost } from '../core/feature.js';
 import { Right } from '../core/users/rights.js';
 import { ROOT_ID } from '../core/users/root.js';
 import { BrokerError, type StatusName } from '../protocol/errors.js';
@@ -41,11 +41,11 @@ export function forClient(error: unknown): unknown {
 
 export class AppService {
   readonly link: SupervisorLink;
-  readonly #core: FeatureHost['core'];
+  readonly #state: ClientHost['state'];
 
-  constructor(host: FeatureHost) {
-    const { values, baseDirectory } = host.core.config;
-    this.#core = host.core;
+  constructor(host: ClientHost) {
+    const { values, baseDirectory } = host.config;
+    this.#state = host.state;
     this.link = new SupervisorLink(host, {
       workDirectory: absolute(baseDirectory, values.apps.work_dir),
       maxRunning: values.apps.max_running,
@@ -58,7 +58,7 @@ export class AppService {
   async boot(specs: readonly string[]): Promise<void> {
     for (const text of specs) {
       try {
-        await this.start(parseSpec(text), this.#core.state.users.get(ROOT_ID) as UserEntry);
+        await this.start(parseSpec(text), this.#state.users.get(ROOT_ID) as UserEntry);
       } catch (cause) {
         await this.link.close();
         // Not the whole text: its arguments may be secrets.
@@ -80,7 +80,7 @@ export class AppService {
     if (networked) demandEveryRight(caller, `Granting ${networked}`);
     const username = written.user ?? caller.name;
     if (username !== caller.name) demandEveryRight(caller, 'Starting an application as another user');
-    const user = this.#core.state.users.get(username);
+    const user = this.#state.users.get(username);
     if (user === undefined) throw new AppError('notFound', `There is no user ${JSON.stringify(username)}.`);
     return this.link.order('start', spec, ownerOf(user));
   }

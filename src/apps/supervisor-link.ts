@@ -1,5 +1,5 @@
 import { Worker } from 'node:worker_threads';
-import type { FeatureHost } from '../core/feature.js';
+import type { ClientHost } from '../core/feature.js';
 import { AppError } from './abi.js';
 import type {
   AppStatus,
@@ -13,14 +13,14 @@ import type {
 export class SupervisorLink {
   /** As last heard. */
   statuses: readonly AppStatus[] = [];
-  readonly #host: FeatureHost;
+  readonly #host: ClientHost;
   readonly #settings: SupervisorSettings;
   readonly #awaited = new Map<number, { resolve(result: never): void; reject(error: Error): void }>();
   #worker: Worker | undefined;
   #lastId = 0;
   #isClosed = false;
 
-  constructor(host: FeatureHost, settings: SupervisorSettings) {
+  constructor(host: ClientHost, settings: SupervisorSettings) {
     this.#host = host;
     this.#settings = settings;
   }
@@ -54,10 +54,7 @@ export class SupervisorLink {
     });
     worker.on('message', (message) => this.#hear(worker, message));
     worker.on('error', (err) =>
-      this.#host.core.logger.error(
-        { err },
-        'Every application has ended, after a fault of their supervisor.',
-      ),
+      this.#host.logger.error({ err }, 'Every application has ended, after a fault of their supervisor.'),
     );
     worker.on('exit', () => {
       this.#worker = undefined;
@@ -70,18 +67,15 @@ export class SupervisorLink {
   }
 
   #hear(worker: Worker, message: FromSupervisor): void {
-    const { core, openDoor } = this.#host;
+    const { logger, state, listenLocally } = this.#host;
     if ('statuses' in message) this.statuses = message.statuses;
     else if ('record' in message) {
       const { level, app, source, fields, message: text } = message.record;
-      core.logger[level]({ app, source, ...(Object.keys(fields).length > 0 && { fields }) }, '%s', text);
+      logger[level]({ app, source, ...(Object.keys(fields).length > 0 && { fields }) }, '%s', text);
     } else if ('doorFor' in message) {
-      const user = core.state.users.get(message.doorFor.id);
+      const user = state.users.get(message.doorFor.id);
       const isSameUser = user?.createdAt === message.doorFor.createdAt;
-      const door =
-        user && isSameUser
-          ? openDoor({ username: user.name, namespace: undefined }, message.label)
-          : undefined;
+      const door = user && isSameUser ? listenLocally(user.name, message.label) : undefined;
       worker.postMessage({ id: message.id, door } satisfies ToSupervisor, door ? [door] : []);
     } else {
       const awaited = this.#awaited.get(message.id);

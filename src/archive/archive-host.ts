@@ -7,22 +7,22 @@ import { Worker } from 'node:worker_threads';
 import { z } from 'zod/v3';
 import { ignore, messageOf } from '../base/errors.js';
 import { loadKeys } from '../core/encryption-keys.js';
-import type { Feature, FeatureHost } from '../core/feature.js';
+import type { Feature } from '../core/feature.js';
 import { ARCHIVING_DIRECTORY, CATALOG_DIRECTORY, partitionKey } from '../log/data-directory.js';
 import { diskError } from '../log/errors.js';
 import { nodeDisk } from '../log/node-disk.js';
-import { addMetric } from '../metrics/sources.js';
 import type { Partition } from '../shards/partitions.js';
 import type { CatalogCopy } from './archiver.js';
+import type { ArchiveFeatureHost } from './feature.js';
 import { soundCatalog } from './manifest.js';
 import type { ArchiveFigures, ArchiveNews, ArchiveSetup, RoundOrder } from './messages.js';
 import { archiveLocation } from './stores/location.js';
 
 const RESTART_AFTER_MS = 5000;
 
-/** The acceptor's side of the archive: it starts the thread and its rounds, and passes its wishes to the shards. */
+/** The coordinator's side of the archive: it starts the thread and its rounds, and passes its wishes to the shards. */
 export class ArchiveHost implements Feature {
-  readonly #host: FeatureHost;
+  readonly #host: ArchiveFeatureHost;
   readonly #setup: Omit<ArchiveSetup, 'channels'>;
   readonly #closing = new AbortController();
   #running: Promise<void> | undefined;
@@ -33,8 +33,8 @@ export class ArchiveHost implements Feature {
   /** When the round under way began. */
   #roundAtMs: number | undefined;
 
-  private constructor(host: FeatureHost) {
-    const { config } = host.core;
+  private constructor(host: ArchiveFeatureHost) {
+    const { config } = host;
     const { archive } = config.values;
     this.#host = host;
     this.#setup = {
@@ -49,7 +49,7 @@ export class ArchiveHost implements Feature {
   }
 
   /** It does not wait for the store: a broker starts while that is down. */
-  static async start(host: FeatureHost): Promise<ArchiveHost> {
+  static async start(host: ArchiveFeatureHost): Promise<ArchiveHost> {
     const archive = new ArchiveHost(host);
     const { root } = archive.#setup;
     try {
@@ -73,7 +73,7 @@ export class ArchiveHost implements Feature {
 
   #expose(): void {
     const host = this.#host;
-    host.core.operations.add('inspect', 'archive.status', z.object({}), () => ({
+    host.operations.add('inspect', 'archive.status', z.object({}), () => ({
       ...this.#figures,
       currentAtMs: this.#currentAtMs,
     }));
@@ -85,15 +85,15 @@ export class ArchiveHost implements Feature {
     ] as const;
     for (const [name, help, read] of series) {
       const type = name.endsWith('_total') ? 'counter' : 'gauge';
-      addMetric(host, { name: `galgo_archive_${name}`, help, type, read: () => read() ?? 0 });
+      host.addMetric({ name: `galgo_archive_${name}`, help, type, read: () => read() ?? 0 });
     }
   }
 
   async #keepRunning(started: () => void): Promise<void> {
-    const { core, shards } = this.#host;
+    const { config, logger, shards } = this.#host;
     const { signal } = this.#closing;
     while (!signal.aborted) {
-      const channels = shards.links.map(() => randomUUID());
+      const channels = Array.from({ length: config.shards.count }, () => randomUUID());
       const workerData: ArchiveSetup = { ...this.#setup, channels };
       const worker = new Worker(new URL('./archive-thread.js', import.meta.url), {
         name: 'archive',
@@ -117,13 +117,13 @@ export class ArchiveHost implements Feature {
       ended.abort();
       started();
       await worker.on('error', ignore).terminate();
-      await shards.connectArchive([]).catch((error) => core.logger.debug(messageOf(error)));
+      await shards.connectArchive([]).catch((error) => logger.debug(messageOf(error)));
       await sleep(RESTART_AFTER_MS, undefined, { signal }).catch(ignore);
     }
   }
 
   #hear(news: ArchiveNews, worker: Worker, ended: AbortSignal): void {
-    const { logger } = this.#host.core;
+    const { logger } = this.#host;
     if (news.kind === 'report') {
       const [level, message, fields] = news.line;
       logger[level](fields, message);
@@ -142,7 +142,7 @@ export class ArchiveHost implements Feature {
       this.#currentAtMs = this.#roundAtMs ?? this.#currentAtMs;
     for (let waits = !isDue; !ended.aborted; waits = true) {
       try {
-        if (waits) await sleep(this.#host.core.config.values.archive.interval, undefined, { signal: ended });
+        if (waits) await sleep(this.#host.config.values.archive.interval, undefined, { signal: ended });
         this.#roundAtMs = Date.now();
         const catalog = await this.#copyCatalog();
         worker.postMessage({ catalog } satisfies RoundOrder);
@@ -155,7 +155,7 @@ export class ArchiveHost implements Feature {
 
   /** Between two changes, so that the journal and the partitions agree. */
   async #copyCatalog(): Promise<CatalogCopy | undefined> {
-    const { catalog, state, topics } = this.#host.core;
+    const { catalog, state, topics } = this.#host;
     if (state.commit === this.#sentCommit) return undefined;
     return catalog.write(async () => {
       const path = join(this.#setup.root, CATALOG_DIRECTORY, 'journal');
@@ -174,6 +174,6 @@ export class ArchiveHost implements Feature {
 
   #failed(failure: string): void {
     this.#figures = { ...this.#figures, failure };
-    this.#host.core.logger.error(failure);
+    this.#host.logger.error(failure);
   }
 }

@@ -1,11 +1,11 @@
 import { z } from 'zod/v3';
 import { absolute } from '../config/resolve.js';
-import type { StartFeature } from '../core/feature.js';
+import type { ClientHost, StartFeature } from '../core/feature.js';
 import { addConnectorMetrics } from './metrics.js';
 import { runnerReport, StatusBoard } from './status.js';
 
-export const startConnectors: StartFeature = async (host) => {
-  const { config, operations, now } = host.core;
+export const startConnectors: StartFeature<ClientHost & { now(): number }> = async (host) => {
+  const { config, operations, now } = host;
   const board = new StatusBoard(now);
   operations.add('inspect', 'connectors.status', z.object({}), () => ({ connectors: board.list() }));
   operations.add('manage', 'connectors.report', runnerReport, (report) => board.report(report));

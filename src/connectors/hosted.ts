@@ -3,7 +3,7 @@ import { fork } from 'node:child_process';
 import { MessageChannel } from 'node:worker_threads';
 import { messageOf } from '../base/errors.js';
 import { backoffMs, pause } from '../client/backoff.js';
-import type { Feature, FeatureHost } from '../core/feature.js';
+import type { ClientHost, Feature } from '../core/feature.js';
 import { ROOT_ID } from '../core/users/root.js';
 import { type ConnectorsConfig, loadConnectors } from './config.js';
 import { PortRelay, type RelayMessage } from './port-relay.js';
@@ -27,12 +27,12 @@ export type FromChild =
 
 /** Resolves to how the process ended. */
 async function runChild(
-  host: FeatureHost,
+  host: ClientHost,
   config: ConnectorsConfig,
   report: (connectors: ConnectorReport[]) => void,
   stopping: AbortSignal,
 ): Promise<string> {
-  const { logger, state } = host.core;
+  const { logger, state } = host;
   const child = fork(new URL('./child.js', import.meta.url), {
     env: Object.fromEntries(Object.entries(process.env).filter(([name]) => !BROKER_VARIABLE.test(name))),
     execArgv: [],
@@ -44,8 +44,8 @@ async function runChild(
   const relay = new PortRelay(send);
 
   function open(id: number): void {
-    const username = host.core.config.values.connectors.user ?? state.users.get(ROOT_ID)?.name ?? '';
-    const door = host.openDoor({ username, namespace: undefined }, 'connectors');
+    const username = host.config.values.connectors.user ?? state.users.get(ROOT_ID)?.name ?? '';
+    const door = host.listenLocally(username, 'connectors');
     const { port1, port2 } = new MessageChannel();
     door.postMessage(port2, [port2]);
     port1.on('close', () => door.close());
@@ -79,8 +79,8 @@ async function runChild(
 }
 
 /** A mistake in the file stops the broker's start. Nothing that happens later affects it. */
-export function hostConnectors(host: FeatureHost, path: string, board: StatusBoard): Feature {
-  const { logger, state, config: settings } = host.core;
+export function hostConnectors(host: ClientHost, path: string, board: StatusBoard): Feature {
+  const { logger, state, config: settings } = host;
   const config = loadConnectors(path, process.env);
   const { user } = settings.values.connectors;
   if (user !== undefined && state.users.get(user) === undefined) {

@@ -1,5 +1,4 @@
-import type { FeatureHost } from '../core/feature.js';
-import { addMetric, type Sample } from '../metrics/sources.js';
+import type { FeatureHost, Sample } from '../core/feature.js';
 import type { ConnectorStatus, StatusBoard } from './status.js';
 
 const COUNTERS = [
@@ -20,7 +19,7 @@ export function addConnectorMetrics(host: FeatureHost, board: StatusBoard): void
     kind,
     runner,
   ];
-  addMetric(host, {
+  host.addMetric({
     name: 'galgo_connector_up',
     help: 'One while a connector runs or stands by, and otherwise zero.',
     type: 'gauge',
@@ -28,7 +27,7 @@ export function addConnectorMetrics(host: FeatureHost, board: StatusBoard): void
     read: () =>
       board.list().map((row) => sample(Number(row.state === 'running' || row.state === 'standby'), row)),
   });
-  addMetric(host, {
+  host.addMetric({
     name: 'galgo_connector_lag',
     help: 'What a connector has yet to read.',
     type: 'gauge',
@@ -40,6 +39,6 @@ export function addConnectorMetrics(host: FeatureHost, board: StatusBoard): void
   });
   for (const [key, name, help] of COUNTERS) {
     const read = () => board.list().map((row) => sample(row[key], row));
-    addMetric(host, { name: `galgo_connector_${name}_total`, help, type: 'counter', labels, read });
+    host.addMetric({ name: `galgo_connector_${name}_total`, help, type: 'counter', labels, read });
   }
 }

@@ -1,30 +1,35 @@
+/** How the parts that run beside the message path attach to the broker. */
 import type { MessagePort } from 'node:worker_threads';
-import type { Keyring } from '../log/keyring.js';
-import type { Acceptor } from '../net/acceptor.js';
-import type { Addresses } from '../server/listeners.js';
-import type { ShardPool } from '../shards/link/pool.js';
-import type { Trust } from './certs/trust.js';
+import type { Logger } from '../base/logger.js';
+import type { Config } from '../config/config.js';
+import type { CatalogState } from './catalog/state.js';
 import type { Operations } from './commands/operations.js';
-import type { CertifiedUser } from './service.js';
-import type { CoordinatorView } from './view.js';
 
-export interface Core extends CoordinatorView {
-  readonly operations: Operations;
-  readonly version: string;
-  readonly startedAt: number;
+export type Sample = readonly [value: number, ...labelValues: (string | number)[]];
+
+export interface Metric {
+  readonly name: string;
+  readonly help: string;
+  readonly type: 'gauge' | 'counter';
+  readonly labels?: readonly string[];
+  /** Called at each scrape. */
+  read(): number | readonly Sample[];
 }
 
-/** What the broker lends to the parts that run beside its message path. */
+/** What every feature is given. One that needs more extends this with just that. */
 export interface FeatureHost {
-  readonly core: Core;
-  readonly shards: ShardPool;
-  readonly acceptor: Acceptor;
-  readonly keyring: Keyring;
-  readonly trust: Trust;
-  /** Empty until the listeners are open, which is after every feature has started. */
-  addresses(): Addresses;
-  /** A port for `connectLocally`, to hand to another thread. Its clients are logged in as `user`. */
-  openDoor(user: CertifiedUser, label: string): MessagePort;
+  readonly config: Config;
+  readonly logger: Logger;
+  readonly state: CatalogState;
+  readonly operations: Pick<Operations, 'add'>;
+  /** Adds a series to `/metrics`. */
+  addMetric(metric: Metric): void;
+}
+
+/** For a feature that moves messages, as a client of the broker. */
+export interface ClientHost extends FeatureHost {
+  /** A port for `connectLocally`, to hand to another thread. Its clients are logged in as that user. */
+  listenLocally(username: string, label: string): MessagePort;
 }
 
 /** It is closed while the broker still serves, so it can finish what it was sending. */
@@ -32,4 +37,6 @@ export interface Feature {
   close(): unknown;
 }
 
-export type StartFeature = (host: FeatureHost) => Feature | undefined | Promise<Feature | undefined>;
+export type StartFeature<Host extends FeatureHost> = (
+  host: Host,
+) => Feature | undefined | Promise<Feature | undefined>;

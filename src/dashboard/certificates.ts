@@ -7,11 +7,10 @@ import { absolute } from '../config/resolve.js';
 import type { UserEntry } from '../core/catalog/state.js';
 import { issueClient } from '../core/certs/authority.js';
 import { canonicalSerial, readCertificateFile } from '../core/certs/files.js';
-import type { FeatureHost } from '../core/feature.js';
 import { Right } from '../core/users/rights.js';
 import { ROOT_ID } from '../core/users/root.js';
 import { BrokerError } from '../protocol/errors.js';
-import type { CertificateRequest, PlannedCertificate } from './feature.js';
+import type { CertificateRequest, DashboardHost, PlannedCertificate } from './feature.js';
 
 const KEY_SETTING = 'tls.client_ca_key_file';
 
@@ -26,7 +25,7 @@ function readKey(path: string) {
 }
 
 /** Read for each use, so that the key is not kept in memory and can be taken away. */
-function readAuthority({ core: { config }, trust }: FeatureHost) {
+function readAuthority({ config, trust }: DashboardHost) {
   const keyFile = config.values.tls.client_ca_key_file;
   if (keyFile === undefined || trust.clientAuthorities.length === 0) {
     throw unavailable(
@@ -58,7 +57,7 @@ function holderFor(caller: UserEntry, username: string, holder: UserEntry | unde
 }
 
 /** Neither is refused, since a certificate may be made ahead of its user's start or of its stream. */
-function warningsFor({ core: { state } }: FeatureHost, holder: UserEntry, namespace: string | undefined) {
+function warningsFor({ state }: DashboardHost, holder: UserEntry, namespace: string | undefined) {
   const warnings: string[] = [];
   if (holder.status !== 'active') {
     warnings.push(
@@ -73,14 +72,14 @@ function warningsFor({ core: { state } }: FeatureHost, holder: UserEntry, namesp
   return warnings;
 }
 
-export function checkCertificate(host: FeatureHost, plan: PlannedCertificate, caller: UserEntry) {
+export function checkCertificate(host: DashboardHost, plan: PlannedCertificate, caller: UserEntry) {
   const { username = caller.name, namespace } = plan;
-  const holder = holderFor(caller, username, host.core.state.users.get(username));
+  const holder = holderFor(caller, username, host.state.users.get(username));
   return { expiresAt: readAuthority(host).endsAtMs * 1000, warnings: warningsFor(host, holder, namespace) };
 }
 
-export async function issueCertificate(host: FeatureHost, request: CertificateRequest, caller: UserEntry) {
-  const { state, logger } = host.core;
+export async function issueCertificate(host: DashboardHost, request: CertificateRequest, caller: UserEntry) {
+  const { state, logger } = host;
   const holder = holderFor(caller, request.username, state.users.get(request.username));
   const username = holder.name;
   const { namespace, days } = request;

@@ -1,6 +1,11 @@
 import { z } from 'zod/v3';
 import { lazy } from '../base/lazy.js';
-import type { StartFeature } from '../core/feature.js';
+import type { Trust } from '../core/certs/trust.js';
+import type { FeatureHost, StartFeature } from '../core/feature.js';
+
+export interface DashboardHost extends FeatureHost {
+  readonly trust: Pick<Trust, 'clientAuthorities'>;
+}
 
 const name = z
   .string()
@@ -20,12 +25,12 @@ export type CertificateRequest = z.output<typeof certificateRequest>;
 const plannedCertificate = z.object({ username: name.optional(), namespace: name.optional() });
 export type PlannedCertificate = z.output<typeof plannedCertificate>;
 
-export const startDashboard: StartFeature = (host) => {
+export const startDashboard: StartFeature<DashboardHost> = (host) => {
   const certificates = lazy(() => import('./certificates.js'));
-  host.core.operations.add('manage', 'certificates.check', plannedCertificate, async (plan, caller) =>
+  host.operations.add('manage', 'certificates.check', plannedCertificate, async (plan, caller) =>
     (await certificates()).checkCertificate(host, plan, caller),
   );
-  host.core.operations.add('manage', 'certificates.issue', certificateRequest, async (request, caller) =>
+  host.operations.add('manage', 'certificates.issue', certificateRequest, async (request, caller) =>
     (await certificates()).issueCertificate(host, request, caller),
   );
   return undefined;

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { CertifiedUser, CoordinatorClient, Service } from '../core/service.js';
+import type { MetricSources } from '../metrics/sources.js';
 import type { BufferBudget } from '../net/buffer-budget.js';
 import type { RequestMemory } from '../net/request-memory.js';
 import type { ShardPool } from '../shards/link/pool.js';
@@ -14,6 +15,7 @@ export interface HttpHost {
   readonly service: Service<CoordinatorClient>;
   readonly shards: Pick<ShardPool, 'isCongested' | 'stall'>;
   readonly logger: Logger;
+  readonly metrics: Pick<MetricSources, 'httpRequestCount' | 'publicScrape'>;
   /** About a client. Such warnings are rationed. */
   warn(address: string, message: string): void;
   certifiedUser(socket: Socket): CertifiedUser | undefined;

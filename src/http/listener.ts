@@ -1,7 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { lazy } from '../base/lazy.js';
 import { inspectMachine } from '../config/machine.js';
-import { metricSourcesOf } from '../metrics/sources.js';
 import { type Listener, type ListenerOptions, listen, remoteAddress } from '../net/listener.js';
 import { admitRequest } from '../net/pipelining.js';
 import { certifiedUserOf, createWebServer, type Security } from '../net/tls-server.js';
@@ -30,7 +29,7 @@ export async function listenHttp(
   host: Omit<HttpHost, 'certifiedUser'> & Required<Pick<ListenerOptions, 'accept' | 'connectionLimit'>>,
   trust: Security['trust'],
 ): Promise<Listener> {
-  const { config, logger, connectionLimit } = host;
+  const { config, logger, connectionLimit, metrics } = host;
   const { frameTimeoutMs } = config.limits;
   const server = Object.assign(await createWebServer({ trust, limits: config.limits }), {
     requestTimeout: frameTimeoutMs,
@@ -44,7 +43,6 @@ export async function listenHttp(
     return app;
   }, API_DESCRIPTORS);
   let isStopping = false;
-  const metrics = metricSourcesOf(host.service);
   const tunnels = new Tunnels(host.accept, frameTimeoutMs);
   server.on('request', (request, response) => {
     if (!admitRequest(request, response)) return;

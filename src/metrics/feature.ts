@@ -1,24 +1,27 @@
 import { z } from 'zod/v3';
 import { lazy } from '../base/lazy.js';
-import type { StartFeature } from '../core/feature.js';
+import type { FeatureHost, StartFeature } from '../core/feature.js';
 import { paced } from './paced.js';
-import { snapshotReader } from './snapshot.js';
-import { metricSourcesOf } from './sources.js';
+import type { MetricsSnapshot } from './snapshot.js';
+import type { MetricSources } from './sources.js';
+
+export interface MetricsHost extends FeatureHost {
+  readonly sources: MetricSources;
+  snapshot(): Promise<MetricsSnapshot>;
+}
 
 /** Anyone may ask for public metrics, so all who do within this time share one text. */
 const PUBLIC_REST_MS = 1000;
 
 const loadPrometheus = lazy(() => import('./prometheus.js'));
 
-export const startMetrics: StartFeature = async (host) => {
-  const { core } = host;
-  const sources = metricSourcesOf(host.acceptor.service);
-  const snapshot = snapshotReader(host);
-  const text = async () => (await loadPrometheus()).prometheusText(core, await snapshot(), sources);
-  core.operations.add('inspect', 'metrics.snapshot', z.object({}), snapshot);
-  core.operations.add('inspect', 'metrics.prometheus', z.object({}), text);
+export const startMetrics: StartFeature<MetricsHost> = async (host) => {
+  const { config, logger, operations, sources, snapshot } = host;
+  const text = async () => (await loadPrometheus()).prometheusText(logger, await snapshot(), sources);
+  operations.add('inspect', 'metrics.snapshot', z.object({}), snapshot);
+  operations.add('inspect', 'metrics.prometheus', z.object({}), text);
 
-  const { metrics, telemetry } = core.config.values;
+  const { metrics, telemetry } = config.values;
   if (metrics.public) sources.publicScrape = paced(async () => Buffer.from(await text()), PUBLIC_REST_MS);
   if (telemetry.endpoint === undefined || !(telemetry.logs || telemetry.traces)) return undefined;
   return (await import('./telemetry/telemetry.js')).startTelemetry(host, telemetry.endpoint);

@@ -1,5 +1,5 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
-import type { Core } from '../core/feature.js';
+import type { CoordinatorView } from '../core/view.js';
 import type { Partition } from '../shards/partitions.js';
 import { paced } from './paced.js';
 
@@ -7,6 +7,8 @@ import { paced } from './paced.js';
 const SLICE = 64;
 /** A shard may be slow to answer just when its metrics matter most. */
 const PATIENCE_MS = 1000;
+
+type Groups = Pick<CoordinatorView, 'state' | 'topics'>;
 
 export interface GroupLag {
   readonly streamId: number;
@@ -40,7 +42,7 @@ async function lagOver(logs: readonly Partition[], consumerKey: number): Promise
   return lag;
 }
 
-async function measure({ topics, state }: Core): Promise<GroupLag[]> {
+async function measure({ topics, state }: Groups): Promise<GroupLag[]> {
   const found: GroupLag[] = [];
   for (const { entry, groups, partitions } of topics.all()) {
     for (const group of [...groups.values()]) {
@@ -66,10 +68,10 @@ async function measure({ topics, state }: Core): Promise<GroupLag[]> {
 }
 
 /** Stored offsets are the shards' own, so they are asked. If that takes long, the last answer stands in. */
-export function groupLagReader(core: Core): () => Promise<readonly GroupLag[]> {
+export function groupLagReader(view: Groups): () => Promise<readonly GroupLag[]> {
   let known: readonly GroupLag[] = [];
   const refresh = paced(async () => {
-    known = await measure(core);
+    known = await measure(view);
   });
   return async () => {
     await Promise.race([refresh(), sleep(PATIENCE_MS, undefined, { ref: false })]);

@@ -1,9 +1,11 @@
 import { Registry } from 'prom-client';
+import type { Logger } from '../base/logger.js';
 import type { Histogram } from '../base/meter.js';
-import type { Core } from '../core/feature.js';
+import { VERSION } from '../base/version.js';
+import type { Metric } from '../core/feature.js';
 import { ownSeries, SHARD_HISTOGRAMS } from './series.js';
 import type { MetricsSnapshot } from './snapshot.js';
-import type { Metric, MetricSources } from './sources.js';
+import type { MetricSources } from './sources.js';
 
 interface Value {
   readonly value: number;
@@ -34,7 +36,7 @@ function bucketsOf(name: string, shard: number, histogram: Histogram, bounds: re
 }
 
 export function prometheusText(
-  core: Core,
+  logger: Logger,
   snapshot: MetricsSnapshot,
   sources: MetricSources,
 ): Promise<string> {
@@ -44,13 +46,13 @@ export function prometheusText(
     registry.registerMetric({ name, get: () => ({ name, help, type, values }) } as never);
 
   for (const metric of [
-    ...ownSeries(snapshot, sources.httpRequestCount, core.version),
+    ...ownSeries(snapshot, sources.httpRequestCount, VERSION),
     ...sources.added.values(),
   ]) {
     try {
       register(metric.name, metric.help, metric.type, valuesOf(metric));
     } catch (error) {
-      core.logger.error({ err: error }, `The metric ${metric.name} is left out of this scrape.`);
+      logger.error({ err: error }, `The metric ${metric.name} is left out of this scrape.`);
     }
   }
   for (const [name, key, help] of snapshot.isCounting ? SHARD_HISTOGRAMS : []) {

@@ -1,7 +1,7 @@
 /** The broker's own series, by their Prometheus names. */
 import type { Histogram } from '../base/meter.js';
+import type { Metric } from '../core/feature.js';
 import type { MetricsSnapshot, ShardMetrics } from './snapshot.js';
-import type { Metric } from './sources.js';
 
 type Key<Value> = {
   [Name in keyof ShardMetrics]: ShardMetrics[Name] extends Value ? Name : never;

@@ -3,7 +3,7 @@ import { statfs } from 'node:fs/promises';
 import { performance } from 'node:perf_hooks';
 import { BUCKET_BOUNDS_SECONDS, Count, type Histogram, Timing } from '../base/meter.js';
 import { totalsOf } from '../core/commands/describe.js';
-import type { FeatureHost } from '../core/feature.js';
+import type { CoordinatorView } from '../core/view.js';
 import { ringDepthBytes, WORD_BYTES } from '../ring/ring.js';
 import type { ShardLink } from '../shards/link/link.js';
 import { RING_WORDS } from '../shards/link/threads.js';
@@ -57,16 +57,22 @@ function readShard(link: ShardLink, shard: number) {
   };
 }
 
-export function snapshotReader({ core, shards }: FeatureHost): () => Promise<MetricsSnapshot> {
-  const { config, state, topics } = core;
-  const readLags = groupLagReader(core);
-  const originMs = performance.now() - (core.now() - core.startedAt) / 1000;
+export interface SnapshotSources {
+  readonly view: Pick<CoordinatorView, 'config' | 'state' | 'topics' | 'clients' | 'now'>;
+  readonly startedAt: number;
+  readonly shards: { readonly links: readonly ShardLink[] };
+}
+
+export function snapshotReader({ view, startedAt, shards }: SnapshotSources): () => Promise<MetricsSnapshot> {
+  const { config, state, topics } = view;
+  const readLags = groupLagReader(view);
+  const originMs = performance.now() - (view.now() - startedAt) / 1000;
   const loopAtStart = performance.eventLoopUtilization();
   return async () => {
     const [groups, disk] = await Promise.all([readLags(), statfs(config.system.path).catch(() => undefined)]);
     const { sizeBytes, messageCount, segmentCount } = totalsOf(topics.all());
     return {
-      startedAt: core.startedAt,
+      startedAt,
       uptimeSeconds: (performance.now() - originMs) / 1000,
       isCounting: config.values.metrics.counting,
       bucketBoundsSeconds: BUCKET_BOUNDS_SECONDS,
@@ -80,7 +86,7 @@ export function snapshotReader({ core, shards }: FeatureHost): () => Promise<Met
         segments: segmentCount,
         messages: messageCount,
         users: state.users.size,
-        clients: core.clients.byId.size,
+        clients: view.clients.byId.size,
         groups: topics.groupCount,
       },
       groups,

@@ -1,34 +1,25 @@
-import { z } from 'zod/v3';
-import { startApps } from '../apps/feature.js';
-import { startArchive } from '../archive/feature.js';
 import { nowMicroseconds } from '../base/clock.js';
 import type { Logger } from '../base/logger.js';
 import { VERSION } from '../base/version.js';
 import type { Config } from '../config/config.js';
-import { startConnectors } from '../connectors/feature.js';
 import { Trust } from '../core/certs/trust.js';
 import { Coordinator } from '../core/coordinator.js';
 import { loadKeys } from '../core/encryption-keys.js';
-import type { FeatureHost } from '../core/feature.js';
 import { rootCredentials, warnOfLineBreaks } from '../core/root-password.js';
-import { startDashboard } from '../dashboard/feature.js';
 import { openDataDirectory } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
 import { checkKeys, listCurrentKey } from '../log/key-list.js';
 import { Keyring } from '../log/keyring.js';
 import { nodeDisk } from '../log/node-disk.js';
-import { startMetrics } from '../metrics/feature.js';
 import { Acceptor } from '../net/acceptor.js';
 import { openDoor } from '../net/port-channel.js';
 import { RequestMemory } from '../net/request-memory.js';
 import { ShardPool } from '../shards/link/pool.js';
 import { explainAddressSpace } from './address-space.js';
 import { divideBudget } from './budget.js';
+import { Features } from './features.js';
 import { type Addresses, Listeners } from './listeners.js';
 import { startWarmUp } from './warm-up/warm-up.js';
-
-/** Each loads its code only once it is used. */
-const FEATURES = [startMetrics, startDashboard, startArchive, startApps, startConnectors];
 
 export interface RunningBroker {
   /** Of each transport that listens. */
@@ -86,7 +77,7 @@ export async function openBroker(
     closers.push(() => shards.stop());
 
     const listeners = new Listeners();
-    const service = await Coordinator.open({
+    const coordinator = await Coordinator.open({
       config,
       disk: nodeDisk,
       keyring,
@@ -98,40 +89,37 @@ export async function openBroker(
       listenerPorts: () =>
         Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
     });
-    closers.push(() => service.close());
+    closers.push(() => coordinator.close());
     await listCurrentKey(nodeDisk, config.system.path, keyring);
     await shards.started();
 
+    const features = new Features(config);
+    const service = features.traced(coordinator);
     const acceptor = new Acceptor({ ...budget, memory, service, shards, limits: config.limits, logger });
     closers.push(
       () => listeners.close(),
       () => acceptor.drain(),
       () => listeners.stop(),
     );
-    const { operations, startedAt } = service;
-    operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
-    operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
-    const host: FeatureHost = {
-      core: { ...service.view, operations, startedAt, version: VERSION },
+    await features.start({
+      coordinator,
       shards,
-      acceptor,
-      keyring,
+      archiveShards: shards,
       trust,
-      addresses: () => listeners.addresses,
-      openDoor(user, label) {
-        // It is good for the name's present holder, and for no later one.
-        const certificate = { ...user, issuedAt: service.view.state.users.get(user.username)?.certifiedFrom };
-        return openDoor(label, (channel) =>
-          acceptor.accept(channel, wire, { transport: 'tcp', certificate }),
-        );
-      },
-    };
-    for (const start of FEATURES) {
-      const feature = await start(host);
-      if (feature) closers.push(() => feature.close());
-    }
-    await listeners.open({ service, config, logger, trust, acceptor, directSockets });
+      listenLocally: (certificate, label) =>
+        openDoor(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
+      onStarted: (feature) => closers.push(() => feature.close()),
+    });
+    await listeners.open({
+      service,
+      config,
+      logger,
+      trust,
+      acceptor,
+      metrics: features.metrics,
+      directSockets,
+    });
     const warmUp = startWarmUp({ config, logger, keyring, shards, acceptor });
     closers.push(() => warmUp.close());
     // The death is the news; a failure to close after it adds nothing.

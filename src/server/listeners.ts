@@ -5,6 +5,7 @@ import type { Config, ListenerConfig } from '../config/config.js';
 import type { Trust } from '../core/certs/trust.js';
 import type { CoordinatorClient, Peer, Service } from '../core/service.js';
 import { listenHttp } from '../http/listener.js';
+import type { MetricSources } from '../metrics/sources.js';
 import type { Acceptor } from '../net/acceptor.js';
 import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
 import { listenQuic } from '../net/quic-listener.js';
@@ -20,6 +21,7 @@ export interface ListenersOptions {
   readonly trust: Trust;
   readonly acceptor: Acceptor;
   readonly service: Service<CoordinatorClient>;
+  readonly metrics: MetricSources;
   readonly directSockets: boolean;
 }
 
@@ -39,7 +41,15 @@ export class Listeners {
     return Object.fromEntries(Array.from(this.#open, ([transport, { address }]) => [transport, address]));
   }
 
-  async open({ service, config, logger, trust, acceptor, directSockets }: ListenersOptions): Promise<void> {
+  async open({
+    service,
+    config,
+    logger,
+    trust,
+    acceptor,
+    metrics,
+    directSockets,
+  }: ListenersOptions): Promise<void> {
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
     const { memory, shards, buffers, connectionLimit } = acceptor;
@@ -47,7 +57,7 @@ export class Listeners {
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
     const warn = (address: string, message: string) => acceptor.log('warn', address, message);
-    const httpHost = { ...shared, config, warn, memory, service, shards };
+    const httpHost = { ...shared, config, warn, memory, service, shards, metrics };
 
     await this.#add('tcp', tcp, logger, () =>
       listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),

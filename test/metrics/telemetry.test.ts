@@ -192,8 +192,9 @@ test('a batch that the collector finds malformed is not sent again', async () =>
 test('only the sampled share of requests is traced, and all are answered', () => {
   const service = { connect: () => ({ run: (_, call) => call.succeed('pong') }) };
   const [report, succeed] = [vi.fn(), vi.fn()];
-  traceRequests(service, 10, report);
-  const client = service.connect({});
+  expect(traceRequests(service, resolveConfig({}), report)).toBe(service);
+  const config = resolveConfig({ telemetry: { endpoint: 'http://127.0.0.1:4318', trace_one_in: 10 } });
+  const client = traceRequests(service, config, report).connect({});
   const random = vi.spyOn(Math, 'random');
   onTestFinished(() => random.mockRestore());
   for (let draw = 0; draw < 100; draw++) {

@@ -1,4 +1,3 @@
-import { metricSourcesOf } from '../../metrics/sources.js';
 import { type Route, route } from '../route.js';
 
 const headers = { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' };
@@ -13,7 +12,7 @@ export const metricsRoutes: readonly Route[] = [
       reply: { schema: { type: 'string' }, type: 'text/plain' },
     },
     async (_, exchange) => {
-      const { publicScrape } = metricSourcesOf(exchange.api.service);
+      const { publicScrape } = exchange.api.metrics;
       if (publicScrape) return { headers, body: await publicScrape() };
       const json = await exchange.run({ kind: 'inspect', name: 'metrics.prometheus', input: '' });
       return { headers, body: Buffer.from(JSON.parse(json) as string) };

@@ -2,11 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Piscina } from 'piscina';
 import { messageOf } from '../../base/errors.js';
 import { tapLogger } from '../../base/logger.js';
-import type { Feature, FeatureHost } from '../../core/feature.js';
-import { addMetric } from '../sources.js';
+import { VERSION } from '../../base/version.js';
+import type { Feature } from '../../core/feature.js';
+import type { MetricsHost } from '../feature.js';
 import { type ExportFailure, ExportQueue } from './export-queue.js';
 import type { OtlpSetup } from './otlp-thread.js';
-import { traceRequests } from './tracing.js';
 
 /** The longest that a collector can delay the broker's stop. */
 const CLOSE_MS = 2000;
@@ -24,12 +24,12 @@ const QUEUE_SERIES = [
 ] as const;
 
 /** Sends the log's lines and sampled requests to an OpenTelemetry collector. */
-export function startTelemetry(host: FeatureHost, endpoint: string): Feature {
-  const { logger, config, version } = host.core;
+export function startTelemetry(host: MetricsHost, endpoint: string): Feature {
+  const { logger, config } = host;
   const settings = config.values.telemetry;
   const thread = new Piscina({
     filename: new URL('./otlp-thread.js', import.meta.url).href,
-    workerData: { endpoint, serviceName: settings.service_name, version } satisfies OtlpSetup,
+    workerData: { endpoint, serviceName: settings.service_name, version: VERSION } satisfies OtlpSetup,
     execArgv: [],
     minThreads: 1,
     maxThreads: 1,
@@ -73,11 +73,11 @@ export function startTelemetry(host: FeatureHost, endpoint: string): Feature {
   }
   if (settings.traces) {
     const queue = openQueue('traces');
-    traceRequests(host.acceptor.service, settings.trace_one_in, (span) => queue.add(JSON.stringify(span)));
+    host.sources.onSpan = (span) => queue.add(JSON.stringify(span));
   }
   for (const [name, type, key, help] of QUEUE_SERIES) {
     const read = () => Array.from(queues, ([signal, queue]) => [queue[key], signal] as const);
-    addMetric(host, { name, type, help, labels: ['signal'], read });
+    host.addMetric({ name, type, help, labels: ['signal'], read });
   }
 
   return {

@@ -1,5 +1,7 @@
 import { nowMicroseconds } from '../../base/clock.js';
-import type { Call, Peer, Service } from '../../core/service.js';
+import type { Config } from '../../config/config.js';
+import type { Grant } from '../../core/clients/grant.js';
+import type { Call, CoordinatorClient, Intent, Peer, Service, ServiceClient } from '../../core/service.js';
 import type { Command } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 
@@ -11,6 +13,8 @@ export interface RequestSpan {
   readonly attributes: Record<string, string | number | undefined>;
   readonly errorCode: string | undefined;
 }
+
+type Report = (span: RequestSpan) => void;
 
 /** Only names and counts: never a payload, a key or a credential. */
 function attributesOf(command: Command, peer: Peer): RequestSpan['attributes'] {
@@ -25,12 +29,7 @@ function attributesOf(command: Command, peer: Peer): RequestSpan['attributes'] {
   };
 }
 
-function traced(
-  call: Call<unknown>,
-  command: Command,
-  peer: Peer,
-  report: (span: RequestSpan) => void,
-): Call<unknown> {
+function traced(call: Call<unknown>, command: Command, peer: Peer, report: Report): Call<unknown> {
   const begun = { name: command.kind, startedAt: nowMicroseconds(), attributes: attributesOf(command, peer) };
   const end = (errorCode?: string) => report({ ...begun, endedAt: nowMicroseconds(), errorCode });
   return {
@@ -51,18 +50,65 @@ function traced(
   };
 }
 
-/**
- * Reports one request in `oneIn` of every client that connects from now on. It wraps the service in place, so
- * that a broker without traces has not even a check on its path.
- */
-export function traceRequests(service: Service, oneIn: number, report: (span: RequestSpan) => void): void {
-  const connect = service.connect.bind(service);
-  service.connect = (peer) => {
-    const client = connect(peer);
-    const run = client.run.bind(client);
+class TracedClient<Client extends ServiceClient> implements ServiceClient {
+  protected readonly client: Client;
+  readonly #peer: Peer;
+  readonly #oneIn: number;
+  readonly #report: Report;
+
+  constructor(service: Service<Client>, peer: Peer, config: Config, report: Report) {
+    this.client = service.connect(peer);
+    this.#peer = peer;
+    this.#oneIn = config.values.telemetry.trace_one_in;
+    this.#report = report;
+  }
+
+  get loggedIn(): boolean {
+    return this.client.loggedIn;
+  }
+
+  get mayWrite(): boolean {
+    return this.client.mayWrite;
+  }
+
+  run(command: Command, call: Call<unknown>): boolean {
     // At random, as every nth request could be the same one of a client's cycle.
-    client.run = (command, call) =>
-      run(command, Math.random() * oneIn < 1 ? traced(call, command, peer, report) : call);
-    return client;
-  };
+    const isSampled = Math.random() * this.#oneIn < 1;
+    return this.client.run(command, isSampled ? traced(call, command, this.#peer, this.#report) : call);
+  }
+
+  close(): void {
+    this.client.close();
+  }
+}
+
+class TracedCoordinatorClient extends TracedClient<CoordinatorClient> implements CoordinatorClient {
+  get grant(): Grant | undefined {
+    return this.client.grant;
+  }
+
+  authorize(intent: Intent): void {
+    this.client.authorize(intent);
+  }
+
+  resume(grant: Grant): void {
+    this.client.resume(grant);
+  }
+}
+
+const isTracing = ({ values: { telemetry } }: Config) => telemetry.endpoint !== undefined && telemetry.traces;
+
+/** Reports a sample of the requests. Without traces it returns `service`, which then has not even a check on its path. */
+export function traceRequests(service: Service, config: Config, report: Report): Service {
+  return isTracing(config) ? { connect: (peer) => new TracedClient(service, peer, config, report) } : service;
+}
+
+/** The same, for the coordinator's own clients. */
+export function traceCoordinator(
+  service: Service<CoordinatorClient>,
+  config: Config,
+  report: Report,
+): Service<CoordinatorClient> {
+  if (!isTracing(config)) return service;
+  return { connect: (peer) => new TracedCoordinatorClient(service, peer, config, report) };
 }
