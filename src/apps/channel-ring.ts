@@ -2,8 +2,10 @@
  * A channel's memory: frames from any number of writers, each kept until every reader has it. Writers take
  * a lock and readers none. The supervisor never takes it, since its holder may be a thread that was ended.
  */
+
+import { MAX_GUESTS } from '../config/features/max-guests.js';
 import { AppError } from './abi.js';
-import { MAX_GUESTS, ringBell } from './control.js';
+import { ringBell } from './control.js';
 
 export const MAX_READERS = 32;
 const WAITER_WORDS = MAX_GUESTS / 32;

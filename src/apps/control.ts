@@ -1,7 +1,5 @@
 /** The memory that a guest's thread shares with the supervisor's. */
 
-/** A channel has a bit for each guest that may wait on it. */
-export const MAX_GUESTS = 256;
 export const MAX_HANDLES = 256;
 
 const Word = {

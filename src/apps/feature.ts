@@ -1,6 +1,6 @@
 import { z } from 'zod/v3';
-import { lazy } from '../base/lazy.js';
 import type { ClientHost, FeatureHost, StartFeature } from '../core/feature.js';
+import { lazy } from '../core/lazy.js';
 import type { AppService } from './service.js';
 import type { AppStatus } from './supervisor/messages.js';
 

@@ -1,12 +1,16 @@
 import { createRequire } from 'node:module';
 import { type DestinationStream, destination, type Logger, pino } from 'pino';
-import type { Config } from '../config/config.js';
 import { printable, printableLines } from './printable.js';
 
 export type { Logger };
 
 const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'silent'] as const;
 const MAX_UNWRITTEN_BYTES = 1024 * 1024;
+
+export interface Logging {
+  readonly level: (typeof LEVELS)[number];
+  readonly format: 'auto' | 'pretty' | 'json';
+}
 
 const taps = new WeakMap<Logger, (line: string) => void>();
 
@@ -37,7 +41,7 @@ function prettyFormatter(colorize: boolean): (line: string) => string {
 }
 
 /** Each step of `verbosity` lowers the level by one. Writes to standard output unless given `output`. */
-export function createLogger(logging: Config['logging'], verbosity = 0, output?: DestinationStream): Logger {
+export function createLogger(logging: Logging, verbosity = 0, output?: DestinationStream): Logger {
   const level = LEVELS[Math.max(0, LEVELS.indexOf(logging.level) - verbosity)] ?? logging.level;
   const isTerminal = output === undefined && process.stdout.isTTY === true;
   const isPretty = logging.format === 'pretty' || (logging.format === 'auto' && isTerminal);

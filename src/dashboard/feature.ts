@@ -1,7 +1,7 @@
 import { z } from 'zod/v3';
-import { lazy } from '../base/lazy.js';
 import type { Trust } from '../core/certs/trust.js';
 import type { FeatureHost, StartFeature } from '../core/feature.js';
+import { lazy } from '../core/lazy.js';
 
 export interface DashboardHost extends FeatureHost {
   readonly trust: Pick<Trust, 'clientAuthorities'>;

@@ -1,7 +1,7 @@
 import type { Piscina } from 'piscina';
-import { lazy } from '../base/lazy.js';
 import { lengthOf } from '../base/pieces.js';
 import { Serial } from '../base/serial.js';
+import { lazy } from '../core/lazy.js';
 import { BrokerError } from '../protocol/errors.js';
 import convert, { inputsOf, type Job } from './conversions.js';
 import { transferable } from './owned-bytes.js';

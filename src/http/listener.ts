@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http';
-import { lazy } from '../base/lazy.js';
 import { inspectMachine } from '../config/machine.js';
+import { lazy } from '../core/lazy.js';
 import { type Listener, type ListenerOptions, listen, remoteAddress } from '../net/listener.js';
 import { admitRequest } from '../net/pipelining.js';
 import { certifiedUserOf, createWebServer, type Security } from '../net/tls-server.js';

@@ -1,6 +1,6 @@
 import { z } from 'zod/v3';
-import { lazy } from '../base/lazy.js';
 import type { FeatureHost, StartFeature } from '../core/feature.js';
+import { lazy } from '../core/lazy.js';
 import { paced } from './paced.js';
 import type { MetricsSnapshot } from './snapshot.js';
 import type { MetricSources } from './sources.js';

@@ -1,8 +1,8 @@
 import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
-import { lazy } from '../../base/lazy.js';
 import type { Client } from '../../client/client.js';
 import { formatDuration } from '../../config/quantities.js';
+import { lazy } from '../../core/lazy.js';
 import { AppError, type ArgumentsOf, type CallName, type LocalCallName, PAGE_BYTES } from '../abi.js';
 import type { ArgumentValue } from '../arguments.js';
 import { type CapabilityName, demand, nameOf } from '../capabilities.js';

@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import { proxyAgent } from '../../base/proxy-agent.js';
+import { proxyAgent } from '../../config/proxy-agent.js';
 
 /** Of a listing, an error or an answer with credentials. */
 const MAX_XML_BYTES = 8 * 1024 * 1024;

@@ -1,8 +1,8 @@
 import { z } from 'zod/v3';
-import { MAX_GUESTS } from '../../apps/control.js';
 import { count, directory, duration, type Kind, size } from '../kinds.js';
 import { DAY_MS, GiB, MiB } from '../quantities.js';
 import { setting } from '../setting.js';
+import { MAX_GUESTS } from './max-guests.js';
 
 const specs: Kind<readonly string[]> = {
   allowed: '"none" or a list of applications, such as ["path=filter.wasm;capabilities=log"]',

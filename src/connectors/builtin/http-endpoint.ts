@@ -2,8 +2,8 @@
 import { unescape as unescapeUrl } from 'node:querystring';
 import { fetch, Headers, type RequestInit, type Response } from 'undici';
 import { messageOf } from '../../base/errors.js';
-import { proxyAgent } from '../../base/proxy-agent.js';
 import { retryAfterMs } from '../../base/retry-after.js';
+import { proxyAgent } from '../../config/proxy-agent.js';
 import { BadRecord } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 

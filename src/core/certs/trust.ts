@@ -1,10 +1,10 @@
 import type { X509Certificate } from 'node:crypto';
-import { lazy } from '../../base/lazy.js';
 import type { Logger } from '../../base/logger.js';
 import { type Identity, readCertificates } from '../../base/pem.js';
 import type { Config } from '../../config/config.js';
 import { ConfigError } from '../../config/config-error.js';
 import { DAY_MS } from '../../config/quantities.js';
+import { lazy } from '../lazy.js';
 import type { CertifiedUser } from '../service.js';
 import { readCertificateFile, readIdentityFiles } from './files.js';
 import { type ClientPolicy, Holder } from './holder.js';

@@ -1,6 +1,6 @@
-import { lazy } from '../../base/lazy.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Stats } from '../../protocol/records.js';
+import { lazy } from '../lazy.js';
 import type { HostStats } from '../system/host-stats.js';
 import { reachableHost } from '../system/reachable-host.js';
 import { describeTopicOptions } from '../topics/options.js';

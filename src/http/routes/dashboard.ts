@@ -1,5 +1,5 @@
 /** The dashboard's files. They hold no data, so they need no login. */
-import { lazy } from '../../base/lazy.js';
+import { lazy } from '../../core/lazy.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { type Route, redirect, route } from '../route.js';
 

@@ -1,5 +1,5 @@
 import { type Agent, EnvHttpProxyAgent } from 'undici';
-import { ConfigError } from '../config/config-error.js';
+import { ConfigError } from './config-error.js';
 
 /** For requests to outside services: it goes by `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`, in either case. */
 export function proxyAgent(options: Agent.Options = {}): EnvHttpProxyAgent {

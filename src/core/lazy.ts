@@ -1,7 +1,7 @@
 import { closeSync, openSync } from 'node:fs';
 import { devNull } from 'node:os';
+import { messageOf } from '../base/errors.js';
 import { BrokerError } from '../protocol/errors.js';
-import { messageOf } from './errors.js';
 
 /** Node opens a module's imports all at once. */
 const USUAL_DESCRIPTORS = 24;
