@@ -1,13 +1,19 @@
-const TWO_TO_32 = 2 ** 32;
+const TWO_TO_32 = 0x1_0000_0000;
+const TWO_TO_64 = 2 ** 64;
 
-/** Reads a little-endian u64 that holds a safe integer, without making a `bigint`. */
+/** Little-endian, and exact up to 2^53, without making a `bigint`. The largest u64 is `Infinity`. */
 export function readU64(view: DataView, at: number): number {
-  return view.getUint32(at, true) + view.getUint32(at + 4, true) * TWO_TO_32;
+  const low = view.getUint32(at, true);
+  const high = view.getUint32(at + 4, true);
+  if (high === 0) return low;
+  return (high & low) === -1 ? Number.POSITIVE_INFINITY : high * TWO_TO_32 + low;
 }
 
+/** Drops any fraction. `Infinity` is the largest u64. */
 export function writeU64(view: DataView, at: number, value: number): void {
-  view.setUint32(at, value >>> 0, true);
-  view.setUint32(at + 4, Math.floor(value / TWO_TO_32), true);
+  const saturated = value >= TWO_TO_64;
+  view.setUint32(at, saturated ? -1 : value, true);
+  view.setUint32(at + 4, saturated ? -1 : value / TWO_TO_32, true);
 }
 
 export function viewOf(bytes: Uint8Array): DataView {

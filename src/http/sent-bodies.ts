@@ -1,9 +1,9 @@
 /** Request bodies in, sealed batches out. */
 
 import { z } from 'zod';
+import { viewOf } from '../base/integers.js';
 import { BatchBuilder } from '../client/messages/batch.js';
 import { BatchedFrame } from '../kernel/layouts.js';
-import { viewOf } from '../protocol/codec/reader.js';
 import type { SendCommand } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
 import { NO_CONTEXT } from '../protocol/records.js';

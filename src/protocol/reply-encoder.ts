@@ -1,5 +1,5 @@
-import { viewOf } from './codec/reader.js';
-import { setU64, Writer } from './codec/writer.js';
+import { viewOf, writeU64 } from '../base/integers.js';
+import { Writer } from './codec/writer.js';
 import {
   type ConsumerOffset,
   type Duplicate,
@@ -77,8 +77,8 @@ function writeHeader(
   view.setUint32(at + ReplyHeader.statusAt, status, true);
   request.echo(view, at);
   if (commit === 0 || request.operation === Operation.byCode) return;
-  setU64(view, at + ReplyHeader.opAt, commit);
-  setU64(view, at + ReplyHeader.commitAt, commit);
+  writeU64(view, at + ReplyHeader.opAt, commit);
+  writeU64(view, at + ReplyHeader.commitAt, commit);
   if (request.dialect.release >= 10) view.setUint8(at + ReplyHeader.finalAt, 1);
 }
 
@@ -110,7 +110,7 @@ export function sendReply(request: WireRequest, receipt: SendReceipt, commit: nu
   chunkView.setUint32(payloadAt + 4, receipt.streamId, true);
   chunkView.setUint32(payloadAt + 8, receipt.topicId, true);
   chunkView.setUint32(payloadAt + 12, receipt.partitionId, true);
-  setU64(chunkView, payloadAt + 16, receipt.firstOffset);
+  writeU64(chunkView, payloadAt + 16, receipt.firstOffset);
   if (duplicates !== undefined) writeDuplicates(duplicates, payloadAt + SEND_REPLY_BYTES);
   return claimedFrom(at);
 }
@@ -118,7 +118,7 @@ export function sendReply(request: WireRequest, receipt: SendReceipt, commit: nu
 function writeDuplicates(duplicates: readonly Duplicate[], startAt: number): void {
   for (const [number, { index, offset }] of duplicates.entries()) {
     chunkView.setUint32(startAt + number * DUPLICATE_BYTES, index, true);
-    setU64(chunkView, startAt + number * DUPLICATE_BYTES + 4, offset);
+    writeU64(chunkView, startAt + number * DUPLICATE_BYTES + 4, offset);
   }
 }
 
@@ -126,8 +126,8 @@ export function offsetReply(request: WireRequest, offset: ConsumerOffset): Uint8
   const at = startReply(request, OFFSET_REPLY_BYTES, 0);
   const payloadAt = chunkUsedBytes - OFFSET_REPLY_BYTES;
   chunkView.setUint32(payloadAt, offset.partitionId, true);
-  setU64(chunkView, payloadAt + 4, offset.currentOffset);
-  setU64(chunkView, payloadAt + 12, offset.storedOffset);
+  writeU64(chunkView, payloadAt + 4, offset.currentOffset);
+  writeU64(chunkView, payloadAt + 12, offset.storedOffset);
   return claimedFrom(at);
 }
 
@@ -143,12 +143,12 @@ function writePollHeaders(
   // Classic clients know no such marker, and would take it for a partition.
   const unknownMarker = result.partitionId === NO_PARTITION && isClassic(request.dialect);
   view.setUint32(pollAt + PollHeader.partitionAt, unknownMarker ? 0 : result.partitionId, true);
-  setU64(view, pollAt + PollHeader.currentOffsetAt, result.messages.currentOffset);
+  writeU64(view, pollAt + PollHeader.currentOffsetAt, result.messages.currentOffset);
   view.setUint32(pollAt + PollHeader.countAt, result.messages.count, true);
   if (request.dialect.release < 10) return;
-  setU64(view, pollAt + PollHeader.contextAt, result.context.incarnation);
-  setU64(view, pollAt + PollHeader.contextAt + 8, result.context.ownerGeneration);
-  setU64(view, pollAt + PollHeader.contextAt + 16, result.context.metadataCommit);
+  writeU64(view, pollAt + PollHeader.contextAt, result.context.incarnation);
+  writeU64(view, pollAt + PollHeader.contextAt + 8, result.context.ownerGeneration);
+  writeU64(view, pollAt + PollHeader.contextAt + 16, result.context.metadataCommit);
 }
 
 /** Each shard lends its messages from one buffer, so there are few of these. */

@@ -1,6 +1,7 @@
+import { readU64 } from '../base/integers.js';
 import { FrameFormat } from '../kernel/layouts.js';
 import { name, struct, u32 } from './codec/codec.js';
-import { getU64, malformed, Reader } from './codec/reader.js';
+import { malformed, Reader } from './codec/reader.js';
 import { type CommandLayout, layoutsOf } from './command-layouts.js';
 import type { Command, PartitionContext } from './commands.js';
 import { type Dialect, Dialects, isClassic } from './dialects.js';
@@ -136,9 +137,9 @@ export class RequestDecoder {
   }
 
   #context(view: DataView, at: number): PartitionContext {
-    const incarnation = getU64(view, at + RequestHeader.incarnationAt);
-    const ownerGeneration = getU64(view, at + RequestHeader.ownerGenerationAt);
-    const metadataCommit = getU64(view, at + RequestHeader.metadataCommitAt);
+    const incarnation = readU64(view, at + RequestHeader.incarnationAt);
+    const ownerGeneration = readU64(view, at + RequestHeader.ownerGenerationAt);
+    const metadataCommit = readU64(view, at + RequestHeader.metadataCommitAt);
     if (metadataCommit > this.clientCommit) this.clientCommit = metadataCommit;
     return { incarnation, ownerGeneration, metadataCommit };
   }

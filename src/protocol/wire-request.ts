@@ -1,5 +1,5 @@
+import { readU64 } from '../base/integers.js';
 import type { Codec } from './codec/codec.js';
-import { getU64 } from './codec/reader.js';
 import type { Command } from './commands.js';
 import type { Dialect } from './dialects.js';
 import type { BrokerError } from './errors.js';
@@ -37,7 +37,7 @@ export class WireRequest implements Request {
   }
 
   readHeader(view: DataView, at: number): void {
-    this.number = getU64(view, at + RequestHeader.numberAt);
+    this.number = readU64(view, at + RequestHeader.numberAt);
     this.operation = view.getUint8(at + RequestHeader.operationAt);
     this.#client0 = view.getInt32(at + RequestHeader.clientAt, true);
     this.#client1 = view.getInt32(at + RequestHeader.clientAt + 4, true);

@@ -1,3 +1,4 @@
+import { writeU64 } from '../../base/integers.js';
 import type { Client } from '../../client/client.js';
 import type { Chunk } from '../../client/consumer/backlog.js';
 import { Feed } from '../../client/consumer/feed.js';
@@ -13,7 +14,7 @@ import { COMPRESSION_HEADER } from '../../client/messages/envelope.js';
 import { encodeHeaders } from '../../client/messages/headers.js';
 import { openTopic } from '../../client/topics.js';
 import { MiB } from '../../config/quantities.js';
-import { setU64, Writer } from '../../protocol/codec/writer.js';
+import { Writer } from '../../protocol/codec/writer.js';
 import { AppError, MAX_BYTES, ReadBatch, ReadRecord } from '../abi.js';
 import { Inbox } from './handles.js';
 
@@ -155,8 +156,8 @@ export class TopicReader extends Inbox<readonly [partition: Progress, end: ReadE
     const { view, bytes } = this.#out;
     view.setUint32(at + ReadRecord.payloadBytesAt, payloadAndHeaders.length - headersBytes, true);
     view.setUint32(at + ReadRecord.headersBytesAt, headersBytes, true);
-    setU64(view, at + ReadRecord.offsetAt, offset);
-    setU64(view, at + ReadRecord.timestampAt, timestamp);
+    writeU64(view, at + ReadRecord.offsetAt, offset);
+    writeU64(view, at + ReadRecord.timestampAt, timestamp);
     bytes.set(payloadAndHeaders, at + ReadRecord.sizeBytes);
   }
 }

@@ -1,4 +1,5 @@
-import { setU64, Writer } from '../../protocol/codec/writer.js';
+import { writeU64 } from '../../base/integers.js';
+import { Writer } from '../../protocol/codec/writer.js';
 import { FrameType, Header, Operation, RequestHeader } from '../../protocol/frames.js';
 import type { Call } from './call.js';
 import type { Transport } from './transport.js';
@@ -56,14 +57,14 @@ export class Outbox {
     view.setUint32(at + Header.frameBytesAt, frameBytes, true);
     view.setUint8(at + Header.typeAt, FrameType.request);
     bytes.set(this.#clientId, at + RequestHeader.clientAt);
-    setU64(view, at + RequestHeader.numberAt, number);
+    writeU64(view, at + RequestHeader.numberAt, number);
     view.setUint8(at + RequestHeader.operationAt, call.operation);
-    setU64(view, at + RequestHeader.sessionAt, this.session);
+    writeU64(view, at + RequestHeader.sessionAt, this.session);
     if (call.operation === Operation.byCode) view.setUint32(at + RequestHeader.codeAt, call.code, true);
     if (call.context === undefined) return;
-    setU64(view, at + RequestHeader.incarnationAt, call.context.incarnation);
-    setU64(view, at + RequestHeader.ownerGenerationAt, call.context.ownerGeneration);
-    setU64(view, at + RequestHeader.metadataCommitAt, call.context.metadataCommit);
+    writeU64(view, at + RequestHeader.incarnationAt, call.context.incarnation);
+    writeU64(view, at + RequestHeader.ownerGenerationAt, call.context.ownerGeneration);
+    writeU64(view, at + RequestHeader.metadataCommitAt, call.context.metadataCommit);
   }
 
   #cut(): void {

@@ -1,4 +1,4 @@
-import { getU64 } from '../../protocol/codec/reader.js';
+import { readU64 } from '../../base/integers.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { Code, FrameType, Header, Operation, ReplyHeader } from '../../protocol/frames.js';
 import { abortedBy, ClientError, MAX_TIMER_MS, numberOption } from '../errors.js';
@@ -182,7 +182,7 @@ export class Pipeline {
       this.#evicted(readEviction(reader, headerAt));
       return;
     }
-    const pending = this.#pending.get(getU64(reader.view, headerAt + ReplyHeader.numberAt));
+    const pending = this.#pending.get(readU64(reader.view, headerAt + ReplyHeader.numberAt));
     if (pending === undefined) return;
     // If reading throws, the call is still pending, and fails with the connection.
     const refusal = readRefusal(reader, headerAt);

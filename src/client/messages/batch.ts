@@ -1,4 +1,5 @@
 import { randomFillSync } from 'node:crypto';
+import { viewOf, writeU64 } from '../../base/integers.js';
 import {
   BatchedFrame,
   BatchHeader,
@@ -6,8 +7,7 @@ import {
   MAX_USER_HEADERS_BYTES,
 } from '../../kernel/layouts.js';
 import { PrivateKernel } from '../../kernel/private-kernel.js';
-import { viewOf } from '../../protocol/codec/reader.js';
-import { setU64, Writer } from '../../protocol/codec/writer.js';
+import { Writer } from '../../protocol/codec/writer.js';
 import { invalidArgument } from '../errors.js';
 import { optionCheck } from '../warnings.js';
 import { encodeHeaders, type HeadersToSend } from './headers.js';
@@ -52,7 +52,7 @@ function sealed(bytes: Buffer, { originTimestamp, idempotence }: BatchStamp): Bu
   const at = kernel.reserve(bytes.length);
   const view = kernel.view;
   kernel.bytes.set(bytes, at);
-  if (originTimestamp !== undefined) setU64(view, at + BatchHeader.originTimestampAt, originTimestamp);
+  if (originTimestamp !== undefined) writeU64(view, at + BatchHeader.originTimestampAt, originTimestamp);
   if (idempotence) {
     view.setUint8(at + BatchHeader.idempotentAt, 1);
     view.setBigUint64(at + BatchHeader.producerIdAt, idempotence.producerId, true);
@@ -171,8 +171,8 @@ export class BatchBuilder {
   seal(stamp: BatchStamp = {}): Batch {
     if (this.#count === 0) throw invalidArgument('A batch must hold at least one message.');
     const writer = this.#writer;
-    setU64(writer.view, BatchHeader.originTimestampAt, this.#originTimestamp);
-    setU64(writer.view, BatchHeader.batchBytesAt, writer.at);
+    writeU64(writer.view, BatchHeader.originTimestampAt, this.#originTimestamp);
+    writeU64(writer.view, BatchHeader.batchBytesAt, writer.at);
     writer.view.setUint32(BatchHeader.countAt, this.#count, true);
     const batch = new Batch(Buffer.from(sealed(writer.written(), stamp)));
     writer.at = BatchHeader.sizeBytes;

@@ -1,5 +1,5 @@
+import { readU64, viewOf } from '../../base/integers.js';
 import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
-import { getU64, viewOf } from '../../protocol/codec/reader.js';
 import { ClientError } from '../errors.js';
 
 export function brokenBatch(): ClientError {
@@ -34,10 +34,10 @@ export class MessageCursor {
     let at = this.headersEnd;
     if (at === this.#batchEnd) {
       if (at === this.bytes.length) return false;
-      this.#batchEnd = at + getU64(view, at + BatchHeader.batchBytesAt);
-      this.#baseOffset = getU64(view, at + BatchHeader.baseOffsetAt);
-      this.#baseOrigin = getU64(view, at + BatchHeader.originTimestampAt);
-      this.timestamp = getU64(view, at + BatchHeader.baseTimestampAt);
+      this.#batchEnd = at + readU64(view, at + BatchHeader.batchBytesAt);
+      this.#baseOffset = readU64(view, at + BatchHeader.baseOffsetAt);
+      this.#baseOrigin = readU64(view, at + BatchHeader.originTimestampAt);
+      this.timestamp = readU64(view, at + BatchHeader.baseTimestampAt);
       at += BatchHeader.sizeBytes;
     }
     this.payloadAt = at + BatchedFrame.sizeBytes;

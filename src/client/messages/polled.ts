@@ -1,5 +1,5 @@
+import { readU64, viewOf } from '../../base/integers.js';
 import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
-import { getU64, viewOf } from '../../protocol/codec/reader.js';
 import type { PartitionContext } from '../../protocol/records.js';
 import { brokenBatch, MessageCursor } from './cursor.js';
 import { PolledMessage } from './polled-message.js';
@@ -57,11 +57,11 @@ function offsetAfter(bytes: Buffer, count: number): number | undefined {
   let uncounted = count;
   for (let at = 0; at < bytes.length; ) {
     const leastBytes = BatchHeader.sizeBytes + BatchedFrame.sizeBytes;
-    const batchBytes = bytes.length - at < leastBytes ? 0 : getU64(view, at + BatchHeader.batchBytesAt);
+    const batchBytes = bytes.length - at < leastBytes ? 0 : readU64(view, at + BatchHeader.batchBytesAt);
     if (batchBytes < leastBytes || batchBytes > bytes.length - at) throw brokenBatch();
     const batchCount = view.getUint32(at + BatchHeader.countAt, true);
     const firstDelta = view.getUint32(at + BatchHeader.sizeBytes + BatchedFrame.offsetDeltaAt, true);
-    nextOffset = getU64(view, at + BatchHeader.baseOffsetAt) + firstDelta + batchCount;
+    nextOffset = readU64(view, at + BatchHeader.baseOffsetAt) + firstDelta + batchCount;
     uncounted -= batchCount;
     at += batchBytes;
   }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
+import { viewOf } from '../../base/integers.js';
 import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
-import { viewOf } from '../../protocol/codec/reader.js';
 import type { InTopic, SendReceipt } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Duplicate } from '../../protocol/records.js';

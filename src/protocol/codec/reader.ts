@@ -1,23 +1,11 @@
 import { isUtf8 } from 'node:buffer';
+import { readU64, viewOf } from '../../base/integers.js';
 import { BrokerError } from '../errors.js';
 
-const TWO_TO_32 = 0x1_0000_0000;
 const NO_BYTES = Buffer.alloc(0);
 
 /** Names that requests repeat, by a hash of their bytes. Making a string costs more than comparing one. */
 const recentNames: string[] = new Array(512).fill('');
-
-export function viewOf(bytes: Uint8Array): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-}
-
-/** Exact up to 2^53. The largest u64 is `Infinity`. */
-export function getU64(view: DataView, at: number): number {
-  const low = view.getUint32(at, true);
-  const high = view.getUint32(at + 4, true);
-  if (high === 0) return low;
-  return (high & low) === -1 ? Number.POSITIVE_INFINITY : high * TWO_TO_32 + low;
-}
 
 export function malformed(message: string): BrokerError {
   return new BrokerError('invalidFormat', message);
@@ -70,7 +58,7 @@ export class Reader {
   }
 
   u64(): number {
-    return getU64(this.view, this.skip(8));
+    return readU64(this.view, this.skip(8));
   }
 
   flag(): boolean {

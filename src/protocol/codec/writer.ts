@@ -1,14 +1,5 @@
-import { malformed, viewOf } from './reader.js';
-
-const TWO_TO_32 = 0x1_0000_0000;
-const TWO_TO_64 = 2 ** 64;
-
-/** Drops any fraction. `Infinity` is the largest u64. */
-export function setU64(view: DataView, at: number, value: number): void {
-  const saturated = value >= TWO_TO_64;
-  view.setUint32(at, saturated ? -1 : value, true);
-  view.setUint32(at + 4, saturated ? -1 : value / TWO_TO_32, true);
-}
+import { viewOf, writeU64 } from '../../base/integers.js';
+import { malformed } from './reader.js';
 
 function checked(value: number, max: number): number {
   if (value >>> 0 !== value || value > max) {
@@ -67,7 +58,7 @@ export class Writer {
       throw malformed(`Expected a number that is not negative, not ${String(value)}.`);
     }
     const at = this.reserve(8);
-    setU64(this.view, at, value);
+    writeU64(this.view, at, value);
   }
 
   flag(value: boolean): void {

@@ -1,5 +1,5 @@
 import { writeSync } from 'node:fs';
-import { setU64 } from '../../protocol/codec/writer.js';
+import { writeU64 } from '../../base/integers.js';
 import { Form, headPosition, otherForm, Place, placeOf, Turn } from '../../ring/socket-loans.js';
 import type { Rendered } from '../messages.js';
 
@@ -29,7 +29,7 @@ export class DirectWriter {
     const view = this.#view;
     const headAt = headPosition(form);
     const offsetBlank = cells[form + Form.offsetBlank] as number;
-    if (offsetBlank >= 0) setU64(view, headAt + offsetBlank, offset);
+    if (offsetBlank >= 0) writeU64(view, headAt + offsetBlank, offset);
     let source = this.#bytes;
     let at = headAt;
     let bytes = cells[form + Form.headBytes] as number;
