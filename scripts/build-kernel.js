@@ -4,11 +4,27 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
 const sources = new URL('../src/kernel/assembly/', import.meta.url);
+const layouts = readFileSync(new URL('../layouts.ts', sources), 'utf8');
 const target = new URL('../src/kernel/binary.ts', import.meta.url);
 
-const digest = createHash('sha256').update(readFileSync(new URL(import.meta.url)));
+const digest = createHash('sha256')
+  .update(readFileSync(new URL(import.meta.url)))
+  .update(layouts);
 for (const name of readdirSync(sources).sort()) digest.update(readFileSync(new URL(name, sources)));
 const banner = `// Built by scripts/build-kernel.js from sources ${digest.digest('hex')}\n`;
+
+/** AssemblyScript has no object literals, so each layout becomes a namespace of constants. */
+async function translateLayouts() {
+  const { transform } = await import('esbuild');
+  const { code } = await transform(layouts, { loader: 'ts' });
+  const declare = (members) =>
+    Object.entries(members).flatMap(([name, value]) => {
+      if (typeof value === 'number') return `export const ${name}: usize = ${value};`;
+      const isLayout = Object.values(value).every((member) => typeof member === 'number');
+      return isLayout ? [`export namespace ${name} {`, ...declare(value), '}'] : [];
+    });
+  return declare(await import(`data:text/javascript,${encodeURIComponent(code)}`)).join('\n');
+}
 
 async function compile(extraFlags) {
   const { main } = await import('assemblyscript/asc');
@@ -17,7 +33,14 @@ async function compile(extraFlags) {
   const memoryFlags = '--importMemory --noExportMemory --initialMemory 1 --maximumMemory 32768';
   const { error, stderr } = await main(
     ['index.ts', '--baseDir', fileURLToPath(sources), ...`${flags} ${memoryFlags}`.split(' '), ...extraFlags],
-    { writeFile: (_name, contents) => (binary = contents) },
+    {
+      readFile(name) {
+        if (name === '../layouts.ts') return translateLayouts();
+        const file = new URL(name, sources);
+        return existsSync(file) ? readFileSync(file, 'utf8') : null;
+      },
+      writeFile: (_name, contents) => (binary = contents),
+    },
   );
   if (error) throw new Error(`The kernel did not compile:\n${stderr}`);
   return Buffer.from(binary).toString('base64');

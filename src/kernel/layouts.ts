@@ -1,4 +1,7 @@
-/** The byte layouts that the kernel walks. All integers are little-endian. */
+/**
+ * The byte layouts that the kernel walks. All integers are little-endian. The kernel's own source imports this
+ * file too: scripts/build-kernel.js gives it each number as a constant.
+ */
 
 /** How the messages of a batch are laid out. Stored in records, so the numbers never change. */
 export const FrameFormat = {
@@ -46,6 +49,7 @@ export const BatchHeader = {
   producerIdAt: 56, // u64
   producerEpochAt: 64, // u16
   firstSequenceAt: 68, // u32
+  reservedAt: 72, // zeros, to the end
   sizeBytes: 256,
 } as const;
 
@@ -58,6 +62,34 @@ export const BatchedFrame = {
   userHeadersBytesAt: 32, // u32
   payloadBytesAt: 36, // u32, then eight zero bytes
   sizeBytes: 48,
+} as const;
+
+/** The header of a classic message. A legacy one ends before `reservedAt`. */
+export const ClassicFrame = {
+  checksumAt: 0, // u64
+  idAt: 8, // u128
+  offsetAt: 24, // u64
+  timestampAt: 32, // u64
+  originTimestampAt: 40, // u64
+  userHeadersBytesAt: 48, // u32
+  payloadBytesAt: 52, // u32
+  reservedAt: 56, // u64, zero
+  sizeBytes: 64,
+} as const;
+
+export const LegacyFrame = { ...ClassicFrame, sizeBytes: ClassicFrame.reservedAt } as const;
+
+/** A classic send has one for each message, in front of them all. */
+export const ClassicIndexEntry = {
+  endAt: 4, // u32, where the message ends
+  sizeBytes: 16,
+} as const;
+
+/** Every format starts a frame with its checksum and its id, and has the two lengths side by side. */
+export const FRAME_HEADERS = {
+  [FrameFormat.batched]: BatchedFrame,
+  [FrameFormat.classic]: ClassicFrame,
+  [FrameFormat.legacy]: LegacyFrame,
 } as const;
 
 export const MAX_PAYLOAD_BYTES = 64_000_000;

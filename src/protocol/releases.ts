@@ -1,5 +1,5 @@
 /** Works out from a client's bytes which Iggy release it speaks, and refuses the rest. */
-import { FrameFormat } from '../kernel/layouts.js';
+import { ClassicFrame, ClassicIndexEntry, FrameFormat, LegacyFrame } from '../kernel/layouts.js';
 import type { Reader } from './codec/reader.js';
 import { type Dialect, Dialects } from './dialects.js';
 import { BrokerError } from './errors.js';
@@ -60,24 +60,17 @@ export function refuseBarePartitionId(partitionBytes: number): void {
   if (partitionBytes === 4) throw unsupported('The client names partitions as Iggy 0.5 and older do');
 }
 
-export const INDEX_ENTRY_BYTES = 16;
-export const INDEX_END_AT = 4;
-const USER_HEADERS_BYTES_AT = 48;
-export const PAYLOAD_BYTES_AT = 52;
-const LEGACY_HEADER_BYTES = 56;
-export const CLASSIC_HEADER_BYTES = 64;
-
 /** The first index entry and the first message's own lengths give the size of a message header. */
 export function classicSendFormat(reader: Reader, count: number): FrameFormat {
   const view = reader.view;
-  const indexAt = reader.skip(count * INDEX_ENTRY_BYTES);
-  const messageAt = reader.skip(LEGACY_HEADER_BYTES);
+  const indexAt = reader.skip(count * ClassicIndexEntry.sizeBytes);
+  const messageAt = reader.skip(LegacyFrame.sizeBytes);
   const headerBytes =
-    view.getUint32(indexAt + INDEX_END_AT, true) -
-    view.getUint32(messageAt + USER_HEADERS_BYTES_AT, true) -
-    view.getUint32(messageAt + PAYLOAD_BYTES_AT, true);
-  if (headerBytes === CLASSIC_HEADER_BYTES) return FrameFormat.classic;
-  if (headerBytes === LEGACY_HEADER_BYTES) return FrameFormat.legacy;
+    view.getUint32(indexAt + ClassicIndexEntry.endAt, true) -
+    view.getUint32(messageAt + ClassicFrame.userHeadersBytesAt, true) -
+    view.getUint32(messageAt + ClassicFrame.payloadBytesAt, true);
+  if (headerBytes === ClassicFrame.sizeBytes) return FrameFormat.classic;
+  if (headerBytes === LegacyFrame.sizeBytes) return FrameFormat.legacy;
   throw new BrokerError(
     'invalidMessagesSize',
     "A send's index disagrees with the size of its first message.",

@@ -1,8 +1,9 @@
 import { open } from 'node:fs/promises';
 import { MiB } from '../../config/quantities.js';
 import { decodeLines } from '../../config/text.js';
+import { ClassicFrame } from '../../kernel/layouts.js';
 import { CliError } from '../failure.js';
-import { decodeSaved, type Outgoing, Saved, startsWithSaved } from './saved.js';
+import { decodeSaved, type Outgoing, startsWithSaved } from './saved.js';
 
 /** At three bytes a character, such a line still fits a message. */
 const MAX_LINE_LENGTH = 16 * MiB;
@@ -31,7 +32,7 @@ async function openFile(path: string): Promise<Input> {
     await file.close();
     throw new Error(`Cannot read ${path}: it is a directory.`);
   }
-  const start = Buffer.alloc(Saved.sizeBytes);
+  const start = Buffer.alloc(ClassicFrame.sizeBytes);
   const { bytesRead } = stats.isFile() ? await file.read(start, 0, start.length, 0) : { bytesRead: 0 };
   const chunks = file.createReadStream({ highWaterMark: MiB });
   const decode = startsWithSaved(start.subarray(0, bytesRead)) ? decodeSaved : linesOf;

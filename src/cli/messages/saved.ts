@@ -1,19 +1,9 @@
-/** The file of `--output-file` and `--input-file`, as Iggy's command line has it. */
+/**
+ * The file of `--output-file` and `--input-file`, as Iggy's command line has it: a row of classic frames.
+ * Their checksums are left zero, since a send computes them afresh.
+ */
 import type { PolledMessage } from '../../client/index.js';
-import { MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
-
-/** Little-endian. The payload follows, then the headers. */
-export const Saved = {
-  checksumAt: 0, // u64; left zero, since a send computes it afresh
-  idAt: 8, // u128
-  offsetAt: 24, // u64
-  timestampAt: 32, // u64
-  originTimestampAt: 40, // u64
-  headersBytesAt: 48, // u32
-  payloadBytesAt: 52, // u32
-  reservedAt: 56, // u64, zero
-  sizeBytes: 64,
-} as const;
+import { ClassicFrame, MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
 
 export interface Outgoing {
   readonly payload: string | Buffer;
@@ -29,30 +19,31 @@ export function encodeSaved({
   payload,
   headerBytes,
 }: PolledMessage): Buffer {
-  const header = Buffer.alloc(Saved.sizeBytes);
-  header.writeBigUInt64LE(BigInt.asUintN(64, id), Saved.idAt);
-  header.writeBigUInt64LE(id >> 64n, Saved.idAt + 8);
-  header.writeBigUInt64LE(BigInt(offset), Saved.offsetAt);
-  header.writeBigUInt64LE(BigInt(timestamp), Saved.timestampAt);
+  const header = Buffer.alloc(ClassicFrame.sizeBytes);
+  header.writeBigUInt64LE(BigInt.asUintN(64, id), ClassicFrame.idAt);
+  header.writeBigUInt64LE(id >> 64n, ClassicFrame.idAt + 8);
+  header.writeBigUInt64LE(BigInt(offset), ClassicFrame.offsetAt);
+  header.writeBigUInt64LE(BigInt(timestamp), ClassicFrame.timestampAt);
   // The sender chose this one, so it may be anything.
   header.writeBigUInt64LE(
     Number.isSafeInteger(originTimestamp) ? BigInt(originTimestamp) : 0n,
-    Saved.originTimestampAt,
+    ClassicFrame.originTimestampAt,
   );
-  header.writeUInt32LE(headerBytes.length, Saved.headersBytesAt);
-  header.writeUInt32LE(payload.length, Saved.payloadBytesAt);
+  header.writeUInt32LE(headerBytes.length, ClassicFrame.userHeadersBytesAt);
+  header.writeUInt32LE(payload.length, ClassicFrame.payloadBytesAt);
   return Buffer.concat([header, payload, headerBytes]);
 }
 
 /** No text, in any encoding, has the eight zero bytes that end a message's header. */
 export function startsWithSaved(bytes: Buffer): boolean {
-  if (bytes.length < Saved.sizeBytes || bytes.readBigUInt64LE(Saved.reservedAt) !== 0n) return false;
-  const payloadBytes = bytes.readUInt32LE(Saved.payloadBytesAt);
+  if (bytes.length < ClassicFrame.sizeBytes || bytes.readBigUInt64LE(ClassicFrame.reservedAt) !== 0n)
+    return false;
+  const payloadBytes = bytes.readUInt32LE(ClassicFrame.payloadBytesAt);
   return (
     // A payload may be empty, but a run of zeros is no message.
-    (payloadBytes > 0 || bytes.readBigUInt64LE(Saved.timestampAt) !== 0n) &&
+    (payloadBytes > 0 || bytes.readBigUInt64LE(ClassicFrame.timestampAt) !== 0n) &&
     payloadBytes <= MAX_PAYLOAD_BYTES &&
-    bytes.readUInt32LE(Saved.headersBytesAt) <= MAX_USER_HEADERS_BYTES
+    bytes.readUInt32LE(ClassicFrame.userHeadersBytesAt) <= MAX_USER_HEADERS_BYTES
   );
 }
 
@@ -63,19 +54,20 @@ export async function* decodeSaved(chunks: AsyncIterable<Buffer>, name: string):
     rest = Buffer.concat([rest, chunk]);
     const messages: Outgoing[] = [];
     while (startsWithSaved(rest)) {
-      const payloadEnd = Saved.sizeBytes + rest.readUInt32LE(Saved.payloadBytesAt);
-      const end = payloadEnd + rest.readUInt32LE(Saved.headersBytesAt);
+      const payloadEnd = ClassicFrame.sizeBytes + rest.readUInt32LE(ClassicFrame.payloadBytesAt);
+      const end = payloadEnd + rest.readUInt32LE(ClassicFrame.userHeadersBytesAt);
       if (end > rest.length) break;
-      const id = rest.readBigUInt64LE(Saved.idAt) | (rest.readBigUInt64LE(Saved.idAt + 8) << 64n);
+      const id =
+        rest.readBigUInt64LE(ClassicFrame.idAt) | (rest.readBigUInt64LE(ClassicFrame.idAt + 8) << 64n);
       messages.push({
         id,
-        payload: rest.subarray(Saved.sizeBytes, payloadEnd),
+        payload: rest.subarray(ClassicFrame.sizeBytes, payloadEnd),
         headers: rest.subarray(payloadEnd, end),
       });
       rest = rest.subarray(end);
     }
     yield messages;
-    if (rest.length >= Saved.sizeBytes && !startsWithSaved(rest)) break;
+    if (rest.length >= ClassicFrame.sizeBytes && !startsWithSaved(rest)) break;
   }
   if (rest.length > 0) throw new Error(`${name} holds a message that is damaged or cut short.`);
 }

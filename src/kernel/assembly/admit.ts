@@ -1,39 +1,16 @@
 // Turns the messages of a send into a record, in place. Nothing outside the send is read.
-import { batchChecksum } from './batch-checksum';
+
 import {
-  BATCH_BYTES,
-  BATCH_CHECKSUM,
-  BATCH_COUNT,
-  BATCH_FIRST_SEQUENCE,
-  BATCH_HEADER_BYTES,
-  BATCH_IDEMPOTENT,
-  BATCH_ORIGIN,
-  BATCH_PRODUCER_EPOCH,
-  BATCH_PRODUCER_ID,
-  BATCH_RESERVED,
-  BATCHED_OFFSET_DELTA,
-  boundedFrameBytes,
-  CLASSIC_INDEX_ENTRY_BYTES,
-  FORMAT_BATCHED,
-  FORMAT_LEGACY,
-  FRAME_ID,
-  frameHeaderBytes,
-  lengthsAt,
+  BatchedFrame,
+  BatchHeader,
+  ClassicIndexEntry,
+  FrameFormat,
   MAX_PAYLOAD_BYTES,
   MAX_USER_HEADERS_BYTES,
-  RECORD_BODY_CHECKSUM,
-  RECORD_BYTES,
-  RECORD_COUNT,
-  RECORD_FIRST_OFFSET,
-  RECORD_FIRST_SEQUENCE,
-  RECORD_FORMAT,
-  RECORD_HEADER_BYTES,
-  RECORD_ORIGIN,
-  RECORD_PRODUCER_EPOCH,
-  RECORD_PRODUCER_ID,
-  RECORD_TIMESTAMP,
-  RECORD_VERSION,
-} from './layouts';
+  RecordHeader,
+} from '../layouts';
+import { batchChecksum } from './batch-checksum';
+import { boundedFrameBytes, frameHeaderBytes, lengthsAt } from './frames';
 import { clear } from './memory';
 import { fold, isSealed, stampFrames } from './record';
 
@@ -63,75 +40,79 @@ function checkFrame(frameAt: usize, endAt: usize, format: u32): i32 {
   const at = frameAt + lengthsAt(format);
   if (load<u32>(at) > MAX_USER_HEADERS_BYTES) return USER_HEADERS_TOO_BIG;
   if (load<u32>(at, 4) > MAX_PAYLOAD_BYTES) return PAYLOAD_TOO_BIG;
-  if (format !== FORMAT_LEGACY && load<u64>(frameAt + frameHeaderBytes(format) - 8) !== 0) {
+  if (format !== FrameFormat.legacy && load<u64>(frameAt + frameHeaderBytes(format) - 8) !== 0) {
     return RESERVED_BYTES_SET;
   }
   return i32(bytes);
 }
 
 function startRecord(recordAt: usize, endAt: usize, format: u32, count: u32, offset: f64, time: f64): void {
-  clear(recordAt, RECORD_HEADER_BYTES);
-  store<u8>(recordAt, 1, RECORD_VERSION);
-  store<u8>(recordAt, u8(format), RECORD_FORMAT);
-  store<u32>(recordAt, u32(endAt - recordAt), RECORD_BYTES);
-  store<u64>(recordAt, u64(offset), RECORD_FIRST_OFFSET);
-  store<u32>(recordAt, count, RECORD_COUNT);
-  store<u64>(recordAt, u64(time), RECORD_TIMESTAMP);
+  clear(recordAt, RecordHeader.sizeBytes);
+  store<u8>(recordAt, 1, RecordHeader.versionAt);
+  store<u8>(recordAt, u8(format), RecordHeader.frameFormatAt);
+  store<u32>(recordAt, u32(endAt - recordAt), RecordHeader.recordBytesAt);
+  store<u64>(recordAt, u64(offset), RecordHeader.firstOffsetAt);
+  store<u32>(recordAt, count, RecordHeader.countAt);
+  store<u64>(recordAt, u64(time), RecordHeader.timestampAt);
 }
 
 function admitBatch(batchAt: usize, endAt: usize, count: u32, offset: f64, time: f64): i32 {
-  if (endAt - batchAt < BATCH_HEADER_BYTES) return WRONG_SIZE;
-  if (load<u64>(batchAt, BATCH_BYTES) !== u64(endAt - batchAt)) return WRONG_SIZE;
-  if (load<u32>(batchAt, BATCH_COUNT) !== count) return WRONG_COUNT;
-  const idempotent = load<u32>(batchAt, BATCH_IDEMPOTENT);
+  if (endAt - batchAt < BatchHeader.sizeBytes) return WRONG_SIZE;
+  if (load<u64>(batchAt, BatchHeader.batchBytesAt) !== u64(endAt - batchAt)) return WRONG_SIZE;
+  if (load<u32>(batchAt, BatchHeader.countAt) !== count) return WRONG_COUNT;
+  const idempotent = load<u32>(batchAt, BatchHeader.idempotentAt);
   // The two bytes after the epoch are padding, which no checksum covers.
-  let reserved = u64(idempotent >> 1) | load<u16>(batchAt, BATCH_PRODUCER_EPOCH + 2);
-  for (let at = idempotent ? BATCH_RESERVED : BATCH_PRODUCER_ID; at < BATCH_HEADER_BYTES; at += 8) {
+  let reserved = u64(idempotent >> 1) | load<u16>(batchAt, BatchHeader.producerEpochAt + 2);
+  for (
+    let at = idempotent ? BatchHeader.reservedAt : BatchHeader.producerIdAt;
+    at < BatchHeader.sizeBytes;
+    at += 8
+  ) {
     reserved |= load<u64>(batchAt + at);
   }
   if (reserved !== 0) return RESERVED_BYTES_SET;
 
-  let frameAt = batchAt + BATCH_HEADER_BYTES;
+  let frameAt = batchAt + BatchHeader.sizeBytes;
   let folded: u64 = 0;
   for (let index: u32 = 0; index < count; index++) {
-    const bytes = inline.always(checkFrame(frameAt, endAt, FORMAT_BATCHED));
+    const bytes = inline.always(checkFrame(frameAt, endAt, FrameFormat.batched));
     if (bytes < 0) return bytes;
     if (!isSealed(frameAt, bytes)) return WRONG_MESSAGE_CHECKSUM;
-    if (load<u32>(frameAt, BATCHED_OFFSET_DELTA) !== index) return WRONG_OFFSET_DELTA;
+    if (load<u32>(frameAt, BatchedFrame.offsetDeltaAt) !== index) return WRONG_OFFSET_DELTA;
     folded = fold(folded, load<u64>(frameAt));
     frameAt += bytes;
   }
   if (frameAt !== endAt) return WRONG_SIZE;
-  if (batchChecksum(batchAt) !== load<u64>(batchAt, BATCH_CHECKSUM)) return WRONG_BATCH_CHECKSUM;
+  if (batchChecksum(batchAt) !== load<u64>(batchAt, BatchHeader.checksumAt)) return WRONG_BATCH_CHECKSUM;
 
   // The record header takes the place of the batch header's unused end.
-  const recordAt = batchAt + BATCH_HEADER_BYTES - RECORD_HEADER_BYTES;
-  startRecord(recordAt, endAt, FORMAT_BATCHED, count, offset, time);
-  store<u64>(recordAt, load<u64>(batchAt, BATCH_ORIGIN), RECORD_ORIGIN);
-  store<u64>(recordAt, folded, RECORD_BODY_CHECKSUM);
-  store<u64>(recordAt, load<u64>(batchAt, BATCH_PRODUCER_ID), RECORD_PRODUCER_ID);
-  store<u32>(recordAt, load<u32>(batchAt, BATCH_FIRST_SEQUENCE), RECORD_FIRST_SEQUENCE);
-  store<u16>(recordAt, load<u16>(batchAt, BATCH_PRODUCER_EPOCH), RECORD_PRODUCER_EPOCH);
+  const recordAt = batchAt + BatchHeader.sizeBytes - RecordHeader.sizeBytes;
+  startRecord(recordAt, endAt, FrameFormat.batched, count, offset, time);
+  store<u64>(recordAt, load<u64>(batchAt, BatchHeader.originTimestampAt), RecordHeader.originTimestampAt);
+  store<u64>(recordAt, folded, RecordHeader.bodyChecksumAt);
+  store<u64>(recordAt, load<u64>(batchAt, BatchHeader.producerIdAt), RecordHeader.producerIdAt);
+  store<u32>(recordAt, load<u32>(batchAt, BatchHeader.firstSequenceAt), RecordHeader.firstSequenceAt);
+  store<u16>(recordAt, load<u16>(batchAt, BatchHeader.producerEpochAt), RecordHeader.producerEpochAt);
   return i32(recordAt);
 }
 
 function admitClassic(indexAt: usize, endAt: usize, format: u32, count: u32, offset: f64, time: f64): i32 {
-  if (u64(count) * CLASSIC_INDEX_ENTRY_BYTES > u64(endAt - indexAt)) return WRONG_COUNT;
-  const framesAt = indexAt + usize(count) * CLASSIC_INDEX_ENTRY_BYTES;
+  if (u64(count) * ClassicIndexEntry.sizeBytes > u64(endAt - indexAt)) return WRONG_COUNT;
+  const framesAt = indexAt + usize(count) * ClassicIndexEntry.sizeBytes;
   let frameAt = framesAt;
-  for (let entryAt = indexAt; entryAt < framesAt; entryAt += CLASSIC_INDEX_ENTRY_BYTES) {
+  for (let entryAt = indexAt; entryAt < framesAt; entryAt += ClassicIndexEntry.sizeBytes) {
     const bytes = inline.always(checkFrame(frameAt, endAt, format));
     if (bytes < 0) return bytes;
-    if ((load<u64>(frameAt, FRAME_ID) | load<u64>(frameAt, FRAME_ID + 8)) === 0) {
-      store<u64>(frameAt, nextIdLow++, FRAME_ID);
-      store<u64>(frameAt, idHigh, FRAME_ID + 8);
+    if ((load<u64>(frameAt, BatchedFrame.idAt) | load<u64>(frameAt, BatchedFrame.idAt + 8)) === 0) {
+      store<u64>(frameAt, nextIdLow++, BatchedFrame.idAt);
+      store<u64>(frameAt, idHigh, BatchedFrame.idAt + 8);
     }
     frameAt += bytes;
-    if (load<u32>(entryAt, 4) !== u32(frameAt - framesAt)) return WRONG_SIZE;
+    if (load<u32>(entryAt, ClassicIndexEntry.endAt) !== u32(frameAt - framesAt)) return WRONG_SIZE;
   }
   if (frameAt !== endAt) return WRONG_SIZE;
 
-  const recordAt = framesAt - RECORD_HEADER_BYTES;
+  const recordAt = framesAt - RecordHeader.sizeBytes;
   startRecord(recordAt, endAt, format, count, offset, time);
   stampFrames(recordAt);
   return i32(recordAt);
@@ -140,7 +121,7 @@ function admitClassic(indexAt: usize, endAt: usize, format: u32, count: u32, off
 export function admit(format: u32, startAt: usize, endAt: usize, count: u32, offset: f64, time: f64): i32 {
   if (count === 0) return WRONG_COUNT;
   if (endAt < startAt) return WRONG_SIZE;
-  return format === FORMAT_BATCHED
+  return format === FrameFormat.batched
     ? admitBatch(startAt, endAt, count, offset, time)
     : admitClassic(startAt, endAt, format, count, offset, time);
 }

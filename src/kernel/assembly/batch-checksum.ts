@@ -1,16 +1,7 @@
 // The wire's batch checksum: XXH3 over some header fields and then each frame's checksum. The input
 // is gathered a block at a time in scratch: [results 64][hash state 64][last stripe 64][block].
-import {
-  BATCH_CHECKSUM,
-  BATCH_COUNT,
-  BATCH_FIRST_SEQUENCE,
-  BATCH_HEADER_BYTES,
-  BATCH_IDEMPOTENT,
-  BATCH_PRODUCER_EPOCH,
-  BATCH_PRODUCER_ID,
-  FORMAT_BATCHED,
-  frameBytes,
-} from './layouts';
+import { BatchHeader, FrameFormat } from '../layouts';
+import { frameBytes } from './frames';
 import { copy, scratchAt } from './memory';
 import { BLOCK_BYTES, hash, hashLong, STRIPE_BYTES } from './xxh3';
 
@@ -18,25 +9,25 @@ import { BLOCK_BYTES, hash, hashLong, STRIPE_BYTES } from './xxh3';
 export function batchChecksum(batchAt: usize): u64 {
   const stateAt = scratchAt + 64;
   const blockAt = scratchAt + 192;
-  const count = load<u32>(batchAt, BATCH_COUNT);
+  const count = load<u32>(batchAt, BatchHeader.countAt);
 
-  copy(blockAt, batchAt, BATCH_CHECKSUM);
+  copy(blockAt, batchAt, BatchHeader.checksumAt);
   store<u32>(blockAt, count, 40);
   let filled: usize = 44;
-  if (load<u8>(batchAt, BATCH_IDEMPOTENT)) {
+  if (load<u8>(batchAt, BatchHeader.idempotentAt)) {
     store<u8>(blockAt, 1, 44);
-    store<u64>(blockAt, load<u64>(batchAt, BATCH_PRODUCER_ID), 45);
-    store<u16>(blockAt, load<u16>(batchAt, BATCH_PRODUCER_EPOCH), 53);
-    store<u32>(blockAt, load<u32>(batchAt, BATCH_FIRST_SEQUENCE), 55);
+    store<u64>(blockAt, load<u64>(batchAt, BatchHeader.producerIdAt), 45);
+    store<u16>(blockAt, load<u16>(batchAt, BatchHeader.producerEpochAt), 53);
+    store<u32>(blockAt, load<u32>(batchAt, BatchHeader.firstSequenceAt), 55);
     filled = 59;
   }
   const totalBytes = filled + usize(count) * 8;
 
   let lanesAt: usize = 0;
-  let frameAt = batchAt + BATCH_HEADER_BYTES;
+  let frameAt = batchAt + BatchHeader.sizeBytes;
   for (let index: u32 = 0; index < count; index++) {
     store<u64>(blockAt + filled, load<u64>(frameAt));
-    frameAt += inline.always(frameBytes(frameAt, FORMAT_BATCHED));
+    frameAt += inline.always(frameBytes(frameAt, FrameFormat.batched));
     filled += 8;
     if (filled > BLOCK_BYTES) {
       hashLong(blockAt, filled, 0, lanesAt, stateAt);

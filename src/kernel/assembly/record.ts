@@ -1,26 +1,8 @@
 // Checksums of frames, wire batches and stored records.
+
+import { BatchedFrame, BatchHeader, ClassicFrame, FrameFormat, RecordHeader } from '../layouts';
 import { batchChecksum } from './batch-checksum';
-import {
-  BATCH_CHECKSUM,
-  BATCH_COUNT,
-  BATCH_HEADER_BYTES,
-  BATCHED_OFFSET_DELTA,
-  boundedFrameBytes,
-  CLASSIC_OFFSET,
-  CLASSIC_TIMESTAMP,
-  FORMAT_BATCHED,
-  FORMAT_LEGACY,
-  frameBytes,
-  RECORD_BODY_CHECKSUM,
-  RECORD_BYTES,
-  RECORD_COUNT,
-  RECORD_FIRST_OFFSET,
-  RECORD_FLAGS,
-  RECORD_FORMAT,
-  RECORD_HEADER_BYTES,
-  RECORD_TIMESTAMP,
-  RECORD_VERSION,
-} from './layouts';
+import { boundedFrameBytes, frameBytes } from './frames';
 import { hash, PRIME64_1 } from './xxh3';
 
 /** Each step is one-to-one, so a change to any single checksum always changes the result. */
@@ -40,65 +22,65 @@ export function isSealed(at: usize, bytes: usize): bool {
 }
 
 export function sealHeader(recordAt: usize): void {
-  seal(recordAt, RECORD_HEADER_BYTES);
+  seal(recordAt, RecordHeader.sizeBytes);
 }
 
 export function headerIsValid(recordAt: usize): bool {
-  const format = u32(load<u8>(recordAt, RECORD_FORMAT));
+  const format = u32(load<u8>(recordAt, RecordHeader.frameFormatAt));
   return (
-    load<u8>(recordAt, RECORD_VERSION) === 1 &&
-    format >= FORMAT_BATCHED &&
-    format <= FORMAT_LEGACY &&
-    load<u32>(recordAt, RECORD_BYTES) > u32(RECORD_HEADER_BYTES) &&
-    load<u32>(recordAt, RECORD_COUNT) > 0 &&
-    isSealed(recordAt, RECORD_HEADER_BYTES)
+    load<u8>(recordAt, RecordHeader.versionAt) === 1 &&
+    format >= FrameFormat.batched &&
+    format <= FrameFormat.legacy &&
+    load<u32>(recordAt, RecordHeader.recordBytesAt) > u32(RecordHeader.sizeBytes) &&
+    load<u32>(recordAt, RecordHeader.countAt) > 0 &&
+    isSealed(recordAt, RecordHeader.sizeBytes)
   );
 }
 
 export function verifyRecord(recordAt: usize): bool {
-  if (!headerIsValid(recordAt) || load<u16>(recordAt, RECORD_FLAGS) !== 0) return false;
-  const format = u32(load<u8>(recordAt, RECORD_FORMAT));
-  const endAt = recordAt + load<u32>(recordAt, RECORD_BYTES);
-  let frameAt = recordAt + RECORD_HEADER_BYTES;
+  if (!headerIsValid(recordAt) || load<u16>(recordAt, RecordHeader.flagsAt) !== 0) return false;
+  const format = u32(load<u8>(recordAt, RecordHeader.frameFormatAt));
+  const endAt = recordAt + load<u32>(recordAt, RecordHeader.recordBytesAt);
+  let frameAt = recordAt + RecordHeader.sizeBytes;
   let folded: u64 = 0;
-  for (let left = load<u32>(recordAt, RECORD_COUNT); left > 0; left--) {
+  for (let left = load<u32>(recordAt, RecordHeader.countAt); left > 0; left--) {
     const bytes = inline.always(boundedFrameBytes(frameAt, endAt, format));
     if (bytes === 0 || !isSealed(frameAt, bytes)) return false;
     folded = fold(folded, load<u64>(frameAt));
     frameAt += bytes;
   }
-  return frameAt === endAt && folded === load<u64>(recordAt, RECORD_BODY_CHECKSUM);
+  return frameAt === endAt && folded === load<u64>(recordAt, RecordHeader.bodyChecksumAt);
 }
 
 /** Numbers a record's frames from its header's first offset, and redoes their checksums. */
 export function stampFrames(recordAt: usize): void {
-  const format = u32(load<u8>(recordAt, RECORD_FORMAT));
-  const count = load<u32>(recordAt, RECORD_COUNT);
-  const firstOffset = load<u64>(recordAt, RECORD_FIRST_OFFSET);
-  const timestamp = load<u64>(recordAt, RECORD_TIMESTAMP);
-  let frameAt = recordAt + RECORD_HEADER_BYTES;
+  const format = u32(load<u8>(recordAt, RecordHeader.frameFormatAt));
+  const count = load<u32>(recordAt, RecordHeader.countAt);
+  const firstOffset = load<u64>(recordAt, RecordHeader.firstOffsetAt);
+  const timestamp = load<u64>(recordAt, RecordHeader.timestampAt);
+  let frameAt = recordAt + RecordHeader.sizeBytes;
   let folded: u64 = 0;
   for (let index: u32 = 0; index < count; index++) {
-    if (format === FORMAT_BATCHED) {
-      store<u32>(frameAt, index, BATCHED_OFFSET_DELTA);
+    if (format === FrameFormat.batched) {
+      store<u32>(frameAt, index, BatchedFrame.offsetDeltaAt);
     } else {
-      store<u64>(frameAt, firstOffset + index, CLASSIC_OFFSET);
-      store<u64>(frameAt, timestamp, CLASSIC_TIMESTAMP);
+      store<u64>(frameAt, firstOffset + index, ClassicFrame.offsetAt);
+      store<u64>(frameAt, timestamp, ClassicFrame.timestampAt);
     }
     const bytes = inline.always(frameBytes(frameAt, format));
     folded = fold(folded, seal(frameAt, bytes));
     frameAt += bytes;
   }
-  store<u64>(recordAt, folded, RECORD_BODY_CHECKSUM);
+  store<u64>(recordAt, folded, RecordHeader.bodyChecksumAt);
 }
 
 /** For senders: fills in the checksums of a wire batch that is otherwise complete. */
 export function sealBatch(batchAt: usize): void {
-  let frameAt = batchAt + BATCH_HEADER_BYTES;
-  for (let left = load<u32>(batchAt, BATCH_COUNT); left > 0; left--) {
-    const bytes = inline.always(frameBytes(frameAt, FORMAT_BATCHED));
+  let frameAt = batchAt + BatchHeader.sizeBytes;
+  for (let left = load<u32>(batchAt, BatchHeader.countAt); left > 0; left--) {
+    const bytes = inline.always(frameBytes(frameAt, FrameFormat.batched));
     seal(frameAt, bytes);
     frameAt += bytes;
   }
-  store<u64>(batchAt, batchChecksum(batchAt), BATCH_CHECKSUM);
+  store<u64>(batchAt, batchChecksum(batchAt), BatchHeader.checksumAt);
 }

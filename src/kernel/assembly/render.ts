@@ -1,32 +1,8 @@
 // Turns verified records into the messages of a poll reply, in any format.
+
+import { BatchedFrame, BatchHeader, ClassicFrame, FrameFormat, RecordHeader } from '../layouts';
 import { batchChecksum } from './batch-checksum';
-import {
-  BATCH_BASE_OFFSET,
-  BATCH_BYTES,
-  BATCH_CHECKSUM,
-  BATCH_COUNT,
-  BATCH_HEADER_BYTES,
-  BATCH_ORIGIN,
-  BATCH_TIMESTAMP,
-  BATCHED_OFFSET_DELTA,
-  BATCHED_ORIGIN_DELTA,
-  CLASSIC_OFFSET,
-  CLASSIC_ORIGIN,
-  CLASSIC_TIMESTAMP,
-  FORMAT_BATCHED,
-  FORMAT_LEGACY,
-  FRAME_ID,
-  frameBytes,
-  frameHeaderBytes,
-  lengthsAt,
-  RECORD_BYTES,
-  RECORD_COUNT,
-  RECORD_FIRST_OFFSET,
-  RECORD_FORMAT,
-  RECORD_HEADER_BYTES,
-  RECORD_ORIGIN,
-  RECORD_TIMESTAMP,
-} from './layouts';
+import { frameBytes, frameHeaderBytes, lengthsAt } from './frames';
 import { clear, copy, scratchAt } from './memory';
 import { seal } from './record';
 import { convertUserHeaders } from './user-headers';
@@ -64,20 +40,20 @@ function fits(count: u32, bytes: usize): bool {
 }
 
 function writeBatchHeader(at: usize, bytes: usize, count: u32, offset: u64, time: u64, origin: u64): void {
-  clear(at, BATCH_HEADER_BYTES);
+  clear(at, BatchHeader.sizeBytes);
   store<u64>(at, partitionId);
-  store<u64>(at, offset, BATCH_BASE_OFFSET);
-  store<u64>(at, time, BATCH_TIMESTAMP);
-  store<u64>(at, origin, BATCH_ORIGIN);
-  store<u64>(at, bytes, BATCH_BYTES);
-  store<u32>(at, count, BATCH_COUNT);
-  store<u64>(at, batchChecksum(at), BATCH_CHECKSUM);
+  store<u64>(at, offset, BatchHeader.baseOffsetAt);
+  store<u64>(at, time, BatchHeader.baseTimestampAt);
+  store<u64>(at, origin, BatchHeader.originTimestampAt);
+  store<u64>(at, bytes, BatchHeader.batchBytesAt);
+  store<u32>(at, count, BatchHeader.countAt);
+  store<u64>(at, batchChecksum(at), BatchHeader.checksumAt);
 }
 
 /** Adds frames that are in the wanted format already. `inPlace` moves the reply to them. */
 function addSlice(recordAt: usize, firstAt: usize, available: u32, inPlace: bool): void {
-  const headerBytes: usize = format === FORMAT_BATCHED ? BATCH_HEADER_BYTES : 0;
-  let sliceBytes = recordAt + load<u32>(recordAt, RECORD_BYTES) - firstAt;
+  const headerBytes: usize = format === FrameFormat.batched ? BatchHeader.sizeBytes : 0;
+  let sliceBytes = recordAt + load<u32>(recordAt, RecordHeader.recordBytesAt) - firstAt;
   let count = available;
   if (available > maxCount - replyCount || replyBytes + headerBytes + sliceBytes > maxBytes) {
     sliceBytes = 0;
@@ -98,9 +74,9 @@ function addSlice(recordAt: usize, firstAt: usize, available: u32, inPlace: bool
         at,
         headerBytes + sliceBytes,
         count,
-        load<u64>(recordAt, RECORD_FIRST_OFFSET),
-        load<u64>(recordAt, RECORD_TIMESTAMP),
-        load<u64>(recordAt, RECORD_ORIGIN),
+        load<u64>(recordAt, RecordHeader.firstOffsetAt),
+        load<u64>(recordAt, RecordHeader.timestampAt),
+        load<u64>(recordAt, RecordHeader.originTimestampAt),
       );
     }
   }
@@ -116,18 +92,18 @@ function convertFrame(toAt: usize, frameAt: usize, from: u32): usize {
   const bodyAt = toAt + frameHeaderBytes(format);
   let headersBytes = usize(load<u32>(frameAt + lengthsAt(from)));
   let copiedBytes = payloadBytes + headersBytes;
-  if (headersBytes && (from === FORMAT_LEGACY || format === FORMAT_LEGACY)) {
+  if (headersBytes && (from === FrameFormat.legacy || format === FrameFormat.legacy)) {
     const headersTo = toAt ? bodyAt + payloadBytes : 0;
     headersBytes = convertUserHeaders(
       headersTo,
       payloadAt + payloadBytes,
       headersBytes,
-      from !== FORMAT_LEGACY,
+      from !== FrameFormat.legacy,
     );
     copiedBytes = payloadBytes;
   }
   if (toAt) {
-    v128.store(toAt, v128.load(frameAt, FRAME_ID), FRAME_ID);
+    v128.store(toAt, v128.load(frameAt, BatchedFrame.idAt), BatchedFrame.idAt);
     store<u64>(bodyAt - 8, 0);
     store<u32>(toAt + lengthsAt(format), u32(headersBytes));
     store<u32>(toAt + lengthsAt(format), u32(payloadBytes), 4);
@@ -144,13 +120,14 @@ function addAsClassic(recordAt: usize, firstAt: usize, available: u32, from: u32
     if (replyAt) {
       const at = replyAt + replyBytes;
       const origin =
-        from === FORMAT_BATCHED
-          ? load<u64>(recordAt, RECORD_ORIGIN) + load<u32>(frameAt, BATCHED_ORIGIN_DELTA)
-          : load<u64>(frameAt, CLASSIC_ORIGIN);
+        from === FrameFormat.batched
+          ? load<u64>(recordAt, RecordHeader.originTimestampAt) +
+            load<u32>(frameAt, BatchedFrame.originDeltaAt)
+          : load<u64>(frameAt, ClassicFrame.originTimestampAt);
       convertFrame(at, frameAt, from);
-      store<u64>(at, nextOffset, CLASSIC_OFFSET);
-      store<u64>(at, load<u64>(recordAt, RECORD_TIMESTAMP), CLASSIC_TIMESTAMP);
-      store<u64>(at, origin, CLASSIC_ORIGIN);
+      store<u64>(at, nextOffset, ClassicFrame.offsetAt);
+      store<u64>(at, load<u64>(recordAt, RecordHeader.timestampAt), ClassicFrame.timestampAt);
+      store<u64>(at, origin, ClassicFrame.originTimestampAt);
       seal(at, bytes);
     }
     replyBytes += bytes;
@@ -165,19 +142,19 @@ function addAsBatches(recordAt: usize, firstAt: usize, available: u32, from: u32
   let frameAt = firstAt;
   for (let left = available; left > 0; ) {
     const batchAt = replyAt + replyBytes;
-    const baseOrigin = load<u64>(frameAt, CLASSIC_ORIGIN);
-    let batchBytes = BATCH_HEADER_BYTES;
+    const baseOrigin = load<u64>(frameAt, ClassicFrame.originTimestampAt);
+    let batchBytes = BatchHeader.sizeBytes;
     let count: u32 = 0;
     for (; count < left; count++) {
-      const origin = load<u64>(frameAt, CLASSIC_ORIGIN);
+      const origin = load<u64>(frameAt, ClassicFrame.originTimestampAt);
       if (origin < baseOrigin || origin - baseOrigin > u64(u32.MAX_VALUE)) break;
       const bytes = inline.always(convertFrame(0, frameAt, from));
       if (!fits(replyCount + count, replyBytes + batchBytes + bytes)) break;
       if (replyAt) {
         const at = batchAt + batchBytes;
         convertFrame(at, frameAt, from);
-        store<u32>(at, count, BATCHED_OFFSET_DELTA);
-        store<u32>(at, u32(origin - baseOrigin), BATCHED_ORIGIN_DELTA);
+        store<u32>(at, count, BatchedFrame.offsetDeltaAt);
+        store<u32>(at, u32(origin - baseOrigin), BatchedFrame.originDeltaAt);
         seal(at, bytes);
       }
       batchBytes += bytes;
@@ -190,7 +167,7 @@ function addAsBatches(recordAt: usize, firstAt: usize, available: u32, from: u32
         batchBytes,
         count,
         nextOffset,
-        load<u64>(recordAt, RECORD_TIMESTAMP),
+        load<u64>(recordAt, RecordHeader.timestampAt),
         baseOrigin,
       );
     }
@@ -203,26 +180,26 @@ function addAsBatches(recordAt: usize, firstAt: usize, available: u32, from: u32
 
 /** True if the reply took the record to its end and has room for more. */
 function addRecord(recordAt: usize, inPlace: bool): bool {
-  const firstOffset = load<u64>(recordAt, RECORD_FIRST_OFFSET);
-  const endOffset = firstOffset + load<u32>(recordAt, RECORD_COUNT);
+  const firstOffset = load<u64>(recordAt, RecordHeader.firstOffsetAt);
+  const endOffset = firstOffset + load<u32>(recordAt, RecordHeader.countAt);
   if (endOffset <= nextOffset) return true;
   if (firstOffset > nextOffset) return false;
 
-  const from = u32(load<u8>(recordAt, RECORD_FORMAT));
-  let frameAt = recordAt + RECORD_HEADER_BYTES;
+  const from = u32(load<u8>(recordAt, RecordHeader.frameFormatAt));
+  let frameAt = recordAt + RecordHeader.sizeBytes;
   for (let skip = u32(nextOffset - firstOffset); skip > 0; skip--) {
     frameAt += inline.always(frameBytes(frameAt, from));
   }
   const available = u32(endOffset - nextOffset);
   if (from === format) addSlice(recordAt, frameAt, available, inPlace);
-  else if (format === FORMAT_BATCHED) addAsBatches(recordAt, frameAt, available, from);
+  else if (format === FrameFormat.batched) addAsBatches(recordAt, frameAt, available, from);
   else addAsClassic(recordAt, frameAt, available, from);
   return nextOffset === endOffset && replyCount < maxCount;
 }
 
 export function addRecords(startAt: usize, endAt: usize): bool {
   let wantsMore = true;
-  for (let at = startAt; wantsMore && at < endAt; at += load<u32>(at, RECORD_BYTES)) {
+  for (let at = startAt; wantsMore && at < endAt; at += load<u32>(at, RecordHeader.recordBytesAt)) {
     wantsMore = addRecord(at, false);
   }
   publishProgress();

@@ -1,6 +1,7 @@
 /** The requests of one connection of the warm-up, encoded in advance so that playing them costs little. */
 import { BatchBuilder } from '../../client/messages/batch.js';
 import type { Credentials } from '../../core/users/root.js';
+import { ClassicFrame, ClassicIndexEntry } from '../../kernel/layouts.js';
 import { Writer } from '../../protocol/codec/writer.js';
 import { type CommandLayout, layoutsOf } from '../../protocol/command-layouts.js';
 import type { Command, PollStrategy } from '../../protocol/commands.js';
@@ -9,14 +10,7 @@ import { Code, FrameType, Header, Operation, RequestHeader } from '../../protoco
 import { classicLogin, clientVersion, writeCredentials } from '../../protocol/login.js';
 import { writePoll, writeSendMetadata } from '../../protocol/message-commands.js';
 import { NO_CONTEXT } from '../../protocol/records.js';
-import {
-  CLASSIC_HEADER_BYTES,
-  GALGO_SDK_NAME,
-  INDEX_END_AT,
-  INDEX_ENTRY_BYTES,
-  PAYLOAD_BYTES_AT,
-  ProtocolVersion,
-} from '../../protocol/releases.js';
+import { GALGO_SDK_NAME, ProtocolVersion } from '../../protocol/releases.js';
 
 export const NAME = 'warm-up';
 
@@ -55,16 +49,16 @@ export function login(dialect: Dialect, { username, password }: Credentials): Bu
 
 function writeMessages(writer: Writer, dialect: Dialect, count: number, payloadBytes: number): void {
   if (isClassic(dialect)) {
-    const messageBytes = CLASSIC_HEADER_BYTES + payloadBytes;
-    const indexAt = writer.zeros(count * INDEX_ENTRY_BYTES);
+    const messageBytes = ClassicFrame.sizeBytes + payloadBytes;
+    const indexAt = writer.zeros(count * ClassicIndexEntry.sizeBytes);
     const firstAt = writer.zeros(count * messageBytes);
     for (let index = 0; index < count; index++) {
       writer.view.setUint32(
-        indexAt + index * INDEX_ENTRY_BYTES + INDEX_END_AT,
+        indexAt + index * ClassicIndexEntry.sizeBytes + ClassicIndexEntry.endAt,
         (index + 1) * messageBytes,
         true,
       );
-      writer.view.setUint32(firstAt + index * messageBytes + PAYLOAD_BYTES_AT, payloadBytes, true);
+      writer.view.setUint32(firstAt + index * messageBytes + ClassicFrame.payloadBytesAt, payloadBytes, true);
     }
   } else {
     const builder = new BatchBuilder();

@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { readU64 } from '../../../base/integers.js';
 import type { Kernel } from '../../../kernel/kernel.js';
-import { BatchedFrame, FrameFormat, RecordHeader } from '../../../kernel/layouts.js';
+import { BatchedFrame, FRAME_HEADERS, type FrameFormat, RecordHeader } from '../../../kernel/layouts.js';
 import type { StoredPartition } from '../../../log/stored-partition.js';
 import { BrokerError } from '../../../protocol/errors.js';
 import type { Duplicate } from '../../../protocol/records.js';
@@ -9,25 +9,21 @@ import { Checkpoint, type Derived } from './checkpoint.js';
 import { IdWindow } from './id-window.js';
 import type { Evictable, TableBudget } from './table-budget.js';
 
-/** Every format has the id at the same place, and the two lengths side by side. */
-const FRAMES: Record<FrameFormat, { readonly lengthsAt: number; readonly sizeBytes: number }> = {
-  [FrameFormat.batched]: { lengthsAt: BatchedFrame.userHeadersBytesAt, sizeBytes: BatchedFrame.sizeBytes },
-  [FrameFormat.classic]: { lengthsAt: 48, sizeBytes: 64 },
-  [FrameFormat.legacy]: { lengthsAt: 48, sizeBytes: 56 },
-};
-
 /** Calls `visit` with each frame of a verified record. It may overwrite that frame and earlier ones. */
 function forEachFrame(
   { view }: Kernel,
   recordAt: number,
   visit: (frameAt: number, endAt: number) => void,
 ): void {
-  const { lengthsAt, sizeBytes } =
-    FRAMES[view.getUint8(recordAt + RecordHeader.frameFormatAt) as FrameFormat];
+  const { userHeadersBytesAt, payloadBytesAt, sizeBytes } =
+    FRAME_HEADERS[view.getUint8(recordAt + RecordHeader.frameFormatAt) as FrameFormat];
   const recordEndAt = recordAt + view.getUint32(recordAt + RecordHeader.recordBytesAt, true);
   for (let at = recordAt + RecordHeader.sizeBytes; at < recordEndAt; ) {
     const endAt =
-      at + sizeBytes + view.getUint32(at + lengthsAt, true) + view.getUint32(at + lengthsAt + 4, true);
+      at +
+      sizeBytes +
+      view.getUint32(at + userHeadersBytesAt, true) +
+      view.getUint32(at + payloadBytesAt, true);
     visit(at, endAt);
     at = endAt;
   }
