@@ -1,16 +1,10 @@
 /** Permissions as Iggy's JSON has them: flags in snake case, and streams and topics by id. */
 import { z } from 'zod';
 import type { Permissions, StreamPermissions, TopicPermissions } from '../protocol/records.js';
+import { GLOBAL_FLAGS, STREAM_FLAGS, TOPIC_FLAGS } from '../protocol/records.js';
 import { snakeCase } from './failures.js';
 import { checked, u32Text } from './inputs.js';
 import { boolean, keyed, orNull, record, type View, via } from './views.js';
-
-const MESSAGES = ['pollMessages', 'sendMessages'] as const;
-const TOPICS = ['manageTopics', 'readTopics', ...MESSAGES] as const;
-const OF_TOPIC = ['manageTopic', 'readTopic', ...MESSAGES] as const;
-const OF_STREAM = ['manageStream', 'readStream', ...TOPICS] as const;
-const SERVER = ['manageServers', 'readServers', 'manageUsers', 'readUsers'] as const;
-const GLOBAL = [...SERVER, 'manageStreams', 'readStreams', ...TOPICS] as const;
 
 function byFlag<Flag extends string, T>(flags: readonly Flag[], make: (flag: Flag) => T): Record<string, T> {
   return Object.fromEntries(flags.map((flag) => [snakeCase(flag), make(flag)]));
@@ -35,21 +29,21 @@ function byId<Item extends z.ZodType>(item: Item) {
     );
 }
 
-const topicsJson = byId(flagsJson(OF_TOPIC)).transform((topics) =>
-  topics.map(({ id, json }): TopicPermissions => ({ topicId: id, ...flagsIn(OF_TOPIC, json) })),
+const topicsJson = byId(flagsJson(TOPIC_FLAGS)).transform((topics) =>
+  topics.map(({ id, json }): TopicPermissions => ({ topicId: id, ...flagsIn(TOPIC_FLAGS, json) })),
 );
 
 export const permissionsJson = z
   .strictObject({
-    global: flagsJson(GLOBAL).prefault({}),
-    streams: byId(z.strictObject({ ...flagFields(OF_STREAM), topics: topicsJson })),
+    global: flagsJson(GLOBAL_FLAGS).prefault({}),
+    streams: byId(z.strictObject({ ...flagFields(STREAM_FLAGS), topics: topicsJson })),
   })
   .transform(
     ({ global, streams }): Permissions => ({
-      global: flagsIn(GLOBAL, global),
+      global: flagsIn(GLOBAL_FLAGS, global),
       streams: streams.map(({ id, json }) => ({
         streamId: id,
-        ...flagsIn(OF_STREAM, json),
+        ...flagsIn(STREAM_FLAGS, json),
         topics: json.topics,
       })),
     }),
@@ -65,13 +59,13 @@ function keyedOrNull<T>(idOf: (item: T) => number, item: View<T>): View<readonly
   return via((items) => (items.length > 0 ? items : undefined), orNull(keyed(idOf, item)));
 }
 
-const topic = record<TopicPermissions>(flagViews(OF_TOPIC));
+const topic = record<TopicPermissions>(flagViews(TOPIC_FLAGS));
 const stream = record<StreamPermissions>({
-  ...flagViews(OF_STREAM),
+  ...flagViews(STREAM_FLAGS),
   topics: ['topics', keyedOrNull(({ topicId }) => topicId, topic)],
 });
 
 export const permissions = record<Permissions>({
-  global: ['global', record<Permissions['global']>(flagViews(GLOBAL))],
+  global: ['global', record<Permissions['global']>(flagViews(GLOBAL_FLAGS))],
   streams: ['streams', keyedOrNull(({ streamId }) => streamId, stream)],
 });

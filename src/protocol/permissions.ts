@@ -1,5 +1,6 @@
 import { type Codec, flag, optional, sized, struct, u32 } from './codec/codec.js';
 import type { GlobalPermissions, Permissions, StreamPermissions, TopicPermissions } from './records.js';
+import { eachFlag, GLOBAL_FLAGS, STREAM_FLAGS, TOPIC_FLAGS } from './records.js';
 
 /** A flag before each item, and a zero after the last. */
 function chained<T>(item: Codec<T>): Codec<readonly T[]> {
@@ -19,33 +20,13 @@ function chained<T>(item: Codec<T>): Codec<readonly T[]> {
   };
 }
 
-const messageRights = { pollMessages: flag, sendMessages: flag };
-const topicRights = { manageTopics: flag, readTopics: flag, ...messageRights };
-
-const topic = struct<TopicPermissions>({
-  topicId: u32,
-  manageTopic: flag,
-  readTopic: flag,
-  ...messageRights,
-});
-
+const topic = struct<TopicPermissions>({ topicId: u32, ...eachFlag(TOPIC_FLAGS, flag) });
 const stream = struct<StreamPermissions>({
   streamId: u32,
-  manageStream: flag,
-  readStream: flag,
-  ...topicRights,
+  ...eachFlag(STREAM_FLAGS, flag),
   topics: chained(topic),
 });
-
-const global = struct<GlobalPermissions>({
-  manageServers: flag,
-  readServers: flag,
-  manageUsers: flag,
-  readUsers: flag,
-  manageStreams: flag,
-  readStreams: flag,
-  ...topicRights,
-});
+const global = struct<GlobalPermissions>(eachFlag(GLOBAL_FLAGS, flag));
 
 const maybePermissions = optional(sized(struct<Permissions>({ global, streams: chained(stream) })));
 

@@ -146,35 +146,29 @@ export interface Duplicate {
   readonly offset: number;
 }
 
-export interface GlobalPermissions {
-  readonly manageServers: boolean;
-  readonly readServers: boolean;
-  readonly manageUsers: boolean;
-  readonly readUsers: boolean;
-  readonly manageStreams: boolean;
-  readonly readStreams: boolean;
-  readonly manageTopics: boolean;
-  readonly readTopics: boolean;
-  readonly pollMessages: boolean;
-  readonly sendMessages: boolean;
+const MESSAGE_FLAGS = ['pollMessages', 'sendMessages'] as const;
+const EVERY_TOPIC_FLAGS = ['manageTopics', 'readTopics', ...MESSAGE_FLAGS] as const;
+const SERVER_FLAGS = ['manageServers', 'readServers', 'manageUsers', 'readUsers'] as const;
+
+/** The flags of each level of permissions, in the wire's order. */
+export const GLOBAL_FLAGS = [...SERVER_FLAGS, 'manageStreams', 'readStreams', ...EVERY_TOPIC_FLAGS] as const;
+export const STREAM_FLAGS = ['manageStream', 'readStream', ...EVERY_TOPIC_FLAGS] as const;
+export const TOPIC_FLAGS = ['manageTopic', 'readTopic', ...MESSAGE_FLAGS] as const;
+
+export function eachFlag<Flag extends string, const T>(flags: readonly Flag[], value: T): Record<Flag, T> {
+  return Object.fromEntries(flags.map((flag) => [flag, value])) as Record<Flag, T>;
 }
 
-export interface TopicPermissions {
+type Flags<List extends readonly string[]> = Readonly<Record<List[number], boolean>>;
+
+export interface GlobalPermissions extends Flags<typeof GLOBAL_FLAGS> {}
+
+export interface TopicPermissions extends Flags<typeof TOPIC_FLAGS> {
   readonly topicId: number;
-  readonly manageTopic: boolean;
-  readonly readTopic: boolean;
-  readonly pollMessages: boolean;
-  readonly sendMessages: boolean;
 }
 
-export interface StreamPermissions {
+export interface StreamPermissions extends Flags<typeof STREAM_FLAGS> {
   readonly streamId: number;
-  readonly manageStream: boolean;
-  readonly readStream: boolean;
-  readonly manageTopics: boolean;
-  readonly readTopics: boolean;
-  readonly pollMessages: boolean;
-  readonly sendMessages: boolean;
   readonly topics: readonly TopicPermissions[];
 }
 

@@ -4,6 +4,7 @@ import type {
   StreamPermissions,
   TopicPermissions,
 } from '../../protocol/records.js';
+import { eachFlag, GLOBAL_FLAGS, STREAM_FLAGS, TOPIC_FLAGS } from '../../protocol/records.js';
 import { optionCheck } from '../warnings.js';
 
 interface StreamPermissionsToSet extends Partial<Omit<StreamPermissions, 'topics'>> {
@@ -17,33 +18,19 @@ export interface PermissionsToSet {
   readonly streams?: readonly StreamPermissionsToSet[];
 }
 
-const MESSAGE_RIGHTS = { pollMessages: true, sendMessages: true } as const;
-const TOPIC_RIGHTS = { ...MESSAGE_RIGHTS, manageTopics: true, readTopics: true } as const;
 const checkPermissions = optionCheck<PermissionsToSet>('A set of permissions', {
   global: true,
   streams: true,
 });
-const checkGlobal = optionCheck<GlobalPermissions>('permissions.global', {
-  ...TOPIC_RIGHTS,
-  manageServers: true,
-  readServers: true,
-  manageUsers: true,
-  readUsers: true,
-  manageStreams: true,
-  readStreams: true,
-});
+const checkGlobal = optionCheck<GlobalPermissions>('permissions.global', eachFlag(GLOBAL_FLAGS, true));
 const checkStream = optionCheck<StreamPermissions>("A stream's entry in permissions", {
-  ...TOPIC_RIGHTS,
+  ...eachFlag(STREAM_FLAGS, true),
   streamId: true,
-  manageStream: true,
-  readStream: true,
   topics: true,
 });
 const checkTopic = optionCheck<TopicPermissions>("A topic's entry in permissions", {
-  ...MESSAGE_RIGHTS,
+  ...eachFlag(TOPIC_FLAGS, true),
   topicId: true,
-  manageTopic: true,
-  readTopic: true,
 });
 
 /** Missing flags stay missing: the wire writes them as false. */

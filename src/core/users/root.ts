@@ -1,5 +1,5 @@
 import { ConfigError } from '../../config/config-error.js';
-import type { Permissions } from '../../protocol/records.js';
+import { eachFlag, GLOBAL_FLAGS, type Permissions } from '../../protocol/records.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { Passwords } from './passwords.js';
 
@@ -10,21 +10,7 @@ export interface Credentials {
   readonly password: string;
 }
 
-const EVERYTHING: Permissions = {
-  global: {
-    manageServers: true,
-    readServers: true,
-    manageUsers: true,
-    readUsers: true,
-    manageStreams: true,
-    readStreams: true,
-    manageTopics: true,
-    readTopics: true,
-    pollMessages: true,
-    sendMessages: true,
-  },
-  streams: [],
-};
+const EVERYTHING: Permissions = { global: eachFlag(GLOBAL_FLAGS, true), streams: [] };
 
 /** Gives the root user these credentials, creating it if need be. True if that replaced others. */
 export function setRoot(
