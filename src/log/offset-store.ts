@@ -158,14 +158,14 @@ export class OffsetStore {
   }
 
   /**
-   * Holds at once, also on a full disk; `sync` makes it last. Consumers keep a position, or one that reads only
-   * what is new would take itself for a newcomer, and skip what comes before its next start.
+   * Holds at once, also on a full disk; `sync` makes it last. Consumers keep their positions, so that they
+   * learn what they missed, and one that reads only what is new does not take itself for a newcomer.
    */
-  clear(nextOffset: number): void {
+  clear(): void {
     this.#owed = [];
-    for (const key of this.#offsets.keys()) {
+    for (const [key, offset] of this.#offsets) {
       if (isExternal(key)) this.#offsets.delete(key);
-      else this.#owe(key, unstartedAt(nextOffset));
+      else this.#owe(key, unstartedAt(positionOf(offset)));
     }
     if (this.#journal.sizeBytes > 0) this.#owed.push(Uint8Array.of(Kind.clear));
   }

@@ -67,7 +67,7 @@ export class StoredPartition {
     } catch (error) {
       await this.#freeSpaceAndRoll(error);
     }
-    this.offsets.clear(this.log.nextOffset);
+    this.offsets.clear();
     // Segments go first, as they free the space that the offsets' entry may need.
     await this.log.deleteSegments(Infinity);
     await this.offsets.sync();

@@ -123,6 +123,20 @@ test('a member that knows no epochs cannot commit past messages that it was not 
   expect(await outcome(member.storeOffset(GROUP, 7))).toBe('done');
 });
 
+test('a member that knows no epochs may start at the end that it asked for, or before the oldest message', async () => {
+  const member = await (await restorable()).restart();
+  await sendEach(member, 'abc');
+  await member.purgeTopic('s', 't');
+  await sendEach(member, 'defg');
+  await member.joinGroup('s', 't', 'g');
+  expect(await outcome(member.storeOffset(GROUP, 2))).toBe('done');
+  expect(await outcome(member.storeOffset(GROUP, 6))).toBe('invalidOffset');
+
+  await member.poll({ ...at(0), from: 'last', count: 1 });
+  expect(await outcome(member.storeOffset(GROUP, 4))).toBe('invalidOffset');
+  expect(await outcome(member.storeOffset(GROUP, 6))).toBe('done');
+});
+
 test('a consumer whose stored offset was pulled back cannot commit over the messages in between', async () => {
   const broker = await restorable();
   await sendEach(broker.root, 'ab');
@@ -166,5 +180,5 @@ test('a purge clears a stored offset and keeps the position, through a restart',
   await broker.root.purgeTopic('s', 't');
   const root = await broker.restart();
   expect(await root.getOffset(NAMED)).toBeUndefined();
-  expect((await positionOf(root)).storedNext).toBe(3);
+  expect((await positionOf(root)).storedNext).toBe(2);
 });

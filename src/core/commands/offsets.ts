@@ -78,7 +78,9 @@ export const offsetCommands: Entries<OffsetKind, View> = {
     // Nobody has handled message 0 of an empty partition, so `next` must still begin with it.
     const isEarly = command.allowsEmptyPartition && command.offset === 0 && partition.log.nextOffset === 0;
     const offset = isEarly ? -1 : command.offset;
-    partition.guard?.checkCommit(consumerKey, claim !== undefined, offset);
+    // An offset below the oldest message hides none.
+    if (offset >= partition.log.firstOffset)
+      partition.guard?.checkCommit(client, consumerKey, claim !== undefined, offset);
     await partition.log.storeOffset(
       consumerKey,
       offset,

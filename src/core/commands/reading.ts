@@ -50,6 +50,7 @@ export class Read implements PollQuery, PollResult {
     this.strategy = start.strategy;
     this.value = start.value;
     this.#partition = partition;
+    if (start.strategy === 'last') partition.guard?.askedForNewest(client, partition.log.nextOffset);
     this.autoCommit =
       command.autoCommit && !partition.guard?.wouldSkip(this.consumerKey, this.#askedOffset());
     this.format = command.format;

@@ -1,4 +1,5 @@
 import { BrokerError } from '../../protocol/errors.js';
+import type { Client } from '../clients/client.js';
 
 /**
  * Iggy's SDKs know nothing of epochs. One that outlives a power cut or a restore commits an offset of the lost
@@ -11,7 +12,8 @@ export class CommitGuard {
   readonly #rewound: Set<number>;
   /** For each of those and each group, the offset after what it was given. `Infinity` ends its watch. */
   readonly #givenEnds = new Map<number, number>();
-
+  /** For each connection that polled from `last`, the offset of the newest message then. */
+  readonly #newestAsked = new WeakMap<Client, number>();
   readonly #released: (consumerKey: number, isMember: boolean) => void;
 
   /** Each thread has its own guard, and `released` is for telling the others. */
@@ -39,10 +41,16 @@ export class CommitGuard {
     if (nextOffset > this.#givenEnd(consumerKey)) this.#givenEnds.set(consumerKey, nextOffset);
   }
 
-  checkCommit(consumerKey: number, isMember: boolean, offset: number): void {
+  /** A member that starts at the end finds that by a poll outside its group, and then commits it. */
+  askedForNewest(client: Client, nextOffset: number): void {
+    this.#newestAsked.set(client, nextOffset - 1);
+  }
+
+  checkCommit(client: Client, consumerKey: number, isMember: boolean, offset: number): void {
     if (offset < this.#epochStart || !this.#watches(consumerKey, isMember)) return;
     const givenEnd = this.#givenEnd(consumerKey);
-    if (offset >= givenEnd) {
+    const newest = this.#rewound.has(consumerKey) ? undefined : this.#newestAsked.get(client);
+    if (offset >= givenEnd && (newest === undefined || offset + 1 < newest)) {
       const message = `Offset ${offset} was not polled since the broker started, and may now name another message. Poll from offset ${givenEnd}, or delete the stored offset first.`;
       throw new BrokerError('invalidOffset', message);
     }
