@@ -1,4 +1,4 @@
-/** Server-sent events. The id of one is the position after it, in every partition: `partition:offset:epoch,…`. */
+/** Server-sent events. The id of one is the position after it, in every partition: `partition:offset:epoch:start,…`. */
 
 import { type EpochStart, epochAt } from '../protocol/epochs.js';
 import { eachMessage, eventData, type Section } from './polled-json.js';
@@ -19,12 +19,18 @@ export interface EventsJob {
   readonly position: Position;
 }
 
-const PART = String.raw`\d{1,9}:\d{1,15}(:\d{1,16})?`;
+const PART = String.raw`\d{1,9}:\d{1,15}(:\d{1,16}:\d{1,15})?`;
 export const EVENT_ID = new RegExp(`^${PART}(,${PART})*$`);
 
-/** The epoch is that of the last message sent, so before the first there is none. */
+/**
+ * The epoch is that of the last message sent, so before the first there is none. Where it began matters to a
+ * restored broker that has never heard of it, and may hold other messages from there on.
+ */
 function eventIdPart(partitionId: number, { offset, epochs }: Bookmark): string {
-  return offset === 0 ? `${partitionId}:0` : `${partitionId}:${offset}:${epochAt(epochs, offset - 1)}`;
+  if (offset === 0) return `${partitionId}:0`;
+  const epoch = epochAt(epochs, offset - 1);
+  const startOffset = epochs.find((listed) => listed.epoch === epoch)?.startOffset ?? 0;
+  return `${partitionId}:${offset}:${epoch}:${startOffset}`;
 }
 
 export function eventId(position: Position): string {
@@ -34,8 +40,8 @@ export function eventId(position: Position): string {
 export function readEventId(id: string): Position {
   return new Map(
     id.split(',').map((part) => {
-      const [partitionId = 0, offset = 0, epoch] = part.split(':').map(Number);
-      return [partitionId, { offset, epochs: epoch === undefined ? [] : [{ epoch, startOffset: offset }] }];
+      const [partitionId = 0, offset = 0, epoch, startOffset = 0] = part.split(':').map(Number);
+      return [partitionId, { offset, epochs: epoch === undefined ? [] : [{ epoch, startOffset }] }];
     }),
   );
 }

@@ -41,7 +41,7 @@ test('a stream starts at the end, carries any payload, and ends when the broker 
   const context = await withHttpTopic({ partitionCount: 2 });
   await context.tcp.send(at(1), ['old']);
   const stream = await follow(context);
-  expect(stream.lastId).toMatch(/^0:0,1:1:\d+$/);
+  expect(stream.lastId).toMatch(/^0:0,1:1:\d+:0$/);
   await context.tcp.send(at(1), [{ payload: 'a\n\ndata: b', id: 2n ** 100n }, Uint8Array.of(255)]);
   expect(await stream.take(2)).toMatchObject([
     { partition_id: 1, offset: 1, id: String(2n ** 100n), encoding: 'utf8', payload: 'a\n\ndata: b' },
@@ -103,6 +103,27 @@ test('a stream that resumes after history went back goes back with it, and says 
   // A client that is cut off between the two still hears of the second.
   const [jump, ...messages] = await (await follow(restored, '', after.lastId)).take(4);
   expect([jump, texts(messages)]).toEqual([rewound(1), ['c', 'd', 'e']]);
+});
+
+test('a stream that followed an older backup goes back to the fork when a newer one is restored', async () => {
+  const first = await withHttpTopic();
+  const { path } = first.broker;
+  await first.tcp.send(at(0), ['a', 'b']);
+  await first.broker.close();
+  const older = scratchDirectory();
+  cpSync(path, older, { recursive: true });
+  const second = await httpBroker({ system: { path } });
+  await second.tcp.send(at(0), ['c', 'd', 'e']);
+  await second.broker.close();
+
+  const mistaken = await httpBroker({ system: { path: older } });
+  await mistaken.tcp.send(at(0), ['x', 'y']);
+  const before = await follow(mistaken, '&from=start');
+  await before.take(4);
+
+  const after = await follow(await httpBroker({ system: { path } }), '', before.lastId);
+  expect(await after.take(1)).toEqual([{ event: 'rewound', partition_id: 0, from_offset: 4, to_offset: 2 }]);
+  expect(texts(await after.take(3))).toEqual(['c', 'd', 'e']);
 });
 
 test('an id without epochs resumes, and a gap is told', async () => {
