@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { codecs } from '../../dist/client/index.js';
 import { range, sharedBroker, take, warnings } from './setup.js';
@@ -28,18 +29,15 @@ test('under a name, new means since the consumer was opened, whatever is stored'
   expect(await take(consumer, 1)).toEqual(['c']);
 });
 
-test.each([{ group: 'g' }])(
-  'for %o, new means since its first read, also in an empty or a later partition',
-  async (who) => {
-    const { client, target } = await broker.topic(2);
-    const options = { ...target, ...who, from: 'new', codec };
-    await client.send({ ...target, partitionId: 1 }, ['before']);
-    expect(await readDuring(client, options)).toEqual([]);
-    await client.createPartitions(target.stream, target.topic, 1);
-    for (const partitionId of range(3)) await client.send({ ...target, partitionId }, [`in ${partitionId}`]);
-    expect((await take(await client.consumer(options), 3)).sort()).toEqual(['in 0', 'in 1', 'in 2']);
-  },
-);
+test('for a group, new means since its first read, also in an empty or a later partition', async () => {
+  const { client, target } = await broker.topic(2);
+  const options = { ...target, group: 'g', from: 'new', codec };
+  await client.send({ ...target, partitionId: 1 }, ['before']);
+  expect(await readDuring(client, options)).toEqual([]);
+  await client.createPartitions(target.stream, target.topic, 1);
+  for (const partitionId of range(3)) await client.send({ ...target, partitionId }, [`in ${partitionId}`]);
+  expect((await take(await client.consumer(options), 3)).sort()).toEqual(['in 0', 'in 1', 'in 2']);
+});
 
 test.each([...STORING, {}])('%o gets nothing before a time that is an hour ahead', async (who) => {
   const { client, target } = await broker.topic();
@@ -106,4 +104,24 @@ test('a gap is a warning without a callback, an error if that throws, and nothin
   expect(heard).toEqual([
     expect.stringContaining('Offsets 0 to 1 of partition 0 were deleted before they were read'),
   ]);
+});
+
+test('a gap is told although no message follows it, to one that starts and to one that was busy', async () => {
+  const { client, target } = await broker.topic();
+  const untilSkipped = async (options, handler = () => {}) => {
+    const jumps = [];
+    const onSkipped = (jump) => jumps.push(jump) && consumer.stop();
+    const consumer = await client.consumer({ ...target, ...options, onSkipped });
+    await consumer.run(handler);
+    return jumps;
+  };
+  await client.send(target, ['a']);
+  const dawdle = async () => {
+    await client.send(target, ['b', 'c']);
+    await client.purgeTopic(target.stream, target.topic);
+    await sleep(1100);
+  };
+  const gap = { partitionId: 0, fromOffset: 1, toOffset: 3 };
+  expect(await untilSkipped({ batchCount: 2 }, dawdle)).toEqual([gap]);
+  expect(await untilSkipped({ from: { offset: 1 } })).toEqual([gap]);
 });

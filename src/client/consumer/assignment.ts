@@ -216,8 +216,10 @@ export class Assignment {
     progress.holder = target.group === undefined ? undefined : connection;
     progress.context = { ...NO_CONTEXT, incarnation: progress.context.incarnation };
     progress.committedOffset = (storedNext ?? 0) - 1;
+    const { replay } = progress;
+    const resumeAt = replay !== undefined && replay.storedNext === storedNext ? replay.offset : storedNext;
     // What this consumer delivered before it lost the partition is not delivered again.
-    progress.fetchOffset = Math.max(storedNext ?? progress.startOffset ?? 0, progress.deliveredOffset + 1);
+    progress.fetchOffset = Math.max(resumeAt ?? progress.startOffset ?? 0, progress.deliveredOffset + 1);
     progress.startTime = undefined;
     if (storedNext !== undefined) {
       progress.firstWantedOffset = 0;

@@ -20,6 +20,8 @@ import { timestampOf } from './starts.js';
 /** How often a consumer looks for new partitions. A group's member is also told at once. */
 const SYNC_MS = 5000;
 const RETRY_MS = 25;
+/** A reader that was busy for this long asks whether retention has overtaken it. */
+const AWAY_MS = 1000;
 const MAX_FETCH_PARTITIONS = 1000;
 /** How many others a fetch names beside the partitions that are known to have more. */
 const SAMPLED_PARTITIONS = 8;
@@ -45,6 +47,7 @@ export class Feed {
   #stale = new AbortController();
   #watched: Connection | undefined;
   #syncAtMs = 0;
+  #fetchedAtMs = Infinity;
   #fetchCount: number;
   #isPaced = false;
   #brokerHasMore = false;
@@ -142,6 +145,13 @@ export class Feed {
       await assignment.sync(connection);
       const isSettled = assignment.inState('draining').length === 0;
       this.#syncAtMs = performance.now() + Math.min(isSettled ? SYNC_MS : RETRY_MS, assignment.startDueInMs);
+      this.#positions.noteKnownGaps(assignment.inState('reading'));
+    }
+    if (performance.now() - this.#fetchedAtMs >= AWAY_MS) {
+      const reading = assignment.inState('reading');
+      await this.#positions.ask(connection, reading, { signal });
+      this.#positions.noteKnownGaps(reading);
+      this.#fetchedAtMs = Infinity;
     }
     if (this.#positions.jumps.length > 0) return;
     void this.#watch(connection);
@@ -170,6 +180,7 @@ export class Feed {
       stopWaiting,
     };
     this.#accept(await connection.fetch(request, { signal }));
+    this.#fetchedAtMs = performance.now();
     if (this.backlog.messageCount > 0) void this.#watch(connection);
   }
 

@@ -21,7 +21,7 @@ export interface ConsumerOptions<T = Buffer> extends TopicOptions {
   readonly name?: Identifier | undefined;
   /** Without a group. By default all, including those added later. */
   readonly partitions?: readonly number[] | undefined;
-  /** Default `next`. In a group it applies only where no offset is stored, and so does `new` under a name. */
+  /** Default `next`. In a group it applies only where no offset is stored. */
   readonly from?: ConsumerStart | undefined;
   /** Default `afterHandling`. */
   readonly commit?: CommitMode | undefined;

@@ -84,22 +84,34 @@ export class Positions {
     progress.committedOffset = offset;
   }
 
-  /** A fetch has brought `offset` first. */
+  /** An emptied partition has no message that would show its gap, so this goes by the last `ask`. */
+  noteKnownGaps(reading: readonly Progress[]): void {
+    for (const progress of reading) {
+      if (progress.startTime === undefined) this.noteGap(progress, progress.oldestOffset);
+    }
+  }
+
+  /** The oldest message that is left to read has `offset`. */
   noteGap(progress: Progress, offset: number): void {
     const fromOffset = Math.max(progress.fetchOffset, progress.firstWantedOffset);
     // Without epochs, the start in an empty or a shortened partition is only a guess.
     if (offset <= fromOffset || progress.epochs.length === 0) return;
     this.jumps.push({ partitionId: progress.partitionId, fromOffset, toOffset: offset });
+    progress.fetchOffset = offset;
     this.#backlog.withhold();
   }
 
-  #follow(progress: Progress, { epochs, agreedEnd, storedNext }: PartitionPosition): void {
+  #follow(progress: Progress, { epochs, agreedEnd, firstOffset, storedNext }: PartitionPosition): void {
     const { partitionId, fetchOffset: fromOffset } = progress;
     const toOffset = Math.max(agreedEnd, progress.leastOffset);
     progress.epochs = epochs;
+    progress.oldestOffset = firstOffset;
     progress.committedOffset = Math.min(progress.committedOffset, (storedNext ?? 0) - 1);
     progress.rewindTo(toOffset);
     if (fromOffset <= toOffset) return;
+    // Further on, it would be another member's progress since.
+    const isRestored = storedNext !== undefined && storedNext <= (epochs.at(-1)?.startOffset ?? 0);
+    progress.replay = isRestored && storedNext > toOffset ? { offset: toOffset, storedNext } : undefined;
     this.#backlog.cutAt(progress, toOffset);
     this.jumps.push({ partitionId, fromOffset, toOffset });
   }

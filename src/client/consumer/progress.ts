@@ -46,6 +46,10 @@ export class Progress {
   firstWantedOffset = 0;
   /** A start beyond the partition's end belongs to no history, so no rewind goes below it. */
   leastOffset = 0;
+  /** The partition's first, when the broker was last asked. */
+  oldestOffset = 0;
+  /** Set if a restore brought back a stored position that lies past the `offset` to which the reader was sent. */
+  replay: { readonly offset: number; readonly storedNext: number } | undefined;
   fetchOffset = 0;
   deliveredOffset = -1;
   handledOffset = -1;
