@@ -1,3 +1,4 @@
+import { BoundedMap } from '../../base/bounded-map.js';
 import { parseAddress } from '../../config/address.js';
 import type { Identifier } from '../../protocol/records.js';
 import type { StoredToken } from '../catalog/changes.js';
@@ -46,7 +47,7 @@ export class Client {
   heldPartitionCount = 0;
   /** Its requests and repliers, once it has had any. */
   participant: Participant | undefined;
-  readonly #keysByName = new Map<string, number>();
+  readonly #keysByName = new BoundedMap<string, number>(MAX_REMEMBERED_NAMES);
 
   constructor(id: number, peer: Peer, remote?: RemoteClients) {
     this.remote = remote;
@@ -69,7 +70,6 @@ export class Client {
     if (typeof consumer === 'number') return consumer;
     let key = this.#keysByName.get(consumer);
     if (key === undefined) {
-      if (this.#keysByName.size === MAX_REMEMBERED_NAMES) this.#keysByName.clear();
       key = namedConsumerKey(consumer);
       this.#keysByName.set(consumer, key);
     }

@@ -1,3 +1,4 @@
+import { BoundedMap } from '../../base/bounded-map.js';
 import { Serial } from '../../base/serial.js';
 import { BrokerError } from '../../protocol/errors.js';
 
@@ -14,8 +15,7 @@ const MAX_REMEMBERED = 4096;
 export class LoginThrottle {
   readonly #pause: (ms: number) => Promise<unknown>;
   readonly #queues = new Map<string, { readonly serial: Serial; waitingCount: number }>();
-  /** Least recently failed first. */
-  readonly #failureCounts = new Map<string, number>();
+  readonly #failureCounts = new BoundedMap<string, number>(MAX_REMEMBERED);
   #waitingCount = 0;
 
   constructor(pause: (ms: number) => Promise<unknown>) {
@@ -46,8 +46,6 @@ export class LoginThrottle {
     this.#failureCounts.delete(key);
     if (passed) return true;
     this.#failureCounts.set(key, failureCount);
-    const [oldest = key] = this.#failureCounts.keys();
-    if (this.#failureCounts.size > MAX_REMEMBERED) this.#failureCounts.delete(oldest);
     if (failureCount > FREE_FAILURES) {
       await this.#pause(Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** (failureCount - FREE_FAILURES - 1)));
     }
