@@ -2,27 +2,26 @@ import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { Service } from '../core/service.js';
 import { createServerWire, type ServerWireOptions } from '../protocol/server-wire.js';
-import type { Budget } from '../server/budget.js';
-import type { ShardPool } from '../shards/link/pool.js';
+import type { ShardPort } from '../shards/link/port.js';
 import { BufferBudget } from './buffer-budget.js';
 import type { Channel } from './channel.js';
 import { Connection, type ConnectionHost } from './connection.js';
-import { ConnectionLimit, SPARE_SOCKETS } from './connection-limit.js';
+import { type ConnectionCounts, Tally } from './connection-counts.js';
 import type { Origin } from './listener.js';
 import type { RequestMemory } from './request-memory.js';
 import { LoanMemory } from './socket-loan.js';
 
 const SWEEP_MS = 500;
-/** Connections past the limit that are let in to be told so. Any more are closed unheard. */
-const MAX_REFUSING = SPARE_SOCKETS / 2;
 const MAX_WARNINGS_A_SECOND = 10;
 const DRAIN_MS = 5000;
 const DRAIN_LINGER_MS = 50;
 
-export interface AcceptorOptions extends Pick<Budget, 'bufferBytes' | 'connections'> {
+export interface AcceptorOptions {
+  readonly bufferBytes: number;
+  readonly counts: ConnectionCounts;
   readonly memory: RequestMemory;
   readonly service: Service;
-  readonly shards: ShardPool;
+  readonly shards: ShardPort;
   readonly limits: Config['limits'];
   readonly logger: Logger;
 }
@@ -32,14 +31,14 @@ export class Acceptor implements ConnectionHost {
   readonly memory: RequestMemory;
   readonly loans: LoanMemory;
   readonly buffers: BufferBudget;
-  readonly connectionLimit: ConnectionLimit;
   readonly service: Service;
-  readonly shards: ShardPool;
+  readonly shards: ShardPort;
   readonly limits: Config['limits'];
+  /** Called when a connection has come or gone. */
+  onCountChanged: () => void = () => {};
   readonly #options: AcceptorOptions;
-  /** With what takes each out of the connection limit. */
-  readonly #connections = new Map<Connection, () => void>();
-  readonly #refusing = new Set<Connection>();
+  /** With the tallies that each is counted in. */
+  readonly #connections = new Map<Connection, readonly Tally[]>();
   readonly #congested = new Set<Connection>();
   readonly #sweeper: NodeJS.Timeout;
   readonly #scheduled: Connection[] = [];
@@ -49,25 +48,23 @@ export class Acceptor implements ConnectionHost {
   #onEmpty: (() => void) | undefined;
 
   constructor(options: AcceptorOptions) {
-    const { memory, limits, shards, bufferBytes, connections } = options;
-    const { maxConnections } = connections;
+    const { memory, limits, shards, bufferBytes, counts } = options;
+    const { maxConnections } = counts.bounds;
     this.#options = options;
     this.memory = memory;
     this.loans = new LoanMemory(shards.loans, () => shards.hearSoon());
     this.service = options.service;
     this.buffers = new BufferBudget(bufferBytes);
-    this.connectionLimit = new ConnectionLimit(connections);
     const maxFrameBytes = Math.min(limits.maxFrameBytes, memory.largestFrameBytes);
     this.limits = { ...limits, maxConnections, maxFrameBytes };
-    if (maxConnections < limits.maxConnections) {
-      options.logger.warn(
-        `The limit on open files leaves room for ${maxConnections} connections, not the ${limits.maxConnections} of limits.max_connections. Raise it, as with ulimit -n.`,
-      );
-    }
     this.shards = shards;
     shards.afterReplies = this.#catchUp;
     const sweepMs = Math.max(10, Math.min(SWEEP_MS, limits.loginTimeoutMs / 2, limits.frameTimeoutMs / 2));
     this.#sweeper = setInterval(() => this.#sweep(sweepMs), sweepMs);
+  }
+
+  get connectionCount(): number {
+    return this.#connections.size;
   }
 
   get isCongested(): boolean {
@@ -84,18 +81,22 @@ export class Acceptor implements ConnectionHost {
 
   /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
   accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin, service = this.service): void {
-    const limit = this.connectionLimit;
+    if (this.#onEmpty) return channel.destroy();
+    const { counts } = this.#options;
     const isCounted = service === this.service;
-    const refusal = isCounted && limit.isFull ? limit.refusal() : undefined;
-    if (this.#onEmpty || (refusal && this.#refusing.size >= MAX_REFUSING)) {
-      if (refusal) this.log('warn', channel.address, `Closing a connection: ${refusal.message}`);
-      channel.destroy();
-      return;
+    const refusal = isCounted && !counts.tryTakePlace() ? counts.refusal() : undefined;
+    if (refusal && !counts.tryBeginRefusal()) {
+      this.log('warn', channel.address, `Closing a connection: ${refusal.message}`);
+      return channel.destroy();
+    }
+    const tallies: Tally[] = isCounted ? [refusal ? Tally.refusals : Tally.places] : [];
+    if (origin.transport === 'tcp' || origin.transport === 'websocket') {
+      counts.add(Tally.sockets, 1);
+      tallies.push(Tally.sockets);
     }
     const connection = new Connection(this, service, channel, createServerWire(wireOptions), origin, refusal);
-    const hasSocket = origin.transport === 'tcp' || origin.transport === 'websocket';
-    this.#connections.set(connection, limit.add({ hasPlace: isCounted && !refusal, hasSocket }));
-    if (refusal) this.#refusing.add(connection);
+    this.#connections.set(connection, tallies);
+    this.onCountChanged();
     channel.start(connection);
   }
 
@@ -124,9 +125,9 @@ export class Acceptor implements ConnectionHost {
   }
 
   closed(connection: Connection): void {
-    this.#connections.get(connection)?.();
+    for (const tally of this.#connections.get(connection) ?? []) this.#options.counts.add(tally, -1);
     this.#connections.delete(connection);
-    this.#refusing.delete(connection);
+    this.onCountChanged();
     this.#congested.delete(connection);
     if (this.#connections.size === 0) this.#onEmpty?.();
   }

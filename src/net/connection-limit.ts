@@ -1,88 +1,94 @@
 import type { Socket } from 'node:net';
-import { BrokerError } from '../protocol/errors.js';
+import type { BrokerError } from '../protocol/errors.js';
+import { type ConnectionCounts, SPARE_SOCKETS, Tally } from './connection-counts.js';
 
-/** Room beyond the limit: for handshakes, for health probes, and for clients that are to be told of the limit. */
-export const SPARE_SOCKETS = 32;
-
-export interface ConnectionBounds {
-  readonly maxConnections: number;
-  /** What the process's limit on descriptors leaves for clients. */
-  readonly maxSockets: number;
-}
+/** Sockets that other threads have been told to close, and that are taken to be closed already. */
+const MAX_CLOSING_ELSEWHERE = SPARE_SOCKETS / 2;
 
 /** An accepted socket that carries no binary connection: it is in a handshake, or speaks HTTP. */
 interface Watched {
   readonly key: string;
-  readonly socket: Socket;
+  destroy(): void;
   requestCount: number;
   hasPlace: boolean;
 }
 
 /** The same for a TLS socket and the one beneath it. */
-function keyOf(socket: Socket): string {
+export function keyOf(socket: Socket): string {
   return `${socket.localAddress} ${socket.localPort} ${socket.remoteAddress} ${socket.remotePort}`;
 }
 
 /**
  * One count of clients over all transports. A binary connection has a place for as long as it lasts, and an HTTP
  * socket while a request is under way. Sockets with nothing under way stay only until newcomers need their room.
+ * It runs on the main thread, which accepts every socket.
  */
 export class ConnectionLimit {
-  readonly #bounds: ConnectionBounds;
+  readonly #counts: ConnectionCounts;
   readonly #byKey = new Map<string, Watched>();
   readonly #bySocket = new WeakMap<Socket, Watched>();
   /** Longest idle first. */
   readonly #idle = new Set<Watched>();
   /** Those of them that have made no request yet. */
   readonly #unused = new Set<Watched>();
-  #placeCount = 0;
-  #binarySocketCount = 0;
+  /** In a handshake on another thread, and counted in `Tally.sockets`. */
+  readonly #elsewhere = new Set<Watched>();
+  #closingElsewhereCount = 0;
 
-  constructor(bounds: ConnectionBounds) {
-    this.#bounds = bounds;
-  }
-
-  get isFull(): boolean {
-    return this.#placeCount >= this.#bounds.maxConnections;
+  constructor(counts: ConnectionCounts) {
+    this.#counts = counts;
   }
 
   refusal(): BrokerError {
-    const message = `The broker has its limit of ${this.#bounds.maxConnections} connections.`;
-    return new BrokerError('featureUnavailable', message);
-  }
-
-  /** Counts a binary connection until the returned function is called. */
-  add({ hasPlace, hasSocket }: { readonly hasPlace: boolean; readonly hasSocket: boolean }): () => void {
-    const count = (change: number) => {
-      if (hasPlace) this.#placeCount += change;
-      if (hasSocket) this.#binarySocketCount += change;
-    };
-    count(1);
-    return () => count(-1);
+    return this.#counts.refusal();
   }
 
   /** For each socket as it is accepted. It is destroyed at once if no idle one can make way. */
   watch(socket: Socket): void {
     // It was reset before it was accepted.
     if (socket.remotePort === undefined) return void socket.destroy();
-    const watched = { key: keyOf(socket), socket, requestCount: 0, hasPlace: false };
+    const watched = { key: keyOf(socket), destroy: () => socket.destroy(), requestCount: 0, hasPlace: false };
     this.#forget(this.#byKey.get(watched.key));
     this.#byKey.set(watched.key, watched);
     this.#idle.add(watched);
     this.#unused.add(watched);
     socket.on('close', () => this.#forget(watched));
     while (this.#isCrowded) {
+      if (this.#closingElsewhereCount >= MAX_CLOSING_ELSEWHERE && this.#lacksDescriptors) {
+        this.#forget(watched);
+        return void socket.destroy();
+      }
       // A flood of silent sockets must not push out those that clients are using between requests.
       const [oldest] = this.#unused.size > SPARE_SOCKETS / 2 ? this.#unused : this.#idle;
       if (oldest === undefined) break;
       this.#forget(oldest);
-      oldest.socket.destroy();
+      oldest.destroy();
     }
   }
 
   /** The socket is about to become a binary connection. */
   handOver(socket: Socket): void {
     this.#forget(this.#find(socket));
+  }
+
+  /**
+   * After `handOver`, for a socket whose handshake another thread makes, which `drop` asks to close it. Call the returned function
+   * once it has closed or become a binary connection.
+   */
+  watchElsewhere(socket: Socket, drop: () => void): () => void {
+    let isClosing = false;
+    const destroy = () => {
+      isClosing = true;
+      this.#closingElsewhereCount += 1;
+      drop();
+    };
+    const watched = { key: keyOf(socket), destroy, requestCount: 0, hasPlace: false };
+    this.#byKey.set(watched.key, watched);
+    for (const set of [this.#idle, this.#unused, this.#elsewhere]) set.add(watched);
+    return () => {
+      if (isClosing) this.#closingElsewhereCount -= 1;
+      this.#forget(watched);
+    };
   }
 
   /**
@@ -93,9 +99,8 @@ export class ConnectionLimit {
     const watched = this.#find(socket);
     if (watched === undefined) return undefined;
     if (needsPlace && !watched.hasPlace) {
-      if (this.isFull) return undefined;
+      if (!this.#counts.tryTakePlace()) return undefined;
       watched.hasPlace = true;
-      this.#placeCount += 1;
     }
     watched.requestCount += 1;
     this.#idle.delete(watched);
@@ -108,11 +113,16 @@ export class ConnectionLimit {
   }
 
   get #isCrowded(): boolean {
-    const { maxConnections, maxSockets } = this.#bounds;
-    return (
-      this.#placeCount + this.#idle.size > maxConnections + SPARE_SOCKETS ||
-      this.#binarySocketCount + this.#byKey.size > maxSockets
-    );
+    const counts = this.#counts;
+    const clientCount = counts.get(Tally.places) + this.#idle.size;
+    return clientCount > counts.bounds.maxConnections + SPARE_SOCKETS || this.#lacksDescriptors;
+  }
+
+  get #lacksDescriptors(): boolean {
+    const counts = this.#counts;
+    const closingCount = Math.min(this.#closingElsewhereCount, MAX_CLOSING_ELSEWHERE);
+    const hereCount = this.#byKey.size - this.#elsewhere.size;
+    return counts.get(Tally.sockets) - closingCount + hereCount > counts.bounds.maxSockets;
   }
 
   #isWatched(watched: Watched): boolean {
@@ -127,7 +137,7 @@ export class ConnectionLimit {
   }
 
   #vacate(watched: Watched): void {
-    if (watched.hasPlace) this.#placeCount -= 1;
+    if (watched.hasPlace) this.#counts.add(Tally.places, -1);
     watched.hasPlace = false;
   }
 
@@ -137,5 +147,6 @@ export class ConnectionLimit {
     this.#byKey.delete(watched.key);
     this.#idle.delete(watched);
     this.#unused.delete(watched);
+    this.#elsewhere.delete(watched);
   }
 }

@@ -20,11 +20,16 @@ export interface Listener {
   close(): void;
 }
 
-export interface ListenerOptions extends Address {
+/** What the server of a transport needs, on whichever thread it runs. */
+export interface ServerOptions {
   readonly logger: Logger;
+  readonly connectionLimit?: Pick<ConnectionLimit, 'handOver'>;
+  accept(channel: Channel, origin: Origin): void;
+}
+
+export interface ListenerOptions extends Address, ServerOptions {
   /** Missing for the warm-up, whose connections take no client's place. */
   readonly connectionLimit?: ConnectionLimit;
-  accept(channel: Channel, origin: Origin): void;
 }
 
 /** What `enabled = "auto"` forgives. */

@@ -48,7 +48,7 @@ class PortChannel implements Channel {
 }
 
 /** Each port that is posted to the returned one becomes a connection. */
-export function openDoor(label: string, accept: (channel: Channel) => void): MessagePort {
+export function listenOnPort(label: string, accept: (channel: Channel) => void): MessagePort {
   const { port1, port2 } = new MessageChannel();
   port1.on('message', (port: MessagePort) => accept(new PortChannel(port, label))).unref();
   return port2;

@@ -24,6 +24,12 @@ export const SERVER_OPTIONS = {
   keepAliveInitialDelay: 60_000,
 } as const;
 
+/** Undefined if the socket is closed, or this Node does not tell. */
+export function descriptorOf(socket: Socket): number | undefined {
+  const descriptor = (socket as unknown as SocketInternals)._handle?.fd ?? -1;
+  return descriptor < 0 ? undefined : descriptor;
+}
+
 /**
  * Node closes a socket by itself when a read fails, so this is the one place that sees every close. Waiting in
  * `_destroy` would be too late: Node throws if bytes arrive on a socket that it has marked as destroyed.

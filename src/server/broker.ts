@@ -12,11 +12,15 @@ import { checkKeys, listCurrentKey } from '../log/key-list.js';
 import { Keyring } from '../log/keyring.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { Acceptor } from '../net/acceptor.js';
-import { openDoor } from '../net/port-channel.js';
-import { RequestMemory } from '../net/request-memory.js';
+import { ConnectionCounts } from '../net/connection-counts.js';
+import { ConnectionLimit } from '../net/connection-limit.js';
+import { listenOnPort } from '../net/port-channel.js';
+import { createRequestMemory, RequestMemory } from '../net/request-memory.js';
 import { ShardPool } from '../shards/link/pool.js';
+import { fitToPlatform } from './acceptors/platform.js';
+import type { AcceptorPool } from './acceptors/pool.js';
 import { explainAddressSpace } from './address-space.js';
-import { divideBudget } from './budget.js';
+import { acceptorThreadCount, divideBudget, reportConnectionRoom } from './budget.js';
 import { Features } from './features.js';
 import { type Addresses, Listeners } from './listeners.js';
 import { startWarmUp } from './warm-up/warm-up.js';
@@ -29,18 +33,19 @@ export interface RunningBroker {
   reloadCertificates(): Promise<void>;
   /** Resolves when the warm-up has ended, or was left out. */
   readonly warmedUp: Promise<void>;
-  /** Resolves if a shard dies. The broker has then begun to close its connections. */
+  /** Resolves if a shard or an acceptor dies. The broker has then begun to close its connections. */
   readonly failed: Promise<Error>;
   /** Answers what is under way, syncs, and ends every thread. */
   close(): Promise<void>;
 }
 
-/** Starts a broker on this thread and its shards. `directSockets` is there for testing the fallback. */
+/** Starts a broker on this thread and those of its shards and acceptors. `directSockets` is there for testing the fallback. */
 export async function openBroker(
-  config: Config,
+  wanted: Config,
   logger: Logger,
   { directSockets = true } = {},
 ): Promise<RunningBroker> {
+  const { config, systemCalls } = await fitToPlatform(wanted, logger);
   const report: Report = (level, message, fields) => logger[level](fields, message);
   const closers: (() => unknown)[] = [];
   let closing: Promise<void> | undefined;
@@ -50,7 +55,7 @@ export async function openBroker(
   };
   let onDeath: (error: Error) => void = () => {};
   const failed = new Promise<Error>((resolve) => {
-    onDeath = (error) => resolve(explainAddressSpace(error, config.shards.count));
+    onDeath = (error) => resolve(explainAddressSpace(error, config));
   });
 
   warnOfLineBreaks(config, logger);
@@ -65,11 +70,16 @@ export async function openBroker(
 
     const budget = divideBudget(config, keys);
     const { count } = config.shards;
-    const memory = new RequestMemory(budget.arenaBytes, count);
+    const workerCount = acceptorThreadCount(config);
+    const memorySetup = createRequestMemory(budget.arenaBytes, count, 1 + workerCount);
+    const memory = new RequestMemory(memorySetup, 0);
+    let pool: AcceptorPool | undefined;
+    closers.push(() => pool?.terminate());
     const shards = new ShardPool({
       count,
       limits: budget.shard,
       arena: memory.memory,
+      portCount: 1 + workerCount,
       archives: config.values.archive.enabled,
       report,
       onDeath,
@@ -82,6 +92,7 @@ export async function openBroker(
       disk: nodeDisk,
       keyring,
       partitions: shards,
+      replicaCount: workerCount,
       logger,
       version: VERSION,
       now: nowMicroseconds,
@@ -95,12 +106,31 @@ export async function openBroker(
 
     const features = new Features(config);
     const service = features.traced(coordinator);
-    const acceptor = new Acceptor({ ...budget, memory, service, shards, limits: config.limits, logger });
+    const counts = new ConnectionCounts(budget.connections);
+    const connectionLimit = new ConnectionLimit(counts);
+    const acceptor = new Acceptor({ bufferBytes: budget.bufferBytes.main, counts, memory, service, shards: shards.port, limits: config.limits, logger });
+    reportConnectionRoom(config, budget.connections, logger);
     closers.push(
       () => listeners.close(),
-      () => acceptor.drain(),
+      () => Promise.all([acceptor.drain(), pool?.drain()]),
       () => listeners.stop(),
     );
+    if (systemCalls) {
+      const { AcceptorPool } = await import('./acceptors/pool.js');
+      pool = new AcceptorPool({
+        config, logger, trust, systemCalls, counts, connectionLimit, onDeath,
+        warn: (address, message) => acceptor.log('warn', address, message),
+        traced: (span) => features.recordSpan(span),
+        setupOf: (index) => ({
+          directSockets,
+          memory: memorySetup,
+          bufferBytes: budget.bufferBytes.worker,
+          view: coordinator.addReplica(),
+          port: shards.portSetup(index),
+        }),
+      });
+      await pool.start();
+    }
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     await features.start({
       coordinator,
@@ -108,7 +138,7 @@ export async function openBroker(
       archiveShards: shards,
       trust,
       listenLocally: (certificate, label) =>
-        openDoor(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
+        listenOnPort(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
       onStarted: (feature) => closers.push(() => feature.close()),
     });
     await listeners.open({
@@ -117,6 +147,9 @@ export async function openBroker(
       logger,
       trust,
       acceptor,
+      pool,
+      connectionLimit,
+      stall: (limitMs) => shards.stall(limitMs) ?? pool?.stall(limitMs),
       metrics: features.metrics,
       directSockets,
     });
@@ -129,7 +162,7 @@ export async function openBroker(
     return { addresses, tcp: addresses.tcp, reloadCertificates, warmedUp: warmUp.ended, failed, close };
   } catch (error) {
     await close().catch(() => {});
-    throw explainAddressSpace(error, config.shards.count);
+    throw explainAddressSpace(error, config);
   }
 }
 

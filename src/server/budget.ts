@@ -1,36 +1,54 @@
+import type { Logger } from '../base/logger.js';
+import { SETTINGS } from '../config/settings.js';
 import type { Config } from '../config/config.js';
 import { inspectMachine } from '../config/machine.js';
 import { MAX_MEMORY_BYTES } from '../kernel/kernel.js';
-import { type ConnectionBounds, SPARE_SOCKETS } from '../net/connection-limit.js';
+import { type ConnectionBounds, SPARE_SOCKETS } from '../net/connection-counts.js';
 import { OVERFLOW_BYTES, type ShardLimits } from '../shards/setup.js';
 
 const MEBIBYTE = 1 << 20;
 const MAX_ARENA_BYTES = 1024 * MEBIBYTE;
 const MAX_REPLY_BYTES = 512 * MEBIBYTE;
 const MAX_CACHE_BYTES = MAX_MEMORY_BYTES - OVERFLOW_BYTES - MAX_REPLY_BYTES - 2 * MEBIBYTE;
-const OWN_DESCRIPTORS = 160;
+const OWN_DESCRIPTORS = 128;
 const DESCRIPTORS_A_THREAD = 4;
 const MIN_CONNECTIONS = 8;
+const MIN_FILES = 16;
 
 export interface Budget {
   readonly arenaBytes: number;
-  readonly bufferBytes: number;
+  /** The main thread's, and that of each acceptor with a thread of its own. */
+  readonly bufferBytes: { readonly main: number; readonly worker: number };
   readonly connections: ConnectionBounds;
   readonly shard: ShardLimits;
 }
 
-/** Clients get the descriptors that data files, threads, and code and certificates that load late do not need. */
-export function divideDescriptors(
-  { shards, storage, limits }: Config,
-  openFileLimit: number,
-): ConnectionBounds {
-  const fileCount = Math.min(storage.maxOpenFiles, openFileLimit / 2);
-  const ownCount = Math.min(OWN_DESCRIPTORS, openFileLimit / 4) + DESCRIPTORS_A_THREAD * shards.count;
-  const maxSockets = Math.max(
-    MIN_CONNECTIONS + SPARE_SOCKETS,
-    Math.floor(openFileLimit - fileCount - ownCount),
+/** A lone acceptor runs on the main thread. */
+export function acceptorThreadCount({ acceptors }: Config): number {
+  return acceptors.count === 1 ? 0 : acceptors.count;
+}
+
+/**
+ * Threads, and code and certificates that load late, get their descriptors first. Where the rest is too little for
+ * both, data files give way to clients, unless their number was set: a file can be opened again when it is needed.
+ */
+export function divideDescriptors(config: Config, openFileLimit: number): ConnectionBounds & { readonly fileCount: number } {
+  const { shards, storage, limits, values } = config;
+  const threadCount = shards.count + acceptorThreadCount(config);
+  const ownCount = Math.min(OWN_DESCRIPTORS, openFileLimit / 4) + DESCRIPTORS_A_THREAD * threadCount;
+  const leftCount = openFileLimit - ownCount - limits.maxConnections - SPARE_SOCKETS;
+  const leastCount = values.storage.max_open_files === undefined ? Math.max(openFileLimit / 16, MIN_FILES) : openFileLimit / 2;
+  const fileCount = Math.floor(Math.min(storage.maxOpenFiles, Math.max(leftCount, leastCount)));
+  const maxSockets = Math.max(MIN_CONNECTIONS + SPARE_SOCKETS, Math.floor(openFileLimit - fileCount - ownCount));
+  return { fileCount, maxSockets, maxConnections: Math.min(limits.maxConnections, maxSockets - SPARE_SOCKETS) };
+}
+
+/** A warning only for a limit that the user chose: under the default, few brokers come near it. */
+export function reportConnectionRoom({ limits }: Config, { maxConnections }: ConnectionBounds, logger: Logger): void {
+  if (maxConnections === limits.maxConnections) return;
+  logger[limits.maxConnections === SETTINGS.limits.max_connections.byDefault ? 'info' : 'warn'](
+    `The limit on open files leaves room for ${maxConnections} connections, not the ${limits.maxConnections} of limits.max_connections. Raise it, as with ulimit -n.`,
   );
-  return { maxSockets, maxConnections: Math.min(limits.maxConnections, maxSockets - SPARE_SOCKETS) };
 }
 
 /** A quarter each to requests and replies, three eighths to caches and buffers together, an eighth to tables. */
@@ -39,10 +57,15 @@ export function divideBudget(config: Config, keys: readonly Uint8Array[] = []): 
   const budgetBytes = system.memoryBudgetBytes;
   const machine = inspectMachine();
   const aligned = (bytes: number, maxBytes: number) => Math.floor(Math.min(bytes, maxBytes) / 64) * 64;
+  const { fileCount, ...connections } = divideDescriptors(config, machine.openFileLimit);
+  const workerCount = acceptorThreadCount(config);
+  const bufferBytes = (budgetBytes * 3) / 8 - shards.cacheBytes * shards.count;
+  // HTTP's bodies are the largest buffers, and they are all on the main thread.
+  const mainBytes = workerCount === 0 ? bufferBytes : bufferBytes / 2;
   return {
     arenaBytes: aligned(budgetBytes / 4, MAX_ARENA_BYTES),
-    bufferBytes: (budgetBytes * 3) / 8 - shards.cacheBytes * shards.count,
-    connections: divideDescriptors(config, machine.openFileLimit),
+    bufferBytes: { main: mainBytes, worker: (bufferBytes - mainBytes) / Math.max(1, workerCount) },
+    connections,
     shard: {
       dataPath: system.path,
       keys,
@@ -52,7 +75,7 @@ export function divideBudget(config: Config, keys: readonly Uint8Array[] = []): 
       warmBytes: machine.memoryBytes / 4 / shards.count,
       hasSpareCore: machine.cpuCount > 1,
       maxPollBytes: limits.maxPollBytes,
-      maxOpenFiles: Math.max(4, Math.floor(storage.maxOpenFiles / shards.count)),
+      maxOpenFiles: Math.max(4, Math.floor(fileCount / shards.count)),
       maxStoredOffsets: limits.maxStoredOffsets,
       deduplicationWindow: topic.deduplicationWindow,
       isCounting: values.metrics.counting,

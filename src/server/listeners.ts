@@ -7,10 +7,12 @@ import type { CoordinatorClient, Peer, Service } from '../core/service.js';
 import { listenHttp } from '../http/listener.js';
 import type { MetricSources } from '../metrics/sources.js';
 import type { Acceptor } from '../net/acceptor.js';
-import { ListenError, type Listener, type ListenerOptions } from '../net/listener.js';
+import { ListenError, type Listener, type ListenerOptions, listen } from '../net/listener.js';
 import { listenQuic } from '../net/quic-listener.js';
-import { listenTcp } from '../net/tcp-listener.js';
-import { listenWebSocket } from '../net/websocket-listener.js';
+import { createTcpServer } from '../net/tcp-server.js';
+import { createWebSocketServer } from '../net/websocket-server.js';
+import type { AcceptorPool } from './acceptors/pool.js';
+import type { ConnectionLimit } from '../net/connection-limit.js';
 
 type Transport = Peer['transport'];
 export type Addresses = { readonly [Name in Transport]?: Address };
@@ -19,7 +21,13 @@ export interface ListenersOptions {
   readonly config: Config;
   readonly logger: Logger;
   readonly trust: Trust;
+  /** The main thread's. */
   readonly acceptor: Acceptor;
+  /** If there is one, it serves TCP and WebSocket. */
+  readonly pool: AcceptorPool | undefined;
+  readonly connectionLimit: ConnectionLimit;
+  /** Names a thread that has made no progress for `limitMs`. */
+  stall(limitMs: number): string | undefined;
   readonly service: Service<CoordinatorClient>;
   readonly metrics: MetricSources;
   readonly directSockets: boolean;
@@ -41,31 +49,28 @@ export class Listeners {
     return Object.fromEntries(Array.from(this.#open, ([transport, { address }]) => [transport, address]));
   }
 
-  async open({
-    service,
-    config,
-    logger,
-    trust,
-    acceptor,
-    metrics,
-    directSockets,
-  }: ListenersOptions): Promise<void> {
+  async open(options: ListenersOptions): Promise<void> {
+    const { service, config, logger, trust, acceptor, pool, connectionLimit, metrics, stall, directSockets } = options;
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
-    const { memory, shards, buffers, connectionLimit } = acceptor;
+    const { memory, buffers } = acceptor;
+    const shards = {
+ get isCongested() { return acceptor.isCongested; }, stall };
     const shared = { logger, accept, buffers, connectionLimit, limits: acceptor.limits };
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
     const warn = (address: string, message: string) => acceptor.log('warn', address, message);
     const httpHost = { ...shared, config, warn, memory, service, shards, metrics };
 
-    await this.#add('tcp', tcp, logger, () =>
-      listenTcp({ ...shared, ...tcp, trust: trustIf(tcp.tls), directSockets }),
-    );
+    await this.#add('tcp', tcp, logger, async () => {
+      const server = pool?.createServer('tcp') ?? createTcpServer({ ...shared, trust: trustIf(tcp.tls), directSockets });
+      return listen(await server, 'tcp', { ...shared, ...tcp });
+    });
     await this.#add('http', http, logger, () => listenHttp(httpHost, trustIf(http.tls)));
-    await this.#add('websocket', websocket, logger, () =>
-      listenWebSocket({ ...shared, ...websocket, trust: trustIf(websocket.tls) }),
-    );
+    await this.#add('websocket', websocket, logger, async () => {
+      const server = pool?.createServer('websocket') ?? createWebSocketServer({ ...shared, ...websocket, trust: trustIf(websocket.tls) });
+      return listen(await server, 'websocket', { ...shared, ...websocket });
+    });
     await this.#add('quic', quic, logger, () => listenQuic({ ...shared, ...quic, trust }));
   }
 
@@ -81,11 +86,11 @@ export class Listeners {
     transport: Transport,
     settings: ListenerConfig & { readonly tls?: boolean },
     logger: Logger,
-    listen: () => Promise<Listener>,
+    open: () => Promise<Listener>,
   ): Promise<void> {
     if (!settings.enabled) return;
     try {
-      this.#open.set(transport, await listen());
+      this.#open.set(transport, await open());
     } catch (error) {
       if (settings.enabled !== 'auto' || !(error instanceof ListenError)) throw error;
       logger.info(`${TITLES[transport]} is off. ${error.message}`);

@@ -6,6 +6,7 @@ import { onTestFinished } from 'vitest';
 import { createLogger } from '../../dist/base/logger.js';
 import { parseAddress, resolveConfig } from '../../dist/config/index.js';
 import { openBroker } from '../../dist/server/broker.js';
+import { TEST_ACCEPTORS } from './acceptors.js';
 import { scratchDirectory } from './scratch.js';
 
 export const ROOT = { username: 'iggy', password: 'iggy' };
@@ -39,6 +40,7 @@ export async function startTestBroker(settings = {}, options = {}) {
       http: optional(settings.http),
       websocket: optional(settings.websocket),
       quic: optional(settings.quic),
+      acceptors: { count: TEST_ACCEPTORS, ...settings.acceptors },
       shards: { count: 2, ...settings.shards },
     },
     { root: ROOT },
@@ -69,6 +71,7 @@ export async function spawnBroker({
   path = scratchDirectory(),
   port = 0,
   shards = 2,
+  acceptors = TEST_ACCEPTORS,
   env = {},
   prefix = [],
 } = {}) {
@@ -81,6 +84,7 @@ export async function spawnBroker({
       GALGO_SYSTEM_PATH: path,
       GALGO_SYSTEM_WARM_UP: 'false',
       GALGO_TCP_ADDRESS: `127.0.0.1:${port}`,
+      GALGO_ACCEPTORS_COUNT: String(acceptors),
       GALGO_SHARDS_COUNT: String(shards),
       GALGO_ROOT_USERNAME: ROOT.username,
       GALGO_ROOT_PASSWORD: ROOT.password,

@@ -20,6 +20,14 @@ interface Files extends ClientPolicy {
   readonly identity: Identity | undefined;
 }
 
+/** What another thread's `Trust` is made from. It can be cloned. */
+export interface TrustCopy {
+  readonly identity: Identity;
+  readonly clientAuthorities: readonly X509Certificate[];
+  /** In DER. */
+  readonly revocations: readonly Uint8Array[];
+}
+
 /** A client whose certificate, if it showed one, was signed by one of the client authorities. */
 export interface Visitor {
   readonly address: string;
@@ -51,6 +59,13 @@ async function readFiles(config: Config['tls']): Promise<Files> {
   };
 }
 
+async function filesOf(copy: TrustCopy, { requireRevocationLists }: Config['tls']): Promise<Files> {
+  const revocations = await Promise.all(
+    copy.revocations.map(async (der) => new (await loadRevocations()).RevocationList(new Uint8Array(der))),
+  );
+  return { ...copy, revocations, requireRevocationLists };
+}
+
 /** Who the broker says it is, and whose certificates it takes, on every transport. */
 export class Trust {
   readonly #config: Config['tls'];
@@ -69,11 +84,23 @@ export class Trust {
     this.#config = config;
     this.#logger = logger;
     this.#files = files;
-    this.#warnOfLists();
   }
 
   static async open(config: Config['tls'], logger: Logger): Promise<Trust> {
-    return new Trust(config, logger, await readFiles(config));
+    const trust = new Trust(config, logger, await readFiles(config));
+    trust.#warnOfLists();
+    return trust;
+  }
+
+  /** For another thread, which reads no file: it could find them changed. */
+  static async from(copy: TrustCopy, config: Config['tls'], logger: Logger): Promise<Trust> {
+    return new Trust(config, logger, await filesOf(copy, config));
+  }
+
+  async copy(): Promise<TrustCopy> {
+    const fallback = await this.identity();
+    const { identity = fallback, clientAuthorities, revocations } = this.#files;
+    return { identity, clientAuthorities, revocations: revocations.map((list) => new Uint8Array(list.rawData)) };
   }
 
   get clientAuthorities(): readonly X509Certificate[] {
@@ -92,6 +119,16 @@ export class Trust {
   async reload(): Promise<void> {
     this.#files = await readFiles(this.#config);
     this.#warnOfLists();
+    await this.#enforce();
+  }
+
+  /** Takes on what another thread has reloaded. */
+  async adopt(copy: TrustCopy): Promise<void> {
+    this.#files = await filesOf(copy, this.#config);
+    await this.#enforce();
+  }
+
+  async #enforce(): Promise<void> {
     this.#dropRefused();
     for (const follow of this.#followers) await follow();
   }

@@ -18,7 +18,8 @@ import { Coordinator } from '../../core/coordinator.js';
 import type { Keyring } from '../../log/keyring.js';
 import { nodeDisk } from '../../log/node-disk.js';
 import type { Acceptor } from '../../net/acceptor.js';
-import { listenTcp } from '../../net/tcp-listener.js';
+import { listen } from '../../net/listener.js';
+import { createTcpServer } from '../../net/tcp-server.js';
 import type { ShardPool } from '../../shards/link/pool.js';
 import type { Partition } from '../../shards/partitions.js';
 import type { Play } from './player-thread.js';
@@ -113,15 +114,14 @@ async function rehearse(
   try {
     const watched = keepingSpecimens(service, specimens);
     const wire = { classicDialect: '0.8', serverVersion: VERSION } as const;
-    const listener = await listenTcp({
-      host: '127.0.0.1',
-      port: 0,
+    const server = await createTcpServer({
       logger,
       limits: acceptor.limits,
       trust: undefined,
       directSockets: true,
       accept: (channel, origin) => acceptor.accept(channel, wire, origin, watched),
     });
+    const listener = await listen(server, 'tcp', { host: '127.0.0.1', port: 0, logger });
     try {
       return await play({ ...listener.address, ...root, shardCount: shards.links.length }, signal);
     } finally {

@@ -1,14 +1,14 @@
 import { createHash } from 'node:crypto';
 import { type IncomingMessage, STATUS_CODES } from 'node:http';
-import type { Socket } from 'node:net';
+import type { Server, Socket } from 'node:net';
 import type { BufferBudget } from './buffer-budget.js';
-import { type Listener, type ListenerOptions, listen } from './listener.js';
+import { type ServerOptions } from './listener.js';
 import { admitRequest } from './pipelining.js';
 import { probeDirectSockets, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createWebServer, type Security } from './tls-server.js';
 import { WebSocketChannel } from './websocket-channel.js';
 
-export interface WebSocketListenerOptions extends ListenerOptions, Security {
+export interface WebSocketServerOptions extends ServerOptions, Security {
   readonly buffers: BufferBudget;
   readonly allowedOrigins: readonly string[];
 }
@@ -51,7 +51,7 @@ function acceptance({ method, headers }: IncomingMessage): string | undefined {
   });
 }
 
-export async function listenWebSocket(options: WebSocketListenerOptions): Promise<Listener> {
+export async function createWebSocketServer(options: WebSocketServerOptions): Promise<Server> {
   const { limits, buffers, connectionLimit, accept } = options;
   const server = await createWebServer(options);
   const canBeDirect = !options.trust && (await probeDirectSockets());
@@ -82,5 +82,5 @@ export async function listenWebSocket(options: WebSocketListenerOptions): Promis
       certificate: certifiedUserOf(socket),
     });
   });
-  return listen(server, 'websocket', options);
+  return server;
 }

@@ -1,10 +1,10 @@
 import { createServer, type Server } from 'node:net';
 import type { Trust } from '../core/certs/trust.js';
-import { type Listener, type ListenerOptions, listen } from './listener.js';
+import { type ServerOptions } from './listener.js';
 import { probeDirectSockets, SERVER_OPTIONS, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createSecureServer, type Security } from './tls-server.js';
 
-export interface TcpListenerOptions extends ListenerOptions, Security {
+export interface TcpServerOptions extends ServerOptions, Security {
   /** False uses only Node's documented socket interface, at the cost of a copy. */
   readonly directSockets: boolean;
 }
@@ -14,7 +14,7 @@ async function plainServer({
   logger,
   connectionLimit,
   accept,
-}: TcpListenerOptions): Promise<Server> {
+}: TcpServerOptions): Promise<Server> {
   const isDirect = directSockets && (await probeDirectSockets());
   if (directSockets && !isDirect) {
     logger.warn(
@@ -29,7 +29,7 @@ async function plainServer({
 }
 
 async function secureServer(
-  { limits, connectionLimit, accept }: TcpListenerOptions,
+  { limits, connectionLimit, accept }: TcpServerOptions,
   trust: Trust,
 ): Promise<Server> {
   const tls = await import('node:tls');
@@ -45,7 +45,6 @@ async function secureServer(
   });
 }
 
-export async function listenTcp(options: TcpListenerOptions): Promise<Listener> {
-  const server = await (options.trust ? secureServer(options, options.trust) : plainServer(options));
-  return listen(server, 'tcp', options);
+export function createTcpServer(options: TcpServerOptions): Promise<Server> {
+  return options.trust ? secureServer(options, options.trust) : plainServer(options);
 }
