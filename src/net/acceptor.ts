@@ -81,13 +81,17 @@ export class Acceptor implements ConnectionHost {
 
   /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
   accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin, service = this.service): void {
-    if (this.#onEmpty) return channel.destroy();
+    if (this.#onEmpty) {
+      channel.destroy();
+      return;
+    }
     const { counts } = this.#options;
     const isCounted = service === this.service;
     const refusal = isCounted && !counts.tryTakePlace() ? counts.refusal() : undefined;
     if (refusal && !counts.tryBeginRefusal()) {
       this.log('warn', channel.address, `Closing a connection: ${refusal.message}`);
-      return channel.destroy();
+      channel.destroy();
+      return;
     }
     const tallies: Tally[] = isCounted ? [refusal ? Tally.refusals : Tally.places] : [];
     if (origin.transport === 'tcp' || origin.transport === 'websocket') {

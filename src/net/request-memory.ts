@@ -23,13 +23,20 @@ export interface RequestMemorySetup {
 }
 
 /** The memory holds every kernel's scratch, then a landing and a range for each thread, then the shared pages. */
-function leadAt(setup: Pick<RequestMemorySetup, 'shardCount' | 'threadCount' | 'rangeBytes'>, index: number): number {
+function leadAt(
+  setup: Pick<RequestMemorySetup, 'shardCount' | 'threadCount' | 'rangeBytes'>,
+  index: number,
+): number {
   const { shardCount, threadCount, rangeBytes } = setup;
   return scratchOfThread(shardCount + threadCount) + index * (LEAD_BYTES + LANDING_BYTES + rangeBytes);
 }
 
 /** The shared pages hold the largest frame, so it is as large as with one thread. */
-export function createRequestMemory(arenaBytes: number, shardCount: number, threadCount: number): RequestMemorySetup {
+export function createRequestMemory(
+  arenaBytes: number,
+  shardCount: number,
+  threadCount: number,
+): RequestMemorySetup {
   const pageCount = threadCount === 1 ? 0 : Math.ceil(largestSlabBytes(arenaBytes) / PAGE_BYTES);
   const rangeBytes = Math.floor((arenaBytes - pageCount * PAGE_BYTES) / threadCount) & -64;
   const layout = { shardCount, threadCount, arenaBytes, rangeBytes };

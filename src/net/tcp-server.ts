@@ -1,6 +1,6 @@
 import { createServer, type Server } from 'node:net';
 import type { Trust } from '../core/certs/trust.js';
-import { type ServerOptions } from './listener.js';
+import type { ServerOptions } from './listener.js';
 import { probeDirectSockets, SERVER_OPTIONS, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createSecureServer, type Security } from './tls-server.js';
 

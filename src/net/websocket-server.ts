@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { type IncomingMessage, STATUS_CODES } from 'node:http';
 import type { Server, Socket } from 'node:net';
 import type { BufferBudget } from './buffer-budget.js';
-import { type ServerOptions } from './listener.js';
+import type { ServerOptions } from './listener.js';
 import { admitRequest } from './pipelining.js';
 import { probeDirectSockets, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createWebServer, type Security } from './tls-server.js';

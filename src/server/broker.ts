@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { nowMicroseconds } from '../base/clock.js';
 import type { Logger } from '../base/logger.js';
 import { VERSION } from '../base/version.js';
@@ -17,6 +18,7 @@ import { ConnectionLimit } from '../net/connection-limit.js';
 import { listenOnPort } from '../net/port-channel.js';
 import { createRequestMemory, RequestMemory } from '../net/request-memory.js';
 import { ShardPool } from '../shards/link/pool.js';
+import type { AcceptorLoad } from './acceptors/link.js';
 import { fitToPlatform } from './acceptors/platform.js';
 import type { AcceptorPool } from './acceptors/pool.js';
 import { explainAddressSpace } from './address-space.js';
@@ -31,6 +33,8 @@ export interface RunningBroker {
   readonly tcp: Addresses['tcp'];
   /** Reads the certificate files again. If one is unusable this rejects, and the old ones stay. */
   reloadCertificates(): Promise<void>;
+  /** The main thread's, and then that of each acceptor with a thread of its own. */
+  acceptorLoads(): AcceptorLoad[];
   /** Resolves when the warm-up has ended, or was left out. */
   readonly warmedUp: Promise<void>;
   /** Resolves if a shard or an acceptor dies. The broker has then begun to close its connections. */
@@ -108,7 +112,15 @@ export async function openBroker(
     const service = features.traced(coordinator);
     const counts = new ConnectionCounts(budget.connections);
     const connectionLimit = new ConnectionLimit(counts);
-    const acceptor = new Acceptor({ bufferBytes: budget.bufferBytes.main, counts, memory, service, shards: shards.port, limits: config.limits, logger });
+    const acceptor = new Acceptor({
+      bufferBytes: budget.bufferBytes.main,
+      counts,
+      memory,
+      service,
+      shards: shards.port,
+      limits: config.limits,
+      logger,
+    });
     reportConnectionRoom(config, budget.connections, logger);
     closers.push(
       () => listeners.close(),
@@ -118,7 +130,13 @@ export async function openBroker(
     if (systemCalls) {
       const { AcceptorPool } = await import('./acceptors/pool.js');
       pool = new AcceptorPool({
-        config, logger, trust, systemCalls, counts, connectionLimit, onDeath,
+        config,
+        logger,
+        trust,
+        systemCalls,
+        counts,
+        connectionLimit,
+        onDeath,
         warn: (address, message) => acceptor.log('warn', address, message),
         traced: (span) => features.recordSpan(span),
         setupOf: (index) => ({
@@ -131,6 +149,14 @@ export async function openBroker(
       });
       await pool.start();
     }
+    const loopAtStart = performance.eventLoopUtilization();
+    const acceptorLoads = () => {
+      const busySeconds = performance.eventLoopUtilization(loopAtStart).active / 1000;
+      return [
+        { thread: 'main', busySeconds, connectionCount: acceptor.connectionCount },
+        ...(pool?.loads() ?? []),
+      ];
+    };
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     await features.start({
       coordinator,
@@ -159,7 +185,15 @@ export async function openBroker(
     void failed.then(close).catch(() => {});
     const { addresses } = listeners;
     const reloadCertificates = () => trust.reload();
-    return { addresses, tcp: addresses.tcp, reloadCertificates, warmedUp: warmUp.ended, failed, close };
+    return {
+      addresses,
+      tcp: addresses.tcp,
+      reloadCertificates,
+      acceptorLoads,
+      warmedUp: warmUp.ended,
+      failed,
+      close,
+    };
   } catch (error) {
     await close().catch(() => {});
     throw explainAddressSpace(error, config);

@@ -1,7 +1,7 @@
 import type { Logger } from '../base/logger.js';
-import { SETTINGS } from '../config/settings.js';
 import type { Config } from '../config/config.js';
 import { inspectMachine } from '../config/machine.js';
+import { SETTINGS } from '../config/settings.js';
 import { MAX_MEMORY_BYTES } from '../kernel/kernel.js';
 import { type ConnectionBounds, SPARE_SOCKETS } from '../net/connection-counts.js';
 import { OVERFLOW_BYTES, type ShardLimits } from '../shards/setup.js';
@@ -32,19 +32,34 @@ export function acceptorThreadCount({ acceptors }: Config): number {
  * Threads, and code and certificates that load late, get their descriptors first. Where the rest is too little for
  * both, data files give way to clients, unless their number was set: a file can be opened again when it is needed.
  */
-export function divideDescriptors(config: Config, openFileLimit: number): ConnectionBounds & { readonly fileCount: number } {
+export function divideDescriptors(
+  config: Config,
+  openFileLimit: number,
+): ConnectionBounds & { readonly fileCount: number } {
   const { shards, storage, limits, values } = config;
   const threadCount = shards.count + acceptorThreadCount(config);
   const ownCount = Math.min(OWN_DESCRIPTORS, openFileLimit / 4) + DESCRIPTORS_A_THREAD * threadCount;
   const leftCount = openFileLimit - ownCount - limits.maxConnections - SPARE_SOCKETS;
-  const leastCount = values.storage.max_open_files === undefined ? Math.max(openFileLimit / 16, MIN_FILES) : openFileLimit / 2;
+  const leastCount =
+    values.storage.max_open_files === undefined ? Math.max(openFileLimit / 16, MIN_FILES) : openFileLimit / 2;
   const fileCount = Math.floor(Math.min(storage.maxOpenFiles, Math.max(leftCount, leastCount)));
-  const maxSockets = Math.max(MIN_CONNECTIONS + SPARE_SOCKETS, Math.floor(openFileLimit - fileCount - ownCount));
-  return { fileCount, maxSockets, maxConnections: Math.min(limits.maxConnections, maxSockets - SPARE_SOCKETS) };
+  const maxSockets = Math.max(
+    MIN_CONNECTIONS + SPARE_SOCKETS,
+    Math.floor(openFileLimit - fileCount - ownCount),
+  );
+  return {
+    fileCount,
+    maxSockets,
+    maxConnections: Math.min(limits.maxConnections, maxSockets - SPARE_SOCKETS),
+  };
 }
 
 /** A warning only for a limit that the user chose: under the default, few brokers come near it. */
-export function reportConnectionRoom({ limits }: Config, { maxConnections }: ConnectionBounds, logger: Logger): void {
+export function reportConnectionRoom(
+  { limits }: Config,
+  { maxConnections }: ConnectionBounds,
+  logger: Logger,
+): void {
   if (maxConnections === limits.maxConnections) return;
   logger[limits.maxConnections === SETTINGS.limits.max_connections.byDefault ? 'info' : 'warn'](
     `The limit on open files leaves room for ${maxConnections} connections, not the ${limits.maxConnections} of limits.max_connections. Raise it, as with ulimit -n.`,

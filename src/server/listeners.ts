@@ -7,12 +7,12 @@ import type { CoordinatorClient, Peer, Service } from '../core/service.js';
 import { listenHttp } from '../http/listener.js';
 import type { MetricSources } from '../metrics/sources.js';
 import type { Acceptor } from '../net/acceptor.js';
+import type { ConnectionLimit } from '../net/connection-limit.js';
 import { ListenError, type Listener, type ListenerOptions, listen } from '../net/listener.js';
 import { listenQuic } from '../net/quic-listener.js';
 import { createTcpServer } from '../net/tcp-server.js';
 import { createWebSocketServer } from '../net/websocket-server.js';
 import type { AcceptorPool } from './acceptors/pool.js';
-import type { ConnectionLimit } from '../net/connection-limit.js';
 
 type Transport = Peer['transport'];
 export type Addresses = { readonly [Name in Transport]?: Address };
@@ -50,12 +50,17 @@ export class Listeners {
   }
 
   async open(options: ListenersOptions): Promise<void> {
-    const { service, config, logger, trust, acceptor, pool, connectionLimit, metrics, stall, directSockets } = options;
+    const { service, config, logger, trust, acceptor, pool, connectionLimit, metrics, stall, directSockets } =
+      options;
     const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
     const accept: ListenerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
     const { memory, buffers } = acceptor;
     const shards = {
- get isCongested() { return acceptor.isCongested; }, stall };
+      get isCongested() {
+        return acceptor.isCongested;
+      },
+      stall,
+    };
     const shared = { logger, accept, buffers, connectionLimit, limits: acceptor.limits };
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
@@ -63,12 +68,15 @@ export class Listeners {
     const httpHost = { ...shared, config, warn, memory, service, shards, metrics };
 
     await this.#add('tcp', tcp, logger, async () => {
-      const server = pool?.createServer('tcp') ?? createTcpServer({ ...shared, trust: trustIf(tcp.tls), directSockets });
+      const server =
+        pool?.createServer('tcp') ?? createTcpServer({ ...shared, trust: trustIf(tcp.tls), directSockets });
       return listen(await server, 'tcp', { ...shared, ...tcp });
     });
     await this.#add('http', http, logger, () => listenHttp(httpHost, trustIf(http.tls)));
     await this.#add('websocket', websocket, logger, async () => {
-      const server = pool?.createServer('websocket') ?? createWebSocketServer({ ...shared, ...websocket, trust: trustIf(websocket.tls) });
+      const server =
+        pool?.createServer('websocket') ??
+        createWebSocketServer({ ...shared, ...websocket, trust: trustIf(websocket.tls) });
       return listen(await server, 'websocket', { ...shared, ...websocket });
     });
     await this.#add('quic', quic, logger, () => listenQuic({ ...shared, ...quic, trust }));

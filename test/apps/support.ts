@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { connect } from '../../dist/client/index.js';
 import { startBroker } from '../../dist/index.js';
+import { TEST_ACCEPTORS } from '../support/acceptors.js';
 
 const leb = (value) => (value < 128 ? [value] : [(value & 127) | 128, ...leb(value >>> 7)]);
 const sized = (bytes) => [...leb(bytes.length), ...bytes];
@@ -80,6 +81,7 @@ export function sharedApps(settings = {}) {
   const apps = { workDirectory, put, logs: [] };
   beforeAll(async () => {
     apps.broker = await startBroker({
+      acceptors: { count: TEST_ACCEPTORS },
       apps: { work_dir: workDirectory, ...settings },
       logging: { level: 'info', format: 'json' },
       log: (line) => apps.logs.push(JSON.parse(line)),

@@ -7,6 +7,7 @@ import { fileURLToPath } from 'node:url';
 import { stripVTControlCharacters } from 'node:util';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
+import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { TCP_ONLY } from '../support/broker.js';
 
 export const BIN = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
@@ -45,6 +46,7 @@ export function commandLine(directory, settings = {}, bin = BIN) {
   const env = {
     ...Object.fromEntries(inherited),
     GALGO_HOME: join(directory, 'home'),
+    GALGO_ACCEPTORS_COUNT: String(TEST_ACCEPTORS),
     GALGO_SHARDS_COUNT: '1',
     GALGO_SYSTEM_WARM_UP: 'false',
     ...settings,

@@ -6,6 +6,7 @@ import { createLogger } from '../../dist/base/logger.js';
 import { connect } from '../../dist/client/index.js';
 import { resolveConfig } from '../../dist/config/index.js';
 import { openBroker } from '../../dist/server/broker.js';
+import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { ROOT } from '../support/broker.js';
 import { startRelay } from './relay.js';
 
@@ -39,6 +40,7 @@ export function sharedBroker(more = {}) {
     const settings = {
       system: { path, warm_up: false },
       tcp: { address: '127.0.0.1:0' },
+      acceptors: { count: TEST_ACCEPTORS },
       shards: { count: 2 },
       http: { enabled: false },
       websocket: { enabled: false },

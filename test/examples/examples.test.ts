@@ -4,6 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { startBroker } from '../../dist/index.js';
+import { TEST_ACCEPTORS } from '../support/acceptors.js';
 
 const directory = fileURLToPath(new URL('../../examples', import.meta.url));
 const items = ['tea', 'milk', 'bread'];
@@ -28,7 +29,7 @@ const PRINTS = {
 
 let broker = null;
 beforeAll(async () => {
-  broker = await startBroker();
+  broker = await startBroker({ acceptors: { count: TEST_ACCEPTORS } });
 });
 afterAll(() => broker?.close());
 

@@ -166,13 +166,20 @@ test('logins that were reset behind other requests are not hashed', async () => 
 });
 
 test.each([
-  [256, 128, 24],
-  [1024, 512, 312],
-  [1_048_576, 8192, 4096],
+  [128, 'auto', 4096, 16, 40],
+  [256, 'auto', 4096, 16, 136],
+  [256, 'auto', 20, 128, 20],
+  [1024, 'auto', 4096, 64, 792],
+  [1024, 'auto', 600, 256, 600],
+  [1024, 512, 4096, 512, 344],
+  [1_048_576, 'auto', 4096, 8192, 4096],
 ])(
-  'with %d descriptors and %d for data files, there is room for %d connections',
-  (limit, files, connections) => {
-    const config = resolveConfig({ shards: { count: 2 }, storage: { max_open_files: files } });
-    expect(divideDescriptors(config, limit).maxConnections).toBe(connections);
+  '%d descriptors, with max_open_files = %s and max_connections = %d, go to %d files and %d connections',
+  (openFileLimit, files, connections, fileCount, maxConnections) => {
+    const config = resolveConfig(
+      { shards: { count: 2 }, storage: { max_open_files: files }, limits: { max_connections: connections } },
+      { machine: { cpuCount: 2, memoryBytes: 2 ** 32, openFileLimit } },
+    );
+    expect(divideDescriptors(config, openFileLimit)).toMatchObject({ fileCount, maxConnections });
   },
 );

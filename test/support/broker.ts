@@ -56,6 +56,7 @@ export async function startTestBroker(settings = {}, options = {}) {
     ...broker.addresses,
     path,
     logs,
+    acceptorLoads: broker.acceptorLoads,
     warmedUp: broker.warmedUp,
     failed: broker.failed,
     close: broker.close,
@@ -74,8 +75,9 @@ export async function spawnBroker({
   acceptors = TEST_ACCEPTORS,
   env = {},
   prefix = [],
+  bin = GALGO_BIN,
 } = {}) {
-  const [command, ...args] = [...prefix, process.execPath, GALGO_BIN, 'serve'];
+  const [command, ...args] = [...prefix, process.execPath, bin, 'serve'];
   const child = spawn(command, args, {
     cwd: path,
     stdio: ['ignore', 'pipe', 'pipe'],

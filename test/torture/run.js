@@ -1,8 +1,8 @@
 import assert from 'node:assert';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fsck } from '../../dist/log/fsck/fsck.js';
-import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { Random } from '../simulation/random.js';
+import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { Clients } from './clients.js';
 import { Site } from './site.js';
 import { Survivors } from './survivors.js';
@@ -15,7 +15,14 @@ const LOSSLESS_SHARE = 0.25;
  * Kills a broker under load `kills` times. Returns the counts, or throws what went wrong. `odds` are those of a
  * power cut or a restore after a kill, and of a backup or a jump of the clock before it.
  */
-export async function torture({ path, kills, seed, acceptors = TEST_ACCEPTORS, onKill = () => {}, odds = {} }) {
+export async function torture({
+  path,
+  kills,
+  seed,
+  acceptors = TEST_ACCEPTORS,
+  onKill = () => {},
+  odds = {},
+}) {
   const { cut = 0.4, restore = 0.05, backup = 0.05, clockJump = 0.1 } = odds;
   const random = new Random(seed);
   const site = new Site(path);
@@ -32,7 +39,11 @@ export async function torture({ path, kills, seed, acceptors = TEST_ACCEPTORS, o
       byMs: random.pick([YEAR_MS, -YEAR_MS, 60_000, -60_000]),
     };
     if (jump) counts.clockJumps += 1;
-    const settings = { ACCEPTORS_COUNT: acceptors, SHARDS_COUNT: 1 + random.below(4), STORAGE_SEGMENT_SIZE: '256 KiB' };
+    const settings = {
+      ACCEPTORS_COUNT: acceptors,
+      SHARDS_COUNT: 1 + random.below(4),
+      STORAGE_SEGMENT_SIZE: '256 KiB',
+    };
     ready = site.start({ ...settings, GROUPS_REBALANCE_TIMEOUT: '500ms' }, jump);
   };
   const end = async (signal, expected) => {

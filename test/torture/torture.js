@@ -5,10 +5,13 @@ import { wholeNumberOptions } from '../simulation/options.js';
 import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { torture } from './run.js';
 
-const { kills, seed, acceptors } = wholeNumberOptions('npm run torture -- [--kills 50] [--acceptors 1] [--seed <number>]', {
-  kills: 50,
-  acceptors: TEST_ACCEPTORS,
-});
+const { kills, seed, acceptors } = wholeNumberOptions(
+  'npm run torture -- [--kills 50] [--acceptors 1] [--seed <number>]',
+  {
+    kills: 50,
+    acceptors: TEST_ACCEPTORS,
+  },
+);
 const path = mkdtempSync(join(tmpdir(), 'galgo-torture-'));
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(130));
 try {

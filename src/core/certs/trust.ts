@@ -100,7 +100,11 @@ export class Trust {
   async copy(): Promise<TrustCopy> {
     const fallback = await this.identity();
     const { identity = fallback, clientAuthorities, revocations } = this.#files;
-    return { identity, clientAuthorities, revocations: revocations.map((list) => new Uint8Array(list.rawData)) };
+    return {
+      identity,
+      clientAuthorities,
+      revocations: revocations.map((list) => new Uint8Array(list.rawData)),
+    };
   }
 
   get clientAuthorities(): readonly X509Certificate[] {

@@ -13,7 +13,16 @@ import { RequestMemory } from '../../net/request-memory.js';
 import { createTcpServer } from '../../net/tcp-server.js';
 import { ShardPort } from '../../shards/link/port.js';
 import { Arrivals } from './arrivals.js';
-import { type AcceptorSetup, BEAT_MS, type FromAcceptor, Gauge, type LogLevel, type Order, type SocketTransport, type ToAcceptor } from './messages.js';
+import {
+  type AcceptorSetup,
+  BEAT_MS,
+  type FromAcceptor,
+  Gauge,
+  type LogLevel,
+  type Order,
+  type SocketTransport,
+  type ToAcceptor,
+} from './messages.js';
 
 /** Log lines and spans past this many are dropped while the main thread is behind. */
 const MAX_UNHEARD = 4096;
@@ -33,8 +42,17 @@ function report(message: Extract<FromAcceptor, { type: 'log' | 'span' }>): void 
 process.on('uncaughtException', (error) => tell({ type: 'failed', error }));
 
 const logAt = (level: LogLevel) =>
-  setup.logLevels.includes(level) ? (...values: unknown[]) => report({ type: 'log', level, values }) : () => {};
-const logger = { trace: logAt('trace'), debug: logAt('debug'), info: logAt('info'), warn: logAt('warn'), error: logAt('error'), fatal: logAt('fatal') } as Logger;
+  setup.logLevels.includes(level)
+    ? (...values: unknown[]) => report({ type: 'log', level, values })
+    : () => {};
+const logger = {
+  trace: logAt('trace'),
+  debug: logAt('debug'),
+  info: logAt('info'),
+  warn: logAt('warn'),
+  error: logAt('error'),
+  fatal: logAt('fatal'),
+} as Logger;
 
 const { config, bufferBytes, directSockets } = setup;
 const counts = new ConnectionCounts(setup.connections, setup.counts);
@@ -42,7 +60,15 @@ const memory = new RequestMemory(setup.memory, setup.index);
 const shards = new ShardPort(setup.port);
 const replica = new Replica(setup.view, { config, logger, partitions: shards });
 const service = traceRequests(replica, config, (span) => report({ type: 'span', span }));
-const acceptor = new Acceptor({ bufferBytes, counts, memory, service, shards, limits: config.limits, logger });
+const acceptor = new Acceptor({
+  bufferBytes,
+  counts,
+  memory,
+  service,
+  shards,
+  limits: config.limits,
+  logger,
+});
 const arrivals = new Arrivals(counts, gauges, (handshakeId) => tell({ type: 'handshakeEnded', handshakeId }));
 const servers = new Map<SocketTransport, Server>();
 let trust: Trust | undefined;
@@ -54,7 +80,13 @@ async function createServer(transport: SocketTransport): Promise<Server> {
   const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
   const accept: ServerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
   const { limits, buffers } = acceptor;
-  const options = { logger, accept, limits, connectionLimit: arrivals, trust: config[transport].tls ? trust : undefined };
+  const options = {
+    logger,
+    accept,
+    limits,
+    connectionLimit: arrivals,
+    trust: config[transport].tls ? trust : undefined,
+  };
   if (transport === 'tcp') return createTcpServer({ ...options, directSockets });
   const { createWebSocketServer } = await import('../../net/websocket-server.js');
   const server = await createWebSocketServer({ ...options, ...config.websocket, buffers });

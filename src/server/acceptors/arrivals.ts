@@ -23,7 +23,10 @@ export class Arrivals {
   take(descriptor: number, handshakeId: number | undefined, server: Server): void {
     Atomics.add(this.#gauges, Gauge.takenCount, 1);
     const socket = wrap(descriptor);
-    if (socket === undefined) return this.#settle(handshakeId);
+    if (socket === undefined) {
+      this.#settle(handshakeId);
+      return;
+    }
     const key = keyOf(socket);
     let isSettled = false;
     const settle = () => {

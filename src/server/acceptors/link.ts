@@ -3,7 +3,14 @@ import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import type { RequestSpan } from '../../metrics/telemetry/tracing.js';
-import { type AcceptorSetup, type FromAcceptor, Gauge, type Order, type SocketTransport, type ToAcceptor } from './messages.js';
+import {
+  type AcceptorSetup,
+  type FromAcceptor,
+  Gauge,
+  type Order,
+  type SocketTransport,
+  type ToAcceptor,
+} from './messages.js';
 
 export interface AcceptorLoad {
   readonly thread: string;
@@ -93,7 +100,11 @@ export class AcceptorLink {
   give(transport: SocketTransport, descriptor: number, watch?: (drop: () => void) => () => void): void {
     this.#untaken().push(descriptor);
     const id = ++this.#sentCount;
-    if (watch) this.#handshakes.set(id, watch(() => this.#tell({ type: 'drop', handshakeId: id })));
+    if (watch)
+      this.#handshakes.set(
+        id,
+        watch(() => this.#tell({ type: 'drop', handshakeId: id })),
+      );
     this.#tell({ type: 'socket', transport, descriptor, handshakeId: watch && id });
   }
 
@@ -113,22 +124,19 @@ export class AcceptorLink {
   }
 
   #hear(message: FromAcceptor): void {
-    switch (message.type) {
-      case 'done': {
-        const order = this.#orders.shift();
-        return 'error' in message ? order?.reject(message.error) : order?.resolve();
-      }
-      case 'handshakeEnded':
-        this.#handshakes.get(message.handshakeId)?.();
-        return void this.#handshakes.delete(message.handshakeId);
-      case 'log':
-        Atomics.sub(this.#gauges, Gauge.unheardCount, 1);
-        return this.#owner.logger[message.level](...(message.values as [object, string]));
-      case 'span':
-        Atomics.sub(this.#gauges, Gauge.unheardCount, 1);
-        return this.#owner.traced(message.span);
-      case 'failed':
-        return this.#died(message.error);
+    if (message.type === 'done') {
+      const order = this.#orders.shift();
+      if ('error' in message) order?.reject(message.error);
+      else order?.resolve();
+    } else if (message.type === 'handshakeEnded') {
+      this.#handshakes.get(message.handshakeId)?.();
+      this.#handshakes.delete(message.handshakeId);
+    } else if (message.type === 'failed') {
+      this.#died(message.error);
+    } else {
+      Atomics.sub(this.#gauges, Gauge.unheardCount, 1);
+      if (message.type === 'span') this.#owner.traced(message.span);
+      else this.#owner.logger[message.level](...(message.values as [object, string]));
     }
   }
 

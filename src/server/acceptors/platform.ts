@@ -4,7 +4,10 @@ import type { Config } from '../../config/config.js';
 import type { SystemCalls } from '../../net/system-calls.js';
 
 /** The settings as this platform can follow them, and what several acceptors need of it. */
-export async function fitToPlatform(config: Config, logger: Logger): Promise<{ config: Config; systemCalls?: SystemCalls }> {
+export async function fitToPlatform(
+  config: Config,
+  logger: Logger,
+): Promise<{ config: Config; systemCalls?: SystemCalls }> {
   const { count } = config.acceptors;
   if (count === 1) return { config };
   const { loadSystemCalls } = await import('../../net/system-calls.js');

@@ -122,13 +122,19 @@ export class AcceptorPool {
     counts.add(Tally.sockets, 1);
     connectionLimit.handOver(socket);
     const hasHandshake = transport === 'websocket' || config.tcp.tls;
-    link.give(transport, copy, hasHandshake ? (drop) => connectionLimit.watchElsewhere(socket, drop) : undefined);
+    link.give(
+      transport,
+      copy,
+      hasHandshake ? (drop) => connectionLimit.watchElsewhere(socket, drop) : undefined,
+    );
   }
 
   /** Equals take turns, so that short connections are spread too. */
   #leastLoaded(): AcceptorLink {
     const links = this.#links;
-    const inTurn = links.map((_, step) => links[(this.#lastChosen + 1 + step) % links.length] as AcceptorLink);
+    const inTurn = links.map(
+      (_, step) => links[(this.#lastChosen + 1 + step) % links.length] as AcceptorLink,
+    );
     const chosen = inTurn.reduce((least, link) => (link.socketCount < least.socketCount ? link : least));
     this.#lastChosen = links.indexOf(chosen);
     return chosen;
