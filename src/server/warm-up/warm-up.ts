@@ -123,7 +123,7 @@ async function rehearse(
     });
     const listener = await listen(server, 'tcp', { host: '127.0.0.1', port: 0, logger });
     try {
-      return await play({ ...listener.address, ...root, shardCount: shards.links.length }, signal);
+      return await play({ ...listener.address, ...root, shardCount: shards.shardCount }, signal);
     } finally {
       listener.stop();
     }
