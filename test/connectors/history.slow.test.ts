@@ -3,6 +3,7 @@ import { appendFileSync, existsSync, readdirSync, readFileSync, statSync, trunca
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { connect } from '../../dist/client/index.js';
+import { History } from '../../dist/connectors/worker/history.js';
 import { GALGO_BIN, spawnBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { connectorsFile, eventually, messagesOf, send, shows, spawnConnectors } from './support.js';
@@ -56,6 +57,7 @@ test('after a power cut, a sink gets the messages that took over offsets it had 
   await shows(client, 'copy', { delivered: 9, rewinds: 1, notice: expect.stringMatching(notice) });
   expect(outputOf(file)).toEqual([100001, 2, 3, 4, 5, 6, 7, 8, 9]);
   expect(runner.stderr).toMatch(notice);
+  expect(runner.stderr).not.toContain('given up');
 });
 
 test('a source whose position outlives its messages reads them again, though its runner is new', async () => {
@@ -94,18 +96,58 @@ test('a source and a sink both go back with a restore', async () => {
   const file = connectorsFile({ sources: { feed: SOURCE }, sinks: { copy: SINK } }, { in: '1\n' });
   spawnConnectors(broker, ['run', file]);
   await shows(client, 'copy', { delivered: 1, lag: 0 });
-  const [backups, path] = [scratchDirectory(), scratchDirectory()];
-  const galgo = (...words) =>
-    execFileSync(process.execPath, [GALGO_BIN, ...words], { env: {}, stdio: 'pipe' });
-  galgo('backup', backups, '--data', broker.path);
+  const restore = backUp(broker);
   appendFileSync(join(dirname(file), 'in'), '2\n3\n');
   await shows(client, 'copy', { delivered: 3, lag: 0 });
   await broker.kill();
-  galgo('restore', backups, path);
-  await restart({ path, port: broker.port }, (other) => send(other, '8', '9'));
+  await restart({ path: restore(), port: broker.port }, (other) => send(other, '8', '9'));
   await shows(client, 'feed', { delivered: 5, rewinds: 1 });
   await shows(client, 'copy', { delivered: 7, rewinds: 1 });
   expect(outputOf(file)).toEqual([1, 2, 3, 8, 9, 2, 3]);
+});
+
+const galgo = (...words) => execFileSync(process.execPath, [GALGO_BIN, ...words], { env: {}, stdio: 'pipe' });
+
+/** Returns a function that restores it to a new directory, and returns that. */
+function backUp({ path }) {
+  const backups = scratchDirectory();
+  galgo('backup', backups, '--data', path);
+  return () => {
+    const restored = scratchDirectory();
+    galgo('restore', backups, restored);
+    return restored;
+  };
+}
+
+test('a sink from "new" whose group a restore has taken gets all that is sent since, and nothing older', async () => {
+  const broker = await spawnBroker({ shards: 1 });
+  await using client = await connect(broker.url);
+  await send(client, '1', '2');
+  const restore = backUp(broker);
+  await send(client, '3');
+  const file = connectorsFile({ sinks: { copy: { ...SINK, from: 'new' } } });
+  spawnConnectors(broker, ['run', file]);
+  await shows(client, 'copy', { state: 'running' });
+  await send(client, '4');
+  await shows(client, 'copy', { delivered: 1, lag: 0 });
+  await broker.kill();
+  await restart({ path: restore(), port: broker.port }, (other) => send(other, '5', '6', '7'));
+  await eventually(() => expect(outputOf(file)).toEqual([4, 5, 6, 7]));
+});
+
+test('a mark in an epoch that a later restore does not have is lost from where that epoch began', async () => {
+  const first = await spawnBroker({ shards: 1 });
+  await using client = await connect(first.url);
+  await send(client, '1', '2');
+  const older = backUp(first);
+  await send(client, '3', '4', '5', '6');
+  const second = await spawnBroker({ shards: 1, path: older() });
+  await using other = await connect(second.url);
+  await send(other, '7', '8');
+  const ends = await new History(other, 's').ends('t');
+  await first.stop();
+  await spawnBroker({ shards: 1, path: first.path, port: first.port });
+  expect(await new History(client, 's').losses([ends])).toMatchObject([{ fromOffset: 4, toOffset: 2 }]);
 });
 
 test('a sink says that retention took messages before it had read them', async () => {

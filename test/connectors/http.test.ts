@@ -1,6 +1,10 @@
+import { once } from 'node:events';
+import { createServer } from 'node:https';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { identityAsPem } from '../../dist/base/pem.js';
 import { BadRecord } from '../../dist/connectors/index.js';
 import { Job } from '../../dist/connectors/worker/job.js';
+import { issueServer } from '../../dist/core/certs/authority.js';
 import { drain, openBuiltIn, serve } from './support.js';
 
 async function write(url) {
@@ -38,6 +42,18 @@ describe('Retry-After', () => {
 
 test('a conflict is the fault of the record', async () => {
   expect(await failureAfter(409, 'exists')).toBeInstanceOf(BadRecord);
+});
+
+test('a redirect is named without its path, which may hold a secret', async () => {
+  const { message } = await failureAfter(301, '', { location: '/new?key=hunter2' });
+  expect(message).toMatch(/answered 301, a redirect to another path, which is not followed$/);
+});
+
+test('the error about a private authority says how to trust it', async () => {
+  const identity = identityAsPem(await issueServer(['127.0.0.1'], new Date(Date.now() + 60_000)));
+  await using server = createServer(identity).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  await expect(write(`https://127.0.0.1:${server.address().port}`)).rejects.toThrow('NODE_EXTRA_CA_CERTS');
 });
 
 describe('next links', () => {

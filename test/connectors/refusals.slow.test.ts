@@ -97,6 +97,12 @@ test('a dead letter is synced also in a topic that is not persisted', async () =
   expect(await syncCount()).toBeGreaterThan(before);
 });
 
+test('a key_field that no record has is named in the status', async () => {
+  const feed = { plugin: 'file', stream: 's', topic: 't', key_field: 'idd', options: { path: 'in' } };
+  await using client = await host(connectorsFile({ sources: { feed } }, { in: '7\n{"id": 1}\n' }));
+  await shows(client, 'feed', { notice: expect.stringContaining('key_field idd') });
+});
+
 test('a file source with a mistyped path says so in its status, until the file is there', async () => {
   const feed = {
     plugin: 'file',

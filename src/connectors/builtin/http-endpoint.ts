@@ -5,6 +5,7 @@ import { messageOf } from '../../base/errors.js';
 import { retryAfterMs } from '../../base/retry-after.js';
 import { proxyAgent } from '../../config/proxy-agent.js';
 import { BadRecord } from '../plugin.js';
+import { isUnknownAuthority } from './authorities.js';
 import type { OptionsOf } from './catalog.js';
 
 /** These blame the body. A wrong login, a wrong path or a busy server is no fault of a record. */
@@ -38,6 +39,13 @@ function rootCause(error: unknown): unknown {
   return error instanceof Error && error.cause instanceof Error ? rootCause(error.cause) : error;
 }
 
+function redirectOf({ headers }: Response, url: URL): string {
+  const location = headers.get('location');
+  if (location === null || !URL.canParse(location, url.href)) return '';
+  const { origin } = new URL(location, url);
+  return `, a redirect to ${origin === url.origin ? 'another path' : origin}, which is not followed`;
+}
+
 /** Errors name only the origin, as a path or a query may hold a secret. */
 export function endpoint(options: Pick<OptionsOf<'httpSink'>, 'url' | 'headers'>, signal: AbortSignal) {
   const url = new URL(options.url);
@@ -60,12 +68,16 @@ export function endpoint(options: Pick<OptionsOf<'httpSink'>, 'url' | 'headers'>
       redirect: 'manual',
       signal: AbortSignal.any([signal]),
     }).catch((error: Error) => {
-      throw new Error(`Cannot reach ${url.origin}: ${messageOf(rootCause(error))}`);
+      const cause = rootCause(error);
+      const advice = isUnknownAuthority(cause)
+        ? '. To trust its authority, set NODE_EXTRA_CA_CERTS=FILE.'
+        : '';
+      throw new Error(`Cannot reach ${url.origin}: ${messageOf(cause)}${advice}`);
     });
     if (response.ok) return response;
     const { status } = response;
     const excerpt = (await readBody(response, EXCERPT_BYTES)).toString('utf8', 0, EXCERPT_BYTES).trim();
-    const message = `${url.origin} answered ${status}${excerpt && `: ${excerpt}`}`;
+    const message = `${url.origin} answered ${status}${redirectOf(response, url)}${excerpt && `: ${excerpt}`}`;
     const pauseMs = retryAfterMs(response.headers.get('retry-after'), response.headers.get('date'));
     // A server that says when to come back does not blame the body.
     if (init.body && BAD_RECORD_STATUSES.includes(status) && pauseMs === undefined)

@@ -6,6 +6,7 @@ import pg from 'pg';
 import { messageOf, systemCode } from '../../base/errors.js';
 import { decodeText } from '../../config/text.js';
 import type { PluginContext } from '../plugin.js';
+import { isUnknownAuthority } from './authorities.js';
 
 type Tls = ConnectionOptions | false;
 
@@ -71,12 +72,11 @@ function warningOf(mode: string, ssl: Tls): string {
 
 function describe(error: unknown): string {
   const [cause = error] = error instanceof AggregateError ? error.errors : [];
-  const code = systemCode(cause) ?? '';
   const reason = messageOf(cause).replace(/\.?\s*$/, '.');
-  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') {
+  if (systemCode(cause) === 'ERR_TLS_CERT_ALTNAME_INVALID') {
     return `${reason} Use a name that its certificate has, or sslmode=verify-ca with sslrootcert=FILE.`;
   }
-  if (!/SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY)|CERT_UNTRUSTED/.test(code)) return reason;
+  if (!isUnknownAuthority(cause)) return reason;
   return `${reason} To trust its authority, add sslrootcert=FILE to the URL; to encrypt with no check, use sslmode=no-verify.`;
 }
 

@@ -10,7 +10,7 @@ import {
   type PositionQuery,
 } from '../../protocol/epochs.js';
 
-export type Mark = readonly [partitionId: number, epoch: number, nextOffset: number];
+export type Mark = readonly [partitionId: number, epoch: number, nextOffset: number, epochStart: number];
 
 export interface TopicMarks {
   readonly topic: string;
@@ -19,11 +19,11 @@ export interface TopicMarks {
   readonly marks: readonly Mark[];
 }
 
-export const markAt = ({ partitionId, epochs }: PartitionPosition, nextOffset: number): Mark => [
-  partitionId,
-  epochAt(epochs, nextOffset - 1),
-  nextOffset,
-];
+export function markAt({ partitionId, epochs }: PartitionPosition, nextOffset: number): Mark {
+  const epoch = epochAt(epochs, nextOffset - 1);
+  const startOffset = epochs.find((each) => each.epoch === epoch)?.startOffset ?? 0;
+  return [partitionId, epoch, nextOffset, Math.min(startOffset, nextOffset)];
+}
 
 export interface Loss extends Jump {
   readonly topic: string;
@@ -71,7 +71,7 @@ export class History {
     if (marks.length === 0 || (await this.#client.getTopic(this.#stream, topic))?.createdAt !== createdAt)
       return [];
     const marked = new Map(marks.map(([partitionId, , nextOffset]) => [partitionId, nextOffset]));
-    const queries = marks.map(([partitionId, epoch, startOffset]) => ({
+    const queries = marks.map(([partitionId, epoch, , startOffset]) => ({
       partitionId,
       known: [{ epoch, startOffset }],
     }));

@@ -42,6 +42,8 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
   refusalCount = 0;
   /** How far it has read or written, by which the next attempt knows if history has gone back. */
   reached: readonly TopicMarks[] = [];
+  /** Where a sink that wants only new messages began to read. */
+  began: TopicMarks | undefined;
   #failureCount = 0;
 
   constructor(
@@ -69,7 +71,7 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
     const { topic, partitionId, fromOffset, toOffset } = losses[0] as Loss;
     const others = losses.length > 1 ? `, and in ${losses.length - 1} more` : '';
     this.progress.rewinds += 1;
-    this.#notify(
+    this.notify(
       `History went back from offset ${fromOffset} to ${toOffset} in partition ${partitionId} of ${topic}${others}, ` +
         `as after a power cut or a restore. The ${this.spec.kind} has gone back with it.`,
     );
@@ -77,12 +79,12 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
 
   skipped({ partitionId, fromOffset, toOffset }: Jump): void {
     this.progress.skipped += toOffset - fromOffset;
-    this.#notify(
+    this.notify(
       `Retention or a purge took offsets ${fromOffset} to ${toOffset - 1} of partition ${partitionId} before they were read.`,
     );
   }
 
-  #notify(notice: string): void {
+  notify(notice: string): void {
     this.progress.notice = this.redact(notice);
     this.log('warn', notice);
   }

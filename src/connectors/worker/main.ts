@@ -3,6 +3,7 @@ import { Console } from 'node:console';
 import { Writable } from 'node:stream';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { type Client, connect } from '../../client/client.js';
+import { hasCode } from '../../client/errors.js';
 import { connectLocally } from '../../client/local.js';
 import type { SinkSpec, SourceSpec } from '../config.js';
 import { redactor } from '../secrets.js';
@@ -70,7 +71,11 @@ const job = new Job(spec, progress, stopping.signal, log, redact);
 while (!stopping.signal.aborted) {
   await attempt(job).catch((error) => {
     if (error instanceof LoadFailure) throw error;
-    return stopping.signal.aborted ? undefined : job.backOff(error);
+    if (stopping.signal.aborted) return undefined;
+    // Its client never reconnects, and would speak of having given that up.
+    return job.backOff(
+      hasCode(error, 'closed') ? new Error('The connection to the broker was lost.') : error,
+    );
   });
 }
 beat();

@@ -13,6 +13,7 @@ import { type DeadLetter, DeadLetters } from './dead-letters.js';
 import { History, type Mark, markAt } from './history.js';
 import type { Job, Opened } from './job.js';
 import type { Pipeline } from './pipeline.js';
+import { startOf } from './sink-start.js';
 
 const TOPIC_POLL_MS = 250;
 /** A small fetch of compressed messages may expand to far more, so it is handled in parts. */
@@ -231,7 +232,7 @@ async function watchHistory(job: Job<SinkSpec>, client: Client, createdAt: numbe
 /** Consumes from the group's offsets until the job stops or the broker fails. */
 export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipeline): Promise<void> {
   const { spec, progress, stopping } = job;
-  const { name, stream, topic, from, batchCount, maxRecordBytes } = spec;
+  const { name, stream, topic, batchCount, maxRecordBytes } = spec;
   const group = `connector.${name}`;
   // It is not created here, since its source knows how many partitions it should have.
   let details = await client.getTopic(stream, topic);
@@ -240,6 +241,7 @@ export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipe
     await job.sleep(TOPIC_POLL_MS);
     if (stopping.aborted) return;
   }
+  const { from, isWanted } = await startOf(job, client, group, details);
   const reading = { stream, topic, group, from, batchCount, maxExpandedBytes: maxRecordBytes };
   const pass = await watchHistory(job, client, details.createdAt);
   const consumer = await client.consumer({
@@ -271,7 +273,7 @@ export async function runSink(job: Job<SinkSpec>, client: Client, pipeline: Pipe
     // A batch is committed when the next is asked for, and not if this throws.
     for await (const messages of consumer.batches()) {
       await pass(messages.at(-1) as Message);
-      await delivery.handle(messages);
+      await delivery.handle(messages.splice(0).filter(isWanted));
     }
   } finally {
     isOpen = false;

@@ -66,10 +66,25 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
   const deadLetters = new DeadLetters(job, client);
   const positions = new PositionStore(client, spec);
 
+  let hasWarnedOfKey = false;
+
+  function checkKeyField(outcomes: readonly unknown[]): void {
+    const { keyField } = spec;
+    if (keyField === undefined || hasWarnedOfKey) return;
+    const records = outcomes.filter((each) => each && !(each instanceof BadRecord)) as ConnectorRecord[];
+    if (records.length === 0 || records.some(({ value }) => fieldOf(value, keyField) !== undefined)) return;
+    hasWarnedOfKey = true;
+    job.notify(
+      `No record of a batch has the key_field ${keyField}. Such records keep no order across partitions.`,
+    );
+  }
+
   async function deliver({ records, rejected = [] }: SourceBatch): Promise<void> {
     const letters: DeadLetter[] = [...rejected];
     const counts = { delivered: progress.delivered, filtered: progress.filtered };
-    for (const [index, outcome] of (await pipeline.run(records)).entries()) {
+    const outcomes = await pipeline.run(records);
+    checkKeyField(outcomes);
+    for (const [index, outcome] of outcomes.entries()) {
       const original = records[index] as ConnectorRecord;
       const reason =
         outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec);
