@@ -35,6 +35,11 @@ export async function openConnection(target: Target, credentials?: Credentials):
         { cause },
       );
     }
+    // In TLS 1.3 a client learns of a refusal only by the closing that follows its handshake.
+    if (cause instanceof ClientError && cause.code === 'connectionLost' && target.route.tls?.cert) {
+      const advice = "The client certificate may be revoked, expired or not trusted; the broker's log says.";
+      throw new CliError('unreachable', `${cause.message} ${advice}`, { cause });
+    }
     if (
       credentials &&
       'token' in credentials &&

@@ -71,6 +71,20 @@ test("a reset needs no old password, and ends that user's logins and nobody else
   expect(await status(await logIn({ ...ANA, password: 'fresh' }))).toBe(200);
 });
 
+test('the log says who gave access, and who took it away', async () => {
+  const { broker, tcp } = await httpBroker();
+  await tcp.createUser(ANA);
+  await tcp.updatePermissions('ana', { global: { manageUsers: true } });
+  await (await open(broker, ANA)).updateUser('ana', { status: 'inactive' });
+  await tcp.deleteUser('ana');
+  expect(broker.logs.filter(({ username }) => username === 'ana')).toMatchObject([
+    { msg: 'Created a user', by: 'iggy' },
+    { msg: "Set a user's permissions", by: 'iggy' },
+    { msg: 'Updated a user', status: 'inactive', by: 'ana' },
+    { msg: 'Deleted a user', by: 'iggy' },
+  ]);
+});
+
 test('two tabs can renew one JWT, and a logout ends both but no other login', async () => {
   const { root, stranger, as, logIn } = await httpBroker();
   const renew = async () =>

@@ -26,11 +26,17 @@ test('a certificate from galgo certs logs in until it is revoked and the broker 
   await galgo.script('stream create other', `${mine} stream create dev`);
   expect((await galgo.json(`${mine} stream list`)).map(({ name }) => name)).toEqual(['dev']);
 
+  const whole = '--tls-cert-file certs/client/cert.pem --tls-key-file certs/client/key.pem';
+  expect((await galgo.run(`${whole} login`)).stderr).toContain('revoking the certificate does not end');
+
   const again = await galgo.run('shell', 'certs revoke mine/cert.pem\ncerts generate');
   expect(again.stderr).toContain('nothing is overwritten');
   broker.child.kill('SIGHUP');
   await broker.until(/Reloaded the certificates/);
-  expect((await galgo.run(`${mine} stream list`)).code).not.toBe(0);
+  expect(await galgo.run(`${mine} stream list`)).toMatchObject({
+    code: 3,
+    stderr: expect.stringContaining('certificate may be revoked'),
+  });
   await broker.until(/certificate is revoked/);
 });
 

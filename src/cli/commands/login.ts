@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { newLoginTokenName } from '../../core/users/login-tokens.js';
 import { expiryMicros } from '../arguments.js';
+import { warn } from '../failure.js';
 import { changeState } from '../home.js';
 import { asDuration } from '../output.js';
 import { action, logIn, type Session } from '../session.js';
@@ -11,7 +12,9 @@ import { revokeLogin } from './logout.js';
 async function login({ options, output }: Session, expiryWords: string[]): Promise<void> {
   const expiry = expiryMicros(expiryWords.join(' ') || '15m');
   const target = targetOf(options, { usesLogin: false });
-  const connection = await logIn(target);
+  // Asked for once, as it may prompt for a password.
+  const credentials = target.credentials();
+  const connection = await logIn({ ...target, credentials: () => credentials });
   try {
     const name = newLoginTokenName();
     const token = await connection.createToken(name, { expiryMs: expiry / 1000 });
@@ -19,6 +22,11 @@ async function login({ options, output }: Session, expiryWords: string[]): Promi
     changeState(({ logins }) => ({ logins: [...logins, { address: target.name, name, token }] }));
   } finally {
     await connection.close();
+  }
+  if ((await credentials) === undefined) {
+    warn(
+      'This login is a token, which revoking the certificate does not end. Commands that give the certificate need none.',
+    );
   }
   const lasting = expiry === Infinity ? 'until galgo logout' : `for ${asDuration(expiry)}`;
   output.done(`Logged in to ${target.name} ${lasting}.`, { address: target.name });

@@ -3,7 +3,7 @@ import { Right } from '../users/rights.js';
 import { ROOT_ID } from '../users/root.js';
 import { blocking, type Entries } from './entry.js';
 import type { Authenticator } from './logins.js';
-import { hashNewPassword, userNamed } from './users.js';
+import { auditor, hashNewPassword, userNamed } from './users.js';
 
 export const passwordResetCommands = (authenticator: Authenticator): Entries<'resetPassword'> => ({
   resetPassword: blocking(Right.manageUsers, async ({ view, client, command, write }) => {
@@ -13,10 +13,9 @@ export const passwordResetCommands = (authenticator: Authenticator): Entries<'re
     }
     const password = await hashNewPassword(authenticator, command.newPassword);
     await write(async (commit) => {
-      const { name: username } = userNamed(view, userId);
-      const by = client.user?.name;
+      const audit = auditor(view, client, userNamed(view, userId).name);
       await commit({ type: 'setPassword', userId, password, endsLogins: true });
-      view.logger.info({ username, by }, 'Reset a password');
+      audit('Reset a password');
     });
   }),
 });

@@ -1,6 +1,7 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Identifier, Permissions } from '../../protocol/records.js';
 import type { UserEntry } from '../catalog/state.js';
+import type { Client } from '../clients/client.js';
 import { lineBreakHint } from '../users/line-breaks.js';
 import type { PasswordHash } from '../users/password-hash.js';
 import { Right, Rights } from '../users/rights.js';
@@ -23,6 +24,12 @@ export function userNamed(view: CoordinatorView, user: Identifier): UserEntry {
   return view.state.users.get(user) ?? missing('resourceNotFound', 'user', user);
 }
 
+/** Who gave access or took it away. Call it before the commit, which may log the caller out. */
+export function auditor(view: CoordinatorView, { user: caller }: Client, username: string) {
+  const by = caller?.name;
+  return (event: string, details: object = {}) => view.logger.info({ username, ...details, by }, event);
+}
+
 function checkPermissions(permissions: Permissions | undefined): void {
   const count = permissions?.streams.reduce((sum, stream) => sum + 1 + stream.topics.length, 0) ?? 0;
   checkCount(count, Limits.grantsPerUser, "streams and topics in a user's permissions", 'invalidCommand');
@@ -40,10 +47,11 @@ export const userCommands = (
 
   getUsers: immediate(Right.readUsers, ({ view }) => view.state.users.all().map(describeUser)),
 
-  createUser: blocking(Right.manageUsers, async ({ view, command, write }) => {
+  createUser: blocking(Right.manageUsers, async ({ view, client, command, write }) => {
     const { username: name, status, permissions } = command;
     refuseOptions('user', command);
     checkPermissions(permissions);
+    const audit = auditor(view, client, name);
     const password = await hashNewPassword(authenticator, command.password);
     return write(async (commit) => {
       checkName('user', name, view.state.users);
@@ -52,6 +60,7 @@ export const userCommands = (
         type: 'createUser',
         user: { id, name, createdAt: view.now(), status, password, permissions },
       });
+      audit('Created a user');
       return userDetails(userNamed(view, id));
     });
   }),
@@ -66,19 +75,23 @@ export const userCommands = (
     }
     checkName('user', name, view.state.users, user);
     const endsLogins = status !== 'active';
+    const audit = auditor(view, client, user.name);
     await commit({ type: 'updateUser', userId: user.id, name, status, endsLogins, at: view.now() });
+    audit('Updated a user', { newUsername: name, status });
   }),
 
-  deleteUser: exclusive(Right.manageUsers, async ({ view, command }, commit) => {
-    const userId = userNamed(view, command.user).id;
+  deleteUser: exclusive(Right.manageUsers, async ({ view, client, command }, commit) => {
+    const { id: userId, name } = userNamed(view, command.user);
     if (userId === ROOT_ID) throw new BrokerError('cannotDeleteUser', 'The root user cannot be deleted.');
+    const audit = auditor(view, client, name);
     await commit({ type: 'deleteUser', userId, at: view.now() });
+    audit('Deleted a user');
   }),
 
   updatePermissions: exclusive(
     Right.manageUsers,
-    async ({ view, command: { user, permissions, expected } }, commit) => {
-      const { id: userId, rights } = userNamed(view, user);
+    async ({ view, client, command: { user, permissions, expected } }, commit) => {
+      const { id: userId, name, rights } = userNamed(view, user);
       if (userId === ROOT_ID) {
         throw new BrokerError('cannotChangePermissions', "The root user's permissions cannot be changed.");
       }
@@ -86,7 +99,9 @@ export const userCommands = (
         throw new BrokerError('editConflict', "This user's permissions have changed since they were read.");
       }
       checkPermissions(permissions);
+      const audit = auditor(view, client, name);
       await commit({ type: 'setPermissions', userId, permissions });
+      audit("Set a user's permissions");
     },
   ),
 
