@@ -1,5 +1,5 @@
 /** How Galgo holds up as data, partitions, connections and shards grow. Linux only; build first. */
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -96,17 +96,15 @@ async function measureIdle(shards) {
       { ...launch, env: { ...launch.env, GALGO_SHARDS_COUNT: String(shards) } },
       place,
     );
-    const residentMegabytes = () =>
-      (/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, 'utf8'))[1] * 1024) / 1e6;
     await sleep(EARLY_MS * options.scale, undefined, { signal: interrupted });
-    const earlyMegabytes = residentMegabytes();
+    const earlyMegabytes = server.residentMegabytes();
     await sleep((SETTLE_MS - EARLY_MS) * options.scale, undefined, { signal: interrupted });
     const [idleMs, before] = [10_000 * options.scale, server.readCpu().server];
     await sleep(idleMs, undefined, { signal: interrupted });
     return {
       shards,
       earlyMegabytes,
-      megabytes: residentMegabytes(),
+      megabytes: server.residentMegabytes(),
       cpuPercent: ((server.readCpu().server - before) * 1e5) / idleMs,
     };
   } finally {

@@ -115,6 +115,8 @@ export async function startServer({ command, args, env }, { directory, port }) {
   const server = {
     pid: child.pid,
     readCpu: () => readCpu(child.pid),
+    residentMegabytes: () =>
+      (/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1] * 1024) / 1e6,
     logTail: () => readFileSync(logPath, 'utf8').slice(-1000),
     // Its data is about to be deleted, so a clean stop would only spend time syncing it.
     async stop() {
