@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import type { TransportName } from '../client/connection/options.js';
 import { Connection } from '../client/index.js';
 import { type Address, type Config, resolveConfig } from '../config/index.js';
+import type { MetricsSnapshot } from '../metrics/snapshot.js';
 import type { Target } from './run.js';
 
 /** These would write to the real broker's archive and collector, and take records from its sources. */
@@ -56,10 +57,13 @@ export async function withOwnBroker<Result>(
       tls: (tls || transport === 'quic') && { verify: false },
     };
     admin = await Connection.open({ ...route, ...root });
+    // A platform that cannot run several acceptors runs one, whatever the settings say.
+    const { acceptors } = (await admin.inspect('metrics.snapshot')) as MetricsSnapshot;
     return await work({
       route,
       admin,
       shards: settings.shards.count,
+      acceptors: acceptors.length,
       async cpuSeconds() {
         const { user, system } = await ask<NodeJS.CpuUsage>('cpu');
         return (user + system) / 1e6;

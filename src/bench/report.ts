@@ -40,6 +40,7 @@ const reportSchema = z.object({
   }),
   /** Known only of the benchmark's own broker. */
   shards: z.number().optional(),
+  acceptors: z.number().optional(),
   brokerCpuSecondsPerGigabyte: z.number().optional(),
   verifiedMessages: z.number(),
   roles: z.array(roleSchema).min(1),

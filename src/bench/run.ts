@@ -13,8 +13,9 @@ export interface Target {
   readonly route: Pick<ConnectionOptions, 'host' | 'port' | 'path' | 'transport' | 'tls'>;
   /** Logged in. Whoever opened it closes it. */
   readonly admin: Connection;
-  /** These two are known only of the benchmark's own broker. */
+  /** These three are known only of the benchmark's own broker. */
   readonly shards?: number;
+  readonly acceptors?: number;
   readonly cpuSeconds?: () => Promise<number>;
 }
 
@@ -144,7 +145,7 @@ function transportName({ transport = 'tcp', tls }: Target['route']): string {
 
 /** Everything that a run creates on the broker has a name of its own, and is deleted at the end. */
 export async function runBenchmark(plan: Plan, target: Target, options: RunOptions = {}): Promise<Report> {
-  const { admin, route, shards, cpuSeconds } = target;
+  const { admin, route, shards, acceptors, cpuSeconds } = target;
   const { signal, remark, onProgress = () => {}, threads } = options;
   const startedAt = new Date().toISOString();
   // Actors log in with a token, since a thousand password hashes would take longer than the run.
@@ -175,6 +176,7 @@ export async function runBenchmark(plan: Plan, target: Target, options: RunOptio
     machine: describeMachine(),
     plan,
     shards,
+    acceptors,
     brokerCpuSecondsPerGigabyte: result.cpuSeconds === undefined ? undefined : result.cpuSeconds / gigabytes,
     verifiedMessages: result.verifiedMessages,
     roles: result.roles,

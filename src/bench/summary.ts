@@ -10,7 +10,7 @@ const FIGURE = new Intl.NumberFormat('en', { maximumSignificantDigits: 3 });
 
 export const figure = (value: number | undefined) => (value === undefined ? '–' : FIGURE.format(value));
 
-export function describeRun({ plan, transport, shards, verifiedMessages }: Report): string {
+export function describeRun({ plan, transport, shards, acceptors, verifiedMessages }: Report): string {
   return [
     `${plan.scenario}: streams ${plan.streams}`,
     `partitions ${plan.partitions}`,
@@ -19,6 +19,7 @@ export function describeRun({ plan, transport, shards, verifiedMessages }: Repor
     plan.durability,
     transport && `over ${transport}`,
     shards && `shards ${shards}`,
+    acceptors && `acceptors ${acceptors}`,
     `${verifiedMessages.toLocaleString('en')} messages read back intact`,
   ]
     .filter(Boolean)
@@ -52,23 +53,4 @@ export function summaryRows(runs: readonly Run[]): string[][] {
     'MB/s ratio',
   ];
   return [heading, ...rows].map((row) => (runs.length > 1 ? row : row.slice(1, -1)));
-}
-
-/** More shards cost memory and wake-ups, so the fewest that come this close to the best rate win. */
-const CLOSE_ENOUGH = 0.95;
-
-const rateOf = ({ roles }: Report) => Math.min(...roles.map((role) => role.megabytesPerSecond));
-
-/** Each count's median lap. */
-export function medianLaps(lapsByCount: readonly (readonly Report[])[]): Report[] {
-  return lapsByCount.flatMap(
-    (laps) => laps.toSorted((a, b) => rateOf(a) - rateOf(b))[(laps.length - 1) >> 1] ?? [],
-  );
-}
-
-export function recommendShards(reports: readonly Report[]): number {
-  const best = Math.max(...reports.map(rateOf));
-  return Math.min(
-    ...reports.flatMap((report) => (rateOf(report) >= best * CLOSE_ENOUGH ? (report.shards ?? []) : [])),
-  );
 }

@@ -1,12 +1,13 @@
 import { statSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { availableParallelism, tmpdir } from 'node:os';
 import { basename, dirname, resolve } from 'node:path';
 import { renderHtml } from '../bench/html.js';
 import { withOwnBroker } from '../bench/own-broker.js';
 import { makePlan, type Plan, PlanError, type PlanOptions, type ScenarioName } from '../bench/plan.js';
 import { type Report, readReport, saveReport } from '../bench/report.js';
 import { runBenchmark, type Target } from '../bench/run.js';
-import { describeRun, medianLaps, type Run, recommendShards, summaryRows } from '../bench/summary.js';
+import { describeRun, type Run, summaryRows } from '../bench/summary.js';
+import { countsToTry, medianLaps, recommendCounts } from '../bench/sweep.js';
 import { loadConfig } from '../config/index.js';
 import { CliError } from './failure.js';
 import { untilInterrupted } from './interrupt.js';
@@ -20,6 +21,7 @@ interface BenchOptions extends PlanOptions {
   readonly threads?: number;
   readonly serverAddress?: string;
   readonly shards?: number;
+  readonly acceptors?: number;
   readonly directory?: string;
   readonly outputDir?: string;
   readonly remark?: string;
@@ -40,7 +42,7 @@ function planOf(name: ScenarioName, options: PlanOptions): Plan {
 
 async function withTarget(options: Options, work: (target: Target) => Promise<Report>): Promise<Report> {
   if (!namesBroker(options)) {
-    const env = { ...process.env, ...(options.shards && { GALGO_SHARDS_COUNT: String(options.shards) }) };
+    const env = { ...process.env, ...(options.shards && { GALGO_SHARDS_COUNT: String(options.shards) }), ...(options.acceptors && { GALGO_ACCEPTORS_COUNT: String(options.acceptors) }) };
     const { config } = loadConfig({ path: options.config, env, cwd: process.cwd() });
     const directory = options.directory ?? tmpdir();
     if (!statSync(directory, { throwIfNoEntry: false })?.isDirectory()) {
@@ -54,10 +56,10 @@ async function withTarget(options: Options, work: (target: Target) => Promise<Re
       tls: tlsOf(options) !== undefined,
     });
   }
-  if (options.shards !== undefined || options.directory !== undefined) {
+  if ((options.shards ?? options.acceptors ?? options.directory) !== undefined) {
     throw new CliError(
       'usage',
-      '--shards and --directory are for a broker that the benchmark starts, so give no address.',
+      '--acceptors, --shards and --directory are for a broker that the benchmark starts, so give no address.',
     );
   }
   const key = `${transportOf(options)}ServerAddress` as const;
@@ -135,39 +137,50 @@ export async function compareRuns(session: Session<BenchOptions>, paths: string[
   );
 }
 
-export async function sweepShards(
-  session: Session<BenchOptions & { readonly counts: number[]; readonly laps: number }>,
-): Promise<void> {
+interface SweepOptions extends BenchOptions {
+  readonly counts: number[];
+  readonly acceptorCounts?: number[];
+  readonly laps: number;
+}
+
+export async function sweepThreads(session: Session<SweepOptions>): Promise<void> {
   const { options } = session;
-  if (namesBroker(options) || options.shards !== undefined) {
+  if (namesBroker(options) || (options.shards ?? options.acceptors) !== undefined) {
     throw new CliError(
       'usage',
-      'The sweep starts its own brokers: give --counts, and no address and no --shards.',
+      'The sweep starts its own brokers: give --counts or --acceptor-counts, and no address, --shards or --acceptors.',
     );
   }
-  // With fewer partitions than shards, the extra shards would have nothing to do.
-  const actors = Math.max(8, ...options.counts);
+  // The main thread serves these, however many acceptors there are.
+  const staysOnMain = ['http', 'quic'].includes(transportOf(options));
+  const acceptorCounts = options.acceptorCounts ?? (staysOnMain ? [1] : undefined);
+  const cases = countsToTry(options.counts, acceptorCounts, availableParallelism()).map((counts) => ({
+    counts,
+    laps: [] as Report[],
+  }));
+  const hasSeveral = cases.some(({ counts }) => counts.acceptors > 1);
+  const labelOf = ({ shards, acceptors }: Pick<Report, 'shards' | 'acceptors'>) =>
+    hasSeveral ? `shards ${shards}, acceptors ${acceptors}` : `shards ${shards}`;
+  // With fewer partitions than shards, or connections than acceptors, the extra threads would have nothing to do.
+  const actors = Math.max(8, ...cases.flatMap(({ counts }) => [counts.shards, counts.acceptors]));
   const plan = planOf('pinned-producer-and-consumer', {
     producers: actors,
     consumers: actors,
     warmupTime: 500,
     ...options,
   });
-  const sweeps = options.counts.map((shards) => ({ shards, laps: [] as Report[] }));
   for (let lap = 0; lap < options.laps; lap++) {
-    for (const { shards, laps } of lap % 2 === 0 ? sweeps : sweeps.toReversed()) {
-      laps.push(await measure(plan, { ...options, shards }, `lap ${lap + 1}, shards ${shards}: `));
+    for (const { counts, laps } of lap % 2 === 0 ? cases : cases.toReversed()) {
+      laps.push(await measure(plan, { ...options, ...counts }, `lap ${lap + 1}, ${labelOf(counts)}: `));
     }
   }
-  const reports = medianLaps(sweeps.map(({ laps }) => laps));
-  const runs = reports.map((report) => ({ label: `shards ${report.shards}`, report }));
-  const recommendedShards = recommendShards(reports);
+  const reports = medianLaps(cases.map(({ laps }) => laps));
+  const runs = reports.map((report) => ({ label: labelOf(report), report }));
+  const { shards, acceptors } = recommendCounts(reports);
   const advice = [
-    'The fewest shards within 5% of the best rate, for server.toml:',
-    '',
-    '[shards]',
-    `count = ${recommendedShards}`,
-    '',
+    'The fewest threads within 5% of the best rate, for server.toml:',
+    ...['', '[acceptors]', `count = ${acceptors}`],
+    ...['', '[shards]', `count = ${shards}`, ''],
   ];
-  await present(session, 'shards', runs, { recommendedShards, runs }, advice);
+  await present(session, 'shards', runs, { recommendedShards: shards, recommendedAcceptors: acceptors, runs }, advice);
 }

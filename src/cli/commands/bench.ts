@@ -2,12 +2,15 @@ import { availableParallelism } from 'node:os';
 import { type Command, Option } from 'commander';
 import { Stamp } from '../../bench/payloads.js';
 import { SCENARIOS, type Scenario, type ScenarioName } from '../../bench/plan.js';
+import { powersOfTwoUpTo } from '../../bench/sweep.js';
 import { durationMs, sizeBytes, subcommand, wholeNumber } from '../arguments.js';
-import { compareRuns, runScenario, sweepShards } from '../bench-actions.js';
+import { compareRuns, runScenario, sweepThreads } from '../bench-actions.js';
 import { action, type Session } from '../session.js';
 
 const actorCount = wholeNumber(1, 10_000);
 const shardCount = wholeNumber(1, 256);
+const acceptorCount = wholeNumber(1, 64);
+const listOf = (parse: (text: string) => number) => (text: string) => [...new Set(text.split(',').map(parse))];
 const TRANSPORTS = [
   ['tcp', '', 'over TCP, as by default'],
   ['websocket', 'ws', 'over WebSocket'],
@@ -40,6 +43,7 @@ function addRunOptions(command: Command): Command {
     .option('--threads <count>', 'for the actors (default: half of the cores)', shardCount)
     .option('--server-address <host:port>', 'measure this broker, and start none')
     .option('--shards <count>', 'of the broker that is started', shardCount)
+    .option('--acceptors <count>', 'of that broker', acceptorCount)
     .option('--directory <path>', "for that broker's data (default: the temporary directory)")
     .option(...OUTPUT_DIR)
     .option('--remark <text>', 'names the run in comparisons');
@@ -61,12 +65,6 @@ function addActorOptions(command: Command, { isBalanced, measures }: Scenario): 
       wholeNumber(1, 1000),
     );
   return addRunOptions(command);
-}
-
-function powersOfTwoUpTo(most: number): number[] {
-  const counts = [];
-  for (let count = 1; count < most; count *= 2) counts.push(count);
-  return [...counts, most];
 }
 
 export function define(parent: Command): void {
@@ -92,15 +90,16 @@ export function define(parent: Command): void {
     .action(action(compareRuns));
 
   addActorOptions(
-    subcommand(parent, 'shards', 'try shard counts and recommend one'),
+    subcommand(parent, 'shards', 'try counts of shards and acceptors, and recommend a pair'),
     SCENARIOS['pinned-producer-and-consumer'],
   )
     .option(
       '--counts <list>',
-      'with commas between',
-      (text) => [...new Set(text.split(',').map(shardCount))],
+      'of shards, with commas between',
+      listOf(shardCount),
       powersOfTwoUpTo(Math.min(256, availableParallelism())),
     )
-    .option('--laps <count>', 'runs of each count', wholeNumber(1, 100), 3)
-    .action(action(sweepShards));
+    .option('--acceptor-counts <list>', '(default: 1, 2, 4 and so on, while the shards leave CPUs for them)', listOf(acceptorCount))
+    .option('--laps <count>', 'runs of each pair', wholeNumber(1, 100), 3)
+    .action(action(sweepThreads));
 }
