@@ -19,7 +19,9 @@ export function countsToTry(
   cpuCount: number,
 ): ThreadCounts[] {
   return shardCounts.flatMap((shards) => {
-    const usual = [1, 2, 4, 8, 16, 32, 64].filter((count) => count === 1 || count <= Math.min(shards, cpuCount - shards));
+    const usual = [1, 2, 4, 8, 16, 32, 64].filter(
+      (count) => count === 1 || count <= Math.min(shards, cpuCount - shards),
+    );
     return (acceptorCounts ?? usual).map((acceptors) => ({ shards, acceptors }));
   });
 }

@@ -42,7 +42,11 @@ function planOf(name: ScenarioName, options: PlanOptions): Plan {
 
 async function withTarget(options: Options, work: (target: Target) => Promise<Report>): Promise<Report> {
   if (!namesBroker(options)) {
-    const env = { ...process.env, ...(options.shards && { GALGO_SHARDS_COUNT: String(options.shards) }), ...(options.acceptors && { GALGO_ACCEPTORS_COUNT: String(options.acceptors) }) };
+    const env = {
+      ...process.env,
+      ...(options.shards && { GALGO_SHARDS_COUNT: String(options.shards) }),
+      ...(options.acceptors && { GALGO_ACCEPTORS_COUNT: String(options.acceptors) }),
+    };
     const { config } = loadConfig({ path: options.config, env, cwd: process.cwd() });
     const directory = options.directory ?? tmpdir();
     if (!statSync(directory, { throwIfNoEntry: false })?.isDirectory()) {
@@ -182,5 +186,11 @@ export async function sweepThreads(session: Session<SweepOptions>): Promise<void
     ...['', '[acceptors]', `count = ${acceptors}`],
     ...['', '[shards]', `count = ${shards}`, ''],
   ];
-  await present(session, 'shards', runs, { recommendedShards: shards, recommendedAcceptors: acceptors, runs }, advice);
+  await present(
+    session,
+    'shards',
+    runs,
+    { recommendedShards: shards, recommendedAcceptors: acceptors, runs },
+    advice,
+  );
 }

@@ -70,6 +70,14 @@ export function ownSeries(snapshot: MetricsSnapshot, httpRequestCount: number, v
       'topic',
       'group',
     );
+  const threads = [...(snapshot.coordinator ? [snapshot.coordinator] : []), ...snapshot.acceptors];
+  const byThread = (name: string, help: string, key: 'busySeconds' | 'connectionCount') =>
+    series(
+      name,
+      help,
+      threads.map((row) => [row[key], row.thread]),
+      'thread',
+    );
   const { user, system } = process.cpuUsage();
   return [
     ...[...(snapshot.isCounting ? SHARD_COUNTERS : []), ...SHARD_GAUGES].map(([name, key, help]) =>
@@ -82,7 +90,7 @@ export function ownSeries(snapshot: MetricsSnapshot, httpRequestCount: number, v
     ),
     series(
       'galgo_ring_depth_bytes',
-      'Descriptors that wait on a ring between the acceptor and a shard.',
+      'Descriptors that wait on the fullest ring between an acceptor and the shard.',
       shards.flatMap(({ shard, requestRingBytes, replyRingBytes }) => [
         [requestRingBytes, shard, 'requests'],
         [replyRingBytes, shard, 'replies'],
@@ -93,9 +101,15 @@ export function ownSeries(snapshot: MetricsSnapshot, httpRequestCount: number, v
     series('galgo_ring_capacity_bytes', 'What each ring holds.', snapshot.ringCapacityBytes),
     series(
       'galgo_acceptor_busy_seconds_total',
-      'Time that the thread of the sockets spent working.',
+      'Time that an acceptor spent working, as the mean of all.',
       snapshot.acceptor.busySeconds,
     ),
+    byThread(
+      'galgo_thread_busy_seconds_total',
+      'Time that the main thread or an acceptor spent working.',
+      'busySeconds',
+    ),
+    byThread('galgo_thread_connections', 'Connections that the thread serves.', 'connectionCount'),
     byGroup('galgo_group_lag_messages', "Messages past a consumer group's stored offsets.", 'lag'),
     byGroup('galgo_group_members', "A consumer group's members.", 'memberCount'),
     series('galgo_groups', 'Consumer groups.', totals.groups),

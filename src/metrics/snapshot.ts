@@ -4,13 +4,20 @@ import { performance } from 'node:perf_hooks';
 import { BUCKET_BOUNDS_SECONDS, Count, type Histogram, Timing } from '../base/meter.js';
 import { totalsOf } from '../core/commands/describe.js';
 import type { CoordinatorView } from '../core/view.js';
-import { ringDepthBytes, WORD_BYTES } from '../ring/ring.js';
-import type { ShardLink } from '../shards/link/link.js';
+import { WORD_BYTES } from '../ring/ring.js';
+import type { ShardPool } from '../shards/link/pool.js';
 import { RING_WORDS } from '../shards/link/threads.js';
 import { type GroupLag, groupLagReader } from './group-lag.js';
 
 export type { GroupLag, Histogram };
 export type ShardMetrics = ReturnType<typeof readShard>;
+
+export interface ThreadLoad {
+  /** `main`, or `acceptor-1` and so on. */
+  readonly thread: string;
+  readonly busySeconds: number;
+  readonly connectionCount: number;
+}
 
 export interface MetricsSnapshot {
   /** Microseconds since the Unix epoch. */
@@ -18,7 +25,11 @@ export interface MetricsSnapshot {
   readonly uptimeSeconds: number;
   readonly isCounting: boolean;
   readonly bucketBoundsSeconds: readonly number[];
+  /** The mean of `acceptors`. */
   readonly acceptor: { readonly busySeconds: number };
+  readonly acceptors: readonly ThreadLoad[];
+  /** The main thread, with its HTTP and QUIC connections. Null where it is the only acceptor. */
+  readonly coordinator: ThreadLoad | null;
   readonly shards: readonly ShardMetrics[];
   readonly ringCapacityBytes: number;
   readonly totals: Readonly<
@@ -32,12 +43,24 @@ export interface MetricsSnapshot {
   readonly memoryBytes: number;
 }
 
-function readShard(link: ShardLink, shard: number) {
-  const { shardMeter, acceptorMeter, rings } = link;
-  const count = (cell: Count) => shardMeter.count(cell) + acceptorMeter.count(cell);
+const sum = (values: readonly number[]) => values.reduce((total, value) => total + value, 0);
+
+function addHistograms(histograms: readonly Histogram[]): Histogram {
+  return histograms.reduce((total, { counts, sumSeconds }) => ({
+    counts: counts.map((count, bucket) => count + (total.counts[bucket] ?? 0)),
+    sumSeconds: total.sumSeconds + sumSeconds,
+  }));
+}
+
+function readShard(
+  { partitionCount, meter, ports }: ReturnType<ShardPool['readShards']>[number],
+  shard: number,
+) {
+  const count = (cell: Count) => meter.count(cell) + sum(ports.map((port) => port.meter.count(cell)));
+  const latency = (timing: Timing) => addHistograms(ports.map((port) => port.meter.histogram(timing)));
   return {
     shard,
-    partitionCount: link.partitionCount,
+    partitionCount,
     busySeconds: count(Count.busyMs) / 1000,
     appendedMessages: count(Count.appendedMessages),
     appendedBytes: count(Count.appendedBytes),
@@ -47,23 +70,37 @@ function readShard(link: ShardLink, shard: number) {
     cacheMisses: count(Count.cacheMisses),
     failedRequests: count(Count.failedRequests),
     skippedMessages: count(Count.skippedMessages),
-    pendingRequests: Math.max(0, link.callCount - link.heldCount),
-    heldPolls: link.heldCount,
-    requestRingBytes: ringDepthBytes(rings.requests),
-    replyRingBytes: ringDepthBytes(rings.replies),
-    sendLatency: acceptorMeter.histogram(Timing.send),
-    pollLatency: acceptorMeter.histogram(Timing.poll),
-    syncLatency: shardMeter.histogram(Timing.sync),
+    pendingRequests: sum(ports.map((port) => Math.max(0, port.callCount - port.heldCount))),
+    heldPolls: sum(ports.map((port) => port.heldCount)),
+    // Each port has rings of its own, and the fullest is the one to set beside a ring's capacity.
+    requestRingBytes: Math.max(...ports.map((port) => port.requestRingBytes)),
+    replyRingBytes: Math.max(...ports.map((port) => port.replyRingBytes)),
+    sendLatency: latency(Timing.send),
+    pollLatency: latency(Timing.poll),
+    syncLatency: meter.histogram(Timing.sync),
+  };
+}
+
+function readAcceptors(main: ThreadLoad, others: readonly ThreadLoad[]) {
+  const acceptors = others.length > 0 ? others : [main];
+  return {
+    acceptor: { busySeconds: sum(acceptors.map(({ busySeconds }) => busySeconds)) / acceptors.length },
+    acceptors,
+    coordinator: others.length > 0 ? main : null,
   };
 }
 
 export interface SnapshotSources {
   readonly view: Pick<CoordinatorView, 'config' | 'state' | 'topics' | 'clients' | 'now'>;
   readonly startedAt: number;
-  readonly shards: { readonly links: readonly ShardLink[] };
+  readonly shards: Pick<ShardPool, 'readShards'>;
+  /** Of the acceptors that have threads of their own. */
+  acceptorLoads?(): readonly ThreadLoad[];
+  mainConnectionCount?(): number;
 }
 
-export function snapshotReader({ view, startedAt, shards }: SnapshotSources): () => Promise<MetricsSnapshot> {
+export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsSnapshot> {
+  const { view, startedAt, shards } = sources;
   const { config, state, topics } = view;
   const readLags = groupLagReader(view);
   const originMs = performance.now() - (view.now() - startedAt) / 1000;
@@ -71,13 +108,18 @@ export function snapshotReader({ view, startedAt, shards }: SnapshotSources): ()
   return async () => {
     const [groups, disk] = await Promise.all([readLags(), statfs(config.system.path).catch(() => undefined)]);
     const { sizeBytes, messageCount, segmentCount } = totalsOf(topics.all());
+    const main = {
+      thread: 'main',
+      busySeconds: performance.eventLoopUtilization(loopAtStart).active / 1000,
+      connectionCount: sources.mainConnectionCount?.() ?? view.clients.byId.size,
+    };
     return {
       startedAt,
       uptimeSeconds: (performance.now() - originMs) / 1000,
       isCounting: config.values.metrics.counting,
       bucketBoundsSeconds: BUCKET_BOUNDS_SECONDS,
-      acceptor: { busySeconds: performance.eventLoopUtilization(loopAtStart).active / 1000 },
-      shards: shards.links.map(readShard),
+      ...readAcceptors(main, sources.acceptorLoads?.() ?? []),
+      shards: shards.readShards().map(readShard),
       ringCapacityBytes: RING_WORDS * WORD_BYTES,
       totals: {
         streams: state.streams.size,

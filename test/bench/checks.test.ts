@@ -1,9 +1,11 @@
 import { expect, test } from 'vitest';
+import { LOADS, messageCount } from '../../bench/peers/loads.js';
 import { summarisePass } from '../../bench/peers/summary.js';
+import { sharesOf, widened } from '../../bench/threads/shares.js';
 import { BatchSource, PayloadChecker } from '../../dist/bench/payloads.js';
 import { makePlan } from '../../dist/bench/plan.js';
 import { verify } from '../../dist/bench/run.js';
-import { recommendShards } from '../../dist/bench/summary.js';
+import { countsToTry, recommendCounts } from '../../dist/bench/sweep.js';
 
 function written(producer = 0) {
   const source = new BatchSource(producer, 64, 3);
@@ -56,7 +58,55 @@ test('the fewest shards that come near the best rate are recommended', () => {
     [2, 970],
     [4, 1000],
   ].map(([shards, megabytesPerSecond]) => ({ shards, roles: [{ megabytesPerSecond }] }));
-  expect(recommendShards(reports)).toBe(2);
+  expect(recommendCounts(reports)).toEqual({ shards: 2, acceptors: 1 });
+});
+
+test.for([
+  [[700, 990, 1000], { shards: 2, acceptors: 2 }],
+  [[995, 990, 1000], { shards: 4, acceptors: 1 }],
+  [[700, 900, 1000], { shards: 4, acceptors: 2 }],
+])('at rates of %j, the fewest threads are recommended, and of equals the faster', ([rates, counts]) => {
+  const reports = [
+    [4, 1],
+    [2, 2],
+    [4, 2],
+  ].map(([shards, acceptors], at) => ({ shards, acceptors, roles: [{ megabytesPerSecond: rates[at] }] }));
+  expect(recommendCounts(reports)).toEqual(counts);
+});
+
+test('a sweep tries the acceptors that it is given, or else those that have CPUs and shards to feed', () => {
+  const pairs = (...args) =>
+    countsToTry(...args)
+      .map(({ shards, acceptors }) => `${shards}+${acceptors}`)
+      .join(' ');
+  expect(pairs([1, 2], undefined, 2)).toBe('1+1 2+1');
+  expect(pairs([1, 2, 4, 8], undefined, 8)).toBe('1+1 2+1 2+2 4+1 4+2 4+4 8+1');
+  expect(pairs([1, 2], [3], 2)).toBe('1+3 2+3');
+});
+
+test("the cores that a broker can use are its CPU time over its busiest thread's, a helper's too", () => {
+  const threads = [
+    ['main', 1],
+    ['acceptor', 2],
+    ['shard', 3],
+    ['runtime', 4],
+    ['runtime', 4],
+  ].map(([kind, seconds]) => ({ kind, seconds }));
+  expect(sharesOf(threads, 16)).toEqual({
+    main: 1 / 16,
+    acceptors: [2 / 16],
+    shards: [3 / 16],
+    others: 10 / 16,
+    busiest: { kind: 'runtime', share: 0.25 },
+    cores: 4,
+  });
+});
+
+test('a load is widened to reach every thread with the same messages, but a lone client stays alone', () => {
+  const group = widened(LOADS.group, 8);
+  expect([group.clients, group.partitions, messageCount(group)]).toEqual([16, 32, messageCount(LOADS.group)]);
+  expect(widened(LOADS.single, 3).clients).toBe(18);
+  expect(widened(LOADS.lone, 8)).toEqual(LOADS.lone);
 });
 
 test("a peer's rate is over its slowest client's time, and its CPU leaves out logging in", () => {

@@ -10,7 +10,9 @@ import { action, type Session } from '../session.js';
 const actorCount = wholeNumber(1, 10_000);
 const shardCount = wholeNumber(1, 256);
 const acceptorCount = wholeNumber(1, 64);
-const listOf = (parse: (text: string) => number) => (text: string) => [...new Set(text.split(',').map(parse))];
+const listOf = (parse: (text: string) => number) => (text: string) => [
+  ...new Set(text.split(',').map(parse)),
+];
 const TRANSPORTS = [
   ['tcp', '', 'over TCP, as by default'],
   ['websocket', 'ws', 'over WebSocket'],
@@ -99,7 +101,11 @@ export function define(parent: Command): void {
       listOf(shardCount),
       powersOfTwoUpTo(Math.min(256, availableParallelism())),
     )
-    .option('--acceptor-counts <list>', '(default: 1, 2, 4 and so on, while the shards leave CPUs for them)', listOf(acceptorCount))
+    .option(
+      '--acceptor-counts <list>',
+      '(default: 1, 2, 4 and so on, while the shards leave CPUs for them)',
+      listOf(acceptorCount),
+    )
     .option('--laps <count>', 'runs of each pair', wholeNumber(1, 100), 3)
     .action(action(sweepThreads));
 }

@@ -4,7 +4,7 @@ import { getSnapshot } from '../../api/lookups.js';
 import { Interval } from './rates.js';
 
 const KEPT_SECONDS = 300;
-/** Shards' figures are averaged over this many snapshots. */
+/** Threads' figures are averaged over this many snapshots. */
 const AVERAGED = 10;
 /** A longer wait between snapshots is a gap in the charts, and a shorter one too noisy. */
 const STEP_SECONDS = { least: 0.5, most: 10 };

@@ -3,6 +3,7 @@ import { useResource } from '../../lib/use-resource.js';
 import { Chart, type ChartProps } from '../../ui/chart.js';
 import { Facts, Page } from '../../ui/layout.js';
 import { Empty, Loaded } from '../../ui/states.js';
+import { Acceptors } from './acceptors.js';
 import { type Measures, type Sample, sample } from './history.js';
 import { Shards } from './shards.js';
 
@@ -53,7 +54,7 @@ function Activity({ current }: { current: Sample }) {
   if (!current.snapshot.isCounting) {
     return (
       <Empty icon="overview" title="Counting is switched off">
-        Set <code>metrics.counting = true</code> to see throughput, latency and the load of each shard.
+        Set <code>metrics.counting = true</code> to see throughput, latency and the load of each thread.
       </Empty>
     );
   }
@@ -69,6 +70,7 @@ function Activity({ current }: { current: Sample }) {
           />
         ))}
       </div>
+      <Acceptors sample={current} />
       <Shards sample={current} />
     </>
   );

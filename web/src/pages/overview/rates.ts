@@ -26,9 +26,11 @@ export class Interval {
     return this.seconds > 0 ? this.#growth((each) => each[counter], shard) / this.seconds : 0;
   }
 
-  get acceptorBusy(): number {
-    const busySeconds = this.#after.acceptor.busySeconds - this.#before.acceptor.busySeconds;
-    return this.seconds > 0 ? busySeconds / this.seconds : 0;
+  /** The share of its time that an acceptor or the coordinator worked. */
+  busy(thread: string): number {
+    const busySeconds = ({ acceptors, coordinator }: MetricsSnapshot) =>
+      [coordinator, ...acceptors].find((each) => each?.thread === thread)?.busySeconds ?? 0;
+    return this.seconds > 0 ? (busySeconds(this.#after) - busySeconds(this.#before)) / this.seconds : 0;
   }
 
   /** In seconds, placed evenly within its bucket. Null if nothing happened. */
@@ -45,26 +47,4 @@ export class Interval {
     }
     return null;
   }
-}
-
-const SATURATED = 0.8;
-
-/** Takes the share of its time that each thread was busy. */
-export function shardAdvice(acceptor: number, shards: readonly { busy: number; partitionCount: number }[]) {
-  const hot = shards.filter(({ busy }) => busy >= SATURATED);
-  const warn = (text: string) => ({ tone: 'warn' as const, text });
-  if (acceptor >= SATURATED) {
-    return warn('The network thread is the limit, so more shards will not help. Larger batches will.');
-  }
-  if (hot.length === 0)
-    return { tone: undefined, text: 'Every shard has time to spare: more shards would not help now.' };
-  if (hot.every(({ partitionCount }) => partitionCount <= 1)) {
-    return warn('One partition fills a shard, and shards cannot share it. Add partitions to its topic.');
-  }
-  if (shards.some(({ busy }) => busy < SATURATED / 2)) {
-    return warn('The load is uneven. Spread it over more partitions or keys before adding shards.');
-  }
-  return warn(
-    'The shards are near their limit. If the machine has idle cores, raise shards.count and restart.',
-  );
 }
