@@ -81,12 +81,13 @@ function readShard(
   };
 }
 
-function readAcceptors(main: ThreadLoad, others: readonly ThreadLoad[]) {
-  const acceptors = others.length > 0 ? others : [main];
+function readAcceptors(loads: readonly ThreadLoad[]) {
+  const hasSeveral = loads.length > 1;
+  const acceptors = hasSeveral ? loads.slice(1) : loads;
   return {
     acceptor: { busySeconds: sum(acceptors.map(({ busySeconds }) => busySeconds)) / acceptors.length },
     acceptors,
-    coordinator: others.length > 0 ? main : null,
+    coordinator: (hasSeveral && loads[0]) || null,
   };
 }
 
@@ -94,9 +95,8 @@ export interface SnapshotSources {
   readonly view: Pick<CoordinatorView, 'config' | 'state' | 'topics' | 'clients' | 'now'>;
   readonly startedAt: number;
   readonly shards: Pick<ShardPool, 'readShards'>;
-  /** Of the acceptors that have threads of their own. */
+  /** The main thread's, and then that of each acceptor with a thread of its own. */
   acceptorLoads?(): readonly ThreadLoad[];
-  mainConnectionCount?(): number;
 }
 
 export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsSnapshot> {
@@ -111,14 +111,14 @@ export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsS
     const main = {
       thread: 'main',
       busySeconds: performance.eventLoopUtilization(loopAtStart).active / 1000,
-      connectionCount: sources.mainConnectionCount?.() ?? view.clients.byId.size,
+      connectionCount: view.clients.byId.size,
     };
     return {
       startedAt,
       uptimeSeconds: (performance.now() - originMs) / 1000,
       isCounting: config.values.metrics.counting,
       bucketBoundsSeconds: BUCKET_BOUNDS_SECONDS,
-      ...readAcceptors(main, sources.acceptorLoads?.() ?? []),
+      ...readAcceptors(sources.acceptorLoads?.() ?? [main]),
       shards: shards.readShards().map(readShard),
       ringCapacityBytes: RING_WORDS * WORD_BYTES,
       totals: {
