@@ -1,3 +1,4 @@
+import { BoundedMap } from '../base/bounded-map.js';
 import { messageOf } from '../base/errors.js';
 import type { Report } from '../log/disk.js';
 import { readingStore } from '../log/reading-store.js';
@@ -82,10 +83,9 @@ export class ArchiveService {
 
 /** A store that is down fails every round and every poll, and the log hears of it once a minute. */
 function sparingReport({ scheduler }: ArchiveSystem, tell: Tell): Report {
-  const loggedAtMs = new Map<string, number>();
+  const loggedAtMs = new BoundedMap<string, number>(MAX_REMEMBERED_LINES);
   return (...line) => {
     if (scheduler.nowMs() - (loggedAtMs.get(line[1]) ?? -Infinity) < REPEAT_AFTER_MS) return;
-    if (loggedAtMs.size >= MAX_REMEMBERED_LINES) loggedAtMs.clear();
     loggedAtMs.set(line[1], scheduler.nowMs());
     tell({ kind: 'report', line });
   };

@@ -208,13 +208,13 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
     if (at > lastFinal && firstOffset !== nextOffset) break;
     const walk = function* (position: number, offset: number) {
       const range = { position, offset, endPosition: held.sizeBytes, headersOnly: false };
-      for (const stretch of walkRecords(store, file, range)) {
-        if (stretch.state === 'good') {
-          const listed = epochs.findLast(({ startOffset }) => startOffset <= stretch.firstOffset);
+      for (const step of walkRecords(store, file, range)) {
+        if (step.state === 'good') {
+          const listed = epochs.findLast(({ startOffset }) => startOffset <= step.firstOffset);
           lacksEpoch ||=
-            listed?.ordinal !== stretch.kernel.view.getUint32(stretch.at + RecordHeader.leaderEpochAt, true);
+            listed?.ordinal !== step.kernel.view.getUint32(step.at + RecordHeader.leaderEpochAt, true);
         }
-        yield stretch;
+        yield step;
       }
     };
     const sealedEnd = at < lastFinal ? log.segments[at + 1]?.firstOffset : undefined;

@@ -100,16 +100,16 @@ export async function writeCopy(
 function* cutIntoParts({ store, file, firstOffset, sizeBytes, onDamage }: SegmentSource) {
   let part = { position: 0, sizeBytes: 0, nextOffset: firstOffset, lastTimestamp: 0 };
   const range = { position: 0, offset: firstOffset, endPosition: sizeBytes, headersOnly: false };
-  for (const stretch of walkRecords(store, file, range)) {
-    if (stretch.state === 'damaged') onDamage(stretch.position);
-    const bytes = Math.min(stretch.bytes, sizeBytes - stretch.position);
+  for (const step of walkRecords(store, file, range)) {
+    if (step.state === 'damaged') onDamage(step.position);
+    const bytes = Math.min(step.bytes, sizeBytes - step.position);
     if (part.sizeBytes > 0 && part.sizeBytes + bytes > PART_BYTES) {
       yield part;
-      part = { ...part, position: stretch.position, sizeBytes: 0 };
+      part = { ...part, position: step.position, sizeBytes: 0 };
     }
     part.sizeBytes += bytes;
-    part.nextOffset = stretch.firstOffset + stretch.count;
-    part.lastTimestamp = Math.max(part.lastTimestamp, stretch.timestamp);
+    part.nextOffset = step.firstOffset + step.count;
+    part.lastTimestamp = Math.max(part.lastTimestamp, step.timestamp);
   }
   if (part.sizeBytes > 0) yield part;
 }

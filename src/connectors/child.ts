@@ -17,7 +17,7 @@ const host: ReportingHost = {
       void send({ type: 'open', id });
       relay.add(id, port);
     });
-    return { door: port2 };
+    return { localListener: port2 };
   },
   log: (level, connector, message) => send({ type: 'log', level, connector, message }),
   report: (connectors) => send({ type: 'report', connectors }),

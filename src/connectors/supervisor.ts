@@ -119,7 +119,7 @@ export class Supervisor {
     const access = this.#host.access();
     const worker = new Worker(new URL('./worker/main.js', import.meta.url), {
       workerData: { spec, secrets: this.#secrets, access, progress: this.#progress } satisfies ThreadData,
-      transferList: 'door' in access ? [access.door] : [],
+      transferList: 'localListener' in access ? [access.localListener] : [],
       resourceLimits: { maxOldGenerationSizeMb: spec.memoryLimitBytes / MiB },
     });
     let reason: string | undefined;

@@ -49,8 +49,8 @@ async function attempt(job: Job): Promise<void> {
   let client: Client | undefined;
   try {
     await pipeline.open();
-    client = await ('door' in access
-      ? connectLocally(access.door)
+    client = await ('localListener' in access
+      ? connectLocally(access.localListener)
       : connect({ ...access.options, reconnect: false }));
     if (spec.kind === 'source') await runSource(job as Job<SourceSpec>, client, pipeline);
     else await runSink(job as Job<SinkSpec>, client, pipeline);

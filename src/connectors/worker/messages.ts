@@ -6,7 +6,7 @@ import type { ConnectorReport } from '../status.js';
 
 export const BEAT_INTERVAL_MS = 250;
 
-export type BrokerAccess = { readonly options: ClientOptions } | { readonly door: MessagePort };
+export type BrokerAccess = { readonly options: ClientOptions } | { readonly localListener: MessagePort };
 export type LogLevel = 'info' | 'warn' | 'error';
 export type Progress = Pick<
   ConnectorReport,
