@@ -72,11 +72,14 @@ export class SupervisorLink {
     else if ('record' in message) {
       const { level, app, source, fields, message: text } = message.record;
       logger[level]({ app, source, ...(Object.keys(fields).length > 0 && { fields }) }, '%s', text);
-    } else if ('doorFor' in message) {
-      const user = state.users.get(message.doorFor.id);
-      const isSameUser = user?.createdAt === message.doorFor.createdAt;
-      const door = user && isSameUser ? listenLocally(user.name, message.label) : undefined;
-      worker.postMessage({ id: message.id, door } satisfies ToSupervisor, door ? [door] : []);
+    } else if ('listenFor' in message) {
+      const user = state.users.get(message.listenFor.id);
+      const isSameUser = user?.createdAt === message.listenFor.createdAt;
+      const localListener = user && isSameUser ? listenLocally(user.name, message.label) : undefined;
+      worker.postMessage(
+        { id: message.id, localListener } satisfies ToSupervisor,
+        localListener ? [localListener] : [],
+      );
     } else {
       const awaited = this.#awaited.get(message.id);
       this.#awaited.delete(message.id);

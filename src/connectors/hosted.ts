@@ -45,10 +45,10 @@ async function runChild(
 
   function open(id: number): void {
     const username = host.config.values.connectors.user ?? state.users.get(ROOT_ID)?.name ?? '';
-    const door = host.listenLocally(username, 'connectors');
+    const localListener = host.listenLocally(username, 'connectors');
     const { port1, port2 } = new MessageChannel();
-    door.postMessage(port2, [port2]);
-    port1.on('close', () => door.close());
+    localListener.postMessage(port2, [port2]);
+    port1.on('close', () => localListener.close());
     relay.add(id, port1);
   }
 

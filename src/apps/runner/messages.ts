@@ -21,11 +21,11 @@ export interface GuestSetup {
   readonly bells: Int32Array;
   readonly seat: number;
   readonly words: Int32Array;
-  /** Carries one `Request` at a time, and its `Answer`. */
+  /** Carries one `HostCall` at a time, and its `Answer`. */
   readonly port: MessagePort;
 }
 
-export interface Request {
+export interface HostCall {
   readonly name: CallName;
   readonly args: readonly unknown[];
 }

@@ -59,11 +59,11 @@ export type Orders = Pick<Supervisor, 'install' | 'start' | 'stop' | 'list' | 'l
 
 export type ToSupervisor =
   | { readonly id: number; readonly order: keyof Orders; readonly args: readonly unknown[] }
-  | { readonly id: number; readonly door: MessagePort | undefined };
+  | { readonly id: number; readonly localListener: MessagePort | undefined };
 
 export type FromSupervisor =
   | { readonly id: number; readonly result: unknown }
   | { readonly id: number; readonly status: keyof typeof Status; readonly message: string }
-  | { readonly id: number; readonly doorFor: Owner; readonly label: string }
+  | { readonly id: number; readonly listenFor: Owner; readonly label: string }
   | { readonly record: LogRecord }
   | { readonly statuses: readonly AppStatus[] };

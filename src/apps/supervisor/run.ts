@@ -7,7 +7,7 @@ import { AppError, type ArgumentsOf, type CallName, type LocalCallName, PAGE_BYT
 import type { ArgumentValue } from '../arguments.js';
 import { type CapabilityName, demand, nameOf } from '../capabilities.js';
 import { Control } from '../control.js';
-import type { Answer, ChannelGrant, GuestEvent, GuestSetup, Request, Result } from '../runner/messages.js';
+import type { Answer, ChannelGrant, GuestEvent, GuestSetup, HostCall, Result } from '../runner/messages.js';
 import type { App } from './app.js';
 import { CALLS } from './calls.js';
 import { grantChannel, SharedChannel } from './channels.js';
@@ -53,7 +53,7 @@ export class Run {
   readonly #worker: Worker;
   #outcome: Outcome | undefined;
   #client: Promise<Client> | undefined;
-  #door: MessagePort | undefined;
+  #localListener: MessagePort | undefined;
   #graceTimer: NodeJS.Timeout | undefined;
   #answering: Promise<void> | undefined;
   #hasExited = false;
@@ -93,8 +93,8 @@ export class Run {
       void this.handles.closeAll();
       throw error;
     }
-    port1.on('message', (request: Request) => {
-      this.#answering = this.#answer(port1, request);
+    port1.on('message', (call: HostCall) => {
+      this.#answering = this.#answer(port1, call);
     });
     this.ended = this.#watch().finally(() => port1.close());
   }
@@ -111,7 +111,7 @@ export class Run {
   /** Logged in as the application's user, so that the broker's own rights and limits hold. */
   client(): Promise<Client> {
     this.#client ??= this.#connect().catch((error) => {
-      this.#door?.close();
+      this.#localListener?.close();
       this.#client = undefined;
       throw error;
     });
@@ -130,12 +130,13 @@ export class Run {
   async #connect(): Promise<Client> {
     const { owner, spec, supervisor } = this.app;
     const { connectLocally } = await loadLocalClient();
-    this.#door = await supervisor.broker.openDoor(owner, `app:${spec.name}`);
-    if (this.#door === undefined) throw new AppError('denied', `The user ${owner.name} has been deleted.`);
-    return connectLocally(this.#door);
+    this.#localListener = await supervisor.broker.listenLocally(owner, `app:${spec.name}`);
+    if (this.#localListener === undefined)
+      throw new AppError('denied', `The user ${owner.name} has been deleted.`);
+    return connectLocally(this.#localListener);
   }
 
-  async #answer(port: MessagePort, { name, args }: Request): Promise<void> {
+  async #answer(port: MessagePort, { name, args }: HostCall): Promise<void> {
     try {
       if (this.#hasExited) return;
       const result = await Reflect.apply(CALLS[name as keyof typeof CALLS], undefined, [this, ...args]);
@@ -179,7 +180,7 @@ export class Run {
 
   async #disconnect(): Promise<void> {
     await this.#client?.then((client) => client.close()).catch(() => {});
-    this.#door?.close();
+    this.#localListener?.close();
   }
 
   #watchForSpin(): NodeJS.Timeout {

@@ -14,7 +14,7 @@ const MAX_ENDED = 64;
 interface BrokerSide {
   tell(message: FromSupervisor): void;
   /** Undefined if the user is gone. */
-  openDoor(owner: Owner, label: string): Promise<MessagePort | undefined>;
+  listenLocally(owner: Owner, label: string): Promise<MessagePort | undefined>;
 }
 
 export class Supervisor {

@@ -6,23 +6,23 @@ import { Supervisor } from './supervisor.js';
 
 const broker = parentPort as MessagePort;
 const tell = (message: FromSupervisor) => broker.postMessage(message);
-const awaitedDoors = new Map<number, (door: MessagePort | undefined) => void>();
-let lastDoorId = 0;
+const awaitedListeners = new Map<number, (localListener: MessagePort | undefined) => void>();
+let lastListenerId = 0;
 
 const supervisor = new Supervisor(workerData, {
   tell,
-  openDoor: (doorFor, label) =>
+  listenLocally: (listenFor, label) =>
     new Promise((resolve) => {
-      awaitedDoors.set(++lastDoorId, resolve);
-      tell({ id: lastDoorId, doorFor, label });
+      awaitedListeners.set(++lastListenerId, resolve);
+      tell({ id: lastListenerId, listenFor, label });
     }),
 });
 
 broker.on('message', async (message: ToSupervisor) => {
   const { id } = message;
-  if ('door' in message) {
-    awaitedDoors.get(id)?.(message.door);
-    return void awaitedDoors.delete(id);
+  if ('localListener' in message) {
+    awaitedListeners.get(id)?.(message.localListener);
+    return void awaitedListeners.delete(id);
   }
   try {
     tell({ id, result: await Reflect.apply(supervisor[message.order], supervisor, message.args) });
