@@ -1,5 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { Connection, codecs } from '../../dist/client/index.js';
+import { codecs } from '../../dist/client/index.js';
+import { overheardClient } from './relay.js';
 import { range, sharedBroker, take } from './setup.js';
 
 const broker = sharedBroker();
@@ -195,25 +196,24 @@ test("a rebalance callback's error ends the loop", async () => {
 });
 
 test('a slow member fetches so little that its partitions can move in time', async () => {
-  const { client, open } = await filledTopic(100);
-  const fetch = vi.spyOn(Connection.prototype, 'fetch');
-  const values = (await open({ group: 'g' })).values();
+  const { target } = await filledTopic(100);
+  const { client, sent } = await overheardClient(broker);
+  const values = (await client.consumer({ ...target, group: 'g' })).values();
   await values.next();
   await client.ping();
-  expect(new Set(fetch.mock.calls.map(([request]) => request.count))).toEqual(new Set([1]));
-  fetch.mockRestore();
+  expect(new Set(sent('fetch').map(({ count }) => count))).toEqual(new Set([1]));
 });
 
 test('a consumer behind a purge gets what follows, with one fetch that waits', async () => {
-  const { client, target, fill, open } = await filledTopic(5);
+  const { target, fill } = await filledTopic(5);
+  const { client, sent } = await overheardClient(broker);
   await client.purgeTopic(target.stream, target.topic);
-  const fetch = vi.spyOn(Connection.prototype, 'fetch');
+  const open = (options) => client.consumer({ ...target, codec, ...options });
   const taken = Promise.all([take(await open({ from: 'first' }), 1), take(await open({ from: 'new' }), 1)]);
   for (const _ of range(20)) await client.ping();
   await fill([5]);
   expect(await taken).toEqual([[5], [5]]);
-  expect(fetch.mock.calls.length).toBeLessThanOrEqual(4);
-  fetch.mockRestore();
+  expect(sent('fetch').length).toBeOneOf([2, 3, 4]);
 });
 
 test('closing gives up on an onRevoked that never returns, and still leaves the group', async () => {
@@ -231,17 +231,16 @@ test('closing gives up on an onRevoked that never returns, and still leaves the 
 });
 
 test('behind on one of many partitions, a consumer names few in a fetch and still reads the others', async () => {
-  const { client, target, open } = await filledTopic(0, 40);
+  const { target } = await filledTopic(0, 40);
+  const { client, sent } = await overheardClient(broker);
   await client.send({ ...target, partitionId: 3 }, range(2000).map(String));
-  const fetches = vi.spyOn(Connection.prototype, 'fetch');
   const values = [];
-  const consumer = await open({ from: 'first', batchCount: 2 });
+  const consumer = await client.consumer({ ...target, codec, from: 'first', batchCount: 2 });
   for await (const value of consumer.values()) {
     if (values.push(value) === 10) await client.send({ ...target, partitionId: 30 }, ['"quiet"']);
     if (values.length === 2001) consumer.stop();
   }
-  const named = fetches.mock.calls.map(([{ partitions }]) => partitions.length);
-  fetches.mockRestore();
+  const named = sent('fetch').map(({ targets }) => targets.length);
 
   expect(values.filter((value) => value !== 'quiet')).toEqual(range(2000));
   expect(values.indexOf('quiet')).toBeLessThan(1900);

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { declaredCall } from '../../dist/client/commands/declared-calls.js';
-import { Connection } from '../../dist/client/index.js';
 import { inTopic, withTopic } from '../core/harness.js';
+import { overheardClient } from './relay.js';
 import { sharedBroker, take } from './setup.js';
 
 const broker = sharedBroker();
@@ -28,20 +28,17 @@ test("a watch is held until the group's generation changes, and not if it has al
 test('a member with no partition is woken when it gains one, not by a timer', async () => {
   const { client, target, group } = await withMember();
   await client.send(target, ['a']);
-  const consumer = await (await broker.client()).consumer({ ...target, group: 'g' });
+  const { client: member, sent } = await overheardClient(broker);
+  const consumer = await member.consumer({ ...target, group: 'g' });
   // With this clock stopped, a sync never falls due.
-  const spies = [
-    vi.spyOn(performance, 'now').mockReturnValue(1),
-    vi.spyOn(Connection.prototype, 'syncGroup'),
-  ];
+  vi.spyOn(performance, 'now').mockReturnValue(1);
   onTestFinished(() => void vi.restoreAllMocks());
   const taken = take(consumer, 1);
-  await expect
-    .poll(() => spies[1].mock.settledResults[0]?.value?.partitionIds, { timeout: 20_000 })
-    .toEqual([]);
+  await vi.waitUntil(() => sent('watchGroup').length > 0, { timeout: 20_000 });
+  expect(consumer.partitionIds).toEqual([]);
   await client.leaveGroup(...group);
   expect(String(await taken)).toBe('a');
-  expect(spies[1]).toHaveBeenCalledTimes(2);
+  expect(sent('syncGroup')).toHaveLength(2);
 });
 
 test('a watch ends by itself before its member would be taken for dead', async () => {

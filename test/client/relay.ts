@@ -1,9 +1,28 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
+import { createServerWire } from '../../dist/protocol/server-wire.js';
 
-/** Stands between a client and a broker on loopback, to lose replies and connections on demand. */
-export async function startRelay(brokerPort) {
+function decodeInto(commands, socket) {
+  const wire = createServerWire({ classicDialect: '0.8', serverVersion: '0' });
+  let rest = Buffer.alloc(0);
+  socket.on('data', (bytes) => {
+    rest = Buffer.concat([rest, bytes]);
+    while (rest.length > 0) {
+      const frameBytes = wire.frameBytes(rest, 0, rest.length);
+      if (frameBytes === 0 || frameBytes > rest.length) return;
+      const { command } = wire.decode(rest, 0, frameBytes);
+      if (command) commands.push(command);
+      rest = rest.subarray(frameBytes);
+    }
+  });
+}
+
+/**
+ * Stands between a client and a broker on loopback, to lose replies and connections on demand. What the client asks
+ * is added to `commands`, if given.
+ */
+export async function startRelay(brokerPort, commands) {
   const sockets = new Set();
   const relay = {
     brokerPort,
@@ -25,6 +44,7 @@ export async function startRelay(brokerPort) {
       sockets.add(socket);
       socket.on('error', () => {}).on('close', () => sockets.delete(socket) && other.destroy());
     }
+    if (commands) decodeInto(commands, client);
     client.pipe(broker);
     broker.on('data', (bytes) => relay.dropsReplies || client.write(bytes));
   });
@@ -35,4 +55,14 @@ export async function startRelay(brokerPort) {
     relay.cut();
   });
   return relay;
+}
+
+/** A client of a `sharedBroker`. `sent(kind)` lists the commands of that kind that it has put on the wire. */
+export async function overheardClient(broker) {
+  const commands = [];
+  const { port } = await startRelay(Number(new URL(broker.login.url).port), commands);
+  return {
+    client: await broker.client({ port }),
+    sent: (kind) => commands.filter((each) => each.kind === kind),
+  };
 }
