@@ -5,8 +5,8 @@ import { Client } from './client.js';
 import { settingsFrom } from './connection/options.js';
 import { deliver, type OpenTransport } from './connection/transport.js';
 
-/** Connects to the broker in this process through a door that it opened. No listener or password is needed. */
-export function connectLocally(door: MessagePort): Promise<Client> {
+/** Connects to the broker in this process through a local listener that it opened. No socket or password is needed. */
+export function connectLocally(localListener: MessagePort): Promise<Client> {
   const openTransport: OpenTransport = (_host, _port, sink) => {
     const { port1, port2 } = new MessageChannel();
     let isClosed = false;
@@ -16,7 +16,7 @@ export function connectLocally(door: MessagePort): Promise<Client> {
     };
     const stream = new PortStream(port1, received, () => sink.closed(undefined));
     port1.unref();
-    door.postMessage(port2, [port2]);
+    localListener.postMessage(port2, [port2]);
     process.nextTick(() => sink.opened());
     return {
       write: (chunks, done) => stream.write(chunks, done),

@@ -3,6 +3,7 @@ import type { Disk, Report } from './disk.js';
 import { FilePool } from './file-pool.js';
 import { Keyring } from './keyring.js';
 import { PageCache } from './page-cache.js';
+import { newReachableTopics } from './partition-files.js';
 
 /** A WebAssembly memory never shrinks, so one that held a huge record is let go. */
 const MAX_KEPT_KERNEL_BYTES = 4 * 1024 * 1024;
@@ -33,7 +34,7 @@ export class LogStore {
   readonly maxStoredOffsets: number;
   readonly keyring: Keyring;
   /** Kept by `PartitionFiles`. */
-  readonly reachableTopics = new Set<string>();
+  readonly reachableTopics = newReachableTopics();
   #spareKernel: PrivateKernel | undefined;
 
   constructor(options: LogStoreOptions) {

@@ -1,4 +1,5 @@
 import { dirname, join } from 'node:path';
+import { BoundedMap } from '../base/bounded-map.js';
 import { ignore, systemCode } from '../base/errors.js';
 import type { Disk } from './disk.js';
 import { LogError } from './errors.js';
@@ -10,6 +11,8 @@ const PARTITION_PATH = /streams[\\/]\d+[\\/]topics[\\/]\d+[\\/]partitions[\\/]\d
 const PARTITION_PATH_LEVELS = 6;
 const OFFSET_DIGITS = 20;
 const MAX_REMEMBERED_TOPICS = 4096;
+
+export const newReachableTopics = () => new BoundedMap<string, true>(MAX_REMEMBERED_TOPICS);
 
 export type FileKind = 'log' | 'pending.log' | 'index' | 'journal' | 'side';
 
@@ -76,11 +79,11 @@ export class PartitionFiles {
   readonly directory: string;
   readonly #disk: Disk;
   readonly #incarnation: number;
-  readonly #reachableTopics: Set<string>;
+  readonly #reachableTopics: BoundedMap<string, true>;
   #isReachable = false;
 
   /** Partitions that share `reachableTopics` sync the path to their topic once for all. */
-  constructor(disk: Disk, directory: string, incarnation: number, reachableTopics = new Set<string>()) {
+  constructor(disk: Disk, directory: string, incarnation: number, reachableTopics = newReachableTopics()) {
     this.#reachableTopics = reachableTopics;
     this.#disk = disk;
     this.directory = directory;
@@ -123,13 +126,12 @@ export class PartitionFiles {
     const parent = dirname(this.directory);
     await this.#disk.syncDirectory(parent);
     // A topic's id is never used again, so a path that was durable once stays so while it is needed.
-    if (PARTITION_PATH.test(this.directory) && !this.#reachableTopics.has(parent)) {
+    if (PARTITION_PATH.test(this.directory) && !this.#reachableTopics.get(parent)) {
       for (let path = parent, left = PARTITION_PATH_LEVELS - 1; left > 0; left--) {
         path = dirname(path);
         await this.#disk.syncDirectory(path);
       }
-      if (this.#reachableTopics.size >= MAX_REMEMBERED_TOPICS) this.#reachableTopics.clear();
-      this.#reachableTopics.add(parent);
+      this.#reachableTopics.set(parent, true);
     }
     this.#isReachable = true;
   }

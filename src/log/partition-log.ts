@@ -14,7 +14,7 @@ import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
 import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
 import type { PartitionFiles } from './partition-files.js';
-import type { Stretch } from './record-walk.js';
+import type { WalkStep } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
 import { IndexLost, Segment, type Span } from './segment.js';
@@ -268,17 +268,16 @@ export class PartitionLog {
       const span = await whenIndexed(() => this.locate(offset, 1, 0));
       if (span === undefined) return;
       const { segment } = span;
-      const visitStretch = (stretch: Stretch) => {
-        const end = stretch.count > 0 ? stretch.firstOffset + stretch.count : segment.nextOffset;
+      const visitStep = (step: WalkStep) => {
+        const end = step.count > 0 ? step.firstOffset + step.count : segment.nextOffset;
         if (end <= fromOffset) return;
-        if (stretch.state === 'good' && headersOnly) visit(stretch.kernel, stretch.at);
-        else if (stretch.state === 'good') this.visitPlain(stretch.kernel, stretch.at, visit);
-        if (stretch.state === 'damaged')
-          this.#checker.damage(segment, stretch.position, stretch.firstOffset, end);
+        if (step.state === 'good' && headersOnly) visit(step.kernel, step.at);
+        else if (step.state === 'good') this.visitPlain(step.kernel, step.at, visit);
+        if (step.state === 'damaged') this.#checker.damage(segment, step.position, step.firstOffset, end);
       };
       const place = { position: span.position, offset: span.firstOffset };
       while (place.position < segment.sizeBytes && !segment.isRemoved)
-        await segment.walkSlice(place, headersOnly, visitStretch).catch((error) => this.#failRead(error));
+        await segment.walkSlice(place, headersOnly, visitStep).catch((error) => this.#failRead(error));
       offset = segment.nextOffset;
     }
   }

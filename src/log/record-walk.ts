@@ -14,7 +14,7 @@ const FIRST_READ_BYTES = 8 * 1024;
 const MAX_READ_AHEAD_BYTES = 256 * 1024;
 
 /** A record, or a run of bytes in which none can be found. */
-export interface Stretch {
+export interface WalkStep {
   readonly state: 'good' | 'damaged' | 'setAside';
   readonly position: number;
   readonly bytes: number;
@@ -38,17 +38,16 @@ export interface WalkRange {
   readonly headersOnly: boolean;
 }
 
-/** Covers the range with stretches, holding one record or one read-ahead in memory at a time. */
-export function* walkRecords(store: LogStore, file: DiskFile, range: WalkRange): Generator<Stretch> {
+/** Covers the range step by step, holding one record or one read-ahead in memory at a time. */
+export function* walkRecords(store: LogStore, file: DiskFile, range: WalkRange): Generator<WalkStep> {
   const kernel = store.borrowKernel();
   try {
     const window = new FileWindow(kernel, file, range.endPosition);
     for (let { position, offset } = range; position < range.endPosition; ) {
-      const stretch =
-        window.recordAt(position, offset, range.headersOnly) ?? window.damageAt(position, offset);
-      yield stretch;
-      position += stretch.bytes;
-      offset += stretch.count;
+      const step = window.recordAt(position, offset, range.headersOnly) ?? window.damageAt(position, offset);
+      yield step;
+      position += step.bytes;
+      offset += step.count;
     }
   } finally {
     store.returnKernel(kernel);
@@ -74,7 +73,7 @@ class FileWindow {
     this.#endPosition = endPosition;
   }
 
-  recordAt(position: number, offset: number, headersOnly: boolean): Stretch | undefined {
+  recordAt(position: number, offset: number, headersOnly: boolean): WalkStep | undefined {
     const kernel = this.#kernel;
     let at = this.#header(position);
     if (at < 0 || readU64(kernel.view, at + RecordHeader.firstOffsetAt) !== offset) return undefined;
@@ -82,7 +81,7 @@ class FileWindow {
     const count = kernel.view.getUint32(at + RecordHeader.countAt, true);
     const timestamp = readU64(kernel.view, at + RecordHeader.timestampAt);
     const syncedBytes = kernel.view.getUint32(at + RecordHeader.syncedBytesAt, true);
-    let state: Stretch['state'] = 'good';
+    let state: WalkStep['state'] = 'good';
     if (kernel.view.getUint16(at + RecordHeader.flagsAt, true) === SET_ASIDE_FLAG) {
       state = 'setAside';
     } else if (position + bytes > this.#endPosition) {
@@ -97,7 +96,7 @@ class FileWindow {
   }
 
   /** Looks for the next header that names its own position and an offset that the gap could lead to. */
-  damageAt(position: number, offset: number): Stretch {
+  damageAt(position: number, offset: number): WalkStep {
     const kernel = this.#kernel;
     let next = position + 1;
     let count = 0;

@@ -70,9 +70,9 @@ export function findTornTail(
   fileBytes: number,
 ): number {
   let unproven: number[] = [];
-  for (const stretch of segment.walk(position, offset, false, fileBytes)) {
-    if (unproven.length > 0) unproven = unproven.filter((bad) => bad >= stretch.syncedBytes);
-    if (stretch.state === 'damaged') unproven.push(stretch.position);
+  for (const step of segment.walk(position, offset, false, fileBytes)) {
+    if (unproven.length > 0) unproven = unproven.filter((bad) => bad >= step.syncedBytes);
+    if (step.state === 'damaged') unproven.push(step.position);
   }
   return unproven[0] ?? fileBytes;
 }
@@ -104,18 +104,18 @@ function recoverSegment(
   if (fileBytes <= segment.sizeBytes) return syncedOffset;
 
   let end: number | undefined;
-  for (const stretch of segment.walk(segment.sizeBytes, segment.nextOffset, false, fileBytes)) {
-    if (stretch.state === 'damaged') {
-      end ??= findTornTail(segment, stretch.position, stretch.firstOffset, fileBytes);
-      if (stretch.position >= end) break;
+  for (const step of segment.walk(segment.sizeBytes, segment.nextOffset, false, fileBytes)) {
+    if (step.state === 'damaged') {
+      end ??= findTornTail(segment, step.position, step.firstOffset, fileBytes);
+      if (step.position >= end) break;
     }
-    if (stretch.state === 'good') {
-      const ordinal = stretch.kernel.view.getUint32(stretch.at + RecordHeader.leaderEpochAt, true);
-      if (ordinal !== ordinals.at(-1)?.ordinal) ordinals.push({ ordinal, startOffset: stretch.firstOffset });
+    if (step.state === 'good') {
+      const ordinal = step.kernel.view.getUint32(step.at + RecordHeader.leaderEpochAt, true);
+      if (ordinal !== ordinals.at(-1)?.ordinal) ordinals.push({ ordinal, startOffset: step.firstOffset });
     }
-    segment.note(stretch);
-    segment.sizeBytes += stretch.bytes;
-    segment.nextOffset += stretch.count;
+    segment.note(step);
+    segment.sizeBytes += step.bytes;
+    segment.nextOffset += step.count;
   }
   if (segment.sizeBytes < fileBytes) {
     const position = segment.sizeBytes;

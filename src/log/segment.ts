@@ -5,7 +5,7 @@ import { PooledFile } from './file-pool.js';
 import { type Checkpoint, Field } from './index-format.js';
 import type { LogStore } from './log-store.js';
 import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
-import { type Stretch, walkRecords } from './record-walk.js';
+import { type WalkStep, walkRecords } from './record-walk.js';
 import { recordBytes } from './record-writer.js';
 import { BadIndex, INDEX_INTERVAL_BYTES, SegmentIndex } from './segment-index.js';
 import { readSpanInBackground } from './span-reader.js';
@@ -132,7 +132,7 @@ export class Segment {
     offset: number,
     headersOnly: boolean,
     endPosition = this.sizeBytes,
-  ): Generator<Stretch> {
+  ): Generator<WalkStep> {
     return walkRecords(this.#store, this.file, { position, offset, endPosition, headersOnly });
   }
 
@@ -140,24 +140,24 @@ export class Segment {
    * Walks a little way from `place`, and moves it on. The bytes are first read off this thread, so the walk finds
    * them in the system's cache. It does nothing once the segment is removed.
    */
-  async walkSlice(place: Place, headersOnly: boolean, visit: (stretch: Stretch) => void): Promise<void> {
+  async walkSlice(place: Place, headersOnly: boolean, visit: (step: WalkStep) => void): Promise<void> {
     const { position, offset } = place;
     // Twice the slice, to cover what the walk reads ahead.
     prefetched ??= new Uint8Array(2 * SLICE_BYTES);
     const bytes = Math.min(prefetched.length, this.sizeBytes - position);
     if (this.isRemoved) return;
     await readSpanInBackground({ segment: this, position, bytes, firstOffset: offset }, prefetched, 0);
-    for (const stretch of this.isRemoved ? [] : this.walk(position, offset, headersOnly)) {
-      visit(stretch);
-      place.position += stretch.bytes;
-      place.offset += stretch.count;
+    for (const step of this.isRemoved ? [] : this.walk(position, offset, headersOnly)) {
+      visit(step);
+      place.position += step.bytes;
+      place.offset += step.count;
       if (place.position >= position + SLICE_BYTES) break;
     }
   }
 
-  note(stretch: Stretch): void {
-    this.lastTimestamp = Math.max(this.lastTimestamp, stretch.timestamp);
-    this.index.noteRecord(stretch.position, stretch.bytes, stretch.firstOffset, this.lastTimestamp);
+  note(step: WalkStep): void {
+    this.lastTimestamp = Math.max(this.lastTimestamp, step.timestamp);
+    this.index.noteRecord(step.position, step.bytes, step.firstOffset, this.lastTimestamp);
   }
 
   noteAppended(kernel: Kernel, recordAt: number): void {
@@ -195,9 +195,9 @@ export class Segment {
     return this.#withIndex(() => {
       const entry = this.index.countUpTo(Field.timestamp, timestamp - 1) - 1;
       let candidate = entry < 0 ? this.firstOffset : this.index.get(entry, Field.offset);
-      for (const stretch of this.walk(entry < 0 ? 0 : this.#boundary(entry), candidate, true)) {
-        if (stretch.timestamp >= timestamp) break;
-        if (stretch.timestamp > 0) candidate = stretch.firstOffset + stretch.count;
+      for (const step of this.walk(entry < 0 ? 0 : this.#boundary(entry), candidate, true)) {
+        if (step.timestamp >= timestamp) break;
+        if (step.timestamp > 0) candidate = step.firstOffset + step.count;
       }
       return candidate;
     });
@@ -210,7 +210,7 @@ export class Segment {
 
   rebuildIndex(): void {
     const note = this.#beginRebuild();
-    for (const stretch of this.walk(0, this.firstOffset, true)) note(stretch);
+    for (const step of this.walk(0, this.firstOffset, true)) note(step);
     this.#endRebuild();
   }
 
@@ -229,14 +229,14 @@ export class Segment {
   }
 
   /** Until the walk ends the index is partial, so after a failure it is still lost. */
-  #beginRebuild(): (stretch: Stretch) => void {
+  #beginRebuild(): (step: WalkStep) => void {
     let timestamp = 0;
     this.#indexState = 'lost';
     this.index.clear();
-    return (stretch) => {
-      timestamp = Math.max(timestamp, stretch.timestamp);
+    return (step) => {
+      timestamp = Math.max(timestamp, step.timestamp);
       this.lastTimestamp = Math.max(this.lastTimestamp, timestamp);
-      this.index.noteRecord(stretch.position, stretch.bytes, stretch.firstOffset, timestamp);
+      this.index.noteRecord(step.position, step.bytes, step.firstOffset, timestamp);
     };
   }
 

@@ -1,3 +1,4 @@
+import { BoundedMap } from '../base/bounded-map.js';
 import { readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
@@ -62,7 +63,7 @@ function checkPresent({ isRemoved, file }: Segment): void {
 /** Verifies spans that have been read, and reports each damaged place once. */
 export class SpanChecker {
   readonly #report: Report;
-  #reported: Set<number> | undefined;
+  #reported: BoundedMap<number, true> | undefined;
 
   constructor(report: Report) {
     this.#report = report;
@@ -101,10 +102,9 @@ export class SpanChecker {
     const file = segment.file.path;
     const details = { file, position, offset, nextGoodOffset };
     const message = `${file} is damaged at byte ${position}: offsets ${offset} to ${nextGoodOffset - 1} cannot be read.`;
-    this.#reported ??= new Set();
-    if (!this.#reported.has(offset)) {
-      if (this.#reported.size >= MAX_REMEMBERED_DAMAGE) this.#reported.clear();
-      this.#reported.add(offset);
+    this.#reported ??= new BoundedMap(MAX_REMEMBERED_DAMAGE);
+    if (!this.#reported.get(offset)) {
+      this.#reported.set(offset, true);
       this.#report('error', message, details);
     }
     return new LogError('DAMAGED', message, details);
@@ -114,21 +114,21 @@ export class SpanChecker {
     const file = segment.file.path;
     let nextGoodOffset = segment.nextOffset;
     try {
-      for (const stretch of segment.isRemoved ? [] : segment.walk(position, firstBad, false)) {
-        const end = stretch.firstOffset + stretch.count;
-        if (end <= wanted || stretch.state === 'damaged') continue;
-        if (stretch.firstOffset > wanted) {
-          nextGoodOffset = stretch.firstOffset;
+      for (const step of segment.isRemoved ? [] : segment.walk(position, firstBad, false)) {
+        const end = step.firstOffset + step.count;
+        if (end <= wanted || step.state === 'damaged') continue;
+        if (step.firstOffset > wanted) {
+          nextGoodOffset = step.firstOffset;
           break;
         }
-        if (stretch.state === 'good') {
-          return new LogError('IO', `Two reads of ${file} at byte ${stretch.position} differed.`, { file });
+        if (step.state === 'good') {
+          return new LogError('IO', `Two reads of ${file} at byte ${step.position} differed.`, { file });
         }
-        const message = `Offsets ${stretch.firstOffset} to ${end - 1} of ${file} were damaged, and a repair set them aside.`;
+        const message = `Offsets ${step.firstOffset} to ${end - 1} of ${file} were damaged, and a repair set them aside.`;
         const details = {
           file,
           position,
-          offset: stretch.firstOffset,
+          offset: step.firstOffset,
           nextGoodOffset: end,
           isSetAside: true,
         };

@@ -68,20 +68,20 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
   const ranges: Range[] = [];
   let good: Mark = { position: 0, offset: segment.firstOffset };
   let offset = good.offset;
-  for (const stretch of segment.walk(0, segment.firstOffset, false, keptBytes)) {
-    offset = stretch.firstOffset + stretch.count;
-    if (stretch.state === 'damaged') continue;
+  for (const step of segment.walk(0, segment.firstOffset, false, keptBytes)) {
+    offset = step.firstOffset + step.count;
+    if (step.state === 'damaged') continue;
     if (
-      stretch.state === 'good' &&
+      step.state === 'good' &&
       store.keyring.encrypts &&
-      failsItsTag(recordAt(stretch.kernel, stretch.at), store.keyring)
+      failsItsTag(recordAt(step.kernel, step.at), store.keyring)
     )
       continue;
-    if (stretch.position > good.position) {
-      ranges.push({ from: good, to: { position: stretch.position, offset: stretch.firstOffset } });
+    if (step.position > good.position) {
+      ranges.push({ from: good, to: { position: step.position, offset: step.firstOffset } });
     }
-    if (stretch.state === 'good') totals.messages += stretch.count;
-    good = { position: stretch.position + stretch.bytes, offset };
+    if (step.state === 'good') totals.messages += step.count;
+    good = { position: step.position + step.bytes, offset };
   }
   const end = {
     position: Math.max(keptBytes, synced.position),
