@@ -71,6 +71,19 @@ test("a reset needs no old password, and ends that user's logins and nobody else
   expect(await status(await logIn({ ...ANA, password: 'fresh' }))).toBe(200);
 });
 
+test("a command line's login ends with the token that it was made with, and other tokens do not", async () => {
+  const { broker, ana } = await withAna();
+  const byToken = await open(broker, { token: await ana.createToken('brief', { expiryMs: 3_600_000 }) });
+  const name = newLoginTokenName();
+  const [login, other] = [await byToken.createToken(name), await byToken.createToken('other')];
+  const expiries = Object.fromEntries((await ana.getTokens()).map((each) => [each.name, each.expiresAt]));
+  expect(expiries[name]).toBe(expiries.brief);
+  const loggedIn = await open(broker, { token: login });
+  await ana.deleteToken('brief');
+  const attempts = [loggedIn.getMe(), open(broker, { token: login }), open(broker, { token: other })];
+  expect(await Promise.all(attempts.map(outcome))).toEqual(['unauthenticated', 'invalidToken', 'done']);
+});
+
 test('the log says who gave access, and who took it away', async () => {
   const { broker, tcp } = await httpBroker();
   await tcp.createUser(ANA);

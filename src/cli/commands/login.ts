@@ -23,13 +23,15 @@ async function login({ options, output }: Session, expiryWords: string[]): Promi
   } finally {
     await connection.close();
   }
-  if ((await credentials) === undefined) {
+  const given = await credentials;
+  if (given === undefined) {
     warn(
       'This login is a token, which revoking the certificate does not end. Commands that give the certificate need none.',
     );
   }
   const lasting = expiry === Infinity ? 'until galgo logout' : `for ${asDuration(expiry)}`;
-  output.done(`Logged in to ${target.name} ${lasting}.`, { address: target.name });
+  const limit = given && 'token' in given ? ', or until its token ends' : '';
+  output.done(`Logged in to ${target.name} ${lasting}${limit}.`, { address: target.name });
 }
 
 export function define(command: Command): void {

@@ -27,6 +27,8 @@ export interface StoredToken {
   /** SHA-256, in hexadecimal. */
   readonly hash: string;
   readonly expiresAt: number;
+  /** Of a token that stands for a login: the hash of the token that logged in, with which it is dropped. */
+  readonly parentHash?: string;
 }
 
 export interface StoredUser extends Created {

@@ -234,6 +234,7 @@ export class CatalogState {
     for (const token of [...user.tokens.values()].filter(matches)) {
       user.tokens.delete(token.name);
       this.tokensByHash.delete(token.hash);
+      this.#dropTokens(user, ({ parentHash }) => parentHash === token.hash);
     }
   }
 }

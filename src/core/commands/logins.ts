@@ -7,6 +7,7 @@ import type { UserEntry } from '../catalog/state.js';
 import type { Client, Proof } from '../clients/client.js';
 import { lineBreakHint } from '../users/line-breaks.js';
 import type { LoginThrottle } from '../users/login-throttle.js';
+import { isLoginTokenName } from '../users/login-tokens.js';
 import type { PasswordHash } from '../users/password-hash.js';
 import type { Passwords } from '../users/passwords.js';
 import type { Sessions } from '../users/sessions.js';
@@ -134,7 +135,13 @@ export const loginCommands = (
     checkCount(others.length + 1, Limits.tokensPerUser, 'tokens for a user', 'tokensLimitReached');
     const isEndless = expiry === 0 || !Number.isSafeInteger(createdAt + expiry);
     const secret = randomBytes(TOKEN_BYTES).toString('hex');
-    const token = { name, hash: hashToken(secret), expiresAt: isEndless ? Infinity : createdAt + expiry };
+    const parent = isLoginTokenName(name) ? client.proof?.token : undefined;
+    const token = {
+      name,
+      hash: hashToken(secret),
+      expiresAt: Math.min(isEndless ? Infinity : createdAt + expiry, parent?.expiresAt ?? Infinity),
+      ...(parent && { parentHash: parent.hash }),
+    };
     await commit({ type: 'createToken', userId: user.id, token, createdAt });
     return secret;
   }),
