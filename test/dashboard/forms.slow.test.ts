@@ -75,6 +75,9 @@ describe.skipIf(skipChromium)("the dashboard's forms", () => {
 
     await press('Purge topic orders');
     await see(/deletes 11 messages .* the offsets that every group and consumer has stored/);
+    await root.updateTopic(0, 0, { name: 'live' });
+    await press('Purge', dialog);
+    await see(/Nothing was deleted: this topic has been renamed .live./);
     await press('Cancel');
     await press('Delete partitions');
     await fill({ 'How many': '1' }, dialog);

@@ -2,7 +2,7 @@
 import { call } from '../../api/session.js';
 import type { Stored, Stream, Topic } from '../../api/types.js';
 import { bytesIn, plural, size, time } from '../../lib/format.js';
-import { newName } from '../../lib/names.js';
+import { newName, quoted } from '../../lib/names.js';
 import { go } from '../../lib/router.js';
 import { useResource } from '../../lib/use-resource.js';
 import { Destroy } from '../../ui/dialog.js';
@@ -49,8 +49,15 @@ export function PurgeAndDelete(props: {
   parentHref: string;
 }) {
   const { kind, stored, path } = props;
+  const destroy = async (target: string) => {
+    const { name } = await call<Stream | Topic>(`GET ${path}`);
+    if (name !== stored.name) {
+      throw new Error(`Nothing was deleted: this ${kind} has been renamed ${quoted(name)} meanwhile.`);
+    }
+    await call(`DELETE ${target}`);
+  };
   const remove = async () => {
-    await call(`DELETE ${path}`);
+    await destroy(path);
     go(props.parentHref);
   };
   const contents = <Contents path={path} stored={stored} />;
@@ -60,7 +67,7 @@ export function PurgeAndDelete(props: {
       : plural(stored.partitions_count, 'partition');
   return (
     <>
-      <Destroy verb="Purge" kind={kind} name={stored.name} run={() => call(`DELETE ${path}/purge`)}>
+      <Destroy verb="Purge" kind={kind} name={stored.name} run={() => destroy(`${path}/purge`)}>
         This deletes {contents} for good, and the offsets that every group and consumer has stored. The {kind}{' '}
         itself stays.
       </Destroy>
