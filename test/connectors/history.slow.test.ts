@@ -173,13 +173,13 @@ test('a sink from "new" that stops on an empty partition gets what is sent meanw
   await using client = await connect(broker.url);
   await send(client);
   const file = connectorsFile({ sinks: { copy: { ...SINK, from: 'new' } } });
-  async function run(row) {
+  async function run(row, signal) {
     const runner = spawnConnectors(broker, ['run', file]);
     await shows(client, 'copy', { state: 'running', lag: 0, ...row });
-    await runner.end('SIGTERM');
+    expect(await runner.end(signal)).toBe(0);
   }
-  await run({ delivered: 0 });
+  await run({ delivered: 0 }, 'SIGTERM');
   await send(client, '1');
-  await run({ delivered: 1 });
+  await run({ delivered: 1 }, 'SIGHUP');
   expect(outputOf(file)).toEqual([1]);
 });

@@ -166,6 +166,15 @@ describe.skipIf(skipPostgres)('with PostgreSQL', () => {
     expect([...early, ...(await idsFrom(byTime))]).toEqual([1, 2, 4, 3]);
   });
 
+  test('a table that has begun anew below the position draws one warning', async () => {
+    await query('CREATE TABLE anew (id serial PRIMARY KEY); INSERT INTO anew VALUES (9), (10)');
+    const source = await open('source', { table: 'anew' });
+    expect([await idsFrom(source), await idsFrom(source), source.logs]).toEqual([[9, 10], [], []]);
+    await query('TRUNCATE anew; INSERT INTO anew VALUES (2)');
+    expect([await idsFrom(source), await idsFrom(source)]).toEqual([[], []]);
+    expect(source.logs).toEqual([expect.stringMatching(/id is now below 10.*purge the topic test.position/)]);
+  });
+
   test('ties in the tracking column survive page ends, a restart, and a late row that sorts before them', async () => {
     await query(
       `CREATE TABLE tied (id int PRIMARY KEY, day date DEFAULT '2024-01-01'); INSERT INTO tied SELECT generate_series(10, 14)`,

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { ConnectorStatus } from '../../connectors/status.js';
 import { kindOf } from '../failure.js';
-import { untilInterrupted } from '../interrupt.js';
+import { outliveTerminal, untilInterrupted } from '../interrupt.js';
 import { type Columns, counted } from '../output.js';
 import { action, openConnection, type Session } from '../session.js';
 
@@ -38,8 +38,19 @@ async function run({ options, target }: Session, file: string): Promise<void> {
   );
   const format = process.stderr.isTTY && !options.json ? 'pretty' : 'json';
   const logger = createLogger({ level: options.quiet ? 'warn' : 'info', format }, 0, process.stderr);
+  const hangUp = new AbortController();
+  outliveTerminal();
+  process.on('SIGHUP', () => {
+    logger.info('SIGHUP: stopping');
+    hangUp.abort();
+  });
   await untilInterrupted((signal) =>
-    runStandalone(config, { ...target().route, ...credentials }, logger, signal),
+    runStandalone(
+      config,
+      { ...target().route, ...credentials },
+      logger,
+      AbortSignal.any([signal, hangUp.signal]),
+    ),
   );
 }
 

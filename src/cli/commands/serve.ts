@@ -1,5 +1,3 @@
-import { closeSync } from 'node:fs';
-import { isatty } from 'node:tty';
 import type { Command } from 'commander';
 import { createLogger, type Logger } from '../../base/logger.js';
 import { type Config, loadConfig } from '../../config/index.js';
@@ -8,6 +6,7 @@ import { formatAddresses } from '../../server/listeners.js';
 import { repeated } from '../arguments.js';
 import { ExitCode, reportFailure } from '../failure.js';
 import { optionsOf } from '../global-options.js';
+import { outliveTerminal } from '../interrupt.js';
 
 interface ServeOptions {
   readonly withDefaultRootCredentials?: boolean;
@@ -40,14 +39,6 @@ function withApps(config: Config, { module = [], workDir }: ServeOptions): Confi
   const { apps } = config.values;
   const given = { work_dir: workDir ?? apps.work_dir, modules: [...apps.modules, ...module] };
   return { ...config, values: { ...config.values, apps: { ...apps, ...given } } };
-}
-
-/** As it exits, Node restores the modes of its terminal, and aborts if that has hung up. It skips what is closed. */
-function outliveTerminal(): void {
-  const terminals = [0, 1, 2].filter(isatty);
-  process.once('exit', () => {
-    for (const descriptor of terminals) if (!isatty(descriptor)) closeSync(descriptor);
-  });
 }
 
 async function reload(broker: RunningBroker, { tls }: Config, logger: Logger): Promise<void> {

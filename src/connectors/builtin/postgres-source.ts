@@ -92,6 +92,7 @@ class TableReader implements Source<Position> {
   #position: Position | undefined;
   #wait: { readonly horizon: Place; readonly transactions: Set<unknown>; warnAtMs: number } | undefined;
   #pageCount: number;
+  #hasWarnedOfFall = false;
 
   constructor(
     table: Table,
@@ -159,6 +160,8 @@ class TableReader implements Source<Position> {
     if (next && (await this.#mustWait(next))) return undefined;
     const horizon = next ?? previous?.horizon;
     if (horizon === undefined) return undefined;
+    if (next) this.#hasWarnedOfFall = false;
+    else await this.#warnOfFall(horizon);
     // The new digest first, so that no row can be in it that neither the old one nor the reading sees.
     const ties = await this.#tiesWith(horizon);
     const position = { order: this.#orderName, horizon, ...ties };
@@ -175,6 +178,19 @@ class TableReader implements Source<Position> {
     const descending = this.#order.map((column) => `${column} DESC`).join();
     const sql = `SELECT ${this.#order.join()} FROM ${this.#table.sqlName} t WHERE ${where} ORDER BY ${descending} LIMIT 1`;
     return (await this.#table.query(sql, where.values))[0] as Place | undefined;
+  }
+
+  /** As after TRUNCATE with RESTART IDENTITY. It cannot be told from a deletion of the newest rows. */
+  async #warnOfFall([reached]: Place): Promise<void> {
+    if (this.#hasWarnedOfFall) return;
+    const highest = `SELECT ${this.#order[0]} < $1 FROM ${this.#table.sqlName} t WHERE ${this.#order[0]} IS NOT NULL ORDER BY ${this.#order[0]} DESC LIMIT 1`;
+    this.#hasWarnedOfFall = (await this.#table.query(highest, [reached]))[0]?.[0] === 't';
+    if (!this.#hasWarnedOfFall) return;
+    this.#context.log(
+      'warn',
+      `Every row's ${this.#options.tracking_column} is now below ${reached}, where reading has reached, and no row below that is read. ` +
+        `If the table has begun anew, stop the source and purge the topic ${this.#context.name}.position.`,
+    );
   }
 
   async #mustWait(horizon: Place): Promise<boolean> {
