@@ -7,7 +7,7 @@ import { formatSize, MiB } from '../config/quantities.js';
 import { AppError } from './abi.js';
 import { capMemory, type ModuleFacts, readFacts } from './wasm-binary.js';
 
-export const MAX_MODULE_BYTES = 8 * MiB;
+const MAX_MODULE_BYTES = 8 * MiB;
 
 export interface LoadedModule {
   readonly bytes: Uint8Array<ArrayBuffer>;

@@ -4,10 +4,11 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { connect } from '../../dist/client/index.js';
 import { resolveConfig } from '../../dist/config/index.js';
 import { ExportQueue } from '../../dist/metrics/telemetry/export-queue.js';
 import { traceRequests } from '../../dist/metrics/telemetry/tracing.js';
-import { spawnBroker } from '../support/broker.js';
+import { ROOT, spawnBroker, startTestBroker } from '../support/broker.js';
 import { FIRST_PARTITION, openWithTopic } from '../support/topic.js';
 import { sampleOf } from './support.js';
 
@@ -210,3 +211,34 @@ test.each(['localhost:4318', 'grpc://localhost:4317', 'http://', 'http://localho
     expect(() => resolveConfig({ telemetry: { endpoint } })).toThrow(/telemetry\.endpoint.*OTLP\/HTTP/s);
   },
 );
+
+test("the requests of every acceptor's clients are traced, and those over HTTP", async () => {
+  const collector = await startCollector();
+  const broker = await startTestBroker({
+    acceptors: { count: 3 },
+    http: {},
+    telemetry: { endpoint: collector.endpoint, trace_one_in: 1 },
+  });
+  const names = ['a', 'b', 'c', 'd', 'e', 'f'];
+  await openWithTopic(broker);
+  for (const name of names) {
+    const client = await connect(broker.url);
+    onTestFinished(() => client.close());
+    await client.createTopic('s', name, { partitionCount: 1 });
+    await client.send({ stream: 's', topic: name }, ['x']);
+  }
+  expect(broker.acceptorLoads().filter(({ connectionCount }) => connectionCount > 1)).toHaveLength(3);
+
+  const api = `http://127.0.0.1:${broker.http.port}`;
+  const headers = { 'content-type': 'application/json' };
+  const login = await fetch(`${api}/users/login`, { method: 'POST', headers, body: JSON.stringify(ROOT) });
+  const authorization = `Bearer ${(await login.json()).access_token.token}`;
+  expect((await fetch(`${api}/streams/s`, { headers: { authorization } })).status).toBe(200);
+
+  const traced = (name, key) =>
+    collector.spans.filter((span) => span.name === name).map((span) => flat(span)[key]);
+  await eventually(() => traced('send', 'messaging.destination.name').sort()).toEqual(names);
+  await eventually(() => traced('getStream', 'galgo.transport')).toContain('http');
+  // A command that an acceptor passes to the coordinator is one request, not two.
+  expect(traced('createTopic', 'galgo.transport')).toHaveLength(1 + names.length);
+});

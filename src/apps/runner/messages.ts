@@ -21,11 +21,11 @@ export interface GuestSetup {
   readonly bells: Int32Array;
   readonly seat: number;
   readonly words: Int32Array;
-  /** Carries one `HostCall` at a time, and its `Answer`. */
+  /** Carries one `GuestCall` at a time, and its `Answer`. */
   readonly port: MessagePort;
 }
 
-export interface HostCall {
+export interface GuestCall {
   readonly name: CallName;
   readonly args: readonly unknown[];
 }

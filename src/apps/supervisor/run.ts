@@ -7,7 +7,7 @@ import { AppError, type ArgumentsOf, type CallName, type LocalCallName, PAGE_BYT
 import type { ArgumentValue } from '../arguments.js';
 import { type CapabilityName, demand, nameOf } from '../capabilities.js';
 import { Control } from '../control.js';
-import type { Answer, ChannelGrant, GuestEvent, GuestSetup, HostCall, Result } from '../runner/messages.js';
+import type { Answer, ChannelGrant, GuestCall, GuestEvent, GuestSetup, Result } from '../runner/messages.js';
 import type { App } from './app.js';
 import { CALLS } from './calls.js';
 import { grantChannel, SharedChannel } from './channels.js';
@@ -93,7 +93,7 @@ export class Run {
       void this.handles.closeAll();
       throw error;
     }
-    port1.on('message', (call: HostCall) => {
+    port1.on('message', (call: GuestCall) => {
       this.#answering = this.#answer(port1, call);
     });
     this.ended = this.#watch().finally(() => port1.close());
@@ -136,7 +136,7 @@ export class Run {
     return connectLocally(this.#localListener);
   }
 
-  async #answer(port: MessagePort, { name, args }: HostCall): Promise<void> {
+  async #answer(port: MessagePort, { name, args }: GuestCall): Promise<void> {
     try {
       if (this.#hasExited) return;
       const result = await Reflect.apply(CALLS[name as keyof typeof CALLS], undefined, [this, ...args]);

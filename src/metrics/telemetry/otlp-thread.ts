@@ -10,6 +10,7 @@ import { resourceFromAttributes } from '@opentelemetry/resources';
 import { LoggerProvider, type ReadableLogRecord } from '@opentelemetry/sdk-logs';
 import { AlwaysOnSampler, BasicTracerProvider, type ReadableSpan } from '@opentelemetry/sdk-trace-base';
 import { workerData } from 'piscina';
+import { ignore } from '../../base/errors.js';
 import { retryAfterMs } from '../../base/retry-after.js';
 import type { ExportFailure } from './export-queue.js';
 import type { RequestSpan } from './tracing.js';
@@ -61,7 +62,6 @@ const timeOf = (microseconds: number): HrTime => [
 // The exporters' result has neither a partial success nor a pause that outlasts their own retries. They tell
 // the first to their logger, just before they call back, and Node shows the answers that hold the second.
 let partialSuccess: Record<string, unknown> | undefined;
-const ignore = () => {};
 function warn(message: string, detail: unknown): void {
   if (/partial success/i.test(message)) partialSuccess = JSON.parse(String(detail));
 }

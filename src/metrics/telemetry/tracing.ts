@@ -14,7 +14,7 @@ export interface RequestSpan {
   readonly errorCode: string | undefined;
 }
 
-type Report = (span: RequestSpan) => void;
+type SpanListener = (span: RequestSpan) => void;
 
 /** Only names and counts: never a payload, a key or a credential. */
 function attributesOf(command: Command, peer: Peer): RequestSpan['attributes'] {
@@ -29,7 +29,7 @@ function attributesOf(command: Command, peer: Peer): RequestSpan['attributes'] {
   };
 }
 
-function traced(call: Call<unknown>, command: Command, peer: Peer, report: Report): Call<unknown> {
+function traced(call: Call<unknown>, command: Command, peer: Peer, report: SpanListener): Call<unknown> {
   const begun = { name: command.kind, startedAt: nowMicroseconds(), attributes: attributesOf(command, peer) };
   const end = (errorCode?: string) => report({ ...begun, endedAt: nowMicroseconds(), errorCode });
   return {
@@ -54,9 +54,9 @@ class TracedClient<Client extends ServiceClient> implements ServiceClient {
   protected readonly client: Client;
   readonly #peer: Peer;
   readonly #oneIn: number;
-  readonly #report: Report;
+  readonly #report: SpanListener;
 
-  constructor(service: Service<Client>, peer: Peer, config: Config, report: Report) {
+  constructor(service: Service<Client>, peer: Peer, config: Config, report: SpanListener) {
     this.client = service.connect(peer);
     this.#peer = peer;
     this.#oneIn = config.values.telemetry.trace_one_in;
@@ -99,7 +99,7 @@ class TracedCoordinatorClient extends TracedClient<CoordinatorClient> implements
 const isTracing = ({ values: { telemetry } }: Config) => telemetry.endpoint !== undefined && telemetry.traces;
 
 /** Reports a sample of the requests. Without traces it returns `service`, which then has not even a check on its path. */
-export function traceRequests(service: Service, config: Config, report: Report): Service {
+export function traceRequests(service: Service, config: Config, report: SpanListener): Service {
   return isTracing(config) ? { connect: (peer) => new TracedClient(service, peer, config, report) } : service;
 }
 
@@ -107,7 +107,7 @@ export function traceRequests(service: Service, config: Config, report: Report):
 export function traceCoordinator(
   service: Service<CoordinatorClient>,
   config: Config,
-  report: Report,
+  report: SpanListener,
 ): Service<CoordinatorClient> {
   if (!isTracing(config)) return service;
   return { connect: (peer) => new TracedCoordinatorClient(service, peer, config, report) };
