@@ -5,7 +5,7 @@ import { createServerWire, type ServerWireOptions } from '../protocol/server-wir
 import type { ShardPort } from '../shards/link/port.js';
 import { BufferBudget } from './buffer-budget.js';
 import type { Channel } from './channel.js';
-import { Connection, type ConnectionHost } from './connection.js';
+import { type ConnectionHost, ServerConnection } from './connection.js';
 import { type ConnectionCounts, Tally } from './connection-counts.js';
 import type { Origin } from './listener.js';
 import type { RequestMemory } from './request-memory.js';
@@ -16,12 +16,24 @@ const MAX_WARNINGS_A_SECOND = 10;
 const DRAIN_MS = 5000;
 const DRAIN_LINGER_MS = 50;
 
+type AcceptorPort = Pick<
+  ShardPort,
+  | 'loans'
+  | 'afterReplies'
+  | 'isDelivering'
+  | 'isCongested'
+  | 'isPressed'
+  | 'beginRead'
+  | 'endRead'
+  | 'hearSoon'
+>;
+
 export interface AcceptorOptions {
   readonly bufferBytes: number;
   readonly counts: ConnectionCounts;
   readonly memory: RequestMemory;
   readonly service: Service;
-  readonly shards: ShardPort;
+  readonly shards: AcceptorPort;
   readonly limits: Config['limits'];
   readonly logger: Logger;
 }
@@ -32,16 +44,16 @@ export class Acceptor implements ConnectionHost {
   readonly loans: LoanMemory;
   readonly buffers: BufferBudget;
   readonly service: Service;
-  readonly shards: ShardPort;
+  readonly #shards: AcceptorPort;
   readonly limits: Config['limits'];
   /** Called when a connection has come or gone. */
   onCountChanged: () => void = () => {};
   readonly #options: AcceptorOptions;
   /** With the tallies that each is counted in. */
-  readonly #connections = new Map<Connection, readonly Tally[]>();
-  readonly #congested = new Set<Connection>();
+  readonly #connections = new Map<ServerConnection, readonly Tally[]>();
+  readonly #congested = new Set<ServerConnection>();
   readonly #sweeper: NodeJS.Timeout;
-  readonly #scheduled: Connection[] = [];
+  readonly #scheduled: ServerConnection[] = [];
   #isCatchUpDue = false;
   #warningCount = 0;
   #warningsSinceMs = 0;
@@ -57,7 +69,7 @@ export class Acceptor implements ConnectionHost {
     this.buffers = new BufferBudget(bufferBytes);
     const maxFrameBytes = Math.min(limits.maxFrameBytes, memory.largestFrameBytes);
     this.limits = { ...limits, maxConnections, maxFrameBytes };
-    this.shards = shards;
+    this.#shards = shards;
     shards.afterReplies = this.#catchUp;
     const sweepMs = Math.max(10, Math.min(SWEEP_MS, limits.loginTimeoutMs / 2, limits.frameTimeoutMs / 2));
     this.#sweeper = setInterval(() => this.#sweep(sweepMs), sweepMs);
@@ -68,15 +80,15 @@ export class Acceptor implements ConnectionHost {
   }
 
   get isCongested(): boolean {
-    return this.shards.isCongested;
+    return this.#shards.isCongested;
   }
 
   beginRead(): void {
-    this.shards.beginRead();
+    this.#shards.beginRead();
   }
 
   endRead(): void {
-    this.shards.endRead();
+    this.#shards.endRead();
   }
 
   /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
@@ -98,22 +110,29 @@ export class Acceptor implements ConnectionHost {
       counts.add(Tally.sockets, 1);
       tallies.push(Tally.sockets);
     }
-    const connection = new Connection(this, service, channel, createServerWire(wireOptions), origin, refusal);
+    const connection = new ServerConnection(
+      this,
+      service,
+      channel,
+      createServerWire(wireOptions),
+      origin,
+      refusal,
+    );
     this.#connections.set(connection, tallies);
     this.onCountChanged();
     channel.start(connection);
   }
 
-  schedule(connection: Connection): void {
+  schedule(connection: ServerConnection): void {
     if (connection.isScheduled) return;
     connection.isScheduled = true;
     this.#scheduled.push(connection);
     if (this.#isCatchUpDue) return;
     this.#isCatchUpDue = true;
-    if (!this.shards.isDelivering) setImmediate(this.#catchUp);
+    if (!this.#shards.isDelivering) setImmediate(this.#catchUp);
   }
 
-  whenUncongested(connection: Connection): void {
+  whenUncongested(connection: ServerConnection): void {
     if (this.isCongested) this.#congested.add(connection);
     else this.schedule(connection);
   }
@@ -128,7 +147,7 @@ export class Acceptor implements ConnectionHost {
     this.#options.logger[isRationed ? 'debug' : level]({ client: address }, message);
   }
 
-  closed(connection: Connection): void {
+  closed(connection: ServerConnection): void {
     for (const tally of this.#connections.get(connection) ?? []) this.#options.counts.add(tally, -1);
     this.#connections.delete(connection);
     this.onCountChanged();
@@ -156,7 +175,7 @@ export class Acceptor implements ConnectionHost {
     const count = scheduled.length;
     this.#isCatchUpDue = false;
     for (let index = 0; index < count; index++) {
-      const connection = scheduled[index] as Connection;
+      const connection = scheduled[index] as ServerConnection;
       connection.isScheduled = false;
       connection.catchUp();
     }
@@ -167,7 +186,7 @@ export class Acceptor implements ConnectionHost {
   #sweep(elapsedMs: number): void {
     const pressure = {
       requests: this.memory.arena.hasWaiters,
-      replies: this.shards.isPressed || this.buffers.isShort,
+      replies: this.#shards.isPressed || this.buffers.isShort,
     };
     for (const connection of this.#connections.keys()) connection.sweep(elapsedMs, pressure);
   }

@@ -4,7 +4,6 @@ import type { Service, ServiceClient } from '../core/service.js';
 import { BrokerError } from '../protocol/errors.js';
 import { Header } from '../protocol/frames.js';
 import type { ServerWire } from '../protocol/server-wire.js';
-import { NOT_WRITTEN } from '../ring/socket-loans.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { WireCall } from './call.js';
 import type { Channel, ChannelOwner } from './channel.js';
@@ -38,14 +37,14 @@ export interface ConnectionHost {
   beginRead(): void;
   endRead(): void;
   /** Calls `catchUp` soon, outside any read. */
-  schedule(connection: Connection): void;
-  whenUncongested(connection: Connection): void;
+  schedule(connection: ServerConnection): void;
+  whenUncongested(connection: ServerConnection): void;
   log(level: keyof Logger & ('debug' | 'warn'), address: string, message: string): void;
-  closed(connection: Connection): void;
+  closed(connection: ServerConnection): void;
 }
 
 /** One client of the binary protocol: frames become calls, and outcomes become replies. */
-export class Connection implements ChannelOwner, FrameSink {
+export class ServerConnection implements ChannelOwner, FrameSink {
   isScheduled = false;
   readonly #host: ConnectionHost;
   readonly #channel: Channel;
@@ -255,20 +254,25 @@ export class Connection implements ChannelOwner, FrameSink {
     if (call.frameAt !== 0) this.#host.memory.freeFrame(call.frameAt, call.frameBytes);
     if (call.weight === 0) this.#held.delete(call);
     if (call === this.#barrier) this.#barrier = undefined;
-    const unsentBytes = call.form === 0 ? NOT_WRITTEN : this.#loan.settle(call.form);
+    const loan = call.form === 0 ? 'untouched' : this.#loan.settle(call.form);
     if (this.#state === 'closed') {
       call.release();
       return;
     }
-    call.isWritten = unsentBytes !== NOT_WRITTEN;
-    // Its shard died halfway through the reply, and whatever came next would be taken for the rest.
-    if (unsentBytes > 0 && call.error) this.#channel.destroy();
-    else if (unsentBytes > 0) call.writeRest(this.#loan.head(call.form), unsentBytes, this.#writer);
-    if (unsentBytes !== 0) this.#loan.interrupt();
+    call.isWritten = loan !== 'untouched';
+    if (loan === 'cut short') this.#finishReply(call);
+    if (loan !== 'written') this.#loan.interrupt();
     if (!this.#wire.repliesInOrder) this.#reply(call);
     while (this.#inOrder[0]?.isDone) this.#reply(this.#inOrder.shift() as WireCall);
     const isAtRest = this.unsentBytes === 0 && this.#state === 'open' && this.#assembler.holdup === undefined;
     if (!this.#isReading && !(call.isWritten && isAtRest)) this.#host.schedule(this);
+  }
+
+  #finishReply(call: WireCall): void {
+    const loan = this.#loan;
+    // Its shard died halfway through the reply, and whatever came next would be taken for the rest.
+    if (call.error) this.#channel.destroy();
+    else call.writeRest(loan.head(call.form), loan.unsentBytes(call.form), this.#writer);
   }
 
   /** Sends what is ready, and then reads on or closes, if it can. */

@@ -7,7 +7,7 @@ export const PART_BYTES = 256 * 1024;
 /** What a piece's objects cost, which for a small reply is far more than its bytes. */
 const PIECE_BYTES = 512;
 
-export interface Borrowed {
+export interface Held {
   release(): void;
 }
 
@@ -22,7 +22,7 @@ export class ReplyWriter {
   readonly #onProgress: () => void;
   #pieces: Uint8Array[] = [];
   /** For each piece, what to release once it has been sent. */
-  #loans: (Borrowed | undefined)[] = [];
+  #holds: (Held | undefined)[] = [];
   #isWriting = false;
   #chargedBytes = 0;
 
@@ -44,16 +44,16 @@ export class ReplyWriter {
     return this.unsentBytes + this.#pieces.length * PIECE_BYTES;
   }
 
-  add(piece: Uint8Array, loan?: Borrowed): void {
+  add(piece: Uint8Array, hold?: Held): void {
     this.#pieces.push(piece);
-    this.#loans.push(loan);
+    this.#holds.push(hold);
     this.unsentBytes += piece.length;
   }
 
   /** For the rest of a reply that a shard began. No write can be under way then. */
-  addFirst(piece: Uint8Array, loan?: Borrowed): void {
+  addFirst(piece: Uint8Array, hold?: Held): void {
     this.#pieces.unshift(piece);
-    this.#loans.unshift(loan);
+    this.#holds.unshift(hold);
     this.unsentBytes += piece.length;
   }
 
@@ -99,21 +99,21 @@ export class ReplyWriter {
 
   #sent(bytes: number): void {
     const pieces = this.#pieces;
-    const loans = this.#loans;
+    const holds = this.#holds;
     this.sentBytes += bytes;
     this.unsentBytes -= bytes;
     if (this.unsentBytes === 0) {
-      while (pieces.pop() !== undefined) loans.pop()?.release();
+      while (pieces.pop() !== undefined) holds.pop()?.release();
       return;
     }
     let left = bytes;
     let count = 0;
     for (; left >= (pieces[count] as Uint8Array).length; count++) {
       left -= (pieces[count] as Uint8Array).length;
-      loans[count]?.release();
+      holds[count]?.release();
     }
     this.#pieces = pieces.slice(count);
-    this.#loans = loans.slice(count);
+    this.#holds = holds.slice(count);
     this.#pieces[0] = (pieces[count] as Uint8Array).subarray(left);
   }
 }

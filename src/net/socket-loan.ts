@@ -30,6 +30,9 @@ export class LoanMemory {
   }
 }
 
+/** What the shard did with a reply that it was lent the socket for. */
+export type LoanOutcome = 'untouched' | 'written' | 'cut short';
+
 /** The acceptor's half of lending one socket to the shards; see `socket-loans.ts`. */
 export class SocketLoan {
   /** Calls that have a form, and whose outcome is yet to be heard. */
@@ -81,15 +84,21 @@ export class SocketLoan {
     return form;
   }
 
-  /** The outcome of a lent call has come. Returns how much of its reply is still to be sent, or `NOT_WRITTEN`. */
-  settle(form: number): number {
-    const unsentBytes = this.#memory.cells[form + Form.unsentBytes] as number;
+  /** The outcome of a lent call has come. */
+  settle(form: number): LoanOutcome {
+    const unsentBytes = this.unsentBytes(form);
     this.lentCount -= 1;
     // Two shards may be heard out of order, and then the next form still holds the older call's outcome.
     if (form !== this.#nextForm) this.interrupt();
     if (unsentBytes > 0) this.#state = 'recalled';
     if (this.#isClosed) this.close();
-    return unsentBytes;
+    if (unsentBytes === NOT_WRITTEN) return 'untouched';
+    return unsentBytes === 0 ? 'written' : 'cut short';
+  }
+
+  /** What the socket did not take of a reply that was cut short. It lasts until the next loan. */
+  unsentBytes(form: number): number {
+    return this.#memory.cells[form + Form.unsentBytes] as number;
   }
 
   /** The head as the shard filled it in. It lasts until the next loan. */

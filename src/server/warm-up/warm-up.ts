@@ -22,8 +22,8 @@ import { listen } from '../../net/listener.js';
 import { createTcpServer } from '../../net/tcp-server.js';
 import type { ShardPool } from '../../shards/link/pool.js';
 import type { Partition } from '../../shards/partitions.js';
+import { type KeptCalls, keepingCalls } from './kept-calls.js';
 import type { Play } from './player-thread.js';
-import { keepingSpecimens, type Specimens } from './specimens.js';
 
 const DIRECTORY = 'galgo-warm-up';
 /** It must never take the room that a client's message needs. */
@@ -46,21 +46,21 @@ export interface WarmUp {
 
 export function startWarmUp(host: WarmUpHost): WarmUp {
   const stopper = new AbortController();
-  const specimens: Specimens = new Map();
-  const ended = warmUp(host, specimens, stopper.signal).catch((error) => {
+  const keptCalls: KeptCalls = new Map();
+  const ended = warmUp(host, keptCalls, stopper.signal).catch((error) => {
     if (!stopper.signal.aborted) host.logger.info(`The warm-up ended early: ${messageOf(error)}`);
   });
   return {
     ended,
     close() {
       stopper.abort();
-      specimens.clear();
+      keptCalls.clear();
       return ended;
     },
   };
 }
 
-async function warmUp(host: WarmUpHost, specimens: Specimens, signal: AbortSignal): Promise<void> {
+async function warmUp(host: WarmUpHost, keptCalls: KeptCalls, signal: AbortSignal): Promise<void> {
   const { config, acceptor, logger } = host;
   const path = join(config.system.path, DIRECTORY);
   // A kill may have left its files.
@@ -72,7 +72,7 @@ async function warmUp(host: WarmUpHost, specimens: Specimens, signal: AbortSigna
   let requests: number;
   try {
     nodeDisk.makeDirectory(path);
-    requests = await rehearse(host, path, specimens, signal);
+    requests = await rehearse(host, path, keptCalls, signal);
   } finally {
     await nodeDisk.remove(path);
   }
@@ -83,7 +83,7 @@ async function warmUp(host: WarmUpHost, specimens: Specimens, signal: AbortSigna
 async function rehearse(
   host: WarmUpHost,
   scratchPath: string,
-  specimens: Specimens,
+  keptCalls: KeptCalls,
   signal: AbortSignal,
 ): Promise<number> {
   const { keyring, shards, acceptor, logger } = host;
@@ -112,7 +112,7 @@ async function rehearse(
     listenerPorts: () => ({}),
   });
   try {
-    const watched = keepingSpecimens(service, specimens);
+    const watched = keepingCalls(service, keptCalls);
     const wire = { classicDialect: '0.8', serverVersion: VERSION } as const;
     const server = await createTcpServer({
       logger,

@@ -4,13 +4,13 @@ import type { Service } from '../../core/service.js';
 const WATCHED_CONNECTIONS = 4;
 
 /** The last call of each kind on each of them. */
-export type Specimens = Map<string, unknown>;
+export type KeptCalls = Map<string, unknown>;
 
 /**
  * When the last object of a shape is collected, V8 discards the code that was compiled for that shape, and an idle
  * broker would be cold again within a minute. A finished call refers to one of most shapes that a request has.
  */
-export function keepingSpecimens(service: Service, specimens: Specimens): Service {
+export function keepingCalls(service: Service, keptCalls: KeptCalls): Service {
   let connectionCount = 0;
   return {
     connect(peer) {
@@ -19,7 +19,7 @@ export function keepingSpecimens(service: Service, specimens: Specimens): Servic
       if (number >= WATCHED_CONNECTIONS) return client;
       const run = client.run.bind(client);
       client.run = (command, call) => {
-        specimens.set(`${number} ${command.kind}`, call);
+        keptCalls.set(`${number} ${command.kind}`, call);
         return run(command, call);
       };
       return client;
