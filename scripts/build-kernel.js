@@ -19,7 +19,8 @@ async function translateLayouts() {
   const { code } = await transform(layouts, { loader: 'ts' });
   const declare = (members) =>
     Object.entries(members).flatMap(([name, value]) => {
-      if (typeof value === 'number') return `export const ${name}: usize = ${value};`;
+      if (typeof value === 'number')
+        return `export const ${name}: ${value < 0 ? 'i32' : 'usize'} = ${value};`;
       const isLayout = Object.values(value).every((member) => typeof member === 'number');
       return isLayout ? [`export namespace ${name} {`, ...declare(value), '}'] : [];
     });

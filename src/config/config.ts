@@ -26,6 +26,7 @@ export interface Config {
   readonly http: ListenerConfig & {
     readonly tls: boolean;
     readonly corsOrigins: readonly string[];
+    readonly digits: 'either' | 'id';
     readonly maxRequestBytes: number;
     readonly jwtExpiryMs: number;
   };

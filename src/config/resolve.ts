@@ -99,6 +99,7 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
       ...http.address,
       tls: http.tls,
       corsOrigins: http.cors_origins,
+      digits: http.digits,
       maxRequestBytes: http.max_request_size,
       jwtExpiryMs: http.jwt_expiry,
     },

@@ -48,6 +48,7 @@ export const SETTINGS = {
     address: setting(address, '127.0.0.1:3000', 'IGGY_HTTP_ADDRESS'),
     tls: setting(flag, false, 'IGGY_HTTP_TLS_ENABLED'),
     cors_origins: setting(origins, 'none'),
+    digits: setting(oneOf('either', 'id'), 'either'),
     max_request_size: setting(size(4 * KiB, 16 * MiB), '4 MiB'),
     jwt_expiry: setting(duration(1000), '1h'),
   },

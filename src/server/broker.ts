@@ -162,6 +162,7 @@ export async function openBroker(
       coordinator,
       shards,
       archiveShards: shards,
+      acceptorLoads,
       trust,
       listenLocally: (certificate, label) =>
         listenOnPort(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
