@@ -163,6 +163,13 @@ test('a collector that asks for a long pause gets no request meanwhile', async (
   expect(requestsFor('logs')).toBe(1);
 });
 
+test('the log says that what a collector refuses for good is dropped', async () => {
+  const broker = await startObserved(Object.assign(await startCollector(), { status: 401 }));
+  await eventually(() => broker.logs.map(({ msg }) => msg).join()).toMatch(
+    /Cannot send logs \S+ \S+, and dropped them/,
+  );
+});
+
 test('a collector that never answers does not keep the broker from stopping', async () => {
   const collector = Object.assign(await startCollector(), { status: undefined });
   const broker = await startObserved(collector, { GALGO_TELEMETRY_TRACES: 'false' });

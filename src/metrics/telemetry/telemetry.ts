@@ -51,7 +51,10 @@ export function startTelemetry(host: MetricsHost, endpoint: string): Feature {
       if (isClosed) return failure;
       const isFailing = failure !== undefined && failure.rejectedCount === undefined;
       // Once for each outage, and seldom for rejections: these lines join the queue too.
-      if (isFailing && !wasFailing) logger.warn(`Cannot send ${signal} to ${endpoint}: ${failure.reason}`);
+      if (isFailing && !wasFailing) {
+        const fate = failure.isFinal ? ', and dropped them' : '';
+        logger.warn(`Cannot send ${signal} to ${endpoint}${fate}: ${failure.reason}`);
+      }
       if (!isFailing && wasFailing) logger.info(`Sending ${signal} to ${endpoint} again`);
       if (failure && !isFailing && performance.now() >= nextRejectionLogAtMs) {
         nextRejectionLogAtMs = performance.now() + REJECTION_LOG_INTERVAL_MS;
