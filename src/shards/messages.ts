@@ -17,7 +17,7 @@ import type {
 export const RequestKind = {
   append: 1,
   poll: 2,
-  /** In place of a call's number, the position of a slab that is no longer borrowed. */
+  /** In place of a call's number, the position of a slab that is no longer needed. */
   release: 3,
   /** A held poll or a watch is answered with what there is. */
   endWait: 4,
@@ -220,7 +220,7 @@ export interface Window {
   readonly nextOffset: number;
 }
 
-/** Messages in their wire form. The slab is borrowed unless `count` is zero. */
+/** Messages in their wire form. Unless `count` is zero, the port must release the slab. */
 export interface Rendered {
   readonly count: number;
   readonly firstOffset: number;
@@ -229,17 +229,17 @@ export interface Rendered {
   readonly endAt: number;
 }
 
-/** `lent` is borrowed as well, and lets the acceptor answer the next polls by itself. */
+/** With `shared` the port can answer the next polls by itself. It must release that slab as well. */
 export function putPolled(
   out: Outbox,
   call: number,
   writtenAtMs: number,
   reply: Rendered,
   endOffset: number,
-  lent?: Window,
+  shared?: Window,
 ): void {
   out
-    .begin(lent ? 14 : 10)
+    .begin(shared ? 14 : 10)
     .put(ReplyKind.polled)
     .put(call)
     .put(writtenAtMs)
@@ -250,8 +250,8 @@ export function putPolled(
     .put(reply.startAt)
     .put(reply.endAt)
     .put(endOffset)
-    .put(lent ? lent.slabAt : 0);
-  if (lent) out.put(lent.startAt).put(lent.endAt).put(lent.firstOffset).put(lent.nextOffset);
+    .put(shared ? shared.slabAt : 0);
+  if (shared) out.put(shared.startAt).put(shared.endAt).put(shared.firstOffset).put(shared.nextOffset);
 }
 
 export function takeRendered(inbox: Inbox): Rendered {
@@ -264,7 +264,7 @@ export function takeRendered(inbox: Inbox): Rendered {
   };
 }
 
-export function takeLentWindow(inbox: Inbox): Window | undefined {
+export function takeSharedWindow(inbox: Inbox): Window | undefined {
   const slabAt = inbox.take() | 0;
   if (slabAt === 0) return undefined;
   return {

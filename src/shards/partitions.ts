@@ -5,7 +5,7 @@ import type { PolledMessages, SentMessages } from '../protocol/message-data.js';
 import type { Duplicate } from '../protocol/records.js';
 
 /**
- * The shards as the acceptor thread sees them. Calls on one partition take effect in the order
+ * The shards as one thread sees them. Its calls on one partition take effect in the order
  * they were made. Every failure is a `BrokerError`.
  */
 export interface Reads {

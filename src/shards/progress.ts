@@ -1,4 +1,4 @@
-/** A shard notes in shared memory since when it has been waiting, so that the acceptor can tell when it is stuck. */
+/** A shard notes in shared memory since when it has been waiting, so that the pool can tell when it is stuck. */
 import type { Disk } from '../log/disk.js';
 import type { Scheduler } from '../ring/scheduler.js';
 

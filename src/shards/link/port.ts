@@ -15,9 +15,9 @@ import type {
 } from '../partitions.js';
 import type { PortSetup } from '../setup.js';
 import { Fetch } from './fetch.js';
-import { HeldWindows } from './held-windows.js';
 import { ShardLink, STOPPING } from './link.js';
 import { AttachedPartition, type PartitionHost } from './remote-partition.js';
+import { SharedWindows } from './shared-windows.js';
 
 /** Replies handed over from one shard before the sockets get their turn. */
 const DRAIN_LIMIT = 1024;
@@ -36,7 +36,7 @@ export interface PortOptions {
 export class ShardPort implements AttachedPartitions, PartitionHost {
   readonly links: readonly ShardLink[];
   readonly stats: Float64Array;
-  readonly windows: HeldWindows;
+  readonly windows: SharedWindows;
   readonly maxPollBytes: number;
   readonly loans: SharedArrayBuffer;
   /** Called after each round of replies, so that a socket gets all of its own in one write. */
@@ -59,7 +59,7 @@ export class ShardPort implements AttachedPartitions, PartitionHost {
 
   constructor(setup: PortSetup, { scheduler = nodeScheduler, report = ignore }: PortOptions = {}) {
     this.stats = new Float64Array(setup.stats);
-    this.windows = new HeldWindows(setup.windowBytes, setup.limits.replyBytes / 8, scheduler);
+    this.windows = new SharedWindows(setup.windowBytes, setup.limits.replyBytes / 8, scheduler);
     this.loans = setup.loans;
     this.maxPollBytes = setup.limits.maxPollBytes;
     this.#scheduler = scheduler;

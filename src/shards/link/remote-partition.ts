@@ -13,8 +13,8 @@ import {
   putPoll,
   type Rendered,
   RequestKind,
-  takeLentWindow,
   takeRendered,
+  takeSharedWindow,
   type Window,
 } from '../messages.js';
 import type {
@@ -31,10 +31,10 @@ import type {
   Recovered,
 } from '../partitions.js';
 import { MAX_WINDOW_REPLY_BYTES, Stat } from '../setup.js';
-import type { HeldWindows, WindowHolder } from './held-windows.js';
 import type { PollListener, ShardLink } from './link.js';
+import type { SharedWindows, WindowHolder } from './shared-windows.js';
 
-/** From this size a shard is woken at once, to work while the acceptor reads other sockets. */
+/** From this size a shard is woken at once, to work while the port reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
 const ANSWERED: HeldPoll = { cancel() {} };
 
@@ -42,7 +42,7 @@ const ANSWERED: HeldPoll = { cancel() {} };
 export interface PartitionHost {
   readonly links: readonly ShardLink[];
   readonly stats: Float64Array;
-  readonly windows: HeldWindows;
+  readonly windows: SharedWindows;
   readonly maxPollBytes: number;
 }
 
@@ -150,7 +150,7 @@ export class RemotePartition implements Partition, WindowHolder {
     kernel.addRecords(recordAt, window.endAt);
     const rendered = { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes };
     this.link.noteWindowPoll(this.meter, count, bytes);
-    return new BorrowedMessages(this.link, rendered, this.nextOffset, false);
+    return new SlabMessages(this.link, rendered, this.nextOffset, false);
   }
 
   /** The record that holds `offset`. A window may have a thousand, and a reader in sequence wants the next. */
@@ -314,8 +314,8 @@ class RemotePoll implements PollListener, HeldPoll {
 
   succeed(inbox: Inbox): void {
     this.#stopTimer();
-    const messages = new BorrowedMessages(this.#partition.link, takeRendered(inbox), inbox.take(), true);
-    const window = takeLentWindow(inbox);
+    const messages = new SlabMessages(this.#partition.link, takeRendered(inbox), inbox.take(), true);
+    const window = takeSharedWindow(inbox);
     if (window) this.#partition.keepWindow(window, this.#closeCount);
     this.#listener.succeed(messages);
   }
@@ -326,7 +326,7 @@ class RemotePoll implements PollListener, HeldPoll {
   }
 }
 
-class BorrowedMessages implements PolledMessages {
+class SlabMessages implements PolledMessages {
   readonly count: number;
   readonly firstOffset: number;
   readonly nextOffset: number;

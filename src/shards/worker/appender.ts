@@ -128,7 +128,7 @@ export class Appender implements CommitIo<AppendRequest> {
     meter?.add(Count.appendedBytes, bytes);
     this.#producerCheckpoint.noteWritten(records.length, bytes);
     this.#deduplicator?.checkpoint.noteWritten(records.length, bytes);
-    // The acceptor reuses a request's slab once it is answered, so its record is read first.
+    // The port reuses a request's slab once it is answered, so its record is read first.
     for (let index = 0; index < records.length; index++) {
       const recordAt = records[index] as number;
       const request = requests[index] as AppendRequest;

@@ -43,7 +43,7 @@ export class ShardContext {
   /** Those with admitted records, which are written when the round of requests ends. */
   readonly unwritten: { write(): void }[];
   /** Thousands of partitions opening or syncing at once would use up the file handles. */
-  readonly diskChores = pLimit(CONCURRENT_DISK_CHORES);
+  readonly diskTurns = pLimit(CONCURRENT_DISK_CHORES);
 
   /** With `real`, it is for scratch partitions: it shares the thread's memory, but has its own meter and files. */
   constructor(

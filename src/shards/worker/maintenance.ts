@@ -40,7 +40,7 @@ export class Maintenance {
   }
 
   #startSyncs(): void {
-    const { loop, diskChores, responder } = this.#shard;
+    const { loop, diskTurns, responder } = this.#shard;
     for (const partition of this.#unsynced.splice(0)) {
       const sync = async () => {
         // Only now, so that a slow disk finds each partition in the queue once.
@@ -51,7 +51,7 @@ export class Maintenance {
         responder.logDiskError(error);
         if (!partition.isClosed && !partition.isAwaitingSync) this.needsSync(partition);
       };
-      loop.track(diskChores(sync).catch(failed));
+      loop.track(diskTurns(sync).catch(failed));
     }
   }
 

@@ -156,7 +156,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       if (checkpoint.isDue && !this.isClosed) await checkpoint.save();
   }
 
-  /** A topic's size cap covers partitions of several shards, so the acceptor works out `maxBytes`. */
+  /** A topic's size cap covers partitions of several shards, so the coordinator works out `maxBytes`. */
   enforceRetention(maxBytes = Infinity): Promise<void> {
     return this.#retention.run(async () => {
       if (this.isClosed) return;

@@ -98,7 +98,7 @@ export class OwnedPartition {
         return undefined;
       }
     };
-    this.#answerAlone(call, shard.diskChores(this.#recover));
+    this.#answerAlone(call, shard.diskTurns(this.#recover));
   }
 
   append(request: AppendRequest): void {
@@ -142,7 +142,7 @@ export class OwnedPartition {
     else if (control.action === 'purge')
       this.#answerAlone(
         call,
-        shard.diskChores(() => open.purge()),
+        shard.diskTurns(() => open.purge()),
       );
     else if (control.action === 'configure') {
       this.#settings = control.settings;
@@ -170,12 +170,12 @@ export class OwnedPartition {
   }
 
   #end(how: 'keep' | 'destroy'): Promise<void> {
-    const { diskChores } = this.#shard;
+    const { diskTurns } = this.#shard;
     const open = this.#open;
     this.#open = undefined;
     this.#failure = partitionGone();
-    if (open) return diskChores(() => open.close(how));
-    return diskChores(async () => (how === 'keep' ? undefined : this.#removeFiles?.()));
+    if (open) return diskTurns(() => open.close(how));
+    return diskTurns(async () => (how === 'keep' ? undefined : this.#removeFiles?.()));
   }
 
   #refuse(call: number, diskCode?: 'cannotReadMessage'): void {

@@ -18,9 +18,9 @@ import type { Reader, ReadMemory } from './read-memory.js';
 const SPAN_HEADROOM_BYTES = POLL_HEADROOM_BYTES + BatchHeader.sizeBytes;
 const MAX_SPANS_FOR_A_POLL = 64;
 
-/** The reply's slab and the lent window are each held once, for the acceptor to release. */
+/** The reply's slab and the shared window are each held once, for the port to release. */
 export interface Built extends Rendered {
-  readonly lent?: Window | undefined;
+  readonly shared?: Window | undefined;
 }
 
 /** What one poll has read from disk, kept across its attempts. */
@@ -46,12 +46,12 @@ export class PartitionReader implements Reader {
   readonly #runs: number[] = [];
   #lastWindow: Window | undefined;
   #servedUpTo = -1;
-  /** The acceptor may have served this far from the window that it was lent last. */
-  #lentUpTo = -1;
+  /** The port may have served this far from the window that was last shared with it. */
+  #sharedUpTo = -1;
   #activity: 'idle' | 'quiet' | 'polled' = 'idle';
-  #generation = -Infinity;
-  #generationOffset = Infinity;
-  #earlierGenerationOffset = Infinity;
+  #period = -Infinity;
+  #periodOffset = Infinity;
+  #earlierPeriodOffset = Infinity;
 
   constructor(memory: ReadMemory, log: PartitionLog, partitionId: number, meter: Meter | undefined) {
     this.#memory = memory;
@@ -66,12 +66,11 @@ export class PartitionReader implements Reader {
     const bytes = recordBytes(source, at);
     if (this.#activity !== 'idle') this.#tail.add(source.bytes, at, bytes, firstOffset);
     this.#memory.noteWritten(bytes);
-    const generation = this.#memory.writeGeneration;
-    if (generation === this.#generation) return;
-    this.#earlierGenerationOffset =
-      generation === this.#generation + 1 ? this.#generationOffset : firstOffset;
-    this.#generationOffset = firstOffset;
-    this.#generation = generation;
+    const period = this.#memory.writePeriod;
+    if (period === this.#period) return;
+    this.#earlierPeriodOffset = period === this.#period + 1 ? this.#periodOffset : firstOffset;
+    this.#periodOffset = firstOffset;
+    this.#period = period;
   }
 
   notePolled(): void {
@@ -191,7 +190,8 @@ export class PartitionReader implements Reader {
       if (reading.failure) throw reading.failure;
       const startOffset = offset - kernel.replyCount;
       const isInSequence =
-        startOffset === this.#servedUpTo || (startOffset > this.#servedUpTo && startOffset <= this.#lentUpTo);
+        startOffset === this.#servedUpTo ||
+        (startOffset > this.#servedUpTo && startOffset <= this.#sharedUpTo);
       const wantedBytes = maxBytes - kernel.replyBytes;
       const aheadBytes = isInSequence ? readAheadBytes : 0;
       if (reading.packed && covers(reading.packed, offset)) {
@@ -260,8 +260,8 @@ export class PartitionReader implements Reader {
   }
 
   #isWarm(offset: number): boolean {
-    const age = this.#memory.writeGeneration - this.#generation;
-    return age <= 1 && offset >= (age === 0 ? this.#earlierGenerationOffset : this.#generationOffset);
+    const age = this.#memory.writePeriod - this.#period;
+    return age <= 1 && offset >= (age === 0 ? this.#earlierPeriodOffset : this.#periodOffset);
   }
 
   #verify(reading: Reading, span: Span, slabAt: number, offset: number): Window {
@@ -356,7 +356,7 @@ export class PartitionReader implements Reader {
         slabAt: window.slabAt,
         startAt,
         endAt: startAt + bytes,
-        lent: undefined,
+        shared: undefined,
       };
     }
 
@@ -367,8 +367,8 @@ export class PartitionReader implements Reader {
     for (let run = 0; run < runs.length; run += 2)
       kernel.addRecords(runs[run] as number, runs[run + 1] as number);
     this.#servedUpTo = offset + count;
-    const lent = window && this.#keep(window, poll, bytes);
-    return { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes, lent };
+    const shared = window && this.#keep(window, poll, bytes);
+    return { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes, shared };
   }
 
   /** It spoils the record and holds its whole slab, so the reply must be most of a record that nobody shares. */
@@ -383,20 +383,20 @@ export class PartitionReader implements Reader {
     );
   }
 
-  /** Keeps a window that has more for the next poll, and returns it if the acceptor could serve that poll. */
+  /** Keeps a window that has more for the next poll, and returns it if the port could serve that poll. */
   #keep(window: Window, poll: PollRequest, replyBytes: number): Window | undefined {
     const memory = this.#memory;
     const leftCount = window.nextOffset - this.#servedUpTo;
     if (leftCount <= 0 || memory.pool.isOverflow(window.slabAt)) return undefined;
-    const isLent =
+    const isShared =
       poll.strategy === 'offset' &&
       !poll.autoCommit &&
       leftCount >= poll.count &&
       replyBytes <= MAX_WINDOW_REPLY_BYTES;
-    if (isLent) memory.pool.retain(window.slabAt);
-    this.#lentUpTo = isLent ? window.nextOffset : -1;
+    if (isShared) memory.pool.retain(window.slabAt);
+    this.#sharedUpTo = isShared ? window.nextOffset : -1;
     if (memory.windowOf(this) !== window) memory.keepWindow(this, window);
-    return isLent ? window : undefined;
+    return isShared ? window : undefined;
   }
 }
 

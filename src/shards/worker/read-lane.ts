@@ -278,7 +278,7 @@ export class ReadLane implements PollQueue {
     const refuse = (error: unknown) => {
       const { readMemory } = this.#shard;
       readMemory.released(built.slabAt);
-      if (built.lent) readMemory.released(built.lent.slabAt);
+      if (built.shared) readMemory.released(built.shared.slabAt);
       this.#fail(poll, error);
     };
     try {
@@ -298,7 +298,7 @@ export class ReadLane implements PollQueue {
     // Counted first, as the client may ask for the stats the moment it has the reply.
     meter?.add(Count.polledMessages, built.count);
     meter?.add(Count.polledBytes, built.endAt - built.startAt);
-    const isSent = responder.polled(poll.request, built, this.#owner.endOffset, built.lent);
+    const isSent = responder.polled(poll.request, built, this.#owner.endOffset, built.shared);
     if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
     if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();
   }

@@ -27,7 +27,7 @@ export class ReadMemory {
   readonly #windows = new Map<Reader, Window>();
   readonly #activeReaders = new Set<Reader>();
   readonly #tidying: Chore;
-  readonly #generationBytes: number;
+  readonly #periodBytes: number;
   #hasReleased = false;
   #windowBytes = 0;
   #writtenBytes = 0;
@@ -40,19 +40,19 @@ export class ReadMemory {
     this.#progress = loop.progress;
     this.#status = new Int32Array(status);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
-    this.#generationBytes = limits.warmBytes / 2;
+    this.#periodBytes = limits.warmBytes / 2;
     this.#tidying = loop.chore(IDLE_MS, () => {
       for (const reader of this.#activeReaders) if (!reader.tidy()) this.#activeReaders.delete(reader);
       if (this.#activeReaders.size > 0) this.#tidying.schedule();
     });
   }
 
-  /** What was written in this generation or the one before is taken to be in the page cache. */
-  get writeGeneration(): number {
-    return Math.floor(this.#writtenBytes / this.#generationBytes);
+  /** What was written in this period or the one before is taken to be in the page cache. */
+  get writePeriod(): number {
+    return Math.floor(this.#writtenBytes / this.#periodBytes);
   }
 
-  /** The acceptor has sent a reply, or is done with a window. */
+  /** The port has sent a reply, or is done with a window. */
   released(slabAt: number): void {
     this.pool.release(slabAt);
     this.#hasReleased = true;

@@ -55,12 +55,12 @@ export class Responder {
   }
 
   /** True if the client has the whole reply, whose slab the caller must then release. */
-  polled({ call, form }: PollRequest, reply: Rendered, endOffset: number, lent?: Window): boolean {
+  polled({ call, form }: PollRequest, reply: Rendered, endOffset: number, shared?: Window): boolean {
     const port = this.#portOf(call);
     const written = port.direct.write(form, Math.max(0, endOffset - 1), reply);
     const { count, firstOffset, startAt, endAt } = reply;
     const told = written === 'all' ? { count, firstOffset, slabAt: 0, startAt, endAt } : reply;
-    putPolled(port.out, call >> PORT_BITS, this.#timeOf(written), told, endOffset, lent);
+    putPolled(port.out, call >> PORT_BITS, this.#timeOf(written), told, endOffset, shared);
     this.#announce(port, written, form);
     return written === 'all';
   }

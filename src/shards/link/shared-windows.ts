@@ -1,13 +1,13 @@
 import type { Scheduler, Timer } from '../../ring/scheduler.js';
 
-const HOLD_MS = 500;
+const KEEP_MS = 500;
 
 export interface WindowHolder {
   releaseWindow(): void;
 }
 
-/** The windows that one port holds. They take the shards' reply memory, so all ports share one bound. */
-export class HeldWindows {
+/** The windows that the shards have shared with one port. They take the shards' reply memory, so all ports share one bound. */
+export class SharedWindows {
   /** Oldest first. */
   readonly #holders = new Set<WindowHolder>();
   readonly #totalBytes: Int32Array;
@@ -29,7 +29,7 @@ export class HeldWindows {
       if (Atomics.load(this.#totalBytes, 0) <= this.#maxBytes) break;
       oldest.releaseWindow();
     }
-    this.#timer ??= this.#scheduler.setTimeout(() => this.releaseAll(), HOLD_MS);
+    this.#timer ??= this.#scheduler.setTimeout(() => this.releaseAll(), KEEP_MS);
   }
 
   remove(holder: WindowHolder, bytes: number): void {
