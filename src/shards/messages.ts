@@ -46,7 +46,7 @@ export interface Failure {
 }
 
 /** Where a reader stands, without what it wants to read. */
-export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey'>;
+export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey' | 'generation'>;
 
 /** In a watch's answer, in place of a count: a poll will tell why. */
 export const UNREADABLE = -1;
@@ -92,6 +92,10 @@ export interface AppendRequest extends SentMessages {
   isIdempotent: boolean;
   isAnswered: boolean;
   duplicateCount: number;
+}
+
+export function putAppended(out: Outbox, call: number, writtenAtMs: number, firstOffset: number): void {
+  out.begin(4).put(ReplyKind.appended).put(call).put(writtenAtMs).put(firstOffset);
 }
 
 const DuplicateEntry = { indexAt: 0, offsetAt: 8, sizeBytes: 16 } as const; // Each f64

@@ -98,12 +98,15 @@ export class Fetch implements HeldPoll {
 
   #watch(link: ShardLink, targets: readonly Target[], moreCount: number): Promise<void> {
     const minCount = this.#isDue ? 0 : availableIn(targets) + moreCount;
-    const cursors = targets.map(({ partition: { handle }, query: { strategy, value, consumerKey } }) => ({
-      handle,
-      strategy,
-      value,
-      consumerKey,
-    }));
+    const cursors = targets.map(
+      ({ partition: { handle }, query: { strategy, value, consumerKey, generation } }) => ({
+        handle,
+        strategy,
+        value,
+        consumerKey,
+        generation,
+      }),
+    );
     return new Promise((resolve, reject) => {
       const answered = () => {
         link.countHeld(-1);

@@ -1,21 +1,39 @@
+import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
+import type { Kernel } from '../../kernel/kernel.js';
 import { BatchHeader, FrameFormat, RecordHeader } from '../../kernel/layouts.js';
 import { recordBytes } from '../../log/record-writer.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Duplicate } from '../../protocol/records.js';
 import { type AppendRequest, listDuplicates } from '../messages.js';
 import type { PartitionSettings } from '../partitions.js';
-import type { ShardContext } from './context.js';
+import type { ShardLimits } from '../setup.js';
 import { type CommitIo, GroupCommit } from './group-commit.js';
 import type { PartitionReader } from './partition-reader.js';
 import { refusalError } from './refusals.js';
 import { Checkpoint } from './repeats/checkpoint.js';
 import { Deduplicator } from './repeats/deduplicator.js';
 import { Producers } from './repeats/producers.js';
+import type { TableBudget } from './repeats/table-budget.js';
+import type { Responder } from './responder.js';
+import type { ShardLoop } from './shard-loop.js';
 
 /** From this size, records are written and acknowledged without waiting for the round to end. */
 const WRITE_AT_ONCE_BYTES = 128 * 1024;
 const NO_DUPLICATES: readonly Duplicate[] = [];
+
+export interface AppenderParts {
+  readonly limits: Pick<ShardLimits, 'deduplicationWindow'>;
+  readonly loop: Pick<ShardLoop, 'track'>;
+  readonly meter: Meter | undefined;
+  readonly responder: Responder;
+  /** Over the arena, where requests lie. */
+  readonly arenaKernel: Kernel;
+  readonly producerBudget: TableBudget;
+  readonly idBudget: TableBudget;
+  /** Those with admitted records, which are written when the round of requests ends. */
+  readonly unwritten: { write(): void }[];
+}
 
 export interface AppendOwner {
   /** `endOffset` has moved, or writes that waited for a sync have been answered. */
@@ -28,7 +46,7 @@ export interface AppendOwner {
 export class Appender implements CommitIo<AppendRequest> {
   /** Readers see the offsets below it: all that is written or, on a persisted topic, all that is synced. */
   endOffset: number;
-  readonly #shard: ShardContext;
+  readonly #parts: AppenderParts;
   readonly #stored: StoredPartition;
   readonly #reader: PartitionReader;
   readonly #owner: AppendOwner;
@@ -43,19 +61,19 @@ export class Appender implements CommitIo<AppendRequest> {
   #admittedBytes = 0;
 
   constructor(
-    shard: ShardContext,
+    parts: AppenderParts,
     stored: StoredPartition,
     reader: PartitionReader,
     owner: AppendOwner,
     settings: PartitionSettings,
   ) {
-    this.#shard = shard;
+    this.#parts = parts;
     this.#stored = stored;
     this.#reader = reader;
     this.#owner = owner;
     this.endOffset = stored.log.nextOffset;
     this.#isPersisted = settings.persistMessages;
-    this.#producers = new Producers(shard.producerBudget);
+    this.#producers = new Producers(parts.producerBudget);
     this.#producerCheckpoint = new Checkpoint(stored, this.#producers);
     if (settings.deduplicate) this.#deduplicate(false);
   }
@@ -75,7 +93,7 @@ export class Appender implements CommitIo<AppendRequest> {
   }
 
   #deduplicate(isNew: boolean): void {
-    const { idBudget, limits } = this.#shard;
+    const { idBudget, limits } = this.#parts;
     this.#deduplicator = new Deduplicator(this.#stored, idBudget, limits.deduplicationWindow, isNew);
   }
 
@@ -90,7 +108,7 @@ export class Appender implements CommitIo<AppendRequest> {
 
   /** If it returns a promise, the partition must take no other request until that resolves. */
   append(request: AppendRequest): Promise<void> | undefined {
-    const { arenaKernel, unwritten } = this.#shard;
+    const { arenaKernel, unwritten } = this.#parts;
     const { format, startAt, endAt } = request;
     const isIdempotent =
       format === FrameFormat.batched &&
@@ -111,7 +129,7 @@ export class Appender implements CommitIo<AppendRequest> {
   write(): boolean {
     const requests = this.#admitted;
     if (requests.length === 0) return true;
-    const { arenaKernel, responder, meter } = this.#shard;
+    const { arenaKernel, responder, meter } = this.#parts;
     const records = this.#records;
     const count = this.#admittedCount;
     const bytes = this.#admittedBytes;
@@ -147,7 +165,7 @@ export class Appender implements CommitIo<AppendRequest> {
 
   startSync(): void {
     const commit = this.#commit;
-    this.#shard.loop.track(
+    this.#parts.loop.track(
       this.#stored.log.sync().then(
         () => commit.finished(),
         (error) => commit.finished(error),
@@ -159,14 +177,14 @@ export class Appender implements CommitIo<AppendRequest> {
     const { log } = this.#stored;
     for (const write of writes) write.isAnswered = true;
     this.#advanceTo(log.syncedOffset);
-    for (const write of writes) this.#shard.responder.appended(write);
-    this.#shard.responder.publish();
+    for (const write of writes) this.#parts.responder.appended(write);
+    this.#parts.responder.publish();
   }
 
   refuse(writes: readonly AppendRequest[], error: unknown): void {
     for (const write of writes) {
       write.isAnswered = true;
-      this.#shard.responder.failed(write.call, error, 'cannotSyncFile');
+      this.#parts.responder.failed(write.call, error, 'cannotSyncFile');
     }
     this.#owner.advanced();
   }
@@ -182,7 +200,7 @@ export class Appender implements CommitIo<AppendRequest> {
 
   /** Stores a batch unless, or as far as, it repeats an earlier one. */
   #appendOnce(request: AppendRequest, isIdempotent: boolean): Promise<void> | undefined {
-    const { arenaKernel: kernel, responder } = this.#shard;
+    const { arenaKernel: kernel, responder } = this.#parts;
     const deduplicator = this.#deduplicator;
     const refuse = (error: unknown) => responder.failed(request.call, error);
     this.write();
@@ -213,7 +231,7 @@ export class Appender implements CommitIo<AppendRequest> {
       return undefined;
     }
     if (kernel.view.getUint32(recordAt + RecordHeader.countAt, true) > 0) {
-      listDuplicates(this.#shard.arenaKernel.view, request, duplicates);
+      listDuplicates(this.#parts.arenaKernel.view, request, duplicates);
       this.#queue(request, recordAt);
       if (!this.write()) deduplicator?.evict();
       return undefined;
@@ -229,7 +247,7 @@ export class Appender implements CommitIo<AppendRequest> {
   #answerRepeat(request: AppendRequest, firstOffset: number, duplicates = NO_DUPLICATES): undefined {
     request.firstOffset =
       duplicates.length === request.count ? (duplicates[0] as Duplicate).offset : firstOffset;
-    listDuplicates(this.#shard.arenaKernel.view, request, duplicates);
+    listDuplicates(this.#parts.arenaKernel.view, request, duplicates);
     this.#answer(request);
     this.#commit.start();
   }
@@ -238,7 +256,7 @@ export class Appender implements CommitIo<AppendRequest> {
     const { log } = this.#stored;
     const { format, startAt, endAt, count } = request;
     const firstOffset = log.nextOffset + this.#admittedCount;
-    const recordAt = this.#shard.arenaKernel.admit(
+    const recordAt = this.#parts.arenaKernel.admit(
       format,
       startAt,
       endAt,
@@ -246,13 +264,13 @@ export class Appender implements CommitIo<AppendRequest> {
       firstOffset,
       log.nextTimestamp(),
     );
-    if (recordAt < 0) this.#shard.responder.failed(request.call, refusalError(recordAt));
+    if (recordAt < 0) this.#parts.responder.failed(request.call, refusalError(recordAt));
     request.firstOffset = firstOffset;
     return recordAt;
   }
 
   #queue(request: AppendRequest, recordAt: number): void {
-    const kernel = this.#shard.arenaKernel;
+    const kernel = this.#parts.arenaKernel;
     this.#admitted.push(request);
     this.#records.push(recordAt);
     this.#admittedCount += kernel.view.getUint32(recordAt + RecordHeader.countAt, true);
@@ -261,7 +279,7 @@ export class Appender implements CommitIo<AppendRequest> {
 
   #answer(request: AppendRequest): void {
     if (this.#isPersisted) this.#commit.add(request);
-    else this.#shard.responder.appended(request);
+    else this.#parts.responder.appended(request);
   }
 
   #advanceTo(endOffset: number): void {

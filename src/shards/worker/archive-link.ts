@@ -3,10 +3,10 @@ import { BroadcastChannel } from 'node:worker_threads';
 import pLimit from 'p-limit';
 import type { ArchivedSegment, SegmentExtent } from '../../log/archive-ledger.js';
 import { ARCHIVING_DIRECTORY } from '../../log/data-directory.js';
+import type { Disk } from '../../log/disk.js';
 import { Reserve } from '../../log/reserve.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { ShardSystem } from '../setup.js';
-import type { ShardContext } from './context.js';
 
 const RESERVE_BYTES = 256 * 1024;
 const CONCURRENT_FETCHES = 4;
@@ -69,15 +69,11 @@ export class ArchiveLink {
   #channel: Channel | undefined;
   #callCount = 0;
 
-  constructor({ store, limits, readMemory, system }: ShardContext, isOn: boolean) {
+  constructor(system: LinkSystem, disk: Disk, dataPath: string, maxFetchBytes: number, isOn: boolean) {
     this.#system = system;
     this.isOn = isOn;
-    this.maxFetchBytes = Math.min(limits.maxPollBytes, readMemory.pool.shareBytes);
-    this.reserve = new Reserve(
-      store.disk,
-      join(limits.dataPath, ARCHIVING_DIRECTORY, 'reserve'),
-      RESERVE_BYTES,
-    );
+    this.maxFetchBytes = maxFetchBytes;
+    this.reserve = new Reserve(disk, join(dataPath, ARCHIVING_DIRECTORY, 'reserve'), RESERVE_BYTES);
   }
 
   /** A time that other threads can compare with theirs, and that follows no jump of the clock. */

@@ -8,11 +8,11 @@ import type { ShardLoop } from './shard-loop.js';
  */
 export class ArchivedPolls {
   readonly archive: PartitionArchive;
-  readonly #loop: ShardLoop;
+  readonly #loop: Pick<ShardLoop, 'track'>;
   readonly #readmit: (poll: Poll) => void;
   #waiting: Poll[] = [];
 
-  constructor(archive: PartitionArchive, loop: ShardLoop, readmit: (poll: Poll) => void) {
+  constructor(archive: PartitionArchive, loop: Pick<ShardLoop, 'track'>, readmit: (poll: Poll) => void) {
     this.archive = archive;
     this.#loop = loop;
     this.#readmit = readmit;

@@ -1,5 +1,14 @@
-import type { ShardContext } from './context.js';
-import type { Chore } from './shard-loop.js';
+import type { LimitFunction } from 'p-limit';
+import type { ShardLimits } from '../setup.js';
+import type { Responder } from './responder.js';
+import type { Chore, ShardLoop } from './shard-loop.js';
+
+interface MaintenanceParts {
+  readonly limits: Pick<ShardLimits, 'syncIntervalMs' | 'retentionIntervalMs'>;
+  readonly loop: Pick<ShardLoop, 'chore' | 'track'>;
+  readonly diskTurns: LimitFunction;
+  readonly responder: Pick<Responder, 'logDiskError'>;
+}
 
 export interface Maintained {
   readonly isClosed: boolean;
@@ -11,15 +20,15 @@ export interface Maintained {
 
 /** A shard's background sync and retention. Neither wakes the shard unless a partition needs it. */
 export class Maintenance {
-  readonly #shard: ShardContext;
+  readonly #parts: MaintenanceParts;
   readonly #retained = new Set<Maintained>();
   readonly #syncChore: Chore;
   readonly #retentionChore: Chore;
   #unsynced: Maintained[] = [];
 
-  constructor(shard: ShardContext) {
-    const { loop, limits } = shard;
-    this.#shard = shard;
+  constructor(parts: MaintenanceParts) {
+    const { loop, limits } = parts;
+    this.#parts = parts;
     this.#syncChore = loop.chore(limits.syncIntervalMs, () => this.#startSyncs());
     this.#retentionChore = loop.chore(limits.retentionIntervalMs, () => loop.track(this.#enforceRetention()));
   }
@@ -40,7 +49,7 @@ export class Maintenance {
   }
 
   #startSyncs(): void {
-    const { loop, diskTurns, responder } = this.#shard;
+    const { loop, diskTurns, responder } = this.#parts;
     for (const partition of this.#unsynced.splice(0)) {
       const sync = async () => {
         // Only now, so that a slow disk finds each partition in the queue once.
@@ -56,7 +65,7 @@ export class Maintenance {
   }
 
   async #enforceRetention(): Promise<void> {
-    const failed = (error: unknown) => this.#shard.responder.logDiskError(error);
+    const failed = (error: unknown) => this.#parts.responder.logDiskError(error);
     const due = this.#retained.values();
     const work = async () => {
       for (const partition of due) await partition.enforceRetention().catch(failed);

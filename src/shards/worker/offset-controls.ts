@@ -1,13 +1,14 @@
 /** What a partition does with its consumers' positions. */
 
+import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
+import type { Report } from '../../log/disk.js';
 import { FIRST_GROUP_KEY, KEY_RANGE, type OffsetStore } from '../../log/offset-store.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import { agreedEnd, QUOTED_EPOCHS } from '../../protocol/epochs.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { OffsetControl } from '../messages.js';
 import type { PartitionSpec } from '../partitions.js';
-import type { ShardContext } from './context.js';
 
 /** The offsets that readers see. */
 interface Readable {
@@ -60,7 +61,8 @@ export function applyOffsetControl(
 
 /** Retention has moved the first offset. Each consumer is logged once as it falls behind, and counted each time. */
 export function reportOvertaken(
-  { meter, responder }: ShardContext,
+  meter: Meter | undefined,
+  report: Report,
   { streamId, topicId, partitionId }: PartitionSpec,
   offsets: OffsetStore,
   formerOffset: number,
@@ -81,5 +83,5 @@ export function reportOvertaken(
   if (consumerCount === 0) return;
   const who = consumerCount === 1 ? 'a consumer' : `${consumerCount} consumers`;
   const message = `Retention removed messages that ${who} had not read: ${skippedCount}, below offset ${firstOffset}.`;
-  responder.report('warn', message, { streamId, topicId, partitionId, groupIds: groupIds.join() });
+  report('warn', message, { streamId, topicId, partitionId, groupIds: groupIds.join() });
 }

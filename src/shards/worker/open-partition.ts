@@ -4,22 +4,25 @@ import { whenIndexed } from '../../log/index-rebuild.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Cut } from '../../log/truncation.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { OffsetControl } from '../messages.js';
+import type { Cursor, OffsetControl } from '../messages.js';
 import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from '../partitions.js';
 import { Stat } from '../setup.js';
-import { Appender, type AppendOwner } from './appender.js';
-import type { ShardContext } from './context.js';
+import { Appender, type AppenderParts, type AppendOwner } from './appender.js';
 import { type Fence, fencedOff } from './fence.js';
+import { checkHeldReads, type Watchable } from './held-read.js';
 import type { Maintained, Maintenance } from './maintenance.js';
 import { applyOffsetControl, reportOvertaken } from './offset-controls.js';
 import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
 import type { Poll } from './poll.js';
-import { type LaneOwner, ReadLane } from './read-lane.js';
+import { type LaneOwner, type LaneParts, ReadLane } from './read-lane.js';
 import { partitionCut, partitionGone } from './refusals.js';
 
 /** Writes go on during a save. Retention must get its turn even if they outrun every one. */
 const MAX_SAVES_BEFORE_REMOVAL = 3;
+
+export type OpenPartitionParts = AppenderParts &
+  LaneParts & { readonly stats: Float64Array; readonly maintenance: Maintenance };
 
 /** A recovered partition: joins its write side, its read side and its upkeep. */
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
@@ -28,11 +31,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** Undefined unless archiving has ever been on. */
   readonly archive: PartitionArchive | undefined;
   readonly fence: Fence;
+  readonly watchable: Watchable;
   isClosed = false;
   isAwaitingSync = false;
-  readonly #watchers: ReadonlySet<() => void>;
-  readonly #shard: ShardContext;
-  readonly #maintenance: Maintenance;
+  readonly #parts: OpenPartitionParts;
   readonly #stored: StoredPartition;
   readonly #statsAt: number;
   readonly #spec: PartitionSpec;
@@ -41,28 +43,26 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   #settings: PartitionSettings;
 
   constructor(
-    shard: ShardContext,
-    maintenance: Maintenance,
+    parts: OpenPartitionParts,
     stored: StoredPartition,
     row: number,
     spec: PartitionSpec,
     archive: PartitionArchive | undefined,
-    watchers: ReadonlySet<() => void>,
+    watchable: Watchable,
     fence: Fence,
   ) {
     this.fence = fence;
-    this.#watchers = watchers;
+    this.watchable = watchable;
     this.archive = archive;
-    this.#shard = shard;
-    this.#maintenance = maintenance;
+    this.#parts = parts;
     this.#stored = stored;
     this.#statsAt = row * Stat.rowLength;
     this.#spec = spec;
     this.#settings = spec.settings;
-    const reader = new PartitionReader(shard.readMemory, stored.log, spec.partitionId, shard.meter);
-    this.appender = new Appender(shard, stored, reader, this, spec.settings);
-    this.lane = new ReadLane(shard, stored, reader, this);
-    stored.log.runInBackground = (work) => shard.loop.track(work);
+    const reader = new PartitionReader(parts.readMemory, stored.log, spec.partitionId, parts.meter);
+    this.appender = new Appender(parts, stored, reader, this, spec.settings);
+    this.lane = new ReadLane(parts, stored, reader, this);
+    stored.log.runInBackground = (work) => parts.loop.track(work);
   }
 
   /** It comes before any other call. */
@@ -92,24 +92,29 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#stored.log.segmentBytes = settings.segmentBytes;
     this.#stored.log.setCompression(settings.compress);
     this.appender.configure(settings);
-    this.#maintenance.setRetained(this, settings.expiryMs < Infinity);
+    this.#parts.maintenance.setRetained(this, settings.expiryMs < Infinity);
+  }
+
+  /** A read sees the sends before it, and ends the waits of the owners before its own. */
+  beginRead(cursor: Cursor): void {
+    if (this.fence.raise(cursor)) this.#tellWaiters();
+    this.appender.write();
   }
 
   poll(poll: Poll): void {
-    if (this.fence.raise(poll.request)) this.lane.changed();
-    this.appender.write();
+    this.beginRead(poll.request);
     poll.after = this.appender.unsyncedWriteOf(poll.request.clientId);
     this.lane.add(poll);
   }
 
   controlOffset(call: number, control: OffsetControl): void {
-    const { responder } = this.#shard;
+    const { responder } = this.#parts;
     // Checked as it comes, since the lane keeps it ahead of whatever a later owner does with the offset.
     if (this.fence.isStale(control)) {
       responder.failed(call, fencedOff());
       return;
     }
-    if (this.fence.raise(control)) this.lane.changed();
+    if (this.fence.raise(control)) this.#tellWaiters();
     const run = () => {
       const { offsets } = this.#stored;
       const isRead = control.action === 'storedOffset' || control.action === 'position';
@@ -118,7 +123,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       const value = applyOffsetControl(this.#stored, this, control);
       const sync = isRead ? undefined : isFirst ? this.#syncFiles() : this.offsetsChanged();
       if (sync)
-        this.#shard.answer(
+        responder.answer(
           call,
           sync.then(() => value),
         );
@@ -136,12 +141,12 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   dirtied(): void {
-    if (!this.isAwaitingSync) this.#maintenance.needsSync(this);
+    if (!this.isAwaitingSync) this.#parts.maintenance.needsSync(this);
   }
 
   advanced(): void {
     if (this.isClosed) return;
-    const { stats } = this.#shard;
+    const { stats } = this.#parts;
     const { log } = this.#stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
@@ -200,7 +205,14 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const formerOffset = this.firstOffset;
     const removal = this.#showing(remove());
     if (this.firstOffset > formerOffset)
-      reportOvertaken(this.#shard, this.#spec, this.#stored.offsets, formerOffset, this.firstOffset);
+      reportOvertaken(
+        this.#parts.meter,
+        this.#parts.responder.report,
+        this.#spec,
+        this.#stored.offsets,
+        formerOffset,
+        this.firstOffset,
+      );
     return removal;
   }
 
@@ -268,10 +280,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   #stopServing(refusal: () => BrokerError): void {
-    const { stats } = this.#shard;
+    const { stats } = this.#parts;
     stats[this.#statsAt + Stat.closeCount] = (stats[this.#statsAt + Stat.closeCount] as number) + 1;
     this.isClosed = true;
-    this.#maintenance.setRetained(this, false);
+    this.#parts.maintenance.setRetained(this, false);
     this.archive?.close();
     this.lane.close(refusal);
     this.#tellWaiters();
@@ -294,7 +306,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   async #saveCheckpoints(): Promise<void> {
     for (const checkpoint of this.appender.checkpoints) {
       if (checkpoint.isBehind)
-        await checkpoint.save().catch((error) => this.#shard.responder.logDiskError(error));
+        await checkpoint.save().catch((error) => this.#parts.responder.logDiskError(error));
     }
   }
 
@@ -306,7 +318,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   #tellWaiters(): void {
     this.lane.changed();
-    if (this.#watchers.size > 0) for (const watcher of this.#watchers) watcher();
+    checkHeldReads(this.watchable);
   }
 }
 

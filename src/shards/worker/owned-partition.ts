@@ -1,27 +1,36 @@
+import type { LimitFunction } from 'p-limit';
 import { ignore } from '../../base/errors.js';
 import { partitionDirectory } from '../../log/data-directory.js';
 import { diskError, LogError } from '../../log/errors.js';
 import { whenIndexed } from '../../log/index-rebuild.js';
+import type { LogStore } from '../../log/log-store.js';
 import { PartitionFiles } from '../../log/partition-files.js';
 import { StoredPartition } from '../../log/stored-partition.js';
 import { type AppendRequest, type Cursor, type PartitionControl, UNREADABLE } from '../messages.js';
 import type { PartitionSettings, PartitionSpec, Recovered } from '../partitions.js';
+import type { ShardLimits } from '../setup.js';
 import type { ArchiveLink } from './archive-link.js';
-import type { ShardContext } from './context.js';
 import { Fence } from './fence.js';
-import type { Maintenance } from './maintenance.js';
-import { OpenPartition } from './open-partition.js';
+import { checkHeldReads, type HeldRead, type Watchable } from './held-read.js';
+import { OpenPartition, type OpenPartitionParts } from './open-partition.js';
 import { PartitionArchive } from './partition-archive.js';
 import type { Poll } from './poll.js';
 import { partitionGone } from './refusals.js';
+import type { ShardLoop } from './shard-loop.js';
+
+export type PartitionParts = OpenPartitionParts & {
+  readonly limits: ShardLimits;
+  readonly loop: ShardLoop;
+  readonly store: LogStore;
+  readonly diskTurns: LimitFunction;
+};
 
 /** A partition from before its recovery to after its end. Requests wait here while it cannot take them. */
-export class OwnedPartition {
-  /** Told of each change that a waiting reader could care about. */
-  readonly watchers = new Set<() => void>();
+export class OwnedPartition implements Watchable {
+  readonly heldReads = new Set<HeldRead>();
   readonly #fence: Fence;
   readonly #onDestroyed: () => void;
-  #shard: ShardContext;
+  #parts: PartitionParts;
   #settings: PartitionSettings | undefined;
   #open: OpenPartition | undefined;
   #recover: (() => Promise<Recovered | undefined>) | undefined;
@@ -34,9 +43,9 @@ export class OwnedPartition {
   #deferred: (() => void)[] = [];
 
   /** It is busy until `recover` has been called and has ended. */
-  constructor(shard: ShardContext, onDestroyed: () => void) {
-    this.#shard = shard;
-    this.#fence = new Fence(shard.limits.maxStoredOffsets);
+  constructor(parts: PartitionParts, onDestroyed: () => void) {
+    this.#parts = parts;
+    this.#fence = new Fence(parts.limits.maxStoredOffsets);
     this.#onDestroyed = onDestroyed;
   }
 
@@ -44,47 +53,37 @@ export class OwnedPartition {
     return this.#isBusy;
   }
 
-  /** While it is being recovered it has none, and tells its watchers afterwards. */
+  /** While it is being recovered it has none, and checks its held reads afterwards. */
   countAhead(cursor: Cursor): number {
     const open = this.#open;
     if (open === undefined) return this.#isBusy ? 0 : UNREADABLE;
-    return open.isClosed ? UNREADABLE : open.lane.countAhead(cursor);
+    return open.isClosed || this.#fence.isStale(cursor) ? UNREADABLE : open.lane.countAhead(cursor);
   }
 
-  writeAdmitted(): void {
-    if (!this.#isBusy) this.#open?.appender.write();
+  beginRead(cursor: Cursor): void {
+    if (!this.#isBusy) this.#open?.beginRead(cursor);
   }
 
   recover(
     call: number,
-    shard: ShardContext,
+    parts: PartitionParts,
     { spec: first, row }: { spec: PartitionSpec; row: number },
-    maintenance: Maintenance,
     link: ArchiveLink | undefined,
   ): void {
-    const { streamId, topicId, partitionId, incarnation, scratchPath = shard.limits.dataPath } = first;
+    const { streamId, topicId, partitionId, incarnation, scratchPath = parts.limits.dataPath } = first;
     const directory = partitionDirectory(scratchPath, streamId, topicId, partitionId);
-    this.#shard = shard;
+    this.#parts = parts;
     this.#removeFiles = () =>
-      new PartitionFiles(shard.store.disk, directory, incarnation).removeAll().catch((error) => {
+      new PartitionFiles(parts.store.disk, directory, incarnation).removeAll().catch((error) => {
         throw diskError(error, 'remove', directory);
       });
     this.#recover = async () => {
       const spec = { ...first, settings: this.#settings ?? first.settings };
       let stored: StoredPartition | undefined;
       try {
-        stored = await StoredPartition.open(shard.store, directory, incarnation, spec.settings);
+        stored = await StoredPartition.open(parts.store, directory, incarnation, spec.settings);
         const archive = link && new PartitionArchive(link, stored, spec);
-        const open = new OpenPartition(
-          shard,
-          maintenance,
-          stored,
-          row,
-          spec,
-          archive,
-          this.watchers,
-          this.#fence,
-        );
+        const open = new OpenPartition(parts, stored, row, spec, archive, this, this.#fence);
         await open.start();
         this.#open = open;
         this.#recovered ??= { nextOffset: stored.log.nextOffset, rewoundKeys: stored.offsets.rewoundKeys };
@@ -93,12 +92,12 @@ export class OwnedPartition {
         if (!(error instanceof LogError)) throw error;
         this.#failure = error;
         const message = `A partition stays closed until the next start. ${error.message}`;
-        shard.responder.report('error', message, { streamId, topicId, partitionId });
+        parts.responder.report('error', message, { streamId, topicId, partitionId });
         await stored?.close();
         return undefined;
       }
     };
-    this.#answerAlone(call, shard.diskTurns(this.#recover));
+    this.#answerAlone(call, parts.diskTurns(this.#recover));
   }
 
   append(request: AppendRequest): void {
@@ -112,10 +111,10 @@ export class OwnedPartition {
 
   poll(poll: Poll): void {
     if (this.#isBusy) {
-      this.#shard.delayedPolls.add(poll);
+      this.#parts.waiting.delayed.add(poll);
       this.#deferred.push(() => this.poll(poll));
     } else if (this.#open === undefined) {
-      this.#shard.forget(poll);
+      this.#parts.waiting.forget(poll);
       this.#refuse(poll.call, 'cannotReadMessage');
     } else {
       this.#open.poll(poll);
@@ -123,7 +122,7 @@ export class OwnedPartition {
   }
 
   control(call: number, control: PartitionControl): void {
-    const shard = this.#shard;
+    const { responder, diskTurns } = this.#parts;
     const open = this.#open;
     if (this.#isBusy) {
       this.#deferred.push(() => this.control(call, control));
@@ -132,22 +131,22 @@ export class OwnedPartition {
     open?.appender.write();
     if (control.action === 'destroy')
       this.#answerAlone(call, this.#end('destroy').then(this.#onDestroyed).then(ignore));
-    else if (control.action === 'attach') shard.responder.value(call, this.#recovered);
+    else if (control.action === 'attach') responder.value(call, this.#recovered);
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
-    else if (control.action === 'deleteSegments') shard.answer(call, open.deleteSegments(control.count));
-    else if (control.action === 'shrinkTo') shard.answer(call, open.enforceRetention(control.maxBytes));
+    else if (control.action === 'deleteSegments') responder.answer(call, open.deleteSegments(control.count));
+    else if (control.action === 'shrinkTo') responder.answer(call, open.enforceRetention(control.maxBytes));
     else if (control.action === 'truncate') this.#answerAlone(call, this.#truncate(open, control.offset));
-    else if (control.action === 'keepArchiveUp') shard.answer(call, open.keepArchiveUp(control.upkeep));
+    else if (control.action === 'keepArchiveUp') responder.answer(call, open.keepArchiveUp(control.upkeep));
     else if (control.action === 'purge')
       this.#answerAlone(
         call,
-        shard.diskTurns(() => open.purge()),
+        diskTurns(() => open.purge()),
       );
     else if (control.action === 'configure') {
       this.#settings = control.settings;
-      shard.responder.value(call, open.configure(control.settings));
-    } else shard.answer(call, open.sync());
+      responder.value(call, open.configure(control.settings));
+    } else responder.answer(call, open.sync());
   }
 
   /** It is closed and recovered, so that nothing in memory can outlive the messages that it came from. */
@@ -170,7 +169,7 @@ export class OwnedPartition {
   }
 
   #end(how: 'keep' | 'destroy'): Promise<void> {
-    const { diskTurns } = this.#shard;
+    const { diskTurns } = this.#parts;
     const open = this.#open;
     this.#open = undefined;
     this.#failure = partitionGone();
@@ -179,11 +178,11 @@ export class OwnedPartition {
   }
 
   #refuse(call: number, diskCode?: 'cannotReadMessage'): void {
-    this.#shard.responder.failed(call, this.#failure, diskCode);
+    this.#parts.responder.failed(call, this.#failure, diskCode);
   }
 
   #answerAlone(call: number, work: Promise<unknown>): void {
-    this.#shard.answer(call, work);
+    this.#parts.responder.answer(call, work);
     this.#alone(work.catch(() => {}));
   }
 
@@ -193,8 +192,8 @@ export class OwnedPartition {
       this.#isBusy = false;
       // One of them may make it busy again, and then the rest defer themselves once more, in order.
       for (const request of this.#deferred.splice(0)) request();
-      if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
+      checkHeldReads(this);
     };
-    this.#shard.loop.track(work.then(carryOn));
+    this.#parts.loop.track(work.then(carryOn));
   }
 }

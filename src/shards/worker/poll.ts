@@ -1,20 +1,22 @@
 import type { AppendRequest, PollRequest } from '../messages.js';
-import type { Wait } from './context.js';
+import type { HeldRead } from './held-read.js';
 import type { Reading } from './partition-reader.js';
 
 export interface PollQueue {
-  /** The poll must be answered now, if it waits for messages or, once cancelled, for memory. */
-  endWait(poll: Poll): void;
+  /** The poll must be answered now, if it waits for memory. */
+  cancel(poll: Poll): void;
 }
 
 /** A poll from its arrival to its answer. */
-export class Poll implements Wait {
+export class Poll {
   readonly request: PollRequest;
   /** A write that the same client sent earlier, and must therefore see. */
   after: AppendRequest | undefined;
   /** Set once messages that a repair gave up have been skipped. */
   notBefore = 0;
-  /** Set when it first has to wait. */
+  /** Set once it has waited for messages. */
+  held: HeldRead | undefined;
+  /** Set once it has waited for anything else. */
   waitsIn: PollQueue | undefined;
   hasAwaitedMemory = false;
   /** What it has read from disk, while it waits for more. */
@@ -56,6 +58,7 @@ export class Poll implements Wait {
   end(isCancelled: boolean): void {
     this.request.minCount = 0;
     this.request.isCancelled ||= isCancelled;
-    this.waitsIn?.endWait(this);
+    if (isCancelled) this.waitsIn?.cancel(this);
+    this.held?.end();
   }
 }

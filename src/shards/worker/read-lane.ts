@@ -1,21 +1,38 @@
+import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
 import { LogError } from '../../log/errors.js';
 import { IndexRebuilding } from '../../log/index-rebuild.js';
 import { recordsFrom } from '../../log/record-headers.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import { type Cursor, nothingAt } from '../messages.js';
+import type { ShardLimits } from '../setup.js';
 import { ArchivedPolls } from './archived-polls.js';
-import type { ShardContext } from './context.js';
 import { type Fence, fencedOff } from './fence.js';
+import { HeldRead, type Watchable } from './held-read.js';
 import type { PartitionArchive } from './partition-archive.js';
 import type { Built, PartitionReader } from './partition-reader.js';
 import { Poll, type PollQueue } from './poll.js';
+import type { ReadMemory } from './read-memory.js';
+import type { Responder } from './responder.js';
+import type { ShardLoop } from './shard-loop.js';
 import { type Ordered, StalledJobs } from './stalled-jobs.js';
+import type { WaitingReads } from './waiting-reads.js';
 
 /** From this size a reply is published at once, to be sent while the shard works on. */
 const PUBLISH_AT_ONCE_BYTES = 64 * 1024;
 
+export interface LaneParts {
+  readonly limits: Pick<ShardLimits, 'maxPollBytes'>;
+  readonly loop: Pick<ShardLoop, 'track'>;
+  readonly meter: Meter | undefined;
+  readonly responder: Responder;
+  readonly readMemory: ReadMemory;
+  readonly waiting: WaitingReads;
+}
+
 export interface LaneOwner {
+  /** What its polls wait on. */
+  readonly watchable: Watchable;
   /** Readers see the offsets below it. */
   readonly endOffset: number;
   readonly archive: PartitionArchive | undefined;
@@ -37,7 +54,7 @@ type Job = Poll | Task;
  * If it waits for the disk or for memory, it keeps its order with the jobs that `StalledJobs` names.
  */
 export class ReadLane implements PollQueue {
-  readonly #shard: ShardContext;
+  readonly #parts: LaneParts;
   readonly #stored: StoredPartition;
   readonly #reader: PartitionReader;
   readonly #owner: LaneOwner;
@@ -45,21 +62,20 @@ export class ReadLane implements PollQueue {
   /** Those that can run now. */
   readonly #queue: Job[] = [];
   readonly #stalled = new StalledJobs<Job>();
-  /** Polls that wait for messages, for their own client's write to be synced, and for memory. */
-  readonly #held = new Set<Poll>();
+  /** Polls that wait for their own client's write to be synced, and for memory. */
   readonly #awaitingSync = new Set<Poll>();
   readonly #awaitingMemory = new Map<Poll, () => void>();
   #isRunning = false;
   /** Set once it is closed. */
   #refusal: (() => Error) | undefined;
 
-  constructor(shard: ShardContext, stored: StoredPartition, reader: PartitionReader, owner: LaneOwner) {
-    this.#shard = shard;
+  constructor(parts: LaneParts, stored: StoredPartition, reader: PartitionReader, owner: LaneOwner) {
+    this.#parts = parts;
     this.#stored = stored;
     this.#reader = reader;
     this.#owner = owner;
     if (owner.archive?.isOn)
-      this.#archived = new ArchivedPolls(owner.archive, shard.loop, (poll) => this.add(poll));
+      this.#archived = new ArchivedPolls(owner.archive, parts.loop, (poll) => this.add(poll));
   }
 
   add(job: Job): void {
@@ -68,24 +84,15 @@ export class ReadLane implements PollQueue {
     this.#run();
   }
 
-  endWait(poll: Poll): void {
-    if (this.#held.delete(poll) || (poll.request.isCancelled && this.#stopAwaitingMemory(poll)))
-      this.add(poll);
+  cancel(poll: Poll): void {
+    if (this.#stopAwaitingMemory(poll)) this.add(poll);
   }
 
-  /** Messages have arrived, writes have been answered, or a stored offset has moved. */
+  /** Writes may have been answered. */
   changed(): void {
     if (this.#awaitingSync.size > 0) {
       for (const poll of this.#awaitingSync) {
         if (poll.after?.isAnswered && this.#awaitingSync.delete(poll)) this.#queue.push(poll);
-      }
-    }
-    if (this.#held.size > 0) {
-      for (const poll of this.#held) {
-        if (this.countAhead(poll.request) < poll.request.minCount && !this.#owner.fence.isStale(poll.request))
-          continue;
-        this.#held.delete(poll);
-        this.#queue.push(poll);
       }
     }
     if (this.#queue.length > 0) this.#run();
@@ -101,14 +108,13 @@ export class ReadLane implements PollQueue {
     }
   }
 
-  /** Polls that wait for a read, the archive or their client fail when they come back. */
+  /** Polls that wait for messages, a read, the archive or their client fail when they come back. */
   close(refusal: () => Error): void {
     this.#refusal = refusal;
-    for (const poll of [...this.#held, ...this.#awaitingSync, ...this.#awaitingMemory.keys()]) {
+    for (const poll of [...this.#awaitingSync, ...this.#awaitingMemory.keys()]) {
       this.#stopAwaitingMemory(poll);
       this.#queue.push(poll);
     }
-    this.#held.clear();
     this.#awaitingSync.clear();
     this.#run();
   }
@@ -140,7 +146,7 @@ export class ReadLane implements PollQueue {
       job.run();
     } catch (error) {
       if (!(job instanceof Poll)) {
-        this.#shard.responder.failed(job.call, error);
+        this.#parts.responder.failed(job.call, error);
         return true;
       }
       this.#reader.abandon(job);
@@ -172,14 +178,14 @@ export class ReadLane implements PollQueue {
       if (request.minCount === 0) {
         this.#answer(poll, nothingAt(offset));
       } else {
-        poll.waitsIn = this;
-        this.#held.add(poll);
-        this.#shard.responder.held(request.call);
+        const watched = [{ partition: this.#owner.watchable, cursor: request }];
+        poll.held = new HeldRead(watched, request.minCount, this.#resumer(poll));
+        this.#parts.responder.held(request.call);
       }
       return true;
     }
 
-    const { limits, loop, readMemory } = this.#shard;
+    const { limits, loop, readMemory } = this.#parts;
     if (!poll.isLaterPart && readMemory.shares.isFull(request.clientId)) {
       this.#reader.abandon(this.#stepAside(poll));
       readMemory.shares.whenRoom(request.clientId, this.#resumer(poll));
@@ -211,7 +217,7 @@ export class ReadLane implements PollQueue {
   /** Lists it for the case that its client leaves. */
   #stepAside(poll: Poll): Poll {
     poll.waitsIn = this;
-    this.#shard.delayedPolls.add(poll);
+    this.#parts.waiting.delayed.add(poll);
     return poll;
   }
 
@@ -225,7 +231,7 @@ export class ReadLane implements PollQueue {
       poll.failure = error;
     };
     poll.dropFetched();
-    this.#shard.loop.track(rebuilt.catch(failed).then(this.#resumer(poll)));
+    this.#parts.loop.track(rebuilt.catch(failed).then(this.#resumer(poll)));
     return false;
   }
 
@@ -236,13 +242,13 @@ export class ReadLane implements PollQueue {
     };
     poll.dropFetched();
     this.#awaitingMemory.set(poll, retry);
-    this.#shard.readMemory.pool.whenFreed(retry, poll.hasAwaitedMemory);
+    this.#parts.readMemory.pool.whenFreed(retry, poll.hasAwaitedMemory);
     poll.hasAwaitedMemory = true;
   }
 
   #stopAwaitingMemory(poll: Poll): boolean {
     const retry = this.#awaitingMemory.get(poll);
-    if (retry) this.#shard.readMemory.pool.stopWaiting(retry);
+    if (retry) this.#parts.readMemory.pool.stopWaiting(retry);
     return this.#awaitingMemory.delete(poll);
   }
 
@@ -276,7 +282,7 @@ export class ReadLane implements PollQueue {
   #commitAndAnswer(poll: Poll, built: Built): void {
     const { consumerKey } = poll.request;
     const refuse = (error: unknown) => {
-      const { readMemory } = this.#shard;
+      const { readMemory } = this.#parts;
       readMemory.released(built.slabAt);
       if (built.shared) readMemory.released(built.shared.slabAt);
       this.#fail(poll, error);
@@ -288,13 +294,13 @@ export class ReadLane implements PollQueue {
       return;
     }
     const sync = this.#owner.offsetsChanged();
-    if (sync) this.#shard.loop.track(sync.then(() => this.#answer(poll, built), refuse));
+    if (sync) this.#parts.loop.track(sync.then(() => this.#answer(poll, built), refuse));
     else this.#answer(poll, built);
   }
 
   #answer(poll: Poll, built: Built): void {
-    const { responder, readMemory, meter } = this.#shard;
-    this.#shard.forget(poll);
+    const { responder, readMemory, meter } = this.#parts;
+    this.#parts.waiting.forget(poll);
     // Counted first, as the client may ask for the stats the moment it has the reply.
     meter?.add(Count.polledMessages, built.count);
     meter?.add(Count.polledBytes, built.endAt - built.startAt);
@@ -304,7 +310,7 @@ export class ReadLane implements PollQueue {
   }
 
   #fail(poll: Poll, error: unknown, diskCode?: 'cannotReadMessage'): void {
-    this.#shard.forget(poll);
-    this.#shard.responder.failed(poll.call, error, diskCode);
+    this.#parts.waiting.forget(poll);
+    this.#parts.responder.failed(poll.call, error, diskCode);
   }
 }

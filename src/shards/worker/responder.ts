@@ -9,6 +9,7 @@ import {
   type AppendRequest,
   type Failure,
   type PollRequest,
+  putAppended,
   putDeduplicated,
   putPolled,
   type Rendered,
@@ -18,6 +19,7 @@ import {
 import { MAX_PORTS, PORT_BITS } from '../setup.js';
 import type { Written } from './direct-writer.js';
 import type { PortRings } from './port-rings.js';
+import type { ShardLoop } from './shard-loop.js';
 
 const TIME_ORIGIN_MS = performance.timeOrigin;
 const MAX_TEXT_CHARACTERS = 4000;
@@ -26,12 +28,19 @@ const DISK_ERROR_LOG_INTERVAL_MS = 5000;
 /** Everything that a shard says to its ports. Each answer goes to the port that its call's number names. */
 export class Responder {
   readonly #ports: readonly PortRings[];
+  readonly #loop: Pick<ShardLoop, 'track'>;
   readonly #meter: Meter | undefined;
   readonly #scheduler: Scheduler;
   #diskErrorLoggedAtMs = -Infinity;
 
-  constructor(ports: readonly PortRings[], scheduler: Scheduler, meter: Meter | undefined) {
+  constructor(
+    ports: readonly PortRings[],
+    loop: Pick<ShardLoop, 'track'>,
+    scheduler: Scheduler,
+    meter: Meter | undefined,
+  ) {
     this.#ports = ports;
+    this.#loop = loop;
     this.#scheduler = scheduler;
     this.#meter = meter;
   }
@@ -45,12 +54,7 @@ export class Responder {
     }
     const port = this.#portOf(call);
     const written = port.direct.write(form, firstOffset, undefined);
-    port.out
-      .begin(4)
-      .put(ReplyKind.appended)
-      .put(call >> PORT_BITS)
-      .put(this.#timeOf(written))
-      .put(firstOffset);
+    putAppended(port.out, call >> PORT_BITS, this.#timeOf(written), firstOffset);
     this.#announce(port, written, form);
   }
 
@@ -86,6 +90,16 @@ export class Responder {
 
   value(call: number, value?: unknown): void {
     this.#newsFor(call).putWithValue(ReplyKind.value, call >> PORT_BITS, value);
+  }
+
+  /** Answers `call` with the outcome of background work. */
+  answer(call: number, work: Promise<unknown>): void {
+    this.#loop.track(
+      work.then(
+        (value) => this.value(call, value),
+        (error) => this.failed(call, error),
+      ),
+    );
   }
 
   /** `diskCode` names a failure of the disk. An error of any unknown kind is our mistake, and is rethrown. */

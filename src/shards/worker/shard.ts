@@ -1,28 +1,27 @@
 import assert from 'node:assert';
 import { removeResourceDirectory } from '../../log/data-directory.js';
 import type { Inbox } from '../../ring/mailbox.js';
-import { type Control, RequestKind, takeAppend, takePoll } from '../messages.js';
+import { type Control, RequestKind, takeAppend, takePoll, UNREADABLE } from '../messages.js';
 import { PORT_BITS, type ShardSetup, type ShardSystem } from '../setup.js';
 import { ArchiveLink } from './archive-link.js';
-import { ShardContext } from './context.js';
-import { Maintenance } from './maintenance.js';
-import { OwnedPartition } from './owned-partition.js';
+import { HeldRead } from './held-read.js';
+import { OwnedPartition, type PartitionParts } from './owned-partition.js';
+import { createParts, withScratchStore } from './parts.js';
 import { Poll } from './poll.js';
 import { PortRings } from './port-rings.js';
 import { partitionGone } from './refusals.js';
 import { type LoopWork, ShardLoop } from './shard-loop.js';
-import { Watch } from './watch.js';
 
 /** Requests taken from one port before what they queued is written and answered. */
 const ROUND_LIMIT = 256;
 const LONE_STREAK = 16;
+const GONE = { heldReads: new Set<HeldRead>(), isBusy: false, beginRead() {}, countAhead: () => UNREADABLE };
 
 /** Takes the requests of every port to one shard's partitions. */
 export class Shard implements LoopWork {
-  readonly #setup: ShardSetup;
   readonly #ports: readonly PortRings[];
-  readonly #context: ShardContext;
-  readonly #maintenance: Maintenance;
+  readonly #system: ShardSystem;
+  readonly #parts: PartitionParts;
   readonly #partitions = new Map<number, OwnedPartition>();
   #archive: ArchiveLink | undefined;
 
@@ -31,24 +30,18 @@ export class Shard implements LoopWork {
   #loneStreak = 0;
 
   constructor(setup: ShardSetup, system: ShardSystem) {
-    this.#setup = setup;
     this.#ports = setup.ports.map((port) => new PortRings(port, setup.memory));
-    this.#context = new ShardContext(
-      setup,
-      system,
-      new ShardLoop(setup, system.scheduler, this),
-      this.#ports,
-    );
-    this.#maintenance = new Maintenance(this.#context);
+    this.#system = system;
+    this.#parts = createParts(setup, system, new ShardLoop(setup, system.scheduler, this), this.#ports);
   }
 
   start(): void {
-    this.#context.loop.start();
+    this.#parts.loop.start();
   }
 
   /** What replies, windows and reads under way hold. */
   get replyBytesInUse(): number {
-    return this.#context.readMemory.pool.usedBytes;
+    return this.#parts.readMemory.pool.usedBytes;
   }
 
   get hasLoneClient(): boolean {
@@ -62,7 +55,7 @@ export class Shard implements LoopWork {
 
   round(): void {
     const ports = this.#ports;
-    const { unwritten, readMemory } = this.#context;
+    const { unwritten, readMemory } = this.#parts;
     for (let index = 0; index < ports.length; index++) {
       const { inbox, out, bell } = ports[index] as PortRings;
       if (inbox.isEmpty) continue;
@@ -80,7 +73,7 @@ export class Shard implements LoopWork {
     const kind = inbox.take();
     const subject = inbox.take() | 0;
     const call = (subject << PORT_BITS) | port;
-    const context = this.#context;
+    const { waiting, readMemory } = this.#parts;
     if (kind === RequestKind.append) {
       const request = takeAppend(inbox, call);
       this.#noteClient(request.clientId, inbox);
@@ -89,18 +82,17 @@ export class Shard implements LoopWork {
       const poll = new Poll(takePoll(inbox, call));
       this.#noteClient(poll.request.clientId, inbox);
       const partition = this.#partitionFor(call, poll.request.handle);
-      if (partition && poll.request.minCount > 0) context.waits.set(call, poll);
+      if (partition && poll.request.minCount > 0) waiting.byCall.set(call, poll);
       partition?.poll(poll);
     } else if (kind === RequestKind.release) {
-      context.readMemory.released(subject);
+      readMemory.released(subject);
     } else if (kind === RequestKind.clientLeft) {
-      const clientId = inbox.take();
-      for (const poll of context.delayedPolls) if (poll.clientId === clientId) poll.end(true);
+      waiting.dropClient(inbox.take());
     } else if (kind === RequestKind.control) {
       this.#control(call, inbox.takeValue() as Control);
     } else {
       assert(kind === RequestKind.endWait || kind === RequestKind.cancelWait, 'a request of no known kind');
-      context.waits.get(call)?.end(kind === RequestKind.cancelWait);
+      waiting.byCall.get(call)?.end(kind === RequestKind.cancelWait);
     }
   }
 
@@ -114,7 +106,7 @@ export class Shard implements LoopWork {
   #find(handle: number): OwnedPartition | undefined {
     let partition = this.#partitions.get(handle);
     if (partition === undefined && handle > this.#lastOpenedHandle) {
-      partition = new OwnedPartition(this.#context, () => this.#partitions.delete(handle));
+      partition = new OwnedPartition(this.#parts, () => this.#partitions.delete(handle));
       this.#partitions.set(handle, partition);
     }
     return partition;
@@ -122,55 +114,70 @@ export class Shard implements LoopWork {
 
   #partitionFor(call: number, handle: number): OwnedPartition | undefined {
     const partition = this.#find(handle);
-    if (partition === undefined) this.#context.responder.failed(call, partitionGone());
+    if (partition === undefined) this.#parts.responder.failed(call, partitionGone());
     return partition;
   }
 
   #control(call: number, control: Control): void {
-    const context = this.#context;
+    const { responder, store, limits, readMemory } = this.#parts;
     switch (control.action) {
       case 'open': {
-        const isScratch = control.spec.scratchPath !== undefined;
-        const own = isScratch
-          ? new ShardContext(this.#setup, context.system, context.loop, this.#ports, context)
-          : context;
         const partition = this.#find(control.handle) ?? assert.fail('handles were opened out of order');
         this.#lastOpenedHandle = control.handle;
-        partition.recover(call, own, control, this.#maintenance, isScratch ? undefined : this.#archive);
+        if (control.spec.scratchPath === undefined)
+          partition.recover(call, this.#parts, control, this.#archive);
+        else partition.recover(call, withScratchStore(this.#parts, this.#system), control, undefined);
         return;
       }
       case 'partition':
         this.#partitionFor(call, control.handle)?.control(call, control.control);
         return;
-      case 'watch': {
-        const watched = control.cursors.map((cursor) => ({
-          partition: this.#find(cursor.handle),
-          cursor,
-        }));
-        new Watch(context, call, watched, control.minCount).begin();
+      case 'watch':
+        this.#watch(call, control);
         return;
-      }
-      case 'removeDirectory': {
-        const { store, limits } = context;
-        context.answer(
+      case 'removeDirectory':
+        responder.answer(
           call,
           removeResourceDirectory(store.disk, limits.dataPath, control.streamId, control.topicId),
         );
         return;
-      }
-      case 'useArchive':
-        this.#archive = new ArchiveLink(context, control.isOn);
-        context.responder.value(call);
+      case 'useArchive': {
+        const maxFetchBytes = Math.min(limits.maxPollBytes, readMemory.pool.shareBytes);
+        this.#archive = new ArchiveLink(
+          this.#system,
+          store.disk,
+          limits.dataPath,
+          maxFetchBytes,
+          control.isOn,
+        );
+        responder.value(call);
         return;
+      }
       case 'connectArchive':
-        context.responder.value(call, this.#archive?.connect(control.channel));
+        responder.value(call, this.#archive?.connect(control.channel));
         return;
       case 'ping':
-        context.responder.value(call);
+        responder.value(call);
         return;
       case 'stop':
-        context.answer(call, this.#closeAll());
+        responder.answer(call, this.#closeAll());
     }
+  }
+
+  #watch(call: number, { cursors, minCount }: Extract<Control, { action: 'watch' }>): void {
+    const { responder, waiting } = this.#parts;
+    const watched = cursors.map((cursor) => ({ partition: this.#find(cursor.handle) ?? GONE, cursor }));
+    for (const { partition, cursor } of watched) partition.beginRead(cursor);
+    const read = new HeldRead(watched, minCount, (isDue) => {
+      // A write may be waiting at a busy partition, which a poll would see.
+      const counts = watched.map(
+        ({ partition, cursor }) => partition.countAhead(cursor) || Number(isDue && partition.isBusy),
+      );
+      waiting.byCall.delete(call);
+      responder.value(call, counts);
+    });
+    waiting.byCall.set(call, read);
+    read.check();
   }
 
   async #closeAll(): Promise<void> {

@@ -1,0 +1,85 @@
+/** Builds what the partitions of one shard share. Each part declares which of these it takes. */
+import pLimit from 'p-limit';
+import { Meter } from '../../base/meter.js';
+import { Kernel, scratchOfThread } from '../../kernel/kernel.js';
+import { steadyClock } from '../../log/ages.js';
+import type { Report } from '../../log/disk.js';
+import { Keyring } from '../../log/keyring.js';
+import { LogStore } from '../../log/log-store.js';
+import type { ShardLimits, ShardSetup, ShardSystem } from '../setup.js';
+import { Maintenance } from './maintenance.js';
+import type { PartitionParts } from './owned-partition.js';
+import type { PortRings } from './port-rings.js';
+import { ReadMemory } from './read-memory.js';
+import { TableBudget } from './repeats/table-budget.js';
+import { Responder } from './responder.js';
+import type { ShardLoop } from './shard-loop.js';
+import { timedDisk } from './timed-disk.js';
+import { WaitingReads } from './waiting-reads.js';
+
+/** Thousands of partitions opening or syncing at once would use up the file handles. */
+const CONCURRENT_DISK_TURNS = 8;
+const MAX_SCRATCH_FILES = 4;
+
+export function createParts(
+  setup: ShardSetup,
+  system: ShardSystem,
+  loop: ShardLoop,
+  ports: readonly PortRings[],
+): PartitionParts {
+  const { limits } = setup;
+  const meter = setup.meter && new Meter(setup.meter);
+  if (meter) loop.countBusyTime(meter);
+  const responder = new Responder(ports, loop, system.scheduler, meter);
+  const diskTurns = pLimit(CONCURRENT_DISK_TURNS);
+  return {
+    limits,
+    loop,
+    meter,
+    responder,
+    diskTurns,
+    arenaKernel: new Kernel(setup.arena, scratchOfThread(setup.index + 1)),
+    readMemory: new ReadMemory(setup, loop),
+    stats: new Float64Array(setup.stats),
+    producerBudget: new TableBudget(limits.tableBytes / 4),
+    idBudget: new TableBudget(limits.tableBytes / 2),
+    waiting: new WaitingReads(),
+    unwritten: [],
+    maintenance: new Maintenance({ limits, loop, diskTurns, responder }),
+    store: createStore(limits, system, loop, meter, responder.report),
+  };
+}
+
+/** A scratch partition shares the thread's memory, but has its own meter and files, and reports nothing. */
+export function withScratchStore(parts: PartitionParts, system: ShardSystem): PartitionParts {
+  const meter = parts.meter && new Meter();
+  const store = createStore(
+    { ...parts.limits, maxOpenFiles: MAX_SCRATCH_FILES },
+    system,
+    parts.loop,
+    meter,
+    () => {},
+  );
+  return { ...parts, meter, store, diskTurns: pLimit(CONCURRENT_DISK_TURNS) };
+}
+
+function createStore(
+  limits: ShardLimits,
+  system: ShardSystem,
+  { progress }: ShardLoop,
+  meter: Meter | undefined,
+  report: Report,
+): LogStore {
+  const disk = progress.watch(system.disk);
+  return new LogStore({
+    disk: meter ? timedDisk(disk, meter) : disk,
+    report,
+    now: system.now,
+    random: system.random,
+    steadyNow: steadyClock(system.now(), () => system.scheduler.nowMs()),
+    maxOpenFiles: limits.maxOpenFiles,
+    indexCacheBytes: limits.tableBytes / 4,
+    maxStoredOffsets: limits.maxStoredOffsets,
+    keyring: new Keyring(limits.keys),
+  });
+}
