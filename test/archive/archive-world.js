@@ -123,7 +123,7 @@ export class ArchiveWorld {
       store,
       service: new ArchiveService(setup, new Vault(store, this.#keyring), system, hear),
     });
-    pool.connectArchive(pool.links.map(() => 'archive')).catch(ignore);
+    pool.connectArchive(Array(pool.shardCount).fill('archive')).catch(ignore);
 
     const checkCause = process.checkCause.bind(process);
     process.checkCause = (error) => {

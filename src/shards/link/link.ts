@@ -43,14 +43,6 @@ export class ShardLink {
   readonly windowReplies: Slabs;
   readonly meter: Meter;
 
-  // As `ShardPool.links` gives them.
-  declare shardMeter: Meter;
-  declare acceptorMeter: Meter;
-  declare rings: LinkMemory;
-  declare partitionCount: number;
-  declare callCount: number;
-  declare heldCount: number;
-
   readonly #owner: LinkOwner;
   readonly #arena: WebAssembly.Memory;
   readonly #requests: SharedArrayBuffer;

@@ -180,38 +180,6 @@ export class ShardPool implements Partitions {
     return this.port.isCongested;
   }
 
-  // For the callers that do not take `port` or `readShards` yet.
-  get loans() {
-    return this.port.loans;
-  }
-  get isDelivering() {
-    return this.port.isDelivering;
-  }
-  get isPressed() {
-    return this.port.isPressed;
-  }
-  set afterReplies(run: () => void) {
-    this.port.afterReplies = run;
-  }
-  hearSoon() {
-    this.port.hearSoon();
-  }
-  beginRead() {
-    this.port.beginRead();
-  }
-  endRead() {
-    this.port.endRead();
-  }
-  get links() {
-    return this.readShards().map(({ partitionCount, meter, ports }, index) => ({
-      ...(ports[0] as ReturnType<typeof readLink>),
-      partitionCount,
-      shardMeter: meter,
-      acceptorMeter: ports[0]?.meter as Meter,
-      rings: this.portSetup(0).shards[index] as LinkMemory,
-    })) as unknown as ShardLink[];
-  }
-
   /** Syncs and closes every partition, then ends the threads. Rejects if a shard could not sync what it holds. */
   async stop(): Promise<void> {
     const stops = await Promise.allSettled(this.#shards.map(stopShard));
