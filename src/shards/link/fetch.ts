@@ -5,6 +5,14 @@ import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from '../partitio
 import type { ShardLink } from './link.js';
 import type { RemotePartition } from './remote-partition.js';
 
+/**
+ * A ring is served in order, so whatever a fetch puts there delays every other client. Its later parts therefore
+ * go in waves of about this many bytes, judged by the parts so far.
+ */
+const WAVE_BYTES = 512 * 1024;
+const MIN_WAVE_PARTS = 8;
+const MAX_WAVE_PARTS = 64;
+
 interface Target extends FetchQuery {
   readonly partition: RemotePartition;
   readonly index: number;
@@ -142,13 +150,16 @@ export class Fetch implements HeldPoll {
 
   async #read(outcomes: FetchOutcome[]): Promise<void> {
     let countLeft = this.#totals.count;
-    let bytesLeft = Math.min(this.#totals.maxBytes, this.#maxPollBytes);
+    const totalBytes = Math.min(this.#totals.maxBytes, this.#maxPollBytes);
+    let bytesLeft = totalBytes;
+    let partCount = 0;
     const read = async (target: Target, count: number, maxBytes: number, mayExceed: boolean) => {
       const outcome = await readTarget(target, count, Math.min(maxBytes, target.maxBytes), mayExceed);
       // A later part that came empty was left out, and says nothing of where its partition stands.
       if (!mayExceed && !(outcome instanceof Error) && outcome.count === 0) return;
       outcomes[target.index] = outcome;
       if (outcome instanceof Error) return;
+      partCount += 1;
       countLeft -= outcome.count;
       bytesLeft -= outcome.endAt - outcome.startAt;
     };
@@ -160,16 +171,32 @@ export class Fetch implements HeldPoll {
       await read(ready.shift() as Target, countLeft, bytesLeft, true);
       if (this.#isCancelled) return;
     }
-    const plan: [Target, number][] = [];
-    for (let unplanned = countLeft; unplanned > 0 && bytesLeft > 0 && ready.length > 0; ) {
-      const target = ready.shift() as Target;
-      const count = Math.min(unplanned, target.availableCount);
-      plan.push([target, count]);
-      unplanned -= count;
+    while (ready.length > 0 && countLeft > 0 && bytesLeft > 0 && !this.#isCancelled) {
+      const fittingCount = Math.floor((WAVE_BYTES * partCount) / (totalBytes - bytesLeft));
+      const wave = planWave(
+        ready,
+        countLeft,
+        Math.min(Math.max(MIN_WAVE_PARTS, fittingCount), MAX_WAVE_PARTS),
+      );
+      const shareBytes = Math.floor(bytesLeft / wave.length);
+      const formerCount = countLeft;
+      await Promise.all(wave.map(([target, count]) => read(target, count, shareBytes, false)));
+      // Bytes or memory have run out, and further parts would be read in vain.
+      if (countLeft === formerCount) return;
     }
-    const shareBytes = Math.floor(bytesLeft / plan.length);
-    await Promise.all(plan.map(([target, count]) => read(target, count, shareBytes, false)));
   }
+}
+
+/** Takes targets from `ready`, each with the count to ask it for. */
+function planWave(ready: Target[], totalCount: number, maxParts: number): [Target, number][] {
+  const wave: [Target, number][] = [];
+  for (let unplanned = totalCount; unplanned > 0 && ready.length > 0 && wave.length < maxParts; ) {
+    const target = ready.shift() as Target;
+    const count = Math.min(unplanned, target.availableCount);
+    wave.push([target, count]);
+    unplanned -= count;
+  }
+  return wave;
 }
 
 function availableIn(targets: readonly Target[]): number {

@@ -186,6 +186,10 @@ export class ReadLane implements PollQueue {
     }
 
     const { limits, loop, readMemory } = this.#parts;
+    if (poll.isLaterPart && readMemory.pool.isNearlyFull && poll.reading === undefined) {
+      this.#answer(poll, nothingAt(offset));
+      return true;
+    }
     if (!poll.isLaterPart && readMemory.shares.isFull(request.clientId)) {
       this.#reader.abandon(this.#stepAside(poll));
       readMemory.shares.whenRoom(request.clientId, this.#resumer(poll));

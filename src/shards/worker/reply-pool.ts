@@ -44,6 +44,11 @@ export class ReplyPool {
     return this.#waiters.size > 0;
   }
 
+  /** Whether what is left should be kept for the polls that have nothing yet. */
+  get isNearlyFull(): boolean {
+    return this.#slabs.usedBytes > (this.capacityBytes * 3) / 4 || this.hasWaiters;
+  }
+
   get isPressed(): boolean {
     return this.#slabs.usedBytes > this.capacityBytes / 2 || this.hasWaiters;
   }
