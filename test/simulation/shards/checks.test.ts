@@ -107,6 +107,11 @@ test.each([
     { ended: (world) => world.cutPower() },
     /lost: the log ends|the consumer is at/,
   ],
+  [
+    'a former owner may still commit',
+    changing('storeOffset', (storeOffset, key, offset, checkRange) => storeOffset(key, offset, checkRange)),
+    /a former owner got past the fence/,
+  ],
   ['repeats are stored', opening({ deduplicate: false }), /receipt names another|stored twice/],
   [
     'a receipt leaves out the duplicates',

@@ -6,6 +6,8 @@ import { serialsOf } from './batches.js';
 export const COMMITTING_KEY = 0;
 /** All clients share it, and poll for what is next with auto-commit. */
 const SHARED_KEY = 9;
+/** A group's. Clients take each partition from one another, and go on as if they still owned it. */
+const GROUP_KEY = 7;
 /** Longer than any process lives. */
 const FOR_EVER_MS = 3_600_000;
 
@@ -27,6 +29,9 @@ export class Client {
   #world;
   #process;
   #random;
+  #port;
+  /** Of its claims, by partition. */
+  #generations = [];
   /** Replies that it has not read, while it stalls. */
   #unread;
   #waits = new Set();
@@ -39,10 +44,11 @@ export class Client {
     this.#world = world;
     this.#process = process;
     this.#random = world.random;
+    this.#port = id % process.ports.length;
   }
 
   act() {
-    const roll = this.#random.below(100);
+    const roll = this.#random.below(110);
     const ledger = this.#random.pick(this.#world.ledgers);
     if (roll < 30) this.send(ledger, this.#world.newBatch(ledger));
     else if (roll < 36) this.#resend(ledger);
@@ -57,7 +63,8 @@ export class Client {
     else if (roll < 91) this.#purge(ledger);
     else if (roll < 93) this.#random.pick([...this.#waits])?.cancel();
     else if (roll < 96) this.#unread ??= [];
-    else this.readReplies();
+    else if (roll < 100) this.readReplies();
+    else this.#actAsMember(ledger);
   }
 
   /** Ends a stall. The bytes must still be what they were. */
@@ -70,13 +77,14 @@ export class Client {
   leave() {
     this.#hasLeft = true;
     for (const wait of this.#waits) wait.cancel();
-    this.#process.pool.dropClient(this.id);
+    this.#process.ports[this.#port].dropClient(this.id);
     this.readReplies();
   }
 
   send(ledger, batch) {
     const { arena } = this.#process;
     const { messages, producer } = batch;
+    for (const message of messages) message.port ??= this.#port;
     const sent = arena.write(messages, producer);
     const acknowledged = (receipt) => {
       const outcomeOf = outcomesOf(typeof receipt === 'number' ? { firstOffset: receipt } : receipt);
@@ -139,6 +147,46 @@ export class Client {
     this.#partitionOf(ledger).poll(query, { ...this.#bounds(), waitMs: 0 }, call);
   }
 
+  #actAsMember(ledger) {
+    const { partitionId } = ledger.spec;
+    const fence = this.#process.fences[partitionId];
+    if (!this.#generations[partitionId] || this.#random.chance(0.2))
+      this.#generations[partitionId] = ++fence.given;
+    const generation = this.#generations[partitionId];
+    const isStale = generation < fence.seen;
+    const accepted = () => {
+      assert(!isStale, 'a former owner got past the fence');
+      if (generation > fence.seen)
+        Object.assign(fence, { seen: generation, sinceSerial: this.#world.counts.messages });
+    };
+    const refused = ({ code }) => code === 'partitionNotOwned' && generation < fence.given;
+    const partition = this.#partitionOf(ledger);
+    if (this.#random.chance(0.5)) {
+      const name = this.#nameOf(`commit as owner ${generation}`, ledger);
+      return this.#process.await(
+        name,
+        partition.storeOffset(GROUP_KEY, -1, false, generation),
+        accepted,
+        refused,
+      );
+    }
+    const polled = (reply) => {
+      const isLate = generation < fence.seen && serialsOf(reply).some((serial) => serial > fence.sinceSerial);
+      assert(!isLate, 'a former owner got past the fence, by a poll that was held');
+      if (!this.#hasLeft) accepted();
+      this.#take(ledger, reply, reply.firstOffset);
+    };
+    const query = {
+      ...queryAt(this.id, 0),
+      consumerKey: GROUP_KEY,
+      strategy: 'next',
+      autoCommit: true,
+      generation,
+    };
+    const bounds = { ...this.#bounds(), waitMs: this.#random.pick([0, 50]) };
+    partition.poll(query, bounds, this.#call(`poll as owner ${generation}`, ledger, polled, refused));
+  }
+
   #fetch() {
     const places = this.#world.ledgers.map((ledger) => [ledger, this.#offsetIn(ledger)]);
     const bounds = { ...this.#bounds(), count: this.#random.pick([5, 1000]) };
@@ -154,7 +202,7 @@ export class Client {
         else if (outcome) this.#take(places[index][0], outcome, places[index][1]);
       }
     });
-    this.#noteWait(call, this.#process.pool.fetch(queries, bounds, call), bounds, places);
+    this.#noteWait(call, this.#process.ports[this.#port].fetch(queries, bounds, call), bounds, places);
   }
 
   #noteWait(call, held, { waitMs, minCount, count }, places) {
@@ -193,12 +241,12 @@ export class Client {
   #commit(ledger) {
     if (ledger.writtenEnd === 0) return;
     const offset = this.#random.below(ledger.writtenEnd);
-    const storing = this.#partitionOf(ledger).storeOffset(COMMITTING_KEY, offset, true);
+    const storing = this.#committingEnd(ledger).storeOffset(COMMITTING_KEY, offset, true);
     this.#await(`commit ${offset}`, ledger, storing, ledger.committing(offset));
   }
 
   #askForOffset(ledger) {
-    const asking = this.#partitionOf(ledger).storedOffset(COMMITTING_KEY);
+    const asking = this.#committingEnd(ledger).storedOffset(COMMITTING_KEY);
     this.#await('stored offset', ledger, asking, ledger.askingForOffset());
   }
 
@@ -213,7 +261,13 @@ export class Client {
 
   #purge(ledger) {
     ledger.purgedSerial = this.#world.counts.messages + 0.5;
-    this.#await('purge', ledger, this.#partitionOf(ledger).purge());
+    ledger.purgeCount += 1;
+    this.#await(
+      'purge',
+      ledger,
+      this.#process.partitions[ledger.spec.partitionId].purge(),
+      () => ledger.purgeCount--,
+    );
   }
 
   #offsetIn(ledger) {
@@ -233,7 +287,12 @@ export class Client {
   }
 
   #partitionOf(ledger) {
-    return this.#process.partitions[ledger.spec.partitionId];
+    return this.#process.partitionsByPort[this.#port][ledger.spec.partitionId];
+  }
+
+  /** Only one port's calls have an order. */
+  #committingEnd(ledger) {
+    return this.#process.partitionsByPort.at(-1)[ledger.spec.partitionId];
   }
 
   #call(action, ledger, ...handlers) {

@@ -11,9 +11,11 @@ export class Ledger {
   syncedEnd = 0;
   /** Messages up to this serial number were sent before a purge. */
   purgedSerial = 0;
+  /** Purges under way. */
+  purgeCount = 0;
   /** From a truncation's call until the log has been read again: `{ offset, isDone }`. */
   cut = undefined;
-  /** By serial number: `{ serial, bytes, mayDouble, isResent }`. */
+  /** By serial number: `{ serial, bytes, mayDouble, isResent, port }`. */
   sent = new Map();
   /** One consumer's commits, and the first of them that a kill and a power cut may each leave standing. */
   #commits = { history: [undefined], written: 0, synced: 0 };
@@ -93,15 +95,16 @@ export class Ledger {
     this.serials.length = end;
     this.writtenEnd = end;
     const seen = new Set();
-    let newest = 0;
+    const newestByPort = [];
     for (const [index, serial] of serials.entries()) {
       this.read(firstOffset + index, serial);
-      const { mayDouble, isResent } = this.sent.get(serial);
+      const { mayDouble, isResent, port } = this.sent.get(serial);
       if (seen.has(serial) && !mayDouble) this.#fail(`message ${serial} is stored twice`);
       seen.add(serial);
       if (isResent) continue;
+      const newest = newestByPort[port] ?? 0;
       if (serial < newest) this.#fail(`message ${serial} was overtaken by ${newest}`);
-      newest = serial;
+      newestByPort[port] = serial;
     }
     const commits = this.#commits;
     commits.history = commits.history.map((old) => (old >= end ? lastBelow(end) : old));

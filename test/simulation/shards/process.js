@@ -2,6 +2,7 @@ import assert from 'node:assert';
 import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { BrokerError } from '../../../dist/protocol/errors.js';
 import { ShardPool } from '../../../dist/shards/link/pool.js';
+import { ShardPort } from '../../../dist/shards/link/port.js';
 import { Shard } from '../../../dist/shards/worker/shard.js';
 import { Arena } from './batches.js';
 import { Machine } from './machine.js';
@@ -31,6 +32,11 @@ export class Process {
   shards = [];
   /** The real `RemotePartition`s, by their number. */
   partitions = [];
+  /** The same for each port, port 0 first. */
+  partitionsByPort;
+  /** By partition: the latest generation that was given out, the latest that it has seen, and since which message. */
+  fences = [];
+  isStopping = false;
   /** Those not answered yet. */
   calls = new Set();
   isTruncating = false;
@@ -41,7 +47,18 @@ export class Process {
   #finding;
 
   /** `system` adds to what each shard is given. */
-  constructor({ disk, random, trace, limits, shardCount, ringWords, wallClock, archives, system }) {
+  constructor({
+    disk,
+    random,
+    trace,
+    limits,
+    shardCount,
+    portCount = 1,
+    ringWords,
+    wallClock,
+    archives,
+    system,
+  }) {
     this.disk = disk;
     this.trace = trace;
     this.machine = new Machine(disk, random);
@@ -71,6 +88,7 @@ export class Process {
     };
     this.pool = new ShardPool({
       count: shardCount,
+      portCount,
       limits,
       archives,
       arena: this.arena.memory,
@@ -79,12 +97,39 @@ export class Process {
       threads: {
         scheduler: this.machine.newThread(),
         ringWords,
-        maxPartitions: 64,
+        maxPartitions: 512,
         maxLentSockets: 0,
         createMemory,
         start,
       },
     });
+    this.ports = [this.pool.port];
+    this.portThreads = [this.machine.threads[0]];
+    for (let index = 1; index < portCount; index++) {
+      const scheduler = this.machine.newThread();
+      this.portThreads.push(scheduler);
+      this.ports.push(new ShardPort(this.pool.portSetup(index), { scheduler }));
+    }
+    this.partitionsByPort = this.ports.map((_, index) => (index === 0 ? this.partitions : []));
+  }
+
+  /** Opens it on port 0 and attaches it to the others. Returns each port's end of it. */
+  open(spec) {
+    const opened = this.pool.open(spec);
+    const ends = this.ports.map((port, index) =>
+      index === 0 ? opened : port.attach(spec, opened.placement),
+    );
+    for (const [index, end] of ends.entries()) this.partitionsByPort[index].push(end);
+    this.fences.push({ given: 0, seen: 0, sinceSerial: 0 });
+    return ends;
+  }
+
+  /** Runs until the shards have taken what the other ports asked, as the broker does before a command on port 0. */
+  async flushPorts() {
+    let flushedCount = 0;
+    const flushed = () => flushedCount++;
+    for (const port of this.ports.slice(1)) this.await('flush of a port', port.flushed(), flushed);
+    await this.answerAll(() => flushedCount === this.ports.length - 1);
   }
 
   get isAlive() {
@@ -130,6 +175,8 @@ export class Process {
 
   checkCause(error) {
     if (this.isTruncating && error.code === 'transientNotAccepted') return;
+    const isOfStop = error.code === 'partitionNotFound' || error.message === 'The broker is stopping.';
+    if (this.isStopping && this.ports.length > 1 && isOfStop) return;
     const isOfDisk = error instanceof BrokerError && error.code.startsWith('cannot');
     if (!isOfDisk || this.disk.faultCount === 0 || /damaged/.test(error.message)) throw error;
   }
@@ -150,8 +197,11 @@ export class Process {
     this.await('wake', this.pool.started());
     await this.answerAll();
     if (!this.isAlive) return;
-    for (const [index, link] of this.pool.port.links.entries()) {
-      const bytes = this.shards[index].replyBytesInUse + link.windowReplies.usedBytes;
+    for (const [index, shard] of this.shards.entries()) {
+      const bytes = this.ports.reduce(
+        (sum, { links }) => sum + links[index].windowReplies.usedBytes,
+        shard.replyBytesInUse,
+      );
       assert.equal(bytes, 0, `a slab never comes back: shard ${index} misses ${bytes} bytes`);
     }
     for (const link of this.pool.readShards().flatMap(({ ports }) => ports))

@@ -21,7 +21,7 @@ const SMALL_TABLE_BYTES = 16 * 1024;
  *
  * `hooks` let a test add a part or break one:
  * - `options(world)` returns more options for the next `Process`;
- * - `started(process)` runs before its partitions open, and `opened(partition, process)` after each has been asked to;
+ * - `started(process)` runs before its partitions open, and `opened(partition, process)` after each has been asked to, for each port;
  * - `act(process)` runs after each action of a client, and `ended(world)` after each process.
  */
 export class ShardWorld {
@@ -29,6 +29,7 @@ export class ShardWorld {
   medium = new DirectoryNode();
   #hooks;
   #packs;
+  #portCount;
   #keys = [];
   #elapsedMs = 0;
   #tableBytes;
@@ -38,11 +39,12 @@ export class ShardWorld {
   #producers = new Map();
   #batches = new Map();
 
-  constructor(seed, { trace, packs = false, hooks = {} } = {}) {
+  constructor(seed, { trace, packs = false, portCount, hooks = {} } = {}) {
     const random = new Random(seed);
     this.random = random;
     this.trace = trace;
     this.#packs = packs;
+    this.#portCount = portCount || (seed % 3 === 2 ? 3 : 1);
     this.#hooks = hooks;
     this.#tableBytes = random.pick([SMALL_TABLE_BYTES, 1 << 20]);
     this.ledgers = Array.from({ length: 2 + random.below(3) }, (_, partitionId) => {
@@ -88,6 +90,8 @@ export class ShardWorld {
       ledger.sent.set(message.serial, message);
       return message;
     });
+    // Another port's send may pass a purge that was asked for before it.
+    if (ledger.purgeCount > 0 && this.#portCount > 1) ledger.purgedSerial = this.counts.messages + 0.5;
     const repeated = ledger.settings.deduplicate && random.chance(0.4) && this.oldBatch(ledger);
     if (repeated) messages[random.below(messages.length)] = random.pick(repeated.messages);
     const batch = {
@@ -195,6 +199,7 @@ export class ShardWorld {
   /** It meets all the calls that are under way. False if the process cannot go on. */
   async #truncate(process, clients) {
     const { disk } = process;
+    await process.flushPorts();
     const index = this.random.below(this.ledgers.length);
     const partition = process.partitions[index];
     const cut = {
@@ -226,6 +231,7 @@ export class ShardWorld {
   /** A clean stop promises everything. */
   async #stop(process, clients) {
     for (const client of clients) client.leave();
+    process.isStopping = true;
     process.await('stop', process.pool.stop(), () => {
       for (const ledger of this.ledgers) ledger.synced(ledger.writtenEnd);
       if (process.disk.faultCount === 0) assert.equal(process.disk.openCount, 0, 'files stay open');
@@ -258,15 +264,15 @@ export class ShardWorld {
       limits,
       trace: this.trace,
       shardCount: random.pick([1, 1, 2]),
+      portCount: this.#portCount,
       ringWords: random.pick([256, 1024]),
       wallClock: (nowMs) => Math.floor(START_MICROSECONDS + (startedAtMs + nowMs) * 1000),
       ...this.#hooks.options?.(this),
     });
     this.#hooks.started?.(process);
-    for (const { spec } of this.ledgers) {
-      const partition = process.pool.open(spec);
-      process.partitions.push(partition);
-      this.#hooks.opened?.(partition, process);
+    for (const ledger of this.ledgers) {
+      ledger.purgeCount = 0;
+      for (const partition of process.open(ledger.spec)) this.#hooks.opened?.(partition, process);
     }
     return process;
   }

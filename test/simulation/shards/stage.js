@@ -15,14 +15,22 @@ const SETTINGS = {
 };
 const BOUNDS = { count: 1, maxBytes: 1 << 20, waitMs: 0, minCount: 0 };
 
+export const NEXT = { strategy: 'next', autoCommit: true, consumerKey: 3 };
+export const WAITING = 'waiting';
+export const valuesOf = (...outcomes) =>
+  outcomes.map((outcome) => ('value' in outcome ? outcome.value : WAITING));
+
 /** One simulated shard, for a test that chooses the events itself. Each call gives `{ value }` once it is answered. */
 export class Stage {
   medium = new DirectoryNode();
+  /** The codes that a call may fail with. One is then its value. */
+  refusals = [];
   #random = new Random(1);
   #serial = 0;
 
   /** A partition for each of `settings`. */
-  constructor(settings, limits) {
+  constructor(settings, limits, portCount = 1) {
+    this.portCount = portCount;
     this.specs = settings.map((own, partitionId) => ({
       streamId: 0,
       topicId: 0,
@@ -45,11 +53,14 @@ export class Stage {
       random,
       limits: this.limits,
       shardCount: 1,
+      portCount: this.portCount,
       ringWords: 4096,
       wallClock,
     });
     this.pool = this.process.pool;
-    this.partitions = this.specs.map((spec) => this.pool.open(spec));
+    for (const spec of this.specs) this.process.open(spec);
+    this.partitions = this.process.partitions;
+    this.byPort = this.process.partitionsByPort;
     await this.run();
     return this;
   }
@@ -60,34 +71,33 @@ export class Stage {
   }
 
   /** The messages are numbered from 1 over all partitions, unless `serials` says otherwise. */
-  send(index, { clientId = 1, count = 1, bytes = 10, serials } = {}) {
+  send(index, { port = 0, clientId = 1, count = 1, bytes = 10, serials } = {}) {
     const numbers = serials ?? Array.from({ length: count }, () => ++this.#serial);
     const sent = this.process.arena.write(numbers.map((serial) => ({ serial, bytes })));
-    return this.#call((listener) => this.partitions[index].append(sent, clientId, listener));
+    return this.#call((listener) => this.byPort[port][index].append(sent, clientId, listener));
   }
 
   /** Its value is the messages' numbers. With `stalls`, the reply is kept until `release`. */
-  poll(index, offset, { clientId = 1, query, stalls, ...bounds } = {}) {
+  poll(index, offset, { port = 0, clientId = 1, query, stalls, ...bounds } = {}) {
     const asked = { ...queryAt(clientId, offset), ...query };
-    const outcome = this.#call(
-      (listener) => this.partitions[index].poll(asked, { ...BOUNDS, ...bounds }, listener),
-      (reply) => {
+    return this.#call(
+      (listener) => this.byPort[port][index].poll(asked, { ...BOUNDS, ...bounds }, listener),
+      (reply, outcome) => {
         outcome.release = () => reply.release();
         return stalls ? serialsOf(reply) : take(reply);
       },
     );
-    return outcome;
   }
 
-  fetch(offsets, { clientId = 1, ...bounds }) {
+  fetch(offsets, { port = 0, clientId = 1, query, ...bounds }) {
     const queries = offsets.map((offset, index) => ({
-      partition: this.partitions[index],
-      query: queryAt(clientId, offset),
+      partition: this.byPort[port][index],
+      query: { ...queryAt(clientId, offset), ...query },
       maxBytes: BOUNDS.maxBytes,
     }));
     return this.#call(
-      (listener) => this.pool.fetch(queries, { ...BOUNDS, ...bounds }, listener),
-      (outcomes) => outcomes.flatMap((reply) => (reply ? take(reply) : [])),
+      (listener) => this.process.ports[port].fetch(queries, { ...BOUNDS, ...bounds }, listener),
+      (outcomes) => outcomes.flatMap((reply) => (reply ? (reply.code ?? take(reply)) : [])),
     );
   }
 
@@ -97,11 +107,14 @@ export class Stage {
 
   #call(begin, read = (value) => value) {
     const outcome = {};
-    begin(
-      this.process.call('a call of the test', (value) => {
-        outcome.value = read(value);
-      }),
-    );
+    const succeeded = (value) => {
+      outcome.value = read(value, outcome);
+    };
+    const refused = ({ code }) => {
+      outcome.value = code;
+      return this.refusals.includes(code);
+    };
+    begin(this.process.call('a call of the test', succeeded, refused));
     return outcome;
   }
 }

@@ -1,9 +1,5 @@
 import { expect, test } from 'vitest';
-import { Stage } from './stage.js';
-
-const NEXT = { strategy: 'next', autoCommit: true, consumerKey: 3 };
-const WAITING = 'waiting';
-const valuesOf = (...outcomes) => outcomes.map((outcome) => ('value' in outcome ? outcome.value : WAITING));
+import { NEXT, Stage, valuesOf, WAITING } from './stage.js';
 
 /** Its first partition has `batchCount` batches of 20 KB on disk, and nothing in any cache. */
 async function coldStage(settings, batchCount, limits) {
@@ -135,6 +131,42 @@ test('a fetch for several messages that starts while a partition is busy wakes w
   stage.send(0, { count: 3 });
   await stage.run();
   expect(fetched.value).toEqual([11, 12, 13]);
+});
+
+/** Its first partition is a bystander's, and each of the 300 others has one message of 10 KB on disk. */
+async function wideStage(limits) {
+  const stage = await new Stage(Array(301).fill({}), { maxOpenFiles: 1000, ...limits }).start();
+  for (let index = 1; index <= 300; index++) stage.send(index, { bytes: 10_000 });
+  await stage.process.answerAll();
+  const read = { bytes: 0 };
+  stage.disk.onBlockingRead = (bytes) => {
+    read.bytes += bytes;
+  };
+  const fetchAll = (clientId) => stage.fetch(Array(301).fill(0).fill(1000, 0, 1), { clientId, count: 300 });
+  return { stage, read, fetchAll };
+}
+
+test('a fetch of more partitions than its bytes can cover fills them, and reads little in vain', async () => {
+  const { stage, read, fetchAll } = await wideStage({ replyBytes: 8 << 20 });
+  const fetched = fetchAll(1);
+  await stage.run();
+  expect(fetched.value.length).toBeGreaterThan(50);
+  expect(read.bytes).toBeLessThan(2 << 20);
+});
+
+test('a send and its poll are answered before fetches of 300 partitions have filled the memory twice', async () => {
+  const { stage, read, fetchAll } = await wideStage({ replyBytes: 1 << 20 });
+  const fetches = Array.from({ length: 12 }, (_, index) => fetchAll(10 + index));
+  const { machine } = stage.process;
+  await machine.runUntil(() => read.bytes > 200_000, 1000);
+  const sent = stage.send(0, { bytes: 100 });
+  await machine.runUntil(() => 'value' in sent, 1000);
+  const polled = stage.poll(0, 0);
+  await machine.runUntil(() => 'value' in polled, 1000);
+  expect(polled.value).toEqual([301]);
+  expect(read.bytes).toBeLessThan(2 << 20);
+  await stage.run();
+  expect(fetches.every(({ value }) => value.length > 0)).toBe(true);
 });
 
 /** Clients that read nothing hold all the memory for replies, and the polls of some more wait. */
