@@ -101,6 +101,11 @@ export class Appender implements CommitIo<AppendRequest> {
     return [this.#producerCheckpoint, ...(this.#deduplicator ? [this.#deduplicator.checkpoint] : [])];
   }
 
+  /** After a purge, or a message that is sent again would be acknowledged as the repeat of one that is gone. */
+  async forgetIds(): Promise<void> {
+    await this.#deduplicator?.checkpoint.rewind(0);
+  }
+
   /** The newest write of this client that is not answered yet. */
   unsyncedWriteOf(clientId: number): AppendRequest | undefined {
     return this.#commit.isIdle ? undefined : this.#commit.findLast((write) => write.clientId === clientId);

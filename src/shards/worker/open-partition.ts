@@ -1,3 +1,4 @@
+import type { LimitFunction } from 'p-limit';
 import { Serial } from '../../base/serial.js';
 import { LogError } from '../../log/errors.js';
 import { whenIndexed } from '../../log/index-rebuild.js';
@@ -22,7 +23,11 @@ import { partitionCut, partitionGone } from './refusals.js';
 const MAX_SAVES_BEFORE_REMOVAL = 3;
 
 export type OpenPartitionParts = AppenderParts &
-  LaneParts & { readonly stats: Float64Array; readonly maintenance: Maintenance };
+  LaneParts & {
+    readonly stats: Float64Array;
+    readonly maintenance: Maintenance;
+    readonly diskTurns: LimitFunction;
+  };
 
 /** A recovered partition: joins its write side, its read side and its upkeep. */
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
@@ -121,7 +126,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       // A consumer whose first position is lost would take what is sent meanwhile for old.
       const isFirst = control.action === 'commit' && offsets.position(control.consumerKey) === undefined;
       const value = applyOffsetControl(this.#stored, this, control);
-      const sync = isRead ? undefined : isFirst ? this.#syncFiles() : this.offsetsChanged();
+      const sync = isRead ? undefined : isFirst ? this.#syncInTurn() : this.offsetsChanged();
       if (sync)
         responder.answer(
           call,
@@ -247,6 +252,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const purge = () => this.#showing(this.#stored.purge()).finally(() => this.advanced());
     await this.#showing(this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
     this.#stored.log.dropFalseTime();
+    await this.appender.forgetIds().catch((error) => this.#parts.responder.logDiskError(error));
   }
 
   cutAt(offset: number): Cut | undefined {
@@ -292,6 +298,11 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** A send or commit that waits for its sync is stored, and must not be told that the partition is gone. */
   #drain(): Promise<unknown> {
     return Promise.allSettled([this.appender.drain(), ...this.#syncs]);
+  }
+
+  /** A wide topic's first commits come all at once, and must not fill the threads that other syncs wait for. */
+  #syncInTurn(): Promise<void> {
+    return this.#parts.diskTurns(() => this.#syncFiles());
   }
 
   #syncFiles(): Promise<void> {

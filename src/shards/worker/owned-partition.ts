@@ -1,4 +1,3 @@
-import type { LimitFunction } from 'p-limit';
 import { ignore } from '../../base/errors.js';
 import { partitionDirectory } from '../../log/data-directory.js';
 import { diskError, LogError } from '../../log/errors.js';
@@ -22,7 +21,6 @@ export type PartitionParts = OpenPartitionParts & {
   readonly limits: ShardLimits;
   readonly loop: ShardLoop;
   readonly store: LogStore;
-  readonly diskTurns: LimitFunction;
 };
 
 /** A partition from before its recovery to after its end. Requests wait here while it cannot take them. */
