@@ -16,6 +16,8 @@ import { type AcceptorSetup, BEAT_MS, type LogLevel, type Order, type SocketTran
 const LOG_LEVELS: readonly LogLevel[] = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'];
 /** A thread that runs has closed its connections well before this. */
 const DRAIN_MS = 10_000;
+/** Node opens many of a thread's modules at the same time. */
+const DESCRIPTORS_TO_LOAD = 128;
 
 export interface AcceptorPoolOptions {
   readonly config: Config;
@@ -61,8 +63,11 @@ export class AcceptorPool {
       logLevels: LOG_LEVELS.filter((level) => logger.isLevelEnabled(level)),
     };
     const owner = { logger, traced, died: onDeath };
+    // No client has any yet, so their descriptors are free.
+    const startingAtOnce = Math.ceil(counts.bounds.maxSockets / DESCRIPTORS_TO_LOAD);
     for (let index = 1; index <= config.acceptors.count; index++) {
       this.#links.push(new AcceptorLink({ ...setupOf(index), ...common, index }, owner));
+      if (index % startingAtOnce === 0) await this.#orderAll({ type: 'start' });
     }
     await this.#orderAll({ type: 'start' });
     if (![config.tcp, config.websocket].some(({ enabled, tls }) => enabled && tls)) return;
