@@ -165,7 +165,7 @@ test("a certificate from before a deletion or a rename does not log in the name'
   await root.deleteUser('ana');
   const fresh = await issued();
   await root.createUser(ANA);
-  await expect(broker.connect(old)).rejects.toThrow('an earlier user of that name');
+  await expect(broker.connect(old)).rejects.toThrow(/"ana" .* an earlier user of that name/);
   expect(await outcome(broker.connect(fresh))).toBe('done');
   await root.updateUser('ana', { username: 'away' });
   await broker.close();

@@ -91,7 +91,7 @@ export const loginCommands = (
       if (user !== undefined) return logIn(client, user, session, { certificate });
       throw new BrokerError(
         'invalidCredentials',
-        "The certificate's user is unknown or inactive, or the certificate dates from an earlier user of that name.",
+        `The user ${JSON.stringify(certificate.username)} is unknown or inactive, or a certificate that was shown dates from an earlier user of that name.`,
       );
     }
     const hash = hashToken(command.token);
