@@ -1,6 +1,8 @@
 import { FOR_PRIVATE_MEMORY, FOR_SHARED_MEMORY } from './binary.js';
 import type { FrameFormat } from './layouts.js';
 
+export { Refusal } from './layouts.js';
+
 export const WASM_PAGE_BYTES = 65_536;
 /** The kernel keeps its constants and scratch in the first page of a memory; data goes after it. */
 export const KERNEL_RESERVED_BYTES = WASM_PAGE_BYTES;
@@ -9,18 +11,6 @@ export const MAX_MEMORY_BYTES = 2 ** 31 - WASM_PAGE_BYTES;
 
 const FIRST_SCRATCH_AT = 4096;
 const SCRATCH_BYTES = 2048;
-
-/** Why `admit` turned a send down. */
-export const Refusal = {
-  wrongCount: -1,
-  wrongSize: -2,
-  wrongMessageChecksum: -3,
-  wrongBatchChecksum: -4,
-  payloadTooBig: -5,
-  userHeadersTooBig: -6,
-  reservedBytesSet: -7,
-  wrongOffsetDelta: -8,
-} as const;
 
 interface KernelExports {
   useScratch(at: number): void;

@@ -92,5 +92,17 @@ export const FRAME_HEADERS = {
   [FrameFormat.legacy]: LegacyFrame,
 } as const;
 
+/** Why `admit` turned a send down. */
+export const Refusal = {
+  wrongCount: -1,
+  wrongSize: -2,
+  wrongMessageChecksum: -3,
+  wrongBatchChecksum: -4,
+  payloadTooBig: -5,
+  userHeadersTooBig: -6,
+  reservedBytesSet: -7,
+  wrongOffsetDelta: -8,
+} as const;
+
 export const MAX_PAYLOAD_BYTES = 64_000_000;
 export const MAX_USER_HEADERS_BYTES = 100_000;

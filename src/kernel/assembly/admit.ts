@@ -8,21 +8,12 @@ import {
   MAX_PAYLOAD_BYTES,
   MAX_USER_HEADERS_BYTES,
   RecordHeader,
+  Refusal,
 } from '../layouts';
 import { batchChecksum } from './batch-checksum';
 import { boundedFrameBytes, frameHeaderBytes, lengthsAt } from './frames';
 import { clear } from './memory';
 import { fold, isSealed, stampFrames } from './record';
-
-// The same numbers as `Refusal` in ../kernel.ts.
-const WRONG_COUNT: i32 = -1;
-const WRONG_SIZE: i32 = -2;
-const WRONG_MESSAGE_CHECKSUM: i32 = -3;
-const WRONG_BATCH_CHECKSUM: i32 = -4;
-const PAYLOAD_TOO_BIG: i32 = -5;
-const USER_HEADERS_TOO_BIG: i32 = -6;
-const RESERVED_BYTES_SET: i32 = -7;
-const WRONG_OFFSET_DELTA: i32 = -8;
 
 let nextIdLow: u64 = 0;
 let idHigh: u64 = 0;
@@ -36,12 +27,12 @@ export function seedIds(low: u64, high: u64): void {
 /** The size of the frame, or a refusal. */
 function checkFrame(frameAt: usize, endAt: usize, format: u32): i32 {
   const bytes = inline.always(boundedFrameBytes(frameAt, endAt, format));
-  if (bytes === 0) return WRONG_SIZE;
+  if (bytes === 0) return Refusal.wrongSize;
   const at = frameAt + lengthsAt(format);
-  if (load<u32>(at) > MAX_USER_HEADERS_BYTES) return USER_HEADERS_TOO_BIG;
-  if (load<u32>(at, 4) > MAX_PAYLOAD_BYTES) return PAYLOAD_TOO_BIG;
+  if (load<u32>(at) > MAX_USER_HEADERS_BYTES) return Refusal.userHeadersTooBig;
+  if (load<u32>(at, 4) > MAX_PAYLOAD_BYTES) return Refusal.payloadTooBig;
   if (format !== FrameFormat.legacy && load<u64>(frameAt + frameHeaderBytes(format) - 8) !== 0) {
-    return RESERVED_BYTES_SET;
+    return Refusal.reservedBytesSet;
   }
   return i32(bytes);
 }
@@ -57,9 +48,9 @@ function startRecord(recordAt: usize, endAt: usize, format: u32, count: u32, off
 }
 
 function admitBatch(batchAt: usize, endAt: usize, count: u32, offset: f64, time: f64): i32 {
-  if (endAt - batchAt < BatchHeader.sizeBytes) return WRONG_SIZE;
-  if (load<u64>(batchAt, BatchHeader.batchBytesAt) !== u64(endAt - batchAt)) return WRONG_SIZE;
-  if (load<u32>(batchAt, BatchHeader.countAt) !== count) return WRONG_COUNT;
+  if (endAt - batchAt < BatchHeader.sizeBytes) return Refusal.wrongSize;
+  if (load<u64>(batchAt, BatchHeader.batchBytesAt) !== u64(endAt - batchAt)) return Refusal.wrongSize;
+  if (load<u32>(batchAt, BatchHeader.countAt) !== count) return Refusal.wrongCount;
   const idempotent = load<u32>(batchAt, BatchHeader.idempotentAt);
   // The two bytes after the epoch are padding, which no checksum covers.
   let reserved = u64(idempotent >> 1) | load<u16>(batchAt, BatchHeader.producerEpochAt + 2);
@@ -70,20 +61,21 @@ function admitBatch(batchAt: usize, endAt: usize, count: u32, offset: f64, time:
   ) {
     reserved |= load<u64>(batchAt + at);
   }
-  if (reserved !== 0) return RESERVED_BYTES_SET;
+  if (reserved !== 0) return Refusal.reservedBytesSet;
 
   let frameAt = batchAt + BatchHeader.sizeBytes;
   let folded: u64 = 0;
   for (let index: u32 = 0; index < count; index++) {
     const bytes = inline.always(checkFrame(frameAt, endAt, FrameFormat.batched));
     if (bytes < 0) return bytes;
-    if (!isSealed(frameAt, bytes)) return WRONG_MESSAGE_CHECKSUM;
-    if (load<u32>(frameAt, BatchedFrame.offsetDeltaAt) !== index) return WRONG_OFFSET_DELTA;
+    if (!isSealed(frameAt, bytes)) return Refusal.wrongMessageChecksum;
+    if (load<u32>(frameAt, BatchedFrame.offsetDeltaAt) !== index) return Refusal.wrongOffsetDelta;
     folded = fold(folded, load<u64>(frameAt));
     frameAt += bytes;
   }
-  if (frameAt !== endAt) return WRONG_SIZE;
-  if (batchChecksum(batchAt) !== load<u64>(batchAt, BatchHeader.checksumAt)) return WRONG_BATCH_CHECKSUM;
+  if (frameAt !== endAt) return Refusal.wrongSize;
+  if (batchChecksum(batchAt) !== load<u64>(batchAt, BatchHeader.checksumAt))
+    return Refusal.wrongBatchChecksum;
 
   // The record header takes the place of the batch header's unused end.
   const recordAt = batchAt + BatchHeader.sizeBytes - RecordHeader.sizeBytes;
@@ -97,7 +89,7 @@ function admitBatch(batchAt: usize, endAt: usize, count: u32, offset: f64, time:
 }
 
 function admitClassic(indexAt: usize, endAt: usize, format: u32, count: u32, offset: f64, time: f64): i32 {
-  if (u64(count) * ClassicIndexEntry.sizeBytes > u64(endAt - indexAt)) return WRONG_COUNT;
+  if (u64(count) * ClassicIndexEntry.sizeBytes > u64(endAt - indexAt)) return Refusal.wrongCount;
   const framesAt = indexAt + usize(count) * ClassicIndexEntry.sizeBytes;
   let frameAt = framesAt;
   for (let entryAt = indexAt; entryAt < framesAt; entryAt += ClassicIndexEntry.sizeBytes) {
@@ -108,9 +100,9 @@ function admitClassic(indexAt: usize, endAt: usize, format: u32, count: u32, off
       store<u64>(frameAt, idHigh, BatchedFrame.idAt + 8);
     }
     frameAt += bytes;
-    if (load<u32>(entryAt, ClassicIndexEntry.endAt) !== u32(frameAt - framesAt)) return WRONG_SIZE;
+    if (load<u32>(entryAt, ClassicIndexEntry.endAt) !== u32(frameAt - framesAt)) return Refusal.wrongSize;
   }
-  if (frameAt !== endAt) return WRONG_SIZE;
+  if (frameAt !== endAt) return Refusal.wrongSize;
 
   const recordAt = framesAt - RecordHeader.sizeBytes;
   startRecord(recordAt, endAt, format, count, offset, time);
@@ -119,8 +111,8 @@ function admitClassic(indexAt: usize, endAt: usize, format: u32, count: u32, off
 }
 
 export function admit(format: u32, startAt: usize, endAt: usize, count: u32, offset: f64, time: f64): i32 {
-  if (count === 0) return WRONG_COUNT;
-  if (endAt < startAt) return WRONG_SIZE;
+  if (count === 0) return Refusal.wrongCount;
+  if (endAt < startAt) return Refusal.wrongSize;
   return format === FrameFormat.batched
     ? admitBatch(startAt, endAt, count, offset, time)
     : admitClassic(startAt, endAt, format, count, offset, time);
