@@ -21,7 +21,10 @@ const fieldsOf = (part: unknown) => (part ?? {}) as Fields;
 function contextOf(exchange: Exchange, query: unknown): DigitsContext {
   const { by } = fieldsOf(query);
   return {
-    readings: by === undefined ? {} : parseReadings(String(by)),
+    readings: {
+      ...(exchange.api.config.http.digits === 'id' && parseReadings('id')),
+      ...(by !== undefined && parseReadings(String(by))),
+    },
     readingPrefix: '?by=',
     identify: (question) => exchange.run({ kind: 'identify', ...question }),
   };

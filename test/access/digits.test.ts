@@ -45,6 +45,14 @@ test('over HTTP, digits reach an id or a name, and are refused where they could 
   );
 });
 
+test('with http.digits = "id", a name of digits gets in the way of no client that sends ids', async () => {
+  const { root, tcp } = await httpBroker({ http: { digits: 'id' } });
+  for (const name of ['orders', '0', '7']) await tcp.createStream(name);
+  expect((await root('GET /streams/0')).json.name).toBe('orders');
+  expect((await root('DELETE /streams/7')).status).toBe(404);
+  expect((await root('GET /streams/0?by=name')).json.name).toBe('0');
+});
+
 test('what a user has no right to makes nothing ambiguous, and is not given away', async () => {
   const { tcp, logIn } = await httpBroker();
   for (const name of ['secret', 'mine', '1', '0', '2024']) {
