@@ -101,6 +101,8 @@ export class Coordinator implements Service<CoordinatorClient> {
       partitions,
       newGroup: (entry, topic) => new LiveGroup(entry, topic, groupHost),
       unguarded: (consumer) => this.unguarded(consumer),
+      // The deletion is announced later in this turn. Until they hear of it, replicas send to the partition.
+      unreachable: replicaCount > 0 ? () => Promise.resolve().then(() => replicas.caughtUp()) : undefined,
       warn,
     });
     this.startedAt = startedAt;

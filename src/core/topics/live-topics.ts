@@ -13,6 +13,8 @@ export interface LiveTopicsOptions<Group> {
   readonly partitions: Pick<Partitions, 'open'>;
   newGroup(entry: Created, topic: TopicEntry): Group;
   unguarded(consumer: OfConsumer): void;
+  /** If given, a deleted partition is destroyed only once it resolves. */
+  unreachable?: (() => Promise<void>) | undefined;
   warn(message: string, error: unknown): void;
 }
 
@@ -147,7 +149,8 @@ export class LiveTopics<Group extends GroupView> {
   #destroyFrom(topic: LiveTopic<Group>, firstId: number): Promise<void> {
     const doomed = topic.partitions.splice(firstId);
     this.partitionCount -= doomed.length;
-    return finishAll(doomed.map(({ log }) => log.destroy()));
+    const destroy = () => finishAll(doomed.map(({ log }) => log.destroy()));
+    return this.#options.unreachable?.().then(destroy) ?? destroy();
   }
 
   #addGroup(topic: LiveTopic<Group>, entry: Created): void {
