@@ -58,5 +58,5 @@ export interface Call<T> extends Listener<T> {
   /** Set by a command that waits. The transport calls it on a cancel request or a disconnect. */
   cancel: (() => void) | undefined;
   /** See `Listener.lendSocket`. `result` is what is known before the shard has run the command. */
-  formFor?(result: T): number;
+  templateFor?(result: T): number;
 }

@@ -19,7 +19,7 @@ export class WireCall implements Call<unknown> {
   /** Its share of what one connection may have under way. */
   weight = 0;
   /** Not zero if the socket was lent for its reply. */
-  form = 0;
+  template = 0;
   /** Whether a shard wrote its reply, or the start of it. */
   isWritten = false;
   isDone = false;
@@ -32,7 +32,7 @@ export class WireCall implements Call<unknown> {
     this.request = request;
   }
 
-  formFor(result: unknown): number {
+  templateFor(result: unknown): number {
     return this.#owner.lendSocket(this, result);
   }
 

@@ -134,7 +134,7 @@ export class ServerConnection implements ChannelOwner, FrameSink {
   /** A read that a shard is writing has all the memory that it needs, so the next need not wait for it. */
   #discountAnswered(): void {
     const call = this.#inOrder[0];
-    if (!call?.form || !this.#loan.isBeingAnswered) return;
+    if (!call?.template || !this.#loan.isBeingAnswered) return;
     this.#weight -= call.weight - 1;
     call.weight = 1;
   }
@@ -241,8 +241,8 @@ export class ServerConnection implements ChannelOwner, FrameSink {
     const { descriptor = -1 } = this.#channel;
     const isAlone = this.#isLastFrame && this.#callCount === loan.lentCount + 1 && this.unsentBytes === 0;
     if (descriptor < 0 || !isAlone || this.#state !== 'open' || !loan.canLend) return 0;
-    call.form = loan.lend(descriptor, this.#wire.encodeForm(call.request, result));
-    return call.form;
+    call.template = loan.lend(descriptor, this.#wire.encodeTemplate(call.request, result));
+    return call.template;
   }
 
   recallSocket(): boolean {
@@ -254,7 +254,7 @@ export class ServerConnection implements ChannelOwner, FrameSink {
     if (call.frameAt !== 0) this.#host.memory.freeFrame(call.frameAt, call.frameBytes);
     if (call.weight === 0) this.#held.delete(call);
     if (call === this.#barrier) this.#barrier = undefined;
-    const loan = call.form === 0 ? 'untouched' : this.#loan.settle(call.form);
+    const loan = call.template === 0 ? 'untouched' : this.#loan.settle(call.template);
     if (this.#state === 'closed') {
       call.release();
       return;
@@ -272,7 +272,7 @@ export class ServerConnection implements ChannelOwner, FrameSink {
     const loan = this.#loan;
     // Its shard died halfway through the reply, and whatever came next would be taken for the rest.
     if (call.error) this.#channel.destroy();
-    else call.writeRest(loan.head(call.form), loan.unsentBytes(call.form), this.#writer);
+    else call.writeRest(loan.head(call.template), loan.unsentBytes(call.template), this.#writer);
   }
 
   /** Sends what is ready, and then reads on or closes, if it can. */

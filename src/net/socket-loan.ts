@@ -1,7 +1,15 @@
-import type { ReplyForm } from '../protocol/reply-encoder.js';
-import { Form, headPosition, NOT_WRITTEN, otherForm, Place, placeOf, Turn } from '../ring/socket-loans.js';
+import type { ReplyTemplate } from '../protocol/reply-encoder.js';
+import {
+  headPosition,
+  LoanSlot,
+  NOT_WRITTEN,
+  otherTemplate,
+  slotOf,
+  Template,
+  Turn,
+} from '../ring/socket-loans.js';
 
-/** The places of all connections. */
+/** The slots of all connections. */
 export class LoanMemory {
   readonly cells: Int32Array;
   readonly bytes: Uint8Array;
@@ -16,17 +24,17 @@ export class LoanMemory {
     this.hearSoon = hearSoon;
   }
 
-  /** A form of a free place, or zero. */
+  /** A template of a free slot, or zero. */
   allocate(): number {
     if (this.#freed.length === 0 && this.#unused < this.cells.length) {
-      this.#freed.push(this.#unused + Place.firstForm);
-      this.#unused += Place.length;
+      this.#freed.push(this.#unused + LoanSlot.firstTemplate);
+      this.#unused += LoanSlot.length;
     }
     return this.#freed.pop() ?? 0;
   }
 
-  free(form: number): void {
-    this.#freed.push(form);
+  free(template: number): void {
+    this.#freed.push(template);
   }
 }
 
@@ -35,11 +43,11 @@ export type LoanOutcome = 'untouched' | 'written' | 'cut short';
 
 /** The acceptor's half of lending one socket to the shards; see `socket-loans.ts`. */
 export class SocketLoan {
-  /** Calls that have a form, and whose outcome is yet to be heard. */
+  /** Calls that have a template, and whose outcome is yet to be heard. */
   lentCount = 0;
   readonly #memory: LoanMemory;
-  /** Zero while the connection has no place. */
-  #nextForm = 0;
+  /** Zero while the connection has no slot. */
+  #nextTemplate = 0;
   #state: 'lending' | 'interrupted' | 'recalled' = 'lending';
   #isClosed = false;
 
@@ -50,46 +58,47 @@ export class SocketLoan {
   /** A second loan is for a client that has its reply, and asks again before the shard has told us. */
   get canLend(): boolean {
     if (this.lentCount > 0) return this.lentCount === 1 && this.#state === 'lending';
-    if (this.#nextForm === 0) this.#nextForm = this.#memory.allocate();
-    return this.#nextForm !== 0;
+    if (this.#nextTemplate === 0) this.#nextTemplate = this.#memory.allocate();
+    return this.#nextTemplate !== 0;
   }
 
   /** Whether a shard has begun to write the one reply that is lent. */
   get isBeingAnswered(): boolean {
     if (this.lentCount !== 1 || this.#state !== 'lending') return false;
     return (
-      Atomics.load(this.#memory.cells, placeOf(this.#nextForm) + Place.turn) !== otherForm(this.#nextForm)
+      Atomics.load(this.#memory.cells, slotOf(this.#nextTemplate) + LoanSlot.turn) !==
+      otherTemplate(this.#nextTemplate)
     );
   }
 
-  /** Only if `canLend`, and if every earlier reply is written or lent. Returns the form. */
-  lend(descriptor: number, reply: ReplyForm): number {
+  /** Only if `canLend`, and if every earlier reply is written or lent. Returns the template. */
+  lend(descriptor: number, reply: ReplyTemplate): number {
     const { cells, bytes } = this.#memory;
-    const form = this.#nextForm;
-    bytes.set(reply.head, headPosition(form));
-    cells[form + Form.descriptor] = descriptor;
-    cells[form + Form.headBytes] = reply.head.length;
-    cells[form + Form.lengthBlank] = reply.lengthAt;
-    cells[form + Form.offsetBlank] = reply.offsetAt;
-    cells[form + Form.countBlank] = reply.countAt;
-    cells[form + Form.unsentBytes] = NOT_WRITTEN;
+    const template = this.#nextTemplate;
+    bytes.set(reply.head, headPosition(template));
+    cells[template + Template.descriptor] = descriptor;
+    cells[template + Template.headBytes] = reply.head.length;
+    cells[template + Template.lengthBlank] = reply.lengthAt;
+    cells[template + Template.offsetBlank] = reply.offsetAt;
+    cells[template + Template.countBlank] = reply.countAt;
+    cells[template + Template.unsentBytes] = NOT_WRITTEN;
     if (this.lentCount === 0) {
-      // No shard knows of the place now, and the ring publishes these with the request.
-      cells[placeOf(form) + Place.turn] = form;
-      cells[placeOf(form) + Place.isAwaited] = 0;
+      // No shard knows of the slot now, and the ring publishes these with the request.
+      cells[slotOf(template) + LoanSlot.turn] = template;
+      cells[slotOf(template) + LoanSlot.isAwaited] = 0;
       this.#state = 'lending';
     }
-    this.#nextForm = otherForm(form);
+    this.#nextTemplate = otherTemplate(template);
     this.lentCount += 1;
-    return form;
+    return template;
   }
 
   /** The outcome of a lent call has come. */
-  settle(form: number): LoanOutcome {
-    const unsentBytes = this.unsentBytes(form);
+  settle(template: number): LoanOutcome {
+    const unsentBytes = this.unsentBytes(template);
     this.lentCount -= 1;
-    // Two shards may be heard out of order, and then the next form still holds the older call's outcome.
-    if (form !== this.#nextForm) this.interrupt();
+    // Two shards may be heard out of order, and then the next template still holds the older call's outcome.
+    if (template !== this.#nextTemplate) this.interrupt();
     if (unsentBytes > 0) this.#state = 'recalled';
     if (this.#isClosed) this.close();
     if (unsentBytes === NOT_WRITTEN) return 'untouched';
@@ -97,21 +106,24 @@ export class SocketLoan {
   }
 
   /** What the socket did not take of a reply that was cut short. It lasts until the next loan. */
-  unsentBytes(form: number): number {
-    return this.#memory.cells[form + Form.unsentBytes] as number;
+  unsentBytes(template: number): number {
+    return this.#memory.cells[template + Template.unsentBytes] as number;
   }
 
   /** The head as the shard filled it in. It lasts until the next loan. */
-  head(form: number): Uint8Array {
+  head(template: number): Uint8Array {
     const { cells, bytes } = this.#memory;
-    return bytes.subarray(headPosition(form), headPosition(form) + (cells[form + Form.headBytes] as number));
+    return bytes.subarray(
+      headPosition(template),
+      headPosition(template) + (cells[template + Template.headBytes] as number),
+    );
   }
 
   /** Something waits for the lent calls, so the acceptor must hear of them without delay. No more are lent. */
   interrupt(): void {
     if (this.lentCount === 0 || this.#state !== 'lending') return;
     this.#state = 'interrupted';
-    Atomics.store(this.#memory.cells, placeOf(this.#nextForm) + Place.isAwaited, 1);
+    Atomics.store(this.#memory.cells, slotOf(this.#nextTemplate) + LoanSlot.isAwaited, 1);
     this.#memory.hearSoon();
   }
 
@@ -120,7 +132,7 @@ export class SocketLoan {
     if (this.lentCount === 0 || this.#state === 'recalled') return true;
     this.interrupt();
     const { cells } = this.#memory;
-    const at = placeOf(this.#nextForm) + Place.turn;
+    const at = slotOf(this.#nextTemplate) + LoanSlot.turn;
     const turn = Atomics.load(cells, at);
     if (turn < 0 || Atomics.compareExchange(cells, at, turn, Turn.recalled) !== turn) return false;
     this.#state = 'recalled';
@@ -129,8 +141,8 @@ export class SocketLoan {
 
   close(): void {
     this.#isClosed = true;
-    if (this.lentCount > 0 || this.#nextForm === 0) return;
-    this.#memory.free(this.#nextForm);
-    this.#nextForm = 0;
+    if (this.lentCount > 0 || this.#nextTemplate === 0) return;
+    this.#memory.free(this.#nextTemplate);
+    this.#nextTemplate = 0;
   }
 }

@@ -181,20 +181,20 @@ export function pollReply(request: WireRequest, result: PollResult): Uint8Array 
 }
 
 /** A reply that lacks what only a shard knows, and where that goes; -1 if it has no such field. */
-export interface ReplyForm {
+export interface ReplyTemplate {
   readonly head: Uint8Array;
   readonly lengthAt: number;
   readonly offsetAt: number;
   readonly countAt: number;
 }
 
-export function sendForm(request: WireRequest, receipt: SendReceipt, commit: number): ReplyForm {
+export function sendTemplate(request: WireRequest, receipt: SendReceipt, commit: number): ReplyTemplate {
   const head = sendReply(request, receipt, commit);
   return { head, lengthAt: -1, offsetAt: isClassic(request.dialect) ? -1 : head.length - 8, countAt: -1 };
 }
 
 /** `result` has no messages yet. */
-export function pollForm(request: WireRequest, result: PollResult): ReplyForm {
+export function pollTemplate(request: WireRequest, result: PollResult): ReplyTemplate {
   const pollAt = prefixBytes(request);
   return {
     head: pollReply(request, result),

@@ -51,7 +51,7 @@ export interface ServerWire {
   /** Writes the headers into the messages' headroom, and returns a view of both. */
   encodePollReply(request: Request, result: PollResult): Uint8Array;
   /** For a send or a poll whose shard is to finish the reply. `result` is what is known so far. */
-  encodeForm(request: Request, result: unknown): replies.ReplyForm;
+  encodeTemplate(request: Request, result: unknown): replies.ReplyTemplate;
   /** Headers, then views of the sections' messages. */
   encodeFetchReply(request: Request, result: readonly FetchSection[]): Uint8Array[];
   encodeError(request: Request, error: BrokerError): Uint8Array;
@@ -135,10 +135,10 @@ class ConnectionWire implements ServerWire {
     return replies.pollReply(request, result);
   }
 
-  encodeForm(request: WireRequest, result: unknown): replies.ReplyForm {
+  encodeTemplate(request: WireRequest, result: unknown): replies.ReplyTemplate {
     return request.command?.kind === 'send'
-      ? replies.sendForm(request, result as SendReceipt, this.#commit)
-      : replies.pollForm(request, result as PollResult);
+      ? replies.sendTemplate(request, result as SendReceipt, this.#commit)
+      : replies.pollTemplate(request, result as PollResult);
   }
 
   encodeFetchReply(request: WireRequest, result: readonly FetchSection[]): Uint8Array[] {

@@ -86,7 +86,7 @@ export interface AppendRequest extends SentMessages {
   readonly handle: number;
   readonly clientId: number;
   /** Not zero if the client's socket is lent; see `socket-loans.ts`. */
-  readonly form: number;
+  readonly template: number;
   /** The shard's notes on it. */
   firstOffset: number;
   isIdempotent: boolean;
@@ -138,9 +138,9 @@ export function putAppend(
   handle: number,
   clientId: number,
   sent: SentMessages,
-  form: number,
+  template: number,
 ): void {
-  out.begin(9).put(RequestKind.append).put(call).put(handle).put(clientId).put(form);
+  out.begin(9).put(RequestKind.append).put(call).put(handle).put(clientId).put(template);
   out.put(sent.format).put(sent.count).put(sent.startAt).put(sent.endAt);
 }
 
@@ -149,7 +149,7 @@ export function takeAppend(inbox: Inbox, call: number): AppendRequest {
     call,
     handle: inbox.take() | 0,
     clientId: inbox.take(),
-    form: inbox.take() | 0,
+    template: inbox.take() | 0,
     format: (inbox.take() | 0) as FrameFormat,
     count: inbox.take(),
     startAt: inbox.take() | 0,
@@ -168,7 +168,7 @@ export interface PollRequest extends PollQuery {
   readonly maxBytes: number;
   /** Whether a lone first message may exceed `maxBytes`. */
   readonly mayExceed: boolean;
-  readonly form: number;
+  readonly template: number;
   /** Zero once the poll must be answered. */
   minCount: number;
   isCancelled: boolean;
@@ -183,7 +183,7 @@ export function putPoll(
   query: PollQuery,
   bounds: PollBounds,
   mayExceed: boolean,
-  form: number,
+  template: number,
 ): void {
   out.begin(15).put(RequestKind.poll).put(call).put(handle).put(query.clientId).put(query.consumerKey);
   out
@@ -191,7 +191,7 @@ export function putPoll(
     .put(query.value)
     .put(Number(query.autoCommit))
     .put(query.generation);
-  out.put(query.format).put(bounds.count).put(bounds.maxBytes).put(Number(mayExceed)).put(form);
+  out.put(query.format).put(bounds.count).put(bounds.maxBytes).put(Number(mayExceed)).put(template);
   out.put(bounds.waitMs > 0 ? Math.min(Math.max(1, bounds.minCount), bounds.count) : 0);
 }
 
@@ -209,7 +209,7 @@ export function takePoll(inbox: Inbox, call: number): PollRequest {
     count: inbox.take(),
     maxBytes: inbox.take(),
     mayExceed: inbox.take() === 1,
-    form: inbox.take() | 0,
+    template: inbox.take() | 0,
     minCount: inbox.take(),
     isCancelled: false,
   };

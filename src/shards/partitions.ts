@@ -72,7 +72,7 @@ export interface PartitionSettings {
 export interface Listener<T> {
   succeed(value: T): void;
   fail(error: unknown): void;
-  /** Asked as a send or a poll goes to its shard: the form with which the shard may answer the client, or zero. */
+  /** Asked as a send or a poll goes to its shard: the template with which the shard may answer the client, or zero. */
   lendSocket?(): number;
 }
 

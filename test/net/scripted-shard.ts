@@ -8,7 +8,7 @@ import { listen } from '../../dist/net/listener.js';
 import { createRequestMemory, RequestMemory } from '../../dist/net/request-memory.js';
 import { createTcpServer } from '../../dist/net/tcp-server.js';
 import { NO_MESSAGES } from '../../dist/protocol/commands.js';
-import { createLoanMemory, Place, placeOf, Turn } from '../../dist/ring/socket-loans.js';
+import { createLoanMemory, LoanSlot, slotOf, Turn } from '../../dist/ring/socket-loans.js';
 import { DirectWriter } from '../../dist/shards/worker/direct-writer.js';
 
 const MESSAGES_AT = 1024;
@@ -37,15 +37,15 @@ export async function acceptorWithScriptedShard() {
           messages: NO_MESSAGES,
         }
       : { streamId: 0, topicId: 0, partitionId: 0, firstOffset: 0 };
-    const form = call.formFor(result);
+    const template = call.templateFor(result);
     const messages = isPoll ? largeMessages(memory) : undefined;
-    const turnAt = placeOf(form) + Place.turn;
+    const turnAt = slotOf(template) + LoanSlot.turn;
     return {
-      write: () => writer.write(form, 0, messages),
+      write: () => writer.write(template, 0, messages),
       /** As if the shard were descheduled with the socket in hand. Returns what lets it go on. */
       pauseInWrite() {
         Atomics.store(cells, turnAt, Turn.writing);
-        return () => Atomics.store(cells, turnAt, form);
+        return () => Atomics.store(cells, turnAt, template);
       },
       succeed: () => call.succeed(isPoll ? { ...result, messages } : result),
       fail: (error) => call.fail(error),

@@ -16,7 +16,7 @@ import { checkReadCommand, Read, Wait } from './reading.js';
 const NOTHING_OWNED: PollResult = { partitionId: NO_PARTITION, context: NO_CONTEXT, messages: NO_MESSAGES };
 
 class Poll extends Read implements Listener<PolledMessages> {
-  readonly #listener: Listener<PollResult> & Pick<Call<PollResult>, 'formFor'>;
+  readonly #listener: Listener<PollResult> & Pick<Call<PollResult>, 'templateFor'>;
   readonly #mustBeHeardFirst: boolean;
 
   constructor(
@@ -34,7 +34,7 @@ class Poll extends Read implements Listener<PolledMessages> {
 
   /** A group or a guard must hear what a consumer was given before the consumer does. */
   lendSocket(): number {
-    return this.#mustBeHeardFirst ? 0 : (this.#listener.formFor?.(this) ?? 0);
+    return this.#mustBeHeardFirst ? 0 : (this.#listener.templateFor?.(this) ?? 0);
   }
 
   succeed(messages: PolledMessages): void {

@@ -25,7 +25,7 @@ class Send implements Listener<Appended>, SendReceipt {
   }
 
   lendSocket(): number {
-    return this.#call.formFor?.(this) ?? 0;
+    return this.#call.templateFor?.(this) ?? 0;
   }
 
   succeed(appended: Appended): void {

@@ -108,9 +108,9 @@ export class RemotePartition implements Partition, WindowHolder {
 
   append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void {
     const link = this.link;
-    const form = listener.lendSocket?.() ?? 0;
-    putAppend(link.out, link.register(listener, this.meter), this.handle, clientId, messages, form);
-    link.sent(form !== 0);
+    const template = listener.lendSocket?.() ?? 0;
+    putAppend(link.out, link.register(listener, this.meter), this.handle, clientId, messages, template);
+    link.sent(template !== 0);
     if (messages.endAt - messages.startAt >= WAKE_AT_ONCE_BYTES) link.wake();
   }
 
@@ -121,9 +121,9 @@ export class RemotePartition implements Partition, WindowHolder {
       return ANSWERED;
     }
     const poll = new RemotePoll(this, listener, bounds.waitMs, this.#stat(Stat.closeCount));
-    const form = listener.lendSocket?.() ?? 0;
-    putPoll(this.link.out, poll.call, this.handle, query, bounds, mayExceed, form);
-    this.link.sent(form !== 0);
+    const template = listener.lendSocket?.() ?? 0;
+    putPoll(this.link.out, poll.call, this.handle, query, bounds, mayExceed, template);
+    this.link.sent(template !== 0);
     return poll;
   }
 

@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { createSharedMemory } from '../../base/shared-memory.js';
 import { nodeScheduler, type Scheduler } from '../../ring/scheduler.js';
-import { PLACE_COUNT } from '../../ring/socket-loans.js';
+import { LOAN_SLOT_COUNT } from '../../ring/socket-loans.js';
 import type { ShardSetup } from '../setup.js';
 
 export const RING_WORDS = 1 << 16;
@@ -27,7 +27,7 @@ export const workerThreads: Threads = {
   ringWords: RING_WORDS,
   // Untouched rows of stats cost no memory. The catalog allows far fewer partitions.
   maxPartitions: 1 << 21,
-  maxLentSockets: PLACE_COUNT,
+  maxLentSockets: LOAN_SLOT_COUNT,
   createMemory: createSharedMemory,
   start: (setup, ended) =>
     new Worker(new URL('../worker/shard-thread.js', import.meta.url), {

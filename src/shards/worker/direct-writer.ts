@@ -1,6 +1,6 @@
 import { writeSync } from 'node:fs';
 import { writeU64 } from '../../base/integers.js';
-import { Form, headPosition, otherForm, Place, placeOf, Turn } from '../../ring/socket-loans.js';
+import { headPosition, LoanSlot, otherTemplate, slotOf, Template, Turn } from '../../ring/socket-loans.js';
 import type { Rendered } from '../messages.js';
 
 export type Written = 'nothing' | 'part' | 'all';
@@ -20,41 +20,42 @@ export class DirectWriter {
     this.#messages = new Uint8Array(messages.buffer);
   }
 
-  /** Fills in the form and writes it with the messages, unless the socket was recalled or an earlier reply is due. */
-  write(form: number, offset: number, reply: Rendered | undefined): Written {
+  /** Fills in the template and writes it with the messages, unless the socket was recalled or an earlier reply is due. */
+  write(template: number, offset: number, reply: Rendered | undefined): Written {
     const cells = this.#cells;
-    const turn = placeOf(form) + Place.turn;
-    if (form === 0 || Atomics.compareExchange(cells, turn, form, Turn.writing) !== form) return 'nothing';
+    const turn = slotOf(template) + LoanSlot.turn;
+    if (template === 0 || Atomics.compareExchange(cells, turn, template, Turn.writing) !== template)
+      return 'nothing';
 
     const view = this.#view;
-    const headAt = headPosition(form);
-    const offsetBlank = cells[form + Form.offsetBlank] as number;
+    const headAt = headPosition(template);
+    const offsetBlank = cells[template + Template.offsetBlank] as number;
     if (offsetBlank >= 0) writeU64(view, headAt + offsetBlank, offset);
     let source = this.#bytes;
     let at = headAt;
-    let bytes = cells[form + Form.headBytes] as number;
+    let bytes = cells[template + Template.headBytes] as number;
     if (reply !== undefined && reply.count > 0) {
-      const lengthAt = headAt + (cells[form + Form.lengthBlank] as number);
+      const lengthAt = headAt + (cells[template + Template.lengthBlank] as number);
       view.setUint32(lengthAt, view.getUint32(lengthAt, true) + reply.endAt - reply.startAt, true);
-      view.setUint32(headAt + (cells[form + Form.countBlank] as number), reply.count, true);
+      view.setUint32(headAt + (cells[template + Template.countBlank] as number), reply.count, true);
       source = this.#messages;
       at = reply.startAt - bytes;
       source.set(new Uint8Array(view.buffer, headAt, bytes), at);
       bytes = reply.endAt - at;
     }
     try {
-      bytes -= writeSync(cells[form + Form.descriptor] as number, source, at, bytes);
+      bytes -= writeSync(cells[template + Template.descriptor] as number, source, at, bytes);
     } catch {
       // Full or broken: the acceptor waits for the one and reports the other.
     }
-    cells[form + Form.unsentBytes] = bytes;
-    // This is the last store to the place: once the acceptor hears the outcome, it may use the place anew.
-    Atomics.store(cells, turn, bytes === 0 ? otherForm(form) : Turn.cutShort);
+    cells[template + Template.unsentBytes] = bytes;
+    // This is the last store to the slot: once the acceptor hears the outcome, it may use the slot anew.
+    Atomics.store(cells, turn, bytes === 0 ? otherTemplate(template) : Turn.cutShort);
     return bytes === 0 ? 'all' : 'part';
   }
 
   /** Ask after publishing the outcome. The acceptor sets the flag and then looks at the ring, so one of us sees. */
-  isAwaited(form: number): boolean {
-    return Atomics.load(this.#cells, placeOf(form) + Place.isAwaited) !== 0;
+  isAwaited(template: number): boolean {
+    return Atomics.load(this.#cells, slotOf(template) + LoanSlot.isAwaited) !== 0;
   }
 }

@@ -47,25 +47,25 @@ export class Responder {
 
   /** The client may hear of it at once, so the partition's stats must show the write already. */
   appended(request: AppendRequest): void {
-    const { call, form, firstOffset } = request;
+    const { call, template, firstOffset } = request;
     if (request.duplicateCount > 0) {
       putDeduplicated(this.#newsFor(call), call >> PORT_BITS, request);
       return;
     }
     const port = this.#portOf(call);
-    const written = port.direct.write(form, firstOffset, undefined);
+    const written = port.direct.write(template, firstOffset, undefined);
     putAppended(port.out, call >> PORT_BITS, this.#timeOf(written), firstOffset);
-    this.#announce(port, written, form);
+    this.#announce(port, written, template);
   }
 
   /** True if the client has the whole reply, whose slab the caller must then release. */
-  polled({ call, form }: PollRequest, reply: Rendered, endOffset: number, shared?: Window): boolean {
+  polled({ call, template }: PollRequest, reply: Rendered, endOffset: number, shared?: Window): boolean {
     const port = this.#portOf(call);
-    const written = port.direct.write(form, Math.max(0, endOffset - 1), reply);
+    const written = port.direct.write(template, Math.max(0, endOffset - 1), reply);
     const { count, firstOffset, startAt, endAt } = reply;
     const told = written === 'all' ? { count, firstOffset, slabAt: 0, startAt, endAt } : reply;
     putPolled(port.out, call >> PORT_BITS, this.#timeOf(written), told, endOffset, shared);
-    this.#announce(port, written, form);
+    this.#announce(port, written, template);
     return written === 'all';
   }
 
@@ -74,9 +74,9 @@ export class Responder {
   }
 
   /** A port that has nothing to write need not be woken: it looks before its next read. */
-  #announce(port: PortRings, written: Written, form: number): void {
+  #announce(port: PortRings, written: Written, template: number): void {
     if (written === 'all') port.out.publish();
-    if (written !== 'all' || port.direct.isAwaited(form)) port.hasNews = true;
+    if (written !== 'all' || port.direct.isAwaited(template)) port.hasNews = true;
   }
 
   /** It wakes nobody: the port need only hear it before the poll's answer. */
