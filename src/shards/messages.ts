@@ -26,6 +26,7 @@ export const RequestKind = {
   control: 6,
   /** A client's number follows. Its polls that wait are answered with nothing. */
   clientLeft: 7,
+  watch: 8,
 } as const;
 
 export const ReplyKind = {
@@ -38,6 +39,7 @@ export const ReplyKind = {
   held: 6,
   /** An append left messages out. They are listed at the end of its own bytes, which they freed. */
   deduplicated: 7,
+  counts: 8,
 } as const;
 
 export interface Failure {
@@ -73,11 +75,7 @@ export type PartitionControl =
 export type Control =
   | { readonly action: 'open'; readonly handle: number; readonly row: number; readonly spec: PartitionSpec }
   | { readonly action: 'partition'; readonly handle: number; readonly control: PartitionControl }
-  /** Answers, once the cursors have `minCount` messages ahead of them in all, with how many each has. */
-  | { readonly action: 'watch'; readonly minCount: number; cursors: readonly (Cursor & { handle: number })[] }
   | { readonly action: 'removeDirectory'; readonly streamId: number; readonly topicId: number | undefined }
-  /** Comes before any partition opens. */
-  | { readonly action: 'useArchive'; readonly isOn: boolean }
   | { readonly action: 'connectArchive'; readonly channel: string | undefined }
   | { readonly action: 'ping' | 'stop' };
 
@@ -213,6 +211,50 @@ export function takePoll(inbox: Inbox, call: number): PollRequest {
     minCount: inbox.take(),
     isCancelled: false,
   };
+}
+
+/** It is answered, once the cursors have `minCount` messages ahead of them in all, with how many each has. */
+export function putWatch(
+  out: Outbox,
+  call: number,
+  minCount: number,
+  cursors: readonly { partition: { handle: number }; query: Cursor }[],
+): void {
+  out
+    .begin(4 + 5 * cursors.length)
+    .put(RequestKind.watch)
+    .put(call)
+    .put(minCount)
+    .put(cursors.length);
+  for (const { partition, query } of cursors) {
+    out.put(partition.handle).put(STRATEGIES.indexOf(query.strategy));
+    out.put(query.value).put(query.consumerKey).put(query.generation);
+  }
+}
+
+export function takeWatch(inbox: Inbox) {
+  const minCount = inbox.take();
+  const cursors = Array.from({ length: inbox.take() }, () => ({
+    handle: inbox.take() | 0,
+    strategy: STRATEGIES[inbox.take()] as Cursor['strategy'],
+    value: inbox.take(),
+    consumerKey: inbox.take(),
+    generation: inbox.take(),
+  }));
+  return { minCount, cursors };
+}
+
+export function putCounts(out: Outbox, call: number, counts: readonly number[]): void {
+  out
+    .begin(3 + counts.length)
+    .put(ReplyKind.counts)
+    .put(call)
+    .put(counts.length);
+  for (const count of counts) out.put(count);
+}
+
+export function takeCounts(inbox: Inbox): number[] {
+  return Array.from({ length: inbox.take() }, () => inbox.take());
 }
 
 /** Verified records of one partition, lying in a slab of a shard's memory. */

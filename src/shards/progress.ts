@@ -1,4 +1,5 @@
 /** A shard notes in shared memory since when it has been waiting, so that the pool can tell when it is stuck. */
+import { type Meter, Timing } from '../base/meter.js';
 import type { Disk } from '../log/disk.js';
 import type { Scheduler } from '../ring/scheduler.js';
 
@@ -55,7 +56,7 @@ export class Progress {
   }
 
   /** `disk`, with its background reads and syncs noted. A call that blocks the thread shows as a stuck thread. */
-  watch(disk: Disk): Disk {
+  watch(disk: Disk, meter: Meter | undefined): Disk {
     return {
       list: (directory) => disk.list(directory),
       sizeOf: (path) => disk.sizeOf(path),
@@ -67,7 +68,7 @@ export class Progress {
       open: (path, mode) => {
         const file = disk.open(path, mode);
         const { sync, readInBackground } = file;
-        file.sync = () => this.#note(sync.call(file));
+        file.sync = () => this.#note(meter ? this.#time(() => sync.call(file), meter) : sync.call(file));
         file.readInBackground = (target, at, bytes, position) =>
           this.#note(readInBackground.call(file, target, at, bytes, position));
         return file;
@@ -80,6 +81,14 @@ export class Progress {
     if (this.#diskCallCount++ === 0) this.waitsFrom(Awaited.disk);
     call.then(this.#diskAnswered, this.#diskAnswered);
     return call;
+  }
+
+  #time(sync: () => Promise<void>, meter: Meter): Promise<void> {
+    const startedAtMs = this.#scheduler.nowMs();
+    const syncing = sync();
+    const observe = () => meter.observe(Timing.sync, this.#scheduler.nowMs() - startedAtMs);
+    syncing.then(observe, observe);
+    return syncing;
   }
 
   readonly #diskAnswered = (): void => {

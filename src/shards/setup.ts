@@ -63,6 +63,8 @@ interface CommonSetup {
 
 export interface ShardSetup extends CommonSetup, ShardMemory {
   readonly ports: readonly (PortMemory & LinkMemory)[];
+  /** `off` means that archiving was on once, so purges must still be recorded. */
+  readonly archiving: 'on' | 'off' | 'never';
   /** See `progress.ts`. */
   readonly progress: SharedArrayBuffer;
   /** The cells of the shard's `Meter`, if it counts. */

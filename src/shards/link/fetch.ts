@@ -1,6 +1,6 @@
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { Scheduler } from '../../ring/scheduler.js';
-import { RequestKind, UNREADABLE } from '../messages.js';
+import { putWatch, RequestKind, UNREADABLE } from '../messages.js';
 import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from '../partitions.js';
 import type { ShardLink } from './link.js';
 import type { RemotePartition } from './remote-partition.js';
@@ -106,15 +106,6 @@ export class Fetch implements HeldPoll {
 
   #watch(link: ShardLink, targets: readonly Target[], moreCount: number): Promise<void> {
     const minCount = this.#isDue ? 0 : availableIn(targets) + moreCount;
-    const cursors = targets.map(
-      ({ partition: { handle }, query: { strategy, value, consumerKey, generation } }) => ({
-        handle,
-        strategy,
-        value,
-        consumerKey,
-        generation,
-      }),
-    );
     return new Promise((resolve, reject) => {
       const answered = () => {
         link.countHeld(-1);
@@ -134,7 +125,10 @@ export class Fetch implements HeldPoll {
         reject(error);
       };
       link.countHeld(1);
-      this.#watches.set(link, link.begin({ action: 'watch', minCount, cursors }, { succeed, fail }));
+      const call = link.register({ succeed, fail }, link.meter);
+      this.#watches.set(link, call);
+      putWatch(link.out, call, minCount, targets);
+      link.sent();
     });
   }
 

@@ -8,7 +8,14 @@ import { Inbox, Outbox } from '../../ring/mailbox.js';
 import { ringDepthBytes } from '../../ring/ring.js';
 import type { Scheduler } from '../../ring/scheduler.js';
 import { Slabs } from '../../ring/slabs.js';
-import { type Control, type Failure, ReplyKind, RequestKind, takeDeduplicated } from '../messages.js';
+import {
+  type Control,
+  type Failure,
+  ReplyKind,
+  RequestKind,
+  takeCounts,
+  takeDeduplicated,
+} from '../messages.js';
 import type { Listener } from '../partitions.js';
 import {
   CallCount,
@@ -164,15 +171,11 @@ export class ShardLink {
       this.sent();
   }
 
-  begin<T>(control: Control, listener: Listener<T>): number {
-    const call = this.register(listener, this.meter);
-    this.out.putWithValue(RequestKind.control, call, control);
-    this.sent();
-    return call;
-  }
-
   control<T = undefined>(control: Control): Promise<T> {
-    return new Promise((succeed, fail) => this.begin(control, { succeed, fail }));
+    return new Promise((succeed, fail) => {
+      this.out.putWithValue(RequestKind.control, this.register({ succeed, fail }, this.meter), control);
+      this.sent();
+    });
   }
 
   wake(): void {
@@ -217,6 +220,7 @@ export class ShardLink {
     if (kind === ReplyKind.appended) listener.succeed(inbox.take());
     else if (kind === ReplyKind.polled) listener.succeed(inbox);
     else if (kind === ReplyKind.deduplicated) listener.succeed(takeDeduplicated(inbox, this.#arena));
+    else if (kind === ReplyKind.counts) listener.succeed(takeCounts(inbox));
     else if (kind === ReplyKind.value) listener.succeed(inbox.takeValue());
     else {
       const { code, message } = inbox.takeValue() as Failure;

@@ -67,7 +67,7 @@ export class ShardPool implements Partitions {
   #handleCount = 0;
 
   constructor(options: ShardPoolOptions) {
-    const { limits, archives = false, report, onDeath, threads = workerThreads } = options;
+    const { report, onDeath, threads = workerThreads } = options;
     const { scheduler } = threads;
     const { shards, ports } = createSetups(options, threads);
     this.#portSetups = ports;
@@ -90,10 +90,6 @@ export class ShardPool implements Partitions {
       };
       return shard;
     });
-    if (!archives && !existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY))) return;
-    // It fails only with its shard, whose death is reported.
-    for (const link of this.port.links)
-      link.control({ action: 'useArchive', isOn: archives }).catch(() => {});
   }
 
   get shardCount(): number {
@@ -189,9 +185,10 @@ export class ShardPool implements Partitions {
 }
 
 /** All before the first thread, which would be left running if a later shard found no addresses. */
-function createSetups({ count, portCount = 1, limits, arena }: ShardPoolOptions, threads: Threads) {
+function createSetups({ count, portCount = 1, limits, arena, archives }: ShardPoolOptions, threads: Threads) {
   assert(portCount <= MAX_PORTS, "a call's number has no room for so many ports");
   const common = { limits, arena, stats: new SharedArrayBuffer(threads.maxPartitions * Stat.rowLength * 8) };
+  const hasArchived = existsSync(join(limits.dataPath, ARCHIVING_DIRECTORY));
   const portMemories = Array.from({ length: portCount }, () => ({
     portBell: createDoorbell(),
     loans: createLoanMemory(threads.maxLentSockets),
@@ -202,6 +199,7 @@ function createSetups({ count, portCount = 1, limits, arena }: ShardPoolOptions,
       ...common,
       index,
       memory: threads.createMemory(shardMemoryLayout(limits, portCount).endAt),
+      archiving: archives ? 'on' : hasArchived ? 'off' : 'never',
       shardBell: createDoorbell(),
       status: new SharedArrayBuffer(ShardStatus.sizeBytes),
       progress: createProgress(),

@@ -14,7 +14,6 @@ import { ReadMemory } from './read-memory.js';
 import { TableBudget } from './repeats/table-budget.js';
 import { Responder } from './responder.js';
 import type { ShardLoop } from './shard-loop.js';
-import { timedDisk } from './timed-disk.js';
 import { WaitingReads } from './waiting-reads.js';
 
 /** Thousands of partitions opening or syncing at once would use up the file handles. */
@@ -70,9 +69,8 @@ function createStore(
   meter: Meter | undefined,
   report: Report,
 ): LogStore {
-  const disk = progress.watch(system.disk);
   return new LogStore({
-    disk: meter ? timedDisk(disk, meter) : disk,
+    disk: progress.watch(system.disk, meter),
     report,
     now: system.now,
     random: system.random,

@@ -10,6 +10,7 @@ import {
   type Failure,
   type PollRequest,
   putAppended,
+  putCounts,
   putDeduplicated,
   putPolled,
   type Rendered,
@@ -86,6 +87,10 @@ export class Responder {
         .out.begin(2)
         .put(ReplyKind.held)
         .put(call >> PORT_BITS);
+  }
+
+  counts(call: number, counts: readonly number[]): void {
+    putCounts(this.#newsFor(call), call >> PORT_BITS, counts);
   }
 
   value(call: number, value?: unknown): void {

@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { removeResourceDirectory } from '../../log/data-directory.js';
 import type { Inbox } from '../../ring/mailbox.js';
-import { type Control, RequestKind, takeAppend, takePoll, UNREADABLE } from '../messages.js';
+import { type Control, RequestKind, takeAppend, takePoll, takeWatch, UNREADABLE } from '../messages.js';
 import { PORT_BITS, type ShardSetup, type ShardSystem } from '../setup.js';
 import { ArchiveLink } from './archive-link.js';
 import { HeldRead } from './held-read.js';
@@ -23,7 +23,7 @@ export class Shard implements LoopWork {
   readonly #system: ShardSystem;
   readonly #parts: PartitionParts;
   readonly #partitions = new Map<number, OwnedPartition>();
-  #archive: ArchiveLink | undefined;
+  readonly #archive: ArchiveLink | undefined;
 
   #lastOpenedHandle = -1;
   #lastClientId = 0;
@@ -33,6 +33,16 @@ export class Shard implements LoopWork {
     this.#ports = setup.ports.map((port) => new PortRings(port, setup.memory));
     this.#system = system;
     this.#parts = createParts(setup, system, new ShardLoop(setup, system.scheduler, this), this.#ports);
+    if (setup.archiving === 'never') return;
+    const { store, limits, readMemory } = this.#parts;
+    const maxFetchBytes = Math.min(limits.maxPollBytes, readMemory.pool.shareBytes);
+    this.#archive = new ArchiveLink(
+      system,
+      store.disk,
+      limits.dataPath,
+      maxFetchBytes,
+      setup.archiving === 'on',
+    );
   }
 
   start(): void {
@@ -84,6 +94,8 @@ export class Shard implements LoopWork {
       const partition = this.#partitionFor(call, poll.request.handle);
       if (partition && poll.request.minCount > 0) waiting.byCall.set(call, poll);
       partition?.poll(poll);
+    } else if (kind === RequestKind.watch) {
+      this.#watch(call, takeWatch(inbox));
     } else if (kind === RequestKind.release) {
       readMemory.released(subject);
     } else if (kind === RequestKind.clientLeft) {
@@ -119,7 +131,7 @@ export class Shard implements LoopWork {
   }
 
   #control(call: number, control: Control): void {
-    const { responder, store, limits, readMemory } = this.#parts;
+    const { responder, store, limits } = this.#parts;
     switch (control.action) {
       case 'open': {
         const partition = this.#find(control.handle) ?? assert.fail('handles were opened out of order');
@@ -132,27 +144,12 @@ export class Shard implements LoopWork {
       case 'partition':
         this.#partitionFor(call, control.handle)?.control(call, control.control);
         return;
-      case 'watch':
-        this.#watch(call, control);
-        return;
       case 'removeDirectory':
         responder.answer(
           call,
           removeResourceDirectory(store.disk, limits.dataPath, control.streamId, control.topicId),
         );
         return;
-      case 'useArchive': {
-        const maxFetchBytes = Math.min(limits.maxPollBytes, readMemory.pool.shareBytes);
-        this.#archive = new ArchiveLink(
-          this.#system,
-          store.disk,
-          limits.dataPath,
-          maxFetchBytes,
-          control.isOn,
-        );
-        responder.value(call);
-        return;
-      }
       case 'connectArchive':
         responder.value(call, this.#archive?.connect(control.channel));
         return;
@@ -164,7 +161,7 @@ export class Shard implements LoopWork {
     }
   }
 
-  #watch(call: number, { cursors, minCount }: Extract<Control, { action: 'watch' }>): void {
+  #watch(call: number, { cursors, minCount }: ReturnType<typeof takeWatch>): void {
     const { responder, waiting } = this.#parts;
     const watched = cursors.map((cursor) => ({ partition: this.#find(cursor.handle) ?? GONE, cursor }));
     for (const { partition, cursor } of watched) partition.beginRead(cursor);
@@ -174,7 +171,7 @@ export class Shard implements LoopWork {
         ({ partition, cursor }) => partition.countAhead(cursor) || Number(isDue && partition.isBusy),
       );
       waiting.byCall.delete(call);
-      responder.value(call, counts);
+      responder.counts(call, counts);
     });
     waiting.byCall.set(call, read);
     read.check();
