@@ -1,6 +1,6 @@
 /** TLS for every transport that runs on TCP. */
 import { constants, type X509Certificate } from 'node:crypto';
-import { createServer as createHttpServer, type Server as HttpServer } from 'node:http';
+import type { Server as HttpServer } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Server, TLSSocket, TlsOptions } from 'node:tls';
 import { identityAsPem } from '../base/pem.js';
@@ -76,7 +76,10 @@ function checkClient(socket: TLSSocket, trust: Trust): void {
     );
 }
 
+/** An `import` reads every export, and so loads Node's whole HTTP client: megabytes for each thread. */
+export const builtInHttp = () => process.getBuiltinModule('node:http');
+
 export async function createWebServer({ trust, limits }: Security): Promise<HttpServer> {
-  if (!trust) return createHttpServer();
-  return createSecureServer((await import('node:https')).createServer, trust, limits);
+  if (!trust) return builtInHttp().createServer();
+  return createSecureServer(process.getBuiltinModule('node:https').createServer, trust, limits);
 }

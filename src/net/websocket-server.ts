@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
-import { type IncomingMessage, STATUS_CODES } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import type { Server, Socket } from 'node:net';
 import type { BufferBudget } from './buffer-budget.js';
 import type { ServerOptions } from './listener.js';
 import { admitRequest } from './pipelining.js';
 import { probeDirectSockets, SocketChannel } from './socket-channel.js';
-import { certifiedUserOf, createWebServer, type Security } from './tls-server.js';
+import { builtInHttp, certifiedUserOf, createWebServer, type Security } from './tls-server.js';
 import { WebSocketChannel } from './websocket-channel.js';
 
 export interface WebSocketServerOptions extends ServerOptions, Security {
@@ -27,7 +27,7 @@ function responseHead(status: number, headers: Record<string, string | number | 
   const lines = Object.entries(headers).map(([name, value]) =>
     value === undefined ? '' : `${name}: ${value}\r\n`,
   );
-  return `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n`;
+  return `HTTP/1.1 ${status} ${builtInHttp().STATUS_CODES[status]}\r\n${lines.join('')}\r\n`;
 }
 
 function refuse(socket: Socket, status: number, reason: string): void {

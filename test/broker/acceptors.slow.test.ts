@@ -37,7 +37,7 @@ test('health fails while an acceptor makes no progress, and names it', async () 
   const broker = await brokerToUpset('stall', env);
   const { http } = broker.logs.find(({ msg }) => msg === 'Galgo is ready');
   const health = async () => {
-    const response = await fetch(`http://${http}/health`);
+    const response = await fetch(`http://${http}/health/live`);
     return `${response.status} ${await response.text()}`;
   };
   await expect.poll(health, { timeout: 10_000 }).toMatch(/^200/);

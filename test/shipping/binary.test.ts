@@ -64,7 +64,7 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
 
   test('serves, sends, polls and shows its dashboard with no Node installed', async () => {
     const user = newUser();
-    const { broker, exited, ready, overTcp, scrape } = await serve(user);
+    const { broker, exited, ready, overTcp, scrape } = await serve(user, { GALGO_ACCEPTORS_COUNT: '2' });
     // The pool that runs the syncs has its 32 threads only if nothing started it early.
     expect(fs.readdirSync(`/proc/${broker.pid}/task`).length).toBeGreaterThan(32);
 
@@ -104,6 +104,8 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     expect(
       [0, 1].map((shard) => sampleOf(metrics, `galgo_appended_messages_total{shard="${shard}"}`)),
     ).toEqual([1, 1]);
+    // Several acceptors need koffi's addon.
+    expect(metrics).toContain('acceptor-2');
 
     broker.kill('SIGTERM');
     expect(await exited).toEqual([0, null]);
