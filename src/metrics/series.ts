@@ -109,7 +109,11 @@ export function ownSeries(snapshot: MetricsSnapshot, httpRequestCount: number, v
       'Time that the main thread or an acceptor spent working.',
       'busySeconds',
     ),
-    byThread('galgo_thread_connections', 'Connections that the thread serves.', 'connectionCount'),
+    byThread(
+      'galgo_thread_connections',
+      'Connections that the thread serves, but for plain HTTP.',
+      'connectionCount',
+    ),
     byGroup('galgo_group_lag_messages', "Messages past a consumer group's stored offsets.", 'lag'),
     byGroup('galgo_group_members', "A consumer group's members.", 'memberCount'),
     series('galgo_groups', 'Consumer groups.', totals.groups),

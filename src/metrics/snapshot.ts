@@ -16,6 +16,7 @@ export interface ThreadLoad {
   /** `main`, or `acceptor-1` and so on. */
   readonly thread: string;
   readonly busySeconds: number;
+  /** Plain HTTP requests are not counted. */
   readonly connectionCount: number;
 }
 
@@ -28,7 +29,7 @@ export interface MetricsSnapshot {
   /** The mean of `acceptors`. */
   readonly acceptor: { readonly busySeconds: number };
   readonly acceptors: readonly ThreadLoad[];
-  /** The main thread, with its HTTP and QUIC connections. Null where it is the only acceptor. */
+  /** The main thread, which also serves HTTP and QUIC. Null where it is the only acceptor. */
   readonly coordinator: ThreadLoad | null;
   readonly shards: readonly ShardMetrics[];
   readonly ringCapacityBytes: number;
@@ -96,7 +97,7 @@ export interface SnapshotSources {
   readonly startedAt: number;
   readonly shards: Pick<ShardPool, 'readShards'>;
   /** The main thread's, and then that of each acceptor with a thread of its own. */
-  acceptorLoads?(): readonly ThreadLoad[];
+  acceptorLoads(): readonly ThreadLoad[];
 }
 
 export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsSnapshot> {
@@ -104,21 +105,15 @@ export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsS
   const { config, state, topics } = view;
   const readLags = groupLagReader(view);
   const originMs = performance.now() - (view.now() - startedAt) / 1000;
-  const loopAtStart = performance.eventLoopUtilization();
   return async () => {
     const [groups, disk] = await Promise.all([readLags(), statfs(config.system.path).catch(() => undefined)]);
     const { sizeBytes, messageCount, segmentCount } = totalsOf(topics.all());
-    const main = {
-      thread: 'main',
-      busySeconds: performance.eventLoopUtilization(loopAtStart).active / 1000,
-      connectionCount: view.clients.byId.size,
-    };
     return {
       startedAt,
       uptimeSeconds: (performance.now() - originMs) / 1000,
       isCounting: config.values.metrics.counting,
       bucketBoundsSeconds: BUCKET_BOUNDS_SECONDS,
-      ...readAcceptors(sources.acceptorLoads?.() ?? [main]),
+      ...readAcceptors(sources.acceptorLoads()),
       shards: shards.readShards().map(readShard),
       ringCapacityBytes: RING_WORDS * WORD_BYTES,
       totals: {

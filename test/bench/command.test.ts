@@ -83,6 +83,18 @@ test('the shard sweep runs each count and recommends one of them', async () => {
   expect([1, 2]).toContain(recommendedShards);
 });
 
+test('the sweep runs each count of acceptors too, and prints both counts as settings', async () => {
+  const own = commandLine(scratchDirectory());
+  const text = await own.ok(`${SMALL} -b 5 -w 0 shards --counts 1 --acceptor-counts 1,2 --laps 1`);
+  const saved = join(own.directory, / in (\S+)\n$/.exec(text)[1], 'report.json');
+  const { runs, recommendedAcceptors } = JSON.parse(readFileSync(saved, 'utf8'));
+  expect(runs.map(({ label, report }) => [label, report.acceptors])).toEqual([
+    ['shards 1, acceptors 1', 1],
+    ['shards 1, acceptors 2', 2],
+  ]);
+  expect(text).toContain(`[acceptors]\ncount = ${recommendedAcceptors}\n\n[shards]\ncount = 1\n`);
+});
+
 test("its own broker leaves the real broker's archive, connectors and applications alone", async () => {
   const own = commandLine(scratchDirectory(), {
     GALGO_ARCHIVE_ENABLED: 'true',

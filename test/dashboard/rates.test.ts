@@ -50,7 +50,8 @@ test.each([
 test.each([
   [[0.7], 9, undefined, 'time to spare'],
   [[0.9], 9, undefined, 'raise acceptors.count'],
-  [[0.9], 2, undefined, 'One connection fills'],
+  [[0.9], 1, undefined, 'One connection fills'],
+  [[0.9], 0, undefined, 'larger batches or, if'],
   [[0.9, 0.1], 1, { busy: 0 }, 'One connection fills'],
   [[0.9, 0.1], 2, { busy: 0 }, 'uneven'],
   [[0.9, 0.7], 2, { busy: 0 }, 'raise acceptors.count'],

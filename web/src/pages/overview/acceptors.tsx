@@ -21,7 +21,10 @@ export function Acceptors({ sample: { snapshot, lately } }: { sample: Sample }) 
       : rowOf(load, 'Acceptor and coordinator', 'Every transport'),
   );
   return (
-    <Card title="Load per acceptor" note={LATELY}>
+    <Card
+      title="Load per acceptor"
+      note={`${LATELY} Plain HTTP requests count as load, but not as connections.`}
+    >
       <Table<(typeof acceptors)[number]>
         label="Acceptors"
         rows={coordinator ? [...acceptors, coordinator] : acceptors}

@@ -27,9 +27,7 @@ export function acceptorAdvice(
     );
   }
   if (hot.length === 0) return calm('Every acceptor has time to spare: more acceptors would not help now.');
-  // The only acceptor also has the connection that asked for these figures.
-  const ownCount = coordinator ? 0 : 1;
-  if (hot.every(({ connectionCount }) => connectionCount - ownCount <= 1)) {
+  if (hot.every(({ connectionCount }) => connectionCount === 1)) {
     return warn(
       'One connection fills an acceptor, and acceptors cannot share it. Use larger batches or more connections.',
     );
