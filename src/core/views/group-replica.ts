@@ -3,7 +3,10 @@ import type { Client } from '../clients/client.js';
 import { Claim, Member } from '../groups/group.js';
 import type { GroupView } from '../groups/group-view.js';
 import { groupKey } from '../topics/consumer-keys.js';
-import type { Assignment } from './messages.js';
+import type { Assignment, Settlement } from './messages.js';
+
+/** Resolves once the partitions have moved. */
+type Report = (settlements: readonly Settlement[]) => Promise<unknown>;
 
 /**
  * An acceptor's part of a group. The coordinator says who owns what; this keeps how far its own members have
@@ -14,14 +17,17 @@ export class GroupReplica implements GroupView {
   readonly consumerKey: number;
   members = new Map<Client, Member<Client>>();
   memberCount = 0;
-  readonly #settled: (claim: Claim<Client>) => Promise<unknown>;
+  readonly #report: Report;
+  readonly #reported = new WeakMap<Claim<Client>, { revokedAt: number; moved: Promise<unknown> }>();
+  /** The report that this turn is gathering. */
+  #next: { settlements: Settlement[]; moved: Promise<unknown> } | undefined;
   #claims = new Map<number, Claim<Client>>();
   #unsettled: Uint8Array = new Uint8Array(0);
 
-  constructor(entry: Created, settled: (claim: Claim<Client>) => Promise<unknown>) {
+  constructor(entry: Created, report: Report) {
     this.entry = entry;
     this.consumerKey = groupKey(entry.id);
-    this.#settled = settled;
+    this.#report = report;
   }
 
   /** A client that has left is in `clients` no more, and the next assignment will leave it out. */
@@ -103,6 +109,26 @@ export class GroupReplica implements GroupView {
     if (this.#claims.get(claim.partitionId) !== claim) return undefined;
     // Only a hint for the next deal, so a plain store will do.
     this.#unsettled[claim.partitionId] = Number(!claim.settled);
-    return claim.revokedAt !== 0 && claim.settled ? this.#settled(claim) : undefined;
+    return claim.revokedAt !== 0 && claim.settled ? this.#settle(claim) : undefined;
+  }
+
+  /** Each report is answered with a whole assignment, so a claim is reported once, and with its turn's others. */
+  #settle(claim: Claim<Client>): Promise<unknown> {
+    const { partitionId, revokedAt } = claim;
+    const earlier = this.#reported.get(claim);
+    if (earlier?.revokedAt === revokedAt) return earlier.moved;
+    if (this.#next === undefined) {
+      const settlements: Settlement[] = [];
+      // Ahead of the replica's `heard`, so that whoever caused the deal finds these partitions moved.
+      const moved = Promise.resolve().then(() => {
+        this.#next = undefined;
+        return this.#report(settlements);
+      });
+      this.#next = { settlements, moved };
+    }
+    const { settlements, moved } = this.#next;
+    settlements.push({ partitionId, revokedAt });
+    this.#reported.set(claim, { revokedAt, moved });
+    return moved;
   }
 }

@@ -18,6 +18,8 @@ export interface ViewSetup {
   readonly viewCount: number;
   readonly snapshot: Snapshot;
   readonly placements: Placements;
+  /** For a `Backlog`. */
+  readonly backlog: SharedArrayBuffer;
 }
 
 export interface OfGroup extends OfTopic {
@@ -46,6 +48,12 @@ export interface Assignment extends OfGroup {
     readonly revokedAt: number;
   }[];
   readonly unsettled: Uint8Array;
+}
+
+/** The owner of a partition that was revoked at `revokedAt` has nothing left to commit. */
+export interface Settlement {
+  readonly partitionId: number;
+  readonly revokedAt: number;
 }
 
 export interface Refusal {
@@ -81,13 +89,11 @@ export type ToCoordinator =
   | { readonly type: 'active'; readonly clientIds: readonly number[] }
   | { readonly type: 'run'; readonly clientId: number; readonly callId: number; readonly command: Command }
   | { readonly type: 'cancel'; readonly callId: number }
-  /** The owner of a partition that was revoked at `revokedAt` has nothing left to commit. */
   | {
       readonly type: 'settled';
-      /** Its result says that every acceptor knows the next owner. */
+      /** Its result says that every acceptor knows the next owners. */
       readonly callId: number;
       readonly group: OfGroup;
-      readonly partitionId: number;
-      readonly revokedAt: number;
+      readonly settlements: readonly Settlement[];
     }
   | { readonly type: 'unguarded'; readonly consumer: OfConsumer };

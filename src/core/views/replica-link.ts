@@ -4,6 +4,7 @@ import type { BrokerError } from '../../protocol/errors.js';
 import type { Client, RemoteClients } from '../clients/client.js';
 import type { Call } from '../service.js';
 import type { CoordinatorView } from '../view.js';
+import type { Backlog } from './backlog.js';
 import type { News, OfConsumer, Refusal, ToCoordinator, ToView } from './messages.js';
 
 export interface LinkHost {
@@ -23,13 +24,15 @@ function refusalOf(error: unknown): Refusal {
 export class ReplicaLink implements RemoteClients {
   readonly #port: MessagePort;
   readonly #host: LinkHost;
+  readonly #backlog: Backlog;
   readonly #clients = new Map<number, Client>();
   readonly #calls = new Map<number, Call<unknown>>();
   readonly #waiters: { readonly newsCount: number; readonly resolve: () => void }[] = [];
   #newsCount = 0;
   #heardCount = 0;
 
-  constructor(port: MessagePort, host: LinkHost) {
+  constructor(port: MessagePort, host: LinkHost, backlog: Backlog) {
+    this.#backlog = backlog;
     this.#port = port;
     this.#host = host;
     port.on('message', (message) => this.#hear(message)).on('close', () => this.#closed());
@@ -71,7 +74,7 @@ export class ReplicaLink implements RemoteClients {
     else if (message.type === 'unguarded') this.#host.unguarded(message.consumer);
     else if (message.type === 'settled') {
       const group = this.#host.view.topics.find(message.group)?.groups.get(message.group.groupId);
-      group?.release(message.partitionId, message.revokedAt);
+      for (const { partitionId, revokedAt } of message.settlements) group?.release(partitionId, revokedAt);
       void this.#host
         .caughtUp()
         .then(() => this.#post({ type: 'result', callId: message.callId, result: undefined }));
@@ -96,6 +99,7 @@ export class ReplicaLink implements RemoteClients {
   }
 
   #run({ clientId, callId, command }: Extract<ToCoordinator, { type: 'run' }>): void {
+    this.#backlog.remove(command);
     const answer = (message: ToView) => {
       if (this.#calls.delete(callId)) this.#post(message);
     };

@@ -10,12 +10,12 @@ import type { Client } from '../clients/client.js';
 import { Clients, sweepIntervalMs } from '../clients/clients.js';
 import { type Entry, runEntry } from '../commands/entry.js';
 import { isRequestReply, messageCommands, waits } from '../commands/message-table.js';
-import type { Claim } from '../groups/group.js';
 import type { Call, Peer, Service, ServiceClient } from '../service.js';
 import { LiveTopics } from '../topics/live-topics.js';
 import type { View } from '../view.js';
+import { Backlog } from './backlog.js';
 import { GroupReplica } from './group-replica.js';
-import type { News, OfGroup, ToCoordinator, ToView, ViewSetup } from './messages.js';
+import type { News, OfGroup, Settlement, ToCoordinator, ToView, ViewSetup } from './messages.js';
 
 export interface ReplicaOptions {
   readonly config: Config;
@@ -26,6 +26,18 @@ export interface ReplicaOptions {
 const localEntries: Partial<Record<Command['kind'], Entry<never, View>>> = messageCommands;
 
 /**
+ * A connection is read on past commands that wait, so only an answer keeps them out of a full backlog. Takes and
+ * watches go last, and end as if their time were up.
+ */
+function turnAway({ kind }: Command, call: Call<unknown>, fullness: number): boolean {
+  if (fullness < (kind === 'request' ? 1 : 2)) return false;
+  if (kind === 'request')
+    call.fail(new BrokerError('busy', 'Too many requests are on their way to take another.'));
+  else call.succeed(kind === 'takeRequests' ? [] : undefined);
+  return true;
+}
+
+/**
  * The service on an acceptor's own thread. It runs sends, polls and offset commands against a copy of the
  * catalog, and passes every other command to the coordinator.
  */
@@ -34,7 +46,8 @@ export class Replica implements Service {
   readonly #port: ViewSetup['port'];
   readonly #partitions: AttachedPartitions;
   readonly #placements: Map<string, Placement>;
-  /** Bounded by what each connection may have under way. */
+  readonly #backlog: Backlog;
+  /** Those in the backlog, and those that the coordinator has taken, within its own bounds. */
   readonly #calls = new Map<number, Call<unknown>>();
   readonly #sweeper: NodeJS.Timeout;
   #lastCallId = 0;
@@ -43,6 +56,7 @@ export class Replica implements Service {
   constructor(setup: ViewSetup, { config, logger, partitions }: ReplicaOptions) {
     this.#port = setup.port;
     this.#partitions = partitions;
+    this.#backlog = new Backlog(setup.backlog, config.system.memoryBudgetBytes);
     this.#placements = new Map(setup.placements);
     const state = new CatalogState(setup.snapshot);
     const topics = new LiveTopics({
@@ -51,7 +65,9 @@ export class Replica implements Service {
         open: (spec) => partitions.attach(spec, known(this.#placements.get(partitionKey(spec)))),
       },
       newGroup: (entry, { streamId, id: topicId }) =>
-        new GroupReplica(entry, (claim) => this.#settled({ streamId, topicId, groupId: entry.id }, claim)),
+        new GroupReplica(entry, (settlements) =>
+          this.#settled({ streamId, topicId, groupId: entry.id }, settlements),
+        ),
       unguarded: (consumer) => this.#tell({ type: 'unguarded', consumer }),
       warn: (message, error) => logger.warn(`${message} ${messageOf(error)}`),
     });
@@ -83,17 +99,27 @@ export class Replica implements Service {
     const entry = localEntries[command.kind];
     if (entry !== undefined) return runEntry(entry, this.#view, client, command, call);
     client.silentMs = 0;
+    const { fullness } = this.#backlog;
+    if (waits(command) && turnAway(command, call, fullness)) return false;
+    this.#backlog.add(command);
     const callId = ++this.#lastCallId;
     const message = { type: 'run', clientId: client.id, callId, command } as const;
     this.#calls.set(callId, call);
-    if (waits(command)) call.cancel = () => this.#tell({ type: 'cancel', callId });
-    if (waits(command) || isRequestReply(command)) {
+    if (waits(command)) {
+      call.cancel = () => {
+        call.cancel = undefined;
+        this.#tell({ type: 'cancel', callId });
+      };
       this.#tell(message);
       return false;
     }
+    if (isRequestReply(command)) {
+      this.#tell(message);
+      return fullness >= 1;
+    }
     // The coordinator reaches the shards by other rings, and a purge must not overtake the send before it.
     void this.#partitions.flushed().then(() => this.#tell(message));
-    return command.kind !== 'inspect' && command.kind !== 'manage';
+    return fullness >= 1 || (command.kind !== 'inspect' && command.kind !== 'manage');
   }
 
   disconnect(client: Client): void {
@@ -108,10 +134,10 @@ export class Replica implements Service {
     this.#port.close();
   }
 
-  #settled(group: OfGroup, { partitionId, revokedAt }: Claim<Client>): Promise<unknown> {
+  #settled(group: OfGroup, settlements: readonly Settlement[]): Promise<unknown> {
     return new Promise((succeed) => {
       this.#calls.set(++this.#lastCallId, { succeed, fail: succeed, cancel: undefined });
-      this.#tell({ type: 'settled', callId: this.#lastCallId, group, partitionId, revokedAt });
+      this.#tell({ type: 'settled', callId: this.#lastCallId, group, settlements });
     });
   }
 
@@ -142,7 +168,7 @@ export class Replica implements Service {
       topics.follow(news.change);
       clients.followRights(news.change);
       this.#placements.clear();
-      // What the old state let through must have reached its shard: a deleted partition's handle is used again.
+      // What the old state let through must reach its shard before the change is acknowledged.
       return Promise.all([topics.caughtUp(), this.#partitions.flushed()]);
     }
     if (news.type === 'assignment') this.#groupOf(news.assignment)?.assign(news.assignment, clients.byId);

@@ -6,6 +6,7 @@ import type { LiveGroup } from '../groups/live-group.js';
 import type { Call } from '../service.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import type { CoordinatorView } from '../view.js';
+import { Backlog } from './backlog.js';
 import type { Assignment, News, OfGroup, Placements, ViewSetup } from './messages.js';
 import { type LinkHost, ReplicaLink } from './replica-link.js';
 
@@ -50,6 +51,7 @@ function assignmentFor(link: ReplicaLink, group: LiveGroup): Assignment {
 /** Keeps the acceptors' views in step with the coordinator's. With one acceptor there are none, and it does nothing. */
 export class Replicas {
   readonly #links: ReplicaLink[] = [];
+  readonly #backlog = Backlog.createBuffer();
   readonly #changedGroups = new Set<LiveGroup>();
 
   get count(): number {
@@ -59,9 +61,13 @@ export class Replicas {
   /** Before any client connects. */
   add(host: LinkHost, viewCount: number): ViewSetup {
     const { port1, port2: port } = new MessageChannel();
-    const index = this.#links.push(new ReplicaLink(port1, host));
-    const { state, topics } = host.view;
-    return { port, index, viewCount, snapshot: state.snapshot(), placements: placementsOf(topics.all()) };
+    const { config, state, topics } = host.view;
+    const backlog = this.#backlog;
+    const index = this.#links.push(
+      new ReplicaLink(port1, host, new Backlog(backlog, config.system.memoryBudgetBytes)),
+    );
+    const placements = placementsOf(topics.all());
+    return { port, index, viewCount, snapshot: state.snapshot(), placements, backlog };
   }
 
   /** Call it once `topics` has followed the change. */
@@ -105,7 +111,11 @@ export class Replicas {
       set cancel(cancel) {
         call.cancel = cancel;
       },
-      succeed: (result) => void this.caughtUp().then(() => call.succeed(result)),
+      succeed: (result) => {
+        // The transport still takes the call for held, and a cancel would give it a second outcome.
+        call.cancel = undefined;
+        void this.caughtUp().then(() => call.succeed(result));
+      },
       fail: (error) => call.fail(error),
     };
   }
