@@ -82,6 +82,7 @@ async function serve(command: Command): Promise<void> {
   logger.info(
     {
       ...formatAddresses(broker.addresses),
+      acceptors: Math.max(1, broker.acceptorLoads().length - 1),
       shards: config.shards.count,
       data: config.system.path,
       settings: source,
