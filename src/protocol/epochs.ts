@@ -40,10 +40,14 @@ export function agreedEnd(known: readonly EpochStart[], epochs: readonly EpochSt
     if (shared < 0) continue;
     return Math.min(known[at + 1]?.startOffset ?? Infinity, epochs[shared + 1]?.startOffset ?? Infinity);
   }
-  const [oldest] = known;
-  if (oldest === undefined) return Infinity;
-  // Whatever is older than all that the reader knew came before it. If nothing is newer, a clock was wrong.
-  return Math.min(oldest.startOffset, epochs.find(({ epoch }) => epoch > oldest.epoch)?.startOffset ?? 0);
+  // An older epoch that the reader did not quote may belong to another backup, so nothing is vouched for.
+  return known.length === 0 ? Infinity : 0;
+}
+
+/** For a reader that keeps few epochs: at most `count`, up to the one that vouches for the message at `offset`. */
+export function epochsUpTo(epochs: readonly EpochStart[], offset: number, count: number): EpochStart[] {
+  const last = epochs.findLastIndex(({ startOffset }) => startOffset <= offset);
+  return epochs.slice(0, Math.max(0, last) + 1).slice(-count);
 }
 
 /** For a reader that keeps one epoch beside its position: the one that vouches for the message at `offset`. */

@@ -177,3 +177,33 @@ test('a stream outlives a partition, and follows its successor from the start', 
     { payload: 'd' },
   ]);
 });
+
+test.each([
+  { restartCount: 1, toOffset: 2, expected: ['c', 'd', 'e'] },
+  { restartCount: 4, toOffset: 0, expected: ['a', 'b', 'c', 'd', 'e'] },
+])(
+  'a stream skips nothing with $restartCount restarts between two different restores',
+  async ({ restartCount, toOffset, expected }) => {
+    const first = await withHttpTopic();
+    const { path } = first.broker;
+    await first.tcp.send(at(0), ['a', 'b']);
+    await first.broker.close();
+    const older = scratchDirectory();
+    cpSync(path, older, { recursive: true });
+    const second = await httpBroker({ system: { path } });
+    await second.tcp.send(at(0), ['c', 'd', 'e']);
+    await second.broker.close();
+
+    let lastId = '';
+    for (let start = 0; start <= restartCount; start++) {
+      const mistaken = await httpBroker({ system: { path: older } });
+      await mistaken.tcp.send(at(0), ['x']);
+      if (start === restartCount) ({ lastId } = await follow(mistaken));
+      await mistaken.broker.close();
+    }
+
+    const after = await follow(await httpBroker({ system: { path } }), '', lastId);
+    expect(await after.take(1)).toMatchObject([{ event: 'rewound', to_offset: toOffset }]);
+    expect(texts(await after.take(expected.length))).toEqual(expected);
+  },
+);
