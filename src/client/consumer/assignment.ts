@@ -128,6 +128,7 @@ export class Assignment {
   /** The partition was deleted, so what was known of it says nothing about one with the same id. */
   forget(progress: Progress): void {
     this.#backlog.drop(progress);
+    progress.history.endAt(0);
     progress.isDeleted = true;
   }
 
@@ -229,6 +230,9 @@ export class Assignment {
     } else if (from !== 'first' && from !== 'next') {
       await this.#storeStart(connection, progress, progress.startOffset ?? 0);
     }
+    // No message may come to name the incarnation, and this position means nothing in a partition made anew.
+    if (progress.fetchOffset > 0 && progress.context.incarnation === 0)
+      progress.context = { ...NO_CONTEXT, incarnation: progress.openedIncarnation };
   }
 
   /** Not before the time has come: a start that was stored earlier would hold for the next owner too. */

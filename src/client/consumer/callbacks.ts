@@ -1,6 +1,6 @@
 import { ClientError, MAX_TIMER_MS } from '../errors.js';
 import { warn } from '../warnings.js';
-import { describeRewind, describeSkip, type Jump } from './jumps.js';
+import { describeRewind, describeSkip, type PendingJump } from './jumps.js';
 import type { ConsumerSettings } from './options.js';
 
 /** Carries a callback's error past the retries that the same error from the broker would get. */
@@ -24,12 +24,12 @@ export async function awaitCallback(callback: () => unknown, limitMs?: number): 
 }
 
 export async function announce(
-  jump: Jump,
+  { lostEpochs = [], ...jump }: PendingJump,
   { target, onRewound, onSkipped }: ConsumerSettings,
 ): Promise<void> {
   const isRewind = jump.toOffset < jump.fromOffset;
-  const callback = isRewind ? onRewound : onSkipped;
-  if (callback !== undefined) return awaitCallback(() => callback(jump));
+  if (isRewind && onRewound !== undefined) return awaitCallback(() => onRewound(jump, lostEpochs));
+  if (!isRewind && onSkipped !== undefined) return awaitCallback(() => onSkipped(jump));
   const topic = `Topic ${JSON.stringify(target.topic)} of stream ${JSON.stringify(target.stream)}`;
   if (isRewind) warn('GALGO_REWOUND', `${topic}: ${describeRewind(jump)}`);
   else warn('GALGO_SKIPPED', `${topic}: ${describeSkip(jump)}`);

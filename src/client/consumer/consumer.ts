@@ -222,7 +222,8 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
       this.#chunk = backlog.first;
       if (this.#chunk === undefined) return undefined;
       const { codec, cipher, maxExpandedBytes } = this.#settings;
-      this.#decoding = { codec, cipher, maxExpandedBytes, history: this.#chunk.progress.history };
+      const { history, epochs } = this.#chunk.progress;
+      this.#decoding = { codec, cipher, maxExpandedBytes, history, epochs };
       this.#cursor = this.#chunk.polled.cursor();
       this.#chunkStartedAtMs = performance.now();
     }

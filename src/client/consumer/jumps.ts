@@ -7,6 +7,12 @@ export interface Jump {
   readonly toOffset: number;
 }
 
+/** A jump of which the reader has not been told. */
+export interface PendingJump extends Jump {
+  /** Of a rewind: those of the messages that the reader knew from `toOffset` on. */
+  readonly lostEpochs?: readonly number[];
+}
+
 export function describeRewind({ partitionId, fromOffset, toOffset }: Jump): string {
   return `The history of partition ${partitionId} went back from offset ${fromOffset} to ${toOffset}, as after a power cut or a restore. Reading goes on from there.`;
 }

@@ -1,3 +1,4 @@
+import type { EpochStart } from '../../protocol/epochs.js';
 import { ClientError } from '../errors.js';
 import type { Decoder } from '../messages/codecs.js';
 import type { MessageCursor } from '../messages/cursor.js';
@@ -12,6 +13,7 @@ export interface Decoding<T> {
   readonly cipher: Cipher | undefined;
   readonly maxExpandedBytes: number;
   readonly history?: History;
+  readonly epochs?: readonly EpochStart[];
 }
 
 export class Message<T = Buffer> extends PolledMessage {
@@ -27,6 +29,11 @@ export class Message<T = Buffer> extends PolledMessage {
   /** @internal The history in which `place` was read, if it is a message. */
   static historyOf(place: object): History | undefined {
     return #decoding in place ? place.#decoding.history : undefined;
+  }
+
+  /** Tells it from another message that had its offset. Zero if it is older than the epochs that the broker names. */
+  get epoch(): number {
+    return this.#decoding.epochs?.findLast(({ startOffset }) => startOffset <= this.offset)?.epoch ?? 0;
   }
 
   /** Decrypted, expanded and decoded on first use, so that a bad message fails its handler and no other. */

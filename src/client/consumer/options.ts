@@ -39,8 +39,11 @@ export interface ConsumerOptions<T = Buffer> extends TopicOptions {
   readonly onAssigned?: ((partitionIds: readonly number[]) => unknown) | undefined;
   /** Awaited after their last message was handled. Commit here in `manual` mode. */
   readonly onRevoked?: ((partitionIds: readonly number[]) => unknown) | undefined;
-  /** Awaited between messages when the broker has lost some that were read. Others take their offsets, and follow. */
-  readonly onRewound?: ((jump: Jump) => unknown) | undefined;
+  /**
+   * Awaited between messages when the broker has lost some that were read. Others take their offsets, and follow.
+   * The lost ones are those from `toOffset` on whose `epoch` is among `lostEpochs`.
+   */
+  readonly onRewound?: ((jump: Jump, lostEpochs: readonly number[]) => unknown) | undefined;
   /** Awaited between messages when retention or a purge has taken some that were not yet read. */
   readonly onSkipped?: ((jump: Jump) => unknown) | undefined;
   /** Aborting it calls `stop`. */

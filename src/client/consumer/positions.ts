@@ -5,7 +5,7 @@ import type { CallOptions } from '../connection/call.js';
 import type { Connection } from '../connection/connection.js';
 import { hasCode } from '../errors.js';
 import type { Backlog } from './backlog.js';
-import type { Jump } from './jumps.js';
+import type { PendingJump } from './jumps.js';
 import type { ConsumerSettings } from './options.js';
 import type { Progress } from './progress.js';
 
@@ -16,7 +16,7 @@ import type { Progress } from './progress.js';
 export class Positions {
   readonly progress = new Map<number, Progress>();
   /** Those of which the reader has not been told, oldest first. */
-  readonly jumps: Jump[] = [];
+  readonly jumps: PendingJump[] = [];
   readonly #settings: ConsumerSettings;
   readonly #backlog: Backlog;
   readonly #checks = new WeakMap<Connection, Promise<unknown>>();
@@ -102,7 +102,7 @@ export class Positions {
   }
 
   #follow(progress: Progress, { epochs, agreedEnd, firstOffset, storedNext }: PartitionPosition): void {
-    const { partitionId, fetchOffset: fromOffset } = progress;
+    const { partitionId, fetchOffset: fromOffset, epochs: known } = progress;
     const toOffset = Math.max(agreedEnd, progress.leastOffset);
     progress.epochs = epochs;
     progress.oldestOffset = firstOffset;
@@ -113,6 +113,9 @@ export class Positions {
     const isRestored = storedNext !== undefined && storedNext <= (epochs.at(-1)?.startOffset ?? 0);
     progress.replay = isRestored && storedNext > toOffset ? { offset: toOffset, storedNext } : undefined;
     this.#backlog.cutAt(progress, toOffset);
-    this.jumps.push({ partitionId, fromOffset, toOffset });
+    const lostEpochs = known
+      .filter((_, at) => (known[at + 1]?.startOffset ?? Infinity) > toOffset)
+      .map(({ epoch }) => epoch);
+    this.jumps.push({ partitionId, fromOffset, toOffset, lostEpochs });
   }
 }

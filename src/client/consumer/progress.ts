@@ -33,6 +33,8 @@ export class Progress {
   isReleasing = false;
   isDeleted = false;
   context = NO_CONTEXT;
+  /** The partition's when the consumer was opened, or 0 if it was added later. */
+  openedIncarnation = 0;
   /** In a group, the connection whose membership holds the partition. */
   holder: Connection | undefined;
   /** Those to which all the offsets here belong. A broker that has no epochs leaves it empty. */

@@ -58,6 +58,7 @@ export async function fixStarts(
         ? 0
         : await startOffset(connection, { stream, topic, partitionId }, from, position);
     progress.startOffset = start;
+    progress.openedIncarnation = partitions[partitionId]?.context.incarnation ?? 0;
     if (!storesOffsets) progress.fetchOffset = start;
     if (position === undefined) return;
     if (start > position.nextOffset) progress.leastOffset = start;
