@@ -44,7 +44,8 @@ export async function openDataDirectory(path: string, report: Report): Promise<D
 }
 
 export function checkIsDataDirectory(root: string): void {
-  if (existsSync(join(root, FORMAT_FILE)) && checkFormat(root)) return;
+  const isMarked = [FORMAT_FILE, UNFINISHED_RESTORE_FILE].some((name) => existsSync(join(root, name)));
+  if (isMarked && checkFormat(root)) return;
   throw new LogError('FOREIGN', `${root} is not a data directory: it has no ${FORMAT_FILE} file.`, {
     file: root,
   });
