@@ -70,6 +70,7 @@ export interface Config {
   readonly groups: {
     readonly rebalanceTimeoutMs: number;
     readonly memberTimeoutMs: number;
+    readonly commitGuard: boolean;
   };
   readonly limits: {
     readonly maxFrameBytes: number;

@@ -132,7 +132,11 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
       deduplication: topic.deduplication,
       deduplicationWindow: topic.deduplication_window,
     },
-    groups: { rebalanceTimeoutMs: groups.rebalance_timeout, memberTimeoutMs: groups.member_timeout },
+    groups: {
+      rebalanceTimeoutMs: groups.rebalance_timeout,
+      memberTimeoutMs: groups.member_timeout,
+      commitGuard: groups.commit_guard,
+    },
     limits: {
       maxFrameBytes: limits.max_frame_size,
       maxPollBytes: limits.max_poll_size,

@@ -100,6 +100,7 @@ export const SETTINGS = {
   groups: {
     rebalance_timeout: setting(interval, '30s'),
     member_timeout: setting(interval, '36s'),
+    commit_guard: setting(flag, true),
   },
   limits: {
     max_frame_size: setting(size(4 * KiB, 256 * MiB), '64 MiB'),

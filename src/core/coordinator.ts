@@ -100,6 +100,7 @@ export class Coordinator implements Service<CoordinatorClient> {
       state,
       partitions,
       newGroup: (entry, topic) => new LiveGroup(entry, topic, groupHost),
+      guardsCommits: config.groups.commitGuard,
       unguarded: (consumer) => this.unguarded(consumer),
       // The deletion is announced later in this turn. Until they hear of it, replicas send to the partition.
       unreachable: replicaCount > 0 ? () => Promise.resolve().then(() => replicas.caughtUp()) : undefined,

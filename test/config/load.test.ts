@@ -65,6 +65,7 @@ const EVERY_KEY = [
   ['topic.deduplication_window', 5, 'deduplicationWindow', 5],
   ['groups.rebalance_timeout', '2s', 'rebalanceTimeoutMs', 2000],
   ['groups.member_timeout', '3 seconds', 'memberTimeoutMs', 3000],
+  ['groups.commit_guard', false, 'commitGuard', false],
   ['limits.max_frame_size', '1 MiB', 'maxFrameBytes', 1_048_576],
   ['limits.max_poll_size', '2 MiB', 'maxPollBytes', 2_097_152],
   ['limits.max_connections', 7, 'maxConnections', 7],

@@ -51,7 +51,7 @@ export class CommitGuard {
     const givenEnd = this.#givenEnd(consumerKey);
     const newest = this.#rewound.has(consumerKey) ? undefined : this.#newestAsked.get(client);
     if (offset >= givenEnd && (newest === undefined || offset + 1 < newest)) {
-      const message = `Offset ${offset} was not polled since the broker started, and may now name another message. Poll from offset ${givenEnd}, or delete the stored offset first.`;
+      const message = `Offset ${offset} was not polled since the broker started, and may now name another message. Poll from offset ${givenEnd}, or delete the stored offset first. Setting groups.commit_guard to false allows such commits.`;
       throw new BrokerError('invalidOffset', message);
     }
     this.release(consumerKey, isMember);

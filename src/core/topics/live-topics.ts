@@ -12,6 +12,7 @@ export interface LiveTopicsOptions<Group> {
   readonly state: CatalogState;
   readonly partitions: Pick<Partitions, 'open'>;
   newGroup(entry: Created, topic: TopicEntry): Group;
+  readonly guardsCommits: boolean;
   unguarded(consumer: OfConsumer): void;
   /** If given, a deleted partition is destroyed only once it resolves. */
   unreachable?: (() => Promise<void>) | undefined;
@@ -35,6 +36,7 @@ export class LiveTopics<Group extends GroupView> {
     for (const stream of options.state.streams.all()) {
       for (const entry of stream.topics.all()) this.#open(entry);
     }
+    if (!options.guardsCommits) return;
     for (const { entry, partitions } of this.all()) {
       for (const partition of partitions) {
         const ids = { streamId: entry.streamId, topicId: entry.id, partitionId: partition.id };

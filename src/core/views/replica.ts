@@ -68,6 +68,7 @@ export class Replica implements Service {
         new GroupReplica(entry, (settlements) =>
           this.#settled({ streamId, topicId, groupId: entry.id }, settlements),
         ),
+      guardsCommits: config.groups.commitGuard,
       unguarded: (consumer) => this.#tell({ type: 'unguarded', consumer }),
       warn: (message, error) => logger.warn(`${message} ${messageOf(error)}`),
     });
