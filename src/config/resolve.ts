@@ -19,7 +19,7 @@ const MAX_AUTO_SHARDS = 16;
 const MIN_ACCEPTOR_BYTES = 8 * MiB;
 /** A thread's own heap is outside the budget, so a small budget gets none that it did not ask for. */
 const AUTO_ACCEPTOR_BYTES = 128 * MiB;
-const MAX_AUTO_ACCEPTORS = 8;
+const MAX_AUTO_ACCEPTORS = 16;
 const MAX_AUTO_CACHE_BYTES = 64 * MiB;
 const MAX_AUTO_OPEN_FILES = 8192;
 
