@@ -55,7 +55,8 @@ test('a wait that has ended cannot be ended again while the acceptors catch up',
   expect(outcomes).toEqual(['over']);
 });
 
-test('what an acceptor passes to a coordinator that is behind stays within a bound', () => {
+/** A replica whose coordinator takes nothing until `taken` is called. */
+function unheardReplica(partitions = {}) {
   const { port1: coordinator, port2: port } = new MessageChannel();
   const buffer = Backlog.createBuffer();
   const config = {
@@ -64,8 +65,28 @@ test('what an acceptor passes to a coordinator that is behind stays within a bou
   };
   const snapshot = new CatalogState().snapshot();
   const setup = { port, index: 1, viewCount: 2, snapshot, placements: new Map(), backlog: buffer };
-  const replica = new Replica(setup, { config, logger: console, partitions: {} });
+  const replica = new Replica(setup, { config, logger: console, partitions });
   onTestFinished(() => replica.close());
+  const taken = () => {
+    const got = receiveMessageOnPort(coordinator);
+    return got ? [got.message, ...taken()] : [];
+  };
+  return { replica, taken, backlog: new Backlog(buffer, config.system.memoryBudgetBytes) };
+}
+
+test('a stuck shard holds up the commands only of clients that have used a shard', async () => {
+  const { replica, taken } = unheardReplica({ flushed: () => new Promise(() => {}) });
+  const [reader, newcomer] = [replica.connect(peer), replica.connect(peer)];
+  reader.run({ kind: 'flush' }, recordingCall([]));
+  newcomer.run({ kind: 'ping' }, recordingCall([]));
+  reader.run({ kind: 'purgeTopic' }, recordingCall([]));
+  newcomer.run({ kind: 'getStats' }, recordingCall([]));
+  await turn();
+  expect(taken().flatMap(({ command }) => command?.kind ?? [])).toEqual(['getStats']);
+});
+
+test('what an acceptor passes to a coordinator that is behind stays within a bound', () => {
+  const { replica, taken, backlog } = unheardReplica();
   const client = replica.connect(peer);
   const parcel = { headers: new Uint8Array(0), payload: new Uint8Array(MIB) };
   const outcomes = [];
@@ -79,9 +100,7 @@ test('what an acceptor passes to a coordinator that is behind stays within a bou
   run('takeRequests');
   expect(outcomes.splice(0)).toEqual([[]]);
 
-  const backlog = new Backlog(buffer, config.system.memoryBudgetBytes);
-  for (let got = receiveMessageOnPort(coordinator); got; got = receiveMessageOnPort(coordinator))
-    if (got.message.type === 'run') backlog.remove(got.message.command);
+  for (const { command } of taken()) if (command) backlog.remove(command);
   expect(backlog.fullness).toBe(0);
   expect([run('request'), run('reply')]).toEqual([false, false]);
   expect(outcomes).toEqual([]);

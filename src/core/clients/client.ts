@@ -40,6 +40,8 @@ export class Client {
   user: UserEntry | undefined;
   proof: Proof | undefined;
   isClosed = false;
+  /** Kept only by a replica. */
+  hasUsedShards = false;
   /** Reset by each command. */
   silentMs = 0;
   readonly groups = new Set<LiveGroup>();

@@ -98,7 +98,10 @@ export class Replica implements Service {
   /** See `ServiceClient.run`. */
   run(client: Client, command: Command, call: Call<unknown>): boolean {
     const entry = localEntries[command.kind];
-    if (entry !== undefined) return runEntry(entry, this.#view, client, command, call);
+    if (entry !== undefined) {
+      client.hasUsedShards ||= command.kind !== 'ping';
+      return runEntry(entry, this.#view, client, command, call);
+    }
     client.silentMs = 0;
     const { fullness } = this.#backlog;
     if (waits(command) && turnAway(command, call, fullness)) return false;
@@ -118,8 +121,8 @@ export class Replica implements Service {
       this.#tell(message);
       return fullness >= 1;
     }
-    // The coordinator reaches the shards by other rings, and a purge must not overtake the send before it.
-    void this.#partitions.flushed().then(() => this.#tell(message));
+    // A purge must not overtake the send before it.
+    this.#tellAfterCalls(client, message);
     return fullness >= 1 || (command.kind !== 'inspect' && command.kind !== 'manage');
   }
 
@@ -127,7 +130,7 @@ export class Replica implements Service {
     this.#view.clients.remove(client);
     this.#partitions.dropClient(client.id);
     // After the commits that it left on the rings, which the next owner of its partitions must see.
-    void this.#partitions.flushed().then(() => this.#tell({ type: 'closed', clientId: client.id }));
+    this.#tellAfterCalls(client, { type: 'closed', clientId: client.id });
   }
 
   close(): void {
@@ -144,6 +147,12 @@ export class Replica implements Service {
 
   #tell(message: ToCoordinator): void {
     this.#port.postMessage(message);
+  }
+
+  /** The coordinator reaches the shards by other rings. A client that never used one waits for none that is stuck. */
+  #tellAfterCalls(client: Client, message: ToCoordinator): void {
+    if (client.hasUsedShards) void this.#partitions.flushed().then(() => this.#tell(message));
+    else this.#tell(message);
   }
 
   #hear(message: ToView): void {
