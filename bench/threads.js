@@ -83,15 +83,15 @@ async function measurePass(server, place, direction, load) {
   return sharesOf(threads, cpuSeconds);
 }
 
-/** A row for each load and direction. A shorter pass of each comes first, for V8 to compile what is new. */
+/** A row for each load and direction. An unmeasured pass of each comes first, for V8 to compile what is new. */
 function measureLoads(defaultCount, defaultLoads) {
   const { acceptors = defaultCount, shards = defaultCount, loads = defaultLoads } = options;
   return withBroker({ acceptors, shards }, async (server, place) => {
     const rows = [];
     for (const name of loads) {
       const wide = widened(LOADS[name], Math.max(acceptors, shards));
+      const load = { ...wide, batches: Math.ceil((wide.batches * options.scale) / 2) };
       for (const isMeasured of [false, true]) {
-        const load = { ...wide, batches: Math.ceil((wide.batches * options.scale) / (isMeasured ? 2 : 4)) };
         for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
           const shares = await measurePass(server, place, direction, load);
           if (
