@@ -105,27 +105,6 @@ test('a stream that resumes after history went back goes back with it, and says 
   expect([jump, texts(messages)]).toEqual([rewound(1), ['c', 'd', 'e']]);
 });
 
-test('a stream that followed an older backup goes back to the fork when a newer one is restored', async () => {
-  const first = await withHttpTopic();
-  const { path } = first.broker;
-  await first.tcp.send(at(0), ['a', 'b']);
-  await first.broker.close();
-  const older = scratchDirectory();
-  cpSync(path, older, { recursive: true });
-  const second = await httpBroker({ system: { path } });
-  await second.tcp.send(at(0), ['c', 'd', 'e']);
-  await second.broker.close();
-
-  const mistaken = await httpBroker({ system: { path: older } });
-  await mistaken.tcp.send(at(0), ['x', 'y']);
-  const before = await follow(mistaken, '&from=start');
-  await before.take(4);
-
-  const after = await follow(await httpBroker({ system: { path } }), '', before.lastId);
-  expect(await after.take(1)).toEqual([{ event: 'rewound', partition_id: 0, from_offset: 4, to_offset: 2 }]);
-  expect(texts(await after.take(3))).toEqual(['c', 'd', 'e']);
-});
-
 test('an id without epochs resumes, and a gap is told', async () => {
   const context = await withHttpTopic();
   await context.tcp.send(at(0), ['a', 'b', 'c']);
@@ -179,6 +158,7 @@ test('a stream outlives a partition, and follows its successor from the start', 
 });
 
 test.each([
+  { restartCount: 0, toOffset: 2, expected: ['c', 'd', 'e'] },
   { restartCount: 1, toOffset: 2, expected: ['c', 'd', 'e'] },
   { restartCount: 4, toOffset: 0, expected: ['a', 'b', 'c', 'd', 'e'] },
 ])(
@@ -203,7 +183,9 @@ test.each([
     }
 
     const after = await follow(await httpBroker({ system: { path } }), '', lastId);
-    expect(await after.take(1)).toMatchObject([{ event: 'rewound', to_offset: toOffset }]);
+    expect(await after.take(1)).toEqual([
+      { event: 'rewound', partition_id: 0, from_offset: 3 + restartCount, to_offset: toOffset },
+    ]);
     expect(texts(await after.take(expected.length))).toEqual(expected);
   },
 );
