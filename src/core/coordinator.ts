@@ -48,6 +48,7 @@ export interface CoordinatorOptions {
   /** The root user to create. Called only at first start, and only if the settings name none. */
   root(): Credentials | Promise<Credentials>;
   listenerPorts(): ListenerPorts;
+  readonly holderOf?: Authenticator['holderOf'];
 }
 
 /** Orders the catalog's changes, and owns logins, groups and request/reply. It serves its own thread's clients whole. */
@@ -181,7 +182,12 @@ async function openAuthenticator(options: CoordinatorOptions, catalog: Catalog):
   await sessions
     .reserve()
     .catch((error) => logger.warn(`Nobody can log in until the catalog can be written. ${messageOf(error)}`));
-  return { passwords, sessions, throttle: new LoginThrottle((ms) => sleep(ms, undefined, { ref: false })) };
+  return {
+    holderOf: options.holderOf,
+    passwords,
+    sessions,
+    throttle: new LoginThrottle((ms) => sleep(ms, undefined, { ref: false })),
+  };
 }
 
 /** An empty catalog would give the ids of these streams to new ones, which would write over them. */

@@ -24,6 +24,8 @@ export interface CertifiedUser {
   readonly namespace: string | undefined;
   /** In microseconds. It does not log in a user who got the name from another after this. */
   readonly issuedAt?: number | undefined;
+  /** It and the intermediates that vouch for it, as DER in base64, so that it can be checked again later. */
+  readonly chain?: string | undefined;
   /** Whether the certificate has been revoked or has expired since it was shown. */
   isWithdrawn?(): boolean;
 }

@@ -101,6 +101,7 @@ export async function openBroker(
       version: VERSION,
       now: nowMicroseconds,
       root: () => rootCredentials(config, logger),
+      holderOf: (chain) => trust.holderOf(chain),
       listenerPorts: () =>
         Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
     });

@@ -6,6 +6,8 @@ import { connect as connectTls } from 'node:tls';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
 import { issue, revoke } from '../../dist/core/certs/directory.js';
+import { newLoginTokenName } from '../../dist/core/users/login-tokens.js';
+import { outcome } from '../core/harness.js';
 import { ROOT, startTestBroker } from '../support/broker.js';
 import { inDays, makeCertificates, SECURE_WAYS, skipQuic } from '../transports/support.js';
 import { publicKeyInfrastructure, skipOpenssl } from './pki.js';
@@ -64,6 +66,38 @@ describe.skipIf(skipOpenssl)('a root with two intermediates, whose serial number
       holders[name] = await make(ROOT.username, { issuer, serial: name === 'root' ? 9 : 7, kind: 'client' });
       empty[name] = await list(issuer);
     }
+  });
+
+  test("a command line's login ends with the authority of its certificate, and other tokens do not", async () => {
+    const broker = await brokerTrusting([ca.root.cert], [empty.root]);
+    const tcp = { transport: 'tcp' };
+    const [east, west] = await Promise.all(
+      [holders.east, holders.west].map((one) => broker.connect(tcp, one)),
+    );
+    const use = (token, { tcp: { port } } = broker) =>
+      Connection.open({ port, token, tls: { verify: false } });
+    const login = await east.createToken(newLoginTokenName());
+    await using loggedIn = await use(login);
+    const derived = await loggedIn.createToken(newLoginTokenName());
+    const tokens = [
+      login,
+      derived,
+      await east.createToken('job'),
+      await west.createToken(newLoginTokenName()),
+    ];
+    const outcomesAt = (at) =>
+      Promise.all(tokens.map((token) => outcome(use(token, at).then((one) => one.close()))));
+    const expected = ['invalidToken', 'invalidToken', 'done', 'done'];
+
+    const revoked = await list(ca.root, [ca.east]);
+    await broker.reload([ca.root.cert], [revoked]);
+    expect(await outcomesAt(broker)).toEqual(expected);
+    await expect.poll(() => outcome(loggedIn.getMe()), { timeout: 20_000 }).toBe('unauthenticated');
+
+    await broker.close();
+    const tls = { client_ca_file: fileOf(ca.root.cert), revoked_file: fileOf(revoked) };
+    const again = await startTestBroker({ system: { path: broker.path }, tcp: { tls: true }, tls });
+    expect(await outcomesAt(again)).toEqual(expected);
   });
 
   const each = async (judge) => {

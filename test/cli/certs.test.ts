@@ -27,7 +27,7 @@ test('a certificate from galgo certs logs in until it is revoked and the broker 
   expect((await galgo.json(`${mine} stream list`)).map(({ name }) => name)).toEqual(['dev']);
 
   const whole = '--tls-cert-file certs/client/cert.pem --tls-key-file certs/client/key.pem';
-  expect((await galgo.run(`${whole} login`)).stderr).toContain('revoking the certificate does not end');
+  expect(await galgo.ok(`${whole} login`)).toContain('or until its certificate ends');
 
   const again = await galgo.run('shell', 'certs revoke mine/cert.pem\ncerts generate');
   expect(again.stderr).toContain('nothing is overwritten');
@@ -38,6 +38,11 @@ test('a certificate from galgo certs logs in until it is revoked and the broker 
     stderr: expect.stringContaining('certificate may be revoked'),
   });
   await broker.until(/certificate is revoked/);
+
+  await galgo.script('me', 'certs revoke certs/client/cert.pem');
+  broker.child.kill('SIGHUP');
+  await broker.until(/Reloaded the certificates/);
+  expect((await galgo.run('me')).stderr).toMatch(/login .* has ended/);
 });
 
 test("the broker's own certificate cannot be revoked, and a host has no empty label", async () => {

@@ -1,7 +1,6 @@
 import type { Command } from 'commander';
 import { newLoginTokenName } from '../../core/users/login-tokens.js';
 import { expiryMicros } from '../arguments.js';
-import { warn } from '../failure.js';
 import { changeState } from '../home.js';
 import { asDuration } from '../output.js';
 import { action, logIn, type Session } from '../session.js';
@@ -24,13 +23,9 @@ async function login({ options, output }: Session, expiryWords: string[]): Promi
     await connection.close();
   }
   const given = await credentials;
-  if (given === undefined) {
-    warn(
-      'This login is a token, which revoking the certificate does not end. Commands that give the certificate need none.',
-    );
-  }
   const lasting = expiry === Infinity ? 'until galgo logout' : `for ${asDuration(expiry)}`;
-  const limit = given && 'token' in given ? ', or until its token ends' : '';
+  const basis = given === undefined ? 'certificate' : 'token' in given && 'token';
+  const limit = basis ? `, or until its ${basis} ends` : '';
   output.done(`Logged in to ${target.name} ${lasting}${limit}.`, { address: target.name });
 }
 

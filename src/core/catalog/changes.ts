@@ -29,6 +29,8 @@ export interface StoredToken {
   readonly expiresAt: number;
   /** Of a token that stands for a login: the hash of the token that logged in, with which it is dropped. */
   readonly parentHash?: string;
+  /** Of a token that stands for a login: the certificate's chain that logged in, which must stay good. */
+  readonly certificateChain?: string;
 }
 
 export interface StoredUser extends Created {

@@ -44,6 +44,15 @@ export class Holder implements CertifiedUser {
     this.#policy = policy;
   }
 
+  get chain(): string {
+    // The rest of what a client shows is its own choice, and may be large.
+    const links = this.#verdict?.links;
+    const vouching = this.#intermediates.filter(
+      (each) => links?.some(({ issuer }) => issuer === each) ?? true,
+    );
+    return Buffer.concat([this.#certificate, ...vouching].map(({ raw }) => raw)).toString('base64');
+  }
+
   isWithdrawn(): boolean {
     return this.objection() !== undefined;
   }

@@ -6,6 +6,7 @@ import { ConfigError } from '../../config/config-error.js';
 import { DAY_MS } from '../../config/quantities.js';
 import { lazy } from '../lazy.js';
 import type { CertifiedUser } from '../service.js';
+import { splitChain } from './chain.js';
 import { readCertificateFile, readIdentityFiles } from './files.js';
 import { type ClientPolicy, Holder } from './holder.js';
 
@@ -149,6 +150,12 @@ export class Trust {
     }
     if (holder) this.#holders.set(visitor, holder);
     return { certificate: holder };
+  }
+
+  /** From the `chain` of one that was admitted earlier, perhaps before a restart. */
+  holderOf(chain: string): CertifiedUser | undefined {
+    const [certificate, ...intermediates] = splitChain(Buffer.from(chain, 'base64'));
+    return certificate && new Holder(certificate, intermediates, () => this.#files);
   }
 
   left(visitor: Visitor): void {

@@ -5,6 +5,7 @@ import type { Login } from '../../protocol/records.js';
 import type { StoredToken } from '../catalog/changes.js';
 import type { UserEntry } from '../catalog/state.js';
 import type { Client, Proof } from '../clients/client.js';
+import type { CertifiedUser } from '../service.js';
 import { lineBreakHint } from '../users/line-breaks.js';
 import type { LoginThrottle } from '../users/login-throttle.js';
 import { isLoginTokenName } from '../users/login-tokens.js';
@@ -22,6 +23,8 @@ export interface Authenticator {
   readonly passwords: Passwords;
   readonly throttle: LoginThrottle;
   readonly sessions: Sessions;
+  /** Without it, no login that a certificate obtained is taken. */
+  readonly holderOf?: ((chain: string) => CertifiedUser | undefined) | undefined;
 }
 
 /** A token is random enough that a fast hash hides it. */
@@ -95,14 +98,21 @@ export const loginCommands = (
       );
     }
     const hash = hashToken(command.token);
+    const chain = view.state.tokensByHash.get(hash)?.token.certificateChain;
+    const holder = chain === undefined ? undefined : authenticator.holderOf?.(chain);
     const validGrant = () => {
+      if (chain !== undefined && holder?.isWithdrawn?.() !== false) return undefined;
       const grant = view.state.tokensByHash.get(hash);
       return grant?.user.status === 'active' && grant.token.expiresAt > view.now() ? grant : undefined;
     };
     if (validGrant() !== undefined) {
       const session = await authenticator.sessions.next();
       const grant = validGrant();
-      if (grant !== undefined) return logIn(client, grant.user, session, { token: grant.token });
+      if (grant !== undefined)
+        return logIn(client, grant.user, session, {
+          token: grant.token,
+          ...(holder && { certificate: holder }),
+        });
     }
     // Only failures queue: a token cannot be guessed, so a good one need not wait behind bad ones.
     await authenticator.throttle.attempt(client.host, async () => {
@@ -135,12 +145,15 @@ export const loginCommands = (
     checkCount(others.length + 1, Limits.tokensPerUser, 'tokens for a user', 'tokensLimitReached');
     const isEndless = expiry === 0 || !Number.isSafeInteger(createdAt + expiry);
     const secret = randomBytes(TOKEN_BYTES).toString('hex');
-    const parent = isLoginTokenName(name) ? client.proof?.token : undefined;
+    const proof = isLoginTokenName(name) ? client.proof : undefined;
+    const parent = proof?.token;
+    const certificateChain = proof?.certificate?.chain;
     const token = {
       name,
       hash: hashToken(secret),
       expiresAt: Math.min(isEndless ? Infinity : createdAt + expiry, parent?.expiresAt ?? Infinity),
       ...(parent && { parentHash: parent.hash }),
+      ...(certificateChain && { certificateChain }),
     };
     await commit({ type: 'createToken', userId: user.id, token, createdAt });
     return secret;

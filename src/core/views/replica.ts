@@ -90,6 +90,7 @@ export class Replica implements Service {
       username: shown.username,
       namespace: shown.namespace,
       issuedAt: shown.issuedAt,
+      chain: shown.chain,
     };
     this.#tell({ type: 'connected', clientId: client.id, peer: { transport, address, certificate } });
     return new ReplicaClient(this, client);
