@@ -67,7 +67,8 @@ describe('next links', () => {
       return [200, body, 2 * page + 2 < items.length ? { link: link(page + 1) } : {}];
     });
     const options = { url: `http://${address}/items?key=hunter2`, records_field: 'data' };
-    return (context = {}, more = {}) => openBuiltIn('source', 'http', { ...options, ...more }, context);
+    return (context = {}, more = { follow_links: true }) =>
+      openBuiltIn('source', 'http', { ...options, ...more }, context);
   }
 
   test('are followed, also across a restart, and on from the last page when the list grows', async () => {
@@ -109,18 +110,18 @@ describe('next links', () => {
     expect(elsewhere).not.toHaveBeenCalled();
   });
 
-  test.each([
-    ['<http://OTHER/>; rel=next', /next page is at/],
-    ['page=2; rel=next', /Link header cannot be read/],
-  ])('unless they were asked for, %s costs one warning and no page', async (field, warning) => {
-    const items = [1, 2, 3];
-    const other = await serve(() => [200, '{"data":[9]}']);
-    const source = await (await pages(items, () => field.replace('OTHER', other)))();
-    expect((await drain(source)).values).toEqual([1, 2]);
-    items.unshift(0);
-    expect((await drain(source)).values).toEqual([0, 1]);
-    expect(source.logs).toEqual([expect.stringMatching(warning)]);
-  });
+  test.each(['<?key=hunter2&page=1>; rel="next"', '<http://OTHER/>; rel=next', 'page=2; rel=next'])(
+    'unless they were asked for, %s costs one warning, and no page or repeat',
+    async (field) => {
+      const items = [1, 2, 3];
+      const other = await serve(() => [200, '{"data":[9]}']);
+      const source = await (await pages(items, () => field.replace('OTHER', other)))({}, {});
+      expect((await drain(source)).values).toEqual([1, 2]);
+      items.unshift(-1, 0);
+      expect((await drain(source)).values).toEqual([-1, 0]);
+      expect(source.logs).toEqual([expect.stringMatching(/next page.*follow_links/)]);
+    },
+  );
 });
 
 test('requests go through the proxy that the environment names, but for NO_PROXY', async () => {

@@ -222,6 +222,24 @@ test('an element that is not closed is waited for, and is an error once it is to
   );
 });
 
+test('a missing brace holds the source at its record until it is mended, and gives no fragment', async () => {
+  const path = join(scratchDirectory(), 'in.json');
+  const records = [1, 2, 3, 4].map((id) => ({ id, tags: [id] }));
+  const whole = JSON.stringify(records, null, 2);
+  writeFileSync(path, whole.replace(/(2\s+\]\s+)\}/, '$1'));
+  const source = await openBuiltIn('source', 'file', { path });
+  expect(await drain(source)).toMatchObject({ values: records.slice(0, 1), rejected: [] });
+  expect((await source.read()).waitingFor).toMatch(/lacks a brace/);
+  writeFileSync(path, whole);
+  expect(await drain(source)).toMatchObject({ values: records.slice(1), rejected: [] });
+
+  writeFileSync(path, whole.replace(/\{(\s+"id": 2)/, '$1'));
+  expect(await drain(await openBuiltIn('source', 'file', { path }))).toMatchObject({
+    values: records.toSpliced(1, 1),
+    rejected: { length: 1 },
+  });
+});
+
 test('layout = "lines" also holds for a file that was begun as a document', async () => {
   const path = join(scratchDirectory(), 'in.json');
   writeFileSync(path, '{"a": [\n1]}\n{"torn": [\n{"id": 1}\n');

@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { appendFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
@@ -53,6 +53,22 @@ test('a refusal whose text differs each time makes no dead letters either', asyn
   await send(client, ...numbers(8));
   await eventually(() => expect(requestCount).toBeGreaterThan(30));
   await shows(client, 'hook', { state: 'retrying', deadLettered: 0, lag: 8 });
+});
+
+test('a source whose every record is a dead letter says why, until one passes', async () => {
+  const rows = {
+    plugin: 'file',
+    stream: 's',
+    topic: 't',
+    poll_interval: '50ms',
+    options: { path: 'in.csv' },
+  };
+  const file = connectorsFile({ sources: { rows } }, { 'in.csv': 'id,name\n1,ana\n' });
+  await using client = await host(file);
+  const error = expect.stringMatching(/Every record is going to .* The first: At byte 0/);
+  await shows(client, 'rows', { state: 'standby', deadLettered: 2, error });
+  appendFileSync(join(dirname(file), 'in.csv'), '{"id":2}\n');
+  await shows(client, 'rows', { state: 'running', delivered: 1, error: null });
 });
 
 test('with max_refusals = 0, any number of records become dead letters', async () => {

@@ -60,7 +60,7 @@ export function source(
 ): Source<HttpPosition> {
   const { url, request } = endpoint(options, context.signal);
   const { format } = context;
-  const followsLinks = options.follow_links !== false && options.cursor_field === undefined;
+  const followsLinks = options.follow_links === true && options.cursor_field === undefined;
   /** So that links in a circle come to an end. */
   const visited = new Set<string>();
   let { position } = context;
@@ -105,16 +105,18 @@ export function source(
     return String(cursor);
   }
 
-  /** A link that cannot be followed holds up only a source that has asked for links. */
+  /** Links are followed only on request: pages shift as a list changes, so following them brings repeats. */
   function linkAfter(page: URL, field: string | null): URL | undefined {
-    try {
-      return followsLinks ? nextLink(field, page) : undefined;
-    } catch (error) {
-      if (options.follow_links) throw error;
-      if (!hasWarnedOfLink) context.log('warn', `Later pages are not read. ${messageOf(error)}`);
+    if (followsLinks) return nextLink(field, page);
+    const isUndecided = options.follow_links === undefined && options.cursor_field === undefined;
+    if (isUndecided && !hasWarnedOfLink && /rel\s*=[^;,]*\bnext\b/i.test(field ?? '')) {
       hasWarnedOfLink = true;
-      return undefined;
+      context.log(
+        'warn',
+        'The answer links to a next page, which is not read. Set follow_links to true or false.',
+      );
     }
+    return undefined;
   }
 
   async function get(page: URL) {

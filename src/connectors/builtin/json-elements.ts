@@ -5,11 +5,11 @@ export type Layout = 'lines' | 'array' | 'values';
 
 export interface Span {
   readonly start: number;
-  /** Or -1, if the bytes end first. */
+  /** Or -1, if the bytes end first or its brackets do not match. */
   readonly end: number;
 }
 
-const [LINE_FEED, CARRIAGE_RETURN, SPACE, QUOTE, COMMA, BACKSLASH] = [10, 13, 32, 34, 44, 92];
+const [LINE_FEED, CARRIAGE_RETURN, SPACE, QUOTE, COMMA, COLON, BACKSLASH] = [10, 13, 32, 34, 44, 58, 92];
 const MAX_LEADING_LINES = 100;
 const [OPEN_ARRAY, CLOSE_ARRAY, OPEN_OBJECT, CLOSE_OBJECT] = [91, 93, 123, 125];
 
@@ -54,7 +54,8 @@ export function nextElement(
     else if (!isBlank(unit) && unit !== 0xfeff) break;
   }
   if (!isInBytes(start)) return { start: bytes.length, end: -1 };
-  let depth = 0;
+  const closers: number[] = [];
+  const isAfterKey = (at: number) => at > start && unitAt(at - step) === QUOTE;
   let isInString = false;
   for (let at = start; isInBytes(at); at += step) {
     const unit = unitAt(at);
@@ -63,11 +64,17 @@ export function nextElement(
       // No string holds a line break, so a missing quote costs only its own record.
       else if (unit === QUOTE || unit === LINE_FEED) isInString = false;
     } else if (unit === QUOTE) isInString = true;
-    else if (unit === OPEN_ARRAY || unit === OPEN_OBJECT) depth += 1;
-    else if (depth === 0) {
+    else if (unit === OPEN_ARRAY) closers.push(CLOSE_ARRAY);
+    // A key outside an object has lost its opening brace. Its values must not pass for records.
+    else if (unit === OPEN_OBJECT || (unit === COLON && isAfterKey(at) && closers.at(-1) !== CLOSE_OBJECT))
+      closers.push(CLOSE_OBJECT);
+    else if (closers.length === 0) {
       if (at > start && (isBlank(unit) || unit === CLOSE_ARRAY)) return { start, end: at };
-    } else if ((unit === CLOSE_ARRAY || unit === CLOSE_OBJECT) && --depth === 0)
-      return { start, end: at + step };
+    } else if (unit === CLOSE_ARRAY || unit === CLOSE_OBJECT) {
+      // Or the end of the array would close a record that lacks a brace, with all the later ones inside it.
+      if (closers.pop() !== unit) break;
+      if (closers.length === 0) return { start, end: at + step };
+    }
   }
   return { start, end: -1 };
 }

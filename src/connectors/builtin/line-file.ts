@@ -195,7 +195,7 @@ export class LineFile {
     // A line is often seen half written, but a document that stays so is cut short or lacks a bracket.
     const isUnclosed = layout !== 'lines' && read.readBytes === readBytes && this.unreadBytes > 0;
     const waitingFor = isUnclosed
-      ? `The JSON value after byte ${readBytes} of ${this.#path} is not closed yet.`
+      ? `The JSON value after byte ${readBytes} of ${this.#path} is not closed yet, or lacks a brace or a bracket.`
       : undefined;
     return { records, rejected, hasMore, waitingFor };
   }

@@ -18,6 +18,8 @@ import type { Pipeline } from './pipeline.js';
 import { encodePosition, PositionStore } from './position-store.js';
 
 const STANDBY_POLL_MS = 250;
+/** This many dead letters in a row point to the settings; so do fewer if no record has ever passed. */
+const SUSPECT_RUN = { atStart: 2, later: 20 };
 
 /** A key only picks a partition, which the digest of one that is too long does as well. */
 function routingKey(key: string | undefined): string | undefined {
@@ -67,6 +69,14 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
   const positions = new PositionStore(client, spec);
 
   let hasWarnedOfKey = false;
+  /** Of the batches since the last in which a record passed. */
+  let deadRun: { count: number; readonly reason: string } | undefined;
+
+  function whyNothingPasses(): string | undefined {
+    const limit = progress.delivered + progress.filtered === 0 ? SUSPECT_RUN.atStart : SUSPECT_RUN.later;
+    if (deadRun === undefined || deadRun.count < limit) return undefined;
+    return `Every record is going to the topic ${spec.deadLetterTopic}. Check the format and the transforms. The first: ${deadRun.reason}`;
+  }
 
   function checkKeyField(outcomes: readonly unknown[]): void {
     const { keyField } = spec;
@@ -98,6 +108,11 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
     if (counts.delivered > progress.delivered) await positions.wroteTo(topic);
     if (letters.length > 0) await positions.wroteTo(spec.deadLetterTopic);
     job.reached = positions.ends;
+    if (counts.delivered > progress.delivered || counts.filtered > progress.filtered) deadRun = undefined;
+    else if (letters[0]) {
+      deadRun ??= { count: 0, reason: job.redact(letters[0].reason) };
+      deadRun.count += letters.length;
+    }
     Object.assign(progress, counts);
   }
 
@@ -125,7 +140,8 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
       // A stale position would only cause repeats, but two readers should not go on side by side.
       if (!(await positions.isOwner())) throw new Error('Another runner has taken this source over.');
       await positions.store(position);
-      if (batch.waitingFor) job.standBy(String(batch.waitingFor), 'warn');
+      const trouble = batch.waitingFor || whyNothingPasses();
+      if (trouble) job.standBy(String(trouble), 'warn');
       else job.running();
       if (source.lag && (!batch.hasMore || performance.now() >= lagDueMs)) {
         const lag = Number(await job.call('Measuring the lag', () => source.lag?.()));
