@@ -108,6 +108,15 @@ async function chooseUnfinished({ vault, root, resume, warn }: BackupOptions): P
   return chosen;
 }
 
+/** Undefined unless `home` is a backup that was begun and not finished. */
+export async function whyUnfinished(vault: Vault, home: string): Promise<string | undefined> {
+  const mark = await unfinishedMark(vault, home);
+  return (
+    mark &&
+    `${home} is a backup of ${mark.root} on ${mark.host} that is under way or was interrupted, and cannot be restored. If it has stopped, run galgo backup there again to finish it.`
+  );
+}
+
 async function unfinishedMark(vault: Vault, home: string): Promise<Mark | undefined> {
   const mark = await markOf(vault, home);
   return mark && !(await vault.hasManifest(home)) ? mark : undefined;

@@ -16,6 +16,7 @@ import type { Finding } from '../log/fsck/findings.js';
 import { inspectDirectory } from '../log/fsck/fsck.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';
 import { nodeDisk } from '../log/node-disk.js';
+import { whyUnfinished } from './backup-folder.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { Manifest } from './manifest.js';
 import { type Losses, PartitionRestore, type RestoreChoices } from './partition-restore.js';
@@ -36,12 +37,18 @@ export interface RestoreOptions extends RestoreChoices {
 }
 
 /** The finished backups and the brokers' archives in a location, oldest first. */
-export async function listContents(vault: Vault, warn: (message: string) => void): Promise<Summary[]> {
+export async function listContents(
+  vault: Vault,
+  warn: (message: string) => void,
+  onUnfinished = warn,
+): Promise<Summary[]> {
   const summaries: Summary[] = [];
   for (const home of await vault.homes()) {
     try {
       const manifest = await vault.getManifest(home);
       if (manifest) summaries.push(summarize(home, manifest));
+      const why = manifest ? undefined : await whyUnfinished(vault, home);
+      if (why) onUnfinished(why);
     } catch (error) {
       if (!isBadCopy(error)) throw error;
       warn(error.message);
@@ -54,9 +61,13 @@ export async function listContents(vault: Vault, warn: (message: string) => void
 export async function restore(options: RestoreOptions): Promise<Summary> {
   const { root, vault } = options;
   checkEmpty(root);
-  const home = await choose(vault, options.id);
+  const home = await choose(options);
   const manifest = await vault.getManifest(home);
-  if (manifest === undefined) throw new ArchiveError('REFUSED', `${vault.store.name} has no ${home}.`);
+  if (manifest === undefined)
+    throw new ArchiveError(
+      'REFUSED',
+      (await whyUnfinished(vault, home)) ?? `${vault.store.name} has no ${home}.`,
+    );
   const losses: Losses = { messages: 0, damagedFiles: new Set() };
   try {
     mkdirSync(root, { recursive: true, mode: 0o700 });
@@ -75,11 +86,11 @@ export async function restore(options: RestoreOptions): Promise<Summary> {
 }
 
 /** It never guesses: the newest may be that of a broker which was restored for a trial. */
-async function choose(vault: Vault, id: string | undefined): Promise<string> {
+async function choose({ vault, id, warn }: RestoreOptions): Promise<string> {
   const homes = await vault.homes();
   if (id !== undefined && homes.includes(id)) return id;
   const unreadable: string[] = [];
-  const found = await listContents(vault, (message) => unreadable.push(message));
+  const found = await listContents(vault, (message) => unreadable.push(message), warn);
   const [only] = found;
   if (id === undefined && only && found.length + unreadable.length === 1) return only.id;
   const choices = found.map(({ id, kind, writtenAt }) => `${id} (${kind} of ${writtenAt})`).join(', ');

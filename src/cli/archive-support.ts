@@ -10,6 +10,7 @@ import { loadKeys } from '../core/encryption-keys.js';
 import { Keyring } from '../log/keyring.js';
 import { CliError } from './failure.js';
 import { optionsOf } from './global-options.js';
+import { explainingInterrupt } from './interrupt.js';
 import { asSize, counted, Output } from './output.js';
 import { startProgress } from './progress.js';
 
@@ -47,7 +48,14 @@ export function localBroker<Own>(command: Command) {
     /** Runs a copy under a progress bar. */
     async showing(copy: (onProgress: (fraction: number) => void) => Promise<Summary>): Promise<Summary> {
       const progress = startProgress(options);
-      return copy((fraction) => progress.update(fraction, '')).finally(progress.stop);
+      const explain = () => {
+        progress.stop();
+        warn(
+          `The ${command.name()} was interrupted, and cannot be used as it is. Run the same command again to finish it.`,
+        );
+      };
+      const work = () => copy((fraction) => progress.update(fraction, ''));
+      return explainingInterrupt(explain, work).finally(progress.stop);
     },
   };
 }

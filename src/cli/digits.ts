@@ -13,8 +13,11 @@ import { BrokerError } from '../protocol/errors.js';
 import type { Identifier } from '../protocol/records.js';
 import type { Session } from './session.js';
 
-function contextOf({ call, options }: Session): DigitsContext {
+const HARMLESS_COMMANDS = ['get', 'list', 'create', 'send', 'poll', 'tail', 'flush'];
+
+function contextOf({ call, options, commandName }: Session): DigitsContext {
   return {
+    isHarmless: HARMLESS_COMMANDS.includes(commandName),
     readings: options.by ?? {},
     readingPrefix: '--by ',
     identify: (question) =>

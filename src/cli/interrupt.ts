@@ -9,6 +9,25 @@ export function outliveTerminal(): void {
   });
 }
 
+/** Ctrl-C or SIGTERM ends the process at once, as ever, but `explain` is called first. */
+export async function explainingInterrupt<Result>(
+  explain: () => void,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  const release = () => process.off('SIGINT', end).off('SIGTERM', end);
+  function end(signal: NodeJS.Signals): void {
+    release();
+    explain();
+    process.kill(process.pid, signal);
+  }
+  process.on('SIGINT', end).on('SIGTERM', end);
+  try {
+    return await work();
+  } finally {
+    release();
+  }
+}
+
 /** Runs `work` with a signal that Ctrl-C aborts. A second Ctrl-C ends the process. */
 export async function untilInterrupted<Result>(
   work: (signal: AbortSignal) => Promise<Result>,

@@ -3,6 +3,7 @@ import { declaredCall } from '../client/commands/declared-calls.js';
 import { Connection } from '../client/connection/connection.js';
 import { ClientError } from '../client/errors.js';
 import type { CommandKind, Commands, Options, Results } from '../protocol/commands.js';
+import { BrokerError } from '../protocol/errors.js';
 import { resolveArguments } from './digits.js';
 import { CliError } from './failure.js';
 import { type GlobalOptions, optionsOf } from './global-options.js';
@@ -12,6 +13,8 @@ import { type Credentials, type Target, targetOf } from './target.js';
 
 /** What a command's action works with. Nothing connects until it is needed. */
 export interface Session<Own = unknown> {
+  /** Its last word, such as `delete`. */
+  readonly commandName: string;
   readonly options: GlobalOptions & Own;
   readonly output: Output;
   target(): Target;
@@ -39,6 +42,15 @@ export async function openConnection(target: Target, credentials?: Credentials):
     if (cause instanceof ClientError && cause.code === 'connectionLost' && target.route.tls?.cert) {
       const advice = "The client certificate may be revoked, expired or not trusted; the broker's log says.";
       throw new CliError('unreachable', `${cause.message} ${advice}`, { cause });
+    }
+    const file = credentials && target.passwordFileOf(credentials);
+    if (file && cause instanceof BrokerError && cause.code === 'invalidCredentials') {
+      throw new CliError(
+        'denied',
+        `The broker at ${target.name} refused the root password in ${file}. That file holds the password of the first start: ` +
+          'root has another name or password now, or this is another broker. Give -u and -p, or run galgo login.',
+        { cause },
+      );
     }
     if (
       credentials &&
@@ -72,6 +84,7 @@ export function action<Own, Args extends unknown[]>(work: (session: Session<Own>
     let target: Target | undefined;
     let opening: Promise<Connection> | undefined;
     const session: Session<Own> = {
+      commandName: this.name(),
       options,
       output: new Output(options),
       target: () => (target ??= targetOf(options)),

@@ -2,7 +2,7 @@
 
 import { readVariable } from '../config/environment.js';
 import { formatAddress, loadConfig } from '../config/index.js';
-import { localAddress, localRootCredentials } from '../core/root-password.js';
+import { localAddress, localRootCredentials, rootPasswordPath } from '../core/root-password.js';
 import { CliError, found } from './failure.js';
 import type { GlobalOptions } from './global-options.js';
 import { DEFAULT_CONTEXT, readState } from './home.js';
@@ -23,6 +23,8 @@ export interface Target {
   readonly login: { readonly name: string; readonly token: string } | undefined;
   /** Undefined if a client certificate logs in. */
   credentials(): Promise<Credentials | undefined>;
+  /** The broker's file of a generated password, if that is where these came from. */
+  passwordFileOf(credentials: Credentials): string | undefined;
 }
 
 const variable = (name: 'USERNAME' | 'PASSWORD' | 'TOKEN') => readVariable(process.env, name)?.value;
@@ -47,6 +49,9 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
   // One proxy may serve several brokers, each under its own path.
   const name = formatAddress(route) + (route.path ?? '').replace(/\/$/, '');
   const login = state.logins.find((stored) => stored.address === name);
+
+  let kept: Credentials | undefined;
+  const passwordFileOf = (used: Credentials) => (used === kept ? rootPasswordPath(localConfig()) : undefined);
 
   async function credentialsIn({
     username,
@@ -85,6 +90,7 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     if (options.password !== undefined) throw new CliError('usage', '--password needs --username.');
     const isLocalListener = name === formatAddress(localAddress(localConfig(), transport));
     const root = localRootCredentials(localConfig(), addressOf(isLocalListener ? undefined : remoteAddress));
+    if (localConfig().root === undefined) kept = root;
     if (root) return root;
     throw new CliError(
       'denied',
@@ -92,5 +98,5 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
     );
   }
 
-  return { route, name, isLocal: remoteAddress === undefined, login, credentials };
+  return { route, name, isLocal: remoteAddress === undefined, login, credentials, passwordFileOf };
 }

@@ -20,7 +20,11 @@ const fieldsOf = (part: unknown) => (part ?? {}) as Fields;
 
 function contextOf(exchange: Exchange, query: unknown): DigitsContext {
   const { by } = fieldsOf(query);
+  const { method, url = '' } = exchange.request;
   return {
+    // The one POST that takes something away is a password's reset.
+    isHarmless:
+      method === 'GET' || method === 'HEAD' || (method === 'POST' && !url.includes('/password/reset')),
     readings: {
       ...(exchange.api.config.http.digits === 'id' && parseReadings('id')),
       ...(by !== undefined && parseReadings(String(by))),

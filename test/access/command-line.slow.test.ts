@@ -29,6 +29,19 @@ test('digits that are one id and another name are refused, and --by says which',
   expect(await galgo.run('topic purge 2024 0')).toMatchObject(refused(/topic 0 is ambiguous/));
 });
 
+test('zeros in front never lead a change to an id unasked', async () => {
+  const { id } = await galgo.admin.createStream('padded');
+  await galgo.admin.createTopic('padded', 't');
+  for (const line of [
+    `stream delete 00${id}`,
+    'topic purge padded 00',
+    'consumer-offset delete 07 padded t 0',
+  ])
+    expect(await galgo.run(line)).toMatchObject(refused(/is known by the name 0/));
+  expect(await galgo.script(`stream get 00${id}`, `stream delete 00${id} --by id`)).toContain('padded');
+  expect(await streamNames()).not.toContain('padded');
+});
+
 test("an offset command does not take a group's name for a consumer's unasked", async () => {
   const { admin } = galgo;
   const at = { stream: 'offsets', topic: 't', partitionId: 0 };

@@ -39,6 +39,9 @@ test('over HTTP, digits reach an id or a name, and are refused where they could 
   expect(Object.fromEntries(found)).toEqual(expected);
   expect(await root('DELETE /streams/1')).toMatchObject(AMBIGUOUS);
   expect(await root('POST /streams/2024/topics/0/publish', 'a')).toMatchObject(AMBIGUOUS);
+  expect(await root('DELETE /streams/01')).toMatchObject(AMBIGUOUS);
+  expect(await root('POST /users/01/password/reset', { new_password: 'fresh' })).toMatchObject(AMBIGUOUS);
+  expect(await nameAt('/streams/01')).toBe('payments');
   expect(await tcp.getStreams()).toHaveLength(6);
   expect((await root('GET /streams/3/topics/0/events?by=id&last_event_id=0:99')).json.code).toBe(
     'invalid_offset',

@@ -3,6 +3,7 @@ import { join, relative } from 'node:path';
 import { expect, test } from 'vitest';
 import { backUp } from '../../dist/archive/backup.js';
 import { ArchiveError } from '../../dist/archive/errors.js';
+import { listContents, restore } from '../../dist/archive/restore.js';
 import { Vault } from '../../dist/archive/vault.js';
 import { Keyring } from '../../dist/log/keyring.js';
 import { scratchDirectory } from '../support/scratch.js';
@@ -102,4 +103,14 @@ test("a backup that is running, or another machine's, is taken over only when as
   await expect(overtaken).rejects.toThrow('Another backup has taken over');
   await restored(location, { id });
   await expect(run({ resume: id })).rejects.toThrow(`has no unfinished backup ${id}`);
+});
+
+test('a restore says why it cannot use an unfinished backup', async () => {
+  const { location, id } = await interrupted();
+  const vault = await vaultAt(location);
+  const warnings = [];
+  const why = new RegExp(`${id} is a backup of .* interrupted`);
+  expect(await listContents(vault, (message) => warnings.push(message))).toEqual([]);
+  expect(warnings).toEqual([expect.stringMatching(why)]);
+  await expect(restore({ ...QUIET, root: scratchDirectory(), vault, id })).rejects.toThrow(why);
 });

@@ -18,6 +18,8 @@ export interface DigitsContext {
   readonly readings: Readings;
   /** What the caller writes before a reading, such as `--by `. */
   readonly readingPrefix: string;
+  /** Whether the command only reads or adds. No other takes `007` for id 7 unasked. */
+  readonly isHarmless: boolean;
   identify(question: Omit<Commands['identify'], 'kind'>): Promise<Results['identify']>;
 }
 
@@ -45,6 +47,16 @@ function ambiguity(kind: Kind, digits: string, meanings: string, { readingPrefix
   );
 }
 
+/** For digits that name nothing. Zeros in front suggest a name that is gone or mistyped. */
+function unnamedId(kind: Kind, digits: string, { isHarmless, readingPrefix }: DigitsContext): number {
+  const id = Number(digits);
+  if (isHarmless || String(id) === digits) return id;
+  throw new BrokerError(
+    'invalidIdentifier',
+    `No ${kind} is known by the name ${digits}. For the id, write ${id} or add ${readingPrefix}${kind}:id.`,
+  );
+}
+
 /** `place` holds the stream and the topic that it is in, where it is in any. */
 export async function resolveDigits(
   context: DigitsContext,
@@ -57,7 +69,8 @@ export async function resolveDigits(
   if (reading) return reading === 'id' ? id : digits;
   const within = [place.stream, place.topic].slice(0, DEPTHS[what]).filter((each) => each !== undefined);
   const { nameOfId, idOfName } = await context.identify({ what, within, text: digits });
-  if (idOfName === undefined || idOfName === id) return id;
+  if (idOfName === undefined) return unnamedId(what, digits, context);
+  if (idOfName === id) return id;
   if (nameOfId === undefined) return digits;
   const meanings = `it is the id of ${JSON.stringify(nameOfId)}, and the name of the ${what} with id ${idOfName}`;
   throw ambiguity(what, digits, meanings, context);
@@ -71,7 +84,8 @@ export async function resolveConsumerDigits(
 ): Promise<Identifier> {
   const reading = context.readings.consumer;
   if (reading === 'name') return digits;
+  if (reading === 'id') return Number(digits);
   // If the partition cannot be read, the command itself will say why.
-  if (reading === 'id' || !(await offsetOfName().catch(() => undefined))) return Number(digits);
+  if (!(await offsetOfName().catch(() => undefined))) return unnamedId('consumer', digits, context);
   throw ambiguity('consumer', digits, 'it may be an id, and an offset is stored for that name', context);
 }
