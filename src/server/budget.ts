@@ -67,10 +67,13 @@ export function reportConnectionRoom(
 }
 
 /** A quarter each to requests and replies, three eighths to caches and buffers together, an eighth to tables. */
-export function divideBudget(config: Config, keys: readonly Uint8Array[] = []): Budget {
+export function divideBudget(
+  config: Config,
+  keys: readonly Uint8Array[] = [],
+  machine = inspectMachine(),
+): Budget {
   const { system, shards, storage, limits, topic, values } = config;
   const budgetBytes = system.memoryBudgetBytes;
-  const machine = inspectMachine();
   const aligned = (bytes: number, maxBytes: number) => Math.floor(Math.min(bytes, maxBytes) / 64) * 64;
   const { fileCount, ...connections } = divideDescriptors(config, machine.openFileLimit);
   const workerCount = acceptorThreadCount(config);
