@@ -30,7 +30,17 @@ const MAX_UNHEARD = 4096;
 const setup = workerData as AcceptorSetup;
 const parent = parentPort as MessagePort;
 const gauges = new Int32Array(setup.gauges);
-const tell = (message: FromAcceptor) => parent.postMessage(message);
+
+function tell(message: FromAcceptor): void {
+  try {
+    parent.postMessage(message);
+  } catch {
+    // An error's cause may hold what cannot be cloned, and its text says enough.
+    const asText = (_: string, value: unknown) =>
+      value instanceof Error ? (value.stack ?? value.message) : value;
+    parent.postMessage(JSON.parse(JSON.stringify(message, asText)));
+  }
+}
 
 function report(message: Extract<FromAcceptor, { type: 'log' | 'span' }>): void {
   if (Atomics.load(gauges, Gauge.unheardCount) >= MAX_UNHEARD) return;
