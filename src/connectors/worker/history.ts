@@ -4,13 +4,22 @@ import { declaredCall } from '../../client/commands/declared-calls.js';
 import type { Jump } from '../../client/consumer/jumps.js';
 import { hasCode } from '../../client/errors.js';
 import {
-  epochAt,
+  type EpochStart,
+  epochsUpTo,
   MAX_POSITION_QUERIES,
   type PartitionPosition,
   type PositionQuery,
+  QUOTED_EPOCHS,
 } from '../../protocol/epochs.js';
 
-export type Mark = readonly [partitionId: number, epoch: number, nextOffset: number, epochStart: number];
+/** The `earlier` epochs, oldest first, tell how much is left if a restore lacks the mark's own. */
+export type Mark = readonly [
+  partitionId: number,
+  epoch: number,
+  nextOffset: number,
+  epochStart: number,
+  ...earlier: EpochStart[],
+];
 
 export interface TopicMarks {
   readonly topic: string;
@@ -20,9 +29,9 @@ export interface TopicMarks {
 }
 
 export function markAt({ partitionId, epochs }: PartitionPosition, nextOffset: number): Mark {
-  const epoch = epochAt(epochs, nextOffset - 1);
-  const startOffset = epochs.find((each) => each.epoch === epoch)?.startOffset ?? 0;
-  return [partitionId, epoch, nextOffset, Math.min(startOffset, nextOffset)];
+  const earlier = epochsUpTo(epochs, nextOffset - 1, QUOTED_EPOCHS);
+  const { epoch = 0, startOffset = 0 } = earlier.pop() ?? {};
+  return [partitionId, epoch, nextOffset, Math.min(startOffset, nextOffset), ...earlier];
 }
 
 export interface Loss extends Jump {
@@ -71,9 +80,9 @@ export class History {
     if (marks.length === 0 || (await this.#client.getTopic(this.#stream, topic))?.createdAt !== createdAt)
       return [];
     const marked = new Map(marks.map(([partitionId, , nextOffset]) => [partitionId, nextOffset]));
-    const queries = marks.map(([partitionId, epoch, , startOffset]) => ({
+    const queries = marks.map(([partitionId, epoch, , startOffset, ...earlier]) => ({
       partitionId,
-      known: [{ epoch, startOffset }],
+      known: [...earlier, { epoch, startOffset }],
     }));
     return (await this.positions(topic, queries))
       .map(({ partitionId, agreedEnd, nextOffset }) => ({

@@ -27,9 +27,13 @@ interface StoredPosition {
   readonly ends: readonly TopicMarks[];
 }
 
-/** Their JSON, in pieces. That of too many partitions is left out. */
+/** Their JSON, in pieces. With many partitions their earlier epochs are left out, and with too many, all. */
 function headersFor(ends: readonly TopicMarks[]): Headers {
-  const json = Buffer.from(JSON.stringify(ends));
+  let json = Buffer.from(JSON.stringify(ends));
+  if (json.length > MAX_ENDS_BYTES) {
+    const brief = ends.map((end) => ({ ...end, marks: end.marks.map((mark) => mark.slice(0, 4)) }));
+    json = Buffer.from(JSON.stringify(brief));
+  }
   const headers: Record<string, Uint8Array> = {};
   for (let at = 0; at < json.length && json.length <= MAX_ENDS_BYTES; at += MAX_HEADER_VALUE_BYTES) {
     headers[`${ENDS_HEADER}${at / MAX_HEADER_VALUE_BYTES}`] = json.subarray(at, at + MAX_HEADER_VALUE_BYTES);
