@@ -14,7 +14,7 @@ test('the client loads no server code', () => {
       loaded.add(join(dirname(file), path));
   }
   const folders = [...loaded].map((file) => relative(root, file).split(/[/\\]/)[1]);
-  expect(new Set(folders)).toEqual(new Set(['client', 'protocol', 'kernel', 'transport']));
+  expect(new Set(folders)).toEqual(new Set(['client', 'protocol', 'kernel', 'base']));
 });
 
 test("the manual's snippets type-check in a strict project that depends on the package", () => {

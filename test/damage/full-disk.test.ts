@@ -72,7 +72,11 @@ test.for(['replicated', 'persisted'])(
     fillUp(join(volume, 'ballast'));
 
     ({ broker, client } = await start(volume));
-    expect(await textsFrom(client, 0)).toEqual(Array.from({ length: end }, (_, offset) => textAt(offset)));
+    // A poll ends at a segment whose index must be rebuilt, and the disk had no room for some.
+    const texts = [];
+    for (let more = await textsFrom(client, 0); more.length > 0; more = await textsFrom(client, texts.length))
+      texts.push(...more);
+    expect(texts).toEqual(Array.from({ length: end }, (_, offset) => textAt(offset)));
     expect(await sendUntilFull(client, end)).toBe(end);
     await expect(client.storeOffset(PARTITION, 5)).rejects.toThrow('disk is full');
     await client.deleteSegments(PARTITION, 2);

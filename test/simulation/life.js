@@ -16,6 +16,8 @@ const scratch = new PrivateKernel();
 export class Life {
   /** Those of the partitions that are open and not deleted. */
   drivers = new Set();
+  /** Each closes its partition. */
+  truncations = [];
   #world;
   #store;
   #catalog;
@@ -117,6 +119,7 @@ export class Life {
   async stop() {
     await this.#catalog.close();
     await Promise.all([...this.drivers].map((driver) => this.attempt(() => driver.close())));
+    await Promise.allSettled(this.truncations);
     if (this.disk.faultCount === 0 && !this.disk.isDead)
       assert.equal(this.disk.openCount, 0, 'files stay open');
   }

@@ -144,7 +144,9 @@ export class PartitionDriver {
     if (cut === undefined) return;
     this.#life.drivers.delete(this);
     const truncated = this.#model.truncating(cut.offset);
-    await this.#life.acknowledged(this.#stored.truncate(cut));
+    const truncation = this.#stored.truncate(cut);
+    this.#life.truncations.push(truncation);
+    await this.#life.acknowledged(truncation);
     truncated();
   }
 

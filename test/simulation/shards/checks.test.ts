@@ -18,6 +18,10 @@ test.each([
   expect(counts.reduce((sum, { faults }) => sum + faults, 0)).toBeGreaterThan(10);
 });
 
+test('ids are not saved without those of messages that a failed purge leaves on disk', async () => {
+  expect((await new ShardWorld(3057).run()).cuts).toBe(10);
+});
+
 test('a seed gives the same run each time', async () => {
   const traceOf = async () => {
     const lines = [];

@@ -97,7 +97,10 @@ export class Checkpoint {
   async #saveAt(offset: number): Promise<void> {
     const bytes = Buffer.concat([Buffer.alloc(OFFSET_BYTES), this.#state.encode()]);
     bytes.writeDoubleLE(offset, 0);
-    await this.#stored.log.sync();
+    const { log } = this.#stored;
+    await log.sync();
+    // State that was read back past removed records lacks them, so no power cut may bring them back.
+    if (this.#savedOffset < log.firstOffset) await log.deleteSegments(0);
     await this.#stored.writeSideFile(this.#state.name, bytes);
     this.isKept = true;
     this.isAhead = false;
