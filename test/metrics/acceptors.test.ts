@@ -20,7 +20,10 @@ test('each acceptor shows its load and connections, and a shard counts the reque
   for (const connection of connections) await connection.send(FIRST_PARTITION, [{ payload: 'x' }]);
   for (const connection of connections) await connection.poll({ ...FIRST_PARTITION, from: { offset: 0 } });
 
-  const { acceptor, acceptors, coordinator, shards } = await first.inspect('metrics.snapshot');
+  // An acceptor hears of a reply that the shard wrote a little after its client does.
+  const snapshot = () => first.inspect('metrics.snapshot');
+  await expect.poll(async () => (await snapshot()).shards[0].pendingRequests, { timeout: 20_000 }).toBe(0);
+  const { acceptor, acceptors, coordinator, shards } = await snapshot();
   expect(connectionsOf([coordinator, ...acceptors])).toEqual([
     ['main', 0],
     ['acceptor-1', 2],
@@ -28,7 +31,7 @@ test('each acceptor shows its load and connections, and a shard counts the reque
   ]);
   for (const { busySeconds } of [coordinator, ...acceptors]) expect(busySeconds).toBeGreaterThan(0);
   expect(acceptor.busySeconds).toBe((acceptors[0].busySeconds + acceptors[1].busySeconds) / 2);
-  expect(shards[0]).toMatchObject({ appendedMessages: 3, polledMessages: 9, pendingRequests: 0 });
+  expect(shards[0]).toMatchObject({ appendedMessages: 3, polledMessages: 9 });
   expect(observed(shards[0].sendLatency)).toBe(3);
 
   const held = connections
