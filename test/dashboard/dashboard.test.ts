@@ -243,7 +243,7 @@ describe.skipIf(skipChromium)('the dashboard in Chromium', () => {
     });
     const producer = await root.producer({ ...ORDERS, create: { partitionCount: 2 } });
     await logIn();
-    await textsOf('td:first-child').toEqual(['Shard 0', 'Shard 1']);
+    await textsOf('td:first-child:has-text("Shard")').toEqual(['Shard 0', 'Shard 1']);
     let sentCount = 0;
     const legendsAfterSending = async () => {
       await producer.send('a');
