@@ -20,7 +20,9 @@ async function begin({ broker }, { token }, endpoint, rest = '\r\n') {
 test.each(['without', 'with'])(
   '16 publishes %s rights that send one byte take no room from a poll',
   async (word) => {
-    const { broker, root, tcp } = await withHttpTopic({ ...SMALL, limits: { frame_timeout: '1h' } });
+    // Several acceptors would take half of the buffers' share, and leave too little for this poll at any time.
+    const settings = { ...SMALL, acceptors: { count: 1 }, limits: { frame_timeout: '1h' } };
+    const { broker, root, tcp } = await withHttpTopic(settings);
     await tcp.send(at(0), Array(20).fill('a'.repeat(100_000)));
     onTestFinished(
       await CROWDS[`chunked publishes ${word} rights`].gather({ port: broker.http.port, connect: () => tcp }),
