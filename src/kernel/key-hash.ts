@@ -1,5 +1,5 @@
-// The two hashes that route a key to a partition, both 32 bits with seed 0. They run once for each keyed
-// send on keys of a few bytes, where a call into a native library would cost more than the hash.
+// The hashes that route a key to a partition. They run once for each keyed send
+// on keys of a few bytes, where a call into a native library would cost more than the hash.
 
 function rotateLeft(value: number, bits: number): number {
   return (value << bits) | (value >>> (32 - bits));
@@ -62,3 +62,24 @@ export function xxh32(bytes: Uint8Array): number {
   hash = Math.imul(hash ^ (hash >>> 13), PRIME_3);
   return (hash ^ (hash >>> 16)) >>> 0;
 }
+
+const MURMUR2_SEED = 0x9747b28c;
+const MURMUR2_FACTOR = 0x5bd1e995;
+
+/** MurmurHash2 as Kafka's Java client partitions by it: with its seed, and without the sign bit. */
+export function murmur2(bytes: Uint8Array): number {
+  let hash = MURMUR2_SEED ^ bytes.length;
+  let at = 0;
+  for (; at + 4 <= bytes.length; at += 4) {
+    const word = Math.imul(wordAt(bytes, at), MURMUR2_FACTOR);
+    hash = Math.imul(hash, MURMUR2_FACTOR) ^ Math.imul(word ^ (word >>> 24), MURMUR2_FACTOR);
+  }
+  if (at < bytes.length) hash = Math.imul(hash ^ wordAt(bytes, at), MURMUR2_FACTOR);
+  hash = Math.imul(hash ^ (hash >>> 13), MURMUR2_FACTOR);
+  return (hash ^ (hash >>> 15)) & 0x7fff_ffff;
+}
+
+export const KEY_HASH_NAMES = ['murmur3', 'xxh32', 'murmur2'] as const;
+export type KeyHashName = (typeof KEY_HASH_NAMES)[number];
+export type KeyHash = (key: Uint8Array) => number;
+export const KEY_HASHES: Readonly<Record<KeyHashName, KeyHash>> = { murmur3, xxh32, murmur2 };
