@@ -66,6 +66,19 @@ export interface PartitionSettings {
   /** Drop a message whose id is among the partition's newest. */
   readonly deduplicate: boolean;
   readonly compress: boolean;
+  /** The header whose value is the key of a message that has none of its own. */
+  readonly keyHeader?: string | undefined;
+  /** Set if the topic is compacted, and then a message with no key is refused. */
+  readonly compaction?: CompactionSettings | undefined;
+}
+
+export interface CompactionSettings {
+  /** A younger message is never removed. */
+  readonly minAgeMs: number;
+  /** How long a tombstone outlasts the values that it deleted. */
+  readonly tombstoneMs: number;
+  /** Whether age and size remove messages too, from the archive as well. */
+  readonly deletes: boolean;
 }
 
 /** Exactly one of the two is called, possibly before the call that took the listener returns. */

@@ -8,6 +8,8 @@ export interface OptionKind {
   readonly kind: 'string' | 'bool' | 'u32' | 'u64';
   /** Completes "must be ...". */
   readonly expected: string;
+  /** Otherwise zero asks for the default. */
+  readonly takesZero?: true;
   /** Undefined if the value is not allowed. */
   read(value: OptionValue['value']): string | number | boolean | undefined;
 }
@@ -19,6 +21,27 @@ export function choice(...names: string[]): OptionKind {
     read: (value) => names.find((name) => typeof value === 'string' && name === value.trim().toLowerCase()),
   };
 }
+
+const CLEANUPS = choice('delete', 'compact', 'compact,delete');
+
+/** A list, which Kafka's users write in either order. */
+export const cleanup: OptionKind = {
+  kind: 'string',
+  expected: '"delete", "compact" or "compact,delete"',
+  read(value) {
+    const words = String(value).toLowerCase().split(',');
+    return CLEANUPS.read([...new Set(words.map((word) => word.trim()))].sort().join());
+  },
+};
+
+export const NO_HEADER = 'none';
+
+export const headerName: OptionKind = {
+  kind: 'string',
+  expected: `a header's name of 1 to 255 bytes, or "${NO_HEADER}"`,
+  read: (value) =>
+    typeof value === 'string' && value !== '' && Buffer.byteLength(value) <= 255 ? value : undefined,
+};
 
 export const flag: OptionKind = {
   kind: 'bool',
@@ -70,3 +93,10 @@ export const timeLimit = limit('microseconds, a duration such as "7 days"', (tex
   const ms = parseDuration(text);
   return ms === undefined ? undefined : Math.ceil(ms * 1000);
 });
+
+/** A time that may be none at all. */
+export const delay: OptionKind = {
+  ...timeLimit,
+  takesZero: true,
+  read: (value) => (/default/i.test(String(value)) ? undefined : timeLimit.read(value)),
+};

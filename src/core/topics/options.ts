@@ -5,7 +5,19 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { OptionDescription, Options, OptionValue, ResourceOptions } from '../../protocol/records.js';
 import type { PartitionSettings } from '../../shards/partitions.js';
 import type { OptionValues, TopicOptions } from '../catalog/changes.js';
-import { choice, count, flag, type OptionKind, quantity, sizeLimit, timeLimit } from './option-kinds.js';
+import {
+  choice,
+  cleanup,
+  count,
+  delay,
+  flag,
+  headerName,
+  NO_HEADER,
+  type OptionKind,
+  quantity,
+  sizeLimit,
+  timeLimit,
+} from './option-kinds.js';
 
 type Value = OptionValues[string];
 
@@ -34,6 +46,16 @@ const segmentSize = quantity(
   (bytes) => bytes === 0 || (bytes >= MiB && bytes <= GiB && bytes % 512 === 0),
 );
 const smallSize = quantity('u64', 'a size up to 1 GiB', parseSize, (bytes) => bytes <= GiB);
+/** Also those of a topic that was created before these options were. */
+const KEY_DEFAULTS: OptionValues = {
+  cleanup: 'delete',
+  compaction_min_age: 0,
+  tombstone_retention: 24 * 3600 * 1e6,
+  key_header: NO_HEADER,
+};
+const keyOption = (key: string, type: OptionKind, description: string) => ({
+  [key]: option(type, KEY_DEFAULTS[key] as Value, description, 'yes'),
+});
 const UNBUFFERED = 'No effect: every batch is written before it is acknowledged.';
 
 const OPTIONS = new Map(
@@ -92,6 +114,18 @@ const OPTIONS = new Map(
       'Drop a message whose id its partition has recently seen.',
       'yes',
     ),
+    ...keyOption(
+      'cleanup',
+      cleanup,
+      'What goes: old messages (delete), those that a later one with their key replaces (compact), or both (compact,delete).',
+    ),
+    ...keyOption('compaction_min_age', delay, 'How long a message is safe from compaction, in microseconds.'),
+    ...keyOption(
+      'tombstone_retention',
+      delay,
+      "How long a tombstone stays once compaction has removed its key's values, in microseconds.",
+    ),
+    ...keyOption('key_header', headerName, "The header whose value is a message's key, or none."),
   }),
 );
 
@@ -102,12 +136,12 @@ function optionNamed(key: string): TopicOption {
   throw new BrokerError('unsupportedOptionKey', message);
 }
 
-/** A size or time of zero asks for the default. */
-function readValues(given: Options): [string, Value][] {
+/** Undefined asks for the default. */
+function readValues(given: Options): [string, Value | undefined][] {
   return [...given].map(([key, { value }]) => {
     const { type } = optionNamed(key);
     const read = type.read(value);
-    if (read !== undefined) return [key, read];
+    if (read !== undefined) return [key, read === 0 && !type.takesZero ? undefined : read];
     throw new BrokerError('invalidOptionValue', `The option ${key} must be ${type.expected}.`);
   });
 }
@@ -121,7 +155,9 @@ function checked(options: TopicOptions): TopicOptions {
 }
 
 export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, config: Config): TopicOptions {
-  const chosen = Object.fromEntries(readValues(given).filter(([, value]) => value !== 0));
+  const chosen = Object.fromEntries(
+    readValues(given).filter((entry): entry is [string, Value] => entry[1] !== undefined),
+  );
   const defaults = Object.fromEntries([...OPTIONS].map(([key, { fallback }]) => [key, fallback(config)]));
   if (byOfficialSdk) defaults.key_hash = 'xxh32';
   if (chosen.enforce_fsync) {
@@ -134,14 +170,14 @@ export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, confi
 export function changedOptions(current: TopicOptions, changes: OptionChanges, config: Config): TopicOptions {
   const chosen = { ...current.chosen };
   const defaults = { ...current.defaults };
-  const resets = changes.resetOptions.map((key): [string, Value] => [key, 0]);
+  const resets = changes.resetOptions.map((key): [string, undefined] => [key, undefined]);
   for (const [key, value] of [...readValues(changes.options), ...resets]) {
     if (key === 'name') throw new BrokerError('optionNotResettable', 'A name has no default.');
     const { updates, fallback } = optionNamed(key);
     if (updates === 'no' || (updates === 'legacy' && changes.refusesCreateOnlyOptions)) {
       throw new BrokerError('optionNotUpdatable', `The option ${key} is fixed when a topic is created.`);
     }
-    if (value === 0) {
+    if (value === undefined) {
       delete chosen[key];
       defaults[key] = fallback(config);
     } else {
@@ -152,11 +188,24 @@ export function changedOptions(current: TopicOptions, changes: OptionChanges, co
 }
 
 export function optionValue(options: TopicOptions, key: string): Value | undefined {
-  return options.chosen[key] ?? options.defaults[key];
+  return options.chosen[key] ?? options.defaults[key] ?? KEY_DEFAULTS[key];
+}
+
+export function isCompacted(options: TopicOptions): boolean {
+  return optionValue(options, 'cleanup') !== 'delete';
+}
+
+/** False if the last value of each key is kept whatever its age and the topic's size. */
+export function deletesOldMessages(options: TopicOptions): boolean {
+  return optionValue(options, 'cleanup') !== 'compact';
+}
+
+function limitInForce(options: TopicOptions, key: 'message_expiry' | 'max_topic_size'): number {
+  return deletesOldMessages(options) ? Number(optionValue(options, key)) : Infinity;
 }
 
 export function maxTopicBytes(options: TopicOptions): number {
-  return Number(optionValue(options, 'max_topic_size'));
+  return limitInForce(options, 'max_topic_size');
 }
 
 /** Whole segments are deleted, so a size cap holds only if a partition's even share spans several. */
@@ -171,13 +220,23 @@ function defaultSegmentBytes(options: TopicOptions, partitionCount: number): num
 export function partitionSettings(options: TopicOptions, partitionCount: number): PartitionSettings {
   const isPersisted = (key: string) =>
     optionValue(options, key) === 'persisted' || optionValue(options, 'enforce_fsync') === true;
+  const msOf = (key: string) => Number(optionValue(options, key)) / 1000;
+  const keyHeader = String(optionValue(options, 'key_header'));
   return {
     segmentBytes: Number(options.chosen.segment_size ?? defaultSegmentBytes(options, partitionCount)),
     persistMessages: isPersisted('durability'),
     persistOffsets: isPersisted('consumer_offset_durability'),
-    expiryMs: Number(optionValue(options, 'message_expiry')) / 1000,
+    expiryMs: limitInForce(options, 'message_expiry') / 1000,
     deduplicate: optionValue(options, 'deduplication') === true,
     compress: optionValue(options, 'compression_algorithm') === 'gzip',
+    keyHeader: keyHeader === NO_HEADER ? undefined : keyHeader,
+    compaction: isCompacted(options)
+      ? {
+          minAgeMs: msOf('compaction_min_age'),
+          tombstoneMs: msOf('tombstone_retention'),
+          deletes: deletesOldMessages(options),
+        }
+      : undefined,
   };
 }
 
@@ -187,7 +246,11 @@ function typed(key: string, value: Value): OptionValue {
 
 export function reportedOptions(options: TopicOptions, partitionCount: number): ResourceOptions {
   const { chosen } = options;
-  const defaults = { ...options.defaults, segment_size: defaultSegmentBytes(options, partitionCount) };
+  const defaults = {
+    ...KEY_DEFAULTS,
+    ...options.defaults,
+    segment_size: defaultSegmentBytes(options, partitionCount),
+  };
   const toOptions = (entries: [string, Value][]) =>
     new Map(entries.map(([key, value]) => [key, typed(key, value)]));
   return {
