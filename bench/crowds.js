@@ -74,7 +74,6 @@ async function run(crowd, way) {
   const env = {
     ...settingsFor(crowd, way, port, place.port),
     GALGO_SYSTEM_PATH: join(place.directory, 'data'),
-    GALGO_SYSTEM_WARM_UP: 'false',
     GALGO_ROOT_USERNAME: ROOT.username,
     GALGO_ROOT_PASSWORD: ROOT.password,
   };

@@ -35,6 +35,7 @@ export const SETTINGS = {
   system: {
     path: setting(directory, 'local_data', 'IGGY_SYSTEM_PATH', 'IGGY_PATH'),
     memory_budget: setting(orAuto(size(MIN_MEMORY_BUDGET_BYTES)), 'auto'),
+    /** It has no effect, and is accepted for the files that set it. */
     warm_up: setting(flag, true),
   },
   tcp: {

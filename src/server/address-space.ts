@@ -7,9 +7,9 @@ import { acceptorThreadCount } from './budget.js';
 const GIB_PER_MEMORY = 10;
 const GIB_PER_THREAD = 1;
 
-/** Each shard has one memory for its cache and one for reading files; so has this thread, and the warm-up one. */
+/** Each shard has one memory for its cache and one for reading files; so has this thread. */
 function neededGib(shardCount: number, workerCount: number): number {
-  return (2 * shardCount + 3) * GIB_PER_MEMORY + (shardCount + workerCount + 2) * GIB_PER_THREAD;
+  return (2 * shardCount + 2) * GIB_PER_MEMORY + (shardCount + workerCount + 2) * GIB_PER_THREAD;
 }
 
 /** Returns any other error as it is. */

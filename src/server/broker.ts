@@ -1,5 +1,7 @@
+import { join } from 'node:path';
 import { performance } from 'node:perf_hooks';
 import { nowMicroseconds } from '../base/clock.js';
+import { messageOf } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { VERSION } from '../base/version.js';
 import type { Config } from '../config/config.js';
@@ -25,7 +27,9 @@ import { explainAddressSpace } from './address-space.js';
 import { acceptorThreadCount, divideBudget, reportConnectionRoom } from './budget.js';
 import { Features } from './features.js';
 import { type Addresses, Listeners } from './listeners.js';
-import { startWarmUp } from './warm-up/warm-up.js';
+
+/** Scratch files that release 0.1 left in the data directory if it was killed as it started. */
+const LEFTOVER_DIRECTORY = 'galgo-warm-up';
 
 export interface RunningBroker {
   /** Of each transport that listens. */
@@ -71,6 +75,9 @@ export async function openBroker(
     checkKeys(nodeDisk, config.system.path, keyring);
     const lock = await openDataDirectory(config.system.path, report);
     closers.push(() => lock.close());
+    await nodeDisk
+      .remove(join(config.system.path, LEFTOVER_DIRECTORY))
+      .catch((error) => logger.warn(`Cannot remove ${LEFTOVER_DIRECTORY}: ${messageOf(error)}`));
 
     const budget = divideBudget(config, keys);
     const { count } = config.shards;
@@ -181,8 +188,6 @@ export async function openBroker(
       metrics: features.metrics,
       directSockets,
     });
-    const warmUp = startWarmUp({ config, logger, keyring, shards, acceptor });
-    closers.push(() => warmUp.close());
     // The death is the news; a failure to close after it adds nothing.
     void failed.then(close).catch(() => {});
     const { addresses } = listeners;
@@ -192,7 +197,7 @@ export async function openBroker(
       tcp: addresses.tcp,
       reloadCertificates,
       acceptorLoads,
-      warmedUp: warmUp.ended,
+      warmedUp: Promise.resolve(),
       failed,
       close,
     };

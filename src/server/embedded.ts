@@ -34,7 +34,7 @@ export interface Broker extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-/** Runs a broker in this process. Unless told otherwise it has one acceptor, one shard, free ports, a temporary directory and no warm-up. */
+/** Runs a broker in this process. Unless told otherwise it has one acceptor, one shard, free ports and a temporary directory. */
 export async function startBroker({ root, log, ...settings }: BrokerOptions = {}): Promise<Broker> {
   const temporary = settings.system?.path === undefined ? await mkdtemp(join(tmpdir(), 'galgo-')) : undefined;
   const removeTemporary = async () => {
@@ -45,7 +45,7 @@ export async function startBroker({ root, log, ...settings }: BrokerOptions = {}
     const config = resolveConfig(
       {
         ...settings,
-        system: { ...system, path: system?.path ?? temporary, warm_up: system?.warm_up ?? false },
+        system: { ...system, path: system?.path ?? temporary },
         tcp: onFreePort(settings.tcp),
         http: onFreePort(settings.http),
         websocket: onFreePort(settings.websocket),

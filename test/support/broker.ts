@@ -35,7 +35,7 @@ export async function startTestBroker(settings = {}, options = {}) {
   const config = resolveConfig(
     {
       ...settings,
-      system: { warm_up: false, ...settings.system, path },
+      system: { ...settings.system, path },
       tcp: { address: '127.0.0.1:0', ...settings.tcp },
       http: optional(settings.http),
       websocket: optional(settings.websocket),
@@ -84,7 +84,6 @@ export async function spawnBroker({
     env: {
       PATH: process.env.PATH,
       GALGO_SYSTEM_PATH: path,
-      GALGO_SYSTEM_WARM_UP: 'false',
       GALGO_TCP_ADDRESS: `127.0.0.1:${port}`,
       GALGO_ACCEPTORS_COUNT: String(acceptors),
       GALGO_SHARDS_COUNT: String(shards),

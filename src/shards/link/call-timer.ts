@@ -8,14 +8,17 @@ const TIME_ORIGIN_MS = performance.timeOrigin;
 export class CallTimer {
   /** By call. Calls are numbered densely, so these grow no further than the link's list of them. */
   readonly #startedAtMs: number[] = [];
-  readonly #meters: Meter[] = [];
+  readonly #meter: Meter;
   #requestsAtMs = UNTIMED;
   #repliesAtMs = UNTIMED;
 
-  start(call: number, meter: Meter): void {
+  constructor(meter: Meter) {
+    this.#meter = meter;
+  }
+
+  start(call: number): void {
     if (this.#requestsAtMs === UNTIMED) this.#requestsAtMs = performance.now();
     this.#startedAtMs[call] = this.#requestsAtMs;
-    this.#meters[call] = meter;
   }
 
   /** A poll that waits for messages says nothing of the broker's speed. */
@@ -27,13 +30,12 @@ export class CallTimer {
   finish(call: number, timing: Timing, writtenAtMs: number): void {
     const startedAtMs = this.#startedAtMs[call] as number;
     if (startedAtMs === UNTIMED) return;
-    const meter = this.#meters[call] as Meter;
     if (writtenAtMs > 0) {
-      meter.observe(timing, Math.max(0, writtenAtMs - TIME_ORIGIN_MS - startedAtMs));
+      this.#meter.observe(timing, Math.max(0, writtenAtMs - TIME_ORIGIN_MS - startedAtMs));
       return;
     }
     if (this.#repliesAtMs < startedAtMs) this.#repliesAtMs = performance.now();
-    meter.observe(timing, this.#repliesAtMs - startedAtMs);
+    this.#meter.observe(timing, this.#repliesAtMs - startedAtMs);
   }
 
   /** The next request and the next reply each read the clock anew. */

@@ -48,9 +48,9 @@ export class ShardLink {
   readonly kernel: Kernel;
   /** For the replies that the port makes from windows. */
   readonly windowReplies: Slabs;
-  readonly meter: Meter;
 
   readonly #owner: LinkOwner;
+  readonly meter: Meter;
   readonly #arena: WebAssembly.Memory;
   readonly #requests: SharedArrayBuffer;
   readonly #inbox: Inbox;
@@ -75,7 +75,7 @@ export class ShardLink {
     this.#arena = arena;
     this.scheduler = owner.scheduler;
     this.meter = new Meter(shard.linkMeter);
-    this.#timer = limits.isCounting === false ? undefined : new CallTimer();
+    this.#timer = limits.isCounting === false ? undefined : new CallTimer(this.meter);
     this.#requests = shard.requests;
     this.out = new Outbox(shard.requests);
     this.#inbox = new Inbox(shard.replies);
@@ -114,11 +114,11 @@ export class ShardLink {
   }
 
   /** Numbers a call. Put its request on `out`, then call `sent`. */
-  register<T>(listener: Listener<T>, meter: Meter): number {
+  register<T>(listener: Listener<T>, _meter?: Meter): number {
     const call = this.#freeCalls.pop() ?? this.#listeners.length;
     this.#listeners[call] = listener as Listener<unknown>;
     this.#count(CallCount.all, 1);
-    this.#timer?.start(call, meter);
+    this.#timer?.start(call);
     return call;
   }
 
@@ -132,11 +132,11 @@ export class ShardLink {
   }
 
   /** A poll was answered from a window, so the shard never saw it. */
-  noteWindowPoll(meter: Meter, count: number, bytes: number): void {
+  noteWindowPoll(count: number, bytes: number): void {
     if (this.#timer === undefined) return;
-    meter.add(Count.cacheHits, 1);
-    meter.add(Count.polledMessages, count);
-    meter.add(Count.polledBytes, bytes);
+    this.meter.add(Count.cacheHits, 1);
+    this.meter.add(Count.polledMessages, count);
+    this.meter.add(Count.polledBytes, bytes);
   }
 
   /** `isLent` says that the shard may answer the client by itself, and not wake us. */
@@ -173,7 +173,7 @@ export class ShardLink {
 
   control<T = undefined>(control: Control): Promise<T> {
     return new Promise((succeed, fail) => {
-      this.out.putWithValue(RequestKind.control, this.register({ succeed, fail }, this.meter), control);
+      this.out.putWithValue(RequestKind.control, this.register({ succeed, fail }), control);
       this.sent();
     });
   }

@@ -138,18 +138,14 @@ export class ShardPool implements Partitions {
   }
 
   open(spec: PartitionSpec): Partition {
-    // Scratch partitions must reach every shard, and must not change how the real ones are dealt.
-    const isScratch = spec.scratchPath !== undefined;
-    const shard = isScratch
-      ? (this.#shards[spec.partitionId % this.shardCount] as RunningShard)
-      : this.#leastLoaded();
-    if (!isScratch) shard.partitionCount += 1;
+    const shard = this.#leastLoaded();
+    shard.partitionCount += 1;
     const row = this.#freeRows.pop() ?? this.#rowCount++;
     this.port.stats.fill(0, row * Stat.rowLength, row * Stat.rowLength + Stat.closeCount);
     const handle = this.#handleCount++;
     const placement = { shard: shard.setup.index, handle, row };
     return new RemotePartition(this.port, spec, placement, { action: 'open', handle, row, spec }, () => {
-      if (!isScratch) shard.partitionCount -= 1;
+      shard.partitionCount -= 1;
       this.#freeRows.push(row);
     });
   }

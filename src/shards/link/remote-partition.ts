@@ -1,5 +1,4 @@
 import { readU64 } from '../../base/integers.js';
-import { Meter } from '../../base/meter.js';
 import { RecordHeader } from '../../kernel/layouts.js';
 import { recordBytes } from '../../log/record-writer.js';
 import type { EpochStart } from '../../protocol/epochs.js';
@@ -51,8 +50,6 @@ export class RemotePartition implements Partition, WindowHolder {
   readonly placement: Placement;
   readonly opened: Promise<Recovered | undefined>;
   readonly link: ShardLink;
-  /** Where the port counts its calls. */
-  readonly meter: Meter;
   readonly handle: number;
   readonly #host: PartitionHost;
   readonly #partitionId: number;
@@ -77,7 +74,6 @@ export class RemotePartition implements Partition, WindowHolder {
     this.#host = host;
     this.placement = placement;
     this.link = host.links[placement.shard] as ShardLink;
-    this.meter = spec.scratchPath === undefined ? this.link.meter : new Meter();
     this.handle = placement.handle;
     this.#partitionId = spec.partitionId;
     this.#statsAt = placement.row * Stat.rowLength;
@@ -109,7 +105,7 @@ export class RemotePartition implements Partition, WindowHolder {
   append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void {
     const link = this.link;
     const template = listener.lendSocket?.() ?? 0;
-    putAppend(link.out, link.register(listener, this.meter), this.handle, clientId, messages, template);
+    putAppend(link.out, link.register(listener), this.handle, clientId, messages, template);
     link.sent(template !== 0);
     if (messages.endAt - messages.startAt >= WAKE_AT_ONCE_BYTES) link.wake();
   }
@@ -149,7 +145,7 @@ export class RemotePartition implements Partition, WindowHolder {
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, startAt);
     kernel.addRecords(recordAt, window.endAt);
     const rendered = { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes };
-    this.link.noteWindowPoll(this.meter, count, bytes);
+    this.link.noteWindowPoll(count, bytes);
     return new SlabMessages(this.link, rendered, this.nextOffset, false);
   }
 
@@ -290,7 +286,7 @@ class RemotePoll implements PollListener, HeldPoll {
     this.#closeCount = closeCount;
     this.#partition = partition;
     this.#listener = listener;
-    this.call = partition.link.register(this, partition.meter);
+    this.call = partition.link.register(this);
     if (waitMs <= 0) return;
     partition.link.countHeld(1);
     this.#timer = partition.link.scheduler.setTimeout(() => this.#finishWait(RequestKind.endWait), waitMs);

@@ -18,7 +18,6 @@ import { WaitingReads } from './waiting-reads.js';
 
 /** Thousands of partitions opening or syncing at once would use up the file handles. */
 const CONCURRENT_DISK_TURNS = 8;
-const MAX_SCRATCH_FILES = 4;
 
 export function createParts(
   setup: ShardSetup,
@@ -47,19 +46,6 @@ export function createParts(
     maintenance: new Maintenance({ limits, loop, diskTurns, responder }),
     store: createStore(limits, system, loop, meter, responder.report),
   };
-}
-
-/** A scratch partition shares the thread's memory, but has its own meter and files, and reports nothing. */
-export function withScratchStore(parts: PartitionParts, system: ShardSystem): PartitionParts {
-  const meter = parts.meter && new Meter();
-  const store = createStore(
-    { ...parts.limits, maxOpenFiles: MAX_SCRATCH_FILES },
-    system,
-    parts.loop,
-    meter,
-    () => {},
-  );
-  return { ...parts, meter, store, diskTurns: pLimit(CONCURRENT_DISK_TURNS) };
 }
 
 function createStore(

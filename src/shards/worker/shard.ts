@@ -6,7 +6,7 @@ import { PORT_BITS, type ShardSetup, type ShardSystem } from '../setup.js';
 import { ArchiveLink } from './archive-link.js';
 import { HeldRead } from './held-read.js';
 import { OwnedPartition, type PartitionParts } from './owned-partition.js';
-import { createParts, withScratchStore } from './parts.js';
+import { createParts } from './parts.js';
 import { Poll } from './poll.js';
 import { PortRings } from './port-rings.js';
 import { partitionGone } from './refusals.js';
@@ -20,7 +20,6 @@ const GONE = { heldReads: new Set<HeldRead>(), isBusy: false, beginRead() {}, co
 /** Takes the requests of every port to one shard's partitions. */
 export class Shard implements LoopWork {
   readonly #ports: readonly PortRings[];
-  readonly #system: ShardSystem;
   readonly #parts: PartitionParts;
   readonly #partitions = new Map<number, OwnedPartition>();
   readonly #archive: ArchiveLink | undefined;
@@ -31,7 +30,6 @@ export class Shard implements LoopWork {
 
   constructor(setup: ShardSetup, system: ShardSystem) {
     this.#ports = setup.ports.map((port) => new PortRings(port, setup.memory));
-    this.#system = system;
     this.#parts = createParts(setup, system, new ShardLoop(setup, system.scheduler, this), this.#ports);
     if (setup.archiving === 'never') return;
     const { store, limits, readMemory } = this.#parts;
@@ -136,9 +134,7 @@ export class Shard implements LoopWork {
       case 'open': {
         const partition = this.#find(control.handle) ?? assert.fail('handles were opened out of order');
         this.#lastOpenedHandle = control.handle;
-        if (control.spec.scratchPath === undefined)
-          partition.recover(call, this.#parts, control, this.#archive);
-        else partition.recover(call, withScratchStore(this.#parts, this.#system), control, undefined);
+        partition.recover(call, this.#parts, control, this.#archive);
         return;
       }
       case 'partition':
