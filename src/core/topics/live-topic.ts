@@ -1,4 +1,4 @@
-import { murmur3, xxh32 } from '../../kernel/key-hash.js';
+import { KEY_HASHES, type KeyHashName } from '../../kernel/key-hash.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { PartitionContext } from '../../protocol/records.js';
 import type { Partition } from '../../shards/partitions.js';
@@ -28,7 +28,7 @@ export class LiveTopic<Group extends GroupView = LiveGroup> {
 
   constructor(entry: TopicEntry) {
     this.entry = entry;
-    this.#hash = optionValue(entry.options, 'key_hash') === 'xxh32' ? xxh32 : murmur3;
+    this.#hash = KEY_HASHES[optionValue(entry.options, 'key_hash') as KeyHashName];
   }
 
   /** `incarnation` is the one that the client means, or zero for whichever there is. */

@@ -1,5 +1,6 @@
 import type { Config } from '../../config/config.js';
 import { formatSize, GiB, MiB, parseSize } from '../../config/quantities.js';
+import { KEY_HASH_NAMES } from '../../kernel/key-hash.js';
 import type { OptionChanges } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { OptionDescription, Options, OptionValue, ResourceOptions } from '../../protocol/records.js';
@@ -104,7 +105,7 @@ const OPTIONS = new Map(
     ),
     replication_factor: option(count(255), 1, 'Recorded, but one node keeps one copy.', 'legacy'),
     key_hash: option(
-      choice('murmur3', 'xxh32'),
+      choice(...KEY_HASH_NAMES),
       (config) => config.topic.keyHash,
       "How a key picks its partition. A topic created by one of Iggy's SDKs defaults to xxh32.",
     ),
