@@ -11,10 +11,18 @@ export const FrameFormat = {
   classic: 2,
   /** 56-byte message header, and user-header keys without a kind byte: Iggy 0.6. */
   legacy: 3,
+  /** Batched frames that may have a key, no payload, or wide headers: Galgo's own clients. */
+  keyed: 4,
 } as const;
 export type FrameFormat = (typeof FrameFormat)[keyof typeof FrameFormat];
 
-/** A stored record is this header, then the message frames as the client sent them. */
+/** Reserved for a record whose body is one Kafka batch, whole. */
+export const KAFKA_FRAME_FORMAT = 5;
+
+/**
+ * A stored record is this header, then the message frames as the client sent them. In version 1 they have no keys, and
+ * there is one for each offset of the span.
+ */
 export const RecordHeader = {
   headerChecksumAt: 0, // u64, XXH3-64 of the rest of the header
   versionAt: 8, // u8
@@ -22,7 +30,8 @@ export const RecordHeader = {
   flagsAt: 10, // u16, for compression and encryption; zero means plain frames
   recordBytesAt: 12, // u32, header included
   firstOffsetAt: 16, // u64
-  countAt: 24, // u32
+  spanAt: 24, // u32, how many offsets it covers; the next record starts where it ends
+  countAt: 24,
   leaderEpochAt: 28, // u32, the ordinal of the partition's epoch
   timestampAt: 32, // u64, microseconds since the Unix epoch, by the broker's clock
   originTimestampAt: 40, // u64, what batched frames' origin deltas count from
@@ -34,6 +43,27 @@ export const RecordHeader = {
   syncedBytesAt: 76, // u32, how much of the segment was known to be on disk when it was written
   sizeBytes: 80,
   version: 1,
+} as const;
+
+/**
+ * Version 2 has a longer header, all of it under the header's checksum. Its body is the routing key, the name of the
+ * header that holds keys, and then frames in the order of their offsets, which may have gaps. The body's checksum
+ * folds the hash of those two fields, if there is either, before the frames' own.
+ */
+export const RecordHeaderV2 = {
+  countAt: 80, // u32, how many frames it holds: zero up to the span
+  kindAt: 84, // u8
+  routingKeyBytesAt: 85, // u8
+  keyHeaderBytesAt: 86, // u8, then a zero byte
+  maxOriginTimestampAt: 88, // u64, the latest time that a producer gave one of its messages, or zero
+  sizeBytes: 96,
+  version: 2,
+} as const;
+
+export const RecordKind = {
+  messages: 0,
+  /** Its count is zero and its body is opaque, with an XXH3-64 as its checksum. Readers pass over it. */
+  control: 1,
 } as const;
 
 /** The wire's header in front of batched frames. */
@@ -64,6 +94,22 @@ export const BatchedFrame = {
   sizeBytes: 48,
 } as const;
 
+/** A batched frame that uses its last eight bytes. Payload, user headers and key follow, in that order. */
+export const KeyedFrame = {
+  ...BatchedFrame,
+  keyBytesAt: 40, // u32, zero if it has no key of its own
+  flagsAt: 44, // u32
+} as const;
+
+export const FrameFlag = {
+  /** It deletes its key, and has no payload. */
+  tombstone: 1,
+  /** A user header's value is empty or longer than Iggy allows. */
+  wideHeaders: 2,
+  /** Reserved for Kafka, where a key of no bytes is still a key. */
+  emptyKey: 4,
+} as const;
+
 /** The header of a classic message. A legacy one ends before `reservedAt`. */
 export const ClassicFrame = {
   checksumAt: 0, // u64
@@ -90,6 +136,7 @@ export const FRAME_HEADERS = {
   [FrameFormat.batched]: BatchedFrame,
   [FrameFormat.classic]: ClassicFrame,
   [FrameFormat.legacy]: LegacyFrame,
+  [FrameFormat.keyed]: KeyedFrame,
 } as const;
 
 /** Why `admit` turned a send down. */
@@ -106,3 +153,8 @@ export const Refusal = {
 
 export const MAX_PAYLOAD_BYTES = 64_000_000;
 export const MAX_USER_HEADERS_BYTES = 100_000;
+export const MAX_KEY_BYTES = 65_535;
+/** Of the name that the topic option `key_header` gives. */
+export const MAX_KEY_HEADER_BYTES = 64;
+/** Iggy's limit for a user header's name and for its value. Neither may be empty there. */
+export const MAX_HEADER_FIELD_BYTES = 255;
