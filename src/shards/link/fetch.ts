@@ -125,7 +125,7 @@ export class Fetch implements HeldPoll {
         reject(error);
       };
       link.countHeld(1);
-      const call = link.register({ succeed, fail }, link.meter);
+      const call = link.register({ succeed, fail });
       this.#watches.set(link, call);
       putWatch(link.out, call, minCount, targets);
       link.sent();
