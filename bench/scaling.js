@@ -33,7 +33,7 @@ const COMPARISONS = {
   },
 };
 const IDLE_SHARD_COUNTS = [1, 2, 4, 8];
-/** After the broker's warm-up, and after V8 has given back the heap that it grew for it. */
+/** Before and after V8 gives back the heap that it grew while starting. */
 const [EARLY_MS, SETTLE_MS] = [14_000, 30_000];
 
 const options = program

@@ -8,9 +8,9 @@ import { fileURLToPath } from 'node:url';
 import { program } from 'commander';
 import { describeMachine } from '../dist/bench/run.js';
 import { CONTENDERS, GALGO_PATH } from './peers/contenders.js';
-import { LOADS } from './peers/loads.js';
+import { LOADS, passesOf } from './peers/loads.js';
 import { namesIn, numberFrom } from './peers/options.js';
-import { cpuBetween, freePort, interrupted, startServer, until } from './peers/processes.js';
+import { cpuBetween, freePort, interrupted, startServer } from './peers/processes.js';
 import { driveSdk } from './peers/sdk-driver.js';
 import { markdownTable, round } from './peers/summary.js';
 import { kindOfThread, sharesOf, widened } from './threads/shares.js';
@@ -21,8 +21,11 @@ const MAX_COORDINATOR_SHARE = 0.03;
 const MIN_CORES = 12;
 const MAX_ACCEPTOR_MEGABYTES = 25;
 const IDLE_ACCEPTOR_COUNTS = [1, 2, 4, 8];
-/** V8 has by then given back the heap that it grew for the warm-up. */
+/** V8 has by then given back the heap that it grew while starting. */
 const SETTLE_MS = 30_000;
+const SPREAD_LOADS = Object.fromEntries(
+  ['bulk', 'batched', 'single', 'lone', 'paced', 'persisted', 'group'].map((name) => [name, LOADS[name]]),
+);
 const CHECKS = { shares: measureShares, cores: measureCores, memory: measureMemory };
 
 const options = program
@@ -30,7 +33,11 @@ const options = program
   .option('--checks <names>', 'comma-separated', namesIn(CHECKS), Object.keys(CHECKS))
   .option('--acceptors <count>', '(default: 4 for shares, 8 for cores)', numberFrom(1))
   .option('--shards <count>', '(default: 4 for shares, 8 for cores, 2 for memory)', numberFrom(1))
-  .option('--loads <names>', '(default: single,batched,group for shares, all for cores)', namesIn(LOADS))
+  .option(
+    '--loads <names>',
+    '(default: single,batched,group for shares, all for cores)',
+    namesIn(SPREAD_LOADS),
+  )
   .option('--scale <factor>', 'multiplies the number of batches and the idle time', numberFrom(0.0001), 1)
   .option('--directory <path>', 'where brokers keep their data; use a real disk', tmpdir())
   .option('--output-dir <path>', 'where to write threads.md', 'bench-results')
@@ -44,7 +51,6 @@ function verdict(isMet) {
   return isMet ? 'met' : 'MISSED';
 }
 
-/** Runs `work` once the broker's warm-up has ended. */
 async function withBroker({ acceptors, shards }, work) {
   const place = {
     directory: await mkdtemp(join(options.directory, 'galgo-threads-')),
@@ -60,9 +66,8 @@ async function withBroker({ acceptors, shards }, work) {
   let server;
   try {
     server = await startServer({ ...launch, env }, place);
-    // The port opens a moment before the warm-up begins.
+    // The port opens a moment before every thread has its name.
     await sleep(500);
-    await until(() => !launch.isWarmingUp());
     return await work(server, place);
   } finally {
     await server?.stop();
@@ -92,7 +97,7 @@ function measureLoads(defaultCount, defaultLoads) {
       const wide = widened(LOADS[name], Math.max(acceptors, shards));
       const load = { ...wide, batches: Math.ceil((wide.batches * options.scale) / 2) };
       for (const isMeasured of [false, true]) {
-        for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
+        for (const direction of passesOf(load)) {
           const shares = await measurePass(server, place, direction, load);
           if (
             shares.acceptors.length !== (acceptors > 1 ? acceptors : 0) ||
@@ -139,7 +144,7 @@ async function measureShares() {
 }
 
 async function measureCores() {
-  const { heading, rows } = await measureLoads(8, Object.keys(LOADS));
+  const { heading, rows } = await measureLoads(8, Object.keys(SPREAD_LOADS));
   return `${heading}\n\n${sharesTable(rows, ['Cores', `At least ${MIN_CORES}`], ({ clients, cores }) => [
     cores.toFixed(1),
     clients === 1 ? CANNOT_SPREAD : verdict(cores >= MIN_CORES),
@@ -166,7 +171,7 @@ async function measureMemory() {
   });
   const head = [
     'Acceptors',
-    'After the warm-up',
+    'Soon after start',
     'Idle',
     'Each beyond the first',
     `Under ${MAX_ACCEPTOR_MEGABYTES}`,

@@ -44,7 +44,11 @@ const options = program
   .option('--laps <count>', 'measurements of each contender on each load', numberFrom(1), 3)
   .option('--scale <factor>', 'multiplies the number of batches', numberFrom(0.0001), 1)
   .option('--settle-ms <ms>', 'pause after a write, counted in its CPU time', numberFrom(0), 1100)
-  .option('--warm-reads', 'read everything once before the measured read')
+  .option(
+    '--seconds <seconds>',
+    'how long a measured write goes on, in place of its batches',
+    numberFrom(0.01),
+  )
   .option('--directory <path>', 'where servers keep their data; use a real disk', tmpdir())
   .option('--output-dir <path>', 'where to write peers.json and peers.md', 'bench-results')
   .parse()
@@ -72,15 +76,15 @@ const settings = {
   paths,
   parentDirectory: resolve(options.directory),
   settleMs: options.settleMs,
-  warmsReads: options.warmReads,
+  seconds: options.seconds,
 };
 const laps = [];
 
 async function recordLap(lap, loadName, name, load) {
   const label = `${loadName}, lap ${lap + 1}, ${name}`;
   try {
-    const figures = await runLap(CONTENDERS[name], load, settings);
-    laps.push({ load: loadName, contender: name, lap, ...figures });
+    const { first, ...figures } = await runLap(CONTENDERS[name], load, settings);
+    laps.push({ load: loadName, contender: name, lap, ...figures, first });
     const passes = Object.entries(figures).map(
       ([direction, pass]) =>
         `${direction} ${round(pass.messagesPerSecond)}/s, ${round(pass.cpuMicrosPerMessage)} µs (threads ${pass.threadMicrosPerMessage.map(round).join(' + ')}), p99 ${round(pass.p99Ms)} ms`,
@@ -122,11 +126,18 @@ for (const loadName of options.loads) {
 }
 
 const rows = summariseLaps(laps, chosen);
+const firstRows = summariseLaps(
+  laps.map(({ load, contender, first }) => ({ load, contender, ...first })),
+  chosen,
+);
 const failures = laps.filter((lap) => lap.error).length;
 const heading = `Medians (lowest–highest) of interleaved laps; ratios are to ${baseline}. Failed laps: ${failures}.`;
-const markdown = `${heading}\n${machine}.\n\n${toMarkdown(rows, baseline)}`;
+const markdown = `${heading}\n${machine}.\n\n${toMarkdown(rows, baseline)}
+A fresh server's first passes:
+
+${toMarkdown(firstRows, baseline)}`;
 mkdirSync(options.outputDir, { recursive: true });
 writeFileSync(join(options.outputDir, 'peers.md'), markdown);
-const record = { machine, scale: options.scale, rows, laps };
+const record = { machine, scale: options.scale, seconds: options.seconds, rows, firstRows, laps };
 writeFileSync(join(options.outputDir, 'peers.json'), JSON.stringify(record, null, 2));
 console.log(markdown);

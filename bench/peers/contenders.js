@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, writeFileSync } from 'node:fs';
+import { randomBytes } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { driveIggyBench, driveNatsBench, driveRedisBenchmark } from './drivers.js';
@@ -24,29 +25,36 @@ function listeners(prefix, { transport = 'tcp', port, tcpPort = port }) {
   };
 }
 
+const newKey = () => randomBytes(32).toString('base64');
+
 function galgo(path, load, place) {
   return {
     command: process.execPath,
     args: [path, 'serve'],
-    isWarmingUp: () => existsSync(join(place.directory, 'data', 'galgo-warm-up')),
     env: {
       GALGO_SYSTEM_PATH: join(place.directory, 'data'),
       ...listeners('GALGO', place),
       GALGO_TCP_TLS: String(place.transport === 'tls'),
       GALGO_TOPIC_DURABILITY: load.persisted ? 'persisted' : 'replicated',
+      GALGO_ENCRYPTION_KEY: load.encrypted ? newKey() : 'none',
       GALGO_ROOT_USERNAME: 'iggy',
       GALGO_ROOT_PASSWORD: 'iggy',
     },
   };
 }
 
-function galgoWithout(variable) {
-  const launch = (...args) => {
-    const usual = galgo(...args);
-    return { ...usual, env: { ...usual.env, [variable]: 'false' } };
-  };
-  return { server: 'galgo', tool: 'iggy-bench', launch, drive: driveIggyBench };
+function uncountedGalgo(...args) {
+  const usual = galgo(...args);
+  return { ...usual, env: { ...usual.env, GALGO_METRICS_COUNTING: 'false' } };
 }
+
+const underIggyBench = (server, tool, launch) => ({
+  server,
+  tool,
+  launch,
+  drive: driveIggyBench,
+  runs: (load) => !load.isApplication,
+});
 
 function iggy(settings) {
   return (path, load, place) => ({
@@ -59,6 +67,7 @@ function iggy(settings) {
       IGGY_ROOT_USERNAME: 'iggy',
       IGGY_ROOT_PASSWORD: 'iggy',
       IGGY_SYSTEM_PARTITION_ENFORCE_FSYNC: String(load.persisted === true),
+      ...(load.encrypted && { IGGY_SYSTEM_ENCRYPTION_ENABLED: 'true', IGGY_SYSTEM_ENCRYPTION_KEY: newKey() }),
       ...settings,
     },
   });
@@ -90,29 +99,34 @@ function redis(path, load, { directory, port }) {
   return { command: path, args: args.flat() };
 }
 
-const isPlain = (load) => load.transport === 'tcp' && !load.rateLimit && !load.partitions;
+/** Iggy 0.8 does not compress, and Galgo's SDK cannot speak to it. */
+const suitsIggy = (load) => !load.isApplication && !load.neighbour;
+const isPlain = (load) =>
+  load.transport === 'tcp' &&
+  !(load.rateLimit || load.partitions || load.readers || load.encrypted || load.passes?.includes('tail'));
 
 /** `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. */
 export const CONTENDERS = {
-  galgo: { server: 'galgo', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
-  'galgo-other': { server: 'galgo-other', tool: 'iggy-bench', launch: galgo, drive: driveIggyBench },
+  galgo: underIggyBench('galgo', 'iggy-bench', galgo),
+  'galgo-other': underIggyBench('galgo-other', 'iggy-bench', galgo),
   'galgo-sdk': { server: 'galgo', tool: 'galgo', launch: galgo, drive: driveSdk },
   'galgo-other-sdk': { server: 'galgo-other', tool: 'galgo', launch: galgo, drive: driveSdk },
-  'galgo-classic': { server: 'galgo', tool: 'iggy-bench-classic', launch: galgo, drive: driveIggyBench },
-  'galgo-uncounted': galgoWithout('GALGO_METRICS_COUNTING'),
-  'galgo-cold': galgoWithout('GALGO_SYSTEM_WARM_UP'),
+  'galgo-classic': underIggyBench('galgo', 'iggy-bench-classic', galgo),
+  'galgo-other-classic': underIggyBench('galgo-other', 'iggy-bench-classic', galgo),
+  'galgo-uncounted': underIggyBench('galgo', 'iggy-bench-classic', uncountedGalgo),
   'iggy-safe': {
     server: 'iggy-server',
     tool: 'iggy-bench-classic',
     launch: iggy({ IGGY_SYSTEM_PARTITION_MESSAGES_REQUIRED_TO_SAVE: '1' }),
     drive: driveIggyBench,
+    runs: suitsIggy,
   },
   'iggy-default': {
     server: 'iggy-server',
     tool: 'iggy-bench-classic',
     launch: iggy({}),
     drive: driveIggyBench,
-    runs: (load) => !load.persisted,
+    runs: (load) => suitsIggy(load) && !load.persisted,
   },
   nats: {
     server: 'nats-server',

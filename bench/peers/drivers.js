@@ -1,10 +1,11 @@
 /**
- * Each driver makes one pass, 'write' or 'read', with a broker's own load tool. It returns what each
+ * Each driver makes one pass, 'write', 'read' or 'tail', with a broker's own load tool. It returns what each
  * client did: `{ messages, seconds, p99Ms }`, and `startMs` if the tool tells it. A driver that can tell
  * when its clients have logged in calls its last argument then, and CPU time counts from there.
  */
 import { mkdtempSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { messageCount } from './loads.js';
 import { HOST, runTool } from './processes.js';
 import { TRANSPORTS } from './transports.js';
@@ -21,7 +22,13 @@ function readCsv(text) {
 /** Each client starts its own clock when it has logged in, and logs this line. */
 const CLIENT_START = /(\d{4}-[\d-]+T[\d:.]+Z).* #(\d+) → (?:sending|polling in) \d+ messages per batch/g;
 
+/** Between the starts of one partition's readers, so that each is at another offset. */
+const READER_STAGGER_MS = 25;
+
 function scenarioWords(direction, { clients, partitions }) {
+  if (direction === 'tail') {
+    return ['pinned-producer-and-consumer', '--producers', clients, '--consumers', clients];
+  }
   if (partitions === undefined) {
     const words =
       direction === 'write' ? ['pinned-producer', '--producers'] : ['pinned-consumer', '--consumers'];
@@ -32,11 +39,25 @@ function scenarioWords(direction, { clients, partitions }) {
     : ['balanced-consumer-group', '--consumers', clients, '--streams', 1, '--consumer-groups', 1];
 }
 
-export async function driveIggyBench(tool, direction, load, { directory, port, transport }) {
+/** The tool gives each consumer a stream of its own, so readers of one are a process each. */
+export async function driveIggyBench(tool, direction, load, place) {
+  if (direction !== 'read' || load.readers === undefined) return runIggyBench(tool, direction, load, place);
+  const read = async (_, reader) => {
+    await sleep(reader * READER_STAGGER_MS);
+    return runIggyBench(tool, direction, load, place);
+  };
+  return (await Promise.all(Array.from({ length: load.readers }, read))).flat();
+}
+
+async function runIggyBench(tool, direction, load, { directory, port, transport }) {
+  const isTail = direction === 'tail';
   const output = mkdtempSync(join(directory, 'report-'));
   const args = [
     ['--message-size', load.messageBytes, '--messages-per-batch', load.batchMessages],
-    ['--message-batches', load.batches, '--reuse-streams'],
+    // With producers and consumers at once it doubles the count, and they must begin on empty streams.
+    isTail
+      ? ['--message-batches', Math.ceil(load.batches / 2)]
+      : ['--message-batches', load.batches, '--reuse-streams'],
     load.rateLimit ? ['--rate-limit', load.rateLimit] : [],
     scenarioWords(direction, load),
     [...TRANSPORTS[transport].words, '--server-address', `${HOST}:${port}`, 'output', '--output-dir', output],
@@ -46,7 +67,11 @@ export async function driveIggyBench(tool, direction, load, { directory, port, t
     [...log.matchAll(CLIENT_START)].map(([, time, id]) => [Number(id), Date.parse(time)]),
   );
   const report = JSON.parse(readFileSync(join(output, readdirSync(output)[0], 'report.json'), 'utf8'));
-  return report.individual_metrics.map(({ summary }) => ({
+  // A tailing consumer's latency runs from the send.
+  const actors = report.individual_metrics.filter(
+    ({ summary }) => !isTail || summary.actor_kind === 'consumer',
+  );
+  return actors.map(({ summary }) => ({
     messages: summary.total_messages,
     seconds: summary.total_time_secs,
     p99Ms: summary.p99_latency_ms,
@@ -82,7 +107,7 @@ export function driveNatsBench(tool, direction, load, { directory, port }) {
 
 /** A batch is a pipeline of XADD, or one XRANGE. Redis has one thread, so all clients share one stream. */
 export async function driveRedisBenchmark(tool, direction, load, { directory, port }) {
-  const messages = messageCount(load);
+  const messages = messageCount(load, direction);
   const isWrite = direction === 'write';
   const requests = isWrite ? messages : load.clients * load.batches;
   const command = isWrite

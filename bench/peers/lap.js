@@ -1,47 +1,72 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MIN_BATCHES, messageCount } from './loads.js';
+import { startNeighbour } from './application-driver.js';
+import { MIN_BATCHES, messageCount, passesOf } from './loads.js';
 import { accepts, cpuBetween, freePort, startServer, until } from './processes.js';
 import { summarisePass } from './summary.js';
 import { TRANSPORTS } from './transports.js';
 
 const NO_SETUP = { cpuSeconds: 0, toolCpuSeconds: 0, threadCpuSeconds: new Map() };
 
-/** One contender on one load, with a fresh server. Returns the figures of each measured direction. */
-export async function runLap(contender, load, { paths, parentDirectory, settleMs, warmsReads }) {
+/** The load, with enough batches to go on for `seconds` at the rate of the pass that gave `figures`. */
+function lasting(load, seconds, figures) {
+  const batches = (figures.messagesPerSecond * seconds) / (load.clients * load.batchMessages);
+  return { ...load, batches: Math.ceil(batches / MIN_BATCHES) * MIN_BATCHES };
+}
+
+/**
+ * One contender on one load, with a fresh server. Returns the figures of each direction, and in `first` those of the
+ * passes that warmed the server.
+ */
+export async function runLap(contender, load, { paths, parentDirectory, settleMs, seconds }) {
   const { transport = 'tcp' } = load;
   const tcpPort = await freePort();
   const port = TRANSPORTS[transport].section === 'TCP' ? tcpPort : await freePort();
   const place = { directory: await mkdtemp(join(parentDirectory, 'galgo-peers-')), transport, port, tcpPort };
+  const directions = passesOf(load);
   let server;
-  const pass = async (direction, passLoad, waitMs) => {
+  let neighbour;
+  const pass = async (direction, passLoad) => {
     let before = server.readCpu();
     let includesSetup = true;
     const clients = await contender.drive(paths[contender.tool], direction, passLoad, place, () => {
       [before, includesSetup] = [server.readCpu(), false];
     });
     // Work that a server defers, such as a background sync, belongs to the pass that caused it.
-    await sleep(waitMs);
+    if (direction !== 'read' && passLoad.batches > MIN_BATCHES) await sleep(settleMs);
     return { clients, includesSetup, ...cpuBetween(before, server.readCpu()) };
   };
+  const passAll = async (passLoad) => {
+    const passes = {};
+    for (const direction of directions) passes[direction] = await pass(direction, passLoad);
+    return passes;
+  };
+  const summarise = (passes, setups, passLoad) =>
+    Object.fromEntries(
+      directions.map((direction) => [
+        direction,
+        summarisePass(passes[direction], setups?.[direction] ?? NO_SETUP, messageCount(passLoad, direction)),
+      ]),
+    );
   try {
     const launch = contender.launch(paths[contender.server], load, place);
     server = await startServer(launch, { ...place, port: tcpPort });
     // A server's further listeners may open after its first.
     if (transport === 'websocket' || transport === 'http') await until(() => accepts(port));
-    const { includesSetup } = await pass('write', load, settleMs);
-    await until(() => !launch.isWarmingUp?.());
+    if (load.neighbour) neighbour = await startNeighbour(load.neighbour, place);
+    const warming = await passAll(load);
     // Logging in costs a password hash for each client, which is no part of a message's cost.
-    const setup = includesSetup ? await pass('write', { ...load, batches: MIN_BATCHES }, 0) : NO_SETUP;
-    const figures = {};
-    for (const direction of load.persisted ? ['write'] : ['write', 'read']) {
-      if (direction === 'read' && warmsReads) await pass(direction, load, 0);
-      const measured = await pass(direction, load, direction === 'write' ? settleMs : 0);
-      figures[direction] = summarisePass(measured, setup, messageCount(load));
-    }
-    return figures;
+    const setups = warming[directions[0]].includesSetup
+      ? await passAll({ ...load, batches: MIN_BATCHES })
+      : undefined;
+    const first = summarise(warming, setups, load);
+    const measured = seconds ? lasting(load, seconds, first[directions[0]]) : load;
+    const figures = summarise(await passAll(measured), setups, measured);
+    await neighbour?.stop();
+    return { ...figures, first };
   } catch (error) {
+    await neighbour?.stop().catch(() => {});
     throw server ? new Error(`${error.message}\nThe server's log ends: ${server.logTail()}`) : error;
   } finally {
     await server?.stop();

@@ -5,6 +5,7 @@ import { consumersOf, groupName, makePlan, producersOf } from '../../dist/bench/
 import { actorPool, verify } from '../../dist/bench/run.js';
 import { Connection } from '../../dist/client/index.js';
 import { parseSize } from '../../dist/config/quantities.js';
+import { driveApplication } from './application-driver.js';
 import { HOST, interrupted } from './processes.js';
 
 /** One for the whole run, so that every contender meets the same compiled client. */
@@ -13,12 +14,14 @@ let pool;
 const SCENARIOS = {
   write: { pinned: 'pinned-producer', balanced: 'balanced-producer' },
   read: { pinned: 'pinned-consumer', balanced: 'balanced-consumer-group' },
+  tail: { pinned: 'pinned-producer-and-consumer' },
 };
 
 function planOf(direction, load) {
   return makePlan(SCENARIOS[direction][load.partitions ? 'balanced' : 'pinned'], {
     producers: load.clients,
-    consumers: load.clients,
+    consumers: load.readers ?? load.clients,
+    streams: load.readers && load.clients,
     partitions: load.partitions,
     messageSize: load.messageBytes,
     messagesPerBatch: load.batchMessages,
@@ -40,6 +43,7 @@ async function createTopics(admin, { streams, partitions, durability }) {
 
 /** `place.sdk` keeps the server's login and its last write, which a read takes from the start and checks. */
 export async function driveSdk(_tool, direction, load, place, onStart) {
+  if (load.isApplication) return driveApplication(direction, load, place, onStart);
   const { port, transport = 'tcp' } = place;
   const route = {
     host: HOST,
@@ -47,7 +51,7 @@ export async function driveSdk(_tool, direction, load, place, onStart) {
     transport: transport === 'tls' ? 'tcp' : transport,
     tls: (transport === 'tls' || transport === 'quic') && { verify: false },
   };
-  const isWrite = direction === 'write';
+  const isWrite = direction !== 'read';
   const plan = planOf(direction, load);
   const admin = await Connection.open({
     ...route,
@@ -61,15 +65,18 @@ export async function driveSdk(_tool, direction, load, place, onStart) {
       isWrite || !load.partitions ? [] : topics.map(({ stream, topic }) => [stream, topic, groupName(0)]);
     for (const group of groups) await admin.createGroup(...group);
     pool ??= actorPool();
-    const actors = isWrite ? producersOf(plan) : consumersOf(plan);
+    const actors = [
+      ...(isWrite ? producersOf(plan) : []),
+      ...(direction === 'write' ? [] : consumersOf(plan)),
+    ];
     const result = await runPhase(
       { plan, topics, pool, connection: { ...route, ...login }, signal: interrupted },
       { actors, pacedRole: actors[0].role, earlier: written, onStart, onProgress() {} },
     );
-    if (isWrite) place.sdk.written = result.actors;
+    if (direction === 'write') place.sdk.written = result.actors;
     else verify([...written, ...result.actors]);
     for (const group of groups) await admin.deleteGroup(...group);
-    const [{ messages, seconds, latencyMs }] = result.roles;
+    const { messages, seconds, latencyMs } = result.roles.at(-1);
     return [{ messages, seconds, p99Ms: latencyMs.p99, startMs: 0 }];
   } finally {
     await admin.close();

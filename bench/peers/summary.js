@@ -49,7 +49,7 @@ export function spread(values) {
 export function summariseLaps(laps, contenders) {
   const rows = [];
   for (const load of new Set(laps.map((lap) => lap.load))) {
-    for (const direction of ['write', 'read']) {
+    for (const direction of ['write', 'read', 'tail']) {
       const done = laps.filter((lap) => lap.load === load && lap[direction]);
       for (const contender of contenders) {
         const passes = done.filter((lap) => lap.contender === contender).map((lap) => lap[direction]);

@@ -14,7 +14,6 @@ try {
     createLogger({ level: 'warn', format: 'pretty' }, 0, process.stderr),
   );
   // Its CPU time is no part of a message's cost.
-  await broker.warmedUp;
   process.on('message', () => process.send?.(process.cpuUsage()));
   process.send?.({ ...Object.values(broker.addresses)[0] });
   throw await broker.failed;

@@ -11,16 +11,15 @@ async function savedBy(script, line, file) {
   const directory = scratchDirectory();
   const path = fileURLToPath(new URL(`../../bench/${script}`, import.meta.url));
   const args = [path, ...line, '--scale', '0.01', '--directory', directory, '--output-dir', directory];
-  const env = { ...process.env, GALGO_SYSTEM_WARM_UP: 'false' };
   const errors = await new Promise((resolve) =>
-    execFile(process.execPath, args, { env }, (_error, _output, text) => resolve(text)),
+    execFile(process.execPath, args, (_error, _output, text) => resolve(text)),
   );
   expect(errors).not.toMatch(/error|FAILED/i);
   return readFileSync(join(directory, file), 'utf8');
 }
 
 test('two builds are compared with no other tool', async () => {
-  const line = '--contenders galgo-sdk,galgo-other-sdk --loads group --laps 1 --settle-ms 0 --warm-reads';
+  const line = '--contenders galgo-sdk,galgo-other-sdk --loads group --laps 1 --settle-ms 0';
   const { rows } = JSON.parse(
     await savedBy('peers/compare.js', [...line.split(' '), '--galgo-other', GALGO_BIN], 'peers.json'),
   );
@@ -31,6 +30,20 @@ test('two builds are compared with no other tool', async () => {
     'read galgo-other-sdk',
   ]);
   for (const row of rows) expect(row.cpuMicrosPerMessage.median).toBeGreaterThan(0);
+});
+
+test('tailing, fan-out and an application are measured, and so are the first passes', async () => {
+  const line = '--contenders galgo-sdk --loads tailing,fan-out,application-compressed --laps 1 --settle-ms 0';
+  const { rows, firstRows } = JSON.parse(await savedBy('peers/compare.js', line.split(' '), 'peers.json'));
+  for (const table of [rows, firstRows]) {
+    expect(table.map(({ load, direction }) => `${load} ${direction}`)).toEqual([
+      'tailing tail',
+      'fan-out write',
+      'fan-out read',
+      'application-compressed write',
+      'application-compressed read',
+    ]);
+  }
 });
 
 test("a broker's acceptors and shards are told apart, and all threads' shares make the whole", async () => {
