@@ -5,9 +5,11 @@ import { type DirectoryLock, lockDirectory } from './directory-lock.js';
 import type { Disk, Report } from './disk.js';
 import { diskError, LogError } from './errors.js';
 import { readWholeFile, replaceFile } from './files.js';
+import { FORMAT_FILE, FORMAT_VERSION, parseFormat } from './format-gate.js';
 import { nodeDisk } from './node-disk.js';
 
-export const FORMAT_FILE = 'galgo-format';
+export { FORMAT_FILE, FORMAT_VERSION };
+
 export const CATALOG_DIRECTORY = 'catalog';
 /** Where a `MessageLog` keeps its one partition. */
 export const ENTRIES_DIRECTORY = 'entries';
@@ -15,11 +17,13 @@ export const ENTRIES_DIRECTORY = 'entries';
 export const ARCHIVING_DIRECTORY = 'archiving';
 /** A restore's last step renames it to `FORMAT_FILE`. */
 export const UNFINISHED_RESTORE_FILE = 'restore-unfinished';
-export const FORMAT_VERSION = 1;
 /** Without a format file, these mean an Iggy server's data, or part of a backup. */
 const DATA_NAMES = new Set(['streams', 'state', 'metadata', 'info.json']);
 
-/** Makes the directory if need be, checks its format, and locks it until `close` or the end of the process. */
+/**
+ * Makes the directory if need be, checks its format, and locks it until `close` or the end of the process.
+ * One of an earlier format stays so until its `FormatGate` is raised.
+ */
 export async function openDataDirectory(path: string, report: Report): Promise<DirectoryLock> {
   const root = resolve(path);
   let lock: DirectoryLock | undefined;
@@ -64,16 +68,7 @@ function checkFormat(root: string): boolean {
     const message = `${root} holds "${found.name}" but no ${FORMAT_FILE} file, so it is not Galgo's (an Iggy server's files cannot be read). Choose another directory.`;
     throw new LogError('FOREIGN', message, { file: root });
   }
-  // An editor may have added a byte-order mark, CRLF or the zero bytes of UTF-16.
-  const text = bytes.filter((byte) => byte > 0x20 && byte < 0x80).toString();
-  if (!/^[1-9]\d*$/.test(text)) {
-    const message = `${file} is damaged: it should hold the format's number, which is ${FORMAT_VERSION} for this release.`;
-    throw new LogError('DAMAGED', message, { file });
-  }
-  if (Number(text) > FORMAT_VERSION) {
-    const message = `${root} has format ${text}, and this release reads up to ${FORMAT_VERSION}. Use a newer Galgo.`;
-    throw new LogError('TOO_NEW', message, { file });
-  }
+  parseFormat(bytes, root);
   return true;
 }
 

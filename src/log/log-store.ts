@@ -1,6 +1,7 @@
 import { PrivateKernel } from '../kernel/private-kernel.js';
 import type { Disk, Report } from './disk.js';
 import { FilePool } from './file-pool.js';
+import { FormatGate } from './format-gate.js';
 import { Keyring } from './keyring.js';
 import { PageCache } from './page-cache.js';
 import { newReachableTopics } from './partition-files.js';
@@ -10,6 +11,8 @@ const MAX_KEPT_KERNEL_BYTES = 4 * 1024 * 1024;
 
 export interface LogStoreOptions {
   readonly disk: Disk;
+  /** The data directory, if it may still have an earlier format. */
+  readonly root?: string | undefined;
   readonly report: Report;
   /** Microseconds since the Unix epoch. */
   readonly now: () => number;
@@ -26,6 +29,7 @@ export interface LogStoreOptions {
 /** What the partitions of one thread share. */
 export class LogStore {
   readonly disk: FilePool;
+  readonly format: FormatGate | undefined;
   readonly report: Report;
   readonly now: () => number;
   readonly steadyNow: () => number;
@@ -39,6 +43,7 @@ export class LogStore {
 
   constructor(options: LogStoreOptions) {
     this.disk = new FilePool(options.disk, options.maxOpenFiles);
+    this.format = options.root === undefined ? undefined : new FormatGate(this.disk, options.root);
     this.report = options.report;
     this.now = options.now;
     this.steadyNow = options.steadyNow ?? options.now;

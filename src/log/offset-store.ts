@@ -1,18 +1,23 @@
 import assert from 'node:assert';
+import { BoundedMap } from '../base/bounded-map.js';
 import { Serial } from '../base/serial.js';
 import { diskError, LogError } from './errors.js';
 import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
+import {
+  CLEAR_ENTRY,
+  decodeNote,
+  encodeChange,
+  encodeNote,
+  MAX_METADATA_BYTES,
+  NO_NOTE,
+  type OffsetNote,
+  replayOffsets,
+  snapshotOf,
+} from './offset-entries.js';
 import type { PartitionFiles } from './partition-files.js';
 
-/** A journal entry. Deletions end before `offsetAt`, and `clear` before `keyAt`. */
-const OffsetEntry = {
-  kindAt: 0, // u8
-  keyAt: 1, // f64, a safe integer
-  offsetAt: 9, // f64, a safe integer
-  sizeBytes: 17,
-} as const;
-const Kind = { set: 1, delete: 2, clear: 3 } as const;
+export { compactOffsets } from './offset-entries.js';
 
 /** Consumer keys fall in ranges of this size, by their kind. */
 export const KEY_RANGE = 2 ** 32;
@@ -33,41 +38,13 @@ function positionOf(offset: number): number {
   return offset < 0 ? -1 - offset : offset + 1;
 }
 
+const MAX_WAITING_NAMES = 256;
 const MIN_COMPACTION_BYTES = 256 * 1024;
 /** About four times an entry's size in the journal. */
 const COMPACTION_BYTES_FOR_EACH_KEY = 128;
 
-function encodeChange(key: number, offset: number | undefined): Buffer {
-  const entry = Buffer.allocUnsafe(offset === undefined ? OffsetEntry.offsetAt : OffsetEntry.sizeBytes);
-  entry[OffsetEntry.kindAt] = offset === undefined ? Kind.delete : Kind.set;
-  entry.writeDoubleLE(key, OffsetEntry.keyAt);
-  if (offset !== undefined) entry.writeDoubleLE(offset, OffsetEntry.offsetAt);
-  return entry;
-}
-
-/** Returns the furthest position that any entry named. */
-function replay(entries: readonly Buffer[], offsets: Map<number, number>): number {
-  let furthest = 0;
-  for (const entry of entries) {
-    const kind = entry[OffsetEntry.kindAt];
-    if (kind === Kind.clear) offsets.clear();
-    if (kind === Kind.delete) offsets.delete(entry.readDoubleLE(OffsetEntry.keyAt));
-    if (kind === Kind.set) {
-      const offset = entry.readDoubleLE(OffsetEntry.offsetAt);
-      const key = entry.readDoubleLE(OffsetEntry.keyAt);
-      offsets.set(key, offset);
-      if (!isExternal(key)) furthest = Math.max(furthest, positionOf(offset));
-    }
-  }
-  return furthest;
-}
-
-/** The fewest entries that say the same. */
-export function compactOffsets(entries: readonly Buffer[]): Buffer[] {
-  const offsets = new Map<number, number>();
-  replay(entries, offsets);
-  return Array.from(offsets, ([key, offset]) => encodeChange(key, offset));
-}
+/** Names and metadata together, as stored. Past it, a name is left out and metadata is refused. */
+const MAX_NOTE_BYTES_IN_PARTITION = 1024 * 1024;
 
 /** The last offset that each consumer of one partition has handled. Every failure is a `LogError`. */
 export class OffsetStore {
@@ -78,7 +55,12 @@ export class OffsetStore {
   readonly #path: string;
   readonly #journal: Journal;
   readonly #pathSyncs = new Serial();
-  readonly #offsets = new Map<number, number>();
+  readonly #offsets: Map<number, number>;
+  /** Of the consumers that have a name, an epoch or metadata. */
+  readonly #notes = new Map<number, OffsetNote & { readonly stored: Buffer }>();
+  /** Names that wait for their consumer's next commit. */
+  #names: BoundedMap<number, string> | undefined;
+  #noteBytes = 0;
   /** Changes that hold in memory although the disk refused them. They go before any other, last first. */
   #owed: Uint8Array[] = [];
   readonly #furthestReplayed: number;
@@ -92,7 +74,14 @@ export class OffsetStore {
     this.#path = files.path('offsets', 'journal');
     const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
     this.#journal = journal;
-    this.#furthestReplayed = replay(entries, this.#offsets);
+    let furthest = 0;
+    const { offsets, notes } = replayOffsets(entries, (key, offset) => {
+      if (!isExternal(key)) furthest = Math.max(furthest, positionOf(offset));
+    });
+    this.#offsets = offsets;
+    this.#furthestReplayed = furthest;
+    for (const [key, stored] of notes)
+      this.#keepNote(key, decodeNote(stored, store.keyring, this.#path), Buffer.from(stored));
   }
 
   /** Whether `sync` has anything to do. */
@@ -116,20 +105,70 @@ export class OffsetStore {
     for (const [key, offset] of this.#offsets) if (!isExternal(key)) yield [key, positionOf(offset)];
   }
 
-  /** Reaches the operating system before it returns, or throws and changes nothing. -1 is the position 0. */
-  set(key: number, offset: number): void {
+  /** What was stored with the offset. */
+  noteOf(key: number): OffsetNote {
+    const { name, epoch, metadata } = this.#notes.get(key) ?? NO_NOTE;
+    return { name, epoch, metadata };
+  }
+
+  /** Says whose key it is. The name is stored with the consumer's next commit, and stays while it has an offset. */
+  name(key: number, name: string): void {
+    if (this.#notes.get(key)?.name === name) return;
+    this.#names ??= new BoundedMap(MAX_WAITING_NAMES);
+    this.#names.set(key, name);
+  }
+
+  /**
+   * Reaches the operating system before it returns, or throws and changes nothing. -1 is the position 0.
+   * The epoch and the metadata are those of this commit: zero and none unless they are given.
+   */
+  set(key: number, offset: number, epoch = 0, metadata?: Uint8Array): void {
     assert(Number.isSafeInteger(key), 'a consumer key must be a safe integer');
     this.#commitCount += 1;
     const stored = this.#offsets.get(key);
-    if (stored === offset && this.#owed.length === 0) return;
+    const note = this.#changedNote(key, epoch, metadata);
+    if (stored === offset && note === undefined && this.#owed.length === 0) return;
     const { maxStoredOffsets } = this.#store;
     if (stored === undefined && this.#offsets.size >= maxStoredOffsets && !this.#dropUnstarted()) {
       const message = `A partition stores at most ${maxStoredOffsets} consumer offsets; delete some first.`;
       throw new LogError('TOO_MANY_OFFSETS', message);
     }
-    this.#append(encodeChange(key, offset));
+    const storedNote = note && encodeNote(note, this.#store.keyring);
+    this.#append(encodeChange(key, offset, storedNote));
     this.#offsets.set(key, offset);
+    if (note && storedNote) this.#keepNote(key, note, storedNote);
     this.#compactIfLarge();
+  }
+
+  /** Undefined if the one that is stored still holds, as it does for nearly every commit. */
+  #changedNote(key: number, epoch: number, metadata: Uint8Array | undefined): OffsetNote | undefined {
+    const known = this.#notes.get(key) ?? NO_NOTE;
+    const name = (this.#noteBytes < MAX_NOTE_BYTES_IN_PARTITION && this.#names?.get(key)) || known.name;
+    if (metadata === undefined || metadata.length === 0) {
+      const holds = name === known.name && epoch === known.epoch && known.metadata === undefined;
+      return holds ? undefined : { name, epoch, metadata: undefined };
+    }
+    const moreBytes = metadata.length - (known.metadata?.length ?? 0);
+    if (metadata.length > MAX_METADATA_BYTES) {
+      const message = `An offset's metadata holds at most ${MAX_METADATA_BYTES} bytes, not ${metadata.length}.`;
+      throw new LogError('TOO_LARGE', message);
+    }
+    if (moreBytes > 0 && this.#noteBytes + moreBytes > MAX_NOTE_BYTES_IN_PARTITION) {
+      const message = `A partition stores at most ${MAX_NOTE_BYTES_IN_PARTITION} bytes beside its offsets; delete some first.`;
+      throw new LogError('TOO_LARGE', message);
+    }
+    return { name, epoch, metadata: Buffer.from(metadata) };
+  }
+
+  #keepNote(key: number, note: OffsetNote, stored: Buffer): void {
+    this.#dropNote(key);
+    this.#notes.set(key, { ...note, stored });
+    this.#noteBytes += stored.length;
+  }
+
+  #dropNote(key: number): void {
+    this.#noteBytes -= this.#notes.get(key)?.stored.length ?? 0;
+    this.#notes.delete(key);
   }
 
   /** False if none was stored. */
@@ -139,6 +178,9 @@ export class OffsetStore {
     const hadOffset = this.get(key) !== undefined;
     this.#append(encodeChange(key, undefined));
     this.#offsets.delete(key);
+    const { name } = this.noteOf(key);
+    this.#dropNote(key);
+    if (name !== undefined) this.name(key, name);
     this.#compactIfLarge();
     return hadOffset;
   }
@@ -164,10 +206,12 @@ export class OffsetStore {
   clear(): void {
     this.#owed = [];
     for (const [key, offset] of this.#offsets) {
-      if (isExternal(key)) this.#offsets.delete(key);
-      else this.#owe(key, unstartedAt(positionOf(offset)));
+      if (isExternal(key)) {
+        this.#offsets.delete(key);
+        this.#dropNote(key);
+      } else this.#owe(key, unstartedAt(positionOf(offset)));
     }
-    if (this.#journal.sizeBytes > 0) this.#owed.push(Uint8Array.of(Kind.clear));
+    if (this.#journal.sizeBytes > 0) this.#owed.push(CLEAR_ENTRY);
   }
 
   /** Pulls back the offsets that name no message below `nextOffset`. If it returns true, `sync` must follow. */
@@ -181,9 +225,14 @@ export class OffsetStore {
     return this.#furthestReplayed > nextOffset;
   }
 
+  /** The consumer did not commit this offset, so of its note only the name still holds. */
   #owe(key: number, offset: number): void {
+    const known = this.#notes.get(key);
+    const note = { ...NO_NOTE, name: known?.name };
+    const storedNote = known && encodeNote(note, this.#store.keyring);
     this.#offsets.set(key, offset);
-    this.#owed.push(encodeChange(key, offset));
+    if (storedNote) this.#keepNote(key, note, storedNote);
+    this.#owed.push(encodeChange(key, offset, storedNote));
   }
 
   async sync(): Promise<void> {
@@ -221,11 +270,14 @@ export class OffsetStore {
   }
 
   #compactIfLarge(): void {
-    const allowedBytes = Math.max(MIN_COMPACTION_BYTES, this.#offsets.size * COMPACTION_BYTES_FOR_EACH_KEY);
+    const allowedBytes = Math.max(
+      MIN_COMPACTION_BYTES,
+      this.#offsets.size * COMPACTION_BYTES_FOR_EACH_KEY + 4 * this.#noteBytes,
+    );
     if (this.#isCompacting || this.#journal.sizeBytes < this.#failedCompactionBytes + allowedBytes) return;
     this.#isCompacting = true;
     void this.#journal
-      .compact(Array.from(this.#offsets, ([key, offset]) => encodeChange(key, offset)))
+      .compact(snapshotOf(this.#offsets, (key) => this.#notes.get(key)?.stored))
       .then(
         () => 0,
         (error: LogError) => {

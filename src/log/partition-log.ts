@@ -4,7 +4,7 @@ import { firstIndexWhere, readU64 } from '../base/integers.js';
 import { Serial } from '../base/serial.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
-import { Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
+import { type Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
@@ -17,25 +17,17 @@ import type { PartitionFiles } from './partition-files.js';
 import type { WalkStep } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
+import { type Retention, RetentionJudge } from './retention.js';
 import { IndexLost, Segment, type Span } from './segment.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
 import type { Cut } from './truncation.js';
 
-export type { RecordRun, Span };
+export type { RecordRun, Retention, Span };
 
 type RecordVisitor = (kernel: Kernel, at: number) => void;
 
 /** Positions are stored as u32. */
 const MAX_SEGMENT_BYTES = 2 ** 32 - 1;
-
-/** Whole segments expire, so one is sealed once it spans this much of the expiry. */
-const SEGMENT_SHARE_OF_EXPIRY = 0.1;
-
-/** `Infinity` switches a limit off. */
-export interface Retention {
-  readonly expiryMs: number;
-  readonly maxBytes: number;
-}
 
 /** The messages of one partition. Every failure is a `LogError`. */
 export class PartitionLog {
@@ -52,6 +44,7 @@ export class PartitionLog {
   readonly #segments: Segment[];
   readonly #syncer: LogSyncer;
   readonly #checker: SpanChecker;
+  readonly #judge: RetentionJudge;
   readonly #removals = new Serial();
   /** Hidden from readers and still on disk, oldest first. */
   readonly #dropped: Segment[] = [];
@@ -59,7 +52,6 @@ export class PartitionLog {
   #sealedBytes = 0;
   #hasSyncedRemovals = false;
   #lastTimestamp: number;
-  #hasWarnedOfTime = false;
   #closed: LogError | undefined;
   #compresses = false;
   #packs: boolean;
@@ -72,7 +64,8 @@ export class PartitionLog {
     this.#segments = recovered.segments;
     this.#checker = new SpanChecker(store.report);
     this.#active = this.#segments.at(-1);
-    this.ages = new Ages(store.steadyNow());
+    this.#judge = new RetentionJudge(store, files.directory);
+    this.ages = this.#judge.ages;
     this.epochs = new EpochList(store, files, recovered.ordinals, this.nextOffset);
     this.#syncer = new LogSyncer(files, store.report, this.epochs, recovered);
     this.#lastTimestamp = this.#active?.lastTimestamp ?? 0;
@@ -353,36 +346,19 @@ export class PartitionLog {
     return firstIndexWhere(this.#segments.length, (at) => this.offsetAfter(at) >= offset);
   }
 
-  #countOverdue({ expiryMs, maxBytes }: Retention): number {
-    const cutoff = this.#store.steadyNow() - expiryMs * 1000;
-    if (expiryMs < Infinity) this.#warnOfFalseTime();
-    let bytes = this.sizeBytes;
-    let count = 0;
-    for (const segment of this.#segments) {
-      const isOverSize = bytes > maxBytes && segment !== this.#active;
-      if (!isOverSize && !(cutoff > 0 && this.#lastWriteOf(segment) <= cutoff)) break;
-      bytes -= segment.sizeBytes;
-      count += 1;
-    }
-    return count;
+  /** By the steady clock. */
+  lastWriteOf(segment: Segment): number {
+    return this.#reading(() => this.#judge.lastWriteOf(segment));
   }
 
-  #lastWriteOf(segment: Segment): number {
-    if (!Number.isNaN(segment.lastWriteAt)) return segment.lastWriteAt;
-    return this.ages.writtenAt(this.#reading(() => segment.readIndex()).lastTimestamp, segment.nextOffset);
+  #countOverdue(retention: Retention): number {
+    if (retention.expiryMs < Infinity)
+      this.#judge.noteFalseTime(this.hasFalseTime ? this.#lastTimestamp : undefined);
+    return this.#reading(() => this.#judge.countOverdue(this.#segments, this.sizeBytes, retention));
   }
 
-  /** Whether the active segment's first message would outstay its expiry by too much if more were added. */
-  #spansEnough({ expiryMs }: Retention): boolean {
-    const active = this.#active;
-    if (active === undefined || active.sizeBytes === 0 || expiryMs === Infinity) return false;
-    const firstWriteAt = Number.isNaN(active.firstWriteAt)
-      ? this.ages.writtenAt(
-          this.#reading(() => active.firstTimestamp),
-          active.firstOffset + 1,
-        )
-      : active.firstWriteAt;
-    return this.#store.steadyNow() - firstWriteAt >= expiryMs * 1000 * SEGMENT_SHARE_OF_EXPIRY;
+  #spansEnough(retention: Retention): boolean {
+    return this.#reading(() => this.#judge.spansEnough(this.#active, retention));
   }
 
   #rollIfRoom(): void {
@@ -391,17 +367,6 @@ export class PartitionLog {
     } catch (error) {
       if (!(error instanceof LogError && error.code === 'DISK_FULL')) throw error;
     }
-  }
-
-  #warnOfFalseTime(): void {
-    const { hasFalseTime } = this;
-    if (hasFalseTime && !this.#hasWarnedOfTime) {
-      const file = this.#files.directory;
-      const time = new Date(this.#lastTimestamp / 1000).toISOString();
-      const message = `Messages in ${file} are stamped ${time}, which is ahead of the clock. They expire by how long they have been kept. New ones get that time too, until it has come or the partition is empty.`;
-      this.#store.report('warn', message, { file });
-    }
-    this.#hasWarnedOfTime = hasFalseTime;
   }
 
   /** Waits for what is under way and closes the files. It starts no sync. */
