@@ -52,8 +52,6 @@ export interface PartitionSpec {
   /** Positive, and greater than that of any earlier partition with the same three ids. */
   readonly incarnation: number;
   readonly settings: PartitionSettings;
-  /** Takes the data directory's place for a partition of the warm-up, which is neither counted nor archived. */
-  readonly scratchPath?: string;
 }
 
 export interface PartitionSettings {

@@ -68,8 +68,8 @@ export class OwnedPartition implements Watchable {
     { spec: first, row }: { spec: PartitionSpec; row: number },
     link: ArchiveLink | undefined,
   ): void {
-    const { streamId, topicId, partitionId, incarnation, scratchPath = parts.limits.dataPath } = first;
-    const directory = partitionDirectory(scratchPath, streamId, topicId, partitionId);
+    const { streamId, topicId, partitionId, incarnation } = first;
+    const directory = partitionDirectory(parts.limits.dataPath, streamId, topicId, partitionId);
     this.#parts = parts;
     this.#removeFiles = () =>
       new PartitionFiles(parts.store.disk, directory, incarnation).removeAll().catch((error) => {
