@@ -23,6 +23,10 @@ export const Count = {
   failedRequests: 6,
   busyMs: 7,
   skippedMessages: 8,
+  compactions: 9,
+  compactedMessages: 10,
+  compactedBytes: 11,
+  compactionFailures: 12,
 } as const;
 export type Count = (typeof Count)[keyof typeof Count];
 

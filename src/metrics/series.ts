@@ -25,6 +25,10 @@ const SHARD_COUNTERS: readonly Row<number>[] = [
     'skippedMessages',
     'Messages that retention removed before a consumer had read them, for each such consumer.',
   ],
+  ['galgo_compactions_total', 'compactions', 'Compactions of a partition that have finished.'],
+  ['galgo_compacted_messages_total', 'compactedMessages', 'Messages that compaction removed.'],
+  ['galgo_compacted_bytes_total', 'compactedBytes', 'Bytes that compaction freed.'],
+  ['galgo_compaction_failures_total', 'compactionFailures', 'Compactions of a partition that failed.'],
   ['galgo_shard_busy_seconds_total', 'busySeconds', 'Time that the shard spent working.'],
 ];
 

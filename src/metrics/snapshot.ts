@@ -71,6 +71,10 @@ function readShard(
     cacheMisses: count(Count.cacheMisses),
     failedRequests: count(Count.failedRequests),
     skippedMessages: count(Count.skippedMessages),
+    compactions: count(Count.compactions),
+    compactedMessages: count(Count.compactedMessages),
+    compactedBytes: count(Count.compactedBytes),
+    compactionFailures: count(Count.compactionFailures),
     pendingRequests: sum(ports.map((port) => Math.max(0, port.callCount - port.heldCount))),
     heldPolls: sum(ports.map((port) => port.heldCount)),
     // Each port has rings of its own, and the fullest is the one to set beside a ring's capacity.
