@@ -28,7 +28,7 @@ export function startRecord({ bytes, view }: Kernel, at: number, fields: RecordF
   view.setUint8(at + RecordHeader.frameFormatAt, FrameFormat.batched);
   view.setUint32(at + RecordHeader.recordBytesAt, fields.bytes, true);
   writeU64(view, at + RecordHeader.firstOffsetAt, fields.firstOffset);
-  view.setUint32(at + RecordHeader.countAt, fields.count, true);
+  view.setUint32(at + RecordHeader.spanAt, fields.count, true);
   writeU64(view, at + RecordHeader.timestampAt, fields.timestamp);
   writeU64(view, at + RecordHeader.originTimestampAt, fields.timestamp);
 }

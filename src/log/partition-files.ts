@@ -6,15 +6,16 @@ import { LogError } from './errors.js';
 import { readWholeFile } from './files.js';
 import { decodeCheckpoint } from './index-format.js';
 
-const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|index|journal|side)(\.tmp)?$/;
+const FILE_NAME = /^([\w-]+)\.(\d+)\.(log|pending\.log|rewrite|index|journal|side)(\.tmp)?$/;
 const PARTITION_PATH = /streams[\\/]\d+[\\/]topics[\\/]\d+[\\/]partitions[\\/]\d+$/;
 const PARTITION_PATH_LEVELS = 6;
+const REWRITE_STEM = /^(\d{20})-(\d{20})$/;
 const OFFSET_DIGITS = 20;
 const MAX_REMEMBERED_TOPICS = 4096;
 
 export const newReachableTopics = () => new BoundedMap<string, true>(MAX_REMEMBERED_TOPICS);
 
-export type FileKind = 'log' | 'pending.log' | 'index' | 'journal' | 'side';
+export type FileKind = 'log' | 'pending.log' | 'rewrite' | 'index' | 'journal' | 'side';
 
 export interface PartitionFile {
   readonly path: string;
@@ -29,6 +30,8 @@ export interface SegmentName {
   readonly isPending: boolean;
   /** Only its index is left. */
   readonly isLost?: boolean;
+  /** Set while it still has the name of a rewrite, and stands for every segment up to this offset. */
+  readonly rewriteEnd?: number | undefined;
 }
 
 /** Ours alone: whatever else lies in the directory is neither read nor removed. */
@@ -68,6 +71,13 @@ export function segmentsAmong(disk: Disk, files: readonly PartitionFile[]): Segm
       names.set(firstOffset, { firstOffset, isPending: false, isLost: true });
     }
   }
+  for (const { stem, kind, isTemporary } of files) {
+    const [, first, end] = (kind === 'rewrite' && !isTemporary && REWRITE_STEM.exec(stem)) || [];
+    if (first === undefined) continue;
+    const [firstOffset, rewriteEnd] = [Number(first), Number(end)];
+    for (const offset of names.keys()) if (offset > firstOffset && offset < rewriteEnd) names.delete(offset);
+    names.set(firstOffset, { firstOffset, isPending: false, rewriteEnd });
+  }
   return [...names.values()].sort((left, right) => left.firstOffset - right.firstOffset);
 }
 
@@ -81,6 +91,8 @@ export class PartitionFiles {
   readonly #incarnation: number;
   readonly #reachableTopics: BoundedMap<string, true>;
   #isReachable = false;
+  /** Known from `tidy` on, which spares each start a look for the files that few partitions have. */
+  #sideStems: string[] | undefined;
 
   /** Partitions that share `reachableTopics` sync the path to their topic once for all. */
   constructor(disk: Disk, directory: string, incarnation: number, reachableTopics = newReachableTopics()) {
@@ -94,6 +106,21 @@ export class PartitionFiles {
     return join(this.directory, `${stem}.${this.#incarnation}.${kind}`);
   }
 
+  segmentPath({ firstOffset, isPending, rewriteEnd }: SegmentName): string {
+    const stem = segmentStem(firstOffset);
+    if (rewriteEnd !== undefined) return this.path(`${stem}-${segmentStem(rewriteEnd)}`, 'rewrite');
+    return this.path(stem, isPending ? 'pending.log' : 'log');
+  }
+
+  /** For those whose writers call `noteSideFile`. */
+  hasSideFile(stem: string): boolean {
+    return this.#sideStems?.includes(stem) ?? this.#disk.sizeOf(this.path(stem, 'side')) !== undefined;
+  }
+
+  noteSideFile(stem: string): void {
+    if (this.#sideStems?.includes(stem) === false) this.#sideStems.push(stem);
+  }
+
   /** Removes what earlier incarnations and unfinished steps left, and returns the segments. */
   async tidy(): Promise<SegmentName[]> {
     const files = listPartitionFiles(this.#disk, this.directory);
@@ -104,6 +131,7 @@ export class PartitionFiles {
     }
     const current = files.filter((file) => file.incarnation === this.#incarnation && !file.isTemporary);
     const segments = segmentsAmong(this.#disk, current);
+    this.#sideStems = current.filter((file) => file.kind === 'side').map((file) => file.stem);
     const stems = new Set(segments.map((name) => segmentStem(name.firstOffset)));
     const kept = new Set(current.filter((file) => file.kind !== 'index' || stems.has(file.stem)));
     for (const file of files) if (!kept.has(file)) await this.#disk.remove(file.path).catch(ignore);

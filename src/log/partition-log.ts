@@ -4,16 +4,21 @@ import { firstIndexWhere, readU64 } from '../base/integers.js';
 import { Serial } from '../base/serial.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
+import { isVersion2, recordCount, recordSpan } from '../kernel/records.js';
+import { GAPS_STEM, markGaps, writeStart } from './marks.js';
+import { MessageCounts } from './message-counts.js';
+import { finishRewrite } from './rewrite.js';
+import { SegmentSearch } from './segment-search.js';
 import { type Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
-import { cutFile } from './files.js';
+import { cutFile, TEMPORARY_SUFFIX } from './files.js';
 import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
 import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
-import type { PartitionFiles } from './partition-files.js';
+import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
 import type { WalkStep } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
@@ -45,10 +50,17 @@ export class PartitionLog {
   readonly #syncer: LogSyncer;
   readonly #checker: SpanChecker;
   readonly #judge: RetentionJudge;
+  readonly #search: SegmentSearch;
+  readonly #counts: MessageCounts;
+  /** Removals and rewrites of segments, and moves of the start. */
   readonly #removals = new Serial();
   /** Hidden from readers and still on disk, oldest first. */
   readonly #dropped: Segment[] = [];
   #active: Segment | undefined;
+  /** A rewrite that is decided, and still has files to remove. */
+  #unfinished: (() => Promise<void>) | undefined;
+  #rewriteCount = 0;
+  #startOffset: number;
   #sealedBytes = 0;
   #hasSyncedRemovals = false;
   #lastTimestamp: number;
@@ -62,6 +74,9 @@ export class PartitionLog {
     this.#files = files;
     this.#packs = store.keyring.encrypts;
     this.#segments = recovered.segments;
+    this.#startOffset = recovered.startOffset;
+    this.#search = new SegmentSearch(this, (read) => this.#reading(read));
+    this.#counts = new MessageCounts(this, this.#segments, this.#search, () => files.hasSideFile(GAPS_STEM));
     this.#checker = new SpanChecker(store.report);
     this.#active = this.#segments.at(-1);
     this.#judge = new RetentionJudge(store, files.directory);
@@ -70,10 +85,11 @@ export class PartitionLog {
     this.#syncer = new LogSyncer(files, store.report, this.epochs, recovered);
     this.#lastTimestamp = this.#active?.lastTimestamp ?? 0;
     for (const segment of this.#segments.slice(0, -1)) this.#sealedBytes += segment.sizeBytes;
+    this.#counts.open();
   }
 
   get firstOffset(): number {
-    return this.#segments[0]?.firstOffset ?? 0;
+    return Math.max(this.#startOffset, this.#segments[0]?.firstOffset ?? 0);
   }
 
   get nextOffset(): number {
@@ -97,6 +113,25 @@ export class PartitionLog {
   /** The one being written counts even before it has a file. */
   get segmentCount(): number {
     return Math.max(1, this.#segments.length);
+  }
+
+  /** How many offsets from `firstOffset` on hold no message. It may be too low until `recount` has ended. */
+  get gapCount(): number {
+    return this.#counts.gapCount;
+  }
+
+  get messageCount(): number {
+    return this.nextOffset - this.firstOffset - this.gapCount;
+  }
+
+  /** Those that may be rewritten, oldest first: each is on disk, and so is the name of the next. */
+  get sealedSegments(): readonly Segment[] {
+    const segments = this.#segments;
+    return segments.slice(0, Math.max(0, segments.findLastIndex((segment) => segment.isNameDurable)));
+  }
+
+  get rewriteCount(): number {
+    return this.#rewriteCount;
   }
 
   /** Whether messages are stamped with a time that has not come. */
@@ -144,8 +179,11 @@ export class PartitionLog {
   #write(kernel: Kernel, records: readonly number[]): void {
     const { view } = kernel;
     let bytes = 0;
-    for (let index = 0; index < records.length; index++)
-      bytes += recordBytes(kernel, records[index] as number);
+    for (let index = 0; index < records.length; index++) {
+      const at = records[index] as number;
+      bytes += recordBytes(kernel, at);
+      if (isVersion2(view, at)) this.#prepareForVersion2(recordCount(view, at) < recordSpan(view, at));
+    }
     let segment = this.#active;
     if (segment === undefined || this.#isFull(segment, bytes)) segment = this.#startSegment();
     this.epochs.writeCurrent();
@@ -159,7 +197,7 @@ export class PartitionLog {
       view.setUint32(at + RecordHeader.syncedBytesAt, segment.syncedBytes, true);
       kernel.sealHeader(at);
       position += recordBytes(kernel, at);
-      offset += view.getUint32(at + RecordHeader.countAt, true);
+      offset += recordSpan(view, at);
     }
     try {
       writeRecords(segment.file, kernel, records, segment.sizeBytes);
@@ -172,6 +210,17 @@ export class PartitionLog {
     for (let index = 0; index < records.length; index++)
       segment.noteAppended(kernel, records[index] as number);
     this.#syncer.changed(segment);
+  }
+
+  #prepareForVersion2(hasGaps: boolean): void {
+    this.#store.format?.raise();
+    if (!hasGaps || this.#files.hasSideFile(GAPS_STEM)) return;
+    try {
+      this.#files.make();
+      markGaps(this.#store.disk, this.#files);
+    } catch (error) {
+      throw diskError(error, 'write to', this.#files.directory);
+    }
   }
 
   /** Seals the segment being written, unless it is empty. */
@@ -244,8 +293,37 @@ export class PartitionLog {
       const found = firstIndexWhere(segments.length, reaches);
       const offset = segments[found]?.offsetAt(timestamp) ?? this.nextOffset;
       const isAtBoundary = offset === (segments[found]?.firstOffset ?? this.nextOffset);
-      return isAtBoundary ? (segments[datedUpTo(found - 1) + 1]?.firstOffset ?? offset) : offset;
+      const earliest = isAtBoundary ? (segments[datedUpTo(found - 1) + 1]?.firstOffset ?? offset) : offset;
+      return Math.max(earliest, this.firstOffset);
     });
+  }
+
+  /** The first offset whose message its producer dated `timestamp` or later, or `nextOffset`. */
+  async offsetAtProducerTime(timestamp: number): Promise<number> {
+    for (let offset = this.firstOffset; ; offset = Math.max(offset, this.firstOffset)) {
+      const segment = this.#segments.find(({ nextOffset }) => nextOffset > offset);
+      if (segment === undefined) return this.nextOffset;
+      const found = await this.#search.offsetAtProducerTime(segment, timestamp, offset);
+      if (found !== undefined && found < segment.nextOffset && found >= this.firstOffset) return found;
+      offset = found ?? offset;
+    }
+  }
+
+  /** See `MessageCounts` for these four. */
+  recount(): Promise<void> {
+    return this.#counts.recount();
+  }
+
+  estimateFrom(offset: number): number {
+    return this.#counts.estimateFrom(offset);
+  }
+
+  countFrom(offset: number): Promise<number> {
+    return this.#counts.countFrom(offset);
+  }
+
+  offsetOfLast(count: number, endOffset: number): Promise<number> {
+    return this.#counts.offsetOfLast(count, endOffset);
   }
 
   /**
@@ -262,8 +340,8 @@ export class PartitionLog {
       if (span === undefined) return;
       const { segment } = span;
       const visitStep = (step: WalkStep) => {
-        const end = step.count > 0 ? step.firstOffset + step.count : segment.nextOffset;
-        if (end <= fromOffset) return;
+        const end = step.span > 0 ? step.firstOffset + step.span : segment.nextOffset;
+        if (end <= offset) return;
         if (step.state === 'good' && headersOnly) visit(step.kernel, step.at);
         else if (step.state === 'good') this.visitPlain(step.kernel, step.at, visit);
         if (step.state === 'damaged') this.#checker.damage(segment, step.position, step.firstOffset, end);
@@ -271,7 +349,8 @@ export class PartitionLog {
       const place = { position: span.position, offset: span.firstOffset };
       while (place.position < segment.sizeBytes && !segment.isRemoved)
         await segment.walkSlice(place, headersOnly, visitStep).catch((error) => this.#failRead(error));
-      offset = segment.nextOffset;
+      // A segment that was rewritten meanwhile has a successor for the rest of its offsets.
+      offset = segment.isRemoved ? Math.max(offset, place.offset) : segment.nextOffset;
     }
   }
 
@@ -281,7 +360,7 @@ export class PartitionLog {
     if (span === undefined) return undefined;
     const { segment } = span;
     return this.#reading(() => {
-      let cut = { segmentOffset: segment.firstOffset, position: span.position, offset: span.firstOffset };
+      let cut = { segmentOffset: segment.firstOffset, position: span.position, offset: span.firstOffset, rewriteCount: this.#rewriteCount };
       for (const { position, firstOffset } of segment.walk(span.position, span.firstOffset, true)) {
         if (firstOffset > offset) break;
         cut = { ...cut, position, offset: firstOffset };
@@ -306,7 +385,95 @@ export class PartitionLog {
       this.#sealedBytes -= segment.sizeBytes;
       this.#dropped.push(segment);
     }
+    this.#counts.tally();
     if (this.#dropped.length > 0) await this.#removals.run(() => this.#removeDropped());
+  }
+
+  /**
+   * Makes `offset` the first, even in mid-segment: durably, and then for readers. Segments wholly below it go.
+   * It never moves the start back, or past `nextOffset`.
+   */
+  async deleteBefore(wanted: number): Promise<void> {
+    const offset = Math.min(wanted, this.nextOffset);
+    // A power cut must not leave the start beyond the end.
+    await this.sync();
+    await this.#removals.run(async () => {
+      if (this.#closed) throw this.#closed;
+      if (offset <= this.firstOffset) return;
+      this.#store.format?.raise();
+      await writeStart(this.#store.disk, this.#files, offset).catch((error) => {
+        throw diskError(error, 'write to', this.#files.directory);
+      });
+      this.#startOffset = offset;
+    });
+    await this.deleteSegments(this.#segments.filter(({ nextOffset }) => nextOffset <= offset).length);
+    await this.recount();
+  }
+
+  /** Where the replacement of the segments from this one on is written. An opening removes what is left there. */
+  rewritePath(firstOffset: number): string {
+    return this.#files.path(segmentStem(firstOffset), 'log') + TEMPORARY_SUFFIX;
+  }
+
+  /**
+   * Puts the file at `rewritePath` in the place of consecutive `sealedSegments`, whose offsets its records must cover
+   * exactly. Readers and power cuts see all of the old or all of the new. False if one of them has left the log.
+   */
+  async replaceSegments(run: readonly Segment[]): Promise<boolean> {
+    const [first, last] = [run[0], run.at(-1)];
+    assert(first && last, 'a rewrite replaces at least one segment');
+    const name = { firstOffset: first.firstOffset, isPending: false, rewriteEnd: last.nextOffset };
+    const path = this.rewritePath(first.firstOffset);
+    const segment = new Segment(this.#store, this.#files, name, 'write');
+    try {
+      if (this.#closed) throw this.#closed;
+      if (!(await segment.adopt(path, last.nextOffset))) {
+        const message = `${path} does not hold offsets ${first.firstOffset} to ${last.nextOffset - 1}, so it replaces nothing.`;
+        throw new LogError('IO', message, { file: path });
+      }
+      if (!(await this.#removals.run(() => this.#swap(run, segment, name)))) return false;
+    } catch (error) {
+      throw diskError(error, 'rewrite segments in', this.#files.directory);
+    } finally {
+      if (segment.file.path === path) {
+        await segment.close();
+        await this.#store.disk.remove(path).catch(ignore);
+      }
+    }
+    await this.recount();
+    return true;
+  }
+
+  async #swap(run: readonly Segment[], segment: Segment, name: SegmentName): Promise<boolean> {
+    const { disk } = this.#store;
+    await this.#unfinished?.();
+    this.#prepareForVersion2(true);
+    // Also for an earlier rewrite's last rename, so that two never overlap.
+    await this.#files.sync();
+    if (this.#closed) throw this.#closed;
+    const sealed = this.sealedSegments;
+    const at = sealed.indexOf(run[0] as Segment);
+    if (at < 0 || run.some((replaced, index) => sealed[at + index] !== replaced)) return false;
+
+    disk.rename(segment.file.path, this.#files.segmentPath(name));
+    segment.file.path = this.#files.segmentPath(name);
+    segment.lastWriteAt = (run.at(-1) as Segment).lastWriteAt;
+    this.#segments.splice(at, run.length, segment);
+    this.#sealedBytes += run.reduce((bytes, { sizeBytes }) => bytes - sizeBytes, segment.sizeBytes);
+    this.#rewriteCount += 1;
+    this.#counts.tally();
+    const closed = Promise.all(run.map((replaced) => replaced.close()));
+    this.#unfinished = async () => {
+      await closed;
+      await finishRewrite(disk, this.#files, name, (path) => {
+        segment.file.path = path;
+        this.#unfinished = undefined;
+      });
+      segment.markSynced(segment.checkpoint());
+      await this.#files.sync();
+    };
+    await this.#unfinished();
+    return true;
   }
 
   /** Drops segments whose every message has expired, and the oldest sealed ones while over `maxBytes`. */
@@ -327,14 +494,14 @@ export class PartitionLog {
   }
 
   /** What `enforceRetention` would drop, oldest first. */
-  sealOverdue(retention: Retention): SegmentExtent[] {
+  sealOverdue(retention: Retention): (SegmentExtent & { readonly gapCount: number })[] {
     const count = this.#countOverdue(retention);
     // Only once the others are gone, as a full disk would refuse it.
     if (count === 1 && this.#segments.length === 1) this.roll();
     else if (this.#spansEnough(retention)) this.#rollIfRoom();
     return this.#segments
       .slice(0, Math.min(count, this.#segments.length - 1))
-      .map(({ firstOffset, nextOffset, sizeBytes }) => ({ firstOffset, nextOffset, sizeBytes }));
+      .map(({ firstOffset, nextOffset, sizeBytes, gapCount }) => ({ firstOffset, nextOffset, sizeBytes, gapCount }));
   }
 
   /** Where the log would start without its `count` oldest sealed segments. */
@@ -403,6 +570,7 @@ export class PartitionLog {
     this.#sealedBytes += previous?.sizeBytes ?? 0;
     this.#segments.push(segment);
     this.#active = segment;
+    if (previous?.gapCount) this.#counts.tally();
     this.#syncer.changed(segment);
     return segment;
   }
@@ -421,6 +589,7 @@ export class PartitionLog {
     for (let segment = this.#dropped[0]; segment !== undefined; segment = this.#dropped[0]) {
       if (this.#syncer.hasUnsyncedNames) await this.#syncer.sync();
       try {
+        await this.#unfinished?.();
         // The process before this one may have been killed between a removal and its sync.
         if (!this.#hasSyncedRemovals) await this.#files.sync();
         this.#hasSyncedRemovals = true;

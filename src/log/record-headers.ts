@@ -1,5 +1,6 @@
 import { readU64, viewOf } from '../base/integers.js';
 import { RecordHeader } from '../kernel/layouts.js';
+import { recordCount } from '../kernel/records.js';
 import { SET_ASIDE_FLAG } from './record-walk.js';
 
 export interface RecordPlace {
@@ -7,6 +8,7 @@ export interface RecordPlace {
   readonly endAt: number;
   readonly firstOffset: number;
   readonly nextOffset: number;
+  readonly messageCount: number;
   readonly timestamp: number;
   readonly isSetAside: boolean;
 }
@@ -22,7 +24,8 @@ export function* recordsIn(records: Uint8Array): Generator<RecordPlace> {
       at,
       endAt,
       firstOffset,
-      nextOffset: firstOffset + view.getUint32(at + RecordHeader.countAt, true),
+      nextOffset: firstOffset + view.getUint32(at + RecordHeader.spanAt, true),
+      messageCount: recordCount(view, at),
       timestamp: readU64(view, at + RecordHeader.timestampAt),
       isSetAside: view.getUint16(at + RecordHeader.flagsAt, true) === SET_ASIDE_FLAG,
     };

@@ -2,6 +2,9 @@ import { readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import type { PrivateKernel } from '../kernel/private-kernel.js';
+import { isVersion2, MAX_RECORD_HEADER_BYTES, recordCount, recordSpan } from '../kernel/records.js';
+import { UNKNOWN_TIME } from './index-format.js';
+import { statedProducerTime } from './producer-times.js';
 import type { DiskFile } from './disk.js';
 import { readFully } from './files.js';
 import type { LogStore } from './log-store.js';
@@ -19,8 +22,13 @@ export interface WalkStep {
   readonly position: number;
   readonly bytes: number;
   readonly firstOffset: number;
-  /** Zero for damage that runs to the end, where nothing says how much it hides. */
+  /** How many offsets it covers. Zero for damage that runs to the end, where nothing says how much it hides. */
+  readonly span: number;
   readonly count: number;
+  /** Where the header is lost, every offset is taken to have held one. */
+  readonly messageCount: number;
+  /** The largest, or `UNKNOWN_TIME`. */
+  readonly producerTime: number;
   /** These two are zero where the header is lost. */
   readonly timestamp: number;
   readonly syncedBytes: number;
@@ -36,6 +44,8 @@ export interface WalkRange {
   readonly endPosition: number;
   /** Neither load nor verify the messages. */
   readonly headersOnly: boolean;
+  /** Whether a few damaged bytes may have stood for any number of offsets. */
+  readonly mayHaveGaps?: boolean;
 }
 
 /** Covers the range step by step, holding one record or one read-ahead in memory at a time. */
@@ -44,10 +54,10 @@ export function* walkRecords(store: LogStore, file: DiskFile, range: WalkRange):
   try {
     const window = new FileWindow(kernel, file, range.endPosition);
     for (let { position, offset } = range; position < range.endPosition; ) {
-      const step = window.recordAt(position, offset, range.headersOnly) ?? window.damageAt(position, offset);
+      const step = window.recordAt(position, offset, range.headersOnly) ?? window.damageAt(position, offset, range.mayHaveGaps === true);
       yield step;
       position += step.bytes;
-      offset += step.count;
+      offset += step.span;
     }
   } finally {
     store.returnKernel(kernel);
@@ -78,34 +88,37 @@ class FileWindow {
     let at = this.#header(position);
     if (at < 0 || readU64(kernel.view, at + RecordHeader.firstOffsetAt) !== offset) return undefined;
     const bytes = kernel.view.getUint32(at + RecordHeader.recordBytesAt, true);
-    const count = kernel.view.getUint32(at + RecordHeader.countAt, true);
+    const span = recordSpan(kernel.view, at);
+ const messageCount = recordCount(kernel.view, at);
+ let producerTime = statedProducerTime(kernel.view, at);
     const timestamp = readU64(kernel.view, at + RecordHeader.timestampAt);
     const syncedBytes = kernel.view.getUint32(at + RecordHeader.syncedBytesAt, true);
     let state: WalkStep['state'] = 'good';
     if (kernel.view.getUint16(at + RecordHeader.flagsAt, true) === SET_ASIDE_FLAG) {
       state = 'setAside';
+ producerTime = 0;
     } else if (position + bytes > this.#endPosition) {
       state = 'damaged';
     } else if (!headersOnly) {
       at = this.#load(position, bytes);
       if (at < 0 || !verifyStored(kernel, at)) state = 'damaged';
     } else if (bytes > FIRST_READ_BYTES) {
-      this.#readAheadBytes = RecordHeader.sizeBytes;
+      this.#readAheadBytes = MAX_RECORD_HEADER_BYTES;
     }
-    return { state, position, bytes, firstOffset: offset, count, timestamp, syncedBytes, kernel, at };
+    return { state, position, bytes, firstOffset: offset, span, count: span, messageCount, producerTime, timestamp, syncedBytes, kernel, at };
   }
 
   /** Looks for the next header that names its own position and an offset that the gap could lead to. */
-  damageAt(position: number, offset: number): WalkStep {
+  damageAt(position: number, offset: number, mayHaveGaps: boolean): WalkStep {
     const kernel = this.#kernel;
     let next = position + 1;
-    let count = 0;
+    let span = 0;
     for (; next < this.#endPosition; next++) {
       const at = this.#header(next);
       if (at < 0) continue;
       const hidden = readU64(kernel.view, at + RecordHeader.firstOffsetAt) - offset;
-      if (hidden > 0 && hidden * MIN_STORED_MESSAGE_BYTES < next - position) {
-        count = hidden;
+      if (hidden > 0 && (mayHaveGaps || hidden * MIN_STORED_MESSAGE_BYTES < next - position)) {
+        span = hidden;
         break;
       }
     }
@@ -115,7 +128,10 @@ class FileWindow {
       position,
       bytes,
       firstOffset: offset,
-      count,
+      span,
+ count: span,
+ messageCount: span,
+ producerTime: UNKNOWN_TIME,
       timestamp: 0,
       syncedBytes: 0,
       kernel,
@@ -124,7 +140,8 @@ class FileWindow {
   }
 
   #header(position: number): number {
-    const at = this.#load(position, RecordHeader.sizeBytes);
+    let at = this.#load(position, RecordHeader.sizeBytes);
+    if (at >= 0 && isVersion2(this.#kernel.view, at)) at = this.#load(position, MAX_RECORD_HEADER_BYTES);
     return at >= 0 && headerBelongsAt(this.#kernel, at, position) ? at : -1;
   }
 

@@ -3,6 +3,8 @@ import type { OrdinalRun } from './epoch-list.js';
 import { cutFile } from './files.js';
 import type { LogStore } from './log-store.js';
 import type { PartitionFiles, SegmentName } from './partition-files.js';
+import { readStart, writeStart } from './marks.js';
+import { finishRewrite } from './rewrite.js';
 import { Segment } from './segment.js';
 
 export interface RecoveredLog {
@@ -10,6 +12,8 @@ export interface RecoveredLog {
   /** Those that a kill may have left in the system's cache alone. */
   readonly unsynced: Segment[];
   readonly syncedOffset: number;
+  /** What lies below it was deleted, even if its segment is still there. */
+  readonly startOffset: number;
   /** Of the records that were read. */
   readonly ordinals: readonly OrdinalRun[];
 }
@@ -29,8 +33,11 @@ export async function recoverLog(
   const stranded: Segment[] = [];
   const ordinals: OrdinalRun[] = [];
   let syncedOffset = 0;
+  let startOffset = readStart(store, files);
   try {
-    for (const [at, name] of names.entries()) {
+    for (const [at, found] of names.entries()) {
+      if (found.rewriteEnd !== undefined) await finishRewrite(store.disk, files, found);
+      const name = { ...found, rewriteEnd: undefined };
       const segment = new Segment(store, files, name, at < lastFinal ? 'read' : 'write');
       const previous = segments.at(-1);
       if (at > lastFinal && (stranded.length > 0 || previous?.nextOffset !== name.firstOffset)) {
@@ -55,11 +62,17 @@ export async function recoverLog(
       await segment.remove();
     }
     if (stranded.length > 0) await files.sync();
+    // A copy may have a later start than messages, and that must not hide the next ones.
+    const nextOffset = segments.at(-1)?.nextOffset ?? 0;
+    if (startOffset > nextOffset) {
+      startOffset = nextOffset;
+      await writeStart(store.disk, files, startOffset);
+    }
   } catch (error) {
     for (const segment of segments) await segment.close();
     throw error;
   }
-  return { segments, unsynced, syncedOffset, ordinals };
+  return { segments, unsynced, syncedOffset, startOffset, ordinals };
 }
 
 /** Where the torn tail starts: at the first bad bytes that no later record says were synced. */
@@ -115,7 +128,7 @@ function recoverSegment(
     }
     segment.note(step);
     segment.sizeBytes += step.bytes;
-    segment.nextOffset += step.count;
+    segment.nextOffset += step.span;
   }
   if (segment.sizeBytes < fileBytes) {
     const position = segment.sizeBytes;

@@ -10,8 +10,9 @@ import {
   entryPosition,
   FIELD_COUNT,
   Field,
-  IndexEntry,
   IndexHeader,
+  type IndexVersion,
+  UNKNOWN_TIME,
 } from './index-format.js';
 import type { LogStore } from './log-store.js';
 
@@ -27,10 +28,15 @@ export class BadIndex extends Error {}
  */
 export class SegmentIndex {
   nextEntryPosition = 0;
+  /** These two are of all the records noted so far. */
+  gapCount = 0;
+  producerTime = 0;
   readonly #store: LogStore;
   readonly #file: PooledFile;
   readonly #firstOffset: number;
   #firstKey: number;
+  /** That of the file, once it has a checkpoint. */
+  #version: IndexVersion | undefined;
   #writtenCount = 0;
   #unwritten: number[] = [];
   #holdsStaleBytes = false;
@@ -59,6 +65,9 @@ export class SegmentIndex {
     this.#holdsStaleBytes = isThere && checkpoint === undefined;
     this.#writtenCount = checkpoint?.entryCount ?? 0;
     this.nextEntryPosition = checkpoint?.nextEntryPosition ?? 0;
+    this.gapCount = checkpoint?.gapCount ?? 0;
+    this.producerTime = checkpoint?.producerTime ?? 0;
+    this.#version = checkpoint?.version;
     return checkpoint;
   }
 
@@ -67,34 +76,65 @@ export class SegmentIndex {
     this.#writtenCount = 0;
     this.#unwritten = [];
     this.nextEntryPosition = 0;
+    this.gapCount = 0;
+    this.producerTime = 0;
+    this.#version = undefined;
     this.#holdsStaleBytes = true;
   }
 
   /** A large record has an entry at each end, so that it can be read alone. */
-  noteRecord(position: number, bytes: number, offset: number, timestamp: number): void {
-    if (position < this.nextEntryPosition && bytes < INDEX_INTERVAL_BYTES) return;
-    this.#unwritten.push(position, offset, timestamp);
-    this.nextEntryPosition = position + INDEX_INTERVAL_BYTES;
+  noteRecord(
+    position: number,
+    bytes: number,
+    offset: number,
+    timestamp: number,
+    gapCount: number,
+    producerTime: number,
+  ): void {
+    if (position >= this.nextEntryPosition || bytes >= INDEX_INTERVAL_BYTES) {
+      this.#unwritten.push(position, offset, timestamp, this.gapCount, this.producerTime);
+      this.nextEntryPosition = position + INDEX_INTERVAL_BYTES;
+    }
+    this.gapCount += gapCount;
+    if (producerTime > this.producerTime) this.producerTime = producerTime;
   }
 
   /** `checkpoint` must describe synced bytes. If the disk refuses, the entries stay in memory. */
   write(checkpoint: Checkpoint): void {
-    const count = checkpoint.entryCount - this.#writtenCount;
     try {
+      if (this.#version === 1 && checkpoint.gapCount > 0) this.#takeBackEntries();
+      const count = checkpoint.entryCount - this.#writtenCount;
+      // Version 1 is smaller, and says all that is known of most segments.
+      const isPlain = checkpoint.gapCount === 0 && checkpoint.producerTime === UNKNOWN_TIME;
+      const version = (this.#writtenCount > 0 && this.#version) || (isPlain ? 1 : 2);
       if (this.#holdsStaleBytes) {
         // Damage may have shifted the entries, and a power cut must not mix old ones with new.
-        this.#file.truncate(IndexHeader.sizeBytes);
+        this.#file.truncate(entryPosition(0, version));
         this.#file.syncNow();
         this.#holdsStaleBytes = false;
       }
-      const entries = encodeIndexEntries(this.#unwritten, count, this.#firstOffset + this.#writtenCount);
-      writeFully(this.#file, entries, 0, entries.length, entryPosition(this.#writtenCount));
-      writeFully(this.#file, encodeCheckpoint(checkpoint, this.#firstOffset), 0, IndexHeader.sizeBytes, 0);
+      const seed = this.#firstOffset + this.#writtenCount;
+      const entries = encodeIndexEntries(this.#unwritten, count, seed, version);
+      writeFully(this.#file, entries, 0, entries.length, entryPosition(this.#writtenCount, version));
+      const header = encodeCheckpoint(checkpoint, this.#firstOffset, version);
+      writeFully(this.#file, header, 0, header.length, 0);
+      this.#version = version;
+      this.#writtenCount += count;
+      this.#unwritten = this.#unwritten.slice(count * FIELD_COUNT);
     } catch {
-      return;
+      // The next checkpoint tries again.
     }
-    this.#writtenCount += count;
-    this.#unwritten = this.#unwritten.slice(count * FIELD_COUNT);
+  }
+
+  /** Reads every entry into memory, to be written anew in another version. */
+  #takeBackEntries(): void {
+    const values = Array.from({ length: this.count * FIELD_COUNT }, (_, at) =>
+      this.get(Math.floor(at / FIELD_COUNT), (at % FIELD_COUNT) as Field),
+    );
+    this.#firstKey = this.#store.indexPages.claimKeys();
+    this.#unwritten = values;
+    this.#writtenCount = 0;
+    this.#holdsStaleBytes = true;
   }
 
   /** The number of entries before a position that is past every written one. It reads no page. */
@@ -129,8 +169,10 @@ export class SegmentIndex {
   #readPage(page: number): Float64Array {
     const first = page * PAGE_ENTRIES;
     const count = Math.min(PAGE_ENTRIES, this.#writtenCount - first);
-    const bytes = readRange(this.#file, entryPosition(first), count * IndexEntry.sizeBytes);
-    const values = decodeIndexEntries(bytes, count, this.#firstOffset + first);
+    const version = this.#version as IndexVersion;
+    const position = entryPosition(first, version);
+    const bytes = readRange(this.#file, position, entryPosition(first + count, version) - position);
+    const values = decodeIndexEntries(bytes, count, this.#firstOffset + first, version);
     if (values === undefined) throw new BadIndex();
     this.#store.indexPages.set(this.#firstKey + page, values);
     return values;

@@ -1,6 +1,9 @@
-import { readU64 } from '../base/integers.js';
+import { firstIndexWhere, readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
+import { recordCount, recordSpan } from '../kernel/records.js';
+import { GAPS_STEM } from './marks.js';
+import { statedProducerTime } from './producer-times.js';
 import { PooledFile } from './file-pool.js';
 import { type Checkpoint, Field } from './index-format.js';
 import type { LogStore } from './log-store.js';
@@ -21,6 +24,12 @@ export interface Place {
   offset: number;
 }
 
+/** A place that the index names. */
+export interface IndexedPlace extends Readonly<Place> {
+  /** Of the segment's records in front of it. */
+  readonly gapCount: number;
+}
+
 /** A search cannot be made until the segment's index has been rebuilt. */
 export class IndexLost extends Error {
   readonly segment: Segment;
@@ -36,7 +45,7 @@ export interface Span {
   readonly segment: Segment;
   readonly position: number;
   readonly bytes: number;
-  /** That of the first message in it. */
+  /** That of the first record in it. */
   readonly firstOffset: number;
 }
 
@@ -64,6 +73,7 @@ export class Segment {
   /** `rebuilt` lasts until a search has succeeded. */
   #indexState: 'unread' | 'lost' | 'rebuilt' | 'ready' = 'ready';
   #rebuilding: Promise<void> | undefined;
+  #hasLearnedProducerTimes = false;
 
   constructor(store: LogStore, files: PartitionFiles, name: SegmentName, mode: 'read' | 'write' | 'create') {
     const stem = segmentStem(name.firstOffset);
@@ -72,9 +82,26 @@ export class Segment {
     this.firstOffset = name.firstOffset;
     this.nextOffset = name.firstOffset;
     this.isPending = name.isPending;
-    const path = files.path(stem, name.isPending ? 'pending.log' : 'log');
-    this.file = new PooledFile(store.disk, path, name.isLost ? 'create' : mode);
+    this.file = new PooledFile(store.disk, files.segmentPath(name), name.isLost ? 'create' : mode);
     this.index = new SegmentIndex(store, files.path(stem, 'index'), name.firstOffset);
+  }
+
+  /** How many of its offsets hold no message. Until its index is read or rebuilt, it may be too low. */
+  get gapCount(): number {
+    return this.index.gapCount;
+  }
+
+  get isIndexed(): boolean {
+    return this.#indexState === 'ready' || this.#indexState === 'rebuilt';
+  }
+
+  get messageCount(): number {
+    return this.nextOffset - this.firstOffset - this.gapCount;
+  }
+
+  /** The largest that a producer gave, or `UNKNOWN_TIME`. It needs the index. */
+  get producerTime(): number {
+    return this.index.producerTime;
   }
 
   /** Takes it as wholly synced and ending before `nextOffset`, and reads nothing. */
@@ -91,6 +118,7 @@ export class Segment {
       const checkpoint = this.index.resume();
       const isWhole = checkpoint?.sizeBytes === this.sizeBytes;
       if (isWhole) this.lastTimestamp = checkpoint.lastTimestamp;
+      else this.index.clear();
       this.#indexState = isWhole ? 'ready' : 'lost';
     }
     if (this.#indexState === 'lost') throw new IndexLost(this);
@@ -116,6 +144,8 @@ export class Segment {
       sizeBytes,
       entryCount: index.count,
       nextEntryPosition: index.nextEntryPosition,
+ gapCount: index.gapCount,
+ producerTime: index.producerTime,
     };
   }
 
@@ -133,44 +163,51 @@ export class Segment {
     headersOnly: boolean,
     endPosition = this.sizeBytes,
   ): Generator<WalkStep> {
-    return walkRecords(this.#store, this.file, { position, offset, endPosition, headersOnly });
+    const mayHaveGaps = this.#files.hasSideFile(GAPS_STEM);
+    return walkRecords(this.#store, this.file, { position, offset, endPosition, headersOnly, mayHaveGaps });
   }
 
   /**
    * Walks a little way from `place`, and moves it on. The bytes are first read off this thread, so the walk finds
    * them in the system's cache. It does nothing once the segment is removed.
    */
-  async walkSlice(place: Place, headersOnly: boolean, visit: (step: WalkStep) => void): Promise<void> {
+  async walkSlice(place: Place, headersOnly: boolean, visit: (step: WalkStep) => void, sliceBytes = SLICE_BYTES): Promise<void> {
     const { position, offset } = place;
     // Twice the slice, to cover what the walk reads ahead.
     prefetched ??= new Uint8Array(2 * SLICE_BYTES);
-    const bytes = Math.min(prefetched.length, this.sizeBytes - position);
+    const bytes = Math.min(2 * sliceBytes, this.sizeBytes - position);
     if (this.isRemoved) return;
     await readSpanInBackground({ segment: this, position, bytes, firstOffset: offset }, prefetched, 0);
     for (const step of this.isRemoved ? [] : this.walk(position, offset, headersOnly)) {
       visit(step);
       place.position += step.bytes;
-      place.offset += step.count;
-      if (place.position >= position + SLICE_BYTES) break;
+      place.offset += step.span;
+      if (place.position >= position + sliceBytes) break;
     }
   }
 
   note(step: WalkStep): void {
     this.lastTimestamp = Math.max(this.lastTimestamp, step.timestamp);
-    this.index.noteRecord(step.position, step.bytes, step.firstOffset, this.lastTimestamp);
+    this.#index(step, this.lastTimestamp, step.producerTime);
+  }
+
+  #index({ position, bytes, firstOffset, span, messageCount }: WalkStep, timestamp: number, producerTime: number): void {
+ this.index.noteRecord(position, bytes, firstOffset, timestamp, span - messageCount, producerTime);
   }
 
   noteAppended(kernel: Kernel, recordAt: number): void {
+    const { view } = kernel;
     const bytes = recordBytes(kernel, recordAt);
+    const span = recordSpan(view, recordAt);
     this.lastTimestamp = Math.max(
       this.lastTimestamp,
-      readU64(kernel.view, recordAt + RecordHeader.timestampAt),
+      readU64(view, recordAt + RecordHeader.timestampAt),
     );
     // A rebuild will come to this record by itself.
     if (this.#indexState !== 'lost')
-      this.index.noteRecord(this.sizeBytes, bytes, this.nextOffset, this.lastTimestamp);
+      this.index.noteRecord(this.sizeBytes, bytes, this.nextOffset, this.lastTimestamp, span - recordCount(view, recordAt), statedProducerTime(view, recordAt));
     this.sizeBytes += bytes;
-    this.nextOffset += kernel.view.getUint32(recordAt + RecordHeader.countAt, true);
+    this.nextOffset += span;
   }
 
   locate(offset: number, count: number, maxBytes: number): Span {
@@ -197,10 +234,36 @@ export class Segment {
       let candidate = entry < 0 ? this.firstOffset : this.index.get(entry, Field.offset);
       for (const step of this.walk(entry < 0 ? 0 : this.#boundary(entry), candidate, true)) {
         if (step.timestamp >= timestamp) break;
-        if (step.timestamp > 0) candidate = step.firstOffset + step.count;
+        if (step.timestamp > 0) candidate = step.firstOffset + step.span;
       }
       return candidate;
     });
+  }
+
+  /** The last entry whose `field` is at most `value`, or the segment's start. */
+  entryUpTo(field: Field, value: number): IndexedPlace {
+    return this.#withIndex(() => this.#placeOf(this.index.countUpTo(field, value) - 1));
+  }
+
+  /** The last entry that has at most `count` messages in front of it. */
+  entryUpToMessage(count: number): IndexedPlace {
+    return this.#withIndex(() => {
+      const isPast = (entry: number): boolean => {
+        const { offset, gapCount } = this.#placeOf(entry);
+        return offset - this.firstOffset - gapCount > count;
+      };
+      return this.#placeOf(firstIndexWhere(this.index.count, isPast) - 1);
+    });
+  }
+
+  #placeOf(entry: number): IndexedPlace {
+    const { index } = this;
+    if (entry < 0) return { position: 0, offset: this.firstOffset, gapCount: 0 };
+    return {
+      position: index.get(entry, Field.position),
+      offset: index.get(entry, Field.offset),
+      gapCount: index.get(entry, Field.gapCount),
+    };
   }
 
   /** That of its first record, or zero. */
@@ -215,11 +278,11 @@ export class Segment {
   }
 
   /** Appends may go on meanwhile. All who ask share one rebuild. */
-  rebuildIndexInBackground(): Promise<void> {
+  rebuildIndexInBackground(timeOf?: (record: WalkStep) => number): Promise<void> {
     const rebuild = async () => {
-      const note = this.#beginRebuild();
+      const note = this.#beginRebuild(timeOf);
       const place = { position: 0, offset: this.firstOffset };
-      while (place.position < this.sizeBytes && !this.isRemoved) await this.walkSlice(place, true, note);
+      while (place.position < this.sizeBytes && !this.isRemoved) await this.walkSlice(place, !timeOf, note);
       if (!this.isRemoved) this.#endRebuild();
     };
     this.#rebuilding ??= rebuild().finally(() => {
@@ -228,15 +291,43 @@ export class Segment {
     return this.#rebuilding;
   }
 
+  /** Rebuilds the index with the time that `timeOf` reads from each good record; once, as damage leaves it unknown. */
+  async learnProducerTimes(timeOf: (record: WalkStep) => number): Promise<void> {
+    if (this.#hasLearnedProducerTimes) return;
+    this.#hasLearnedProducerTimes = true;
+    await this.rebuildIndexInBackground(timeOf);
+  }
+
+  /**
+   * Takes a whole file that is not yet in the log as its own, and indexes it in memory. False unless its records run
+   * from `firstOffset` to `nextOffset`.
+   */
+  async adopt(path: string, nextOffset: number): Promise<boolean> {
+    this.file.path = path;
+    this.assumeSealed(nextOffset);
+    await this.file.sync();
+    const note = this.#beginRebuild();
+    const place = { position: 0, offset: this.firstOffset };
+    let isWhole = true;
+    while (isWhole && place.position < this.sizeBytes) {
+      await this.walkSlice(place, true, (step) => {
+        isWhole &&= step.state !== 'damaged';
+        note(step);
+      });
+    }
+    this.#indexState = 'ready';
+    return isWhole && place.offset === nextOffset && place.position === this.sizeBytes;
+  }
+
   /** Until the walk ends the index is partial, so after a failure it is still lost. */
-  #beginRebuild(): (step: WalkStep) => void {
+  #beginRebuild(timeOf?: (record: WalkStep) => number): (step: WalkStep) => void {
     let timestamp = 0;
     this.#indexState = 'lost';
     this.index.clear();
     return (step) => {
       timestamp = Math.max(timestamp, step.timestamp);
       this.lastTimestamp = Math.max(this.lastTimestamp, timestamp);
-      this.index.noteRecord(step.position, step.bytes, step.firstOffset, timestamp);
+      this.#index(step, timestamp, timeOf && step.state === 'good' ? timeOf(step) : step.producerTime);
     };
   }
 

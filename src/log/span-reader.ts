@@ -82,7 +82,7 @@ export class SpanChecker {
       }
       const firstOffset = readU64(kernel.view, startAt + RecordHeader.firstOffsetAt);
       if (firstOffset > offset) break;
-      const nextOffset = firstOffset + kernel.view.getUint32(startAt + RecordHeader.countAt, true);
+      const nextOffset = firstOffset + kernel.view.getUint32(startAt + RecordHeader.spanAt, true);
       if (nextOffset > offset) {
         const endAt = endOfVerified(kernel, origin, startAt, spanEndAt, firstOffset);
         if (endAt > startAt) return { startAt, endAt };
@@ -115,7 +115,7 @@ export class SpanChecker {
     let nextGoodOffset = segment.nextOffset;
     try {
       for (const step of segment.isRemoved ? [] : segment.walk(position, firstBad, false)) {
-        const end = step.firstOffset + step.count;
+        const end = step.firstOffset + step.span;
         if (end <= wanted || step.state === 'damaged') continue;
         if (step.firstOffset > wanted) {
           nextGoodOffset = step.firstOffset;
@@ -158,7 +158,7 @@ function endOfVerified(
       readU64(view, at + RecordHeader.firstOffsetAt) === next &&
       verifyStored(kernel, at);
     if (!isGood) break;
-    next += view.getUint32(at + RecordHeader.countAt, true);
+    next += view.getUint32(at + RecordHeader.spanAt, true);
     at = endAt;
   }
   return at;

@@ -83,9 +83,9 @@ export class StoredPartition {
   }
 
   async #cutClosed(cut: Cut): Promise<void> {
-    if (cut.segmentOffset < this.log.firstOffset) {
+    if (cut.offset < this.log.firstOffset || cut.rewriteCount !== this.log.rewriteCount) {
       const file = this.#files.directory;
-      throw new LogError('CLOSED', `The messages to keep in ${file} were deleted meanwhile.`, { file });
+      throw new LogError('CLOSED', `The messages to keep in ${file} were deleted or rewritten meanwhile.`, { file });
     }
     try {
       await beginTruncation(this.#store, this.#files, cut);

@@ -14,6 +14,8 @@ export interface Cut {
   readonly segmentOffset: number;
   readonly position: number;
   readonly offset: number;
+  /** How often the log had been rewritten. A position means nothing after the next time. */
+  readonly rewriteCount: number;
 }
 
 /** All of the log must be synced. */

@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import { RecordHeader } from '../../kernel/layouts.js';
 import { cutFile, readWholeFile, writeFully } from '../files.js';
-import { decodeCheckpoint, decodeIndexEntries, IndexHeader } from '../index-format.js';
+import { decodeCheckpoint, decodeIndexEntries, entryPosition } from '../index-format.js';
 import type { LogStore } from '../log-store.js';
 import { failsItsTag, recordAt } from '../packed-record.js';
 import type { PartitionFiles, SegmentName } from '../partition-files.js';
@@ -69,7 +69,7 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
   let good: Mark = { position: 0, offset: segment.firstOffset };
   let offset = good.offset;
   for (const step of segment.walk(0, segment.firstOffset, false, keptBytes)) {
-    offset = step.firstOffset + step.count;
+    offset = step.firstOffset + step.span;
     if (step.state === 'damaged') continue;
     if (
       step.state === 'good' &&
@@ -80,7 +80,7 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
     if (step.position > good.position) {
       ranges.push({ from: good, to: { position: step.position, offset: step.firstOffset } });
     }
-    if (step.state === 'good') totals.messages += step.count;
+    if (step.state === 'good') totals.messages += step.messageCount;
     good = { position: step.position + step.bytes, offset };
   }
   const end = {
@@ -97,7 +97,7 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
 
   const isIndexBad =
     index !== undefined && checkpoint !== undefined
-      ? !decodeIndexEntries(index.subarray(IndexHeader.sizeBytes), checkpoint.entryCount, segment.firstOffset)
+      ? !decodeIndexEntries(index.subarray(entryPosition(0, checkpoint.version)), checkpoint.entryCount, segment.firstOffset, checkpoint.version)
       : fileBytes > 0;
   if (isIndexBad) {
     await handle(inspection, {
