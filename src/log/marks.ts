@@ -34,7 +34,9 @@ export function readStart({ disk, report }: LogStore, files: PartitionFiles): nu
   if (bytes === undefined) return 0;
   const content = decodeSideFile(bytes)?.content;
   if (content?.length === START_BYTES) return content.readDoubleLE();
-  report('warn', `${file} is damaged, so deleted messages of the oldest segment can be read again.`, { file });
+  report('warn', `${file} is damaged, so deleted messages of the oldest segment can be read again.`, {
+    file,
+  });
   return 0;
 }
 

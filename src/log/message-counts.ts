@@ -14,7 +14,12 @@ export class MessageCounts {
   #hidden: { readonly segment: Segment; readonly gapCount: number } | undefined;
 
   /** `segments` is the log's own list, which it keeps changing. */
-  constructor(log: PartitionLog, segments: readonly Segment[], search: SegmentSearch, mayHaveGaps: () => boolean) {
+  constructor(
+    log: PartitionLog,
+    segments: readonly Segment[],
+    search: SegmentSearch,
+    mayHaveGaps: () => boolean,
+  ) {
     this.#log = log;
     this.#segments = segments;
     this.#search = search;
@@ -46,7 +51,8 @@ export class MessageCounts {
   tally(): void {
     const segments = this.#segments;
     this.#sealedGapCount = 0;
-    for (let at = 0; at < segments.length - 1; at++) this.#sealedGapCount += (segments[at] as Segment).gapCount;
+    for (let at = 0; at < segments.length - 1; at++)
+      this.#sealedGapCount += (segments[at] as Segment).gapCount;
     this.#hidden = this.#hidden?.segment === segments[0] ? this.#hidden : undefined;
   }
 
@@ -132,7 +138,8 @@ export class MessageCounts {
 
   #countInSegmentsFrom(first: number): number {
     let count = 0;
-    for (let at = first; at < this.#segments.length; at++) count += (this.#segments[at] as Segment).messageCount;
+    for (let at = first; at < this.#segments.length; at++)
+      count += (this.#segments[at] as Segment).messageCount;
     return count;
   }
 }

@@ -5,10 +5,6 @@ import { Serial } from '../base/serial.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { isVersion2, recordCount, recordSpan } from '../kernel/records.js';
-import { GAPS_STEM, markGaps, writeStart } from './marks.js';
-import { MessageCounts } from './message-counts.js';
-import { finishRewrite } from './rewrite.js';
-import { SegmentSearch } from './segment-search.js';
 import { type Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
@@ -17,13 +13,17 @@ import { cutFile, TEMPORARY_SUFFIX } from './files.js';
 import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
+import { GAPS_STEM, markGaps, writeStart } from './marks.js';
+import { MessageCounts } from './message-counts.js';
 import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
 import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
 import type { WalkStep } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
 import { type Retention, RetentionJudge } from './retention.js';
+import { finishRewrite } from './rewrite.js';
 import { IndexLost, Segment, type Span } from './segment.js';
+import { SegmentSearch } from './segment-search.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
 import type { Cut } from './truncation.js';
 
@@ -127,7 +127,13 @@ export class PartitionLog {
   /** Those that may be rewritten, oldest first: each is on disk, and so is the name of the next. */
   get sealedSegments(): readonly Segment[] {
     const segments = this.#segments;
-    return segments.slice(0, Math.max(0, segments.findLastIndex((segment) => segment.isNameDurable)));
+    return segments.slice(
+      0,
+      Math.max(
+        0,
+        segments.findLastIndex((segment) => segment.isNameDurable),
+      ),
+    );
   }
 
   get rewriteCount(): number {
@@ -360,7 +366,12 @@ export class PartitionLog {
     if (span === undefined) return undefined;
     const { segment } = span;
     return this.#reading(() => {
-      let cut = { segmentOffset: segment.firstOffset, position: span.position, offset: span.firstOffset, rewriteCount: this.#rewriteCount };
+      let cut = {
+        segmentOffset: segment.firstOffset,
+        position: span.position,
+        offset: span.firstOffset,
+        rewriteCount: this.#rewriteCount,
+      };
       for (const { position, firstOffset } of segment.walk(span.position, span.firstOffset, true)) {
         if (firstOffset > offset) break;
         cut = { ...cut, position, offset: firstOffset };
@@ -447,6 +458,8 @@ export class PartitionLog {
   async #swap(run: readonly Segment[], segment: Segment, name: SegmentName): Promise<boolean> {
     const { disk } = this.#store;
     await this.#unfinished?.();
+    // A segment that came back could hold a value whose tombstone this rewrite drops.
+    await this.#removeDropped();
     this.#prepareForVersion2(true);
     // Also for an earlier rewrite's last rename, so that two never overlap.
     await this.#files.sync();
@@ -501,7 +514,12 @@ export class PartitionLog {
     else if (this.#spansEnough(retention)) this.#rollIfRoom();
     return this.#segments
       .slice(0, Math.min(count, this.#segments.length - 1))
-      .map(({ firstOffset, nextOffset, sizeBytes, gapCount }) => ({ firstOffset, nextOffset, sizeBytes, gapCount }));
+      .map(({ firstOffset, nextOffset, sizeBytes, gapCount }) => ({
+        firstOffset,
+        nextOffset,
+        sizeBytes,
+        gapCount,
+      }));
   }
 
   /** Where the log would start without its `count` oldest sealed segments. */

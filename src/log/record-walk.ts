@@ -3,12 +3,12 @@ import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import type { PrivateKernel } from '../kernel/private-kernel.js';
 import { isVersion2, MAX_RECORD_HEADER_BYTES, recordCount, recordSpan } from '../kernel/records.js';
-import { UNKNOWN_TIME } from './index-format.js';
-import { statedProducerTime } from './producer-times.js';
 import type { DiskFile } from './disk.js';
 import { readFully } from './files.js';
+import { UNKNOWN_TIME } from './index-format.js';
 import type { LogStore } from './log-store.js';
 import { MIN_STORED_MESSAGE_BYTES, verifyStored } from './packed-record.js';
+import { statedProducerTime } from './producer-times.js';
 
 /** The record flag with which a repair stands in for messages that it gave up. */
 export const SET_ASIDE_FLAG = 0x8000;
@@ -54,7 +54,9 @@ export function* walkRecords(store: LogStore, file: DiskFile, range: WalkRange):
   try {
     const window = new FileWindow(kernel, file, range.endPosition);
     for (let { position, offset } = range; position < range.endPosition; ) {
-      const step = window.recordAt(position, offset, range.headersOnly) ?? window.damageAt(position, offset, range.mayHaveGaps === true);
+      const step =
+        window.recordAt(position, offset, range.headersOnly) ??
+        window.damageAt(position, offset, range.mayHaveGaps === true);
       yield step;
       position += step.bytes;
       offset += step.span;
@@ -89,14 +91,14 @@ class FileWindow {
     if (at < 0 || readU64(kernel.view, at + RecordHeader.firstOffsetAt) !== offset) return undefined;
     const bytes = kernel.view.getUint32(at + RecordHeader.recordBytesAt, true);
     const span = recordSpan(kernel.view, at);
- const messageCount = recordCount(kernel.view, at);
- let producerTime = statedProducerTime(kernel.view, at);
+    const messageCount = recordCount(kernel.view, at);
+    let producerTime = statedProducerTime(kernel.view, at);
     const timestamp = readU64(kernel.view, at + RecordHeader.timestampAt);
     const syncedBytes = kernel.view.getUint32(at + RecordHeader.syncedBytesAt, true);
     let state: WalkStep['state'] = 'good';
     if (kernel.view.getUint16(at + RecordHeader.flagsAt, true) === SET_ASIDE_FLAG) {
       state = 'setAside';
- producerTime = 0;
+      producerTime = 0;
     } else if (position + bytes > this.#endPosition) {
       state = 'damaged';
     } else if (!headersOnly) {
@@ -105,7 +107,20 @@ class FileWindow {
     } else if (bytes > FIRST_READ_BYTES) {
       this.#readAheadBytes = MAX_RECORD_HEADER_BYTES;
     }
-    return { state, position, bytes, firstOffset: offset, span, count: span, messageCount, producerTime, timestamp, syncedBytes, kernel, at };
+    return {
+      state,
+      position,
+      bytes,
+      firstOffset: offset,
+      span,
+      count: span,
+      messageCount,
+      producerTime,
+      timestamp,
+      syncedBytes,
+      kernel,
+      at,
+    };
   }
 
   /** Looks for the next header that names its own position and an offset that the gap could lead to. */
@@ -129,9 +144,9 @@ class FileWindow {
       bytes,
       firstOffset: offset,
       span,
- count: span,
- messageCount: span,
- producerTime: UNKNOWN_TIME,
+      count: span,
+      messageCount: span,
+      producerTime: UNKNOWN_TIME,
       timestamp: 0,
       syncedBytes: 0,
       kernel,

@@ -2,8 +2,8 @@ import { RecordHeader } from '../kernel/layouts.js';
 import type { OrdinalRun } from './epoch-list.js';
 import { cutFile } from './files.js';
 import type { LogStore } from './log-store.js';
-import type { PartitionFiles, SegmentName } from './partition-files.js';
 import { readStart, writeStart } from './marks.js';
+import type { PartitionFiles, SegmentName } from './partition-files.js';
 import { finishRewrite } from './rewrite.js';
 import { Segment } from './segment.js';
 

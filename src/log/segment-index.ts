@@ -105,7 +105,8 @@ export class SegmentIndex {
       if (this.#version === 1 && checkpoint.gapCount > 0) this.#takeBackEntries();
       const count = checkpoint.entryCount - this.#writtenCount;
       // Version 1 is smaller, and says all that is known of most segments.
-      const isPlain = checkpoint.gapCount === 0 && checkpoint.producerTime === UNKNOWN_TIME;
+      const isPlain =
+        checkpoint.sizeBytes === 0 || (checkpoint.gapCount === 0 && checkpoint.producerTime === UNKNOWN_TIME);
       const version = (this.#writtenCount > 0 && this.#version) || (isPlain ? 1 : 2);
       if (this.#holdsStaleBytes) {
         // Damage may have shifted the entries, and a power cut must not mix old ones with new.

@@ -2,12 +2,12 @@ import { firstIndexWhere, readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { recordCount, recordSpan } from '../kernel/records.js';
-import { GAPS_STEM } from './marks.js';
-import { statedProducerTime } from './producer-times.js';
 import { PooledFile } from './file-pool.js';
 import { type Checkpoint, Field } from './index-format.js';
 import type { LogStore } from './log-store.js';
+import { GAPS_STEM } from './marks.js';
 import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
+import { statedProducerTime } from './producer-times.js';
 import { type WalkStep, walkRecords } from './record-walk.js';
 import { recordBytes } from './record-writer.js';
 import { BadIndex, INDEX_INTERVAL_BYTES, SegmentIndex } from './segment-index.js';
@@ -144,8 +144,8 @@ export class Segment {
       sizeBytes,
       entryCount: index.count,
       nextEntryPosition: index.nextEntryPosition,
- gapCount: index.gapCount,
- producerTime: index.producerTime,
+      gapCount: index.gapCount,
+      producerTime: index.producerTime,
     };
   }
 
@@ -171,7 +171,12 @@ export class Segment {
    * Walks a little way from `place`, and moves it on. The bytes are first read off this thread, so the walk finds
    * them in the system's cache. It does nothing once the segment is removed.
    */
-  async walkSlice(place: Place, headersOnly: boolean, visit: (step: WalkStep) => void, sliceBytes = SLICE_BYTES): Promise<void> {
+  async walkSlice(
+    place: Place,
+    headersOnly: boolean,
+    visit: (step: WalkStep) => void,
+    sliceBytes = SLICE_BYTES,
+  ): Promise<void> {
     const { position, offset } = place;
     // Twice the slice, to cover what the walk reads ahead.
     prefetched ??= new Uint8Array(2 * SLICE_BYTES);
@@ -191,21 +196,29 @@ export class Segment {
     this.#index(step, this.lastTimestamp, step.producerTime);
   }
 
-  #index({ position, bytes, firstOffset, span, messageCount }: WalkStep, timestamp: number, producerTime: number): void {
- this.index.noteRecord(position, bytes, firstOffset, timestamp, span - messageCount, producerTime);
+  #index(
+    { position, bytes, firstOffset, span, messageCount }: WalkStep,
+    timestamp: number,
+    producerTime: number,
+  ): void {
+    this.index.noteRecord(position, bytes, firstOffset, timestamp, span - messageCount, producerTime);
   }
 
   noteAppended(kernel: Kernel, recordAt: number): void {
     const { view } = kernel;
     const bytes = recordBytes(kernel, recordAt);
     const span = recordSpan(view, recordAt);
-    this.lastTimestamp = Math.max(
-      this.lastTimestamp,
-      readU64(view, recordAt + RecordHeader.timestampAt),
-    );
+    this.lastTimestamp = Math.max(this.lastTimestamp, readU64(view, recordAt + RecordHeader.timestampAt));
     // A rebuild will come to this record by itself.
     if (this.#indexState !== 'lost')
-      this.index.noteRecord(this.sizeBytes, bytes, this.nextOffset, this.lastTimestamp, span - recordCount(view, recordAt), statedProducerTime(view, recordAt));
+      this.index.noteRecord(
+        this.sizeBytes,
+        bytes,
+        this.nextOffset,
+        this.lastTimestamp,
+        span - recordCount(view, recordAt),
+        statedProducerTime(view, recordAt),
+      );
     this.sizeBytes += bytes;
     this.nextOffset += span;
   }

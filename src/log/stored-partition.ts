@@ -85,7 +85,9 @@ export class StoredPartition {
   async #cutClosed(cut: Cut): Promise<void> {
     if (cut.offset < this.log.firstOffset || cut.rewriteCount !== this.log.rewriteCount) {
       const file = this.#files.directory;
-      throw new LogError('CLOSED', `The messages to keep in ${file} were deleted or rewritten meanwhile.`, { file });
+      throw new LogError('CLOSED', `The messages to keep in ${file} were deleted or rewritten meanwhile.`, {
+        file,
+      });
     }
     try {
       await beginTruncation(this.#store, this.#files, cut);
@@ -103,7 +105,7 @@ export class StoredPartition {
 
   /** Undefined if it is missing or damaged. */
   readSideFile(name: string): Buffer | undefined {
-    const file = this.#sidePath(name);
+    const file = this.sidePath(name);
     try {
       const bytes = readWholeFile(this.#store.disk, file);
       const side = bytes && decodeSideFile(bytes);
@@ -123,7 +125,7 @@ export class StoredPartition {
 
   /** Replaces the file atomically and durably. A purge leaves it alone. */
   async writeSideFile(name: string, content: Uint8Array): Promise<void> {
-    const file = this.#sidePath(name);
+    const file = this.sidePath(name);
     if (this.#closing) throw new LogError('CLOSED', `The partition of ${file} is closed.`, { file });
     const { keyring } = this.#store;
     const stored = keyring.encrypts ? keyring.encrypt(content, Buffer.from(name)) : content;
@@ -197,7 +199,7 @@ export class StoredPartition {
     await this.writeSideFile(SIGHTINGS_STEM, sightings).catch(ignore);
   }
 
-  #sidePath(name: string): string {
+  sidePath(name: string): string {
     assert(/^[a-z-]+$/.test(name), 'a side file is named in lower-case letters and hyphens');
     return this.#files.path(name, 'side');
   }

@@ -97,7 +97,12 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
 
   const isIndexBad =
     index !== undefined && checkpoint !== undefined
-      ? !decodeIndexEntries(index.subarray(entryPosition(0, checkpoint.version)), checkpoint.entryCount, segment.firstOffset, checkpoint.version)
+      ? !decodeIndexEntries(
+          index.subarray(entryPosition(0, checkpoint.version)),
+          checkpoint.entryCount,
+          segment.firstOffset,
+          checkpoint.version,
+        )
       : fileBytes > 0;
   if (isIndexBad) {
     await handle(inspection, {
