@@ -11,10 +11,13 @@ import { Feed } from './consumer/feed.js';
 import { type ConsumerOptions, consumerSettings } from './consumer/options.js';
 import { abortedBy, ClientError, invalidArgument, MAX_TIMER_MS, numberOption } from './errors.js';
 import type { Payload } from './messages/batch.js';
+import { needsNewerBroker } from './messages/keys.js';
 import { Producer, type ProducerOptions } from './producer/producer.js';
 import { Router } from './producer/router.js';
 import { Replier, type ReplierOptions, type RequestHandler } from './rpc/replier.js';
 import { Requestor, type RequestorOptions } from './rpc/requestor.js';
+import { type TableOptions, tableSettings } from './table/options.js';
+import { Table } from './table/table.js';
 import { openTopic, parseTopicPath, unlessItExists } from './topics.js';
 import { optionCheck } from './warnings.js';
 
@@ -83,6 +86,26 @@ export class Client extends Link implements AsyncDisposable {
       throw error;
     }
     return consumer;
+  }
+
+  /** The latest value of each key. It resolves once it has caught up, and then follows the topic until it is closed. */
+  table(options: TableOptions & { readonly codec?: undefined }): Promise<Table<Buffer, Payload>>;
+  table<T, Sent = T>(options: TableOptions<T, Sent>): Promise<Table<T, Sent>>;
+  async table<T, Sent>(options: TableOptions<T, Sent>): Promise<Table<T, Sent>> {
+    const settings = tableSettings(options);
+    const connection = await this.connected(this.settings.timeoutMs, options.signal);
+    if (!connection.storesKeys) throw needsNewerBroker('tables');
+    const producer = await this.producer(settings.writing);
+    const table = new Table(this, settings, producer);
+    const release = () => {
+      this.#children.delete(table);
+      // Each of its writes reports its own failure.
+      return producer.close().catch(() => {});
+    };
+    this.#children.add(table);
+    table.closed.then(release, release);
+    await table.caughtUp();
+    return table;
   }
 
   /** A producer for `/namespace/topic`, where a namespace is a stream. It creates what is missing. */

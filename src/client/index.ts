@@ -44,6 +44,7 @@ export {
   type BatchStamp,
   type Idempotence,
   type OutgoingMessage,
+  type OutgoingTombstone,
   type Payload,
 } from './messages/batch.js';
 export { type Codec, type CodecOptions, codecs } from './messages/codecs.js';
@@ -56,9 +57,13 @@ export {
   type HeaderValue,
   type TypedHeader,
 } from './messages/headers.js';
+export type { Key } from './messages/keys.js';
 export type { Polled } from './messages/polled.js';
 export type { PolledMessage } from './messages/polled-message.js';
 export type { Receipt } from './producer/lane.js';
-export type { Producer, ProducerOptions, SendOptions } from './producer/producer.js';
+export type { DeleteOptions, Producer, ProducerOptions, SendOptions } from './producer/producer.js';
 export type { Replier, ReplierOptions, RequestHandler } from './rpc/replier.js';
+export type { TableOptions } from './table/options.js';
+export type { TableKey } from './table/rows.js';
+export type { Table, TableListener } from './table/table.js';
 export type { RequestOptions, Requestor, RequestorOptions } from './rpc/requestor.js';

@@ -1,7 +1,7 @@
 import type { ConsumerOffset, SendReceipt } from '../../protocol/commands.js';
 import type { CallOptions } from '../connection/call.js';
 import { invalidArgument } from '../errors.js';
-import { Batch, type OutgoingMessage, type Payload } from '../messages/batch.js';
+import { Batch, type Outgoing } from '../messages/batch.js';
 import type { Polled } from '../messages/polled.js';
 import { type OptionNames, optionCheck } from '../warnings.js';
 import { AdminCommands } from './admin-commands.js';
@@ -61,12 +61,15 @@ const checkOffsetTarget = optionCheck<OffsetTarget>('A stored offset', {
   context: true,
 });
 
+/** They take as long as there is data, so only a caller's own time limit applies. */
+const LONG_OPERATIONS = ['topics.compact'];
+
 /** Every command of the broker, one request each. Calls may overlap, and are sent in the order they were made. */
 export abstract class BrokerCommands extends AdminCommands {
   /** Appends the messages to one partition, all or none. */
   async send(
     target: SendTarget,
-    messages: Batch | readonly (Payload | OutgoingMessage)[],
+    messages: Batch | readonly Outgoing[],
     call?: CallOptions,
   ): Promise<SendReceipt> {
     if (!(messages instanceof Batch || Array.isArray(messages))) {
@@ -107,7 +110,8 @@ export abstract class BrokerCommands extends AdminCommands {
 
   /** Runs one of the broker's named operations that change something, such as `apps.start`. */
   async manage<Result = unknown>(name: string, input: object = {}, call?: CallOptions): Promise<Result> {
-    return JSON.parse(await this.run(declaredCall('manage', { name, input: JSON.stringify(input) }), call));
+    const limits = LONG_OPERATIONS.includes(name) ? { ...call, timeoutMs: call?.timeoutMs ?? Infinity } : call;
+    return JSON.parse(await this.run(declaredCall('manage', { name, input: JSON.stringify(input) }), limits));
   }
 
   async deleteOffset(target: OffsetTarget, call?: CallOptions): Promise<void> {

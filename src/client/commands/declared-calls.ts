@@ -8,7 +8,7 @@ import type {
   OptionValue,
   Results,
 } from '../../protocol/commands.js';
-import { Dialects } from '../../protocol/dialects.js';
+import { type Dialect, Dialects } from '../../protocol/dialects.js';
 import type { Call } from '../connection/call.js';
 import { invalidArgument } from '../errors.js';
 
@@ -47,17 +47,19 @@ export function changesFrom({ options, resetOptions = [] }: OptionUpdate) {
 const HARMLESS_TO_REPEAT = /^(get|describe|inspect|ping|flush|syncGroup|joinGroup)/;
 const HELD: readonly CommandKind[] = ['request', 'takeRequests', 'watchGroup'];
 
+const layoutIn = (dialect: Dialect, kind: CommandKind) => layoutsOf(dialect).byKind.get(kind) as CommandLayout;
+
 export function declaredCall<Kind extends CommandKind>(
   kind: Kind,
   fields: Omit<Commands[Kind], 'kind'>,
 ): Call<Results[Kind]> {
-  const { operation, code, request, reply } = layoutsOf(Dialects.galgo).byKind.get(kind) as CommandLayout;
+  const { operation, code, request } = layoutIn(Dialects.galgo, kind);
   return {
     operation,
     code,
     repeatable: HARMLESS_TO_REPEAT.test(kind),
     isHeld: HELD.includes(kind),
     write: (writer) => request.write(writer, { kind, ...fields } as Command),
-    read: ({ reader }) => reply.read(reader) as Results[Kind],
+    read: ({ reader, dialect }) => layoutIn(dialect, kind).reply.read(reader) as Results[Kind],
   };
 }

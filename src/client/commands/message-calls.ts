@@ -1,4 +1,5 @@
 /** The calls that move messages and offsets. */
+import { FrameFormat } from '../../kernel/layouts.js';
 import { counted, orEmpty, struct, u32, u64, untilEnd } from '../../protocol/codec/codec.js';
 import type {
   AsConsumer,
@@ -31,7 +32,7 @@ import { errorOfStatus } from '../connection/replies.js';
 import { invalidArgument } from '../errors.js';
 import type { Batch } from '../messages/batch.js';
 import { brokenBatch } from '../messages/cursor.js';
-import { Polled, type PolledHead } from '../messages/polled.js';
+import { Polled } from '../messages/polled.js';
 
 const dialect = Dialects.galgo;
 const DEFAULT_COUNT = 1000;
@@ -134,6 +135,7 @@ export function sendCall(target: SendTarget, batch: Batch): Call<SendReceipt> {
     repeatable: command.idempotent,
     write: (writer) => writeSendMetadata(writer, command),
     attachment: batch.bytes,
+    needsKeyedFrames: batch.needsKeyedFrames,
     read: readReceipt,
   };
 }
@@ -162,15 +164,14 @@ function startOf(from: PollStart): { strategy: PollStrategy; value: number } {
     : { strategy: 'timestamp', value: from.timestamp };
 }
 
-const pollHeader = struct<PolledHead>({
-  partitionId: u32,
-  currentOffset: u64,
-  count: u32,
-  context: partitionContext,
-});
+const pollFields = { partitionId: u32, currentOffset: u64, count: u32, context: partitionContext };
+const pollHeader = struct(pollFields);
+const keyedPollHeader = struct({ ...pollFields, nextOffset: u64 });
+
+const isKeyed = ({ dialect }: Frame) => dialect.format === FrameFormat.keyed;
 
 function readPolled(frame: Frame): Polled {
-  const head = pollHeader.read(frame.reader);
+  const head = (isKeyed(frame) ? keyedPollHeader : pollHeader).read(frame.reader);
   const { bytes, release } = frame.keepRest();
   return new Polled(head, bytes, release);
 }
@@ -213,7 +214,7 @@ function readFetched(frame: Frame): Fetched {
   for (const header of headers) {
     if (header.status !== 0)
       failed.push({ partitionId: header.partitionId, error: errorOfStatus(header.status) });
-    else polled.push(new Polled(header, bytes.subarray(at, at + header.messageBytes), releaseOne));
+    else polled.push(new Polled(isKeyed(frame) ? header : { ...header, nextOffset: undefined }, bytes.subarray(at, at + header.messageBytes), releaseOne));
     at += header.messageBytes;
   }
   if (at !== bytes.length) throw brokenBatch();

@@ -28,6 +28,8 @@ export interface Call<T> {
   readonly awaited?: string;
   /** Running it twice does no harm. */
   readonly repeatable: boolean;
+  /** An older broker cannot store it. */
+  readonly needsKeyedFrames?: boolean;
   write(writer: Writer): void;
   /** Follows what `write` wrote, and is borrowed until the call settles. */
   readonly attachment?: Uint8Array;

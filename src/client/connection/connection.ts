@@ -1,9 +1,11 @@
+import { FrameFormat } from '../../kernel/layouts.js';
 import { Dialects } from '../../protocol/dialects.js';
 import { Operation } from '../../protocol/frames.js';
 import { clientVersion, registrationReply, writeCredentials } from '../../protocol/login.js';
 import { GALGO_SDK_NAME, ProtocolVersion } from '../../protocol/releases.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { ClientError, MAX_TIMER_MS } from '../errors.js';
+import { needsNewerBroker } from '../messages/keys.js';
 import { optionCheck } from '../warnings.js';
 import { type Call, type CallOptions, checkCallOptions } from './call.js';
 import {
@@ -82,6 +84,11 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
     return this.#session;
   }
 
+  /** Whether the broker is new enough to store keys, tombstones and headers of any length. */
+  get storesKeys(): boolean {
+    return this.#pipeline.dialect.format === FrameFormat.keyed;
+  }
+
   get isClosed(): boolean {
     return this.#pipeline.isClosed;
   }
@@ -94,6 +101,8 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
   /** @internal */
   run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
     checkCallOptions(options);
+    if (call.needsKeyedFrames && !this.storesKeys)
+      return Promise.reject(needsNewerBroker("messages' keys, tombstones, and headers that are empty or longer than 255 bytes"));
     return this.#pipeline.run(call, options);
   }
 

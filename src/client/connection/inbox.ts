@@ -1,4 +1,5 @@
 import { Reader } from '../../protocol/codec/reader.js';
+import { type Dialect, Dialects } from '../../protocol/dialects.js';
 import { FrameType, Header } from '../../protocol/frames.js';
 import { ClientError } from '../errors.js';
 import { BufferPool } from './buffer-pool.js';
@@ -12,9 +13,10 @@ export interface Kept {
   release(): void;
 }
 
-/** The frame being delivered. Both members are valid only until the listener returns. */
+/** The frame being delivered. Its bytes are valid only until the listener returns. */
 export interface Frame {
   readonly reader: Reader;
+  readonly dialect: Dialect;
   /** Takes what the reader has left: without a copy, unless it is small. */
   keepRest(): Kept;
 }
@@ -22,6 +24,8 @@ export interface Frame {
 /** Cuts the broker's bytes into frames. A frame that spans reads is read straight into a buffer of its own. */
 export class Inbox implements Frame {
   readonly reader = new Reader();
+  /** The login may choose a newer one. */
+  dialect: Dialect = Dialects.galgo;
   readonly #deliver: (frame: Frame) => void;
   readonly #pool = new BufferPool();
   readonly #scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);

@@ -56,6 +56,11 @@ export class Link extends BrokerCommands {
     return this.#connection?.isClosed === false;
   }
 
+  /** Whether the broker, when last reached, was new enough to store keys, tombstones and headers of any length. */
+  get storesKeys(): boolean {
+    return this.#connection?.storesKeys === true;
+  }
+
   /** @internal The open connection, once there is one. */
   connected(timeoutMs: number, signal?: AbortSignal): Promise<Connection> {
     return new Promise((resolve, reject) => {

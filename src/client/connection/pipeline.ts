@@ -1,4 +1,5 @@
 import { readU64 } from '../../base/integers.js';
+import type { Dialect } from '../../protocol/dialects.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { Code, FrameType, Header, Operation, ReplyHeader } from '../../protocol/frames.js';
 import { abortedBy, ClientError, MAX_TIMER_MS, numberOption } from '../errors.js';
@@ -35,6 +36,7 @@ export class Pipeline {
   readonly closed: Promise<ClientError>;
   readonly #settings: ConnectionSettings;
   readonly #transport: Transport;
+  readonly #inbox = new Inbox((frame) => this.#deliver(frame));
   readonly #outbox: Outbox;
   readonly #pending = new Map<number, Pending>();
   /** Those not yet encoded, oldest first. They hold only what their callers hold. */
@@ -49,7 +51,7 @@ export class Pipeline {
     this.closed = new Promise((resolve) => {
       this.#announceClosed = resolve;
     });
-    const inbox = new Inbox((frame) => this.#deliver(frame));
+    const inbox = this.#inbox;
     this.#transport = settings.openTransport(settings.host, settings.port, {
       space: () => inbox.space(),
       received: (byteCount) => {
@@ -70,6 +72,14 @@ export class Pipeline {
 
   get isClosed(): boolean {
     return this.#reason !== undefined;
+  }
+
+  get dialect(): Dialect {
+    return this.#inbox.dialect;
+  }
+
+  set dialect(dialect: Dialect) {
+    this.#inbox.dialect = dialect;
   }
 
   set session(session: number) {

@@ -51,6 +51,17 @@ export class Assignment {
     return [...this.progress.values()].filter((progress) => progress.state === state);
   }
 
+  /** All that the broker is known to have. False until partitions have been assigned. */
+  get hasFetchedAll(): boolean {
+    let isReading = false;
+    for (const progress of this.progress.values()) {
+      if (progress.state !== 'reading') continue;
+      if (!progress.hasFetchedUpTo(Infinity)) return false;
+      isReading = true;
+    }
+    return isReading;
+  }
+
   async open(partitions: readonly PartitionDetails[]): Promise<void> {
     const { target, partitions: ids = partitions.map(({ id }) => id) } = this.#settings;
     for (const id of ids) {

@@ -13,6 +13,9 @@ export interface Chunk {
 export class Backlog {
   byteCount = 0;
   messageCount = 0;
+  /** Of chunks, ever. */
+  pushedCount = 0;
+  shiftedCount = 0;
   #chunks: Chunk[] = [];
   #isWithholding = false;
 
@@ -29,15 +32,17 @@ export class Backlog {
     this.#chunks.push({
       progress,
       polled,
-      endOffset: polled.nextOffset ?? 0,
+      endOffset: polled.resumeOffset ?? 0,
       isWithheld: this.#isWithholding,
     });
+    this.pushedCount += 1;
     this.byteCount += polled.bytes.length;
     this.messageCount += polled.count;
   }
 
   shift(): void {
     const { polled } = this.#chunks.shift() as Chunk;
+    this.shiftedCount += 1;
     this.byteCount -= polled.bytes.length;
     this.messageCount -= polled.count;
   }

@@ -45,9 +45,25 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
       .sort((a, b) => a - b);
   }
 
+  /**
+   * Whether the message in hand, or else the last one handled, is the newest that the consumer has heard of. A loop
+   * over an empty topic never gets to ask: see `caughtUp`.
+   */
+  get isCaughtUp(): boolean {
+    const { backlog, assignment } = this.#feed;
+    const isLastInHand = this.#chunk !== undefined && this.#cursor?.isAtLast === true;
+    const undelivered = backlog.messageCount - (isLastInHand ? (this.#chunk as Chunk).polled.count : 0);
+    return undelivered === 0 && assignment.hasFetchedAll;
+  }
+
+  /** Resolves when the reader has handled all that its partitions held at this call. Something must be reading. */
+  caughtUp(): Promise<void> {
+    return this.#feed.caughtUp();
+  }
+
   /** Leaving the loop closes the consumer. `break` looks like `throw`, so the message in hand is not committed. */
   [Symbol.asyncIterator](): AsyncIterableIterator<Message<T>> {
-    return this.#byMessage((message) => message);
+    return this.#byMessage(() => this.#nextMessage(), (message) => message);
   }
 
   /** Each batch is of one partition, and not empty. */
@@ -58,8 +74,9 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     );
   }
 
+  /** Tombstones have no value, and are left out. */
   values(): AsyncIterableIterator<T> {
-    return this.#byMessage((message) => message.value);
+    return this.#byMessage(() => this.#nextWithValue(), (message) => message.value);
   }
 
   /** Of values. A message counts as handled once the stream has taken it. */
@@ -105,9 +122,11 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
       const progress = assignment.progress.get(upTo.partitionId);
       if (!progress?.wasRead)
         throw invalidArgument(`This consumer has not read partition ${upTo.partitionId}.`);
-      const { offset } = upTo;
+      let { offset } = upTo;
       if (!Number.isSafeInteger(offset) || offset < 0)
         throw invalidArgument(`An offset cannot be ${String(offset)}.`);
+      // A group's partition moves, and its lag ends, only once the gap is committed too.
+      if (offset === progress.trailingGap?.messageOffset) offset = progress.trailingGap.lastOffset;
       const history = Message.historyOf(upTo);
       // A bare offset may be of a history that has ended, so it is not trusted beyond what this one has delivered.
       const isDoubtful = history === undefined && progress.wasRewound;
@@ -158,8 +177,8 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     this.#inHand = undefined;
   }
 
-  #byMessage<Item>(toItem: (message: Message<T>) => Item): AsyncIterableIterator<Item> {
-    const iterator = this.#iterate(() => this.#nextMessage(), toItem);
+  #byMessage<Item>(take: () => Message<T> | undefined, toItem: (message: Message<T>) => Item): AsyncIterableIterator<Item> {
+    const iterator = this.#iterate(take, toItem);
     this.#feed.startPacing();
     return iterator;
   }
@@ -211,12 +230,14 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
         const { endOffset, polled, progress } = this.#chunk;
         if (this.#cursor?.next() && this.#cursor.offset < endOffset) {
           this.#inHand = progress;
-          progress.deliveredOffset = this.#cursor.offset;
+          this.#delivered(this.#chunk, this.#cursor);
           return this.#cursor;
         }
+        if (polled.count === 0 && endOffset > progress.deliveredOffset + 1) this.#passGap(progress, endOffset);
         if (endOffset === polled.nextOffset)
           this.#feed.paced(polled.count, performance.now() - this.#chunkStartedAtMs);
         backlog.shift();
+        this.#feed.catchUp.handled();
         demand.wake();
       }
       this.#chunk = backlog.first;
@@ -227,6 +248,30 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
       this.#cursor = this.#chunk.polled.cursor();
       this.#chunkStartedAtMs = performance.now();
     }
+  }
+
+  /** A gap behind a chunk's last message goes with that message. */
+  #delivered({ progress, endOffset }: Chunk, cursor: MessageCursor): void {
+    progress.deliveredOffset = cursor.offset;
+    if (!cursor.isAtLast || endOffset <= cursor.offset + 1) return;
+    progress.deliveredOffset = endOffset - 1;
+    progress.trailingGap = { messageOffset: cursor.offset, lastOffset: endOffset - 1 };
+  }
+
+  /** Nothing is in hand, so all before the gap is handled. */
+  #passGap(progress: Progress, endOffset: number): void {
+    const { deliveredOffset, trailingGap } = progress;
+    const messageOffset = trailingGap?.lastOffset === deliveredOffset ? trailingGap.messageOffset : deliveredOffset;
+    progress.trailingGap = { messageOffset, lastOffset: endOffset - 1 };
+    progress.deliveredOffset = endOffset - 1;
+    progress.handledOffset = endOffset - 1;
+    this.#feed.committer.handled(progress);
+  }
+
+  #nextWithValue(): Message<T> | undefined {
+    let message = this.#nextMessage();
+    while (message?.deleted) message = this.#nextMessage();
+    return message;
   }
 
   #nextMessage(): Message<T> | undefined {
@@ -242,7 +287,8 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     const { endOffset } = this.#chunk as Chunk;
     do batch.push(new Message(progress.partitionId, cursor, this.#decoding));
     while (cursor.next() && cursor.offset < endOffset);
-    progress.deliveredOffset = (batch.at(-1) as Message<T>).offset;
+    if (cursor.offset < endOffset) this.#delivered(this.#chunk as Chunk, cursor);
+    else progress.deliveredOffset = (batch.at(-1) as Message<T>).offset;
     return batch;
   }
 }

@@ -63,7 +63,9 @@ export class DeadLetters {
       MAX_USER_HEADERS_BYTES - (cipher ? CIPHER_OVERHEAD_BYTES : 0),
     );
     const builder = new BatchBuilder();
-    builder.add(message.payload, cipher ? cipher.encrypt(headers) : headers, message.id);
+    const stored = cipher ? cipher.encrypt(headers) : headers;
+    if (message.deleted) builder.addTombstone(message.key as Buffer, stored, message.id);
+    else builder.add(message.payload, stored, message.id, message.key);
     // Twice in the dead-letter topic is better than a consumer that stops.
     const send = { ...sendCall({ stream, topic }, builder.seal()), repeatable: true };
     await this.#link.onConnection(async (connection, limits) => {

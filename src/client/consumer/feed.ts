@@ -5,12 +5,14 @@ import { declaredCall } from '../commands/declared-calls.js';
 import type { Fetched } from '../commands/message-calls.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
-import { hasCode, isTransient } from '../errors.js';
+import { ClientError, hasCode, isTransient } from '../errors.js';
 import type { Polled } from '../messages/polled.js';
+import { openTopic } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
 import { Assignment } from './assignment.js';
 import { Backlog } from './backlog.js';
 import { announce, CallbackFailure } from './callbacks.js';
+import { CatchUp } from './catch-up.js';
 import { Committer } from './committer.js';
 import type { ConsumerSettings } from './options.js';
 import { Positions } from './positions.js';
@@ -29,9 +31,16 @@ const MAX_GROWTH = 8;
 /** A partition cannot move until what was fetched is handled, so a fetch is sized to take about this long. */
 const TARGET_HANDLING_MS = 500;
 
+/** Of its first message, or else of what follows it. */
+function firstOffsetOf(part: Polled): number {
+  const first = part.cursor();
+  return first.next() ? first.offset : (part.resumeOffset ?? 0);
+}
+
 /** Keeps a consumer's backlog filled. It waits on the broker only while a reader waits on it. */
 export class Feed {
   readonly backlog = new Backlog();
+  readonly catchUp = new CatchUp(this.backlog);
   readonly committer: Committer;
   readonly assignment: Assignment;
   /** Woken when the backlog has grown, or the feed has ended. */
@@ -85,7 +94,15 @@ export class Feed {
     void this.#run();
   }
 
+  /** Resolves when the reader has handled all that its partitions held at this call. */
+  caughtUp(): Promise<void> {
+    const caughtUp = this.catchUp.wait();
+    this.#stale.abort();
+    return caughtUp;
+  }
+
   stop(): void {
+    this.catchUp.end(this.failure ?? new ClientError('closed', 'The consumer stopped before it had caught up.'));
     this.#stopping.abort();
     this.#stale.abort();
     this.demand.wake();
@@ -141,19 +158,14 @@ export class Feed {
       this.#stale = new AbortController();
       this.#syncAtMs = 0;
     }
-    if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
-      await assignment.sync(connection);
-      const isSettled = assignment.inState('draining').length === 0;
-      this.#syncAtMs = performance.now() + Math.min(isSettled ? SYNC_MS : RETRY_MS, assignment.startDueInMs);
-      this.#positions.noteKnownGaps(assignment.inState('reading'));
-    }
-    if (performance.now() - this.#fetchedAtMs >= AWAY_MS) {
-      const reading = assignment.inState('reading');
-      await this.#positions.ask(connection, reading, { signal });
-      this.#positions.noteKnownGaps(reading);
-      this.#fetchedAtMs = Infinity;
+    if (this.catchUp.needsEnds) {
+      await this.catchUp.learnEnds(() => this.#findEnds(connection));
+    } else {
+      await this.#syncIfDue(connection);
+      if (performance.now() - this.#fetchedAtMs >= AWAY_MS) await this.#askPositions(connection);
     }
     if (this.#positions.jumps.length > 0) return;
+    this.catchUp.fetched();
     void this.#watch(connection);
     const stopWaiting = this.#stale.signal;
     const reading = assignment.inState('reading').filter(({ startTime }) => startTime !== 'due');
@@ -179,9 +191,64 @@ export class Feed {
       autoCommit: commit === 'onPoll',
       stopWaiting,
     };
-    this.#accept(await connection.fetch(request, { signal }));
+    const fetched = await connection.fetch(request, { signal });
+    if (connection.storesKeys) await this.#explainGaps(connection, fetched);
+    this.#accept(fetched, connection.storesKeys);
+    this.catchUp.fetched();
     this.#fetchedAtMs = performance.now();
     if (this.backlog.messageCount > 0) void this.#watch(connection);
+  }
+
+  async #syncIfDue(connection: Connection): Promise<void> {
+    const { assignment } = this;
+    if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
+      await assignment.sync(connection);
+      const isSettled = assignment.inState('draining').length === 0;
+      this.#syncAtMs = performance.now() + Math.min(isSettled ? SYNC_MS : RETRY_MS, assignment.startDueInMs);
+      this.#positions.noteKnownGaps(assignment.inState('reading'));
+    }
+  }
+
+  /** False if the broker has no epochs, and so tells no positions. */
+  async #askPositions(connection: Connection): Promise<boolean> {
+    const reading = this.assignment.inState('reading');
+    const positions = await this.#positions.ask(connection, reading, { signal: this.signal });
+    this.#positions.noteKnownGaps(reading);
+    this.#fetchedAtMs = Infinity;
+    return positions !== undefined;
+  }
+
+  /** Those of partitions that were just added too. */
+  async #findEnds(connection: Connection): Promise<Progress[]> {
+    const { assignment, signal } = this;
+    this.#syncAtMs = 0;
+    await this.#syncIfDue(connection);
+    if (!(await this.#askPositions(connection))) {
+      const { partitions } = await openTopic(this.#link, this.#settings.target, { signal });
+      for (const { id, messageCount, currentOffset } of partitions) {
+        const progress = assignment.progress.get(id);
+        if (progress !== undefined) progress.endOffset = messageCount === 0 ? 0 : currentOffset + 1;
+      }
+    }
+    return assignment.inState('reading');
+  }
+
+  /** Retention and a purge move a partition's first offset, and compaction does not. Only the broker knows which it was. */
+  async #explainGaps(connection: Connection, { polled }: Fetched): Promise<void> {
+    const unexplained: Progress[] = [];
+    for (const part of polled) {
+      const progress = this.assignment.progress.get(part.partitionId);
+      if (progress?.state !== 'reading') continue;
+      const { fetchOffset, firstGapOffset, firstWantedOffset } = progress;
+      if ((part.resumeOffset ?? 0) - fetchOffset <= part.count) continue;
+      progress.firstGapOffset = Math.min(firstGapOffset, fetchOffset);
+      if (firstOffsetOf(part) > Math.max(fetchOffset, firstWantedOffset)) unexplained.push(progress);
+    }
+    if (unexplained.length === 0) return;
+    // What was committed as it was fetched must be delivered, even if this fails.
+    await this.#positions.ask(connection, unexplained).catch((error) => {
+      if (this.#settings.commit !== 'onPoll') throw error;
+    });
   }
 
   /** Hears of each change in the group, also while the reader is busy. However it ends, the next fill syncs. */
@@ -239,12 +306,14 @@ export class Feed {
   }
 
   /** Looks at a part's first message, for a gap before it, or a time before the start. */
-  #admits(progress: Progress, part: Polled): boolean {
-    const first = part.cursor();
-    first.next();
+  #admits(progress: Progress, part: Polled, mayBeCompacted: boolean): boolean {
     if (progress.startTime === undefined) {
-      this.#positions.noteGap(progress, first.offset);
-    } else if (first.timestamp >= (timestampOf(this.#settings.from) as number)) {
+      this.#positions.noteGap(progress, Math.min(firstOffsetOf(part), mayBeCompacted ? progress.oldestOffset : Infinity));
+      return true;
+    }
+    const first = part.cursor();
+    if (!first.next()) return true;
+    if (first.timestamp >= (timestampOf(this.#settings.from) as number)) {
       progress.startTime = undefined;
     } else {
       // The broker's clock is behind ours.
@@ -256,25 +325,30 @@ export class Feed {
     return true;
   }
 
-  #accept({ polled, failed }: Fetched): void {
+  #accept({ polled, failed }: Fetched, mayBeCompacted: boolean): void {
+    const pushedBefore = this.backlog.pushedCount;
     let count = 0;
     this.#brokerHasMore = false;
     for (const part of polled) {
       const progress = this.assignment.progress.get(part.partitionId);
-      if (progress?.state !== 'reading' || part.nextOffset === undefined) continue;
+      const { resumeOffset } = part;
+      if (progress?.state !== 'reading' || resumeOffset === undefined) continue;
+      // A part with no messages matters only if it passes a gap.
+      if (part.count === 0 && resumeOffset <= progress.fetchOffset) continue;
       progress.context = part.context;
-      if (!this.#admits(progress, part)) continue;
-      progress.fetchOffset = part.nextOffset;
+      progress.endOffset = part.currentOffset + 1;
+      if (!this.#admits(progress, part, mayBeCompacted)) continue;
+      progress.fetchOffset = resumeOffset;
       this.backlog.push(progress, part);
       count += part.count;
-      if (part.nextOffset <= part.currentOffset) this.#behind.push(progress);
-      this.#brokerHasMore ||= part.nextOffset <= part.currentOffset || count >= this.#fetchCount;
+      if (resumeOffset <= part.currentOffset) this.#behind.push(progress);
+      this.#brokerHasMore ||= resumeOffset <= part.currentOffset || count >= this.#fetchCount;
     }
     if (count < this.#fetchCount) this.#behind.length = 0;
     // An empty answer may mean that the broker ended the wait to move a partition.
     if (count === 0 && this.#settings.target.group !== undefined && this.supply.isAwaited) this.#syncAtMs = 0;
     // Later, so that the next fetch is on its way before the reader takes over the thread.
-    if (count > 0) process.nextTick(this.supply.wake);
+    if (this.backlog.pushedCount > pushedBefore) process.nextTick(this.supply.wake);
     for (const { partitionId, error } of failed) {
       const progress = this.assignment.progress.get(partitionId) as Progress;
       const isGone = hasCode(error, 'staleIncarnation', 'partitionNotFound');

@@ -36,10 +36,13 @@ export class Message<T = Buffer> extends PolledMessage {
     return this.#decoding.epochs?.findLast(({ startOffset }) => startOffset <= this.offset)?.epoch ?? 0;
   }
 
-  /** Decrypted, expanded and decoded on first use, so that a bad message fails its handler and no other. */
+  /**
+   * Decrypted, expanded and decoded on first use, so that a bad message fails its handler and no other.
+   * A tombstone's is undefined, whatever the codec: look at `deleted` first.
+   */
   get value(): T {
-    this.#value ??= this.#decode();
-    return this.#value;
+    if (this.#value === undefined && !this.deleted) this.#value = this.decodeWith(this.#decoding.codec);
+    return this.#value as T;
   }
 
   override get typedHeaders(): readonly TypedHeader[] {
@@ -55,8 +58,9 @@ export class Message<T = Buffer> extends PolledMessage {
     return headers;
   }
 
-  #decode(): T {
-    const { codec, cipher, maxExpandedBytes } = this.#decoding;
+  /** @internal */
+  decodeWith<Value>(codec: Decoder<Value>): Value {
+    const { cipher, maxExpandedBytes } = this.#decoding;
     try {
       let payload = cipher ? cipher.decrypt(this.payload) : this.payload;
       if (this.hasHeaders && (cipher || this.headerBytes.includes(COMPRESSION_HEADER))) {

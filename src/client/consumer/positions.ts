@@ -9,6 +9,14 @@ import type { PendingJump } from './jumps.js';
 import type { ConsumerSettings } from './options.js';
 import type { Progress } from './progress.js';
 
+function followHorizon(progress: Progress, horizon: number): void {
+  const { tombstoneHorizon: known = horizon, fetchOffset, firstGapOffset } = progress;
+  if (horizon !== known && fetchOffset > 0 && horizon > Math.min(fetchOffset, firstGapOffset))
+    progress.mayHaveMissedTombstones = true;
+  progress.tombstoneHorizon = horizon;
+  progress.firstGapOffset = Infinity;
+}
+
 /**
  * Keeps a consumer's offsets true to the broker's history, which a power cut or a restore may take back.
  * That happens only between connections, so nothing is fetched or committed on one before its `check`.
@@ -101,11 +109,14 @@ export class Positions {
     this.#backlog.withhold();
   }
 
-  #follow(progress: Progress, { epochs, agreedEnd, firstOffset, storedNext }: PartitionPosition): void {
+  #follow(progress: Progress, position: PartitionPosition): void {
+    const { epochs, agreedEnd, firstOffset, nextOffset, storedNext } = position;
     const { partitionId, fetchOffset: fromOffset, epochs: known } = progress;
     const toOffset = Math.max(agreedEnd, progress.leastOffset);
     progress.epochs = epochs;
     progress.oldestOffset = firstOffset;
+    progress.endOffset = nextOffset;
+    followHorizon(progress, (position as { tombstoneHorizon?: number }).tombstoneHorizon ?? 0);
     progress.committedOffset = Math.min(progress.committedOffset, (storedNext ?? 0) - 1);
     progress.rewindTo(toOffset);
     if (fromOffset <= toOffset) return;

@@ -50,6 +50,16 @@ export class Progress {
   leastOffset = 0;
   /** The partition's first, when the broker was last asked. */
   oldestOffset = 0;
+  /** The offset after the partition's newest, as last heard. */
+  endOffset = Infinity;
+  /** Compaction has dropped tombstones below it, as of when the broker was last asked. */
+  tombstoneHorizon: number | undefined;
+  /** The first offset that a fetch may have passed over since then. */
+  firstGapOffset = Infinity;
+  /** Compaction has dropped a tombstone that may not have been read, though what it deleted was. */
+  mayHaveMissedTombstones = false;
+  /** The last message that was delivered with a gap behind it, and the gap's last offset. */
+  trailingGap: { readonly messageOffset: number; readonly lastOffset: number } | undefined;
   /** Set if a restore brought back a stored position that lies past the `offset` to which the reader was sent. */
   replay: { readonly offset: number; readonly storedNext: number } | undefined;
   fetchOffset = 0;
@@ -61,12 +71,19 @@ export class Progress {
     this.partitionId = partitionId;
   }
 
+  /** Or up to its end, if a rewind has brought that nearer. */
+  hasFetchedUpTo(offset: number): boolean {
+    if (this.startTime === 'due') return true;
+    return Math.max(this.fetchOffset, this.oldestOffset) >= Math.min(offset, this.endOffset);
+  }
+
   /** Forgets all that it knew of `offset` and what follows. */
   rewindTo(offset: number): void {
     if (this.startOffset !== undefined) this.startOffset = Math.min(this.startOffset, offset);
     this.firstWantedOffset = Math.min(this.firstWantedOffset, offset);
     if (this.fetchOffset <= offset) return;
     this.wasRewound = true;
+    this.trailingGap = undefined;
     this.history = this.history.endAt(offset);
     this.fetchOffset = offset;
     this.deliveredOffset = Math.min(this.deliveredOffset, offset - 1);

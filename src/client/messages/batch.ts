@@ -3,6 +3,8 @@ import { viewOf, writeU64 } from '../../base/integers.js';
 import {
   BatchedFrame,
   BatchHeader,
+  FrameFlag,
+  KeyedFrame,
   MAX_PAYLOAD_BYTES,
   MAX_USER_HEADERS_BYTES,
 } from '../../kernel/layouts.js';
@@ -10,12 +12,15 @@ import { PrivateKernel } from '../../kernel/private-kernel.js';
 import { Writer } from '../../protocol/codec/writer.js';
 import { invalidArgument } from '../errors.js';
 import { optionCheck } from '../warnings.js';
-import { encodeHeaders, type HeadersToSend } from './headers.js';
+import { encodeHeaders, type HeadersToSend, hasWideValue } from './headers.js';
+import { copyKey, encodeKey, type Key } from './keys.js';
 
 /** Leaves room in a frame of 64 MiB for the request's header and metadata. */
 export const MAX_BATCH_BYTES = 64 * 1024 * 1024 - 2048;
 /** Up to this length, making room for the worst case is cheaper than measuring a string. */
 const MAX_UNMEASURED_CHARACTERS = 16 * 1024;
+
+const NO_PAYLOAD = new Uint8Array(0);
 
 export type Payload = string | Uint8Array;
 
@@ -24,7 +29,17 @@ export interface OutgoingMessage {
   readonly headers?: HeadersToSend | undefined;
   /** 128 bits. By default a new one. */
   readonly id?: bigint | undefined;
+  /** It is stored, but picks no partition: a batch goes to one. */
+  readonly key?: Key | undefined;
 }
+
+/** Deletes its key. */
+export interface OutgoingTombstone extends Omit<OutgoingMessage, 'payload'> {
+  readonly key: Key;
+  readonly deleted: true;
+}
+
+export type Outgoing = Payload | OutgoingMessage | OutgoingTombstone;
 
 /** The broker stores a batch once, however often it arrives with the same three values. */
 export interface Idempotence {
@@ -41,7 +56,13 @@ export interface BatchStamp {
   readonly idempotence?: Idempotence | undefined;
 }
 
-const checkMessage = optionCheck<OutgoingMessage>('A message', { payload: true, headers: true, id: true });
+const checkMessage = optionCheck<OutgoingMessage & OutgoingTombstone>('A message', {
+  payload: true,
+  headers: true,
+  id: true,
+  key: true,
+  deleted: true,
+});
 const checkStamp = optionCheck<BatchStamp>("A batch's stamp", { originTimestamp: true, idempotence: true });
 
 let kernel: PrivateKernel | undefined;
@@ -67,14 +88,17 @@ function sealed(bytes: Buffer, { originTimestamp, idempotence }: BatchStamp): Bu
 export class Batch {
   readonly bytes: Buffer;
   readonly count: number;
+  /** @internal It has a key, a tombstone or a wide header, none of which an older broker can store. */
+  readonly needsKeyedFrames: boolean;
 
   /** @internal */
-  constructor(bytes: Buffer) {
+  constructor(bytes: Buffer, needsKeyedFrames = false) {
     this.bytes = bytes;
+    this.needsKeyedFrames = needsKeyedFrames;
     this.count = viewOf(bytes).getUint32(BatchHeader.countAt, true);
   }
 
-  static of(messages: Iterable<Payload | OutgoingMessage>, stamp?: BatchStamp): Batch {
+  static of(messages: Iterable<Outgoing>, stamp?: BatchStamp): Batch {
     const builder = new BatchBuilder();
     checkStamp(stamp);
     for (const message of messages) {
@@ -84,7 +108,9 @@ export class Batch {
       }
       // One program makes them all, so the first stands for the rest.
       if (builder.count === 0) checkMessage(message);
-      builder.add(message?.payload, message?.headers && encodeHeaders(message.headers), message?.id);
+      const headers = message?.headers && encodeHeaders(message.headers);
+      if (isTombstone(message)) builder.addTombstone(message.key, headers, message.id);
+      else builder.add(message?.payload, headers, message?.id, message?.key);
     }
     return builder.seal(stamp);
   }
@@ -97,6 +123,12 @@ export class Batch {
   stamp(stamp: BatchStamp): void {
     sealed(this.bytes, stamp).copy(this.bytes, 0, 0, BatchHeader.sizeBytes);
   }
+}
+
+function isTombstone(message: OutgoingMessage | OutgoingTombstone): message is OutgoingTombstone {
+  const { deleted, payload } = (message ?? {}) as Partial<OutgoingMessage & OutgoingTombstone>;
+  if (deleted === true && payload?.length) throw invalidArgument('A tombstone has no payload.');
+  return deleted === true;
 }
 
 // Ids are 96 random bits and a counter, since random bytes for each would cost more than the message.
@@ -117,6 +149,7 @@ export class BatchBuilder {
   readonly #writer = new Writer(1024);
   #count = 0;
   #originTimestamp = 0;
+  #needsKeyedFrames = false;
 
   constructor() {
     this.#writer.zeros(BatchHeader.sizeBytes);
@@ -131,28 +164,49 @@ export class BatchBuilder {
   }
 
   /** Copies the message. `headers` come from `encodeHeaders`. If it throws, nothing was added. */
-  add(payload: Payload, headers?: Uint8Array, id?: bigint): void {
+  add(payload: Payload, headers?: Uint8Array, id?: bigint, key?: Key): void {
+    this.#add(payload, headers, id, key === undefined ? undefined : encodeKey(key), 0);
+  }
+
+  addTombstone(key: Key, headers?: Uint8Array, id?: bigint): void {
+    this.#add(NO_PAYLOAD, headers, id, encodeKey(key), FrameFlag.tombstone);
+  }
+
+  #add(
+    payload: Payload,
+    headers: Uint8Array | undefined,
+    id: bigint | undefined,
+    key: Uint8Array | undefined,
+    kindFlag: number,
+  ): void {
+    const keyBytes = key === undefined ? 0 : key.length;
     const headersBytes = headers === undefined ? 0 : headers.length;
     const roomBytes = roomFor(payload);
     const writer = this.#writer;
     if (roomBytes > MAX_UNMEASURED_CHARACTERS * 3 || headersBytes > MAX_USER_HEADERS_BYTES) {
       checkSizes(roomBytes, headersBytes);
     }
-    if (writer.at + BatchedFrame.sizeBytes + roomBytes + headersBytes > MAX_BATCH_BYTES) {
+    if (writer.at + BatchedFrame.sizeBytes + roomBytes + headersBytes + keyBytes > MAX_BATCH_BYTES) {
       throw invalidArgument(`A batch may have ${MAX_BATCH_BYTES} bytes.`);
     }
     if (id !== undefined && (typeof id !== 'bigint' || BigInt.asUintN(128, id) !== id)) {
       throw invalidArgument("A message's id must be a bigint from 0 to 2^128 - 1.");
     }
 
-    const at = writer.reserve(BatchedFrame.sizeBytes + roomBytes + headersBytes);
+    const at = writer.reserve(BatchedFrame.sizeBytes + roomBytes + headersBytes + keyBytes);
     const { bytes, view } = writer;
     const payloadAt = at + BatchedFrame.sizeBytes;
     let payloadBytes = roomBytes;
     if (typeof payload === 'string') payloadBytes = bytes.write(payload, payloadAt);
     else bytes.set(payload, payloadAt);
-    if (headers !== undefined) bytes.set(headers, payloadAt + payloadBytes);
-    writer.at = payloadAt + payloadBytes + headersBytes;
+    let flags = kindFlag;
+    if (headers !== undefined) {
+      bytes.set(headers, payloadAt + payloadBytes);
+      if (hasWideValue(view, payloadAt + payloadBytes, headersBytes)) flags |= FrameFlag.wideHeaders;
+    }
+    const keyAt = payloadAt + payloadBytes + headersBytes;
+    if (key !== undefined) copyKey(key, bytes, keyAt);
+    writer.at = keyAt + keyBytes;
 
     if (id) {
       view.setBigUint64(at + BatchedFrame.idAt, id, true);
@@ -164,7 +218,9 @@ export class BatchBuilder {
     view.setUint32(at + BatchedFrame.originDeltaAt, 0, true);
     view.setUint32(at + BatchedFrame.userHeadersBytesAt, headersBytes, true);
     view.setUint32(at + BatchedFrame.payloadBytesAt, payloadBytes, true);
-    view.setFloat64(payloadAt - 8, 0);
+    view.setUint32(at + KeyedFrame.keyBytesAt, keyBytes, true);
+    view.setUint32(at + KeyedFrame.flagsAt, flags, true);
+    if ((keyBytes | flags) !== 0) this.#needsKeyedFrames = true;
     if (this.#count++ === 0) this.#originTimestamp = Date.now() * 1000;
   }
 
@@ -174,7 +230,8 @@ export class BatchBuilder {
     writeU64(writer.view, BatchHeader.originTimestampAt, this.#originTimestamp);
     writeU64(writer.view, BatchHeader.batchBytesAt, writer.at);
     writer.view.setUint32(BatchHeader.countAt, this.#count, true);
-    const batch = new Batch(Buffer.from(sealed(writer.written(), stamp)));
+    const batch = new Batch(Buffer.from(sealed(writer.written(), stamp)), this.#needsKeyedFrames);
+    this.#needsKeyedFrames = false;
     writer.at = BatchHeader.sizeBytes;
     this.#count = 0;
     return batch;

@@ -16,8 +16,17 @@ export interface Decoder<T> {
 export interface Codec<Sent, Received = Sent> extends Encoder<Sent>, Decoder<Received> {}
 
 const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+const BYTE_ORDER_MARK = 0xfeff;
+
+/** The lenient decoder is the faster one, and leaves a replacement character wherever the strict one would throw. */
+function textOf(payload: Buffer): string {
+  if (!Buffer.isBuffer(payload)) return utf8.decode(payload);
+  const text = payload.toString();
+  return text.includes('\ufffd') ? utf8.decode(payload) : text;
+}
+
 const bytes: Codec<Payload, Buffer> = { encode: (value) => value, decode: (payload) => payload };
-const string: Codec<string> = { encode: (value) => value, decode: (payload) => utf8.decode(payload) };
+const string: Codec<string> = { encode: (value) => value, decode: textOf };
 
 export interface CodecOptions {
   /** Refuses to send what a reader with this codec would refuse. It costs a decoding for each message. */
@@ -53,7 +62,10 @@ function toJson(value: unknown): string {
 
 /** `T` is taken on trust, unless `check` (such as a schema's `parse`) vouches for each value read. */
 function json<T = unknown>(check = (value: unknown) => value as T, options?: CodecOptions): Codec<T> {
-  const decode = (payload: Buffer) => check(JSON.parse(utf8.decode(payload).replace(/^\uFEFF/, '')));
+  const decode = (payload: Buffer) => {
+    const text = textOf(payload);
+    return check(JSON.parse(text.charCodeAt(0) === BYTE_ORDER_MARK ? text.slice(1) : text));
+  };
   return withOptions<T>({ encode: toJson, decode }, options);
 }
 

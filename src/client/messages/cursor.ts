@@ -1,5 +1,5 @@
 import { readU64, viewOf } from '../../base/integers.js';
-import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
+import { BatchedFrame, BatchHeader, FrameFlag, KeyedFrame } from '../../kernel/layouts.js';
 import { ClientError } from '../errors.js';
 
 export function brokenBatch(): ClientError {
@@ -14,10 +14,13 @@ export class MessageCursor {
   timestamp = 0;
   /** The same, by the sender's clock. */
   originTimestamp = 0;
-  /** Positions in `bytes`. The headers run from `payloadEnd` to `headersEnd`. */
+  /** Positions in `bytes`. The headers run from `payloadEnd` to `headersEnd`, and the key, if any, on to `keyEnd`. */
   payloadAt = 0;
   payloadEnd = 0;
   headersEnd = 0;
+  keyEnd = 0;
+  /** It is a tombstone. */
+  deleted = false;
   readonly #view: DataView;
   #batchEnd = 0;
   #baseOffset = 0;
@@ -29,9 +32,14 @@ export class MessageCursor {
     this.#view = viewOf(bytes);
   }
 
+  /** No message follows the one that `next` reached. */
+  get isAtLast(): boolean {
+    return this.keyEnd === this.bytes.length;
+  }
+
   next(): boolean {
     const view = this.#view;
-    let at = this.headersEnd;
+    let at = this.keyEnd;
     if (at === this.#batchEnd) {
       if (at === this.bytes.length) return false;
       this.#batchEnd = at + readU64(view, at + BatchHeader.batchBytesAt);
@@ -46,7 +54,9 @@ export class MessageCursor {
     this.originTimestamp = this.#baseOrigin + view.getUint32(at + BatchedFrame.originDeltaAt, true);
     this.payloadEnd = this.payloadAt + view.getUint32(at + BatchedFrame.payloadBytesAt, true);
     this.headersEnd = this.payloadEnd + view.getUint32(at + BatchedFrame.userHeadersBytesAt, true);
-    if (this.headersEnd > this.#batchEnd) throw brokenBatch();
+    this.keyEnd = this.headersEnd + view.getUint32(at + KeyedFrame.keyBytesAt, true);
+    this.deleted = (view.getUint32(at + KeyedFrame.flagsAt, true) & FrameFlag.tombstone) !== 0;
+    if (this.keyEnd > this.#batchEnd) throw brokenBatch();
     return true;
   }
 }

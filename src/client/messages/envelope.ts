@@ -82,7 +82,7 @@ export interface Wrapped {
   readonly headers: Uint8Array | undefined;
 }
 
-/** Undefined if messages go as they are. */
+/** Undefined if messages go as they are. A key stays readable, as the broker compacts by it. */
 export function wrapperFor(compression: Compression | undefined, key: Uint8Array | string | undefined) {
   if (compression === undefined && key === undefined) return undefined;
   const compress = compression === undefined ? undefined : transformOf(compression, 'compress');

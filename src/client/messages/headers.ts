@@ -1,3 +1,4 @@
+import { MAX_HEADER_FIELD_BYTES } from '../../kernel/layouts.js';
 import { struct, untilEnd } from '../../protocol/codec/codec.js';
 import { Reader } from '../../protocol/codec/reader.js';
 import { Writer } from '../../protocol/codec/writer.js';
@@ -53,6 +54,22 @@ export function encodeTypedHeader(typedHeader: TypedHeader): Buffer {
   scratch.at = 0;
   header.write(scratch, typedHeader);
   return Buffer.from(scratch.written());
+}
+
+/** A field of a header starts with its kind, and a u32 length. */
+const FIELD_HEAD_BYTES = 5;
+
+/** Whether a value is empty or longer than Iggy allows. Bytes that are no headers, such as encrypted ones, have none. */
+export function hasWideValue(view: DataView, startAt: number, byteCount: number): boolean {
+  const endAt = startAt + byteCount;
+  let isWide = false;
+  let at = startAt;
+  for (let isValue = false; at + FIELD_HEAD_BYTES <= endAt; isValue = !isValue) {
+    const length = view.getUint32(at + 1, true);
+    if (isValue && (length === 0 || length > MAX_HEADER_FIELD_BYTES)) isWide = true;
+    at += FIELD_HEAD_BYTES + length;
+  }
+  return isWide && at === endAt;
 }
 
 export function decodeTypedHeaders(bytes: Buffer): readonly TypedHeader[] {

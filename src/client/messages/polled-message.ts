@@ -1,6 +1,8 @@
-import { BatchedFrame } from '../../kernel/layouts.js';
+import { BatchedFrame, FrameFlag, KeyedFrame } from '../../kernel/layouts.js';
 import type { MessageCursor } from './cursor.js';
 import { decodeTypedHeaders, type Headers, plainHeaders, type TypedHeader } from './headers.js';
+
+const viewBetween = (bytes: Buffer, at: number, end: number) => bytes.subarray(at, end);
 
 /** A view of one message in its reply. Nothing is decoded until it is asked for. */
 export class PolledMessage {
@@ -28,8 +30,28 @@ export class PolledMessage {
   }
 
   get id(): bigint {
-    const at = this.#payloadAt - BatchedFrame.sizeBytes + BatchedFrame.idAt;
+    const at = this.#frameAt + BatchedFrame.idAt;
     return this.#bytes.readBigUInt64LE(at) | (this.#bytes.readBigUInt64LE(at + 8) << 64n);
+  }
+
+  /** Undefined if it has none. Like the payload, it keeps the whole reply in memory. */
+  get key(): Buffer | undefined {
+    return this.readKey(viewBetween);
+  }
+
+  /** @internal */
+  readKey<Result>(read: (bytes: Buffer, at: number, end: number) => Result): Result | undefined {
+    const keyBytes = this.#bytes.readUInt32LE(this.#frameAt + KeyedFrame.keyBytesAt);
+    return keyBytes === 0 ? undefined : read(this.#bytes, this.#headersEnd, this.#headersEnd + keyBytes);
+  }
+
+  /** It is a tombstone: its key was deleted, and it has no payload. */
+  get deleted(): boolean {
+    return ((this.#bytes[this.#frameAt + KeyedFrame.flagsAt] as number) & FrameFlag.tombstone) !== 0;
+  }
+
+  get #frameAt(): number {
+    return this.#payloadAt - BatchedFrame.sizeBytes;
   }
 
   /** As it is stored. Holding on to it keeps the whole reply in memory. */

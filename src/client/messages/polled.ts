@@ -9,6 +9,8 @@ export interface PolledHead {
   readonly currentOffset: number;
   readonly count: number;
   readonly context: PartitionContext;
+  /** Stated only by a broker whose offsets may have gaps. */
+  readonly nextOffset?: number | undefined;
 }
 
 /** Messages of one partition, still in the buffer that the socket filled. */
@@ -17,8 +19,10 @@ export class Polled implements Iterable<PolledMessage> {
   /** The partition's newest offset, or zero if it never held a message. */
   readonly currentOffset: number;
   readonly count: number;
-  /** The offset after the last message. Undefined if `count` is zero. */
+  /** The offset after the last message, and after any gap that follows it. Undefined if `count` is zero. */
   readonly nextOffset: number | undefined;
+  /** Where reading goes on. Also set if `count` is zero, unless the broker is too old to compact. */
+  readonly resumeOffset: number | undefined;
   readonly context: PartitionContext;
   /** The messages in their wire form. */
   readonly bytes: Buffer;
@@ -29,7 +33,9 @@ export class Polled implements Iterable<PolledMessage> {
     this.partitionId = head.partitionId;
     this.currentOffset = head.currentOffset;
     this.count = head.count;
-    this.nextOffset = offsetAfter(bytes, head.count);
+    const countedOffset = offsetAfter(bytes, head.count);
+    this.resumeOffset = head.nextOffset ?? countedOffset;
+    this.nextOffset = head.count === 0 ? undefined : this.resumeOffset;
     this.context = head.context;
     this.bytes = bytes;
     this.#release = release;
@@ -50,7 +56,7 @@ export class Polled implements Iterable<PolledMessage> {
   }
 }
 
-/** Checks the batches' lengths and counts on the way. */
+/** Right only where offsets have no gaps. It checks the batches' lengths and counts on the way. */
 function offsetAfter(bytes: Buffer, count: number): number | undefined {
   const view = viewOf(bytes);
   let nextOffset: number | undefined;

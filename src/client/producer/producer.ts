@@ -1,11 +1,13 @@
 import { Writable } from 'node:stream';
+import { viewOf } from '../../base/integers.js';
 import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
 import type { Link } from '../connection/link.js';
 import { ClientError, hasCode, invalidArgument, MAX_TIMER_MS, numberOption } from '../errors.js';
 import { BatchBuilder, MAX_BATCH_BYTES, type Payload } from '../messages/batch.js';
 import { codecs, type Encoder } from '../messages/codecs.js';
 import { type Compression, wrapperFor } from '../messages/envelope.js';
-import { encodeHeaders, type HeadersToSend } from '../messages/headers.js';
+import { encodeHeaders, type HeadersToSend, hasWideValue } from '../messages/headers.js';
+import { encodeKey, type Key, needsNewerBroker } from '../messages/keys.js';
 import { TOPIC_OPTIONS, type TopicOptions } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
 import { optionCheck } from '../warnings.js';
@@ -37,13 +39,16 @@ export interface ProducerOptions<T = Payload> extends TopicOptions {
 }
 
 export interface SendOptions {
-  /** Picks the partition. It is not stored. */
-  readonly key?: string | Uint8Array | undefined;
+  /** Picks the partition, and is stored with the message. It is never compressed or encrypted. */
+  readonly key?: Key | undefined;
   readonly partitionId?: number | undefined;
   /** Or the result of `encodeHeaders`. */
   readonly headers?: HeadersToSend | Uint8Array | undefined;
   readonly id?: bigint | undefined;
 }
+
+/** `partitionId` is for a key that was written before partitions were added. */
+export type DeleteOptions = Omit<SendOptions, 'key'>;
 
 const checkOptions = optionCheck<ProducerOptions>('A producer', {
   ...TOPIC_OPTIONS,
@@ -64,6 +69,16 @@ const checkSendOptions = optionCheck<SendOptions>("A producer's message", {
   headers: true,
   id: true,
 });
+const checkDeleteOptions = optionCheck<DeleteOptions>('A deletion', {
+  partitionId: true,
+  headers: true,
+  id: true,
+});
+
+function checkedPartitionId(id: unknown): number {
+  if (typeof id === 'number' && id >>> 0 === id) return id;
+  throw invalidArgument(`A partition's id must be a whole number from 0, not ${String(id)}.`);
+}
 
 /** A batch that still takes messages. */
 interface Filling {
@@ -143,22 +158,27 @@ export class Producer<T = Payload> implements AsyncDisposable {
   /** Copies the message, and resolves when the broker has stored it. */
   send(value: T, options?: SendOptions): Promise<Receipt> {
     try {
-      const filling = this.#add(value, options);
-      const receipt = filling.delivery.receiptOf(filling.builder.count - 1);
-      this.#sealIfFull(filling);
-      return receipt;
+      return this.#watched(this.#add(value, options));
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
+  /** Sends a tombstone, which readers see as `message.deleted`. Compaction then drops the key. */
+  async delete(key: Key, options?: DeleteOptions): Promise<Receipt> {
+    return this.#watched(this.#addTombstone(key, options));
+  }
+
   /** As `send`, with no promise: the next `write`, `flush` or `close` throws a failure. False means `needsDrain`. */
   write(value: T, options?: SendOptions): boolean {
     this.#reportFailure();
-    const filling = this.#add(value, options);
-    filling.delivery.isUnwatched = true;
-    this.#sealIfFull(filling);
-    return !this.needsDrain;
+    return this.#unwatched(this.#add(value, options));
+  }
+
+  /** Is to `delete` what `write` is to `send`. */
+  writeDelete(key: Key, options?: DeleteOptions): boolean {
+    this.#reportFailure();
+    return this.#unwatched(this.#addTombstone(key, options));
   }
 
   /** Sends what lingers, and resolves when every earlier message is stored or has failed. */
@@ -196,6 +216,18 @@ export class Producer<T = Payload> implements AsyncDisposable {
     if (!this.write(value)) await this.drained();
   }
 
+  #watched(filling: Filling): Promise<Receipt> {
+    const receipt = filling.delivery.receiptOf(filling.builder.count - 1);
+    this.#sealIfFull(filling);
+    return receipt;
+  }
+
+  #unwatched(filling: Filling): boolean {
+    filling.delivery.isUnwatched = true;
+    this.#sealIfFull(filling);
+    return !this.needsDrain;
+  }
+
   #reportFailure(): void {
     const failure = this.#unreportedFailure;
     if (failure === undefined) return;
@@ -204,43 +236,90 @@ export class Producer<T = Payload> implements AsyncDisposable {
   }
 
   #partitionFor(value: T, options: SendOptions | undefined): number {
-    if (options?.key !== undefined) {
-      if (options.partitionId !== undefined) throw invalidArgument('Give a partition or a key, not both.');
-      return this.#router.forKey(options.key);
-    }
     const choice = options?.partitionId ?? this.#options.partition;
     if (choice === undefined) return this.#router.inTurn();
-    const id = typeof choice === 'function' ? choice(value, this.#router.partitionCount) : choice;
-    if (typeof id === 'number' && id >>> 0 === id) return id;
-    throw invalidArgument(`A partition's id must be a whole number from 0, not ${String(id)}.`);
+    return checkedPartitionId(
+      typeof choice === 'function' ? choice(value, this.#router.partitionCount) : choice,
+    );
   }
 
-  #add(value: T, options: SendOptions | undefined): Filling {
+  #checkRoom(): void {
     if (this.#closing !== undefined) throw new ClientError('closed', 'The producer is closed.');
     if (this.#bufferedBytes >= this.#maxBufferedBytes) {
       const message = `${this.#bufferedBytes} bytes await the broker. Await drained() whenever needsDrain is true.`;
       throw new ClientError('bufferFull', message);
     }
-    const partitionId = this.#partitionFor(value, options);
-    let payload = this.#codec.encode(value);
-    const given = options?.headers;
-    let headers = given === undefined || given instanceof Uint8Array ? given : encodeHeaders(given);
-    if (this.#wrap !== undefined) ({ payload, headers } = this.#wrap(payload, headers));
+  }
 
-    let filling = this.#filling.get(partitionId);
-    // A string's length is the least that it takes, which is close enough to decide on.
-    const leastBytes = BatchedFrame.sizeBytes + payload?.length + (headers?.length ?? 0);
-    if (filling !== undefined && filling.builder.sizeBytes + leastBytes > this.#batchBytes) {
-      this.#seal(filling);
-      filling = undefined;
+  #add(value: T, options: SendOptions | undefined): Filling {
+    this.#checkRoom();
+    const givenKey = options?.key;
+    let partitionId = givenKey === undefined ? this.#partitionFor(value, options) : 0;
+    let payload = this.#codec.encode(value);
+    let headers = this.#encodedHeaders(options);
+    if (this.#wrap !== undefined) ({ payload, headers } = this.#wrap(payload, headers));
+    let key: Uint8Array | undefined;
+    if (givenKey !== undefined) {
+      if (options?.partitionId !== undefined) throw invalidArgument('Give a partition or a key, not both.');
+      key = encodeKey(givenKey);
+      partitionId = this.#router.forKey(key);
+      // An older broker would refuse the batch, so there a key only picks the partition.
+      if (!this.#laneOwner.link.storesKeys) key = undefined;
     }
+
+    // A string's length is the least that it takes, which is close enough to decide on.
+    const filling = this.#withRoom(
+      partitionId,
+      payload?.length + (headers?.length ?? 0) + (key?.length ?? 0),
+    );
     // A batch's first message stands for the rest.
     if (filling === undefined) checkSendOptions(options);
-    const builder = filling?.builder ?? this.#spareBuilders.pop() ?? new BatchBuilder();
+    const builder = filling?.builder ?? this.#emptyBuilder();
     const bytesBefore = builder.sizeBytes;
-    builder.add(payload, headers, options?.id);
+    builder.add(payload, headers, options?.id, key);
     this.#bufferedBytes += builder.sizeBytes - bytesBefore;
     return filling ?? this.#begin(partitionId, builder);
+  }
+
+  #addTombstone(givenKey: Key, options: DeleteOptions | undefined): Filling {
+    this.#checkRoom();
+    checkDeleteOptions(options);
+    if (!this.#laneOwner.link.storesKeys) throw needsNewerBroker('deleting by key');
+    let headers = this.#encodedHeaders(options);
+    if (this.#wrap !== undefined && headers !== undefined) ({ headers } = this.#wrap('', headers));
+    const key = encodeKey(givenKey);
+    const partitionId =
+      options?.partitionId === undefined ? this.#router.forKey(key) : checkedPartitionId(options.partitionId);
+    const filling = this.#withRoom(partitionId, (headers?.length ?? 0) + key.length);
+    const builder = filling?.builder ?? this.#emptyBuilder();
+    const bytesBefore = builder.sizeBytes;
+    builder.addTombstone(key, headers, options?.id);
+    this.#bufferedBytes += builder.sizeBytes - bytesBefore;
+    return filling ?? this.#begin(partitionId, builder);
+  }
+
+  #encodedHeaders(options: SendOptions | undefined): Uint8Array | undefined {
+    const given = options?.headers;
+    if (given === undefined) return undefined;
+    const headers = given instanceof Uint8Array ? given : encodeHeaders(given);
+    // Here, so that the message fails alone and not with its batch.
+    if (!this.#laneOwner.link.storesKeys && hasWideValue(viewOf(headers), 0, headers.length))
+      throw needsNewerBroker('a header that is empty or longer than 255 bytes');
+    return headers;
+  }
+
+  /** The partition's open batch, unless it has none or a message of `contentBytes` had to seal it. */
+  #withRoom(partitionId: number, contentBytes: number): Filling | undefined {
+    const filling = this.#filling.get(partitionId);
+    if (filling === undefined) return undefined;
+    const isFull = filling.builder.sizeBytes + BatchedFrame.sizeBytes + contentBytes > this.#batchBytes;
+    if (!isFull) return filling;
+    this.#seal(filling);
+    return undefined;
+  }
+
+  #emptyBuilder(): BatchBuilder {
+    return this.#spareBuilders.pop() ?? new BatchBuilder();
   }
 
   #begin(partitionId: number, builder: BatchBuilder): Filling {

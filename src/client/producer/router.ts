@@ -1,23 +1,26 @@
-import { murmur3, xxh32 } from '../../kernel/key-hash.js';
+import { KEY_HASHES, type KeyHash, type KeyHashName } from '../../kernel/key-hash.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Link } from '../connection/link.js';
-import { hasCode, invalidArgument } from '../errors.js';
+import { hasCode } from '../errors.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 
 const REFRESH_MS = 5000;
-export const MAX_KEY_BYTES = 255;
-const keyScratch = Buffer.alloc(MAX_KEY_BYTES * 3);
+
+export { MAX_KEY_BYTES } from '../../kernel/layouts.js';
 
 interface Layout {
   readonly partitionCount: number;
-  readonly hash: ((key: Uint8Array) => number) | undefined;
+  readonly hash: KeyHash | undefined;
 }
 
 async function readLayout(link: Link, options: TopicOptions): Promise<Layout> {
   try {
     const topic = await openTopic(link, options);
     const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
-    return { partitionCount: topic.partitionCount, hash: keyHash?.value === 'murmur3' ? murmur3 : xxh32 };
+    return {
+      partitionCount: topic.partitionCount,
+      hash: KEY_HASHES[keyHash?.value as KeyHashName] ?? KEY_HASHES.xxh32,
+    };
   } catch (error) {
     if (!hasCode(error, 'unauthorized')) throw error;
     // The right to send is enough for a route, which tells the count but not the hash.
@@ -64,15 +67,12 @@ export class Router {
     if (performance.now() - this.#readAtMs > REFRESH_MS) this.refresh();
   }
 
-  forKey(key: string | Uint8Array): number {
+  forKey(key: Uint8Array): number {
     const { hash } = this.#layout;
     if (hash === undefined)
       throw new BrokerError('unauthorized', 'Sending by key needs the right to read the topic.');
-    const bytes = typeof key === 'string' ? keyScratch.subarray(0, keyScratch.write(key)) : key;
-    if (bytes instanceof Uint8Array && bytes.length > 0 && bytes.length <= MAX_KEY_BYTES) {
-      return hash(bytes) % this.partitionCount;
-    }
-    throw invalidArgument(`A key must be a string or a Uint8Array of 1 to ${MAX_KEY_BYTES} bytes.`);
+    const count = this.partitionCount;
+    return count === 1 ? 0 : hash(key) % count;
   }
 
   refresh(): void {

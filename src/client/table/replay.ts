@@ -1,0 +1,135 @@
+import type { Link } from '../connection/link.js';
+import { Consumer } from '../consumer/consumer.js';
+import { Feed } from '../consumer/feed.js';
+import type { Message } from '../consumer/message.js';
+import { consumerSettings } from '../consumer/options.js';
+import { ClientError } from '../errors.js';
+import { codecs, type Decoder } from '../messages/codecs.js';
+import { openTopic, type TopicOptions } from '../topics.js';
+import type { TableSettings } from './options.js';
+import { rowIdAt, Rows } from './rows.js';
+
+export interface ReplayEvents<T> {
+  changed(replay: Replay<T>, rowId: string, value: T | undefined, previous: T | undefined): void;
+  unreadable(error: ClientError): void;
+  /** Some messages were applied. */
+  advanced(): void;
+}
+
+/** One reading of a topic, from its start and on into the present. When it cannot be trusted, another takes over. */
+export class Replay<T> {
+  readonly rows: Rows<T>;
+  /** Resolves when reading has ended, and rejects if it failed. */
+  readonly ended: Promise<void>;
+  /** The rows may hold what the topic does not, so reading has stopped. */
+  isOutdated = false;
+  readonly #events: ReplayEvents<T>;
+  readonly #feed: Feed;
+  readonly #consumer: Consumer;
+  readonly #decoder: Decoder<T>;
+  readonly #firstOffsets = new Map<number, number>();
+  readonly #nextOffsets = new Map<number, number>();
+  #decodedBytes = 0;
+  #newestTimestamp = 0;
+  #isLoaded = false;
+
+  constructor(link: Link, { reading, codec, maxBytes }: TableSettings<T>, events: ReplayEvents<T>) {
+    this.rows = new Rows(maxBytes);
+    this.#events = events;
+    const outdate = () => this.#outdate();
+    // What is skipped lies before the partition's first offset, by which rows expire.
+    const callbacks = { onRewound: outdate, onRevoked: outdate, onSkipped() {} };
+    const settings = consumerSettings({ ...reading, ...callbacks, from: 'first' });
+    this.#feed = new Feed(link, settings);
+    this.#consumer = new Consumer(link, settings, this.#feed, () => {});
+    // A value that is a view of its payload would keep the whole reply alive.
+    const copies = (codec as unknown) !== codecs.string;
+    this.#decoder = {
+      decode: (payload) => {
+        this.#decodedBytes = payload.length;
+        return codec.decode(copies ? Buffer.from(payload) : payload);
+      },
+    };
+    this.ended = this.#read(link, settings.target);
+  }
+
+  hasApplied({ partitionId, offset }: { partitionId: number; offset: number }): boolean {
+    return offset < (this.#nextOffsets.get(partitionId) ?? 0);
+  }
+
+  /** Resolves when the rows show all that was stored before the call, or this replay is outdated. */
+  async catchUp(): Promise<void> {
+    try {
+      // The broker is asked before each round, so only a later one can tell what compaction took during the load.
+      if (!this.#isLoaded) await this.#consumer.caughtUp();
+      this.#isLoaded = true;
+      const readUpTo = this.#newestTimestamp;
+      await this.#consumer.caughtUp();
+      this.rows.forgetDeletionsUpTo(readUpTo);
+    } catch (error) {
+      await this.ended;
+      if (!this.isOutdated) throw error;
+    }
+    const all = [...this.#feed.assignment.progress.values()];
+    if (all.some(({ mayHaveMissedTombstones, wasRewound, isDeleted }) => mayHaveMissedTombstones || wasRewound || isDeleted))
+      this.#outdate();
+    if (this.isOutdated) return;
+    const moved = all.filter(({ partitionId, oldestOffset }) => oldestOffset > (this.#firstOffsets.get(partitionId) ?? 0));
+    if (moved.length === 0) return;
+    for (const { partitionId, oldestOffset } of moved) this.#firstOffsets.set(partitionId, oldestOffset);
+    for (const [id, { value }] of this.rows.expire(this.#firstOffsets))
+      this.#events.changed(this, id, undefined, value);
+  }
+
+  stop(): void {
+    this.#consumer.stop();
+  }
+
+  #outdate(): void {
+    if (!this.#feed.signal.aborted) this.isOutdated = true;
+    this.stop();
+  }
+
+  async #read(link: Link, target: TopicOptions): Promise<void> {
+    try {
+      const { partitions } = await openTopic(link, target, { signal: this.#feed.signal });
+      await this.#feed.start(partitions);
+      for await (const batch of this.#consumer.batches()) {
+        const mayBeOvertaken = this.#feed.assignment.progress.size > 1;
+        for (const message of batch) this.#apply(message, mayBeOvertaken);
+        const { partitionId, offset, timestamp } = batch.at(-1) as Message;
+        this.#nextOffsets.set(partitionId, offset + 1);
+        this.#newestTimestamp = Math.max(this.#newestTimestamp, timestamp);
+        this.#events.advanced();
+      }
+    } finally {
+      this.stop();
+    }
+  }
+
+  #apply(message: Message, mayBeOvertaken: boolean): void {
+    const { partitionId, offset, timestamp } = message;
+    const id = message.readKey(rowIdAt);
+    if (id === undefined) {
+      const text = `Offset ${offset} of partition ${partitionId} has no key.`;
+      return this.#events.unreadable(new ClientError('undecodableMessage', text));
+    }
+    const previous = this.rows.byId.get(id);
+    // A value that cannot be read still ends the one before it, which compaction is going to drop.
+    const value = message.deleted ? undefined : this.#decode(message);
+    const isChanged =
+      value === undefined
+        ? this.rows.delete(id, previous, { partitionId, offset, timestamp }, mayBeOvertaken)
+        : this.rows.put(id, previous, { partitionId, offset, timestamp, value, byteCount: this.#decodedBytes });
+    if (isChanged) this.#events.changed(this, id, value, previous?.value);
+  }
+
+  #decode(message: Message): T | undefined {
+    try {
+      return message.decodeWith(this.#decoder);
+    } catch (error) {
+      this.#events.unreadable(error as ClientError);
+      return undefined;
+    }
+  }
+}
