@@ -63,7 +63,7 @@ export type { PolledMessage } from './messages/polled-message.js';
 export type { Receipt } from './producer/lane.js';
 export type { DeleteOptions, Producer, ProducerOptions, SendOptions } from './producer/producer.js';
 export type { Replier, ReplierOptions, RequestHandler } from './rpc/replier.js';
+export type { RequestOptions, Requestor, RequestorOptions } from './rpc/requestor.js';
 export type { TableOptions } from './table/options.js';
 export type { TableKey } from './table/rows.js';
 export type { Table, TableListener } from './table/table.js';
-export type { RequestOptions, Requestor, RequestorOptions } from './rpc/requestor.js';

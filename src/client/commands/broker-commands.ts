@@ -110,7 +110,9 @@ export abstract class BrokerCommands extends AdminCommands {
 
   /** Runs one of the broker's named operations that change something, such as `apps.start`. */
   async manage<Result = unknown>(name: string, input: object = {}, call?: CallOptions): Promise<Result> {
-    const limits = LONG_OPERATIONS.includes(name) ? { ...call, timeoutMs: call?.timeoutMs ?? Infinity } : call;
+    const limits = LONG_OPERATIONS.includes(name)
+      ? { ...call, timeoutMs: call?.timeoutMs ?? Infinity }
+      : call;
     return JSON.parse(await this.run(declaredCall('manage', { name, input: JSON.stringify(input) }), limits));
   }
 

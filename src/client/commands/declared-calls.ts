@@ -47,7 +47,8 @@ export function changesFrom({ options, resetOptions = [] }: OptionUpdate) {
 const HARMLESS_TO_REPEAT = /^(get|describe|inspect|ping|flush|syncGroup|joinGroup)/;
 const HELD: readonly CommandKind[] = ['request', 'takeRequests', 'watchGroup'];
 
-const layoutIn = (dialect: Dialect, kind: CommandKind) => layoutsOf(dialect).byKind.get(kind) as CommandLayout;
+const layoutIn = (dialect: Dialect, kind: CommandKind) =>
+  layoutsOf(dialect).byKind.get(kind) as CommandLayout;
 
 export function declaredCall<Kind extends CommandKind>(
   kind: Kind,

@@ -214,7 +214,14 @@ function readFetched(frame: Frame): Fetched {
   for (const header of headers) {
     if (header.status !== 0)
       failed.push({ partitionId: header.partitionId, error: errorOfStatus(header.status) });
-    else polled.push(new Polled(isKeyed(frame) ? header : { ...header, nextOffset: undefined }, bytes.subarray(at, at + header.messageBytes), releaseOne));
+    else
+      polled.push(
+        new Polled(
+          isKeyed(frame) ? header : { ...header, nextOffset: undefined },
+          bytes.subarray(at, at + header.messageBytes),
+          releaseOne,
+        ),
+      );
     at += header.messageBytes;
   }
   if (at !== bytes.length) throw brokenBatch();

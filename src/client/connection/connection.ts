@@ -102,7 +102,9 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
   run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
     checkCallOptions(options);
     if (call.needsKeyedFrames && !this.storesKeys)
-      return Promise.reject(needsNewerBroker("messages' keys, tombstones, and headers that are empty or longer than 255 bytes"));
+      return Promise.reject(
+        needsNewerBroker("messages' keys, tombstones, and headers that are empty or longer than 255 bytes"),
+      );
     return this.#pipeline.run(call, options);
   }
 

@@ -44,10 +44,10 @@ export class CatchUp {
   fetched(): void {
     for (const wait of this.#waits) {
       if (wait.ends === undefined || wait.chunkCount !== undefined) continue;
-      const isFetched = [...wait.ends].every(
-        ([progress, endOffset]) => progress.state !== 'reading' || progress.hasFetchedUpTo(endOffset),
-      );
-      if (isFetched) wait.chunkCount = this.#backlog.pushedCount;
+      const ends = [...wait.ends];
+      if (ends.some(([{ state }]) => state !== 'reading')) wait.ends = undefined;
+      else if (ends.every(([progress, endOffset]) => progress.hasFetchedUpTo(endOffset)))
+        wait.chunkCount = this.#backlog.pushedCount;
     }
     this.handled();
   }
@@ -57,6 +57,14 @@ export class CatchUp {
       if (wait.chunkCount === undefined || this.#backlog.shiftedCount < wait.chunkCount) continue;
       this.#waits.delete(wait);
       wait.resolve();
+    }
+  }
+
+  /** Some of what was fetched will not be delivered, so the ends must be found again. */
+  restart(): void {
+    for (const wait of this.#waits) {
+      wait.ends = undefined;
+      wait.chunkCount = undefined;
     }
   }
 

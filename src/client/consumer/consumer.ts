@@ -63,7 +63,10 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
 
   /** Leaving the loop closes the consumer. `break` looks like `throw`, so the message in hand is not committed. */
   [Symbol.asyncIterator](): AsyncIterableIterator<Message<T>> {
-    return this.#byMessage(() => this.#nextMessage(), (message) => message);
+    return this.#byMessage(
+      () => this.#nextMessage(),
+      (message) => message,
+    );
   }
 
   /** Each batch is of one partition, and not empty. */
@@ -76,7 +79,10 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
 
   /** Tombstones have no value, and are left out. */
   values(): AsyncIterableIterator<T> {
-    return this.#byMessage(() => this.#nextWithValue(), (message) => message.value);
+    return this.#byMessage(
+      () => this.#nextWithValue(),
+      (message) => message.value,
+    );
   }
 
   /** Of values. A message counts as handled once the stream has taken it. */
@@ -177,7 +183,10 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     this.#inHand = undefined;
   }
 
-  #byMessage<Item>(take: () => Message<T> | undefined, toItem: (message: Message<T>) => Item): AsyncIterableIterator<Item> {
+  #byMessage<Item>(
+    take: () => Message<T> | undefined,
+    toItem: (message: Message<T>) => Item,
+  ): AsyncIterableIterator<Item> {
     const iterator = this.#iterate(take, toItem);
     this.#feed.startPacing();
     return iterator;
@@ -218,7 +227,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
 
   /** Counts what was in hand as handled, and moves the cursor to the next message if there is one. */
   #advance(): MessageCursor | undefined {
-    const { backlog, committer, demand } = this.#feed;
+    const { backlog, committer } = this.#feed;
     if (this.#inHand !== undefined && this.#closing === undefined) {
       this.#inHand.handledOffset = this.#inHand.deliveredOffset;
       committer.handled(this.#inHand);
@@ -233,12 +242,11 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
           this.#delivered(this.#chunk, this.#cursor);
           return this.#cursor;
         }
-        if (polled.count === 0 && endOffset > progress.deliveredOffset + 1) this.#passGap(progress, endOffset);
+        if (polled.count === 0 && endOffset > progress.deliveredOffset + 1)
+          this.#passGap(progress, endOffset);
         if (endOffset === polled.nextOffset)
           this.#feed.paced(polled.count, performance.now() - this.#chunkStartedAtMs);
-        backlog.shift();
-        this.#feed.catchUp.handled();
-        demand.wake();
+        this.#feed.shift();
       }
       this.#chunk = backlog.first;
       if (this.#chunk === undefined) return undefined;
@@ -261,7 +269,8 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
   /** Nothing is in hand, so all before the gap is handled. */
   #passGap(progress: Progress, endOffset: number): void {
     const { deliveredOffset, trailingGap } = progress;
-    const messageOffset = trailingGap?.lastOffset === deliveredOffset ? trailingGap.messageOffset : deliveredOffset;
+    const messageOffset =
+      trailingGap?.lastOffset === deliveredOffset ? trailingGap.messageOffset : deliveredOffset;
     progress.trailingGap = { messageOffset, lastOffset: endOffset - 1 };
     progress.deliveredOffset = endOffset - 1;
     progress.handledOffset = endOffset - 1;

@@ -10,7 +10,7 @@ import type { Polled } from '../messages/polled.js';
 import { openTopic } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
 import { Assignment } from './assignment.js';
-import { Backlog } from './backlog.js';
+import { Backlog, type Chunk } from './backlog.js';
 import { announce, CallbackFailure } from './callbacks.js';
 import { CatchUp } from './catch-up.js';
 import { Committer } from './committer.js';
@@ -40,7 +40,7 @@ function firstOffsetOf(part: Polled): number {
 /** Keeps a consumer's backlog filled. It waits on the broker only while a reader waits on it. */
 export class Feed {
   readonly backlog = new Backlog();
-  readonly catchUp = new CatchUp(this.backlog);
+  readonly #catchUp = new CatchUp(this.backlog);
   readonly committer: Committer;
   readonly assignment: Assignment;
   /** Woken when the backlog has grown, or the feed has ended. */
@@ -96,13 +96,25 @@ export class Feed {
 
   /** Resolves when the reader has handled all that its partitions held at this call. */
   caughtUp(): Promise<void> {
-    const caughtUp = this.catchUp.wait();
+    const caughtUp = this.#catchUp.wait();
     this.#stale.abort();
     return caughtUp;
   }
 
+  /** The reader is done with the first chunk. */
+  shift(): void {
+    const { endOffset, polled } = this.backlog.first as Chunk;
+    this.backlog.shift();
+    if (endOffset === polled.resumeOffset) this.#catchUp.handled();
+    else this.#catchUp.restart();
+    if (this.#catchUp.needsEnds) this.#stale.abort();
+    this.demand.wake();
+  }
+
   stop(): void {
-    this.catchUp.end(this.failure ?? new ClientError('closed', 'The consumer stopped before it had caught up.'));
+    this.#catchUp.end(
+      this.failure ?? new ClientError('closed', 'The consumer stopped before it had caught up.'),
+    );
     this.#stopping.abort();
     this.#stale.abort();
     this.demand.wake();
@@ -158,14 +170,15 @@ export class Feed {
       this.#stale = new AbortController();
       this.#syncAtMs = 0;
     }
-    if (this.catchUp.needsEnds) {
-      await this.catchUp.learnEnds(() => this.#findEnds(connection));
+    if (this.#catchUp.needsEnds) {
+      await this.#catchUp.learnEnds(() => this.#findEnds(connection));
     } else {
       await this.#syncIfDue(connection);
       if (performance.now() - this.#fetchedAtMs >= AWAY_MS) await this.#askPositions(connection);
     }
     if (this.#positions.jumps.length > 0) return;
-    this.catchUp.fetched();
+    this.#catchUp.fetched();
+    if (this.#catchUp.needsEnds) return;
     void this.#watch(connection);
     const stopWaiting = this.#stale.signal;
     const reading = assignment.inState('reading').filter(({ startTime }) => startTime !== 'due');
@@ -194,7 +207,7 @@ export class Feed {
     const fetched = await connection.fetch(request, { signal });
     if (connection.storesKeys) await this.#explainGaps(connection, fetched);
     this.#accept(fetched, connection.storesKeys);
-    this.catchUp.fetched();
+    this.#catchUp.fetched();
     this.#fetchedAtMs = performance.now();
     if (this.backlog.messageCount > 0) void this.#watch(connection);
   }
@@ -308,7 +321,10 @@ export class Feed {
   /** Looks at a part's first message, for a gap before it, or a time before the start. */
   #admits(progress: Progress, part: Polled, mayBeCompacted: boolean): boolean {
     if (progress.startTime === undefined) {
-      this.#positions.noteGap(progress, Math.min(firstOffsetOf(part), mayBeCompacted ? progress.oldestOffset : Infinity));
+      this.#positions.noteGap(
+        progress,
+        Math.min(firstOffsetOf(part), mayBeCompacted ? progress.oldestOffset : Infinity),
+      );
       return true;
     }
     const first = part.cursor();

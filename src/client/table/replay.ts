@@ -1,5 +1,6 @@
 import type { Link } from '../connection/link.js';
 import { Consumer } from '../consumer/consumer.js';
+import { readableHeaders } from '../consumer/dead-letters.js';
 import { Feed } from '../consumer/feed.js';
 import type { Message } from '../consumer/message.js';
 import { consumerSettings } from '../consumer/options.js';
@@ -7,7 +8,13 @@ import { ClientError } from '../errors.js';
 import { codecs, type Decoder } from '../messages/codecs.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 import type { TableSettings } from './options.js';
-import { rowIdAt, Rows } from './rows.js';
+import { Rows, rowIdAt } from './rows.js';
+
+/** Marks a tombstone that is only for its own partition, which its key has left. */
+export const MOVED_HEADER = 'galgo-moved';
+
+const clearsOldCopy = (message: Message) =>
+  readableHeaders(message).some(({ key }) => key.value === MOVED_HEADER);
 
 export interface ReplayEvents<T> {
   changed(replay: Replay<T>, rowId: string, value: T | undefined, previous: T | undefined): void;
@@ -39,7 +46,7 @@ export class Replay<T> {
     const outdate = () => this.#outdate();
     // What is skipped lies before the partition's first offset, by which rows expire.
     const callbacks = { onRewound: outdate, onRevoked: outdate, onSkipped() {} };
-    const settings = consumerSettings({ ...reading, ...callbacks, from: 'first' });
+    const settings = consumerSettings<Buffer>({ ...reading, ...callbacks, from: 'first' });
     this.#feed = new Feed(link, settings);
     this.#consumer = new Consumer(link, settings, this.#feed, () => {});
     // A value that is a view of its payload would keep the whole reply alive.
@@ -71,10 +78,17 @@ export class Replay<T> {
       if (!this.isOutdated) throw error;
     }
     const all = [...this.#feed.assignment.progress.values()];
-    if (all.some(({ mayHaveMissedTombstones, wasRewound, isDeleted }) => mayHaveMissedTombstones || wasRewound || isDeleted))
+    if (
+      all.some(
+        ({ mayHaveMissedTombstones, wasRewound, isDeleted }) =>
+          mayHaveMissedTombstones || wasRewound || isDeleted,
+      )
+    )
       this.#outdate();
     if (this.isOutdated) return;
-    const moved = all.filter(({ partitionId, oldestOffset }) => oldestOffset > (this.#firstOffsets.get(partitionId) ?? 0));
+    const moved = all.filter(
+      ({ partitionId, oldestOffset }) => oldestOffset > (this.#firstOffsets.get(partitionId) ?? 0),
+    );
     if (moved.length === 0) return;
     for (const { partitionId, oldestOffset } of moved) this.#firstOffsets.set(partitionId, oldestOffset);
     for (const [id, { value }] of this.rows.expire(this.#firstOffsets))
@@ -96,8 +110,9 @@ export class Replay<T> {
       await this.#feed.start(partitions);
       for await (const batch of this.#consumer.batches()) {
         const mayBeOvertaken = this.#feed.assignment.progress.size > 1;
-        for (const message of batch) this.#apply(message, mayBeOvertaken);
         const { partitionId, offset, timestamp } = batch.at(-1) as Message;
+        const firstOffset = this.#firstOffsets.get(partitionId) ?? 0;
+        for (const message of batch) if (message.offset >= firstOffset) this.#apply(message, mayBeOvertaken);
         this.#nextOffsets.set(partitionId, offset + 1);
         this.#newestTimestamp = Math.max(this.#newestTimestamp, timestamp);
         this.#events.advanced();
@@ -112,15 +127,26 @@ export class Replay<T> {
     const id = message.readKey(rowIdAt);
     if (id === undefined) {
       const text = `Offset ${offset} of partition ${partitionId} has no key.`;
-      return this.#events.unreadable(new ClientError('undecodableMessage', text));
+      this.#events.unreadable(new ClientError('undecodableMessage', text));
+      return;
     }
     const previous = this.rows.byId.get(id);
+    if (message.deleted && previous?.partitionId !== partitionId && clearsOldCopy(message)) {
+      this.rows.clearOldCopy(id, partitionId);
+      return;
+    }
     // A value that cannot be read still ends the one before it, which compaction is going to drop.
     const value = message.deleted ? undefined : this.#decode(message);
     const isChanged =
       value === undefined
         ? this.rows.delete(id, previous, { partitionId, offset, timestamp }, mayBeOvertaken)
-        : this.rows.put(id, previous, { partitionId, offset, timestamp, value, byteCount: this.#decodedBytes });
+        : this.rows.put(id, previous, {
+            partitionId,
+            offset,
+            timestamp,
+            value,
+            byteCount: this.#decodedBytes,
+          });
     if (isChanged) this.#events.changed(this, id, value, previous?.value);
   }
 

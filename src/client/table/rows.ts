@@ -73,11 +73,7 @@ export class Rows<T> {
 
   /** True if that took a row away. */
   delete(id: string, previous: Row<T> | undefined, place: Place, mayBeOvertaken: boolean): boolean {
-    const older = this.#leftBehind.get(id);
-    if (older?.delete(place.partitionId) && older.size === 0) {
-      this.#leftBehind.delete(id);
-      this.#byteCount -= costOf(id);
-    }
+    this.clearOldCopy(id, place.partitionId);
     if (isLater(previous ?? this.#deletions.get(id), place)) return false;
     if (previous !== undefined) this.#remove(id, previous);
     if (previous !== undefined && previous.partitionId !== place.partitionId)
@@ -87,6 +83,13 @@ export class Rows<T> {
       this.#deletions.set(id, place);
     }
     return previous !== undefined;
+  }
+
+  clearOldCopy(id: string, partitionId: number): void {
+    const older = this.#leftBehind.get(id);
+    if (!older?.delete(partitionId) || older.size > 0) return;
+    this.#leftBehind.delete(id);
+    this.#byteCount -= costOf(id);
   }
 
   /** Every partition has been read up to `timestamp`. */
@@ -107,11 +110,10 @@ export class Rows<T> {
     }
   }
 
-  /** Those in which a value of the key is known to be stored. */
-  partitionsOf(id: string): Set<number> {
-    const partitionIds = new Set(this.#leftBehind.get(id));
-    const row = this.byId.get(id);
-    return row === undefined ? partitionIds : partitionIds.add(row.partitionId);
+  /** Those that the key has left, and that still hold a value of it. */
+  formerPartitionsOf(id: string): number[] {
+    const present = this.byId.get(id)?.partitionId;
+    return [...(this.#leftBehind.get(id) ?? [])].filter((partitionId) => partitionId !== present);
   }
 
   #remove(id: string, row: Row<T>): void {
@@ -138,5 +140,7 @@ function costOf(id: string): number {
 }
 
 function isLater(known: Place | undefined, arriving: Place): boolean {
-  return known !== undefined && known.partitionId !== arriving.partitionId && known.timestamp > arriving.timestamp;
+  return (
+    known !== undefined && known.partitionId !== arriving.partitionId && known.timestamp > arriving.timestamp
+  );
 }

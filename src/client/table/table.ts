@@ -7,7 +7,7 @@ import type { Producer, SendOptions } from '../producer/producer.js';
 import { Wakeup } from '../wakeup.js';
 import { warn } from '../warnings.js';
 import type { TableSettings } from './options.js';
-import { Replay, type ReplayEvents } from './replay.js';
+import { MOVED_HEADER, Replay, type ReplayEvents } from './replay.js';
 import { keyOf, type Row, rowIdOf, type TableKey } from './rows.js';
 
 /** How often the broker is asked for what no message tells: a purge, retention, new partitions, dropped tombstones. */
@@ -93,14 +93,17 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   async delete(key: Key, options?: Pick<SendOptions, 'headers'>): Promise<void> {
     this.#checkWritable(key);
     const id = rowIdOf(key);
-    const headers = options?.headers;
-    const receipt = await this.#producer.delete(key, { headers });
-    const holders = (this.#shown as Replay<T>).rows.partitionsOf(id);
+    const receipt = await this.#producer.delete(key, { headers: options?.headers });
     await this.#readBack(receipt);
+    if (this.#isStopped) return;
     // A value from before partitions were added would come back once this tombstone is dropped.
-    holders.delete(receipt.partitionId);
-    if (this.#isStopped || this.#rows.has(id)) return;
-    await Promise.all([...holders].map((partitionId) => this.#producer.delete(keyOf(id), { headers, partitionId })));
+    const headers = { [MOVED_HEADER]: true };
+    const former = (this.#shown as Replay<T>).rows
+      .formerPartitionsOf(id)
+      .filter((other) => other !== receipt.partitionId);
+    await Promise.all(
+      former.map((partitionId) => this.#producer.delete(keyOf(id), { headers, partitionId })),
+    );
   }
 
   /** Resolves when the table shows all that was stored before the call, by any writer. */
@@ -138,7 +141,10 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
 
   #endReason(): unknown {
     const { signal } = this.#settings;
-    return this.#failure ?? (signal?.aborted ? abortedBy(signal) : new ClientError('closed', 'The table is closed.'));
+    return (
+      this.#failure ??
+      (signal?.aborted ? abortedBy(signal) : new ClientError('closed', 'The table is closed.'))
+    );
   }
 
   #checkWritable(key: Key): void {
@@ -200,7 +206,8 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
     } catch (error) {
       if (this.#isStopped) return;
       // Once loaded, it outlasts any outage, and a partition that goes just as a new reading starts.
-      if (this.#shown === undefined || !(isTransient(error) || hasCode(error, 'partitionNotFound'))) throw error;
+      if (this.#shown === undefined || !(isTransient(error) || hasCode(error, 'partitionNotFound')))
+        throw error;
       await pause(RETRY_MS, new AbortController().signal);
     } finally {
       replay.stop();
@@ -216,7 +223,8 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
     for (const [id, { value }] of before) if (!after.has(id)) this.#announce(id, undefined, value);
     for (const [id, row] of after) {
       const old = before.get(id);
-      const isSame = old?.timestamp === row.timestamp && old.offset === row.offset && old.partitionId === row.partitionId;
+      const isSame =
+        old?.timestamp === row.timestamp && old.offset === row.offset && old.partitionId === row.partitionId;
       if (!isSame) this.#announce(id, row.value, old?.value);
     }
   }
@@ -240,7 +248,11 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   #report(what: string, error: unknown): void {
     const { onError } = this.#settings;
     if (onError === undefined) this.#warnOnce(what, error);
-    else guarded(() => onError(error), (thrown) => this.#warnOnce('has an onError that threw', thrown));
+    else
+      guarded(
+        () => onError(error),
+        (thrown) => this.#warnOnce('has an onError that threw', thrown),
+      );
   }
 
   #warnOnce(what: string, error: unknown): void {
