@@ -1,5 +1,5 @@
 import { FOR_PRIVATE_MEMORY, FOR_SHARED_MEMORY } from './binary.js';
-import type { FrameFormat } from './layouts.js';
+import { type FrameFormat, Scratch } from './layouts.js';
 
 export { Refusal } from './layouts.js';
 
@@ -10,20 +10,46 @@ export const KERNEL_RESERVED_BYTES = WASM_PAGE_BYTES;
 export const MAX_MEMORY_BYTES = 2 ** 31 - WASM_PAGE_BYTES;
 
 const FIRST_SCRATCH_AT = 4096;
-const SCRATCH_BYTES = 2048;
+
+/** What a topic asks of its messages' keys. */
+export interface KeyRules {
+  /** The name of the header that is a message's key unless it has its own. It has `MAX_KEY_HEADER_BYTES` at most, or none. */
+  readonly header: Uint8Array;
+  readonly areRequired: boolean;
+}
 
 interface KernelExports {
   useScratch(at: number): void;
   seedIds(low: bigint, high: bigint): void;
   hash(at: number, bytes: number): bigint;
   copy(toAt: number, fromAt: number, bytes: number): void;
-  admit(format: number, startAt: number, endAt: number, count: number, offset: number, time: number): number;
+  admit(
+    format: number,
+    startAt: number,
+    endAt: number,
+    count: number,
+    offset: number,
+    time: number,
+    routingKeyBytes: number,
+    keyHeaderBytes: number,
+    requiresKeys: number,
+  ): number;
   stampFrames(recordAt: number): void;
   sealHeader(recordAt: number): void;
+  sealBody(recordAt: number): void;
+  canSlice(recordAt: number, as: number): number;
   headerIsValid(recordAt: number): number;
   verifyRecord(recordAt: number): number;
   sealBatch(batchAt: number): void;
-  beginReply(as: number, partition: number, offset: number, count: number, bytes: number, at: number): void;
+  beginReply(
+    as: number,
+    partition: number,
+    offset: number,
+    count: number,
+    bytes: number,
+    at: number,
+    end: number,
+  ): void;
   addRecords(startAt: number, endAt: number): number;
   replyInPlace(recordAt: number): number;
 }
@@ -72,7 +98,7 @@ export class Kernel {
   /**
    * Checks the messages of a send and makes them a record where they lie. Returns the record's position,
    * or a negative `Refusal`. The header, which the log completes, overwrites bytes in front of the
-   * frames: in a classic send, up to 64 bytes before `startAt`.
+   * frames: up to 144 bytes more before `startAt` than the routing key has. That key ends four bytes before `startAt`.
    */
   admit(
     format: FrameFormat,
@@ -81,13 +107,34 @@ export class Kernel {
     count: number,
     offset: number,
     time: number,
+    routingKeyBytes = 0,
+    keys?: KeyRules,
   ): number {
-    return this.#exports.admit(format, startAt, endAt, count, offset, time);
+    const headerBytes = keys === undefined ? 0 : keys.header.length;
+    if (keys !== undefined && headerBytes > 0)
+      this.bytes.set(keys.header, this.#scratchAt + Scratch.keyHeaderAt);
+    const required = keys?.areRequired ? 1 : 0;
+    return this.#exports.admit(
+      format,
+      startAt,
+      endAt,
+      count,
+      offset,
+      time,
+      routingKeyBytes,
+      headerBytes,
+      required,
+    );
   }
 
   /** Renumbers a record's frames and redoes their checksums, after some were removed. */
   stampFrames(recordAt: number): void {
     this.#exports.stampFrames(recordAt);
+  }
+
+  /** Fills in a version-2 header's count, latest origin time and body checksum, from its size and its body. */
+  sealBody(recordAt: number): void {
+    this.#exports.sealBody(recordAt);
   }
 
   sealHeader(recordAt: number): void {
@@ -108,7 +155,10 @@ export class Kernel {
     this.#exports.sealBatch(batchAt);
   }
 
-  /** Starts a poll reply at `at`, or only measures one if `at` is 0. A lone message may exceed `maxBytes`. */
+  /**
+   * Starts a poll reply at `at`, or only measures one if `at` is 0. A lone message may exceed `maxBytes`.
+   * It takes no record from `endOffset` on.
+   */
   beginReply(
     format: FrameFormat,
     partitionId: number,
@@ -116,8 +166,9 @@ export class Kernel {
     count: number,
     maxBytes: number,
     at: number,
+    endOffset = Number.MAX_SAFE_INTEGER,
   ): void {
-    this.#exports.beginReply(format, partitionId, offset, count, maxBytes, at);
+    this.#exports.beginReply(format, partitionId, offset, count, maxBytes, at, endOffset);
   }
 
   /** Adds the wanted messages of consecutive verified records. True if the reply wants more. */
@@ -125,8 +176,13 @@ export class Kernel {
     return this.#exports.addRecords(startAt, endAt) !== 0;
   }
 
+  /** Whether a reply in that format can be the record's frames as they lie, behind one batch header at most. */
+  canSlice(recordAt: number, format: FrameFormat): boolean {
+    return this.#exports.canSlice(recordAt, format) !== 0;
+  }
+
   /**
-   * Makes the reply from one record in the reply's own format without copying, and returns where it
+   * Makes the reply from one record that it can slice without copying, and returns where it
    * starts. It spoils the record and may overwrite a batch header's length in front of it.
    */
   replyInPlace(recordAt: number): number {
@@ -134,15 +190,30 @@ export class Kernel {
   }
 
   get replyCount(): number {
-    return this.view.getUint32(this.#scratchAt, true);
+    return this.view.getUint32(this.#scratchAt + Scratch.replyCountAt, true);
   }
 
   get replyBytes(): number {
-    return this.view.getUint32(this.#scratchAt + 4, true);
+    return this.view.getUint32(this.#scratchAt + Scratch.replyBytesAt, true);
+  }
+
+  /** The reply has every message from where it began up to here. */
+  get scannedOffset(): number {
+    return this.view.getFloat64(this.#scratchAt + Scratch.scannedOffsetAt, true);
+  }
+
+  /** That of the reply's first message. Without one, this and `replyNextOffset` are `scannedOffset`. */
+  get replyFirstOffset(): number {
+    return this.view.getFloat64(this.#scratchAt + Scratch.firstOffsetAt, true);
+  }
+
+  /** The offset after the reply's last message. */
+  get replyNextOffset(): number {
+    return this.view.getFloat64(this.#scratchAt + Scratch.nextOffsetAt, true);
   }
 }
 
 /** Where the kernel of a memory's `index`th thread keeps its scratch, and so where those of `index` threads end. */
 export function scratchOfThread(index: number): number {
-  return FIRST_SCRATCH_AT + index * SCRATCH_BYTES;
+  return FIRST_SCRATCH_AT + index * Scratch.sizeBytes;
 }

@@ -149,6 +149,21 @@ export const Refusal = {
   userHeadersTooBig: -6,
   reservedBytesSet: -7,
   wrongOffsetDelta: -8,
+  keyTooBig: -9,
+  badTombstone: -10,
+  keyRequired: -11,
+} as const;
+
+/** What passes through a kernel's scratch, apart from the batch checksum's work. */
+export const Scratch = {
+  replyCountAt: 0, // u32
+  replyBytesAt: 4, // u32
+  scannedOffsetAt: 8, // f64, as are the next two
+  firstOffsetAt: 16,
+  nextOffsetAt: 24,
+  keyHeaderAt: 1536,
+  routingKeyAt: 1792,
+  sizeBytes: 2048,
 } as const;
 
 export const MAX_PAYLOAD_BYTES = 64_000_000;

@@ -20,8 +20,8 @@ import {
   untilEnd,
 } from './codec/codec.js';
 import type { Command, CommandKind, Commands, Results } from './commands.js';
-import { type Dialect, isClassic } from './dialects.js';
-import { partitionPositions, positionQueries } from './epochs.js';
+import { type Dialect, Dialects, isClassic } from './dialects.js';
+import { keyedPartitionPositions, partitionPositions, positionQueries } from './epochs.js';
 import { Code, Operation } from './frames.js';
 import { identifier } from './identifier.js';
 import { CONSUMER_KINDS } from './message-commands.js';
@@ -234,7 +234,7 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
       1_000_009,
       READ,
       { ...asConsumer, partitions: positionQueries },
-      partitionPositions,
+      dialect === Dialects.galgoKeyed ? keyedPartitionPositions : partitionPositions,
     ),
     layout('commit', 1_000_010, READ, { ...asConsumer, ...position }, nothing),
     layout('resetPassword', 1_000_020, READ, { ...ofUser, newPassword: name }, nothing),

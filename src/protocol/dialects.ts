@@ -1,6 +1,7 @@
 import { FrameFormat } from '../kernel/layouts.js';
 import type { CommandKind } from './commands.js';
 import { type BrokerError, Status, type StatusName } from './errors.js';
+import { PollHeader } from './frames.js';
 
 export interface Dialect {
   /** The minor version of the Iggy server whose wire this is. Up to 8 the framing is classic. */
@@ -17,10 +18,17 @@ export const Dialects = {
   '0.9': { release: 9, format: FrameFormat.batched, native: false },
   '0.10': { release: 10, format: FrameFormat.batched, native: false },
   galgo: { release: 10, format: FrameFormat.batched, native: true },
+  /** Galgo's client, once it has asked for keys. */
+  galgoKeyed: { release: 10, format: FrameFormat.keyed, native: true },
 } as const satisfies Record<string, Dialect>;
 
 export function isClassic(dialect: Dialect): boolean {
   return dialect.release < 9;
+}
+
+export function pollHeaderBytes({ release, format }: Dialect): number {
+  if (release < 10) return PollHeader.olderSizeBytes;
+  return format === FrameFormat.keyed ? PollHeader.keyedSizeBytes : PollHeader.sizeBytes;
 }
 
 /** For an error that some releases lack: the first that has it, and the nearest one before that. */
@@ -71,6 +79,7 @@ const MISSING_PLACES: readonly StatusName[] = [
 /** `kind` is that of the command which failed, if it could be read. */
 export function statusIn(dialect: Dialect, error: BrokerError, kind?: CommandKind): number {
   let code = error.code;
+  if (code === 'keyRequired' && dialect.format !== FrameFormat.keyed) return Status.invalidKeyValueLength;
   // Iggy 0.9 does not say which part of a write's address is missing.
   if (dialect.release === 9 && PARTITION_WRITES.includes(kind) && MISSING_PLACES.includes(code)) {
     return Status.resourceNotFound;

@@ -2,7 +2,7 @@
  * A power cut or a restore can give an offset to another message. So a partition's history is a list of
  * epochs, and a reader compares the list that it knew with today's to learn how far they still agree.
  */
-import { counted, mapped, optional, struct, u8, u32, u64 } from './codec/codec.js';
+import { type Codec, counted, mapped, optional, struct, u8, u32, u64 } from './codec/codec.js';
 import { malformed } from './codec/reader.js';
 
 /** How many of a partition's newest epochs a reader is told, and may quote. */
@@ -31,6 +31,8 @@ export interface PartitionPosition {
   readonly nextOffset: number;
   /** Where the consumer's stored position is: one past the last message that it handled. */
   readonly storedNext: number | undefined;
+  /** Compaction may have removed tombstones below it. Only a client of keyed frames is told. */
+  readonly tombstoneHorizon?: number;
 }
 
 /** The offset below which two histories, each oldest first, hold the same messages. */
@@ -76,14 +78,24 @@ export const positionQueries = mapped(
   fewQueries,
 );
 
-export const partitionPositions = counted(
+const positionFields = {
+  partitionId: u32,
+  epochs: epochList,
+  agreedEnd: u64,
+  firstOffset: u64,
+  nextOffset: u64,
+  storedNext: optional(u64),
+};
+
+export const partitionPositions = counted(u32, struct<PartitionPosition>(positionFields));
+
+const horizon = mapped<number, number | undefined>(
+  u64,
+  (offset) => offset,
+  (offset) => offset ?? 0,
+);
+
+export const keyedPartitionPositions = counted(
   u32,
-  struct<PartitionPosition>({
-    partitionId: u32,
-    epochs: epochList,
-    agreedEnd: u64,
-    firstOffset: u64,
-    nextOffset: u64,
-    storedNext: optional(u64),
-  }),
+  struct({ ...positionFields, tombstoneHorizon: horizon }) as Codec<PartitionPosition>,
 );

@@ -114,6 +114,7 @@ export const Status = {
   handlerFailed: 1_000_002,
   replierLost: 1_000_003,
   staleEpoch: 1_000_004,
+  keyRequired: 1_000_005,
   editConflict: 1_000_020,
 } as const;
 export type StatusName = keyof typeof Status;

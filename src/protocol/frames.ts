@@ -110,6 +110,8 @@ export const PollHeader = {
   currentOffsetAt: 4, // u64
   countAt: 12, // u32
   contextAt: 16, // three u64, from Iggy 0.10
+  nextOffsetAt: 40, // u64, only with keyed frames
   olderSizeBytes: 16,
   sizeBytes: 40,
+  keyedSizeBytes: 48,
 } as const;

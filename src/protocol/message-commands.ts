@@ -67,7 +67,13 @@ export function readSend(reader: Reader, dialect: Dialect, context: PartitionCon
     idempotent = reader.view.getUint8(startAt + BatchHeader.idempotentAt) !== 0;
   }
   reader.at = reader.end;
-  const messages = { format, count, startAt, endAt: reader.end };
+  const messages = {
+    format,
+    count,
+    startAt,
+    endAt: reader.end,
+    routingKeyBytes: key === undefined ? 0 : length,
+  };
   return { kind: 'send', stream, topic, partitioning, partitionId, key, idempotent, context, messages };
 }
 

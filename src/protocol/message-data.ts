@@ -8,6 +8,8 @@ export interface SentMessages {
   /** Where the batch header (batched) or the index entries (classic, legacy) start. */
   readonly startAt: number;
   readonly endAt: number;
+  /** Of the key that routed it, which ends four bytes before `startAt`, as on the wire. */
+  readonly routingKeyBytes?: number;
 }
 
 /** Bytes in front of polled messages that the receiver may overwrite with its reply's headers. */
@@ -18,7 +20,7 @@ export interface PolledMessages {
   readonly count: number;
   /** The offset of the first message; meaningless when `count` is zero. */
   readonly firstOffset: number;
-  /** Where the next poll continues. */
+  /** Where the next poll continues: after the last message or, without one, after any gap that was passed. */
   readonly nextOffset: number;
   /** The partition's newest offset, or zero if it never held a message. */
   readonly currentOffset: number;

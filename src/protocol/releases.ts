@@ -5,6 +5,8 @@ import { type Dialect, Dialects } from './dialects.js';
 import { BrokerError } from './errors.js';
 
 export const GALGO_SDK_NAME = 'galgo';
+/** After the version of Galgo's SDK it asks for keyed frames, and after the broker's it grants them. */
+export const KEYS_SUFFIX = '+keys';
 
 function protocolVersion(minor: number, patch: number): number {
   return (minor << 10) | patch;
@@ -29,7 +31,8 @@ function unsupported(what: string): BrokerError {
 export function dialectOfRegistration(version: number, sdkName: string, sdkVersion: string): Dialect {
   if (version === ProtocolVersion.oldest) return Dialects['0.9'];
   if (version === ProtocolVersion.current || version === ProtocolVersion.preRelease) {
-    return sdkName === GALGO_SDK_NAME ? Dialects.galgo : Dialects['0.10'];
+    if (sdkName !== GALGO_SDK_NAME) return Dialects['0.10'];
+    return sdkVersion.endsWith(KEYS_SUFFIX) ? Dialects.galgoKeyed : Dialects.galgo;
   }
   const dotted = `${version >>> 20}.${(version >>> 10) & 1023}.${version & 1023}`;
   throw unsupported(

@@ -1,4 +1,5 @@
 import { viewOf, writeU64 } from '../base/integers.js';
+import { FrameFormat } from '../kernel/layouts.js';
 import { Writer } from './codec/writer.js';
 import {
   type ConsumerOffset,
@@ -8,7 +9,7 @@ import {
   type PollResult,
   type SendReceipt,
 } from './commands.js';
-import { isClassic, statusIn } from './dialects.js';
+import { isClassic, pollHeaderBytes, statusIn } from './dialects.js';
 import type { BrokerError } from './errors.js';
 import { fetchSectionHeader } from './fetch.js';
 import {
@@ -149,6 +150,8 @@ function writePollHeaders(
   writeU64(view, pollAt + PollHeader.contextAt, result.context.incarnation);
   writeU64(view, pollAt + PollHeader.contextAt + 8, result.context.ownerGeneration);
   writeU64(view, pollAt + PollHeader.contextAt + 16, result.context.metadataCommit);
+  if (request.dialect.format !== FrameFormat.keyed) return;
+  writeU64(view, pollAt + PollHeader.nextOffsetAt, result.messages.nextOffset);
 }
 
 /** Each shard lends its messages from one buffer, so there are few of these. */
@@ -165,8 +168,7 @@ function lentView(bytes: Buffer): DataView {
 
 export function pollReply(request: WireRequest, result: PollResult): Uint8Array {
   const messages = result.messages;
-  const headerBytes =
-    prefixBytes(request) + (request.dialect.release < 10 ? PollHeader.olderSizeBytes : PollHeader.sizeBytes);
+  const headerBytes = prefixBytes(request) + pollHeaderBytes(request.dialect);
   if (messages.count === 0) {
     const at = claim(headerBytes);
     writePollHeaders(chunkView, at, request, result, headerBytes);

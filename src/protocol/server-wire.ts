@@ -12,6 +12,7 @@ import { Dialects, isClassic } from './dialects.js';
 import type { BrokerError } from './errors.js';
 import { Operation } from './frames.js';
 import { registrationReply } from './login.js';
+import { KEYS_SUFFIX } from './releases.js';
 import * as replies from './reply-encoder.js';
 import { RequestDecoder } from './request-decoder.js';
 import { WireRequest } from './wire-request.js';
@@ -119,7 +120,7 @@ class ConnectionWire implements ServerWire {
       registrationReply.write(writer, {
         ...(result as Login),
         protocolVersion,
-        serverVersion: this.#serverVersion,
+        serverVersion: this.#serverVersion + (request.dialect === Dialects.galgoKeyed ? KEYS_SUFFIX : ''),
       });
     } else if (request.command?.kind === 'getPartitionRoute') {
       const route = result as PartitionRoute;

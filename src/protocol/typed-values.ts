@@ -1,4 +1,5 @@
 /** The typed keys and values that user headers and options are made of. */
+import { MAX_HEADER_FIELD_BYTES, MAX_USER_HEADERS_BYTES } from '../kernel/layouts.js';
 import { type Codec, mapped, oneOf, remainingBytes, sized } from './codec/codec.js';
 import type { Reader } from './codec/reader.js';
 import type { Writer } from './codec/writer.js';
@@ -12,8 +13,6 @@ export type TypedValue =
   | { readonly kind: 'i64' | 'i128' | 'u64' | 'u128'; readonly value: bigint };
 
 export type ValueKind = TypedValue['kind'];
-
-const MAX_VALUE_BYTES = 255;
 
 export const valueKind: Codec<ValueKind> = oneOf(
   'kind of a value',
@@ -78,9 +77,18 @@ export function writeValue(writer: Writer, typed: TypedValue, code: StatusName):
 
 /** A kind, a u32 length and 1 to 255 bytes. `code` is the error for a bad one. */
 export function typedValue(what: string, code: StatusName): Codec<TypedValue> {
+  return boundedValue(what, code, 1, MAX_HEADER_FIELD_BYTES);
+}
+
+/** A header's value in a keyed frame, which may be empty or as long as all the headers may be. */
+export function wideTypedValue(what: string, code: StatusName): Codec<TypedValue> {
+  return boundedValue(what, code, 0, MAX_USER_HEADERS_BYTES);
+}
+
+function boundedValue(what: string, code: StatusName, minBytes: number, maxBytes: number): Codec<TypedValue> {
   const checkLength = (length: number) => {
-    if (length === 0 || length > MAX_VALUE_BYTES) {
-      throw new BrokerError(code, `${what} must have 1 to ${MAX_VALUE_BYTES} bytes, not ${length}.`);
+    if (length < minBytes || length > maxBytes) {
+      throw new BrokerError(code, `${what} must have ${minBytes} to ${maxBytes} bytes, not ${length}.`);
     }
   };
   const ofKind = (kind: ValueKind) =>

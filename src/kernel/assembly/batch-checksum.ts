@@ -5,7 +5,7 @@ import { frameBytes } from './frames';
 import { copy, scratchAt } from './memory';
 import { BLOCK_BYTES, hash, hashLong, STRIPE_BYTES } from './xxh3';
 
-/** The frames must have been checked to lie inside the batch. */
+/** The frames, keyed or not, must have been checked to lie inside the batch. */
 export function batchChecksum(batchAt: usize): u64 {
   const stateAt = scratchAt + 64;
   const blockAt = scratchAt + 192;
@@ -27,7 +27,7 @@ export function batchChecksum(batchAt: usize): u64 {
   let frameAt = batchAt + BatchHeader.sizeBytes;
   for (let index: u32 = 0; index < count; index++) {
     store<u64>(blockAt + filled, load<u64>(frameAt));
-    frameAt += inline.always(frameBytes(frameAt, FrameFormat.batched));
+    frameAt += inline.always(frameBytes(frameAt, FrameFormat.keyed));
     filled += 8;
     if (filled > BLOCK_BYTES) {
       hashLong(blockAt, filled, 0, lanesAt, stateAt);

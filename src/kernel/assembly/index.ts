@@ -1,5 +1,5 @@
 export { admit, seedIds } from './admit';
 export { copy, useScratch } from './memory';
-export { headerIsValid, sealBatch, sealHeader, stampFrames, verifyRecord } from './record';
-export { addRecords, beginReply, replyInPlace } from './render';
+export { headerIsValid, sealBatch, sealBody, sealHeader, stampFrames, verifyRecord } from './record';
+export { addRecords, beginReply, canSlice, replyInPlace } from './render';
 export { hash } from './xxh3';

@@ -1,11 +1,21 @@
 // Turns verified records into the messages of a poll reply, in any format.
 
-import { BatchedFrame, BatchHeader, ClassicFrame, FrameFormat, RecordHeader } from '../layouts';
+import { BatchedFrame, BatchHeader, ClassicFrame, FrameFormat, RecordHeader, Scratch } from '../layouts';
 import { batchChecksum } from './batch-checksum';
-import { frameBytes, frameHeaderBytes, lengthsAt } from './frames';
+import { convertFrame } from './convert';
+import {
+  formatOf,
+  frameBytes,
+  framesOf,
+  isBatched,
+  offsetOf,
+  originOf,
+  recordCount,
+  recordEnd,
+  sharedKeysBytes,
+} from './frames';
 import { clear, copy, scratchAt } from './memory';
 import { seal } from './record';
-import { convertUserHeaders } from './user-headers';
 
 // The reply under way. With `replyAt` 0 it is only measured.
 let format: u32 = 0;
@@ -15,12 +25,27 @@ let replyBytes: usize = 0;
 let replyCount: u32 = 0;
 let maxBytes: usize = 0;
 let maxCount: u32 = 0;
+/** Records from here on are not yet for readers. */
+let endOffset: u64 = 0;
+/** Every message below it has been taken. */
+let scannedOffset: u64 = 0;
+/** That of the reply's first message, and the one after its last. */
+let firstOffset: u64 = 0;
 let nextOffset: u64 = 0;
 
-export function beginReply(as: u32, partition: u32, offset: f64, count: u32, bytes: usize, at: usize): void {
+export function beginReply(
+  as: u32,
+  partition: u32,
+  offset: f64,
+  count: u32,
+  bytes: usize,
+  at: usize,
+  end: f64,
+): void {
   format = as;
   partitionId = partition;
-  nextOffset = u64(offset);
+  scannedOffset = u64(offset);
+  endOffset = u64(end);
   maxCount = count;
   maxBytes = bytes;
   replyAt = at;
@@ -30,8 +55,11 @@ export function beginReply(as: u32, partition: u32, offset: f64, count: u32, byt
 }
 
 function publishProgress(): void {
-  store<u32>(scratchAt, replyCount);
-  store<u32>(scratchAt, u32(replyBytes), 4);
+  store<u32>(scratchAt, replyCount, Scratch.replyCountAt);
+  store<u32>(scratchAt, u32(replyBytes), Scratch.replyBytesAt);
+  store<f64>(scratchAt, f64(scannedOffset), Scratch.scannedOffsetAt);
+  store<f64>(scratchAt, f64(replyCount ? firstOffset : scannedOffset), Scratch.firstOffsetAt);
+  store<f64>(scratchAt, f64(replyCount ? nextOffset : scannedOffset), Scratch.nextOffsetAt);
 }
 
 /** A lone first message may exceed the byte limit, or it could never be read. */
@@ -51,18 +79,27 @@ function writeBatchHeader(at: usize, bytes: usize, count: u32, offset: u64, time
 }
 
 /** Adds frames that are in the wanted format already. `inPlace` moves the reply to them. */
-function addSlice(recordAt: usize, firstAt: usize, available: u32, inPlace: bool): void {
-  const headerBytes: usize = format === FrameFormat.batched ? BatchHeader.sizeBytes : 0;
-  let sliceBytes = recordAt + load<u32>(recordAt, RecordHeader.recordBytesAt) - firstAt;
+function addSlice(recordAt: usize, firstAt: usize, endAt: usize, available: u32, inPlace: bool): void {
+  const headerBytes: usize = isBatched(format) ? BatchHeader.sizeBytes : 0;
+  let sliceBytes = endAt - firstAt;
   let count = available;
-  if (available > maxCount - replyCount || replyBytes + headerBytes + sliceBytes > maxBytes) {
+  if (
+    available > maxCount - replyCount ||
+    replyBytes + headerBytes + sliceBytes > maxBytes ||
+    hasGaps(recordAt)
+  ) {
+    let lastAt = firstAt;
     sliceBytes = 0;
     for (count = 0; count < available; count++) {
       const grown = sliceBytes + inline.always(frameBytes(firstAt + sliceBytes, format));
       if (!fits(replyCount + count, replyBytes + headerBytes + grown)) break;
+      lastAt = firstAt + sliceBytes;
       sliceBytes = grown;
     }
     if (count === 0) return;
+    nextOffset = offsetOf(recordAt, lastAt, format) + 1;
+  } else {
+    nextOffset = scannedOffset + count;
   }
 
   if (inPlace) replyAt = firstAt - headerBytes;
@@ -82,57 +119,25 @@ function addSlice(recordAt: usize, firstAt: usize, available: u32, inPlace: bool
   }
   replyBytes += headerBytes + sliceBytes;
   replyCount += count;
-  nextOffset += count;
-}
-
-/** Writes a frame's id, lengths and body in the wanted format, or only measures if `toAt` is 0. */
-function convertFrame(toAt: usize, frameAt: usize, from: u32): usize {
-  const payloadAt = frameAt + frameHeaderBytes(from);
-  const payloadBytes = usize(load<u32>(frameAt + lengthsAt(from), 4));
-  const bodyAt = toAt + frameHeaderBytes(format);
-  let headersBytes = usize(load<u32>(frameAt + lengthsAt(from)));
-  let copiedBytes = payloadBytes + headersBytes;
-  if (headersBytes && (from === FrameFormat.legacy || format === FrameFormat.legacy)) {
-    const headersTo = toAt ? bodyAt + payloadBytes : 0;
-    headersBytes = convertUserHeaders(
-      headersTo,
-      payloadAt + payloadBytes,
-      headersBytes,
-      from !== FrameFormat.legacy,
-    );
-    copiedBytes = payloadBytes;
-  }
-  if (toAt) {
-    v128.store(toAt, v128.load(frameAt, BatchedFrame.idAt), BatchedFrame.idAt);
-    store<u64>(bodyAt - 8, 0);
-    store<u32>(toAt + lengthsAt(format), u32(headersBytes));
-    store<u32>(toAt + lengthsAt(format), u32(payloadBytes), 4);
-    copy(bodyAt, payloadAt, copiedBytes);
-  }
-  return frameHeaderBytes(format) + payloadBytes + headersBytes;
+  scannedOffset = nextOffset;
 }
 
 function addAsClassic(recordAt: usize, firstAt: usize, available: u32, from: u32): void {
   let frameAt = firstAt;
   for (let left = available; left > 0; left--) {
-    const bytes = inline.always(convertFrame(0, frameAt, from));
+    const bytes = inline.always(convertFrame(0, format, recordAt, frameAt, from));
     if (!fits(replyCount, replyBytes + bytes)) return;
     if (replyAt) {
       const at = replyAt + replyBytes;
-      const origin =
-        from === FrameFormat.batched
-          ? load<u64>(recordAt, RecordHeader.originTimestampAt) +
-            load<u32>(frameAt, BatchedFrame.originDeltaAt)
-          : load<u64>(frameAt, ClassicFrame.originTimestampAt);
-      convertFrame(at, frameAt, from);
-      store<u64>(at, nextOffset, ClassicFrame.offsetAt);
+      convertFrame(at, format, recordAt, frameAt, from);
+      store<u64>(at, scannedOffset, ClassicFrame.offsetAt);
       store<u64>(at, load<u64>(recordAt, RecordHeader.timestampAt), ClassicFrame.timestampAt);
-      store<u64>(at, origin, ClassicFrame.originTimestampAt);
+      store<u64>(at, originOf(recordAt, frameAt, from), ClassicFrame.originTimestampAt);
       seal(at, bytes);
     }
     replyBytes += bytes;
     replyCount++;
-    nextOffset++;
+    nextOffset = ++scannedOffset;
     frameAt += frameBytes(frameAt, from);
   }
 }
@@ -142,17 +147,19 @@ function addAsBatches(recordAt: usize, firstAt: usize, available: u32, from: u32
   let frameAt = firstAt;
   for (let left = available; left > 0; ) {
     const batchAt = replyAt + replyBytes;
-    const baseOrigin = load<u64>(frameAt, ClassicFrame.originTimestampAt);
+    const baseOrigin = isBatched(from)
+      ? load<u64>(recordAt, RecordHeader.originTimestampAt)
+      : load<u64>(frameAt, ClassicFrame.originTimestampAt);
     let batchBytes = BatchHeader.sizeBytes;
     let count: u32 = 0;
     for (; count < left; count++) {
-      const origin = load<u64>(frameAt, ClassicFrame.originTimestampAt);
-      if (origin < baseOrigin || origin - baseOrigin > u64(u32.MAX_VALUE)) break;
-      const bytes = inline.always(convertFrame(0, frameAt, from));
+      const origin = inline.always(originOf(recordAt, frameAt, from));
+      if (!isBatched(from) && (origin < baseOrigin || origin - baseOrigin > u64(u32.MAX_VALUE))) break;
+      const bytes = inline.always(convertFrame(0, format, recordAt, frameAt, from));
       if (!fits(replyCount + count, replyBytes + batchBytes + bytes)) break;
       if (replyAt) {
         const at = batchAt + batchBytes;
-        convertFrame(at, frameAt, from);
+        convertFrame(at, format, recordAt, frameAt, from);
         store<u32>(at, count, BatchedFrame.offsetDeltaAt);
         store<u32>(at, u32(origin - baseOrigin), BatchedFrame.originDeltaAt);
         seal(at, bytes);
@@ -162,46 +169,89 @@ function addAsBatches(recordAt: usize, firstAt: usize, available: u32, from: u32
     }
     if (count === 0) return;
     if (replyAt) {
-      writeBatchHeader(
-        batchAt,
-        batchBytes,
-        count,
-        nextOffset,
-        load<u64>(recordAt, RecordHeader.timestampAt),
-        baseOrigin,
-      );
+      const time = load<u64>(recordAt, RecordHeader.timestampAt);
+      writeBatchHeader(batchAt, batchBytes, count, scannedOffset, time, baseOrigin);
     }
     replyBytes += batchBytes;
     replyCount += count;
-    nextOffset += count;
+    scannedOffset += count;
+    nextOffset = scannedOffset;
     left -= count;
   }
 }
 
-/** True if the reply took the record to its end and has room for more. */
-function addRecord(recordAt: usize, inPlace: bool): bool {
-  const firstOffset = load<u64>(recordAt, RecordHeader.firstOffsetAt);
-  const endOffset = firstOffset + load<u32>(recordAt, RecordHeader.countAt);
-  if (endOffset <= nextOffset) return true;
-  if (firstOffset > nextOffset) return false;
+function hasGaps(recordAt: usize): bool {
+  return recordCount(recordAt) !== load<u32>(recordAt, RecordHeader.spanAt);
+}
 
-  const from = u32(load<u8>(recordAt, RecordHeader.frameFormatAt));
-  let frameAt = recordAt + RecordHeader.sizeBytes;
-  for (let skip = u32(nextOffset - firstOffset); skip > 0; skip--) {
+/** Whether a reader takes the record's frames as they are. A keyed frame must hold its key itself. */
+function framesSuit(recordAt: usize, as: u32): bool {
+  const from = formatOf(recordAt);
+  return as === FrameFormat.keyed ? isBatched(from) && sharedKeysBytes(recordAt) === 0 : from === as;
+}
+
+/** Whether any stretch of the record makes one slice. Other clients may count on a batch's offsets having no gaps. */
+export function canSlice(recordAt: usize, as: u32): bool {
+  return framesSuit(recordAt, as) && (as !== FrameFormat.batched || !hasGaps(recordAt));
+}
+
+/** Adds frames from `scannedOffset` on, which have no gaps unless they make one slice. True if all were taken. */
+function addRun(recordAt: usize, firstAt: usize, endAt: usize, count: u32, inPlace: bool): bool {
+  const formerCount = replyCount;
+  if (formerCount === 0) firstOffset = scannedOffset;
+  if (framesSuit(recordAt, format)) addSlice(recordAt, firstAt, endAt, count, inPlace);
+  else if (isBatched(format)) addAsBatches(recordAt, firstAt, count, formatOf(recordAt));
+  else addAsClassic(recordAt, firstAt, count, formatOf(recordAt));
+  return replyCount - formerCount === count;
+}
+
+function addAcrossGaps(recordAt: usize, inPlace: bool): bool {
+  const from = formatOf(recordAt);
+  const endAt = recordEnd(recordAt);
+  let frameAt = framesOf(recordAt);
+  let left = recordCount(recordAt);
+  for (; left > 0 && inline.always(offsetOf(recordAt, frameAt, from)) < scannedOffset; left--) {
     frameAt += inline.always(frameBytes(frameAt, from));
   }
-  const available = u32(endOffset - nextOffset);
-  if (from === format) addSlice(recordAt, frameAt, available, inPlace);
-  else if (format === FrameFormat.batched) addAsBatches(recordAt, frameAt, available, from);
-  else addAsClassic(recordAt, frameAt, available, from);
-  return nextOffset === endOffset && replyCount < maxCount;
+  while (left > 0) {
+    scannedOffset = offsetOf(recordAt, frameAt, from);
+    if (canSlice(recordAt, format)) return addRun(recordAt, frameAt, endAt, left, inPlace);
+    const runAt = frameAt;
+    let count: u32 = 0;
+    for (; count < left && offsetOf(recordAt, frameAt, from) === scannedOffset + count; count++) {
+      frameAt += inline.always(frameBytes(frameAt, from));
+    }
+    if (!addRun(recordAt, runAt, frameAt, count, false)) return false;
+    left -= count;
+  }
+  return true;
+}
+
+/** True if the reply took the record to its end and has room for more. */
+function addRecord(recordAt: usize, inPlace: bool): bool {
+  const startOffset = load<u64>(recordAt, RecordHeader.firstOffsetAt);
+  const afterOffset = startOffset + load<u32>(recordAt, RecordHeader.spanAt);
+  if (afterOffset <= scannedOffset) return true;
+  if (startOffset > scannedOffset || scannedOffset >= endOffset) return false;
+
+  if (hasGaps(recordAt)) {
+    if (!addAcrossGaps(recordAt, inPlace)) return false;
+    scannedOffset = afterOffset;
+  } else {
+    const from = formatOf(recordAt);
+    let frameAt = framesOf(recordAt);
+    for (let skip = u32(scannedOffset - startOffset); skip > 0; skip--) {
+      frameAt += inline.always(frameBytes(frameAt, from));
+    }
+    if (!addRun(recordAt, frameAt, recordEnd(recordAt), u32(afterOffset - scannedOffset), inPlace))
+      return false;
+  }
+  return replyCount < maxCount && scannedOffset < endOffset;
 }
 
 export function addRecords(startAt: usize, endAt: usize): bool {
   let wantsMore = true;
-  for (let at = startAt; wantsMore && at < endAt; at += load<u32>(at, RecordHeader.recordBytesAt)) {
-    wantsMore = addRecord(at, false);
-  }
+  for (let at = startAt; wantsMore && at < endAt; at = recordEnd(at)) wantsMore = addRecord(at, false);
   publishProgress();
   return wantsMore;
 }

@@ -1,5 +1,5 @@
 import { Refusal } from '../../kernel/kernel.js';
-import { MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
+import { MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
 import { BrokerError, type StatusName } from '../../protocol/errors.js';
 
 const EXPLANATIONS: Record<(typeof Refusal)[keyof typeof Refusal], [StatusName, string]> = {
@@ -14,6 +14,12 @@ const EXPLANATIONS: Record<(typeof Refusal)[keyof typeof Refusal], [StatusName, 
   ],
   [Refusal.reservedBytesSet]: ['invalidReservedField', 'Reserved bytes of the batch are not zero.'],
   [Refusal.wrongOffsetDelta]: ['invalidOffset', "The batch's messages are not numbered from zero, in order."],
+  [Refusal.keyTooBig]: ['invalidKeyValueLength', `A key may have ${MAX_KEY_BYTES} bytes at most.`],
+  [Refusal.badTombstone]: ['invalidFormat', 'A tombstone must have a key, and no payload.'],
+  [Refusal.keyRequired]: [
+    'keyRequired',
+    'The topic is compacted, so every message needs a key. Nothing of the batch was stored.',
+  ],
 };
 
 /** Why the kernel turned a send down. */

@@ -1,33 +1,15 @@
 import assert from 'node:assert';
 import { readU64 } from '../../../base/integers.js';
+import { FrameCursor } from '../../../kernel/frame-cursor.js';
 import type { Kernel } from '../../../kernel/kernel.js';
-import { BatchedFrame, FRAME_HEADERS, type FrameFormat, RecordHeader } from '../../../kernel/layouts.js';
+import { BatchedFrame, RecordHeader } from '../../../kernel/layouts.js';
+import { framesOf } from '../../../kernel/records.js';
 import type { StoredPartition } from '../../../log/stored-partition.js';
 import { BrokerError } from '../../../protocol/errors.js';
 import type { Duplicate } from '../../../protocol/records.js';
 import { Checkpoint, type Derived } from './checkpoint.js';
 import { IdWindow } from './id-window.js';
 import type { Evictable, TableBudget } from './table-budget.js';
-
-/** Calls `visit` with each frame of a verified record. It may overwrite that frame and earlier ones. */
-function forEachFrame(
-  { view }: Kernel,
-  recordAt: number,
-  visit: (frameAt: number, endAt: number) => void,
-): void {
-  const { userHeadersBytesAt, payloadBytesAt, sizeBytes } =
-    FRAME_HEADERS[view.getUint8(recordAt + RecordHeader.frameFormatAt) as FrameFormat];
-  const recordEndAt = recordAt + view.getUint32(recordAt + RecordHeader.recordBytesAt, true);
-  for (let at = recordAt + RecordHeader.sizeBytes; at < recordEndAt; ) {
-    const endAt =
-      at +
-      sizeBytes +
-      view.getUint32(at + userHeadersBytesAt, true) +
-      view.getUint32(at + payloadBytesAt, true);
-    visit(at, endAt);
-    at = endAt;
-  }
-}
 
 /** An id of zero means that the message has none. */
 function hasId(view: DataView, at: number): boolean {
@@ -76,26 +58,27 @@ export class Deduplicator implements Derived, Evictable {
   filter(kernel: Kernel, recordAt: number): Duplicate[] {
     const { view } = kernel;
     const firstOffset = readU64(view, recordAt + RecordHeader.firstOffsetAt);
-    let keptEndAt = recordAt + RecordHeader.sizeBytes;
+    let keptEndAt = framesOf(view, recordAt);
     let keptCount = 0;
     const duplicates: Duplicate[] = [];
-    forEachFrame(kernel, recordAt, (frameAt, endAt) => {
+    for (const frames = new FrameCursor(view, recordAt); frames.next(); ) {
+      const { frameAt, endAt } = frames;
       const knownOffset = this.#add(view, frameAt, firstOffset + keptCount);
       if (knownOffset >= 0) {
         duplicates.push({ index: keptCount + duplicates.length, offset: knownOffset });
-        return;
+        continue;
       }
       if (keptEndAt !== frameAt) kernel.bytes.copyWithin(keptEndAt, frameAt, endAt);
       keptEndAt += endAt - frameAt;
       keptCount += 1;
-    });
+    }
     this.#budget.use(this, this.#ids().sizeBytes);
     if (duplicates.length === 0) return duplicates;
 
-    // First sequence plus count must still give an idempotent producer's next sequence.
+    // First sequence plus span must still give an idempotent producer's next sequence.
     const sequenceAt = recordAt + RecordHeader.firstSequenceAt;
     view.setUint32(sequenceAt, view.getUint32(sequenceAt, true) + duplicates.length, true);
-    view.setUint32(recordAt + RecordHeader.countAt, keptCount, true);
+    view.setUint32(recordAt + RecordHeader.spanAt, keptCount, true);
     view.setUint32(recordAt + RecordHeader.recordBytesAt, keptEndAt - recordAt, true);
     if (keptCount > 0) kernel.stampFrames(recordAt);
     return duplicates;
@@ -105,9 +88,9 @@ export class Deduplicator implements Derived, Evictable {
   removedFrom(kernel: Kernel, recordAt: number, firstOffset: number): Duplicate[] {
     const duplicates: Duplicate[] = [];
     let index = 0;
-    forEachFrame(kernel, recordAt, (frameAt) => {
+    for (const frames = new FrameCursor(kernel.view, recordAt); frames.next(); ) {
       const keptOffset = firstOffset + index - duplicates.length;
-      const at = frameAt + BatchedFrame.idAt;
+      const at = frames.frameAt + BatchedFrame.idAt;
       const offset = hasId(kernel.view, at) ? this.#ids().offsetOf(kernel.view, at) : keptOffset;
       if (offset < 0)
         throw new BrokerError(
@@ -116,7 +99,7 @@ export class Deduplicator implements Derived, Evictable {
         );
       if (offset !== keptOffset) duplicates.push({ index, offset });
       index += 1;
-    });
+    }
     this.#budget.use(this, this.#ids().sizeBytes);
     return duplicates;
   }
@@ -128,8 +111,9 @@ export class Deduplicator implements Derived, Evictable {
   }
 
   note(kernel: Kernel, recordAt: number): void {
-    let offset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
-    forEachFrame(kernel, recordAt, (frameAt) => this.#add(kernel.view, frameAt, offset++));
+    for (const frames = new FrameCursor(kernel.view, recordAt); frames.next(); ) {
+      this.#add(kernel.view, frames.frameAt, frames.offset);
+    }
   }
 
   encode(): Uint8Array {
