@@ -27,13 +27,13 @@ async function translateLayouts() {
   return declare(await import(`data:text/javascript,${encodeURIComponent(code)}`)).join('\n');
 }
 
-async function compile(extraFlags) {
+async function compile(entry, extraFlags = []) {
   const { main } = await import('assemblyscript/asc');
   let binary;
   const flags = '-O3 --runtime stub --noAssert --use abort= --enable simd,threads --outFile kernel.wasm';
   const memoryFlags = '--importMemory --noExportMemory --initialMemory 1 --maximumMemory 32768';
   const { error, stderr } = await main(
-    ['index.ts', '--baseDir', fileURLToPath(sources), ...`${flags} ${memoryFlags}`.split(' '), ...extraFlags],
+    [entry, '--baseDir', fileURLToPath(sources), ...`${flags} ${memoryFlags}`.split(' '), ...extraFlags],
     {
       readFile(name) {
         if (name === '../layouts.ts') return translateLayouts();
@@ -50,8 +50,9 @@ async function compile(extraFlags) {
 if (!existsSync(target) || !readFileSync(target, 'utf8').startsWith(banner)) {
   writeFileSync(
     target,
-    `${banner}export const FOR_SHARED_MEMORY: string = '${await compile(['--sharedMemory'])}';
-export const FOR_PRIVATE_MEMORY: string = '${await compile([])}';
+    `${banner}export const FOR_SHARED_MEMORY: string = '${await compile('index.ts', ['--sharedMemory'])}';
+export const FOR_PRIVATE_MEMORY: string = '${await compile('index.ts')}';
+export const FOR_JSON: string = '${await compile('json.ts')}';
 `,
   );
 }

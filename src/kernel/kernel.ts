@@ -23,6 +23,7 @@ interface KernelExports {
   seedIds(low: bigint, high: bigint): void;
   hash(at: number, bytes: number): bigint;
   copy(toAt: number, fromAt: number, bytes: number): void;
+  unmask(toAt: number, fromAt: number, bytes: number, mask: number): void;
   admit(
     format: number,
     startAt: number,
@@ -93,6 +94,11 @@ export class Kernel {
   /** The ranges must not overlap. */
   copy(toAt: number, fromAt: number, bytes: number): void {
     this.#exports.copy(toAt, fromAt, bytes);
+  }
+
+  /** Undoes a WebSocket's mask, whose low byte comes first. The ranges may overlap unless `toAt` is the higher. */
+  unmask(toAt: number, fromAt: number, bytes: number, mask: number): void {
+    this.#exports.unmask(toAt, fromAt, bytes, mask);
   }
 
   /**

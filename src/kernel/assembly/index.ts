@@ -1,4 +1,5 @@
 export { admit, seedIds } from './admit';
+export { unmask } from './mask';
 export { copy, useScratch } from './memory';
 export { headerIsValid, sealBatch, sealBody, sealHeader, stampFrames, verifyRecord } from './record';
 export { addRecords, beginReply, canSlice, replyInPlace } from './render';
