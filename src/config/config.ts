@@ -59,7 +59,7 @@ export interface Config {
   readonly encryption: { readonly keyFile: string | undefined; readonly key: (() => string) | undefined };
   /** Defaults for topics that do not say otherwise. */
   readonly topic: {
-    readonly keyHash: 'murmur3' | 'xxh32';
+    readonly keyHash: 'murmur3' | 'xxh32' | 'murmur2';
     readonly durability: 'replicated' | 'persisted';
     readonly messageExpiryMs: number;
     readonly maxSizeBytes: number;

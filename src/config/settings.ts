@@ -91,7 +91,7 @@ export const SETTINGS = {
     key: setting(secretOrNone, 'none'),
   },
   topic: {
-    key_hash: setting(oneOf('murmur3', 'xxh32'), 'murmur3'),
+    key_hash: setting(oneOf('murmur3', 'xxh32', 'murmur2'), 'murmur3'),
     durability: setting(oneOf('replicated', 'persisted'), 'replicated'),
     message_expiry: setting(orUnlimited(duration(1)), 'unlimited'),
     max_size: setting(orUnlimited(size(4 * KiB)), 'unlimited'),
