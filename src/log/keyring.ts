@@ -1,4 +1,13 @@
-import { createCipheriv, createDecipheriv, createHmac, randomFillSync } from 'node:crypto';
+import {
+  type CipherGCM,
+  createCipheriv,
+  createDecipheriv,
+  createHmac,
+  type DecipherGCM,
+  randomFillSync,
+} from 'node:crypto';
+import { free } from '../base/owned-bytes.js';
+import { copyShared } from '../base/shared-memory.js';
 import { LogError } from './errors.js';
 
 export const KEY_BYTES = 32;
@@ -6,6 +15,10 @@ const ID_BYTES = 8;
 const SALT_BYTES = 24;
 const PREFIX_BYTES = ID_BYTES + SALT_BYTES;
 const TAG_BYTES = 16;
+/** What encryption adds. */
+export const ENCRYPTION_BYTES = PREFIX_BYTES + TAG_BYTES;
+/** Node makes a new buffer for each piece. One of this size stays in the processor's cache. */
+const PIECE_BYTES = 256 * 1024;
 const CIPHER = 'aes-256-gcm';
 /** Each derived key encrypts once, so this never meets the same key twice. */
 const NONCE = Buffer.alloc(12);
@@ -30,15 +43,30 @@ export class Keyring {
 
   /** `context` is not stored, and `decrypt` must be given the same. */
   encrypt(plain: Uint8Array, context: Uint8Array): Buffer {
-    const prefix = Buffer.allocUnsafe(PREFIX_BYTES);
+    const encrypted = Buffer.allocUnsafe(plain.length + ENCRYPTION_BYTES);
+    this.encryptTo(encrypted, 0, plain, context);
+    return encrypted;
+  }
+
+  /** Writes `ENCRYPTION_BYTES` more than `plain` has. */
+  encryptTo(target: Buffer, at: number, plain: Uint8Array, context: Uint8Array): void {
+    const prefix = target.subarray(at, at + PREFIX_BYTES);
     prefix.write(this.ids[0] as string, 'hex');
-    randomFillSync(prefix, ID_BYTES);
+    prefix.set(nextSalt(), ID_BYTES);
     const cipher = createCipheriv(CIPHER, derive(this.#keys[0] as Uint8Array, prefix), NONCE).setAAD(context);
-    return Buffer.concat([prefix, cipher.update(plain), cipher.final(), cipher.getAuthTag()]);
+    transform(cipher, plain, target, at + PREFIX_BYTES);
+    target.set(cipher.getAuthTag(), at + PREFIX_BYTES + plain.length);
   }
 
   /** Throws `WRONG_KEY` or `DAMAGED`, naming `file`. */
   decrypt(encrypted: Buffer, context: Uint8Array, file: string): Buffer {
+    const plain = Buffer.allocUnsafe(Math.max(0, encrypted.length - ENCRYPTION_BYTES));
+    this.decryptTo(plain, 0, encrypted, context, file);
+    return plain;
+  }
+
+  /** The target may overlap `encrypted` if it starts no later. If this throws, what it wrote must not be used. */
+  decryptTo(target: Buffer, at: number, encrypted: Buffer, context: Uint8Array, file: string): void {
     const id = keyIdOf(encrypted);
     const key = this.#keys[this.ids.indexOf(id)];
     if (key === undefined) throw this.lacking(id, file);
@@ -46,9 +74,7 @@ export class Keyring {
       const derived = derive(key, encrypted.subarray(0, PREFIX_BYTES));
       const decipher = createDecipheriv(CIPHER, derived, NONCE, { authTagLength: TAG_BYTES });
       decipher.setAAD(context).setAuthTag(encrypted.subarray(-TAG_BYTES));
-      const plain = decipher.update(encrypted.subarray(PREFIX_BYTES, -TAG_BYTES));
-      decipher.final();
-      return plain;
+      transform(decipher, encrypted.subarray(PREFIX_BYTES, -TAG_BYTES), target, at);
     } catch (error) {
       throw new LogError('DAMAGED', `${file} was altered after it was encrypted.`, { file }, error);
     }
@@ -66,6 +92,28 @@ export class Keyring {
 
 export function keyIdOf(encrypted: Buffer): string {
   return encrypted.toString('hex', 0, ID_BYTES);
+}
+
+function transform(cipher: CipherGCM | DecipherGCM, input: Uint8Array, target: Buffer, at: number): void {
+  for (let done = 0; done < input.length; done += PIECE_BYTES) {
+    const piece = cipher.update(input.subarray(done, done + PIECE_BYTES));
+    copyShared(target, at + done, piece, 0, piece.length);
+    free(piece);
+  }
+  cipher.final();
+}
+
+/** Drawn many at a time, as a call for one costs as much as encrypting 10 KB. */
+const salts = Buffer.alloc(128 * SALT_BYTES);
+let usedSaltBytes = salts.length;
+
+function nextSalt(): Buffer {
+  if (usedSaltBytes === salts.length) {
+    randomFillSync(salts);
+    usedSaltBytes = 0;
+  }
+  usedSaltBytes += SALT_BYTES;
+  return salts.subarray(usedSaltBytes - SALT_BYTES, usedSaltBytes);
 }
 
 function derive(key: Uint8Array, label: Uint8Array | string): Buffer {

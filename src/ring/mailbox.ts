@@ -2,6 +2,9 @@
 import { deserialize, serialize } from 'node:v8';
 import { RingReader, RingWriter, WORD_BYTES } from './ring.js';
 
+/** In place of the length of a serialized value. */
+const Scalar = { nothing: -1, number: -2, boolean: -3 } as const;
+
 /**
  * Never refuses a message: what a full ring cannot take waits here, in order. That is bounded because the
  * owner takes no new work while `isCongested`.
@@ -39,8 +42,14 @@ export class Outbox {
     return this;
   }
 
-  /** A whole message of two numbers and any value that can be cloned. Not for hot paths. */
+  /** A whole message of two numbers and any value that can be cloned. Only `undefined`, numbers and booleans are cheap. */
   putWithValue(first: number, second: number, value: unknown): void {
+    if (value === undefined || typeof value === 'number' || typeof value === 'boolean') {
+      const scalar =
+        value === undefined ? Scalar.nothing : typeof value === 'number' ? Scalar.number : Scalar.boolean;
+      this.begin(4).put(first).put(second).put(scalar).put(Number(value));
+      return;
+    }
     const bytes = serialize(value);
     this.begin(3 + Math.ceil(bytes.length / WORD_BYTES))
       .put(first)
@@ -94,6 +103,9 @@ export class Inbox {
   /** The third part of `putWithValue`. */
   takeValue(): unknown {
     const length = this.take();
+    if (length === Scalar.nothing) return undefined;
+    if (length === Scalar.number) return this.take();
+    if (length === Scalar.boolean) return this.take() === 1;
     const { buffer, byteOffset } = this.#ring.words;
     return deserialize(new Uint8Array(buffer, byteOffset + this.#at * WORD_BYTES, length).slice());
   }

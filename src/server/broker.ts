@@ -39,8 +39,6 @@ export interface RunningBroker {
   reloadCertificates(): Promise<void>;
   /** The main thread's, and then that of each acceptor with a thread of its own. */
   acceptorLoads(): AcceptorLoad[];
-  /** Resolves when the warm-up has ended, or was left out. */
-  readonly warmedUp: Promise<void>;
   /** Resolves if a shard or an acceptor dies. The broker has then begun to close its connections. */
   readonly failed: Promise<Error>;
   /** Answers what is under way, syncs, and ends every thread. */
@@ -197,7 +195,6 @@ export async function openBroker(
       tcp: addresses.tcp,
       reloadCertificates,
       acceptorLoads,
-      warmedUp: Promise.resolve(),
       failed,
       close,
     };

@@ -27,6 +27,8 @@ export const RequestKind = {
   /** A client's number follows. Its polls that wait are answered with nothing. */
   clientLeft: 7,
   watch: 8,
+  /** What a consumer does with its stored offset once a batch. */
+  offset: 9,
 } as const;
 
 export const ReplyKind = {
@@ -79,6 +81,36 @@ export type Control =
   | { readonly action: 'connectArchive'; readonly channel: string | undefined }
   | { readonly action: 'ping' | 'stop' };
 
+const OFFSET_ACTIONS = ['commit', 'storeOffset', 'storedOffset', 'deleteOffset'] as const;
+export type OffsetAction = (typeof OFFSET_ACTIONS)[number];
+
+/** `detail` is the epoch of a commit, or for `storeOffset` whether to check the range. */
+export function putOffsetControl(
+  out: Outbox,
+  call: number,
+  handle: number,
+  action: OffsetAction,
+  consumerKey: number,
+  generation: number,
+  offset: number,
+  detail: number,
+): void {
+  out.begin(8).put(RequestKind.offset).put(call).put(handle).put(OFFSET_ACTIONS.indexOf(action));
+  out.put(consumerKey).put(generation).put(offset).put(detail);
+}
+
+/** It follows the partition's handle. */
+export function takeOffsetControl(inbox: Inbox): OffsetControl {
+  const action = OFFSET_ACTIONS[inbox.take()] as OffsetAction;
+  const consumerKey = inbox.take();
+  const generation = inbox.take();
+  const offset = inbox.take();
+  const detail = inbox.take();
+  if (action === 'commit') return { action, consumerKey, generation, nextOffset: offset, epoch: detail };
+  if (action === 'storeOffset') return { action, consumerKey, generation, offset, checkRange: detail === 1 };
+  return { action, consumerKey, generation };
+}
+
 export interface AppendRequest extends SentMessages {
   readonly call: number;
   readonly handle: number;
@@ -87,7 +119,6 @@ export interface AppendRequest extends SentMessages {
   readonly template: number;
   /** The shard's notes on it. */
   firstOffset: number;
-  isIdempotent: boolean;
   isAnswered: boolean;
   duplicateCount: number;
 }
@@ -153,7 +184,6 @@ export function takeAppend(inbox: Inbox, call: number): AppendRequest {
     startAt: inbox.take() | 0,
     endAt: inbox.take() | 0,
     firstOffset: 0,
-    isIdempotent: false,
     isAnswered: false,
     duplicateCount: 0,
   };

@@ -89,6 +89,22 @@ export const ShardStatus = { pressure: 0, hasEnded: 1, sizeBytes: 128 } as const
 /** Indexes of 32-bit cells that the port writes: calls under way, and those of them that may wait for long. */
 export const CallCount = { all: 0, held: 1, sizeBytes: 128 } as const;
 
+/** What a shard shares with the thread that compresses for it. */
+export interface CompressorSetup {
+  /** Where records lie that are being written. */
+  readonly arena: WebAssembly.Memory;
+  /** The shard's own, where records lie that are being read. */
+  readonly memory: WebAssembly.Memory;
+  /** Where deflated bytes are handed back. */
+  readonly results: SharedArrayBuffer;
+  /** A job is its kind, the position and length of its input, and the position and greatest length of its output. */
+  readonly jobs: SharedArrayBuffer;
+  /** For each job, in order, the length of its output, or `FAILED`. */
+  readonly outcomes: SharedArrayBuffer;
+  readonly bell: SharedArrayBuffer;
+  readonly shardBell: SharedArrayBuffer;
+}
+
 /** All that a shard knows of the world, besides its rings. */
 export interface ShardSystem {
   readonly disk: Disk;
@@ -97,6 +113,8 @@ export interface ShardSystem {
   now(): number;
   /** As `Math.random`. */
   random(): number;
+  /** Runs `serveCompression` on a new thread, which ends with the shard's. Its failure is the shard's. */
+  startCompressor(setup: CompressorSetup): void;
 }
 
 /** How much a shard wants its reply memory back. */

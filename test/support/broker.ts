@@ -57,7 +57,6 @@ export async function startTestBroker(settings = {}, options = {}) {
     path,
     logs,
     acceptorLoads: broker.acceptorLoads,
-    warmedUp: broker.warmedUp,
     failed: broker.failed,
     close: broker.close,
     reloadCertificates: broker.reloadCertificates,

@@ -50,7 +50,7 @@ export class ShardLink {
   readonly windowReplies: Slabs;
 
   readonly #owner: LinkOwner;
-  readonly meter: Meter;
+  readonly #meter: Meter;
   readonly #arena: WebAssembly.Memory;
   readonly #requests: SharedArrayBuffer;
   readonly #inbox: Inbox;
@@ -74,8 +74,8 @@ export class ShardLink {
     this.#owner = owner;
     this.#arena = arena;
     this.scheduler = owner.scheduler;
-    this.meter = new Meter(shard.linkMeter);
-    this.#timer = limits.isCounting === false ? undefined : new CallTimer(this.meter);
+    this.#meter = new Meter(shard.linkMeter);
+    this.#timer = limits.isCounting === false ? undefined : new CallTimer(this.#meter);
     this.#requests = shard.requests;
     this.out = new Outbox(shard.requests);
     this.#inbox = new Inbox(shard.replies);
@@ -114,7 +114,7 @@ export class ShardLink {
   }
 
   /** Numbers a call. Put its request on `out`, then call `sent`. */
-  register<T>(listener: Listener<T>, _meter?: Meter): number {
+  register<T>(listener: Listener<T>): number {
     const call = this.#freeCalls.pop() ?? this.#listeners.length;
     this.#listeners[call] = listener as Listener<unknown>;
     this.#count(CallCount.all, 1);
@@ -134,9 +134,9 @@ export class ShardLink {
   /** A poll was answered from a window, so the shard never saw it. */
   noteWindowPoll(count: number, bytes: number): void {
     if (this.#timer === undefined) return;
-    this.meter.add(Count.cacheHits, 1);
-    this.meter.add(Count.polledMessages, count);
-    this.meter.add(Count.polledBytes, bytes);
+    this.#meter.add(Count.cacheHits, 1);
+    this.#meter.add(Count.polledMessages, count);
+    this.#meter.add(Count.polledBytes, bytes);
   }
 
   /** `isLent` says that the shard may answer the client by itself, and not wake us. */

@@ -7,8 +7,10 @@ import type { Inbox } from '../../ring/mailbox.js';
 import type { Timer } from '../../ring/scheduler.js';
 import {
   type Control,
+  type OffsetAction,
   type PartitionControl,
   putAppend,
+  putOffsetControl,
   putPoll,
   type Rendered,
   RequestKind,
@@ -154,7 +156,7 @@ export class RemotePartition implements Partition, WindowHolder {
     const { kernel } = this.link;
     const firstOffsetOf = (at: number) => readU64(kernel.view, at + RecordHeader.firstOffsetAt);
     let at = firstOffsetOf(this.#cursorAt) <= offset ? this.#cursorAt : window.startAt;
-    while (firstOffsetOf(at) + kernel.view.getUint32(at + RecordHeader.countAt, true) <= offset)
+    while (firstOffsetOf(at) + kernel.view.getUint32(at + RecordHeader.spanAt, true) <= offset)
       at += recordBytes(kernel, at);
     this.#cursorAt = at;
     return at;
@@ -178,11 +180,11 @@ export class RemotePartition implements Partition, WindowHolder {
   }
 
   storedOffset(consumerKey: number): Promise<number | undefined> {
-    return this.#control({ action: 'storedOffset', consumerKey, generation: 0 });
+    return this.#controlOffset('storedOffset', consumerKey, 0);
   }
 
   storeOffset(consumerKey: number, offset: number, checkRange: boolean, generation = 0): Promise<void> {
-    return this.#control({ action: 'storeOffset', consumerKey, generation, offset, checkRange });
+    return this.#controlOffset('storeOffset', consumerKey, generation, offset, Number(checkRange));
   }
 
   position(consumerKey: number, known: readonly EpochStart[]): ReturnType<Partition['position']> {
@@ -190,11 +192,11 @@ export class RemotePartition implements Partition, WindowHolder {
   }
 
   commit(consumerKey: number, nextOffset: number, epoch: number, generation = 0): Promise<void> {
-    return this.#control({ action: 'commit', consumerKey, generation, nextOffset, epoch });
+    return this.#controlOffset('commit', consumerKey, generation, nextOffset, epoch);
   }
 
   deleteOffset(consumerKey: number, generation = 0): Promise<boolean> {
-    return this.#control({ action: 'deleteOffset', consumerKey, generation });
+    return this.#controlOffset('deleteOffset', consumerKey, generation);
   }
 
   configure(settings: PartitionSettings): Promise<void> {
@@ -246,6 +248,21 @@ export class RemotePartition implements Partition, WindowHolder {
     } finally {
       this.#removalCount -= 1;
     }
+  }
+
+  #controlOffset<T>(
+    action: OffsetAction,
+    consumerKey: number,
+    generation: number,
+    offset = 0,
+    detail = 0,
+  ): Promise<T> {
+    const { link, handle } = this;
+    return new Promise((succeed, fail) => {
+      const call = link.register({ succeed, fail });
+      putOffsetControl(link.out, call, handle, action, consumerKey, generation, offset, detail);
+      link.sent();
+    });
   }
 
   #control<T = undefined>(control: PartitionControl): Promise<T> {

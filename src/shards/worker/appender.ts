@@ -1,13 +1,16 @@
 import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
 import type { Kernel } from '../../kernel/kernel.js';
-import { BatchHeader, FrameFormat, RecordHeader } from '../../kernel/layouts.js';
+import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
+import { recordHeaderBytes, recordSpan } from '../../kernel/records.js';
+import type { DeflatedBodies } from '../../log/packed-record.js';
 import { recordBytes } from '../../log/record-writer.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Duplicate } from '../../protocol/records.js';
 import { type AppendRequest, listDuplicates } from '../messages.js';
 import type { PartitionSettings } from '../partitions.js';
 import type { ShardLimits } from '../setup.js';
+import type { Compressor } from './compression/compressor.js';
 import { type CommitIo, GroupCommit } from './group-commit.js';
 import type { PartitionReader } from './partition-reader.js';
 import { refusalError } from './refusals.js';
@@ -29,6 +32,7 @@ export interface AppenderParts {
   readonly responder: Responder;
   /** Over the arena, where requests lie. */
   readonly arenaKernel: Kernel;
+  readonly compressor: Compressor;
   readonly producerBudget: TableBudget;
   readonly idBudget: TableBudget;
   /** Those with admitted records, which are written when the round of requests ends. */
@@ -59,6 +63,11 @@ export class Appender implements CommitIo<AppendRequest> {
   readonly #records: number[] = [];
   #admittedCount = 0;
   #admittedBytes = 0;
+  /** Called once the admitted records are written, or with the reason why they are not. */
+  readonly #followers: ((failure?: unknown) => void)[] = [];
+  #compresses = false;
+  /** Set while the admitted records are being compressed. It resolves after their write, and none may join them. */
+  #compression: Promise<void> | undefined;
 
   constructor(
     parts: AppenderParts,
@@ -75,6 +84,7 @@ export class Appender implements CommitIo<AppendRequest> {
     this.#isPersisted = settings.persistMessages;
     this.#producers = new Producers(parts.producerBudget);
     this.#producerCheckpoint = new Checkpoint(stored, this.#producers);
+    this.#producerCheckpoint.whenWritten = this.#whenWritten;
     if (settings.deduplicate) this.#deduplicate(false);
   }
 
@@ -95,6 +105,11 @@ export class Appender implements CommitIo<AppendRequest> {
   #deduplicate(isNew: boolean): void {
     const { idBudget, limits } = this.#parts;
     this.#deduplicator = new Deduplicator(this.#stored, idBudget, limits.deduplicationWindow, isNew);
+    this.#deduplicator.checkpoint.whenWritten = this.#whenWritten;
+  }
+
+  get isCompressing(): boolean {
+    return this.#compression !== undefined;
   }
 
   get checkpoints(): Checkpoint[] {
@@ -113,7 +128,8 @@ export class Appender implements CommitIo<AppendRequest> {
 
   /** If it returns a promise, the partition must take no other request until that resolves. */
   append(request: AppendRequest): Promise<void> | undefined {
-    const { arenaKernel, unwritten } = this.#parts;
+    if (this.#compression) return this.#compression.then(() => this.append(request));
+    const { arenaKernel } = this.#parts;
     const { format, startAt, endAt } = request;
     const isIdempotent =
       format === FrameFormat.batched &&
@@ -123,18 +139,37 @@ export class Appender implements CommitIo<AppendRequest> {
       return this.#appendOnce(request, isIdempotent);
 
     const recordAt = this.#admit(request);
-    if (recordAt < 0) return undefined;
-    if (this.#admitted.length === 0) unwritten.push(this);
-    this.#queue(request, recordAt);
-    if (this.#admittedBytes >= WRITE_AT_ONCE_BYTES) this.write();
+    if (recordAt >= 0) this.#queue(request, recordAt);
     return undefined;
   }
 
-  /** Hands all that was admitted to the operating system in one write. False if that failed. */
-  write(): boolean {
-    const requests = this.#admitted;
-    if (requests.length === 0) return true;
+  /**
+   * Hands all that was admitted to the operating system in one write. If that has to wait for compression, it returns
+   * a promise, and whatever must come after those sends must wait for it.
+   */
+  write(): Promise<void> | undefined {
+    if (this.#admitted.length === 0) return undefined;
+    if (this.#compresses) this.#compression ??= this.#compressAndWrite();
+    else this.#write(undefined);
+    return this.#compression;
+  }
+
+  #compressAndWrite(): Promise<void> {
+    const { arenaKernel, compressor, loop } = this.#parts;
+    const bodies = this.#records.map((at) =>
+      compressor.deflate(at + recordHeaderBytes(arenaKernel.view, at), at + recordBytes(arenaKernel, at)),
+    );
+    const written = Promise.all(bodies).then((deflated) => {
+      this.#compression = undefined;
+      this.#write(deflated);
+    });
+    loop.track(written);
+    return written;
+  }
+
+  #write(_deflated: DeflatedBodies | undefined): void {
     const { arenaKernel, responder, meter } = this.#parts;
+    const requests = this.#admitted;
     const records = this.#records;
     const count = this.#admittedCount;
     const bytes = this.#admittedBytes;
@@ -144,9 +179,13 @@ export class Appender implements CommitIo<AppendRequest> {
       this.#stored.log.append(arenaKernel, records);
     } catch (error) {
       records.length = 0;
+      this.#producers.endWrite(false);
+      this.#deduplicator?.evict();
       for (const { call } of requests.splice(0)) responder.failed(call, error);
-      return false;
+      for (const follow of this.#followers.splice(0)) follow(error);
+      return;
     }
+    this.#producers.endWrite(true);
     meter?.add(Count.appendedMessages, count);
     meter?.add(Count.appendedBytes, bytes);
     this.#producerCheckpoint.noteWritten(records.length, bytes);
@@ -156,17 +195,24 @@ export class Appender implements CommitIo<AppendRequest> {
       const recordAt = records[index] as number;
       const request = requests[index] as AppendRequest;
       this.#reader.noteAppended(arenaKernel, recordAt, request.firstOffset);
-      if (request.isIdempotent) this.#producers.note(arenaKernel, recordAt);
     }
     records.length = 0;
     this.#owner.dirtied();
     if (!this.#isPersisted) this.#advanceTo(this.#stored.log.nextOffset);
     for (let index = 0; index < requests.length; index++) this.#answer(requests[index] as AppendRequest);
     requests.length = 0;
+    if (this.#followers.length > 0) for (const follow of this.#followers.splice(0)) follow();
     this.#commit.start();
     if (bytes >= WRITE_AT_ONCE_BYTES) responder.publish();
-    return true;
   }
+
+  /** Calls `use` at the first moment when nothing is admitted and unwritten, with the failure of the write before. */
+  readonly #whenWritten = <Outcome extends Promise<void> | undefined>(
+    use: (failure?: unknown) => Outcome,
+  ): Outcome | Promise<void> => {
+    if (this.#admitted.length === 0) return use();
+    return new Promise((resolve) => this.#followers.push((failure) => resolve(use(failure))));
+  };
 
   startSync(): void {
     const commit = this.#commit;
@@ -208,44 +254,48 @@ export class Appender implements CommitIo<AppendRequest> {
     const { arenaKernel: kernel, responder } = this.#parts;
     const deduplicator = this.#deduplicator;
     const refuse = (error: unknown) => responder.failed(request.call, error);
-    this.write();
     const loading = deduplicator?.reload();
-    if (loading) return loading.then(() => this.#appendOnce(request, isIdempotent), refuse);
-    for (const checkpoint of this.checkpoints) {
-      const isNeeded = isIdempotent || checkpoint !== this.#producerCheckpoint;
-      if (!checkpoint.isAhead && (checkpoint.isKept || !isNeeded)) continue;
-      return checkpoint.save().then(() => this.#appendOnce(request, isIdempotent), refuse);
-    }
+    if (loading) return loading.then(() => this.append(request), refuse);
+    const unready = this.#unreadyCheckpoint(isIdempotent);
+    if (unready) return unready.save().then(() => this.append(request), refuse);
 
     const recordAt = this.#admit(request);
     if (recordAt < 0) return undefined;
-    request.isIdempotent = isIdempotent;
+    // A verdict other than "new" may rest on admitted records, so it holds only if they are written.
+    const conclude = (verdict: () => Promise<void> | undefined) =>
+      this.#whenWritten((failure) => (failure === undefined ? verdict() : void refuse(failure)));
     let duplicates: readonly Duplicate[];
     try {
       const earlierOffset = isIdempotent ? this.#producers.earlierOffsetOf(kernel, recordAt) : undefined;
       if (earlierOffset !== undefined) {
-        return this.#answerRepeat(
-          request,
-          earlierOffset,
-          deduplicator?.removedFrom(kernel, recordAt, earlierOffset),
-        );
+        const removed = deduplicator?.removedFrom(kernel, recordAt, earlierOffset);
+        return conclude(() => this.#answerRepeat(request, earlierOffset, removed));
       }
       duplicates = deduplicator?.filter(kernel, recordAt) ?? NO_DUPLICATES;
     } catch (error) {
-      refuse(error);
-      return undefined;
+      return conclude(() => void refuse(error));
     }
-    if (kernel.view.getUint32(recordAt + RecordHeader.countAt, true) > 0) {
-      listDuplicates(this.#parts.arenaKernel.view, request, duplicates);
+    if (recordSpan(kernel.view, recordAt) > 0) {
+      listDuplicates(kernel.view, request, duplicates);
+      if (isIdempotent) this.#producers.noteUnwritten(kernel, recordAt);
       this.#queue(request, recordAt);
-      if (!this.write()) deduplicator?.evict();
       return undefined;
     }
     const answer = () => this.#answerRepeat(request, request.firstOffset, duplicates);
-    if (!isIdempotent) return answer();
-    // No record will tell a later start that the producer's sequence moved.
-    this.#producers.note(kernel, recordAt);
-    return this.#producerCheckpoint.save().then(answer, refuse);
+    if (!isIdempotent) return conclude(answer);
+    return conclude(() => {
+      // No record will tell a later start that the producer's sequence moved.
+      this.#producers.note(kernel, recordAt);
+      return this.#producerCheckpoint.save().then(answer, refuse);
+    });
+  }
+
+  /** One that must be saved before the next record is admitted. */
+  #unreadyCheckpoint(isIdempotent: boolean): Checkpoint | undefined {
+    const producers = this.#producerCheckpoint;
+    if (producers.isAhead || (isIdempotent && !producers.isKept)) return producers;
+    const ids = this.#deduplicator?.checkpoint;
+    return ids && (ids.isAhead || !ids.isKept) ? ids : undefined;
   }
 
   /** What it repeats may still be waiting for its sync, so it is answered as a write is. */
@@ -275,11 +325,13 @@ export class Appender implements CommitIo<AppendRequest> {
   }
 
   #queue(request: AppendRequest, recordAt: number): void {
-    const kernel = this.#parts.arenaKernel;
+    const { arenaKernel: kernel, unwritten } = this.#parts;
+    if (this.#admitted.length === 0) unwritten.push(this);
     this.#admitted.push(request);
     this.#records.push(recordAt);
-    this.#admittedCount += kernel.view.getUint32(recordAt + RecordHeader.countAt, true);
+    this.#admittedCount += recordSpan(kernel.view, recordAt);
     this.#admittedBytes += recordBytes(kernel, recordAt);
+    if (this.#admittedBytes >= WRITE_AT_ONCE_BYTES) this.write();
   }
 
   #answer(request: AppendRequest): void {

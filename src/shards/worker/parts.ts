@@ -7,6 +7,7 @@ import type { Report } from '../../log/disk.js';
 import { Keyring } from '../../log/keyring.js';
 import { LogStore } from '../../log/log-store.js';
 import type { ShardLimits, ShardSetup, ShardSystem } from '../setup.js';
+import { Compressor } from './compression/compressor.js';
 import { Maintenance } from './maintenance.js';
 import type { PartitionParts } from './owned-partition.js';
 import type { PortRings } from './port-rings.js';
@@ -36,6 +37,7 @@ export function createParts(
     meter,
     responder,
     diskTurns,
+    compressor: new Compressor(setup, system),
     arenaKernel: new Kernel(setup.arena, scratchOfThread(setup.index + 1)),
     readMemory: new ReadMemory(setup, loop),
     stats: new Float64Array(setup.stats),

@@ -1,4 +1,4 @@
-import { workerData } from 'node:worker_threads';
+import { Worker, workerData } from 'node:worker_threads';
 import { nowMicroseconds } from '../../base/clock.js';
 import { nodeDisk } from '../../log/node-disk.js';
 import { nodeScheduler } from '../../ring/scheduler.js';
@@ -12,4 +12,11 @@ new Shard(workerData as ShardSetup, {
   scheduler: nodeScheduler,
   now: nowMicroseconds,
   random: Math.random,
+  // With no listener for `error`, a failure of the thread is thrown on this one.
+  startCompressor: (setup) =>
+    new Worker(new URL('./compression/compressor-thread.js', import.meta.url), {
+      name: 'compressor',
+      workerData: setup,
+      resourceLimits: { maxYoungGenerationSizeMb: 2 },
+    }),
 }).start();

@@ -1,7 +1,15 @@
 import assert from 'node:assert';
 import { removeResourceDirectory } from '../../log/data-directory.js';
 import type { Inbox } from '../../ring/mailbox.js';
-import { type Control, RequestKind, takeAppend, takePoll, takeWatch, UNREADABLE } from '../messages.js';
+import {
+  type Control,
+  RequestKind,
+  takeAppend,
+  takeOffsetControl,
+  takePoll,
+  takeWatch,
+  UNREADABLE,
+} from '../messages.js';
 import { PORT_BITS, type ShardSetup, type ShardSystem } from '../setup.js';
 import { ArchiveLink } from './archive-link.js';
 import { HeldRead } from './held-read.js';
@@ -58,12 +66,13 @@ export class Shard implements LoopWork {
 
   hasRequests(): boolean {
     for (const port of this.#ports) if (port.hasRequests) return true;
-    return false;
+    return this.#parts.compressor.hasOutcomes;
   }
 
   round(): void {
     const ports = this.#ports;
-    const { unwritten, readMemory } = this.#parts;
+    const { unwritten, readMemory, compressor } = this.#parts;
+    compressor.takeOutcomes();
     for (let index = 0; index < ports.length; index++) {
       const { inbox, out, bell } = ports[index] as PortRings;
       if (inbox.isEmpty) continue;
@@ -92,6 +101,8 @@ export class Shard implements LoopWork {
       const partition = this.#partitionFor(call, poll.request.handle);
       if (partition && poll.request.minCount > 0) waiting.byCall.set(call, poll);
       partition?.poll(poll);
+    } else if (kind === RequestKind.offset) {
+      this.#partitionFor(call, inbox.take() | 0)?.control(call, takeOffsetControl(inbox));
     } else if (kind === RequestKind.watch) {
       this.#watch(call, takeWatch(inbox));
     } else if (kind === RequestKind.release) {

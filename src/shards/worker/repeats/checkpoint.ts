@@ -26,6 +26,8 @@ export class Checkpoint {
   isKept = false;
   /** The file knows of records that are gone, and must be saved before their offsets are given to others. */
   isAhead = false;
+  /** The state may know of records that are still to be written. This calls `use` at a moment when there are none. */
+  whenWritten = (use: () => Promise<void>): Promise<void> => use();
   readonly #stored: StoredPartition;
   readonly #state: Derived;
   #savedOffset = 0;
@@ -58,7 +60,11 @@ export class Checkpoint {
   }
 
   /** Nothing may be appended meanwhile. */
-  async restore(): Promise<void> {
+  restore(): Promise<void> {
+    return this.whenWritten(() => this.#restore());
+  }
+
+  async #restore(): Promise<void> {
     const state = this.#state;
     const { log } = this.#stored;
     const bytes = this.#stored.readSideFile(state.name);
@@ -90,7 +96,7 @@ export class Checkpoint {
   }
 
   #whenLoaded(use: () => Promise<void>): Promise<void> {
-    return this.#state.reload?.()?.then(() => this.#whenLoaded(use)) ?? use();
+    return this.whenWritten(() => this.#state.reload?.()?.then(() => this.#whenLoaded(use)) ?? use());
   }
 
   /** The log is synced first, or a power cut could leave a file that knows of records which are gone. */

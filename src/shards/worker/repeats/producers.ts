@@ -11,12 +11,17 @@ const PRODUCER_HEAP_BYTES = 1024;
 /** In the side file, each producer is this header and then two f64 a batch. */
 const Saved = { idAt: 0, epochAt: 8, numberCountAt: 10, sizeBytes: 12 } as const;
 
-class Producer implements Evictable {
+interface History {
+  epoch: number;
+  /** For each of its newest batches, oldest first: the sequence after it, and its first offset. */
+  readonly batches: number[];
+}
+
+class Producer implements History, Evictable {
   readonly id: bigint;
   readonly #table: Map<bigint, Producer>;
   epoch = 0;
-  /** For each of its newest batches, oldest first: the sequence after it, and its first offset. */
-  readonly batches: number[] = [];
+  batches: number[] = [];
 
   constructor(id: bigint, table: Map<bigint, Producer>) {
     this.id = id;
@@ -32,9 +37,18 @@ export function producerIdOf({ view }: Kernel, recordAt: number): bigint {
   return view.getBigUint64(recordAt + RecordHeader.producerIdAt, true);
 }
 
-function sequenceAfter({ view }: Kernel, recordAt: number): number {
+function sequenceAfter(view: DataView, recordAt: number): number {
   const firstSequence = view.getUint32(recordAt + RecordHeader.firstSequenceAt, true);
-  return (firstSequence + view.getUint32(recordAt + RecordHeader.countAt, true)) & SEQUENCE_MASK;
+  return (firstSequence + view.getUint32(recordAt + RecordHeader.spanAt, true)) & SEQUENCE_MASK;
+}
+
+function extend(history: History, { view }: Kernel, recordAt: number): void {
+  const { batches } = history;
+  const epoch = view.getUint16(recordAt + RecordHeader.producerEpochAt, true);
+  if (epoch !== history.epoch) batches.length = 0;
+  history.epoch = epoch;
+  batches.push(sequenceAfter(view, recordAt), readU64(view, recordAt + RecordHeader.firstOffsetAt));
+  if (batches.length > 2 * REMEMBERED_BATCHES) batches.splice(0, 2);
 }
 
 /** What each idempotent producer has stored in one partition. */
@@ -43,6 +57,8 @@ export class Producers implements Derived {
   readonly headersOnly = true;
   readonly #budget: TableBudget;
   readonly #byId = new Map<bigint, Producer>();
+  /** What the histories will be if the write that is being gathered succeeds. */
+  readonly #unwritten = new Map<bigint, History>();
 
   constructor(budget: TableBudget) {
     this.#budget = budget;
@@ -53,7 +69,7 @@ export class Producers implements Derived {
     const id = producerIdOf(kernel, recordAt);
     const epoch = kernel.view.getUint16(recordAt + RecordHeader.producerEpochAt, true);
     const sequence = kernel.view.getUint32(recordAt + RecordHeader.firstSequenceAt, true);
-    const producer = this.#byId.get(id);
+    const producer = this.#unwritten.get(id) ?? this.#byId.get(id);
     if (producer === undefined) {
       if (sequence === 0) return undefined;
       throw new BrokerError(
@@ -67,7 +83,7 @@ export class Producers implements Derived {
     const batches = epoch === producer.epoch ? producer.batches : [];
     const expected = batches.at(-2) ?? 0;
     if (sequence === expected) return undefined;
-    const after = sequenceAfter(kernel, recordAt);
+    const after = sequenceAfter(kernel.view, recordAt);
     for (let index = 0; index < batches.length; index += 2) {
       if (batches[index] === after) return batches[index + 1];
     }
@@ -85,15 +101,26 @@ export class Producers implements Derived {
 
   note(kernel: Kernel, recordAt: number): void {
     const id = producerIdOf(kernel, recordAt);
+    if (id !== 0n) extend(this.#use(id), kernel, recordAt);
+  }
+
+  /** `earlierOffsetOf` counts this record as stored until `endWrite`. */
+  noteUnwritten(kernel: Kernel, recordAt: number): void {
+    const id = producerIdOf(kernel, recordAt);
     if (id === 0n) return;
-    const producer = this.#use(id);
-    const epoch = kernel.view.getUint16(recordAt + RecordHeader.producerEpochAt, true);
-    if (epoch !== producer.epoch) producer.batches.length = 0;
-    producer.epoch = epoch;
-    const firstOffset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
-    if (producer.batches.push(sequenceAfter(kernel, recordAt), firstOffset) > 2 * REMEMBERED_BATCHES) {
-      producer.batches.splice(0, 2);
+    let history = this.#unwritten.get(id);
+    if (history === undefined) {
+      const stored = this.#byId.get(id);
+      history = { epoch: stored?.epoch ?? 0, batches: stored?.batches.slice() ?? [] };
+      this.#unwritten.set(id, history);
     }
+    extend(history, kernel, recordAt);
+  }
+
+  endWrite(hasSucceeded: boolean): void {
+    if (this.#unwritten.size === 0) return;
+    if (hasSucceeded) for (const [id, history] of this.#unwritten) Object.assign(this.#use(id), history);
+    this.#unwritten.clear();
   }
 
   forgetFrom(offset: number): void {
