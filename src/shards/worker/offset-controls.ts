@@ -54,7 +54,7 @@ export function applyOffsetControl(
         throw new BrokerError('staleEpoch', message);
       }
       checkWritten(nextOffset - 1);
-      return offsets.set(consumerKey, nextOffset - 1);
+      return offsets.set(consumerKey, nextOffset - 1, epoch);
     }
   }
 }

@@ -31,15 +31,16 @@ export function createParts(
   if (meter) loop.countBusyTime(meter);
   const responder = new Responder(ports, loop, system.scheduler, meter);
   const diskTurns = pLimit(CONCURRENT_DISK_TURNS);
+  const shared = { ...setup, compressor: new Compressor(setup, system) };
   return {
     limits,
     loop,
     meter,
     responder,
     diskTurns,
-    compressor: new Compressor(setup, system),
+    compressor: shared.compressor,
     arenaKernel: new Kernel(setup.arena, scratchOfThread(setup.index + 1)),
-    readMemory: new ReadMemory(setup, loop),
+    readMemory: new ReadMemory(shared, loop),
     stats: new Float64Array(setup.stats),
     producerBudget: new TableBudget(limits.tableBytes / 4),
     idBudget: new TableBudget(limits.tableBytes / 2),
