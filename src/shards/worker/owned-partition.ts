@@ -48,7 +48,7 @@ export class OwnedPartition implements Watchable {
   }
 
   get isBusy(): boolean {
-    return this.#isBusy;
+    return this.#isBusy || this.#open?.appender.isCompressing === true;
   }
 
   /** While it is being recovered it has none, and checks its held reads afterwards. */
@@ -108,6 +108,7 @@ export class OwnedPartition implements Watchable {
   }
 
   poll(poll: Poll): void {
+    this.#writeEarlierSends();
     if (this.#isBusy) {
       this.#parts.waiting.delayed.add(poll);
       this.#deferred.push(() => this.poll(poll));
@@ -122,11 +123,11 @@ export class OwnedPartition implements Watchable {
   control(call: number, control: PartitionControl): void {
     const { responder, diskTurns } = this.#parts;
     const open = this.#open;
+    this.#writeEarlierSends();
     if (this.#isBusy) {
       this.#deferred.push(() => this.control(call, control));
       return;
     }
-    open?.appender.write();
     if (control.action === 'destroy')
       this.#answerAlone(call, this.#end('destroy').then(this.#onDestroyed).then(ignore));
     else if (control.action === 'attach') responder.value(call, this.#recovered);
@@ -161,8 +162,8 @@ export class OwnedPartition implements Watchable {
 
   /** Syncs and closes it, after everything that was asked of it. */
   close(): Promise<void> {
+    this.#writeEarlierSends();
     if (this.#isBusy) return new Promise((resolve) => this.#deferred.push(() => resolve(this.close())));
-    this.#open?.appender.write();
     return this.#end('keep');
   }
 
@@ -173,6 +174,12 @@ export class OwnedPartition implements Watchable {
     this.#failure = partitionGone();
     if (open) return diskTurns(() => open.close(how));
     return diskTurns(async () => (how === 'keep' ? undefined : this.#removeFiles?.()));
+  }
+
+  /** If they must be compressed first, it is busy until they are written. */
+  #writeEarlierSends(): void {
+    const written = this.#isBusy ? undefined : this.#open?.appender.write();
+    if (written) this.#alone(written);
   }
 
   #refuse(call: number, diskCode?: 'cannotReadMessage'): void {
