@@ -15,7 +15,15 @@ import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
 import { GAPS_STEM, markGaps, writeStart } from './marks.js';
 import { MessageCounts } from './message-counts.js';
-import { isPacked, packRecords, plainBytes, recordAt, unpackRecord } from './packed-record.js';
+import {
+  type DeflatedBodies,
+  decryptRecord,
+  isPacked,
+  packRecords,
+  plainBytes,
+  recordAt,
+  unpackRecord,
+} from './packed-record.js';
 import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
 import type { WalkStep } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
@@ -158,7 +166,7 @@ export class PartitionLog {
   }
 
   /** Hands admitted records, numbered from `nextOffset`, to the operating system: all of them or none. */
-  append(kernel: Kernel, records: readonly number[]): void {
+  append(kernel: Kernel, records: readonly number[], deflated?: DeflatedBodies): void {
     this.#checkWritable();
     if (records.length === 0) return;
     this.beforeAppend?.();
@@ -169,14 +177,14 @@ export class PartitionLog {
         this.epochs.ordinal,
         true,
       );
-    if (this.#packs) this.#writePacked(kernel, records);
+    if (this.#packs) this.#writePacked(kernel, records, deflated ?? this.#compresses);
     else this.#write(kernel, records);
   }
 
-  #writePacked(source: Kernel, records: readonly number[]): void {
+  #writePacked(source: Kernel, records: readonly number[], compression: boolean | DeflatedBodies): void {
     const kernel = this.#store.borrowKernel();
     try {
-      this.#write(kernel, packRecords(source, records, kernel, this.#store.keyring, this.#compresses));
+      this.#write(kernel, packRecords(source, records, kernel, this.#store.keyring, compression));
     } finally {
       this.#store.returnKernel(kernel);
     }
@@ -267,6 +275,11 @@ export class PartitionLog {
   /** Writes the plain form of a verified record at `at`. */
   unpack(record: Buffer, target: Kernel, at: number): void {
     unpackRecord(record, target, at, this.#store.keyring, this.#files.directory);
+  }
+
+  /** As `unpack`, but a compressed body is left deflated; see `decryptRecord`. */
+  decrypt(record: Buffer, target: Kernel, at: number): number {
+    return decryptRecord(record, target, at, this.#store.keyring, this.#files.directory);
   }
 
   /** Visits a verified record in its plain form, which lasts until `visit` returns. */
