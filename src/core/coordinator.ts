@@ -5,6 +5,7 @@ import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { Disk } from '../log/disk.js';
 import { LogError } from '../log/errors.js';
+import type { FormatGate } from '../log/format-gate.js';
 import type { Keyring } from '../log/keyring.js';
 import type { Command, CommandKind } from '../protocol/commands.js';
 import type { Partitions } from '../shards/partitions.js';
@@ -38,6 +39,7 @@ export interface CoordinatorOptions {
   readonly config: Config;
   readonly disk: Disk;
   readonly keyring?: Keyring;
+  readonly format?: FormatGate;
   readonly partitions: Partitions;
   readonly logger: Logger;
   readonly version: string;
@@ -66,6 +68,7 @@ export class Coordinator implements Service<CoordinatorClient> {
     const { config, disk, logger } = options;
     const catalog = await Catalog.open(disk, join(config.system.path, 'catalog'), {
       keyring: options.keyring,
+      format: options.format,
       report: (level, message, fields) => logger[level](fields, message),
     });
     let coordinator: Coordinator | undefined;

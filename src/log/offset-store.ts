@@ -38,7 +38,7 @@ function positionOf(offset: number): number {
   return offset < 0 ? -1 - offset : offset + 1;
 }
 
-const MAX_WAITING_NAMES = 256;
+const MAX_WAITING_NAMES = 1024;
 const MIN_COMPACTION_BYTES = 256 * 1024;
 /** About four times an entry's size in the journal. */
 const COMPACTION_BYTES_FOR_EACH_KEY = 128;
@@ -136,7 +136,10 @@ export class OffsetStore {
     const storedNote = note && encodeNote(note, this.#store.keyring);
     this.#append(encodeChange(key, offset, storedNote));
     this.#offsets.set(key, offset);
-    if (note && storedNote) this.#keepNote(key, note, storedNote);
+    if (note && storedNote) {
+      this.#keepNote(key, note, storedNote);
+      this.#names?.delete(key);
+    }
     this.#compactIfLarge();
   }
 

@@ -4,6 +4,7 @@ import { messageOf } from '../../base/errors.js';
 import { Serial } from '../../base/serial.js';
 import type { Disk, Report } from '../../log/disk.js';
 import { diskError, LogError } from '../../log/errors.js';
+import type { FormatGate } from '../../log/format-gate.js';
 import { Journal } from '../../log/journal.js';
 import { Keyring, keyIdOf } from '../../log/keyring.js';
 import type { Change, Snapshot } from './changes.js';
@@ -13,6 +14,9 @@ const COMPACT_AFTER_BYTES = 1024 * 1024;
 
 /** What must work on a full disk: freeing space, logging in to do so, and taking access away. */
 const URGENT = /^(delete|finishCleanup|reserveSessions|setPassword|setPermissions|update)/;
+
+/** An earlier release would refuse these, or pass over an option and delete what it was to keep. */
+const NEEDS_FORMAT_2 = /^(createTopic|updateTopic|identifyTopics)$/;
 
 const codec = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true });
 
@@ -26,6 +30,7 @@ export type Commit = (change: Change) => Promise<void>;
 export interface CatalogOptions {
   readonly report: Report;
   readonly keyring?: Keyring | undefined;
+  readonly format?: FormatGate | undefined;
   /** A snapshot replaces the journal when this much, and the last snapshot's size, has been added. */
   readonly compactAfterBytes?: number;
 }
@@ -84,6 +89,7 @@ export class Catalog {
   }
 
   async #commit(change: Change): Promise<void> {
+    if (NEEDS_FORMAT_2.test(change.type)) this.#options.format?.raise();
     await this.#journal.commit(this.#encode(change), URGENT.test(change.type));
     this.state.apply(change);
     await this.onApplied(change);

@@ -8,6 +8,11 @@ export interface Created {
   readonly createdAt: number;
 }
 
+export interface Identified {
+  /** A random UUID, which tells it from every other that had its name or ids. Format 1 stored none. */
+  identity?: string | undefined;
+}
+
 export type OptionValues = Readonly<Record<string, string | number | boolean>>;
 
 export interface TopicOptions {
@@ -83,7 +88,11 @@ interface Changes {
   createStream: Created;
   renameStream: OfStream & { readonly name: string };
   deleteStream: OfStream;
-  createTopic: OfStream & Created & { readonly partitionCount: number; readonly options: TopicOptions };
+  createTopic: OfStream &
+    Created &
+    Identified & { readonly partitionCount: number; readonly options: TopicOptions };
+  /** Each topic that has no identity gets one that follows from the random `seed` and its ids. */
+  identifyTopics: { readonly seed: string };
   updateTopic: OfTopic & { readonly name: string; readonly options: TopicOptions };
   deleteTopic: OfTopic;
   createPartitions: OfTopic & { readonly count: number; readonly createdAt: number };
@@ -110,7 +119,7 @@ export interface Listing<Entry> {
   readonly entries: readonly Entry[];
 }
 
-export interface TopicSnapshot extends Created {
+export interface TopicSnapshot extends Created, Identified {
   readonly options: TopicOptions;
   readonly partitions: readonly StoredPartition[];
   readonly groups: Listing<Created>;

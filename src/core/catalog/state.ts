@@ -1,10 +1,12 @@
 import assert from 'node:assert';
+import { createHash } from 'node:crypto';
 import { isLoginTokenName } from '../users/login-tokens.js';
 import { Rights } from '../users/rights.js';
 import type {
   Change,
   Cleanup,
   Created,
+  Identified,
   Listing,
   OfTopic,
   Snapshot,
@@ -20,7 +22,7 @@ export interface StreamEntry extends Created {
   readonly topics: Named<TopicEntry>;
 }
 
-export interface TopicEntry extends Created {
+export interface TopicEntry extends Created, Identified {
   readonly streamId: number;
   options: TopicOptions;
   partitions: readonly StoredPartition[];
@@ -69,6 +71,7 @@ export class CatalogState {
   snapshot(): Snapshot {
     const topicOf = (topic: TopicEntry) => ({
       ...created(topic),
+      identity: topic.identity,
       options: topic.options,
       partitions: topic.partitions,
       groups: listing(topic.groups, created),
@@ -99,6 +102,7 @@ export class CatalogState {
     this.commit += 1;
     if (change.type === 'finishCleanup') this.cleanups.delete(change.cleanupId);
     else if (change.type === 'reserveSessions') this.sessionsBelow = change.below;
+    else if (change.type === 'identifyTopics') this.#identifyTopics(change.seed);
     else if (change.type === 'createUser') this.#createUser(change.user);
     else if (change.type === 'createStream') this.streams.add({ ...created(change), topics: new Named() });
     else if ('userId' in change) return this.#applyToUser(known(this.users.get(change.userId)), change);
@@ -122,6 +126,7 @@ export class CatalogState {
         stream.topics.add({
           ...created(change),
           streamId: stream.id,
+          identity: change.identity,
           options: change.options,
           partitions: this.#newPartitions(change.partitionCount, change.createdAt),
           groups: new Named(),
@@ -197,6 +202,13 @@ export class CatalogState {
         return true;
       default:
         return false;
+    }
+  }
+
+  #identifyTopics(seed: string): void {
+    for (const topic of this.streams.all().flatMap((stream) => stream.topics.all())) {
+      const digits = createHash('sha256').update(`${seed} ${topic.streamId} ${topic.id}`).digest('hex');
+      topic.identity ??= digits.replace(/^(.{8})(.{4}).(.{3}).(.{3})(.{12}).*/, '$1-$2-4$3-8$4-$5');
     }
   }
 

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { finishAll } from '../topics/live-topics.js';
 import { changedOptions, optionsForNewTopic } from '../topics/options.js';
@@ -38,7 +39,8 @@ export const topicCommands: Entries<
     checkCount(view.topics.size + 1, Limits.topics, 'topics', 'tooManyTopics');
     const id = nextId(topics, Limits.topicsPerStream, 'topics in a stream', 'tooManyTopics');
     const options = optionsForNewTopic(command.options, command.byOfficialSdk, view.config);
-    await commit({ type: 'createTopic', streamId, id, name, createdAt: view.now(), partitionCount, options });
+    const created = { id, name, createdAt: view.now(), identity: randomUUID() };
+    await commit({ type: 'createTopic', streamId, ...created, partitionCount, options });
     return topicDetails(topicOf(view, { stream: streamId, topic: id }));
   }),
 
