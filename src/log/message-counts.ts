@@ -8,22 +8,15 @@ export class MessageCounts {
   readonly #log: PartitionLog;
   readonly #segments: readonly Segment[];
   readonly #search: SegmentSearch;
-  readonly #mayHaveGaps: () => boolean;
   #sealedGapCount = 0;
   /** The gaps in front of a start in mid-segment. */
   #hidden: { readonly segment: Segment; readonly gapCount: number } | undefined;
 
   /** `segments` is the log's own list, which it keeps changing. */
-  constructor(
-    log: PartitionLog,
-    segments: readonly Segment[],
-    search: SegmentSearch,
-    mayHaveGaps: () => boolean,
-  ) {
+  constructor(log: PartitionLog, segments: readonly Segment[], search: SegmentSearch) {
     this.#log = log;
     this.#segments = segments;
     this.#search = search;
-    this.#mayHaveGaps = mayHaveGaps;
   }
 
   get gapCount(): number {
@@ -36,7 +29,7 @@ export class MessageCounts {
 
   /** Reads the headers of the indexes, and no segment. One that is lost waits for `recount`. */
   open(): void {
-    if (!this.#mayHaveGaps()) return;
+    if (!this.#log.mayHaveGaps) return;
     for (const segment of this.#segments) {
       try {
         segment.readIndex();
@@ -58,7 +51,7 @@ export class MessageCounts {
 
   /** Makes `gapCount` exact: it rebuilds lost indexes, and looks into the segment that the log starts in. */
   async recount(): Promise<void> {
-    if (!this.#mayHaveGaps()) return;
+    if (!this.#log.mayHaveGaps) return;
     await this.#untilSettled(async () => {
       const [segment] = this.#segments;
       const gapCount = segment && (await this.#search.gapsBefore(segment, this.#log.firstOffset));
@@ -81,14 +74,14 @@ export class MessageCounts {
   /** Of the messages at or after `offset`. */
   async countFrom(offset: number): Promise<number> {
     const log = this.#log;
-    if (!this.#mayHaveGaps()) return Math.max(0, log.nextOffset - Math.max(offset, log.firstOffset));
+    if (!this.#log.mayHaveGaps) return Math.max(0, log.nextOffset - Math.max(offset, log.firstOffset));
     return this.#untilSettled(() => this.#countFrom(offset));
   }
 
   /** Where the newest `count` messages below `endOffset` start, or the first offset if there are fewer. */
   async offsetOfLast(count: number, endOffset: number): Promise<number> {
     const log = this.#log;
-    if (!this.#mayHaveGaps() || count === 0) return Math.max(log.firstOffset, endOffset - count);
+    if (!this.#log.mayHaveGaps || count === 0) return Math.max(log.firstOffset, endOffset - count);
     const offset = await this.#untilSettled(async () => {
       if (endOffset <= log.firstOffset) return 0;
       const end = Math.min(endOffset, log.nextOffset);

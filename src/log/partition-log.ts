@@ -84,7 +84,7 @@ export class PartitionLog {
     this.#segments = recovered.segments;
     this.#startOffset = recovered.startOffset;
     this.#search = new SegmentSearch(this, (read) => this.#reading(read));
-    this.#counts = new MessageCounts(this, this.#segments, this.#search, () => files.hasSideFile(GAPS_STEM));
+    this.#counts = new MessageCounts(this, this.#segments, this.#search);
     this.#checker = new SpanChecker(store.report);
     this.#active = this.#segments.at(-1);
     this.#judge = new RetentionJudge(store, files.directory);
@@ -126,6 +126,11 @@ export class PartitionLog {
   /** How many offsets from `firstOffset` on hold no message. It may be too low until `recount` has ended. */
   get gapCount(): number {
     return this.#counts.gapCount;
+  }
+
+  /** False if it has never had one. */
+  get mayHaveGaps(): boolean {
+    return this.#files.hasSideFile(GAPS_STEM);
   }
 
   get messageCount(): number {
@@ -228,7 +233,7 @@ export class PartitionLog {
 
   #prepareForVersion2(hasGaps: boolean): void {
     this.#store.format?.raise();
-    if (!hasGaps || this.#files.hasSideFile(GAPS_STEM)) return;
+    if (!hasGaps || this.mayHaveGaps) return;
     try {
       this.#files.make();
       markGaps(this.#store.disk, this.#files);
