@@ -91,28 +91,26 @@ export class Acceptor implements ConnectionHost {
     this.#shards.endRead();
   }
 
-  /** A connection to a `service` other than the broker's is the warm-up's, and takes no client's place. */
-  accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin, service = this.service): void {
+  accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin): void {
     if (this.#onEmpty) {
       channel.destroy();
       return;
     }
     const { counts } = this.#options;
-    const isCounted = service === this.service;
-    const refusal = isCounted && !counts.tryTakePlace() ? counts.refusal() : undefined;
+    const refusal = counts.tryTakePlace() ? undefined : counts.refusal();
     if (refusal && !counts.tryBeginRefusal()) {
       this.log('warn', channel.address, `Closing a connection: ${refusal.message}`);
       channel.destroy();
       return;
     }
-    const tallies: Tally[] = isCounted ? [refusal ? Tally.refusals : Tally.places] : [];
+    const tallies: Tally[] = [refusal ? Tally.refusals : Tally.places];
     if (origin.transport === 'tcp' || origin.transport === 'websocket') {
       counts.add(Tally.sockets, 1);
       tallies.push(Tally.sockets);
     }
     const connection = new ServerConnection(
       this,
-      service,
+      this.service,
       channel,
       createServerWire(wireOptions),
       origin,

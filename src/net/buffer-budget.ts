@@ -1,6 +1,10 @@
 /** A share up to this size never waits, so that large requests cannot shut small ones out. */
 export const SMALL_SHARE_BYTES = 128 * 1024;
 
+interface EndSignal extends Pick<AbortSignal, 'aborted' | 'throwIfAborted'> {
+  addEventListener(type: 'abort', listener: () => void): void;
+}
+
 /** Bytes of the budget that one HTTP request holds. */
 export interface Share {
   readonly bytes: number;
@@ -14,7 +18,7 @@ export interface Share {
 
 /**
  * The account of what every transport holds outside the arena and the shards: unsent replies, HTTP's bodies, and the
- * wide buffers of WebSocket and QUIC. One share at a time may overdraw it. That one never waits, so shares that each
+ * wide buffers of QUIC. One share at a time may overdraw it. That one never waits, so shares that each
  * hold part of what they need cannot wait for one another for ever.
  */
 export class BufferBudget {
@@ -55,7 +59,7 @@ export class BufferBudget {
   }
 
   /** A share that starts empty, and is given back for good when `signal` aborts. */
-  share(signal: AbortSignal): Share {
+  share(signal: EndSignal): Share {
     let stopWaiting: (() => void) | undefined;
     const share = {
       bytes: 0,

@@ -1,6 +1,7 @@
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { Service, ServiceClient } from '../core/service.js';
+import type { Kernel } from '../kernel/kernel.js';
 import { BrokerError } from '../protocol/errors.js';
 import { Header } from '../protocol/frames.js';
 import type { ServerWire } from '../protocol/server-wire.js';
@@ -97,6 +98,10 @@ export class ServerConnection implements ChannelOwner, FrameSink {
 
   get loggedIn(): boolean {
     return this.#client.loggedIn;
+  }
+
+  get kernel(): Kernel {
+    return this.#host.memory.kernel;
   }
 
   get unsentBytes(): number {

@@ -23,13 +23,12 @@ export interface Listener {
 /** What the server of a transport needs, on whichever thread it runs. */
 export interface ServerOptions {
   readonly logger: Logger;
-  readonly connectionLimit?: Pick<ConnectionLimit, 'handOver'>;
+  readonly connectionLimit: Pick<ConnectionLimit, 'handOver'>;
   accept(channel: Channel, origin: Origin): void;
 }
 
 export interface ListenerOptions extends Address, ServerOptions {
-  /** Missing for the warm-up, whose connections take no client's place. */
-  readonly connectionLimit?: ConnectionLimit;
+  readonly connectionLimit: ConnectionLimit;
 }
 
 /** What `enabled = "auto"` forgives. */
@@ -67,7 +66,7 @@ export async function listen(
   const sockets = new Set<Socket>();
   server.prependListener('connection', (socket) => {
     sockets.add(socket.on('close', () => sockets.delete(socket)));
-    connectionLimit?.watch(socket);
+    connectionLimit.watch(socket);
   });
   return {
     address: { host, port: (server.address() as AddressInfo).port },

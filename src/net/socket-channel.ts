@@ -5,7 +5,7 @@
 import { once } from 'node:events';
 import { writeSync, writevSync } from 'node:fs';
 import { type AddressInfo, connect, createServer, Socket, type SocketConstructorOpts } from 'node:net';
-import { type Channel, type ChannelOwner, copyToOwner } from './channel.js';
+import { type Channel, copyToOwner, type SocketOwner } from './channel.js';
 import { remoteAddress } from './listener.js';
 
 interface SocketInternals {
@@ -63,7 +63,7 @@ export class SocketChannel implements Channel {
     return this.#socket.destroyed ? -1 : this.#descriptor;
   }
 
-  start(owner: ChannelOwner): void {
+  start(owner: SocketOwner): void {
     if (this.#isDirect) this.#readDirectly(owner);
     else this.#socket.on('data', (chunk) => this.#copyIn(owner, chunk));
     // Every error is followed by `close`, and a client that vanishes is no news.
@@ -74,7 +74,7 @@ export class SocketChannel implements Channel {
       .resume();
   }
 
-  #readDirectly(owner: ChannelOwner): void {
+  #readDirectly(owner: SocketOwner): void {
     const accepted = this.#socket as unknown as SocketInternals;
     const handle = accepted._handle;
     const onread = { buffer: () => owner.readTarget(), callback: (bytes: number) => owner.received(bytes) };
@@ -86,7 +86,7 @@ export class SocketChannel implements Channel {
     this.#descriptor = handle?.fd ?? -1;
   }
 
-  #copyIn(owner: ChannelOwner, chunk: Buffer): void {
+  #copyIn(owner: SocketOwner, chunk: Buffer): void {
     for (let at = 0; at < chunk.length && !this.#socket.destroyed; ) {
       if (this.#isPaused) {
         this.#socket.unshift(chunk.subarray(at));
@@ -174,8 +174,6 @@ async function echoDirectly(): Promise<boolean> {
     echo.start({
       readTarget: () => target,
       received,
-      loggedIn: false,
-      whenAnswered() {},
       ended() {},
       closed() {},
     });

@@ -23,7 +23,7 @@ async function plainServer({
   }
   return createServer(SERVER_OPTIONS, (socket) => {
     if (socket.destroyed) return;
-    connectionLimit?.handOver(socket);
+    connectionLimit.handOver(socket);
     accept(new SocketChannel(socket, isDirect), { transport: 'tcp' });
   });
 }
@@ -40,7 +40,7 @@ async function secureServer(
   );
   return server.on('secureConnection', (socket) => {
     if (socket.destroyed) return;
-    connectionLimit?.handOver(socket);
+    connectionLimit.handOver(socket);
     accept(new SocketChannel(socket, false), { transport: 'tcp', certificate: certifiedUserOf(socket) });
   });
 }

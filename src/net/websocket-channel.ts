@@ -1,63 +1,61 @@
 import { lengthOf } from '../base/pieces.js';
-import type { BufferBudget } from './buffer-budget.js';
-import { type Channel, type ChannelOwner, copyToOwner } from './channel.js';
-import { ChunkFeed } from './chunk-feed.js';
+import type { Channel, ChannelOwner } from './channel.js';
 import type { SocketChannel } from './socket-channel.js';
-import { CloseCode, FrameReader, frameHeader, landing, Opcode } from './websocket-frames.js';
+import { CloseCode, FrameReader, frameHeader, Opcode } from './websocket-frames.js';
 
 /** What the socket leaves of an immediate write is copied, so larger replies are written while borrowed. */
 const MAX_IMMEDIATE_BYTES = 64 * 1024;
-/** What a paused owner leaves of a read is copied. Reads stay this short until the budget grants a whole landing. */
-const narrowLanding = landing.subarray(0, 16 * 1024);
 
-/** Binary messages as a stream of bytes: a frame may span messages, and a message hold many frames. */
+/**
+ * Binary messages as a stream of bytes: a frame may span messages, and a message hold many frames. The socket is read
+ * straight into the owner's memory, and unmasked there.
+ */
 export class WebSocketChannel implements Channel {
   readonly address: string;
   readonly #socket: SocketChannel;
   readonly #handshake: Buffer;
-  readonly #early: Buffer;
-  readonly #buffers: BufferBudget;
   readonly #frames = new FrameReader();
-  readonly #feed = new ChunkFeed(() => this.#readOn());
   #owner: ChannelOwner | undefined;
-  #landing = narrowLanding;
+  #targetAt = 0;
   #unfinishedWrites = 0;
+  #isPaused = false;
   #isClosing = false;
 
-  /** `handshake` answers the upgrade, and `early` is what came in one read with that request. */
-  constructor(socket: SocketChannel, handshake: Buffer, early: Buffer, buffers: BufferBudget) {
-    this.#buffers = buffers;
+  /** `handshake` answers the upgrade. */
+  constructor(socket: SocketChannel, handshake: Buffer) {
     this.address = socket.address;
     this.#socket = socket;
     this.#handshake = handshake;
-    this.#early = early;
   }
 
   start(owner: ChannelOwner): void {
-    const reader: ChannelOwner = {
-      loggedIn: false,
-      readTarget: () => this.#landing,
-      received: (bytes) => this.#received(bytes),
-      whenAnswered() {},
+    this.#owner = owner;
+    this.#socket.start({
+      readTarget: () => {
+        const target = owner.readTarget();
+        this.#targetAt = target.byteOffset;
+        return target;
+      },
+      received: (bytes) => this.#received(owner, bytes),
       ended: () => owner.ended(),
       closed: () => {
-        if (this.#landing === landing) this.#buffers.endLease(landing.length);
-        this.#feed.close();
+        this.#owner = undefined;
+        owner.closed();
       },
-    };
-    this.#owner = owner;
-    this.#feed.start(owner);
-    this.#socket.start(reader);
+    });
     this.#send([this.#handshake]);
-    for (let at = 0; at < this.#early.length; ) at += copyToOwner(reader, this.#early, at);
   }
 
   pause(): void {
-    this.#feed.pause();
+    this.#isPaused = true;
+    this.#socket.pause();
   }
 
   resume(): void {
-    this.#feed.resume();
+    this.#isPaused = false;
+    this.#socket.resume();
+    // The owner may be in the middle of a read.
+    if (this.#frames.closeCode !== undefined) process.nextTick(() => this.#answerClose());
   }
 
   writeNow(pieces: readonly Uint8Array[]): number {
@@ -88,21 +86,17 @@ export class WebSocketChannel implements Channel {
     this.#socket.destroy();
   }
 
-  #received(bytes: number): void {
-    const isCramped = this.#landing === narrowLanding && bytes === narrowLanding.length;
-    if (isCramped && this.#owner?.loggedIn && this.#buffers.tryLease(landing.length)) this.#landing = landing;
-    const data = this.#frames.read(bytes);
-    if (data.length > 0) this.#feed.pushBorrowed(data);
-    else this.#readOn();
-    if (!this.#feed.isEmpty) this.#socket.pause();
+  #received(owner: ChannelOwner, bytes: number): void {
+    const dataBytes = this.#frames.read(owner.kernel, this.#targetAt, this.#targetAt + bytes);
+    if (dataBytes > 0) owner.received(dataBytes);
+    this.#answerClose();
     this.#answerPing();
   }
 
-  #readOn(): void {
-    if (!this.#feed.isEmpty) return;
-    this.#socket.resume();
+  /** Only once the owner has taken all that came before. */
+  #answerClose(): void {
     const { closeCode } = this.#frames;
-    if (closeCode === undefined || this.#isClosing) return;
+    if (closeCode === undefined || this.#isClosing || this.#isPaused) return;
     this.#close(closeCode);
     this.#owner?.ended();
   }

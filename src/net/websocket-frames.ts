@@ -2,6 +2,8 @@
  * RFC 6455's framing, for a server. It is written out because a library collects each message whole,
  * outside the broker's memory budget, and copies it twice on the way.
  */
+import type { Kernel } from '../kernel/kernel.js';
+
 export const Opcode = { continuation: 0, text: 1, binary: 2, close: 8, ping: 9, pong: 10 } as const;
 export const CloseCode = { normal: 1000, protocolError: 1002, notBinary: 1003 } as const;
 
@@ -11,13 +13,6 @@ const MASKED = 0x80;
 const MAX_SHORT_BYTES = 125;
 const Length = { in16Bits: 126, in64Bits: 127 } as const;
 const MASK_BYTES = 4;
-const LANDING_BYTES = 128 * 1024;
-
-/** Where every socket of this thread is read to. Its bytes are valid until the next read. */
-export const landing = Buffer.allocUnsafeSlow(LANDING_BYTES);
-const landingWords = new Int32Array(landing.buffer);
-const maskWord = new Int32Array(1);
-const maskWordBytes = new Uint8Array(maskWord.buffer);
 
 export function frameHeader(opcode: number, payloadBytes: number): Buffer {
   const header = Buffer.allocUnsafe(payloadBytes <= MAX_SHORT_BYTES ? 2 : payloadBytes <= 0xffff ? 4 : 10);
@@ -43,25 +38,26 @@ export class FrameReader {
   #payloadBytes = 0;
   #control: Buffer | undefined;
 
-  /** Takes the landing's first `bytes`, and returns the data in them, joined in place. */
-  read(bytes: number): Buffer {
-    let dataAt = 0;
-    let dataEnd = 0;
-    for (let at = 0; at < bytes && this.closeCode === undefined; ) {
+  /** Unmasks the data in this part of the kernel's memory, joins it at `startAt`, and returns its length. */
+  read(kernel: Kernel, startAt: number, endAt: number): number {
+    const { bytes } = kernel;
+    let dataEnd = startAt;
+    for (let at = startAt; at < endAt && this.closeCode === undefined; ) {
       if (!this.#isInPayload) {
-        this.#addToHeader(landing[at++] as number);
+        this.#addToHeader(bytes[at++] as number);
         continue;
       }
-      const end = Math.min(bytes, at + this.#payloadBytes - this.#doneBytes);
-      this.#unmask(at, end);
-      if (this.#control) landing.copy(this.#control, this.#doneBytes, at, end);
-      else if (dataEnd === 0) [dataAt, dataEnd] = [at, end];
-      else dataEnd += landing.copy(landing, dataEnd, at, end);
-      this.#doneBytes += end - at;
-      at = end;
+      const partBytes = Math.min(endAt - at, this.#payloadBytes - this.#doneBytes);
+      const turn = 8 * (this.#doneBytes & 3);
+      const mask = this.#header.readInt32LE(this.#maskAt);
+      kernel.unmask(dataEnd, at, partBytes, (mask >>> turn) | (mask << (32 - turn)));
+      if (this.#control) bytes.copy(this.#control, this.#doneBytes, dataEnd, dataEnd + partBytes);
+      else dataEnd += partBytes;
+      this.#doneBytes += partBytes;
+      at += partBytes;
       if (this.#doneBytes === this.#payloadBytes) this.#endFrame();
     }
-    return landing.subarray(dataAt, dataEnd);
+    return dataEnd - startAt;
   }
 
   get #opcode(): number {
@@ -105,34 +101,4 @@ export class FrameReader {
     this.#headerBytes = 0;
     this.#doneBytes = 0;
   }
-
-  #unmask(startAt: number, endAt: number): void {
-    // The mask, turned so that its bytes line up with the landing's words.
-    for (let index = 0; index < MASK_BYTES; index++) {
-      maskWordBytes[(startAt + index) & 3] = this.#header[
-        this.#maskAt + ((this.#doneBytes + index) & 3)
-      ] as number;
-    }
-    const wordsAt = Math.min(endAt, (startAt + 3) & ~3);
-    const wordsEnd = Math.max(wordsAt, endAt & ~3);
-    unmaskBytes(startAt, wordsAt);
-    unmaskWords(wordsAt >> 2, wordsEnd >> 2, maskWord[0] as number);
-    unmaskBytes(wordsEnd, endAt);
-  }
-}
-
-function unmaskBytes(startAt: number, endAt: number): void {
-  for (let at = startAt; at < endAt; at++) (landing[at] as number) ^= maskWordBytes[at & 3] as number;
-}
-
-function unmaskWords(start: number, end: number, mask: number): void {
-  const words = landingWords;
-  let index = start;
-  for (; index + 4 <= end; index += 4) {
-    (words[index] as number) ^= mask;
-    (words[index + 1] as number) ^= mask;
-    (words[index + 2] as number) ^= mask;
-    (words[index + 3] as number) ^= mask;
-  }
-  for (; index < end; index++) (words[index] as number) ^= mask;
 }

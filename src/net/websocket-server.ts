@@ -9,7 +9,7 @@ import { builtInHttp, certifiedUserOf, createWebServer, type Security } from './
 import { WebSocketChannel } from './websocket-channel.js';
 
 export interface WebSocketServerOptions extends ServerOptions, Security {
-  readonly buffers: BufferBudget;
+  readonly buffers?: BufferBudget;
   readonly allowedOrigins: readonly string[];
 }
 
@@ -52,7 +52,7 @@ function acceptance({ method, headers }: IncomingMessage): string | undefined {
 }
 
 export async function createWebSocketServer(options: WebSocketServerOptions): Promise<Server> {
-  const { limits, buffers, connectionLimit, accept } = options;
+  const { limits, connectionLimit, accept } = options;
   const server = await createWebServer(options);
   const canBeDirect = !options.trust && (await probeDirectSockets());
   server.setTimeout(limits.loginTimeoutMs);
@@ -74,10 +74,11 @@ export async function createWebSocketServer(options: WebSocketServerOptions): Pr
       return refuse(socket, 403, 'This origin is not in websocket.allowed_origins.\n');
     }
     if (socket.destroyed) return;
-    connectionLimit?.handOver(socket);
-    // A socket that has answered an earlier request may still be writing.
-    const carrier = new SocketChannel(socket, canBeDirect && socket.bytesWritten === 0);
-    accept(new WebSocketChannel(carrier, Buffer.from(handshake, 'latin1'), early, buffers), {
+    connectionLimit.handOver(socket);
+    if (early.length > 0) socket.unshift(early);
+    // Node's stream must hold nothing, and a socket that has answered an earlier request may still be writing.
+    const carrier = new SocketChannel(socket, canBeDirect && early.length === 0 && socket.bytesWritten === 0);
+    accept(new WebSocketChannel(carrier, Buffer.from(handshake, 'latin1')), {
       transport: 'websocket',
       certificate: certifiedUserOf(socket),
     });

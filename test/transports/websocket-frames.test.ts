@@ -1,18 +1,24 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Receiver, Sender } from 'ws';
-import { FrameReader, frameHeader, landing } from '../../dist/net/websocket-frames.js';
+import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
+import { FrameReader, frameHeader } from '../../dist/net/websocket-frames.js';
+
+const MAX_CUT_BYTES = 200_000;
+const kernel = new PrivateKernel();
+const landingAt = kernel.reserve(MAX_CUT_BYTES);
 
 /** Framed by the ws package, with a random mask. */
 const frame = (payload, options = {}) =>
   Buffer.concat(Sender.frame(Buffer.from(payload), { fin: true, opcode: 2, mask: true, ...options }));
 
-function readInCuts(bytes, cuts = [landing.length]) {
+function readInCuts(bytes, cuts = [MAX_CUT_BYTES]) {
   const reader = new FrameReader();
   const parts = [];
   for (let at = 0, index = 0; at < bytes.length; index++) {
-    const count = bytes.copy(landing, 0, at, at + cuts[index % cuts.length]);
-    parts.push(Buffer.from(reader.read(count)));
+    const count = bytes.copy(kernel.bytes, landingAt, at, at + cuts[index % cuts.length]);
+    const dataBytes = reader.read(kernel, landingAt, landingAt + count);
+    parts.push(Buffer.from(kernel.bytes.subarray(landingAt, landingAt + dataBytes)));
     at += count;
   }
   return { data: Buffer.concat(parts), closeCode: reader.closeCode, ping: reader.ping?.toString() };
@@ -24,9 +30,12 @@ test('messages, fragments and pings are read alike however the bytes are cut', (
     minLength: 1,
     maxLength: 4,
   });
-  const cuts = fc.array(fc.oneof(fc.integer({ min: 1, max: 15 }), fc.integer({ min: 1, max: 200_000 })), {
-    minLength: 1,
-  });
+  const cuts = fc.array(
+    fc.oneof(fc.integer({ min: 1, max: 15 }), fc.integer({ min: 1, max: MAX_CUT_BYTES })),
+    {
+      minLength: 1,
+    },
+  );
   fc.assert(
     fc.property(messages, cuts, (messages, cuts) => {
       const payloads = [];
