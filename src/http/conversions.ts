@@ -2,7 +2,7 @@
 import { ClientError } from '../client/errors.js';
 import { BrokerError, type StatusName } from '../protocol/errors.js';
 import { type EventsJob, writeEvents } from './event-json.js';
-import { type PollJob, writePoll } from './polled-json.js';
+import { type PollJob, polled, renderPoll } from './polled-json.js';
 import { readSend, type SendJob } from './sent-bodies.js';
 
 export type Job = SendJob | PollJob | EventsJob;
@@ -21,7 +21,8 @@ export function inputsOf(job: Job): Uint8Array[] {
 export default function convert(job: Job): Uint8Array | Refusal {
   try {
     if (job.kind === 'send') return readSend(job);
-    return Buffer.from(job.kind === 'poll' ? writePoll(job) : writeEvents(job));
+    if (job.kind === 'poll') return renderPoll(job) ?? Buffer.from(polled.write(job));
+    return Buffer.from(writeEvents(job));
   } catch (error) {
     if (error instanceof BrokerError) return { code: error.code, message: error.message };
     if (error instanceof ClientError) return { code: 'invalidCommand', message: error.message };

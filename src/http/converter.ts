@@ -4,10 +4,14 @@ import { Serial } from '../base/serial.js';
 import { lazy } from '../core/lazy.js';
 import { BrokerError } from '../protocol/errors.js';
 import convert, { inputsOf, type Job } from './conversions.js';
+import type { Lifetime } from './lifetime.js';
 import { transferable } from './owned-bytes.js';
 
 /** Up to this size, a conversion takes about as long as handing it over. */
 export const MAX_INLINE_BYTES = 16 * 1024;
+/** The same for what the JSON kernel converts. */
+export const MAX_SIMD_BYTES = 2 * 1024 * 1024;
+export const MAX_SIMD_MESSAGES = 5000;
 const IDLE_MS = 10_000;
 
 /** Turns bodies into batches and batches into replies. Large ones go to a thread, to spare other clients. */
@@ -18,7 +22,7 @@ export class Converter {
   readonly #queue = new Serial();
 
   /** The job's bytes may be moved to the thread, and must not be used afterwards. */
-  async run(job: Job, signal: AbortSignal): Promise<Uint8Array> {
+  async run(job: Job, signal: Lifetime): Promise<Uint8Array> {
     const isSmall = lengthOf(inputsOf(job)) <= MAX_INLINE_BYTES;
     const outcome = isSmall ? convert(job) : await this.#onThread(job, signal);
     if (outcome instanceof Uint8Array) return outcome;
@@ -29,7 +33,7 @@ export class Converter {
     await this.#pool?.destroy();
   }
 
-  #onThread(job: Job, signal: AbortSignal): Promise<ReturnType<typeof convert>> {
+  #onThread(job: Job, signal: Lifetime): Promise<ReturnType<typeof convert>> {
     let waiting: Job | undefined = job;
     const drop = () => {
       waiting = undefined;

@@ -8,6 +8,7 @@ import type { Command, Results } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { Converter } from './converter.js';
 import type { HttpHost } from './host.js';
+import { Lifetime } from './lifetime.js';
 import { free } from './owned-bytes.js';
 import type { Outline } from './route.js';
 import type { Session, Sessions } from './sessions.js';
@@ -26,6 +27,8 @@ export class Exchange {
   readonly api: Api;
   readonly request: IncomingMessage;
   readonly response: ServerResponse;
+  /** Aborts once the reply is sent or the client has gone. */
+  readonly signal = new Lifetime();
   readonly share: Share;
   readonly certificate: CertifiedUser | undefined;
   /** Undefined where a certificate alone logs it in. */
@@ -33,7 +36,6 @@ export class Exchange {
   /** While it is the client's turn to send or to read. */
   awaitsClient = false;
   readonly #pace: Pace;
-  readonly #ended = new AbortController();
   #client: CoordinatorClient | undefined;
   #call: Call<unknown> | undefined;
 
@@ -44,11 +46,6 @@ export class Exchange {
     this.certificate = api.certifiedUser(request.socket);
     this.share = api.buffers.share(this.signal);
     this.#pace = new Pace(api.limits);
-  }
-
-  /** Aborts once the reply is sent or the client has gone. */
-  get signal(): AbortSignal {
-    return this.#ended.signal;
   }
 
   get client(): CoordinatorClient {
@@ -146,7 +143,7 @@ export class Exchange {
   }
 
   end(): void {
-    this.#ended.abort(ENDED);
+    this.signal.abort();
     this.#client?.close();
   }
 }
@@ -158,8 +155,6 @@ function isFromForeignPage({ headers }: IncomingMessage, allowedOrigins: readonl
   if (site !== undefined) return site !== 'same-origin' && site !== 'none';
   return origin !== undefined && origin !== `https://${host}`;
 }
-
-const ENDED = new BrokerError('staleClient', 'The connection has closed.');
 
 function tokenEnded(): BrokerError {
   const message = 'The token has expired or been revoked, or the broker has restarted. Log in again.';

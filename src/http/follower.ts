@@ -5,7 +5,7 @@ import { BrokerError } from '../protocol/errors.js';
 import { NO_CONTEXT } from '../protocol/records.js';
 import { type Bookmark, eventId, type Position } from './event-json.js';
 import type { Exchange } from './exchange.js';
-import { asConsumer, conversionBytes, takeSection } from './reading.js';
+import { asConsumer, conversionBytes, copySection } from './reading.js';
 
 /** Each event's id names them all. */
 const MAX_PARTITIONS = 256;
@@ -79,7 +79,8 @@ export class Follower {
       this.#position.delete(partitionId);
       this.#position.set(partitionId, { offset: messages.nextOffset, epochs });
     }
-    const sections = results.map(takeSection);
+    const sections = results.map(copySection);
+    for (const { messages } of results) messages.release();
     this.#exchange.checkSession();
     return api.converter.run({ kind: 'events', sections, position }, signal);
   }

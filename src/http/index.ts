@@ -43,6 +43,7 @@ function addRoute(
   exchangeOf: (request: FastifyRequest) => Exchange,
 ) {
   const bodyLimit = maxBodyBytes(route, api);
+  const hasCors = api.config.http.corsOrigins.length > 0;
   app.route({
     method: route.method,
     url: route.path,
@@ -54,7 +55,9 @@ function addRoute(
     async handler(request, reply) {
       const exchange = exchangeOf(request);
       // A reply that writes its own head needs the CORS headers too.
-      for (const [name, value] of Object.entries(reply.getHeaders())) reply.raw.setHeader(name, value ?? '');
+      if (hasCors)
+        for (const [name, value] of Object.entries(reply.getHeaders()))
+          reply.raw.setHeader(name, value ?? '');
       const { params, query } = request;
       const raw = { params, query, readBody: () => readBody(exchange, bodyLimit) };
       const { status = statusOf(route), headers = {}, body } = pageOf(await route.handle(exchange, raw));

@@ -26,7 +26,7 @@ function sayUnavailable(response: ServerResponse, error: BrokerError): void {
 
 /** Binds the port now, and loads the API at the first request, so that an unused one costs next to nothing. */
 export async function listenHttp(
-  host: Omit<HttpHost, 'certifiedUser'> & Required<Pick<ListenerOptions, 'accept' | 'connectionLimit'>>,
+  host: Omit<HttpHost, 'certifiedUser'> & Pick<ListenerOptions, 'accept' | 'connectionLimit'>,
   trust: Security['trust'],
 ): Promise<Listener> {
   const { config, logger, connectionLimit, metrics } = host;

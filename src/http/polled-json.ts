@@ -4,6 +4,7 @@ import { MessageCursor } from '../client/messages/cursor.js';
 import { BatchedFrame } from '../kernel/layouts.js';
 import type { PartitionContext } from '../protocol/records.js';
 import { writeHeaders, writeNamedHeaders } from './header-json.js';
+import { jsonKernel } from './json-kernel.js';
 import { partitionContext } from './resource-views.js';
 import { integer, record, string, type View, via, wideInteger } from './views.js';
 
@@ -88,18 +89,29 @@ export function eachMessage({ batches }: Section, write: (message: MessageCursor
   return texts;
 }
 
-export const polled = record<PollJob>({
+const pollFields = {
   context: ['context', partitionContext],
   partition_id: ['partitionId', integer],
   current_offset: ['currentOffset', integer],
   count: ['count', integer],
+} as const;
+const pollOutline = record<PollJob>(pollFields);
+
+export const polled = record<PollJob>({
+  ...pollFields,
   messages: {
     schema: { type: 'array', items: polledMessage.schema },
     write: (job) => `[${eachMessage(job, MESSAGE_WRITERS[job.headerForm ?? 'listed']).join(',')}]`,
   },
 });
 
-export const writePoll = polled.write;
+/** The bytes of `polled.write`, many times faster, or undefined if the messages or their form are unusual. */
+export function renderPoll(job: PollJob): Buffer | undefined {
+  if (job.count === 0 || (job.headerForm ?? 'listed') !== 'listed') return undefined;
+  const opening = `${pollOutline.write(job).slice(0, -1)},"messages":[`;
+  const text = jsonKernel()?.writeMessages(opening, job.batches, ']}');
+  return text && Buffer.concat([text]);
+}
 
 /** Ids are strings here, since `JSON.parse` in a browser would round them. */
 export function eventData(partitionId: number, message: MessageCursor): string {

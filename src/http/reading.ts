@@ -39,8 +39,6 @@ export function conversionBytes({
 }
 
 /** A copy, so that a slow HTTP client never holds memory that a shard needs for others. */
-export function takeSection({ partitionId, messages }: PollResult): Section {
-  const batches = new Uint8Array(messages.bytes.subarray(messages.startAt, messages.endAt));
-  messages.release();
-  return { partitionId, batches };
+export function copySection({ partitionId, messages }: PollResult): Section {
+  return { partitionId, batches: new Uint8Array(messages.bytes.subarray(messages.startAt, messages.endAt)) };
 }

@@ -3,6 +3,7 @@ import type { Config } from '../config/config.js';
 import type { Intent } from '../core/service.js';
 import type { Command, CommandKind, Commands, Results } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
+import { joined, type Pieces } from './body.js';
 import { resolveInputDigits, resolvePathDigits } from './digits.js';
 import type { Exchange } from './exchange.js';
 import { bodyText, checked, identifierText, parsedJson, shortText, u32Text } from './inputs.js';
@@ -49,7 +50,7 @@ export interface Outline<Query = unknown, Body = unknown> {
   readonly takesAccessToken?: boolean;
   readonly query?: z.ZodType<Query> & Pick<z.ZodObject, 'shape'>;
   readonly body?: z.ZodType<Body>;
-  /** By media type. Such a body may be large, and reaches the handler as bytes. */
+  /** By media type. Such a body may be large, and reaches the handler as it came. */
   readonly messageBodies?: Readonly<Record<string, z.ZodType>>;
   /** By default 200, or 204 without `reply`. */
   readonly status?: number;
@@ -81,11 +82,11 @@ export interface Route extends Outline {
   readonly path: string;
   handle(
     exchange: Exchange,
-    raw: { params: unknown; query: unknown; readBody(): Promise<Buffer> },
+    raw: { params: unknown; query: unknown; readBody(): Promise<Pieces> },
   ): Promise<Reply>;
 }
 
-export function route<Query, Body = Buffer>(
+export function route<Query, Body = Pieces>(
   endpoint: Endpoint,
   outline: Outline<Query, Body>,
   handler: (input: Input<Query, Body>, exchange: Exchange) => Promise<Reply> | Reply,
@@ -100,14 +101,14 @@ export function route<Query, Body = Buffer>(
       const parameters = checked(someParameters, { ...params }, 'path');
       Object.assign(parameters, await resolvePathDigits(exchange, params, raw.query));
       if (outline.runs) exchange.client.authorize({ ...parameters, kind: outline.runs } as Intent);
-      const bytes = await raw.readBody();
-      const json = outline.body && parsedJson(bodyText(bytes), 'The body');
+      const pieces = await raw.readBody();
+      const json = outline.body && parsedJson(bodyText(joined(pieces)), 'The body');
       // Every route takes `by`, which only says how to read digits.
       const { by: _, ...query } = raw.query as Record<string, unknown>;
       const input = {
         path: parameters,
         query: outline.query && checked(outline.query, query, 'query'),
-        body: outline.body ? checked(outline.body, json, 'body') : bytes,
+        body: outline.body ? checked(outline.body, json, 'body') : pieces,
       };
       await resolveInputDigits(exchange, input, {
         path: { consumer: params.consumer },

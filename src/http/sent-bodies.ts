@@ -2,18 +2,21 @@
 
 import { z } from 'zod';
 import { viewOf } from '../base/integers.js';
-import { BatchBuilder } from '../client/messages/batch.js';
+import { BatchBuilder, MAX_BATCH_BYTES } from '../client/messages/batch.js';
 import { BatchedFrame } from '../kernel/layouts.js';
 import type { SendCommand } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
 import { NO_CONTEXT } from '../protocol/records.js';
 import { base64, headerBytes, headersJson, namedHeadersJson } from './header-json.js';
 import { bodyText, checked, context, contextOf, parsedJson } from './inputs.js';
+import { jsonKernel } from './json-kernel.js';
 
 /** A line of one character makes a frame of 49 bytes, so the body's size alone is no bound. */
 const MAX_MESSAGES = 100_000;
 /** Within a string a quote is escaped, so this matches only a key's value. */
 const NUMERIC_ID = /("id"\s*:\s*)(0|[1-9]\d{0,38})(?=\s*[,}])/g;
+/** An envelope's fields beside its messages take a few hundred. */
+const MAX_OUTLINE_BYTES = 4096;
 const INCARNATION_BYTES = 8;
 const PARTITIONINGS = ['balanced', 'partition_id', 'messages_key'] as const;
 
@@ -62,6 +65,13 @@ export const envelopeJson = z.object({
 /** Messages are checked one by one, so that a body of nothing but faults is refused at its first. */
 const envelopeOutline = envelopeJson.extend({ messages: z.array(z.unknown()) });
 
+type Address = Omit<z.output<typeof envelopeJson>, 'messages'>;
+
+export interface Envelope {
+  readonly batch: Uint8Array;
+  readonly address: Address;
+}
+
 /** Ids are quoted first, or they would be rounded. A parser that keeps digits reads payloads far more slowly. */
 function parseExactly(json: string): unknown {
   return JSON.parse(json.replace(NUMERIC_ID, '$1"$2"'));
@@ -74,23 +84,43 @@ function checkCount(count: number): void {
   }
 }
 
-function addEnvelope(batch: BatchBuilder, json: string): Buffer {
-  const { partitioning, context, messages } = checked(
-    envelopeOutline,
-    parsedJson(json, 'The body', parseExactly),
-    'body',
-  );
+function outlineOf(body: Uint8Array) {
+  return checked(envelopeOutline, parsedJson(bodyText(body), 'The body', parseExactly), 'body');
+}
+
+/** Takes every form of the envelope, and is the one that refuses. */
+export function parseEnvelope(body: Uint8Array): Envelope {
+  const { messages, ...address } = outlineOf(body);
+  const batch = new BatchBuilder();
   checkCount(messages.length);
   messages.forEach((message, index) => {
     const { id, payload, user_headers, headers } = checked(messageJson, message, `body's message ${index}`);
     const given = user_headers ?? headers;
     batch.add(payload, given ? headerBytes(given) : undefined, id ?? undefined);
   });
-  const { kind, value } = partitioning;
-  const used = kind === 'balanced' ? Buffer.alloc(0) : value;
-  const incarnation = Buffer.alloc(INCARNATION_BYTES);
-  incarnation.writeDoubleLE(context.incarnation);
-  return Buffer.concat([incarnation, used, Buffer.of(used.length, PARTITIONINGS.indexOf(kind))]);
+  return { batch: batch.seal().bytes, address };
+}
+
+/** A producer sends the same one again and again. */
+let lastOutline: { readonly text: Buffer; readonly address: Address } | undefined;
+
+/**
+ * The same as `parseEnvelope`, many times faster, or undefined unless the body is as SDKs write it.
+ * The batch is borrowed from the JSON kernel.
+ */
+export function scanEnvelope(body: readonly Uint8Array[], maxMessages = MAX_MESSAGES): Envelope | undefined {
+  const scanned = jsonKernel()?.readEnvelope(body, maxMessages, MAX_OUTLINE_BYTES);
+  if (scanned === undefined || scanned.batch.length > MAX_BATCH_BYTES) return undefined;
+  try {
+    const text = scanned.outline;
+    if (!lastOutline?.text.equals(text)) {
+      const { partitioning, context } = outlineOf(text);
+      lastOutline = { text, address: { partitioning, context } };
+    }
+    return { batch: scanned.batch, address: lastOutline.address };
+  } catch {
+    return undefined;
+  }
 }
 
 function addPlain(batch: BatchBuilder, { format, body }: SendJob): void {
@@ -118,31 +148,41 @@ export function maxBatchBytes(format: BodyFormat, bodyBytes: number): number {
 
 /** Iggy's envelope also names a destination, which follows the batch: see `splitEnvelope`. */
 export function readSend(job: SendJob): Uint8Array {
+  if (job.format === 'iggy') return joinEnvelope(scanEnvelope([job.body]) ?? parseEnvelope(job.body));
   const batch = new BatchBuilder();
-  if (job.format === 'iggy') {
-    const destination = addEnvelope(batch, bodyText(job.body));
-    return Buffer.concat([batch.seal().bytes, destination]);
-  }
   addPlain(batch, job);
   return batch.seal().bytes;
 }
 
 /** The batch is followed by the incarnation, the partitioning's value, that value's length, and its kind. */
-export function splitEnvelope(bytes: Uint8Array): [batch: Uint8Array, destination: Destination] {
-  const valueAt = bytes.length - 2 - (bytes.at(-2) as number);
-  const value = Buffer.from(bytes.subarray(valueAt, -2));
-  const kind = PARTITIONINGS[bytes.at(-1) as number];
-  const destination = destinationOf(
-    kind === 'partition_id' ? value.readUInt32LE() : undefined,
-    kind === 'messages_key' ? value : undefined,
-  );
-  const batchEnd = valueAt - INCARNATION_BYTES;
-  const context = contextOf(viewOf(bytes).getFloat64(batchEnd, true));
-  return [bytes.subarray(0, batchEnd), { ...destination, context }];
+function joinEnvelope({ batch, address: { partitioning, context } }: Envelope): Uint8Array {
+  const { kind, value } = partitioning;
+  const used = kind === 'balanced' ? Buffer.alloc(0) : value;
+  const incarnation = Buffer.alloc(INCARNATION_BYTES);
+  incarnation.writeDoubleLE(context.incarnation);
+  return Buffer.concat([batch, incarnation, used, Buffer.of(used.length, PARTITIONINGS.indexOf(kind))]);
 }
 
-export function destinationOf(partitionId: number | undefined, key: Uint8Array | undefined): Destination {
-  if (partitionId !== undefined)
-    return { partitioning: 'partition', partitionId, key: undefined, context: NO_CONTEXT };
-  return { partitioning: key ? 'key' : 'balanced', partitionId: 0, key, context: NO_CONTEXT };
+export function splitEnvelope(bytes: Uint8Array): Envelope {
+  const valueAt = bytes.length - 2 - (bytes.at(-2) as number);
+  const value = Buffer.from(bytes.subarray(valueAt, -2));
+  const kind = PARTITIONINGS[bytes.at(-1) as number] as (typeof PARTITIONINGS)[number];
+  const batchEnd = valueAt - INCARNATION_BYTES;
+  const context = contextOf(viewOf(bytes).getFloat64(batchEnd, true));
+  return { batch: bytes.subarray(0, batchEnd), address: { partitioning: { kind, value }, context } };
+}
+
+export function destinationIn({ address: { partitioning, context } }: Envelope): Destination {
+  const { kind, value } = partitioning;
+  const partitionId = kind === 'partition_id' ? value.readUInt32LE() : undefined;
+  return destinationOf(partitionId, kind === 'messages_key' ? value : undefined, context);
+}
+
+export function destinationOf(
+  partitionId: number | undefined,
+  key: Uint8Array | undefined,
+  context = NO_CONTEXT,
+): Destination {
+  if (partitionId !== undefined) return { partitioning: 'partition', partitionId, key: undefined, context };
+  return { partitioning: key ? 'key' : 'balanced', partitionId: 0, key, context };
 }

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { joined } from '../body.js';
 import { bodyText } from '../inputs.js';
 import { type Route, route } from '../route.js';
 
@@ -16,6 +17,6 @@ export const operationRoutes: readonly Route[] = (['inspect', 'manage'] as const
       messageBodies: { 'application/json': z.looseObject({}) },
       reply: { schema: {} },
     },
-    ({ path, body }, exchange) => exchange.run({ kind, name: path.name, input: bodyText(body) }),
+    ({ path, body }, exchange) => exchange.run({ kind, name: path.name, input: bodyText(joined(body)) }),
   ),
 );

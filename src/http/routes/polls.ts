@@ -4,10 +4,11 @@ import { z } from 'zod';
 import { BatchedFrame } from '../../kernel/layouts.js';
 import type { InTopic, PollCommand } from '../../protocol/commands.js';
 import type { ConsumerOffset } from '../../protocol/records.js';
+import { MAX_SIMD_BYTES, MAX_SIMD_MESSAGES } from '../converter.js';
 import type { Exchange } from '../exchange.js';
 import { context, flagText, identifierText, parsedJson, u32, u32Text, u64, u64Text } from '../inputs.js';
-import { type HeaderForm, polled } from '../polled-json.js';
-import { asConsumer, conversionBytes, pollCommand, takeSection } from '../reading.js';
+import { type HeaderForm, polled, renderPoll } from '../polled-json.js';
+import { asConsumer, conversionBytes, copySection, pollCommand } from '../reading.js';
 import { commandRoute, route, TOPIC } from '../route.js';
 import { anyCase } from '../sdk-habits.js';
 import { integer, record } from '../views.js';
@@ -91,17 +92,17 @@ const allowsEmptyPartition = ({ session }: Exchange) => session?.release !== und
 
 async function poll(exchange: Exchange, command: PollCommand, headerForm: HeaderForm = 'listed') {
   const result = await exchange.run(await fitted(exchange, command));
-  exchange.share.resize(conversionBytes(result.messages));
-  const { count, currentOffset } = result.messages;
-  const job = {
-    kind: 'poll',
-    headerForm,
-    ...takeSection(result),
-    context: result.context,
-    count,
-    currentOffset,
-  } as const;
-  return exchange.api.converter.run(job, exchange.signal);
+  const { partitionId, context, messages } = result;
+  const { count, currentOffset } = messages;
+  const batches = messages.bytes.subarray(messages.startAt, messages.endAt);
+  const job = { kind: 'poll', headerForm, partitionId, batches, context, count, currentOffset } as const;
+  exchange.share.resize(conversionBytes(messages));
+  try {
+    const rendered = batches.length <= MAX_SIMD_BYTES && count <= MAX_SIMD_MESSAGES && renderPoll(job);
+    return rendered || exchange.api.converter.run({ ...job, ...copySection(result) }, exchange.signal);
+  } finally {
+    messages.release();
+  }
 }
 
 /** Iggy's SDK sends a POST when the poll commits, since a proxy may repeat a GET. */

@@ -1,21 +1,26 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { viewOf } from '../../base/integers.js';
+import { lengthOf } from '../../base/pieces.js';
+import { copyShared } from '../../base/shared-memory.js';
 import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
 import type { InTopic, SendReceipt } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Duplicate } from '../../protocol/records.js';
-import { MAX_INLINE_BYTES } from '../converter.js';
+import { joined, type Pieces } from '../body.js';
+import { MAX_INLINE_BYTES, MAX_SIMD_BYTES, MAX_SIMD_MESSAGES } from '../converter.js';
 import type { Exchange } from '../exchange.js';
 import { shortText, u32Text } from '../inputs.js';
-import { free } from '../owned-bytes.js';
+import { free, freeAll } from '../owned-bytes.js';
 import { commandRoute, JSON_TYPE, route, TOPIC } from '../route.js';
 import {
   type BodyFormat,
   type Destination,
+  destinationIn,
   destinationOf,
   envelopeJson,
   maxBatchBytes,
+  scanEnvelope,
   splitEnvelope,
 } from '../sent-bodies.js';
 import { integer, list, record, type View, via } from '../views.js';
@@ -50,7 +55,8 @@ const confirmation: View<SendReceipt> = {
 const confirmations = record<SendReceipt>({ confirmations: via((receipt) => [receipt], list(confirmation)) });
 const sent = { status: 201, reply: confirmations };
 
-async function convert(exchange: Exchange, format: BodyFormat, body: Buffer): Promise<Uint8Array> {
+async function convert(exchange: Exchange, format: BodyFormat, pieces: Pieces): Promise<Uint8Array> {
+  const body = joined(pieces);
   const { api, share, signal } = exchange;
   if (body.length > MAX_INLINE_BYTES) await share.grow(maxBatchBytes(format, body.length));
   const bytes = await api.converter.run({ kind: 'send', format, body }, signal);
@@ -58,11 +64,8 @@ async function convert(exchange: Exchange, format: BodyFormat, body: Buffer): Pr
   return bytes;
 }
 
-/** Waits, as a TCP connection does, while the rings or the arena are full. */
-async function allocate(
-  { api: { memory, shards, limits }, signal }: Exchange,
-  bytes: number,
-): Promise<number> {
+/** Where the batch can go in the arena now, or -1 while the rings or the arena are full. */
+function tryAllocate({ api: { memory, shards, limits }, signal }: Exchange, bytes: number): number {
   const maxBytes = Math.min(limits.maxFrameBytes, memory.largestFrameBytes);
   if (bytes > maxBytes) {
     throw new BrokerError(
@@ -70,34 +73,46 @@ async function allocate(
       `A batch of ${bytes} bytes is over the limit of ${maxBytes}.`,
     );
   }
+  signal.throwIfAborted();
+  return shards.isCongested ? -1 : memory.allocateFrame(bytes);
+}
+
+/** Waits for room, as a TCP connection does. */
+async function send(exchange: Exchange, topic: InTopic, batch: Uint8Array, to: Destination) {
+  const { memory, shards } = exchange.api;
   for (;;) {
-    signal.throwIfAborted();
-    if (shards.isCongested) {
-      await sleep(1);
-      continue;
-    }
-    const at = memory.allocateFrame(bytes);
-    if (at >= 0) return at;
-    await new Promise<void>((resolve) => memory.arena.whenFreed(resolve));
+    const startAt = tryAllocate(exchange, batch.length);
+    if (startAt >= 0) return sendFrom(exchange, startAt, topic, batch, to);
+    await (shards.isCongested ? sleep(1) : new Promise<void>((resolve) => memory.arena.whenFreed(resolve)));
   }
 }
 
-async function send(exchange: Exchange, { stream, topic }: InTopic, batch: Uint8Array, to: Destination) {
+/** Copies the batch to its slab before it first waits. */
+async function sendFrom(
+  exchange: Exchange,
+  startAt: number,
+  { stream, topic }: InTopic,
+  batch: Uint8Array,
+  to: Destination,
+) {
   const { memory } = exchange.api;
   const { length } = batch;
-  const startAt = await allocate(exchange, length);
   try {
-    memory.kernel.bytes.set(batch, startAt);
+    copyShared(memory.kernel.bytes, startAt, batch, 0, length);
     const count = viewOf(batch).getUint32(BatchHeader.countAt, true);
     free(batch);
     exchange.share.resize(0);
+    const { partitioning, partitionId, key, context } = to;
     const messages = { format: FrameFormat.batched, count, startAt, endAt: startAt + length };
     return confirmations.write(
       await exchange.run({
         kind: 'send',
         stream,
         topic,
-        ...to,
+        partitioning,
+        partitionId,
+        key,
+        context,
         idempotent: false,
         messages,
       }),
@@ -105,6 +120,18 @@ async function send(exchange: Exchange, { stream, topic }: InTopic, batch: Uint8
   } finally {
     memory.freeFrame(startAt, length);
   }
+}
+
+/** A batch that has to wait is made by the converter, within the budget. */
+async function sendEnvelope(exchange: Exchange, topic: InTopic, body: Pieces) {
+  const scanned = lengthOf(body) <= MAX_SIMD_BYTES ? scanEnvelope(body, MAX_SIMD_MESSAGES) : undefined;
+  const startAt = scanned ? tryAllocate(exchange, scanned.batch.length) : -1;
+  if (scanned && startAt >= 0) {
+    freeAll(body);
+    return sendFrom(exchange, startAt, topic, scanned.batch, destinationIn(scanned));
+  }
+  const envelope = splitEnvelope(await convert(exchange, 'iggy', body));
+  return send(exchange, topic, envelope.batch, destinationIn(envelope));
 }
 
 function formatOf(contentType = 'text/plain'): BodyFormat {
@@ -133,8 +160,7 @@ export const sendRoutes = [
       messageBodies: { [JSON_TYPE]: envelopeJson },
       ...sent,
     },
-    async ({ path, body }, exchange) =>
-      send(exchange, path, ...splitEnvelope(await convert(exchange, 'iggy', body))),
+    ({ path, body }, exchange) => sendEnvelope(exchange, path, body),
   ),
   route(
     `POST ${TOPIC}/publish`,
