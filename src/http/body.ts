@@ -1,6 +1,6 @@
+import { free } from '../base/owned-bytes.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { Exchange } from './exchange.js';
-import { freeAll } from './owned-bytes.js';
 
 /** Smaller neighbours are joined, or a body that comes byte by byte would take an object for each. */
 const MIN_PIECE_BYTES = 4096;
@@ -19,7 +19,7 @@ export type Pieces = readonly Buffer[];
 export function joined(pieces: Pieces): Buffer {
   if (pieces.length === 1) return pieces[0] as Buffer;
   const body = Buffer.concat(pieces);
-  freeAll(pieces);
+  pieces.forEach(free);
   return body;
 }
 

@@ -1,6 +1,6 @@
 import { move } from 'piscina';
+import { free, transferable } from '../base/owned-bytes.js';
 import convert, { inputsOf, type Job } from './conversions.js';
-import { free, transferable } from './owned-bytes.js';
 
 export default function convertAndMove(job: Job): unknown {
   const outcome = convert(job);

@@ -1,11 +1,11 @@
 import type { Piscina } from 'piscina';
+import { transferable } from '../base/owned-bytes.js';
 import { lengthOf } from '../base/pieces.js';
 import { Serial } from '../base/serial.js';
 import { lazy } from '../core/lazy.js';
 import { BrokerError } from '../protocol/errors.js';
 import convert, { inputsOf, type Job } from './conversions.js';
 import type { Lifetime } from './lifetime.js';
-import { transferable } from './owned-bytes.js';
 
 /** Up to this size, a conversion takes about as long as handing it over. */
 export const MAX_INLINE_BYTES = 16 * 1024;

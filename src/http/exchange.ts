@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { free } from '../base/owned-bytes.js';
 import { formatAddress } from '../config/address.js';
 import type { Call, CertifiedUser, CoordinatorClient } from '../core/service.js';
 import { type Share, SMALL_SHARE_BYTES } from '../net/buffer-budget.js';
@@ -9,7 +10,6 @@ import { BrokerError } from '../protocol/errors.js';
 import type { Converter } from './converter.js';
 import type { HttpHost } from './host.js';
 import { Lifetime } from './lifetime.js';
-import { free } from './owned-bytes.js';
 import type { Outline } from './route.js';
 import type { Session, Sessions } from './sessions.js';
 

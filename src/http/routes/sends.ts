@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { viewOf } from '../../base/integers.js';
+import { free } from '../../base/owned-bytes.js';
 import { lengthOf } from '../../base/pieces.js';
 import { copyShared } from '../../base/shared-memory.js';
 import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
@@ -11,7 +12,6 @@ import { joined, type Pieces } from '../body.js';
 import { MAX_INLINE_BYTES, MAX_SIMD_BYTES, MAX_SIMD_MESSAGES } from '../converter.js';
 import type { Exchange } from '../exchange.js';
 import { shortText, u32Text } from '../inputs.js';
-import { free, freeAll } from '../owned-bytes.js';
 import { commandRoute, JSON_TYPE, route, TOPIC } from '../route.js';
 import {
   type BodyFormat,
@@ -127,7 +127,7 @@ async function sendEnvelope(exchange: Exchange, topic: InTopic, body: Pieces) {
   const scanned = lengthOf(body) <= MAX_SIMD_BYTES ? scanEnvelope(body, MAX_SIMD_MESSAGES) : undefined;
   const startAt = scanned ? tryAllocate(exchange, scanned.batch.length) : -1;
   if (scanned && startAt >= 0) {
-    freeAll(body);
+    body.forEach(free);
     return sendFrom(exchange, startAt, topic, scanned.batch, destinationIn(scanned));
   }
   const envelope = splitEnvelope(await convert(exchange, 'iggy', body));
