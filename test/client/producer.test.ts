@@ -19,7 +19,7 @@ test('each send resolves to its own partition and offset, also among writes', as
   expect(await Promise.all(receipts)).toEqual(offsets.map((offset) => ({ partitionId: 1, offset })));
 });
 
-test.each(['murmur3', 'xxh32'])('a key goes where the broker sends it, by %s', async (keyHash) => {
+test.each(['murmur3', 'xxh32', 'murmur2'])('a key goes where the broker sends it, by %s', async (keyHash) => {
   const { client, target } = await broker.topic(7, { key_hash: keyHash });
   const producer = await client.producer(target);
   const partitionsBy = async (send) =>
@@ -76,7 +76,7 @@ test('a bad message fails alone', async () => {
     [5],
     [undefined],
     ['x', { key: '' }],
-    ['x', { key: 'k'.repeat(256) }],
+    ['x', { key: 'k'.repeat(65_536) }],
     ['x', { partitionId: -1 }],
     ['x', { partitionId: 9 }],
     ['b'],

@@ -2,7 +2,7 @@ import { FrameFormat } from '../../kernel/layouts.js';
 import { Dialects } from '../../protocol/dialects.js';
 import { Operation } from '../../protocol/frames.js';
 import { clientVersion, registrationReply, writeCredentials } from '../../protocol/login.js';
-import { GALGO_SDK_NAME, ProtocolVersion } from '../../protocol/releases.js';
+import { GALGO_SDK_NAME, KEYS_SUFFIX, ProtocolVersion } from '../../protocol/releases.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { ClientError, MAX_TIMER_MS } from '../errors.js';
 import { needsNewerBroker } from '../messages/keys.js';
@@ -35,7 +35,11 @@ function registration(credentials: Credentials): Call<Session> {
     repeatable: false,
     write(writer) {
       const protocolVersion = ProtocolVersion.current;
-      clientVersion.write(writer, { protocolVersion, sdkName: GALGO_SDK_NAME, sdkVersion: SDK_VERSION });
+      clientVersion.write(writer, {
+        protocolVersion,
+        sdkName: GALGO_SDK_NAME,
+        sdkVersion: SDK_VERSION + KEYS_SUFFIX,
+      });
       writeCredentials(writer, Dialects.galgo, credentials);
     },
     read({ reader }) {
@@ -66,8 +70,7 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
     const connection = new Connection(settings);
     try {
       if (settings.credentials) {
-        connection.#session = await connection.run(registration(settings.credentials), { signal });
-        connection.#pipeline.session = connection.#session.session;
+        connection.#loggedIn(await connection.run(registration(settings.credentials), { signal }));
       } else {
         await connection.ping({ signal });
       }
@@ -120,6 +123,17 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  #loggedIn({ userId, session, serverVersion }: Session): void {
+    const isKeyed = serverVersion.endsWith(KEYS_SUFFIX);
+    this.#session = {
+      userId,
+      session,
+      serverVersion: isKeyed ? serverVersion.slice(0, -KEYS_SUFFIX.length) : serverVersion,
+    };
+    this.#pipeline.session = session;
+    if (isKeyed) this.#pipeline.dialect = Dialects.galgoKeyed;
   }
 
   #keepAlive(heartbeatMs: number): void {

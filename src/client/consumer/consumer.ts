@@ -244,7 +244,7 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
         }
         if (polled.count === 0 && endOffset > progress.deliveredOffset + 1)
           this.#passGap(progress, endOffset);
-        if (endOffset === polled.nextOffset)
+        if (polled.count > 0 && endOffset === polled.resumeOffset)
           this.#feed.paced(polled.count, performance.now() - this.#chunkStartedAtMs);
         this.#feed.shift();
       }

@@ -17,6 +17,7 @@ import type { Message } from './message.js';
 import type { ConsumerSettings } from './options.js';
 
 const MAX_HEADER_VALUE_BYTES = 255;
+const MAX_ROUTING_KEY_BYTES = 255;
 const DROPPED_HEADER = 'galgo-dropped-headers';
 
 const checkOptions = optionCheck<TopicOptions>('deadLetter', TOPIC_OPTIONS);
@@ -66,8 +67,9 @@ export class DeadLetters {
     const stored = cipher ? cipher.encrypt(headers) : headers;
     if (message.deleted) builder.addTombstone(message.key as Buffer, stored, message.id);
     else builder.add(message.payload, stored, message.id, message.key);
+    const routingKey = (message.key?.length ?? 0) <= MAX_ROUTING_KEY_BYTES ? message.key : undefined;
     // Twice in the dead-letter topic is better than a consumer that stops.
-    const send = { ...sendCall({ stream, topic }, builder.seal()), repeatable: true };
+    const send = { ...sendCall({ stream, topic, key: routingKey }, builder.seal()), repeatable: true };
     await this.#link.onConnection(async (connection, limits) => {
       const { partitionId } = await connection.run(send, limits);
       // A topic that was there before may promise less than the source, whose offset is about to pass this message.

@@ -14,6 +14,7 @@ import { Backlog, type Chunk } from './backlog.js';
 import { announce, CallbackFailure } from './callbacks.js';
 import { CatchUp } from './catch-up.js';
 import { Committer } from './committer.js';
+import { explainGaps, firstOffsetOf } from './gaps.js';
 import type { ConsumerSettings } from './options.js';
 import { Positions } from './positions.js';
 import type { Progress } from './progress.js';
@@ -30,12 +31,6 @@ const SAMPLED_PARTITIONS = 8;
 const MAX_GROWTH = 8;
 /** A partition cannot move until what was fetched is handled, so a fetch is sized to take about this long. */
 const TARGET_HANDLING_MS = 500;
-
-/** Of its first message, or else of what follows it. */
-function firstOffsetOf(part: Polled): number {
-  const first = part.cursor();
-  return first.next() ? first.offset : (part.resumeOffset ?? 0);
-}
 
 /** Keeps a consumer's backlog filled. It waits on the broker only while a reader waits on it. */
 export class Feed {
@@ -205,7 +200,7 @@ export class Feed {
       stopWaiting,
     };
     const fetched = await connection.fetch(request, { signal });
-    if (connection.storesKeys) await this.#explainGaps(connection, fetched);
+    if (connection.storesKeys) await explainGaps(connection, fetched.polled, this.#positions, this.#settings);
     this.#accept(fetched, connection.storesKeys);
     this.#catchUp.fetched();
     this.#fetchedAtMs = performance.now();
@@ -244,24 +239,6 @@ export class Feed {
       }
     }
     return assignment.inState('reading');
-  }
-
-  /** Retention and a purge move a partition's first offset, and compaction does not. Only the broker knows which it was. */
-  async #explainGaps(connection: Connection, { polled }: Fetched): Promise<void> {
-    const unexplained: Progress[] = [];
-    for (const part of polled) {
-      const progress = this.assignment.progress.get(part.partitionId);
-      if (progress?.state !== 'reading') continue;
-      const { fetchOffset, firstGapOffset, firstWantedOffset } = progress;
-      if ((part.resumeOffset ?? 0) - fetchOffset <= part.count) continue;
-      progress.firstGapOffset = Math.min(firstGapOffset, fetchOffset);
-      if (firstOffsetOf(part) > Math.max(fetchOffset, firstWantedOffset)) unexplained.push(progress);
-    }
-    if (unexplained.length === 0) return;
-    // What was committed as it was fetched must be delivered, even if this fails.
-    await this.#positions.ask(connection, unexplained).catch((error) => {
-      if (this.#settings.commit !== 'onPoll') throw error;
-    });
   }
 
   /** Hears of each change in the group, also while the reader is busy. However it ends, the next fill syncs. */

@@ -116,7 +116,7 @@ export class Positions {
     progress.epochs = epochs;
     progress.oldestOffset = firstOffset;
     progress.endOffset = nextOffset;
-    followHorizon(progress, (position as { tombstoneHorizon?: number }).tombstoneHorizon ?? 0);
+    followHorizon(progress, position.tombstoneHorizon ?? 0);
     progress.committedOffset = Math.min(progress.committedOffset, (storedNext ?? 0) - 1);
     progress.rewindTo(toOffset);
     if (fromOffset <= toOffset) return;

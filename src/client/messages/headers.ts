@@ -2,7 +2,7 @@ import { MAX_HEADER_FIELD_BYTES } from '../../kernel/layouts.js';
 import { struct, untilEnd } from '../../protocol/codec/codec.js';
 import { Reader } from '../../protocol/codec/reader.js';
 import { Writer } from '../../protocol/codec/writer.js';
-import { type TypedValue, typedValue } from '../../protocol/typed-values.js';
+import { type TypedValue, typedValue, wideTypedValue } from '../../protocol/typed-values.js';
 import { ClientError, invalidArgument } from '../errors.js';
 
 export type HeaderValue = TypedValue['value'];
@@ -17,7 +17,7 @@ export interface TypedHeader {
 
 const header = struct<TypedHeader>({
   key: typedValue("A header's key", 'invalidHeaderKey'),
-  value: typedValue("A header's value", 'invalidHeaderValue'),
+  value: wideTypedValue("A header's value", 'invalidHeaderValue'),
 });
 const headerList = untilEnd(header);
 

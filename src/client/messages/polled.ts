@@ -19,10 +19,10 @@ export class Polled implements Iterable<PolledMessage> {
   /** The partition's newest offset, or zero if it never held a message. */
   readonly currentOffset: number;
   readonly count: number;
-  /** The offset after the last message, and after any gap that follows it. Undefined if `count` is zero. */
+  /** The offset after the last message. Undefined if `count` is zero. */
   readonly nextOffset: number | undefined;
-  /** Where reading goes on. Also set if `count` is zero, unless the broker is too old to compact. */
-  readonly resumeOffset: number | undefined;
+  /** Where reading goes on: even with no messages, a poll may have passed a gap. Older brokers do not say. */
+  resumeOffset: number | undefined;
   readonly context: PartitionContext;
   /** The messages in their wire form. */
   readonly bytes: Buffer;
