@@ -1,8 +1,7 @@
 import { BrokerError } from '../protocol/errors.js';
 import type { Identifier, TopicDetails } from '../protocol/records.js';
-import { checkNewTopic, type NewTopic } from './commands/admin-commands.js';
+import { type AdminCommands, checkNewTopic, type NewTopic } from './commands/admin-commands.js';
 import type { CallOptions } from './connection/call.js';
-import type { Link } from './connection/link.js';
 import { hasCode, invalidArgument } from './errors.js';
 import type { OptionNames } from './warnings.js';
 
@@ -28,7 +27,7 @@ export function unlessItExists(error: unknown): undefined {
 }
 
 export async function openTopic(
-  link: Link,
+  link: AdminCommands,
   options: TopicOptions,
   call?: CallOptions,
 ): Promise<TopicDetails> {

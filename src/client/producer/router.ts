@@ -1,6 +1,6 @@
 import { KEY_HASHES, type KeyHash, type KeyHashName } from '../../kernel/key-hash.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { Link } from '../connection/link.js';
+import type { BrokerCommands } from '../commands/broker-commands.js';
 import { hasCode } from '../errors.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 
@@ -8,12 +8,15 @@ const REFRESH_MS = 5000;
 
 export { MAX_KEY_BYTES } from '../../kernel/layouts.js';
 
+/** Over a lone connection, the layout is read only once. */
+type Broker = BrokerCommands & { readonly isConnected?: boolean };
+
 interface Layout {
   readonly partitionCount: number;
   readonly hash: KeyHash | undefined;
 }
 
-async function readLayout(link: Link, options: TopicOptions): Promise<Layout> {
+async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> {
   try {
     const topic = await openTopic(link, options);
     const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
@@ -34,19 +37,19 @@ async function readLayout(link: Link, options: TopicOptions): Promise<Layout> {
 
 /** Picks partitions as the broker would. An idempotent batch has to name its own. */
 export class Router {
-  readonly #link: Link;
+  readonly #link: Broker;
   readonly #topic: TopicOptions;
   #layout: Layout;
   #readAtMs = performance.now();
   #turn = Math.floor(Math.random() * 2 ** 20);
 
-  private constructor(link: Link, { stream, topic }: TopicOptions, layout: Layout) {
+  private constructor(link: Broker, { stream, topic }: TopicOptions, layout: Layout) {
     this.#link = link;
     this.#topic = { stream, topic };
     this.#layout = layout;
   }
 
-  static async open(link: Link, options: TopicOptions): Promise<Router> {
+  static async open(link: Broker, options: TopicOptions): Promise<Router> {
     return new Router(link, options, await readLayout(link, options));
   }
 
