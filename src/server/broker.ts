@@ -5,12 +5,14 @@ import { messageOf } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { VERSION } from '../base/version.js';
 import type { Config } from '../config/config.js';
+import { upgradeDirectory } from '../core/catalog/upgrade.js';
 import { Trust } from '../core/certs/trust.js';
 import { Coordinator } from '../core/coordinator.js';
 import { loadKeys } from '../core/encryption-keys.js';
 import { rootCredentials, warnOfLineBreaks } from '../core/root-password.js';
 import { openDataDirectory } from '../log/data-directory.js';
 import type { Report } from '../log/disk.js';
+import { FormatGate } from '../log/format-gate.js';
 import { checkKeys, listCurrentKey } from '../log/key-list.js';
 import { Keyring } from '../log/keyring.js';
 import { nodeDisk } from '../log/node-disk.js';
@@ -96,8 +98,10 @@ export async function openBroker(
     closers.push(() => shards.stop());
 
     const listeners = new Listeners();
+    const format = new FormatGate(nodeDisk, config.system.path);
     const coordinator = await Coordinator.open({
       config,
+      format,
       disk: nodeDisk,
       keyring,
       partitions: shards,
@@ -186,6 +190,8 @@ export async function openBroker(
       metrics: features.metrics,
       directSockets,
     });
+    const { catalog } = coordinator.view;
+    await upgradeDirectory({ disk: nodeDisk, root: config.system.path, format, catalog, logger });
     // The death is the news; a failure to close after it adds nothing.
     void failed.then(close).catch(() => {});
     const { addresses } = listeners;

@@ -132,9 +132,11 @@ export const Stat = {
   nextOffset: 1,
   sizeBytes: 2,
   segmentCount: 3,
+  /** Offsets between the first and the next that hold no message. */
+  gapCount: 4,
   /** Rises before the log is cut or closed, and never falls, even when the row goes to another partition. */
-  closeCount: 4,
-  rowLength: 5,
+  closeCount: 5,
+  rowLength: 6,
 } as const;
 
 /** Where the ports, each in its own part, build the replies that they make from windows. */

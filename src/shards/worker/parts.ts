@@ -60,6 +60,7 @@ function createStore(
 ): LogStore {
   return new LogStore({
     disk: progress.watch(system.disk, meter),
+    root: limits.dataPath,
     report,
     now: system.now,
     random: system.random,
