@@ -1,6 +1,7 @@
 /** How an option's value is read. Clients send each one typed, or as text such as `1 GiB`. */
 
 import { parseDuration, parseSize } from '../../config/quantities.js';
+import { MAX_KEY_HEADER_BYTES } from '../../kernel/layouts.js';
 import type { OptionValue } from '../../protocol/records.js';
 
 export interface OptionKind {
@@ -38,9 +39,11 @@ export const NO_HEADER = 'none';
 
 export const headerName: OptionKind = {
   kind: 'string',
-  expected: `a header's name of 1 to 255 bytes, or "${NO_HEADER}"`,
+  expected: `a header's name of 1 to ${MAX_KEY_HEADER_BYTES} bytes, or "${NO_HEADER}"`,
   read: (value) =>
-    typeof value === 'string' && value !== '' && Buffer.byteLength(value) <= 255 ? value : undefined,
+    typeof value === 'string' && value !== '' && Buffer.byteLength(value) <= MAX_KEY_HEADER_BYTES
+      ? value
+      : undefined,
 };
 
 export const flag: OptionKind = {
