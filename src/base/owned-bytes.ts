@@ -15,7 +15,12 @@ export function transferable(bytes: Uint8Array): ArrayBuffer[] {
 
 /** Nothing may use the bytes, or others in their buffer, afterwards. */
 export function free(bytes: Uint8Array): void {
-  const buffers = transferable(bytes);
+  freeAll([bytes]);
+}
+
+/** As `free`, and as cheap for many as for one. */
+export function freeAll(pieces: readonly Uint8Array[]): void {
+  const buffers = pieces.flatMap(transferable);
   // A closed port detaches what it is sent, and drops it. Node 20 has no `ArrayBuffer.prototype.transfer`.
   if (buffers.length > 0) nowhere.postMessage(undefined, buffers);
 }

@@ -89,7 +89,7 @@ setInterval(() => Atomics.add(gauges, Gauge.beatCount, 1), BEAT_MS);
 async function createServer(transport: SocketTransport): Promise<Server> {
   const wire = { classicDialect: config.tcp.classicDialect, serverVersion: VERSION };
   const accept: ServerOptions['accept'] = (channel, origin) => acceptor.accept(channel, wire, origin);
-  const { limits, buffers } = acceptor;
+  const { limits } = acceptor;
   const options = {
     logger,
     accept,
@@ -99,7 +99,7 @@ async function createServer(transport: SocketTransport): Promise<Server> {
   };
   if (transport === 'tcp') return createTcpServer({ ...options, directSockets });
   const { createWebSocketServer } = await import('../../net/websocket-server.js');
-  const server = await createWebSocketServer({ ...options, ...config.websocket, buffers });
+  const server = await createWebSocketServer({ ...options, ...config.websocket });
   // An HTTP server begins to time its clients' headers when it hears this.
   server.emit('listening');
   return server;
