@@ -1,6 +1,7 @@
 import { BoundedMap } from '../base/bounded-map.js';
 import { messageOf } from '../base/errors.js';
 import type { Report } from '../log/disk.js';
+import { Keyring } from '../log/keyring.js';
 import { readingStore } from '../log/reading-store.js';
 import type { ArchiveAnswer, ArchiveQuestion } from '../shards/worker/archive-link.js';
 import { Archiver, type CatalogCopy } from './archiver.js';
@@ -11,6 +12,11 @@ import type { Vault } from './vault.js';
 
 const REPEAT_AFTER_MS = 60_000;
 const MAX_REMEMBERED_LINES = 256;
+const CONSEQUENCES = {
+  fetch: 'Cannot fetch messages from the archive.',
+  confirm: 'Retention waits for the archive.',
+  compact: 'Cannot compact messages from the archive, so tombstones are kept.',
+} as const;
 
 type Tell = (news: ArchiveNews) => void;
 
@@ -24,7 +30,7 @@ export class ArchiveService {
   #failure: string | undefined;
 
   constructor(
-    setup: Omit<ArchiveSetup, 'location' | 'keys' | 'channels'>,
+    setup: Omit<ArchiveSetup, 'location' | 'channels'>,
     vault: Vault,
     system: ArchiveSystem,
     tell: Tell,
@@ -36,26 +42,24 @@ export class ArchiveService {
       ...setup,
       vault,
       system,
-      store: readingStore(this.#report),
+      store: readingStore(this.#report, new Keyring(setup.keys)),
       keepUp: (partition, upkeep) => tell({ kind: 'upkeep', partition, upkeep }),
     });
   }
 
   async answer({ call, request }: ArchiveQuestion): Promise<ArchiveAnswer> {
     try {
-      const value = await (request.kind === 'fetch'
-        ? this.#fetcher.fetch(request, this.#archiver.home)
-        : this.#archiver.confirm(request));
-      return { call, value };
+      return { call, value: await this.#serve(request) };
     } catch (error) {
-      const what =
-        request.kind === 'fetch'
-          ? 'Cannot fetch messages from the archive.'
-          : 'Retention waits for the archive.';
-      const failure = `${what} ${messageOf(error)}`;
+      const failure = `${CONSEQUENCES[request.kind]} ${messageOf(error)}`;
       this.#report('error', failure, { partition: request.partition });
       return { call, failure };
     }
+  }
+
+  #serve(request: ArchiveQuestion['request']): Promise<unknown> {
+    if (request.kind === 'fetch') return this.#fetcher.fetch(request, this.#archiver.home);
+    return request.kind === 'confirm' ? this.#archiver.confirm(request) : this.#archiver.compact(request);
   }
 
   async round(order: RoundOrder): Promise<void> {

@@ -1,4 +1,5 @@
 import { readU64, viewOf } from '../base/integers.js';
+import { Serial } from '../base/serial.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { FALSE_TIME_MICROSECONDS } from '../log/ages.js';
 import type { ArchivedSegment, SegmentExtent } from '../log/archive-ledger.js';
@@ -14,12 +15,22 @@ import type { ArchiveUpkeep } from '../shards/partitions.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { ListedPartition, ListedSegment } from './manifest.js';
 import { type PartitionView, readLiveFile, unlessGone } from './partition-view.js';
-import { blobsOf, moveCopy, readCopy, type Shelf, segmentFolder, writeCopy } from './segment-copy.js';
+import {
+  blobsOf,
+  moveCopy,
+  readCopy,
+  removeOtherBlobs,
+  type Shelf,
+  segmentFolder,
+  writeCopy,
+} from './segment-copy.js';
 import type { ArchiveSystem } from './system.js';
 
 /** They travel on a shard's ring. */
 const MAX_UNLISTED_AT_ONCE = 256;
 const COPY_AGAIN_AFTER_MS = 10 * 60_000;
+
+const isStem = (name: string) => name === segmentStem(Number(name));
 
 export interface Ages {
   readonly sealAfterMs: number;
@@ -52,6 +63,12 @@ export class ArchivedPartition {
   #active = { firstOffset: -1, seenAt: 0 };
   #floor: number;
   #sweptFloor = 0;
+  /** The first offsets of compacted copies beside which earlier ones may still lie. */
+  readonly #unswept: Set<number>;
+  /** A sweep would take what a compaction is writing for litter. */
+  readonly #turns = new Serial();
+  /** What the last compaction gave the shard, whose ledger may not name it yet. */
+  #offered: readonly ArchivedSegment[] = [];
 
   constructor(
     shelf: Shelf,
@@ -68,6 +85,7 @@ export class ArchivedPartition {
     this.#report = store.report;
     this.published = published;
     this.#floor = published?.floor ?? 0;
+    this.#unswept = new Set(published?.unswept);
     this.#offsets = published?.offsets ?? [];
     for (const segment of published?.segments ?? []) this.#copies.set(segment.firstOffset, segment);
     this.#firstLocalOffset = published?.nextOffset ?? 0;
@@ -77,23 +95,17 @@ export class ArchivedPartition {
   survey({ sealAfterMs, expiryMs }: Ages): ArchiveUpkeep | undefined {
     const view = this.#view;
     const offsets = view.offsets();
-    const names = view.segments();
-    // A final name proves that all before it is on disk, and will never be written again.
-    const finals = names.slice(0, names.findLastIndex((name) => !name.isPending) + 1);
-    const sizes = finals.map((name) => this.#system.disk.sizeOf(view.segmentPath(name)));
+    const log = view.sealed(this.#store);
+    // Compaction is swapping its segments. What the last survey found is still a state that the log was in.
+    if (log === undefined) return undefined;
+    const { activeOffset } = log;
     const ledger = view.ledger();
-    const activeOffset = finals.at(-1)?.firstOffset ?? 0;
     this.isBehind ||= activeOffset < (this.published?.nextOffset ?? 0);
     if (!this.#isSameHistory()) return undefined;
 
-    const first = sizes.slice(0, -1).lastIndexOf(undefined) + 1;
     this.#offsets = offsets;
-    this.#firstLocalOffset = finals[first]?.firstOffset ?? 0;
-    this.#sealed = finals.slice(first, -1).map(({ firstOffset }, at) => ({
-      firstOffset,
-      nextOffset: finals[first + at + 1]?.firstOffset ?? 0,
-      sizeBytes: sizes[first + at] ?? 0,
-    }));
+    this.#sealed = log.segments;
+    this.#firstLocalOffset = log.segments[0]?.firstOffset ?? activeOffset;
     const listed = ledger.segments.slice(0, ledger.countBelow(this.#firstLocalOffset));
     // So the floor never passes anything that a poll could ask for.
     this.#floor = Math.min(
@@ -102,10 +114,11 @@ export class ArchivedPartition {
     );
     this.#sweptFloor = Math.min(this.#sweptFloor, this.#floor);
     for (const segment of listed) {
-      if (this.#copies.get(segment.firstOffset)?.digest !== segment.digest)
-        this.#copies.set(segment.firstOffset, { ...segment, isElsewhere: true });
+      if (this.#copies.get(segment.firstOffset)?.digest === segment.digest) continue;
+      const isHere = this.#offered.some(({ digest }) => digest === segment.digest);
+      this.#note(isHere ? segment : { ...segment, isElsewhere: true });
     }
-    for (const table of [this.#copies, this.#spoilt, this.#postponed]) {
+    for (const table of [this.#copies, this.#spoilt, this.#postponed, this.#unswept]) {
       for (const offset of table.keys()) if (offset < this.#floor) table.delete(offset);
     }
 
@@ -118,6 +131,20 @@ export class ArchivedPartition {
     const isOld = sealAfterMs < Infinity && this.#ageOfActiveMs(activeOffset) >= sealAfterMs;
     if (!isOld && expiredBelow === undefined && unlisted.length === 0) return undefined;
     return { sealAt: isOld ? activeOffset : undefined, expiredBelow, unlisted };
+  }
+
+  /** A compacted copy takes the place of all that it covers. */
+  #note(copy: ListedSegment): void {
+    const { firstOffset, nextOffset } = copy;
+    // Also without gaps, as small segments are merged.
+    for (const other of this.#copies.values()) {
+      if (other.firstOffset >= nextOffset || other.nextOffset <= firstOffset) continue;
+      this.#copies.delete(other.firstOffset);
+      if (other.digest !== copy.digest) this.#unswept.add(firstOffset);
+    }
+    // A copy of it as it was before may have been made, and never published.
+    if (copy.gapCount) this.#unswept.add(firstOffset);
+    this.#copies.set(firstOffset, copy);
   }
 
   /** Neither a jump of the clock nor a stamp that is ahead of it may change how long a copy is kept. */
@@ -190,7 +217,7 @@ export class ArchivedPartition {
     try {
       const copy = 'digest' in segment ? await this.#adopt(segment) : await this.#upload(segment);
       if (copy === undefined || !this.#isSameHistory(copy.nextOffset)) return false;
-      this.#copies.set(segment.firstOffset, copy);
+      this.#note(copy);
       this.#spoilt.delete(segment.firstOffset);
     } catch (error) {
       const isOfSource = 'digest' in segment ? isBadCopy(error) : !(error instanceof ArchiveError);
@@ -201,14 +228,26 @@ export class ArchivedPartition {
     return true;
   }
 
-  /** Without a hole: it ends in front of the first sealed segment that has no copy. */
+  /**
+   * Without a hole: it ends in front of the first sealed segment that has no copy. Compacted copies replace those
+   * that are published only when all are there. A mixture could hold a value without its tombstone, or lack a value
+   * and also the one that superseded it.
+   */
   listing(): ListedPartition {
-    if (this.isBehind && this.published) return this.published;
+    const { published } = this;
+    if (this.isBehind && published) return published;
     const segments = this.#archivedOnly();
+    const wholeCount = segments.length + this.#sealed.length;
     for (const segment of this.#sealed) {
       const copy = this.#copyOf(segment);
       if (copy === undefined) break;
       segments.push(copy);
+    }
+    if (published && segments.length < wholeCount) {
+      const digests = new Set(segments.map(({ digest }) => digest));
+      const isReplaced = ({ firstOffset, digest }: ListedSegment) =>
+        firstOffset >= this.#floor && !digests.has(digest);
+      if (published.segments.some(isReplaced)) return published;
     }
     const nextOffset = Math.max(segments.at(-1)?.nextOffset ?? 0, this.#firstLocalOffset);
     const { key } = this.#view;
@@ -221,6 +260,7 @@ export class ArchivedPartition {
       offsets: this.#offsets,
       epochs: this.#epochs ?? [],
       sideFiles: [],
+      ...(this.#unswept.size > 0 && { unswept: [...this.#unswept] }),
     };
   }
 
@@ -252,15 +292,48 @@ export class ArchivedPartition {
   }
 
   get needsSweep(): boolean {
-    return (this.published?.floor ?? 0) > this.#sweptFloor;
+    return (this.published?.floor ?? 0) > this.#sweptFloor || this.#sweepable().length > 0;
   }
 
-  /** Removes the copies below the published floor. */
+  /** Removes what the published manifest has no use for. */
   async sweep(): Promise<void> {
+    if ((this.published?.floor ?? 0) > this.#sweptFloor) await this.#sweepBelowFloor();
+    const due = this.#sweepable();
+    if (due.length > 0) await this.#turns.run(() => this.#sweepReplaced(due));
+  }
+
+  #sweepable(): ListedSegment[] {
+    if (this.#unswept.size === 0 || !this.#turns.isIdle) return [];
+    return (this.published?.segments ?? []).filter(
+      ({ firstOffset, digest, isElsewhere }) =>
+        this.#unswept.has(firstOffset) && !isElsewhere && this.#copies.get(firstOffset)?.digest === digest,
+    );
+  }
+
+  async #sweepReplaced(due: readonly ListedSegment[]): Promise<void> {
+    const { vault, home, partition } = this.#shelf;
+    const ledger = this.#view.ledger();
+    // It is replaced by a rename, and a power cut must not bring back one that names what is removed here.
+    await this.#view.files.sync();
+    const folders = (await vault.store.folders(`${home}/${partition}/`)).filter(isStem).map(Number);
+    for (const segment of due) {
+      const { firstOffset, nextOffset, digest } = segment;
+      const isRival = (other: ArchivedSegment) =>
+        other.firstOffset === firstOffset && other.digest !== digest;
+      const isArchivedOnly = nextOffset <= this.#firstLocalOffset;
+      if (isArchivedOnly && (ledger.segments.some(isRival) || this.#offered.some(isRival))) continue;
+      await removeOtherBlobs(segment, this.#shelf);
+      for (const offset of folders.filter((offset) => offset > firstOffset && offset < nextOffset))
+        await vault.store.removeFolder(`${home}/${segmentFolder(partition, offset)}/`);
+      this.#unswept.delete(firstOffset);
+    }
+  }
+
+  async #sweepBelowFloor(): Promise<void> {
     const { vault, home, partition } = this.#shelf;
     const floor = Math.min(this.#floor, this.published?.floor ?? 0);
     for (const name of await vault.store.folders(`${home}/${partition}/`)) {
-      if (name === segmentStem(Number(name)) && Number(name) < floor)
+      if (isStem(name) && Number(name) < floor)
         await vault.store.removeFolder(`${home}/${partition}/${name}/`);
     }
     this.#sweptFloor = floor;
@@ -273,11 +346,12 @@ export class ArchivedPartition {
     return copies.sort((left, right) => left.firstOffset - right.firstOffset);
   }
 
-  #copyOf({ firstOffset, nextOffset, sizeBytes }: SegmentExtent): ListedSegment | undefined {
+  #copyOf({ firstOffset, nextOffset, sizeBytes, gapCount = 0 }: SegmentExtent): ListedSegment | undefined {
     const copy = this.#copies.get(firstOffset);
-    return copy?.nextOffset === nextOffset && copy.sizeBytes === sizeBytes && !copy.isElsewhere
-      ? copy
-      : undefined;
+    // Compaction may leave a segment's size as it was, but not its gaps too.
+    const isSame =
+      copy?.nextOffset === nextOffset && copy.sizeBytes === sizeBytes && (copy.gapCount ?? 0) === gapCount;
+    return isSame && !copy.isElsewhere ? copy : undefined;
   }
 
   #firstHeader(firstOffset: number): Buffer | undefined {
@@ -312,7 +386,7 @@ export class ArchivedPartition {
     return segment;
   }
 
-  /** Undefined if it has been deleted meanwhile. */
+  /** Undefined if it has been deleted or compacted meanwhile. */
   async #upload(segment: SegmentExtent): Promise<ListedSegment | undefined> {
     const path = this.#view.segmentPath(segment);
     const file = unlessGone(() => this.#system.disk.open(path, 'read'));
@@ -321,7 +395,8 @@ export class ArchivedPartition {
       throw new LogError('DAMAGED', message, { file: path, position });
     };
     try {
-      return file && (await writeCopy({ ...segment, store: this.#store, file, onDamage }, this.#shelf));
+      if (file?.size() !== segment.sizeBytes) return undefined;
+      return await writeCopy({ ...segment, store: this.#store, file, onDamage }, this.#shelf);
     } finally {
       file?.close();
     }

@@ -3,13 +3,14 @@ import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
 import { messageOf } from '../base/errors.js';
 import type { ArchivedSegment } from '../log/archive-ledger.js';
+import { FORMAT_VERSION } from '../log/format-gate.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';
 import type { LogStore } from '../log/log-store.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
-import type { ConfirmRequest } from '../shards/worker/archive-link.js';
+import type { CompactRequest, ConfirmRequest } from '../shards/worker/archive-link.js';
 import { type Ages, ArchivedPartition } from './archived-partition.js';
 import { ArchiveError } from './errors.js';
-import { MANIFEST_VERSION, type Manifest, PARTITION_KEY } from './manifest.js';
+import { type Manifest, PARTITION_KEY } from './manifest.js';
 import { Ownership } from './ownership.js';
 import { PartitionView, readLiveFile } from './partition-view.js';
 import type { ArchiveSystem } from './system.js';
@@ -71,6 +72,10 @@ export class Archiver {
     return home === this.home ? copy : undefined;
   }
 
+  async compact({ partition }: CompactRequest): Promise<ArchivedSegment[]> {
+    throw new ArchiveError('REFUSED', `The archived segments of partition ${partition} cannot be compacted.`);
+  }
+
   /** True if another round should follow at once. */
   async round(catalog: CatalogCopy): Promise<boolean> {
     const { vault, system, root, store } = this.#options;
@@ -118,7 +123,7 @@ export class Archiver {
     if (this.#home !== ownership.home) return false;
 
     const manifest = {
-      version: MANIFEST_VERSION,
+      version: FORMAT_VERSION,
       kind: 'archive',
       writtenAtMs: Math.floor(system.now() / 1000),
       ...content,

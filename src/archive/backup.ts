@@ -1,5 +1,6 @@
 /** A backup reads the data directory from outside. It takes no lock, so the broker may be running or not. */
 import { randomUUID } from 'node:crypto';
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
@@ -10,17 +11,17 @@ import { CATALOG_DIRECTORY, listPartitionDirectories } from '../log/data-directo
 import type { DiskFile } from '../log/disk.js';
 import { epochsIn } from '../log/epoch-list.js';
 import { diskError } from '../log/errors.js';
-import { decodeCheckpoint, IndexHeader } from '../log/index-format.js';
+import { FORMAT_FILE, FORMAT_VERSION, parseFormat } from '../log/format-gate.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';
 import { nodeDisk } from '../log/node-disk.js';
-import { listPartitionFiles, type SegmentName, segmentStem } from '../log/partition-files.js';
+import { listPartitionFiles, type SegmentName } from '../log/partition-files.js';
 import { readingStore } from '../log/reading-store.js';
 import { walkRecords } from '../log/record-walk.js';
 import { findTornTail } from '../log/recovery.js';
 import { decodeSideFile } from '../log/side-file.js';
 import { BackupFolder } from './backup-folder.js';
 import { ArchiveError, isBadCopy } from './errors.js';
-import { type ListedPartition, type ListedSegment, MANIFEST_VERSION, soundCatalog } from './manifest.js';
+import { type ListedPartition, type ListedSegment, soundCatalog } from './manifest.js';
 import { PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
 import { type Summary, summarize } from './summary.js';
@@ -81,12 +82,21 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
     const partitions = await pLimit(CONCURRENT_PARTITIONS).map(views, async (view, at) => {
       if (failures.length > 0) return [];
       try {
-        const log = held.get(view) ?? hold(view);
-        held.set(view, log);
         const shelf = { vault, home, partition: view.key };
-        const listed = await copyLog(options, view, log, shelf);
-        const sideFiles = await copySideFiles(log, shelf);
-        return [{ key: view.key, floor: 0, ...listed, offsets: offsets[at] ?? [], sideFiles }];
+        for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+          const log = held.get(view) ?? hold(view);
+          held.set(view, log);
+          const archived = await copyArchived(options, view, log, shelf);
+          if (archived) {
+            const listed = await copyLog(options, view, log, shelf, archived);
+            const sideFiles = await copySideFiles(log, shelf);
+            return [{ key: view.key, floor: 0, ...listed, offsets: offsets[at] ?? [], sideFiles }];
+          }
+          release(log.segments);
+          held.delete(view);
+          await vault.store.removeFolder(`${home}/${view.key}/`);
+        }
+        throw new ArchiveError('REFUSED', `Partition ${view.key} is compacted faster than it can be copied.`);
       } catch (error) {
         failures.push(error);
         return [];
@@ -98,12 +108,13 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
     });
     if (failures.length > 0) throw failures[0];
     const manifest = {
-      version: MANIFEST_VERSION,
       kind: 'backup',
       writtenAtMs: Date.now(),
       token: randomUUID(),
       ...withCatalog(root, partitions.flat()),
       keyIds: readLiveFile(join(root, KEY_LIST_FILE)),
+      // Last, as a broker raises it before it writes anything of that format.
+      version: formatOf(root),
     } as const;
     await folder.finish(manifest);
     return summarize(home, manifest);
@@ -113,6 +124,11 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
   } finally {
     for (const { segments } of held.values()) release(segments);
   }
+}
+
+function formatOf(root: string): number {
+  const bytes = readLiveFile(join(root, FORMAT_FILE));
+  return bytes ? parseFormat(bytes, root) : FORMAT_VERSION;
 }
 
 function partitionsIn({ root, warn }: BackupOptions): PartitionView[] {
@@ -135,12 +151,13 @@ function hold(view: PartitionView): HeldLog {
   });
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const epochs = view.epochs();
-    const names = view.segments();
+    const before = identifySegments(view);
+    const names = before.map(({ name }) => name);
     const segments: HeldSegment[] = [];
     try {
       for (const name of names) {
         const { firstOffset } = name;
-        const index = readLiveFile(view.files.path(segmentStem(firstOffset), 'index'), IndexHeader.sizeBytes);
+        const synced = view.checkpoint(firstOffset);
         const open = (path: string) => unlessGone(() => nodeDisk.open(path, 'read'));
         const file = open(view.segmentPath(name)) ?? open(view.segmentPath({ firstOffset }));
         if (file)
@@ -148,7 +165,7 @@ function hold(view: PartitionView): HeldLog {
             ...name,
             file,
             sizeBytes: file.size(),
-            synced: index && decodeCheckpoint(index, firstOffset),
+            synced,
           });
         // Segments go oldest first, so those before it are deleted too.
         else release(segments.splice(0));
@@ -159,12 +176,15 @@ function hold(view: PartitionView): HeldLog {
     }
     // Pending segments count only behind a final one. The first has been renamed since, or that one is lost.
     const lacksFinal = names.length > 0 && segments[0]?.isPending !== false;
+    const ledger = view.ledger();
+    // Segments from before and after a swap could hold a value without its tombstone, or lack a key altogether.
+    const isCompacted = view.hasGaps || ledger.segments.some(({ gapCount }) => gapCount);
+    const isMixed = isCompacted && !isDeepStrictEqual(before, identifySegments(view));
     // If an epoch began meanwhile, neither list is sure to be that of these records.
-    if (lacksFinal || !isDeepStrictEqual(epochs, view.epochs())) {
+    if (lacksFinal || isMixed || !isDeepStrictEqual(epochs, view.epochs())) {
       release(segments);
       continue;
     }
-    const ledger = view.ledger();
     const firstOffset = segments[0]?.firstOffset ?? 0;
     return {
       segments,
@@ -176,12 +196,20 @@ function hold(view: PartitionView): HeldLog {
   throw new ArchiveError('REFUSED', `${view.files.directory} has lost a segment. Run galgo fsck.`);
 }
 
+/** A compacted segment has the name of the one that it replaces, but not its inode. */
+function identifySegments(view: PartitionView) {
+  return view.segments().map((name) => {
+    const stats = statSync(view.segmentPath(name), { bigint: true, throwIfNoEntry: false });
+    return { name, inode: stats?.ino };
+  });
+}
+
 function release(segments: readonly HeldSegment[] = []): void {
   for (const { file } of segments) file.close();
 }
 
-async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, log: HeldLog, shelf: Shelf) {
-  const store = readingStore(ignore);
+/** Undefined if compaction has replaced one of them meanwhile, so that the partition needs a later moment. */
+async function copyArchived({ archive }: BackupOptions, view: PartitionView, log: HeldLog, shelf: Shelf) {
   const segments: ListedSegment[] = [];
   for (const segment of log.archived) {
     const source = archive && blobsOf({ vault: archive, home: undefined, partition: view.key }, segment);
@@ -190,12 +218,27 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
       segments.push(source ? segment : { ...segment, isElsewhere: true });
     } catch (error) {
       if (!isBadCopy(error)) throw error;
-      if (view.ledger().segments.some(({ digest }) => digest === segment.digest))
+      const listed = view.ledger().segments.find(({ firstOffset }) => firstOffset === segment.firstOffset);
+      if (listed?.digest === segment.digest)
         throw new ArchiveError('BAD_COPY', `${error.message} --skip-archived leaves the archive out.`);
+      if (listed) return undefined;
       // It has expired or been purged meanwhile, and so have those before it.
       segments.length = 0;
     }
   }
+  return segments;
+}
+
+async function copyLog(
+  { warn }: BackupOptions,
+  view: PartitionView,
+  log: HeldLog,
+  shelf: Shelf,
+  archived: readonly ListedSegment[],
+) {
+  const store = readingStore(ignore);
+  const segments = [...archived];
+  const mayHaveGaps = view.hasGaps;
   const lastFinal = log.segments.findLastIndex(({ isPending }) => !isPending);
   let nextOffset = 0;
   let endsOpen = false;
@@ -209,7 +252,8 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
     const walk = function* (position: number, offset: number) {
       const range = { position, offset, endPosition: held.sizeBytes, headersOnly: false };
       for (const step of walkRecords(store, file, range)) {
-        if (step.state === 'good') {
+        // One gap may cover several epochs.
+        if (step.state === 'good' && step.messageCount > 0) {
           const listed = epochs.findLast(({ startOffset }) => startOffset <= step.firstOffset);
           lacksEpoch ||=
             listed?.ordinal !== step.kernel.view.getUint32(step.at + RecordHeader.leaderEpochAt, true);
@@ -228,7 +272,15 @@ async function copyLog({ archive, warn }: BackupOptions, view: PartitionView, lo
     const onDamage = (position: number) => {
       damagedAt ??= position;
     };
-    const source = { store, file, firstOffset, sizeBytes, nextOffset: sealedEnd ?? syncedEnd, onDamage };
+    const source = {
+      store,
+      file,
+      firstOffset,
+      sizeBytes,
+      nextOffset: sealedEnd ?? syncedEnd,
+      mayHaveGaps,
+      onDamage,
+    };
     const isEmpty = sizeBytes === 0 && (source.nextOffset ?? firstOffset) === firstOffset;
     const copy = isEmpty ? undefined : await writeCopy(source, shelf);
     if (damagedAt !== undefined)

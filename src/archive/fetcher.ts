@@ -54,6 +54,7 @@ export class Fetcher {
     let offset = Math.max(request.offset, request.segments.at(-1)?.nextOffset ?? 0);
     let nextOffset = 0;
     let totalBytes = 0;
+    let count = 0;
     try {
       gathering: for await (const part of this.#parts(request, home, signal)) {
         for (const record of recordsIn(part)) {
@@ -61,6 +62,7 @@ export class Fetcher {
           if (records.length === 0) {
             if (
               record.isSetAside ||
+              record.messageCount === 0 ||
               record.nextOffset <= request.offset ||
               record.timestamp < request.timestamp
             )
@@ -76,7 +78,9 @@ export class Fetcher {
           records.push(part.subarray(record.at, record.endAt));
           nextOffset = record.nextOffset;
           totalBytes += bytes;
-          if (nextOffset >= offset + request.count) break gathering;
+          // Of a record with gaps, as many as there are offsets before the start may lie there.
+          count += Math.max(0, record.messageCount - Math.max(0, offset - record.firstOffset));
+          if (count >= request.count) break gathering;
         }
       }
     } catch (error) {

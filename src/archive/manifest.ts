@@ -2,10 +2,10 @@
 import { deflateSync, inflateSync } from 'node:zlib';
 import { Packr } from 'msgpackr';
 import { z } from 'zod/v3';
+import { FORMAT_VERSION } from '../log/format-gate.js';
 import { journalDamage, parseJournal } from '../log/journal-format.js';
 import { ArchiveError } from './errors.js';
 
-export const MANIFEST_VERSION = 1;
 export const MAX_MANIFEST_BYTES = 1024 * 1024 * 1024;
 export const PARTITION_KEY = /^\d+\.\d+\.\d+\.\d+$/;
 
@@ -20,6 +20,8 @@ const segmentSchema = z.object({
   sizeBytes: whole,
   lastTimestamp: whole,
   digest,
+  /** How many of its offsets have no message. */
+  gapCount: whole.optional(),
   /** Its copy is not in this folder, but in that of an earlier broker or, for a backup, in the archive. */
   isElsewhere: z.boolean().optional(),
   /** A backup found it so. */
@@ -40,11 +42,14 @@ const partitionSchema = z.object({
   offsets: z.array(bytes),
   /** The entries of the epochs' journal. Without them, a reader that outlives a restore goes back further. */
   epochs: z.array(bytes).optional(),
+  /** The first offsets of compacted segments whose earlier copies may still be there. */
+  unswept: z.array(whole).optional(),
   sideFiles: z.array(z.object({ name: z.string().regex(/^[a-z-]+$/), digest, sizeBytes: whole })),
 });
 
 const manifestSchema = z.object({
-  version: z.literal(MANIFEST_VERSION),
+  /** The format of the directory that it was taken from, so that a release refuses what it cannot read. */
+  version: whole.min(1),
   kind: z.enum(['archive', 'backup']),
   writtenAtMs: whole,
   /** New with every write, so that a broker can tell whether another has written since. */
@@ -78,7 +83,7 @@ export function decodeManifest(encoded: Buffer, name: string): Manifest {
   } catch {
     // The schema refuses it below.
   }
-  if ((value?.version ?? 0) > MANIFEST_VERSION) {
+  if ((value?.version ?? 0) > FORMAT_VERSION) {
     throw new ArchiveError('REFUSED', `${name} was written by a later release of Galgo.`);
   }
   const { data } = manifestSchema.safeParse(value);

@@ -6,6 +6,7 @@ import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
 import { writeNewFile } from '../log/files.js';
 import { encodeSnapshot } from '../log/journal-format.js';
+import { markGaps } from '../log/marks.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { readingStore } from '../log/reading-store.js';
 import { Segment } from '../log/segment.js';
@@ -78,6 +79,7 @@ export class PartitionRestore {
         ]);
       });
     }
+    if (partition.segments.some(({ gapCount }) => gapCount)) markGaps(nodeDisk, files);
     await files.sync();
   }
 
@@ -96,7 +98,8 @@ export class PartitionRestore {
         if (segment.isDamaged) this.#losses.damagedFiles.add(path);
         offset = segment.nextOffset;
       });
-      this.#losses.messages += segment.nextOffset - offset;
+      if (offset < segment.nextOffset)
+        this.#losses.messages += segment.nextOffset - offset - (segment.gapCount ?? 0);
     }
     await this.#bridge(offset, nextOffset);
     // An empty segment keeps the place, so that offsets carry on.

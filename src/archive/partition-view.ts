@@ -1,10 +1,15 @@
+import { isDeepStrictEqual } from 'node:util';
 import { ignore, systemCode } from '../base/errors.js';
-import { LEDGER_STEM, LedgerState } from '../log/archive-ledger.js';
+import { LEDGER_STEM, LedgerState, type SegmentExtent } from '../log/archive-ledger.js';
 import { partitionDirectory } from '../log/data-directory.js';
 import type { Disk } from '../log/disk.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
+import { LogError } from '../log/errors.js';
 import { readRange } from '../log/files.js';
+import { type Checkpoint, decodeCheckpoint, IndexHeader } from '../log/index-format.js';
 import { parseJournal } from '../log/journal-format.js';
+import type { LogStore } from '../log/log-store.js';
+import { GAPS_STEM } from '../log/marks.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { compactOffsets } from '../log/offset-store.js';
 import {
@@ -15,6 +20,7 @@ import {
   segmentStem,
   segmentsAmong,
 } from '../log/partition-files.js';
+import { walkRecords } from '../log/record-walk.js';
 
 /** Undefined if there is no such file, or no longer. */
 export function unlessGone<Result>(read: () => Result): Result | undefined {
@@ -34,6 +40,11 @@ export function readLiveFile(path: string, maxBytes = Infinity, disk = nodeDisk)
   } finally {
     file?.close();
   }
+}
+
+export interface SealedLog {
+  readonly segments: SegmentExtent[];
+  readonly activeOffset: number;
 }
 
 interface ViewOptions {
@@ -67,13 +78,91 @@ export class PartitionView {
     return all.filter((file) => file.incarnation === this.#incarnation && !file.isTemporary);
   }
 
-  /** A listing can miss a file that is being renamed, but a segment is renamed only once. */
+  /** A listing can miss a file that is being renamed, but hardly twice in a row. */
   segments(): SegmentName[] {
     return unlessGone(() => segmentsAmong(this.#disk, [...this.list(), ...this.list()])) ?? this.segments();
   }
 
-  segmentPath({ firstOffset, isPending = false }: { firstOffset: number; isPending?: boolean }): string {
-    return this.files.path(segmentStem(firstOffset), isPending ? 'pending.log' : 'log');
+  segmentPath(name: Partial<SegmentName> & { firstOffset: number }): string {
+    return this.files.segmentPath({ isPending: false, ...name });
+  }
+
+  /** Set before compaction first changes a segment. */
+  get hasGaps(): boolean {
+    return this.#disk.sizeOf(this.files.path(GAPS_STEM, 'side')) !== undefined;
+  }
+
+  checkpoint(firstOffset: number): Checkpoint | undefined {
+    const path = this.files.path(segmentStem(firstOffset), 'index');
+    const header = readLiveFile(path, IndexHeader.sizeBytes, this.#disk);
+    return header && decodeCheckpoint(header, firstOffset);
+  }
+
+  /** The sealed segments as they were at one moment. Undefined while compaction swaps some. */
+  sealed(store: LogStore): SealedLog | undefined {
+    const log = this.#extents();
+    if (log === undefined || !this.hasGaps) return log;
+    const segments = log.segments.map((segment) => ({
+      ...segment,
+      gapCount: this.#gapCount(store, segment),
+    }));
+    return isDeepStrictEqual(log, this.#extents()) ? { ...log, segments } : undefined;
+  }
+
+  #extents(): SealedLog | undefined {
+    const names = this.segments();
+    if (names.some(({ rewriteEnd }) => rewriteEnd !== undefined)) return undefined;
+    // A final name proves that all before it is on disk, and will never be appended to.
+    const finals = names.slice(0, names.findLastIndex((name) => !name.isPending) + 1);
+    const sizes = finals.map((name) => this.#disk.sizeOf(this.segmentPath(name)));
+    const first = sizes.slice(0, -1).lastIndexOf(undefined) + 1;
+    const segments = finals.slice(first, -1).map(({ firstOffset }, at) => ({
+      firstOffset,
+      nextOffset: finals[first + at + 1]?.firstOffset ?? 0,
+      sizeBytes: sizes[first + at] ?? 0,
+    }));
+    return { segments, activeOffset: finals.at(-1)?.firstOffset ?? 0 };
+  }
+
+  #gapCount(store: LogStore, segment: SegmentExtent): number {
+    const index = this.checkpoint(segment.firstOffset);
+    if (index?.sizeBytes === segment.sizeBytes && index.nextOffset === segment.nextOffset)
+      return index.gapCount;
+    let count = 0;
+    for (const step of this.#walk(store, segment, true)) count += step.span - step.messageCount;
+    return count;
+  }
+
+  /** The verified records of the sealed segments between two offsets. Each lasts until the next is taken. */
+  *records(store: LogStore, fromOffset: number, toOffset: number): Generator<Buffer> {
+    const file = this.files.directory;
+    const changed = () =>
+      new LogError('CLOSED', `The segments in ${file} changed as they were read.`, { file });
+    const log = this.#extents();
+    if (log === undefined || log.activeOffset < toOffset) throw changed();
+    for (const segment of log.segments) {
+      if (segment.firstOffset < fromOffset || segment.firstOffset >= toOffset) continue;
+      const path = this.segmentPath(segment);
+      let offset = segment.firstOffset;
+      for (const { state, kernel, at, bytes, position, span } of this.#walk(store, segment, false)) {
+        if (state === 'damaged')
+          throw new LogError('DAMAGED', `${path} is damaged at byte ${position}.`, { file: path, position });
+        if (state === 'good') yield kernel.bytes.subarray(at, at + bytes);
+        offset += span;
+      }
+      if (offset !== segment.nextOffset) throw changed();
+    }
+  }
+
+  *#walk(store: LogStore, segment: SegmentExtent, headersOnly: boolean) {
+    const file = unlessGone(() => this.#disk.open(this.segmentPath(segment), 'read'));
+    if (file === undefined) return;
+    try {
+      const range = { position: 0, offset: segment.firstOffset, endPosition: segment.sizeBytes, headersOnly };
+      yield* walkRecords(store, file, range);
+    } finally {
+      file.close();
+    }
   }
 
   /** Call it after `segments`: retention writes here before it deletes, so no segment is missed by both. */

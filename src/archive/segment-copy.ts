@@ -5,6 +5,7 @@ import { readRange } from '../log/files.js';
 import type { LogStore } from '../log/log-store.js';
 import { segmentStem } from '../log/partition-files.js';
 import { walkRecords } from '../log/record-walk.js';
+import { removeAll } from './stores/object-store.js';
 import type { Vault } from './vault.js';
 
 /** Only a longer record makes a longer part. */
@@ -58,6 +59,17 @@ export async function moveCopy(segment: ArchivedSegment, read: ReadBlob, to: She
   await to.vault.putBlob(to.home, folder, await read(segment.digest, MAX_LIST_BYTES));
 }
 
+/** Removes all that lies in a copy's folder and is not part of it. */
+export async function removeOtherBlobs(segment: ArchivedSegment, shelf: Shelf): Promise<void> {
+  const { store } = shelf.vault;
+  const folder = `${shelf.home}/${segmentFolder(shelf.partition, segment.firstOffset)}/`;
+  const parts = await partsOf(segment, blobsOf(shelf, segment));
+  const kept = new Set([segment, ...parts].map(({ digest }) => folder + digest));
+  const others: string[] = [];
+  for await (const keys of store.keys(folder)) others.push(...keys.filter((key) => !kept.has(key)));
+  await removeAll(store, others);
+}
+
 export interface SegmentSource {
   readonly store: LogStore;
   readonly file: DiskFile;
@@ -65,6 +77,7 @@ export interface SegmentSource {
   readonly sizeBytes: number;
   /** Unknown for one that is still being written. */
   readonly nextOffset?: number | undefined;
+  readonly mayHaveGaps?: boolean;
   /** If it returns, the damaged bytes are copied as they are. */
   onDamage(position: number): void;
 }
@@ -77,8 +90,10 @@ export async function writeCopy(
   const { firstOffset, sizeBytes } = source;
   const folder = segmentFolder(partition, firstOffset);
   const uploads: Promise<Part>[] = [];
+  let gapCount = 0;
   try {
-    for (const { position, ...cut } of cutIntoParts(source)) {
+    for (const { position, gaps, ...cut } of cutIntoParts(source)) {
+      gapCount += gaps;
       await uploads.at(-PARTS_IN_FLIGHT);
       const bytes = readRange(source.file, position, cut.sizeBytes);
       if (bytes.length < cut.sizeBytes) source.onDamage(position + bytes.length);
@@ -94,21 +109,36 @@ export async function writeCopy(
   const { nextOffset = firstOffset, lastTimestamp = 0 } = parts.at(-1) ?? {};
   if (nextOffset !== (source.nextOffset ?? nextOffset)) source.onDamage(sizeBytes);
   const digest = await vault.putBlob(home, folder, Buffer.from(JSON.stringify(parts)));
-  return { firstOffset, nextOffset: source.nextOffset ?? nextOffset, sizeBytes, lastTimestamp, digest };
+  return {
+    firstOffset,
+    nextOffset: source.nextOffset ?? nextOffset,
+    sizeBytes,
+    lastTimestamp,
+    digest,
+    ...(gapCount > 0 && { gapCount }),
+  };
 }
 
-function* cutIntoParts({ store, file, firstOffset, sizeBytes, onDamage }: SegmentSource) {
-  let part = { position: 0, sizeBytes: 0, nextOffset: firstOffset, lastTimestamp: 0 };
-  const range = { position: 0, offset: firstOffset, endPosition: sizeBytes, headersOnly: false };
+function* cutIntoParts({
+  store,
+  file,
+  firstOffset,
+  sizeBytes,
+  mayHaveGaps = false,
+  onDamage,
+}: SegmentSource) {
+  let part = { position: 0, gaps: 0, sizeBytes: 0, nextOffset: firstOffset, lastTimestamp: 0 };
+  const range = { position: 0, offset: firstOffset, endPosition: sizeBytes, headersOnly: false, mayHaveGaps };
   for (const step of walkRecords(store, file, range)) {
     if (step.state === 'damaged') onDamage(step.position);
     const bytes = Math.min(step.bytes, sizeBytes - step.position);
     if (part.sizeBytes > 0 && part.sizeBytes + bytes > PART_BYTES) {
       yield part;
-      part = { ...part, position: step.position, sizeBytes: 0 };
+      part = { ...part, position: step.position, gaps: 0, sizeBytes: 0 };
     }
     part.sizeBytes += bytes;
-    part.nextOffset = step.firstOffset + step.count;
+    part.nextOffset = step.firstOffset + step.span;
+    part.gaps += step.span - step.messageCount;
     part.lastTimestamp = Math.max(part.lastTimestamp, step.timestamp);
   }
   if (part.sizeBytes > 0) yield part;

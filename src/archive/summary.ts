@@ -14,11 +14,12 @@ export interface Summary {
 
 export function summarize(id: string, { kind, writtenAtMs, partitions }: Manifest, isLazy = false): Summary {
   const totals = { messages: 0, bytes: 0, messagesInArchive: 0 };
-  for (const { firstOffset, nextOffset, sizeBytes, isElsewhere } of partitions.flatMap(
+  for (const { firstOffset, nextOffset, sizeBytes, gapCount = 0, isElsewhere } of partitions.flatMap(
     ({ segments }) => segments,
   )) {
-    totals.messages += nextOffset - firstOffset;
-    if (kind === 'backup' ? isElsewhere : isLazy) totals.messagesInArchive += nextOffset - firstOffset;
+    const count = nextOffset - firstOffset - gapCount;
+    totals.messages += count;
+    if (kind === 'backup' ? isElsewhere : isLazy) totals.messagesInArchive += count;
     else totals.bytes += sizeBytes;
   }
   return {

@@ -1,4 +1,5 @@
 import { firstIndexWhere } from '../base/integers.js';
+import { Serial } from '../base/serial.js';
 import { diskError, LogError } from './errors.js';
 import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
@@ -7,14 +8,15 @@ import type { Reserve } from './reserve.js';
 
 export const LEDGER_STEM = 'archived';
 
-/** A journal entry. One that raises the floor ends before `nextOffsetAt`. */
+/** A journal entry. One that raises the floor ends before `nextOffsetAt`, and one without gaps before `gapCountAt`. */
 const LedgerEntry = {
   firstOffsetAt: 0, // f64
   nextOffsetAt: 8, // f64
   lastTimestampAt: 16, // f64
   sizeBytesAt: 24, // f64
   digestAt: 32, // 32 bytes
-  sizeBytes: 64,
+  gapCountAt: 64, // f64
+  sizeBytes: 72,
 } as const;
 
 const MIN_COMPACTION_BYTES = 256 * 1024;
@@ -24,6 +26,8 @@ export interface SegmentExtent {
   readonly firstOffset: number;
   readonly nextOffset: number;
   readonly sizeBytes: number;
+  /** How many of its offsets have no message. Absent means none. */
+  readonly gapCount?: number | undefined;
 }
 
 export interface ArchivedSegment extends SegmentExtent {
@@ -39,7 +43,8 @@ export function encodeArchived(segment: ArchivedSegment): Buffer {
   entry.writeDoubleLE(segment.lastTimestamp, LedgerEntry.lastTimestampAt);
   entry.writeDoubleLE(segment.sizeBytes, LedgerEntry.sizeBytesAt);
   entry.write(segment.digest, LedgerEntry.digestAt, 'hex');
-  return entry;
+  entry.writeDoubleLE(segment.gapCount ?? 0, LedgerEntry.gapCountAt);
+  return segment.gapCount ? entry : entry.subarray(0, LedgerEntry.gapCountAt);
 }
 
 function encodeFloor(offset: number): Buffer {
@@ -70,7 +75,7 @@ export class LedgerState {
 
   apply(entry: Buffer): void {
     const firstOffset = entry.readDoubleLE(LedgerEntry.firstOffsetAt);
-    if (entry.length < LedgerEntry.sizeBytes) {
+    if (entry.length < LedgerEntry.gapCountAt) {
       this.floor = firstOffset;
       this.segments.splice(0, this.countBelow(firstOffset));
       return;
@@ -80,7 +85,8 @@ export class LedgerState {
       nextOffset: entry.readDoubleLE(LedgerEntry.nextOffsetAt),
       lastTimestamp: entry.readDoubleLE(LedgerEntry.lastTimestampAt),
       sizeBytes: entry.readDoubleLE(LedgerEntry.sizeBytesAt),
-      digest: entry.toString('hex', LedgerEntry.digestAt, LedgerEntry.sizeBytes),
+      digest: entry.toString('hex', LedgerEntry.digestAt, LedgerEntry.gapCountAt),
+      ...(entry.length > LedgerEntry.gapCountAt && { gapCount: entry.readDoubleLE(LedgerEntry.gapCountAt) }),
     };
     // A purge that a crash cut short leaves segments below its floor, and they live on.
     this.floor = Math.min(this.floor, firstOffset);
@@ -104,6 +110,9 @@ export class ArchiveLedger {
   readonly #reserve: Reserve;
   /** A floor that holds in memory although the disk refused it. */
   #owed: Buffer | undefined;
+  /** The journal still names copies that `replace` has replaced. */
+  #isOutdated = false;
+  readonly #rewrites = new Serial();
 
   constructor(store: LogStore, files: PartitionFiles, reserve: Reserve) {
     const { journal, entries } = Journal.salvage(
@@ -125,6 +134,15 @@ export class ArchiveLedger {
     this.state.apply(entry);
   }
 
+  /** Names compacted copies in place of those that it still lists. It holds at once; `sync` makes all last, or none. */
+  replace(segments: readonly ArchivedSegment[]): void {
+    for (const segment of segments) {
+      if (segment.firstOffset < this.state.floor) continue;
+      this.state.apply(encodeArchived(segment));
+      this.#isOutdated = true;
+    }
+  }
+
   /** Holds at once, also on a full disk; `sync` makes it last. */
   dropBelow(offset: number): void {
     if (offset <= this.state.floor) return;
@@ -135,24 +153,36 @@ export class ArchiveLedger {
   /** Durably drops the segments that hold `offset` or a later one. */
   async forgetFrom(offset: number): Promise<void> {
     const { state } = this;
-    const kept = state.segments.slice(0, state.indexOf(offset));
-    await this.#journal.compact([encodeFloor(state.floor), ...kept.map(encodeArchived)]);
+    await this.#rewrite(offset);
     state.segments.length = state.indexOf(offset);
   }
 
   async sync(): Promise<void> {
     this.#writeOwed();
     await this.#journal.sync();
-    const { floor, segments } = this.state;
+    if (this.#isOutdated) return this.#rewrite();
+    const { segments } = this.state;
     if (this.#journal.sizeBytes < MIN_COMPACTION_BYTES + segments.length * COMPACTION_BYTES_FOR_EACH_SEGMENT)
       return;
-    await this.#journal.compact([encodeFloor(floor), ...segments.map(encodeArchived)]).catch((error) => {
+    await this.#rewrite().catch((error) => {
       if (error.code !== 'DISK_FULL') throw error;
     });
   }
 
   close(): Promise<void> {
     return this.#journal.close();
+  }
+
+  #rewrite(belowOffset = Infinity): Promise<void> {
+    return this.#rewrites.run(async () => {
+      const { state } = this;
+      const kept = state.segments.slice(0, state.indexOf(belowOffset));
+      await this.#journal.compact([encodeFloor(state.floor), ...kept.map(encodeArchived)]);
+      this.#isOutdated &&= kept.some(
+        ({ firstOffset, digest }) =>
+          (state.segments[state.indexOf(firstOffset)]?.digest ?? digest) !== digest,
+      );
+    });
   }
 
   #writeOwed(): void {

@@ -1,15 +1,15 @@
 import { ArchiveService } from '../../dist/archive/archive-service.js';
-import { blobsOf, readCopy } from '../../dist/archive/segment-copy.js';
 import { Vault } from '../../dist/archive/vault.js';
 import { ignore } from '../../dist/base/errors.js';
 import { ARCHIVING_DIRECTORY, partitionKey } from '../../dist/log/data-directory.js';
 import { Keyring } from '../../dist/log/keyring.js';
-import { DirectoryNode } from '../simulation/medium.js';
 import { ShardWorld } from '../simulation/shards/shard-world.js';
+import { ArchiveAudit } from './archive-audit.js';
 import { SimulatedStore } from './simulated-store.js';
 
 const START_MS = 1_800_000_000_000;
 const ROUND_INTERVAL_MS = 700;
+const COUNTED_AS = { fetch: 'fetches', confirm: 'confirmations', compact: 'archiveCompactions' };
 
 /** A thread's files are closed by its end, so the archive's do not count as left open. */
 function uncounted(disk) {
@@ -31,37 +31,40 @@ function uncounted(disk) {
  */
 export class ArchiveWorld {
   objects = new Map();
-  counts = { fetches: 0, confirmations: 0, storeFaults: 0 };
+  counts = { fetches: 0, confirmations: 0, archiveCompactions: 0, storeFaults: 0 };
   #world;
   #keys;
   #keyring;
   #breaks;
+  #audit;
   #startedAtMs = START_MS;
   /** Of the process that is running. */
   #life;
 
   /** `breaks.started(process)` and `breaks.ended(archiveWorld)` let a test break a part. */
-  constructor(seed, { trace, packs = false, breaks = {} } = {}) {
+  constructor(seed, { trace, packs = false, breaks = {}, Shards = ShardWorld } = {}) {
     const hooks = {
       options: () => this.#options(),
       started: (process) => this.#start(process),
       act: (process) => this.#act(process),
       ended: () => this.#end(),
+      settling: (process) => this.#settle(process),
     };
-    this.#world = new ShardWorld(seed, { trace, packs, hooks });
+    this.#world = new Shards(seed, { trace, packs, hooks });
     this.#breaks = breaks;
     this.#keyring = new Keyring(packs ? [Buffer.alloc(32, 1)] : []);
     const { ledgers, medium } = this.#world;
     this.#keys = ledgers.map(({ spec }) => partitionKey(spec));
     for (const ledger of ledgers) Object.defineProperty(ledger, 'hasRetention', { value: false });
-    medium.change({ to: ARCHIVING_DIRECTORY, node: new DirectoryNode() });
-    medium.settle(medium.unsynced);
+    medium.put(ARCHIVING_DIRECTORY);
+    this.#audit = new ArchiveAudit(new Vault(new SimulatedStore(this.objects), this.#keyring), this.#world);
   }
 
   /** Throws the first broken promise. */
   async run() {
     const counts = await this.#world.run();
-    await this.#checkManifests();
+    await this.#audit.checkManifests();
+    if (this.#life.hasSettled) await this.#audit.checkNothingIsLeft(this.#life.home);
     return { ...counts, ...this.counts };
   }
 
@@ -75,8 +78,7 @@ export class ArchiveWorld {
           postMessage: (question) =>
             life.thread.setImmediate(async () => {
               const data = await life.service.answer(structuredClone(question));
-              if (data.value)
-                this.counts[question.request.kind === 'fetch' ? 'fetches' : 'confirmations'] += 1;
+              if (data.value) this.counts[COUNTED_AS[question.request.kind]] += 1;
               scheduler.setImmediate(() => channel.onmessage({ data: structuredClone(data) }));
             }),
         };
@@ -107,6 +109,7 @@ export class ArchiveWorld {
     };
     const setup = {
       root: '/',
+      keys: this.#world.keys,
       sealAfterMs: random.pick([1, 1000, Infinity]),
       expiryMs: Infinity,
       fetchCacheBytes: random.pick([0, 1 << 20]),
@@ -116,7 +119,7 @@ export class ArchiveWorld {
       if (news.kind === 'report') trace?.(`archive: ${news.line[1]}`);
       if (news.kind === 'upkeep' && process.isAudited)
         process.partitions[this.#keys.indexOf(news.partition)].keepArchiveUp(news.upkeep).catch(ignore);
-      if (news.kind === 'rounded') life.isRounding = false;
+      if (news.kind === 'rounded') Object.assign(life, { isRounding: false, home: news.figures.id });
     };
     Object.assign(life, {
       thread,
@@ -128,6 +131,8 @@ export class ArchiveWorld {
     const checkCause = process.checkCause.bind(process);
     process.checkCause = (error) => {
       if (!/from the archive/.test(error.message)) return checkCause(error);
+      if (/Cannot compact/.test(error.message) && (disk.faultCount > 0 || /reached yet/.test(error.message)))
+        return;
       if (store.faultCount === 0 || !/simulated request|in time/.test(error.message)) throw error;
     };
     let lastCall = '';
@@ -170,22 +175,16 @@ export class ArchiveWorld {
     life.thread.setImmediate(() => life.service.round({ catalog }));
   }
 
-  #end() {
+  async #settle({ machine }) {
+    await machine.runFor(3 * ROUND_INTERVAL_MS);
+    this.#life.hasSettled = true;
+  }
+
+  async #end() {
     this.#startedAtMs += this.#life.thread.nowMs();
     this.#life.store.outliveProcess();
     this.counts.storeFaults += this.#life.store.faultCount;
     this.#breaks.ended?.(this);
-  }
-
-  /** A restore needs every segment that a manifest names. */
-  async #checkManifests() {
-    const vault = new Vault(new SimulatedStore(this.objects), this.#keyring);
-    for (const home of await vault.homes()) {
-      for (const { key, segments } of (await vault.getManifest(home))?.partitions ?? []) {
-        for (const segment of segments) {
-          for await (const _ of readCopy(segment, blobsOf({ vault, home, partition: key }, segment)));
-        }
-      }
-    }
+    if (this.#world.ledgers[0].checkArchived) await this.#audit.checkManifests();
   }
 }

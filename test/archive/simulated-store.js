@@ -34,9 +34,16 @@ export class SimulatedStore {
     return this.#request(() => [...new Set(this.#keysIn(folder).flatMap(nameOf))]);
   }
 
+  async *keys(folder) {
+    yield await this.#request(() => this.#keysIn(folder));
+  }
+
+  remove(key) {
+    return this.#request(() => void this.#objects.delete(key));
+  }
+
   async removeFolder(folder) {
-    for (const key of await this.#request(() => this.#keysIn(folder)))
-      await this.#request(() => this.#objects.delete(key));
+    for (const key of await this.#request(() => this.#keysIn(folder))) await this.remove(key);
   }
 
   /** The server may still carry out what a dead process had sent. */

@@ -41,6 +41,10 @@ export class FileNode extends Node {
   #durable = new Content();
   #hasFailed = false;
 
+  get content() {
+    return this.cached.bytes.subarray(0, this.cached.size);
+  }
+
   change(change) {
     this.cached.apply(change);
     this.unsynced.push(change);
@@ -102,6 +106,19 @@ export class DirectoryNode extends Node {
     this.unsynced = [];
     this.entries = new Map(this.#durable);
     for (const node of this.entries.values()) node.cut(random, chances);
+  }
+
+  /** Durably, as if it had always been there. Without `bytes` it is a directory. */
+  put(name, bytes) {
+    const node = bytes ? new FileNode() : new DirectoryNode();
+    if (bytes) node.change({ position: 0, bytes });
+    this.change({ to: name, node });
+    for (const changed of [node, this]) changed.settle(changed.unsynced);
+  }
+
+  read(path) {
+    const names = path.split('/').filter(Boolean);
+    return names.reduce((node, name) => node.entries.get(name), this).content;
   }
 
   *filePaths(path = '') {

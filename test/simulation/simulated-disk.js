@@ -33,6 +33,9 @@ export class SimulatedDisk {
   trace = undefined;
   /** Hears how many bytes each read on the caller's thread moved. */
   onBlockingRead = undefined;
+  /** These hear each call's path, and what a file holds as a sync of it begins in the background. */
+  onCall = undefined;
+  onSync = undefined;
   #root;
   #random;
   #background = [];
@@ -211,6 +214,7 @@ export class SimulatedDisk {
       },
       sync: () => {
         const changes = [...node.unsynced];
+        if (!this.isDead) this.onSync?.(path, node.content);
         return this.#later(() => sync(changes), 'fdatasync');
       },
       syncNow: () => sync(node.unsynced),
@@ -226,6 +230,7 @@ export class SimulatedDisk {
     if (!this.#isSpared && this.callsLeft-- <= 0) this.isDead = true;
     if (this.isDead) throw systemError('EIO', 'dead');
     this.trace?.(`  ${syscall} ${path}`);
+    this.onCall?.(path);
     if (!this.#isSpared && this.#random.chance(this.faultChance)) {
       throw this.#fault(this.#random.pick(codes), syscall);
     }

@@ -38,9 +38,26 @@ export interface ConfirmRequest {
   readonly segment: SegmentExtent;
 }
 
+/** One pass of compaction: the messages below `toOffset` supersede earlier ones of their keys. */
+export interface CompactionPass {
+  readonly toOffset: number;
+  readonly dropsTombstonesBelow: number;
+  /** A message with a later stamp is too young to go. */
+  readonly removableUpTo: number;
+  readonly memoryBytes: number;
+}
+
+/** Asks for compacted copies of the segments that only the archive holds. The answer is those that changed. */
+export interface CompactRequest extends CompactionPass {
+  readonly kind: 'compact';
+  readonly compresses: boolean;
+  readonly partition: string;
+  readonly segments: readonly ArchivedSegment[];
+}
+
 export interface ArchiveQuestion {
   readonly call: number;
-  readonly request: FetchRequest | ConfirmRequest;
+  readonly request: FetchRequest | ConfirmRequest | CompactRequest;
 }
 
 export interface ArchiveAnswer {
@@ -97,6 +114,10 @@ export class ArchiveLink {
   }
 
   fetch(request: FetchRequest): Promise<Fetched> {
+    return this.#ask(request);
+  }
+
+  compact(request: CompactRequest): Promise<ArchivedSegment[]> {
     return this.#ask(request);
   }
 

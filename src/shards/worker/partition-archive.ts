@@ -1,12 +1,14 @@
 import { ignore } from '../../base/errors.js';
 import { firstIndexWhere } from '../../base/integers.js';
+import { Serial } from '../../base/serial.js';
 import type { ArchivedSegment, ArchiveLedger } from '../../log/archive-ledger.js';
 import { partitionKey } from '../../log/data-directory.js';
 import type { PartitionLog, Retention } from '../../log/partition-log.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { PollRequest } from '../messages.js';
-import type { ArchiveUpkeep, PartitionSpec } from '../partitions.js';
-import type { ArchiveLink, Fetched } from './archive-link.js';
+import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from '../partitions.js';
+import type { ArchiveLink, CompactionPass, Fetched } from './archive-link.js';
+import { partitionGone } from './refusals.js';
 
 const MAX_SEGMENTS_FOR_A_FETCH = 64;
 
@@ -16,6 +18,9 @@ export class PartitionArchive {
   readonly #log: PartitionLog;
   readonly #ledger: ArchiveLedger;
   readonly #key: string;
+  /** A segment that left the disk in the middle of a compaction would escape it. */
+  readonly #turns = new Serial();
+  #settings: PartitionSettings;
   #isClosed = false;
   /** While a purge or deletion is under way, retention must not put what it drops into the ledger. */
   #dropCount = 0;
@@ -25,6 +30,11 @@ export class PartitionArchive {
     this.#log = stored.log;
     this.#ledger = stored.openLedger(link.reserve);
     this.#key = partitionKey(spec);
+    this.#settings = spec.settings;
+  }
+
+  configure(settings: PartitionSettings): void {
+    this.#settings = settings;
   }
 
   get isOn(): boolean {
@@ -44,6 +54,15 @@ export class PartitionArchive {
   /** Those that readers see and the log lacks. */
   get segmentCount(): number {
     return this.isOn ? this.#ledger.state.countBelow(this.#log.firstOffset) : 0;
+  }
+
+  /** How many offsets have no message, in the archived segments that end after `offset`. */
+  gapCountFrom(offset: number): number {
+    const { state } = this.#ledger;
+    let count = 0;
+    for (let at = state.indexOf(offset), end = this.segmentCount; at < end; at++)
+      count += state.segments[at]?.gapCount ?? 0;
+    return count;
   }
 
   /** The start of the archived segment in which `timestamp` is reached, if any. */
@@ -69,17 +88,69 @@ export class PartitionArchive {
       const timestamp = poll.strategy === 'timestamp' ? poll.value : 0;
       const maxBytes = Math.min(poll.maxBytes, this.#link.maxFetchBytes);
       const wanted = { segments, offset, timestamp, count: poll.count, maxBytes, askedAtMs };
-      return use(await this.#link.fetch({ kind: 'fetch', partition: this.#key, ...wanted }));
+      const fetched = await this.#link
+        .fetch({ kind: 'fetch', partition: this.#key, ...wanted })
+        .catch((error) => {
+          if (state.segments[state.indexOf(offset)]?.digest === segments[0]?.digest) throw error;
+          // Its copy was replaced meanwhile, so the poll asks again.
+          return { offset, records: new Uint8Array() };
+        });
+      return use(fetched);
+    });
+  }
+
+  /**
+   * A pass goes oldest first, so it starts in the archive. If that is out of reach, `compactLog` must keep every
+   * tombstone, as the value that one deletes may still be there.
+   */
+  compacting<Result>(
+    pass: CompactionPass,
+    compactLog: (dropsTombstonesBelow: number) => Promise<Result>,
+  ): Promise<Result> {
+    return this.#turns.run(async () => {
+      const isClean = await this.#compactArchived(pass).catch(async (error) => {
+        if (!this.#isClosed) await compactLog(0);
+        throw error;
+      });
+      return compactLog(isClean ? pass.dropsTombstonesBelow : 0);
+    });
+  }
+
+  async #compactArchived(pass: CompactionPass): Promise<boolean> {
+    const { state } = this.#ledger;
+    // The file of a segment that has left could come back after a power cut, in place of its compacted copy.
+    await this.#log.deleteSegments(0);
+    const segments = state.segments.slice(0, state.countBelow(this.#log.firstOffset));
+    if (segments.length > 0) {
+      if (!this.isOn) return false;
+      const request = {
+        ...pass,
+        kind: 'compact',
+        partition: this.#key,
+        segments,
+        compresses: this.#settings.compress,
+      } as const;
+      const compacted = await this.#link.compact(request);
+      if (this.#isClosed) throw partitionGone();
+      this.#ledger.replace(compacted);
+    }
+    await this.#ledger.sync();
+    return true;
+  }
+
+  enforceRetention(retention: Retention, removed: () => void): Promise<void> {
+    return this.#turns.run(async () => {
+      if (!this.#isClosed)
+        await (this.isOn ? this.#offload(retention, removed) : this.#deleteForGood(retention));
     });
   }
 
   /** Each segment goes only once its copy has been read back, and the ledger that names the copy is on disk. */
-  async enforceRetention(retention: Retention, removed: () => void): Promise<void> {
+  async #offload(retention: Retention, removed: () => void): Promise<void> {
     const log = this.#log;
-    if (!this.isOn) return this.#deleteForGood(retention);
     for (const segment of log.sealOverdue(retention)) {
       const isOldest = () =>
-        !this.#isClosed && this.#dropCount === 0 && log.firstOffset === segment.firstOffset;
+        !this.#isClosed && this.#dropCount === 0 && log.offsetAfter(0) === segment.firstOffset;
       const copy = isOldest() ? await this.#link.confirm(this.#key, segment) : undefined;
       if (copy === undefined || !isOldest()) return;
       this.#ledger.add(copy);
@@ -98,7 +169,12 @@ export class PartitionArchive {
     const { state } = this.#ledger;
     const { firstOffset } = this.#log;
     if (state.indexOf(firstOffset) < state.segments.length) await this.#ledger.forgetFrom(firstOffset);
-    await this.#log.enforceRetention(retention);
+    const enforce = () => this.#log.enforceRetention(retention);
+    const keptFrom = this.#log.retainedFrom(retention);
+    // Older values must not return with the archive once their tombstones have expired.
+    await (this.#settings.compaction && keptFrom > firstOffset
+      ? this.dropBelow(keptFrom, enforce)
+      : enforce());
   }
 
   /** Where the partition would start without its `count` oldest sealed segments. */
@@ -125,7 +201,8 @@ export class PartitionArchive {
   async keepUp({ sealAt, expiredBelow, unlisted = [] }: ArchiveUpkeep): Promise<void> {
     const log = this.#log;
     const { state } = this.#ledger;
-    if (expiredBelow !== undefined) this.#ledger.dropBelow(Math.min(expiredBelow, log.firstOffset));
+    if (expiredBelow !== undefined && this.#settings.compaction?.deletes !== false)
+      this.#ledger.dropBelow(Math.min(expiredBelow, log.firstOffset));
     for (const segment of unlisted) {
       const overlaps = state.indexOf(segment.firstOffset) < state.countBelow(segment.nextOffset);
       if (!overlaps && segment.firstOffset >= state.floor && segment.nextOffset <= log.firstOffset)

@@ -1,7 +1,13 @@
 import assert from 'node:assert';
 import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { Kernel, scratchOfThread } from '../../../dist/kernel/kernel.js';
-import { BatchedFrame, BatchHeader, FrameFormat } from '../../../dist/kernel/layouts.js';
+import {
+  BatchedFrame,
+  BatchHeader,
+  FrameFlag,
+  FrameFormat,
+  KeyedFrame,
+} from '../../../dist/kernel/layouts.js';
 import { Slabs } from '../../../dist/ring/slabs.js';
 
 const ARENA_AT = 65_536;
@@ -18,30 +24,36 @@ export class Arena {
   memory = Arena.#memory;
   #slabs = new Slabs(ARENA_AT, ARENA_BYTES);
 
-  /** `messages` are `{ serial, bytes }`, and the serial number is the id. */
-  write(messages, producer) {
+  /** `messages` are `{ serial, bytes, key, isTombstone }`, and the serial number is the id. */
+  write(messages, producer, originTimestamp = 0) {
     const { bytes, view } = Arena.#kernel;
     let size = BatchHeader.sizeBytes;
-    for (const message of messages) size += BatchedFrame.sizeBytes + message.bytes;
+    for (const message of messages)
+      size += BatchedFrame.sizeBytes + message.bytes + (message.key?.length ?? 0);
     const startAt = this.#slabs.allocate(size);
     bytes.fill(0, startAt, startAt + size);
     view.setUint32(startAt + BatchHeader.batchBytesAt, size, true);
     view.setUint32(startAt + BatchHeader.countAt, messages.length, true);
+    view.setUint32(startAt + BatchHeader.originTimestampAt, originTimestamp, true);
     if (producer) {
       view.setUint8(startAt + BatchHeader.idempotentAt, 1);
       view.setUint32(startAt + BatchHeader.producerIdAt, producer.id, true);
       view.setUint32(startAt + BatchHeader.firstSequenceAt, producer.sequence, true);
     }
     let at = startAt + BatchHeader.sizeBytes;
-    for (const [index, { serial, bytes: length }] of messages.entries()) {
+    for (const [index, { serial, bytes: length, key = '', isTombstone }] of messages.entries()) {
       view.setUint32(at + BatchedFrame.idAt, serial, true);
       view.setUint32(at + BatchedFrame.offsetDeltaAt, index, true);
       view.setUint32(at + BatchedFrame.payloadBytesAt, length, true);
+      view.setUint32(at + KeyedFrame.keyBytesAt, key.length, true);
+      view.setUint32(at + KeyedFrame.flagsAt, isTombstone ? FrameFlag.tombstone : 0, true);
       at += BatchedFrame.sizeBytes;
       at += TEXT.copy(bytes, at, textAt(serial), textAt(serial) + length);
+      if (key) at += bytes.write(key, at, 'latin1');
     }
     Arena.#kernel.sealBatch(startAt);
-    return { format: FrameFormat.batched, count: messages.length, startAt, endAt: at };
+    const format = messages.some(({ key }) => key) ? FrameFormat.keyed : FrameFormat.batched;
+    return { format, count: messages.length, startAt, endAt: at };
   }
 
   /** It is wiped, so that a shard which reads it after answering is found out. */
@@ -51,9 +63,9 @@ export class Arena {
   }
 }
 
-/** The serial numbers in a poll's reply. Each message must be whole, and numbered as the reply says. */
-export function serialsOf({ bytes, startAt, endAt, firstOffset, count }) {
-  const serials = [];
+/** Those in a poll's reply, as `{ offset, serial, key, isTombstone }`. Each must be whole. */
+export function messagesOf({ bytes, startAt, endAt, count }) {
+  const messages = [];
   for (let at = startAt; at < endAt; ) {
     const baseOffset = bytes.readUInt32LE(at + BatchHeader.baseOffsetAt);
     let left = bytes.readUInt32LE(at + BatchHeader.countAt);
@@ -61,16 +73,24 @@ export function serialsOf({ bytes, startAt, endAt, firstOffset, count }) {
       const serial = bytes.readUInt32LE(at + BatchedFrame.idAt);
       const offset = baseOffset + bytes.readUInt32LE(at + BatchedFrame.offsetDeltaAt);
       const length = bytes.readUInt32LE(at + BatchedFrame.payloadBytesAt);
-      at += BatchedFrame.sizeBytes;
-      const isWhole =
-        offset === firstOffset + serials.length &&
-        at + length <= endAt &&
-        TEXT.compare(bytes, at, at + length, textAt(serial), textAt(serial) + length) === 0;
-      if (!isWhole) assert.fail(`a reader got a garbled message at offset ${firstOffset + serials.length}`);
-      serials.push(serial);
-      at += length;
+      const isTombstone = bytes.readUInt32LE(at + KeyedFrame.flagsAt) === FrameFlag.tombstone;
+      const payloadAt = at + BatchedFrame.sizeBytes;
+      const keyAt = payloadAt + length;
+      at = keyAt + bytes.readUInt32LE(at + KeyedFrame.keyBytesAt);
+      if (at > endAt || TEXT.compare(bytes, payloadAt, keyAt, textAt(serial), textAt(serial) + length) !== 0)
+        assert.fail(`a reader got a garbled message at offset ${offset}`);
+      const key = at > keyAt ? bytes.toString('latin1', keyAt, at) : undefined;
+      messages.push({ offset, serial, key, isTombstone });
     }
   }
-  assert.equal(serials.length, count, 'a reader got a garbled reply');
-  return serials;
+  assert.equal(messages.length, count, 'a reader got a garbled reply');
+  return messages;
+}
+
+/** The serial numbers in a reply that has no gaps. */
+export function serialsOf(reply) {
+  return messagesOf(reply).map(({ offset, serial }, index) => {
+    if (offset !== reply.firstOffset + index) assert.fail(`a reader got a garbled offset, ${offset}`);
+    return serial;
+  });
 }

@@ -94,7 +94,7 @@ export class Client {
     };
     const refused = ({ code }) => {
       arena.free(sent);
-      return this.#world.producerWasRefused(ledger, producer, code);
+      return this.#world.producers.wasRefused(ledger, producer, code);
     };
     const name = `send ${messages.map(({ serial }) => serial)}${producer ? ` as ${producer.id}:${producer.sequence}` : ''}`;
     this.#partitionOf(ledger).append(sent, this.id, this.#call(name, ledger, acknowledged, refused));

@@ -3,6 +3,7 @@ import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { BrokerError } from '../../../dist/protocol/errors.js';
 import { ShardPool } from '../../../dist/shards/link/pool.js';
 import { ShardPort } from '../../../dist/shards/link/port.js';
+import { serveCompression } from '../../../dist/shards/worker/compression/job-loop.js';
 import { Shard } from '../../../dist/shards/worker/shard.js';
 import { Arena } from './batches.js';
 import { Machine } from './machine.js';
@@ -70,6 +71,7 @@ export class Process {
         scheduler,
         now,
         random: () => random.fraction(),
+        startCompressor: (shared) => serveCompression(shared, this.machine.newThread()),
         ...system?.(scheduler),
       });
       this.shards.push(shard);
@@ -122,6 +124,17 @@ export class Process {
     for (const [index, end] of ends.entries()) this.partitionsByPort[index].push(end);
     this.fences.push({ given: 0, seen: 0, sinceSerial: 0 });
     return ends;
+  }
+
+  /** Runs until its partitions have opened, and then spares the disk for an audit. False if it died first. */
+  async openSoundly(mayWait) {
+    this.isAudited = false;
+    for (const partition of this.partitions) this.await('open', partition.opened);
+    await this.answerAll(mayWait);
+    if (!this.isAlive) return false;
+    this.disk.faultChance = 0;
+    this.disk.callsLeft = Infinity;
+    return true;
   }
 
   /** Runs until the shards have taken what the other ports asked, as the broker does before a command on port 0. */

@@ -1,52 +1,26 @@
 import assert from 'node:assert';
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { DirectoryNode } from '../medium.js';
-import { Random } from '../random.js';
-import { SimulatedDisk } from '../simulated-disk.js';
 import { CUTS_FOR_EACH_SEED } from '../world.js';
 import { serialsOf } from './batches.js';
 import { Client, COMMITTING_KEY, queryAt } from './client.js';
 import { Follower } from './follower.js';
+import { Host, SMALL_TABLE_BYTES, START_MICROSECONDS } from './host.js';
 import { Ledger, MAX_BATCH_COUNT } from './ledger.js';
-import { LIMITS, Process } from './process.js';
+import { Producers } from './producers.js';
 
 const MAX_ACTIONS = 40;
 const CLIENT_COUNT = 4;
-const START_MICROSECONDS = 1_800_000_000_000_000;
 const EVERYTHING = { count: 1000, maxBytes: 1 << 20, waitMs: 0, minCount: 0 };
-const SMALL_TABLE_BYTES = 16 * 1024;
 
-/**
- * One machine whose broker is started, worked by clients, and ended by a power cut, a kill or a clean stop.
- *
- * `hooks` let a test add a part or break one:
- * - `options(world)` returns more options for the next `Process`;
- * - `started(process)` runs before its partitions open, and `opened(partition, process)` after each has been asked to, for each port;
- * - `act(process)` runs after each action of a client, and `ended(world)` after each process.
- */
-export class ShardWorld {
-  counts = { cuts: 0, kills: 0, faults: 0, messages: 0 };
-  medium = new DirectoryNode();
-  #hooks;
-  #packs;
-  #portCount;
-  #keys = [];
-  #elapsedMs = 0;
-  #tableBytes;
-  #producerCount = 0;
+/** Clients send, read, commit and purge without keys, and some processes end by a clean stop. */
+export class ShardWorld extends Host {
+  producers = new Producers();
   #clientCount = 0;
-  /** By ledger: its idempotent producer, and its newest batches. */
-  #producers = new Map();
+  /** By ledger: its newest batches. */
   #batches = new Map();
 
-  constructor(seed, { trace, packs = false, portCount, hooks = {} } = {}) {
-    const random = new Random(seed);
-    this.random = random;
-    this.trace = trace;
-    this.#packs = packs;
-    this.#portCount = portCount || (seed % 3 === 2 ? 3 : 1);
-    this.#hooks = hooks;
-    this.#tableBytes = random.pick([SMALL_TABLE_BYTES, 1 << 20]);
+  constructor(seed, options) {
+    super(seed, options);
+    const { random, packs } = this;
     this.ledgers = Array.from({ length: 2 + random.below(3) }, (_, partitionId) => {
       const settings = {
         segmentBytes: random.pick([2000, 20_000, 200_000]),
@@ -91,12 +65,12 @@ export class ShardWorld {
       return message;
     });
     // Another port's send may pass a purge that was asked for before it.
-    if (ledger.purgeCount > 0 && this.#portCount > 1) ledger.purgedSerial = this.counts.messages + 0.5;
+    if (ledger.purgeCount > 0 && this.portCount > 1) ledger.purgedSerial = this.counts.messages + 0.5;
     const repeated = ledger.settings.deduplicate && random.chance(0.4) && this.oldBatch(ledger);
     if (repeated) messages[random.below(messages.length)] = random.pick(repeated.messages);
     const batch = {
       messages,
-      producer: random.chance(0.3) ? this.#sequence(ledger, messages.length) : undefined,
+      producer: random.chance(0.3) ? this.producers.next(ledger, messages.length) : undefined,
     };
     if (batch.producer || ledger.settings.deduplicate)
       this.#batches.set(ledger, [...(this.#batches.get(ledger) ?? []).slice(-5), batch]);
@@ -107,36 +81,14 @@ export class ShardWorld {
   oldBatch(ledger) {
     const batch = this.random.pick(this.#batches.get(ledger) ?? []);
     // A producer that was evicted cannot be told from a new one.
-    const mayDouble = this.#tableBytes === SMALL_TABLE_BYTES && !ledger.settings.deduplicate;
+    const mayDouble = this.tableBytes === SMALL_TABLE_BYTES && !ledger.settings.deduplicate;
     for (const message of batch?.messages ?? []) Object.assign(message, { isResent: true, mayDouble });
     return batch;
   }
 
-  /** True if the refusal is one that a producer meets after a lost batch. It then starts anew. */
-  producerWasRefused(ledger, producer, code) {
-    if (!producer || !['unknownProducer', 'sequenceGap', 'requestAlreadyApplied'].includes(code))
-      return false;
-    if (this.#producers.get(ledger)?.id === producer.id) this.#producers.delete(ledger);
-    return true;
-  }
-
   /** In microseconds, up to the start of this process. */
   someTime() {
-    return START_MICROSECONDS + this.random.below(this.#elapsedMs * 1000);
-  }
-
-  cutPower() {
-    const { random } = this;
-    this.medium.cut(random, {
-      landingChance: random.pick([0, 0.5, 0.5, 0.9]),
-      tearingChance: random.pick([0, 0.2]),
-    });
-  }
-
-  #sequence(ledger, count) {
-    const producer = this.#producers.get(ledger) ?? { id: ++this.#producerCount, sequence: 0 };
-    this.#producers.set(ledger, { id: producer.id, sequence: producer.sequence + count });
-    return producer;
+    return START_MICROSECONDS + this.random.below(this.elapsedMs * 1000);
   }
 
   async #live() {
@@ -150,21 +102,9 @@ export class ShardWorld {
       disk.callsLeft = random.below(300);
       await this.#work(process);
     }
-    process.throwFinding();
-    disk.isDead = true;
-    await nextTurn();
-    this.#elapsedMs += process.machine.nowMs;
-    this.counts.faults += disk.faultCount;
-    if (random.chance(0.8)) {
-      this.trace?.('POWER CUT');
-      this.counts.cuts += 1;
-      this.cutPower();
-      for (const ledger of this.ledgers) ledger.powerCut();
-    } else {
-      this.counts.kills += 1;
-    }
+    await this.end(process, 0.8);
     for (const follower of this.followers.flat()) follower.disconnect(random);
-    this.#hooks.ended?.(this);
+    await this.hooks.ended?.(this);
   }
 
   async #work(process) {
@@ -181,7 +121,7 @@ export class ShardWorld {
       else clients[index].act();
       if (random.chance(0.5)) random.pick(random.pick(this.followers)).act(process, random);
       if (random.chance(0.005) && !(await this.#truncate(process, clients))) return;
-      this.#hooks.act?.(process);
+      this.hooks.act?.(process);
       for (let steps = random.below(6); steps > 0 && (await machine.step()); steps--);
     }
     if (!process.isAlive || random.chance(0.5)) return;
@@ -240,52 +180,14 @@ export class ShardWorld {
   }
 
   #start() {
-    const { random } = this;
-    this.trace?.('START');
-    if (this.#packs && (this.#keys.length === 0 || random.chance(0.2)))
-      this.#keys = [Buffer.alloc(32, this.#keys.length), ...this.#keys];
-    const disk = new SimulatedDisk(this.medium, random);
-    disk.trace = this.trace;
-    const limits = {
-      ...LIMITS,
-      keys: this.#keys,
-      cacheBytes: random.pick([0, 4096, 65_536]),
-      replyBytes: random.pick([16_384, 32_768, 262_144]),
-      tableBytes: this.#tableBytes,
-      warmBytes: random.pick([2000, 1 << 30]),
-      maxPollBytes: random.pick([8192, 1 << 20]),
-      maxOpenFiles: random.pick([4, 64]),
-      isCounting: random.chance(0.2),
-    };
-    const startedAtMs = this.#elapsedMs;
-    const process = new Process({
-      disk,
-      random,
-      limits,
-      trace: this.trace,
-      shardCount: random.pick([1, 1, 2]),
-      portCount: this.#portCount,
-      ringWords: random.pick([256, 1024]),
-      wallClock: (nowMs) => Math.floor(START_MICROSECONDS + (startedAtMs + nowMs) * 1000),
-      ...this.#hooks.options?.(this),
-    });
-    this.#hooks.started?.(process);
-    for (const ledger of this.ledgers) {
-      ledger.purgeCount = 0;
-      for (const partition of process.open(ledger.spec)) this.#hooks.opened?.(partition, process);
-    }
-    return process;
+    for (const ledger of this.ledgers) ledger.purgeCount = 0;
+    return this.start();
   }
 
   /** Reads all that was recovered, before anything is written, and has the ledgers check it. */
   async #audit(process, indexes = [...this.ledgers.keys()]) {
     const mayWait = (call) => call.mayWait?.();
-    process.isAudited = false;
-    for (const partition of process.partitions) process.await('open', partition.opened);
-    await process.answerAll(mayWait);
-    if (!process.isAlive) return;
-    process.disk.faultChance = 0;
-    process.disk.callsLeft = Infinity;
+    if (!(await process.openSoundly(mayWait))) return;
     let auditedCount = 0;
     for (const index of indexes) {
       process.await(`audit of partition ${index}`, readWhole(process.partitions[index]), (found) => {
