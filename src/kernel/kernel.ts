@@ -86,6 +86,11 @@ export class Kernel {
     this.view = new DataView(memory.buffer);
   }
 
+  /** For a subclass that wraps more of them. */
+  protected get exports(): unknown {
+    return this.#exports;
+  }
+
   /** XXH3-64. */
   hash(at: number, bytes: number): bigint {
     return BigInt.asUintN(64, this.#exports.hash(at, bytes));

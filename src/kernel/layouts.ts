@@ -173,3 +173,16 @@ export const MAX_KEY_BYTES = 65_535;
 export const MAX_KEY_HEADER_BYTES = 64;
 /** Iggy's limit for a user header's name and for its value. Neither may be empty there. */
 export const MAX_HEADER_FIELD_BYTES = 255;
+
+/** What compaction finds out about a message. The higher it is, the sooner the message goes. */
+export const Verdict = {
+  /** The last of its key, or without one. */
+  last: 0,
+  lastTombstone: 1,
+  superseded: 2,
+  /** With a bucket's number added: not known until that bucket has been through the table. */
+  inFirstBucket: 3,
+} as const;
+
+/** How compaction sorts keys. The list has room for the longest. */
+export const KeyRouting = { listBytes: 128 * 1024, bucketCount: 64, slotBytes: 8 } as const;

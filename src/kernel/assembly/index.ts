@@ -1,4 +1,5 @@
 export { admit, seedIds } from './admit';
+export { clearKeyTable, dropFrames, extendList, listKeys, routeKeys, settleRoutes } from './compaction';
 export { unmask } from './mask';
 export { copy, useScratch } from './memory';
 export { headerIsValid, sealBatch, sealBody, sealHeader, stampFrames, verifyRecord } from './record';
