@@ -1,7 +1,16 @@
 import { readU64, writeU64 } from '../base/integers.js';
+import { FrameCursor } from '../kernel/frame-cursor.js';
 import type { Kernel } from '../kernel/kernel.js';
-import { BatchedFrame, FrameFormat, RecordHeader } from '../kernel/layouts.js';
+import {
+  BatchedFrame,
+  FrameFlag,
+  FrameFormat,
+  KeyedFrame,
+  RecordHeader,
+  RecordHeaderV2,
+} from '../kernel/layouts.js';
 import type { PrivateKernel } from '../kernel/private-kernel.js';
+import { recordSpan } from '../kernel/records.js';
 import { LogError } from './errors.js';
 import type { PartitionLog, RecordRun } from './partition-log.js';
 import { recordBytes } from './record-writer.js';
@@ -11,8 +20,16 @@ export interface Entry {
   readonly offset: number;
   /** Microseconds since the Unix epoch. */
   readonly timestamp: number;
+  /** Empty in a tombstone. */
   readonly payload: Buffer;
+  /** Present if it was written with one. */
+  readonly key?: Buffer;
+  /** Present in a tombstone, which says that its key was deleted. */
+  readonly deleted?: true;
 }
+
+/** A payload alone, or a key with its payload or, in a tombstone, with none. */
+export type NewEntry = Uint8Array | { readonly key: Uint8Array; readonly payload: Uint8Array | undefined };
 
 export interface RecordFields {
   readonly bytes: number;
@@ -33,17 +50,40 @@ export function startRecord({ bytes, view }: Kernel, at: number, fields: RecordF
   writeU64(view, at + RecordHeader.originTimestampAt, fields.timestamp);
 }
 
-export function storedBytes(payloads: readonly Uint8Array[]): number {
-  let bytes: number = RecordHeader.sizeBytes;
-  for (const payload of payloads) bytes += BatchedFrame.sizeBytes + payload.length;
+const isKeyed = (entry: NewEntry): entry is Exclude<NewEntry, Uint8Array> => !ArrayBuffer.isView(entry);
+
+export function storedBytes(entries: readonly NewEntry[]): number {
+  let bytes: number = entries.some(isKeyed) ? RecordHeaderV2.sizeBytes : RecordHeader.sizeBytes;
+  for (const entry of entries)
+    bytes +=
+      BatchedFrame.sizeBytes +
+      (isKeyed(entry) ? entry.key.length + (entry.payload?.length ?? 0) : entry.length);
   return bytes;
+}
+
+/** Returns where the frame ends. `stampFrames` does the rest. */
+function writeFrame({ bytes, view }: Kernel, at: number, entry: NewEntry): number {
+  const payload = isKeyed(entry) ? entry.payload : entry;
+  let endAt = at + BatchedFrame.sizeBytes;
+  bytes.fill(0, at, endAt);
+  if (payload === undefined) {
+    view.setUint32(at + KeyedFrame.flagsAt, FrameFlag.tombstone, true);
+  } else {
+    view.setUint32(at + BatchedFrame.payloadBytesAt, payload.length, true);
+    bytes.set(payload, endAt);
+    endAt += payload.length;
+  }
+  if (!isKeyed(entry)) return endAt;
+  view.setUint32(at + KeyedFrame.keyBytesAt, entry.key.length, true);
+  bytes.set(entry.key, endAt);
+  return endAt + entry.key.length;
 }
 
 /** Appends one record for each batch, all or none. No batch may be empty. */
 export function appendEntries(
   log: PartitionLog,
   kernel: PrivateKernel,
-  batches: readonly (readonly Uint8Array[])[],
+  batches: readonly (readonly NewEntry[])[],
 ): void {
   let at = kernel.reserve(batches.reduce((bytes, batch) => bytes + storedBytes(batch), 0));
   let firstOffset = log.nextOffset;
@@ -52,12 +92,13 @@ export function appendEntries(
     const recordAt = at;
     startRecord(kernel, recordAt, { bytes: storedBytes(batch), firstOffset, count: batch.length, timestamp });
     at += RecordHeader.sizeBytes;
-    for (const payload of batch) {
-      kernel.bytes.fill(0, at, at + BatchedFrame.sizeBytes);
-      kernel.view.setUint32(at + BatchedFrame.payloadBytesAt, payload.length, true);
-      kernel.bytes.set(payload, at + BatchedFrame.sizeBytes);
-      at += BatchedFrame.sizeBytes + payload.length;
+    if (batch.some(isKeyed)) {
+      kernel.view.setUint8(recordAt + RecordHeader.versionAt, RecordHeaderV2.version);
+      kernel.view.setUint8(recordAt + RecordHeader.frameFormatAt, FrameFormat.keyed);
+      kernel.bytes.fill(0, at, recordAt + RecordHeaderV2.sizeBytes);
+      at = recordAt + RecordHeaderV2.sizeBytes;
     }
+    for (const entry of batch) at = writeFrame(kernel, at, entry);
     kernel.stampFrames(recordAt);
     firstOffset += batch.length;
     return recordAt;
@@ -81,7 +122,7 @@ export function readEntries(
   offset: number,
   bounds: SliceBounds,
 ): Entry[] {
-  const slice = new Slice(offset, bounds);
+  const slice = new Slice(Math.max(offset, log.firstOffset), bounds);
   while (slice.countLeft > 0) {
     try {
       const span = log.locate(slice.nextOffset, slice.countLeft, slice.bytesLeft);
@@ -114,37 +155,32 @@ class Slice {
 
   add(log: PartitionLog, kernel: Kernel, { startAt, endAt }: RecordRun): void {
     for (let at = startAt; at < endAt && this.countLeft > 0; at += recordBytes(kernel, at)) {
-      if (kernel.view.getUint8(at + RecordHeader.frameFormatAt) !== FrameFormat.batched) {
+      const format = kernel.view.getUint8(at + RecordHeader.frameFormatAt);
+      if (format !== FrameFormat.batched && format !== FrameFormat.keyed) {
         throw new LogError('FOREIGN', "The log holds a broker's messages, which only a broker can read.");
       }
       log.visitPlain(kernel, at, (plain, plainAt) => this.#addRecord(plain, plainAt));
     }
   }
 
-  #addRecord(kernel: Kernel, recordAt: number): void {
-    const { bytes, view } = kernel;
+  #addRecord({ bytes, view }: Kernel, recordAt: number): void {
     const timestamp = readU64(view, recordAt + RecordHeader.timestampAt);
-    const endAt = recordAt + recordBytes(kernel, recordAt);
-    let offset = readU64(view, recordAt + RecordHeader.firstOffsetAt);
-    for (let at = recordAt + RecordHeader.sizeBytes; at < endAt && this.countLeft > 0; offset++) {
-      const payloadAt = at + BatchedFrame.sizeBytes;
-      const payloadEndAt = payloadAt + view.getUint32(at + BatchedFrame.payloadBytesAt, true);
-      const nextAt = payloadEndAt + view.getUint32(at + BatchedFrame.userHeadersBytesAt, true);
-      if (offset >= this.nextOffset) {
-        if (nextAt - at > this.bytesLeft && this.entries.length > 0) {
-          this.countLeft = 0;
-          return;
-        }
-        this.entries.push({
-          offset,
-          timestamp,
-          payload: Buffer.from(bytes.subarray(payloadAt, payloadEndAt)),
-        });
-        this.nextOffset = offset + 1;
-        this.countLeft -= 1;
-        this.bytesLeft = Math.max(0, this.bytesLeft - (nextAt - at));
-      }
-      at = nextAt;
+    for (const frame = new FrameCursor(view, recordAt); frame.next(); ) {
+      const { offset, keyAt, keyBytes } = frame;
+      if (offset < this.nextOffset) continue;
+      const frameBytes = frame.endAt - frame.frameAt;
+      if (frameBytes > this.bytesLeft && this.entries.length > 0) this.countLeft = 0;
+      if (this.countLeft === 0) return;
+      let entry: Entry = {
+        offset,
+        timestamp,
+        payload: Buffer.from(bytes.subarray(frame.payloadAt, frame.payloadEndAt)),
+      };
+      if (keyBytes > 0) entry = { ...entry, key: Buffer.from(bytes.subarray(keyAt, keyAt + keyBytes)) };
+      this.entries.push(frame.isTombstone ? { ...entry, deleted: true } : entry);
+      this.countLeft -= 1;
+      this.bytesLeft = Math.max(0, this.bytesLeft - frameBytes);
     }
+    this.nextOffset = readU64(view, recordAt + RecordHeader.firstOffsetAt) + recordSpan(view, recordAt);
   }
 }

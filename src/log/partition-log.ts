@@ -488,6 +488,8 @@ export class PartitionLog {
 
     disk.rename(segment.file.path, this.#files.segmentPath(name));
     segment.file.path = this.#files.segmentPath(name);
+    // Its index must not be written while the old one may still be removed.
+    segment.isNameDurable = false;
     segment.lastWriteAt = (run.at(-1) as Segment).lastWriteAt;
     this.#segments.splice(at, run.length, segment);
     this.#sealedBytes += run.reduce((bytes, { sizeBytes }) => bytes - sizeBytes, segment.sizeBytes);
@@ -500,6 +502,7 @@ export class PartitionLog {
         segment.file.path = path;
         this.#unfinished = undefined;
       });
+      segment.isNameDurable = true;
       segment.markSynced(segment.checkpoint());
       await this.#files.sync();
     };

@@ -3,7 +3,13 @@
  * `rewrite` name decides it; every later step can be repeated, and each opening finishes what it finds.
  */
 import type { Disk } from './disk.js';
-import { listPartitionFiles, type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
+import {
+  listPartitionFiles,
+  type PartitionFiles,
+  type SegmentName,
+  segmentStem,
+  segmentsAmong,
+} from './partition-files.js';
 
 /** The replaced segments must be closed. `onRenamed` hears of the final name in the turn that gives it. */
 export async function finishRewrite(
@@ -14,13 +20,22 @@ export async function finishRewrite(
 ): Promise<void> {
   const { firstOffset, rewriteEnd = firstOffset } = name;
   await files.sync();
-  for (const { path, stem, kind } of listPartitionFiles(disk, files.directory)) {
+  for (const { path, stem, isTemporary } of listPartitionFiles(disk, files.directory)) {
     const isReplaced = Number(stem) >= firstOffset && Number(stem) < rewriteEnd;
-    if (isReplaced && kind !== 'rewrite') await disk.remove(path);
+    if (isReplaced && !isTemporary) await disk.remove(path);
   }
   // Under its final name it no longer hides them, and would take the old index for its own.
   await files.sync();
   const path = files.path(segmentStem(firstOffset), 'log');
   disk.rename(files.segmentPath(name), path);
   onRenamed?.(path);
+}
+
+/** For a log that is closed. */
+export async function finishRewrites(disk: Disk, files: PartitionFiles): Promise<void> {
+  for (const name of segmentsAmong(disk, listPartitionFiles(disk, files.directory))) {
+    if (name.rewriteEnd === undefined) continue;
+    await finishRewrite(disk, files, name);
+    await files.sync();
+  }
 }

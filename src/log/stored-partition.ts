@@ -11,6 +11,7 @@ import { PartitionFiles } from './partition-files.js';
 import { PartitionLog } from './partition-log.js';
 import { recoverLog } from './recovery.js';
 import type { Reserve } from './reserve.js';
+import { finishRewrites } from './rewrite.js';
 import { decodeSideFile, encodeSideFile } from './side-file.js';
 import { beginTruncation, type Cut, finishTruncation } from './truncation.js';
 
@@ -90,6 +91,7 @@ export class StoredPartition {
       });
     }
     try {
+      await finishRewrites(this.#store.disk, this.#files);
       await beginTruncation(this.#store, this.#files, cut);
       await finishTruncation(this.#store, this.#files);
     } catch (error) {

@@ -13,6 +13,7 @@ import { EPOCHS_STEM } from '../epoch-list.js';
 import { diskError } from '../errors.js';
 import { readWholeFile } from '../files.js';
 import type { Keyring } from '../keyring.js';
+import { GAPS_STEM, markGaps } from '../marks.js';
 import { listPartitionFiles, PartitionFiles, segmentsAmong } from '../partition-files.js';
 import { readingStore } from '../reading-store.js';
 import { decodeSideFile } from '../side-file.js';
@@ -85,15 +86,24 @@ async function checkPartition(inspection: Inspection, directory: string): Promis
   // Earlier incarnations have been deleted, and the next start removes their files.
   const incarnation = all.reduce((newest, file) => Math.max(newest, file.incarnation), 0);
   const files = all.filter((file) => file.incarnation === incarnation);
-  await checkSegments(
-    inspection,
-    new PartitionFiles(disk, directory, incarnation),
-    segmentsAmong(disk, files),
-  );
+  const partition = new PartitionFiles(disk, directory, incarnation);
+  const hasGaps = await checkSegments(inspection, partition, segmentsAmong(disk, files));
   for (const { path, kind, stem } of files) {
     if (kind === 'journal') await checkJournal(inspection, path, JOURNAL_KINDS.get(stem) ?? 'offsets');
     if (kind === 'side') await checkSideFile(inspection, path);
   }
+  if (!hasGaps || partition.hasSideFile(GAPS_STEM)) return;
+  await handle(inspection, {
+    state: 'damaged',
+    file: partition.path(GAPS_STEM, 'side'),
+    problem: 'It is missing, so the broker counts compacted messages too.',
+    advice: 'A repair writes it again. Nothing is lost.',
+    async repair() {
+      markGaps(disk, partition);
+      await partition.sync();
+      return 'Wrote it again.';
+    },
+  });
 }
 
 async function checkSideFile(inspection: Inspection, file: string): Promise<void> {

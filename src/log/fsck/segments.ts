@@ -6,6 +6,7 @@ import type { LogStore } from '../log-store.js';
 import { failsItsTag, recordAt } from '../packed-record.js';
 import type { PartitionFiles, SegmentName } from '../partition-files.js';
 import { findTornTail } from '../recovery.js';
+import { finishRewrites } from '../rewrite.js';
 import { Segment } from '../segment.js';
 import { encodeStandIn } from '../stand-in.js';
 import { handle, type Inspection } from './findings.js';
@@ -23,39 +24,65 @@ interface Range {
   readonly to: Mark;
 }
 
-/** Verifies every record. It draws the line between torn and damaged where recovery does. */
+/** Verifies every record, and says whether there are gaps. It draws the line between torn and damaged where recovery does. */
 export async function checkSegments(
   inspection: Inspection,
   files: PartitionFiles,
   names: readonly SegmentName[],
-): Promise<void> {
+): Promise<boolean> {
+  let hasGaps = false;
   const lastFinal = names.findLastIndex((name) => !name.isPending);
   let nextOffset: number | undefined;
-  for (const [at, name] of names.entries()) {
+  for (const [at, found] of names.entries()) {
+    const name = found.rewriteEnd === undefined ? found : await handleRewrite(inspection, files, found);
     const segment = new Segment(inspection.store, files, name, inspection.repairs ? 'write' : 'read');
     try {
       if (at > lastFinal && nextOffset !== name.firstOffset) {
         nextOffset = undefined;
         inspection.found(unfinishedWrite(segment.file.path, 0));
       } else {
-        nextOffset = await checkSegment(
-          inspection,
-          segment,
-          at < lastFinal ? names[at + 1]?.firstOffset : undefined,
-        );
+        const sealedEnd = at < lastFinal ? names[at + 1]?.firstOffset : undefined;
+        const checked = await checkSegment(inspection, segment, sealedEnd, name.rewriteEnd === undefined);
+        nextOffset = checked.nextOffset;
+        hasGaps ||= checked.hasGaps;
       }
     } finally {
       await segment.close();
     }
   }
+  return hasGaps;
 }
 
-/** `sealedEnd` is the first offset of the next segment, if this one is known to be whole. */
-async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?: number): Promise<number> {
+/** Returns the name that the segment has afterwards. */
+async function handleRewrite(
+  inspection: Inspection,
+  files: PartitionFiles,
+  name: SegmentName,
+): Promise<SegmentName> {
+  await handle(inspection, {
+    state: 'note',
+    file: files.segmentPath(name),
+    problem: 'A compaction was interrupted.',
+    advice: 'The next start finishes it.',
+    async repair() {
+      await finishRewrites(inspection.store.disk, files);
+      return 'Finished it.';
+    },
+  });
+  return inspection.repairs ? { ...name, rewriteEnd: undefined } : name;
+}
+
+/** `sealedEnd` is the first offset of the next segment, if this one is known to be whole. A rewrite has no index of its own yet. */
+async function checkSegment(
+  inspection: Inspection,
+  segment: Segment,
+  sealedEnd: number | undefined,
+  ownsIndex: boolean,
+) {
   const { store, totals } = inspection;
   const file = segment.file.path;
   const fileBytes = store.disk.sizeOf(file) ?? 0;
-  const index = readWholeFile(store.disk, segment.index.path);
+  const index = ownsIndex ? readWholeFile(store.disk, segment.index.path) : undefined;
   const checkpoint = index && decodeCheckpoint(index, segment.firstOffset);
   const synced = {
     position: checkpoint?.sizeBytes ?? 0,
@@ -68,8 +95,10 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
   const ranges: Range[] = [];
   let good: Mark = { position: 0, offset: segment.firstOffset };
   let offset = good.offset;
+  let hasGaps = false;
   for (const step of segment.walk(0, segment.firstOffset, false, keptBytes)) {
     offset = step.firstOffset + step.span;
+    hasGaps ||= step.messageCount < step.span;
     if (step.state === 'damaged') continue;
     if (
       step.state === 'good' &&
@@ -104,7 +133,7 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
           checkpoint.version,
         )
       : fileBytes > 0;
-  if (isIndexBad) {
+  if (isIndexBad && ownsIndex) {
     await handle(inspection, {
       state: 'note',
       file: segment.index.path,
@@ -115,7 +144,7 @@ async function checkSegment(inspection: Inspection, segment: Segment, sealedEnd?
   } else if (inspection.repairs && ranges.length > 0) {
     await rebuildIndex(segment);
   }
-  return end.offset;
+  return { nextOffset: end.offset, hasGaps };
 }
 
 function handleDamage(inspection: Inspection, segment: Segment, { from, to }: Range): Promise<void> {

@@ -1,31 +1,26 @@
 import { join, resolve } from 'node:path';
-import { isUint8Array } from 'node:util/types';
 import { messageOf } from '../../base/errors.js';
-import { MAX_PAYLOAD_BYTES } from '../../kernel/layouts.js';
 import type { PrivateKernel } from '../../kernel/private-kernel.js';
 import { steadyClock } from '../ages.js';
 import { CATALOG_DIRECTORY, ENTRIES_DIRECTORY, openDataDirectory } from '../data-directory.js';
 import type { DirectoryLock } from '../directory-lock.js';
 import type { Report } from '../disk.js';
-import { appendEntries, type Entry, readEntries, storedBytes } from '../entries.js';
+import { appendEntries, type Entry, readEntries } from '../entries.js';
 import { LogError } from '../errors.js';
 import { LogStore } from '../log-store.js';
 import { nodeDisk } from '../node-disk.js';
 import { StoredPartition } from '../stored-partition.js';
+import { entriesOf, type KeyedEntry, type Payload } from './inputs.js';
 import { limitOf, type MessageLogOptions, type Settings, settingsOf } from './options.js';
 
-const MAX_WRITE_BYTES = 256 * 1024 * 1024;
 const MAX_SLICE_BYTES = 256 * 1024 * 1024;
 const DEFAULT_SLICE_COUNT = 1000;
 const DEFAULT_SLICE_BYTES = 16 * 1024 * 1024;
 
-/** A string is stored as UTF-8. */
-export type Payload = Uint8Array | string;
-
 export interface SliceOptions {
   /** Default 1,000. */
   readonly count?: number | undefined;
-  /** Counts 48 bytes for each entry besides its payload. Only a lone entry exceeds it. Default 16 MiB. */
+  /** Counts 48 bytes for each entry besides its payload and key. Only a lone entry exceeds it. Default 16 MiB. */
   readonly maxBytes?: number | undefined;
 }
 
@@ -65,6 +60,7 @@ export class MessageLog implements AsyncDisposable {
       }
       const store = new LogStore({
         disk: nodeDisk,
+        root,
         report,
         now: () => Date.now() * 1000,
         steadyNow: steadyClock(Date.now() * 1000, () => performance.now()),
@@ -98,7 +94,7 @@ export class MessageLog implements AsyncDisposable {
   }
 
   get entryCount(): number {
-    return this.nextOffset - this.firstOffset;
+    return this.#partition.log.messageCount;
   }
 
   get sizeBytes(): number {
@@ -109,16 +105,21 @@ export class MessageLog implements AsyncDisposable {
    * Appends one entry, or several as a whole, and resolves to the offset of the first. Writes land in the
    * order of their calls, and a buffer may be reused as soon as the call returns.
    */
-  async write(entries: Payload | readonly Payload[]): Promise<number> {
+  async write(entries: Payload | KeyedEntry | readonly (Payload | KeyedEntry)[]): Promise<number> {
     const { log } = this.#partition;
-    const payloads = payloadsOf(entries);
+    const batch = entriesOf(entries);
     const offset = log.nextOffset;
     if (offset - log.activeOffset >= this.#settings.segmentEntries) log.roll();
-    this.#withKernel((kernel) => appendEntries(log, kernel, payloads.length > 0 ? [payloads] : []));
+    this.#withKernel((kernel) => appendEntries(log, kernel, batch.length > 0 ? [batch] : []));
     this.#unflushedWrites += 1;
     if (this.#unflushedWrites >= this.#settings.flushEveryWrites) await this.flush();
     else this.#flushTimer ??= this.#after(this.#settings.flushIntervalMs, () => this.flush());
     return offset;
+  }
+
+  /** Appends a tombstone, which tells readers that `key` is gone. Earlier entries stay. */
+  delete(key: Payload): Promise<number> {
+    return this.write({ key, deleted: true });
   }
 
   /** Entries from `offset` on, or from `firstOffset` if that is later. Empty only from `nextOffset` on. */
@@ -181,20 +182,4 @@ export class MessageLog implements AsyncDisposable {
       this.#store.returnKernel(kernel);
     }
   }
-}
-
-function payloadsOf(entries: Payload | readonly Payload[]): Uint8Array[] {
-  const payloads = Array.from(Array.isArray(entries) ? entries : [entries], (entry: unknown) => {
-    const payload = typeof entry === 'string' ? Buffer.from(entry) : entry;
-    if (!isUint8Array(payload)) throw new TypeError('An entry is a Uint8Array or a string.');
-    if (payload.length <= MAX_PAYLOAD_BYTES) return payload;
-    throw new LogError(
-      'TOO_LARGE',
-      `An entry holds at most ${MAX_PAYLOAD_BYTES} bytes, not ${payload.length}.`,
-    );
-  });
-  if (storedBytes(payloads) > MAX_WRITE_BYTES) {
-    throw new LogError('TOO_LARGE', `One write holds at most ${MAX_WRITE_BYTES} bytes. Split it.`);
-  }
-  return payloads;
 }
