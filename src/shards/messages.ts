@@ -1,5 +1,5 @@
 /** What a port and a shard say to each other. Each message starts with its kind and a call's number. */
-import type { FrameFormat } from '../kernel/layouts.js';
+import { FrameFormat } from '../kernel/layouts.js';
 import type { EpochStart } from '../protocol/epochs.js';
 import type { StatusName } from '../protocol/errors.js';
 import type { SentMessages } from '../protocol/message-data.js';
@@ -50,7 +50,15 @@ export interface Failure {
 }
 
 /** Where a reader stands, without what it wants to read. */
-export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey' | 'generation'>;
+export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey' | 'generation' | 'format'>;
+
+/**
+ * Such a reader moves on when it is told of a gap at the end of the log, so it is told at once. Any other would ask for
+ * the same offsets again, so it waits there as it does at the end.
+ */
+export function followsGaps({ format, strategy }: Cursor): boolean {
+  return format === FrameFormat.keyed && strategy === 'offset';
+}
 
 /** In a watch's answer, in place of a count: a poll will tell why. */
 export const UNREADABLE = -1;
@@ -117,6 +125,7 @@ export interface AppendRequest extends SentMessages {
   readonly clientId: number;
   /** Not zero if the client's socket is lent; see `socket-loans.ts`. */
   readonly template: number;
+  readonly routingKeyBytes: number;
   /** The shard's notes on it. */
   firstOffset: number;
   isAnswered: boolean;
@@ -169,8 +178,13 @@ export function putAppend(
   sent: SentMessages,
   template: number,
 ): void {
-  out.begin(9).put(RequestKind.append).put(call).put(handle).put(clientId).put(template);
-  out.put(sent.format).put(sent.count).put(sent.startAt).put(sent.endAt);
+  out.begin(10).put(RequestKind.append).put(call).put(handle).put(clientId).put(template);
+  out
+    .put(sent.format)
+    .put(sent.count)
+    .put(sent.startAt)
+    .put(sent.endAt)
+    .put(sent.routingKeyBytes ?? 0);
 }
 
 export function takeAppend(inbox: Inbox, call: number): AppendRequest {
@@ -183,6 +197,7 @@ export function takeAppend(inbox: Inbox, call: number): AppendRequest {
     count: inbox.take(),
     startAt: inbox.take() | 0,
     endAt: inbox.take() | 0,
+    routingKeyBytes: inbox.take() | 0,
     firstOffset: 0,
     isAnswered: false,
     duplicateCount: 0,
@@ -251,14 +266,14 @@ export function putWatch(
   cursors: readonly { partition: { handle: number }; query: Cursor }[],
 ): void {
   out
-    .begin(4 + 5 * cursors.length)
+    .begin(4 + 6 * cursors.length)
     .put(RequestKind.watch)
     .put(call)
     .put(minCount)
     .put(cursors.length);
   for (const { partition, query } of cursors) {
     out.put(partition.handle).put(STRATEGIES.indexOf(query.strategy));
-    out.put(query.value).put(query.consumerKey).put(query.generation);
+    out.put(query.value).put(query.consumerKey).put(query.generation).put(query.format);
   }
 }
 
@@ -270,6 +285,7 @@ export function takeWatch(inbox: Inbox) {
     value: inbox.take(),
     consumerKey: inbox.take(),
     generation: inbox.take(),
+    format: (inbox.take() | 0) as FrameFormat,
   }));
   return { minCount, cursors };
 }
@@ -300,6 +316,8 @@ export interface Window {
 export interface Rendered {
   readonly count: number;
   readonly firstOffset: number;
+  /** Where the next poll continues. */
+  readonly nextOffset: number;
   readonly slabAt: number;
   readonly startAt: number;
   readonly endAt: number;
@@ -315,12 +333,13 @@ export function putPolled(
   shared?: Window,
 ): void {
   out
-    .begin(shared ? 14 : 10)
+    .begin(shared ? 15 : 11)
     .put(ReplyKind.polled)
     .put(call)
     .put(writtenAtMs)
     .put(reply.count)
-    .put(reply.firstOffset);
+    .put(reply.firstOffset)
+    .put(reply.nextOffset);
   out
     .put(reply.slabAt)
     .put(reply.startAt)
@@ -334,6 +353,7 @@ export function takeRendered(inbox: Inbox): Rendered {
   return {
     count: inbox.take() | 0,
     firstOffset: inbox.take(),
+    nextOffset: inbox.take(),
     slabAt: inbox.take() | 0,
     startAt: inbox.take() | 0,
     endAt: inbox.take() | 0,
@@ -354,5 +374,5 @@ export function takeSharedWindow(inbox: Inbox): Window | undefined {
 
 /** A reply without messages; the next poll continues at `offset`. */
 export function nothingAt(offset: number): Rendered {
-  return { count: 0, firstOffset: offset, slabAt: 0, startAt: 0, endAt: 0 };
+  return { count: 0, firstOffset: offset, nextOffset: offset, slabAt: 0, startAt: 0, endAt: 0 };
 }

@@ -1,6 +1,6 @@
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { Scheduler } from '../../ring/scheduler.js';
-import { putWatch, RequestKind, UNREADABLE } from '../messages.js';
+import { followsGaps, putWatch, RequestKind, UNREADABLE } from '../messages.js';
 import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from '../partitions.js';
 import type { ShardLink } from './link.js';
 import type { RemotePartition } from './remote-partition.js';
@@ -61,7 +61,15 @@ export class Fetch implements HeldPoll {
 
   async run(): Promise<FetchOutcome[]> {
     const outcomes: FetchOutcome[] = this.#targets.map(() => undefined);
-    if (!this.#hasPlenty()) await this.#wait();
+    if (this.#hasPlenty()) {
+      await this.#read(outcomes);
+      // The stats count offsets, and all of them may have been a gap.
+      if (this.#isDue || this.#targets.some((target) => isNews(target, outcomes[target.index])))
+        return outcomes;
+      outcomes.fill(undefined);
+      for (const target of this.#targets) target.availableCount = 0;
+    }
+    await this.#wait();
     if (!this.#isCancelled) await this.#read(outcomes);
     return outcomes;
   }
@@ -150,7 +158,7 @@ export class Fetch implements HeldPoll {
     const read = async (target: Target, count: number, maxBytes: number, mayExceed: boolean) => {
       const outcome = await readTarget(target, count, Math.min(maxBytes, target.maxBytes), mayExceed);
       // A later part that came empty was left out, and says nothing of where its partition stands.
-      if (!mayExceed && !(outcome instanceof Error) && outcome.count === 0) return;
+      if (!mayExceed && !isNews(target, outcome)) return;
       outcomes[target.index] = outcome;
       if (outcome instanceof Error) return;
       partCount += 1;
@@ -191,6 +199,12 @@ function planWave(ready: Target[], totalCount: number, maxParts: number): [Targe
     unplanned -= count;
   }
   return wave;
+}
+
+function isNews({ query }: Target, outcome: FetchOutcome): boolean {
+  if (outcome === undefined) return false;
+  if (outcome instanceof Error || outcome.count > 0) return true;
+  return followsGaps(query) && outcome.nextOffset > query.value;
 }
 
 function availableIn(targets: readonly Target[]): number {

@@ -136,7 +136,7 @@ export class RemotePartition implements Partition, WindowHolder {
     const { kernel, windowReplies } = this.link;
     const recordAt = this.#seek(window, offset);
     const limitBytes = Math.min(maxBytes, this.#host.maxPollBytes, MAX_WINDOW_REPLY_BYTES);
-    kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, 0);
+    kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, 0, this.nextOffset);
     kernel.addRecords(recordAt, window.endAt);
     const bytes = kernel.replyBytes;
     if (kernel.replyCount < count || bytes > limitBytes) return undefined;
@@ -146,7 +146,8 @@ export class RemotePartition implements Partition, WindowHolder {
     const startAt = slabAt + POLL_HEADROOM_BYTES;
     kernel.beginReply(query.format, this.#partitionId, offset, count, limitBytes, startAt);
     kernel.addRecords(recordAt, window.endAt);
-    const rendered = { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes };
+    const { replyFirstOffset: firstOffset, replyNextOffset: nextOffset } = kernel;
+    const rendered = { count, firstOffset, nextOffset, slabAt, startAt, endAt: startAt + bytes };
     this.link.noteWindowPoll(count, bytes);
     return new SlabMessages(this.link, rendered, this.nextOffset, false);
   }
@@ -354,7 +355,7 @@ class SlabMessages implements PolledMessages {
   constructor(link: ShardLink, rendered: Rendered, endOffset: number, isFromShard: boolean) {
     this.count = rendered.count;
     this.firstOffset = rendered.firstOffset;
-    this.nextOffset = rendered.firstOffset + rendered.count;
+    this.nextOffset = rendered.nextOffset;
     this.currentOffset = Math.max(0, endOffset - 1);
     this.bytes = link.kernel.bytes;
     this.startAt = rendered.startAt;

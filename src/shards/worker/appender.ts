@@ -1,6 +1,6 @@
 import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
-import type { Kernel } from '../../kernel/kernel.js';
+import type { Kernel, KeyRules } from '../../kernel/kernel.js';
 import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
 import { recordHeaderBytes, recordSpan } from '../../kernel/records.js';
 import type { DeflatedBodies } from '../../log/packed-record.js';
@@ -59,6 +59,7 @@ export class Appender implements CommitIo<AppendRequest> {
   readonly #producerCheckpoint: Checkpoint;
   #deduplicator: Deduplicator | undefined;
   #isPersisted: boolean;
+  #keyRules: KeyRules | undefined;
   readonly #admitted: AppendRequest[] = [];
   readonly #records: number[] = [];
   #admittedCount = 0;
@@ -82,6 +83,7 @@ export class Appender implements CommitIo<AppendRequest> {
     this.#owner = owner;
     this.endOffset = stored.log.nextOffset;
     this.#isPersisted = settings.persistMessages;
+    this.#keyRules = keyRulesOf(settings);
     this.#producers = new Producers(parts.producerBudget);
     this.#producerCheckpoint = new Checkpoint(stored, this.#producers);
     this.#producerCheckpoint.whenWritten = this.#whenWritten;
@@ -94,7 +96,9 @@ export class Appender implements CommitIo<AppendRequest> {
     await this.#deduplicator?.reload();
   }
 
-  configure({ persistMessages, deduplicate }: PartitionSettings): void {
+  configure(settings: PartitionSettings): void {
+    const { persistMessages, deduplicate } = settings;
+    this.#keyRules = keyRulesOf(settings);
     this.#isPersisted = persistMessages;
     if (deduplicate === (this.#deduplicator !== undefined)) return;
     this.#deduplicator?.evict();
@@ -132,7 +136,7 @@ export class Appender implements CommitIo<AppendRequest> {
     const { arenaKernel } = this.#parts;
     const { format, startAt, endAt } = request;
     const isIdempotent =
-      format === FrameFormat.batched &&
+      (format === FrameFormat.batched || format === FrameFormat.keyed) &&
       endAt - startAt >= BatchHeader.sizeBytes &&
       arenaKernel.bytes[startAt + BatchHeader.idempotentAt] !== 0;
     if (isIdempotent || this.#deduplicator || this.#producerCheckpoint.isAhead)
@@ -318,6 +322,8 @@ export class Appender implements CommitIo<AppendRequest> {
       count,
       firstOffset,
       log.nextTimestamp(),
+      request.routingKeyBytes,
+      this.#keyRules,
     );
     if (recordAt < 0) this.#parts.responder.failed(request.call, refusalError(recordAt));
     request.firstOffset = firstOffset;
@@ -343,4 +349,9 @@ export class Appender implements CommitIo<AppendRequest> {
     this.endOffset = Math.max(this.endOffset, endOffset);
     this.#owner.advanced();
   }
+}
+
+function keyRulesOf({ keyHeader, compaction }: PartitionSettings): KeyRules | undefined {
+  if (keyHeader === undefined && compaction === undefined) return undefined;
+  return { header: Buffer.from(keyHeader ?? ''), areRequired: compaction !== undefined };
 }

@@ -1,7 +1,10 @@
 import { writeSync } from 'node:fs';
 import { writeU64 } from '../../base/integers.js';
+import { PollHeader } from '../../protocol/frames.js';
 import { headPosition, LoanSlot, otherTemplate, slotOf, Template, Turn } from '../../ring/socket-loans.js';
 import type { Rendered } from '../messages.js';
+
+const NEXT_OFFSET_AFTER_COUNT_BYTES = PollHeader.nextOffsetAt - PollHeader.countAt;
 
 export type Written = 'nothing' | 'part' | 'all';
 
@@ -34,6 +37,11 @@ export class DirectWriter {
     let source = this.#bytes;
     let at = headAt;
     let bytes = cells[template + Template.headBytes] as number;
+    if (reply !== undefined) {
+      // Only the header of a poll of keyed frames reaches this far.
+      const nextBlank = (cells[template + Template.countBlank] as number) + NEXT_OFFSET_AFTER_COUNT_BYTES;
+      if (nextBlank < bytes) writeU64(view, headAt + nextBlank, reply.nextOffset);
+    }
     if (reply !== undefined && reply.count > 0) {
       const lengthAt = headAt + (cells[template + Template.lengthBlank] as number);
       view.setUint32(lengthAt, view.getUint32(lengthAt, true) + reply.endAt - reply.startAt, true);

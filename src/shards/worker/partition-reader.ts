@@ -2,6 +2,7 @@ import { readU64 } from '../../base/integers.js';
 import { Count, type Meter } from '../../base/meter.js';
 import type { Kernel } from '../../kernel/kernel.js';
 import { BatchHeader, RecordHeader } from '../../kernel/layouts.js';
+import { recordSpan } from '../../kernel/records.js';
 import { LogError } from '../../log/errors.js';
 import { isPacked, plainBytes, recordAt, verifyStored } from '../../log/packed-record.js';
 import type { PartitionLog, Span } from '../../log/partition-log.js';
@@ -29,6 +30,8 @@ export class Reading {
   /** Verified records that must be unpacked before a reply can take from them. */
   packed: Window | undefined;
   failure: unknown;
+  /** That of its reader when it began. Windows of an earlier one serve no other poll. */
+  era = 0;
 }
 
 /** Makes the replies to one partition's polls from the cache, its window or the disk. */
@@ -42,12 +45,16 @@ export class PartitionReader implements Reader {
   #reading = new Reading();
   /** Records that the archive sent for the poll under way. */
   #fetched: Uint8Array | undefined;
+  /** That of the poll under way: what follows is not yet for readers. */
+  #endOffset = 0;
   /** Start and end of each run of records that the reply takes from. */
   readonly #runs: number[] = [];
   #lastWindow: Window | undefined;
   #servedUpTo = -1;
   /** The port may have served this far from the window that was last shared with it. */
   #sharedUpTo = -1;
+  /** Rises whenever segments are rewritten. */
+  #era = 0;
   #activity: 'idle' | 'quiet' | 'polled' = 'idle';
   #period = -Infinity;
   #periodOffset = Infinity;
@@ -90,12 +97,28 @@ export class PartitionReader implements Reader {
     return false;
   }
 
+  /** Compaction has removed messages that the cache and the window may still hold. */
+  forget(): void {
+    this.#era += 1;
+    this.#tail.clear();
+    this.#memory.dropWindow(this);
+  }
+
   /**
-   * The reply for `count` messages from `offset`, all of which are in the log. A promise means: call again
-   * once it resolves. Undefined means: call again when the pool has freed something.
+   * The reply for up to `count` messages from `offset`, which is in the log, and below `endOffset`. One without
+   * messages may have passed a gap, after which there can be more. A promise means: call again once it resolves.
+   * Undefined means: call again when the pool has freed something.
    */
-  build(poll: Poll, offset: number, count: number, limitBytes: number): Built | Promise<void> | undefined {
+  build(
+    poll: Poll,
+    offset: number,
+    count: number,
+    endOffset: number,
+    limitBytes: number,
+  ): Built | Promise<void> | undefined {
     this.#fetched = poll.fetched?.records;
+    this.#endOffset = endOffset;
+    this.#reading.era = this.#era;
     this.#reading = poll.reading ?? this.#reading;
     poll.reading = undefined;
     let outcome: Built | Promise<void> | undefined;
@@ -143,21 +166,23 @@ export class PartitionReader implements Reader {
     const maxBytes = Math.min(poll.maxBytes, limitBytes, pool.shareBytes);
     this.#runs.length = 0;
     this.#lastWindow = undefined;
-    kernel.beginReply(poll.format, this.#partitionId, offset, count, maxBytes, 0);
+    kernel.beginReply(poll.format, this.#partitionId, offset, count, maxBytes, 0, this.#endOffset);
     for (let wantsMore = true; wantsMore; ) {
-      const next = offset + kernel.replyCount;
+      const next = kernel.scannedOffset;
       const cached = this.#tail.find(next);
       if (cached >= 0) {
         this.#measureCached(cached);
         break;
       }
-      const window = this.#windowWith(next) ?? this.#load(next, offset + count - next, maxBytes);
+      const window = this.#windowWith(next) ?? this.#load(offset, next, count, maxBytes);
       if (window instanceof Promise) return window;
       if (window === undefined) break;
       this.#lastWindow = window;
-      wantsMore = this.#measure(window.startAt, window.endAt);
+      // A window of nothing but a gap is let go before the next is read.
+      wantsMore = this.#measure(window.startAt, window.endAt) && kernel.replyCount > 0;
     }
-    if (kernel.replyCount === 0) return undefined;
+    if (kernel.replyCount === 0)
+      return kernel.scannedOffset > offset ? nothingAt(kernel.scannedOffset) : undefined;
     if (kernel.replyBytes > poll.maxBytes && !poll.mayExceed) return nothingAt(offset);
     return this.#render(poll, offset, kernel.replyCount, kernel.replyBytes);
   }
@@ -181,14 +206,22 @@ export class PartitionReader implements Reader {
   }
 
   /** Undefined if there is no memory, or if the reply should end before a fault that the next poll will meet. */
-  #load(offset: number, count: number, maxBytes: number): Window | Promise<void> | undefined {
+  #load(
+    startOffset: number,
+    offset: number,
+    totalCount: number,
+    maxBytes: number,
+  ): Window | Promise<void> | undefined {
     const { kernel, pool, readAheadBytes } = this.#memory;
     const reading = this.#reading;
     if (kernel.replyCount > 0 && this.#hasReadEnough(reading)) return undefined;
     let slabAt = -1;
     try {
       if (reading.failure) throw reading.failure;
-      const startOffset = offset - kernel.replyCount;
+      // The log measures in offsets. Those to come are taken to have as many gaps as those so far.
+      const count = Math.ceil(
+        ((totalCount - kernel.replyCount) * (offset - startOffset + 1)) / (kernel.replyCount + 1),
+      );
       const isInSequence =
         startOffset === this.#servedUpTo ||
         (startOffset > this.#servedUpTo && startOffset <= this.#sharedUpTo);
@@ -276,7 +309,7 @@ export class PartitionReader implements Reader {
     let nextOffset = firstOffset;
     let hasPacked = false;
     for (let at = startAt; at < endAt; at += recordBytes(kernel, at)) {
-      nextOffset += kernel.view.getUint32(at + RecordHeader.countAt, true);
+      nextOffset += recordSpan(kernel.view, at);
       hasPacked ||= isPacked(kernel, at);
     }
     const window = { slabAt, startAt, endAt, firstOffset, nextOffset };
@@ -298,7 +331,7 @@ export class PartitionReader implements Reader {
       const bytes = plainBytes(kernel, at);
       const roomBytes = next < offset + count ? Math.max(wantedBytes, aheadBytes) : aheadBytes;
       if (records.length > 0 && totalBytes + bytes > roomBytes) break;
-      next += kernel.view.getUint32(at + RecordHeader.countAt, true);
+      next += recordSpan(kernel.view, at);
       if (next <= offset) {
         firstOffset = next;
         continue;
@@ -345,14 +378,16 @@ export class PartitionReader implements Reader {
     const { kernel, pool } = this.#memory;
     const runs = this.#runs;
     const window = this.#lastWindow;
-    if (window && runs.length === 2 && this.#canReplyInPlace(poll, window, offset + count, bytes)) {
+    const { replyFirstOffset: firstOffset, replyNextOffset: nextOffset } = kernel;
+    if (window && runs.length === 2 && this.#canReplyInPlace(poll, window, kernel.scannedOffset, bytes)) {
       kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, 0);
       const startAt = kernel.replyInPlace(window.startAt);
       pool.retain(window.slabAt);
-      this.#servedUpTo = offset + count;
+      this.#servedUpTo = nextOffset;
       return {
         count,
-        firstOffset: offset,
+        firstOffset,
+        nextOffset,
         slabAt: window.slabAt,
         startAt,
         endAt: startAt + bytes,
@@ -366,9 +401,9 @@ export class PartitionReader implements Reader {
     kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, startAt);
     for (let run = 0; run < runs.length; run += 2)
       kernel.addRecords(runs[run] as number, runs[run + 1] as number);
-    this.#servedUpTo = offset + count;
+    this.#servedUpTo = nextOffset;
     const shared = window && this.#keep(window, poll, bytes);
-    return { count, firstOffset: offset, slabAt, startAt, endAt: startAt + bytes, shared };
+    return { count, firstOffset, nextOffset, slabAt, startAt, endAt: startAt + bytes, shared };
   }
 
   /** It spoils the record and holds its whole slab, so the reply must be most of a record that nobody shares. */
@@ -378,7 +413,7 @@ export class PartitionReader implements Reader {
       window === this.#reading.windows[0] &&
       endOffset === window.nextOffset &&
       window.startAt + recordBytes(kernel, window.startAt) === window.endAt &&
-      kernel.bytes[window.startAt + RecordHeader.frameFormatAt] === poll.format &&
+      kernel.canSlice(window.startAt, poll.format) &&
       bytes * 2 > window.endAt - window.slabAt
     );
   }
@@ -387,7 +422,8 @@ export class PartitionReader implements Reader {
   #keep(window: Window, poll: PollRequest, replyBytes: number): Window | undefined {
     const memory = this.#memory;
     const leftCount = window.nextOffset - this.#servedUpTo;
-    if (leftCount <= 0 || memory.pool.isOverflow(window.slabAt)) return undefined;
+    if (leftCount <= 0 || this.#reading.era !== this.#era || memory.pool.isOverflow(window.slabAt))
+      return undefined;
     const isShared =
       poll.strategy === 'offset' &&
       !poll.autoCommit &&

@@ -1,4 +1,5 @@
 import type { AppendRequest, PollRequest } from '../messages.js';
+import type { Gap } from './gaps.js';
 import type { HeldRead } from './held-read.js';
 import type { Reading } from './partition-reader.js';
 
@@ -14,6 +15,10 @@ export class Poll {
   after: AppendRequest | undefined;
   /** Set once messages that a repair gave up have been skipped. */
   notBefore = 0;
+  /** What it has read past without finding a message. */
+  gap: Gap | undefined;
+  /** Where the newest messages start, once that has been looked up in a log with gaps. */
+  lastOffset: number | undefined;
   /** Set once it has waited for messages. */
   held: HeldRead | undefined;
   /** Set once it has waited for anything else. */

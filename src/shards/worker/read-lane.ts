@@ -1,13 +1,15 @@
 import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
+import { FrameFormat } from '../../kernel/layouts.js';
 import { LogError } from '../../log/errors.js';
 import { IndexRebuilding } from '../../log/index-rebuild.js';
 import { recordsFrom } from '../../log/record-headers.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
-import { type Cursor, nothingAt } from '../messages.js';
+import { type Cursor, followsGaps, nothingAt } from '../messages.js';
 import type { ShardLimits } from '../setup.js';
 import { ArchivedPolls } from './archived-polls.js';
 import { type Fence, fencedOff } from './fence.js';
+import { type Gap, joined, offsetPast } from './gaps.js';
 import { HeldRead, type Watchable } from './held-read.js';
 import type { PartitionArchive } from './partition-archive.js';
 import type { Built, PartitionReader } from './partition-reader.js';
@@ -65,6 +67,8 @@ export class ReadLane implements PollQueue {
   /** Polls that wait for their own client's write to be synced, and for memory. */
   readonly #awaitingSync = new Set<Poll>();
   readonly #awaitingMemory = new Map<Poll, () => void>();
+  /** The last gap that a poll found to reach the end of the log. */
+  #endGap: Gap | undefined;
   #isRunning = false;
   /** Set once it is closed. */
   #refusal: (() => Error) | undefined;
@@ -101,7 +105,8 @@ export class ReadLane implements PollQueue {
   /** If finding out fails, this says "plenty", so that a poll follows and meets the fault. */
   countAhead(cursor: Cursor): number {
     try {
-      return Math.max(0, this.#owner.endOffset - this.#startOf(cursor, Infinity));
+      const offset = this.#startOf(cursor, Infinity);
+      return this.#countFrom(followsGaps(cursor) ? offset : offsetPast(this.#endGap, offset));
     } catch (error) {
       if (error instanceof LogError) return 2 ** 32;
       throw error;
@@ -142,7 +147,11 @@ export class ReadLane implements PollQueue {
   #attempt(job: Job, mustFollow: boolean): boolean {
     try {
       if (this.#refusal) throw this.#refusal();
-      if (job instanceof Poll) return this.#serve(job, mustFollow);
+      if (job instanceof Poll) {
+        let outcome = this.#serve(job, mustFollow);
+        while (outcome === 'passedGap') outcome = this.#serve(job, mustFollow);
+        return outcome;
+      }
       job.run();
     } catch (error) {
       if (!(job instanceof Poll)) {
@@ -162,7 +171,7 @@ export class ReadLane implements PollQueue {
    * of what it has read before it waits. And a later part of a fetch, whose other parts hold their replies, is
    * answered with nothing where another poll would wait for memory, or follow one that might.
    */
-  #serve(poll: Poll, mustFollow: boolean): boolean {
+  #serve(poll: Poll, mustFollow: boolean): boolean | 'passedGap' {
     const { request } = poll;
     if (poll.after?.isAnswered === false && !mustFollow) {
       this.#awaitingSync.add(poll);
@@ -171,13 +180,23 @@ export class ReadLane implements PollQueue {
     if (poll.failure) throw poll.failure;
     if (this.#owner.fence.isStale(request) && !request.isCancelled) throw fencedOff();
     this.#reader.notePolled();
-    const offset = Math.max(poll.notBefore, this.#startOf(request, request.count));
-    const aheadCount = request.isCancelled || mustFollow ? 0 : Math.max(0, this.#owner.endOffset - offset);
+    if (request.strategy === 'last' && poll.lastOffset === undefined && this.#stored.log.gapCount > 0) {
+      return this.#awaitLastOffset(poll);
+    }
+    const askedOffset = Math.max(poll.notBefore, this.#startOf(request, request.count, poll.lastOffset));
+    const offset = offsetPast(this.#endGap, offsetPast(poll.gap, askedOffset));
+    const { endOffset } = this.#owner;
+    const aheadCount = request.isCancelled || mustFollow ? 0 : this.#countFrom(offset);
     if (aheadCount === 0 || aheadCount < request.minCount) {
       this.#reader.abandon(poll);
-      if (request.minCount === 0) {
-        this.#answer(poll, nothingAt(offset));
+      const isInEndGap = offset > askedOffset && offset >= endOffset;
+      if (isInEndGap) this.#endGap = joined(this.#endGap, { firstOffset: askedOffset, nextOffset: offset });
+      if (request.minCount === 0 || (isInEndGap && followsGaps(request))) {
+        // Iggy's clients may read until they have the newest offset, so they hear of none that holds no message.
+        const hidesGap = isInEndGap && request.format !== FrameFormat.keyed;
+        this.#answer(poll, nothingAt(offset), hidesGap ? askedOffset : endOffset);
       } else {
+        poll.lastOffset = undefined;
         const watched = [{ partition: this.#owner.watchable, cursor: request }];
         poll.held = new HeldRead(watched, request.minCount, this.#resumer(poll));
         this.#parts.responder.held(request.call);
@@ -196,7 +215,13 @@ export class ReadLane implements PollQueue {
       return true;
     }
     if (this.#archived && this.#awaitsArchive(this.#archived, poll, offset)) return true;
-    const built = this.#reader.build(poll, offset, Math.min(request.count, aheadCount), limits.maxPollBytes);
+    const built = this.#reader.build(
+      poll,
+      offset,
+      Math.min(request.count, aheadCount),
+      endOffset,
+      limits.maxPollBytes,
+    );
     if (built instanceof Promise) {
       if (poll.hasAwaitedMemory) readMemory.pool.pauseRetriesDuring(built);
       loop.track(built.then(this.#resumer(poll)));
@@ -207,10 +232,31 @@ export class ReadLane implements PollQueue {
       else this.#awaitMemory(poll);
       return poll.isLaterPart;
     }
+    if (built.count === 0 && built.nextOffset > offset) {
+      poll.gap = { firstOffset: askedOffset, nextOffset: built.nextOffset };
+      return 'passedGap';
+    }
     readMemory.shares.noteReply(request.clientId, built.slabAt, built.endAt - built.slabAt);
     if (request.autoCommit && built.count > 0) this.#commitAndAnswer(poll, built);
     else this.#answer(poll, built);
     return true;
+  }
+
+  /** Of the messages that readers may see. Gaps can make it too high, but it is zero only at the end. */
+  #countFrom(offset: number): number {
+    const { log } = this.#stored;
+    const count = Math.max(0, this.#owner.endOffset - offset);
+    return count > 1 && offset >= log.firstOffset ? Math.min(count, log.estimateFrom(offset)) : count;
+  }
+
+  #awaitLastOffset(poll: Poll): boolean {
+    const { log } = this.#stored;
+    const { count } = poll.request;
+    const found = (offset: number) => {
+      // What the log lacks may be in the archive.
+      poll.lastOffset = offset > log.firstOffset ? offset : offset - Math.max(0, count - log.messageCount);
+    };
+    return this.#awaitSearch(poll, log.offsetOfLast(count, this.#owner.endOffset).then(found));
   }
 
   /** A closure in `#serve` itself would cost every poll an allocation. */
@@ -231,11 +277,15 @@ export class ReadLane implements PollQueue {
       this.#answer(poll, nothingAt(0));
       return true;
     }
+    return this.#awaitSearch(poll, rebuilt);
+  }
+
+  #awaitSearch(poll: Poll, search: Promise<void>): boolean {
     const failed = (error: unknown) => {
       poll.failure = error;
     };
     poll.dropFetched();
-    this.#parts.loop.track(rebuilt.catch(failed).then(this.#resumer(poll)));
+    this.#parts.loop.track(search.catch(failed).then(this.#resumer(poll)));
     return false;
   }
 
@@ -264,13 +314,13 @@ export class ReadLane implements PollQueue {
     return true;
   }
 
-  #startOf({ strategy, value, consumerKey }: Cursor, count: number): number {
+  #startOf({ strategy, value, consumerKey }: Cursor, count: number, lastOffset?: number): number {
     const { log, offsets } = this.#stored;
     const { archive } = this.#owner;
     let offset = 0;
     if (strategy === 'offset') offset = value;
     else if (strategy === 'next') offset = (offsets.get(consumerKey) ?? -1) + 1;
-    else if (strategy === 'last') offset = this.#owner.endOffset - count;
+    else if (strategy === 'last') offset = lastOffset ?? this.#owner.endOffset - count;
     else if (strategy === 'timestamp') offset = archive?.offsetBefore(value) ?? log.offsetAt(value);
     return Math.max(offset, (archive ?? log).firstOffset);
   }
@@ -292,7 +342,7 @@ export class ReadLane implements PollQueue {
       this.#fail(poll, error);
     };
     try {
-      this.#stored.offsets.set(consumerKey, built.firstOffset + built.count - 1);
+      this.#stored.offsets.set(consumerKey, built.nextOffset - 1);
     } catch (error) {
       refuse(error);
       return;
@@ -302,13 +352,13 @@ export class ReadLane implements PollQueue {
     else this.#answer(poll, built);
   }
 
-  #answer(poll: Poll, built: Built): void {
+  #answer(poll: Poll, built: Built, endOffset = this.#owner.endOffset): void {
     const { responder, readMemory, meter } = this.#parts;
     this.#parts.waiting.forget(poll);
     // Counted first, as the client may ask for the stats the moment it has the reply.
     meter?.add(Count.polledMessages, built.count);
     meter?.add(Count.polledBytes, built.endAt - built.startAt);
-    const isSent = responder.polled(poll.request, built, this.#owner.endOffset, built.shared);
+    const isSent = responder.polled(poll.request, built, endOffset, built.shared);
     if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
     if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();
   }

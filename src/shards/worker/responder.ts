@@ -63,8 +63,8 @@ export class Responder {
   polled({ call, template }: PollRequest, reply: Rendered, endOffset: number, shared?: Window): boolean {
     const port = this.#portOf(call);
     const written = port.direct.write(template, Math.max(0, endOffset - 1), reply);
-    const { count, firstOffset, startAt, endAt } = reply;
-    const told = written === 'all' ? { count, firstOffset, slabAt: 0, startAt, endAt } : reply;
+    const { count, firstOffset, nextOffset, startAt, endAt } = reply;
+    const told = written === 'all' ? { count, firstOffset, nextOffset, slabAt: 0, startAt, endAt } : reply;
     putPolled(port.out, call >> PORT_BITS, this.#timeOf(written), told, endOffset, shared);
     this.#announce(port, written, template);
     return written === 'all';
