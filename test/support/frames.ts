@@ -53,6 +53,8 @@ export function loginFrame(dialect, credentials = [name('iggy'), name('secret')]
 }
 
 export const Format = { batched: 1, classic: 2, legacy: 3 };
+/** Galgo's own format, in which a message may also have `key` and `deleted`. */
+export const KEYED = 4;
 export const formatOf = (dialect) => ({ 6: 3, 7: 2, 8: 2 })[RELEASES[dialect]] ?? 1;
 
 const sealed = (...parts) => join(u64(xxh3.xxh64(join(parts))), parts);
@@ -79,7 +81,10 @@ export function batch(messages, producer) {
   const origin = Math.min(...messages.map((message) => message.origin));
   const frames = messages.map((message, index) => {
     const headers = userHeaders(Format.batched, message.headers);
-    const lengths = [u32(headers.length), u32(message.payload.length), u64(0)];
+    const key = Buffer.from(message.key ?? '');
+    const isWide = message.headers?.some(([, value]) => value.length === 0 || value.length > 255);
+    const flags = message.flags ?? (message.deleted ? 1 : 0) + (isWide ? 2 : 0);
+    const lengths = [u32(headers.length), u32(message.payload.length), u32(key.length), u32(flags)];
     return sealed(
       u128(message.id),
       u32(index),
@@ -87,6 +92,7 @@ export function batch(messages, producer) {
       lengths,
       message.payload,
       headers,
+      key,
     );
   });
   const bytes = join(zeros(256), frames);
@@ -99,7 +105,7 @@ export function batch(messages, producer) {
 
 /** What follows a send's metadata. */
 export function sendData(format, messages) {
-  if (format === Format.batched) return batch(messages);
+  if (format === Format.batched || format === KEYED) return batch(messages);
   const frames = messages.map((message) => classicMessage(format, message));
   const index = frames.map((_, last) => [u32(0), u32(join(frames.slice(0, last + 1)).length), u64(0)]);
   return join(index, frames);
@@ -113,24 +119,30 @@ function readHeaders(format, bytes) {
   const headers = [];
   let at = 0;
   const field = (hasKind) => {
-    if (hasKind) mustMatch(bytes.subarray(at, ++at), join(2), 'header kind');
+    const kind = hasKind ? bytes[at++] : 2;
+    if (kind !== 2 && kind !== 3) throw new Error(`Wrong header kind: ${kind}`);
     const startAt = at + 4;
     at = startAt + bytes.readUInt32LE(at);
-    return bytes.toString('utf8', startAt, at);
+    return kind === 3 ? bytes[startAt] === 1 : bytes.toString('utf8', startAt, at);
   };
   while (at < bytes.length) headers.push([field(format !== Format.legacy), field(true)]);
   return headers;
 }
 
 function readFrame(format, bytes) {
-  const [lengthsAt, payloadAt] = { 1: [32, 48], 2: [48, 64], 3: [48, 56] }[format];
+  const [lengthsAt, payloadAt] = { 1: [32, 48], 2: [48, 64], 3: [48, 56], 4: [32, 48] }[format];
   const headersAt = payloadAt + bytes.readUInt32LE(lengthsAt + 4);
-  const frame = bytes.subarray(0, headersAt + bytes.readUInt32LE(lengthsAt));
+  const keyAt = headersAt + bytes.readUInt32LE(lengthsAt);
+  const frame = bytes.subarray(0, keyAt + (format === KEYED ? bytes.readUInt32LE(40) : 0));
   mustMatch(frame, sealed(frame.subarray(8)), 'message checksum');
-  mustMatch(frame.subarray(lengthsAt + 8, payloadAt), zeros(payloadAt - lengthsAt - 8), 'reserved bytes');
+  if (format !== KEYED)
+    mustMatch(frame.subarray(lengthsAt + 8, payloadAt), zeros(payloadAt - lengthsAt - 8), 'reserved bytes');
   const id = frame.readBigUInt64LE(8) | (frame.readBigUInt64LE(16) << 64n);
-  const headers = readHeaders(format, frame.subarray(headersAt));
-  return { frame, message: { id, payload: Buffer.from(frame.subarray(payloadAt, headersAt)), headers } };
+  const headers = readHeaders(format, frame.subarray(headersAt, keyAt));
+  const message = { id, payload: Buffer.from(frame.subarray(payloadAt, headersAt)), headers };
+  if (keyAt < frame.length) message.key = frame.toString('utf8', keyAt);
+  if (format === KEYED && frame[44] & 1) message.deleted = true;
+  return { frame, message };
 }
 
 const numberAt = (bytes, at) => Number(bytes.readBigUInt64LE(at));
@@ -139,7 +151,7 @@ const numberAt = (bytes, at) => Number(bytes.readBigUInt64LE(at));
 export function readMessages(format, data) {
   const messages = [];
   for (let rest = data; rest.length > 0; ) {
-    if (format !== Format.batched) {
+    if (format !== Format.batched && format !== KEYED) {
       const { frame, message } = readFrame(format, rest);
       const [offset, timestamp, origin] = [24, 32, 40].map((at) => numberAt(frame, at));
       messages.push({ ...message, offset, timestamp, origin });
