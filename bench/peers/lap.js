@@ -56,9 +56,10 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
     if (transport === 'websocket' || transport === 'http') await until(() => accepts(port));
     if (load.neighbour) neighbour = await startNeighbour(load.neighbour, place);
     const warming = await passAll(load);
-    // Logging in costs a password hash for each client, which is no part of a message's cost.
+    // Logging in costs a password hash for each client, which is no part of a message's cost. The clients are
+    // pinned, as iggy-bench cannot report on one that the others left without work.
     const setups = warming[directions[0]].includesSetup
-      ? await passAll({ ...load, batches: MIN_BATCHES })
+      ? await passAll({ ...load, partitions: undefined, batches: MIN_BATCHES })
       : undefined;
     const first = summarise(warming, setups, load);
     const measured = seconds ? lasting(load, seconds, first[directions[0]]) : load;
