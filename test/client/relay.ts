@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
+import { KEYS_SUFFIX } from '../../dist/protocol/releases.js';
 import { createServerWire } from '../../dist/protocol/server-wire.js';
 
 function decodeInto(commands, socket) {
@@ -29,6 +30,8 @@ export async function startRelay(brokerPort, commands) {
     port: 0,
     dropsReplies: false,
     refuses: false,
+    /** Spoils the login's request for keys, so that the broker answers as one from before them. */
+    hidesKeys: false,
     cut() {
       relay.dropsReplies = false;
       for (const socket of sockets) socket.destroy();
@@ -45,6 +48,7 @@ export async function startRelay(brokerPort, commands) {
       socket.on('error', () => {}).on('close', () => sockets.delete(socket) && other.destroy());
     }
     if (commands) decodeInto(commands, client);
+    if (relay.hidesKeys) client.once('data', (login) => login.write('-', login.indexOf(KEYS_SUFFIX)));
     client.pipe(broker);
     broker.on('data', (bytes) => relay.dropsReplies || client.write(bytes));
   });

@@ -1,3 +1,4 @@
+import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
 import { Consumer } from '../consumer/consumer.js';
 import { readableHeaders } from '../consumer/dead-letters.js';
@@ -6,6 +7,7 @@ import type { Message } from '../consumer/message.js';
 import { consumerSettings } from '../consumer/options.js';
 import { ClientError } from '../errors.js';
 import { codecs, type Decoder } from '../messages/codecs.js';
+import type { Receipt } from '../producer/lane.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 import type { TableSettings } from './options.js';
 import { Rows, rowIdAt } from './rows.js';
@@ -30,18 +32,23 @@ export class Replay<T> {
   readonly ended: Promise<void>;
   /** The rows may hold what the topic does not, so reading has stopped. */
   isOutdated = false;
+  readonly #link: Link;
   readonly #events: ReplayEvents<T>;
   readonly #feed: Feed;
   readonly #consumer: Consumer;
   readonly #decoder: Decoder<T>;
   readonly #firstOffsets = new Map<number, number>();
   readonly #nextOffsets = new Map<number, number>();
+  #position: ReadonlyMap<number, number> | undefined;
+  /** History goes back only between connections. */
+  #checkedOn: Connection | undefined;
   #decodedBytes = 0;
   #newestTimestamp = 0;
   #isLoaded = false;
 
   constructor(link: Link, { reading, codec, maxBytes }: TableSettings<T>, events: ReplayEvents<T>) {
     this.rows = new Rows(maxBytes);
+    this.#link = link;
     this.#events = events;
     const outdate = () => this.#outdate();
     // What is skipped lies before the partition's first offset, by which rows expire.
@@ -57,16 +64,31 @@ export class Replay<T> {
         return codec.decode(copies ? Buffer.from(payload) : payload);
       },
     };
-    this.ended = this.#read(link, settings.target);
+    this.ended = this.#read(settings.target);
   }
 
-  hasApplied({ partitionId, offset }: { partitionId: number; offset: number }): boolean {
-    return offset < (this.#nextOffsets.get(partitionId) ?? 0);
+  /** For each partition, the offset after the last message applied. It is a copy, which later messages leave alone. */
+  get position(): ReadonlyMap<number, number> {
+    this.#position ??= new Map(this.#nextOffsets);
+    return this.#position;
+  }
+
+  /**
+   * Whether a message that was sent at `sentAt` has been applied. Undefined if its offset cannot tell, as it may
+   * belong to another history than the one that was read.
+   */
+  hasApplied({ partitionId, offset }: Receipt, sentAt: ReadonlyMap<number, number>): boolean | undefined {
+    if (this.#checkedOn?.isClosed !== false || offset < (sentAt.get(partitionId) ?? 0)) return undefined;
+    const nextOffset = this.#nextOffsets.get(partitionId);
+    if (nextOffset === undefined) return this.#feed.assignment.progress.has(partitionId) ? false : undefined;
+    return offset < nextOffset;
   }
 
   /** Resolves when the rows show all that was stored before the call, or this replay is outdated. */
   async catchUp(): Promise<void> {
+    let connection: Connection | undefined;
     try {
+      connection = await this.#link.connected(Infinity, this.#feed.signal);
       // The broker is asked before each round, so only a later one can tell what compaction took during the load.
       if (!this.#isLoaded) await this.#consumer.caughtUp();
       this.#isLoaded = true;
@@ -74,6 +96,7 @@ export class Replay<T> {
       await this.#consumer.caughtUp();
       this.rows.forgetDeletionsUpTo(readUpTo);
     } catch (error) {
+      this.stop();
       await this.ended;
       if (!this.isOutdated) throw error;
     }
@@ -86,6 +109,7 @@ export class Replay<T> {
     )
       this.#outdate();
     if (this.isOutdated) return;
+    this.#checkedOn = connection;
     const moved = all.filter(
       ({ partitionId, oldestOffset }) => oldestOffset > (this.#firstOffsets.get(partitionId) ?? 0),
     );
@@ -104,9 +128,9 @@ export class Replay<T> {
     this.stop();
   }
 
-  async #read(link: Link, target: TopicOptions): Promise<void> {
+  async #read(target: TopicOptions): Promise<void> {
     try {
-      const { partitions } = await openTopic(link, target, { signal: this.#feed.signal });
+      const { partitions } = await openTopic(this.#link, target, { signal: this.#feed.signal });
       await this.#feed.start(partitions);
       for await (const batch of this.#consumer.batches()) {
         const mayBeOvertaken = this.#feed.assignment.progress.size > 1;
@@ -114,6 +138,7 @@ export class Replay<T> {
         const firstOffset = this.#firstOffsets.get(partitionId) ?? 0;
         for (const message of batch) if (message.offset >= firstOffset) this.#apply(message, mayBeOvertaken);
         this.#nextOffsets.set(partitionId, offset + 1);
+        this.#position = undefined;
         this.#newestTimestamp = Math.max(this.#newestTimestamp, timestamp);
         this.#events.advanced();
       }

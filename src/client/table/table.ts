@@ -86,15 +86,14 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   /** Resolves when the value is stored, and `get` shows it or a later one. */
   async set(key: Key, value: Sent, options?: Pick<SendOptions, 'headers'>): Promise<void> {
     this.#checkWritable(key);
-    await this.#readBack(await this.#producer.send(value, { key, headers: options?.headers }));
+    await this.#readBack(this.#producer.send(value, { key, headers: options?.headers }));
   }
 
   /** Resolves when the deletion is stored, and `get` shows it or a later value. */
   async delete(key: Key, options?: Pick<SendOptions, 'headers'>): Promise<void> {
     this.#checkWritable(key);
     const id = rowIdOf(key);
-    const receipt = await this.#producer.delete(key, { headers: options?.headers });
-    await this.#readBack(receipt);
+    const receipt = await this.#readBack(this.#producer.delete(key, { headers: options?.headers }));
     if (this.#isStopped) return;
     // A value from before partitions were added would come back once this tombstone is dropped.
     const headers = { [MOVED_HEADER]: true };
@@ -109,8 +108,7 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   /** Resolves when the table shows all that was stored before the call, by any writer. */
   async caughtUp(): Promise<void> {
     const check = this.#startedChecks + 1;
-    this.#wantedChecks = check;
-    this.#checkNow.abort();
+    this.#hasten(check);
     while (this.#finishedChecks < check) {
       if (this.#hasEnded) throw this.#endReason();
       await this.#progressed.wait();
@@ -153,14 +151,24 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   }
 
   /** Writes are not applied directly, so that every table sees all writers' in the topic's order. */
-  async #readBack(receipt: Receipt): Promise<void> {
+  async #readBack(sent: Promise<Receipt>): Promise<Receipt> {
+    const sentAt = (this.#shown as Replay<T>).position;
+    const receipt = await sent;
     // A message that is gone before it is read never arrives, but the next check passes its place.
     const check = this.#startedChecks + 1;
     while (this.#finishedChecks < check && !this.#hasEnded) {
-      if (this.#shown?.hasApplied(receipt)) return;
+      const isApplied = (this.#shown as Replay<T>).hasApplied(receipt, sentAt);
+      if (isApplied) break;
+      if (isApplied === undefined) this.#hasten(check);
       await this.#progressed.wait();
     }
     if (this.#failure !== undefined) throw this.#failure;
+    return receipt;
+  }
+
+  #hasten(check: number): void {
+    this.#wantedChecks = Math.max(this.#wantedChecks, check);
+    this.#checkNow.abort();
   }
 
   readonly #stop = (): void => {
