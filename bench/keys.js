@@ -55,7 +55,8 @@ async function fillTable(client, target) {
   const create = { partitionCount, options: { cleanup: 'compact' } };
   const producer = await client.producer({ ...target, create });
   const note = 'x'.repeat(70);
-  for (const [id, key] of KEYS.entries()) if (!producer.write({ id, note }, { key })) await producer.drained();
+  for (const [id, key] of KEYS.entries())
+    if (!producer.write({ id, note }, { key })) await producer.drained();
   await producer.close();
 }
 
@@ -88,7 +89,8 @@ async function measure(client) {
   }
   const target = { stream: STREAM, topic: 'table', codec: codecs.json() };
   await fillTable(client, target);
-  for (let lap = 0; lap < laps; lap++) note(`table of ${keyCount} keys, CPU ms`, await loadCpuMs(client, target));
+  for (let lap = 0; lap < laps; lap++)
+    note(`table of ${keyCount} keys, CPU ms`, await loadCpuMs(client, target));
   return figures;
 }
 

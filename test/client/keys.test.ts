@@ -124,7 +124,7 @@ test('every transport carries keys, tombstones and headers of any length', async
     onTestFinished(() => client.close());
     const target = { stream: 'shop', topic: transport, codec: codecs.string };
     const producer = await client.producer({ ...target, create: true });
-    const headers = { baggage: BAGGAGE, empty: '', none: Buffer.alloc(0) };
+    const headers = { baggage: BAGGAGE, empty: '', none: new Uint8Array(0) };
     producer.write('x', { key: 'a', headers });
     await producer.delete('a');
     const messages = await readAll(client, target);

@@ -156,7 +156,8 @@ export class Replay<T> {
       return;
     }
     const previous = this.rows.byId.get(id);
-    if (message.deleted && previous?.partitionId !== partitionId && clearsOldCopy(message)) {
+    const isLocal = message.deleted && clearsOldCopy(message);
+    if (isLocal && previous?.partitionId !== partitionId) {
       this.rows.clearOldCopy(id, partitionId);
       return;
     }
@@ -164,7 +165,7 @@ export class Replay<T> {
     const value = message.deleted ? undefined : this.#decode(message);
     const isChanged =
       value === undefined
-        ? this.rows.delete(id, previous, { partitionId, offset, timestamp }, mayBeOvertaken)
+        ? this.rows.delete(id, previous, { partitionId, offset, timestamp }, mayBeOvertaken && !isLocal)
         : this.rows.put(id, previous, {
             partitionId,
             offset,
