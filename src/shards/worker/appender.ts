@@ -100,6 +100,7 @@ export class Appender implements CommitIo<AppendRequest> {
     const { persistMessages, deduplicate } = settings;
     this.#keyRules = keyRulesOf(settings);
     this.#isPersisted = persistMessages;
+    this.#compresses = settings.compress;
     if (deduplicate === (this.#deduplicator !== undefined)) return;
     this.#deduplicator?.evict();
     this.#deduplicator = undefined;
@@ -171,7 +172,7 @@ export class Appender implements CommitIo<AppendRequest> {
     return written;
   }
 
-  #write(_deflated: DeflatedBodies | undefined): void {
+  #write(deflated: DeflatedBodies | undefined): void {
     const { arenaKernel, responder, meter } = this.#parts;
     const requests = this.#admitted;
     const records = this.#records;
@@ -180,7 +181,7 @@ export class Appender implements CommitIo<AppendRequest> {
     this.#admittedCount = 0;
     this.#admittedBytes = 0;
     try {
-      this.#stored.log.append(arenaKernel, records);
+      this.#stored.log.append(arenaKernel, records, deflated);
     } catch (error) {
       records.length = 0;
       this.#producers.endWrite(false);

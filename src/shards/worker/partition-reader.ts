@@ -4,7 +4,7 @@ import type { Kernel } from '../../kernel/kernel.js';
 import { BatchHeader, RecordHeader } from '../../kernel/layouts.js';
 import { recordSpan } from '../../kernel/records.js';
 import { LogError } from '../../log/errors.js';
-import { isPacked, plainBytes, recordAt, verifyStored } from '../../log/packed-record.js';
+import { isPacked, verifyStored } from '../../log/packed-record.js';
 import type { PartitionLog, Span } from '../../log/partition-log.js';
 import { recordsFrom } from '../../log/record-headers.js';
 import { recordBytes } from '../../log/record-writer.js';
@@ -14,6 +14,7 @@ import { MAX_WINDOW_REPLY_BYTES } from '../setup.js';
 import { CachedTail } from './cache.js';
 import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
+import { Unpacking } from './unpacking.js';
 
 /** In front of records read from disk, so that one can become a reply where it lies. */
 const SPAN_HEADROOM_BYTES = POLL_HEADROOM_BYTES + BatchHeader.sizeBytes;
@@ -318,48 +319,44 @@ export class PartitionReader implements Reader {
     return window;
   }
 
-  /**
-   * Trades `packed` for a window of plain records: the one with `offset`, then as many as the poll or the
-   * read-ahead has room for, however well they were compressed. Undefined if there is no memory.
-   */
+  /** Trades `packed` for a window of plain records. Undefined if there is no memory. */
   #unpack(packed: Window, offset: number, count: number, wantedBytes: number, aheadBytes: number) {
-    const { kernel, pool } = this.#memory;
-    const records: { stored: Buffer; bytes: number; nextOffset: number }[] = [];
-    let { firstOffset } = packed;
-    let totalBytes = 0;
-    for (let at = packed.startAt, next = firstOffset; at < packed.endAt; at += recordBytes(kernel, at)) {
-      const bytes = plainBytes(kernel, at);
-      const roomBytes = next < offset + count ? Math.max(wantedBytes, aheadBytes) : aheadBytes;
-      if (records.length > 0 && totalBytes + bytes > roomBytes) break;
-      next += recordSpan(kernel.view, at);
-      if (next <= offset) {
-        firstOffset = next;
-        continue;
-      }
-      // A copy, so that a poll never needs more of the pool at once than it does for plain records.
-      records.push({ stored: Buffer.from(recordAt(kernel, at)), bytes, nextOffset: next });
-      totalBytes += bytes;
+    const { kernel, pool, compressor } = this.#memory;
+    const reading = this.#reading;
+    const unpacking = new Unpacking(kernel, packed, {
+      offset,
+      endOffset: offset + count,
+      wantedBytes,
+      aheadBytes,
+    });
+    let { slabAt, startAt } = packed;
+    if (unpacking.fitsInPlace) {
+      reading.packed = undefined;
+    } else {
+      unpacking.copyOut();
+      this.#dropPacked(reading);
+      slabAt = this.#allocate(SPAN_HEADROOM_BYTES + unpacking.plainBytes);
+      if (slabAt < 0) return undefined;
+      startAt = slabAt + SPAN_HEADROOM_BYTES;
     }
-    this.#dropPacked(this.#reading);
-    const slabAt = this.#allocate(SPAN_HEADROOM_BYTES + totalBytes);
-    if (slabAt < 0) return undefined;
-    const startAt = slabAt + SPAN_HEADROOM_BYTES;
-    const window = { slabAt, startAt, endAt: startAt, firstOffset, nextOffset: firstOffset };
     try {
-      for (const { stored, bytes, nextOffset } of records) {
-        this.#log.unpack(stored, kernel, window.endAt);
-        window.endAt += bytes;
-        window.nextOffset = nextOffset;
-      }
+      const window = unpacking.writeTo(slabAt, startAt, this.#log, compressor);
+      if (window instanceof Promise) return this.#awaitInflated(reading, slabAt, window);
+      reading.windows.push(window);
+      return window;
     } catch (error) {
-      // A later record's fault is left for the poll that starts there.
-      if (window.endAt === startAt) {
-        pool.release(slabAt);
-        throw error;
-      }
+      pool.release(slabAt);
+      throw error;
     }
-    this.#reading.windows.push(window);
-    return window;
+  }
+
+  async #awaitInflated(reading: Reading, slabAt: number, window: Promise<Window>): Promise<void> {
+    try {
+      reading.windows.push(await window);
+    } catch (error) {
+      this.#memory.pool.release(slabAt);
+      reading.failure = error;
+    }
   }
 
   #dropPacked(reading: Reading): void {

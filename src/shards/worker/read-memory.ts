@@ -4,6 +4,7 @@ import { Awaited, type Progress } from '../progress.js';
 import { Pressure, type ShardSetup, ShardStatus, shardMemoryLayout } from '../setup.js';
 import { RecordCache } from './cache.js';
 import { ClientShares } from './client-shares.js';
+import type { Compressor } from './compression/compressor.js';
 import { ReplyPool } from './reply-pool.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
 
@@ -21,6 +22,7 @@ export class ReadMemory {
   readonly pool: ReplyPool;
   readonly cache: RecordCache;
   readonly shares: ClientShares;
+  readonly compressor: Compressor;
   readonly #progress: Progress;
   readonly #status: Int32Array;
   /** Oldest first. */
@@ -32,8 +34,12 @@ export class ReadMemory {
   #windowBytes = 0;
   #writtenBytes = 0;
 
-  constructor({ memory, limits, status, ports }: ShardSetup, loop: ShardLoop) {
+  constructor(
+    { memory, limits, status, ports, compressor }: ShardSetup & { readonly compressor: Compressor },
+    loop: ShardLoop,
+  ) {
     const { cacheAt, repliesAt } = shardMemoryLayout(limits, ports.length);
+    this.compressor = compressor;
     this.kernel = new Kernel(memory);
     this.pool = new ReplyPool(repliesAt, limits.replyBytes);
     this.shares = new ClientShares(this.pool);
