@@ -95,6 +95,11 @@ export class Segment {
     return this.#indexState === 'ready' || this.#indexState === 'rebuilt';
   }
 
+  /** False if its partition has never had one. */
+  get mayHaveGaps(): boolean {
+    return this.#files.hasSideFile(GAPS_STEM);
+  }
+
   get messageCount(): number {
     return this.nextOffset - this.firstOffset - this.gapCount;
   }
@@ -163,7 +168,7 @@ export class Segment {
     headersOnly: boolean,
     endPosition = this.sizeBytes,
   ): Generator<WalkStep> {
-    const mayHaveGaps = this.#files.hasSideFile(GAPS_STEM);
+    const { mayHaveGaps } = this;
     return walkRecords(this.#store, this.file, { position, offset, endPosition, headersOnly, mayHaveGaps });
   }
 

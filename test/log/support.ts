@@ -90,6 +90,7 @@ export class Rig {
       maxOpenFiles: 16,
       indexCacheBytes: 8192,
       maxStoredOffsets: 4,
+      keyring: this.keyring,
     });
     store.returnKernel(scratch);
     this.partition = await StoredPartition.open(store, this.directory, this.incarnation, this);

@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { RecordHeader } from '../../kernel/layouts.js';
+import { RecordHeader, RecordHeaderV2 } from '../../kernel/layouts.js';
 import { cutFile, readWholeFile, writeFully } from '../files.js';
 import { decodeCheckpoint, decodeIndexEntries, entryPosition } from '../index-format.js';
 import type { LogStore } from '../log-store.js';
@@ -180,13 +180,10 @@ function writeStandIn(store: LogStore, segment: Segment, { from, to }: Range): v
   segment.sizeBytes = Math.max(segment.sizeBytes, from.position + bytes);
   if (segment.file.size() < segment.sizeBytes) segment.file.truncate(segment.sizeBytes);
   const fields = { bytes, firstOffset: from.offset, count: to.offset - from.offset, timestamp: 0 };
-  writeFully(
-    segment.file,
-    encodeStandIn(store, fields, from.position),
-    0,
-    RecordHeader.sizeBytes,
-    from.position,
-  );
+  // Compaction may have left none of these offsets a message, so they must not swell the count.
+  const isGap = segment.mayHaveGaps && bytes >= RecordHeaderV2.sizeBytes;
+  const header = encodeStandIn(store, fields, from.position, isGap);
+  writeFully(segment.file, header, 0, header.length, from.position);
 }
 
 async function rebuildIndex(segment: Segment): Promise<string> {
