@@ -5,6 +5,7 @@ import { type ArchiveFeatureHost, startArchive } from '../archive/feature.js';
 import type { Config } from '../config/config.js';
 import { startConnectors } from '../connectors/feature.js';
 import type { Trust } from '../core/certs/trust.js';
+import { addCompaction } from '../core/commands/compact.js';
 import type { Coordinator } from '../core/coordinator.js';
 import type { ClientHost, Feature, FeatureHost } from '../core/feature.js';
 import type { CertifiedUser, CoordinatorClient, Service } from '../core/service.js';
@@ -48,6 +49,7 @@ export class Features {
     const { config, logger, state, catalog, topics, now } = view;
     operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
     operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
+    addCompaction(operations, view);
 
     const host: FeatureHost = {
       config,

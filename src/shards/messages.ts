@@ -80,7 +80,7 @@ export type PartitionControl =
   | { readonly action: 'truncate'; readonly offset: number }
   | { readonly action: 'deleteSegments'; readonly count: number }
   | { readonly action: 'keepArchiveUp'; readonly upkeep: ArchiveUpkeep }
-  | { readonly action: 'flush' | 'purge' | 'destroy' };
+  | { readonly action: 'flush' | 'compact' | 'purge' | 'destroy' };
 
 export type Control =
   | { readonly action: 'open'; readonly handle: number; readonly row: number; readonly spec: PartitionSpec }

@@ -79,6 +79,14 @@ export interface CompactionSettings {
   readonly deletes: boolean;
 }
 
+/** What a compaction took from a partition's disk. */
+export interface CompactionFigures {
+  readonly removedMessages: number;
+  /** Of those, the tombstones whose time was up. */
+  readonly removedTombstones: number;
+  readonly freedBytes: number;
+}
+
 /** Exactly one of the two is called, possibly before the call that took the listener returns. */
 export interface Listener<T> {
   succeed(value: T): void;
@@ -145,6 +153,8 @@ export interface Partition {
    * that are waiting fail. Readers must be made to ask for their positions again.
    */
   truncate(offset: number): Promise<void>;
+  /** Compacts all that has been written. Other calls go on meanwhile. */
+  compact(): Promise<CompactionFigures>;
   keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void>;
   /** Fails what is waiting on the partition and removes its files, durably. */
   destroy(): Promise<void>;

@@ -1,5 +1,6 @@
 /** What shards and ports are given when they start, and how the memory that they share is laid out. */
 import { KERNEL_RESERVED_BYTES, scratchOfThread } from '../kernel/kernel.js';
+import type { Compactor } from '../log/compaction/compactor.js';
 import type { Disk } from '../log/disk.js';
 import type { Scheduler } from '../ring/scheduler.js';
 
@@ -113,6 +114,8 @@ export interface ShardSystem {
   now(): number;
   /** As `Math.random`. */
   random(): number;
+  /** Without it, compaction runs on the shard's own thread and disk, a step at a time. */
+  loadCompactor?(keys: readonly Uint8Array[] | undefined): Promise<Compactor>;
   /** Runs `serveCompression` on a new thread, which ends with the shard's. Its failure is the shard's. */
   startCompressor(setup: CompressorSetup): void;
 }
@@ -134,7 +137,7 @@ export const Stat = {
   segmentCount: 3,
   /** Offsets between the first and the next that hold no message. */
   gapCount: 4,
-  /** Rises before the log is cut or closed, and never falls, even when the row goes to another partition. */
+  /** Rises when the log is cut, compacted or closed, and never falls, even when the row goes to another partition. */
   closeCount: 5,
   rowLength: 6,
 } as const;

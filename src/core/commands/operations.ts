@@ -3,7 +3,7 @@ import type { z } from 'zod/v3';
 import { BrokerError } from '../../protocol/errors.js';
 import type { UserEntry } from '../catalog/state.js';
 import { Right } from '../users/rights.js';
-import { userOf } from './access.js';
+import { authorize, userOf } from './access.js';
 import { concurrent, type Entries } from './entry.js';
 
 type OperationKind = 'inspect' | 'manage';
@@ -11,6 +11,7 @@ type Run<Input> = (input: Input, user: UserEntry) => unknown;
 
 export class Operations {
   readonly #byKind = { inspect: new Map<string, Run<unknown>>(), manage: new Map<string, Run<unknown>>() };
+  readonly #grants = new Map<string, (input: string, user: UserEntry) => boolean>();
 
   get names(): Record<OperationKind, string[]> {
     return { inspect: [...this.#byKind.inspect.keys()], manage: [...this.#byKind.manage.keys()] };
@@ -29,6 +30,22 @@ export class Operations {
       const problems = error.issues.slice(0, 5).map(({ path, message }) => `${path.join('.')}: ${message}`);
       throw new BrokerError('invalidFormat', `Bad input for ${name}. ${problems.join('; ')}`);
     });
+  }
+
+  /** Lets those run it too who lack the right over the whole server. `mayRun` sees only valid input. */
+  grant<Input>(
+    name: string,
+    schema: z.ZodType<Input, z.ZodTypeDef, unknown>,
+    mayRun: (input: Input, user: UserEntry) => boolean,
+  ): void {
+    this.#grants.set(name, (input, user) => {
+      const { data, error } = schema.safeParse(parseInput(input));
+      return !error && mayRun(data, user);
+    });
+  }
+
+  isGranted(name: string, input: string, user: UserEntry): boolean {
+    return this.#grants.get(name)?.(input, user) ?? false;
   }
 
   async run(kind: OperationKind, name: string, input: string, user: UserEntry): Promise<string> {
@@ -52,8 +69,10 @@ function parseInput(input: string): unknown {
 
 export function operationCommands(operations: Operations): Entries<OperationKind> {
   const entry = (kind: OperationKind, right: Right) =>
-    concurrent<OperationKind>(right, ({ client, command }) =>
-      operations.run(kind, command.name, command.input, userOf(client)),
-    );
+    concurrent<OperationKind>('anyUser', ({ view, client, command }) => {
+      const { name, input } = command;
+      if (!operations.isGranted(name, input, userOf(client))) authorize(view.state, client, command, right);
+      return operations.run(kind, name, input, userOf(client));
+    });
   return { inspect: entry('inspect', Right.readServers), manage: entry('manage', Right.manageServers) };
 }

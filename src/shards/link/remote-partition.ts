@@ -21,6 +21,7 @@ import {
 import type {
   Appended,
   ArchiveUpkeep,
+  CompactionFigures,
   HeldPoll,
   Listener,
   Partition,
@@ -222,6 +223,10 @@ export class RemotePartition implements Partition, WindowHolder {
 
   truncate(offset: number): Promise<void> {
     return this.#remove({ action: 'truncate', offset });
+  }
+
+  compact(): Promise<CompactionFigures> {
+    return this.#control({ action: 'compact' });
   }
 
   keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {

@@ -6,9 +6,10 @@ import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Cut } from '../../log/truncation.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Cursor, OffsetControl } from '../messages.js';
-import type { ArchiveUpkeep, PartitionSettings, PartitionSpec } from '../partitions.js';
+import type { ArchiveUpkeep, CompactionFigures, PartitionSettings, PartitionSpec } from '../partitions.js';
 import { Stat } from '../setup.js';
 import { Appender, type AppenderParts, type AppendOwner } from './appender.js';
+import { type CompactionParts, PartitionCompaction } from './compaction.js';
 import { type Fence, fencedOff } from './fence.js';
 import { checkHeldReads, type Watchable } from './held-read.js';
 import type { Maintained, Maintenance } from './maintenance.js';
@@ -23,6 +24,7 @@ import { partitionCut, partitionGone } from './refusals.js';
 const MAX_SAVES_BEFORE_REMOVAL = 3;
 
 export type OpenPartitionParts = AppenderParts &
+  CompactionParts &
   LaneParts & {
     readonly stats: Float64Array;
     readonly maintenance: Maintenance;
@@ -41,6 +43,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   isAwaitingSync = false;
   readonly #parts: OpenPartitionParts;
   readonly #stored: StoredPartition;
+  readonly #reader: PartitionReader;
+  readonly #compaction: PartitionCompaction;
   readonly #statsAt: number;
   readonly #spec: PartitionSpec;
   readonly #retention = new Serial();
@@ -65,6 +69,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#spec = spec;
     this.#settings = spec.settings;
     const reader = new PartitionReader(parts.readMemory, stored.log, spec.partitionId, parts.meter);
+    this.#reader = reader;
+    this.#compaction = new PartitionCompaction(parts, stored, this, spec);
     this.appender = new Appender(parts, stored, reader, this, spec.settings);
     this.lane = new ReadLane(parts, stored, reader, this);
     stored.log.runInBackground = (work) => parts.loop.track(work);
@@ -75,6 +81,9 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     try {
       await this.appender.restore();
+      await this.#compaction
+        .forgetFrom(log.nextOffset)
+        .catch((error) => this.#parts.responder.logDiskError(error));
     } catch (error) {
       this.appender.close();
       throw error;
@@ -92,11 +101,17 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return Math.max(this.appender.endOffset, this.#stored.log.firstOffset);
   }
 
+  get tombstoneHorizon(): number {
+    return this.#compaction.tombstoneHorizon;
+  }
+
   configure(settings: PartitionSettings): void {
     this.#settings = settings;
     this.#stored.log.segmentBytes = settings.segmentBytes;
     this.#stored.log.setCompression(settings.compress);
     this.appender.configure(settings);
+    this.archive?.configure(settings);
+    this.#compaction.configure(settings);
     this.#parts.maintenance.setRetained(this, settings.expiryMs < Infinity);
   }
 
@@ -241,6 +256,18 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.dirtied();
   }
 
+  compact(): Promise<CompactionFigures> {
+    return this.#compaction.compact();
+  }
+
+  /** Nothing that was read before may be served again, here or by a port. */
+  rewritten(): void {
+    if (this.isClosed) return;
+    this.#spoilWindows();
+    this.#reader.forget();
+    this.advanced();
+  }
+
   async keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
     const { archive } = this;
     if (archive) await this.#overtaking(() => archive.keepUp(upkeep));
@@ -253,6 +280,18 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     await this.#showing(this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
     this.#stored.log.dropFalseTime();
     await this.appender.forgetIds().catch((error) => this.#parts.responder.logDiskError(error));
+  }
+
+  /** A cut names a position, which a rewrite would move. Compaction stays stopped if there is one. */
+  async withoutCompaction(find: () => Promise<Cut | undefined>): Promise<Cut | undefined> {
+    await this.#compaction.stop();
+    let cut: Cut | undefined;
+    try {
+      cut = await find();
+      return cut;
+    } finally {
+      if (cut === undefined) this.#compaction.resume();
+    }
   }
 
   cutAt(offset: number): Cut | undefined {
@@ -277,6 +316,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   async close(how: 'keep' | 'destroy'): Promise<void> {
     this.#stopServing(partitionGone);
+    await this.#compaction.stop();
     if (how === 'keep') {
       await this.#drain();
       await this.#saveCheckpoints();
@@ -285,9 +325,13 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
   }
 
-  #stopServing(refusal: () => BrokerError): void {
+  #spoilWindows(): void {
     const { stats } = this.#parts;
     stats[this.#statsAt + Stat.closeCount] = (stats[this.#statsAt + Stat.closeCount] as number) + 1;
+  }
+
+  #stopServing(refusal: () => BrokerError): void {
+    this.#spoilWindows();
     this.isClosed = true;
     this.#parts.maintenance.setRetained(this, false);
     this.archive?.close();

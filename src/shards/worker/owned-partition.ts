@@ -137,6 +137,7 @@ export class OwnedPartition implements Watchable {
     else if (control.action === 'shrinkTo') responder.answer(call, open.enforceRetention(control.maxBytes));
     else if (control.action === 'truncate') this.#answerAlone(call, this.#truncate(open, control.offset));
     else if (control.action === 'keepArchiveUp') responder.answer(call, open.keepArchiveUp(control.upkeep));
+    else if (control.action === 'compact') responder.answer(call, open.compact());
     else if (control.action === 'purge')
       this.#answerAlone(
         call,
@@ -150,7 +151,7 @@ export class OwnedPartition implements Watchable {
 
   /** It is closed and recovered, so that nothing in memory can outlive the messages that it came from. */
   async #truncate(open: OpenPartition, offset: number): Promise<void> {
-    const cut = await whenIndexed(() => open.cutAt(offset));
+    const cut = await open.withoutCompaction(() => whenIndexed(() => open.cutAt(offset)));
     if (cut === undefined) return;
     try {
       await open.truncate(cut);

@@ -7,6 +7,7 @@ import type { Report } from '../../log/disk.js';
 import { Keyring } from '../../log/keyring.js';
 import { LogStore } from '../../log/log-store.js';
 import type { ShardLimits, ShardSetup, ShardSystem } from '../setup.js';
+import { Compactions } from './compactions.js';
 import { Compressor } from './compression/compressor.js';
 import { Maintenance } from './maintenance.js';
 import type { PartitionParts } from './owned-partition.js';
@@ -32,6 +33,8 @@ export function createParts(
   const responder = new Responder(ports, loop, system.scheduler, meter);
   const diskTurns = pLimit(CONCURRENT_DISK_TURNS);
   const shared = { ...setup, compressor: new Compressor(setup, system) };
+  const store = createStore(limits, system, loop, meter, responder.report);
+  const idBudget = new TableBudget(limits.tableBytes / 2);
   return {
     limits,
     loop,
@@ -43,11 +46,12 @@ export function createParts(
     readMemory: new ReadMemory(shared, loop),
     stats: new Float64Array(setup.stats),
     producerBudget: new TableBudget(limits.tableBytes / 4),
-    idBudget: new TableBudget(limits.tableBytes / 2),
+    idBudget,
     waiting: new WaitingReads(),
     unwritten: [],
     maintenance: new Maintenance({ limits, loop, diskTurns, responder }),
-    store: createStore(limits, system, loop, meter, responder.report),
+    compactions: new Compactions({ limits, loop, idBudget, store }, system),
+    store,
   };
 }
 

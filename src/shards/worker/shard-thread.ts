@@ -12,6 +12,10 @@ new Shard(workerData as ShardSetup, {
   scheduler: nodeScheduler,
   now: nowMicroseconds,
   random: Math.random,
+  async loadCompactor(keys) {
+    const { ThreadCompactor } = await import('../../log/compaction/thread-compactor.js');
+    return new ThreadCompactor(keys);
+  },
   // With no listener for `error`, a failure of the thread is thrown on this one.
   startCompressor: (setup) =>
     new Worker(new URL('./compression/compressor-thread.js', import.meta.url), {

@@ -1,0 +1,53 @@
+import { z } from 'zod/v3';
+import { BrokerError } from '../../protocol/errors.js';
+import type { LiveTopic } from '../topics/live-topic.js';
+import { finishAll } from '../topics/live-topics.js';
+import { isCompacted } from '../topics/options.js';
+import { Right } from '../users/rights.js';
+import type { CoordinatorView } from '../view.js';
+import { topicOf } from './lookup.js';
+import type { Operations } from './operations.js';
+
+const identifier = z.union([z.string().min(1), z.number().int().nonnegative()]);
+const IN_TOPIC = z.object({ stream: identifier, topic: identifier });
+
+function totalsOf({ partitions }: LiveTopic) {
+  return {
+    messages: partitions.reduce((sum, { log }) => sum + log.nextOffset - log.firstOffset, 0),
+    bytes: partitions.reduce((sum, { log }) => sum + log.sizeBytes, 0),
+  };
+}
+
+/** Compacts all that has been written to it. The figures from afterwards include what was sent meanwhile. */
+async function compactTopic(topic: LiveTopic) {
+  if (!isCompacted(topic.entry.options)) {
+    const name = JSON.stringify(topic.entry.name);
+    const message = `Topic ${name} is not compacted. Set its option cleanup to "compact" or "compact,delete".`;
+    throw new BrokerError('invalidOptionValue', message);
+  }
+  const startedAtMs = performance.now();
+  const before = totalsOf(topic);
+  const passes = topic.partitions.map(({ log }) => log.compact());
+  await finishAll(passes);
+  const figures = await Promise.all(passes);
+  const after = totalsOf(topic);
+  return {
+    partitions: passes.length,
+    messagesBefore: before.messages,
+    messagesAfter: after.messages,
+    removedMessages: figures.reduce((sum, { removedMessages }) => sum + removedMessages, 0),
+    removedTombstones: figures.reduce((sum, { removedTombstones }) => sum + removedTombstones, 0),
+    bytesBefore: before.bytes,
+    bytesAfter: after.bytes,
+    durationMs: Math.round(performance.now() - startedAtMs),
+  };
+}
+
+/** Whoever may purge a topic may compact it too. */
+export function addCompaction(operations: Operations, view: CoordinatorView): void {
+  operations.add('manage', 'topics.compact', IN_TOPIC, (names) => compactTopic(topicOf(view, names)));
+  operations.grant('topics.compact', IN_TOPIC, (names, { rights }) => {
+    const stream = view.state.streams.get(names.stream);
+    return rights.has(Right.manageTopic, stream?.id, stream?.topics.get(names.topic)?.id);
+  });
+}
