@@ -110,11 +110,14 @@ export interface Partition {
   readonly placement: Placement;
   /** Settles when recovery has ended and the stats below are real; with nothing if that failed. */
   readonly opened: Promise<Recovered | undefined>;
-  /** These four are read from shared memory, and include every acknowledged write. */
+  /** These five are read from shared memory, and include every acknowledged write. */
   readonly firstOffset: number;
   readonly nextOffset: number;
   readonly sizeBytes: number;
   readonly segmentCount: number;
+  readonly messageCount: number;
+  /** How many messages lie at or after `offset`. The shard is asked only if some offsets hold none. */
+  countFrom(offset: number): Promise<number>;
 
   /** `messages` lie in the arena and must stay there until the listener hears their first offset. */
   append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void;
@@ -137,6 +140,8 @@ export interface Partition {
   ): Promise<Omit<PartitionPosition, 'partitionId'>>;
   /** Refused with `staleEpoch` unless the history below `nextOffset` is still that of `epoch`. */
   commit(consumerKey: number, nextOffset: number, epoch: number, generation?: number): Promise<void>;
+  /** Comes before a commit of a consumer that has a name, to be stored with it. Repeats cost a look-up. */
+  nameConsumer(consumerKey: number, name: string): void;
   /** False if none was stored. */
   deleteOffset(consumerKey: number, generation?: number): Promise<boolean>;
 

@@ -1,4 +1,5 @@
 import type { LimitFunction } from 'p-limit';
+import { ignore } from '../../base/errors.js';
 import { Serial } from '../../base/serial.js';
 import { LogError } from '../../log/errors.js';
 import { whenIndexed } from '../../log/index-rebuild.js';
@@ -91,6 +92,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.configure(this.#settings);
     if (log.syncedOffset < log.nextOffset) this.dirtied();
     this.advanced();
+    // A lost index is rebuilt for it. If that fails, the read that needs the index says why.
+    if (log.mayHaveGaps) this.#parts.loop.track(log.recount().then(() => this.advanced(), ignore));
   }
 
   get firstOffset(): number {
@@ -153,6 +156,19 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.lane.add({ call, clientId: undefined, consumerKey: control.consumerKey, run });
   }
 
+  async countFrom(offset: number): Promise<number> {
+    const { log } = this.#stored;
+    const count = await log.countFrom(offset);
+    // Readers do not see what still waits for its sync.
+    const unseenCount = log.nextOffset - Math.max(offset, this.endOffset);
+    const archivedCount = log.firstOffset - Math.max(offset, this.firstOffset);
+    return count - Math.max(0, unseenCount) + Math.max(0, archivedCount);
+  }
+
+  nameConsumer(consumerKey: number, name: string): void {
+    this.#stored.offsets.name(consumerKey, name);
+  }
+
   /** Messages go first: recovery pulls back an offset that names one which a power cut took. */
   offsetsChanged(): Promise<void> | undefined {
     if (this.#settings.persistOffsets) return this.#syncFiles();
@@ -170,6 +186,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
+    stats[this.#statsAt + Stat.gapCount] = log.gapCount;
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();

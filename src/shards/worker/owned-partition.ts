@@ -134,6 +134,9 @@ export class OwnedPartition implements Watchable {
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments') responder.answer(call, open.deleteSegments(control.count));
+    else if (control.action === 'countFrom') responder.answer(call, open.countFrom(control.offset));
+    else if (control.action === 'nameConsumer')
+      responder.value(call, open.nameConsumer(control.key, control.name));
     else if (control.action === 'shrinkTo') responder.answer(call, open.enforceRetention(control.maxBytes));
     else if (control.action === 'truncate') this.#answerAlone(call, this.#truncate(open, control.offset));
     else if (control.action === 'keepArchiveUp') responder.answer(call, open.keepArchiveUp(control.upkeep));
