@@ -63,7 +63,7 @@ async function measureCpu(client, server) {
       await fill(client, keyCount);
       const before = server.readCpu();
       await compact(client, keyCount);
-      laps.push(cpuBetween(before, server.readCpu()).seconds);
+      laps.push(cpuBetween(before, server.readCpu()).cpuSeconds);
       await client.deleteTopic(TABLE.stream, TABLE.topic);
     }
     const seconds = spread(laps).median;
