@@ -22,12 +22,16 @@ const TABLE = { stream: 's', topic: 'table' };
 /** Every other key is written again later, and the rest twice in a row, so that nearly every record is rewritten. */
 async function fill(client, keyCount) {
   await client.createTopic(TABLE.stream, TABLE.topic, { options: { cleanup: 'compact' } });
-  const keyAt = (index) => (index < 1.5 * keyCount ? Math.floor((index * 2 + 1) / 3) : (index - 1.5 * keyCount) * 2);
+  const keyAt = (index) =>
+    index < 1.5 * keyCount ? Math.floor((index * 2 + 1) / 3) : (index - 1.5 * keyCount) * 2;
   for (let sent = 0; sent < 2 * keyCount; sent += BATCH_MESSAGES) {
     const length = Math.min(BATCH_MESSAGES, 2 * keyCount - sent);
     await client.send(
       TABLE,
-      Array.from({ length }, (_, index) => ({ key: `customer-${1e9 + keyAt(sent + index)}`, payload: PAYLOAD })),
+      Array.from({ length }, (_, index) => ({
+        key: `customer-${1e9 + keyAt(sent + index)}`,
+        payload: PAYLOAD,
+      })),
     );
   }
   await client.flush({ ...TABLE, partitionId: 0 });
@@ -67,7 +71,12 @@ async function measureCpu(client, server) {
       await client.deleteTopic(TABLE.stream, TABLE.topic);
     }
     const seconds = spread(laps).median;
-    rows.push([keyCount, round(seconds), round((2 * keyCount) / seconds / 1e6), lastSeconds ? round(seconds / lastSeconds) : '']);
+    rows.push([
+      keyCount,
+      round(seconds),
+      round((2 * keyCount) / seconds / 1e6),
+      lastSeconds ? round(seconds / lastSeconds) : '',
+    ]);
     lastSeconds = seconds;
   }
   return markdownTable(['Keys', 'CPU seconds', 'Million messages a CPU second', 'Times the row above'], rows);

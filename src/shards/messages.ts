@@ -77,6 +77,8 @@ export type PartitionControl =
   | { readonly action: 'attach' }
   | { readonly action: 'configure'; readonly settings: PartitionSettings }
   | { readonly action: 'shrinkTo'; readonly maxBytes: number }
+  | { readonly action: 'countFrom'; readonly offset: number }
+  | { readonly action: 'nameConsumer'; readonly key: number; readonly name: string }
   | { readonly action: 'truncate'; readonly offset: number }
   | { readonly action: 'deleteSegments'; readonly count: number }
   | { readonly action: 'keepArchiveUp'; readonly upkeep: ArchiveUpkeep }

@@ -24,7 +24,9 @@ async function messagesOf(client, offset = 0) {
 
 async function contents(client, offset = 0) {
   const messages = await messagesOf(client, offset);
-  return messages.map(({ offset, key, deleted, payload }) => `${offset} ${key ?? ''}${deleted ? ' gone' : `=${payload}`}`);
+  return messages.map(
+    ({ offset, key, deleted, payload }) => `${offset} ${key ?? ''}${deleted ? ' gone' : `=${payload}`}`,
+  );
 }
 
 test.each([
@@ -85,7 +87,10 @@ test('a quiet topic is compacted by itself, and later loses its tombstones', asy
 });
 
 test('producers and message ids are remembered after their messages have gone and a kill', async () => {
-  const { broker, root } = await withTopic({ asProcess: true, options: { ...COMPACTED, deduplication: true } });
+  const { broker, root } = await withTopic({
+    asProcess: true,
+    options: { ...COMPACTED, deduplication: true },
+  });
   const idempotence = { producerId: BigInt(root.session.session) << 20n, epoch: 0, firstSequence: 0 };
   const batch = Batch.of([set('a', '1')], { idempotence });
   const withId = [{ ...set('a', '2'), id: 7n }];
@@ -116,7 +121,11 @@ test('a damaged segment stays as it is, and so do the tombstones after it', asyn
 
 test('a purge or a deletion in the middle of a compaction leaves nothing behind', async () => {
   const { broker, root } = await withTopic({ options: COMPACTED });
-  const fill = () => root.send(at(0), Array.from({ length: 5000 }, (_, index) => set(`k${index % 9}`, 'x'.repeat(200))));
+  const fill = () =>
+    root.send(
+      at(0),
+      Array.from({ length: 5000 }, (_, index) => set(`k${index % 9}`, 'x'.repeat(200))),
+    );
   await fill();
   await Promise.all([compact(root), root.purgeTopic('s', 't')]);
   expect(await contents(root)).toEqual([]);
@@ -134,6 +143,8 @@ test("it takes the right to manage that topic, or the server's", async () => {
   const login = { username: 'keeper', password: 'secret' };
   await root.createUser({ ...login, permissions: onTopic(0, 0, 'manageTopic') });
   const keeper = await broker.connect(login);
-  const attempts = ['t', 'other', 'missing'].map((topic) => outcome(keeper.manage('topics.compact', { stream: 's', topic })));
+  const attempts = ['t', 'other', 'missing'].map((topic) =>
+    outcome(keeper.manage('topics.compact', { stream: 's', topic })),
+  );
   expect(await Promise.all(attempts)).toEqual(['done', 'unauthorized', 'unauthorized']);
 });

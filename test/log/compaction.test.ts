@@ -25,7 +25,13 @@ function recordOf(messages) {
 
 function workspace(options) {
   const spillPath = join(scratchDirectory(), 'spill');
-  const work = new Workspace({ disk: nodeDisk, keyring: new Keyring(), spillPath, memoryBytes: 4096, ...options });
+  const work = new Workspace({
+    disk: nodeDisk,
+    keyring: new Keyring(),
+    spillPath,
+    memoryBytes: 4096,
+    ...options,
+  });
   onTestFinished(() => work.close());
   return work;
 }
@@ -53,13 +59,21 @@ function modelOf(messages) {
 const history = (count, keyOf) =>
   range(0, count).map((index) => {
     const key = keyOf(Math.imul(index, 0x9e3779b1) >>> 8);
-    return index % 41 === 0 ? { payload: 'v' } : index % 7 === 0 ? { key, deleted: true } : { key, payload: 'v' };
+    return index % 41 === 0
+      ? { payload: 'v' }
+      : index % 7 === 0
+        ? { key, deleted: true }
+        : { key, payload: 'v' };
   });
 
 test.each([
   ['that fit in memory', { memoryBytes: 1 << 20 }, history(3000, (pick) => `k${pick % 900}`)],
   ['that spill twice', { memoryBytes: 1024 }, history(12_000, (pick) => `key number ${pick % 5000}`)],
-  ['whose hashes all collide', { hashBits: 0 }, history(2000, (pick) => `a long shared prefix ${pick % 500}`)],
+  [
+    'whose hashes all collide',
+    { hashBits: 0 },
+    history(2000, (pick) => `a long shared prefix ${pick % 500}`),
+  ],
   ['that differ only in length', { hashBits: 0 }, history(600, (pick) => '\0'.repeat(1 + (pick % 100)))],
   ['of the greatest length', {}, history(60, (pick) => `${pick % 20}`.padStart(65_535, 'k'))],
 ])('only the last message is kept of keys %s', (_, options, messages) => {
@@ -68,14 +82,13 @@ test.each([
   expect(verdicts).toContain(Verdict.superseded);
 });
 
-test('ten times the keys spill at most twelve times the bytes', () => {
-  const [few, many] = [3000, 30_000].map((count) => {
-    const work = workspace({ memoryBytes: 16 * 1024 });
-    verdictsOf(work, range(0, count).map((index) => ({ key: `${1e6 + index}`, payload: 'v' })));
-    return work.spill.sizeBytes;
-  });
-  expect(few).toBeGreaterThan(0);
-  expect(many / few).toBeLessThan(12);
+test('keys that fill the table a hundred times over are spilled twice at most', () => {
+  const work = workspace({ memoryBytes: 16 * 1024 });
+  const messages = range(0, 25_600).map((index) => ({ key: `${index}`.padStart(100, 'k'), payload: 'v' }));
+  verdictsOf(work, messages);
+  const timesSpilled = work.spill.sizeBytes / (messages.length * 100);
+  expect(timesSpilled).toBeGreaterThan(1);
+  expect(timesSpilled).toBeLessThan(2);
 });
 
 test('spilled keys are encrypted if records are', () => {
@@ -90,9 +103,13 @@ test('spilled keys are encrypted if records are', () => {
 
 test('a damaged scratch file fails the pass instead of misjudging a message', () => {
   const work = workspace({});
-  const marker = markerWith(work, history(2000, (pick) => `k${pick % 700}`));
+  const marker = markerWith(
+    work,
+    history(2000, (pick) => `k${pick % 700}`),
+  );
+  const steps = marker.finish();
   flipBit(work.options.spillPath, 20);
-  expect(() => drain(marker.finish())).toThrow(/did not read back/);
+  expect(() => drain(steps)).toThrow(/did not read back/);
 });
 
 test('small neighbours are merged, but not across damage, the segment size or too long a time', () => {
@@ -110,10 +127,39 @@ test('small neighbours are merged, but not across damage, the segment size or to
       })),
       { segmentBytes: 100 * MiB, maxTimeSpan: Infinity, ...limits },
     ).map((run) => run.map(({ firstOffset }) => firstOffset).join(''));
-  expect(plan([[90, 0], [1, 0], [100, 10], [1, 0]])).toEqual(['123']);
-  expect(plan([[100, 4], [100, 5], [100, 6]])).toEqual(['0', '12']);
-  expect(plan([[1, 1], [1, 1, 'damaged'], [1, 0]])).toEqual(['0']);
-  expect(plan([[1, 0], [1, 0], [1, 0], [1, 0]], { maxTimeSpan: 1 })).toEqual(['01', '23']);
+  expect(
+    plan([
+      [90, 0],
+      [1, 0],
+      [100, 10],
+      [1, 0],
+    ]),
+  ).toEqual(['123']);
+  expect(
+    plan([
+      [100, 4],
+      [100, 5],
+      [100, 6],
+    ]),
+  ).toEqual(['0', '12']);
+  expect(
+    plan([
+      [1, 1],
+      [1, 1, 'damaged'],
+      [1, 0],
+    ]),
+  ).toEqual(['0']);
+  expect(
+    plan(
+      [
+        [1, 0],
+        [1, 0],
+        [1, 0],
+        [1, 0],
+      ],
+      { maxTimeSpan: 1 },
+    ),
+  ).toEqual(['01', '23']);
 });
 
 test('after many passes, a tombstone expires a little late and never early', () => {

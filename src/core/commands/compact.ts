@@ -13,7 +13,7 @@ const IN_TOPIC = z.object({ stream: identifier, topic: identifier });
 
 function totalsOf({ partitions }: LiveTopic) {
   return {
-    messages: partitions.reduce((sum, { log }) => sum + log.nextOffset - log.firstOffset, 0),
+    messages: partitions.reduce((sum, { log }) => sum + log.messageCount, 0),
     bytes: partitions.reduce((sum, { log }) => sum + log.sizeBytes, 0),
   };
 }

@@ -53,11 +53,10 @@ export class CompactionHistory {
     if (offset <= (marks.at(-1)?.offset ?? 0)) return;
     if (marks.push({ offset, time }) <= MAX_MARKS) return;
     // A mark's tombstones fall to the next one, so the mark goes that delays them least for its age.
-    const losses = marks.slice(0, -1).map((mark, index) => {
-      const next = marks[index + 1] as Mark;
-      return (next.time - (marks[index - 1] ?? mark).time) / (time - next.time + 1);
+    const losses = marks.slice(2).map((next, index) => {
+      return (next.time - (marks[index] as Mark).time) / (time - next.time + 1);
     });
-    marks.splice(losses.indexOf(Math.min(...losses)), 1);
+    marks.splice(1 + losses.indexOf(Math.min(...losses)), 1);
   }
 
   /** Other messages will get the offsets from `offset` on. True if it knew of any. */

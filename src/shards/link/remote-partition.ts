@@ -1,3 +1,5 @@
+import { BoundedMap } from '../../base/bounded-map.js';
+import { ignore } from '../../base/errors.js';
 import { readU64 } from '../../base/integers.js';
 import { RecordHeader } from '../../kernel/layouts.js';
 import { recordBytes } from '../../log/record-writer.js';
@@ -38,6 +40,7 @@ import type { SharedWindows, WindowHolder } from './shared-windows.js';
 
 /** From this size a shard is woken at once, to work while the port reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
+const MAX_NAMED_KEYS = 1024;
 const ANSWERED: HeldPoll = { cancel() {} };
 
 /** What the partitions of one port share. */
@@ -59,6 +62,8 @@ export class RemotePartition implements Partition, WindowHolder {
   readonly #statsAt: number;
   readonly #onDestroyed: () => void;
   #isDestroyed = false;
+  /** The consumers whose names the shard has been told. */
+  #namedKeys: BoundedMap<number, true> | undefined;
   #window: Window | undefined;
   /** As it was before the window was read. If it has risen since, the window's offsets may name other messages. */
   #windowCloseCount = 0;
@@ -99,6 +104,17 @@ export class RemotePartition implements Partition, WindowHolder {
 
   get segmentCount(): number {
     return this.#stat(Stat.segmentCount);
+  }
+
+  get messageCount(): number {
+    return Math.max(0, this.nextOffset - this.firstOffset - this.#stat(Stat.gapCount));
+  }
+
+  async countFrom(offset: number): Promise<number> {
+    if (offset <= this.firstOffset) return this.messageCount;
+    const offsetCount = Math.max(0, this.nextOffset - offset);
+    if (offsetCount === 0 || this.#stat(Stat.gapCount) === 0) return offsetCount;
+    return this.#control({ action: 'countFrom', offset });
   }
 
   #stat(column: number): number {
@@ -199,6 +215,14 @@ export class RemotePartition implements Partition, WindowHolder {
 
   deleteOffset(consumerKey: number, generation = 0): Promise<boolean> {
     return this.#controlOffset('deleteOffset', consumerKey, generation);
+  }
+
+  nameConsumer(key: number, name: string): void {
+    this.#namedKeys ??= new BoundedMap(MAX_NAMED_KEYS);
+    if (this.#namedKeys.get(key)) return;
+    this.#namedKeys.set(key, true);
+    // The commit that follows fails for the same reason, and says so.
+    this.#control({ action: 'nameConsumer', key, name }).catch(ignore);
   }
 
   configure(settings: PartitionSettings): Promise<void> {

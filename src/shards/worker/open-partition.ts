@@ -161,7 +161,8 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const count = await log.countFrom(offset);
     // Readers do not see what still waits for its sync.
     const unseenCount = log.nextOffset - Math.max(offset, this.endOffset);
-    const archivedCount = log.firstOffset - Math.max(offset, this.firstOffset);
+    const archivedCount =
+      log.firstOffset - Math.max(offset, this.firstOffset) - (this.archive?.gapCountFrom(offset) ?? 0);
     return count - Math.max(0, unseenCount) + Math.max(0, archivedCount);
   }
 
@@ -186,7 +187,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
-    stats[this.#statsAt + Stat.gapCount] = log.gapCount;
+    stats[this.#statsAt + Stat.gapCount] = log.gapCount + (this.archive?.gapCountFrom(0) ?? 0);
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
