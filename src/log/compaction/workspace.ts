@@ -1,8 +1,8 @@
-import { CompactionKernel } from '../../kernel/compaction-kernel.js';
 import { KeyRouting } from '../../kernel/layouts.js';
 import type { Disk } from '../disk.js';
 import type { Keyring } from '../keyring.js';
 import { isPacked, plainBytes, unpackRecord } from '../packed-record.js';
+import { CompactionKernel } from './kernel.js';
 import { Spill } from './spill.js';
 
 const MIN_BLOCK_BYTES = 64;

@@ -1,6 +1,6 @@
-import { KERNEL_RESERVED_BYTES } from './kernel.js';
-import { KeyRouting, RecordHeader } from './layouts.js';
-import { PrivateKernel } from './private-kernel.js';
+import { KERNEL_RESERVED_BYTES } from '../../kernel/kernel.js';
+import { KeyRouting, RecordHeader } from '../../kernel/layouts.js';
+import { PrivateKernel } from '../../kernel/private-kernel.js';
 
 const { listBytes, bucketCount, slotBytes } = KeyRouting;
 /** Keys are read a word at a time, which may pass their end. */

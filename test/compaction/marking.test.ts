@@ -11,8 +11,8 @@ import { drain, Workspace } from '../../dist/log/compaction/workspace.js';
 import { Keyring } from '../../dist/log/keyring.js';
 import { nodeDisk } from '../../dist/log/node-disk.js';
 import { recordAt } from '../../dist/log/packed-record.js';
+import { flipBit, range } from '../log/support.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { flipBit, range } from './support.js';
 
 const kernel = new PrivateKernel();
 

@@ -1,9 +1,9 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Batch } from '../../dist/client/index.js';
+import { at, inTopic, outcome, withTopic } from '../core/harness.js';
+import { onTopic } from '../core/permissions.js';
 import { flipBit } from '../log/support.js';
-import { at, inTopic, outcome, withTopic } from './harness.js';
-import { onTopic } from './permissions.js';
 
 const SOON = { timeout: 20_000 };
 const COMPACTED = { cleanup: 'compact' };
