@@ -1,35 +1,36 @@
-import { firstIndexWhere } from '../base/integers.js';
-import type { PartitionLog } from './partition-log.js';
 import type { Segment } from './segment.js';
+import type { SegmentList } from './segment-list.js';
 import type { SegmentSearch } from './segment-search.js';
 
 /** Counts a log's messages, where some offsets may hold none. A log without gaps needs only a subtraction. */
 export class MessageCounts {
-  readonly #log: PartitionLog;
+  readonly #list: SegmentList;
   readonly #segments: readonly Segment[];
   readonly #search: SegmentSearch;
-  #sealedGapCount = 0;
   /** The gaps in front of a start in mid-segment. */
   #hidden: { readonly segment: Segment; readonly gapCount: number } | undefined;
 
-  /** `segments` is the log's own list, which it keeps changing. */
-  constructor(log: PartitionLog, segments: readonly Segment[], search: SegmentSearch) {
-    this.#log = log;
-    this.#segments = segments;
+  constructor(list: SegmentList, search: SegmentSearch) {
+    this.#list = list;
+    this.#segments = list.all;
     this.#search = search;
+    if (list.mayHaveGaps) this.#readIndexes();
+  }
+
+  get #nextOffset(): number {
+    return this.#segments.at(-1)?.nextOffset ?? 0;
   }
 
   get gapCount(): number {
-    const gapCount = this.#sealedGapCount + (this.#segments.at(-1)?.gapCount ?? 0);
+    const gapCount = this.#list.sealedGapCount + (this.#segments.at(-1)?.gapCount ?? 0);
     if (gapCount === 0) return 0;
     const [first] = this.#segments;
-    if (first === undefined || first.firstOffset === this.#log.firstOffset) return gapCount;
+    if (first === undefined || first.firstOffset === this.#list.firstOffset) return gapCount;
     return gapCount - (this.#hidden?.segment === first ? this.#hidden.gapCount : first.gapCount);
   }
 
   /** Reads the headers of the indexes, and no segment. One that is lost waits for `recount`. */
-  open(): void {
-    if (!this.#log.mayHaveGaps) return;
+  #readIndexes(): void {
     for (const segment of this.#segments) {
       try {
         segment.readIndex();
@@ -37,24 +38,15 @@ export class MessageCounts {
         // Whoever next needs the index hears why.
       }
     }
-    this.tally();
-  }
-
-  /** It follows each change of the list. */
-  tally(): void {
-    const segments = this.#segments;
-    this.#sealedGapCount = 0;
-    for (let at = 0; at < segments.length - 1; at++)
-      this.#sealedGapCount += (segments[at] as Segment).gapCount;
-    this.#hidden = this.#hidden?.segment === segments[0] ? this.#hidden : undefined;
+    this.#list.tally();
   }
 
   /** Makes `gapCount` exact: it rebuilds lost indexes, and looks into the segment that the log starts in. */
   async recount(): Promise<void> {
-    if (!this.#log.mayHaveGaps) return;
+    if (!this.#list.mayHaveGaps) return;
     await this.#untilSettled(async () => {
       const [segment] = this.#segments;
-      const gapCount = segment && (await this.#search.gapsBefore(segment, this.#log.firstOffset));
+      const gapCount = segment && (await this.#search.gapsBefore(segment, this.#list.firstOffset));
       this.#hidden = segment && gapCount !== undefined ? { segment, gapCount } : undefined;
       return gapCount;
     });
@@ -62,10 +54,10 @@ export class MessageCounts {
 
   /** Of the messages at or after `offset`: at once, never too low, and zero only at the end. */
   estimateFrom(offset: number): number {
-    const from = Math.max(offset, this.#log.firstOffset);
-    let count = this.#log.nextOffset - from;
+    const from = Math.max(offset, this.#list.firstOffset);
+    let count = this.#nextOffset - from;
     if (count <= 0 || this.gapCount === 0) return Math.max(0, count);
-    const at = this.#indexOf(from);
+    const at = this.#list.indexOf(from);
     const { nextOffset, messageCount } = this.#segments[at] as Segment;
     count = Math.min(nextOffset - from, messageCount) + this.#countInSegmentsFrom(at + 1);
     return Math.max(1, count);
@@ -73,19 +65,19 @@ export class MessageCounts {
 
   /** Of the messages at or after `offset`. */
   async countFrom(offset: number): Promise<number> {
-    const log = this.#log;
-    if (!this.#log.mayHaveGaps) return Math.max(0, log.nextOffset - Math.max(offset, log.firstOffset));
+    const list = this.#list;
+    if (!this.#list.mayHaveGaps) return Math.max(0, this.#nextOffset - Math.max(offset, list.firstOffset));
     return this.#untilSettled(() => this.#countFrom(offset));
   }
 
   /** Where the newest `count` messages below `endOffset` start, or the first offset if there are fewer. */
   async offsetOfLast(count: number, endOffset: number): Promise<number> {
-    const log = this.#log;
-    if (!this.#log.mayHaveGaps || count === 0) return Math.max(log.firstOffset, endOffset - count);
+    const list = this.#list;
+    if (!this.#list.mayHaveGaps || count === 0) return Math.max(list.firstOffset, endOffset - count);
     const offset = await this.#untilSettled(async () => {
-      if (endOffset <= log.firstOffset) return 0;
-      const end = Math.min(endOffset, log.nextOffset);
-      let at = this.#indexOf(end);
+      if (endOffset <= list.firstOffset) return 0;
+      const end = Math.min(endOffset, this.#nextOffset);
+      let at = this.#list.indexOf(end);
       const last = this.#segments[at] as Segment;
       const gapCount = await this.#search.gapsBefore(last, end);
       if (gapCount === undefined) return undefined;
@@ -94,13 +86,13 @@ export class MessageCounts {
       const segment = this.#segments[at];
       return skipped < 0 || segment === undefined ? 0 : this.#search.offsetOfMessage(segment, skipped);
     });
-    return Math.max(log.firstOffset, offset);
+    return Math.max(list.firstOffset, offset);
   }
 
   async #countFrom(offset: number): Promise<number | undefined> {
-    const from = Math.max(offset, this.#log.firstOffset);
-    if (from >= this.#log.nextOffset) return 0;
-    const at = this.#indexOf(from);
+    const from = Math.max(offset, this.#list.firstOffset);
+    if (from >= this.#nextOffset) return 0;
+    const at = this.#list.indexOf(from);
     const segment = this.#segments[at] as Segment;
     const gapCount = await this.#search.gapsBefore(segment, from);
     if (gapCount === undefined) return undefined;
@@ -109,24 +101,19 @@ export class MessageCounts {
 
   /** Runs `count` with every index in place, and again if the log's start moved or a rewrite came meanwhile. */
   async #untilSettled(count: () => Promise<number | undefined>): Promise<number> {
-    const log = this.#log;
+    const list = this.#list;
     for (;;) {
-      const { firstOffset, rewriteCount } = log;
+      const { firstOffset, rewriteCount } = list;
       const [first] = this.#segments;
       if (first === undefined) return 0;
       for (const segment of this.#segments.filter(({ isIndexed }) => !isIndexed))
         await this.#search.gapsBefore(segment, 0);
-      this.tally();
+      this.#list.tally();
       const found = await count();
       const isSettled =
-        firstOffset === log.firstOffset && rewriteCount === log.rewriteCount && first === this.#segments[0];
+        firstOffset === list.firstOffset && rewriteCount === list.rewriteCount && first === this.#segments[0];
       if (found !== undefined && isSettled) return found;
     }
-  }
-
-  #indexOf(offset: number): number {
-    const segments = this.#segments;
-    return firstIndexWhere(segments.length, (at) => (segments[at] as Segment).firstOffset > offset) - 1;
   }
 
   #countInSegmentsFrom(first: number): number {

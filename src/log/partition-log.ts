@@ -1,7 +1,6 @@
 import assert from 'node:assert';
 import { ignore } from '../base/errors.js';
 import { firstIndexWhere, readU64 } from '../base/integers.js';
-import { Serial } from '../base/serial.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import { isVersion2, recordCount, recordSpan } from '../kernel/records.js';
@@ -9,11 +8,10 @@ import { type Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
-import { cutFile, TEMPORARY_SUFFIX } from './files.js';
+import { cutFile } from './files.js';
 import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
-import { GAPS_STEM, markGaps, writeStart } from './marks.js';
 import { MessageCounts } from './message-counts.js';
 import {
   type DeflatedBodies,
@@ -24,13 +22,13 @@ import {
   recordAt,
   unpackRecord,
 } from './packed-record.js';
-import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
+import type { PartitionFiles } from './partition-files.js';
 import type { WalkStep } from './record-walk.js';
 import { recordBytes, writeRecords } from './record-writer.js';
 import type { RecoveredLog } from './recovery.js';
 import { type Retention, RetentionJudge } from './retention.js';
-import { finishRewrite } from './rewrite.js';
 import { IndexLost, Segment, type Span } from './segment.js';
+import { SegmentList } from './segment-list.js';
 import { SegmentSearch } from './segment-search.js';
 import { type RecordRun, readSpan, readSpanInBackground, SpanChecker } from './span-reader.js';
 import type { Cut } from './truncation.js';
@@ -54,23 +52,14 @@ export class PartitionLog {
   readonly ages: Ages;
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
-  readonly #segments: Segment[];
+  readonly #list: SegmentList;
+  readonly #segments: readonly Segment[];
   readonly #syncer: LogSyncer;
   readonly #checker: SpanChecker;
   readonly #judge: RetentionJudge;
   readonly #search: SegmentSearch;
   readonly #counts: MessageCounts;
-  /** Removals and rewrites of segments, and moves of the start. */
-  readonly #removals = new Serial();
-  /** Hidden from readers and still on disk, oldest first. */
-  readonly #dropped: Segment[] = [];
   #active: Segment | undefined;
-  /** A rewrite that is decided, and still has files to remove. */
-  #unfinished: (() => Promise<void>) | undefined;
-  #rewriteCount = 0;
-  #startOffset: number;
-  #sealedBytes = 0;
-  #hasSyncedRemovals = false;
   #lastTimestamp: number;
   #closed: LogError | undefined;
   #compresses = false;
@@ -81,23 +70,21 @@ export class PartitionLog {
     this.#store = store;
     this.#files = files;
     this.#packs = store.keyring.encrypts;
-    this.#segments = recovered.segments;
-    this.#startOffset = recovered.startOffset;
     this.#search = new SegmentSearch(this, (read) => this.#reading(read));
-    this.#counts = new MessageCounts(this, this.#segments, this.#search);
     this.#checker = new SpanChecker(store.report);
-    this.#active = this.#segments.at(-1);
+    this.#active = recovered.segments.at(-1);
     this.#judge = new RetentionJudge(store, files.directory);
     this.ages = this.#judge.ages;
     this.epochs = new EpochList(store, files, recovered.ordinals, this.nextOffset);
     this.#syncer = new LogSyncer(files, store.report, this.epochs, recovered);
     this.#lastTimestamp = this.#active?.lastTimestamp ?? 0;
-    for (const segment of this.#segments.slice(0, -1)) this.#sealedBytes += segment.sizeBytes;
-    this.#counts.open();
+    this.#list = new SegmentList(store, files, this.#syncer, recovered);
+    this.#segments = this.#list.all;
+    this.#counts = new MessageCounts(this.#list, this.#search);
   }
 
   get firstOffset(): number {
-    return Math.max(this.#startOffset, this.#segments[0]?.firstOffset ?? 0);
+    return this.#list.firstOffset;
   }
 
   get nextOffset(): number {
@@ -115,7 +102,7 @@ export class PartitionLog {
   }
 
   get sizeBytes(): number {
-    return this.#sealedBytes + (this.#active?.sizeBytes ?? 0);
+    return this.#list.sealedBytes + (this.#active?.sizeBytes ?? 0);
   }
 
   /** The one being written counts even before it has a file. */
@@ -130,7 +117,7 @@ export class PartitionLog {
 
   /** False if it has never had one. */
   get mayHaveGaps(): boolean {
-    return this.#files.hasSideFile(GAPS_STEM);
+    return this.#list.mayHaveGaps;
   }
 
   get messageCount(): number {
@@ -139,18 +126,11 @@ export class PartitionLog {
 
   /** Those that may be rewritten, oldest first: each is on disk, and so is the name of the next. */
   get sealedSegments(): readonly Segment[] {
-    const segments = this.#segments;
-    return segments.slice(
-      0,
-      Math.max(
-        0,
-        segments.findLastIndex((segment) => segment.isNameDurable),
-      ),
-    );
+    return this.#list.rewritable;
   }
 
   get rewriteCount(): number {
-    return this.#rewriteCount;
+    return this.#list.rewriteCount;
   }
 
   /** Whether messages are stamped with a time that has not come. */
@@ -201,7 +181,9 @@ export class PartitionLog {
     for (let index = 0; index < records.length; index++) {
       const at = records[index] as number;
       bytes += recordBytes(kernel, at);
-      if (isVersion2(view, at)) this.#prepareForVersion2(recordCount(view, at) < recordSpan(view, at));
+      if (!isVersion2(view, at)) continue;
+      this.#store.format?.raise();
+      if (recordCount(view, at) < recordSpan(view, at)) this.#list.allowGaps();
     }
     let segment = this.#active;
     if (segment === undefined || this.#isFull(segment, bytes)) segment = this.#startSegment();
@@ -231,17 +213,6 @@ export class PartitionLog {
     this.#syncer.changed(segment);
   }
 
-  #prepareForVersion2(hasGaps: boolean): void {
-    this.#store.format?.raise();
-    if (!hasGaps || this.mayHaveGaps) return;
-    try {
-      this.#files.make();
-      markGaps(this.#store.disk, this.#files);
-    } catch (error) {
-      throw diskError(error, 'write to', this.#files.directory);
-    }
-  }
-
   /** Seals the segment being written, unless it is empty. */
   roll(): void {
     this.#checkWritable();
@@ -257,9 +228,8 @@ export class PartitionLog {
   locate(offset: number, count: number, maxBytes: number): Span | undefined {
     const wanted = Math.max(offset, this.firstOffset);
     if (wanted >= this.nextOffset) return undefined;
-    const segments = this.#segments;
-    const after = firstIndexWhere(segments.length, (at) => (segments[at] as Segment).firstOffset > wanted);
-    return this.#reading(() => (segments[after - 1] as Segment).locate(wanted, count, maxBytes));
+    const segment = this.#segments[this.#list.indexOf(wanted)] as Segment;
+    return this.#reading(() => segment.locate(wanted, count, maxBytes));
   }
 
   /** Call either read in the same turn as `locate`: a span does not keep its segment from removal. */
@@ -388,7 +358,7 @@ export class PartitionLog {
         segmentOffset: segment.firstOffset,
         position: span.position,
         offset: span.firstOffset,
-        rewriteCount: this.#rewriteCount,
+        rewriteCount: this.rewriteCount,
       };
       for (const { position, firstOffset } of segment.walk(span.position, span.firstOffset, true)) {
         if (firstOffset > offset) break;
@@ -408,14 +378,8 @@ export class PartitionLog {
   }
 
   /** Drops up to `count` of the oldest sealed segments: from view at once, and then durably. */
-  async deleteSegments(count: number): Promise<void> {
-    if (this.#closed) throw this.#closed;
-    for (const segment of this.#segments.splice(0, Math.min(count, this.#segments.length - 1))) {
-      this.#sealedBytes -= segment.sizeBytes;
-      this.#dropped.push(segment);
-    }
-    this.#counts.tally();
-    if (this.#dropped.length > 0) await this.#removals.run(() => this.#removeDropped());
+  deleteSegments(count: number): Promise<void> {
+    return this.#list.drop(count);
   }
 
   /**
@@ -426,22 +390,13 @@ export class PartitionLog {
     const offset = Math.min(wanted, this.nextOffset);
     // A power cut must not leave the start beyond the end.
     await this.sync();
-    await this.#removals.run(async () => {
-      if (this.#closed) throw this.#closed;
-      if (offset <= this.firstOffset) return;
-      this.#store.format?.raise();
-      await writeStart(this.#store.disk, this.#files, offset).catch((error) => {
-        throw diskError(error, 'write to', this.#files.directory);
-      });
-      this.#startOffset = offset;
-    });
-    await this.deleteSegments(this.#segments.filter(({ nextOffset }) => nextOffset <= offset).length);
+    await this.#list.moveStart(offset);
     await this.recount();
   }
 
   /** Where the replacement of the segments from this one on is written. An opening removes what is left there. */
   rewritePath(firstOffset: number): string {
-    return this.#files.path(segmentStem(firstOffset), 'log') + TEMPORARY_SUFFIX;
+    return this.#list.rewritePath(firstOffset);
   }
 
   /**
@@ -449,65 +404,9 @@ export class PartitionLog {
    * exactly. Readers and power cuts see all of the old or all of the new. False if one of them has left the log.
    */
   async replaceSegments(run: readonly Segment[]): Promise<boolean> {
-    const [first, last] = [run[0], run.at(-1)];
-    assert(first && last, 'a rewrite replaces at least one segment');
-    const name = { firstOffset: first.firstOffset, isPending: false, rewriteEnd: last.nextOffset };
-    const path = this.rewritePath(first.firstOffset);
-    const segment = new Segment(this.#store, this.#files, name, 'write');
-    try {
-      if (this.#closed) throw this.#closed;
-      if (!(await segment.adopt(path, last.nextOffset))) {
-        const message = `${path} does not hold offsets ${first.firstOffset} to ${last.nextOffset - 1}, so it replaces nothing.`;
-        throw new LogError('IO', message, { file: path });
-      }
-      if (!(await this.#removals.run(() => this.#swap(run, segment, name)))) return false;
-    } catch (error) {
-      throw diskError(error, 'rewrite segments in', this.#files.directory);
-    } finally {
-      if (segment.file.path === path) {
-        await segment.close();
-        await this.#store.disk.remove(path).catch(ignore);
-      }
-    }
-    await this.recount();
-    return true;
-  }
-
-  async #swap(run: readonly Segment[], segment: Segment, name: SegmentName): Promise<boolean> {
-    const { disk } = this.#store;
-    await this.#unfinished?.();
-    // A segment that came back could hold a value whose tombstone this rewrite drops.
-    await this.#removeDropped();
-    this.#prepareForVersion2(true);
-    // Also for an earlier rewrite's last rename, so that two never overlap.
-    await this.#files.sync();
-    if (this.#closed) throw this.#closed;
-    const sealed = this.sealedSegments;
-    const at = sealed.indexOf(run[0] as Segment);
-    if (at < 0 || run.some((replaced, index) => sealed[at + index] !== replaced)) return false;
-
-    disk.rename(segment.file.path, this.#files.segmentPath(name));
-    segment.file.path = this.#files.segmentPath(name);
-    // Its index must not be written while the old one may still be removed.
-    segment.isNameDurable = false;
-    segment.lastWriteAt = (run.at(-1) as Segment).lastWriteAt;
-    this.#segments.splice(at, run.length, segment);
-    this.#sealedBytes += run.reduce((bytes, { sizeBytes }) => bytes - sizeBytes, segment.sizeBytes);
-    this.#rewriteCount += 1;
-    this.#counts.tally();
-    const closed = Promise.all(run.map((replaced) => replaced.close()));
-    this.#unfinished = async () => {
-      await closed;
-      await finishRewrite(disk, this.#files, name, (path) => {
-        segment.file.path = path;
-        this.#unfinished = undefined;
-      });
-      segment.isNameDurable = true;
-      segment.markSynced(segment.checkpoint());
-      await this.#files.sync();
-    };
-    await this.#unfinished();
-    return true;
+    const isReplaced = await this.#list.replace(run);
+    if (isReplaced) await this.recount();
+    return isReplaced;
   }
 
   /** Drops segments whose every message has expired, and the oldest sealed ones while over `maxBytes`. */
@@ -579,10 +478,10 @@ export class PartitionLog {
   async close(): Promise<void> {
     const file = this.#files.directory;
     this.#closed ??= new LogError('CLOSED', `The log in ${file} is closed.`, { file });
-    await this.#removals.drain();
+    await this.#list.stop(this.#closed);
     await this.#syncer.drain();
     await this.epochs.close();
-    for (const segment of [...this.#dropped, ...this.#segments]) await segment.close();
+    await this.#list.close();
   }
 
   #checkWritable(): void {
@@ -606,10 +505,8 @@ export class PartitionLog {
     }
     segment.isNameDurable = false;
     segment.lastTimestamp = previous?.lastTimestamp ?? 0;
-    this.#sealedBytes += previous?.sizeBytes ?? 0;
-    this.#segments.push(segment);
+    this.#list.add(segment);
     this.#active = segment;
-    if (previous?.gapCount) this.#counts.tally();
     this.#syncer.changed(segment);
     return segment;
   }
@@ -620,24 +517,6 @@ export class PartitionLog {
       cutFile(file, sizeBytes, syncedBytes);
     } catch (error) {
       this.#syncer.poison(error, file.path);
-    }
-  }
-
-  /** One at a time, so that a power cut leaves no gap between the segments that remain. */
-  async #removeDropped(): Promise<void> {
-    for (let segment = this.#dropped[0]; segment !== undefined; segment = this.#dropped[0]) {
-      if (this.#syncer.hasUnsyncedNames) await this.#syncer.sync();
-      try {
-        await this.#unfinished?.();
-        // The process before this one may have been killed between a removal and its sync.
-        if (!this.#hasSyncedRemovals) await this.#files.sync();
-        this.#hasSyncedRemovals = true;
-        await segment.remove();
-        await this.#files.sync();
-      } catch (error) {
-        throw diskError(error, 'remove', segment.file.path);
-      }
-      this.#dropped.shift();
     }
   }
 

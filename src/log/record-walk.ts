@@ -24,7 +24,6 @@ export interface WalkStep {
   readonly firstOffset: number;
   /** How many offsets it covers. Zero for damage that runs to the end, where nothing says how much it hides. */
   readonly span: number;
-  readonly count: number;
   /** Where the header is lost, every offset is taken to have held one. */
   readonly messageCount: number;
   /** The largest, or `UNKNOWN_TIME`. */
@@ -113,7 +112,6 @@ class FileWindow {
       bytes,
       firstOffset: offset,
       span,
-      count: span,
       messageCount,
       producerTime,
       timestamp,
@@ -144,7 +142,6 @@ class FileWindow {
       bytes,
       firstOffset: offset,
       span,
-      count: span,
       messageCount: span,
       producerTime: UNKNOWN_TIME,
       timestamp: 0,

@@ -31,11 +31,10 @@ export async function finishRewrite(
   onRenamed?.(path);
 }
 
-/** For a log that is closed. */
+/** For a log that is closed. It also makes the last rename of an earlier one durable. */
 export async function finishRewrites(disk: Disk, files: PartitionFiles): Promise<void> {
   for (const name of segmentsAmong(disk, listPartitionFiles(disk, files.directory))) {
-    if (name.rewriteEnd === undefined) continue;
-    await finishRewrite(disk, files, name);
-    await files.sync();
+    if (name.rewriteEnd !== undefined) await finishRewrite(disk, files, name);
   }
+  await files.sync();
 }

@@ -53,6 +53,8 @@ export class StoredPartition {
       if (settings.persistMessages !== false || log.syncedOffset === log.nextOffset)
         await log.sync().catch(ignore);
       if (partition.offsets.clamp(log.nextOffset)) await partition.#saveClampedOffsets();
+      // A move of the start may have been cut short. Retention tries again what fails here.
+      await log.deleteSegments(0).catch(ignore);
       if (log.hasFalseTime) await partition.#noteFalseTime();
       return partition;
     } catch (error) {
