@@ -529,9 +529,13 @@ export class PartitionLog {
       const { segment } = error;
       if (this.runInBackground === undefined) {
         this.#reading(() => segment.rebuildIndex());
+        this.#list.tally();
         return this.#reading(read);
       }
-      const done = segment.rebuildIndexInBackground().catch((cause) => this.#failRead(cause));
+      const done = segment.rebuildIndexInBackground().then(
+        () => this.#list.tally(),
+        (cause) => this.#failRead(cause),
+      );
       this.runInBackground(done.catch(ignore));
       throw new IndexRebuilding(segment.index.path, done);
     }

@@ -20,7 +20,7 @@ export function currentOffset(log: Partition): number {
 function figuresOf(log: Partition) {
   return {
     sizeBytes: log.sizeBytes,
-    messageCount: Math.max(0, log.nextOffset - log.firstOffset),
+    messageCount: log.messageCount,
     segmentCount: Math.max(1, log.segmentCount),
   };
 }
