@@ -14,6 +14,7 @@ import type { PartitionSpec } from '../partitions.js';
 interface Readable {
   readonly firstOffset: number;
   readonly endOffset: number;
+  readonly tombstoneHorizon: number;
 }
 
 export function applyOffsetControl(
@@ -40,6 +41,7 @@ export function applyOffsetControl(
         agreedEnd: agreedEnd(control.known, log.epochs.all),
         firstOffset: readable.firstOffset,
         nextOffset: readable.endOffset,
+        tombstoneHorizon: readable.tombstoneHorizon,
         storedNext: offsets.position(consumerKey),
       };
     case 'storeOffset':
@@ -67,13 +69,15 @@ export function reportOvertaken(
   offsets: OffsetStore,
   formerOffset: number,
   firstOffset: number,
+  removedCount = firstOffset - formerOffset,
 ): void {
   let consumerCount = 0;
   let skippedCount = 0;
   const groupIds: number[] = [];
   for (const [key, position] of offsets.positions()) {
     if (position >= firstOffset) continue;
-    const count = firstOffset - Math.max(position, formerOffset);
+    // In a compacted log, some of those offsets held no message.
+    const count = Math.min(removedCount, firstOffset - Math.max(position, formerOffset));
     meter?.add(Count.skippedMessages, count);
     if (position < formerOffset) continue;
     consumerCount += 1;
