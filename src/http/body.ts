@@ -1,4 +1,4 @@
-import { free } from '../base/owned-bytes.js';
+import { freeAll } from '../base/owned-bytes.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { Exchange } from './exchange.js';
 
@@ -19,7 +19,7 @@ export type Pieces = readonly Buffer[];
 export function joined(pieces: Pieces): Buffer {
   if (pieces.length === 1) return pieces[0] as Buffer;
   const body = Buffer.concat(pieces);
-  pieces.forEach(free);
+  freeAll(pieces);
   return body;
 }
 

@@ -4,7 +4,7 @@ import { lengthOf } from '../base/pieces.js';
 import { Serial } from '../base/serial.js';
 import { lazy } from '../core/lazy.js';
 import { BrokerError } from '../protocol/errors.js';
-import convert, { inputsOf, type Job } from './conversions.js';
+import convert, { inputsOf, type Job, type Products } from './conversions.js';
 import type { Lifetime } from './lifetime.js';
 
 /** Up to this size, a conversion takes about as long as handing it over. */
@@ -22,11 +22,11 @@ export class Converter {
   readonly #queue = new Serial();
 
   /** The job's bytes may be moved to the thread, and must not be used afterwards. */
-  async run(job: Job, signal: Lifetime): Promise<Uint8Array> {
+  async run<Run extends Job>(job: Run, signal: Lifetime): Promise<Products[Run['kind']]> {
     const isSmall = lengthOf(inputsOf(job)) <= MAX_INLINE_BYTES;
     const outcome = isSmall ? convert(job) : await this.#onThread(job, signal);
-    if (outcome instanceof Uint8Array) return outcome;
-    throw new BrokerError(outcome.code, outcome.message);
+    if ('code' in outcome) throw new BrokerError(outcome.code, outcome.message);
+    return outcome as Products[Run['kind']];
   }
 
   async close(): Promise<void> {

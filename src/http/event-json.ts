@@ -14,6 +14,8 @@ export type Position = Map<number, Bookmark>;
 
 export interface EventsJob {
   readonly kind: 'events';
+  /** Events that go before those of the messages. */
+  readonly opening: string;
   readonly sections: readonly Section[];
   /** Before the first event. */
   readonly position: Position;
@@ -52,7 +54,7 @@ export function readEventId(id: string): Position {
   );
 }
 
-export function writeEvents({ sections, position }: EventsJob): string {
+export function writeEvents({ opening, sections, position }: EventsJob): string {
   const parts = new Map(
     Array.from(position, ([id, bookmark]) => [id, eventIdPart(id, bookmark, position.size)]),
   );
@@ -64,5 +66,5 @@ export function writeEvents({ sections, position }: EventsJob): string {
       return `id: ${[...parts.values()].join(',')}\ndata: ${eventData(partitionId, message)}\n\n`;
     });
   };
-  return sections.flatMap(eventsOf).join('');
+  return opening + sections.flatMap(eventsOf).join('');
 }

@@ -64,25 +64,33 @@ export class Follower {
       (sum, { messages }) => sum + conversionBytes(messages) + messages.count * idBytes,
       0,
     );
-    const hasNews = filled.length > 0 && !results.some((result) => result.error || this.#startsLate(result));
-    if (!hasNews || !share.tryResize(bytes)) {
-      for (const { messages } of results) messages.release();
+    const failure = results.find(({ error }) => error);
+    const fits = !failure && share.tryResize(bytes);
+    const sections = fits ? filled.map(copySection) : [];
+    const reads = results.map(({ partitionId, messages: { count, firstOffset, nextOffset } }) => ({
+      partitionId,
+      firstOffset: count > 0 ? firstOffset : nextOffset,
+      nextOffset,
+    }));
+    for (const { messages } of results) messages.release();
+    if (!fits) {
       share.resize(0);
-      if (!hasNews) return this.#review(results);
+      if (failure) return this.#review(failure);
       await share.grow(bytes);
       return '';
     }
+    const losses = await this.#lossesBefore(reads);
     const position = new Map(this.#position);
-    for (const { partitionId, messages } of filled) {
-      const { epochs } = position.get(partitionId) as Bookmark;
+    for (const { partitionId, nextOffset } of reads) {
+      const { offset, epochs } = position.get(partitionId) as Bookmark;
+      if (nextOffset <= offset) continue;
       // Moved to the back, so that a busy partition cannot keep the others waiting.
       this.#position.delete(partitionId);
-      this.#position.set(partitionId, { offset: messages.nextOffset, epochs });
+      this.#position.set(partitionId, { offset: nextOffset, epochs });
     }
-    const sections = results.map(copySection);
-    for (const { messages } of results) messages.release();
+    if (sections.length === 0) return losses;
     this.#exchange.checkSession();
-    return api.converter.run({ kind: 'events', sections, position }, signal);
+    return api.converter.run({ kind: 'events', opening: losses, sections, position }, signal);
   }
 
   /** Follows partitions that were added or deleted. Returns the events that this causes. */
@@ -92,22 +100,25 @@ export class Follower {
     return partitionCount === this.#position.size ? '' : this.#adopt(await this.#locate(this.#position));
   }
 
-  #startsLate({ partitionId, messages }: FetchSection): boolean {
-    const { offset } = this.#position.get(partitionId) as Bookmark;
-    return messages.count > 0 && messages.nextOffset - messages.count > offset;
+  /** A read also starts late in a gap that compaction left. Only what lies before the partition's start is lost. */
+  async #lossesBefore(reads: readonly { partitionId: number; firstOffset: number }[]): Promise<string> {
+    const offsetOf = (partitionId: number) => (this.#position.get(partitionId) as Bookmark).offset;
+    const late = new Map(
+      reads
+        .filter((read) => read.firstOffset > offsetOf(read.partitionId))
+        .map((read) => [read.partitionId, read.firstOffset]),
+    );
+    if (late.size === 0) return '';
+    let events = '';
+    for (const { partitionId, firstOffset } of await this.#positionsOf([...late.keys()], new Map())) {
+      const lostEnd = Math.min(firstOffset, late.get(partitionId) as number);
+      if (lostEnd > offsetOf(partitionId)) events += this.#jump('skipped', partitionId, lostEnd);
+    }
+    return events;
   }
 
-  /** After a read with nothing to send: tells its gaps, or follows a partition that was deleted or made anew. */
-  async #review(results: readonly FetchSection[]): Promise<string> {
-    const failure = results.find(({ error }) => error);
-    if (failure === undefined) {
-      return results
-        .filter((result) => this.#startsLate(result))
-        .map(({ partitionId, messages }) =>
-          this.#jump('skipped', partitionId, messages.nextOffset - messages.count),
-        )
-        .join('');
-    }
+  /** Follows a partition that was deleted or made anew. */
+  async #review(failure: FetchSection): Promise<string> {
     const incarnation = this.#incarnations.get(failure.partitionId);
     const events = this.#adopt(await this.#locate(this.#position));
     if (this.#incarnations.get(failure.partitionId) === incarnation) throw failure.error;
@@ -125,6 +136,10 @@ export class Follower {
     const ids = only === undefined ? [...Array(partitionCount).keys()] : [only];
     this.#incarnations.clear();
     for (const id of ids) this.#incarnations.set(id, (await this.#routeOf(id)).incarnation);
+    return this.#positionsOf(ids, known);
+  }
+
+  #positionsOf(ids: readonly number[], known: Position): Promise<readonly PartitionPosition[]> {
     const partitions = ids.map((partitionId) => ({
       partitionId,
       known: known.get(partitionId)?.epochs ?? [],
@@ -174,7 +189,7 @@ export class Follower {
       waitMs: WAIT_MS,
       minCount: 1,
       autoCommit: false,
-      format: FrameFormat.batched,
+      format: FrameFormat.keyed,
       targets,
     });
   }

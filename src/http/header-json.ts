@@ -1,9 +1,10 @@
 /** User headers as Iggy's JSON has them: typed keys and values in base64. */
 import { z } from 'zod';
+import { MAX_HEADER_FIELD_BYTES } from '../kernel/layouts.js';
 import { remainingBytes, sized, struct, untilEnd } from '../protocol/codec/codec.js';
 import { Reader } from '../protocol/codec/reader.js';
 import { Writer } from '../protocol/codec/writer.js';
-import { typedValue, type ValueKind, valueKind } from '../protocol/typed-values.js';
+import { typedValue, type ValueKind, valueKind, wideTypedValue } from '../protocol/typed-values.js';
 import { shortText } from './inputs.js';
 import { anyCase } from './sdk-habits.js';
 
@@ -32,8 +33,18 @@ interface Field {
 }
 
 const field = struct<Field>({ kind: valueKind, value: sized(remainingBytes) });
-const entries = untilEnd(struct<{ key: Field; value: Field }>({ key: field, value: field }));
-const checkedFields = untilEnd(typedValue("A header's key or value", 'invalidHeaderValue'));
+interface Entry {
+  readonly key: Field;
+  readonly value: Field;
+}
+
+const entries = untilEnd(struct<Entry>({ key: field, value: field }));
+const checkedEntries = untilEnd(
+  struct({
+    key: typedValue("A header's key", 'invalidHeaderValue'),
+    value: wideTypedValue("A header's value", 'invalidHeaderValue'),
+  }),
+);
 
 /** Node's decoder skips what is not base64, so the text must be what the bytes encode to. */
 export const base64 = z
@@ -58,18 +69,20 @@ export const namedHeadersJson = z.record(shortText, fieldJson).transform((byName
   })),
 );
 
-/** A string holds headers that a client encrypted. */
-export const headersJson = z.union([
-  z.array(z.object({ key: fieldJson, value: fieldJson })),
-  base64,
-  namedHeadersJson,
-]);
+export const listedHeadersJson = z.array(z.object({ key: fieldJson, value: fieldJson }));
 
-export function headerBytes(headers: z.output<typeof headersJson>): Uint8Array {
+/** A string holds headers that a client encrypted. */
+export const headersJson = z.union([listedHeadersJson, base64, namedHeadersJson]);
+
+export function headerBytes(
+  headers: z.output<typeof headersJson> | null | undefined,
+  more: readonly Entry[] | null | undefined,
+): Uint8Array | undefined {
   if (headers instanceof Uint8Array) return headers;
+  if (!headers && !more) return undefined;
   const writer = new Writer();
-  entries.write(writer, headers);
-  checkedFields.read(new Reader().over(writer.written()));
+  entries.write(writer, [...(headers ?? []), ...(more ?? [])]);
+  checkedEntries.read(new Reader().over(writer.written()));
   return writer.written();
 }
 
@@ -81,26 +94,34 @@ const fieldText = ({ kind, value }: Field) => ({
 /** Undefined for headers that a client encrypted. */
 function entriesIn(bytes: Buffer) {
   try {
-    checkedFields.read(new Reader().over(bytes));
+    checkedEntries.read(new Reader().over(bytes));
     return entries.read(new Reader().over(bytes));
   } catch {
     return undefined;
   }
 }
 
-export function writeHeaders(bytes: Buffer): string {
-  if (bytes.length === 0) return '[]';
-  return JSON.stringify(
-    entriesIn(bytes)?.map(({ key, value }) => ({ key: fieldText(key), value: fieldText(value) })) ??
-      bytes.toString('base64'),
+const isWide = ({ value: { value } }: Entry) => value.length === 0 || value.length > MAX_HEADER_FIELD_BYTES;
+
+const listText = (list: readonly Entry[]) =>
+  JSON.stringify(list.map(({ key, value }) => ({ key: fieldText(key), value: fieldText(value) })));
+
+/** As Iggy 0.6 has them. It knows only keys that are text. */
+const namedText = (list: readonly Entry[]) =>
+  JSON.stringify(
+    Object.fromEntries(list.map(({ key, value }) => [Buffer.from(key.value).toString(), fieldText(value)])),
   );
+
+export function writeHeaders(bytes: Buffer): string {
+  const list = bytes.length === 0 ? [] : entriesIn(bytes);
+  return list ? listText(list) : `"${bytes.toString('base64')}"`;
 }
 
-/** As Iggy 0.6 has them. It knows only keys that are text, and no encrypted headers. */
-export function writeNamedHeaders(bytes: Buffer): string {
-  const named = entriesIn(bytes)?.map(({ key, value }) => [
-    Buffer.from(key.value).toString(),
-    fieldText(value),
-  ]);
-  return JSON.stringify(Object.fromEntries(named ?? []));
+/** The properties of a polled message. Iggy's SDKs fail on an empty or long value, but pass over what they do not know. */
+export function writeHeaderFields(bytes: Buffer, isNamed: boolean): string {
+  const list = bytes.length === 0 ? [] : entriesIn(bytes);
+  if (list === undefined) return `,"user_headers":${isNamed ? '{}' : writeHeaders(bytes)}`;
+  const wide = list.filter(isWide);
+  const plain = (isNamed ? namedText : listText)(list.filter((entry) => !isWide(entry)));
+  return `,"user_headers":${plain}${wide.length > 0 ? `,"wide_headers":${listText(wide)}` : ''}`;
 }

@@ -13,6 +13,7 @@ import { BatchedFrame, BatchHeader } from '../kernel/layouts.js';
 interface JsonExports {
   readonly listAt: WebAssembly.Global;
   readonly listEnd: WebAssembly.Global;
+  readonly hasKeys: WebAssembly.Global;
   useScratch(at: number): void;
   seedIds(low: bigint, high: bigint): void;
   readEnvelope(bodyAt: number, batchAt: number, maxCount: number, originTimestamp: number): number;
@@ -21,6 +22,7 @@ interface JsonExports {
 
 export interface ScannedEnvelope {
   readonly batch: Buffer;
+  readonly hasKeys: boolean;
   /** The envelope with an empty list of messages. Nothing in it has been checked. */
   readonly outline: Buffer;
 }
@@ -72,6 +74,7 @@ export class JsonKernel {
     if (batchBytes === 0 || bodyBytes - (listEnd - listAt) > maxOutlineBytes) return undefined;
     return {
       batch: bytes.subarray(batchAt, batchAt + batchBytes),
+      hasKeys: this.#exports.hasKeys.value !== 0,
       outline: Buffer.concat([
         bytes.subarray(KERNEL_RESERVED_BYTES, listAt),
         EMPTY_LIST,

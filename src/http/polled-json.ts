@@ -1,12 +1,12 @@
 /** Polled batches in, JSON and server-sent events out. */
 import { isUtf8 } from 'node:buffer';
-import { MessageCursor } from '../client/messages/cursor.js';
-import { BatchedFrame } from '../kernel/layouts.js';
+import type { MessageCursor } from '../client/messages/cursor.js';
 import type { PartitionContext } from '../protocol/records.js';
-import { writeHeaders, writeNamedHeaders } from './header-json.js';
+import { writeHeaderFields, writeHeaders } from './header-json.js';
 import { jsonKernel } from './json-kernel.js';
+import { checksumOf, cursorOver, headersOf, idOf, keyOf, payloadOf } from './message-parts.js';
 import { partitionContext } from './resource-views.js';
-import { integer, record, string, type View, via, wideInteger } from './views.js';
+import { integer, record, string, via, wideInteger } from './views.js';
 
 export interface Section {
   readonly partitionId: number;
@@ -27,63 +27,48 @@ export interface PollJob extends Section {
   readonly count: number;
 }
 
-const frameAt = (message: MessageCursor) => message.payloadAt - BatchedFrame.sizeBytes;
-const u64At = (message: MessageCursor, at: number) => message.bytes.readBigUInt64LE(frameAt(message) + at);
-const payloadOf = (message: MessageCursor) => message.bytes.subarray(message.payloadAt, message.payloadEnd);
-const headersOf = (message: MessageCursor) => message.bytes.subarray(message.payloadEnd, message.headersEnd);
+const messageHeader = record<MessageCursor>({
+  checksum: via(checksumOf, wideInteger),
+  id: via(idOf, wideInteger),
+  offset: ['offset', integer],
+  timestamp: ['timestamp', integer],
+  origin_timestamp: ['originTimestamp', integer],
+  user_headers_length: via((message) => message.headersEnd - message.payloadEnd, integer),
+  payload_length: via((message) => message.payloadEnd - message.payloadAt, integer),
+  reserved: via(() => 0, integer),
+});
 
-const messageId = via(
-  (message: MessageCursor) =>
-    u64At(message, BatchedFrame.idAt) | (u64At(message, BatchedFrame.idAt + 8) << 64n),
-  wideInteger,
-);
-
+const BASE64 = { type: 'string', contentEncoding: 'base64' };
 const headerField = record<never>({ kind: string, value: string });
-const userHeaders: View<MessageCursor> = {
-  schema: {
-    anyOf: [
-      { type: 'array', items: record<never>({ key: headerField, value: headerField }).schema },
-      string.schema,
-    ],
+const HEADER_LIST = { type: 'array', items: record<never>({ key: headerField, value: headerField }).schema };
+const MESSAGE = {
+  type: 'object',
+  properties: {
+    header: messageHeader.schema,
+    payload: BASE64,
+    user_headers: { anyOf: [HEADER_LIST, string.schema] },
+    wide_headers: { ...HEADER_LIST, description: 'Those whose value is empty or has over 255 bytes.' },
+    key: BASE64,
+    deleted: { const: true, description: 'It is a tombstone, which deletes its key.' },
   },
-  write: (message) => writeHeaders(headersOf(message)),
-};
-const namedHeaders: View<MessageCursor> = {
-  schema: { type: 'object', additionalProperties: headerField.schema },
-  write: (message) => writeNamedHeaders(headersOf(message)),
+  required: ['header', 'payload', 'user_headers'],
+  additionalProperties: false,
 };
 
-const messageFields = {
-  header: record<MessageCursor>({
-    checksum: via((message) => u64At(message, BatchedFrame.checksumAt), wideInteger),
-    id: messageId,
-    offset: ['offset', integer],
-    timestamp: ['timestamp', integer],
-    origin_timestamp: ['originTimestamp', integer],
-    user_headers_length: via((message) => message.headersEnd - message.payloadEnd, integer),
-    payload_length: via((message) => message.payloadEnd - message.payloadAt, integer),
-    reserved: via(() => 0, integer),
-  }),
-  payload: {
-    schema: { type: 'string', contentEncoding: 'base64' },
-    write: (message: MessageCursor) => `"${payloadOf(message).toString('base64')}"`,
-  },
-};
-const bareMessage = record(messageFields);
-const polledMessage = record({ ...messageFields, user_headers: userHeaders });
-const namedMessage = record({ ...messageFields, user_headers: namedHeaders });
+const deletedField = ({ deleted }: MessageCursor) => (deleted ? ',"deleted":true' : '');
 
-const ifAnyHeaders = (view: View<MessageCursor>) => (message: MessageCursor) =>
-  (message.headersEnd > message.payloadEnd ? view : bareMessage).write(message);
-
-const MESSAGE_WRITERS: Record<HeaderForm, (message: MessageCursor) => string> = {
-  listed: polledMessage.write,
-  listedIfAny: ifAnyHeaders(polledMessage),
-  namedIfAny: ifAnyHeaders(namedMessage),
-};
+function writeMessage(message: MessageCursor, form: HeaderForm): string {
+  const headers = headersOf(message);
+  const key = keyOf(message);
+  return (
+    `{"header":${messageHeader.write(message)},"payload":"${payloadOf(message).toString('base64')}"` +
+    (form === 'listed' || headers.length > 0 ? writeHeaderFields(headers, form === 'namedIfAny') : '') +
+    `${key ? `,"key":"${key.toString('base64')}"` : ''}${deletedField(message)}}`
+  );
+}
 
 export function eachMessage({ batches }: Section, write: (message: MessageCursor) => string): string[] {
-  const cursor = new MessageCursor(Buffer.from(batches.buffer, batches.byteOffset, batches.length));
+  const cursor = cursorOver(batches);
   const texts: string[] = [];
   while (cursor.next()) texts.push(write(cursor));
   return texts;
@@ -100,8 +85,9 @@ const pollOutline = record<PollJob>(pollFields);
 export const polled = record<PollJob>({
   ...pollFields,
   messages: {
-    schema: { type: 'array', items: polledMessage.schema },
-    write: (job) => `[${eachMessage(job, MESSAGE_WRITERS[job.headerForm ?? 'listed']).join(',')}]`,
+    schema: { type: 'array', items: MESSAGE },
+    write: (job) =>
+      `[${eachMessage(job, (message) => writeMessage(message, job.headerForm ?? 'listed')).join(',')}]`,
   },
 });
 
@@ -113,13 +99,18 @@ export function renderPoll(job: PollJob): Buffer | undefined {
   return text && Buffer.concat([text]);
 }
 
+function textFields(bytes: Buffer, encodingName: string, name: string): string {
+  const encoding = isUtf8(bytes) ? 'utf8' : 'base64';
+  return `,"${encodingName}":"${encoding}","${name}":${JSON.stringify(bytes.toString(encoding))}`;
+}
+
 /** Ids are strings here, since `JSON.parse` in a browser would round them. */
 export function eventData(partitionId: number, message: MessageCursor): string {
-  const payload = payloadOf(message);
-  const encoding = isUtf8(payload) ? 'utf8' : 'base64';
+  const key = keyOf(message);
   return (
     `{"partition_id":${partitionId},"offset":${message.offset},"timestamp":${message.timestamp},` +
-    `"id":"${messageId.write(message)}","encoding":"${encoding}",` +
-    `"payload":${JSON.stringify(payload.toString(encoding))},"user_headers":${userHeaders.write(message)}}`
+    `"id":"${idOf(message)}"${textFields(payloadOf(message), 'encoding', 'payload')},` +
+    `"user_headers":${writeHeaders(headersOf(message))}` +
+    `${key ? textFields(key, 'key_encoding', 'key') : ''}${deletedField(message)}}`
   );
 }

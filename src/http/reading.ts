@@ -21,7 +21,7 @@ export function pollCommand(topic: InTopic, consumer: Identifier, choices: PollC
     notOwned: 'error',
     waitMs: 0,
     minCount: 1,
-    format: FrameFormat.batched,
+    format: FrameFormat.keyed,
   } as const;
   return { kind: 'poll', ...asConsumer(topic, consumer), ...fixed, ...choices };
 }

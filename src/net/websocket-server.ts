@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import type { Server, Socket } from 'node:net';
-import type { BufferBudget } from './buffer-budget.js';
 import type { ServerOptions } from './listener.js';
 import { admitRequest } from './pipelining.js';
 import { probeDirectSockets, SocketChannel } from './socket-channel.js';
@@ -9,7 +8,6 @@ import { builtInHttp, certifiedUserOf, createWebServer, type Security } from './
 import { WebSocketChannel } from './websocket-channel.js';
 
 export interface WebSocketServerOptions extends ServerOptions, Security {
-  readonly buffers?: BufferBudget;
   readonly allowedOrigins: readonly string[];
 }
 

@@ -43,6 +43,7 @@ const wholeId = fc.oneof(
   fc.tuple(fc.bigInt(0n, 38n), fc.bigInt(0n, 1n)).map(([digits, less]) => 10n ** digits - less),
 );
 const none = fc.constant('null');
+const key = bytes(1, 30).map(quoted);
 const messageFields = {
   id: fc.oneof(
     wholeId.map(String),
@@ -52,7 +53,10 @@ const messageFields = {
   payload: bytes(0, 70).map(quoted),
   user_headers: fc.oneof(list(object({ key: field, value: field }, undefined, true)), none),
   headers: none,
+  key: fc.oneof(key, none),
+  deleted: fc.constant('false'),
 };
+const tombstoneFields = { ...messageFields, payload: fc.constant('""'), key, deleted: fc.constant('true') };
 const envelopeOf = (message) =>
   object(
     {
@@ -66,10 +70,12 @@ const envelopeOf = (message) =>
     },
     ['messages'],
   );
-const usualEnvelope = envelopeOf(object(messageFields, ['payload']));
+const usualEnvelope = envelopeOf(
+  fc.oneof(object(messageFields, ['payload']), object(tombstoneFields, ['key', 'deleted'])),
+);
 
 /** All but what differs from one call to the next: new ids, the time, and the checksums over those. */
-function contentOf({ batch, address }, json) {
+function contentOf({ batch, ...rest }, json) {
   const at = kernel.reserve(batch.length);
   kernel.bytes.set(batch, at);
   const copy = Buffer.from(batch);
@@ -78,17 +84,14 @@ function contentOf({ batch, address }, json) {
   const frames = [];
   const ids = new Set();
   let frameAt = BatchHeader.sizeBytes;
-  for (const cursor = new MessageCursor(copy); cursor.next(); frameAt = cursor.headersEnd) {
+  for (const cursor = new MessageCursor(copy); cursor.next(); frameAt = cursor.keyEnd) {
     const id = copy.readBigUInt64LE(frameAt + 8) | (copy.readBigUInt64LE(frameAt + 16) << 64n);
     const isGiven = json.includes(String(id));
     expect(id > 0n && (isGiven || !ids.has(id))).toBe(true);
     ids.add(id);
-    frames.push([
-      isGiven && id,
-      copy.toString('hex', frameAt + BatchedFrame.offsetDeltaAt, cursor.headersEnd),
-    ]);
+    frames.push([isGiven && id, copy.toString('hex', frameAt + BatchedFrame.offsetDeltaAt, cursor.keyEnd)]);
   }
-  return { frames, address };
+  return { frames, ...rest };
 }
 
 /** Whether the scanner took the body. If so, the general parser must take it too, and agree. */
@@ -132,8 +135,9 @@ test('only the 64 digits are base64, in any place of a vector, and spare bits ar
   }
 });
 
-const header = (kind, value) =>
-  `"user_headers":[{"key":{"kind":"${kind}","value":${quoted(value)}},"value":{"kind":"raw","value":"AA=="}}]`;
+const entry = (kind, value) =>
+  `{"key":{"kind":"raw","value":"AA=="},"value":{"kind":"${kind}","value":${quoted(value)}}}`;
+const header = (kind, value) => `"user_headers":[${entry(kind, value)}]`;
 
 test.each(
   [
@@ -145,7 +149,11 @@ test.each(
     '"payload":"AA=="',
     '"p\\u0061yload":"AA=="',
     '"headers":{}',
-    `"user_headers":${quoted(Buffer.alloc(100_001))}`,
+    '"key":""',
+    `"key":${quoted(Buffer.alloc(65_536))}`,
+    '"deleted":true',
+    '"key":"AA==","deleted":true,"deleted":false',
+    `"user_headers":[${Array(400).fill(entry('raw', 'a'.repeat(255)))}]`,
     header(' raw', 'a'),
     header('raw ', 'a'),
     header('raw', ''),

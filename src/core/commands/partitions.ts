@@ -1,5 +1,7 @@
+import type { KeyHashName } from '../../kernel/key-hash.js';
 import type { Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
+import type { PartitionRoute } from '../../protocol/records.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
@@ -7,6 +9,11 @@ import type { CoordinatorView } from '../view.js';
 import { checkCount, Limits } from './checks.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
 import { idsOf, topicOf } from './lookup.js';
+
+/** The wire has no room for the hash, so only callers within the broker see it. */
+export interface KeyRoute extends PartitionRoute {
+  readonly keyHash: KeyHashName;
+}
 
 function checkRequestedCount(count: number): void {
   checkCount(count, Limits.partitionsPerRequest, 'partitions in one request', 'tooManyPartitions');
@@ -62,9 +69,10 @@ export const partitionCommands: Entries<
     topicOf(view, command).partition(command.partitionId).log.deleteSegments(command.count),
   ),
 
-  getPartitionRoute: immediate(Right.pollOrSendMessages, ({ view, command }) => {
+  getPartitionRoute: immediate(Right.pollOrSendMessages, ({ view, command }): KeyRoute => {
     const topic = topicOf(view, command);
     return {
+      keyHash: optionValue(topic.entry.options, 'key_hash') as KeyHashName,
       incarnation: topic.partition(command.partitionId).context.incarnation,
       metadataCommit: view.state.commit,
       view: 0,

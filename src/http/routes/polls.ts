@@ -1,7 +1,7 @@
 /** Polls and consumer offsets. */
 
 import { z } from 'zod';
-import { BatchedFrame } from '../../kernel/layouts.js';
+import { BatchedFrame, FrameFormat } from '../../kernel/layouts.js';
 import type { InTopic, PollCommand } from '../../protocol/commands.js';
 import type { ConsumerOffset } from '../../protocol/records.js';
 import { MAX_SIMD_BYTES, MAX_SIMD_MESSAGES } from '../converter.js';
@@ -122,6 +122,8 @@ const waitingPolls = (['GET', 'POST'] as const).map((method) =>
           minCount,
           count: minCount,
           autoCommit: false,
+          // In keyed frames, a gap at the partition's end would be the answer.
+          format: FrameFormat.batched,
         });
         waited.messages.release();
       }

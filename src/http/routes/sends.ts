@@ -1,31 +1,23 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import { viewOf } from '../../base/integers.js';
-import { free } from '../../base/owned-bytes.js';
+import { freeAll } from '../../base/owned-bytes.js';
 import { lengthOf } from '../../base/pieces.js';
-import { copyShared } from '../../base/shared-memory.js';
-import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
+import { Batch } from '../../client/messages/batch.js';
 import type { InTopic, SendReceipt } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { Duplicate } from '../../protocol/records.js';
+import { type Duplicate, NO_CONTEXT } from '../../protocol/records.js';
 import { joined, type Pieces } from '../body.js';
+import { outputsOf } from '../conversions.js';
 import { MAX_INLINE_BYTES, MAX_SIMD_BYTES, MAX_SIMD_MESSAGES } from '../converter.js';
 import type { Exchange } from '../exchange.js';
-import { shortText, u32Text } from '../inputs.js';
+import { base64 } from '../header-json.js';
+import { checked, flagText, shortText, text, u32Text } from '../inputs.js';
+import { maxBatchBytes, type PlainFormat, type PublishJob } from '../plain-bodies.js';
 import { commandRoute, JSON_TYPE, route, TOPIC } from '../route.js';
-import {
-  type BodyFormat,
-  type Destination,
-  destinationIn,
-  destinationOf,
-  envelopeJson,
-  maxBatchBytes,
-  scanEnvelope,
-  splitEnvelope,
-} from '../sent-bodies.js';
+import { send, sendByKeys, takesTurns, trySend } from '../sending.js';
+import { type Envelope, type EnvelopeJob, envelopeJson, scanEnvelope } from '../sent-bodies.js';
 import { integer, list, record, type View, via } from '../views.js';
 
-const FORMATS = new Map<string, BodyFormat>([
+const FORMATS = new Map<string, PlainFormat>([
   [JSON_TYPE, 'json'],
   ['application/x-ndjson', 'ndjson'],
   ['application/jsonl', 'ndjson'],
@@ -52,89 +44,42 @@ const confirmation: View<SendReceipt> = {
   schema: { ...withDuplicates.schema, required: Object.keys(receiptFields) },
   write: (receipt) => (receipt.duplicates?.length ? withDuplicates : plain).write(receipt),
 };
-const confirmations = record<SendReceipt>({ confirmations: via((receipt) => [receipt], list(confirmation)) });
+const confirmations = record<readonly SendReceipt[]>({ confirmations: list(confirmation) });
 const sent = { status: 201, reply: confirmations };
 
-async function convert(exchange: Exchange, format: BodyFormat, pieces: Pieces): Promise<Uint8Array> {
-  const body = joined(pieces);
-  const { api, share, signal } = exchange;
-  if (body.length > MAX_INLINE_BYTES) await share.grow(maxBatchBytes(format, body.length));
-  const bytes = await api.converter.run({ kind: 'send', format, body }, signal);
-  share.resize(bytes.length);
-  return bytes;
+async function convert<Run extends EnvelopeJob | PublishJob>({ api, share, signal }: Exchange, job: Run) {
+  const { length } = job.body;
+  if (length > MAX_INLINE_BYTES) await share.grow(maxBatchBytes(job.kind === 'publish' ? job : {}, length));
+  const product = await api.converter.run(job, signal);
+  share.resize(lengthOf(outputsOf(product)));
+  return product;
 }
 
-/** Where the batch can go in the arena now, or -1 while the rings or the arena are full. */
-function tryAllocate({ api: { memory, shards, limits }, signal }: Exchange, bytes: number): number {
-  const maxBytes = Math.min(limits.maxFrameBytes, memory.largestFrameBytes);
-  if (bytes > maxBytes) {
-    throw new BrokerError(
-      'tooBigMessagePayload',
-      `A batch of ${bytes} bytes is over the limit of ${maxBytes}.`,
-    );
-  }
-  signal.throwIfAborted();
-  return shards.isCongested ? -1 : memory.allocateFrame(bytes);
+const goesByKeys = ({ hasKeys, destination }: Envelope) => hasKeys && takesTurns(destination);
+
+async function deliver(exchange: Exchange, topic: InTopic, envelope: Envelope): Promise<string> {
+  const { batch, destination } = envelope;
+  return confirmations.write(
+    goesByKeys(envelope)
+      ? await sendByKeys(exchange, topic, batch)
+      : [await send(exchange, topic, batch, destination)],
+  );
 }
 
-/** Waits for room, as a TCP connection does. */
-async function send(exchange: Exchange, topic: InTopic, batch: Uint8Array, to: Destination) {
-  const { memory, shards } = exchange.api;
-  for (;;) {
-    const startAt = tryAllocate(exchange, batch.length);
-    if (startAt >= 0) return sendFrom(exchange, startAt, topic, batch, to);
-    await (shards.isCongested ? sleep(1) : new Promise<void>((resolve) => memory.arena.whenFreed(resolve)));
-  }
-}
-
-/** Copies the batch to its slab before it first waits. */
-async function sendFrom(
-  exchange: Exchange,
-  startAt: number,
-  { stream, topic }: InTopic,
-  batch: Uint8Array,
-  to: Destination,
-) {
-  const { memory } = exchange.api;
-  const { length } = batch;
-  try {
-    copyShared(memory.kernel.bytes, startAt, batch, 0, length);
-    const count = viewOf(batch).getUint32(BatchHeader.countAt, true);
-    free(batch);
-    exchange.share.resize(0);
-    const { partitioning, partitionId, key, context } = to;
-    const messages = { format: FrameFormat.batched, count, startAt, endAt: startAt + length };
-    return confirmations.write(
-      await exchange.run({
-        kind: 'send',
-        stream,
-        topic,
-        partitioning,
-        partitionId,
-        key,
-        context,
-        idempotent: false,
-        messages,
-      }),
-    );
-  } finally {
-    memory.freeFrame(startAt, length);
-  }
-}
-
-/** A batch that has to wait is made by the converter, within the budget. */
-async function sendEnvelope(exchange: Exchange, topic: InTopic, body: Pieces) {
+async function sendEnvelope(exchange: Exchange, topic: InTopic, body: Pieces): Promise<string> {
   const scanned = lengthOf(body) <= MAX_SIMD_BYTES ? scanEnvelope(body, MAX_SIMD_MESSAGES) : undefined;
-  const startAt = scanned ? tryAllocate(exchange, scanned.batch.length) : -1;
-  if (scanned && startAt >= 0) {
-    body.forEach(free);
-    return sendFrom(exchange, startAt, topic, scanned.batch, destinationIn(scanned));
-  }
-  const envelope = splitEnvelope(await convert(exchange, 'iggy', body));
-  return send(exchange, topic, envelope.batch, destinationIn(envelope));
+  if (!scanned)
+    return deliver(exchange, topic, await convert(exchange, { kind: 'envelope', body: joined(body) }));
+  const sending = goesByKeys(scanned)
+    ? undefined
+    : trySend(exchange, topic, scanned.batch, scanned.destination);
+  freeAll(body);
+  exchange.share.resize(sending ? 0 : scanned.batch.length);
+  if (sending) return confirmations.write([await sending]);
+  return deliver(exchange, topic, { ...scanned, batch: Buffer.concat([scanned.batch]) });
 }
 
-function formatOf(contentType = 'text/plain'): BodyFormat {
+function formatOf(contentType = 'text/plain'): PlainFormat {
   const type = contentType.replace(/;.*/, '').trim().toLowerCase();
   const format = FORMATS.get(type.endsWith('+json') ? JSON_TYPE : type);
   if (format) return format;
@@ -145,11 +90,49 @@ function formatOf(contentType = 'text/plain'): BodyFormat {
 }
 
 const publishQuery = z
-  .strictObject({ partition_id: u32Text.optional(), key: shortText.optional() })
+  .strictObject({
+    partition_id: u32Text.optional(),
+    key: text.optional().describe('The key of every message: 1 to 255 bytes.'),
+    key_encoding: z.enum(['utf8', 'base64']).default('utf8'),
+    key_field: shortText.optional().describe('The property of each JSON value that is its key.'),
+    key_separator: shortText.optional().describe('What ends the key at the start of each line of text.'),
+    deleted: flagText.prefault('false').describe('Deletes the key. The body must be empty.'),
+  })
   .refine(
-    (query) => query.partition_id === undefined || query.key === undefined,
-    'Give a key or a partition, not both',
+    ({ key, key_field, key_separator }) =>
+      [key, key_field, key_separator].filter((given) => given !== undefined).length <= 1,
+    'Give only one of key, key_field and key_separator',
   );
+type PublishQuery = z.output<typeof publishQuery>;
+
+const SHARED_KEYS = {
+  utf8: z.object({ key: shortText.transform((key) => Buffer.from(key)) }),
+  base64: z.object({
+    key: base64.refine(({ length }) => length > 0 && length <= 255, 'Expected 1 to 255 bytes'),
+  }),
+};
+
+function tombstoneOf(key: Uint8Array | undefined, body: Pieces): Uint8Array {
+  if (key && lengthOf(body) === 0) return Batch.of([{ key, deleted: true }]).bytes;
+  throw new BrokerError('invalidCommand', 'With deleted=true, give a key and no body.');
+}
+
+async function publish(
+  exchange: Exchange,
+  topic: InTopic,
+  query: PublishQuery,
+  body: Pieces,
+): Promise<string> {
+  const { key_field: keyField, key_separator: keySeparator } = query;
+  const key =
+    query.key === undefined ? undefined : checked(SHARED_KEYS[query.key_encoding], query, 'query').key;
+  const format = formatOf(exchange.request.headers['content-type']);
+  const batch = query.deleted
+    ? tombstoneOf(key, body)
+    : await convert(exchange, { kind: 'publish', format, body: joined(body), keyField, keySeparator });
+  const destination = { partitionId: query.partition_id, key, context: NO_CONTEXT };
+  return deliver(exchange, topic, { batch, destination, hasKeys: Boolean(keyField ?? keySeparator) });
+}
 
 export const sendRoutes = [
   route(
@@ -171,10 +154,7 @@ export const sendRoutes = [
       messageBodies: Object.fromEntries([...FORMATS.keys()].map((type) => [type, z.unknown()])),
       ...sent,
     },
-    async ({ path, query: { partition_id, key }, body }, exchange) => {
-      const batch = await convert(exchange, formatOf(exchange.request.headers['content-type']), body);
-      return send(exchange, path, batch, destinationOf(partition_id, key ? Buffer.from(key) : undefined));
-    },
+    ({ path, query, body }, exchange) => publish(exchange, path, query, body),
   ),
   commandRoute(
     `GET ${TOPIC}/messages/flush/:partitionId/:fsync`,

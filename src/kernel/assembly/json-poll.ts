@@ -1,6 +1,6 @@
 // Writes polled batches as the items of a JSON list. It gives up at headers that are not as Iggy has them, and
 // leaves those to the general writer. Each step may write 16 bytes past its end.
-import { BatchedFrame, BatchHeader } from '../layouts';
+import { BatchedFrame, BatchHeader, FrameFlag, KeyedFrame } from '../layouts';
 import { encode } from './base64';
 import { FIELD_HEAD_BYTES, KIND_NAMES, plainFieldEnd } from './json-headers';
 
@@ -88,7 +88,7 @@ function putMessageHeader(at: usize, batchAt: usize, frameAt: usize): usize {
   return put(at, ',"reserved":0}');
 }
 
-/** More than a message's JSON takes beside its payload and headers, and than a byte of those does. */
+/** More than a message's JSON takes beside its payload, key and headers, and than a byte of headers does. */
 const MESSAGE_ROOM_BYTES: u64 = 512;
 const HEADERS_GROWTH: u64 = 8;
 
@@ -102,15 +102,20 @@ export function writeMessages(at: usize, limitAt: usize, batchAt: usize, endAt: 
       const payloadAt = frameAt + BatchedFrame.sizeBytes;
       const payloadBytes = load<u32>(frameAt, BatchedFrame.payloadBytesAt);
       const headersBytes = load<u32>(frameAt, BatchedFrame.userHeadersBytesAt);
-      if (u64(payloadAt) + payloadBytes + headersBytes > u64(batchEnd)) return 0;
-      const roomBytes = MESSAGE_ROOM_BYTES + (u64(payloadBytes) * 4) / 3 + HEADERS_GROWTH * headersBytes;
+      const keyBytes = load<u32>(frameAt, KeyedFrame.keyBytesAt);
+      const encodedBytes = u64(payloadBytes) + keyBytes;
+      if (u64(payloadAt) + encodedBytes + headersBytes > u64(batchEnd)) return 0;
+      const roomBytes = MESSAGE_ROOM_BYTES + (encodedBytes * 4) / 3 + HEADERS_GROWTH * headersBytes;
       if (u64(at) + roomBytes > u64(limitAt)) return 0;
       at = putMessageHeader(at, batchAt, frameAt);
       at = put(encode(put(at, ',"payload":"'), payloadAt, payloadBytes), '"');
-      frameAt = payloadAt + payloadBytes + headersBytes;
-      at = putHeaders(at, payloadAt + payloadBytes, frameAt);
+      const keyAt = payloadAt + payloadBytes + headersBytes;
+      at = putHeaders(at, payloadAt + payloadBytes, keyAt);
       if (at === 0) return 0;
+      if (keyBytes) at = put(encode(put(at, ',"key":"'), keyAt, keyBytes), '"');
+      if (load<u32>(frameAt, KeyedFrame.flagsAt) & FrameFlag.tombstone) at = put(at, ',"deleted":true');
       at = put(at, '},');
+      frameAt = keyAt + keyBytes;
     }
     batchAt = batchEnd;
   }

@@ -1,6 +1,14 @@
 // Reads the messages of Iggy's JSON envelope into a sealed batch. It refuses nothing: at whatever is wrong or
 // unusual it gives up, and the general parser decides.
-import { BatchedFrame, BatchHeader, MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../layouts';
+import {
+  BatchedFrame,
+  BatchHeader,
+  FrameFlag,
+  KeyedFrame,
+  MAX_KEY_BYTES,
+  MAX_PAYLOAD_BYTES,
+  MAX_USER_HEADERS_BYTES,
+} from '../layouts';
 import { FIELD_HEAD_BYTES, KIND_NAMES, plainFieldEnd } from './json-headers';
 import {
   Char,
@@ -20,6 +28,7 @@ import { sealBatch } from './record';
 /** Where the list of messages lay in the last envelope. The rest of it has not been checked. */
 export let listAt: usize = 0;
 export let listEnd: usize = 0;
+export let hasKeys = false;
 
 let nextIdLow: u64 = 0;
 let idHigh: u64 = 0;
@@ -63,7 +72,7 @@ function takeField(toAt: usize): usize {
 
 function takeHeaders(toAt: usize): usize {
   if (takeWord('null')) return toAt;
-  if (!take(Char.openList)) return takeBase64(toAt);
+  if (!take(Char.openList)) return 0;
   if (take(Char.closeList)) return toAt;
   do {
     if (!take(Char.openObject) || !takeName('"key"')) return 0;
@@ -75,27 +84,32 @@ function takeHeaders(toAt: usize): usize {
   return take(Char.closeList) ? toAt : 0;
 }
 
-/** Headers follow the payload in a frame, so those that came before it are read once it has been. */
-function takeHeadersAt(valueAt: usize, toAt: usize): usize {
+function takeKey(toAt: usize): usize {
+  if (takeWord('null')) return toAt;
+  const endAt = takeBase64(toAt);
+  return endAt > toAt && endAt - toAt <= MAX_KEY_BYTES ? endAt : 0;
+}
+
+/** A frame has payload, headers and key in that order, so a value that comes before its turn is read afterwards. */
+function takeSkipped(valueAt: usize, toAt: usize, isKey: bool): usize {
+  if (valueAt === 0) return toAt;
   const resumeAt = cursor;
   seek(valueAt);
-  skipValue();
-  const valueEnd = cursor;
-  seek(valueAt);
-  const endAt = takeHeaders(toAt);
-  peek();
-  if (cursor !== valueEnd) return 0;
+  const endAt = isKey ? takeKey(toAt) : takeHeaders(toAt);
+  const next = peek();
   seek(resumeAt);
-  return endAt;
+  return next === Char.comma || next === Char.closeObject ? endAt : 0;
 }
 
 function takeMessage(frameAt: usize, index: u32): usize {
   const payloadAt = frameAt + BatchedFrame.sizeBytes;
   const idAt = frameAt + BatchedFrame.idAt;
   let hasId = false;
+  let isTombstone = false;
   let payloadEnd: usize = 0;
   let headersEnd: usize = 0;
-  let earlyHeadersAt: usize = 0;
+  let skippedHeadersAt: usize = 0;
+  let skippedKeyAt: usize = 0;
   if (!take(Char.openObject)) return 0;
   clear(frameAt, BatchedFrame.sizeBytes);
   do {
@@ -105,18 +119,26 @@ function takeMessage(frameAt: usize, index: u32): usize {
     } else if (payloadEnd === 0 && takeName('"payload"')) {
       payloadEnd = takeBase64(payloadAt);
       if (payloadEnd === 0) return 0;
-    } else if (headersEnd === 0 && earlyHeadersAt === 0 && takeName('"user_headers"')) {
-      if (payloadEnd === 0) earlyHeadersAt = cursor;
+    } else if (headersEnd === 0 && skippedHeadersAt === 0 && takeName('"user_headers"')) {
+      if (payloadEnd === 0) skippedHeadersAt = cursor;
       else headersEnd = takeHeaders(payloadEnd);
       if (payloadEnd === 0 ? !skipValue() : headersEnd === 0) return 0;
+    } else if (skippedKeyAt === 0 && takeName('"key"')) {
+      skippedKeyAt = cursor;
+      if (!skipValue()) return 0;
+    } else if (!isTombstone && takeName('"deleted"')) {
+      isTombstone = takeWord('true');
+      if (!isTombstone && !takeWord('false')) return 0;
     } else if (!takeName('"headers"') || !takeWord('null')) {
       return 0;
     }
   } while (take(Char.comma));
-  if (payloadEnd === 0 || !take(Char.closeObject)) return 0;
-  if (headersEnd === 0) headersEnd = earlyHeadersAt ? takeHeadersAt(earlyHeadersAt, payloadEnd) : payloadEnd;
+  if (isTombstone && payloadEnd === 0) payloadEnd = payloadAt;
+  if (payloadEnd === 0 || payloadEnd - payloadAt > MAX_PAYLOAD_BYTES || !take(Char.closeObject)) return 0;
+  if (headersEnd === 0) headersEnd = takeSkipped(skippedHeadersAt, payloadEnd, false);
   if (headersEnd === 0 || headersEnd - payloadEnd > MAX_USER_HEADERS_BYTES) return 0;
-  if (payloadEnd - payloadAt > MAX_PAYLOAD_BYTES) return 0;
+  const keyEnd = takeSkipped(skippedKeyAt, headersEnd, true);
+  if (keyEnd === 0 || (isTombstone && (keyEnd === headersEnd || payloadEnd > payloadAt))) return 0;
 
   if ((load<u64>(idAt) | load<u64>(idAt, 8)) === 0) {
     store<u64>(idAt, nextIdLow++);
@@ -125,7 +147,10 @@ function takeMessage(frameAt: usize, index: u32): usize {
   store<u32>(frameAt, index, BatchedFrame.offsetDeltaAt);
   store<u32>(frameAt, u32(headersEnd - payloadEnd), BatchedFrame.userHeadersBytesAt);
   store<u32>(frameAt, u32(payloadEnd - payloadAt), BatchedFrame.payloadBytesAt);
-  return headersEnd;
+  store<u32>(frameAt, u32(keyEnd - headersEnd), KeyedFrame.keyBytesAt);
+  if (isTombstone) store<u32>(frameAt, u32(FrameFlag.tombstone), KeyedFrame.flagsAt);
+  if (keyEnd > headersEnd) hasKeys = true;
+  return keyEnd;
 }
 
 function takeMessages(batchAt: usize, maxCount: u32): usize {
@@ -146,6 +171,7 @@ function takeMessages(batchAt: usize, maxCount: u32): usize {
 /** Returns the size of the batch, or 0. It needs room for the body's size, and for `maxCount` frames' headers. */
 export function readEnvelope(bodyAt: usize, batchAt: usize, maxCount: u32, originTimestamp: f64): usize {
   let batchEnd: usize = 0;
+  hasKeys = false;
   seek(bodyAt);
   if (!take(Char.openObject)) return 0;
   do {
