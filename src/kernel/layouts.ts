@@ -31,7 +31,6 @@ export const RecordHeader = {
   recordBytesAt: 12, // u32, header included
   firstOffsetAt: 16, // u64
   spanAt: 24, // u32, how many offsets it covers; the next record starts where it ends
-  countAt: 24,
   leaderEpochAt: 28, // u32, the ordinal of the partition's epoch
   timestampAt: 32, // u64, microseconds since the Unix epoch, by the broker's clock
   originTimestampAt: 40, // u64, what batched frames' origin deltas count from

@@ -1,6 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { at, inTopic, runningBroker, withTopic } from '../core/harness.js';
+import { COMPACTED, writeGaps } from '../support/gaps.js';
 import { pythonWithSdk, skipPython } from '../support/python.js';
 
 const SCRIPT = fileURLToPath(new URL('sdk.py', import.meta.url));
@@ -84,6 +85,40 @@ describe.skipIf(skipPython)("Iggy's Python SDK", { timeout: 180_000 }, () => {
       expect(all, version).toEqual(stored);
       expect(consumed, version).toEqual(stored.slice(2 * turn, 2 * turn + 2));
     }
+  });
+
+  test('0.6.0 to 0.9.0 read across gaps, and past tombstones and wide headers', async () => {
+    const { broker, root } = await withTopic({
+      options: COMPACTED,
+      settings: { tcp: { classic_dialect: '0.6' } },
+    });
+    const { kept, endOffset } = await writeGaps(root);
+    const headers = { empty: '', usual: 'u', baggage: 'b'.repeat(8192) };
+    await root.send(at(0), [
+      { key: 'wide', payload: 'wide', headers },
+      { key: 'k', deleted: true },
+    ]);
+    const offsets = [...kept, endOffset, endOffset + 1];
+
+    const readsAll = async (version) => {
+      const reads = await runSdk(
+        version,
+        broker,
+        ['poll', 0, ['First'], 100],
+        ['poll', 0, ['Last'], 4],
+        ['poll', 0, ['Offset', kept.at(-1) + 1], 1],
+        ['consume', version, offsets.length],
+      );
+      expect(
+        reads.map((messages) => messages.map(({ offset }) => offset)),
+        version,
+      ).toEqual([offsets, offsets.slice(-4), [endOffset], offsets]);
+      expect(letters(reads[0].slice(-2)), version).toBe(version === '0.6.0' ? 'wide\0' : 'wide');
+    };
+    await Promise.all(VERSIONS.map(readsAll));
+    expect(await runSdk('0.9.0', broker, ['headers_from', endOffset])).toEqual([
+      [{ usual: 'u' }, { 'galgo-deleted': true }],
+    ]);
   });
 
   test('0.6.0 needs no setting once it has sent', async () => {

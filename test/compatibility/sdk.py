@@ -54,6 +54,16 @@ async def poll(client, partition, start, count, auto_commit=False):
     return [described(message) for message in messages]
 
 
+async def headers_from(client, offset):
+    """Decodes the headers of partition 0's messages, which the SDK does only when asked. It needs 0.9."""
+    consumer = {"consumer": iggy.Consumer.Single(0)} if HAS_0_9_API else {}
+    start = iggy.PollingStrategy.Offset(offset)
+    messages = await client.poll_messages(
+        "s", "t", partition_id=0, polling_strategy=start, count=100, auto_commit=False, **consumer
+    )
+    return [message.user_headers().to_scalar_dict() for message in messages]
+
+
 async def consume(client, group, count):
     """Reads `count` messages of partition 0 as a group member, and commits the last by hand."""
     consumer = client.consumer_group(

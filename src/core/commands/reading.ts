@@ -10,6 +10,7 @@ import {
 import { BrokerError } from '../../protocol/errors.js';
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { PartitionContext } from '../../protocol/records.js';
+import { movesReader } from '../../shards/link/fetch.js';
 import type { HeldPoll, Listener, PollBounds, PollQuery } from '../../shards/partitions.js';
 import type { Client, Hold } from '../clients/client.js';
 import type { Claim } from '../groups/group.js';
@@ -32,6 +33,7 @@ export class Read implements PollQuery, PollResult {
   readonly partitionId: number;
   readonly context: PartitionContext;
   messages = NO_MESSAGES;
+  readonly #client: Client;
   readonly #group: GroupView | undefined;
   readonly #claim: Claim<Client> | undefined;
   readonly #partition: LivePartition;
@@ -49,6 +51,7 @@ export class Read implements PollQuery, PollResult {
     this.consumerKey = group === undefined ? client.consumerKey(command.consumer) : group.consumerKey;
     this.strategy = start.strategy;
     this.value = start.value;
+    this.#client = client;
     this.#partition = partition;
     if (start.strategy === 'last') partition.guard?.askedForNewest(client, partition.log.nextOffset);
     this.autoCommit =
@@ -68,14 +71,11 @@ export class Read implements PollQuery, PollResult {
 
   end(messages: PolledMessages): void {
     this.messages = messages;
-    if (messages.count > 0) {
-      const { consumerKey } = this;
-      this.#partition.guard?.gave(
-        consumerKey,
-        this.#claim !== undefined,
-        this.#askedOffset(),
-        messages.nextOffset,
-      );
+    const { guard } = this.#partition;
+    if (guard !== undefined && movesReader(this, messages)) {
+      guard.gave(this.consumerKey, this.#claim !== undefined, this.#askedOffset(), messages.nextOffset);
+      // A gap may lie between the newest message and the newest offset.
+      if (this.strategy === 'last') guard.askedForNewest(this.#client, messages.nextOffset);
     }
     if (this.#claim === undefined) return;
     const lastOffset = messages.count === 0 ? -1 : messages.nextOffset - 1;

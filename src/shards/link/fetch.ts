@@ -1,6 +1,6 @@
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { Scheduler } from '../../ring/scheduler.js';
-import { followsGaps, putWatch, RequestKind, UNREADABLE } from '../messages.js';
+import { type Cursor, followsGaps, putWatch, RequestKind, UNREADABLE } from '../messages.js';
 import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from '../partitions.js';
 import type { ShardLink } from './link.js';
 import type { RemotePartition } from './remote-partition.js';
@@ -202,9 +202,12 @@ function planWave(ready: Target[], totalCount: number, maxParts: number): [Targe
 }
 
 function isNews({ query }: Target, outcome: FetchOutcome): boolean {
-  if (outcome === undefined) return false;
-  if (outcome instanceof Error || outcome.count > 0) return true;
-  return followsGaps(query) && outcome.nextOffset > query.value;
+  return outcome !== undefined && (outcome instanceof Error || movesReader(query, outcome));
+}
+
+/** Whether a reply has messages, or has passed a gap that its reader will follow. */
+export function movesReader(cursor: Cursor, messages: PolledMessages): boolean {
+  return messages.count > 0 || (followsGaps(cursor) && messages.nextOffset > cursor.value);
 }
 
 function availableIn(targets: readonly Target[]): number {

@@ -1,0 +1,113 @@
+import { describe, expect, test } from 'vitest';
+import { at, inTopic, withTopic } from '../core/harness.js';
+import { dialectClient } from '../support/dialect-client.js';
+import { COMPACTED, writeGaps } from '../support/gaps.js';
+
+const offsetsOf = (messages) => Array.from(messages, ({ offset }) => offset);
+
+describe.each([
+  ['plain records', {}],
+  ['compressed records', { compression_algorithm: 'gzip' }],
+])('a compacted partition of %s', (_, options) => {
+  test('gives every dialect the exact slice from any offset', async () => {
+    const { broker, root } = await withTopic({ options: { ...COMPACTED, ...options } });
+    const { kept, endOffset } = await writeGaps(root);
+    for (const dialect of ['0.6', '0.8', '0.9', '0.10', 'galgo']) {
+      const client = await dialectClient(broker, dialect);
+      for (const count of [1, 4, 1000]) {
+        for (let offset = 0; offset <= endOffset; offset += 7) {
+          const { messages } = await client.poll({ strategy: 'offset', value: offset, count });
+          expect(offsetsOf(messages), dialect).toEqual(kept.filter((at) => at >= offset).slice(0, count));
+        }
+        expect(offsetsOf((await client.poll({ strategy: 'last', count })).messages)).toEqual(
+          kept.slice(-count),
+        );
+        expect(offsetsOf((await client.poll({ strategy: 'first', count })).messages)).toEqual(
+          kept.slice(0, count),
+        );
+      }
+    }
+  });
+});
+
+test('readers in sequence, by offset, by time and from a stored offset, get each message once', async () => {
+  const { broker, root } = await withTopic({ options: COMPACTED });
+  const { kept, endOffset } = await writeGaps(root);
+
+  const byOffset = [];
+  for (let offset = 0; offset < endOffset; ) {
+    const polled = await root.poll({ ...at(0), from: { offset }, count: 2 });
+    byOffset.push(...polled);
+    offset = polled.resumeOffset;
+  }
+  expect(offsetsOf(byOffset)).toEqual(kept);
+
+  for (const { timestamp } of [byOffset[0], byOffset.at(-1)]) {
+    const later = byOffset.filter((message) => message.timestamp >= timestamp);
+    expect(offsetsOf(await root.poll({ ...at(0), from: { timestamp } }))).toEqual(offsetsOf(later));
+  }
+
+  const client = await dialectClient(broker, '0.9');
+  const committed = [];
+  for (let left = kept.length; left > 0; left -= 3) {
+    committed.push(
+      ...offsetsOf((await client.poll({ strategy: 'next', count: 3, autoCommit: true })).messages),
+    );
+    expect((await root.getOffset(at(0))).storedOffset).toBe(committed.at(-1));
+  }
+  expect(committed).toEqual(kept);
+  expect(await client.poll({ strategy: 'next', count: 3 })).toEqual({
+    currentOffset: kept.at(-1),
+    messages: [],
+  });
+});
+
+test('a reader of keyed frames is told at once of a gap at the end', async () => {
+  const { root } = await withTopic({ options: COMPACTED });
+  const { kept, endOffset } = await writeGaps(root);
+  const from = { offset: kept.at(-1) + 1 };
+  for (const waitMs of [0, 600_000]) {
+    const polled = await root.poll({ ...at(0), from, waitMs });
+    const [fetched] = await root.fetch({ ...inTopic, partitions: [{ partitionId: 0, from }], waitMs });
+    expect([polled.count, polled.resumeOffset, fetched.count, fetched.resumeOffset]).toEqual([
+      0,
+      endOffset,
+      0,
+      endOffset,
+    ]);
+  }
+});
+
+test('any other reader waits in a gap at the end for the next message', async () => {
+  const { broker, root } = await withTopic({ options: COMPACTED });
+  const { kept, endOffset } = await writeGaps(root);
+  await root.storeOffset(at(0), kept.at(-1));
+  const client = await dialectClient(broker, '0.10');
+  const value = kept.at(-1) + 1;
+  const waitMs = 600_000;
+  const byOffset = client.poll({ strategy: 'offset', value, count: 1, waitMs });
+  const fetched = (await dialectClient(broker, '0.10')).fetch({ value, count: 1, waitMs });
+  const fromNext = root.poll({ ...at(0), from: 'next', waitMs });
+  // These follow the others through the shard, so those have been held or answered by the time they return.
+  for (let round = 0; round < 5; round++) await root.poll({ ...at(0), count: 1 });
+
+  await root.send(at(0), [{ key: 'new', payload: 'new' }]);
+  expect([(await byOffset).messages, await fetched, await fromNext].map(offsetsOf)).toEqual([
+    [endOffset],
+    [endOffset],
+    [endOffset],
+  ]);
+});
+
+test('what was cached or read ahead before a compaction is not served after it', async () => {
+  const { root } = await withTopic({ options: COMPACTED });
+  const poll = async (offset) => offsetsOf(await root.poll({ ...at(0), from: { offset }, count: 1 }));
+  await poll(0);
+  await root.send(
+    at(0),
+    Array.from({ length: 50 }, () => ({ key: 'k', payload: 'v' })),
+  );
+  expect([await poll(0), await poll(1), await poll(2)]).toEqual([[0], [1], [2]]);
+  await root.manage('topics.compact', inTopic);
+  expect(await poll(3)).toEqual([49]);
+});
