@@ -68,7 +68,8 @@ test('a reader of keyed frames is told at once of a gap at the end', async () =>
   const from = { offset: kept.at(-1) + 1 };
   for (const waitMs of [0, 600_000]) {
     const polled = await root.poll({ ...at(0), from, waitMs });
-    const [fetched] = await root.fetch({ ...inTopic, partitions: [{ partitionId: 0, from }], waitMs });
+    const [fetched] = (await root.fetch({ ...inTopic, partitions: [{ partitionId: 0, ...from }], waitMs }))
+      .polled;
     expect([polled.count, polled.resumeOffset, fetched.count, fetched.resumeOffset]).toEqual([
       0,
       endOffset,

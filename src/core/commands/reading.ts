@@ -56,6 +56,9 @@ export class Read implements PollQuery, PollResult {
     if (start.strategy === 'last') partition.guard?.askedForNewest(client, partition.log.nextOffset);
     this.autoCommit =
       command.autoCommit && !partition.guard?.wouldSkip(this.consumerKey, this.#askedOffset());
+    if (this.autoCommit && group === undefined && typeof command.consumer === 'string') {
+      partition.log.nameConsumer(this.consumerKey, command.consumer);
+    }
     this.format = command.format;
     this.generation = claim?.generation ?? 0;
     this.partitionId = partition.id;

@@ -47,12 +47,13 @@ function checkFrame(frameAt: usize, endAt: usize, format: u32): i32 {
   if (load<u32>(at) > MAX_USER_HEADERS_BYTES) return Refusal.userHeadersTooBig;
   if (load<u32>(at, 4) > MAX_PAYLOAD_BYTES) return Refusal.payloadTooBig;
   if (format !== FrameFormat.legacy && load<u64>(frameAt + frameHeaderBytes(format) - 8) !== 0) {
-    return format === FrameFormat.keyed ? checkKeyed(frameAt, i32(bytes)) : Refusal.reservedBytesSet;
+    return Refusal.reservedBytesSet;
   }
   return i32(bytes);
 }
 
-function checkKeyed(frameAt: usize, bytes: i32): i32 {
+/** For a batched frame that is in order but for its last eight bytes. */
+function checkKeyed(frameAt: usize, endAt: usize): i32 {
   const keyBytes = usize(load<u32>(frameAt, KeyedFrame.keyBytesAt));
   const flags = usize(load<u32>(frameAt, KeyedFrame.flagsAt));
   if (keyBytes > MAX_KEY_BYTES) return Refusal.keyTooBig;
@@ -60,7 +61,8 @@ function checkKeyed(frameAt: usize, bytes: i32): i32 {
   if (flags & FrameFlag.tombstone && (keyBytes === 0 || load<u32>(frameAt, KeyedFrame.payloadBytesAt) > 0)) {
     return Refusal.badTombstone;
   }
-  return bytes;
+  const bytes = inline.always(boundedFrameBytes(frameAt, endAt, FrameFormat.keyed));
+  return bytes ? i32(bytes) : Refusal.wrongSize;
 }
 
 function startRecord(recordAt: usize, endAt: usize, format: u32, count: u32, offset: f64, time: f64): void {
@@ -91,14 +93,17 @@ function admitBatch(batchAt: usize, endAt: usize, format: u32, count: u32, offse
 
   let frameAt = batchAt + BatchHeader.sizeBytes;
   let folded: u64 = 0;
-  let keyedFields: u64 = 0;
+  let storedFormat = u32(FrameFormat.batched);
   for (let index: u32 = 0; index < count; index++) {
-    const bytes = inline.always(checkFrame(frameAt, endAt, format));
+    let bytes = inline.always(checkFrame(frameAt, endAt, FrameFormat.batched));
+    if (bytes === Refusal.reservedBytesSet && format === FrameFormat.keyed) {
+      bytes = inline.always(checkKeyed(frameAt, endAt));
+      storedFormat = format;
+    }
     if (bytes < 0) return bytes;
     if (!isSealed(frameAt, bytes)) return Refusal.wrongMessageChecksum;
     if (load<u32>(frameAt, BatchedFrame.offsetDeltaAt) !== index) return Refusal.wrongOffsetDelta;
     folded = fold(folded, load<u64>(frameAt));
-    keyedFields |= load<u64>(frameAt, KeyedFrame.keyBytesAt);
     frameAt += bytes;
   }
   if (frameAt !== endAt) return Refusal.wrongSize;
@@ -107,7 +112,7 @@ function admitBatch(batchAt: usize, endAt: usize, format: u32, count: u32, offse
 
   // The record header takes the place of the batch header's unused end.
   const recordAt = batchAt + BatchHeader.sizeBytes - RecordHeader.sizeBytes;
-  startRecord(recordAt, endAt, keyedFields ? FrameFormat.keyed : FrameFormat.batched, count, offset, time);
+  startRecord(recordAt, endAt, storedFormat, count, offset, time);
   store<u64>(recordAt, load<u64>(batchAt, BatchHeader.originTimestampAt), RecordHeader.originTimestampAt);
   store<u64>(recordAt, folded, RecordHeader.bodyChecksumAt);
   store<u64>(recordAt, load<u64>(batchAt, BatchHeader.producerIdAt), RecordHeader.producerIdAt);
