@@ -14,6 +14,7 @@ const REPEAT_AFTER_MS = 60_000;
 const MAX_REMEMBERED_LINES = 256;
 const CONSEQUENCES = {
   fetch: 'Cannot fetch messages from the archive.',
+  gaps: 'Cannot count messages from the archive.',
   confirm: 'Retention waits for the archive.',
   compact: 'Cannot compact messages from the archive, so tombstones are kept.',
 } as const;
@@ -37,12 +38,13 @@ export class ArchiveService {
   ) {
     this.#tell = tell;
     this.#report = sparingReport(system, tell);
-    this.#fetcher = new Fetcher(vault, system.scheduler, setup.fetchCacheBytes, setup.fetchTimeoutMs);
+    const store = readingStore(this.#report, new Keyring(setup.keys));
+    this.#fetcher = new Fetcher(vault, store, system.scheduler, setup.fetchCacheBytes, setup.fetchTimeoutMs);
     this.#archiver = new Archiver({
       ...setup,
       vault,
       system,
-      store: readingStore(this.#report, new Keyring(setup.keys)),
+      store,
       keepUp: (partition, upkeep) => tell({ kind: 'upkeep', partition, upkeep }),
     });
   }
@@ -59,6 +61,7 @@ export class ArchiveService {
 
   #serve(request: ArchiveQuestion['request']): Promise<unknown> {
     if (request.kind === 'fetch') return this.#fetcher.fetch(request, this.#archiver.home);
+    if (request.kind === 'gaps') return this.#fetcher.gapsBefore(request, this.#archiver.home);
     return request.kind === 'confirm' ? this.#archiver.confirm(request) : this.#archiver.compact(request);
   }
 

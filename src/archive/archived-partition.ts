@@ -12,6 +12,8 @@ import { segmentStem } from '../log/partition-files.js';
 import { walkRecords } from '../log/record-walk.js';
 import { agreedEnd } from '../protocol/epochs.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
+import type { CompactRequest } from '../shards/worker/archive-link.js';
+import type { CopyCompactor } from './copy-compactor.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import type { ListedPartition, ListedSegment } from './manifest.js';
 import { type PartitionView, readLiveFile, unlessGone } from './partition-view.js';
@@ -289,6 +291,18 @@ export class ArchivedPartition {
       this.#complain(segment, 'is kept, and will be archived again', error);
       return undefined;
     }
+  }
+
+  compact(request: CompactRequest, compactor: CopyCompactor): Promise<ArchivedSegment[]> {
+    return this.#turns.run(async () => {
+      const fromOffset = request.segments.at(-1)?.nextOffset ?? 0;
+      const localRecords = this.#view.records(this.#store, fromOffset, request.toOffset);
+      const compacted = await compactor.compact(request, this.#shelf, localRecords);
+      const isInUse = ({ digest }: ArchivedSegment) =>
+        request.segments.some((other) => other.digest === digest);
+      this.#offered = [...this.#offered.filter(isInUse), ...compacted];
+      return compacted;
+    });
   }
 
   get needsSweep(): boolean {

@@ -9,6 +9,7 @@ import type { LogStore } from '../log/log-store.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
 import type { CompactRequest, ConfirmRequest } from '../shards/worker/archive-link.js';
 import { type Ages, ArchivedPartition } from './archived-partition.js';
+import { CopyCompactor } from './copy-compactor.js';
 import { ArchiveError } from './errors.js';
 import { type Manifest, PARTITION_KEY } from './manifest.js';
 import { Ownership } from './ownership.js';
@@ -38,6 +39,7 @@ export interface ArchiverOptions extends Ages {
 /** Brings the archive up to date, a round at a time. */
 export class Archiver {
   readonly #options: ArchiverOptions;
+  readonly #compactor: CopyCompactor;
   #ownership: Ownership | undefined;
   /** The home that `#manifest` and `#partitions` describe. */
   #home: string | undefined;
@@ -49,6 +51,7 @@ export class Archiver {
 
   constructor(options: ArchiverOptions) {
     this.#options = options;
+    this.#compactor = new CopyCompactor(options.root, options.store, options.system);
   }
 
   get home(): string | undefined {
@@ -72,8 +75,12 @@ export class Archiver {
     return home === this.home ? copy : undefined;
   }
 
-  async compact({ partition }: CompactRequest): Promise<ArchivedSegment[]> {
-    throw new ArchiveError('REFUSED', `The archived segments of partition ${partition} cannot be compacted.`);
+  async compact(request: CompactRequest): Promise<ArchivedSegment[]> {
+    const { home } = this;
+    const partition = home === this.#home ? this.#partitions.get(request.partition) : undefined;
+    const compacted = await partition?.compact(request, this.#compactor);
+    if (compacted && home === this.home) return compacted;
+    throw new ArchiveError('UNAVAILABLE', `${this.#options.vault.store.name} has not been reached yet.`);
   }
 
   /** True if another round should follow at once. */

@@ -1,6 +1,10 @@
+import { FrameCursor } from '../kernel/frame-cursor.js';
+import { gapCountOf } from '../log/archive-ledger.js';
+import type { LogStore } from '../log/log-store.js';
+import { plainBytes, unpackRecord } from '../log/packed-record.js';
 import { recordsIn } from '../log/record-headers.js';
 import type { Scheduler } from '../ring/scheduler.js';
-import type { Fetched, FetchRequest } from '../shards/worker/archive-link.js';
+import type { Fetched, FetchRequest, GapsRequest } from '../shards/worker/archive-link.js';
 import { ArchiveError } from './errors.js';
 import { blobsOf, partsOf, type ReadBlob } from './segment-copy.js';
 import type { Vault } from './vault.js';
@@ -12,6 +16,7 @@ const ENTRY_BYTES = 256;
 export class Fetcher {
   fetchedBytes = 0;
   readonly #vault: Vault;
+  readonly #store: LogStore;
   readonly #scheduler: Scheduler;
   readonly #maxCachedBytes: number;
   readonly #timeoutMs: number;
@@ -19,8 +24,15 @@ export class Fetcher {
   readonly #cache = new Map<string, Buffer>();
   #cachedBytes = 0;
 
-  constructor(vault: Vault, scheduler: Scheduler, maxCachedBytes: number, timeoutMs: number) {
+  constructor(
+    vault: Vault,
+    store: LogStore,
+    scheduler: Scheduler,
+    maxCachedBytes: number,
+    timeoutMs: number,
+  ) {
     this.#vault = vault;
+    this.#store = store;
     this.#scheduler = scheduler;
     this.#maxCachedBytes = maxCachedBytes;
     this.#timeoutMs = timeoutMs;
@@ -30,7 +42,49 @@ export class Fetcher {
     return this.#cachedBytes;
   }
 
-  async fetch(request: FetchRequest, home: string | undefined): Promise<Fetched> {
+  fetch(request: FetchRequest, home: string | undefined): Promise<Fetched> {
+    return this.#inTime(request.askedAtMs, (signal) => this.#gather(request, home, signal));
+  }
+
+  /** It needs only the part that holds the offset. */
+  gapsBefore(
+    { partition, segment, offset, askedAtMs }: GapsRequest,
+    home: string | undefined,
+  ): Promise<number> {
+    return this.#inTime(askedAtMs, async (signal) => {
+      const read = this.#cached(blobsOf({ vault: this.#vault, home, partition }, segment, signal));
+      const parts = await partsOf(segment, read);
+      let count = gapCountOf(parts.filter(({ nextOffset }) => nextOffset <= offset));
+      const part = parts.find(({ nextOffset }) => nextOffset > offset);
+      if (!part?.gapCount) return count;
+      const records = await read(part.digest, part.sizeBytes);
+      for (const { at, endAt, firstOffset, nextOffset, messageCount } of recordsIn(records)) {
+        if (firstOffset >= offset) break;
+        const gapCount = nextOffset - firstOffset - messageCount;
+        if (nextOffset <= offset || gapCount === 0) count += gapCount;
+        else count += offset - firstOffset - this.#countBelow(records.subarray(at, endAt), offset);
+      }
+      return count;
+    });
+  }
+
+  #countBelow(record: Buffer, offset: number): number {
+    const kernel = this.#store.borrowKernel();
+    try {
+      let at = kernel.reserve(record.length);
+      kernel.bytes.set(record, at);
+      at = kernel.reserve(plainBytes(kernel, at));
+      unpackRecord(record, kernel, at, this.#store.keyring, this.#vault.store.name);
+      let count = 0;
+      for (const frame = new FrameCursor(kernel.view, at); frame.next() && frame.offset < offset; )
+        count += 1;
+      return count;
+    } finally {
+      this.#store.returnKernel(kernel);
+    }
+  }
+
+  async #inTime<Result>(askedAtMs: number, work: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
     const scheduler = this.#scheduler;
     const controller = new AbortController();
     // A timer of its own, as a directory on a network that has gone does not hear the signal.
@@ -40,10 +94,10 @@ export class Fetcher {
     });
     const timer = scheduler.setTimeout(
       () => controller.abort(),
-      Math.max(1, request.askedAtMs + this.#timeoutMs - (scheduler.originMs + scheduler.nowMs())),
+      Math.max(1, askedAtMs + this.#timeoutMs - (scheduler.originMs + scheduler.nowMs())),
     );
     try {
-      return await Promise.race([this.#gather(request, home, controller.signal), late]);
+      return await Promise.race([work(controller.signal), late]);
     } finally {
       scheduler.clearTimeout(timer);
     }

@@ -1,5 +1,5 @@
 /** A segment's copy: parts of whole records, so that a poll fetches only what it needs, and a list of them. */
-import type { ArchivedSegment, SegmentExtent } from '../log/archive-ledger.js';
+import { type ArchivedSegment, gapCountOf, type SegmentExtent } from '../log/archive-ledger.js';
 import type { DiskFile } from '../log/disk.js';
 import { readRange } from '../log/files.js';
 import type { LogStore } from '../log/log-store.js';
@@ -18,6 +18,7 @@ export interface Part {
   readonly lastTimestamp: number;
   readonly sizeBytes: number;
   readonly digest: string;
+  readonly gapCount?: number;
 }
 
 /** Where a segment's copy is read or written. */
@@ -90,14 +91,14 @@ export async function writeCopy(
   const { firstOffset, sizeBytes } = source;
   const folder = segmentFolder(partition, firstOffset);
   const uploads: Promise<Part>[] = [];
-  let gapCount = 0;
   try {
     for (const { position, gaps, ...cut } of cutIntoParts(source)) {
-      gapCount += gaps;
       await uploads.at(-PARTS_IN_FLIGHT);
       const bytes = readRange(source.file, position, cut.sizeBytes);
       if (bytes.length < cut.sizeBytes) source.onDamage(position + bytes.length);
-      const upload = vault.putBlob(home, folder, bytes).then((digest) => ({ ...cut, digest }));
+      const upload = vault
+        .putBlob(home, folder, bytes)
+        .then((digest) => ({ ...cut, digest, ...(gaps > 0 && { gapCount: gaps }) }));
       // Its failure is met when its turn comes.
       upload.catch(() => {});
       uploads.push(upload);
@@ -108,6 +109,7 @@ export async function writeCopy(
   const parts = await Promise.all(uploads);
   const { nextOffset = firstOffset, lastTimestamp = 0 } = parts.at(-1) ?? {};
   if (nextOffset !== (source.nextOffset ?? nextOffset)) source.onDamage(sizeBytes);
+  const gapCount = gapCountOf(parts);
   const digest = await vault.putBlob(home, folder, Buffer.from(JSON.stringify(parts)));
   return {
     firstOffset,

@@ -36,6 +36,10 @@ export interface ArchivedSegment extends SegmentExtent {
   readonly digest: string;
 }
 
+export function gapCountOf(extents: readonly Pick<SegmentExtent, 'gapCount'>[]): number {
+  return extents.reduce((sum, { gapCount = 0 }) => sum + gapCount, 0);
+}
+
 export function encodeArchived(segment: ArchivedSegment): Buffer {
   const entry = Buffer.alloc(LedgerEntry.sizeBytes);
   entry.writeDoubleLE(segment.firstOffset, LedgerEntry.firstOffsetAt);
@@ -59,9 +63,22 @@ export class LedgerState {
   readonly segments: ArchivedSegment[] = [];
   /** What lies below it was purged or deleted, and must leave the archive too. */
   floor = 0;
+  #gapCount: number | undefined;
 
   constructor(entries: readonly Buffer[]) {
     for (const entry of entries) this.apply(entry);
+  }
+
+  /** Of all its segments. It is asked for after each append to the log. */
+  get gapCount(): number {
+    this.#gapCount ??= gapCountOf(this.segments);
+    return this.#gapCount;
+  }
+
+  /** Drops the segments that hold `offset` or a later one. */
+  forgetFrom(offset: number): void {
+    this.segments.length = this.indexOf(offset);
+    this.#gapCount = undefined;
   }
 
   /** The place of the first segment that holds `offset` or a later one. */
@@ -74,6 +91,7 @@ export class LedgerState {
   }
 
   apply(entry: Buffer): void {
+    this.#gapCount = undefined;
     const firstOffset = entry.readDoubleLE(LedgerEntry.firstOffsetAt);
     if (entry.length < LedgerEntry.gapCountAt) {
       this.floor = firstOffset;
@@ -152,9 +170,8 @@ export class ArchiveLedger {
 
   /** Durably drops the segments that hold `offset` or a later one. */
   async forgetFrom(offset: number): Promise<void> {
-    const { state } = this;
     await this.#rewrite(offset);
-    state.segments.length = state.indexOf(offset);
+    this.state.forgetFrom(offset);
   }
 
   async sync(): Promise<void> {

@@ -9,7 +9,12 @@ import { SimulatedStore } from './simulated-store.js';
 
 const START_MS = 1_800_000_000_000;
 const ROUND_INTERVAL_MS = 700;
-const COUNTED_AS = { fetch: 'fetches', confirm: 'confirmations', compact: 'archiveCompactions' };
+const COUNTED_AS = {
+  fetch: 'fetches',
+  gaps: 'fetches',
+  confirm: 'confirmations',
+  compact: 'archiveCompactions',
+};
 
 /** A thread's files are closed by its end, so the archive's do not count as left open. */
 function uncounted(disk) {
@@ -41,7 +46,7 @@ export class ArchiveWorld {
   /** Of the process that is running. */
   #life;
 
-  /** `breaks.started(process)` and `breaks.ended(archiveWorld)` let a test break a part. */
+  /** `breaks.started(process)`, `breaks.asked(request)` and `breaks.ended(archiveWorld)` let a test break a part. */
   constructor(seed, { trace, packs = false, breaks = {}, Shards = ShardWorld } = {}) {
     const hooks = {
       options: () => this.#options(),
@@ -77,7 +82,8 @@ export class ArchiveWorld {
           close: ignore,
           postMessage: (question) =>
             life.thread.setImmediate(async () => {
-              const data = await life.service.answer(structuredClone(question));
+              const request = this.#breaks.asked?.(question.request) ?? question.request;
+              const data = await life.service.answer(structuredClone({ ...question, request }));
               if (data.value) this.counts[COUNTED_AS[question.request.kind]] += 1;
               scheduler.setImmediate(() => channel.onmessage({ data: structuredClone(data) }));
             }),

@@ -6,6 +6,7 @@ import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { Clients } from './clients.js';
 import { Site } from './site.js';
 import { Survivors } from './survivors.js';
+import { Tables } from './tables.js';
 
 const YEAR_MS = 365 * 86_400_000;
 /** Plain connections know no epochs, so they run for this share of the kills, in which nothing may be lost at all. */
@@ -29,6 +30,7 @@ export async function torture({
   // The clients draw in an order that depends on timing, which must not change the schedule.
   const plain = new Clients(new Random(seed + 1));
   const survivors = new Survivors(site, new Random(seed + 2));
+  const tables = new Tables(new Random(seed + 3));
   const counts = { kills: 0, pauses: 0, stops: 0, cuts: 0, restores: 0, clockJumps: 0 };
   const faults = [];
   let isLossless = true;
@@ -52,10 +54,11 @@ export async function torture({
   };
   const progress = async () => {
     plain.url = await ready;
-    await Promise.all([survivors.progress(), isLossless && plain.progress()]);
+    await Promise.all([survivors.progress(), tables.progress(), isLossless && plain.progress()]);
   };
   const backUp = () => {
     survivors.backingUp();
+    tables.backingUp();
     return site.backUp();
   };
   const endLossless = async () => {
@@ -69,6 +72,7 @@ export async function torture({
     if (random.chance(restore)) {
       await site.restore();
       survivors.restored();
+      tables.restored();
       counts.restores += 1;
     } else if (random.chance(cut)) {
       const shares = new Random(random.below(2 ** 31));
@@ -83,6 +87,7 @@ export async function torture({
     plain.url = await ready;
     await plain.start();
     await survivors.start(port);
+    await tables.start(port);
     while (counts.kills < kills) {
       if (isLossless && counts.kills >= kills * LOSSLESS_SHARE) await endLossless();
       if (random.chance(0.1)) {
@@ -109,16 +114,22 @@ export async function torture({
       start();
     }
     await (isLossless ? endLossless() : progress());
-    faults.push(...(await survivors.finish()));
-    await survivors.stop();
+    faults.push(...(await survivors.finish()), ...(await tables.finish()));
+    await Promise.all([survivors.stop(), tables.stop()]);
     await end('SIGTERM', 0);
     const onFinding = ({ state, file, problem }) => state === 'damaged' && faults.push(`${file}: ${problem}`);
     await fsck(site.path, { repair: false, onFinding });
     assert(faults.length === 0, `${faults.length} faults:\n${faults.slice(0, 20).join('\n')}`);
     const sum = (key) => plain.counts[key] + survivors.counts[key];
-    return { ...counts, ...survivors.counts, acknowledged: sum('acknowledged'), unknown: sum('unknown') };
+    return {
+      ...counts,
+      ...survivors.counts,
+      ...tables.counts,
+      acknowledged: sum('acknowledged'),
+      unknown: sum('unknown'),
+    };
   } finally {
-    await Promise.all([site.close(), plain.stop(), survivors.stop()]);
+    await Promise.all([site.close(), plain.stop(), survivors.stop(), tables.stop()]);
   }
 }
 

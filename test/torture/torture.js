@@ -18,7 +18,7 @@ try {
   const onKill = (count) => count % 10 === 0 && console.log(`${count} of ${kills} kills`);
   const counts = await torture({ path, kills, seed, acceptors, onKill });
   console.log(
-    `Seed ${seed} lost and skipped nothing: ${counts.kills} kills, ${counts.cuts} power cuts, ${counts.restores} restores, ${counts.clockJumps} clock jumps, ${counts.pauses} pauses, ${counts.stops} clean stops; ${counts.acknowledged} messages acknowledged, ${counts.unknown} of unknown outcome, ${counts.delivered} deliveries to the SDK's readers, ${counts.rewinds} rewinds.`,
+    `Seed ${seed} lost and skipped nothing: ${counts.kills} kills, ${counts.cuts} power cuts, ${counts.restores} restores, ${counts.clockJumps} clock jumps, ${counts.pauses} pauses, ${counts.stops} clean stops; ${counts.acknowledged} messages acknowledged, ${counts.unknown} of unknown outcome, ${counts.delivered} deliveries to the SDK's readers, ${counts.rewinds} rewinds; ${counts.keyedWrites} keyed writes, ${counts.compactions} compactions, ${counts.tables} tables checked.`,
   );
   rmSync(path, { recursive: true });
 } catch (error) {

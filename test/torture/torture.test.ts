@@ -1,13 +1,14 @@
 import { expect, test } from 'vitest';
 import { scratchDirectory } from '../support/scratch.js';
 import { PartitionHistory } from './history.js';
+import { KeyHistory } from './key-history.js';
 import { torture } from './run.js';
 import { Witness } from './witness.js';
 
 test('nothing is lost or skipped while the broker is killed, paused and resharded, and its tails are cut', async () => {
   const odds = { cut: 1, restore: 0, backup: 0, clockJump: 0.5 };
   const counts = await torture({ path: scratchDirectory(), kills: 4, seed: 2, odds });
-  for (const key of ['pauses', 'cuts', 'clockJumps', 'acknowledged', 'rewinds'])
+  for (const key of ['pauses', 'cuts', 'clockJumps', 'acknowledged', 'rewinds', 'keyedWrites', 'compactions'])
     expect(counts[key], key).toBeGreaterThan(0);
 }, 180_000);
 
@@ -92,4 +93,15 @@ test.each([
   const { witness } = afterACut();
   Object.assign(witness.sends.get('c'), changeToC);
   expect(witness.check([...stored])).toContain(fault);
+});
+
+test.each([
+  [['a', 'b'], 'b', undefined],
+  [['a', 'b'], 'a', 'went back from b to a'],
+  [['a', 'b'], undefined, 'lost its value b'],
+  [['a', undefined], 'a', 'came back as a'],
+])('a key that was set to %j and is read as %s', (states, found, fault) => {
+  const history = new KeyHistory();
+  for (const state of states) history.writing(state)();
+  expect(history.reading()(found)).toBe(fault);
 });

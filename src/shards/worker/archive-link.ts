@@ -38,6 +38,12 @@ export interface ConfirmRequest {
   readonly segment: SegmentExtent;
 }
 
+/** Asks how many of a segment's offsets below `offset` have no message. */
+export interface GapsRequest extends Pick<FetchRequest, 'partition' | 'offset' | 'askedAtMs'> {
+  readonly kind: 'gaps';
+  readonly segment: ArchivedSegment;
+}
+
 /** One pass of compaction: the messages below `toOffset` supersede earlier ones of their keys. */
 export interface CompactionPass {
   readonly toOffset: number;
@@ -57,7 +63,7 @@ export interface CompactRequest extends CompactionPass {
 
 export interface ArchiveQuestion {
   readonly call: number;
-  readonly request: FetchRequest | ConfirmRequest | CompactRequest;
+  readonly request: FetchRequest | ConfirmRequest | CompactRequest | GapsRequest;
 }
 
 export interface ArchiveAnswer {
@@ -115,6 +121,10 @@ export class ArchiveLink {
 
   fetch(request: FetchRequest): Promise<Fetched> {
     return this.#ask(request);
+  }
+
+  gapsBefore(request: GapsRequest): Promise<number> {
+    return this.fetchTurns(() => this.#ask<number>(request));
   }
 
   compact(request: CompactRequest): Promise<ArchivedSegment[]> {

@@ -1,7 +1,7 @@
 import { ignore } from '../../base/errors.js';
 import { firstIndexWhere } from '../../base/integers.js';
 import { Serial } from '../../base/serial.js';
-import type { ArchivedSegment, ArchiveLedger } from '../../log/archive-ledger.js';
+import { type ArchivedSegment, type ArchiveLedger, gapCountOf } from '../../log/archive-ledger.js';
 import { partitionKey } from '../../log/data-directory.js';
 import type { PartitionLog, Retention } from '../../log/partition-log.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
@@ -56,13 +56,33 @@ export class PartitionArchive {
     return this.isOn ? this.#ledger.state.countBelow(this.#log.firstOffset) : 0;
   }
 
-  /** How many offsets have no message, in the archived segments that end after `offset`. */
-  gapCountFrom(offset: number): number {
+  /** How many offsets without a message readers see in front of the log. */
+  get gapCount(): number {
+    const { gapCount, segments } = this.#ledger.state;
+    return gapCount === 0 ? 0 : gapCount - gapCountOf(segments.slice(this.segmentCount));
+  }
+
+  gapCountFrom(_offset: number): number {
+    return this.gapCount;
+  }
+
+  /** Of the messages in front of the log, at or after `offset`. In an outage it may be too high. */
+  async countFrom(offset: number): Promise<number> {
     const { state } = this.#ledger;
-    let count = 0;
-    for (let at = state.indexOf(offset), end = this.segmentCount; at < end; at++)
-      count += state.segments[at]?.gapCount ?? 0;
-    return count;
+    const from = Math.max(offset, this.firstOffset);
+    const segments = state.segments.slice(state.indexOf(from), this.segmentCount);
+    const count = Math.max(0, this.#log.firstOffset - from) - gapCountOf(segments);
+    const [segment] = segments;
+    if (!segment?.gapCount || from <= segment.firstOffset) return count;
+    const request = {
+      kind: 'gaps',
+      partition: this.#key,
+      segment,
+      offset: from,
+      askedAtMs: this.nowMs(),
+    } as const;
+    const mostGaps = Math.min(segment.gapCount, from - segment.firstOffset);
+    return count + (await this.#link.gapsBefore(request).catch(() => mostGaps));
   }
 
   /** The start of the archived segment in which `timestamp` is reached, if any. */

@@ -270,6 +270,8 @@ export class CompactionWorld extends Host {
   /** Builds each partition's table before anything is written. */
   async #audit(process) {
     if (!(await process.openSoundly())) return;
+    // One that met a fault as it opened stays closed.
+    if ((await Promise.all(process.partitions.map(({ opened }) => opened))).includes(undefined)) return;
     const readers = this.ledgers.map((ledger) => {
       ledger.recovered(process.partitions[ledger.spec.partitionId].nextOffset);
       return this.#newReader(process, ledger);
@@ -279,11 +281,20 @@ export class CompactionWorld extends Host {
     process.isAudited = process.isAlive && readers.every(({ isDone }) => isDone);
     if (!process.isAudited) return;
     for (const [index, ledger] of this.ledgers.entries()) {
-      const { messageCount } = process.partitions[index];
-      const { length } = readers[index].offsets;
-      if (messageCount !== length) ledger.fail(`it counts ${messageCount} messages, and holds ${length}`);
+      const partition = process.partitions[index];
+      const checkCount = (offset, count) => {
+        const { length } = readers[index].offsets.filter((held) => held >= offset);
+        if (count !== length)
+          ledger.fail(`it counts ${count} messages from offset ${offset}, and holds ${length}`);
+      };
+      const offset = this.random.below(ledger.writtenEnd);
+      checkCount(0, partition.messageCount);
+      process.await('count', Promise.resolve(partition.countFrom(offset)), (count) =>
+        checkCount(offset, count),
+      );
       ledger.checkOnceEach();
     }
+    await process.answerAll();
   }
 }
 

@@ -1,0 +1,79 @@
+import { expect, test } from 'vitest';
+import { ignore } from '../../../dist/base/errors.js';
+import { inlineCompactor } from '../../../dist/log/compaction/compactor.js';
+import { LogStore } from '../../../dist/log/log-store.js';
+import { ArchiveWorld } from '../../archive/archive-world.js';
+import { CompactionWorld } from './compaction-world.js';
+
+const alone = (options) => (seed) => new CompactionWorld(seed, options);
+const archived = (options) => (seed) => new ArchiveWorld(seed, { Shards: CompactionWorld, ...options });
+
+test.each([
+  ['plain', alone({}), []],
+  ['compressed and encrypted', alone({ packs: true }), []],
+  ['archived', archived({}), ['archiveCompactions', 'fetches']],
+])('tables stay right through 60 power cuts in upgrades and compactions, %s', async (_, worldOf, counted) => {
+  const runs = [];
+  for (let seed = 0; seed < 6; seed++)
+    runs.push(
+      await worldOf(seed)
+        .run()
+        .catch((error) => Promise.reject(new Error(`Seed ${seed}: ${error.message}`))),
+    );
+  const total = (name) => runs.reduce((sum, counts) => sum + counts[name], 0);
+  for (const name of ['cutsInUpgrade', 'cutsInRewrite', 'tables', ...counted])
+    expect(total(name), name).toBeGreaterThan(0);
+  expect(total('cutsInUpgrade') + total('cutsInCompaction')).toBeGreaterThan(total('cuts') / 2);
+});
+
+const withoutSyncOf = (path) =>
+  alone({ hooks: { started: ({ disk }) => (disk.skipsSync = (synced) => path.test(synced)) } });
+
+/** The real compactor, whose rewrites follow `change(task)` in place of their own rule. */
+const ruledBy = (change) => {
+  let disk;
+  const system = (scheduler) => ({
+    async loadCompactor() {
+      const limits = { maxOpenFiles: 4, indexCacheBytes: 0, maxStoredOffsets: 0 };
+      const store = new LogStore({ disk, report: ignore, now: () => 0, ...limits });
+      const { run, release } = inlineCompactor(store, (step) => scheduler.setImmediate(step));
+      return {
+        run: (task, signal) => run({ ...task, rule: { ...task.rule, ...change(task) } }, signal),
+        release,
+      };
+    },
+  });
+  return alone({ hooks: { options: () => ({ system }), started: (process) => (disk = process.disk) } });
+};
+
+test.each([
+  ['the sync of a rewritten segment is removed', withoutSyncOf(/\.log\.tmp$/), /lost|damaged/],
+  ['the sync of the messages that supersede is removed', withoutSyncOf(/\.log$/), /lost|damaged/],
+  ['the syncs between the steps of a swap are removed', withoutSyncOf(/partitions\/\d+$/), /came back/],
+  ["the sync of the format's number is removed", withoutSyncOf(/galgo-format/), /in a directory of format 1/],
+  [
+    'a tombstone goes while an older segment keeps its value',
+    ruledBy(
+      ({ kind, segments }) => kind === 'rewrite' && segments[0].firstOffset === 0 && { removableUpTo: 0 },
+    ),
+    /the deleted key \S+ came back/,
+  ],
+  ['a tombstone goes before its time', ruledBy(() => ({ dropsTombstonesBelow: Infinity })), /went too young/],
+  [
+    'a tombstone goes while the archive keeps its value',
+    archived({
+      breaks: {
+        asked: (request) => (request.kind === 'compact' ? { ...request, removableUpTo: 0 } : request),
+      },
+    }),
+    /the deleted key \S+ (came|comes) back/,
+  ],
+])('the checker fails when %s', async (_, worldOf, complaint) => {
+  // On some seeds, another check meets the fault first.
+  const complaints = [];
+  for (let seed = 0; seed < 300 && !complaint.test(complaints.at(-1)); seed++)
+    await worldOf(seed)
+      .run()
+      .catch((error) => complaints.push(error.message));
+  expect(complaints.at(-1)).toMatch(complaint);
+});
