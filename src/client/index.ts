@@ -65,5 +65,5 @@ export type { DeleteOptions, Producer, ProducerOptions, SendOptions } from './pr
 export type { Replier, ReplierOptions, RequestHandler } from './rpc/replier.js';
 export type { RequestOptions, Requestor, RequestorOptions } from './rpc/requestor.js';
 export type { TableOptions } from './table/options.js';
-export type { TableKey } from './table/rows.js';
+export type { TableKey } from './table/row-ids.js';
 export type { Table, TableListener } from './table/table.js';

@@ -5,27 +5,37 @@ function rotateLeft(value: number, bits: number): number {
   return (value << bits) | (value >>> (32 - bits));
 }
 
-/** Little-endian; bytes past the end count as zero. */
+/** Little-endian. */
 function wordAt(bytes: Uint8Array, at: number): number {
   return (
-    (bytes[at] ?? 0) |
-    ((bytes[at + 1] ?? 0) << 8) |
-    ((bytes[at + 2] ?? 0) << 16) |
-    ((bytes[at + 3] ?? 0) << 24)
+    (bytes[at] as number) |
+    ((bytes[at + 1] as number) << 8) |
+    ((bytes[at + 2] as number) << 16) |
+    ((bytes[at + 3] as number) << 24)
   );
 }
 
+/** The bytes after the last whole word. Reading past the end instead would slow every read down. */
+function tailOf(bytes: Uint8Array): number {
+  let tail = 0;
+  for (let at = bytes.length - 1; at >= (bytes.length & ~3); at--) tail = (tail << 8) | (bytes[at] as number);
+  return tail;
+}
+
+function murmur3Mix(word: number): number {
+  return Math.imul(rotateLeft(Math.imul(word, 0xcc9e2d51), 15), 0x1b873593);
+}
+
 /** MurmurHash3, x86, 32 bits. */
-export function murmur3(bytes: Uint8Array): number {
+function signedMurmur3(bytes: Uint8Array): number {
   let hash = 0;
-  for (let at = 0; at < bytes.length; at += 4) {
-    hash ^= Math.imul(rotateLeft(Math.imul(wordAt(bytes, at), 0xcc9e2d51), 15), 0x1b873593);
-    if (at + 4 <= bytes.length) hash = (Math.imul(rotateLeft(hash, 13), 5) + 0xe6546b64) | 0;
+  for (let at = 0; at + 4 <= bytes.length; at += 4) {
+    hash = (Math.imul(rotateLeft(hash ^ murmur3Mix(wordAt(bytes, at)), 13), 5) + (0xe6546b64 | 0)) | 0;
   }
-  hash ^= bytes.length;
+  hash ^= murmur3Mix(tailOf(bytes)) ^ bytes.length;
   hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
   hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
-  return (hash ^ (hash >>> 16)) >>> 0;
+  return hash ^ (hash >>> 16);
 }
 
 const PRIME_1 = 0x9e3779b1;
@@ -42,7 +52,7 @@ function xxh32Lane(bytes: Uint8Array, lane: number, initial: number): number {
   return value;
 }
 
-export function xxh32(bytes: Uint8Array): number {
+function signedXxh32(bytes: Uint8Array): number {
   let hash =
     bytes.length < 16
       ? PRIME_5
@@ -60,8 +70,12 @@ export function xxh32(bytes: Uint8Array): number {
   }
   hash = Math.imul(hash ^ (hash >>> 15), PRIME_2);
   hash = Math.imul(hash ^ (hash >>> 13), PRIME_3);
-  return (hash ^ (hash >>> 16)) >>> 0;
+  return hash ^ (hash >>> 16);
 }
+
+// These are small enough to be inlined, so that a hash above 2^31 is not allocated on its way to the caller.
+export const murmur3 = (bytes: Uint8Array): number => signedMurmur3(bytes) >>> 0;
+export const xxh32 = (bytes: Uint8Array): number => signedXxh32(bytes) >>> 0;
 
 const MURMUR2_SEED = 0x9747b28c;
 const MURMUR2_FACTOR = 0x5bd1e995;
@@ -74,7 +88,7 @@ export function murmur2(bytes: Uint8Array): number {
     const word = Math.imul(wordAt(bytes, at), MURMUR2_FACTOR);
     hash = Math.imul(hash, MURMUR2_FACTOR) ^ Math.imul(word ^ (word >>> 24), MURMUR2_FACTOR);
   }
-  if (at < bytes.length) hash = Math.imul(hash ^ wordAt(bytes, at), MURMUR2_FACTOR);
+  if (at < bytes.length) hash = Math.imul(hash ^ tailOf(bytes), MURMUR2_FACTOR);
   hash = Math.imul(hash ^ (hash >>> 13), MURMUR2_FACTOR);
   return (hash ^ (hash >>> 15)) & 0x7fff_ffff;
 }

@@ -1,7 +1,7 @@
 const GRAIN_BYTES = 64 * 1024;
 const MAX_IDLE_BYTES = 16 * 1024 * 1024;
 
-/** Large replies reuse the memory of released ones, since fresh memory costs a fault for each page. */
+/** Large replies and batches reuse the memory of released ones, since fresh memory costs a fault for each page. */
 export class BufferPool {
   readonly #idle: Buffer[] = [];
   #idleBytes = 0;

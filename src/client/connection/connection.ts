@@ -1,4 +1,3 @@
-import { FrameFormat } from '../../kernel/layouts.js';
 import { Dialects } from '../../protocol/dialects.js';
 import { Operation } from '../../protocol/frames.js';
 import { clientVersion, registrationReply, writeCredentials } from '../../protocol/login.js';
@@ -52,6 +51,7 @@ function registration(credentials: Credentials): Call<Session> {
 /** One logged-in connection, with every command. It does not reconnect: `Client` does. */
 export class Connection extends BrokerCommands implements AsyncDisposable {
   readonly #pipeline: Pipeline;
+  #storesKeys = false;
   #session: Session | undefined;
 
   private constructor(settings: ConnectionSettings) {
@@ -89,7 +89,7 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
 
   /** Whether the broker is new enough to store keys, tombstones and headers of any length. */
   get storesKeys(): boolean {
-    return this.#pipeline.dialect.format === FrameFormat.keyed;
+    return this.#storesKeys;
   }
 
   get isClosed(): boolean {
@@ -133,6 +133,7 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
       serverVersion: isKeyed ? serverVersion.slice(0, -KEYS_SUFFIX.length) : serverVersion,
     };
     this.#pipeline.session = session;
+    this.#storesKeys = isKeyed;
     if (isKeyed) this.#pipeline.dialect = Dialects.galgoKeyed;
   }
 

@@ -2,6 +2,7 @@ import type { Identifier } from '../../protocol/records.js';
 import { backoffMs } from '../backoff.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { abortedBy, ClientError, hasCode, isTransient, MAX_TIMER_MS, numberOption } from '../errors.js';
+import { BufferPool } from './buffer-pool.js';
 import { type Call, type CallOptions, checkCallOptions } from './call.js';
 import { Connection } from './connection.js';
 import type { ConnectionSettings } from './options.js';
@@ -18,6 +19,8 @@ export class Link extends BrokerCommands {
   readonly closed: Promise<ClientError>;
   /** @internal */
   readonly settings: ConnectionSettings;
+  /** @internal For the sealed batches of all its producers. */
+  readonly batchPool = new BufferPool();
   readonly #retries: number;
   readonly #delayMs: number;
   readonly #maxDelayMs: number;

@@ -74,10 +74,6 @@ export class Pipeline {
     return this.#reason !== undefined;
   }
 
-  get dialect(): Dialect {
-    return this.#inbox.dialect;
-  }
-
   set dialect(dialect: Dialect) {
     this.#inbox.dialect = dialect;
   }

@@ -85,6 +85,17 @@ export class Consumer<T = Buffer> implements AsyncIterable<Message<T>>, AsyncDis
     );
   }
 
+  /** @internal Calls `visit` for all that has been fetched, with no promise between messages, and then yields. */
+  visits(visit: (message: Message<T>) => void): AsyncIterableIterator<true> {
+    const visitFetched = () => {
+      let message = this.#nextMessage();
+      if (message === undefined) return undefined;
+      for (; message !== undefined; message = this.#nextMessage()) visit(message);
+      return true as const;
+    };
+    return this.#iterate(visitFetched, (visited) => visited);
+  }
+
   /** Of values. A message counts as handled once the stream has taken it. */
   toReadable(): Readable {
     return Readable.from(this.values(), { highWaterMark: 1 });

@@ -159,20 +159,26 @@ export class BatchBuilder {
     return this.#count;
   }
 
+  /** @internal */
+  get capacityBytes(): number {
+    return this.#writer.bytes.length;
+  }
+
   get sizeBytes(): number {
     return this.#writer.at;
   }
 
   /** Copies the message. `headers` come from `encodeHeaders`. If it throws, nothing was added. */
   add(payload: Payload, headers?: Uint8Array, id?: bigint, key?: Key): void {
-    this.#add(payload, headers, id, key === undefined ? undefined : encodeKey(key), 0);
+    this.append(payload, headers, id, key === undefined ? undefined : encodeKey(key), 0);
   }
 
   addTombstone(key: Key, headers?: Uint8Array, id?: bigint): void {
-    this.#add(NO_PAYLOAD, headers, id, encodeKey(key), FrameFlag.tombstone);
+    this.append(NO_PAYLOAD, headers, id, encodeKey(key), FrameFlag.tombstone);
   }
 
-  #add(
+  /** @internal `key` comes from `encodeKey`. */
+  append(
     payload: Payload,
     headers: Uint8Array | undefined,
     id: bigint | undefined,
@@ -225,12 +231,18 @@ export class BatchBuilder {
   }
 
   seal(stamp: BatchStamp = {}): Batch {
+    return this.sealInto(Buffer.allocUnsafe(this.sizeBytes), stamp);
+  }
+
+  /** @internal The batch takes the first `sizeBytes` of `memory`. */
+  sealInto(memory: Buffer, stamp: BatchStamp): Batch {
     if (this.#count === 0) throw invalidArgument('A batch must hold at least one message.');
     const writer = this.#writer;
     writeU64(writer.view, BatchHeader.originTimestampAt, this.#originTimestamp);
     writeU64(writer.view, BatchHeader.batchBytesAt, writer.at);
     writer.view.setUint32(BatchHeader.countAt, this.#count, true);
-    const batch = new Batch(Buffer.from(sealed(writer.written(), stamp)), this.#needsKeyedFrames);
+    memory.set(sealed(writer.written(), stamp));
+    const batch = new Batch(memory.subarray(0, writer.at), this.#needsKeyedFrames);
     this.#needsKeyedFrames = false;
     writer.at = BatchHeader.sizeBytes;
     this.#count = 0;

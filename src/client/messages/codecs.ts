@@ -25,6 +25,13 @@ function textOf(payload: Buffer): string {
   return text.includes('\ufffd') ? utf8.decode(payload) : text;
 }
 
+const copyingDecoders = new WeakSet<Decoder<unknown>['decode']>([textOf]);
+
+/** False only if the values of `codec` are known to hold no view of their payloads. */
+export function mayKeepPayload(codec: Decoder<unknown>): boolean {
+  return !copyingDecoders.has(codec.decode);
+}
+
 const bytes: Codec<Payload, Buffer> = { encode: (value) => value, decode: (payload) => payload };
 const string: Codec<string> = { encode: (value) => value, decode: textOf };
 
@@ -66,6 +73,7 @@ function json<T = unknown>(check = (value: unknown) => value as T, options?: Cod
     const text = textOf(payload);
     return check(JSON.parse(text.charCodeAt(0) === BYTE_ORDER_MARK ? text.slice(1) : text));
   };
+  copyingDecoders.add(decode);
   return withOptions<T>({ encode: toJson, decode }, options);
 }
 

@@ -62,6 +62,8 @@ export class Delivery {
 interface Queued {
   readonly number: number;
   readonly batch: Batch;
+  /** The batch lies at its start. */
+  readonly memory: Buffer;
   readonly delivery: Delivery;
   readonly deadlineMs: number;
   /** An attempt went unanswered. */
@@ -100,11 +102,13 @@ export class Lane {
   }
 
   push(builder: BatchBuilder, delivery: Delivery): void {
-    const batch = builder.seal({ idempotence: this.#stampFor(builder.count) });
+    const memory = this.#owner.link.batchPool.take(builder.sizeBytes);
+    const batch = builder.sealInto(memory, { idempotence: this.#stampFor(builder.count) });
     const deadlineMs = performance.now() + this.#owner.deliveryTimeoutMs;
     this.#queue.push({
       number: this.#pushedCount++,
       batch,
+      memory,
       delivery,
       deadlineMs,
       mayBeStored: false,
@@ -146,6 +150,8 @@ export class Lane {
       const receipt = await connection.run(sendCall(this.#target, queued.batch), { timeoutMs });
       this.#queue.splice(this.#queue.indexOf(queued), 1);
       this.#failuresInARow = 0;
+      // Only now is it sure that no socket still reads it.
+      this.#owner.link.batchPool.give(queued.memory);
       queued.delivery.resolve(receipt);
       this.#owner.settled(queued.batch.bytes.length, queued.delivery, undefined);
     } catch (error) {

@@ -15,7 +15,8 @@ import { Delivery, Lane, type LaneOwner, type Receipt } from './lane.js';
 import type { Router } from './router.js';
 
 const MIB = 1024 * 1024;
-const MAX_SPARE_BUILDERS = 8;
+/** Keyed messages fill a builder for each partition at once, and growing a new one costs more than filling it. */
+const MAX_SPARE_BYTES = 8 * MIB;
 
 export interface ProducerOptions<T = Payload> extends TopicOptions {
   readonly codec?: Encoder<T> | undefined;
@@ -105,6 +106,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
   readonly #unsettled = new Set<Delivery>();
   readonly #spareBuilders: BatchBuilder[] = [];
   readonly #drained = new Wakeup();
+  #spareBytes = 0;
   #bufferedBytes = 0;
   #cancelLinger: (() => void) | undefined;
   /** Of a message that was given to `write`, until someone has been told. */
@@ -276,7 +278,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
     if (filling === undefined) checkSendOptions(options);
     const builder = filling?.builder ?? this.#emptyBuilder();
     const bytesBefore = builder.sizeBytes;
-    builder.add(payload, headers, options?.id, key);
+    builder.append(payload, headers, options?.id, key, 0);
     this.#bufferedBytes += builder.sizeBytes - bytesBefore;
     return filling ?? this.#begin(partitionId, builder);
   }
@@ -319,7 +321,9 @@ export class Producer<T = Payload> implements AsyncDisposable {
   }
 
   #emptyBuilder(): BatchBuilder {
-    return this.#spareBuilders.pop() ?? new BatchBuilder();
+    const spare = this.#spareBuilders.pop();
+    this.#spareBytes -= spare?.capacityBytes ?? 0;
+    return spare ?? new BatchBuilder();
   }
 
   #begin(partitionId: number, builder: BatchBuilder): Filling {
@@ -358,8 +362,8 @@ export class Producer<T = Payload> implements AsyncDisposable {
   #sealIfFull(filling: Filling): void {
     const { count, sizeBytes } = filling.builder;
     // Full means that another message of the average size would not fit.
-    const nextBytes = (sizeBytes - BatchHeader.sizeBytes) / count;
-    if (count >= this.#batchCount || sizeBytes + nextBytes > this.#batchBytes) this.#seal(filling);
+    const isFull = sizeBytes - BatchHeader.sizeBytes > (this.#batchBytes - sizeBytes) * count;
+    if (isFull || count >= this.#batchCount) this.#seal(filling);
   }
 
   #seal({ partitionId, builder, delivery }: Filling): void {
@@ -375,8 +379,9 @@ export class Producer<T = Payload> implements AsyncDisposable {
     this.#router.sealed(partitionId);
     try {
       lane.push(builder, delivery);
-      if (sizeBytes <= MIB && this.#spareBuilders.length < MAX_SPARE_BUILDERS)
-        this.#spareBuilders.push(builder);
+      if (this.#spareBytes + builder.capacityBytes > MAX_SPARE_BYTES) return;
+      this.#spareBuilders.push(builder);
+      this.#spareBytes += builder.capacityBytes;
     } catch (error) {
       delivery.reject(error);
       this.#settled(sizeBytes, delivery, error);

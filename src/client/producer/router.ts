@@ -75,7 +75,7 @@ export class Router {
     if (hash === undefined)
       throw new BrokerError('unauthorized', 'Sending by key needs the right to read the topic.');
     const count = this.partitionCount;
-    return count === 1 ? 0 : hash(key) % count;
+    return count === 1 ? 0 : (hash(key) >>> 0) % (count >>> 0);
   }
 
   refresh(): void {

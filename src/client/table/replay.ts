@@ -6,11 +6,12 @@ import { Feed } from '../consumer/feed.js';
 import type { Message } from '../consumer/message.js';
 import { consumerSettings } from '../consumer/options.js';
 import { ClientError } from '../errors.js';
-import { codecs, type Decoder } from '../messages/codecs.js';
+import { type Decoder, mayKeepPayload } from '../messages/codecs.js';
 import type { Receipt } from '../producer/lane.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 import type { TableSettings } from './options.js';
-import { Rows, rowIdAt } from './rows.js';
+import { rowIdAt } from './row-ids.js';
+import { Rows } from './rows.js';
 
 /** Marks a tombstone that is only for its own partition, which its key has left. */
 export const MOVED_HEADER = 'galgo-moved';
@@ -47,7 +48,7 @@ export class Replay<T> {
   #isLoaded = false;
 
   constructor(link: Link, { reading, codec, maxBytes }: TableSettings<T>, events: ReplayEvents<T>) {
-    this.rows = new Rows(maxBytes);
+    this.rows = new Rows(maxBytes, (id, value, previous) => events.changed(this, id, value, previous));
     this.#link = link;
     this.#events = events;
     const outdate = () => this.#outdate();
@@ -57,7 +58,7 @@ export class Replay<T> {
     this.#feed = new Feed(link, settings);
     this.#consumer = new Consumer(link, settings, this.#feed, () => {});
     // A value that is a view of its payload would keep the whole reply alive.
-    const copies = (codec as unknown) !== codecs.string;
+    const copies = mayKeepPayload(codec);
     this.#decoder = {
       decode: (payload) => {
         this.#decodedBytes = payload.length;
@@ -115,8 +116,7 @@ export class Replay<T> {
     );
     if (moved.length === 0) return;
     for (const { partitionId, oldestOffset } of moved) this.#firstOffsets.set(partitionId, oldestOffset);
-    for (const [id, { value }] of this.rows.expire(this.#firstOffsets))
-      this.#events.changed(this, id, undefined, value);
+    this.rows.expire(this.#firstOffsets);
   }
 
   stop(): void {
@@ -132,14 +132,10 @@ export class Replay<T> {
     try {
       const { partitions } = await openTopic(this.#link, target, { signal: this.#feed.signal });
       await this.#feed.start(partitions);
-      for await (const batch of this.#consumer.batches()) {
-        const mayBeOvertaken = this.#feed.assignment.progress.size > 1;
-        const { partitionId, offset, timestamp } = batch.at(-1) as Message;
-        const firstOffset = this.#firstOffsets.get(partitionId) ?? 0;
-        for (const message of batch) if (message.offset >= firstOffset) this.#apply(message, mayBeOvertaken);
-        this.#nextOffsets.set(partitionId, offset + 1);
+      for await (const _ of this.#consumer.visits(this.#visit)) {
+        for (const { partitionId, handledOffset } of this.#feed.assignment.progress.values())
+          this.#nextOffsets.set(partitionId, handledOffset + 1);
         this.#position = undefined;
-        this.#newestTimestamp = Math.max(this.#newestTimestamp, timestamp);
         this.#events.advanced();
       }
     } finally {
@@ -147,34 +143,22 @@ export class Replay<T> {
     }
   }
 
-  #apply(message: Message, mayBeOvertaken: boolean): void {
+  readonly #visit = (message: Message): void => {
     const { partitionId, offset, timestamp } = message;
+    if (this.#firstOffsets.size > 0 && offset < (this.#firstOffsets.get(partitionId) ?? 0)) return;
+    if (timestamp > this.#newestTimestamp) this.#newestTimestamp = timestamp;
     const id = message.readKey(rowIdAt);
     if (id === undefined) {
       const text = `Offset ${offset} of partition ${partitionId} has no key.`;
       this.#events.unreadable(new ClientError('undecodableMessage', text));
       return;
     }
-    const previous = this.rows.byId.get(id);
-    const isLocal = message.deleted && clearsOldCopy(message);
-    if (isLocal && previous?.partitionId !== partitionId) {
-      this.rows.clearOldCopy(id, partitionId);
-      return;
-    }
     // A value that cannot be read still ends the one before it, which compaction is going to drop.
     const value = message.deleted ? undefined : this.#decode(message);
-    const isChanged =
-      value === undefined
-        ? this.rows.delete(id, previous, { partitionId, offset, timestamp }, mayBeOvertaken && !isLocal)
-        : this.rows.put(id, previous, {
-            partitionId,
-            offset,
-            timestamp,
-            value,
-            byteCount: this.#decodedBytes,
-          });
-    if (isChanged) this.#events.changed(this, id, value, previous?.value);
-  }
+    if (value !== undefined) this.rows.put(id, message, value, this.#decodedBytes);
+    else if (message.deleted && clearsOldCopy(message)) this.rows.deleteIn(id, partitionId);
+    else this.rows.delete(id, message, this.#feed.assignment.progress.size > 1);
+  };
 
   #decode(message: Message): T | undefined {
     try {

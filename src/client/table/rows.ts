@@ -1,32 +1,12 @@
-import { ClientError, invalidArgument } from '../errors.js';
-import type { Key } from '../messages/keys.js';
+import { ClientError } from '../errors.js';
 
-/** Text, unless the key's bytes are no UTF-8. */
-export type TableKey = string | Buffer;
-
-/** No UTF-8 decodes to a lone surrogate, so this sets the other keys apart from all text. */
-const BINARY_MARK = '\ud800';
 /** What a row takes beside its key and payload, roughly. */
-const ROW_BYTES = 160;
+const ROW_BYTES = 128;
 /** The most that a `Map` holds. */
 const MAX_ROWS = 2 ** 24 - 1;
 
-/** The string under which the key in `bytes` from `at` to `end` is filed. No two keys share one. */
-export function rowIdAt(bytes: Buffer, at: number, end: number): string {
-  const text = bytes.toString('utf8', at, end);
-  if (!text.includes('\ufffd') || Buffer.from(text).equals(bytes.subarray(at, end))) return text;
-  return BINARY_MARK + bytes.toString('latin1', at, end);
-}
-
-export function rowIdOf(key: Key): string {
-  if (typeof key === 'string') return key.toWellFormed();
-  if (key instanceof Uint8Array) return rowIdAt(Buffer.from(key), 0, key.length);
-  throw invalidArgument(`A key must be a string or a Uint8Array, not ${typeof key}.`);
-}
-
-export function keyOf(rowId: string): TableKey {
-  return rowId.startsWith(BINARY_MARK) ? Buffer.from(rowId.slice(1), 'latin1') : rowId;
-}
+/** A row's numbers. They lie in one array, as an object for each row would double the garbage collector's work. */
+const Field = { partitionId: 0, offset: 1, timestamp: 2, byteCount: 3, count: 4 } as const;
 
 /** Where and when a message was stored. */
 export interface Place {
@@ -35,61 +15,87 @@ export interface Place {
   readonly timestamp: number;
 }
 
-export interface Row<T> extends Place {
-  readonly value: T;
-  readonly byteCount: number;
-}
+export type RowListener<T> = (id: string, value: T | undefined, previous: T | undefined) => void;
 
 /**
  * The latest value of each key. Within a partition the order of reading decides. A key moves to another partition
  * when some are added, and between partitions the broker's clock decides.
  */
 export class Rows<T> {
-  readonly byId = new Map<string, Row<T>>();
   readonly #maxBytes: number;
+  readonly #changed: RowListener<T>;
+  readonly #slots = new Map<string, number>();
+  readonly #freeSlots: number[] = [];
+  readonly #values: (T | undefined)[] = [];
+  #fields = new Float64Array(256 * Field.count);
   /** Deletions, for as long as an older value may still come from another partition. */
-  readonly #deletions = new Map<string, Place>();
+  readonly #deletions = new Map<string, Omit<Place, 'offset'>>();
   /** For keys that have moved, the partitions that still hold an older value. */
   readonly #leftBehind = new Map<string, Set<number>>();
   #byteCount = 0;
 
-  constructor(maxBytes: number) {
+  constructor(maxBytes: number, changed: RowListener<T>) {
     this.#maxBytes = maxBytes;
+    this.#changed = changed;
   }
 
-  /** False if the key has a later value or deletion. `previous` is the key's present row. */
-  put(id: string, previous: Row<T> | undefined, row: Row<T>): boolean {
-    const deletion = previous === undefined && this.#deletions.size > 0 ? this.#deletions.get(id) : undefined;
-    if (isLater(previous ?? deletion, row)) {
-      this.#leaveBehind(id, row.partitionId);
-      return false;
+  get size(): number {
+    return this.#slots.size;
+  }
+
+  get(id: string): T | undefined {
+    const slot = this.#slots.get(id);
+    return slot === undefined ? undefined : this.#values[slot];
+  }
+
+  *[Symbol.iterator](): IterableIterator<[string, T]> {
+    for (const [id, slot] of this.#slots) yield [id, this.#values[slot] as T];
+  }
+
+  put(id: string, place: Place, value: T, byteCount: number): void {
+    let slot = this.#slots.get(id);
+    if (this.#knowsLater(id, slot, place)) {
+      this.#leaveBehind(id, place.partitionId);
+      return;
     }
-    if (previous !== undefined && previous.partitionId !== row.partitionId)
-      this.#leaveBehind(id, previous.partitionId);
-    this.#charge(previous === undefined ? costOf(id) + row.byteCount : row.byteCount - previous.byteCount);
-    this.byId.set(id, row);
-    return true;
-  }
-
-  /** True if that took a row away. */
-  delete(id: string, previous: Row<T> | undefined, place: Place, mayBeOvertaken: boolean): boolean {
-    this.clearOldCopy(id, place.partitionId);
-    if (isLater(previous ?? this.#deletions.get(id), place)) return false;
-    if (previous !== undefined) this.#remove(id, previous);
-    if (previous !== undefined && previous.partitionId !== place.partitionId)
-      this.#leaveBehind(id, previous.partitionId);
-    if (mayBeOvertaken) {
-      if (!this.#deletions.has(id)) this.#charge(costOf(id));
-      this.#deletions.set(id, place);
+    if (slot === undefined) {
+      this.#charge(costOf(id) + byteCount);
+      slot = this.#freeSlots.pop() ?? this.#newSlot();
+      this.#slots.set(id, slot);
+    } else {
+      this.#charge(byteCount - this.#field(slot, Field.byteCount));
+      this.#noteMove(id, slot, place);
     }
-    return previous !== undefined;
+    const previous = this.#values[slot];
+    const at = slot * Field.count;
+    this.#values[slot] = value;
+    this.#fields[at + Field.partitionId] = place.partitionId;
+    this.#fields[at + Field.offset] = place.offset;
+    this.#fields[at + Field.timestamp] = place.timestamp;
+    this.#fields[at + Field.byteCount] = byteCount;
+    this.#changed(id, value, previous);
   }
 
-  clearOldCopy(id: string, partitionId: number): void {
-    const older = this.#leftBehind.get(id);
-    if (!older?.delete(partitionId) || older.size > 0) return;
-    this.#leftBehind.delete(id);
-    this.#byteCount -= costOf(id);
+  /** `mayBeOvertaken` if there are other partitions, from which an older value may yet be read. */
+  delete(id: string, place: Place, mayBeOvertaken: boolean): void {
+    const { partitionId, timestamp } = place;
+    const slot = this.#slots.get(id);
+    this.#forgetCopy(id, partitionId);
+    if (this.#knowsLater(id, slot, place)) return;
+    if (slot !== undefined) {
+      this.#noteMove(id, slot, place);
+      this.#remove(id, slot);
+    }
+    if (!mayBeOvertaken) return;
+    if (!this.#deletions.has(id)) this.#charge(costOf(id));
+    this.#deletions.set(id, { partitionId, timestamp });
+  }
+
+  /** Only the value that one partition holds. */
+  deleteIn(id: string, partitionId: number): void {
+    const slot = this.#slots.get(id);
+    this.#forgetCopy(id, partitionId);
+    if (slot !== undefined && this.#field(slot, Field.partitionId) === partitionId) this.#remove(id, slot);
   }
 
   /** Every partition has been read up to `timestamp`. */
@@ -101,24 +107,70 @@ export class Rows<T> {
     }
   }
 
-  /** Takes away, and yields, the rows whose messages lie before their partitions' first offsets. */
-  *expire(firstOffsets: ReadonlyMap<number, number>): Generator<[string, Row<T>]> {
-    for (const [id, row] of this.byId) {
-      if (row.offset >= (firstOffsets.get(row.partitionId) ?? 0)) continue;
-      this.#remove(id, row);
-      yield [id, row];
+  /** Takes away the rows whose messages lie before their partitions' first offsets. */
+  expire(firstOffsets: ReadonlyMap<number, number>): void {
+    for (const [id, slot] of this.#slots) {
+      const firstOffset = firstOffsets.get(this.#field(slot, Field.partitionId)) ?? 0;
+      if (this.#field(slot, Field.offset) < firstOffset) this.#remove(id, slot);
     }
   }
 
   /** Those that the key has left, and that still hold a value of it. */
   formerPartitionsOf(id: string): number[] {
-    const present = this.byId.get(id)?.partitionId;
+    const slot = this.#slots.get(id);
+    const present = slot === undefined ? undefined : this.#field(slot, Field.partitionId);
     return [...(this.#leftBehind.get(id) ?? [])].filter((partitionId) => partitionId !== present);
   }
 
-  #remove(id: string, row: Row<T>): void {
-    this.byId.delete(id);
-    this.#byteCount -= costOf(id) + row.byteCount;
+  /** Tells the listener of each key whose row is not from the message that it was in `before`. */
+  announceChangesSince(before: Rows<T>): void {
+    for (const [id, value] of before) if (!this.#slots.has(id)) this.#changed(id, undefined, value);
+    const naming = [Field.partitionId, Field.offset, Field.timestamp];
+    for (const [id, slot] of this.#slots) {
+      const old = before.#slots.get(id);
+      if (
+        old !== undefined &&
+        naming.every((field) => before.#field(old, field) === this.#field(slot, field))
+      )
+        continue;
+      this.#changed(id, this.#values[slot], before.get(id));
+    }
+  }
+
+  #field(slot: number, field: number): number {
+    return this.#fields[slot * Field.count + field] as number;
+  }
+
+  #newSlot(): number {
+    if (this.#values.length * Field.count === this.#fields.length) {
+      const larger = new Float64Array(this.#fields.length * 2);
+      larger.set(this.#fields);
+      this.#fields = larger;
+    }
+    return this.#values.push(undefined) - 1;
+  }
+
+  #knowsLater(id: string, slot: number | undefined, { partitionId, timestamp }: Place): boolean {
+    if (slot !== undefined)
+      return (
+        this.#field(slot, Field.partitionId) !== partitionId && this.#field(slot, Field.timestamp) > timestamp
+      );
+    const deletion = this.#deletions.size === 0 ? undefined : this.#deletions.get(id);
+    return deletion !== undefined && deletion.partitionId !== partitionId && deletion.timestamp > timestamp;
+  }
+
+  #remove(id: string, slot: number): void {
+    const previous = this.#values[slot];
+    this.#slots.delete(id);
+    this.#values[slot] = undefined;
+    this.#freeSlots.push(slot);
+    this.#byteCount -= costOf(id) + this.#field(slot, Field.byteCount);
+    this.#changed(id, undefined, previous);
+  }
+
+  #noteMove(id: string, slot: number, to: Place): void {
+    const from = this.#field(slot, Field.partitionId);
+    if (from !== to.partitionId) this.#leaveBehind(id, from);
   }
 
   #leaveBehind(id: string, partitionId: number): void {
@@ -126,21 +178,22 @@ export class Rows<T> {
     this.#leftBehind.set(id, (this.#leftBehind.get(id) ?? new Set<number>()).add(partitionId));
   }
 
+  #forgetCopy(id: string, partitionId: number): void {
+    const older = this.#leftBehind.get(id);
+    if (!older?.delete(partitionId) || older.size > 0) return;
+    this.#leftBehind.delete(id);
+    this.#byteCount -= costOf(id);
+  }
+
   #charge(byteCount: number): void {
     this.#byteCount += byteCount;
     if (this.#byteCount > this.#maxBytes)
       throw new ClientError('bufferFull', `The table has outgrown its maxBytes (${this.#maxBytes}).`);
-    if (this.byId.size + this.#deletions.size >= MAX_ROWS)
-      throw new ClientError('bufferFull', `A table holds fewer than ${MAX_ROWS} keys.`);
+    if (this.#slots.size + this.#deletions.size >= MAX_ROWS)
+      throw new ClientError('bufferFull', `A table holds at most ${MAX_ROWS} keys.`);
   }
 }
 
 function costOf(id: string): number {
   return ROW_BYTES + id.length;
-}
-
-function isLater(known: Place | undefined, arriving: Place): boolean {
-  return (
-    known !== undefined && known.partitionId !== arriving.partitionId && known.timestamp > arriving.timestamp
-  );
 }

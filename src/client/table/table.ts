@@ -8,7 +8,8 @@ import { Wakeup } from '../wakeup.js';
 import { warn } from '../warnings.js';
 import type { TableSettings } from './options.js';
 import { MOVED_HEADER, Replay, type ReplayEvents } from './replay.js';
-import { keyOf, type Row, rowIdOf, type TableKey } from './rows.js';
+import { keyOf, rowIdOf, type TableKey } from './row-ids.js';
+import type { Rows } from './rows.js';
 
 /** How often the broker is asked for what no message tells: a purge, retention, new partitions, dropped tombstones. */
 const CHECK_MS = 1000;
@@ -53,23 +54,23 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   }
 
   get(key: Key): T | undefined {
-    return this.#rows.get(rowIdOf(key))?.value;
+    return this.#rows.get(rowIdOf(key));
   }
 
   has(key: Key): boolean {
-    return this.#rows.has(rowIdOf(key));
+    return this.get(key) !== undefined;
   }
 
   *entries(): IterableIterator<[TableKey, T]> {
-    for (const [id, { value }] of this.#rows) yield [keyOf(id), value];
+    for (const [id, value] of this.#rows) yield [keyOf(id), value];
   }
 
   *keys(): IterableIterator<TableKey> {
-    for (const id of this.#rows.keys()) yield keyOf(id);
+    for (const [id] of this.#rows) yield keyOf(id);
   }
 
   *values(): IterableIterator<T> {
-    for (const { value } of this.#rows.values()) yield value;
+    for (const [, value] of this.#rows) yield value;
   }
 
   [Symbol.iterator](): IterableIterator<[TableKey, T]> {
@@ -132,9 +133,9 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
   }
 
   /** A table that has failed would answer with what is no longer true. */
-  get #rows(): ReadonlyMap<string, Row<T>> {
+  get #rows(): Rows<T> {
     if (this.#failure !== undefined) throw this.#failure;
-    return (this.#shown as Replay<T>).rows.byId;
+    return (this.#shown as Replay<T>).rows;
   }
 
   #endReason(): unknown {
@@ -224,17 +225,9 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
 
   /** Listeners hear only of what differs. */
   #show(replay: Replay<T>): void {
-    const before = this.#shown?.rows.byId;
+    const before = this.#shown?.rows;
     this.#shown = replay;
-    if (before === undefined || this.#listeners.size === 0) return;
-    const after = replay.rows.byId;
-    for (const [id, { value }] of before) if (!after.has(id)) this.#announce(id, undefined, value);
-    for (const [id, row] of after) {
-      const old = before.get(id);
-      const isSame =
-        old?.timestamp === row.timestamp && old.offset === row.offset && old.partitionId === row.partitionId;
-      if (!isSame) this.#announce(id, row.value, old?.value);
-    }
+    if (before !== undefined && this.#listeners.size > 0) replay.rows.announceChangesSince(before);
   }
 
   readonly #events: ReplayEvents<T> = {
