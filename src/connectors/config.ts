@@ -11,7 +11,7 @@ import { BUILT_IN, type Role } from './builtin/catalog.js';
 import type { Fields } from './json.js';
 import { withVariables } from './secrets.js';
 import { MAX_CONNECTORS } from './status.js';
-import { byDefault, kind, optional, readTable, table, text } from './tables.js';
+import { byDefault, kind, optional, readTable, table, text, texts } from './tables.js';
 
 const name = kind(
   'a name of 1 to 255 bytes',
@@ -34,11 +34,13 @@ const SHARED_KEYS = {
   transform_timeout: byDefault(duration(10, 10_000), '1s'),
   max_record_size: byDefault(size(KiB, 32 * MiB), '4 MiB'),
   memory_limit: byDefault(size(32 * MiB, 64 * GiB), '512 MiB'),
+  key_field: byDefault(kind('a field, or a list of fields', texts.schema), []),
+  deleted_field: optional(text),
 };
 const SOURCE_KEYS = {
   ...SHARED_KEYS,
   partitions: byDefault(count(1, 1000), 1),
-  key_field: optional(text),
+  cleanup: optional(oneOf('delete', 'compact', 'compact,delete')),
   poll_interval: byDefault(duration(1, DAY_MS), '1s'),
 };
 const SINK_KEYS = {
@@ -89,6 +91,9 @@ function readPlugin(role: Role, plugin: unknown, options: Fields, { directory, w
   }
   const optionsWhere = role === 'transform' ? where : `${where}.options`;
   const values = readTable(options, keys, optionsWhere);
+  if (values.tombstones === 'delete' && !(values.key_columns as string[] | undefined)?.length) {
+    throw new ConfigError(`${optionsWhere}.tombstones = "delete" needs key_columns, to find the row.`);
+  }
   if (builtInName === 'wasm') checkFile(resolve(directory, String(values.path)), `${where}.path`);
   return { plugin: builtInName, options: values };
 }
@@ -114,6 +119,8 @@ function readShared(role: Role, values: ReturnType<typeof readTable<typeof SHARE
     topic: values.topic,
     deadLetterTopic,
     format: values.format,
+    keyFields: values.key_field,
+    deletedField: values.deleted_field,
     batchCount: values.batch_size,
     retryDelayMs: values.retry_delay,
     maxRetryDelayMs: Math.max(values.retry_delay, values.max_retry_delay),
@@ -130,13 +137,16 @@ function readSource(written: unknown, place: Place) {
     kind: 'source' as const,
     ...readShared('source', values, place),
     partitionCount: values.partitions,
-    keyField: values.key_field,
+    cleanup: values.cleanup,
     pollIntervalMs: values.poll_interval,
   };
 }
 
 function readSink(written: unknown, place: Place) {
   const values = readTable(written, SINK_KEYS, place.where);
+  if (values.deleted_field !== undefined && values.key_field.length === 0) {
+    throw new ConfigError(`${place.where}.deleted_field needs key_field, to say what was deleted.`);
+  }
   return {
     kind: 'sink' as const,
     ...readShared('sink', values, place),
@@ -157,8 +167,9 @@ function checkFormat(spec: ConnectorSpec, where: string): void {
       transform.plugin === 'filter' && format === 'text' && transform.options.field === undefined;
     if (transform.plugin !== 'wasm' && !testsText) throw refuse(`transforms[${index}]`);
   }
+  if (spec.keyFields.length > 0) throw refuse('key_field');
+  if (spec.deletedField !== undefined) throw refuse('deleted_field');
   if (spec.kind === 'source') {
-    if (spec.keyField !== undefined) throw refuse('key_field');
     const key = ['records_field', 'cursor_field'].find((each) => options[each] !== undefined);
     if (key) throw refuse(`options.${key}`);
     if (options.layout === 'array') throw refuse('options.layout');

@@ -3,7 +3,7 @@ import type { ConnectorStatus, StatusBoard } from './status.js';
 
 const COUNTERS = [
   ['delivered', 'delivered', 'Records that a connector has delivered.'],
-  ['filtered', 'filtered', 'Records that its transforms dropped.'],
+  ['filtered', 'filtered', 'Records that its transforms dropped, and tombstones that a sink left out.'],
   ['deadLettered', 'dead_letters', 'Records that went to its dead-letter topic.'],
   ['retries', 'retries', 'Failures after which it tried again.'],
   ['restarts', 'restarts', 'Times that its thread or process was replaced.'],

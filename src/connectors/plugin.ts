@@ -8,8 +8,10 @@ export interface ConnectorRecord {
   /** What `parseJson` gives, a string or bytes, as the connector's format says. Replace it, never change it. */
   readonly value: unknown;
   readonly headers?: HeadersToSend | undefined;
-  /** From a source: picks the partition. */
-  readonly key?: string | undefined;
+  /** It is stored with the message, and picks its partition. A sink gets text, or bytes if it is not UTF-8. */
+  readonly key?: string | Uint8Array | undefined;
+  /** A tombstone, which deletes its key. Its value is null. */
+  readonly deleted?: boolean | undefined;
 }
 
 export interface SinkRecord extends ConnectorRecord {
@@ -82,11 +84,16 @@ export interface Sink {
   write(records: readonly SinkRecord[]): Awaitable<void>;
   /** The most records that one `write` takes. */
   readonly maxCount?: number;
+  /** True to be given tombstones, in order with the other records. */
+  readonly takesTombstones?: boolean;
   close?(): unknown;
 }
 
 /** Returns the record to pass on, or undefined to drop it. If it throws, the record is a dead letter. */
-export type Transform = (record: ConnectorRecord) => ConnectorRecord | undefined;
+export type Transform = ((record: ConnectorRecord) => ConnectorRecord | undefined) & {
+  /** True to be given tombstones, as one that changes keys must be. Otherwise they pass it by. */
+  readonly takesTombstones?: boolean;
+};
 
 /** A plugin module's exports, or its default export. It needs only the parts that it is used as. */
 export interface Plugin<Options = Record<string, unknown>, Position = unknown> {

@@ -48,7 +48,6 @@ export function commandLine(directory, settings = {}, bin = BIN) {
     GALGO_HOME: join(directory, 'home'),
     GALGO_ACCEPTORS_COUNT: String(TEST_ACCEPTORS),
     GALGO_SHARDS_COUNT: '1',
-    GALGO_SYSTEM_WARM_UP: 'false',
     ...settings,
   };
   const wordsOf = (line) => (Array.isArray(line) ? line : line.split(' '));

@@ -69,6 +69,7 @@ const KEYS = {
     ...postgres,
     payload_column: optional(text),
     unknown_fields: byDefault(oneOf('reject', 'ignore'), 'reject'),
+    tombstones: byDefault(oneOf('skip', 'delete'), 'skip'),
   },
   add: {
     fields: byDefault(table, {}),

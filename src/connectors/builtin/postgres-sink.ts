@@ -1,11 +1,14 @@
 import pg from 'pg';
 import { asFields } from '../fields.js';
 import { encodeText, encodeValue } from '../formats.js';
-import { BadRecord, type PluginContext, type Sink } from '../plugin.js';
+import { type Key, partsOf } from '../keys.js';
+import { BadRecord, type PluginContext, type Sink, type SinkRecord } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 import { type Column, columnNamed, openTable, parameterOf, quote } from './postgres.js';
 
 const MAX_PARAMETERS = 65_535;
+/** In one statement. A list of rows is planned as nested ORs, and a long one overflows the server's stack. */
+const MAX_DELETED_KEYS = 500;
 /**
  * The SQLSTATEs that a row's own values cause: one key twice in a statement, bad data, a broken constraint
  * or view check, a value too large or too deep, and a trigger's plain RAISE EXCEPTION. A sequence that has
@@ -135,14 +138,42 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
     if (new Set(keys).size < keys.length) throw new BadRecord('Two records spell one key differently.');
   }
 
+  async function deleteRows(keys: readonly Key[]): Promise<void> {
+    const keyColumns = keyNames.map((name) => columnNamed(columns, name));
+    const names = keyNames.map((name) => quote(name)).join();
+    for (let at = 0; at < keys.length; at += MAX_DELETED_KEYS) {
+      const parameters: unknown[] = [];
+      const tuples = keys.slice(at, at + MAX_DELETED_KEYS).map((key) => {
+        const parts = partsOf(key, keyNames);
+        const values = keyColumns.map(
+          (column, index) => `$${parameters.push(parameterOf(parts[index], column))}${castFor(column)}`,
+        );
+        return `(${values.join()})`;
+      });
+      await table.query(`DELETE FROM ${table.sqlName} WHERE (${names}) IN (${tuples.join()})`, parameters);
+    }
+  }
+
+  const deletesRows = options.tombstones === 'delete';
+
+  async function writeInOrder(records: readonly SinkRecord[]): Promise<void> {
+    const isDeletion = (record?: SinkRecord) => deletesRows && Boolean(record?.deleted);
+    for (let at = 0, end = 1; at < records.length; at = end++) {
+      while (end < records.length && isDeletion(records[end]) === isDeletion(records[at])) end += 1;
+      const alike = records.slice(at, end);
+      if (isDeletion(records[at])) await deleteRows(alike.map(({ key }) => key as Key));
+      else for (const run of runsOfDistinctKeys(alike.map(({ value }) => cellsOf(value)))) await writeRun(run);
+    }
+  }
+
   return {
+    takesTombstones: deletesRows,
     async write(records) {
       try {
         await table.transaction(async () => {
           // Each time, so that a column which was just added is not taken for unknown.
           columns = await table.readColumns();
-          for (const run of runsOfDistinctKeys(records.map(({ value }) => cellsOf(value))))
-            await writeRun(run);
+          await writeInOrder(records);
         });
       } catch (error) {
         throw error instanceof pg.DatabaseError && isBadRow(error) ? new BadRecord(error.message) : error;

@@ -5,7 +5,8 @@ import { capMemory } from '../../apps/wasm-binary.js';
 import { messageOf } from '../../base/errors.js';
 import { formatSize } from '../../config/quantities.js';
 import { decodeValue, encodeValue } from '../formats.js';
-import { BadRecord, type PluginContext, type Transform } from '../plugin.js';
+import { recordKey } from '../keys.js';
+import { BadRecord, type ConnectorRecord, type PluginContext, type Transform } from '../plugin.js';
 import { runWithin } from '../time-limits.js';
 import type { OptionsOf } from './catalog.js';
 
@@ -15,6 +16,7 @@ interface Guest {
   readonly memory: WebAssembly.Memory;
   alloc(byteCount: number): number;
   transform(at: number, byteCount: number): bigint;
+  transform_key?(at: number, byteCount: number): bigint;
   _initialize?(): void;
 }
 
@@ -41,10 +43,12 @@ function checkInterface(module: WebAssembly.Module): void {
   }
 }
 
-function call(guest: Guest, input: Uint8Array, maxBytes: number): Buffer | undefined {
+type Entry = 'transform' | 'transform_key';
+
+function call(guest: Guest, entry: Entry, input: Uint8Array, maxBytes: number): Buffer | undefined {
   const inputAt = guest.alloc(input.length) >>> 0;
   new Uint8Array(guest.memory.buffer, inputAt, input.length).set(input);
-  const result = guest.transform(inputAt, input.length);
+  const result = guest[entry]?.(inputAt, input.length);
   if (typeof result !== 'bigint') throw new Error('its result is not an i64');
   if (result === 0n) return undefined;
   if (result === -1n) throw new BadRecord('The WebAssembly transform rejected it.');
@@ -70,12 +74,12 @@ export async function transform(options: OptionsOf<'wasm'>, context: PluginConte
   }
 
   /** An instance is used again only after a clean return, since a trap or a timeout leaves it in any state. */
-  function run(input: Uint8Array): Buffer | undefined {
+  function run(entry: Entry, input: Uint8Array): Buffer | undefined {
     const used = idle;
     const guest = used ?? instantiate(module);
     idle = undefined;
     try {
-      const output = call(guest, input, maxRecordBytes);
+      const output = call(guest, entry, input, maxRecordBytes);
       idle = guest;
       return output;
     } catch (error) {
@@ -84,13 +88,25 @@ export async function transform(options: OptionsOf<'wasm'>, context: PluginConte
         throw error;
       }
       // Earlier records may have used up its memory, so only a fresh instance can blame this one.
-      if (used) return run(input);
+      if (used) return run(entry, input);
       throw new BadRecord(`The WebAssembly transform failed: ${messageOf(error)}.`);
     }
   }
 
-  return (record) => {
-    const output = run(Buffer.from(encodeValue(record.value, format)));
+  function withNewValue(record: ConnectorRecord): ConnectorRecord | undefined {
+    const output = run('transform', Buffer.from(encodeValue(record.value, format)));
     return output && { ...record, value: decodeValue(output, format) };
-  };
+  }
+
+  function withNewKeyAndValue(record: ConnectorRecord): ConnectorRecord | undefined {
+    if (record.key === undefined) return withNewValue(record);
+    const key = run('transform_key', Buffer.from(record.key));
+    if (key === undefined) return undefined;
+    const rekeyed = { ...record, key: recordKey(key) };
+    return record.deleted ? rekeyed : withNewValue(rekeyed);
+  }
+
+  return typeof idle?.transform_key === 'function'
+    ? Object.assign(withNewKeyAndValue, { takesTombstones: true })
+    : withNewValue;
 }

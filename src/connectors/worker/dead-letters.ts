@@ -9,6 +9,7 @@ import {
 import type { Producer } from '../../client/producer/producer.js';
 import { openTopic } from '../../client/topics.js';
 import { MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
+import type { Key } from '../keys.js';
 import type { Job } from './job.js';
 
 const LOG_INTERVAL_MS = 10_000;
@@ -17,7 +18,9 @@ const LOG_INTERVAL_MS = 10_000;
 export const PERSISTED = { durability: 'persisted' };
 
 export interface DeadLetter {
-  readonly payload: string | Uint8Array;
+  /** Null for a tombstone. */
+  readonly payload: string | Uint8Array | null;
+  readonly key?: Key | undefined;
   readonly reason: string;
   readonly headers?: readonly TypedHeader[];
   /** More headers, which say where it came from. */
@@ -53,14 +56,14 @@ export class DeadLetters {
     if (first === undefined) return;
     const { name, stream, deadLetterTopic: topic } = this.#job.spec;
     this.#producer ??= await this.#open();
-    for (const { payload, reason, headers = [], origin, id } of letters) {
+    for (const { payload, key, reason, headers = [], origin, id } of letters) {
       const added = {
         ...origin,
         'galgo-error': headerText(this.#job.redact(reason)),
         'galgo-connector': name,
       };
       const all = withOriginals(added, headers, MAX_USER_HEADERS_BYTES);
-      if (!this.#producer.write(payload, { headers: all, id })) await this.#producer.drained();
+      if (!this.#producer.write(payload, { key, headers: all, id })) await this.#producer.drained();
     }
     await this.#producer.flush();
     if (this.#mustFlush) {

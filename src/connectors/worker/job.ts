@@ -45,6 +45,7 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
   /** Where a sink that wants only new messages began to read. */
   began: TopicMarks | undefined;
   #failureCount = 0;
+  #hasLeftOutTombstone = false;
 
   constructor(
     readonly spec: Spec,
@@ -82,6 +83,14 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
     this.notify(
       `Retention or a purge took offsets ${fromOffset} to ${toOffset - 1} of partition ${partitionId} before they were read.`,
     );
+  }
+
+  leftOutTombstone(): void {
+    this.progress.filtered += 1;
+    if (this.#hasLeftOutTombstone) return;
+    this.#hasLeftOutTombstone = true;
+    const remedy = this.spec.plugin === 'postgres' ? 'the option tombstones = "delete"' : 'key_field and deleted_field';
+    this.notify(`Tombstones are left out, so the target keeps deleted keys. To pass them on, set ${remedy}.`);
   }
 
   notify(notice: string): void {

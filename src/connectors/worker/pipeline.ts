@@ -47,6 +47,7 @@ export class Pipeline {
   #transform(original: ConnectorRecord): Outcome {
     let record = original;
     for (const [index, { part }] of this.#steps.entries()) {
+      if (record.deleted && !part.takesTombstones) continue;
       let result: ReturnType<Transform>;
       try {
         result = part(record);
@@ -54,7 +55,7 @@ export class Pipeline {
         return new BadRecord(messageOf(error));
       }
       if (result === undefined || result === null) return undefined;
-      if (result.value === undefined) {
+      if (result.value === undefined && !result.deleted) {
         if (result instanceof Promise) result.catch(() => {});
         const { plugin } = this.#job.spec.transforms[index] ?? {};
         // That is no fault of the record, so it is not given up.

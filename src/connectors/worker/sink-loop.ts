@@ -7,6 +7,7 @@ import { formatSize, MiB } from '../../config/quantities.js';
 import type { PartitionPosition } from '../../protocol/epochs.js';
 import type { SinkSpec } from '../config.js';
 import { decodeValue } from '../formats.js';
+import { recordKey, withKeyFields } from '../keys.js';
 import { BadRecord, isBadRecord, type Sink, type SinkRecord } from '../plugin.js';
 import { REPORT_INTERVAL_MS } from '../status.js';
 import { type DeadLetter, DeadLetters } from './dead-letters.js';
@@ -41,6 +42,8 @@ class Delivery {
   /** Those of the part in hand since the target last took a record. They are not given up yet. */
   #refusals: Refusal[] = [];
   #sink: Opened<Sink> | undefined;
+  /** As the sink said when it was last open. */
+  #takesTombstones = false;
 
   constructor(job: Job<SinkSpec>, client: Client, pipeline: Pipeline) {
     this.#job = job;
@@ -50,6 +53,7 @@ class Delivery {
 
   async open(): Promise<Sink> {
     this.#sink ??= await this.#job.open<Sink>('sink', this.#job.spec);
+    this.#takesTombstones = this.#sink.part.takesTombstones === true;
     return this.#sink.part;
   }
 
@@ -74,14 +78,17 @@ class Delivery {
     for (let byteCount = 0; byteCount < MAX_PART_BYTES && reversed.length > 0; ) {
       const message = reversed.pop() as Message;
       try {
-        const { value, headers, partitionId, offset, timestamp } = message;
-        byteCount += value.length;
-        if (value.length > maxRecordBytes) {
+        const { key, deleted, headers, partitionId, offset, timestamp } = message;
+        const payload = deleted ? undefined : message.value;
+        byteCount += (payload?.length ?? 0) + (key?.length ?? 0);
+        if (payload && payload.length > maxRecordBytes) {
           throw new BadRecord(`It is larger than max_record_size, ${formatSize(maxRecordBytes)}.`);
         }
+        const value = payload ? decodeValue(payload, format) : null;
+        const record = { value, headers, partitionId, offset, timestamp };
         items.push({
           message,
-          record: { value: decodeValue(value, format), headers, partitionId, offset, timestamp },
+          record: key ? { ...record, key: recordKey(key), ...(deleted && { deleted }) } : record,
         });
       } catch (error) {
         this.#giveUp(message, error);
@@ -96,9 +103,26 @@ class Delivery {
       const outcome = outcomes[index];
       if (outcome instanceof BadRecord) this.#giveUp(message, outcome);
       else if (outcome === undefined) this.#job.progress.filtered += 1;
-      else return { message, record: { ...record, ...outcome } };
+      else return this.#asWritten(message, { ...record, ...outcome }) ?? [];
       return [];
     });
+  }
+
+  /** Undefined for a record that the sink is not given. */
+  #asWritten(message: Message, record: SinkRecord): Item | undefined {
+    const { spec } = this.#job;
+    if (record.deleted && !this.#takesTombstones && spec.deletedField === undefined) {
+      this.#job.leftOutTombstone();
+      return undefined;
+    }
+    try {
+      if (record.deleted && !record.key?.length) throw new BadRecord('It is a tombstone without a key.');
+      const isAsItIs = spec.keyFields.length === 0 || (record.deleted && spec.deletedField === undefined);
+      return { message, record: isAsItIs ? record : { ...record, value: withKeyFields(record, spec) } };
+    } catch (error) {
+      this.#giveUp(message, error);
+      return undefined;
+    }
   }
 
   async #writePart(items: readonly Item[]): Promise<void> {
@@ -184,8 +208,9 @@ class Delivery {
       'galgo-partition': { kind: 'u32', value: message.partitionId },
       'galgo-offset': BigInt(message.offset),
     };
-    const { payload, id } = message;
-    this.#letters.push({ payload, id, origin, headers: readableHeaders(message), reason: messageOf(error) });
+    const { key, id } = message;
+    const payload = message.deleted ? null : message.payload;
+    this.#letters.push({ payload, key, id, origin, headers: readableHeaders(message), reason: messageOf(error) });
   }
 }
 

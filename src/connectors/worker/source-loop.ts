@@ -5,10 +5,12 @@ import type { Client } from '../../client/client.js';
 import { hasCode } from '../../client/errors.js';
 import type { Producer } from '../../client/producer/producer.js';
 import { MAX_KEY_BYTES } from '../../client/producer/router.js';
+import { openTopic } from '../../client/topics.js';
 import { formatSize } from '../../config/quantities.js';
 import type { SourceSpec } from '../config.js';
 import { fieldOf } from '../fields.js';
-import { encodeText, encodeValue } from '../formats.js';
+import { encodeValue } from '../formats.js';
+import { type Key, keyedByFields, keyIn } from '../keys.js';
 import { BadRecord, type ConnectorRecord, isBadRecord, type Source, type SourceBatch } from '../plugin.js';
 import { REPORT_INTERVAL_MS } from '../status.js';
 import { type DeadLetter, DeadLetters, PERSISTED, typedHeaders } from './dead-letters.js';
@@ -21,10 +23,27 @@ const STANDBY_POLL_MS = 250;
 /** This many dead letters in a row point to the settings; so do fewer if no record has ever passed. */
 const SUSPECT_RUN = { atStart: 2, later: 20 };
 
-/** A key only picks a partition, which the digest of one that is too long does as well. */
-function routingKey(key: string | undefined): string | undefined {
-  const isLong = typeof key === 'string' && Buffer.byteLength(key) > MAX_KEY_BYTES;
-  return isLong ? createHash('sha256').update(key).digest('base64') : key || undefined;
+/** The digest of a key that is too long stands for it. */
+function storedKey(key: Key | undefined): Key | undefined {
+  if (typeof key !== 'string' && !(key instanceof Uint8Array)) return key || undefined;
+  if (Buffer.byteLength(key) > MAX_KEY_BYTES) return createHash('sha256').update(key).digest('base64');
+  return key.length > 0 ? key : undefined;
+}
+
+/** The key of a record that failed, unless that is why. */
+function keyOfLetter(record: ConnectorRecord, spec: SourceSpec): Key | undefined {
+  try {
+    const key = storedKey(keyIn(record.value, spec.keyFields) ?? record.key);
+    return typeof key === 'string' || key instanceof Uint8Array ? key : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function letterOf(record: ConnectorRecord, reason: string, spec: SourceSpec): DeadLetter {
+  const key = keyOfLetter(record, spec);
+  const payload = record.deleted && key !== undefined ? null : payloadOf(record, spec);
+  return { payload, key, headers: typedHeaders(record.headers), reason };
 }
 
 function payloadOf({ value }: ConnectorRecord, { format }: SourceSpec): string | Uint8Array {
@@ -36,21 +55,35 @@ function payloadOf({ value }: ConnectorRecord, { format }: SourceSpec): string |
 }
 
 function cutToFit(letter: DeadLetter, { maxRecordBytes }: SourceSpec): DeadLetter {
-  if (Buffer.byteLength(letter.payload) <= maxRecordBytes) return letter;
+  if (letter.payload === null || Buffer.byteLength(letter.payload) <= maxRecordBytes) return letter;
   const payload = Buffer.from(letter.payload).subarray(0, maxRecordBytes);
   return { ...letter, payload, origin: { 'galgo-truncated': true } };
 }
 
+/** Whether the topic would refuse a record that has no key of its own, and its whole batch with it. */
+type NeedsKey = (record: ConnectorRecord) => boolean;
+
+async function keyRuleOf(client: Client, { stream, topic }: SourceSpec): Promise<NeedsKey> {
+  const { options } = await openTopic(client, { stream, topic });
+  if (!String(options.get('cleanup')?.value).includes('compact')) return () => false;
+  const keyHeader = String(options.get('key_header')?.value ?? 'none');
+  return ({ headers }) => keyHeader === 'none' || headers?.[keyHeader] === undefined;
+}
+
 /** Returns why the record cannot be sent, if it cannot. */
-function write(producer: Producer, record: ConnectorRecord, spec: SourceSpec): string | undefined {
+function write(producer: Producer, given: ConnectorRecord, spec: SourceSpec, needsKey: NeedsKey): string | undefined {
   try {
-    const payload = encodeValue(record.value, spec.format);
-    if (Buffer.byteLength(payload) > spec.maxRecordBytes) {
+    const record = keyedByFields(given, spec);
+    const key = storedKey(record.key);
+    if (key === undefined && (record.deleted || needsKey(record))) {
+      const needer = record.deleted ? 'a tombstone' : 'a compacted topic';
+      throw new BadRecord(`It has no key, which ${needer} needs. Check key_field.`);
+    }
+    const payload = record.deleted ? null : encodeValue(record.value, spec.format);
+    if (payload !== null && Buffer.byteLength(payload) > spec.maxRecordBytes) {
       throw new BadRecord(`It is larger than max_record_size, ${formatSize(spec.maxRecordBytes)}.`);
     }
-    const field = spec.keyField === undefined ? undefined : fieldOf(record.value, spec.keyField);
-    const key = field === undefined || field === null ? record.key : encodeText(field, 'text');
-    producer.write(payload, { key: routingKey(key), headers: record.headers });
+    producer.write(payload, { key, headers: record.headers });
     return undefined;
   } catch (error) {
     if (isBadRecord(error) || hasCode(error, 'invalidArgument', 'invalidHeaderKey', 'invalidHeaderValue')) {
@@ -63,8 +96,10 @@ function write(producer: Producer, record: ConnectorRecord, spec: SourceSpec): s
 /** Reads from the stored position until the job stops or anything fails. */
 export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: Pipeline): Promise<void> {
   const { spec, progress, stopping } = job;
-  const { stream, topic, partitionCount } = spec;
-  const producer = await client.producer({ stream, topic, create: { partitionCount, options: PERSISTED } });
+  const { stream, topic, partitionCount, cleanup } = spec;
+  const options = { ...PERSISTED, ...(cleanup && { cleanup }) };
+  const producer = await client.producer({ stream, topic, create: { partitionCount, options } });
+  const needsKey = await keyRuleOf(client, spec);
   const deadLetters = new DeadLetters(job, client);
   const positions = new PositionStore(client, spec);
 
@@ -79,10 +114,11 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
   }
 
   function checkKeyField(outcomes: readonly unknown[]): void {
-    const { keyField } = spec;
-    if (keyField === undefined || hasWarnedOfKey) return;
-    const records = outcomes.filter((each) => each && !(each instanceof BadRecord)) as ConnectorRecord[];
-    if (records.length === 0 || records.some(({ value }) => fieldOf(value, keyField) !== undefined)) return;
+    if (spec.keyFields.length === 0 || hasWarnedOfKey) return;
+    const passed = outcomes.filter((each) => each && !(each instanceof BadRecord)) as ConnectorRecord[];
+    const records = passed.filter(({ deleted }) => !deleted);
+    const keyField = spec.keyFields.find((path) => records.every(({ value }) => fieldOf(value, path) === undefined));
+    if (records.length === 0 || keyField === undefined) return;
     hasWarnedOfKey = true;
     job.notify(
       `No record of a batch has the key_field ${keyField}. Such records keep no order across partitions.`,
@@ -97,10 +133,9 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
     for (const [index, outcome] of outcomes.entries()) {
       const original = records[index] as ConnectorRecord;
       const reason =
-        outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec);
+        outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec, needsKey);
       if (reason === undefined) counts[outcome ? 'delivered' : 'filtered'] += 1;
-      else
-        letters.push({ payload: payloadOf(original, spec), headers: typedHeaders(original.headers), reason });
+      else letters.push(letterOf(original, reason, spec));
       if (producer.needsDrain) await producer.drained();
     }
     await producer.flush();
