@@ -19,10 +19,25 @@ export declare function topic_reader(
   nameBytes: i32,
   start: i32,
 ): i32;
+export declare function topic_keyed_reader(
+  path: usize,
+  pathBytes: i32,
+  name: usize,
+  nameBytes: i32,
+  start: i32,
+): i32;
 export declare function topic_read(reader: i32, timeoutMs: i32): i32;
 export declare function topic_commit(reader: i32): i32;
 export declare function topic_writer(path: usize, pathBytes: i32): i32;
 export declare function topic_write(
+  writer: i32,
+  partition: i32,
+  key: usize,
+  keyBytes: i32,
+  records: usize,
+  recordBytes: i32,
+): i32;
+export declare function topic_write_keyed(
   writer: i32,
   partition: i32,
   key: usize,

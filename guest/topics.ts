@@ -1,9 +1,11 @@
-import { topic_commit, topic_read, topic_reader, topic_write, topic_writer } from './galgo_v1';
+import { topic_commit, topic_keyed_reader, topic_read, topic_write_keyed, topic_writer } from './galgo_v1';
 import { arrived, encode, FOREVER, must, Resource, result, withText } from './runtime';
 
 const BATCH_HEADER_BYTES = 8;
-const READ_HEADER_BYTES = 24;
-const WRITTEN_HEADER_BYTES = 8;
+const READ_HEADER_BYTES = 28;
+const WRITTEN_HEADER_BYTES = 12;
+/** The length of a tombstone's payload, or of a key that is not there. */
+const ABSENT = -1;
 
 export enum From {
   /** After the stored offset, or at the first message if there is none. */
@@ -37,6 +39,10 @@ export class Batch {
   payloadAt: usize = 0;
   payloadBytes: i32 = 0;
   headersBytes: i32 = 0;
+  /** Zero if it has no key. */
+  keyBytes: i32 = 0;
+  /** A tombstone, which deletes its key. Its payload is empty. */
+  deleted: bool = false;
   private nextAt: usize = 0;
 
   constructor(private readonly bytes: Uint8Array) {
@@ -54,20 +60,22 @@ export class Batch {
   next(): bool {
     const at = this.nextAt;
     if (at === this.bytes.dataStart + this.bytes.length) return false;
-    this.payloadBytes = load<i32>(at);
+    this.deleted = load<i32>(at) === ABSENT;
+    this.payloadBytes = max(0, load<i32>(at));
+    this.keyBytes = max(0, load<i32>(at, 24));
     this.headersBytes = load<i32>(at, 4);
     this.payloadAt = at + READ_HEADER_BYTES;
-    this.nextAt = this.payloadAt + this.payloadBytes + this.headersBytes;
+    this.nextAt = this.payloadAt + this.payloadBytes + this.headersBytes + this.keyBytes;
     return true;
   }
 
   get offset(): u64 {
-    return load<u64>(this.payloadAt - 16);
+    return load<u64>(this.payloadAt - READ_HEADER_BYTES, 8);
   }
 
   /** Microseconds since the Unix epoch. */
   get timestamp(): u64 {
-    return load<u64>(this.payloadAt - 8);
+    return load<u64>(this.payloadAt - READ_HEADER_BYTES, 16);
   }
 
   get payload(): Uint8Array {
@@ -79,6 +87,12 @@ export class Batch {
   get headers(): Uint8Array {
     const at = i32(this.payloadAt - this.bytes.dataStart) + this.payloadBytes;
     return this.bytes.subarray(at, at + this.headersBytes);
+  }
+
+  get key(): Uint8Array | null {
+    if (this.keyBytes === 0) return null;
+    const endAt = i32(this.nextAt - this.bytes.dataStart);
+    return this.bytes.subarray(endAt - this.keyBytes, endAt);
   }
 
   /** Searches the payload, and allocates nothing. */
@@ -93,7 +107,7 @@ export class TopicReader extends Resource {
     const pathBytes = encode(path);
     const nameBytes = encode(name);
     return new TopicReader(
-      must(topic_reader(pathBytes.dataStart, pathBytes.length, nameBytes.dataStart, nameBytes.length, from)),
+      must(topic_keyed_reader(pathBytes.dataStart, pathBytes.length, nameBytes.dataStart, nameBytes.length, from)),
     );
   }
 
@@ -116,24 +130,35 @@ export class TopicWriter extends Resource {
     return new TopicWriter(must(withText(topic_writer, path)));
   }
 
-  add(payload: Uint8Array, headers: Uint8Array | null = null): void {
-    const at = this.reserve(payload.length, headers ? headers.length : 0);
+  add(payload: Uint8Array, headers: Uint8Array | null = null, key: Uint8Array | null = null): void {
+    const headersBytes = headers ? headers.length : 0;
+    const at = this.reserve(payload.length, headersBytes, key ? key.length : ABSENT);
     memory.copy(at, payload.dataStart, payload.length);
-    if (headers) memory.copy(at + payload.length, headers.dataStart, headers.length);
+    if (headers) memory.copy(at + payload.length, headers.dataStart, headersBytes);
+    if (key) memory.copy(at + payload.length + headersBytes, key.dataStart, key.length);
   }
 
-  /** Adds the message that `batch` has reached, with its headers. */
+  /** Adds a tombstone. */
+  delete(key: Uint8Array): void {
+    memory.copy(this.reserve(ABSENT, 0, key.length), key.dataStart, key.length);
+  }
+
+  /** Adds the message that `batch` has reached, with its headers and key. A tombstone stays one. */
   forward(batch: Batch): void {
-    const at = this.reserve(batch.payloadBytes, batch.headersBytes);
-    memory.copy(at, batch.payloadAt, batch.payloadBytes + batch.headersBytes);
+    const payloadBytes = batch.deleted ? ABSENT : batch.payloadBytes;
+    const at = this.reserve(payloadBytes, batch.headersBytes, batch.keyBytes > 0 ? batch.keyBytes : ABSENT);
+    memory.copy(at, batch.payloadAt, batch.payloadBytes + batch.headersBytes + batch.keyBytes);
   }
 
-  /** Returns once the broker has acknowledged them. With neither a key nor a partition, partitions take turns. */
+  /**
+   * Returns once the broker has acknowledged them. Given a key or a partition, all go there. Otherwise each goes
+   * by its own key, and for those with none, partitions take turns.
+   */
   flush(key: string = '', partition: i32 = -1): void {
     if (this.usedBytes === 0) return;
     const keyBytes = encode(key);
     must(
-      topic_write(
+      topic_write_keyed(
         this.handle,
         partition,
         keyBytes.dataStart,
@@ -145,8 +170,8 @@ export class TopicWriter extends Resource {
     this.usedBytes = 0;
   }
 
-  private reserve(payloadBytes: i32, headersBytes: i32): usize {
-    const endAt = this.usedBytes + WRITTEN_HEADER_BYTES + payloadBytes + headersBytes;
+  private reserve(payloadBytes: i32, headersBytes: i32, keyBytes: i32): usize {
+    const endAt = this.usedBytes + WRITTEN_HEADER_BYTES + max(0, payloadBytes) + headersBytes + max(0, keyBytes);
     if (endAt > this.records.length) {
       const larger = new Uint8Array(max(endAt, this.records.length * 2));
       larger.set(this.records);
@@ -155,6 +180,7 @@ export class TopicWriter extends Resource {
     const at = this.records.dataStart + this.usedBytes;
     store<i32>(at, payloadBytes);
     store<i32>(at, headersBytes, 4);
+    store<i32>(at, keyBytes, 8);
     this.usedBytes = endAt;
     return at + WRITTEN_HEADER_BYTES;
   }

@@ -104,10 +104,12 @@ export const HOST_CALLS = {
   handle_close: call(HOLDERS, 'handle'),
 
   topic_reader: call('topic-read', 'text', 'text', 'i32'),
+  topic_keyed_reader: call('topic-read', 'text', 'text', 'i32'),
   topic_read: call('topic-read', 'handle', 'timeout'),
   topic_commit: call('topic-read', 'handle'),
   topic_writer: call('topic-write', 'text'),
   topic_write: call('topic-write', 'handle', 'i32', 'bytes', 'bytes'),
+  topic_write_keyed: call('topic-write', 'handle', 'i32', 'bytes', 'bytes'),
 
   request_server: call('request-serve', 'text'),
   request_accept: call(['request-serve', 'wiring'], 'handle', 'timeout'),
@@ -178,6 +180,11 @@ export const ReadRecord = {
 } as const;
 /** What `topic_write` takes, one after another. */
 export const WrittenRecord = { payloadBytesAt: 0, headersBytesAt: 4, sizeBytes: 8 } as const;
+
+/** In a keyed record, read or written, an i32 follows those fields: the length of the key, which follows the headers. */
+export const KEY_LENGTH_BYTES = 4;
+/** In a keyed record, the length of a tombstone's payload, or of a key that is not there. */
+export const ABSENT = -1;
 
 /** The choice that a guest's number stands for. */
 export function chosen<Choice>(choices: readonly Choice[], index: number, what: string): Choice {

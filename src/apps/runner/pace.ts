@@ -23,6 +23,7 @@ const FLOODS: Partial<Record<CallName, Flood>> = {
   directory_list: 'new handles',
   wire: 'new handles',
   topic_reader: 'connections',
+  topic_keyed_reader: 'connections',
   topic_writer: 'connections',
   request_server: 'connections',
   tls_server: 'connections',

@@ -54,10 +54,11 @@ function PartitionField(props: {
 export function MessageBrowser(props: {
   path: string;
   partitions?: readonly Partition[];
+  isCompacted: boolean;
   canPoll: boolean;
   canSend: boolean;
 }) {
-  const { path, partitions } = props;
+  const { path, partitions, isCompacted } = props;
   const place = placeIn(useStore(query));
   const { at, view } = place;
   // A partition may be deleted while it is shown.
@@ -102,7 +103,7 @@ export function MessageBrowser(props: {
     <Button
       look="primary"
       icon="send"
-      onClick={() => openDialog(<SendMessage path={path} onSent={showSent} />)}
+      onClick={() => openDialog(<SendMessage path={path} needsKey={isCompacted} onSent={showSent} />)}
     >
       Send a message
     </Button>
@@ -177,6 +178,7 @@ export function MessageBrowser(props: {
           path={path}
           partitionId={partitionId}
           seek={seek}
+          isCompacted={isCompacted}
           isNewestFirst={place.start === 'last'}
           view={view}
           onSeek={(next) => changeQuery({ page: pageOf(next) })}

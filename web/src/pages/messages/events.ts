@@ -21,6 +21,8 @@ export type TopicEvent = { readonly position: Position } & (
     }
 );
 
+const bytesOf = (text: string, encoding: string) => (encoding === 'utf8' ? utf8(text) : fromBase64(text));
+
 /** `EventSource` would put the login in the URL, and hides why it was refused. */
 async function* serverEvents(response: Response) {
   const reader = (response.body as ReadableStream<BufferSource>)
@@ -71,7 +73,9 @@ export async function* follow(
         offset: json.offset,
         timestamp: json.timestamp,
         id: json.id,
-        payload: json.encoding === 'utf8' ? utf8(json.payload) : fromBase64(json.payload),
+        key: json.key === undefined ? undefined : bytesOf(json.key, json.key_encoding),
+        deleted: json.deleted,
+        payload: bytesOf(json.payload, json.encoding),
         headers: json.user_headers,
         sizeBytes: data.length,
       };

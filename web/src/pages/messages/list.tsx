@@ -1,8 +1,8 @@
 import { useMemo, useState } from 'preact/hooks';
 import type { UserHeaders } from '../../api/types.js';
-import { download, fromBase64, toHex } from '../../lib/bytes.js';
+import { download, fromBase64, textOf, toHex } from '../../lib/bytes.js';
 import { size, time, visible } from '../../lib/format.js';
-import { Button, Facts } from '../../ui/layout.js';
+import { Badge, Button, Facts } from '../../ui/layout.js';
 import { Table } from '../../ui/table.js';
 import { fieldText } from './headers.js';
 import { Payload, preview, type View } from './payload.js';
@@ -29,15 +29,25 @@ function HeaderTable({ headers }: { headers: UserHeaders }) {
   );
 }
 
+function Key({ bytes, view }: { bytes: Uint8Array; view: View }) {
+  const text = view === 'hex' ? undefined : textOf(bytes);
+  return (
+    <div class="whole-key">
+      <Facts facts={[text === undefined ? ['Key, in hex', toHex(bytes)] : ['Key', visible(text)]]} />
+    </div>
+  );
+}
+
 function Details({ message, view }: { message: Message; view: View }) {
-  const { partitionId, offset, id, checksum, payload } = message;
+  const { partitionId, offset, id, checksum, key, deleted, payload } = message;
   return (
     <div class="opened">
-      <Payload bytes={payload} view={view} />
+      {key && <Key bytes={key} view={view} />}
+      {deleted ? <p class="muted">A tombstone: it deletes its key, and has no payload.</p> : <Payload bytes={payload} view={view} />}
       <HeaderTable headers={message.headers} />
       <div class="about">
         <Facts facts={[['ID', id], ...(checksum ? [['Checksum', checksum] as const] : [])]} />
-        <Button onClick={() => download(`message-${partitionId}-${offset}.bin`, payload)}>Download</Button>
+        {!deleted && <Button onClick={() => download(`message-${partitionId}-${offset}.bin`, payload)}>Download</Button>}
       </div>
     </div>
   );
@@ -76,8 +86,11 @@ function Row({ message, view, opened }: { message: Message; view: View; opened: 
             {message.offset}
           </span>
           <span class="muted when">{time(message.timestamp, 23)}</span>
-          <span class="preview cut">{preview(message.payload, view)}</span>
-          <span class="muted size">{size(message.payload.length)}</span>
+          <span class="content">
+            {message.key && <span class="key cut" title="Key">{preview(message.key, view === 'hex' ? view : 'auto')}</span>}
+            {message.deleted ? <Badge tone="warn">deleted</Badge> : <span class="preview cut">{preview(message.payload, view)}</span>}
+          </span>
+          <span class="muted size">{!message.deleted && size(message.payload.length)}</span>
         </summary>
         {isOpen && <Details message={message} view={view} />}
       </details>

@@ -68,7 +68,7 @@ export class Newest {
       if (this.#dropped && !isNewer(front, this.#dropped)) return;
       const { partitionId, offset, from, count } = front;
       const read = await readBefore(partitionId, offset, Math.min(count, offset - from));
-      const wanted = read.filter((message) => message.offset < offset);
+      const wanted = read.filter((message) => message.offset >= from && message.offset < offset);
       for (const message of wanted) this.add(message);
       front.offset = wanted[0]?.offset ?? from;
       front.timestamp = wanted[0]?.timestamp ?? 0;

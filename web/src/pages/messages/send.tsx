@@ -6,12 +6,13 @@ import { type Choices, Field, Input, Select, type Values } from '../../ui/form.j
 import { Button } from '../../ui/layout.js';
 import { HEADER_KINDS, headerField } from './headers.js';
 
-const FORMATS: Choices = Object.entries({ text: 'Text', json: 'JSON', hex: 'Hex' });
+const FORMATS: Choices = Object.entries({ text: 'Text', json: 'JSON', hex: 'Hex', tombstone: 'None: delete the key' });
 const DESTINATIONS: Choices = Object.entries({
   balanced: 'Any partition',
   partition_id: 'One partition',
   messages_key: 'By key',
 });
+const KEY_FORMATS: Choices = Object.entries({ text: 'Text', hex: 'Hex' });
 const KINDS: Choices = HEADER_KINDS.map((kind) => [kind, kind]);
 
 interface Receipt {
@@ -31,23 +32,32 @@ function payloadOf(format: string, text: string): Uint8Array {
 
 function envelopeOf(values: Values, headerRows: readonly number[]) {
   const kind = values('destination');
-  const [type, what] = kind === 'partition_id' ? ['uint32', 'The partition'] : ['string', 'The key'];
-  const target = kind === 'balanced' ? '' : headerField(type, values(kind), what).value;
+  const typedKey = values('messages_key');
+  const key = toBase64(values('key_format') === 'hex' ? fromHex(typedKey, 'The key') : utf8(typedKey));
+  const target = kind === 'partition_id' ? headerField('uint32', values(kind), 'The partition').value : key;
   const id = values('id').trim() || undefined;
   if (id) headerField('uint128', id, 'The id');
   const headers = headerRows.map((row) => ({
     key: headerField('string', values(`key-${row}`), "A header's name"),
     value: headerField(values(`kind-${row}`), values(`value-${row}`), `The header “${values(`key-${row}`)}”`),
   }));
-  const payload = toBase64(payloadOf(values('format'), values('payload')));
+  const format = values('format');
+  const content =
+    format === 'tombstone' ? { deleted: true } : { payload: toBase64(payloadOf(format, values('payload'))) };
   return {
     partitioning: { kind, value: target },
-    messages: [{ id, payload, user_headers: headers.length > 0 ? headers : undefined }],
+    messages: [{ id, key: key || undefined, ...content, user_headers: headers.length > 0 ? headers : undefined }],
   };
 }
 
-export function SendMessage({ path, onSent }: { path: string; onSent: (partitionId: number) => void }) {
-  const [destination, setDestination] = useState('balanced');
+export function SendMessage(props: { path: string; needsKey: boolean; onSent: (partitionId: number) => void }) {
+  const { path, onSent } = props;
+  const [destination, setDestination] = useState(props.needsKey ? 'messages_key' : 'balanced');
+  const [isTombstone, setTombstone] = useState(false);
+  const pickFormat = (format: string) => {
+    setTombstone(format === 'tombstone');
+    if (format === 'tombstone' && destination === 'balanced') setDestination('messages_key');
+  };
   const [headerRows, setHeaderRows] = useState<number[]>([]);
   const send = async (values: Values) => {
     const { confirmations } = await call<Receipt>(`POST ${path}/messages`, envelopeOf(values, headerRows));
@@ -64,16 +74,21 @@ export function SendMessage({ path, onSent }: { path: string; onSent: (partition
   return (
     <FormDialog title="Send a message" submit="Send" isWide onSubmit={send}>
       <Field label="Payload">
-        {(links) => <textarea {...links} name="payload" rows={7} spellcheck={false} required />}
+        {(links) => <textarea {...links} name="payload" rows={7} spellcheck={false} disabled={isTombstone} required />}
       </Field>
       <div class="pairs">
-        <Select label="Format" name="format" choices={FORMATS} />
+        <Select label="Format" name="format" choices={FORMATS} onPick={pickFormat} />
         <Input label="Message id" name="id" inputMode="numeric" placeholder="A new one" />
-        <Select label="Send to" name="destination" choices={DESTINATIONS} onPick={setDestination} />
+        <Select label="Send to" name="destination" choices={isTombstone ? DESTINATIONS.slice(1) : DESTINATIONS} value={destination} onPick={setDestination} />
         {destination === 'partition_id' && (
           <Input label="Partition" name={destination} type="number" min={0} required />
         )}
-        {destination === 'messages_key' && <Input label="Key" name={destination} required />}
+        {destination !== 'balanced' && (
+          <>
+            <Input label="Key" name="messages_key" required={destination === 'messages_key' || isTombstone} />
+            <Select label="Key format" name="key_format" choices={KEY_FORMATS} />
+          </>
+        )}
       </div>
       {headerRows.map((row) => (
         <div key={row} class="row">

@@ -5,7 +5,7 @@ import { REFRESH_MS, useResource } from '../../lib/use-resource.js';
 import { Button } from '../../ui/layout.js';
 import { Empty, Loaded, Notice } from '../../ui/states.js';
 import { MessageList, useOpened } from './list.js';
-import { goneNote, wentBackNote } from './notes.js';
+import { goneNote, LOSS, wentBackNote } from './notes.js';
 import type { View } from './payload.js';
 import { hasGoneBack, type Page, readPage, type Seek } from './reading.js';
 
@@ -14,6 +14,7 @@ interface Props {
   readonly partitionId: number;
   readonly partitions: readonly Partition[] | undefined;
   readonly seek: Seek;
+  readonly isCompacted: boolean;
   readonly isNewestFirst: boolean;
   readonly view: View;
   readonly onSeek: (seek: Seek) => void;
@@ -70,6 +71,9 @@ export function StoredMessages(props: Props) {
   const last = messages.at(-1)?.offset ?? 0;
   const askedOffset = seek.kind === 'offset' ? Number(seek.value) : Infinity;
   const isGap = askedOffset < first;
+  // Only compaction takes messages from between others.
+  const cause = isOldest ? (props.isCompacted ? `compaction, ${LOSS}` : LOSS) : 'compaction';
+  const tone = cause === LOSS ? 'warn' : undefined;
   const turnTo = (next: Seek) => {
     setWentBack(false);
     onSeek(next);
@@ -80,11 +84,11 @@ export function StoredMessages(props: Props) {
         <span role="status">
           {messages.length > 0 && `Offsets ${first} to ${last}; the last is ${lastOffset}.`}
         </span>
-        <Button isIdle={isOldest || isGap} onClick={() => turnTo({ kind: 'before', value: first })}>
+        <Button isIdle={isOldest} onClick={() => turnTo({ kind: 'before', value: first })}>
           Older
         </Button>
         <Button
-          isIdle={messages.length === 0 || last >= lastOffset}
+          isIdle={messages.length === 0 || last >= lastOffset || (seek.kind === 'last' && !isPinned)}
           onClick={() => turnTo({ kind: 'offset', value: last + 1 })}
         >
           Newer
@@ -92,9 +96,9 @@ export function StoredMessages(props: Props) {
       </div>
       <div class="notes" role="status">
         {wentBack && <Notice tone="warn">{wentBackNote(partitionId)}</Notice>}
-        {isGap && <Notice tone="warn">{goneNote(partitionId, askedOffset, first)}</Notice>}
+        {isGap && <Notice tone={tone}>{goneNote(partitionId, askedOffset, first, cause)}</Notice>}
         {seek.kind === 'before' && first >= Number(seek.value) && (
-          <Notice tone="warn">The older messages are gone, by retention or a purge.</Notice>
+          <Notice tone={tone}>The older messages are gone, by {cause}.</Notice>
         )}
       </div>
       <Loaded from={page}>

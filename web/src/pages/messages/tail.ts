@@ -153,7 +153,9 @@ export class Tail {
     // The answer says nothing of messages that come while it is on its way.
     const known = new Set([...this.#newest.messages, ...this.state.value.messages]);
     if (known.size === 0) return;
-    const bounds = await readBounds(path, new Set([...known].map((each) => each.partitionId)), maySeeTopic);
+    const newestFirst = [...known].sort((a, b) => b.offset - a.offset);
+    const oldestOffsets = new Map(newestFirst.map(({ partitionId, offset }) => [partitionId, offset]));
+    const bounds = await readBounds(path, oldestOffsets, maySeeTopic);
     const isStored = ({ partitionId, offset }: Message) => {
       const held = bounds.get(partitionId);
       return held !== undefined && offset >= held.firstOffset && offset <= held.lastOffset;

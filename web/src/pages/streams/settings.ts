@@ -15,6 +15,8 @@ interface Outline {
   readonly choices?: readonly string[];
   readonly quantity?: Quantity;
   readonly isEditable?: boolean;
+  /** Zero is a value of its own, and not the broker's default. */
+  readonly allowsZero?: boolean;
 }
 export type Setting = Outline & Required<Editable<Topic>>;
 
@@ -33,10 +35,11 @@ const DEFAULT = /^((server_)?default)?$/i;
 export const limitIn = (value?: string | number) => (Number(value) >= 2 ** 64 ? Infinity : Number(value));
 
 /** Undefined stands for the broker's default. */
-export function amountIn({ label, hint, quantity }: Outline, text: string): number | undefined {
+export function amountIn({ label, hint, quantity, allowsZero }: Outline, text: string): number | undefined {
   if (DEFAULT.test(text)) return undefined;
   if (UNLIMITED.test(text)) return Infinity;
   const amount = quantity?.parse(text);
+  if (amount === 0 && allowsZero) return 0;
   if (amount === 0) {
     throw new Error(`“${label}” cannot be zero, which the broker takes for its default. ${hint}`);
   }
@@ -75,9 +78,47 @@ export const MAX_SIZE = setting({
   isEditable: true,
 });
 
+/** `cleanup` is the option's value. */
+export const compacts = (cleanup = 'delete') => cleanup.includes('compact');
+export const deletes = (cleanup = 'delete') => cleanup.includes('delete');
+export const isCompacted = (topic?: Topic) => compacts(topic?.options.cleanup?.value);
+
+export const COMPACTION: readonly Setting[] = [
+  setting({
+    key: 'compaction_min_age',
+    label: 'Compact after',
+    hint: 'No younger message is compacted. Such as “1 hour”.',
+    quantity: MICROSECONDS,
+    isEditable: true,
+    allowsZero: true,
+  }),
+  setting({
+    key: 'tombstone_retention',
+    label: 'Keep tombstones for',
+    hint: 'A slower reader may miss a deletion. Such as “1 day”.',
+    quantity: MICROSECONDS,
+    isEditable: true,
+    allowsZero: true,
+  }),
+];
+
 export const SETTINGS: readonly Setting[] = [
   EXPIRY,
   MAX_SIZE,
+  setting({
+    key: 'cleanup',
+    label: 'Cleanup',
+    hint: '“delete” goes by age and size; “compact” keeps the last message of each key.',
+    choices: ['delete', 'compact', 'compact,delete'],
+    isEditable: true,
+  }),
+  setting({
+    key: 'key_header',
+    label: 'Key header',
+    hint: 'Holds the key of a message that has none, or “none”.',
+    isEditable: true,
+  }),
+  ...COMPACTION,
   setting({
     key: 'durability',
     label: 'Durability',
@@ -97,6 +138,6 @@ export const SETTINGS: readonly Setting[] = [
     choices: ['none', 'gzip'],
     isEditable: true,
   }),
-  setting({ key: 'key_hash', label: 'Key hash', choices: ['murmur3', 'xxh32'] }),
+  setting({ key: 'key_hash', label: 'Key hash', choices: ['murmur3', 'xxh32', 'murmur2'] }),
   setting({ key: 'segment_size', label: 'Segment size', hint: 'From 1 MiB to 1 GiB.', quantity: SIZE }),
 ];

@@ -2,7 +2,8 @@ import { path } from '../../api/http.js';
 import type { Identifier } from '../../api/identifiers.js';
 import { call } from '../../api/session.js';
 import type { Topic, TopicDetails } from '../../api/types.js';
-import { newName, quoted } from '../../lib/names.js';
+import { plural, size } from '../../lib/format.js';
+import { newName, quoted, shownName } from '../../lib/names.js';
 import { go } from '../../lib/router.js';
 import { FormDialog } from '../../ui/dialog.js';
 import { editsOf } from '../../ui/edits.js';
@@ -11,7 +12,7 @@ import { Card, Facts } from '../../ui/layout.js';
 import { requireAgreement } from '../../ui/question.js';
 import { streamHref } from './addresses.js';
 import { retentionLosses } from './retention.js';
-import { SETTINGS, type Setting } from './settings.js';
+import { COMPACTION, deletes, EXPIRY, isCompacted, MAX_SIZE, SETTINGS, type Setting } from './settings.js';
 import { NAME } from './stored.js';
 
 const EDITABLE = SETTINGS.filter(({ isEditable }) => isEditable);
@@ -78,7 +79,25 @@ export function EditTopic({ topic, path: topicPath }: { topic: TopicDetails; pat
   );
 }
 
-function noteOn({ key, isEditable }: Setting, topic: Topic): string | undefined {
+export function CompactTopic({ stream, topic }: { stream: Identifier; topic: Topic }) {
+  const compact = async () => {
+    const { removedMessages, freedBytes } = await callPatiently<Compacted>('POST /manage/topics.compact', { stream, topic: topic.id });
+    return `Compacted the topic: removed ${plural(removedMessages, 'message')} and freed ${size(freedBytes)}.`;
+  };
+  return (
+    <FormDialog title="Compact this topic now?" submit="Compact" onSubmit={compact}>
+      <p class="subject">{shownName(topic.name)}</p>
+      <p>Messages that a later one with the same key has replaced are deleted for good. The rest keep their offsets.</p>
+    </FormDialog>
+  );
+}
+
+function noteOn(setting: Setting, topic: Topic): string | undefined {
+  const { key, isEditable } = setting;
+  const isUnused = COMPACTION.includes(setting)
+    ? !isCompacted(topic)
+    : [EXPIRY, MAX_SIZE].includes(setting) && !deletes(topic.options.cleanup?.value);
+  if (isUnused) return 'unused with this cleanup';
   if (key === 'segment_size' && !topic.options[key]?.explicit) return 'set to suit the limits';
   return isEditable ? undefined : 'fixed at creation';
 }

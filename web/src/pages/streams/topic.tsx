@@ -14,8 +14,9 @@ import { TopicGroups } from '../groups.js';
 import { MessageBrowser } from '../messages/browser.js';
 import { streamHref } from './addresses.js';
 import { Partitions } from './partitions.js';
+import { isCompacted } from './settings.js';
 import { PurgeAndDelete, summaryOf } from './stored.js';
-import { EditTopic, TopicSettings } from './topic-settings.js';
+import { CompactTopic, EditTopic, TopicSettings } from './topic-settings.js';
 
 const TABS = { messages: 'Messages', partitions: 'Partitions', groups: 'Groups', settings: 'Settings' };
 
@@ -39,6 +40,7 @@ function tabContent(me: Me, tab: string, { details, path, stream, topic }: Found
         key={path}
         path={path}
         partitions={details?.partitions}
+        isCompacted={isCompacted(details)}
         canPoll={may('pollMessages')}
         canSend={may('sendMessages')}
       />
@@ -65,6 +67,9 @@ export function TopicPage({ stream, topic, tab }: { stream: Identifier; topic: I
   const actions = details && me.might('manageTopic', parent, details.id) && (
     <>
       <Button onClick={() => openDialog(<EditTopic topic={details} path={path} />)}>Edit</Button>
+      {isCompacted(details) && me.can('manageServers') && (
+        <Button onClick={() => openDialog(<CompactTopic stream={parent} topic={details} />)}>Compact now</Button>
+      )}
       <PurgeAndDelete kind="topic" stored={details} path={path} parentHref={streamHref(parent)} />
     </>
   );
