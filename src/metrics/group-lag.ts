@@ -25,7 +25,7 @@ export interface GroupLag {
 async function lagOn(log: Partition, consumerKey: number): Promise<number> {
   if (log.nextOffset <= log.firstOffset) return 0;
   const storedOffset = (await log.storedOffset(consumerKey)) ?? -1;
-  return Math.max(0, log.nextOffset - Math.max(log.firstOffset, storedOffset + 1));
+  return log.countFrom(storedOffset + 1);
 }
 
 /** Undefined if a partition does not answer, as when it is being deleted: a part of the sum would mislead. */

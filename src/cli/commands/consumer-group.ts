@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { lagAfter } from '../../client/consumer/lag.js';
 import type { Group, Identifier } from '../../protocol/records.js';
 import { ignoredIdOption, listModeOption, name, subcommand } from '../arguments.js';
 import { found } from '../failure.js';
@@ -35,10 +36,10 @@ async function show(
     details.members.flatMap(({ id, partitionIds }) => partitionIds.map((owned) => [owned, id])),
   );
   const rows = await Promise.all(
-    partitions.map(async ({ id, currentOffset, messageCount }) => {
+    partitions.map(async (partition) => {
+      const { id, currentOffset } = partition;
       const stored = await connection.getOffset({ stream, topic, group, partitionId: id });
-      // Messages that retention has taken can no longer be read, so they are no part of the lag.
-      const lag = Math.min(messageCount, Math.max(0, currentOffset - (stored?.storedOffset ?? -1)));
+      const lag = await lagAfter(connection, { stream, topic }, partition, stored?.storedOffset);
       return { id, memberId: owners.get(id), storedOffset: stored?.storedOffset, currentOffset, lag };
     }),
   );

@@ -1,16 +1,35 @@
-import { type Command, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Identifier } from '../../protocol/records.js';
 import { name, offset, subcommand, timestampMicros, wholeNumber } from '../arguments.js';
 import { parseHeaders } from '../messages/headers.js';
+import { KEY_ENCODINGS } from '../messages/keys.js';
 import { poll, STARTS } from '../messages/poll.js';
-import { send } from '../messages/send.js';
+import { deleteKeys, send } from '../messages/send.js';
 import { tail } from '../messages/tail.js';
 import { action } from '../session.js';
+
+/** A tab is hard to type in a shell. */
+function separator(text: string): string {
+  if (/^[^\r\n]+$/.test(text)) return text === '\\t' ? '\t' : text;
+  throw new InvalidArgumentError('Give text for one line, such as = or \\t.');
+}
+
+function addSendOptions(command: Command): Command {
+  return command
+    .addOption(new Option('--key-encoding <encoding>', 'how keys are written (default: utf8)').choices(KEY_ENCODINGS))
+    .option('-H, --headers <key:kind:value,...>', 'such as region:string:eu,tries:uint8:3', parseHeaders);
+}
 
 function addPrintOptions(command: Command): Command {
   return command
     .option('-s, --show-headers', 'show headers too')
-    .option('--raw', 'print only payloads, one a line; into a pipe or a file, byte for byte');
+    .option('--raw', 'print only payloads, one a line; into a pipe or a file, byte for byte')
+    .option('-k, --keys', 'show or save keys too (default: on a compacted topic or a terminal)')
+    .addOption(
+      new Option('--key-separator <text>', 'as --raw, with each key and this before its payload')
+        .argParser(separator)
+        .implies({ raw: true }),
+    );
 }
 
 const start = (flags: string, description: string) => {
@@ -19,17 +38,25 @@ const start = (flags: string, description: string) => {
 };
 
 export function define(parent: Command): void {
-  subcommand(parent, 'send s', 'send messages, in order, to one partition', 'stream', 'topic')
+  addSendOptions(subcommand(parent, 'send s', 'send messages in order, to one partition or by their keys', 'stream', 'topic'))
     .argument('[messages...]', 'the payloads (default: each line of standard input)')
     .option('-p, --partition-id <id>', 'the partition (default: the next in turn)', wholeNumber(0))
     .addOption(
-      new Option('-m, --message-key <key>', 'a key that picks the partition')
-        .argParser(name)
-        .conflicts('partitionId'),
+      new Option('-m, --message-key <key>', 'the key of every message, which picks the partition').conflicts('partitionId'),
     )
-    .option('-H, --headers <key:kind:value,...>', 'such as region:string:eu,tries:uint8:3', parseHeaders)
+    .addOption(
+      new Option('--key-separator <text>', 'each message is its key, this, and its payload')
+        .argParser(separator)
+        .conflicts('messageKey'),
+    )
     .option('--input-file <file>', 'text with a message a line, or a file from poll --output-file')
     .action(action(send));
+
+  addSendOptions(subcommand(parent, 'delete d', 'delete keys, by sending a tombstone for each', 'stream', 'topic'))
+    .argument('[keys...]', 'the keys (default: each line of standard input)')
+    .option('-p, --partition-id <id>', 'the partition (default: the one that each key picks)', wholeNumber(0))
+    .option('--input-file <file>', 'text with a key a line')
+    .action(action(deleteKeys));
 
   addPrintOptions(
     subcommand(parent, 'poll p', 'read messages from a partition', 'stream', 'topic', 'partition'),

@@ -1,7 +1,10 @@
-import { type Command, InvalidArgumentError } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { MAX_TIMER_MS } from '../../client/errors.js';
+import { formatDuration, formatSize } from '../../config/quantities.js';
 import type { Identifier, OptionValue, PartitionDetails, Topic } from '../../protocol/records.js';
 import {
   choice,
+  durationMs,
   expiryMicros,
   ignoredIdOption,
   listModeOption,
@@ -14,12 +17,26 @@ import {
 } from '../arguments.js';
 import { CONTENTS, TOPIC } from '../columns.js';
 import { found } from '../failure.js';
-import { asOptionValue, type Columns, pick } from '../output.js';
+import { asOptionValue, type Columns, counted, pick } from '../output.js';
 import { action, changesTo, type Session } from '../session.js';
 
 interface SettingOptions {
   readonly maxTopicSize?: string;
+  readonly cleanup?: string;
+  readonly compactionMinAge?: string;
+  readonly tombstoneRetention?: string;
+  readonly keyHeader?: string;
   readonly set?: [string, OptionValue][];
+}
+
+interface Compacted {
+  readonly partitions: number;
+  readonly messagesBefore: number;
+  readonly messagesAfter: number;
+  readonly removedMessages: number;
+  readonly bytesBefore: number;
+  readonly bytesAfter: number;
+  readonly durationMs: number;
 }
 
 const PARTITION: Columns<PartitionDetails> = {
@@ -42,6 +59,12 @@ function addSettings(command: Command): Command {
     .addArgument(choice('[compression]', 'how messages are stored', ['none', 'gzip']))
     .argument('[expiry...]', 'how long messages are kept, such as 7days, or "never"')
     .option('-m, --max-topic-size <size>', 'the size past which old segments go, or "unlimited"')
+    .addOption(
+      new Option('--cleanup <policy>', 'delete by age and size, keep the last message of each key, or both').choices(['delete', 'compact', 'compact,delete']),
+    )
+    .option('--compaction-min-age <duration>', 'no younger message is compacted, such as 1h')
+    .option('--tombstone-retention <duration>', 'how long compaction keeps a tombstone, such as 1day')
+    .option('--key-header <name>', 'the header that holds the key of a message with none, or "none"', name)
     .option(
       '--set <key=value>',
       'a topic option, such as durability=persisted; may repeat',
@@ -51,7 +74,7 @@ function addSettings(command: Command): Command {
 
 /** Only what was given: the rest is left to the broker, or as it was. */
 function settingsFrom(
-  { maxTopicSize, set }: SettingOptions,
+  { maxTopicSize, cleanup, compactionMinAge, tombstoneRetention, keyHeader, set }: SettingOptions,
   compression: string | undefined,
   expiryWords: string[],
 ) {
@@ -66,16 +89,23 @@ function settingsFrom(
       value: meansUnlimited(maxTopicSize) ? Infinity : sizeBytes(maxTopicSize),
     });
   }
+  for (const [key, value] of Object.entries({ cleanup, key_header: keyHeader })) {
+    if (value !== undefined) settings.set(key, { kind: 'string', value });
+  }
+  for (const [key, text] of Object.entries({ compaction_min_age: compactionMinAge, tombstone_retention: tombstoneRetention })) {
+    if (text === undefined) continue;
+    settings.set(key, { kind: 'u64', value: meansUnlimited(text) ? Infinity : Math.round(durationMs(text) * 1000) });
+  }
   return new Map([...settings, ...(set ?? [])]);
 }
 
 function withSettings<Row extends Topic>(topic: Row) {
   const all = [...topic.defaultedOptions, ...topic.options].map(([key, { value }]) => [key, value]);
   const settings: Record<string, unknown> = Object.fromEntries(all);
-  return { ...topic, settings, keyHash: settings.key_hash, durability: settings.durability };
+  return { ...topic, settings, keyHash: settings.key_hash, durability: settings.durability, cleanup: settings.cleanup };
 }
 
-const TOPIC_SUMMARY = { ...TOPIC, keyHash: 'Key hash', durability: 'Durability' };
+const TOPIC_SUMMARY = { ...TOPIC, keyHash: 'Key hash', durability: 'Durability', cleanup: 'Cleanup' };
 const listSettings = (settings: object) =>
   Object.entries(settings)
     .map(([key, value]) => `${key}=${asOptionValue(value)}`)
@@ -121,6 +151,18 @@ async function update(
     .map(([key]) => key);
   await call('updateTopic', { stream, topic, name: newName, ...changesTo(settings), resetOptions });
   output.done(`Updated topic ${newName}.`);
+}
+
+async function compact({ connect, output }: Session, stream: Identifier, topic: Identifier): Promise<void> {
+  const connection = await connect();
+  // It takes as long as the topic is large.
+  const result = await connection.manage<Compacted>('topics.compact', { stream, topic }, { timeoutMs: MAX_TIMER_MS });
+  const { messagesBefore, messagesAfter, bytesBefore, bytesAfter } = result;
+  output.done(
+    `Compacted topic ${topic} in ${formatDuration(Math.ceil(result.durationMs))}: removed ${result.removedMessages} of ${counted(messagesBefore, 'message')}. ` +
+      `It holds ${messagesAfter} in ${formatSize(bytesAfter)}, and took ${formatSize(bytesBefore)} before.`,
+    result,
+  );
 }
 
 export function define(parent: Command): void {
@@ -169,6 +211,8 @@ export function define(parent: Command): void {
       'topic',
     ).argument('<name>', 'the new name, or the same', name),
   ).action(action(update));
+
+  subcommand(parent, 'compact', 'compact a topic now, and wait until that is done', 'stream', 'topic').action(action(compact));
 
   subcommand(parent, 'purge p', "delete a topic's messages", 'stream', 'topic').action(
     action(async ({ call, confirm, output }, stream: Identifier, topic: Identifier) => {

@@ -5,6 +5,7 @@ import { CliError } from '../failure.js';
 import { counted } from '../output.js';
 import type { Session } from '../session.js';
 import { reportGap } from './gaps.js';
+import { isCompacted } from './keys.js';
 import { MessagePrinter, type PrintOptions } from './print.js';
 import { encodeSaved } from './saved.js';
 
@@ -42,24 +43,30 @@ export async function poll(
   const consumer =
     options.consumer === undefined ? 0 : await resolveConsumer(session, options.consumer, partition);
   const place = { ...partition, consumer };
-  const printer = new MessagePrinter(session, { isEndless: false });
+  const wantsKeys = options.keys ?? ((await isCompacted(connection, partition)) || undefined);
+  const printer = new MessagePrinter(session, { isEndless: false, wantsKeys });
   const stored = from === 'next' ? await connection.getOffset(place) : undefined;
   let expectedOffset = stored ? stored.storedOffset + 1 : (options.offset ?? 0);
   let messageCount = 0;
+  let hasUnsavedKeys = false;
   // The broker bounds a reply in bytes, so a large count takes several.
   while (messageCount < options.messageCount) {
     const polled = await connection.poll({ ...place, from, count: options.messageCount - messageCount });
     if (polled.nextOffset === undefined) break;
     const messages = [...polled];
-    reportGap(expectedOffset, messages[0]);
+    await reportGap(connection, partition, expectedOffset, messages[0]);
     if (options.outputFile === undefined) await printer.print(messages);
-    else await appendFile(options.outputFile, Buffer.concat(messages.map(encodeSaved)));
+    else {
+      await appendFile(options.outputFile, Buffer.concat(messages.map((each) => encodeSaved(each, wantsKeys === true))));
+      hasUnsavedKeys ||= !wantsKeys && messages.some(({ key, deleted }) => key && !deleted);
+    }
     // Only now, so that what could not be written out is read again.
     if (options.autoCommit) await connection.storeOffset(place, polled.nextOffset - 1);
     messageCount += polled.count;
     expectedOffset = polled.nextOffset;
     from = { offset: expectedOffset };
   }
-  if (options.outputFile === undefined) await printer.finish();
-  else output.done(`Saved ${counted(messageCount, 'message')} in ${options.outputFile}.`, { messageCount });
+  if (options.outputFile === undefined) return printer.finish();
+  const unsaved = hasUnsavedKeys ? ' Their keys were left out; --keys saves them.' : '';
+  output.done(`Saved ${counted(messageCount, 'message')} in ${options.outputFile}.${unsaved}`, { messageCount });
 }

@@ -7,12 +7,17 @@ import type { Session } from '../session.js';
 export interface PrintOptions {
   readonly showHeaders?: boolean;
   readonly raw?: boolean;
+  readonly keys?: boolean;
+  readonly keySeparator?: string;
 }
 
 const NEWLINE = Buffer.from('\n');
+const NO_KEY = Buffer.alloc(0);
+const KEY_COLUMN_WIDTH = 16;
 
 const hex = (bytes: Uint8Array) => `0x${Buffer.from(bytes).toString('hex')}`;
-const payloadText = (payload: Buffer) => (isUtf8(payload) ? printable(payload.toString()) : hex(payload));
+const textOf = (bytes: Buffer) => (isUtf8(bytes) ? printable(bytes.toString()) : hex(bytes));
+const encodingOf = (bytes: Buffer) => (isUtf8(bytes) ? 'utf8' : 'base64');
 
 function plainValue(value: HeaderValue): string | number | boolean {
   return value instanceof Uint8Array ? hex(value) : typeof value === 'bigint' ? String(value) : value;
@@ -29,10 +34,11 @@ function headersOf(message: PolledMessage): Record<string, unknown> | string {
 }
 
 function jsonOf(message: PolledMessage): string {
-  const { partitionId, offset, timestamp, id, payload } = message;
-  const encoding = isUtf8(payload) ? 'utf8' : 'base64';
+  const { partitionId, offset, timestamp, id, key, deleted, payload } = message;
+  const encoding = encodingOf(payload);
+  const keyFields = key && { keyEncoding: encodingOf(key), key: key.toString(encodingOf(key)), deleted };
   const fields = { partitionId, offset, timestamp, id: String(id), headers: headersOf(message) };
-  return printable(JSON.stringify({ ...fields, encoding, payload: payload.toString(encoding) }));
+  return printable(JSON.stringify({ ...fields, ...keyFields, encoding, payload: payload.toString(encoding) }));
 }
 
 /** Prints messages as they come, so any number of them takes little memory. */
@@ -40,21 +46,38 @@ export class MessagePrinter {
   readonly #session: Session<PrintOptions>;
   /** A poll's JSON is one array. A tail has no end, so its JSON is an object a line. */
   readonly #isEndless: boolean;
+  /** Unless it was asked, a person gets the column if the first messages have keys. A script's columns never move. */
+  #showsKeys: boolean | undefined;
+  /** Between the key and the payload of a raw line, if it is to have both. */
+  readonly #separator: Buffer | undefined;
   #count = 0;
 
-  constructor(session: Session<PrintOptions>, { isEndless }: { readonly isEndless: boolean }) {
+  constructor(
+    session: Session<PrintOptions>,
+    { isEndless, wantsKeys }: { readonly isEndless: boolean; readonly wantsKeys: boolean | undefined },
+  ) {
+    const { keys, keySeparator = keys ? '\t' : undefined } = session.options;
+    this.#separator = keySeparator === undefined ? undefined : Buffer.from(keySeparator);
+    this.#showsKeys = wantsKeys;
     this.#session = session;
     this.#isEndless = isEndless;
   }
 
   async print(messages: readonly PolledMessage[]): Promise<void> {
     const { options, output } = this.#session;
-    const isExact = options.raw && !output.isJson && !process.stdout.isTTY;
-    await output.stream(
-      isExact
-        ? Buffer.concat(messages.flatMap(({ payload }) => [payload, NEWLINE]))
-        : messages.map((message) => this.#textOf(message)).join(''),
-    );
+    if (messages.length === 0) return;
+    this.#showsKeys ??= process.stdout.isTTY === true && messages.some(({ key }) => key);
+    if (options.raw && !output.isJson) {
+      const parts = messages.flatMap((message) => this.#rawPartsOf(message));
+      const shown = (part: Buffer) => (part === NEWLINE || part === this.#separator ? String(part) : textOf(part));
+      await output.stream(process.stdout.isTTY ? parts.map(shown).join('') : Buffer.concat(parts));
+    } else await output.stream(messages.map((message) => this.#textOf(message)).join(''));
+  }
+
+  /** A tombstone has no payload, so its line is its key alone, or else it has none. */
+  #rawPartsOf({ key = NO_KEY, deleted, payload }: PolledMessage): Buffer[] {
+    if (this.#separator === undefined) return deleted ? [] : [payload, NEWLINE];
+    return deleted ? [key, NEWLINE] : [key, this.#separator, payload, NEWLINE];
   }
 
   async finish(): Promise<void> {
@@ -68,18 +91,20 @@ export class MessagePrinter {
     const isFirst = this.#count++ === 0;
     if (output.isJson)
       return this.#isEndless ? `${jsonOf(message)}\n` : `${isFirst ? '[' : ','}\n  ${jsonOf(message)}`;
-    if (options.raw) return `${payloadText(message.payload)}\n`;
+    const keyCell = (text: string) => (this.#showsKeys ? `${text.padEnd(KEY_COLUMN_WIDTH)}  ` : '');
+    const key = textOf(message.key ?? NO_KEY);
+    const deletion = this.#showsKeys ? '(deleted)' : `(deleted: ${key})`;
     const row = (partition: string | number, offset: string | number, time: string, rest: string) =>
       `${String(partition).padEnd(9)}  ${String(offset).padEnd(10)}  ${time.padEnd(24)}  ${rest}\n`;
     const headers =
       options.showHeaders && message.hasHeaders ? `  ${printable(JSON.stringify(headersOf(message)))}` : '';
     return (
-      (isFirst ? row('Partition', 'Offset', 'Time', 'Payload') : '') +
+      (isFirst ? row('Partition', 'Offset', 'Time', `${keyCell('Key')}Payload`) : '') +
       row(
         message.partitionId,
         message.offset,
         asTime(message.timestamp),
-        payloadText(message.payload) + headers,
+        keyCell(key) + (message.deleted ? deletion : textOf(message.payload)) + headers,
       )
     );
   }

@@ -4,6 +4,7 @@ import { found } from '../failure.js';
 import { untilInterrupted } from '../interrupt.js';
 import type { Session } from '../session.js';
 import { reportGap } from './gaps.js';
+import { isCompacted } from './keys.js';
 import { MessagePrinter, type PrintOptions } from './print.js';
 
 interface TailOptions extends PrintOptions {
@@ -25,12 +26,13 @@ export async function tail(
 ): Promise<void> {
   const { partitionId: only, first, last, messageCount = Infinity } = session.options;
   const connection = await session.connect();
-  const printer = new MessagePrinter(session, { isEndless: true });
+  const wantsKeys = session.options.keys ?? ((await isCompacted(connection, { stream, topic })) || undefined);
+  const printer = new MessagePrinter(session, { isEndless: true, wantsKeys });
   /** By partition and its time of creation, since an id can be used again. */
   let places = new Map<string, { readonly partitionId: number; offset: number; newestTimestamp: number }>();
   let leftCount = messageCount;
 
-  async function findPartitions(startOf: (partition: PartitionDetails) => number): Promise<void> {
+  async function findPartitions(startOf: (partition: PartitionDetails) => number | Promise<number>): Promise<void> {
     const { partitions } = found(
       await connection.getTopic(stream, topic),
       `topic ${topic} in stream ${stream}`,
@@ -44,15 +46,20 @@ export async function tail(
               `partition ${only}`,
             ),
           ];
-    places = new Map(
-      wanted.map((partition) => {
-        const key = `${partition.id} ${partition.createdAt}`;
-        return [
-          key,
-          places.get(key) ?? { partitionId: partition.id, offset: startOf(partition), newestTimestamp: 0 },
-        ];
-      }),
-    );
+    const known = places;
+    places = new Map();
+    for (const partition of wanted) {
+      const key = `${partition.id} ${partition.createdAt}`;
+      places.set(key, known.get(key) ?? { partitionId: partition.id, offset: await startOf(partition), newestTimestamp: 0 });
+    }
+  }
+
+  /** Offsets may have gaps, so only the broker can count back from the end. */
+  async function firstWanted({ id, currentOffset, messageCount: held }: PartitionDetails): Promise<number> {
+    if (first || held <= last) return 0;
+    if (last === 0 || held === currentOffset + 1) return currentOffset + 1 - last;
+    const [oldest] = await connection.poll({ stream, topic, partitionId: id, from: 'last', count: last });
+    return oldest?.offset ?? 0;
   }
 
   async function follow(stopWaiting: AbortSignal): Promise<void> {
@@ -79,8 +86,10 @@ export async function tail(
         .slice(0, leftCount);
       const newest = new Map(messages.map((message) => [message.partitionId, message]));
       const oldest = new Map(messages.toReversed().map((message) => [message.partitionId, message]));
+      const gapEnds = new Map(polled.map((part) => [part.partitionId, part.count === 0 && part.resumeOffset]));
       for (const place of partitions) {
-        reportGap(place.offset, oldest.get(place.partitionId));
+        place.offset = gapEnds.get(place.partitionId) || place.offset;
+        await reportGap(connection, { stream, topic }, place.offset, oldest.get(place.partitionId));
         const message = newest.get(place.partitionId);
         if (message) Object.assign(place, { offset: message.offset + 1, newestTimestamp: message.timestamp });
       }
@@ -89,9 +98,7 @@ export async function tail(
     }
   }
 
-  await findPartitions(({ currentOffset, messageCount: held }) =>
-    first || held === 0 ? 0 : currentOffset + 1 - Math.min(held, last),
-  );
+  await findPartitions(firstWanted);
   await untilInterrupted(async (signal) => {
     for (let foundAtMs = performance.now(); leftCount > 0 && !signal.aborted; ) {
       if (performance.now() - foundAtMs >= WAIT_MS) {

@@ -18,7 +18,7 @@ const LOG_INTERVAL_MS = 10_000;
 export const PERSISTED = { durability: 'persisted' };
 
 export interface DeadLetter {
-  /** Null for a tombstone. */
+  /** Null for a tombstone, which has a key. */
   readonly payload: string | Uint8Array | null;
   readonly key?: Key | undefined;
   readonly reason: string;
@@ -63,7 +63,9 @@ export class DeadLetters {
         'galgo-connector': name,
       };
       const all = withOriginals(added, headers, MAX_USER_HEADERS_BYTES);
-      if (!this.#producer.write(payload, { key, headers: all, id })) await this.#producer.drained();
+      if (payload === null) this.#producer.writeDelete(key as Key, { headers: all, id });
+      else this.#producer.write(payload, { key, headers: all, id });
+      if (this.#producer.needsDrain) await this.#producer.drained();
     }
     await this.#producer.flush();
     if (this.#mustFlush) {

@@ -1,6 +1,7 @@
 import { messageOf } from '../../base/errors.js';
 import type { Client } from '../../client/client.js';
 import { readableHeaders } from '../../client/consumer/dead-letters.js';
+import { lagAfter } from '../../client/consumer/lag.js';
 import type { Message } from '../../client/consumer/message.js';
 import type { HeadersToSend } from '../../client/messages/headers.js';
 import { formatSize, MiB } from '../../config/quantities.js';
@@ -218,9 +219,9 @@ class Delivery {
 async function lagOf(client: Client, { stream, topic }: SinkSpec, group: string): Promise<number> {
   const partitions = (await client.getTopic(stream, topic))?.partitions ?? [];
   const lags = await Promise.all(
-    partitions.map(async ({ id, currentOffset, messageCount }) => {
-      const stored = await client.getOffset({ stream, topic, group, partitionId: id });
-      return Math.max(0, Math.min(messageCount, currentOffset - (stored?.storedOffset ?? -1)));
+    partitions.map(async (partition) => {
+      const stored = await client.getOffset({ stream, topic, group, partitionId: partition.id });
+      return lagAfter(client, { stream, topic }, partition, stored?.storedOffset);
     }),
   );
   return lags.reduce((total, lag) => total + lag, 0);

@@ -4,9 +4,9 @@ import { messageOf } from '../../base/errors.js';
 import type { Client } from '../../client/client.js';
 import { hasCode } from '../../client/errors.js';
 import type { Producer } from '../../client/producer/producer.js';
-import { MAX_KEY_BYTES } from '../../client/producer/router.js';
 import { openTopic } from '../../client/topics.js';
 import { formatSize } from '../../config/quantities.js';
+import { MAX_KEY_BYTES } from '../../kernel/layouts.js';
 import type { SourceSpec } from '../config.js';
 import { fieldOf } from '../fields.js';
 import { encodeValue } from '../formats.js';
@@ -79,8 +79,12 @@ function write(producer: Producer, given: ConnectorRecord, spec: SourceSpec, nee
       const needer = record.deleted ? 'a tombstone' : 'a compacted topic';
       throw new BadRecord(`It has no key, which ${needer} needs. Check key_field.`);
     }
-    const payload = record.deleted ? null : encodeValue(record.value, spec.format);
-    if (payload !== null && Buffer.byteLength(payload) > spec.maxRecordBytes) {
+    if (record.deleted) {
+      producer.writeDelete(key as Key, { headers: record.headers });
+      return undefined;
+    }
+    const payload = encodeValue(record.value, spec.format);
+    if (Buffer.byteLength(payload) > spec.maxRecordBytes) {
       throw new BadRecord(`It is larger than max_record_size, ${formatSize(spec.maxRecordBytes)}.`);
     }
     producer.write(payload, { key, headers: record.headers });

@@ -16,6 +16,15 @@ import { COMPACTION, deletes, EXPIRY, isCompacted, MAX_SIZE, SETTINGS, type Sett
 import { NAME } from './stored.js';
 
 const EDITABLE = SETTINGS.filter(({ isEditable }) => isEditable);
+/** Less than a request's time limit. */
+const COMPACTION_WAIT_MS = 20_000;
+
+interface Compacted {
+  readonly done: boolean;
+  readonly removedMessages: number;
+  readonly bytesBefore: number;
+  readonly bytesAfter: number;
+}
 
 function SettingFields({ settings, topic }: { settings: readonly Setting[]; topic?: Topic }) {
   const field = (setting: Setting) => {
@@ -81,8 +90,11 @@ export function EditTopic({ topic, path: topicPath }: { topic: TopicDetails; pat
 
 export function CompactTopic({ stream, topic }: { stream: Identifier; topic: Topic }) {
   const compact = async () => {
-    const { removedMessages, freedBytes } = await callPatiently<Compacted>('POST /manage/topics.compact', { stream, topic: topic.id });
-    return `Compacted the topic: removed ${plural(removedMessages, 'message')} and freed ${size(freedBytes)}.`;
+    const input = { stream, topic: topic.id, waitMs: COMPACTION_WAIT_MS };
+    const { done, removedMessages, bytesBefore, bytesAfter } = await call<Compacted>('POST /manage/topics.compact', input);
+    if (!done) return 'The topic is being compacted. It goes on in the background.';
+    const freed = size(Math.max(0, bytesBefore - bytesAfter));
+    return `Compacted the topic: removed ${plural(removedMessages, 'message')} and freed ${freed}.`;
   };
   return (
     <FormDialog title="Compact this topic now?" submit="Compact" onSubmit={compact}>
