@@ -102,10 +102,10 @@ function settingsFrom(
 function withSettings<Row extends Topic>(topic: Row) {
   const all = [...topic.defaultedOptions, ...topic.options].map(([key, { value }]) => [key, value]);
   const settings: Record<string, unknown> = Object.fromEntries(all);
-  return { ...topic, settings, keyHash: settings.key_hash, durability: settings.durability, cleanup: settings.cleanup };
+  return { ...topic, settings, keyHash: settings.key_hash, durability: settings.durability };
 }
 
-const TOPIC_SUMMARY = { ...TOPIC, keyHash: 'Key hash', durability: 'Durability', cleanup: 'Cleanup' };
+const TOPIC_SUMMARY = { ...TOPIC, keyHash: 'Key hash', durability: 'Durability' };
 const listSettings = (settings: object) =>
   Object.entries(settings)
     .map(([key, value]) => `${key}=${asOptionValue(value)}`)
