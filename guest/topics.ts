@@ -107,7 +107,15 @@ export class TopicReader extends Resource {
     const pathBytes = encode(path);
     const nameBytes = encode(name);
     return new TopicReader(
-      must(topic_keyed_reader(pathBytes.dataStart, pathBytes.length, nameBytes.dataStart, nameBytes.length, from)),
+      must(
+        topic_keyed_reader(
+          pathBytes.dataStart,
+          pathBytes.length,
+          nameBytes.dataStart,
+          nameBytes.length,
+          from,
+        ),
+      ),
     );
   }
 
@@ -171,7 +179,8 @@ export class TopicWriter extends Resource {
   }
 
   private reserve(payloadBytes: i32, headersBytes: i32, keyBytes: i32): usize {
-    const endAt = this.usedBytes + WRITTEN_HEADER_BYTES + max(0, payloadBytes) + headersBytes + max(0, keyBytes);
+    const endAt =
+      this.usedBytes + WRITTEN_HEADER_BYTES + max(0, payloadBytes) + headersBytes + max(0, keyBytes);
     if (endAt > this.records.length) {
       const larger = new Uint8Array(max(endAt, this.records.length * 2));
       larger.set(this.records);

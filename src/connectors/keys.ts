@@ -40,7 +40,10 @@ export function partsOf(key: Key, names: readonly string[]): unknown[] {
 const MEANS_KEPT = /^(false|f|no|n|0|)$/i;
 
 /** A source's record, with the key and the deletion that its fields state. */
-export function keyedByFields(record: ConnectorRecord, { keyFields, deletedField }: KeyFields): ConnectorRecord {
+export function keyedByFields(
+  record: ConnectorRecord,
+  { keyFields, deletedField }: KeyFields,
+): ConnectorRecord {
   const mark = deletedField && fieldOf(record.value, deletedField);
   return {
     ...record,

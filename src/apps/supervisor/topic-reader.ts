@@ -49,7 +49,12 @@ export class TopicReader extends Inbox<readonly [partition: Progress, end: ReadE
     this.#feed = new Feed(client, settings);
   }
 
-  static async open(client: Client, options: ConsumerOptions, name: string, isKeyed: boolean): Promise<TopicReader> {
+  static async open(
+    client: Client,
+    options: ConsumerOptions,
+    name: string,
+    isKeyed: boolean,
+  ): Promise<TopicReader> {
     const stored = name === '' ? {} : { name, commit: 'manual' as const };
     const { partitions } = await openTopic(client, options);
     const reader = new TopicReader(
@@ -156,7 +161,12 @@ export class TopicReader extends Inbox<readonly [partition: Progress, end: ReadE
   }
 
   /** `body` is the payload, the headers, and for a keyed reader the key. */
-  #write({ offset, timestamp, deleted }: MessageCursor, body: Uint8Array, payloadBytes: number, headersBytes: number): void {
+  #write(
+    { offset, timestamp, deleted }: MessageCursor,
+    body: Uint8Array,
+    payloadBytes: number,
+    headersBytes: number,
+  ): void {
     const fieldBytes = ReadRecord.sizeBytes + (this.#isKeyed ? KEY_LENGTH_BYTES : 0);
     const at = this.#out.reserve(fieldBytes + body.length);
     const { view, bytes } = this.#out;
@@ -164,7 +174,8 @@ export class TopicReader extends Inbox<readonly [partition: Progress, end: ReadE
     view.setUint32(at + ReadRecord.headersBytesAt, headersBytes, true);
     writeU64(view, at + ReadRecord.offsetAt, offset);
     writeU64(view, at + ReadRecord.timestampAt, timestamp);
-    if (this.#isKeyed) view.setInt32(at + ReadRecord.sizeBytes, body.length - payloadBytes - headersBytes || ABSENT, true);
+    if (this.#isKeyed)
+      view.setInt32(at + ReadRecord.sizeBytes, body.length - payloadBytes - headersBytes || ABSENT, true);
     bytes.set(body, at + fieldBytes);
   }
 }

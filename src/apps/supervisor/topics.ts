@@ -42,7 +42,9 @@ class TopicWriter extends Resource {
     }
     // It is then that a router looks for new partitions.
     this.#router.sealed(0);
-    await Promise.all(Array.from(batches, ([partitionId, part]) => client.send({ ...target, partitionId }, part)));
+    await Promise.all(
+      Array.from(batches, ([partitionId, part]) => client.send({ ...target, partitionId }, part)),
+    );
   }
 }
 
@@ -62,7 +64,8 @@ function forEachRecord(records: Uint8Array, isKeyed: boolean, visit: (message: E
     const keyAt = headersAt + view.getUint32(at + WrittenRecord.headersBytesAt, true);
     at = keyAt + Math.max(0, keyBytes);
     if (at > records.length || payloadBytes < (isKeyed ? ABSENT : 0) || keyBytes < ABSENT) throw broken();
-    if (payloadBytes === ABSENT && keyBytes === ABSENT) throw new AppError('invalid', 'A tombstone needs a key.');
+    if (payloadBytes === ABSENT && keyBytes === ABSENT)
+      throw new AppError('invalid', 'A tombstone needs a key.');
     visit({
       payload: payloadBytes === ABSENT ? null : records.subarray(payloadAt, headersAt),
       headers: keyAt > headersAt ? records.subarray(headersAt, keyAt) : undefined,
@@ -86,26 +89,27 @@ function batchOf(records: Uint8Array, isKeyed: boolean) {
   }
 }
 
-const reader =
-  (isKeyed: boolean) => async (run: Run, path: string, name: string, start: number) => {
-    const topic = grantedTopic(run, 'topic-read', path);
-    const from = chosen(['next', 'first', 'new'] as const, start, 'The start');
-    run.handles.checkRoom(TopicReader);
-    const report = (describe: (jump: Jump) => string) => (jump: Jump) =>
-      run.app.report('warn', `/${topic.stream}/${topic.topic}: ${describe(jump)}`);
-    const options = { ...topic, from, onRewound: report(describeRewind), onSkipped: report(describeSkip) };
-    return run.handles.add(await TopicReader.open(await run.client(), options, name, isKeyed));
-  };
+const reader = (isKeyed: boolean) => async (run: Run, path: string, name: string, start: number) => {
+  const topic = grantedTopic(run, 'topic-read', path);
+  const from = chosen(['next', 'first', 'new'] as const, start, 'The start');
+  run.handles.checkRoom(TopicReader);
+  const report = (describe: (jump: Jump) => string) => (jump: Jump) =>
+    run.app.report('warn', `/${topic.stream}/${topic.topic}: ${describe(jump)}`);
+  const options = { ...topic, from, onRewound: report(describeRewind), onSkipped: report(describeSkip) };
+  return run.handles.add(await TopicReader.open(await run.client(), options, name, isKeyed));
+};
 
 const write =
-  (isKeyed: boolean) => async (run: Run, handle: number, partitionId: number, key: Uint8Array, records: Uint8Array) => {
+  (isKeyed: boolean) =>
+  async (run: Run, handle: number, partitionId: number, key: Uint8Array, records: Uint8Array) => {
     const writer = run.handles.get(handle, TopicWriter);
     const route = {
       partitionId: partitionId < 0 ? undefined : partitionId,
       key: key.length > 0 ? key : undefined,
     };
     const { batch, hasKeys } = batchOf(records, isKeyed);
-    if (hasKeys && route.partitionId === undefined && route.key === undefined) await writer.sendByKeys(batch, records);
+    if (hasKeys && route.partitionId === undefined && route.key === undefined)
+      await writer.sendByKeys(batch, records);
     else await writer.client.send({ ...writer.target, ...route }, batch);
   };
 

@@ -16,7 +16,9 @@ function separator(text: string): string {
 
 function addSendOptions(command: Command): Command {
   return command
-    .addOption(new Option('--key-encoding <encoding>', 'how keys are written (default: utf8)').choices(KEY_ENCODINGS))
+    .addOption(
+      new Option('--key-encoding <encoding>', 'how keys are written (default: utf8)').choices(KEY_ENCODINGS),
+    )
     .option('-H, --headers <key:kind:value,...>', 'such as region:string:eu,tries:uint8:3', parseHeaders);
 }
 
@@ -38,11 +40,21 @@ const start = (flags: string, description: string) => {
 };
 
 export function define(parent: Command): void {
-  addSendOptions(subcommand(parent, 'send s', 'send messages in order, to one partition or by their keys', 'stream', 'topic'))
+  addSendOptions(
+    subcommand(
+      parent,
+      'send s',
+      'send messages in order, to one partition or by their keys',
+      'stream',
+      'topic',
+    ),
+  )
     .argument('[messages...]', 'the payloads (default: each line of standard input)')
     .option('-p, --partition-id <id>', 'the partition (default: the next in turn)', wholeNumber(0))
     .addOption(
-      new Option('-m, --message-key <key>', 'the key of every message, which picks the partition').conflicts('partitionId'),
+      new Option('-m, --message-key <key>', 'the key of every message, which picks the partition').conflicts(
+        'partitionId',
+      ),
     )
     .addOption(
       new Option('--key-separator <text>', 'each message is its key, this, and its payload')
@@ -52,7 +64,9 @@ export function define(parent: Command): void {
     .option('--input-file <file>', 'text with a message a line, or a file from poll --output-file')
     .action(action(send));
 
-  addSendOptions(subcommand(parent, 'delete d', 'delete keys, by sending a tombstone for each', 'stream', 'topic'))
+  addSendOptions(
+    subcommand(parent, 'delete d', 'delete keys, by sending a tombstone for each', 'stream', 'topic'),
+  )
     .argument('[keys...]', 'the keys (default: each line of standard input)')
     .option('-p, --partition-id <id>', 'the partition (default: the one that each key picks)', wholeNumber(0))
     .option('--input-file <file>', 'text with a key a line')

@@ -1,5 +1,4 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { MAX_TIMER_MS } from '../../client/errors.js';
 import { formatDuration, formatSize } from '../../config/quantities.js';
 import type { Identifier, OptionValue, PartitionDetails, Topic } from '../../protocol/records.js';
 import {
@@ -60,7 +59,10 @@ function addSettings(command: Command): Command {
     .argument('[expiry...]', 'how long messages are kept, such as 7days, or "never"')
     .option('-m, --max-topic-size <size>', 'the size past which old segments go, or "unlimited"')
     .addOption(
-      new Option('--cleanup <policy>', 'delete by age and size, keep the last message of each key, or both').choices(['delete', 'compact', 'compact,delete']),
+      new Option(
+        '--cleanup <policy>',
+        'delete by age and size, keep the last message of each key, or both',
+      ).choices(['delete', 'compact', 'compact,delete']),
     )
     .option('--compaction-min-age <duration>', 'no younger message is compacted, such as 1h')
     .option('--tombstone-retention <duration>', 'how long compaction keeps a tombstone, such as 1day')
@@ -92,9 +94,15 @@ function settingsFrom(
   for (const [key, value] of Object.entries({ cleanup, key_header: keyHeader })) {
     if (value !== undefined) settings.set(key, { kind: 'string', value });
   }
-  for (const [key, text] of Object.entries({ compaction_min_age: compactionMinAge, tombstone_retention: tombstoneRetention })) {
+  for (const [key, text] of Object.entries({
+    compaction_min_age: compactionMinAge,
+    tombstone_retention: tombstoneRetention,
+  })) {
     if (text === undefined) continue;
-    settings.set(key, { kind: 'u64', value: meansUnlimited(text) ? Infinity : Math.round(durationMs(text) * 1000) });
+    settings.set(key, {
+      kind: 'u64',
+      value: meansUnlimited(text) ? Infinity : Math.round(durationMs(text) * 1000),
+    });
   }
   return new Map([...settings, ...(set ?? [])]);
 }
@@ -155,8 +163,7 @@ async function update(
 
 async function compact({ connect, output }: Session, stream: Identifier, topic: Identifier): Promise<void> {
   const connection = await connect();
-  // It takes as long as the topic is large.
-  const result = await connection.manage<Compacted>('topics.compact', { stream, topic }, { timeoutMs: MAX_TIMER_MS });
+  const result = await connection.manage<Compacted>('topics.compact', { stream, topic });
   const { messagesBefore, messagesAfter, bytesBefore, bytesAfter } = result;
   output.done(
     `Compacted topic ${topic} in ${formatDuration(Math.ceil(result.durationMs))}: removed ${result.removedMessages} of ${counted(messagesBefore, 'message')}. ` +
@@ -212,7 +219,9 @@ export function define(parent: Command): void {
     ).argument('<name>', 'the new name, or the same', name),
   ).action(action(update));
 
-  subcommand(parent, 'compact', 'compact a topic now, and wait until that is done', 'stream', 'topic').action(action(compact));
+  subcommand(parent, 'compact', 'compact a topic now, and wait until that is done', 'stream', 'topic').action(
+    action(compact),
+  );
 
   subcommand(parent, 'purge p', "delete a topic's messages", 'stream', 'topic').action(
     action(async ({ call, confirm, output }, stream: Identifier, topic: Identifier) => {

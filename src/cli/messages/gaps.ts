@@ -10,7 +10,11 @@ export interface TopicPlace {
 }
 
 /** Retention has taken what lies below it. Above it, a gap is compaction's, and no loss. */
-async function startOfLog(connection: Connection, { stream, topic }: TopicPlace, partitionId: number): Promise<number> {
+async function startOfLog(
+  connection: Connection,
+  { stream, topic }: TopicPlace,
+  partitionId: number,
+): Promise<number> {
   const partitions = [{ partitionId, known: [] }];
   try {
     const query = { stream, topic, consumerKind: 'consumer', consumer: 0, partitions } as const;
@@ -26,7 +30,12 @@ async function startOfLog(connection: Connection, { stream, topic }: TopicPlace,
  * Says so if a read that was to go on at `fromOffset` has missed messages. Zero asks for whatever is oldest.
  * History goes back only when a broker starts, which ends the connection and the command with it.
  */
-export async function reportGap(connection: Connection, place: TopicPlace, fromOffset: number, first: PolledMessage | undefined): Promise<void> {
+export async function reportGap(
+  connection: Connection,
+  place: TopicPlace,
+  fromOffset: number,
+  first: PolledMessage | undefined,
+): Promise<void> {
   if (first === undefined || fromOffset === 0 || first.offset <= fromOffset) return;
   const { partitionId } = first;
   const toOffset = Math.min(first.offset, await startOfLog(connection, place, partitionId));

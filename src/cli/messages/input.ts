@@ -24,7 +24,11 @@ export type LineReader = (line: string) => Encoded | string;
 /** It stands for an empty line, which is not sent. */
 export const EMPTY_LINE: Encoded = { payload: '' };
 
-async function* linesOf(chunks: AsyncIterable<Buffer>, name: string, read: LineReader): AsyncGenerator<Encoded[]> {
+async function* linesOf(
+  chunks: AsyncIterable<Buffer>,
+  name: string,
+  read: LineReader,
+): AsyncGenerator<Encoded[]> {
   let lineNumber = 0;
   for await (const lines of decodeLines(chunks, name, MAX_LINE_LENGTH)) {
     const messages: Encoded[] = [];
@@ -69,13 +73,16 @@ async function openFile(path: string, read: LineReader): Promise<Input> {
   return { runs, isSaved, sizeBytes: stats.size, readBytes: () => chunks.bytesRead };
 }
 
-export async function openInput(payloads: readonly string[], path: string | undefined, read: LineReader): Promise<Input> {
+export async function openInput(
+  payloads: readonly string[],
+  path: string | undefined,
+  read: LineReader,
+): Promise<Input> {
   if (payloads.length > 0 && path !== undefined)
     throw new CliError('usage', 'Give messages or --input-file, not both.');
   if (payloads.includes('')) throw new CliError('usage', 'A message cannot be empty.');
   if (path !== undefined && path !== '-') return openFile(path, read);
-  if (payloads.length > 0)
-    return { runs: [argumentsAs(read, payloads)], sizeBytes: 0, readBytes: () => 0 };
+  if (payloads.length > 0) return { runs: [argumentsAs(read, payloads)], sizeBytes: 0, readBytes: () => 0 };
   if (process.stdin.isTTY) process.stderr.write('Type a message a line; Ctrl-D ends.\n');
   return { runs: linesOf(process.stdin, 'Standard input', read), sizeBytes: 0, readBytes: () => 0 };
 }

@@ -12,7 +12,9 @@ const SPELLINGS = { utf8: /^/, hex: /^(0x)?([\da-f]{2})*$/i, base64: /^[\w+/-]*=
 export function parseKey(text: string, encoding: KeyEncoding = 'utf8'): Buffer | string {
   if (!SPELLINGS[encoding].test(text)) return `is not ${encoding}`;
   const key = Buffer.from(encoding === 'hex' ? text.replace(/^0x/i, '') : text, encoding);
-  return key.length > 0 && key.length <= MAX_KEY_BYTES ? key : `has ${key.length} bytes, and must have 1 to ${MAX_KEY_BYTES}`;
+  return key.length > 0 && key.length <= MAX_KEY_BYTES
+    ? key
+    : `has ${key.length} bytes, and must have 1 to ${MAX_KEY_BYTES}`;
 }
 
 /** False too for a user who may poll the topic but not see it. */

@@ -57,7 +57,10 @@ export async function poll(
     await reportGap(connection, partition, expectedOffset, messages[0]);
     if (options.outputFile === undefined) await printer.print(messages);
     else {
-      await appendFile(options.outputFile, Buffer.concat(messages.map((each) => encodeSaved(each, wantsKeys === true))));
+      await appendFile(
+        options.outputFile,
+        Buffer.concat(messages.map((each) => encodeSaved(each, wantsKeys === true))),
+      );
       hasUnsavedKeys ||= !wantsKeys && messages.some(({ key, deleted }) => key && !deleted);
     }
     // Only now, so that what could not be written out is read again.
@@ -68,5 +71,7 @@ export async function poll(
   }
   if (options.outputFile === undefined) return printer.finish();
   const unsaved = hasUnsavedKeys ? ' Their keys were left out; --keys saves them.' : '';
-  output.done(`Saved ${counted(messageCount, 'message')} in ${options.outputFile}.${unsaved}`, { messageCount });
+  output.done(`Saved ${counted(messageCount, 'message')} in ${options.outputFile}.${unsaved}`, {
+    messageCount,
+  });
 }

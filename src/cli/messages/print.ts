@@ -38,7 +38,9 @@ function jsonOf(message: PolledMessage): string {
   const encoding = encodingOf(payload);
   const keyFields = key && { keyEncoding: encodingOf(key), key: key.toString(encodingOf(key)), deleted };
   const fields = { partitionId, offset, timestamp, id: String(id), headers: headersOf(message) };
-  return printable(JSON.stringify({ ...fields, ...keyFields, encoding, payload: payload.toString(encoding) }));
+  return printable(
+    JSON.stringify({ ...fields, ...keyFields, encoding, payload: payload.toString(encoding) }),
+  );
 }
 
 /** Prints messages as they come, so any number of them takes little memory. */
@@ -69,7 +71,8 @@ export class MessagePrinter {
     this.#showsKeys ??= process.stdout.isTTY === true && messages.some(({ key }) => key);
     if (options.raw && !output.isJson) {
       const parts = messages.flatMap((message) => this.#rawPartsOf(message));
-      const shown = (part: Buffer) => (part === NEWLINE || part === this.#separator ? String(part) : textOf(part));
+      const shown = (part: Buffer) =>
+        part === NEWLINE || part === this.#separator ? String(part) : textOf(part);
       await output.stream(process.stdout.isTTY ? parts.map(shown).join('') : Buffer.concat(parts));
     } else await output.stream(messages.map((message) => this.#textOf(message)).join(''));
   }

@@ -4,7 +4,12 @@
  */
 import type { PolledMessage } from '../../client/index.js';
 import type { Encoded } from '../../client/producer/partitioned-batches.js';
-import { ClassicFrame, MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
+import {
+  ClassicFrame,
+  MAX_KEY_BYTES,
+  MAX_PAYLOAD_BYTES,
+  MAX_USER_HEADERS_BYTES,
+} from '../../kernel/layouts.js';
 
 /** The bytes that Iggy reserves. A key follows the headers. */
 const KEY_BYTES_AT = ClassicFrame.reservedAt;

@@ -1,5 +1,11 @@
 import { messageOf } from '../../base/errors.js';
-import { type Batch, BatchBuilder, encodeHeaders, type HeadersToSend, type Identifier } from '../../client/index.js';
+import {
+  type Batch,
+  BatchBuilder,
+  encodeHeaders,
+  type HeadersToSend,
+  type Identifier,
+} from '../../client/index.js';
 import { addEncoded, batchesByKey, type Encoded } from '../../client/producer/partitioned-batches.js';
 import { Router } from '../../client/producer/router.js';
 import { MiB } from '../../config/quantities.js';
@@ -31,7 +37,12 @@ function keyed(text: string, payload: string | null, { keyEncoding }: SendOption
   return typeof key === 'string' ? `its key ${key}.` : { key, payload };
 }
 
-export function send(session: Session<SendOptions>, stream: Identifier, topic: Identifier, payloads: string[]) {
+export function send(
+  session: Session<SendOptions>,
+  stream: Identifier,
+  topic: Identifier,
+  payloads: string[],
+) {
   const { keySeparator } = session.options;
   return sendLines(session, stream, topic, payloads, 'message', (line) => {
     if (keySeparator === undefined) return { payload: line };
@@ -41,8 +52,15 @@ export function send(session: Session<SendOptions>, stream: Identifier, topic: I
   });
 }
 
-export async function deleteKeys(session: Session<SendOptions>, stream: Identifier, topic: Identifier, keys: string[]) {
-  await session.confirm(`Delete ${keys.length > 0 ? counted(keys.length, 'key') : 'keys'} in topic ${topic}?`);
+export async function deleteKeys(
+  session: Session<SendOptions>,
+  stream: Identifier,
+  topic: Identifier,
+  keys: string[],
+) {
+  await session.confirm(
+    `Delete ${keys.length > 0 ? counted(keys.length, 'key') : 'keys'} in topic ${topic}?`,
+  );
   await sendLines(session, stream, topic, keys, 'tombstone', (line) => keyed(line, null, session.options));
 }
 
@@ -55,7 +73,8 @@ async function sendLines(
   read: LineReader,
 ): Promise<void> {
   const givenHeaders = options.headers && encodeHeaders(options.headers);
-  const givenKey = options.messageKey === undefined ? undefined : parseKey(options.messageKey, options.keyEncoding);
+  const givenKey =
+    options.messageKey === undefined ? undefined : parseKey(options.messageKey, options.keyEncoding);
   if (typeof givenKey === 'string') throw new CliError('usage', `The key ${givenKey}.`);
   const routingKey = givenKey && givenKey.length <= MAX_ROUTING_KEY_BYTES ? givenKey : undefined;
   const ownKey = routingKey ? undefined : givenKey;
@@ -78,7 +97,11 @@ async function sendLines(
 
   async function sendBatch(batch: Batch, pickedId?: number): Promise<void> {
     const place = routingKey ? { key: routingKey } : { partitionId: pickedId ?? keylessId };
-    const { partitionId, firstOffset, duplicates = [] } = await connection.send({ stream, topic, ...place }, batch);
+    const {
+      partitionId,
+      firstOffset,
+      duplicates = [],
+    } = await connection.send({ stream, topic, ...place }, batch);
     if (pickedId === undefined) keylessId = partitionId;
     const storedAt = duplicates.length < batch.count ? firstOffset : undefined;
     firstOffsets.set(partitionId, firstOffsets.get(partitionId) ?? storedAt);
@@ -110,14 +133,18 @@ async function sendLines(
         const { payload, id, key = ownKey } = message;
         const headers = givenHeaders ?? message.headers;
         pending.push({ payload, headers, id, key });
-        pendingBytes += FRAME_BYTES + Buffer.byteLength(payload ?? '') + (headers?.length ?? 0) + (key?.length ?? 0);
+        pendingBytes +=
+          FRAME_BYTES + Buffer.byteLength(payload ?? '') + (headers?.length ?? 0) + (key?.length ?? 0);
         if (pendingBytes >= BATCH_BYTES) await flush();
       }
       await flush();
     }
   } catch (error) {
     if (messageCount === 0) throw error;
-    throw new CliError(kindOf(error), `${messageOf(error)} Sent before that: ${counted(messageCount, noun)}.`);
+    throw new CliError(
+      kindOf(error),
+      `${messageOf(error)} Sent before that: ${counted(messageCount, noun)}.`,
+    );
   } finally {
     progress.stop();
   }

@@ -32,7 +32,9 @@ export async function tail(
   let places = new Map<string, { readonly partitionId: number; offset: number; newestTimestamp: number }>();
   let leftCount = messageCount;
 
-  async function findPartitions(startOf: (partition: PartitionDetails) => number | Promise<number>): Promise<void> {
+  async function findPartitions(
+    startOf: (partition: PartitionDetails) => number | Promise<number>,
+  ): Promise<void> {
     const { partitions } = found(
       await connection.getTopic(stream, topic),
       `topic ${topic} in stream ${stream}`,
@@ -50,7 +52,10 @@ export async function tail(
     places = new Map();
     for (const partition of wanted) {
       const key = `${partition.id} ${partition.createdAt}`;
-      places.set(key, known.get(key) ?? { partitionId: partition.id, offset: await startOf(partition), newestTimestamp: 0 });
+      places.set(
+        key,
+        known.get(key) ?? { partitionId: partition.id, offset: await startOf(partition), newestTimestamp: 0 },
+      );
     }
   }
 
@@ -86,7 +91,9 @@ export async function tail(
         .slice(0, leftCount);
       const newest = new Map(messages.map((message) => [message.partitionId, message]));
       const oldest = new Map(messages.toReversed().map((message) => [message.partitionId, message]));
-      const gapEnds = new Map(polled.map((part) => [part.partitionId, part.count === 0 && part.resumeOffset]));
+      const gapEnds = new Map(
+        polled.map((part) => [part.partitionId, part.count === 0 && part.resumeOffset]),
+      );
       for (const place of partitions) {
         place.offset = gapEnds.get(place.partitionId) || place.offset;
         await reportGap(connection, { stream, topic }, place.offset, oldest.get(place.partitionId));

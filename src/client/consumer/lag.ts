@@ -15,7 +15,9 @@ export async function lagAfter(
   const most = Math.min(messageCount, Math.max(0, currentOffset - storedOffset));
   if (most === 0) return 0;
   try {
-    return await broker.run(declaredCall('countMessages', { stream, topic, partitionId, fromOffset: storedOffset + 1 }));
+    return await broker.run(
+      declaredCall('countMessages', { stream, topic, partitionId, fromOffset: storedOffset + 1 }),
+    );
   } catch (error) {
     // A broker without the command leaves no gaps.
     if (hasCode(error, 'invalidCommand')) return most;

@@ -162,7 +162,8 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
       while (end < records.length && isDeletion(records[end]) === isDeletion(records[at])) end += 1;
       const alike = records.slice(at, end);
       if (isDeletion(records[at])) await deleteRows(alike.map(({ key }) => key as Key));
-      else for (const run of runsOfDistinctKeys(alike.map(({ value }) => cellsOf(value)))) await writeRun(run);
+      else
+        for (const run of runsOfDistinctKeys(alike.map(({ value }) => cellsOf(value)))) await writeRun(run);
     }
   }
 

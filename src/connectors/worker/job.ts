@@ -89,7 +89,8 @@ export class Job<Spec extends ConnectorSpec = ConnectorSpec> {
     this.progress.filtered += 1;
     if (this.#hasLeftOutTombstone) return;
     this.#hasLeftOutTombstone = true;
-    const remedy = this.spec.plugin === 'postgres' ? 'the option tombstones = "delete"' : 'key_field and deleted_field';
+    const remedy =
+      this.spec.plugin === 'postgres' ? 'the option tombstones = "delete"' : 'key_field and deleted_field';
     this.notify(`Tombstones are left out, so the target keeps deleted keys. To pass them on, set ${remedy}.`);
   }
 

@@ -211,7 +211,14 @@ class Delivery {
     };
     const { key, id } = message;
     const payload = message.deleted ? null : message.payload;
-    this.#letters.push({ payload, key, id, origin, headers: readableHeaders(message), reason: messageOf(error) });
+    this.#letters.push({
+      payload,
+      key,
+      id,
+      origin,
+      headers: readableHeaders(message),
+      reason: messageOf(error),
+    });
   }
 }
 

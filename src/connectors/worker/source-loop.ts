@@ -71,7 +71,12 @@ async function keyRuleOf(client: Client, { stream, topic }: SourceSpec): Promise
 }
 
 /** Returns why the record cannot be sent, if it cannot. */
-function write(producer: Producer, given: ConnectorRecord, spec: SourceSpec, needsKey: NeedsKey): string | undefined {
+function write(
+  producer: Producer,
+  given: ConnectorRecord,
+  spec: SourceSpec,
+  needsKey: NeedsKey,
+): string | undefined {
   try {
     const record = keyedByFields(given, spec);
     const key = storedKey(record.key);
@@ -121,7 +126,9 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
     if (spec.keyFields.length === 0 || hasWarnedOfKey) return;
     const passed = outcomes.filter((each) => each && !(each instanceof BadRecord)) as ConnectorRecord[];
     const records = passed.filter(({ deleted }) => !deleted);
-    const keyField = spec.keyFields.find((path) => records.every(({ value }) => fieldOf(value, path) === undefined));
+    const keyField = spec.keyFields.find((path) =>
+      records.every(({ value }) => fieldOf(value, path) === undefined),
+    );
     if (records.length === 0 || keyField === undefined) return;
     hasWarnedOfKey = true;
     job.notify(

@@ -43,11 +43,17 @@ function Details({ message, view }: { message: Message; view: View }) {
   return (
     <div class="opened">
       {key && <Key bytes={key} view={view} />}
-      {deleted ? <p class="muted">A tombstone: it deletes its key, and has no payload.</p> : <Payload bytes={payload} view={view} />}
+      {deleted ? (
+        <p class="muted">A tombstone: it deletes its key, and has no payload.</p>
+      ) : (
+        <Payload bytes={payload} view={view} />
+      )}
       <HeaderTable headers={message.headers} />
       <div class="about">
         <Facts facts={[['ID', id], ...(checksum ? [['Checksum', checksum] as const] : [])]} />
-        {!deleted && <Button onClick={() => download(`message-${partitionId}-${offset}.bin`, payload)}>Download</Button>}
+        {!deleted && (
+          <Button onClick={() => download(`message-${partitionId}-${offset}.bin`, payload)}>Download</Button>
+        )}
       </div>
     </div>
   );
@@ -87,8 +93,16 @@ function Row({ message, view, opened }: { message: Message; view: View; opened: 
           </span>
           <span class="muted when">{time(message.timestamp, 23)}</span>
           <span class="content">
-            {message.key && <span class="key cut" title="Key">{preview(message.key, view === 'hex' ? view : 'auto')}</span>}
-            {message.deleted ? <Badge tone="warn">deleted</Badge> : <span class="preview cut">{preview(message.payload, view)}</span>}
+            {message.key && (
+              <span class="key cut" title="Key">
+                {preview(message.key, view === 'hex' ? view : 'auto')}
+              </span>
+            )}
+            {message.deleted ? (
+              <Badge tone="warn">deleted</Badge>
+            ) : (
+              <span class="preview cut">{preview(message.payload, view)}</span>
+            )}
           </span>
           <span class="muted size">{!message.deleted && size(message.payload.length)}</span>
         </summary>

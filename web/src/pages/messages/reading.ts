@@ -80,11 +80,15 @@ export async function readPage(path: string, partitionId: number, seek: Seek, mo
     return oldest;
   };
   const backFrom = (end: number) =>
-    readBackwards(end, { messages: most, bytes: PAGE_BYTES }, {
-      oldestOffset,
-      readFrom: async (value, count) =>
-        (value === near.value ? page : await read({ kind: 'offset', value }, count)).messages,
-    });
+    readBackwards(
+      end,
+      { messages: most, bytes: PAGE_BYTES },
+      {
+        oldestOffset,
+        readFrom: async (value, count) =>
+          (value === near.value ? page : await read({ kind: 'offset', value }, count)).messages,
+      },
+    );
 
   let { messages } = page;
   // A reply is cut short at its limit in bytes, which loses the end that is wanted.
@@ -98,7 +102,9 @@ export async function readPage(path: string, partitionId: number, seek: Seek, mo
   const isShort = (isBefore || seek.kind === 'last') && messages.length < most;
   const start = messages[0]?.offset ?? 0;
   const isOldest =
-    seek.kind === 'first' || start === 0 || ((startsLate || isShort || oldest !== undefined) && start <= (await oldestOffset()));
+    seek.kind === 'first' ||
+    start === 0 ||
+    ((startsLate || isShort || oldest !== undefined) && start <= (await oldestOffset()));
   return { ...page, messages, isOldest };
 }
 export type Page = Awaited<ReturnType<typeof readPage>>;

@@ -6,7 +6,12 @@ import { type Choices, Field, Input, Select, type Values } from '../../ui/form.j
 import { Button } from '../../ui/layout.js';
 import { HEADER_KINDS, headerField } from './headers.js';
 
-const FORMATS: Choices = Object.entries({ text: 'Text', json: 'JSON', hex: 'Hex', tombstone: 'None: delete the key' });
+const FORMATS: Choices = Object.entries({
+  text: 'Text',
+  json: 'JSON',
+  hex: 'Hex',
+  tombstone: 'None: delete the key',
+});
 const DESTINATIONS: Choices = Object.entries({
   balanced: 'Any partition',
   partition_id: 'One partition',
@@ -46,11 +51,17 @@ function envelopeOf(values: Values, headerRows: readonly number[]) {
     format === 'tombstone' ? { deleted: true } : { payload: toBase64(payloadOf(format, values('payload'))) };
   return {
     partitioning: { kind, value: target },
-    messages: [{ id, key: key || undefined, ...content, user_headers: headers.length > 0 ? headers : undefined }],
+    messages: [
+      { id, key: key || undefined, ...content, user_headers: headers.length > 0 ? headers : undefined },
+    ],
   };
 }
 
-export function SendMessage(props: { path: string; needsKey: boolean; onSent: (partitionId: number) => void }) {
+export function SendMessage(props: {
+  path: string;
+  needsKey: boolean;
+  onSent: (partitionId: number) => void;
+}) {
   const { path, onSent } = props;
   const [destination, setDestination] = useState(props.needsKey ? 'messages_key' : 'balanced');
   const [isTombstone, setTombstone] = useState(false);
@@ -74,12 +85,20 @@ export function SendMessage(props: { path: string; needsKey: boolean; onSent: (p
   return (
     <FormDialog title="Send a message" submit="Send" isWide onSubmit={send}>
       <Field label="Payload">
-        {(links) => <textarea {...links} name="payload" rows={7} spellcheck={false} disabled={isTombstone} required />}
+        {(links) => (
+          <textarea {...links} name="payload" rows={7} spellcheck={false} disabled={isTombstone} required />
+        )}
       </Field>
       <div class="pairs">
         <Select label="Format" name="format" choices={FORMATS} onPick={pickFormat} />
         <Input label="Message id" name="id" inputMode="numeric" placeholder="A new one" />
-        <Select label="Send to" name="destination" choices={isTombstone ? DESTINATIONS.slice(1) : DESTINATIONS} value={destination} onPick={setDestination} />
+        <Select
+          label="Send to"
+          name="destination"
+          choices={isTombstone ? DESTINATIONS.slice(1) : DESTINATIONS}
+          value={destination}
+          onPick={setDestination}
+        />
         {destination === 'partition_id' && (
           <Input label="Partition" name={destination} type="number" min={0} required />
         )}

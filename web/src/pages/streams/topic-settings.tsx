@@ -91,7 +91,10 @@ export function EditTopic({ topic, path: topicPath }: { topic: TopicDetails; pat
 export function CompactTopic({ stream, topic }: { stream: Identifier; topic: Topic }) {
   const compact = async () => {
     const input = { stream, topic: topic.id, waitMs: COMPACTION_WAIT_MS };
-    const { done, removedMessages, bytesBefore, bytesAfter } = await call<Compacted>('POST /manage/topics.compact', input);
+    const { done, removedMessages, bytesBefore, bytesAfter } = await call<Compacted>(
+      'POST /manage/topics.compact',
+      input,
+    );
     if (!done) return 'The topic is being compacted. It goes on in the background.';
     const freed = size(Math.max(0, bytesBefore - bytesAfter));
     return `Compacted the topic: removed ${plural(removedMessages, 'message')} and freed ${freed}.`;
@@ -99,7 +102,10 @@ export function CompactTopic({ stream, topic }: { stream: Identifier; topic: Top
   return (
     <FormDialog title="Compact this topic now?" submit="Compact" onSubmit={compact}>
       <p class="subject">{shownName(topic.name)}</p>
-      <p>Messages that a later one with the same key has replaced are deleted for good. The rest keep their offsets.</p>
+      <p>
+        Messages that a later one with the same key has replaced are deleted for good. The rest keep their
+        offsets.
+      </p>
     </FormDialog>
   );
 }

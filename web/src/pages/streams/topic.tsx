@@ -68,7 +68,9 @@ export function TopicPage({ stream, topic, tab }: { stream: Identifier; topic: I
     <>
       <Button onClick={() => openDialog(<EditTopic topic={details} path={path} />)}>Edit</Button>
       {isCompacted(details) && me.can('manageServers') && (
-        <Button onClick={() => openDialog(<CompactTopic stream={parent} topic={details} />)}>Compact now</Button>
+        <Button onClick={() => openDialog(<CompactTopic stream={parent} topic={details} />)}>
+          Compact now
+        </Button>
       )}
       <PurgeAndDelete kind="topic" stored={details} path={path} parentHref={streamHref(parent)} />
     </>
