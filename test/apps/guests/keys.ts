@@ -4,7 +4,8 @@ import { encode, TopicReader, TopicWriter } from 'galgo/guest';
 export function start(): void {
   const reader = TopicReader.open('keys/in');
   const writer = TopicWriter.open('keys/out');
-  const batch = reader.read()!;
+  const batch = reader.read();
+  if (!batch) return;
   while (batch.next()) {
     writer.forward(batch);
     const key = batch.key;
