@@ -36,7 +36,7 @@ test.each(Object.entries(SHAPES))('paging back through %s misses and repeats not
         ({ offset }) => offset,
       );
       expect(found).toEqual(left.slice(-Math.min(50, bytes)));
-      expect(partition.readCount).toBeLessThan(150);
+      expect(partition.readCount).toBeLessThan(100);
       left = left.slice(0, left.length - found.length);
       end = found[0] ?? end;
     }

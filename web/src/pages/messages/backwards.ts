@@ -33,20 +33,24 @@ export async function readBackwards<Message extends Placed>(
     }
   }
 
-  /** Reads ever wider ranges, each before the last, down to `floor` or else to the oldest message. */
-  async function search(end: number, floor?: number): Promise<void> {
-    for (let to = end, width = most.messages; to > (floor ?? 0); width *= WIDENING) {
-      const from = Math.max(floor ?? 0, to - width);
-      const read = await readFrom(from, most.messages);
-      const readEnd = (read.at(-1)?.offset ?? to) + 1;
-      // The range holds more than one reply does, and its newest come first.
-      if (readEnd < to) await search(to, readEnd);
-      keep(read.filter(({ offset }) => offset < to));
-      if (isFull || (floor === undefined && from <= (await oldestOffset()))) return;
-      to = from;
+  /** A range that holds more than one reply does is halved, and its newer half read first. */
+  async function scan(from: number, to: number): Promise<void> {
+    if (isFull || from >= to) return;
+    const read = await readFrom(from, most.messages);
+    const readEnd = (read.at(-1)?.offset ?? to) + 1;
+    if (readEnd < to) {
+      const middle = Math.floor((readEnd + to) / 2);
+      await scan(middle, to);
+      await scan(readEnd, middle);
     }
+    keep(read.filter(({ offset }) => offset < to));
   }
 
-  await search(endOffset);
+  for (let to = endOffset, width = most.messages; to > 0; width *= WIDENING) {
+    const from = Math.max(0, to - width);
+    await scan(from, to);
+    if (isFull || from <= (await oldestOffset())) break;
+    to = from;
+  }
   return newestFirst.reverse();
 }
