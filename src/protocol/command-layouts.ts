@@ -237,6 +237,7 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
       dialect === Dialects.galgoKeyed ? keyedPartitionPositions : partitionPositions,
     ),
     layout('commit', 1_000_010, READ, { ...asConsumer, ...position }, nothing),
+    layout('countMessages', 1_000_011, READ, { ...inPartition, fromOffset: u64 }, u64),
     layout('resetPassword', 1_000_020, READ, { ...ofUser, newPassword: name }, nothing),
     layout(
       'identify',

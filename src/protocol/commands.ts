@@ -265,6 +265,8 @@ interface Signatures {
     AsConsumer & { readonly partitions: readonly PositionQuery[] },
     readonly PartitionPosition[],
   ];
+  /** Those that the partition holds at `fromOffset` or later. */
+  countMessages: [InPartition & { readonly fromOffset: number }, number];
   /** Stores a position, unless the history below it is no longer that of `epoch`. */
   commit: [
     Omit<AtOffset, 'allowsEmptyPartition'> & { readonly nextOffset: number; readonly epoch: number },

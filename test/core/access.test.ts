@@ -52,6 +52,7 @@ const CALLS = {
   fetch: ['pollMessages', (client) => client.fetch({ ...inTopic, partitions: [{ partitionId: 0 }] })],
   storeOffset: ['pollMessages', (client) => client.storeOffset(at(0), 0)],
   getPositions: ['pollMessages', declared('getPositions', { ...CONSUMER, partitions: [] })],
+  countMessages: ['pollMessages', declared('countMessages', { ...at(0), fromOffset: 0 })],
   commit: [
     'pollMessages',
     declared('commit', {

@@ -446,6 +446,13 @@ function galgoRows() {
     ['reply', 1_000_004, 2, reply],
     ['closeReplier', 1_000_005, 2, replier],
     ['watchGroup', 1_000_006, 2, plus(inGroup, u64(9), { generation: 9 })],
+    [
+      'countMessages',
+      1_000_011,
+      2,
+      plus(inTopic, [u32(2), u64(6)], { partitionId: 2, fromOffset: 6 }),
+      pair(u64(9), 9),
+    ],
     ['inspect', 1_000_007, 2, operation, pair(sized('[]'), '[]')],
     ['manage', 1_000_008, 2, operation, pair(sized('[]'), '[]')],
     [

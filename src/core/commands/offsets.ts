@@ -55,7 +55,8 @@ function placeToChange(view: View, client: Client, command: AtOffset): Place & {
   return { ...place, claim };
 }
 
-export type OffsetKind = 'getOffset' | 'storeOffset' | 'deleteOffset' | 'getPositions' | 'commit';
+export type OffsetKind =
+  'getOffset' | 'storeOffset' | 'deleteOffset' | 'getPositions' | 'countMessages' | 'commit';
 
 export const offsetCommands: Entries<OffsetKind, View> = {
   getOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {
@@ -102,6 +103,10 @@ export const offsetCommands: Entries<OffsetKind, View> = {
     });
     return Promise.all(asked);
   }),
+
+  countMessages: concurrent(Right.pollMessages, async ({ view, command }) =>
+    topicOf(view, command).partition(command.partitionId).log.countFrom(command.fromOffset),
+  ),
 
   commit: concurrent(Right.pollMessages, async ({ view, client, command }) => {
     const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
