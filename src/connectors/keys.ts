@@ -44,6 +44,7 @@ export function keyedByFields(
   record: ConnectorRecord,
   { keyFields, deletedField }: KeyFields,
 ): ConnectorRecord {
+  if (keyFields.length === 0 && deletedField === undefined) return record;
   const mark = deletedField && fieldOf(record.value, deletedField);
   return {
     ...record,
