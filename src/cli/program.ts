@@ -39,7 +39,7 @@ const COMMANDS: [names: string, summary: string, load: Loader, ...examples: stri
   ],
   [
     'message m',
-    'send, poll and follow messages',
+    'send, poll and follow messages, and delete keys',
     () => import('./commands/message.js'),
     'send dev events "hello world"',
     'send dev events --input-file events.txt',

@@ -1,6 +1,6 @@
-import { path } from '../../api/http.js';
+import { jsonOf, path } from '../../api/http.js';
 import type { Identifier } from '../../api/identifiers.js';
-import { call } from '../../api/session.js';
+import { call, openAsUser } from '../../api/session.js';
 import type { Topic, TopicDetails } from '../../api/types.js';
 import { plural, size } from '../../lib/format.js';
 import { newName, quoted, shownName } from '../../lib/names.js';
@@ -16,11 +16,8 @@ import { COMPACTION, deletes, EXPIRY, isCompacted, MAX_SIZE, SETTINGS, type Sett
 import { NAME } from './stored.js';
 
 const EDITABLE = SETTINGS.filter(({ isEditable }) => isEditable);
-/** Less than a request's time limit. */
-const COMPACTION_WAIT_MS = 20_000;
 
 interface Compacted {
-  readonly done: boolean;
   readonly removedMessages: number;
   readonly bytesBefore: number;
   readonly bytesAfter: number;
@@ -90,12 +87,10 @@ export function EditTopic({ topic, path: topicPath }: { topic: TopicDetails; pat
 
 export function CompactTopic({ stream, topic }: { stream: Identifier; topic: Topic }) {
   const compact = async () => {
-    const input = { stream, topic: topic.id, waitMs: COMPACTION_WAIT_MS };
-    const { done, removedMessages, bytesBefore, bytesAfter } = await call<Compacted>(
-      'POST /manage/topics.compact',
-      input,
-    );
-    if (!done) return 'The topic is being compacted. It goes on in the background.';
+    // It takes as long as the topic is large, so it has no time limit.
+    const sending = { body: { stream, topic: topic.id }, signal: new AbortController().signal };
+    const response = await openAsUser('POST /manage/topics.compact', sending);
+    const { removedMessages, bytesBefore, bytesAfter } = await jsonOf<Compacted>(response);
     const freed = size(Math.max(0, bytesBefore - bytesAfter));
     return `Compacted the topic: removed ${plural(removedMessages, 'message')} and freed ${freed}.`;
   };

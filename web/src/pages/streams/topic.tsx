@@ -67,7 +67,7 @@ export function TopicPage({ stream, topic, tab }: { stream: Identifier; topic: I
   const actions = details && me.might('manageTopic', parent, details.id) && (
     <>
       <Button onClick={() => openDialog(<EditTopic topic={details} path={path} />)}>Edit</Button>
-      {isCompacted(details) && me.can('manageServers') && (
+      {isCompacted(details) && (
         <Button onClick={() => openDialog(<CompactTopic stream={parent} topic={details} />)}>
           Compact now
         </Button>
