@@ -40,6 +40,7 @@ interface Polled {
     deleted?: boolean;
     payload: string;
     user_headers?: UserHeaders | null;
+    wide_headers?: Exclude<UserHeaders, string>;
   }[];
 }
 
@@ -52,7 +53,7 @@ async function poll(path: string, partitionId: number, { kind, value = 0 }: Seek
     `GET ${path}/messages?partition_id=${partitionId}&kind=${kind}&value=${value}&count=${count}`,
   );
   const messages = polled.messages.map(
-    ({ header, key, deleted, payload, user_headers }): Message => ({
+    ({ header, key, deleted, payload, user_headers, wide_headers = [] }): Message => ({
       partitionId,
       offset: header.offset,
       timestamp: header.timestamp,
@@ -61,7 +62,7 @@ async function poll(path: string, partitionId: number, { kind, value = 0 }: Seek
       key: key === undefined ? undefined : fromBase64(key),
       deleted,
       payload: fromBase64(payload),
-      headers: user_headers ?? [],
+      headers: typeof user_headers === 'string' ? user_headers : [...(user_headers ?? []), ...wide_headers],
       sizeBytes: payload.length + header.user_headers_length + (key?.length ?? 0),
     }),
   );

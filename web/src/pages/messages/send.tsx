@@ -39,7 +39,11 @@ function envelopeOf(values: Values, headerRows: readonly number[]) {
   const kind = values('destination');
   const typedKey = values('messages_key');
   const key = toBase64(values('key_format') === 'hex' ? fromHex(typedKey, 'The key') : utf8(typedKey));
-  const target = kind === 'partition_id' ? headerField('uint32', values(kind), 'The partition').value : key;
+  // Without a partition, a message goes by its key if it has one.
+  const partitioning =
+    kind === 'partition_id'
+      ? { kind, value: headerField('uint32', values(kind), 'The partition').value }
+      : { kind: 'balanced', value: '' };
   const id = values('id').trim() || undefined;
   if (id) headerField('uint128', id, 'The id');
   const headers = headerRows.map((row) => ({
@@ -50,7 +54,7 @@ function envelopeOf(values: Values, headerRows: readonly number[]) {
   const content =
     format === 'tombstone' ? { deleted: true } : { payload: toBase64(payloadOf(format, values('payload'))) };
   return {
-    partitioning: { kind, value: target },
+    partitioning,
     messages: [
       { id, key: key || undefined, ...content, user_headers: headers.length > 0 ? headers : undefined },
     ],
