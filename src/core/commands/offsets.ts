@@ -48,6 +48,8 @@ function placeToChange(view: View, client: Client, command: AtOffset): Place & {
   const place = placeIn(topicOf(view, command), client, command);
   if (place === undefined) throw new BrokerError('partitionNotOwned', 'This member owns no partition.');
   const { group, partition } = place;
+  if (command.consumerKind === 'consumer' && typeof command.consumer === 'string')
+    partition.log.nameConsumer(place.consumerKey, command.consumer);
   const { ownerGeneration } = command.context;
   if (group === undefined || (group.memberCount === 0 && ownerGeneration === 0)) return place;
   const claim = claimOf(group, client, partition.id, ownerGeneration);
