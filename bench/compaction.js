@@ -72,7 +72,7 @@ async function measureCpu(client, server) {
     }
     const seconds = spread(laps).median;
     rows.push([
-      keyCount,
+      String(keyCount),
       round(seconds),
       round((2 * keyCount) / seconds / 1e6),
       lastSeconds ? round(seconds / lastSeconds) : '',

@@ -44,7 +44,7 @@ export async function compactLog(
   const { log } = stored;
   const spillPath = stored.sidePath(SPILL_STEM) + TEMPORARY_SUFFIX;
   const common = { spillPath, memoryBytes, seed: Math.floor(store.random() * 2 ** 31) };
-  const isPresent = ({ firstOffset }: PassSegment) => firstOffset >= log.firstOffset;
+  const isPresent = ({ nextOffset }: PassSegment) => nextOffset > log.firstOffset;
   const figures = { removedMessages: 0, removedTombstones: 0, freedBytes: 0 };
 
   /** False if one of them was deleted meanwhile. */

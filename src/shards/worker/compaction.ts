@@ -231,22 +231,22 @@ export class PartitionCompaction implements Compacted {
 
   async #conclude({ segments }: PassOutcome, toOffset: number, rule: RemovalRule): Promise<void> {
     const history = this.#history;
-    const young = segments.find((segment) => segment.young)?.young;
+    const now = this.#parts.store.steadyNow();
+    const archivedOffset = this.#owner.archive?.offsetBefore(rule.removableUpTo + 1);
+    const young =
+      archivedOffset === undefined
+        ? segments.find((segment) => segment.young)?.young
+        : { offset: archivedOffset, timestamp: now };
     const faulty = segments.find(({ fault }) => fault !== undefined);
     const hasArchived = this.#owner.firstOffset < this.#stored.log.firstOffset;
     const withTombstones = hasArchived
       ? 0
       : segments.find(({ tombstoneCount }) => tombstoneCount > 0)?.firstOffset;
-    // The archive does not say which of its messages were too young.
-    const youngOffset =
-      hasArchived && young?.offset === segments[0]?.firstOffset && rule.removableUpTo < Infinity
-        ? 0
-        : young?.offset;
     history.scannedBelow = toOffset;
     history.youngSince = young?.timestamp ?? Infinity;
     history.tombstonesFrom = Math.max(withTombstones ?? Infinity, rule.dropsTombstonesBelow);
-    const cleanedBelow = Math.min(toOffset, youngOffset ?? Infinity, faulty?.firstOffset ?? Infinity);
-    history.noteCleaned(cleanedBelow, this.#parts.store.steadyNow());
+    const cleanedBelow = Math.min(toOffset, young?.offset ?? Infinity, faulty?.firstOffset ?? Infinity);
+    history.noteCleaned(cleanedBelow, now);
     if (toOffset > 0) await this.#saveHistory();
     if (faulty === undefined) return;
     const advice =
