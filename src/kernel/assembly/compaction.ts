@@ -21,7 +21,7 @@ let freeSlotCount: u32 = 0;
 let nextKeyAt: usize = 0;
 let keysEndAt: usize = 0;
 let seed: u64 = 0;
-let hashMask: u64 = 0;
+let hashMask: u32 = 0;
 
 /** `slotCount` is a power of two, of which half are used. Keys lie between the slots and `endAt`. */
 export function clearKeyTable(
@@ -40,7 +40,7 @@ export function clearKeyTable(
   nextKeyAt = at + slotCount * KeyRouting.slotBytes;
   keysEndAt = endAt;
   seed = mix(u64(salt) + 1);
-  hashMask = hashBits >= 64 ? u64.MAX_VALUE : (u64(1) << hashBits) - 1;
+  hashMask = u32((u64(1) << hashBits) - 1);
   memory.fill(at, 0, nextKeyAt - at);
 }
 
@@ -56,11 +56,11 @@ function lastWord(at: usize, bytes: usize): u64 {
 }
 
 /** Seeded, so that a producer cannot choose keys that collide, and so that each level deals them anew. */
-function hashKey(at: usize, bytes: usize): u64 {
+function hashKey(at: usize, bytes: usize): u32 {
   let hash = seed + u64(bytes);
   let done: usize = 0;
   for (; done + 8 < bytes; done += 8) hash = inline.always(mix(hash ^ load<u64>(at + done)));
-  return inline.always(mix(hash ^ inline.always(lastWord(at + done, bytes - done)))) & hashMask;
+  return u32(inline.always(mix(hash ^ inline.always(lastWord(at + done, bytes - done))))) & hashMask;
 }
 
 function isSameKey(leftAt: usize, rightAt: usize, bytes: usize): bool {
@@ -94,9 +94,7 @@ export function listKeys(recordAt: usize, frameAt: usize): usize {
 }
 
 /** Counts one more message for the key. If the table lacks room for it, it always will, and a bucket takes it. */
-function placeOf(keyAt: usize, bytes: usize): usize {
-  const hash = inline.always(hashKey(keyAt, bytes));
-  const tag = u32(hash);
+function placeOf(keyAt: usize, bytes: usize, tag: u32): usize {
   let slotAt = slotsAt + (tag & slotMask) * KeyRouting.slotBytes;
   for (let step: u32 = 1; load<u32>(slotAt, 4) !== 0; step++) {
     const knownAt = usize(load<u32>(slotAt, 4));
@@ -113,7 +111,7 @@ function placeOf(keyAt: usize, bytes: usize): usize {
   const at = nextKeyAt;
   const endAt = (at + KEY_HEADER_BYTES + bytes + 3) & ~3;
   if (freeSlotCount === 0 || endAt > keysEndAt)
-    return Verdict.inFirstBucket + (usize(hash >> 40) % KeyRouting.bucketCount);
+    return Verdict.inFirstBucket + usize((u64(tag) * u64(KeyRouting.bucketCount)) >> 32);
   freeSlotCount--;
   nextKeyAt = endAt;
   store<u32>(slotAt, tag);
@@ -122,6 +120,25 @@ function placeOf(keyAt: usize, bytes: usize): usize {
   store<u32>(at, u32(bytes), 4);
   copy(at + KEY_HEADER_BYTES, keyAt, bytes);
   return at;
+}
+
+/**
+ * Puts the hash of each listed key at `hashesAt`, and touches the table where each will be looked for. These loads
+ * wait for memory together, where those of `placeOf` would wait one by one. The result only keeps them from being dropped.
+ */
+function hashAhead(hashesAt: usize, listEndAt: usize): u32 {
+  let endAt = hashesAt;
+  for (let at = listAt; at < listEndAt; endAt += 4) {
+    const keyBytes = usize(load<u32>(at) & ~TOMBSTONE);
+    store<u32>(endAt, keyBytes === 0 ? 0 : inline.always(hashKey(at + 4, keyBytes)));
+    at += 4 + keyBytes;
+  }
+  let touched: u32 = 0;
+  for (let at = hashesAt; at < endAt; at += 4) {
+    const slotAt = slotsAt + (load<u32>(at) & slotMask) * KeyRouting.slotBytes;
+    touched ^= load<u32>(select<u32>(load<u32>(slotAt, 4), 0, load<u32>(slotAt) === load<u32>(at)));
+  }
+  return touched;
 }
 
 function isBucket(place: usize): bool {
@@ -135,11 +152,13 @@ function isBucket(place: usize): bool {
 export function routeKeys(routesAt: usize, dealtAt: usize, endsAt: usize): usize {
   const listEndAt = listAt + listedBytes;
   listedBytes = 0;
+  store<u32>(dealtAt, hashAhead(routesAt, listEndAt));
   memory.fill(endsAt, 0, KeyRouting.bucketCount * 4);
   let routeAt = routesAt;
   for (let at = listAt; at < listEndAt; routeAt += 4) {
     const keyBytes = usize(load<u32>(at) & ~TOMBSTONE);
-    const place = keyBytes === 0 ? Verdict.last : inline.always(placeOf(at + 4, keyBytes));
+    const place =
+      keyBytes === 0 ? Verdict.last : inline.always(placeOf(at + 4, keyBytes, load<u32>(routeAt)));
     store<u32>(routeAt, (u32(place) << 1) | (load<u32>(at) >> 31));
     if (isBucket(place)) {
       const sizeAt = endsAt + (place - Verdict.inFirstBucket) * 4;

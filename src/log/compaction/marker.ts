@@ -21,7 +21,7 @@ class Level {
   readonly #buckets = new Map<number, SpoolWriter>();
 
   constructor(work: Workspace, depth: number, maxKeyCount: number) {
-    const { seed = 0, hashBits = 64 } = work.options;
+    const { seed = 0, hashBits = 32 } = work.options;
     this.#work = work;
     this.#depth = depth;
     this.#routes = new SpoolWriter(work.spill);

@@ -18,7 +18,7 @@ export interface WorkspaceOptions {
   readonly spillPath: string;
   /** For the table of keys and the spools' buffers. One record and half a MiB of lists come on top. */
   readonly memoryBytes: number;
-  /** Fewer than 64 make keys collide, which costs time and changes no outcome. */
+  /** Fewer than 32 make keys collide, which costs time and changes no outcome. */
   readonly hashBits?: number | undefined;
   readonly seed?: number | undefined;
 }

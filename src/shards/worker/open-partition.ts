@@ -100,6 +100,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return (this.archive ?? this.#stored.log).firstOffset;
   }
 
+  get #gapCount(): number {
+    return this.#stored.log.gapCount + (this.archive?.gapCountFrom(0) ?? 0);
+  }
+
   get endOffset(): number {
     return Math.max(this.appender.endOffset, this.#stored.log.firstOffset);
   }
@@ -187,7 +191,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
-    stats[this.#statsAt + Stat.gapCount] = log.gapCount + (this.archive?.gapCountFrom(0) ?? 0);
+    stats[this.#statsAt + Stat.gapCount] = this.#gapCount;
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
@@ -241,6 +245,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** For a removal that nobody asked for, and that hides its messages before it first waits. */
   #overtaking(remove: () => Promise<void>): Promise<void> {
     const formerOffset = this.firstOffset;
+    const formerGapCount = this.#gapCount;
     const removal = this.#showing(remove());
     if (this.firstOffset > formerOffset)
       reportOvertaken(
@@ -250,6 +255,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
         this.#stored.offsets,
         formerOffset,
         this.firstOffset,
+        this.firstOffset - formerOffset - (formerGapCount - this.#gapCount),
       );
     return removal;
   }
