@@ -165,9 +165,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const count = await log.countFrom(offset);
     // Readers do not see what still waits for its sync.
     const unseenCount = log.nextOffset - Math.max(offset, this.endOffset);
-    const archivedCount =
-      log.firstOffset - Math.max(offset, this.firstOffset) - (this.archive?.gapCountFrom(offset) ?? 0);
-    return count - Math.max(0, unseenCount) + Math.max(0, archivedCount);
+    return count - Math.max(0, unseenCount) + ((await this.archive?.countFrom(offset)) ?? 0);
   }
 
   nameConsumer(consumerKey: number, name: string): void {
@@ -191,7 +189,11 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
+<<<<<<< ours
     stats[this.#statsAt + Stat.gapCount] = this.#gapCount;
+=======
+    stats[this.#statsAt + Stat.gapCount] = log.gapCount + (this.archive?.gapCount ?? 0);
+>>>>>>> theirs
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
