@@ -101,7 +101,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   get #gapCount(): number {
-    return this.#stored.log.gapCount + (this.archive?.gapCountFrom(0) ?? 0);
+    return this.#stored.log.gapCount + (this.archive?.gapCount ?? 0);
   }
 
   get endOffset(): number {
@@ -189,11 +189,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.#stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
-<<<<<<< ours
     stats[this.#statsAt + Stat.gapCount] = this.#gapCount;
-=======
-    stats[this.#statsAt + Stat.gapCount] = log.gapCount + (this.archive?.gapCount ?? 0);
->>>>>>> theirs
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
