@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { cpSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { codecs, connect } from '../../dist/client/index.js';
+import { SlotIndex } from '../../dist/client/table/slot-index.js';
 import { startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { range, sharedBroker, warnings } from './setup.js';
@@ -233,4 +234,18 @@ test('reading a table needs no right to send, and ends with the right to read', 
   expect(table.get('a')).toBe(1);
   await client.updatePermissions(login.username, {});
   await expect(table.caughtUp()).rejects.toMatchObject({ code: 'unauthorized' });
+});
+
+test('the index of keys agrees with a Map through growth and deletions', () => {
+  const index = new SlotIndex();
+  const model = new Map();
+  for (let step = 0, state = 1; step < 30_000; step++) {
+    state = (state * 48_271) % 2_147_483_647;
+    const id = `k${state % 2000}`;
+    if (index.get(id) !== model.get(id)) expect.fail(`${id} differs at step ${step}.`);
+    if (model.delete(id)) index.delete(id);
+    else model.set(id, index.add(id));
+  }
+  expect([index.size, new Set(model.values()).size]).toEqual([model.size, model.size]);
+  expect(index.ids.length).toBeLessThanOrEqual(2000);
 });

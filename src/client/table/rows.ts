@@ -1,9 +1,10 @@
 import { ClientError } from '../errors.js';
+import { SlotIndex } from './slot-index.js';
 
 /** What a row takes beside its key and payload, roughly. */
 const ROW_BYTES = 128;
-/** The most that a `Map` holds. */
-const MAX_ROWS = 2 ** 24 - 1;
+/** The runtime's arrays and maps end not far above it. */
+const MAX_ROWS = 16_000_000;
 
 /** A row's numbers. They lie in one array, as an object for each row would double the garbage collector's work. */
 const Field = { partitionId: 0, offset: 1, timestamp: 2, byteCount: 3, count: 4 } as const;
@@ -24,8 +25,7 @@ export type RowListener<T> = (id: string, value: T | undefined, previous: T | un
 export class Rows<T> {
   readonly #maxBytes: number;
   readonly #changed: RowListener<T>;
-  readonly #slots = new Map<string, number>();
-  readonly #freeSlots: number[] = [];
+  readonly #slots = new SlotIndex();
   readonly #values: (T | undefined)[] = [];
   #fields = new Float64Array(256 * Field.count);
   /** Deletions, for as long as an older value may still come from another partition. */
@@ -49,7 +49,7 @@ export class Rows<T> {
   }
 
   *[Symbol.iterator](): IterableIterator<[string, T]> {
-    for (const [id, slot] of this.#slots) yield [id, this.#values[slot] as T];
+    for (const [id, slot] of this.#occupied()) yield [id, this.#values[slot] as T];
   }
 
   put(id: string, place: Place, value: T, byteCount: number): void {
@@ -60,8 +60,8 @@ export class Rows<T> {
     }
     if (slot === undefined) {
       this.#charge(costOf(id) + byteCount);
-      slot = this.#freeSlots.pop() ?? this.#newSlot();
-      this.#slots.set(id, slot);
+      slot = this.#slots.add(id);
+      if (slot === this.#values.length) this.#addRoom();
     } else {
       this.#charge(byteCount - this.#field(slot, Field.byteCount));
       this.#noteMove(id, slot, place);
@@ -109,7 +109,7 @@ export class Rows<T> {
 
   /** Takes away the rows whose messages lie before their partitions' first offsets. */
   expire(firstOffsets: ReadonlyMap<number, number>): void {
-    for (const [id, slot] of this.#slots) {
+    for (const [id, slot] of this.#occupied()) {
       const firstOffset = firstOffsets.get(this.#field(slot, Field.partitionId)) ?? 0;
       if (this.#field(slot, Field.offset) < firstOffset) this.#remove(id, slot);
     }
@@ -124,9 +124,10 @@ export class Rows<T> {
 
   /** Tells the listener of each key whose row is not from the message that it was in `before`. */
   announceChangesSince(before: Rows<T>): void {
-    for (const [id, value] of before) if (!this.#slots.has(id)) this.#changed(id, undefined, value);
+    for (const [id, value] of before)
+      if (this.#slots.get(id) === undefined) this.#changed(id, undefined, value);
     const naming = [Field.partitionId, Field.offset, Field.timestamp];
-    for (const [id, slot] of this.#slots) {
+    for (const [id, slot] of this.#occupied()) {
       const old = before.#slots.get(id);
       if (
         old !== undefined &&
@@ -137,17 +138,25 @@ export class Rows<T> {
     }
   }
 
+  *#occupied(): Generator<[string, number]> {
+    const { ids } = this.#slots;
+    for (let slot = 0; slot < ids.length; slot++) {
+      const id = ids[slot];
+      if (id !== undefined) yield [id, slot];
+    }
+  }
+
   #field(slot: number, field: number): number {
     return this.#fields[slot * Field.count + field] as number;
   }
 
-  #newSlot(): number {
+  #addRoom(): void {
     if (this.#values.length * Field.count === this.#fields.length) {
       const larger = new Float64Array(this.#fields.length * 2);
       larger.set(this.#fields);
       this.#fields = larger;
     }
-    return this.#values.push(undefined) - 1;
+    this.#values.push(undefined);
   }
 
   #knowsLater(id: string, slot: number | undefined, { partitionId, timestamp }: Place): boolean {
@@ -163,7 +172,6 @@ export class Rows<T> {
     const previous = this.#values[slot];
     this.#slots.delete(id);
     this.#values[slot] = undefined;
-    this.#freeSlots.push(slot);
     this.#byteCount -= costOf(id) + this.#field(slot, Field.byteCount);
     this.#changed(id, undefined, previous);
   }
