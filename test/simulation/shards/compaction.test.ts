@@ -31,11 +31,11 @@ const withoutSyncOf = (path) =>
 
 /** The real compactor, whose rewrites follow `change(task)` in place of their own rule. */
 const ruledBy = (change) => {
-  let disk;
+  const life = {};
   const system = (scheduler) => ({
     async loadCompactor() {
       const limits = { maxOpenFiles: 4, indexCacheBytes: 0, maxStoredOffsets: 0 };
-      const store = new LogStore({ disk, report: ignore, now: () => 0, ...limits });
+      const store = new LogStore({ disk: life.disk, report: ignore, now: () => 0, ...limits });
       const { run, release } = inlineCompactor(store, (step) => scheduler.setImmediate(step));
       return {
         run: (task, signal) => run({ ...task, rule: { ...task.rule, ...change(task) } }, signal),
@@ -43,7 +43,7 @@ const ruledBy = (change) => {
       };
     },
   });
-  return alone({ hooks: { options: () => ({ system }), started: (process) => (disk = process.disk) } });
+  return alone({ hooks: { options: () => ({ system }), started: ({ disk }) => Object.assign(life, { disk }) } });
 };
 
 test.each([
