@@ -42,6 +42,7 @@ interface KernelExports {
   headerIsValid(recordAt: number): number;
   verifyRecord(recordAt: number): number;
   sealBatch(batchAt: number): void;
+  replyChecksum(recordAt: number, partitionId: number): bigint;
   beginReply(
     as: number,
     partition: number,
@@ -164,6 +165,11 @@ export class Kernel {
   /** Fills in the frames' checksums and the batch checksum of an otherwise complete wire batch. */
   sealBatch(batchAt: number): void {
     this.#exports.sealBatch(batchAt);
+  }
+
+  /** The batch checksum of a reply that is all of a version-1 record of batched frames. It may be negative. */
+  replyChecksum(recordAt: number, partitionId: number): bigint {
+    return this.#exports.replyChecksum(recordAt, partitionId);
   }
 
   /**

@@ -160,6 +160,7 @@ export const Scratch = {
   scannedOffsetAt: 8, // f64, as are the next two
   firstOffsetAt: 16,
   nextOffsetAt: 24,
+  batchHeaderAt: 1472, // as far as its count
   keyHeaderAt: 1536,
   routingKeyAt: 1792,
   sizeBytes: 2048,

@@ -26,6 +26,8 @@ export interface DirectoryEntry {
 
 /** Reads and writes return the bytes moved, which may be fewer than asked. */
 export interface DiskFile {
+  /** The system's, if it is a real file. It holds until the next call on any file of the disk. */
+  readonly descriptor?: number | undefined;
   size(): number;
   read(target: Uint8Array, at: number, bytes: number, position: number): number;
   /** As `read`, off the calling thread. */

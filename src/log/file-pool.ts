@@ -130,6 +130,11 @@ export class PooledFile implements DiskFile {
     return this.#backgroundCount > 0;
   }
 
+  /** Undefined while it is not open. */
+  get descriptor(): number | undefined {
+    return this.#handle?.descriptor;
+  }
+
   handle(): DiskFile {
     this.wasUsed = true;
     if (this.#handle === undefined) {

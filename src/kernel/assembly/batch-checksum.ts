@@ -1,12 +1,30 @@
 // The wire's batch checksum: XXH3 over some header fields and then each frame's checksum. The input
 // is gathered a block at a time in scratch: [results 64][hash state 64][last stripe 64][block].
-import { BatchHeader, FrameFormat } from '../layouts';
+import { BatchHeader, FrameFormat, RecordHeader, Scratch } from '../layouts';
 import { frameBytes } from './frames';
 import { copy, scratchAt } from './memory';
 import { BLOCK_BYTES, hash, hashLong, STRIPE_BYTES } from './xxh3';
 
 /** The frames, keyed or not, must have been checked to lie inside the batch. */
 export function batchChecksum(batchAt: usize): u64 {
+  return checksumOf(batchAt, batchAt + BatchHeader.sizeBytes);
+}
+
+/** That of the batch which a poll of a whole record gets. */
+export function replyChecksum(recordAt: usize, partitionId: u32): u64 {
+  const at = scratchAt + Scratch.batchHeaderAt;
+  const frameBytes = load<u32>(recordAt, RecordHeader.recordBytesAt) - RecordHeader.sizeBytes;
+  store<u64>(at, partitionId, BatchHeader.partitionAt);
+  store<u64>(at, load<u64>(recordAt, RecordHeader.firstOffsetAt), BatchHeader.baseOffsetAt);
+  store<u64>(at, load<u64>(recordAt, RecordHeader.timestampAt), BatchHeader.baseTimestampAt);
+  store<u64>(at, load<u64>(recordAt, RecordHeader.originTimestampAt), BatchHeader.originTimestampAt);
+  store<u64>(at, BatchHeader.sizeBytes + frameBytes, BatchHeader.batchBytesAt);
+  // The count, and zero for a batch that is not idempotent.
+  store<u64>(at, load<u32>(recordAt, RecordHeader.spanAt), BatchHeader.countAt);
+  return checksumOf(at, recordAt + RecordHeader.sizeBytes);
+}
+
+function checksumOf(batchAt: usize, framesAt: usize): u64 {
   const stateAt = scratchAt + 64;
   const blockAt = scratchAt + 192;
   const count = load<u32>(batchAt, BatchHeader.countAt);
@@ -24,7 +42,7 @@ export function batchChecksum(batchAt: usize): u64 {
   const totalBytes = filled + usize(count) * 8;
 
   let lanesAt: usize = 0;
-  let frameAt = batchAt + BatchHeader.sizeBytes;
+  let frameAt = framesAt;
   for (let index: u32 = 0; index < count; index++) {
     store<u64>(blockAt + filled, load<u64>(frameAt));
     frameAt += inline.always(frameBytes(frameAt, FrameFormat.keyed));

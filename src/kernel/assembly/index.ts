@@ -1,4 +1,5 @@
 export { admit, seedIds } from './admit';
+export { replyChecksum } from './batch-checksum';
 export { clearKeyTable, dropFrames, extendList, listKeys, routeKeys, settleRoutes } from './compaction';
 export { unmask } from './mask';
 export { copy, useScratch } from './memory';

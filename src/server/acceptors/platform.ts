@@ -1,7 +1,7 @@
 import { messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
+import type { SystemCalls } from '../../base/system-calls.js';
 import type { Config } from '../../config/config.js';
-import type { SystemCalls } from '../../net/system-calls.js';
 
 /** The settings as this platform can follow them, and what several acceptors need of it. */
 export async function fitToPlatform(
@@ -10,7 +10,7 @@ export async function fitToPlatform(
 ): Promise<{ config: Config; systemCalls?: SystemCalls }> {
   const { count } = config.acceptors;
   if (count === 1) return { config };
-  const { loadSystemCalls } = await import('../../net/system-calls.js');
+  const { loadSystemCalls } = await import('../../base/system-calls.js');
   try {
     return { config, systemCalls: loadSystemCalls() };
   } catch (error) {

@@ -15,6 +15,7 @@ import { CachedTail } from './cache.js';
 import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
 import { Unpacking } from './unpacking.js';
+import { type FileReply, readFrames, WholeRecords } from './whole-records.js';
 
 /** In front of records read from disk, so that one can become a reply where it lies. */
 const SPAN_HEADROOM_BYTES = POLL_HEADROOM_BYTES + BatchHeader.sizeBytes;
@@ -23,6 +24,7 @@ const MAX_SPANS_FOR_A_POLL = 64;
 /** The reply's slab and the shared window are each held once, for the port to release. */
 export interface Built extends Rendered {
   readonly shared?: Window | undefined;
+  readonly frames?: FileReply['frames'] | undefined;
 }
 
 /** What one poll has read from disk, kept across its attempts. */
@@ -42,6 +44,7 @@ export class PartitionReader implements Reader {
   readonly #partitionId: number;
   readonly #meter: Meter | undefined;
   readonly #tail: CachedTail;
+  readonly #whole: WholeRecords;
   /** That of the poll under way, which takes it along if it has to wait for the disk. */
   #reading = new Reading();
   /** Records that the archive sent for the poll under way. */
@@ -67,12 +70,14 @@ export class PartitionReader implements Reader {
     this.#log = log;
     this.#partitionId = partitionId;
     this.#tail = new CachedTail(memory.cache);
+    this.#whole = new WholeRecords(memory, log, partitionId);
   }
 
   /** Records go into the cache only while someone reads the partition: the copy is wasted otherwise. */
   noteAppended(source: Kernel, at: number, firstOffset: number): void {
     const bytes = recordBytes(source, at);
     if (this.#activity !== 'idle') this.#tail.add(source.bytes, at, bytes, firstOffset);
+    this.#whole.noteAppended(source, at, firstOffset);
     this.#memory.noteWritten(bytes);
     const period = this.#memory.writePeriod;
     if (period === this.#period) return;
@@ -117,6 +122,10 @@ export class PartitionReader implements Reader {
     endOffset: number,
     limitBytes: number,
   ): Built | Promise<void> | undefined {
+    if (this.#whole.mayHave(offset, count) && poll.reading === undefined) {
+      const whole = this.#buildWhole(poll.request, offset, count, limitBytes);
+      if (whole) return whole;
+    }
     this.#fetched = poll.fetched?.records;
     this.#endOffset = endOffset;
     this.#reading.era = this.#era;
@@ -146,6 +155,26 @@ export class PartitionReader implements Reader {
         this.#release(this.#reading);
       }
     }
+  }
+
+  /** Its frames stay in their file only if a lent socket can take them from there, and no commit must follow the read. */
+  #buildWhole(poll: PollRequest, offset: number, count: number, limitBytes: number): Built | undefined {
+    const { kernel, pool } = this.#memory;
+    const staysInFile = poll.template !== 0 && !poll.autoCommit;
+    if (!this.#isWarm(offset) || (!staysInFile && this.#tail.find(offset) >= 0)) return undefined;
+    const maxBytes = Math.min(poll.maxBytes, limitBytes, pool.shareBytes);
+    const reply = this.#whole.reply(poll.format, offset, count, maxBytes);
+    if (reply === undefined) return undefined;
+    this.#servedUpTo = reply.nextOffset;
+    this.#meter?.add(Count.cacheMisses, 1);
+    if (staysInFile) return reply;
+    try {
+      readFrames(reply, kernel.bytes);
+    } catch (error) {
+      pool.release(reply.slabAt);
+      throw error;
+    }
+    return { ...reply, frames: undefined };
   }
 
   /** Lets go of what the poll has read. */

@@ -5,6 +5,7 @@ import { Pressure, type ShardSetup, ShardStatus, shardMemoryLayout } from '../se
 import { RecordCache } from './cache.js';
 import { ClientShares } from './client-shares.js';
 import type { Compressor } from './compression/compressor.js';
+import { FreshRecords } from './fresh-records.js';
 import { ReplyPool } from './reply-pool.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
 
@@ -22,6 +23,7 @@ export class ReadMemory {
   readonly pool: ReplyPool;
   readonly cache: RecordCache;
   readonly shares: ClientShares;
+  readonly fresh: FreshRecords;
   readonly compressor: Compressor;
   readonly #progress: Progress;
   readonly #status: Int32Array;
@@ -43,6 +45,7 @@ export class ReadMemory {
     this.kernel = new Kernel(memory);
     this.pool = new ReplyPool(repliesAt, limits.replyBytes);
     this.shares = new ClientShares(this.pool);
+    this.fresh = new FreshRecords(loop.scheduler);
     this.#progress = loop.progress;
     this.#status = new Int32Array(status);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);

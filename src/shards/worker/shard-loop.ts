@@ -43,7 +43,7 @@ export class Chore {
  */
 export class ShardLoop {
   readonly progress: Progress;
-  readonly #scheduler: Scheduler;
+  readonly scheduler: Scheduler;
   readonly #hasSpareCore: boolean;
   readonly #bell: Doorbell;
   readonly #work: LoopWork;
@@ -58,7 +58,7 @@ export class ShardLoop {
 
   constructor({ shardBell, progress, limits }: ShardSetup, scheduler: Scheduler, work: LoopWork) {
     this.progress = new Progress(progress, scheduler);
-    this.#scheduler = scheduler;
+    this.scheduler = scheduler;
     this.#hasSpareCore = limits.hasSpareCore ?? false;
     this.#bell = scheduler.ownDoorbell(shardBell);
     this.#work = work;
@@ -73,7 +73,7 @@ export class ShardLoop {
   }
 
   chore(delayMs: number, run: () => void): Chore {
-    const chore = new Chore(this.#scheduler, delayMs, run);
+    const chore = new Chore(this.scheduler, delayMs, run);
     this.#chores.push(chore);
     return chore;
   }
@@ -97,7 +97,7 @@ export class ShardLoop {
   #scheduleTurn(): void {
     if (this.#isTurnScheduled) return;
     this.#isTurnScheduled = true;
-    this.#scheduler.setImmediate(this.#scheduledTurn);
+    this.scheduler.setImmediate(this.#scheduledTurn);
   }
 
   readonly #scheduledTurn = (): void => {
@@ -121,7 +121,7 @@ export class ShardLoop {
         bell.listen(this.#turn);
         return;
       } else {
-        const nowMs = this.#scheduler.nowMs();
+        const nowMs = this.scheduler.nowMs();
         this.#busyClock?.mark(nowMs, true);
         this.progress.endWait(Awaited.thread);
         bell.sleep(this.#nextDueAtMs() - nowMs);
@@ -133,7 +133,7 @@ export class ShardLoop {
   /** A lone client waits for every wake-up in turn. With more clients, spinning would take a core from them. */
   #spin(): boolean {
     if (!this.#work.hasLoneClient || !this.#hasSpareCore) return false;
-    const nowMs = this.#scheduler.nowMs();
+    const nowMs = this.scheduler.nowMs();
     const isQuick = nowMs - this.#idleSinceMs < 2 * SPIN_MS;
     this.#idleSinceMs = nowMs;
     if (isQuick) this.#busyClock?.mark(nowMs, true);
@@ -143,7 +143,7 @@ export class ShardLoop {
   readonly #hasRequests = (): boolean => this.#work.hasRequests();
 
   #runChores(): void {
-    const nowMs = this.#scheduler.nowMs();
+    const nowMs = this.scheduler.nowMs();
     this.#roundAtMs = nowMs;
     this.progress.waitsFrom(Awaited.thread, nowMs);
     this.#busyClock?.mark(nowMs, false);
@@ -162,21 +162,21 @@ export class ShardLoop {
 
   #setTimer(dueAtMs: number): void {
     if (dueAtMs >= this.#timerDueAtMs) return;
-    this.#scheduler.clearTimeout(this.#timer);
+    this.scheduler.clearTimeout(this.#timer);
     this.#timerDueAtMs = dueAtMs;
     const fired = () => {
       this.#timerDueAtMs = Infinity;
       this.#turn();
     };
-    this.#timer = this.#scheduler.setTimeout(
+    this.#timer = this.scheduler.setTimeout(
       fired,
-      Math.min(2 ** 30, Math.max(1, dueAtMs - this.#scheduler.nowMs())),
+      Math.min(2 ** 30, Math.max(1, dueAtMs - this.scheduler.nowMs())),
     );
   }
 
   /** Outside the promise, so that no setting for unhandled rejections can keep the thread running. */
   readonly #crash = (error: unknown): void => {
-    this.#scheduler.setImmediate(() => {
+    this.scheduler.setImmediate(() => {
       throw error;
     });
   };

@@ -1,7 +1,7 @@
 /** The system calls that Node lacks. They go through koffi, an optional dependency that is loaded only here. */
 import { createRequire } from 'node:module';
 import { getSystemErrorName } from 'node:util';
-import { systemCode } from '../base/errors.js';
+import { systemCode } from './errors.js';
 
 /** Declared here, so that the broker builds without koffi. */
 interface Koffi {
@@ -31,6 +31,42 @@ export function loadSystemCalls(): SystemCalls {
       return copy;
     },
   };
+}
+
+/** Each returns how many bytes the socket took, which is none if it is full or broken. */
+export interface SocketCalls {
+  /** Holds the bytes back for those that follow, so that they share a packet. */
+  sendMore(socket: number, bytes: Uint8Array): number;
+  sendFile(socket: number, file: number, position: number, bytes: number): number;
+}
+
+const MSG_MORE = 0x8000;
+const MSG_NOSIGNAL = 0x4000;
+let loadedSocketCalls: SocketCalls | 'missing' | undefined;
+
+/** Undefined without koffi, and anywhere but on 64-bit Linux. The first call loads it. */
+export function socketCalls(): SocketCalls | undefined {
+  loadedSocketCalls ??= loadSocketCalls();
+  return loadedSocketCalls === 'missing' ? undefined : loadedSocketCalls;
+}
+
+function loadSocketCalls(): SocketCalls | 'missing' {
+  if (process.platform !== 'linux' || (process.arch !== 'x64' && process.arch !== 'arm64')) return 'missing';
+  try {
+    const library = loadKoffi().load(null);
+    const send = library.func('long send(int, const void *, size_t, int)');
+    const sendfile = library.func('long sendfile(int, int, void *, size_t)');
+    const offset = new BigInt64Array(1);
+    return {
+      sendMore: (socket, bytes) => Math.max(0, send(socket, bytes, bytes.length, MSG_MORE | MSG_NOSIGNAL)),
+      sendFile(socket, file, position, bytes) {
+        offset[0] = BigInt(position);
+        return Math.max(0, sendfile(socket, file, offset, bytes));
+      },
+    };
+  } catch {
+    return 'missing';
+  }
 }
 
 function loadKoffi(): Koffi {
