@@ -78,6 +78,7 @@ export function reportOvertaken(
     if (position >= firstOffset) continue;
     // In a compacted log, some of those offsets held no message.
     const count = Math.min(removedCount, firstOffset - Math.max(position, formerOffset));
+    if (count === 0) continue;
     meter?.add(Count.skippedMessages, count);
     if (position < formerOffset) continue;
     consumerCount += 1;
