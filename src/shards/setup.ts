@@ -76,7 +76,7 @@ export interface ShardSetup extends CommonSetup, ShardMemory {
 export interface PortSetup extends CommonSetup, PortMemory {
   readonly portCount: number;
   readonly shards: readonly (ShardMemory & LinkMemory)[];
-  /** One 32-bit cell: the bytes of the windows that all ports together hold. */
+  /** A 32-bit cell for each shard: the bytes of its windows that all ports together hold. */
   readonly windowBytes: SharedArrayBuffer;
 }
 

@@ -27,6 +27,10 @@ import {
   shardMemoryLayout,
 } from '../setup.js';
 import { CallTimer } from './call-timer.js';
+import { SharedWindows } from './shared-windows.js';
+
+/** Of a shard's reply memory. It is the share by which the shard sizes its read-ahead, so that every reader's window fits. */
+const WINDOWS_SHARE = 1 / 5;
 
 export const STOPPING = 'The broker is stopping.';
 
@@ -48,6 +52,7 @@ export class ShardLink {
   readonly kernel: Kernel;
   /** For the replies that the port makes from windows. */
   readonly windowReplies: Slabs;
+  readonly windows: SharedWindows;
 
   readonly #owner: LinkOwner;
   readonly #meter: Meter;
@@ -66,11 +71,14 @@ export class ShardLink {
   #ending: string | undefined;
 
   constructor(
-    { index, portCount, limits, arena }: PortSetup,
-    shard: ShardMemory & LinkMemory,
+    { index, portCount, limits, arena, shards, windowBytes }: PortSetup,
+    shardIndex: number,
     owner: LinkOwner,
   ) {
     const { windowRepliesAt, windowRepliesBytes } = shardMemoryLayout(limits, portCount);
+    const shard = shards[shardIndex] as ShardMemory & LinkMemory;
+    const totalBytes = new Int32Array(windowBytes).subarray(shardIndex);
+    this.windows = new SharedWindows(totalBytes, limits.replyBytes * WINDOWS_SHARE, owner.scheduler);
     this.#owner = owner;
     this.#arena = arena;
     this.scheduler = owner.scheduler;

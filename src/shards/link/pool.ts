@@ -209,7 +209,7 @@ function createSetups({ count, portCount = 1, limits, arena, archives }: ShardPo
       })),
     }),
   );
-  const windowBytes = new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT);
+  const windowBytes = new SharedArrayBuffer(count * Int32Array.BYTES_PER_ELEMENT);
   const ports = portMemories.map(
     (port, index): PortSetup => ({
       ...common,

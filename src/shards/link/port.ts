@@ -17,7 +17,6 @@ import type { PortSetup } from '../setup.js';
 import { Fetch } from './fetch.js';
 import { ShardLink, STOPPING } from './link.js';
 import { AttachedPartition, type PartitionHost } from './remote-partition.js';
-import { SharedWindows } from './shared-windows.js';
 
 /** Replies handed over from one shard before the sockets get their turn. */
 const DRAIN_LIMIT = 1024;
@@ -36,7 +35,6 @@ export interface PortOptions {
 export class ShardPort implements AttachedPartitions, PartitionHost {
   readonly links: readonly ShardLink[];
   readonly stats: Float64Array;
-  readonly windows: SharedWindows;
   readonly maxPollBytes: number;
   readonly loans: SharedArrayBuffer;
   /** Called after each round of replies, so that a socket gets all of its own in one write. */
@@ -59,13 +57,12 @@ export class ShardPort implements AttachedPartitions, PartitionHost {
 
   constructor(setup: PortSetup, { scheduler = nodeScheduler, report = ignore }: PortOptions = {}) {
     this.stats = new Float64Array(setup.stats);
-    this.windows = new SharedWindows(setup.windowBytes, setup.limits.replyBytes / 8, scheduler);
     this.loans = setup.loans;
     this.maxPollBytes = setup.limits.maxPollBytes;
     this.#scheduler = scheduler;
     this.#bell = scheduler.ownDoorbell(setup.portBell);
     const owner = { hasWork: (isLent: boolean) => this.#noteWork(isLent), report, scheduler };
-    this.links = setup.shards.map((shard) => new ShardLink(setup, shard, owner));
+    this.links = setup.shards.map((_, index) => new ShardLink(setup, index, owner));
   }
 
   /** While true, sockets must not feed new requests. It changes only just before `afterReplies`. */
@@ -197,7 +194,7 @@ export class ShardPort implements AttachedPartitions, PartitionHost {
   /** Fails the calls that are still under way. */
   close(): void {
     this.#isClosed = true;
-    this.windows.releaseAll();
+    for (const link of this.links) link.windows.releaseAll();
     for (const link of this.links) link.end(STOPPING);
     this.#scheduler.clearTimeout(this.#quietTimer);
     // Ends the wait, which would keep the shards' memory alive.

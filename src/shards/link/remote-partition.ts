@@ -36,7 +36,7 @@ import type {
 } from '../partitions.js';
 import { MAX_WINDOW_REPLY_BYTES, Stat } from '../setup.js';
 import type { PollListener, ShardLink } from './link.js';
-import type { SharedWindows, WindowHolder } from './shared-windows.js';
+import type { WindowHolder } from './shared-windows.js';
 
 /** From this size a shard is woken at once, to work while the port reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
@@ -47,7 +47,6 @@ const ANSWERED: HeldPoll = { cancel() {} };
 export interface PartitionHost {
   readonly links: readonly ShardLink[];
   readonly stats: Float64Array;
-  readonly windows: SharedWindows;
   readonly maxPollBytes: number;
 }
 
@@ -185,7 +184,7 @@ export class RemotePartition implements Partition, WindowHolder {
     this.#cursorAt = window.startAt;
     this.#window = window;
     this.#windowCloseCount = closeCount;
-    this.#host.windows.add(this, window.endAt - window.slabAt);
+    this.link.windows.add(this, window.endAt - window.slabAt);
     if (this.#removalCount > 0 || this.#isDestroyed) this.releaseWindow();
   }
 
@@ -194,7 +193,7 @@ export class RemotePartition implements Partition, WindowHolder {
     if (window === undefined) return;
     this.#window = undefined;
     this.link.release(window.slabAt);
-    this.#host.windows.remove(this, window.endAt - window.slabAt);
+    this.link.windows.remove(this, window.endAt - window.slabAt);
   }
 
   storedOffset(consumerKey: number): Promise<number | undefined> {

@@ -6,29 +6,27 @@ export interface WindowHolder {
   releaseWindow(): void;
 }
 
-/** The windows that the shards have shared with one port. They take the shards' reply memory, so all ports share one bound. */
+/** The windows that one shard has shared with one port. They take its reply memory, so all ports share one bound. */
 export class SharedWindows {
-  /** Oldest first. */
   readonly #holders = new Set<WindowHolder>();
   readonly #totalBytes: Int32Array;
   readonly #maxBytes: number;
   readonly #scheduler: Scheduler;
   #timer: Timer | undefined;
 
-  constructor(totalBytes: SharedArrayBuffer, maxBytes: number, scheduler: Scheduler) {
-    this.#totalBytes = new Int32Array(totalBytes);
+  constructor(totalBytes: Int32Array, maxBytes: number, scheduler: Scheduler) {
+    this.#totalBytes = totalBytes;
     this.#maxBytes = maxBytes;
     this.#scheduler = scheduler;
   }
 
-  /** The port that passes the bound makes the room, if need be by giving up this very window. */
+  /**
+   * A window that passes the bound is given up at once. Readers of many partitions go round them, so giving up the
+   * oldest would lose each window just before its turn.
+   */
   add(holder: WindowHolder, bytes: number): void {
     this.#holders.add(holder);
-    Atomics.add(this.#totalBytes, 0, bytes);
-    for (const oldest of this.#holders) {
-      if (Atomics.load(this.#totalBytes, 0) <= this.#maxBytes) break;
-      oldest.releaseWindow();
-    }
+    if (Atomics.add(this.#totalBytes, 0, bytes) + bytes > this.#maxBytes) holder.releaseWindow();
     this.#timer ??= this.#scheduler.setTimeout(() => this.releaseAll(), KEEP_MS);
   }
 
