@@ -249,7 +249,9 @@ export class RemotePartition implements Partition, WindowHolder {
   }
 
   compact(): Promise<CompactionFigures> {
-    return this.#control({ action: 'compact' });
+    // Or the port would expect its answer at any moment, and wait for it on the spot.
+    this.link.countHeld(1);
+    return this.#control<CompactionFigures>({ action: 'compact' }).finally(() => this.link.countHeld(-1));
   }
 
   keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
