@@ -57,7 +57,9 @@ export interface Marked {
   readonly fault: string | undefined;
 }
 
-export type Rewritten = Pick<Thinner, 'removedCount' | 'expiredCount' | 'expiredBelow'>;
+export type Rewritten = Pick<Thinner, 'removedCount' | 'expiredCount' | 'expiredBelow'> & {
+  readonly writtenBytes: number;
+};
 export type Task = MarkTask | RewriteTask;
 export type ResultOf<Kind extends Task> = Kind extends MarkTask ? Marked[] : Rewritten;
 
@@ -186,7 +188,7 @@ function* rewrite(store: LogStore, work: Workspace, { segments, rule, path }: Re
     // On this handle, as the system tells a later one nothing of a write-back that failed before it was opened.
     file.syncNow();
     const { removedCount, expiredCount, expiredBelow } = thinner;
-    return { removedCount, expiredCount, expiredBelow };
+    return { removedCount, expiredCount, expiredBelow, writtenBytes: file.size() };
   } finally {
     file.close();
   }

@@ -56,11 +56,10 @@ export async function compactLog(
         { kind: 'rewrite', ...common, rule: runRule, segments, path },
         signal,
       );
-      const writtenBytes = store.disk.sizeOf(path) ?? 0;
       if (rewritten.expiredCount > 0) await parts.beforeExpiry(rewritten.expiredBelow);
       signal.throwIfAborted();
       if (!(await log.replaceSegments(run.map(({ segment }) => segment)))) return false;
-      const freedBytes = run.reduce((sum, { sizeBytes }) => sum + sizeBytes, -writtenBytes);
+      const freedBytes = run.reduce((sum, { sizeBytes }) => sum + sizeBytes, -rewritten.writtenBytes);
       figures.removedMessages += rewritten.removedCount;
       figures.removedTombstones += rewritten.expiredCount;
       figures.freedBytes += freedBytes;
