@@ -62,10 +62,6 @@ export class PartitionArchive {
     return gapCount === 0 ? 0 : gapCount - gapCountOf(segments.slice(this.segmentCount));
   }
 
-  gapCountFrom(_offset: number): number {
-    return this.gapCount;
-  }
-
   /** Of the messages in front of the log, at or after `offset`. In an outage it may be too high. */
   async countFrom(offset: number): Promise<number> {
     const { state } = this.#ledger;

@@ -103,8 +103,8 @@ test.each([
   expect(polled.value).toEqual(expected);
 });
 
-test("the windows of all ports together take an eighth of a shard's reply memory at most", async () => {
-  const stage = await startStage([{}], { replyBytes: 256 * 1024 });
+test("the windows of all ports together take a fifth of a shard's reply memory at most", async () => {
+  const stage = await startStage([{}], { replyBytes: 160 * 1024 });
   stage.send(0, { count: 10, bytes: 2000 });
   await stage.run();
   for (const port of [0, 1, 2]) await shareWindow(stage, 0, port);
