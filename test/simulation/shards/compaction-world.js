@@ -288,6 +288,8 @@ export class CompactionWorld extends Host {
           ledger.fail(`it counts ${count} messages from offset ${offset}, and holds ${length}`);
       };
       const offset = this.random.below(ledger.writtenEnd);
+      // After a start it is too high while a lost index is being rebuilt.
+      await process.machine.runUntil(() => partition.messageCount === readers[index].offsets.length, 100);
       checkCount(0, partition.messageCount);
       process.await('count', Promise.resolve(partition.countFrom(offset)), (count) =>
         checkCount(offset, count),
