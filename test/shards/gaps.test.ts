@@ -1,7 +1,9 @@
 import { describe, expect, test } from 'vitest';
-import { at, inTopic, withTopic } from '../core/harness.js';
+import { at, inTopic, outcome, withTopic } from '../core/harness.js';
+import { startTestBroker } from '../support/broker.js';
 import { dialectClient } from '../support/dialect-client.js';
 import { COMPACTED, writeGaps } from '../support/gaps.js';
+import { openConnection, openWithTopic, readAll } from '../support/topic.js';
 
 const offsetsOf = (messages) => Array.from(messages, ({ offset }) => offset);
 
@@ -111,4 +113,42 @@ test('what was cached or read ahead before a compaction is not served after it',
   expect([await poll(0), await poll(1), await poll(2)]).toEqual([[0], [1], [2]]);
   await root.manage('topics.compact', inTopic);
   expect(await poll(3)).toEqual([49]);
+});
+
+test('gaps that span many small, cold segments are read across, by a poll of any size', async () => {
+  const settings = { storage: { segment_size: '4 KiB' }, shards: { count: 1, cache_size: 0 } };
+  const broker = await startTestBroker(settings);
+  const writer = await openWithTopic(broker, { options: COMPACTED });
+  const kept = [3, 4, 1500, 2999];
+  const sends = Array.from({ length: 100 }, (_, batch) =>
+    Array.from({ length: 30 }, (_, index) => batch * 30 + index).map((offset) => ({
+      key: String(kept.find((at) => at >= offset)),
+      payload: 'v'.repeat(100),
+    })),
+  );
+  await Promise.all(sends.map((messages) => writer.send(at(0), messages)));
+  await writer.manage('topics.compact', inTopic);
+  await broker.close();
+
+  const reader = await openConnection(await startTestBroker({ ...settings, system: { path: broker.path } }));
+  expect(offsetsOf(await reader.poll({ ...at(0), from: { offset: 5 }, count: 1 }))).toEqual([1500]);
+  expect(offsetsOf(await reader.poll({ ...at(0), from: 'last', count: 3 }))).toEqual(kept.slice(1));
+  expect(offsetsOf(await reader.poll({ ...at(0), from: { offset: 5 }, maxBytes: 1 }))).toEqual([1500]);
+  expect(await readAll(reader)).toHaveLength(kept.length);
+});
+
+test("a group's partition moves when its last message is committed, though a gap follows that", async () => {
+  const { broker, root } = await withTopic({ partitionCount: 2, options: COMPACTED });
+  const { kept } = await writeGaps(root, 1);
+  await root.createGroup('s', 't', 'g');
+  await root.joinGroup('s', 't', 'g');
+  const asMember = { ...at(1), group: 'g', from: 'next' };
+  expect(offsetsOf(await root.poll(asMember))).toEqual(kept);
+  const second = await broker.connect();
+  await second.joinGroup('s', 't', 'g');
+
+  await root.storeOffset({ ...at(1), group: 'g' }, kept.at(-2));
+  expect(await outcome(second.poll(asMember))).toBe('partitionNotOwned');
+  await root.storeOffset({ ...at(1), group: 'g' }, kept.at(-1));
+  await expect.poll(() => outcome(second.poll(asMember))).toBe('done');
 });
