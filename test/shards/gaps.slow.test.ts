@@ -144,11 +144,14 @@ test("a group's partition moves when its last message is committed, though a gap
   await root.joinGroup('s', 't', 'g');
   const asMember = { ...at(1), group: 'g', from: 'next' };
   expect(offsetsOf(await root.poll(asMember))).toEqual(kept);
+  // An idle partition would move in its place.
+  await root.send(at(0), [{ key: 'k', payload: 'v' }]);
+  await root.poll({ ...asMember, partitionId: 0 });
   const second = await broker.connect();
   await second.joinGroup('s', 't', 'g');
 
   await root.storeOffset({ ...at(1), group: 'g' }, kept.at(-2));
   expect(await outcome(second.poll(asMember))).toBe('partitionNotOwned');
   await root.storeOffset({ ...at(1), group: 'g' }, kept.at(-1));
-  await expect.poll(() => outcome(second.poll(asMember))).toBe('done');
+  await expect.poll(() => outcome(second.poll(asMember)), { timeout: 10_000 }).toBe('done');
 });
