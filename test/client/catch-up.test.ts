@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { codecs } from '../../dist/client/index.js';
-import { range, sharedBroker } from './setup.js';
+import { range, sharedBroker, take } from './setup.js';
 
 const broker = sharedBroker();
 
@@ -68,6 +68,12 @@ test.each([1, 100])('gaps are no loss, and are committed, in fetches of %i', asy
     });
   }
   expect(jumps).toEqual([]);
+});
+
+test('last is the newest message that compaction has left', async () => {
+  const { client, target } = await topicWithGaps();
+  const consumer = await client.consumer({ ...target, from: 'last', codec: codecs.string });
+  expect(await take(consumer, 1)).toEqual(['b']);
 });
 
 test('a consumer that has only a gap before it passes it, and still hears of a purge', async () => {

@@ -23,7 +23,12 @@ export async function startOffset(
   if (from === 'first' || from === 'next') return 0;
   if (typeof from === 'object' && 'offset' in from) return from.offset;
   if (position !== undefined && from === 'new') return position.nextOffset;
-  if (position !== undefined && from === 'last')
+  // Where a dropped tombstone was the newest message, only a poll finds the newest that is left.
+  if (
+    position !== undefined &&
+    from === 'last' &&
+    (position.tombstoneHorizon ?? 0) < Math.max(1, position.nextOffset)
+  )
     return Math.max(position.firstOffset, position.nextOffset - 1);
   const newest = await connection.poll({ ...partition, from: 'last', count: 1 });
   // Reading from below the oldest offset starts at the oldest, so an empty partition needs no exact end.
