@@ -1,26 +1,17 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
-import { fsck } from '../../dist/log/fsck/fsck.js';
 import { MessageLog } from '../../dist/log/message-log/index.js';
 import { startWith } from '../at-rest/support.js';
 import { connect, TOPIC, textsFrom } from '../damage/support.js';
 import { startTestBroker } from '../support/broker.js';
-import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION, readAll } from '../support/topic.js';
-import { range } from './support.js';
+import { range, soundCopyOf } from './support.js';
 
 const FIXTURE = new URL('../fixtures/format-1/', import.meta.url);
 
-async function soundCopyOf(name) {
-  const path = scratchDirectory();
-  fs.cpSync(new URL(name, FIXTURE), path, { recursive: true });
-  await fsck(path, { repair: false, onFinding: (finding) => expect.soft(finding).toBeUndefined() });
-  return path;
-}
-
 test("a broker's directory of format 1 opens whole", async () => {
-  const broker = await startTestBroker({ system: { path: await soundCopyOf('broker') } });
+  const broker = await startTestBroker({ system: { path: await soundCopyOf('format-1/broker') } });
   const client = await connect(broker);
   const first = { ...TOPIC, partitionId: 0 };
   expect(await client.getStreams()).toMatchObject([
@@ -56,7 +47,7 @@ test("a broker's directory of format 1 opens whole", async () => {
 });
 
 test("a MessageLog's directory of format 1 opens whole", async () => {
-  const log = await MessageLog.open(await soundCopyOf('message-log'));
+  const log = await MessageLog.open(await soundCopyOf('format-1/message-log'));
   await log.write('four');
   const entries = await log.readSlice(0);
   await log.close();
@@ -64,7 +55,7 @@ test("a MessageLog's directory of format 1 opens whole", async () => {
 });
 
 test('compressed and encrypted data of format 1 opens whole', async () => {
-  const client = await connect(await startWith('11'.repeat(32), await soundCopyOf('packed')));
+  const client = await connect(await startWith('11'.repeat(32), await soundCopyOf('format-1/packed')));
   await client.send(FIRST_PARTITION, [{ id: 1n, payload: 'a repeat' }, 'new']);
   expect(await readAll(client)).toEqual(['again '.repeat(500), 'short', 'new']);
 });

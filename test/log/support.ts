@@ -1,8 +1,9 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
 import { appendEntries, readEntries } from '../../dist/log/entries.js';
+import { fsck } from '../../dist/log/fsck/fsck.js';
 import { LogStore } from '../../dist/log/log-store.js';
 import { nodeDisk } from '../../dist/log/node-disk.js';
 import { StoredPartition } from '../../dist/log/stored-partition.js';
@@ -40,6 +41,14 @@ export function snapshotOf(directory) {
   const names = fs.readdirSync(directory, { recursive: true, encoding: 'utf8' }).sort();
   const files = names.filter((name) => fs.statSync(join(directory, name)).isFile());
   return new Map(files.map((name) => [name, fs.readFileSync(join(directory, name))]));
+}
+
+/** Of a directory in test/fixtures, in which `fsck` must find nothing. */
+export async function soundCopyOf(name, keyring) {
+  const path = scratchDirectory();
+  fs.cpSync(new URL(`../fixtures/${name}`, import.meta.url), path, { recursive: true });
+  await fsck(path, { repair: false, keyring, onFinding: (finding) => expect.soft(finding).toBeUndefined() });
+  return path;
 }
 
 export function restore(directory, snapshot) {

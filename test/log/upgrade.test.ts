@@ -11,17 +11,11 @@ import { startWith } from '../at-rest/support.js';
 import { connect, TOPIC } from '../damage/support.js';
 import { startTestBroker } from '../support/broker.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { snapshotOf } from './support.js';
+import { snapshotOf, soundCopyOf } from './support.js';
 
 const UUID = /^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12}$/;
 const textOf = (path, name) => fs.readFileSync(join(path, name), 'utf8').trim();
 const segmentsOf = (path) => [...snapshotOf(path)].filter(([name]) => name.endsWith('.log'));
-
-function copyOf(name) {
-  const path = scratchDirectory();
-  fs.cpSync(new URL(`../fixtures/format-1/${name}`, import.meta.url), path, { recursive: true });
-  return path;
-}
 
 /** The directory's, and then each topic's. It replaces the journal with a snapshot. */
 async function identitiesIn(path) {
@@ -36,7 +30,7 @@ async function identitiesIn(path) {
 }
 
 test('a start upgrades the directory, rewrites no segment, and gives it and its topics lasting identities', async () => {
-  const path = copyOf('broker');
+  const path = await soundCopyOf('format-1/broker');
   const segments = segmentsOf(path);
   const broker = await startTestBroker({ system: { path } });
   const client = await connect(broker);
@@ -55,11 +49,11 @@ test('a start upgrades the directory, rewrites no segment, and gives it and its 
 });
 
 test('neither fsck nor a start that fails upgrades it', async () => {
-  const path = copyOf('broker');
+  const path = await soundCopyOf('format-1/broker');
   await fsck(path, { repair: true, onFinding() {} });
   const { address } = await startTestBroker();
   await expect(startTestBroker({ system: { path }, tcp: { address } })).rejects.toThrow('in use');
-  const packed = copyOf('packed');
+  const packed = await soundCopyOf('format-1/packed');
   await expect(startWith('22'.repeat(32), packed)).rejects.toThrow('key');
   expect([path, packed].map((root) => textOf(root, 'galgo-format'))).toEqual(['1', '1']);
 });
@@ -76,7 +70,7 @@ test.each([
 });
 
 test('a MessageLog keeps format 1 until its first key', async () => {
-  const path = copyOf('message-log');
+  const path = await soundCopyOf('format-1/message-log');
   let log = await MessageLog.open(path);
   await log.write(['four', { payload: 'five' }]);
   expect(textOf(path, 'galgo-format')).toBe('1');
