@@ -1,9 +1,11 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { Batch } from '../../dist/client/index.js';
+import { Batch, Connection } from '../../dist/client/index.js';
+import { fsck } from '../../dist/log/fsck/fsck.js';
 import { at, inTopic, outcome, withTopic } from '../core/harness.js';
 import { onTopic } from '../core/permissions.js';
 import { flipBit } from '../log/support.js';
+import { startTestBroker } from '../support/broker.js';
 
 const SOON = { timeout: 20_000 };
 const COMPACTED = { cleanup: 'compact' };
@@ -147,4 +149,30 @@ test("it takes the right to manage that topic, or the server's", async () => {
     outcome(keeper.manage('topics.compact', { stream: 's', topic })),
   );
   expect(await Promise.all(attempts)).toEqual(['done', 'unauthorized', 'unauthorized']);
+});
+
+test('what a repair set aside stays so, and the rest of its segment is compacted', async () => {
+  const broker = await startTestBroker();
+  const first = await Connection.open(broker.url);
+  await first.createStream('s');
+  await first.createTopic('s', 't', { options: COMPACTED });
+  for (const key of ['a', 'b', 'c', 'a'])
+    await first.send(at(0), [set(key, key === 'b' ? 'x'.repeat(2000) : '1')]);
+  await first.close();
+  await broker.close();
+  flipBit(
+    filesOf(broker).find((file) => file.endsWith('.log')),
+    1000,
+  );
+  await fsck(broker.path, { repair: true, onFinding() {} });
+
+  const again = await startTestBroker({ system: { path: broker.path } });
+  const root = await Connection.open(again.url);
+  expect(await compact(root)).toMatchObject({ removedMessages: 1 });
+  expect(await contents(root)).toEqual(['2 c=1', '3 a=1']);
+  await root.close();
+  await again.close();
+  const problems = [];
+  await fsck(broker.path, { repair: false, onFinding: (finding) => problems.push(finding) });
+  expect(problems).toEqual([]);
 });
