@@ -176,3 +176,16 @@ test('what a repair set aside stays so, and the rest of its segment is compacted
   await fsck(broker.path, { repair: false, onFinding: (finding) => problems.push(finding) });
   expect(problems).toEqual([]);
 });
+
+test('keys that come from a header or from routing are compacted like the others', async () => {
+  const { root } = await withTopic({ options: { ...COMPACTED, key_header: 'sku' } });
+  const withHeader = (sku, payload) => ({ payload, headers: { sku } });
+  await root.send(at(0), [withHeader('a', '1'), withHeader('b', '1'), withHeader('c', '1')]);
+  await root.send({ ...inTopic, key: 'b' }, ['2', '3']);
+  await root.send(at(0), [set('a', '2')]);
+  await compact(root);
+  expect(await contents(root)).toEqual(['2 c=1', '4 b=3', '5 a=2']);
+
+  const tooLong = root.updateTopic('s', 't', { options: { key_header: 'é'.repeat(33) } });
+  await expect(tooLong).rejects.toThrow(/1 to 64 bytes/);
+});
