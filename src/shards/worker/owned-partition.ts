@@ -28,7 +28,7 @@ export class OwnedPartition implements Watchable {
   readonly heldReads = new Set<HeldRead>();
   readonly #fence: Fence;
   readonly #onDestroyed: () => void;
-  #parts: PartitionParts;
+  readonly #parts: PartitionParts;
   #settings: PartitionSettings | undefined;
   #open: OpenPartition | undefined;
   #recover: (() => Promise<Recovered | undefined>) | undefined;
@@ -64,13 +64,12 @@ export class OwnedPartition implements Watchable {
 
   recover(
     call: number,
-    parts: PartitionParts,
     { spec: first, row }: { spec: PartitionSpec; row: number },
     link: ArchiveLink | undefined,
   ): void {
+    const parts = this.#parts;
     const { streamId, topicId, partitionId, incarnation } = first;
     const directory = partitionDirectory(parts.limits.dataPath, streamId, topicId, partitionId);
-    this.#parts = parts;
     this.#removeFiles = () =>
       new PartitionFiles(parts.store.disk, directory, incarnation).removeAll().catch((error) => {
         throw diskError(error, 'remove', directory);

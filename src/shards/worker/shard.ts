@@ -145,7 +145,7 @@ export class Shard implements LoopWork {
       case 'open': {
         const partition = this.#find(control.handle) ?? assert.fail('handles were opened out of order');
         this.#lastOpenedHandle = control.handle;
-        partition.recover(call, this.#parts, control, this.#archive);
+        partition.recover(call, control, this.#archive);
         return;
       }
       case 'partition':
