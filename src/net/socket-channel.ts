@@ -1,6 +1,6 @@
 /**
  * A channel over a Node socket. This file alone uses what Node does not document: an accepted socket takes
- * `onread` only when its handle is wrapped in a new one, and only the handle knows the file descriptor.
+ * `onread` only when its handle is wrapped in a new one, or with TLS through three private fields, and only the handle knows the file descriptor.
  */
 import { once } from 'node:events';
 import { writeSync, writevSync } from 'node:fs';
@@ -9,11 +9,32 @@ import { type Channel, copyToOwner, type SocketOwner } from './channel.js';
 import { remoteAddress } from './listener.js';
 
 interface SocketInternals {
-  _handle: { readonly fd?: number } | null;
+  _handle: { readonly fd?: number; useUserBuffer?(buffer: Uint8Array): void } | null;
 }
 
 const MAX_PIECES_A_WRITE = 1024;
 const PROBE_TIMEOUT_MS = 1000;
+const TLS_RECORD_BYTES = 16 * 1024;
+
+/** Where every TLS socket of this thread is decrypted to. Its bytes are valid until the next read. */
+let plaintext: Buffer | undefined;
+
+/** Gives an open socket `onread`, where this Node keeps that as expected. `received` returns whether to read on. */
+function reuseReadBuffer(socket: Socket, received: (chunk: Buffer) => boolean): void {
+  const symbols = Object.getOwnPropertySymbols(socket);
+  const [bufferKey, callbackKey, generatorKey] = ['kBuffer', 'kBufferCb', 'kBufferGen'].map((name) =>
+    symbols.find(({ description }) => description === name),
+  );
+  const handle = (socket as unknown as SocketInternals)._handle;
+  if (!bufferKey || !callbackKey || !generatorKey || !handle?.useUserBuffer) return;
+  plaintext ??= Buffer.allocUnsafeSlow(TLS_RECORD_BYTES);
+  Object.assign(socket, {
+    [bufferKey]: plaintext,
+    [callbackKey]: (bytes: number, buffer: Buffer) => received(buffer.subarray(0, bytes)),
+    [generatorKey]: null,
+  });
+  handle.useUserBuffer(plaintext);
+}
 
 /** The server's options that these channels count on. */
 export const SERVER_OPTIONS = {
@@ -51,7 +72,10 @@ export class SocketChannel implements Channel {
   #descriptor = -1;
   #isPaused = false;
 
-  /** `isDirect` reads into the owner's memory and writes past Node's streams; see `probeDirectSockets`. */
+  /**
+   * `isDirect` reads into the owner's memory and writes past Node's streams; see `probeDirectSockets`. With TLS it
+   * only saves an allocation for each record.
+   */
   constructor(socket: Socket, isDirect: boolean) {
     this.address = remoteAddress(socket);
     this.#socket = socket;
@@ -64,8 +88,8 @@ export class SocketChannel implements Channel {
   }
 
   start(owner: SocketOwner): void {
-    if (this.#isDirect) this.#readDirectly(owner);
-    else this.#socket.on('data', (chunk) => this.#copyIn(owner, chunk));
+    if (this.#isDirect && !('encrypted' in this.#socket)) this.#readDirectly(owner);
+    else this.#readChunks(owner);
     // Every error is followed by `close`, and a client that vanishes is no news.
     this.#socket
       .on('error', () => {})
@@ -86,14 +110,26 @@ export class SocketChannel implements Channel {
     this.#descriptor = handle?.fd ?? -1;
   }
 
-  #copyIn(owner: SocketOwner, chunk: Buffer): void {
-    for (let at = 0; at < chunk.length && !this.#socket.destroyed; ) {
-      if (this.#isPaused) {
-        this.#socket.unshift(chunk.subarray(at));
-        return;
-      }
-      at += copyToOwner(owner, chunk, at);
+  #readChunks(owner: SocketOwner): void {
+    const socket = this.#socket;
+    socket.on('data', (chunk: Buffer) => {
+      const takenBytes = this.#copyIn(owner, chunk);
+      if (takenBytes < chunk.length) socket.unshift(chunk.subarray(takenBytes));
+    });
+    if (!this.#isDirect) return;
+    // TLS decrypts all that it has read, even after a pause. That waits in the stream, and so does what follows it.
+    reuseReadBuffer(socket, (chunk) => {
+      const takenBytes = socket.readableLength > 0 ? 0 : this.#copyIn(owner, chunk);
+      return takenBytes === chunk.length || socket.push(Buffer.from(chunk.subarray(takenBytes)));
+    });
+  }
+
+  /** Returns how much of the chunk is done with, which is all unless the owner has paused. */
+  #copyIn(owner: SocketOwner, chunk: Buffer): number {
+    for (let at = 0; at < chunk.length && !this.#socket.destroyed; at += copyToOwner(owner, chunk, at)) {
+      if (this.#isPaused) return at;
     }
+    return chunk.length;
   }
 
   pause(): void {

@@ -29,7 +29,7 @@ async function plainServer({
 }
 
 async function secureServer(
-  { limits, connectionLimit, accept }: TcpServerOptions,
+  { limits, directSockets, connectionLimit, accept }: TcpServerOptions,
   trust: Trust,
 ): Promise<Server> {
   const tls = await import('node:tls');
@@ -41,7 +41,10 @@ async function secureServer(
   return server.on('secureConnection', (socket) => {
     if (socket.destroyed) return;
     connectionLimit.handOver(socket);
-    accept(new SocketChannel(socket, false), { transport: 'tcp', certificate: certifiedUserOf(socket) });
+    accept(new SocketChannel(socket, directSockets), {
+      transport: 'tcp',
+      certificate: certifiedUserOf(socket),
+    });
   });
 }
 

@@ -52,7 +52,7 @@ function acceptance({ method, headers }: IncomingMessage): string | undefined {
 export async function createWebSocketServer(options: WebSocketServerOptions): Promise<Server> {
   const { limits, connectionLimit, accept } = options;
   const server = await createWebServer(options);
-  const canBeDirect = !options.trust && (await probeDirectSockets());
+  const canBeDirect = options.trust !== undefined || (await probeDirectSockets());
   server.setTimeout(limits.loginTimeoutMs);
   server.on('request', (request, response) => {
     if (!admitRequest(request, response)) return;
