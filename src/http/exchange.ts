@@ -1,5 +1,4 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { free } from '../base/owned-bytes.js';
 import { formatAddress } from '../config/address.js';
 import type { Call, CertifiedUser, CoordinatorClient } from '../core/service.js';
 import { type Share, SMALL_SHARE_BYTES } from '../net/buffer-budget.js';
@@ -10,6 +9,7 @@ import { BrokerError } from '../protocol/errors.js';
 import type { Converter } from './converter.js';
 import type { HttpHost } from './host.js';
 import { Lifetime } from './lifetime.js';
+import { retireReply } from './reply-buffers.js';
 import type { Outline } from './route.js';
 import type { Session, Sessions } from './sessions.js';
 
@@ -123,7 +123,7 @@ export class Exchange {
     }
     // A socket that is closing may still be reading the last part.
     signal.throwIfAborted();
-    if (response.socket?.destroyed === false) free(bytes);
+    if (response.socket?.destroyed === false) retireReply(bytes);
     this.awaitsClient = false;
     response.setTimeout(0);
     share.resize(0);

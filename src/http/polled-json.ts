@@ -5,6 +5,7 @@ import type { PartitionContext } from '../protocol/records.js';
 import { writeHeaderFields, writeHeaders } from './header-json.js';
 import { jsonKernel } from './json-kernel.js';
 import { checksumOf, cursorOver, headersOf, idOf, keyOf, payloadOf } from './message-parts.js';
+import { copyForReply } from './reply-buffers.js';
 import { partitionContext } from './resource-views.js';
 import { integer, record, string, via, wideInteger } from './views.js';
 
@@ -96,7 +97,7 @@ export function renderPoll(job: PollJob): Buffer | undefined {
   if (job.count === 0 || (job.headerForm ?? 'listed') !== 'listed') return undefined;
   const opening = `${pollOutline.write(job).slice(0, -1)},"messages":[`;
   const text = jsonKernel()?.writeMessages(opening, job.batches, ']}');
-  return text && Buffer.concat([text]);
+  return text && copyForReply(text);
 }
 
 function textFields(bytes: Buffer, encodingName: string, name: string): string {
