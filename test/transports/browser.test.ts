@@ -54,6 +54,25 @@ test.skipIf(skipChromium)('the client runs in Chromium, from a listed origin onl
   }, url);
   expect(polled).toEqual(['größe 🐕', { n: 7n, from: 'page' }, true, 'websocket']);
 
+  const rows = await page.evaluate(async () => {
+    const table = await client.table({
+      stream: 's',
+      topic: 'table',
+      create: true,
+      codec: galgo.codecs.json(),
+    });
+    const keys = ['größe', 'gone', Uint8Array.of(0xff), Uint8Array.of(0xfe)];
+    await Promise.all(keys.map((key, n) => table.set(key, n, { headers: { baggage: 'b'.repeat(300) } })));
+    await table.delete('gone');
+    await table.close();
+    return [...table].map(([key, n]) => [typeof key === 'string' ? key : [...key], n]);
+  });
+  expect(rows).toEqual([
+    ['größe', 0],
+    [[0xff], 2],
+    [[0xfe], 3],
+  ]);
+
   // Each side must read what the other has packed, compressed and encrypted.
   const wrapping = { compression: 'gzip', encryptionKey: randomBytes(32).toString('base64') };
   const orders = Array.from({ length: 50 }, (_, id) => ({ id, note: 'ü'.repeat(id * 10) }));
