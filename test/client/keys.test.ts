@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { expect, onTestFinished, test } from 'vitest';
-import { Batch, codecs, connect } from '../../dist/client/index.js';
-import { startTestBroker } from '../support/broker.js';
+import { expect, test } from 'vitest';
+import { Batch, codecs } from '../../dist/client/index.js';
+import { brokerOver, WAYS } from '../transports/support.js';
 import { startRelay } from './relay.js';
 import { range, sharedBroker, take } from './setup.js';
 
@@ -31,7 +31,16 @@ test("murmur2 puts keys where Kafka's Java client does", async () => {
 test('a key of any bytes and length comes back as it went', async () => {
   const { client, target } = await broker.topic();
   const producer = await client.producer(target);
-  const keys = ['a', 'k'.repeat(64), 'k'.repeat(65), 'día 🐕', Buffer.from([0, 0xff]), randomBytes(65_535)];
+  const keys = [
+    'a',
+    'four',
+    'seven-7',
+    'k'.repeat(64),
+    'k'.repeat(65),
+    'día 🐕',
+    Buffer.from([0, 0xff]),
+    randomBytes(65_535),
+  ];
   for (const key of keys) producer.write('x', { key, headers: { n: 1 } });
   await producer.send('keyless');
   const messages = await readAll(client, target);
@@ -113,28 +122,21 @@ test('keys stay readable beside compression and encryption, and go with dead let
   }
 });
 
-test('every transport carries keys, tombstones and headers of any length', async () => {
-  const { url, websocket, http } = await startTestBroker({ shards: { count: 1 }, websocket: {}, http: {} });
-  for (const [transport, port] of [
-    ['tcp', undefined],
-    ['websocket', websocket.port],
-    ['http', http.port],
-  ]) {
-    const client = await connect({ url, transport, port });
-    onTestFinished(() => client.close());
-    const target = { stream: 'shop', topic: transport, codec: codecs.string };
-    const producer = await client.producer({ ...target, create: true });
+test.each(WAYS.filter(({ transport, tls }) => transport !== 'tcp' && tls === (transport === 'quic')))(
+  '$name carries keys, tombstones and headers of any length',
+  async (way) => {
+    const { root } = await brokerOver(way);
+    const target = { stream: 's', topic: 't' };
     const headers = { baggage: BAGGAGE, empty: '', none: new Uint8Array(0) };
-    producer.write('x', { key: 'a', headers });
-    await producer.delete('a');
-    const messages = await readAll(client, target);
-    expect(messages.map(summary)).toEqual([
-      ['a', false, 'x'],
-      ['a', true, undefined],
+    await root.send(target, [
+      { payload: 'x', key: 'a', headers },
+      { key: 'a', deleted: true },
     ]);
+    const messages = [...(await root.poll({ ...target, from: 'first' }))];
+    expect(messages.map(({ key, deleted }) => `${key} ${deleted}`)).toEqual(['a false', 'a true']);
     expect(messages[0].headers).toEqual(headers);
-  }
-});
+  },
+);
 
 test('with a broker that stores no keys they still route, and the rest fails clearly', async () => {
   const { client: current, target } = await broker.topic(7);

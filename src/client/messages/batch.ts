@@ -211,7 +211,7 @@ export class BatchBuilder {
       if (hasWideValue(view, payloadAt + payloadBytes, headersBytes)) flags |= FrameFlag.wideHeaders;
     }
     const keyAt = payloadAt + payloadBytes + headersBytes;
-    if (key !== undefined) copyKey(key, bytes, keyAt);
+    if (key !== undefined) copyKey(key, bytes, view, keyAt);
     writer.at = keyAt + keyBytes;
 
     if (id) {

@@ -8,6 +8,7 @@ export type Key = string | Uint8Array;
 /** Up to this length, a loop copies faster than a call into the runtime. */
 const SHORT_KEY_BYTES = 64;
 const scratch = new Uint8Array(SHORT_KEY_BYTES);
+const scratchWords = new DataView(scratch.buffer);
 const scratchViews = Array.from({ length: SHORT_KEY_BYTES + 1 }, (_, length) => scratch.subarray(0, length));
 
 function encodeText(text: string): Uint8Array {
@@ -28,10 +29,17 @@ export function encodeKey(key: Key): Uint8Array {
   throw invalidArgument(`A key must be a string or a Uint8Array of 1 to ${MAX_KEY_BYTES} bytes.`);
 }
 
-export function copyKey(key: Uint8Array, target: Uint8Array, at: number): void {
+/** `view` is of the same bytes as `target`. */
+export function copyKey(key: Uint8Array, target: Uint8Array, view: DataView, at: number): void {
   const { length } = key;
-  if (length > SHORT_KEY_BYTES) target.set(key, at);
-  else for (let index = 0; index < length; index++) target[at + index] = key[index] as number;
+  if (length < 4 || key !== scratchViews[Math.min(length, SHORT_KEY_BYTES)]) {
+    target.set(key, at);
+    return;
+  }
+  // The last word may overlap the one before it.
+  for (let from = 0; from < length - 4; from += 4)
+    view.setInt32(at + from, scratchWords.getInt32(from, true), true);
+  view.setInt32(at + length - 4, scratchWords.getInt32(length - 4, true), true);
 }
 
 /** `what` is asked of a broker from before keys were stored. */

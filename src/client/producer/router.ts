@@ -75,7 +75,8 @@ export class Router {
     if (hash === undefined)
       throw new BrokerError('unauthorized', 'Sending by key needs the right to read the topic.');
     const count = this.partitionCount;
-    return count === 1 ? 0 : (hash(key) >>> 0) % (count >>> 0);
+    // Unless all three are plainly 32 bits, V8 takes a floating-point remainder, which costs more than the hash.
+    return count === 1 ? 0 : ((hash(key) >>> 0) % (count >>> 0)) | 0;
   }
 
   refresh(): void {
