@@ -6,8 +6,6 @@ import { openTopic, type TopicOptions } from '../topics.js';
 
 const REFRESH_MS = 5000;
 
-export { MAX_KEY_BYTES } from '../../kernel/layouts.js';
-
 /** Over a lone connection, the layout is read only once. */
 type Broker = BrokerCommands & { readonly isConnected?: boolean };
 
