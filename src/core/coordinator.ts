@@ -145,7 +145,8 @@ export class Coordinator implements Service<CoordinatorClient> {
   }
 
   authorize(client: Client, intent: Intent): void {
-    authorize(this.view.state, client, intent as Command, this.#table[intent.kind].access);
+    const { access, accessUnseen = access } = this.#table[intent.kind];
+    authorize(this.view.state, client, intent as Command, accessUnseen);
   }
 
   /** See `ServiceClient.run`. */

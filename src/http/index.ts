@@ -59,7 +59,11 @@ function addRoute(
         for (const [name, value] of Object.entries(reply.getHeaders()))
           reply.raw.setHeader(name, value ?? '');
       const { params, query } = request;
-      const raw = { params, query, readBody: () => readBody(exchange, bodyLimit) };
+      const raw = {
+        params,
+        query,
+        readBody: (maxBytes = bodyLimit) => readBody(exchange, Math.min(maxBytes, bodyLimit)),
+      };
       const { status = statusOf(route), headers = {}, body } = pageOf(await route.handle(exchange, raw));
       reply.raw.setTimeout(api.limits.frameTimeoutMs);
       if (reply.raw.headersSent) return reply.hijack();

@@ -57,6 +57,8 @@ export interface Outline<Query = unknown, Body = unknown> {
   readonly reply?: { readonly schema: JsonSchema; readonly type?: string };
   /** For a route with a large body or reply: the command whose rights are checked before either takes memory. */
   readonly runs?: CommandKind;
+  /** Up to this size, a body is read without those rights, since it may name something that the user has a right to. */
+  readonly uncheckedBodyBytes?: number;
 }
 
 type ReplyBody = string | Uint8Array | undefined;
@@ -77,13 +79,31 @@ export const pageOf = (reply: Reply): Page =>
 
 type Endpoint = `${'GET' | 'POST' | 'PUT' | 'DELETE'} /${string}`;
 
+interface RawInput {
+  readonly params: unknown;
+  readonly query: unknown;
+  readBody(maxBytes?: number): Promise<Pieces>;
+}
+
 export interface Route extends Outline {
   readonly method: string;
   readonly path: string;
-  handle(
-    exchange: Exchange,
-    raw: { params: unknown; query: unknown; readBody(): Promise<Pieces> },
-  ): Promise<Reply>;
+  handle(exchange: Exchange, raw: RawInput): Promise<Reply>;
+}
+
+function readIfAllowed(
+  exchange: Exchange,
+  { runs, uncheckedBodyBytes }: Outline,
+  path: object,
+  raw: RawInput,
+): Promise<Pieces> {
+  try {
+    if (runs) exchange.client.authorize({ ...path, kind: runs } as Intent);
+  } catch (refusal) {
+    if (uncheckedBodyBytes === undefined) throw refusal;
+    return raw.readBody(uncheckedBodyBytes).catch(() => Promise.reject(refusal));
+  }
+  return raw.readBody();
 }
 
 export function route<Query, Body = Pieces>(
@@ -100,8 +120,7 @@ export function route<Query, Body = Pieces>(
       const params = raw.params as Record<string, unknown>;
       const parameters = checked(someParameters, { ...params }, 'path');
       Object.assign(parameters, await resolvePathDigits(exchange, params, raw.query));
-      if (outline.runs) exchange.client.authorize({ ...parameters, kind: outline.runs } as Intent);
-      const pieces = await raw.readBody();
+      const pieces = await readIfAllowed(exchange, outline, parameters, raw);
       const json = outline.body && parsedJson(bodyText(joined(pieces)), 'The body');
       // Every route takes `by`, which only says how to read digits.
       const { by: _, ...query } = raw.query as Record<string, unknown>;

@@ -143,6 +143,19 @@ test.each([30, 3000])('each of %i messages goes to the partition of its own key'
   }
 });
 
+test('whoever manages a topic may compact it, and nobody else', async () => {
+  const { tcp, root, logIn } = await withTopic({ options: { cleanup: 'compact' } });
+  const statuses = [];
+  for (const manage_topics of [true, false]) {
+    const user = { username: `user-${manage_topics}`, password: 'secret' };
+    await tcp.createUser(user);
+    await root(`PUT /users/${user.username}/permissions`, { permissions: { global: { manage_topics } } });
+    const call = await logIn(user);
+    statuses.push((await call('POST /manage/topics.compact', { stream: 's', topic: 't' })).status);
+  }
+  expect(statuses).toEqual([200, 403]);
+});
+
 test('polls and events cross the gaps of a compacted topic, and tell of no loss', async () => {
   const { root, tcp, poll, events } = await withTopic({ options: { cleanup: 'compact', key_header: 'id' } });
   const publish = (lines) => root(`POST ${TOPIC}/publish?key_separator=:`, lines);

@@ -10,6 +10,8 @@ import { type Access, authorize } from './access.js';
 
 export interface Entry<Kind extends CommandKind, Where extends View = CoordinatorView> {
   readonly access: Access;
+  /** Where the input decides who may run it: what lets a user send a large one, unseen. */
+  readonly accessUnseen?: Access;
   /** Whether the connection's later commands wait for this one's outcome. */
   readonly blocks: boolean;
   /** Runs once access is checked. It either throws or gives `call` its outcome. */

@@ -68,11 +68,13 @@ function parseInput(input: string): unknown {
 }
 
 export function operationCommands(operations: Operations): Entries<OperationKind> {
-  const entry = (kind: OperationKind, right: Right) =>
-    concurrent<OperationKind>('anyUser', ({ view, client, command }) => {
+  const entry = (kind: OperationKind, right: Right) => ({
+    ...concurrent<OperationKind>('anyUser', ({ view, client, command }) => {
       const { name, input } = command;
       if (!operations.isGranted(name, input, userOf(client))) authorize(view.state, client, command, right);
       return operations.run(kind, name, input, userOf(client));
-    });
+    }),
+    accessUnseen: right,
+  });
   return { inspect: entry('inspect', Right.readServers), manage: entry('manage', Right.manageServers) };
 }

@@ -14,6 +14,7 @@ export const operationRoutes: readonly Route[] = (['inspect', 'manage'] as const
     {
       summary: SUMMARIES[kind],
       runs: kind,
+      uncheckedBodyBytes: 4096,
       messageBodies: { 'application/json': z.looseObject({}) },
       reply: { schema: {} },
     },
