@@ -59,7 +59,7 @@ test('keys and tombstones are sent, shown as text, saved and sent again', async 
 test("each line goes to its key's partition, and one with no key is named", async () => {
   await galgo.admin.createTopic('s', 'spread', { partitionCount: 3 });
   const keys = [...'abcdefgh'];
-  const lines = `\ufeff${keys.map((key) => `${key}\tline\r\n`).join('')}\r\nkeyless\r\nz\tnever\r\n`;
+  const lines = `\ufeff${keys.map((key) => `${key}\tline\r\n`).join('')}  \r\nkeyless\r\nz\tnever\r\n`;
   writeFileSync(join(galgo.directory, 'lines'), Buffer.from(lines, 'utf16le'));
   expect(await galgo.run('message send s spread --key-separator \\t --input-file lines')).toMatchObject({
     code: 1,

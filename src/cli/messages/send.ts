@@ -47,6 +47,7 @@ export function send(
   return sendLines(session, stream, topic, payloads, 'message', (line) => {
     if (keySeparator === undefined) return { payload: line };
     const at = line.indexOf(keySeparator);
+    if (at < 0 && line.trim() === '') return EMPTY_LINE;
     if (at < 0) return `it has no ${JSON.stringify(keySeparator)} after its key.`;
     return keyed(line.slice(0, at), line.slice(at + keySeparator.length), session.options);
   });
