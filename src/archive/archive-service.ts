@@ -1,5 +1,5 @@
 import { BoundedMap } from '../base/bounded-map.js';
-import { messageOf } from '../base/errors.js';
+import { ignore, messageOf } from '../base/errors.js';
 import type { Report } from '../log/disk.js';
 import { Keyring } from '../log/keyring.js';
 import { readingStore } from '../log/reading-store.js';
@@ -28,6 +28,7 @@ export class ArchiveService {
   readonly #fetcher: Fetcher;
   readonly #archiver: Archiver;
   #catalog: CatalogCopy | undefined;
+  #round: Promise<boolean> | undefined;
   #failure: string | undefined;
 
   constructor(
@@ -59,17 +60,20 @@ export class ArchiveService {
     }
   }
 
-  #serve(request: ArchiveQuestion['request']): Promise<unknown> {
+  async #serve(request: ArchiveQuestion['request']): Promise<unknown> {
     if (request.kind === 'fetch') return this.#fetcher.fetch(request, this.#archiver.home);
     if (request.kind === 'gaps') return this.#fetcher.gapsBefore(request, this.#archiver.home);
-    return request.kind === 'confirm' ? this.#archiver.confirm(request) : this.#archiver.compact(request);
+    if (request.kind === 'confirm') return this.#archiver.confirm(request);
+    if (!this.#archiver.knows(request.partition)) await this.#round?.catch(ignore);
+    return this.#archiver.compact(request);
   }
 
   async round(order: RoundOrder): Promise<void> {
     this.#catalog = order.catalog ?? this.#catalog;
     let hasMore = false;
     try {
-      hasMore = await this.#archiver.round(this.#catalog as CatalogCopy);
+      this.#round = this.#archiver.round(this.#catalog as CatalogCopy);
+      hasMore = await this.#round;
       if (this.#failure !== undefined) this.#report('info', 'Archiving has resumed.', {});
       this.#failure = undefined;
     } catch (error) {

@@ -138,8 +138,9 @@ export class ArchivedPartition {
   /** A compacted copy takes the place of all that it covers. */
   #note(copy: ListedSegment): void {
     const { firstOffset, nextOffset } = copy;
-    // Also without gaps, as small segments are merged.
-    for (const other of this.#copies.values()) {
+    // Small segments are merged also without gaps, under the first one's offset.
+    const mayReplace = copy.gapCount || this.#copies.has(firstOffset);
+    for (const other of mayReplace ? this.#copies.values() : []) {
       if (other.firstOffset >= nextOffset || other.nextOffset <= firstOffset) continue;
       this.#copies.delete(other.firstOffset);
       if (other.digest !== copy.digest) this.#unswept.add(firstOffset);

@@ -69,6 +69,11 @@ export class Archiver {
     return totals;
   }
 
+  /** False until a round has read the manifest and met the partition. */
+  knows(partition: string): boolean {
+    return this.home === this.#home && this.#partitions.has(partition);
+  }
+
   async confirm({ partition, segment }: ConfirmRequest): Promise<ArchivedSegment | undefined> {
     const { home } = this;
     const copy = home === this.#home ? await this.#partitions.get(partition)?.confirm(segment) : undefined;

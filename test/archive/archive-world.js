@@ -65,6 +65,10 @@ export class ArchiveWorld {
     this.#audit = new ArchiveAudit(new Vault(new SimulatedStore(this.objects), this.#keyring), this.#world);
   }
 
+  get ledgers() {
+    return this.#world.ledgers;
+  }
+
   /** Throws the first broken promise. */
   async run() {
     const counts = await this.#world.run();

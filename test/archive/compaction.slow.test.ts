@@ -15,6 +15,8 @@ const STAYS = { cleanup: 'compact', tombstone_retention: 0 };
 const LEAVES = { cleanup: 'compact,delete', tombstone_retention: 0, max_topic_size: '4 KiB' };
 const SURVIVORS = { kept: 'kept-1', changed: 'changed-3' };
 
+/** So that no pass in the background comes before the test's own. */
+const uncompacted = (options) => ({ ...options, cleanup: 'delete' });
 const set = (client, key, value) => client.send(FIRST_PARTITION, [{ key, payload: value.padEnd(2100) }]);
 const compact = (client) => client.manage('topics.compact', TOPIC);
 
@@ -47,13 +49,14 @@ test.each([
 ])('superseded values and deleted keys leave the archive, when they are %s', async (_, options) => {
   const location = scratchDirectory();
   const broker = await startArchiving({ location });
-  const client = await broker.withTopic({ options });
+  const client = await broker.withTopic({ options: uncompacted(options) });
   await writeOld(client);
   await broker.archived();
   if (options === LEAVES) await untilTrimmed(broker.path);
   expect(holds(location, 'gone-1')).toBe(true);
 
   await writeNew(client);
+  await client.updateTopic('s', 't', { options });
   await compact(client);
   await broker.archived();
   for (const text of ['gone', 'changed-1', 'changed-2']) expect(holds(location, text), text).toBe(false);
@@ -86,14 +89,14 @@ test('compressed and encrypted segments are compacted in the archive', async () 
 test.each(['out of reach', 'switched off'])('a tombstone stays while the archive is %s', async (state) => {
   const location = join(scratchDirectory(), 'archive');
   const first = await startArchiving({ location });
-  await writeOld(await first.withTopic({ options: LEAVES }));
+  await writeOld(await first.withTopic({ options: uncompacted(LEAVES) }));
   await untilTrimmed(first.path);
-  await first.client.updateTopic('s', 't', { options: { cleanup: 'compact' } });
-  await writeNew(first.client);
   await first.close();
 
   renameSync(location, `${location}.away`);
   const second = await startOn(first.path, { location, enabled: state === 'out of reach' });
+  await second.client.updateTopic('s', 't', { options: { cleanup: 'compact' } });
+  await writeNew(second.client);
   if (state === 'out of reach') await expect(compact(second.client)).rejects.toThrow(/tombstones are kept/);
   else await compact(second.client);
   await second.close();
@@ -122,7 +125,7 @@ test("the archive's expiry spares a topic that is only compacted", async () => {
 test('a backup starts a partition anew if compaction replaces the archived segments that it is copying', async () => {
   const [location, backups] = [scratchDirectory(), scratchDirectory()];
   const broker = await startArchiving({ location });
-  await writeOld(await broker.withTopic({ options: LEAVES }));
+  await writeOld(await broker.withTopic({ options: uncompacted(LEAVES) }));
   await untilTrimmed(broker.path);
   // It holds the partition before it first waits, and its archive answers only after the compaction.
   const archive = await vaultAt(location);
@@ -134,6 +137,7 @@ test('a backup starts a partition anew if compaction replaces the archived segme
   });
   const backup = backUp({ ...QUIET, root: broker.path, vault, archive });
   const compacted = writeNew(broker.client)
+    .then(() => broker.client.updateTopic('s', 't', { options: LEAVES }))
     .then(() => compact(broker.client))
     .then(broker.archived);
   expect((await backup).messages).toBe(2);

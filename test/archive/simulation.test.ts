@@ -1,10 +1,11 @@
 import { expect, test } from 'vitest';
+import { complaintOf } from '../simulation/complaints.js';
 import { ArchiveWorld } from './archive-world.js';
 
-async function runSeeds(count, breaks = undefined) {
+async function runSeeds(count) {
   const totals = { confirmations: 0, fetches: 0, storeFaults: 0 };
   for (let seed = 0; seed < count; seed++) {
-    const run = new ArchiveWorld(seed, { packs: seed % 4 === 3, breaks }).run();
+    const run = new ArchiveWorld(seed, { packs: seed % 4 === 3 }).run();
     const counts = await run.catch((error) => Promise.reject(new Error(`Seed ${seed}: ${error.message}`)));
     for (const name of Object.keys(totals)) totals[name] += counts[name];
   }
@@ -27,5 +28,5 @@ test.each([
     /is missing/,
   ],
 ])('the checker fails when %s', async (_, breaks, complaint) => {
-  await expect(runSeeds(50, breaks)).rejects.toThrow(complaint);
+  expect(await complaintOf((seed) => new ArchiveWorld(seed, { breaks }), complaint)).toMatch(complaint);
 });

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { complaintOf } from '../complaints.js';
 import { ShardWorld } from './shard-world.js';
 
 async function runSeeds(count, options) {
@@ -143,9 +144,5 @@ test.each([
     /follower \d skipped/,
   ],
 ])('the checker fails when %s', async (_, hooks, complaint) => {
-  // On some seeds, another check meets the fault first.
-  const complaints = [];
-  for (let seed = 0; seed < 100 && !complaint.test(complaints.at(-1)); seed++)
-    await new ShardWorld(seed, { hooks }).run().catch((error) => complaints.push(error.message));
-  expect(complaints.at(-1)).toMatch(complaint);
+  expect(await complaintOf((seed) => new ShardWorld(seed, { hooks }), complaint)).toMatch(complaint);
 });

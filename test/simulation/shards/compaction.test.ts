@@ -3,6 +3,7 @@ import { ignore } from '../../../dist/base/errors.js';
 import { inlineCompactor } from '../../../dist/log/compaction/compactor.js';
 import { LogStore } from '../../../dist/log/log-store.js';
 import { ArchiveWorld } from '../../archive/archive-world.js';
+import { complaintOf } from '../complaints.js';
 import { CompactionWorld } from './compaction-world.js';
 
 const alone = (options) => (seed) => new CompactionWorld(seed, options);
@@ -43,37 +44,45 @@ const ruledBy = (change) => {
       };
     },
   });
-  return alone({ hooks: { options: () => ({ system }), started: ({ disk }) => Object.assign(life, { disk }) } });
+  return alone({
+    hooks: { options: () => ({ system }), started: ({ disk }) => Object.assign(life, { disk }) },
+  });
+};
+
+/** It would otherwise first complain of the values that were kept, and never meet the missing tombstone. */
+const lenient = (worldOf) => (seed) => {
+  const world = worldOf(seed);
+  for (const ledger of world.ledgers)
+    Object.defineProperty(ledger, 'compactedEnd', { get: () => 0, set: ignore });
+  return world;
 };
 
 test.each([
   ['the sync of a rewritten segment is removed', withoutSyncOf(/\.log\.tmp$/), /lost|damaged/],
   ['the sync of the messages that supersede is removed', withoutSyncOf(/\.log$/), /lost|damaged/],
-  ['the syncs between the steps of a swap are removed', withoutSyncOf(/partitions\/\d+$/), /came back/],
+  ["the syncs of the partition's directory are removed", withoutSyncOf(/partitions\/\d+$/), /lost|came back/],
   ["the sync of the format's number is removed", withoutSyncOf(/galgo-format/), /in a directory of format 1/],
   [
     'a tombstone goes while an older segment keeps its value',
-    ruledBy(
-      ({ kind, segments }) => kind === 'rewrite' && segments[0].firstOffset === 0 && { removableUpTo: 0 },
+    lenient(
+      ruledBy(
+        ({ kind, segments }) => kind === 'rewrite' && segments[0].firstOffset === 0 && { removableUpTo: 0 },
+      ),
     ),
     /the deleted key \S+ came back/,
   ],
   ['a tombstone goes before its time', ruledBy(() => ({ dropsTombstonesBelow: Infinity })), /went too young/],
   [
     'a tombstone goes while the archive keeps its value',
-    archived({
-      breaks: {
-        asked: (request) => (request.kind === 'compact' ? { ...request, removableUpTo: 0 } : request),
-      },
-    }),
+    lenient(
+      archived({
+        breaks: {
+          asked: (request) => (request.kind === 'compact' ? { ...request, removableUpTo: 0 } : request),
+        },
+      }),
+    ),
     /the deleted key \S+ (came|comes) back/,
   ],
 ])('the checker fails when %s', async (_, worldOf, complaint) => {
-  // On some seeds, another check meets the fault first.
-  const complaints = [];
-  for (let seed = 0; seed < 300 && !complaint.test(complaints.at(-1)); seed++)
-    await worldOf(seed)
-      .run()
-      .catch((error) => complaints.push(error.message));
-  expect(complaints.at(-1)).toMatch(complaint);
+  expect(await complaintOf(worldOf, complaint)).toMatch(complaint);
 });
