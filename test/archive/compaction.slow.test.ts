@@ -75,13 +75,14 @@ test('compressed and encrypted segments are compacted in the archive', async () 
     encryption: { key: newKey() },
   });
   const client = await broker.withTopic({
-    options: { ...LEAVES, compression_algorithm: 'gzip', message_expiry: '1 ms' },
+    options: { ...uncompacted(LEAVES), compression_algorithm: 'gzip', message_expiry: '1 ms' },
   });
   const messages = ['gone', 'kept', 'changed'].map((key) => ({ key, payload: `${key}-1`.padEnd(500) }));
   await client.send(FIRST_PARTITION, messages);
   await expect.poll(async () => (await client.getTopic('s', 't')).sizeBytes, SOON).toBe(0);
   await writeNew(client);
-  await compact(client);
+  await client.updateTopic('s', 't', { options: STAYS });
+  expect(await compact(client)).toMatchObject({ messagesBefore: 5, removedMessages: 3 });
   expect(await tableOf(broker)).toEqual(SURVIVORS);
   expect(await countOf(broker)).toBe(2);
 });

@@ -200,8 +200,12 @@ export class PartitionCompaction implements Compacted {
       },
     };
     const limits = { segmentBytes, maxTimeSpan: expiryMs * 1000 * SEGMENT_SHARE_OF_EXPIRY };
-    const compactLocal = (dropsTombstonesBelow: number) =>
-      withFiles(() => compactLog(parts, toOffset, { ...rule, dropsTombstonesBelow }, limits));
+    let archivedCount = 0;
+    const compactLocal = (dropsTombstonesBelow: number, removedFromArchive = 0) => {
+      archivedCount = removedFromArchive;
+      meter?.add(Count.compactedMessages, removedFromArchive);
+      return withFiles(() => compactLog(parts, toOffset, { ...rule, dropsTombstonesBelow }, limits));
+    };
     const { removableUpTo, dropsTombstonesBelow } = rule;
     signal.throwIfAborted();
     const outcome = await (archive
@@ -212,7 +216,7 @@ export class PartitionCompaction implements Compacted {
     await withFiles(() => this.#conclude(outcome, toOffset, rule));
     this.#hasFailed = false;
     meter?.add(Count.compactions, 1);
-    return outcome.figures;
+    return { ...outcome.figures, removedMessages: outcome.figures.removedMessages + archivedCount };
   }
 
   /** A message may replace another only once it is on disk. */

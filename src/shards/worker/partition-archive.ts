@@ -121,24 +121,26 @@ export class PartitionArchive {
    */
   compacting<Result>(
     pass: CompactionPass,
-    compactLog: (dropsTombstonesBelow: number) => Promise<Result>,
+    compactLog: (dropsTombstonesBelow: number, removedFromArchive?: number) => Promise<Result>,
   ): Promise<Result> {
     return this.#turns.run(async () => {
-      const isClean = await this.#compactArchived(pass).catch(async (error) => {
+      const removedCount = await this.#compactArchived(pass).catch(async (error) => {
         if (!this.#isClosed) await compactLog(0);
         throw error;
       });
-      return compactLog(isClean ? pass.dropsTombstonesBelow : 0);
+      return compactLog(removedCount === undefined ? 0 : pass.dropsTombstonesBelow, removedCount);
     });
   }
 
-  async #compactArchived(pass: CompactionPass): Promise<boolean> {
+  /** Returns how many messages it removed, or undefined if archived segments are hidden. */
+  async #compactArchived(pass: CompactionPass): Promise<number | undefined> {
     const { state } = this.#ledger;
+    let removedCount = 0;
     // The file of a segment that has left could come back after a power cut, in place of its compacted copy.
     await this.#log.deleteSegments(0);
     const segments = state.segments.slice(0, state.countBelow(this.#log.firstOffset));
     if (segments.length > 0) {
-      if (!this.isOn) return false;
+      if (!this.isOn) return undefined;
       const request = {
         ...pass,
         kind: 'compact',
@@ -148,10 +150,12 @@ export class PartitionArchive {
       } as const;
       const compacted = await this.#link.compact(request);
       if (this.#isClosed) throw partitionGone();
+      const { gapCount } = state;
       this.#ledger.replace(compacted);
+      removedCount = state.gapCount - gapCount;
     }
     await this.#ledger.sync();
-    return true;
+    return removedCount;
   }
 
   enforceRetention(retention: Retention, removed: () => void): Promise<void> {
