@@ -56,7 +56,7 @@ test.each([
   expect(holds(location, 'gone-1')).toBe(true);
 
   await writeNew(client);
-  await client.updateTopic('s', 't', { options });
+  await client.updateTopic('s', 't', { options: STAYS });
   await compact(client);
   await broker.archived();
   for (const text of ['gone', 'changed-1', 'changed-2']) expect(holds(location, text), text).toBe(false);
@@ -138,7 +138,7 @@ test('a backup starts a partition anew if compaction replaces the archived segme
   });
   const backup = backUp({ ...QUIET, root: broker.path, vault, archive });
   const compacted = writeNew(broker.client)
-    .then(() => broker.client.updateTopic('s', 't', { options: LEAVES }))
+    .then(() => broker.client.updateTopic('s', 't', { options: STAYS }))
     .then(() => compact(broker.client))
     .then(broker.archived);
   expect((await backup).messages).toBe(2);
