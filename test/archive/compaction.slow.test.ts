@@ -1,5 +1,5 @@
-import { readFileSync, renameSync } from 'node:fs';
-import { join } from 'node:path';
+import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { inflateSync } from 'node:zlib';
 import { unpack } from 'msgpackr';
 import { expect, test } from 'vitest';
@@ -8,7 +8,17 @@ import { connect } from '../../dist/client/index.js';
 import { newKey } from '../at-rest/support.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION } from '../support/topic.js';
-import { filesIn, holds, QUIET, restored, SOON, startArchiving, untilTrimmed, vaultAt } from './support.js';
+import {
+  filesIn,
+  holds,
+  QUIET,
+  restored,
+  SOON,
+  segmentsIn,
+  startArchiving,
+  untilTrimmed,
+  vaultAt,
+} from './support.js';
 
 const TOPIC = { stream: 's', topic: 't' };
 const STAYS = { cleanup: 'compact', tombstone_retention: 0 };
@@ -142,6 +152,27 @@ test('a backup starts a partition anew if compaction replaces the archived segme
     .then(() => compact(broker.client))
     .then(broker.archived);
   expect((await backup).messages).toBe(2);
+  expect(await tableOf(await startOn(await restored(backups)))).toEqual(SURVIVORS);
+});
+
+test('a backup of a broker that was killed in the middle of a swap holds the new segment, and none that it replaces', async () => {
+  const broker = await startOn();
+  const client = await broker.withTopic({ options: uncompacted(STAYS) });
+  await writeOld(client);
+  await writeNew(client);
+  await client.flush(FIRST_PARTITION);
+  const before = segmentsIn(broker.path).map((path) => [path, readFileSync(path)]);
+  await client.updateTopic('s', 't', { options: STAYS });
+  await compact(client);
+  await broker.close();
+  const [first, second] = segmentsIn(broker.path);
+  const end = basename(second).split('.')[0];
+  renameSync(first, first.replace(/\.(\d+)\.log$/, `-${end}.$1.rewrite`));
+  for (const [path, bytes] of before) if (path < second) writeFileSync(path, bytes);
+
+  const backups = scratchDirectory();
+  expect((await backUp({ ...QUIET, root: broker.path, vault: await vaultAt(backups) })).messages).toBe(2);
+  expect(holds(backups, 'gone')).toBe(false);
   expect(await tableOf(await startOn(await restored(backups)))).toEqual(SURVIVORS);
 });
 

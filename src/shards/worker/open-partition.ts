@@ -1,5 +1,4 @@
 import type { LimitFunction } from 'p-limit';
-import { ignore } from '../../base/errors.js';
 import { Serial } from '../../base/serial.js';
 import { LogError } from '../../log/errors.js';
 import { whenIndexed } from '../../log/index-rebuild.js';
@@ -8,7 +7,7 @@ import type { Cut } from '../../log/truncation.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { Cursor, OffsetControl } from '../messages.js';
 import type { ArchiveUpkeep, CompactionFigures, PartitionSettings, PartitionSpec } from '../partitions.js';
-import { Stat } from '../setup.js';
+import { type ShardLimits, Stat } from '../setup.js';
 import { Appender, type AppenderParts, type AppendOwner } from './appender.js';
 import { type CompactionParts, PartitionCompaction } from './compaction.js';
 import { type Fence, fencedOff } from './fence.js';
@@ -20,6 +19,7 @@ import { PartitionReader } from './partition-reader.js';
 import type { Poll } from './poll.js';
 import { type LaneOwner, type LaneParts, ReadLane } from './read-lane.js';
 import { partitionCut, partitionGone } from './refusals.js';
+import type { Chore, ShardLoop } from './shard-loop.js';
 
 /** Writes go on during a save. Retention must get its turn even if they outrun every one. */
 const MAX_SAVES_BEFORE_REMOVAL = 3;
@@ -27,6 +27,8 @@ const MAX_SAVES_BEFORE_REMOVAL = 3;
 export type OpenPartitionParts = AppenderParts &
   CompactionParts &
   LaneParts & {
+    readonly limits: Pick<ShardLimits, 'syncIntervalMs'>;
+    readonly loop: Pick<ShardLoop, 'chore'>;
     readonly stats: Float64Array;
     readonly maintenance: Maintenance;
     readonly diskTurns: LimitFunction;
@@ -51,6 +53,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly #retention = new Serial();
   readonly #syncs = new Set<Promise<void>>();
   #settings: PartitionSettings;
+  #recountChore: Chore | undefined;
 
   constructor(
     parts: OpenPartitionParts,
@@ -74,7 +77,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#compaction = new PartitionCompaction(parts, stored, this, spec);
     this.appender = new Appender(parts, stored, reader, this, spec.settings);
     this.lane = new ReadLane(parts, stored, reader, this);
-    stored.log.runInBackground = (work) => parts.loop.track(work);
+    stored.log.runInBackground = (work) => parts.loop.track(work.then(() => this.#recountSoon()));
   }
 
   /** It comes before any other call. */
@@ -92,8 +95,25 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.configure(this.#settings);
     if (log.syncedOffset < log.nextOffset) this.dirtied();
     this.advanced();
-    // A lost index is rebuilt for it. If that fails, the read that needs the index says why.
-    if (log.mayHaveGaps) this.#parts.loop.track(log.recount().then(() => this.advanced(), ignore));
+    if (log.mayHaveGaps) this.#recount();
+  }
+
+  /** A lost index is rebuilt for it. If that fails, the read that needs the index says why, and it is tried again. */
+  #recount(): void {
+    if (this.isClosed) return;
+    const counting = this.#stored.log.recount().then(
+      () => this.advanced(),
+      () => this.#recountSoon(),
+    );
+    this.#parts.loop.track(counting);
+  }
+
+  /** Gaps that were added up while an index was being rebuilt are too few. */
+  #recountSoon(): void {
+    if (!this.#stored.log.mayHaveGaps) return;
+    const { loop, limits } = this.#parts;
+    this.#recountChore ??= loop.chore(limits.syncIntervalMs, () => this.#recount());
+    this.#recountChore.schedule();
   }
 
   get firstOffset(): number {

@@ -242,6 +242,7 @@ export class CompactionWorld extends Host {
     const compacted = () => {
       ended();
       ledger.compactedEnd = Math.max(ledger.compactedEnd, end);
+      ledger.compactedFrom = Math.max(ledger.compactedFrom, process.partitions[partitionId].firstOffset);
     };
     life.compactionCount += 1;
     const { partitionId } = ledger.spec;
@@ -288,8 +289,8 @@ export class CompactionWorld extends Host {
           ledger.fail(`it counts ${count} messages from offset ${offset}, and holds ${length}`);
       };
       const offset = this.random.below(ledger.writtenEnd);
-      // After a start it is too high while a lost index is being rebuilt.
-      await process.machine.runUntil(() => partition.messageCount === readers[index].offsets.length, 100);
+      // After a start it is too high while a lost index is being rebuilt, which may take a second try.
+      await process.machine.runUntil(() => partition.messageCount === readers[index].offsets.length, 1200);
       checkCount(0, partition.messageCount);
       process.await('count', Promise.resolve(partition.countFrom(offset)), (count) =>
         checkCount(offset, count),

@@ -11,6 +11,8 @@ export class KeyedLedger {
   syncedEnd = 0;
   /** A compaction that was asked for when the log reached this far has returned. */
   compactedEnd = 0;
+  /** Retention had hidden what lay below it from that compaction, and a crash may bring it back. */
+  compactedFrom = 0;
   tableCount = 0;
 
   constructor(spec) {
@@ -90,7 +92,7 @@ export class KeyedLedger {
       if (key !== undefined && !lasts.has(key)) lasts.set(key, offset);
       const last = lasts.get(key) ?? offset;
       if (got.has(offset)) {
-        if (nexts.get(key) < compactedEnd)
+        if (offset >= this.compactedFrom && nexts.get(key) < compactedEnd)
           this.fail(`offset ${offset} is superseded, and outlived a compaction`);
         // A reader that is slower than tombstones are kept may have missed one.
         if (!shown.has(key) && last > offset && !isTombstone && !(tookMs > tombstoneMs))
