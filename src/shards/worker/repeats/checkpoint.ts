@@ -80,6 +80,9 @@ export class Checkpoint {
       state.note(kernel, recordAt);
     };
     await log.scan(this.#savedOffset, visit, { headersOnly: state.headersOnly });
+    // A kill may have come before the first file's name was synced. Until a record depends on it, it is saved again.
+    if (bytes.length === OFFSET_BYTES)
+      this.isKept = state.headersOnly ? state.encode().length > 0 : this.#unsavedRecords > 0;
   }
 
   /** Before the log is cut at `offset`. If the cut never comes, the next start reads the rest again. */
