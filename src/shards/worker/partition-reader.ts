@@ -35,6 +35,8 @@ export class Reading {
   failure: unknown;
   /** That of its reader when it began. Windows of an earlier one serve no other poll. */
   era = 0;
+  /** It has once left no room for its own reply, and now reads one window only. */
+  isCramped = false;
 }
 
 /** Makes the replies to one partition's polls from the cache, its window or the disk. */
@@ -140,6 +142,7 @@ export class PartitionReader implements Reader {
       if (outcome === undefined) {
         // What it had read may have lain in its own way, and then no release would come to wake it.
         this.#release(this.#reading);
+        this.#reading.isCramped = true;
         if (this.#memory.pool.usedBytes === 0)
           outcome = this.#attempt(poll.request, offset, count, limitBytes);
       }
@@ -185,6 +188,7 @@ export class PartitionReader implements Reader {
 
   #release(reading: Reading): void {
     reading.failure = undefined;
+    reading.isCramped = false;
     this.#dropPacked(reading);
     for (let window = reading.windows.pop(); window; window = reading.windows.pop()) {
       this.#memory.pool.release(window.slabAt);
@@ -288,7 +292,8 @@ export class PartitionReader implements Reader {
   }
 
   /** A poll that filled the pool with what it read would wait for ever for room for its reply. */
-  #hasReadEnough({ windows }: Reading): boolean {
+  #hasReadEnough({ windows, isCramped }: Reading): boolean {
+    if (isCramped) return true;
     let bytes = 0;
     for (const { slabAt, endAt } of windows) bytes += endAt - slabAt;
     return windows.length >= MAX_SPANS_FOR_A_POLL || bytes >= this.#memory.pool.capacityBytes / 4;
