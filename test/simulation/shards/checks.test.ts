@@ -23,7 +23,10 @@ test('ids are not saved without those of messages that a failed purge leaves on 
   expect((await new ShardWorld(3057).run()).cuts).toBe(10);
 });
 
-test.each([["a power cut after a kill keeps the producers' first checkpoint", 91]])('%s', async (_, seed) => {
+test.each([
+  ["a power cut after a kill keeps the producers' first checkpoint", 91],
+  ['a poll whose inflated windows leave no room for its reply is answered', 103],
+])('%s', async (_, seed) => {
   expect((await new ShardWorld(seed, { packs: true }).run()).cuts).toBe(10);
 });
 
