@@ -12,7 +12,7 @@ import {
 } from './layouts.js';
 import { framesOf, isVersion2, recordCount } from './records.js';
 
-const STRING_KIND = 2;
+export const STRING_KIND = 2;
 
 /**
  * Steps through the messages of a plain, verified record of any version and format, and allocates nothing. Its fields

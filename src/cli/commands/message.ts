@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Identifier } from '../../protocol/records.js';
 import { name, offset, subcommand, timestampMicros, wholeNumber } from '../arguments.js';
-import { parseHeaders } from '../messages/headers.js';
+import { parseHeaders, parseTextHeader } from '../messages/headers.js';
 import { KEY_ENCODINGS } from '../messages/keys.js';
 import { poll, STARTS } from '../messages/poll.js';
 import { deleteKeys, send } from '../messages/send.js';
@@ -19,7 +19,8 @@ function addSendOptions(command: Command): Command {
     .addOption(
       new Option('--key-encoding <encoding>', 'how keys are written (default: utf8)').choices(KEY_ENCODINGS),
     )
-    .option('-H, --headers <key:kind:value,...>', 'such as region:string:eu,tries:uint8:3', parseHeaders);
+    .option('-H, --headers <key:kind:value,...>', 'such as region:string:eu,tries:uint8:3', parseHeaders)
+    .option('--header <name=text>', 'one header of text, which may hold commas; may repeat', parseTextHeader);
 }
 
 function addPrintOptions(command: Command): Command {

@@ -22,8 +22,8 @@ import { action, changesTo, type Session } from '../session.js';
 interface SettingOptions {
   readonly maxTopicSize?: string;
   readonly cleanup?: string;
-  readonly compactionMinAge?: string;
-  readonly tombstoneRetention?: string;
+  readonly compactionMinAge?: number;
+  readonly tombstoneRetention?: number;
   readonly keyHeader?: string;
   readonly set?: [string, OptionValue][];
 }
@@ -53,6 +53,10 @@ function keyAndValue(text: string): [string, OptionValue] {
   return [name(key), { kind: 'string', value: name(value) }];
 }
 
+function timeMicros(text: string): number {
+  return meansUnlimited(text) ? Infinity : Math.round(durationMs(text) * 1000);
+}
+
 function addSettings(command: Command): Command {
   return command
     .addArgument(choice('[compression]', 'how messages are stored', ['none', 'gzip']))
@@ -64,8 +68,12 @@ function addSettings(command: Command): Command {
         'delete by age and size, keep the last message of each key, or both',
       ).choices(['delete', 'compact', 'compact,delete']),
     )
-    .option('--compaction-min-age <duration>', 'no younger message is compacted, such as 1h')
-    .option('--tombstone-retention <duration>', 'how long compaction keeps a tombstone, such as 1day')
+    .option('--compaction-min-age <duration>', 'no younger message is compacted, such as 1h', timeMicros)
+    .option(
+      '--tombstone-retention <duration>',
+      'how long compaction keeps a tombstone, such as 1day',
+      timeMicros,
+    )
     .option('--key-header <name>', 'the header that holds the key of a message with none, or "none"', name)
     .option(
       '--set <key=value>',
@@ -94,15 +102,11 @@ function settingsFrom(
   for (const [key, value] of Object.entries({ cleanup, key_header: keyHeader })) {
     if (value !== undefined) settings.set(key, { kind: 'string', value });
   }
-  for (const [key, text] of Object.entries({
+  for (const [key, value] of Object.entries({
     compaction_min_age: compactionMinAge,
     tombstone_retention: tombstoneRetention,
   })) {
-    if (text === undefined) continue;
-    settings.set(key, {
-      kind: 'u64',
-      value: meansUnlimited(text) ? Infinity : Math.round(durationMs(text) * 1000),
-    });
+    if (value !== undefined) settings.set(key, { kind: 'u64', value });
   }
   return new Map([...settings, ...(set ?? [])]);
 }
@@ -110,10 +114,11 @@ function settingsFrom(
 function withSettings<Row extends Topic>(topic: Row) {
   const all = [...topic.defaultedOptions, ...topic.options].map(([key, { value }]) => [key, value]);
   const settings: Record<string, unknown> = Object.fromEntries(all);
-  return { ...topic, settings, keyHash: settings.key_hash, durability: settings.durability };
+  const { key_hash: keyHash, durability, cleanup = 'delete' } = settings;
+  return { ...topic, settings, keyHash, durability, cleanup };
 }
 
-const TOPIC_SUMMARY = { ...TOPIC, keyHash: 'Key hash', durability: 'Durability' };
+const TOPIC_SUMMARY = { ...TOPIC, keyHash: 'Key hash', durability: 'Durability', cleanup: 'Cleanup' };
 const listSettings = (settings: object) =>
   Object.entries(settings)
     .map(([key, value]) => `${key}=${asOptionValue(value)}`)
@@ -144,10 +149,12 @@ async function update(
   { call, options, output }: Session<SettingOptions>,
   stream: Identifier,
   topic: Identifier,
-  newName: string,
+  givenName: string | undefined,
   compression: string | undefined,
   expiry: string[],
 ): Promise<void> {
+  const newName =
+    givenName ?? found(await call('getTopic', { stream, topic }), `topic ${topic} in stream ${stream}`).name;
   // Iggy's command line restates the compression in every update, though it is fixed at creation.
   const isRestated = compression && compression === (await call('getTopic', { stream, topic }))?.compression;
   const settings = settingsFrom(options, isRestated ? undefined : compression, expiry);
@@ -181,7 +188,7 @@ export function define(parent: Command): void {
     .addOption(ignoredIdOption('topic'))
     .addHelpText(
       'after',
-      '\nExample:\n  galgo topic create dev orders 4 none 7days --set durability=persisted',
+      '\nExamples:\n  galgo topic create dev orders 4 none 7days --set durability=persisted\n  galgo topic create dev prices 4 --cleanup compact --set key_hash=murmur2',
     )
     .action(action(create));
 
@@ -216,7 +223,7 @@ export function define(parent: Command): void {
       "change a topic's name or settings; what is left out stays",
       'stream',
       'topic',
-    ).argument('<name>', 'the new name, or the same', name),
+    ).argument('[name]', 'the new name, or the same', name),
   ).action(action(update));
 
   subcommand(parent, 'compact', 'compact a topic now, and wait until that is done', 'stream', 'topic').action(

@@ -1,4 +1,5 @@
 import { messageOf } from '../../base/errors.js';
+import { hasCode } from '../../client/errors.js';
 import {
   type Batch,
   BatchBuilder,
@@ -22,6 +23,7 @@ interface SendOptions {
   readonly keySeparator?: string;
   readonly keyEncoding?: KeyEncoding;
   readonly headers?: HeadersToSend;
+  readonly header?: HeadersToSend;
   readonly inputFile?: string;
 }
 
@@ -73,7 +75,8 @@ async function sendLines(
   noun: 'message' | 'tombstone',
   read: LineReader,
 ): Promise<void> {
-  const givenHeaders = options.headers && encodeHeaders(options.headers);
+  const givenHeaders =
+    (options.headers || options.header) && encodeHeaders({ ...options.headers, ...options.header });
   const givenKey =
     options.messageKey === undefined ? undefined : parseKey(options.messageKey, options.keyEncoding);
   if (typeof givenKey === 'string') throw new CliError('usage', `The key ${givenKey}.`);
@@ -111,12 +114,16 @@ async function sendLines(
     progress.update(input.readBytes() / input.sizeBytes, counted(messageCount, noun));
   }
 
+  /** The topic may take a key from a header. */
+  const mayHaveKey = ({ key, headers }: Encoded) =>
+    key !== undefined || (connection.storesKeys && Boolean(headers?.length));
+
   async function flush(): Promise<void> {
     const messages = pending;
     pending = [];
     pendingBytes = 0;
     if (messages.length === 0) return;
-    if (routingKey || options.partitionId !== undefined || messages.every(({ key }) => key === undefined)) {
+    if (routingKey || options.partitionId !== undefined || !messages.some(mayHaveKey)) {
       for (const message of messages) addEncoded(builder, message);
       return sendBatch(builder.seal());
     }
@@ -141,11 +148,9 @@ async function sendLines(
       await flush();
     }
   } catch (error) {
-    if (messageCount === 0) throw error;
-    throw new CliError(
-      kindOf(error),
-      `${messageOf(error)} Sent before that: ${counted(messageCount, noun)}.`,
-    );
+    const hint = hasCode(error, 'keyRequired') ? ' Give --message-key or --key-separator.' : '';
+    const sent = messageCount === 0 ? '' : ` Sent before that: ${counted(messageCount, noun)}.`;
+    throw hint || sent ? new CliError(kindOf(error), `${messageOf(error)}${hint}${sent}`) : error;
   } finally {
     progress.stop();
   }

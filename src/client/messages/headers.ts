@@ -1,3 +1,5 @@
+import { viewOf } from '../../base/integers.js';
+import { STRING_KIND } from '../../kernel/frame-cursor.js';
 import { MAX_HEADER_FIELD_BYTES } from '../../kernel/layouts.js';
 import { struct, untilEnd } from '../../protocol/codec/codec.js';
 import { Reader } from '../../protocol/codec/reader.js';
@@ -70,6 +72,22 @@ export function hasWideValue(view: DataView, startAt: number, byteCount: number)
     at += FIELD_HEAD_BYTES + length;
   }
   return isWide && at === endAt;
+}
+
+/** The bytes of the first header whose name is the string `name`, as the broker finds a topic's `key_header`. */
+export function headerBytes(headers: Uint8Array, name: Buffer): Uint8Array | undefined {
+  const view = viewOf(headers);
+  for (let at = 0; at + FIELD_HEAD_BYTES <= headers.length; ) {
+    const nameEndAt = at + FIELD_HEAD_BYTES + view.getUint32(at + 1, true);
+    const valueAt = nameEndAt + FIELD_HEAD_BYTES;
+    if (valueAt > headers.length) break;
+    const endAt = valueAt + view.getUint32(nameEndAt + 1, true);
+    if (endAt > headers.length) break;
+    if (headers[at] === STRING_KIND && name.equals(headers.subarray(at + FIELD_HEAD_BYTES, nameEndAt)))
+      return headers.subarray(valueAt, endAt);
+    at = endAt;
+  }
+  return undefined;
 }
 
 export function decodeTypedHeaders(bytes: Buffer): readonly TypedHeader[] {

@@ -19,7 +19,8 @@ export function addEncoded(builder: BatchBuilder, { payload, headers, id, key }:
 export function batchesByKey(messages: Iterable<Encoded>, router: Router): Map<number | undefined, Batch> {
   const builders = new Map<number | undefined, BatchBuilder>();
   for (const message of messages) {
-    const partitionId = message.key === undefined ? undefined : router.forKey(encodeKey(message.key));
+    const { key, headers } = message;
+    const partitionId = key === undefined ? router.forHeaders(headers) : router.forKey(encodeKey(key));
     if (!builders.has(partitionId)) builders.set(partitionId, new BatchBuilder());
     addEncoded(builders.get(partitionId) as BatchBuilder, message);
   }

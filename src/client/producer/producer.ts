@@ -267,6 +267,8 @@ export class Producer<T = Payload> implements AsyncDisposable {
       partitionId = this.#router.forKey(key);
       // An older broker would refuse the batch, so there a key only picks the partition.
       if (!this.#laneOwner.link.storesKeys) key = undefined;
+    } else if (headers !== undefined && (options?.partitionId ?? this.#options.partition) === undefined) {
+      partitionId = this.#router.forHeaders(headers) ?? partitionId;
     }
 
     // A string's length is the least that it takes, which is close enough to decide on.

@@ -2,6 +2,7 @@ import { KEY_HASHES, type KeyHash, type KeyHashName } from '../../kernel/key-has
 import { BrokerError } from '../../protocol/errors.js';
 import type { BrokerCommands } from '../commands/broker-commands.js';
 import { hasCode } from '../errors.js';
+import { headerBytes } from '../messages/headers.js';
 import { openTopic, type TopicOptions } from '../topics.js';
 
 const REFRESH_MS = 5000;
@@ -12,14 +13,18 @@ type Broker = BrokerCommands & { readonly isConnected?: boolean };
 interface Layout {
   readonly partitionCount: number;
   readonly hash: KeyHash | undefined;
+  /** The name that the topic's `key_header` gives. */
+  readonly keyHeader?: Buffer | undefined;
 }
 
 async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> {
   try {
     const topic = await openTopic(link, options);
     const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
+    const keyHeader = String(topic.options.get('key_header')?.value ?? 'none');
     return {
       partitionCount: topic.partitionCount,
+      keyHeader: keyHeader === 'none' ? undefined : Buffer.from(keyHeader),
       hash: KEY_HASHES[keyHash?.value as KeyHashName] ?? KEY_HASHES.xxh32,
     };
   } catch (error) {
@@ -75,6 +80,13 @@ export class Router {
     const count = this.partitionCount;
     // Unless all three are plainly 32 bits, V8 takes a floating-point remainder, which costs more than the hash.
     return count === 1 ? 0 : ((hash(key) >>> 0) % (count >>> 0)) | 0;
+  }
+
+  /** Undefined unless the topic takes its key from one of these headers. Compaction needs a key in one partition. */
+  forHeaders(headers: Uint8Array | undefined): number | undefined {
+    const { keyHeader } = this.#layout;
+    const key = keyHeader && headers && headerBytes(headers, keyHeader);
+    return key?.length ? this.forKey(key) : undefined;
   }
 
   refresh(): void {

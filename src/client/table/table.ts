@@ -148,7 +148,7 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
 
   #checkWritable(key: Key): void {
     if (this.#isStopped) throw this.#endReason();
-    if (key === undefined) throw invalidArgument("A table's value needs a key.");
+    if (key === undefined) throw invalidArgument('A write to a table needs a key.');
   }
 
   /** Writes are not applied directly, so that every table sees all writers' in the topic's order. */

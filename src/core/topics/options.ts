@@ -107,7 +107,7 @@ const OPTIONS = new Map(
     key_hash: option(
       choice(...KEY_HASH_NAMES),
       (config) => config.topic.keyHash,
-      "How a key picks its partition. A topic created by one of Iggy's SDKs defaults to xxh32.",
+      "How a key picks its partition. A topic created by one of Iggy's SDKs, or with a key_header, defaults to xxh32.",
     ),
     deduplication: option(
       flag,
@@ -160,7 +160,8 @@ export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, confi
     readValues(given).filter((entry): entry is [string, Value] => entry[1] !== undefined),
   );
   const defaults = Object.fromEntries([...OPTIONS].map(([key, { fallback }]) => [key, fallback(config)]));
-  if (byOfficialSdk) defaults.key_hash = 'xxh32';
+  // A header is how Iggy's SDKs name a key that they hash themselves, and other writers must pick the same partition.
+  if (byOfficialSdk || (chosen.key_header ?? NO_HEADER) !== NO_HEADER) defaults.key_hash = 'xxh32';
   if (chosen.enforce_fsync) {
     defaults.durability = 'persisted';
     defaults.consumer_offset_durability = 'persisted';
