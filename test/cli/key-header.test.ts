@@ -58,3 +58,12 @@ test('compaction is switched on without a new name, and mistakes name their flag
     stderr: expect.stringContaining('--tombstone-retention'),
   });
 });
+
+test('a list of keys to delete may have blank lines, and a space around a key draws one warning', async () => {
+  await galgo.admin.createTopic('s', 'padded');
+  expect(await galgo.run('message delete s padded', 'ann \n  \n bob\n')).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/Sent 2 tombstones.*Skipped 1 empty line/),
+    stderr: expect.stringMatching(/^[^\n]*"ann " begins or ends with a space[^\n]*\n$/),
+  });
+});

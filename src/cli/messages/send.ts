@@ -10,7 +10,7 @@ import {
 import { addEncoded, batchesByKey, type Encoded } from '../../client/producer/partitioned-batches.js';
 import { Router } from '../../client/producer/router.js';
 import { MiB } from '../../config/quantities.js';
-import { CliError, kindOf } from '../failure.js';
+import { CliError, kindOf, warn } from '../failure.js';
 import { counted } from '../output.js';
 import { startProgress } from '../progress.js';
 import type { Session } from '../session.js';
@@ -34,9 +34,18 @@ const MAX_ROUTING_KEY_BYTES = 255;
 /** About what a message takes in a batch, beside its contents. */
 const FRAME_BYTES = 48;
 
-function keyed(text: string, payload: string | null, { keyEncoding }: SendOptions): Encoded | string {
-  const key = parseKey(text, keyEncoding);
-  return typeof key === 'string' ? `its key ${key}.` : { key, payload };
+/** Warns of the first key with a space at an end, which looks like another key and does not delete or replace it. */
+function keyReader({ keyEncoding }: SendOptions) {
+  let hasWarned = false;
+  return (text: string, payload: string | null): Encoded | string => {
+    const key = parseKey(text, keyEncoding);
+    if (typeof key === 'string') return `its key ${key}.`;
+    if (!hasWarned && text !== text.trim()) {
+      hasWarned = true;
+      warn(`The key ${JSON.stringify(text.slice(0, 64))} begins or ends with a space, which is part of it.`);
+    }
+    return { key, payload };
+  };
 }
 
 export function send(
@@ -46,12 +55,13 @@ export function send(
   payloads: string[],
 ) {
   const { keySeparator } = session.options;
+  const keyed = keyReader(session.options);
   return sendLines(session, stream, topic, payloads, 'message', (line) => {
     if (keySeparator === undefined) return { payload: line };
     const at = line.indexOf(keySeparator);
     if (at < 0 && line.trim() === '') return EMPTY_LINE;
     if (at < 0) return `it has no ${JSON.stringify(keySeparator)} after its key.`;
-    return keyed(line.slice(0, at), line.slice(at + keySeparator.length), session.options);
+    return keyed(line.slice(0, at), line.slice(at + keySeparator.length));
   });
 }
 
@@ -64,7 +74,10 @@ export async function deleteKeys(
   await session.confirm(
     `Delete ${keys.length > 0 ? counted(keys.length, 'key') : 'keys'} in topic ${topic}?`,
   );
-  await sendLines(session, stream, topic, keys, 'tombstone', (line) => keyed(line, null, session.options));
+  const keyed = keyReader(session.options);
+  await sendLines(session, stream, topic, keys, 'tombstone', (line) =>
+    line.trim() === '' ? EMPTY_LINE : keyed(line, null),
+  );
 }
 
 async function sendLines(
