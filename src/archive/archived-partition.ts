@@ -336,7 +336,9 @@ export class ArchivedPartition {
       const isRival = (other: ArchivedSegment) =>
         other.firstOffset === firstOffset && other.digest !== digest;
       const isArchivedOnly = nextOffset <= this.#firstLocalOffset;
-      if (isArchivedOnly && (ledger.segments.some(isRival) || this.#offered.some(isRival))) continue;
+      // The ledger can still come to name the last offer, but no earlier one.
+      const lastOffer = this.#offered.filter((offer) => offer.firstOffset === firstOffset).slice(-1);
+      if (isArchivedOnly && (ledger.segments.some(isRival) || lastOffer.some(isRival))) continue;
       await removeOtherBlobs(segment, this.#shelf);
       for (const offset of folders.filter((offset) => offset > firstOffset && offset < nextOffset))
         await vault.store.removeFolder(`${home}/${segmentFolder(partition, offset)}/`);
