@@ -38,11 +38,16 @@ describe.each(SECURE_WAYS)('over $name', (way) => {
     const { broker, root, certs } = await brokerOver(way, { tls: { require_client_certificate: true } });
     expect(await outcome(broker.connect())).toEqual(REFUSED);
     const { id } = await root.createStream('other');
+    for (const stream of ['s', 'other'])
+      await root.createTopic(stream, 'table', { options: { cleanup: 'compact' } });
     const tls = await holding(await issue(certs.directory, { ...ROOT, namespace: 's' }, inDays(1)));
     for (const client of [await broker.connect({ tls }), await broker.connect({ ...ROOT, tls })]) {
       expect(await outcome(client.send(at(0), ['a']))).toBe('done');
       expect((await client.getStreams()).map(({ name }) => name)).toEqual(['s']);
+      expect(await outcome(client.manage('topics.compact', { stream: 's', topic: 'table' }))).toBe('done');
       const outside = [
+        ...['other', id].map((stream) => client.manage('topics.compact', { stream, topic: 'table' })),
+        client.manage('system.reloadCertificates', { stream: 's', topic: 'table' }),
         ...['other', id, 'missing', 99].map((stream) => client.getStream(stream)),
         client.createStream('new'),
         client.updateStream('s', { name: 'new' }),

@@ -1,4 +1,5 @@
 import { z } from 'zod/v3';
+import type { Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { finishAll } from '../topics/live-topics.js';
@@ -10,6 +11,17 @@ import type { Operations } from './operations.js';
 
 const identifier = z.union([z.string().min(1), z.number().int().nonnegative()]);
 const IN_TOPIC = z.object({ stream: identifier, topic: identifier });
+
+const NAME = 'topics.compact';
+
+/** Undefined for any other operation, and for input that names no topic. */
+export function streamToCompact({ name, input }: Commands['manage']): string | number | undefined {
+  try {
+    return name === NAME ? IN_TOPIC.parse(JSON.parse(input)).stream : undefined;
+  } catch {
+    return undefined;
+  }
+}
 
 function totalsOf({ partitions }: LiveTopic) {
   return {
@@ -45,8 +57,8 @@ async function compactTopic(topic: LiveTopic) {
 
 /** Whoever may purge a topic may compact it too. */
 export function addCompaction(operations: Operations, view: CoordinatorView): void {
-  operations.add('manage', 'topics.compact', IN_TOPIC, (names) => compactTopic(topicOf(view, names)));
-  operations.grant('topics.compact', IN_TOPIC, (names, { rights }) => {
+  operations.add('manage', NAME, IN_TOPIC, (names) => compactTopic(topicOf(view, names)));
+  operations.grant(NAME, IN_TOPIC, (names, { rights }) => {
     const stream = view.state.streams.get(names.stream);
     return rights.has(Right.manageTopic, stream?.id, stream?.topics.get(names.topic)?.id);
   });

@@ -2,6 +2,7 @@
 import type { Command, CommandKind, InStream } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { CatalogState } from '../catalog/state.js';
+import { streamToCompact } from './compact.js';
 
 /** Tokens are not among these, as one would carry its user's rights out of the namespace. */
 const HARMLESS: ReadonlySet<CommandKind> = new Set([
@@ -20,7 +21,7 @@ const HARMLESS: ReadonlySet<CommandKind> = new Set([
 function isInside(state: CatalogState, command: Command, namespace: string): boolean {
   if (command.kind === 'createStream') return command.name === namespace;
   if (command.kind === 'updateStream' && command.name !== namespace) return false;
-  const { stream } = command as Partial<InStream>;
+  const stream = command.kind === 'manage' ? streamToCompact(command) : (command as Partial<InStream>).stream;
   if (stream === undefined) return HARMLESS.has(command.kind);
   return (state.streams.get(stream)?.name ?? stream) === namespace;
 }
