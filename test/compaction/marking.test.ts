@@ -164,11 +164,11 @@ test('small neighbours are merged, but not across damage, the segment size or to
 
 test('after many passes, a tombstone expires a little late and never early', () => {
   const written = new CompactionHistory(undefined, 0);
-  for (let pass = 1; pass <= 5000; pass++) written.noteCleaned(pass, pass);
+  for (let pass = 1; pass <= 5000; pass++) written.cleaned.note(pass, pass);
   const history = new CompactionHistory(written.encode(), 5000);
   expect(written.encode().length).toBeLessThan(2048);
   for (const age of [1, 10, 100, 1000, 3000]) {
-    expect(history.cleanedBelowAt(5000 - age)).toBeLessThanOrEqual(5000 - age);
-    expect(history.cleanedBelowAt(5000 - age)).toBeGreaterThanOrEqual(5000 - age * 1.5);
+    expect(history.cleaned.offsetAt(5000 - age)).toBeLessThanOrEqual(5000 - age);
+    expect(history.cleaned.offsetAt(5000 - age)).toBeGreaterThanOrEqual(5000 - age * 1.5);
   }
 });

@@ -189,3 +189,39 @@ test('keys that come from a header or from routing are compacted like the others
   const tooLong = root.updateTopic('s', 't', { options: { key_header: 'é'.repeat(33) } });
   await expect(tooLong).rejects.toThrow(/1 to 64 bytes/);
 });
+
+test('a compressed batch does not swell when it is thinned after compression was switched off', async () => {
+  const { root } = await withTopic({ options: { ...COMPACTED, compression_algorithm: 'gzip' } });
+  await root.send(
+    at(0),
+    [...'abcda'].map((key) => set(key, 'x'.repeat(100_000))),
+  );
+  await root.updateTopic('s', 't', { options: { compression_algorithm: 'none' } });
+  const { bytesBefore, bytesAfter } = await compact(root);
+  expect(bytesAfter).toBeLessThan(bytesBefore);
+  expect((await messagesOf(root)).map(({ payload }) => payload.length)).toEqual(Array(4).fill(100_000));
+});
+
+test('a segment that could not be read is tried again, though nothing more is written', async () => {
+  const settings = { storage: { segment_size: '4 KiB', retention_interval: '10ms' } };
+  const { broker, root } = await withTopic({ settings });
+  await root.send(at(0), [set('a', 'x'.repeat(4096))]);
+  await root.send(at(0), [set('a', '2')]);
+  const [first] = filesOf(broker).filter((file) => file.endsWith('.log'));
+  flipBit(first, 1000);
+  await root.updateTopic('s', 't', { options: COMPACTED });
+  await expect(compact(root)).rejects.toThrow(/is damaged at byte 0/);
+  flipBit(first, 1000);
+  await expect.poll(async () => (await partitionOf(root)).messageCount, SOON).toBe(1);
+});
+
+test('the broker warns that keys move when a compacted topic with messages is resized', async () => {
+  const { broker, root } = await withTopic({ options: COMPACTED });
+  const resize = (kind) => root[kind]('s', 't', 1);
+  await resize('createPartitions');
+  await root.send(at(0), [set('a', '1')]);
+  expect(broker.log()).not.toContain('keys move');
+  await resize('createPartitions');
+  await resize('deletePartitions');
+  expect(broker.log().match(/keys move/g)).toHaveLength(2);
+});

@@ -3,7 +3,7 @@ import type { Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { PartitionRoute } from '../../protocol/records.js';
 import type { LiveTopic } from '../topics/live-topic.js';
-import { optionValue } from '../topics/options.js';
+import { isCompacted, optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
 import type { CoordinatorView } from '../view.js';
 import { checkCount, Limits } from './checks.js';
@@ -39,6 +39,16 @@ function topicToResize(
   return topic;
 }
 
+/** Allowed, as in Kafka, since those who pick their partitions themselves lose nothing by it. */
+function warnOfMovedKeys(view: CoordinatorView, topic: LiveTopic): void {
+  if (!isCompacted(topic.entry.options) || topic.partitions.every(({ log }) => log.messageCount === 0))
+    return;
+  view.logger.warn(
+    idsOf(topic),
+    'A compacted topic has another number of partitions, so keys move. A key keeps its last value in its old partition, also after it is deleted in its new one.',
+  );
+}
+
 export const partitionCommands: Entries<
   'createPartitions' | 'deletePartitions' | 'deleteSegments' | 'getPartitionRoute'
 > = {
@@ -54,6 +64,7 @@ export const partitionCommands: Entries<
       throw new BrokerError('cannotCreatePartition', message);
     }
     await commit({ type: 'createPartitions', ...idsOf(topic), count: command.count, createdAt: view.now() });
+    warnOfMovedKeys(view, topic);
   }),
 
   deletePartitions: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
@@ -63,6 +74,7 @@ export const partitionCommands: Entries<
       throw new BrokerError('invalidPartitionsCount', message);
     }
     await commit({ type: 'deletePartitions', ...idsOf(topic), count: command.count });
+    warnOfMovedKeys(view, topic);
   }),
 
   deleteSegments: blocking(Right.manageTopic, async ({ view, command }) =>

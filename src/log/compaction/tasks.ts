@@ -9,7 +9,7 @@ import { recordAt } from '../packed-record.js';
 import { type WalkStep, walkRecords } from '../record-walk.js';
 import { Marker } from './marker.js';
 import { type Spool, type SpoolReader, SpoolWriter } from './spill.js';
-import { type RemovalRule, Thinner, thresholdOf } from './thinner.js';
+import { isYoung, type RemovalRule, Thinner, thresholdOf } from './thinner.js';
 import { type Steps, Workspace, type WorkspaceOptions } from './workspace.js';
 
 const STEP_BYTES = 256 * 1024;
@@ -109,14 +109,15 @@ class Survey {
   fault: string | undefined;
 
   note({ kernel, at, firstOffset, timestamp }: WalkStep, rule: RemovalRule): void {
-    const threshold = thresholdOf(rule, timestamp, firstOffset + recordSpan(kernel.view, at));
+    const nextOffset = firstOffset + recordSpan(kernel.view, at);
+    const threshold = thresholdOf(rule, timestamp, nextOffset);
     const count = recordCount(kernel.view, at);
     const run = this.runs.at(-1);
     if (run?.threshold === threshold) run.count += count;
     else this.runs.push({ threshold, count });
     this.firstTimestamp ||= timestamp;
     this.lastTimestamp = timestamp;
-    if (timestamp > rule.removableUpTo) this.young ??= { offset: firstOffset, timestamp };
+    if (isYoung(rule, timestamp, nextOffset)) this.young ??= { offset: firstOffset, timestamp };
   }
 }
 

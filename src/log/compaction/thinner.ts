@@ -8,7 +8,7 @@ import {
   recordSpan,
   writeGapRecord,
 } from '../../kernel/records.js';
-import { packRecords, recordAt } from '../packed-record.js';
+import { isCompressed, packRecords, recordAt } from '../packed-record.js';
 import { SET_ASIDE_FLAG } from '../record-walk.js';
 import { recordBytes } from '../record-writer.js';
 import type { SpoolReader } from './spill.js';
@@ -22,16 +22,20 @@ const STAND_IN_BODY_BYTES = 8;
 const NOTHING = Verdict.inFirstBucket;
 
 export interface RemovalRule {
-  /** A message that was stamped later stays. In microseconds. */
+  /** A message that was stamped later stays, in microseconds, */
   readonly removableUpTo: number;
+  /** unless it lies below this. A clock that once ran ahead leaves stamps that would not come of age. */
+  readonly oldBelow: number;
   readonly dropsTombstonesBelow: number;
-  /** Whether a record that loses some of its messages is compressed. */
-  readonly compresses?: boolean | undefined;
+}
+
+export function isYoung(rule: RemovalRule, timestamp: number, nextOffset: number): boolean {
+  return timestamp > rule.removableUpTo && nextOffset > rule.oldBelow;
 }
 
 /** The lowest verdict for which a message of this record goes. */
 export function thresholdOf(rule: RemovalRule, timestamp: number, nextOffset: number): number {
-  if (timestamp > rule.removableUpTo) return NOTHING;
+  if (isYoung(rule, timestamp, nextOffset)) return NOTHING;
   return nextOffset <= rule.dropsTombstonesBelow ? Verdict.lastTombstone : Verdict.superseded;
 }
 
@@ -127,7 +131,8 @@ export class Thinner {
 
   #thin(record: Buffer, at: number, count: number): void {
     const { kernel, options } = this.#work;
-    const { compresses = false } = this.#rule;
+    // As it was, whatever the topic does now, or a run could outgrow its file and the disk.
+    const compresses = isCompressed(kernel, at);
     this.#work.unpack(record, at);
     kernel.dropFrames(at, this.#fates.subarray(0, count));
     if (!compresses && !options.keyring.encrypts) return;

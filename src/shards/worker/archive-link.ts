@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { BroadcastChannel } from 'node:worker_threads';
 import pLimit from 'p-limit';
 import type { ArchivedSegment, SegmentExtent } from '../../log/archive-ledger.js';
+import type { RemovalRule } from '../../log/compaction/thinner.js';
 import { ARCHIVING_DIRECTORY } from '../../log/data-directory.js';
 import type { Disk } from '../../log/disk.js';
 import { Reserve } from '../../log/reserve.js';
@@ -45,18 +46,14 @@ export interface GapsRequest extends Pick<FetchRequest, 'partition' | 'offset' |
 }
 
 /** One pass of compaction: the messages below `toOffset` supersede earlier ones of their keys. */
-export interface CompactionPass {
+export interface CompactionPass extends RemovalRule {
   readonly toOffset: number;
-  readonly dropsTombstonesBelow: number;
-  /** A message with a later stamp is too young to go. */
-  readonly removableUpTo: number;
   readonly memoryBytes: number;
 }
 
 /** Asks for compacted copies of the segments that only the archive holds. The answer is those that changed. */
 export interface CompactRequest extends CompactionPass {
   readonly kind: 'compact';
-  readonly compresses: boolean;
   readonly partition: string;
   readonly segments: readonly ArchivedSegment[];
 }

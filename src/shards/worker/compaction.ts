@@ -70,7 +70,14 @@ export class PartitionCompaction implements Compacted {
     this.#owner = owner;
     this.#spec = spec;
     this.#settings = spec.settings;
-    this.#history = new CompactionHistory(stored.readSideFile(HISTORY_STEM), parts.store.steadyNow());
+    // The history is saved before the first gap is made. Where it is lost, any tombstone may have gone.
+    const hasGaps = stored.log.mayHaveGaps || (owner.archive?.gapCount ?? 0) > 0;
+    const saved = stored.readSideFile(HISTORY_STEM);
+    this.#history = new CompactionHistory(
+      saved,
+      parts.store.steadyNow(),
+      hasGaps ? stored.log.nextOffset : 0,
+    );
   }
 
   get tombstoneHorizon(): number {
@@ -99,7 +106,7 @@ export class PartitionCompaction implements Compacted {
       this.#queued = undefined;
       const { signal } = this.#abort;
       try {
-        return await this.#pass(compactor, signal);
+        return await this.#passes(compactor, signal);
       } catch (error) {
         signal.throwIfAborted();
         this.#hasFailed = true;
@@ -144,7 +151,7 @@ export class PartitionCompaction implements Compacted {
     const { scannedBelow, youngSince, tombstonesFrom } = this.#history;
     const now = store.steadyNow();
     const hasNew = log.nextOffset > Math.max(scannedBelow, this.#owner.firstOffset);
-    const rule = this.#ruleAt(now, compaction, scannedBelow);
+    const rule = this.#ruleAt(now, compaction);
     if (!hasNew && !(youngSince < rule.removableUpTo) && rule.dropsTombstonesBelow <= tombstonesFrom)
       return false;
 
@@ -160,12 +167,27 @@ export class PartitionCompaction implements Compacted {
     return now - this.#waitsSince >= Math.max(leastWait, log.sizeBytes * WAIT_MICROSECONDS_FOR_A_BYTE);
   }
 
-  #ruleAt(now: number, { minAgeMs, tombstoneMs }: CompactionSettings, toOffset: number): RemovalRule {
+  #ruleAt(now: number, { minAgeMs, tombstoneMs }: CompactionSettings): RemovalRule {
+    const { seen, cleaned } = this.#history;
+    const dropsTombstonesBelow = cleaned.offsetAt(now - tombstoneMs * 1000);
+    if (minAgeMs === 0) return { removableUpTo: Infinity, oldBelow: 0, dropsTombstonesBelow };
+    const removableUpTo = now - minAgeMs * 1000;
+    return { removableUpTo, oldBelow: seen.offsetAt(removableUpTo), dropsTombstonesBelow };
+  }
+
+  /**
+   * A tombstone that is not kept at all still takes a second pass. If the horizon rose while its values could be read,
+   * a reader who began in between would get a value, miss the tombstone, and see no sign of it.
+   */
+  async #passes(compactor: Compactor, signal: AbortSignal): Promise<CompactionFigures> {
+    const first = await this.#pass(compactor, signal);
+    const { cleaned, tombstonesFrom } = this.#history;
+    if (this.#settings.compaction?.tombstoneMs !== 0 || cleaned.lastOffset <= tombstonesFrom) return first;
+    const second = await this.#pass(compactor, signal);
     return {
-      removableUpTo: minAgeMs === 0 ? Infinity : now - minAgeMs * 1000,
-      dropsTombstonesBelow:
-        tombstoneMs === 0 ? toOffset : this.#history.cleanedBelowAt(now - tombstoneMs * 1000),
-      compresses: this.#settings.compress,
+      removedMessages: first.removedMessages + second.removedMessages,
+      removedTombstones: first.removedTombstones + second.removedTombstones,
+      freedBytes: first.freedBytes + second.freedBytes,
     };
   }
 
@@ -183,7 +205,7 @@ export class PartitionCompaction implements Compacted {
     };
 
     const toOffset = log.nextOffset;
-    const rule = this.#ruleAt(store.steadyNow(), compaction, toOffset);
+    const rule = this.#ruleAt(store.steadyNow(), compaction);
     await withFiles(() => this.#prepare(rule));
     const { memoryBytes } = compactions;
     const parts = {
@@ -206,13 +228,12 @@ export class PartitionCompaction implements Compacted {
       meter?.add(Count.compactedMessages, removedFromArchive);
       return withFiles(() => compactLog(parts, toOffset, { ...rule, dropsTombstonesBelow }, limits));
     };
-    const { removableUpTo, dropsTombstonesBelow } = rule;
     signal.throwIfAborted();
     const outcome = await (archive
       ? archive
-          .compacting({ toOffset, dropsTombstonesBelow, removableUpTo, memoryBytes }, compactLocal)
+          .compacting({ ...rule, toOffset, memoryBytes }, compactLocal)
           .finally(() => signal.aborted || this.#owner.rewritten())
-      : compactLocal(dropsTombstonesBelow));
+      : compactLocal(rule.dropsTombstonesBelow));
     await withFiles(() => this.#conclude(outcome, toOffset, rule));
     this.#hasFailed = false;
     meter?.add(Count.compactions, 1);
@@ -225,6 +246,8 @@ export class PartitionCompaction implements Compacted {
     const toOffset = log.nextOffset;
     log.roll();
     await log.sync();
+    this.#history.seen.note(toOffset, this.#parts.store.steadyNow());
+    if (toOffset > 0 && this.#history.scannedBelow === 0) await this.#saveHistory();
     // Only the log is replayed, so the producers and ids of messages that may go must have been saved.
     for (const checkpoint of this.#owner.appender.checkpoints) {
       if (checkpoint.lacksBelow(toOffset)) await checkpoint.save();
@@ -236,21 +259,23 @@ export class PartitionCompaction implements Compacted {
   async #conclude({ segments }: PassOutcome, toOffset: number, rule: RemovalRule): Promise<void> {
     const history = this.#history;
     const now = this.#parts.store.steadyNow();
-    const archivedOffset = this.#owner.archive?.offsetBefore(rule.removableUpTo + 1);
+    const { archive } = this.#owner;
+    const isArchiveOld = rule.oldBelow >= this.#stored.log.firstOffset;
+    const archivedOffset = isArchiveOld ? undefined : archive?.offsetBefore(rule.removableUpTo + 1);
     const young =
       archivedOffset === undefined
         ? segments.find((segment) => segment.young)?.young
-        : { offset: archivedOffset, timestamp: now };
+        : { offset: Math.max(archivedOffset, rule.oldBelow), timestamp: now };
     const faulty = segments.find(({ fault }) => fault !== undefined);
     const hasArchived = this.#owner.firstOffset < this.#stored.log.firstOffset;
     const withTombstones = hasArchived
       ? 0
       : segments.find(({ tombstoneCount }) => tombstoneCount > 0)?.firstOffset;
-    history.scannedBelow = toOffset;
-    history.youngSince = young?.timestamp ?? Infinity;
+    history.scannedBelow = faulty?.firstOffset ?? toOffset;
+    history.youngSince = young ? Math.min(young.timestamp, now) : Infinity;
     history.tombstonesFrom = Math.max(withTombstones ?? Infinity, rule.dropsTombstonesBelow);
     const cleanedBelow = Math.min(toOffset, young?.offset ?? Infinity, faulty?.firstOffset ?? Infinity);
-    history.noteCleaned(cleanedBelow, now);
+    if (!archive?.hidesSegments) history.cleaned.note(cleanedBelow, now);
     if (toOffset > 0) await this.#saveHistory();
     if (faulty === undefined) return;
     const advice =

@@ -56,6 +56,11 @@ export class PartitionArchive {
     return this.isOn ? this.#ledger.state.countBelow(this.#log.firstOffset) : 0;
   }
 
+  /** Whether some lie in front of the log that readers would see if archiving were on. */
+  get hidesSegments(): boolean {
+    return !this.isOn && this.#ledger.state.countBelow(this.#log.firstOffset) > 0;
+  }
+
   /** How many offsets without a message readers see in front of the log. */
   get gapCount(): number {
     const { gapCount, segments } = this.#ledger.state;
@@ -140,13 +145,12 @@ export class PartitionArchive {
     await this.#log.deleteSegments(0);
     const segments = state.segments.slice(0, state.countBelow(this.#log.firstOffset));
     if (segments.length > 0) {
-      if (!this.isOn) return undefined;
+      if (this.hidesSegments) return undefined;
       const request = {
         ...pass,
         kind: 'compact',
         partition: this.#key,
         segments,
-        compresses: this.#settings.compress,
       } as const;
       const compacted = await this.#link.compact(request);
       if (this.#isClosed) throw partitionGone();

@@ -25,6 +25,8 @@ export class Stage {
   medium = new DirectoryNode();
   /** The codes that a call may fail with. One is then its value. */
   refusals = [];
+  /** How far the wall clock is ahead. */
+  skewMs = 0;
   #random = new Random(1);
   #serial = 0;
 
@@ -46,7 +48,7 @@ export class Stage {
     if (this.disk) this.disk.isDead = true;
     const random = this.#random;
     const disk = new SimulatedDisk(this.medium, random);
-    const wallClock = (nowMs) => 1.8e15 + Math.floor(nowMs * 1000);
+    const wallClock = (nowMs) => 1.8e15 + Math.floor((nowMs + this.skewMs) * 1000);
     this.disk = disk;
     this.process = new Process({
       disk,
