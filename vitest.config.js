@@ -4,9 +4,11 @@ import { defineConfig } from 'vitest/config';
 /** Most of these need a browser or a server of another kind. They would take `npm test` past five minutes. */
 const SLOW = [
   'test/**/*.slow.test.ts',
+  'test/apps/guests.test.ts',
   'test/archive/s3.test.ts',
   'test/bench/command.test.ts',
   'test/connectors/postgres.test.ts',
+  'test/connectors/runner.test.ts',
   'test/dashboard/dashboard.test.ts',
   'test/metrics/telemetry.test.ts',
   'test/transports/browser.test.ts',
