@@ -1,12 +1,7 @@
-import { readU64 } from '../../base/integers.js';
 import { Count, type Meter } from '../../base/meter.js';
 import type { Kernel } from '../../kernel/kernel.js';
-import { BatchHeader, RecordHeader } from '../../kernel/layouts.js';
-import { recordSpan } from '../../kernel/records.js';
 import { LogError } from '../../log/errors.js';
-import { isPacked, verifyStored } from '../../log/packed-record.js';
-import type { PartitionLog, Span } from '../../log/partition-log.js';
-import { recordsFrom } from '../../log/record-headers.js';
+import type { PartitionLog } from '../../log/partition-log.js';
 import { recordBytes } from '../../log/record-writer.js';
 import { POLL_HEADROOM_BYTES } from '../../protocol/message-data.js';
 import { nothingAt, type PollRequest, type Rendered, type Window } from '../messages.js';
@@ -14,12 +9,9 @@ import { MAX_WINDOW_REPLY_BYTES } from '../setup.js';
 import { CachedTail } from './cache.js';
 import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
-import { Unpacking } from './unpacking.js';
+import { covers, Reading } from './reading.js';
 import { type FileReply, readFrames, WholeRecords } from './whole-records.js';
-
-/** In front of records read from disk, so that one can become a reply where it lies. */
-const SPAN_HEADROOM_BYTES = POLL_HEADROOM_BYTES + BatchHeader.sizeBytes;
-const MAX_SPANS_FOR_A_POLL = 64;
+import { type Loaded, WindowLoader } from './window-loader.js';
 
 /** The reply's slab and the shared window are each held once, for the port to release. */
 export interface Built extends Rendered {
@@ -27,28 +19,16 @@ export interface Built extends Rendered {
   readonly frames?: FileReply['frames'] | undefined;
 }
 
-/** What one poll has read from disk, kept across its attempts. */
-export class Reading {
-  readonly windows: Window[] = [];
-  /** Verified records that must be unpacked before a reply can take from them. */
-  packed: Window | undefined;
-  failure: unknown;
-  /** That of its reader when it began. Windows of an earlier one serve no other poll. */
-  era = 0;
-  /** It has once left no room for its own reply, and now reads one window only. */
-  isCramped = false;
-}
-
 /** Makes the replies to one partition's polls from the cache, its window or the disk. */
 export class PartitionReader implements Reader {
   readonly #memory: ReadMemory;
-  readonly #log: PartitionLog;
+  readonly #loader: WindowLoader;
   readonly #partitionId: number;
   readonly #meter: Meter | undefined;
   readonly #tail: CachedTail;
   readonly #whole: WholeRecords;
   /** That of the poll under way, which takes it along if it has to wait for the disk. */
-  #reading = new Reading();
+  #reading: Reading;
   /** Records that the archive sent for the poll under way. */
   #fetched: Uint8Array | undefined;
   /** That of the poll under way: what follows is not yet for readers. */
@@ -69,7 +49,8 @@ export class PartitionReader implements Reader {
   constructor(memory: ReadMemory, log: PartitionLog, partitionId: number, meter: Meter | undefined) {
     this.#memory = memory;
     this.#meter = meter;
-    this.#log = log;
+    this.#loader = new WindowLoader(memory, log);
+    this.#reading = new Reading(memory.pool);
     this.#partitionId = partitionId;
     this.#tail = new CachedTail(memory.cache);
     this.#whole = new WholeRecords(memory, log, partitionId);
@@ -100,16 +81,19 @@ export class PartitionReader implements Reader {
       return true;
     }
     this.#activity = 'idle';
+    this.dropCopies();
+    return false;
+  }
+
+  dropCopies(): void {
     this.#tail.clear();
     this.#memory.dropWindow(this);
-    return false;
   }
 
   /** Compaction has removed messages that the cache and the window may still hold. */
   forget(): void {
     this.#era += 1;
-    this.#tail.clear();
-    this.#memory.dropWindow(this);
+    this.dropCopies();
   }
 
   /**
@@ -141,7 +125,7 @@ export class PartitionReader implements Reader {
       }
       if (outcome === undefined) {
         // What it had read may have lain in its own way, and then no release would come to wake it.
-        this.#release(this.#reading);
+        this.#reading.release();
         this.#reading.isCramped = true;
         if (this.#memory.pool.usedBytes === 0)
           outcome = this.#attempt(poll.request, offset, count, limitBytes);
@@ -153,9 +137,9 @@ export class PartitionReader implements Reader {
       this.#fetched = undefined;
       if (outcome instanceof Promise) {
         poll.reading = this.#reading;
-        this.#reading = new Reading();
+        this.#reading = new Reading(this.#memory.pool);
       } else {
-        this.#release(this.#reading);
+        this.#reading.release();
       }
     }
   }
@@ -182,17 +166,8 @@ export class PartitionReader implements Reader {
 
   /** Lets go of what the poll has read. */
   abandon(poll: Poll): void {
-    if (poll.reading) this.#release(poll.reading);
+    poll.reading?.release();
     poll.reading = undefined;
-  }
-
-  #release(reading: Reading): void {
-    reading.failure = undefined;
-    reading.isCramped = false;
-    this.#dropPacked(reading);
-    for (let window = reading.windows.pop(); window; window = reading.windows.pop()) {
-      this.#memory.pool.release(window.slabAt);
-    }
   }
 
   #attempt(poll: PollRequest, offset: number, count: number, limitBytes: number) {
@@ -240,16 +215,10 @@ export class PartitionReader implements Reader {
   }
 
   /** Undefined if there is no memory, or if the reply should end before a fault that the next poll will meet. */
-  #load(
-    startOffset: number,
-    offset: number,
-    totalCount: number,
-    maxBytes: number,
-  ): Window | Promise<void> | undefined {
-    const { kernel, pool, readAheadBytes } = this.#memory;
+  #load(startOffset: number, offset: number, totalCount: number, maxBytes: number): Loaded {
+    const { kernel, readAheadBytes } = this.#memory;
     const reading = this.#reading;
-    if (kernel.replyCount > 0 && this.#hasReadEnough(reading)) return undefined;
-    let slabAt = -1;
+    if (kernel.replyCount > 0 && reading.hasReadEnough) return undefined;
     try {
       if (reading.failure) throw reading.failure;
       // The log measures in offsets. Those to come are taken to have as many gaps as those so far.
@@ -259,150 +228,22 @@ export class PartitionReader implements Reader {
       const isInSequence =
         startOffset === this.#servedUpTo ||
         (startOffset > this.#servedUpTo && startOffset <= this.#sharedUpTo);
-      const wantedBytes = maxBytes - kernel.replyBytes;
-      const aheadBytes = isInSequence ? readAheadBytes : 0;
-      if (reading.packed && covers(reading.packed, offset)) {
-        return this.#unpack(reading.packed, offset, count, wantedBytes, aheadBytes);
-      }
-      this.#dropPacked(reading);
-      if (offset < this.#log.firstOffset) {
-        const window = this.#loadFetched(offset);
-        return window && window === reading.packed
-          ? this.#unpack(window, offset, count, wantedBytes, 0)
-          : window;
-      }
-      let span = this.#log.locate(offset, count, wantedBytes) as Span;
-      if (isInSequence && span.bytes <= Math.min(MAX_WINDOW_REPLY_BYTES, readAheadBytes / 2)) {
-        span = this.#log.locate(offset, Infinity, readAheadBytes) as Span;
-      }
-      slabAt = this.#allocate(SPAN_HEADROOM_BYTES + span.bytes);
-      if (slabAt < 0) return undefined;
-      if (!this.#isWarm(offset)) return this.#loadInBackground(reading, span, slabAt, offset);
-      this.#log.read(span, kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
-      const window = this.#verify(reading, span, slabAt, offset);
-      slabAt = -1;
-      return window === reading.packed
-        ? this.#unpack(window, offset, count, wantedBytes, aheadBytes)
-        : window;
+      const appetite = {
+        offset,
+        endOffset: offset + count,
+        wantedBytes: maxBytes - kernel.replyBytes,
+        aheadBytes: isInSequence ? readAheadBytes : 0,
+      };
+      return this.#loader.load(reading, appetite, this.#isWarm(offset), this.#fetched);
     } catch (error) {
-      if (slabAt >= 0) pool.release(slabAt);
       if (error instanceof LogError && kernel.replyCount > 0) return undefined;
       throw error;
     }
   }
 
-  /** A poll that filled the pool with what it read would wait for ever for room for its reply. */
-  #hasReadEnough({ windows, isCramped }: Reading): boolean {
-    if (isCramped) return true;
-    let bytes = 0;
-    for (const { slabAt, endAt } of windows) bytes += endAt - slabAt;
-    return windows.length >= MAX_SPANS_FOR_A_POLL || bytes >= this.#memory.pool.capacityBytes / 4;
-  }
-
-  /** Old data may take the disk a while, and writers must not wait for that. */
-  async #loadInBackground(reading: Reading, span: Span, slabAt: number, offset: number): Promise<void> {
-    try {
-      await this.#log.readInBackground(span, this.#memory.kernel.bytes, slabAt + SPAN_HEADROOM_BYTES);
-      this.#verify(reading, span, slabAt, offset);
-    } catch (error) {
-      this.#memory.pool.release(slabAt);
-      // A segment that retention took meanwhile is no fault: the next attempt starts after it.
-      if (!span.segment.isRemoved) reading.failure = error;
-    }
-  }
-
-  #loadFetched(offset: number): Window | undefined {
-    const { kernel, pool } = this.#memory;
-    const records = this.#fetched && recordsFrom(this.#fetched, offset);
-    const slabAt = records ? this.#allocate(SPAN_HEADROOM_BYTES + records.length) : -1;
-    if (records === undefined || slabAt < 0) return undefined;
-    const startAt = slabAt + SPAN_HEADROOM_BYTES;
-    const endAt = startAt + records.length;
-    kernel.bytes.set(records, startAt);
-    for (let at = startAt; at < endAt; at += recordBytes(kernel, at)) {
-      if (verifyStored(kernel, at)) continue;
-      pool.release(slabAt);
-      throw new LogError('DAMAGED', `The archive's copy of the messages from offset ${offset} is damaged.`);
-    }
-    return this.#addWindow(this.#reading, slabAt, startAt, endAt);
-  }
-
   #isWarm(offset: number): boolean {
     const age = this.#memory.writePeriod - this.#period;
     return age <= 1 && offset >= (age === 0 ? this.#earlierPeriodOffset : this.#periodOffset);
-  }
-
-  #verify(reading: Reading, span: Span, slabAt: number, offset: number): Window {
-    const { kernel } = this.#memory;
-    const { startAt, endAt } = this.#log.checkSpan(kernel, span, slabAt + SPAN_HEADROOM_BYTES, offset);
-    return this.#addWindow(reading, slabAt, startAt, endAt);
-  }
-
-  #addWindow(reading: Reading, slabAt: number, startAt: number, endAt: number): Window {
-    const { kernel } = this.#memory;
-    const firstOffset = readU64(kernel.view, startAt + RecordHeader.firstOffsetAt);
-    let nextOffset = firstOffset;
-    let hasPacked = false;
-    for (let at = startAt; at < endAt; at += recordBytes(kernel, at)) {
-      nextOffset += recordSpan(kernel.view, at);
-      hasPacked ||= isPacked(kernel, at);
-    }
-    const window = { slabAt, startAt, endAt, firstOffset, nextOffset };
-    if (hasPacked) reading.packed = window;
-    else reading.windows.push(window);
-    return window;
-  }
-
-  /** Trades `packed` for a window of plain records. Undefined if there is no memory. */
-  #unpack(packed: Window, offset: number, count: number, wantedBytes: number, aheadBytes: number) {
-    const { kernel, pool, compressor } = this.#memory;
-    const reading = this.#reading;
-    const unpacking = new Unpacking(kernel, packed, {
-      offset,
-      endOffset: offset + count,
-      wantedBytes,
-      aheadBytes,
-    });
-    let { slabAt, startAt } = packed;
-    if (unpacking.fitsInPlace) {
-      reading.packed = undefined;
-    } else {
-      unpacking.copyOut();
-      this.#dropPacked(reading);
-      slabAt = this.#allocate(SPAN_HEADROOM_BYTES + unpacking.plainBytes);
-      if (slabAt < 0) return undefined;
-      startAt = slabAt + SPAN_HEADROOM_BYTES;
-    }
-    try {
-      const window = unpacking.writeTo(slabAt, startAt, this.#log, compressor);
-      if (window instanceof Promise) return this.#awaitInflated(reading, slabAt, window);
-      reading.windows.push(window);
-      return window;
-    } catch (error) {
-      pool.release(slabAt);
-      throw error;
-    }
-  }
-
-  async #awaitInflated(reading: Reading, slabAt: number, window: Promise<Window>): Promise<void> {
-    try {
-      reading.windows.push(await window);
-    } catch (error) {
-      this.#memory.pool.release(slabAt);
-      reading.failure = error;
-    }
-  }
-
-  #dropPacked(reading: Reading): void {
-    if (reading.packed) this.#memory.pool.release(reading.packed.slabAt);
-    reading.packed = undefined;
-  }
-
-  #allocate(bytes: number): number {
-    const { pool } = this.#memory;
-    let ownsOverflow = false;
-    for (const { slabAt } of this.#reading.windows) ownsOverflow ||= pool.isOverflow(slabAt);
-    return pool.allocate(bytes, ownsOverflow);
   }
 
   #render(poll: PollRequest, offset: number, count: number, bytes: number): Built | undefined {
@@ -426,7 +267,7 @@ export class PartitionReader implements Reader {
       };
     }
 
-    const slabAt = this.#allocate(POLL_HEADROOM_BYTES + bytes);
+    const slabAt = this.#reading.allocate(POLL_HEADROOM_BYTES + bytes);
     if (slabAt < 0) return undefined;
     const startAt = slabAt + POLL_HEADROOM_BYTES;
     kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, startAt);
@@ -465,8 +306,4 @@ export class PartitionReader implements Reader {
     if (memory.windowOf(this) !== window) memory.keepWindow(this, window);
     return isShared ? window : undefined;
   }
-}
-
-function covers(window: Window, offset: number): boolean {
-  return offset >= window.firstOffset && offset < window.nextOffset;
 }

@@ -1,7 +1,7 @@
 import type { AppendRequest, PollRequest } from '../messages.js';
 import type { Gap } from './gaps.js';
 import type { HeldRead } from './held-read.js';
-import type { Reading } from './partition-reader.js';
+import type { Reading } from './reading.js';
 
 export interface PollQueue {
   /** The poll must be answered now, if it waits for memory. */

@@ -11,10 +11,14 @@ import type { Chore, ShardLoop } from './shard-loop.js';
 
 /** A partition that nobody polls for one or two of these gives up its window and its place in the cache. */
 const IDLE_MS = 2000;
+/** Copies in memory are served unchecked, which is allowed for a minute. This leaves time for a port's use of a window. */
+const KEEP_COPIES_MS = 45_000;
 
 export interface Reader {
   /** Called every so often. False if it has been idle, and has let go of everything. */
   tidy(): boolean;
+  /** Gives up its window and its place in the cache, so that the next poll verifies what it reads. */
+  dropCopies(): void;
 }
 
 /** What a shard's partitions share for reading: its memory, the cache, and their windows on the log. */
@@ -35,6 +39,7 @@ export class ReadMemory {
   #hasReleased = false;
   #windowBytes = 0;
   #writtenBytes = 0;
+  #copiesDroppedAtMs = 0;
 
   constructor(
     { memory, limits, status, ports, compressor }: ShardSetup & { readonly compressor: Compressor },
@@ -50,10 +55,16 @@ export class ReadMemory {
     this.#status = new Int32Array(status);
     this.cache = new RecordCache(this.kernel, cacheAt, limits.cacheBytes);
     this.#periodBytes = limits.warmBytes / 2;
-    this.#tidying = loop.chore(IDLE_MS, () => {
-      for (const reader of this.#activeReaders) if (!reader.tidy()) this.#activeReaders.delete(reader);
-      if (this.#activeReaders.size > 0) this.#tidying.schedule();
-    });
+    this.#tidying = loop.chore(IDLE_MS, () => this.#tidy(loop.scheduler.nowMs()));
+  }
+
+  #tidy(nowMs: number): void {
+    const readers = this.#activeReaders;
+    for (const reader of readers) if (!reader.tidy()) readers.delete(reader);
+    if (readers.size > 0) this.#tidying.schedule();
+    if (nowMs - this.#copiesDroppedAtMs < KEEP_COPIES_MS) return;
+    this.#copiesDroppedAtMs = nowMs;
+    for (const reader of readers) reader.dropCopies();
   }
 
   /** What was written in this period or the one before is taken to be in the page cache. */
