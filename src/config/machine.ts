@@ -83,6 +83,11 @@ function openFileLimit(read: ReadFile): number {
   return Number(limit) || Infinity;
 }
 
+/** As by `ulimit -v`, which only Linux enforces. */
+export function isAddressSpaceLimited(): boolean {
+  return /^Max address space\s+\d/m.test(readIfThere('/proc/self/limits'));
+}
+
 export function inspectMachine(read: ReadFile = readIfThere): Machine {
   return {
     // `availableParallelism` follows the affinity mask, but on Node 20 not the quota.

@@ -1,6 +1,7 @@
 /** The usual shapes of a send's and a poll's JSON, converted in WebAssembly SIMD with no object for a message. */
 import { lengthOf } from '../base/pieces.js';
 import { copyShared } from '../base/shared-memory.js';
+import { isAddressSpaceLimited } from '../config/machine.js';
 import { FOR_JSON } from '../kernel/binary.js';
 import {
   KERNEL_RESERVED_BYTES,
@@ -120,10 +121,10 @@ export class JsonKernel {
 
 let kernel: JsonKernel | null | undefined;
 
-/** This thread's. Null where a limit on the address space leaves no room for one more memory. */
+/** This thread's. Null where addresses are scarce: it could take the room of a memory that a shard cannot do without. */
 export function jsonKernel(): JsonKernel | null {
   try {
-    if (kernel === undefined) kernel = new JsonKernel();
+    if (kernel === undefined) kernel = isAddressSpaceLimited() ? null : new JsonKernel();
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
     kernel = null;

@@ -10,8 +10,10 @@ const MEBIBYTE = 1 << 20;
 const MAX_ARENA_BYTES = 1024 * MEBIBYTE;
 const MAX_REPLY_BYTES = 512 * MEBIBYTE;
 const MAX_CACHE_BYTES = MAX_MEMORY_BYTES - OVERFLOW_BYTES - MAX_REPLY_BYTES - 2 * MEBIBYTE;
-const OWN_DESCRIPTORS = 128;
+const OWN_DESCRIPTORS = 96;
 const DESCRIPTORS_A_THREAD = 4;
+/** For the threads that a shard starts to compress and to compact, and the files that compaction has open. */
+const LATE_DESCRIPTORS_A_SHARD = 2 * DESCRIPTORS_A_THREAD + 8;
 const MIN_CONNECTIONS = 8;
 const MIN_FILES = 16;
 
@@ -38,7 +40,8 @@ export function divideDescriptors(
 ): ConnectionBounds & { readonly fileCount: number } {
   const { shards, storage, limits, values } = config;
   const threadCount = shards.count + acceptorThreadCount(config);
-  const ownCount = Math.min(OWN_DESCRIPTORS, openFileLimit / 4) + DESCRIPTORS_A_THREAD * threadCount;
+  const spareCount = OWN_DESCRIPTORS + LATE_DESCRIPTORS_A_SHARD * shards.count;
+  const ownCount = Math.min(spareCount, openFileLimit / 4) + DESCRIPTORS_A_THREAD * threadCount;
   const leftCount = openFileLimit - ownCount - limits.maxConnections - SPARE_SOCKETS;
   const leastCount =
     values.storage.max_open_files === undefined ? Math.max(openFileLimit / 16, MIN_FILES) : openFileLimit / 2;

@@ -183,3 +183,11 @@ test.each([
     expect(divideDescriptors(config, openFileLimit)).toMatchObject({ fileCount, maxConnections });
   },
 );
+
+test('clients and files leave each of many shards the descriptors of a compressing thread', () => {
+  const machine = { cpuCount: 32, memoryBytes: 2 ** 36, openFileLimit: 1024 };
+  const config = resolveConfig({ shards: { count: 32 } }, { machine });
+  const { fileCount, maxSockets } = divideDescriptors(config, 1024);
+  // A thread takes four, and the main one with its listeners about 24.
+  expect(1024 - fileCount - maxSockets).toBeGreaterThanOrEqual(24 + 32 * 2 * 4);
+});
