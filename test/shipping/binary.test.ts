@@ -155,6 +155,18 @@ describe.runIf(process.platform === 'linux')('the single executable', { timeout:
     expect(await exited).toEqual([0, null]);
   });
 
+  test('compresses and compacts, each on a thread of its own', async () => {
+    const { overTcp } = await serve(newUser());
+    const [stale, fresh] = ['stale', 'fresh'].map((word) => word.repeat(1000));
+    await overTcp('stream', 'create', 's');
+    await overTcp('topic', 'create', 's', 't', '1', 'gzip', '--cleanup', 'compact');
+    await overTcp('message', 'send', '--message-key', 'tea', 's', 't', stale, fresh);
+    await overTcp('topic', 'compact', 's', 't');
+    expect(await overTcp('message', 'poll', '--first', '-m', '9', '--raw', '-k', 's', 't', '0')).toBe(
+      `tea\t${fresh}\n`,
+    );
+  });
+
   test('archives to S3, with credentials from a profile', async () => {
     const s3 = await startMockS3();
     const env = awsEnvironment({ GALGO_ARCHIVE_S3_ENDPOINT: s3.url });
