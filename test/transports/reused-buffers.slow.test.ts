@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { newKey } from '../at-rest/support.js';
-import { ROOT, startTestBroker } from '../support/broker.js';
-import { openWithTopic } from '../support/topic.js';
+import { TOPIC, withHttpTopic } from '../http/support.js';
+import { ROOT } from '../support/broker.js';
 import { brokerOver, holding, WAYS } from './support.js';
 
 const SIZES = [1, 125, 16_383, 70_001, 300_000, 7, 40_000, 900_001];
@@ -34,21 +34,14 @@ test.each(WAYS.filter(({ name }) => /TCP with|WebSocket/.test(name)))(
 );
 
 test('REST clients that send and poll at once each get back their own bytes', async () => {
-  const broker = await startTestBroker({ http: {} });
-  await openWithTopic(broker, { partitionCount: 4 });
-  const origin = `http://127.0.0.1:${broker.http.port}`;
-  const login = await fetch(`${origin}/users/login`, { method: 'POST', body: JSON.stringify(ROOT) });
-  const headers = { authorization: `Bearer ${(await login.json()).access_token.token}` };
-  const url = `${origin}/streams/s/topics/t/messages`;
+  const { root } = await withHttpTopic({ partitionCount: 4 });
   const exchange = async (id) => {
     const partitioning = { kind: 'partition_id', value: Buffer.of(id, 0, 0, 0).toString('base64') };
     for (const [offset, bytes] of [...SIZES, ...SIZES].entries()) {
       const payload = Buffer.alloc(bytes, `${id}.${offset} `).toString('base64');
-      const body = JSON.stringify({ partitioning, messages: [{ payload }] });
-      expect((await fetch(url, { method: 'POST', headers, body })).status).toBe(201);
-      const { messages } = await (
-        await fetch(`${url}?partition_id=${id}&value=${offset}`, { headers })
-      ).json();
+      const sent = await root(`POST ${TOPIC}/messages`, { partitioning, messages: [{ payload }] });
+      expect(sent.status).toBe(201);
+      const { messages } = (await root(`GET ${TOPIC}/messages?partition_id=${id}&value=${offset}`)).json;
       expect(messages.map((message) => digestOf(message.payload))).toEqual([digestOf(payload)]);
     }
   };

@@ -95,7 +95,10 @@ function isInFile(reply: Rendered | undefined): reply is FileReply {
   return (reply as FileReply | undefined)?.frames !== undefined;
 }
 
-/** Sends what precedes the frames from `whole`, and the frames from their file. Returns how much the socket took. */
+/**
+ * Sends what precedes the frames from `whole`, and the frames from their file. Returns how much the socket took. The
+ * socket holds the file's own pages until the client has them, so cutting that file in place can change the reply.
+ */
 function sendFromFile(calls: SocketCalls, socket: number, whole: Uint8Array, { frames }: FileReply): number {
   const headBytes = whole.length - frames.bytes;
   const sentBytes = calls.sendMore(socket, whole.subarray(0, headBytes));
