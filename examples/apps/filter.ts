@@ -9,8 +9,8 @@ export function start(source: string, target: string, word: string): void {
 
   for (let batch = reader.read(); batch; batch = reader.read()) {
     while (batch.next()) if (batch.includes(wanted)) writer.forward(batch);
-    // One key for each source partition keeps its order. Committing last means that a kill loses nothing.
-    writer.flush(batch.partition.toString());
+    // Each message goes to its own key's partition. Committing last means that a kill loses nothing.
+    writer.flush();
     reader.commit();
   }
 }

@@ -5,7 +5,7 @@ import { decodeValue, encodeText } from './formats.js';
 import type { Fields } from './json.js';
 import { BadRecord, type ConnectorRecord } from './plugin.js';
 
-export type Key = NonNullable<ConnectorRecord['key']>;
+export type Key = string | Uint8Array;
 
 /** The settings `key_field` and `deleted_field`. */
 export interface KeyFields {
@@ -15,7 +15,13 @@ export interface KeyFields {
 
 const isPresent = (value: unknown) => value !== undefined && value !== null;
 
-export const recordKey = (bytes: Buffer): Key => (isUtf8(bytes) ? bytes.toString() : bytes);
+export const keyOf = ({ key, binaryKey }: ConnectorRecord): Key | undefined => key ?? binaryKey;
+
+export function withKey<Kind extends ConnectorRecord>(record: Kind, bytes: Buffer): Kind {
+  return isUtf8(bytes)
+    ? { ...record, key: bytes.toString() }
+    : { ...record, key: undefined, binaryKey: bytes };
+}
 
 /** One field's text, or a JSON array of several. Undefined if any is missing. */
 export function keyIn(value: unknown, paths: readonly string[]): string | undefined {
@@ -54,7 +60,9 @@ export function keyedByFields(
 }
 
 /** A sink's value, with fields for its key and its deletion. A key's field that it has already is left alone. */
-export function withKeyFields({ value, key, deleted = false }: ConnectorRecord, settings: KeyFields): Fields {
+export function withKeyFields(record: ConnectorRecord, settings: KeyFields): Fields {
+  const { value, deleted = false } = record;
+  const key = keyOf(record);
   const { keyFields, deletedField } = settings;
   let fields = deleted ? {} : asFields(value);
   if (key !== undefined && keyFields.some((path) => !isPresent(fieldOf(fields, path)))) {

@@ -8,8 +8,10 @@ export interface ConnectorRecord {
   /** What `parseJson` gives, a string or bytes, as the connector's format says. Replace it, never change it. */
   readonly value: unknown;
   readonly headers?: HeadersToSend | undefined;
-  /** It is stored with the message, and picks its partition. A sink gets text, or bytes if it is not UTF-8. */
-  readonly key?: string | Uint8Array | undefined;
+  /** It is stored with the message, and picks its partition. */
+  readonly key?: string | undefined;
+  /** A key that is not UTF-8. It counts only if there is no `key`. */
+  readonly binaryKey?: Uint8Array | undefined;
   /** A tombstone, which deletes its key. Its value is null. */
   readonly deleted?: boolean | undefined;
 }

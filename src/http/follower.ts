@@ -1,6 +1,6 @@
 import { BatchedFrame, FrameFormat } from '../kernel/layouts.js';
 import type { FetchSection, InTopic } from '../protocol/commands.js';
-import type { PartitionPosition } from '../protocol/epochs.js';
+import { lostUpTo, type PartitionPosition } from '../protocol/epochs.js';
 import { BrokerError } from '../protocol/errors.js';
 import { NO_CONTEXT } from '../protocol/records.js';
 import { type Bookmark, eventId, type Position } from './event-json.js';
@@ -49,7 +49,18 @@ export class Follower {
         resumed?.epochs.length ? resumed : { offset: resumed?.offset ?? fresh, epochs },
       );
     }
-    return `id: ${eventId(this.#position)}\n\n${this.#adopt(found)}`;
+    return `id: ${eventId(this.#position)}\n\n${this.#adopt(found)}${start instanceof Map ? this.#missedDeletions(found, start) : ''}`;
+  }
+
+  /** Compaction has dropped tombstones that a returning reader has not seen, and it may hold what they deleted. */
+  #missedDeletions(found: readonly PartitionPosition[], resumed: Position): string {
+    let events = '';
+    for (const { partitionId, tombstoneHorizon = 0 } of found) {
+      const { offset = 0 } = resumed.get(partitionId) ?? {};
+      if (offset > 0 && offset < tombstoneHorizon)
+        events += this.#notice('compacted', partitionId, offset, tombstoneHorizon);
+    }
+    return events;
   }
 
   /** Waits for messages. Empty if none came in time, or if there was no room for them. */
@@ -100,7 +111,7 @@ export class Follower {
     return partitionCount === this.#position.size ? '' : this.#adopt(await this.#locate(this.#position));
   }
 
-  /** A read also starts late in a gap that compaction left. Only what lies before the partition's start is lost. */
+  /** A read also starts late in a gap that compaction left. That is no loss. */
   async #lossesBefore(reads: readonly { partitionId: number; firstOffset: number }[]): Promise<string> {
     const offsetOf = (partitionId: number) => (this.#position.get(partitionId) as Bookmark).offset;
     const late = new Map(
@@ -110,8 +121,11 @@ export class Follower {
     );
     if (late.size === 0) return '';
     let events = '';
-    for (const { partitionId, firstOffset } of await this.#positionsOf([...late.keys()], new Map())) {
-      const lostEnd = Math.min(firstOffset, late.get(partitionId) as number);
+    for (const { partitionId, firstOffset, hasGaps } of await this.#positionsOf(
+      [...late.keys()],
+      new Map(),
+    )) {
+      const lostEnd = lostUpTo(late.get(partitionId) as number, firstOffset, hasGaps);
       if (lostEnd > offsetOf(partitionId)) events += this.#jump('skipped', partitionId, lostEnd);
     }
     return events;
@@ -165,7 +179,11 @@ export class Follower {
   #jump(name: 'rewound' | 'skipped', partitionId: number, toOffset: number): string {
     const { offset, epochs } = this.#position.get(partitionId) as Bookmark;
     this.#position.set(partitionId, { offset: toOffset, epochs });
-    const data = JSON.stringify({ partition_id: partitionId, from_offset: offset, to_offset: toOffset });
+    return this.#notice(name, partitionId, offset, toOffset);
+  }
+
+  #notice(name: string, partitionId: number, fromOffset: number, toOffset: number): string {
+    const data = JSON.stringify({ partition_id: partitionId, from_offset: fromOffset, to_offset: toOffset });
     return `event: ${name}\nid: ${eventId(this.#position)}\ndata: ${data}\n\n`;
   }
 

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { viewOf } from '../base/integers.js';
 import { free } from '../base/owned-bytes.js';
 import { copyShared } from '../base/shared-memory.js';
-import type { KeyRoute } from '../core/commands/partitions.js';
+import type { KeyHashName } from '../kernel/key-hash.js';
 import { BatchHeader, FrameFormat } from '../kernel/layouts.js';
 import type { InTopic, SendReceipt } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
@@ -94,7 +94,8 @@ export async function sendByKeys(
   const sendTo = (partitionId: number | undefined, batch: Uint8Array) =>
     send(exchange, { stream, topic }, batch, { partitionId, key: undefined, context: NO_CONTEXT });
   const route = await exchange.run({ kind: 'getPartitionRoute', stream, topic, partitionId: 0 });
-  const { keyHash, partitionCount } = route as KeyRoute;
+  const { partitionCount } = route;
+  const keyHash = route.keyHash as KeyHashName;
   if (partitionCount === 1) return [await sendTo(0, batch)];
   const { length } = batch;
   await share.grow(2 * length);

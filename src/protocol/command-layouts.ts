@@ -132,7 +132,15 @@ function streamLayouts(dialect: Dialect): CommandLayout[] {
     layout('deleteSegments', 503, Operation.deleteSegments, { ...inPartition, count: u32 }, nothing),
     ...(dialect.release < 10
       ? []
-      : [layout('getPartitionRoute', 105, READ, inPartition, record.partitionRoute)]),
+      : [
+          layout(
+            'getPartitionRoute',
+            105,
+            READ,
+            inPartition,
+            dialect === Dialects.galgoKeyed ? record.keyedPartitionRoute : record.partitionRoute,
+          ),
+        ]),
   ];
 }
 

@@ -2,7 +2,7 @@
  * A power cut or a restore can give an offset to another message. So a partition's history is a list of
  * epochs, and a reader compares the list that it knew with today's to learn how far they still agree.
  */
-import { type Codec, counted, mapped, optional, struct, u8, u32, u64 } from './codec/codec.js';
+import { type Codec, counted, flag, mapped, optional, struct, u8, u32, u64 } from './codec/codec.js';
 import { malformed } from './codec/reader.js';
 
 /** How many of a partition's newest epochs a reader is told, and may quote. */
@@ -33,6 +33,13 @@ export interface PartitionPosition {
   readonly storedNext: number | undefined;
   /** Compaction may have removed tombstones below it. Only a client of keyed frames is told. */
   readonly tombstoneHorizon?: number;
+  /** Compaction has left gaps. Otherwise an offset that a read passes over was lost. Told as the horizon is. */
+  readonly hasGaps?: boolean;
+}
+
+/** Of the offsets that a read passed over up to `offset`, those below the result were lost, and not compacted. */
+export function lostUpTo(offset: number, firstOffset: number, hasGaps = false): number {
+  return hasGaps ? Math.min(offset, firstOffset) : offset;
 }
 
 /** The offset below which two histories, each oldest first, hold the same messages. */
@@ -97,5 +104,5 @@ const horizon = mapped<number, number | undefined>(
 
 export const keyedPartitionPositions = counted(
   u32,
-  struct({ ...positionFields, tombstoneHorizon: horizon }) as Codec<PartitionPosition>,
+  struct({ ...positionFields, tombstoneHorizon: horizon, hasGaps: flag }) as Codec<PartitionPosition>,
 );

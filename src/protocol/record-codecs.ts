@@ -95,13 +95,16 @@ export function topicDetails(dialect: Dialect): Codec<Records.TopicDetails> {
   return joined(topic(dialect), struct({ partitions: untilEnd(partition) }));
 }
 
-export const partitionRoute = struct<Records.PartitionRoute>({
+const routeFields = {
   incarnation: u64,
   metadataCommit: u64,
   view: u32,
   partitionCount: u32,
   primaryReplicaId: u8,
-});
+};
+
+export const partitionRoute = struct<Records.PartitionRoute>(routeFields);
+export const keyedPartitionRoute = struct({ ...routeFields, keyHash: name }) as Codec<Records.PartitionRoute>;
 
 const partitionIds = counted(u32, u32);
 

@@ -100,6 +100,8 @@ export interface PartitionRoute {
   readonly view: number;
   readonly partitionCount: number;
   readonly primaryReplicaId: number;
+  /** The topic's `key_hash`. Only a client of keyed frames is told. */
+  readonly keyHash?: string;
 }
 
 export interface Group {

@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import { lostUpTo } from '../../protocol/epochs.js';
 import type { PartitionDetails } from '../../protocol/records.js';
 import { pause } from '../backoff.js';
 import { declaredCall } from '../commands/declared-calls.js';
@@ -201,7 +202,7 @@ export class Feed {
     };
     const fetched = await connection.fetch(request, { signal });
     if (connection.storesKeys) await explainGaps(connection, fetched.polled, this.#positions, this.#settings);
-    this.#accept(fetched, connection.storesKeys);
+    this.#accept(fetched);
     this.#catchUp.fetched();
     this.#fetchedAtMs = performance.now();
     if (this.backlog.messageCount > 0) void this.#watch(connection);
@@ -296,11 +297,11 @@ export class Feed {
   }
 
   /** Looks at a part's first message, for a gap before it, or a time before the start. */
-  #admits(progress: Progress, part: Polled, mayBeCompacted: boolean): boolean {
+  #admits(progress: Progress, part: Polled): boolean {
     if (progress.startTime === undefined) {
       this.#positions.noteGap(
         progress,
-        Math.min(firstOffsetOf(part), mayBeCompacted ? progress.oldestOffset : Infinity),
+        lostUpTo(firstOffsetOf(part), progress.oldestOffset, progress.hasGaps),
       );
       return true;
     }
@@ -318,7 +319,7 @@ export class Feed {
     return true;
   }
 
-  #accept({ polled, failed }: Fetched, mayBeCompacted: boolean): void {
+  #accept({ polled, failed }: Fetched): void {
     const pushedBefore = this.backlog.pushedCount;
     let count = 0;
     this.#brokerHasMore = false;
@@ -330,7 +331,7 @@ export class Feed {
       if (part.count === 0 && resumeOffset <= progress.fetchOffset) continue;
       progress.context = part.context;
       progress.endOffset = part.currentOffset + 1;
-      if (!this.#admits(progress, part, mayBeCompacted)) continue;
+      if (!this.#admits(progress, part)) continue;
       progress.fetchOffset = resumeOffset;
       this.backlog.push(progress, part);
       count += part.count;

@@ -115,6 +115,7 @@ export class Positions {
     const toOffset = Math.max(agreedEnd, progress.leastOffset);
     progress.epochs = epochs;
     progress.oldestOffset = firstOffset;
+    progress.hasGaps = position.hasGaps === true;
     progress.endOffset = nextOffset;
     followHorizon(progress, position.tombstoneHorizon ?? 0);
     progress.committedOffset = Math.min(progress.committedOffset, (storedNext ?? 0) - 1);

@@ -50,6 +50,8 @@ export class Progress {
   leastOffset = 0;
   /** The partition's first, when the broker was last asked. */
   oldestOffset = 0;
+  /** Compaction had left gaps by then. */
+  hasGaps = false;
   /** The offset after the partition's newest, as last heard. */
   endOffset = Infinity;
   /** Compaction has dropped tombstones below it, as of when the broker was last asked. */

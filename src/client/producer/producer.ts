@@ -10,7 +10,7 @@ import { encodeHeaders, type HeadersToSend, hasWideValue } from '../messages/hea
 import { encodeKey, type Key, needsNewerBroker } from '../messages/keys.js';
 import { TOPIC_OPTIONS, type TopicOptions } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
-import { optionCheck } from '../warnings.js';
+import { optionCheck, warn } from '../warnings.js';
 import { Delivery, Lane, type LaneOwner, type Receipt } from './lane.js';
 import type { Router } from './router.js';
 
@@ -20,6 +20,8 @@ const MAX_SPARE_BYTES = 8 * MIB;
 
 export interface ProducerOptions<T = Payload> extends TopicOptions {
   readonly codec?: Encoder<T> | undefined;
+  /** If false, a message's key only picks its partition. Stored keys are not encrypted. Default true. */
+  readonly storeKeys?: boolean | undefined;
   /** For messages that name no partition and have no key. By default batches take the partitions in turn. */
   readonly partition?: number | ((value: T, partitionCount: number) => number) | undefined;
   /** Default 4,096. */
@@ -46,6 +48,8 @@ export interface SendOptions {
   /** Or the result of `encodeHeaders`. */
   readonly headers?: HeadersToSend | Uint8Array | undefined;
   readonly id?: bigint | undefined;
+  /** @internal Picks the partition in place of `key`. */
+  readonly routingKey?: Uint8Array | undefined;
 }
 
 /** `partitionId` is for a key that was written before partitions were added. */
@@ -54,6 +58,7 @@ export type DeleteOptions = Omit<SendOptions, 'key'>;
 const checkOptions = optionCheck<ProducerOptions>('A producer', {
   ...TOPIC_OPTIONS,
   codec: true,
+  storeKeys: true,
   partition: true,
   batchCount: true,
   batchBytes: true,
@@ -69,8 +74,10 @@ const checkSendOptions = optionCheck<SendOptions>("A producer's message", {
   partitionId: true,
   headers: true,
   id: true,
+  routingKey: true,
 });
 const checkDeleteOptions = optionCheck<DeleteOptions>('A deletion', {
+  routingKey: true,
   partitionId: true,
   headers: true,
   id: true,
@@ -94,6 +101,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
   readonly #router: Router;
   readonly #codec: Encoder<T>;
   readonly #wrap: ReturnType<typeof wrapperFor>;
+  readonly #storesKeys: boolean;
   readonly #batchCount: number;
   readonly #batchBytes: number;
   readonly #lingerMs: number;
@@ -106,6 +114,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
   readonly #unsettled = new Set<Delivery>();
   readonly #spareBuilders: BatchBuilder[] = [];
   readonly #drained = new Wakeup();
+  #warnsOfClearKeys: boolean;
   #spareBytes = 0;
   #bufferedBytes = 0;
   #cancelLinger: (() => void) | undefined;
@@ -121,6 +130,8 @@ export class Producer<T = Payload> implements AsyncDisposable {
     this.#onClosed = onClosed;
     this.#codec = options.codec ?? (codecs.bytes as Encoder<T>);
     this.#wrap = wrapperFor(options.compression, options.encryptionKey);
+    this.#storesKeys = options.storeKeys !== false;
+    this.#warnsOfClearKeys = options.encryptionKey !== undefined && options.storeKeys === undefined;
     this.#batchCount = numberOption('batchCount', options.batchCount, 4096);
     this.#batchBytes = numberOption('batchBytes', options.batchBytes, MIB / 4, 1, MAX_BATCH_BYTES);
     this.#lingerMs = numberOption('lingerMs', options.lingerMs, 0, 0, MAX_TIMER_MS);
@@ -264,9 +275,10 @@ export class Producer<T = Payload> implements AsyncDisposable {
     if (givenKey !== undefined) {
       if (options?.partitionId !== undefined) throw invalidArgument('Give a partition or a key, not both.');
       key = encodeKey(givenKey);
-      partitionId = this.#router.forKey(key);
+      partitionId = this.#router.forKey(options?.routingKey ?? key);
       // An older broker would refuse the batch, so there a key only picks the partition.
-      if (!this.#laneOwner.link.storesKeys) key = undefined;
+      if (!this.#storesKeys || !this.#laneOwner.link.storesKeys) key = undefined;
+      else if (this.#warnsOfClearKeys) this.#warnOfClearKeys();
     } else if (headers !== undefined && (options?.partitionId ?? this.#options.partition) === undefined) {
       partitionId = this.#router.forHeaders(headers) ?? partitionId;
     }
@@ -285,6 +297,15 @@ export class Producer<T = Payload> implements AsyncDisposable {
     return filling ?? this.#begin(partitionId, builder);
   }
 
+  #warnOfClearKeys(): void {
+    this.#warnsOfClearKeys = false;
+    const topic = JSON.stringify(this.#options.topic);
+    warn(
+      'GALGO_CLEAR_KEYS',
+      `The keys sent to topic ${topic} are stored, and encryptionKey does not cover them. Set storeKeys to false to keep them from the broker, or to true.`,
+    );
+  }
+
   #addTombstone(givenKey: Key, options: DeleteOptions | undefined): Filling {
     this.#checkRoom();
     checkDeleteOptions(options);
@@ -293,7 +314,9 @@ export class Producer<T = Payload> implements AsyncDisposable {
     if (this.#wrap !== undefined && headers !== undefined) ({ headers } = this.#wrap('', headers));
     const key = encodeKey(givenKey);
     const partitionId =
-      options?.partitionId === undefined ? this.#router.forKey(key) : checkedPartitionId(options.partitionId);
+      options?.partitionId === undefined
+        ? this.#router.forKey(options?.routingKey ?? key)
+        : checkedPartitionId(options.partitionId);
     const filling = this.#withRoom(partitionId, (headers?.length ?? 0) + key.length);
     const builder = filling?.builder ?? this.#emptyBuilder();
     const bytesBefore = builder.sizeBytes;

@@ -29,12 +29,12 @@ async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> 
     };
   } catch (error) {
     if (!hasCode(error, 'unauthorized')) throw error;
-    // The right to send is enough for a route, which tells the count but not the hash.
+    // The right to send is enough for a route. An older broker's does not tell the hash.
     const { stream, topic } = options;
     const route = await link.getPartitionRoute({ stream, topic, partitionId: 0 }).catch(() => {
       throw error;
     });
-    return { partitionCount: route.partitionCount, hash: undefined };
+    return { partitionCount: route.partitionCount, hash: KEY_HASHES[route.keyHash as KeyHashName] };
   }
 }
 
@@ -76,7 +76,10 @@ export class Router {
   forKey(key: Uint8Array): number {
     const { hash } = this.#layout;
     if (hash === undefined)
-      throw new BrokerError('unauthorized', 'Sending by key needs the right to read the topic.');
+      throw new BrokerError(
+        'unauthorized',
+        'With this broker, sending by key needs the right to read the topic.',
+      );
     const count = this.partitionCount;
     // Unless all three are plainly 32 bits, V8 takes a floating-point remainder, which costs more than the hash.
     return count === 1 ? 0 : ((hash(key) >>> 0) % (count >>> 0)) | 0;

@@ -41,7 +41,7 @@ export function tableSettings<T, Sent>(options: TableOptions<T, Sent>) {
   const compacted = wanted && { ...wanted, options: { cleanup: 'compact', ...wanted.options } };
   return {
     reading: { stream, topic, encryptionKey, maxExpandedBytes },
-    writing: { stream, topic, create: compacted, codec, compression, encryptionKey },
+    writing: { stream, topic, create: compacted, codec, compression, encryptionKey, storeKeys: true },
     codec,
     maxBytes: numberOption('maxBytes', options.maxBytes, 1024 ** 3),
     onError,

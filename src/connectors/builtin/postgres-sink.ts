@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { asFields } from '../fields.js';
 import { encodeText, encodeValue } from '../formats.js';
-import { type Key, partsOf } from '../keys.js';
+import { type Key, keyOf, partsOf } from '../keys.js';
 import { BadRecord, type PluginContext, type Sink, type SinkRecord } from '../plugin.js';
 import type { OptionsOf } from './catalog.js';
 import { type Column, columnNamed, openTable, parameterOf, quote } from './postgres.js';
@@ -161,7 +161,7 @@ export async function sink(options: OptionsOf<'postgresSink'>, context: PluginCo
     for (let at = 0, end = 1; at < records.length; at = end++) {
       while (end < records.length && isDeletion(records[end]) === isDeletion(records[at])) end += 1;
       const alike = records.slice(at, end);
-      if (isDeletion(records[at])) await deleteRows(alike.map(({ key }) => key as Key));
+      if (isDeletion(records[at])) await deleteRows(alike.map((record) => keyOf(record) as Key));
       else
         for (const run of runsOfDistinctKeys(alike.map(({ value }) => cellsOf(value)))) await writeRun(run);
     }

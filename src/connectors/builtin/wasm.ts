@@ -5,7 +5,7 @@ import { capMemory } from '../../apps/wasm-binary.js';
 import { messageOf } from '../../base/errors.js';
 import { formatSize } from '../../config/quantities.js';
 import { decodeValue, encodeValue } from '../formats.js';
-import { recordKey } from '../keys.js';
+import { keyOf, withKey } from '../keys.js';
 import { BadRecord, type ConnectorRecord, type PluginContext, type Transform } from '../plugin.js';
 import { runWithin } from '../time-limits.js';
 import type { OptionsOf } from './catalog.js';
@@ -99,10 +99,11 @@ export async function transform(options: OptionsOf<'wasm'>, context: PluginConte
   }
 
   function withNewKeyAndValue(record: ConnectorRecord): ConnectorRecord | undefined {
-    if (record.key === undefined) return withNewValue(record);
-    const key = run('transform_key', Buffer.from(record.key));
+    const given = keyOf(record);
+    if (given === undefined) return withNewValue(record);
+    const key = run('transform_key', Buffer.from(given));
     if (key === undefined) return undefined;
-    const rekeyed = { ...record, key: recordKey(key) };
+    const rekeyed = withKey({ ...record, binaryKey: undefined }, key);
     return record.deleted ? rekeyed : withNewValue(rekeyed);
   }
 

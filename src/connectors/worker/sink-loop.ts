@@ -8,7 +8,7 @@ import { formatSize, MiB } from '../../config/quantities.js';
 import type { PartitionPosition } from '../../protocol/epochs.js';
 import type { SinkSpec } from '../config.js';
 import { decodeValue } from '../formats.js';
-import { recordKey, withKeyFields } from '../keys.js';
+import { keyOf, withKey, withKeyFields } from '../keys.js';
 import { BadRecord, isBadRecord, type Sink, type SinkRecord } from '../plugin.js';
 import { REPORT_INTERVAL_MS } from '../status.js';
 import { type DeadLetter, DeadLetters } from './dead-letters.js';
@@ -89,7 +89,7 @@ class Delivery {
         const record = { value, headers, partitionId, offset, timestamp };
         items.push({
           message,
-          record: key ? { ...record, key: recordKey(key), ...(deleted && { deleted }) } : record,
+          record: key ? withKey({ ...record, ...(deleted && { deleted }) }, key) : record,
         });
       } catch (error) {
         this.#giveUp(message, error);
@@ -117,7 +117,7 @@ class Delivery {
       return undefined;
     }
     try {
-      if (record.deleted && !record.key?.length) throw new BadRecord('It is a tombstone without a key.');
+      if (record.deleted && !keyOf(record)?.length) throw new BadRecord('It is a tombstone without a key.');
       const isAsItIs = spec.keyFields.length === 0 || (record.deleted && spec.deletedField === undefined);
       return { message, record: isAsItIs ? record : { ...record, value: withKeyFields(record, spec) } };
     } catch (error) {

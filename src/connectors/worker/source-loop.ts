@@ -10,7 +10,7 @@ import { MAX_KEY_BYTES } from '../../kernel/layouts.js';
 import type { SourceSpec } from '../config.js';
 import { fieldOf } from '../fields.js';
 import { encodeValue } from '../formats.js';
-import { type Key, keyedByFields, keyIn } from '../keys.js';
+import { type Key, keyedByFields, keyIn, keyOf } from '../keys.js';
 import { BadRecord, type ConnectorRecord, isBadRecord, type Source, type SourceBatch } from '../plugin.js';
 import { REPORT_INTERVAL_MS } from '../status.js';
 import { type DeadLetter, DeadLetters, PERSISTED, typedHeaders } from './dead-letters.js';
@@ -23,17 +23,21 @@ const STANDBY_POLL_MS = 250;
 /** This many dead letters in a row point to the settings; so do fewer if no record has ever passed. */
 const SUSPECT_RUN = { atStart: 2, later: 20 };
 
+const MAX_ROUTING_KEY_BYTES = 255;
+
+const digestOf = (key: Key) => createHash('sha256').update(key).digest('base64');
+
 /** The digest of a key that is too long stands for it. */
 function storedKey(key: Key | undefined): Key | undefined {
   if (typeof key !== 'string' && !(key instanceof Uint8Array)) return key || undefined;
-  if (Buffer.byteLength(key) > MAX_KEY_BYTES) return createHash('sha256').update(key).digest('base64');
+  if (Buffer.byteLength(key) > MAX_KEY_BYTES) return digestOf(key);
   return key.length > 0 ? key : undefined;
 }
 
 /** The key of a record that failed, unless that is why. */
 function keyOfLetter(record: ConnectorRecord, spec: SourceSpec): Key | undefined {
   try {
-    const key = storedKey(keyIn(record.value, spec.keyFields) ?? record.key);
+    const key = storedKey(keyIn(record.value, spec.keyFields) ?? keyOf(record));
     return typeof key === 'string' || key instanceof Uint8Array ? key : undefined;
   } catch {
     return undefined;
@@ -60,14 +64,29 @@ function cutToFit(letter: DeadLetter, { maxRecordBytes }: SourceSpec): DeadLette
   return { ...letter, payload, origin: { 'galgo-truncated': true } };
 }
 
-/** Whether the topic would refuse a record that has no key of its own, and its whole batch with it. */
-type NeedsKey = (record: ConnectorRecord) => boolean;
+interface KeyRules {
+  /** Whether the topic would refuse a record that has no key of its own, and its whole batch with it. */
+  needsKey(record: ConnectorRecord): boolean;
+  /** What picks the partition, if not the key itself. */
+  routingKeyOf(key: Key): Uint8Array | undefined;
+}
 
-async function keyRuleOf(client: Client, { stream, topic }: SourceSpec): Promise<NeedsKey> {
+/** Topics filled before keys were stored have each long key in its digest's partition, and its order must hold. */
+const UNCOMPACTED: KeyRules = {
+  needsKey: () => false,
+  routingKeyOf: (key) =>
+    Buffer.byteLength(key) > MAX_ROUTING_KEY_BYTES ? Buffer.from(digestOf(key)) : undefined,
+};
+
+async function keyRulesOf(client: Client, { stream, topic }: SourceSpec): Promise<KeyRules> {
   const { options } = await openTopic(client, { stream, topic });
-  if (!String(options.get('cleanup')?.value).includes('compact')) return () => false;
+  if (!String(options.get('cleanup')?.value).includes('compact')) return UNCOMPACTED;
   const keyHeader = String(options.get('key_header')?.value ?? 'none');
-  return ({ headers }) => keyHeader === 'none' || headers?.[keyHeader] === undefined;
+  return {
+    needsKey: ({ headers }) => keyHeader === 'none' || headers?.[keyHeader] === undefined,
+    // Every writer of a compacted topic must pick the same partition for a key.
+    routingKeyOf: () => undefined,
+  };
 }
 
 /** Returns why the record cannot be sent, if it cannot. */
@@ -75,24 +94,25 @@ function write(
   producer: Producer,
   given: ConnectorRecord,
   spec: SourceSpec,
-  needsKey: NeedsKey,
+  { needsKey, routingKeyOf }: KeyRules,
 ): string | undefined {
   try {
     const record = keyedByFields(given, spec);
-    const key = storedKey(record.key);
+    const key = storedKey(keyOf(record));
     if (key === undefined && (record.deleted || needsKey(record))) {
       const needer = record.deleted ? 'a tombstone' : 'a compacted topic';
       throw new BadRecord(`It has no key, which ${needer} needs. Check key_field.`);
     }
+    const routingKey = key === undefined ? undefined : routingKeyOf(key);
     if (record.deleted) {
-      producer.writeDelete(key as Key, { headers: record.headers });
+      producer.writeDelete(key as Key, { routingKey, headers: record.headers });
       return undefined;
     }
     const payload = encodeValue(record.value, spec.format);
     if (Buffer.byteLength(payload) > spec.maxRecordBytes) {
       throw new BadRecord(`It is larger than max_record_size, ${formatSize(spec.maxRecordBytes)}.`);
     }
-    producer.write(payload, { key, headers: record.headers });
+    producer.write(payload, { key, routingKey, headers: record.headers });
     return undefined;
   } catch (error) {
     if (isBadRecord(error) || hasCode(error, 'invalidArgument', 'invalidHeaderKey', 'invalidHeaderValue')) {
@@ -108,7 +128,7 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
   const { stream, topic, partitionCount, cleanup } = spec;
   const options = { ...PERSISTED, ...(cleanup && { cleanup }) };
   const producer = await client.producer({ stream, topic, create: { partitionCount, options } });
-  const needsKey = await keyRuleOf(client, spec);
+  const keyRules = await keyRulesOf(client, spec);
   const deadLetters = new DeadLetters(job, client);
   const positions = new PositionStore(client, spec);
 
@@ -144,7 +164,7 @@ export async function runSource(job: Job<SourceSpec>, client: Client, pipeline: 
     for (const [index, outcome] of outcomes.entries()) {
       const original = records[index] as ConnectorRecord;
       const reason =
-        outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec, needsKey);
+        outcome instanceof BadRecord ? outcome.message : outcome && write(producer, outcome, spec, keyRules);
       if (reason === undefined) counts[outcome ? 'delivered' : 'filtered'] += 1;
       else letters.push(letterOf(original, reason, spec));
       if (producer.needsDrain) await producer.drained();

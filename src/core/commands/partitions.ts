@@ -1,7 +1,5 @@
-import type { KeyHashName } from '../../kernel/key-hash.js';
 import type { Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
-import type { PartitionRoute } from '../../protocol/records.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { isCompacted, optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
@@ -9,11 +7,6 @@ import type { CoordinatorView } from '../view.js';
 import { checkCount, Limits } from './checks.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
 import { idsOf, topicOf } from './lookup.js';
-
-/** The wire has no room for the hash, so only callers within the broker see it. */
-export interface KeyRoute extends PartitionRoute {
-  readonly keyHash: KeyHashName;
-}
 
 function checkRequestedCount(count: number): void {
   checkCount(count, Limits.partitionsPerRequest, 'partitions in one request', 'tooManyPartitions');
@@ -81,10 +74,10 @@ export const partitionCommands: Entries<
     topicOf(view, command).partition(command.partitionId).log.deleteSegments(command.count),
   ),
 
-  getPartitionRoute: immediate(Right.pollOrSendMessages, ({ view, command }): KeyRoute => {
+  getPartitionRoute: immediate(Right.pollOrSendMessages, ({ view, command }) => {
     const topic = topicOf(view, command);
     return {
-      keyHash: optionValue(topic.entry.options, 'key_hash') as KeyHashName,
+      keyHash: String(optionValue(topic.entry.options, 'key_hash')),
       incarnation: topic.partition(command.partitionId).context.incarnation,
       metadataCommit: view.state.commit,
       view: 0,

@@ -15,6 +15,7 @@ interface Readable {
   readonly firstOffset: number;
   readonly endOffset: number;
   readonly tombstoneHorizon: number;
+  readonly hasGaps: boolean;
 }
 
 export function applyOffsetControl(
@@ -42,6 +43,7 @@ export function applyOffsetControl(
         firstOffset: readable.firstOffset,
         nextOffset: readable.endOffset,
         tombstoneHorizon: readable.tombstoneHorizon,
+        hasGaps: readable.hasGaps,
         storedNext: offsets.position(consumerKey),
       };
     case 'storeOffset':

@@ -128,6 +128,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return Math.max(this.appender.endOffset, this.#stored.log.firstOffset);
   }
 
+  get hasGaps(): boolean {
+    return this.#gapCount > 0;
+  }
+
   get tombstoneHorizon(): number {
     return this.#compaction.tombstoneHorizon;
   }
