@@ -33,6 +33,8 @@ export interface PartitionPosition {
   readonly storedNext: number | undefined;
   /** Compaction may have removed tombstones below it. Only a client of keyed frames is told. */
   readonly tombstoneHorizon?: number;
+  /** Every value that a tombstone below it deletes is gone. Told as the horizon is. */
+  readonly cleanedBelow?: number;
   /** Compaction has left gaps. Otherwise an offset that a read passes over was lost. Told as the horizon is. */
   readonly hasGaps?: boolean;
 }
@@ -104,5 +106,10 @@ const horizon = mapped<number, number | undefined>(
 
 export const keyedPartitionPositions = counted(
   u32,
-  struct({ ...positionFields, tombstoneHorizon: horizon, hasGaps: flag }) as Codec<PartitionPosition>,
+  struct({
+    ...positionFields,
+    tombstoneHorizon: horizon,
+    cleanedBelow: horizon,
+    hasGaps: flag,
+  }) as Codec<PartitionPosition>,
 );

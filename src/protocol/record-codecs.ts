@@ -104,7 +104,11 @@ const routeFields = {
 };
 
 export const partitionRoute = struct<Records.PartitionRoute>(routeFields);
-export const keyedPartitionRoute = struct({ ...routeFields, keyHash: name }) as Codec<Records.PartitionRoute>;
+export const keyedPartitionRoute = struct({
+  ...routeFields,
+  keyHash: name,
+  keyHeader: name,
+}) as Codec<Records.PartitionRoute>;
 
 const partitionIds = counted(u32, u32);
 

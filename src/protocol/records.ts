@@ -100,8 +100,9 @@ export interface PartitionRoute {
   readonly view: number;
   readonly partitionCount: number;
   readonly primaryReplicaId: number;
-  /** The topic's `key_hash`. Only a client of keyed frames is told. */
+  /** The topic's `key_hash` and `key_header`. Only a client of keyed frames is told. */
   readonly keyHash?: string;
+  readonly keyHeader?: string;
 }
 
 export interface Group {

@@ -5,10 +5,17 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { codecs, connect } from '../../dist/client/index.js';
 import { murmur2 } from '../../dist/kernel/key-hash.js';
-import { connectorsFile, shows } from '../connectors/support.js';
-import { GALGO_BIN, ROOT, startTestBroker } from '../support/broker.js';
+import { connectorsFile, eventually, shows } from '../connectors/support.js';
+import { GALGO_BIN, ROOT, spawnBroker, startTestBroker } from '../support/broker.js';
 import { COMPACTED, writeGaps } from '../support/gaps.js';
+import { scratchDirectory } from '../support/scratch.js';
 import { FIRST_PARTITION, openWithTopic, TOPIC } from '../support/topic.js';
+
+const segmentsOf = (path) =>
+  fs
+    .readdirSync(path, { recursive: true })
+    .filter((name) => /partitions.*\.log$/.test(name))
+    .sort();
 
 async function readAll(client, options) {
   const consumer = await client.consumer({ ...TOPIC, ...options });
@@ -46,10 +53,7 @@ test('readers are told of messages that a repair gave up', async () => {
   for (const text of ['first', 'second', 'third']) await writer.send(FIRST_PARTITION, [text]);
   await first.close();
   const { path } = first;
-  const segment = join(
-    path,
-    fs.readdirSync(path, { recursive: true }).find((name) => /partitions.*\.log$/.test(name)),
-  );
+  const segment = join(path, segmentsOf(path)[0]);
   const bytes = fs.readFileSync(segment);
   bytes[bytes.indexOf('second')] ^= 1;
   fs.writeFileSync(segment, bytes);
@@ -83,7 +87,7 @@ test('an event reader that comes back behind a dropped tombstone is told, and no
 
 test('the right to send is enough to send and delete by key', async () => {
   const broker = await startTestBroker();
-  const options = { ...COMPACTED, key_hash: 'murmur2' };
+  const options = { ...COMPACTED, key_hash: 'murmur2', key_header: 'id' };
   const root = await openWithTopic(broker, { partitionCount: 5, options });
   await root.createUser({
     username: 'sender',
@@ -94,7 +98,11 @@ test('the right to send is enough to send and delete by key', async () => {
   await expect(client.getTopic('s', 't')).rejects.toMatchObject({ code: 'unauthorized' });
   const producer = await client.producer(TOPIC);
   for (const key of 'abcdef') {
-    const receipts = [await producer.send('v', { key }), await producer.delete(key)];
+    const receipts = [
+      await producer.send('v', { key }),
+      await producer.send('v', { headers: { id: key } }),
+      await producer.delete(key),
+    ];
     for (const { partitionId } of receipts) expect(partitionId).toBe(murmur2(Buffer.from(key)) % 5);
   }
 });
@@ -158,4 +166,49 @@ test("a plugin's key is always text, and one that is not comes as binaryKey", as
   for (const key of ['a', Buffer.of(255)]) await producer.send('1', { key });
   await shows(client, 'own', { delivered: 2, deadLettered: 0 });
   expect(fs.readFileSync(join(file, '../out'), 'utf8')).toBe('A,;,255;');
+});
+
+test('a table does not start over for dropped tombstones whose values it cannot have read', async () => {
+  const broker = await spawnBroker({ shards: 1 });
+  const writer = await openWithTopic(broker, { options: COMPACTED });
+  const values = ['kept', 'gone'].map((key) => ({ key, payload: key }));
+  await writer.send(FIRST_PARTITION, [...values, { key: 'gone', deleted: true }]);
+  await writer.manage('topics.compact', TOPIC);
+
+  const decoded = [];
+  const login = ['--tcp-server-address', broker.address, '-u', 'iggy', '-p', 'iggy'];
+  const decode = (payload) => {
+    if (decoded.push(String(payload)) === 1)
+      spawnSync(process.execPath, [GALGO_BIN, ...login, 'topic', 'compact', 's', 't']);
+    return String(payload);
+  };
+  await using client = await connect(broker.url);
+  const table = await client.table({ ...TOPIC, codec: { encode: String, decode } });
+  expect((await client.getTopic('s', 't')).messageCount).toBe(1);
+  expect([[...table.keys()], decoded]).toEqual([['kept'], ['kept']]);
+});
+
+test.each([
+  ['on the disk', {}],
+  ['in the archive', { cleanup: 'compact,delete', max_topic_size: '4 KiB' }],
+])('encrypted gaps %s are no loss to a reader, after a restart too', async (_, options) => {
+  const settings = {
+    encryption: { key: randomBytes(32).toString('hex') },
+    storage: { segment_size: '4 KiB', retention_interval: '20ms' },
+    archive: { enabled: true, interval: '20ms', location: scratchDirectory() },
+  };
+  const first = await startTestBroker(settings);
+  const writer = await openWithTopic(first, { options: { ...COMPACTED, ...options } });
+  const { kept, endOffset } = await writeGaps(writer);
+  for (const key of 'abc') await writer.send(FIRST_PARTITION, [{ key, payload: randomBytes(5000) }]);
+  if (options.max_topic_size) await eventually(() => expect(segmentsOf(first.path)[0]).not.toMatch(/0{20}/));
+  await first.close();
+
+  await using client = await connect(
+    (await startTestBroker({ ...settings, system: { path: first.path } })).url,
+  );
+  const skips = [];
+  const messages = await readAll(client, { batchCount: 2, onSkipped: (skip) => void skips.push(skip) });
+  expect(messages.map(({ offset }) => offset)).toEqual([...kept, endOffset, endOffset + 1, endOffset + 2]);
+  expect(skips).toEqual([]);
 });

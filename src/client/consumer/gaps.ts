@@ -23,12 +23,13 @@ export async function explainGaps(
   for (const part of parts) {
     const progress = positions.progress.get(part.partitionId);
     if (progress?.state !== 'reading') continue;
-    const { fetchOffset, firstGapOffset, firstWantedOffset, tombstoneHorizon = 0 } = progress;
+    const { fetchOffset, firstWantedOffset, tombstones } = progress;
     const { count, currentOffset, resumeOffset = 0 } = part;
     // Only a dropped tombstone can leave a gap at a partition's end.
-    if (tombstoneHorizon > currentOffset && count > 0 && resumeOffset <= currentOffset) maybeLast.push(part);
+    if (tombstones.horizon > currentOffset && count > 0 && resumeOffset <= currentOffset)
+      maybeLast.push(part);
     if (resumeOffset - fetchOffset <= count) continue;
-    progress.firstGapOffset = Math.min(firstGapOffset, fetchOffset);
+    tombstones.passedGapFrom(fetchOffset);
     if (firstOffsetOf(part) > Math.max(fetchOffset, firstWantedOffset)) unexplained.push(progress);
   }
   if (unexplained.length === 0 && maybeLast.length === 0) return;

@@ -9,14 +9,6 @@ import type { PendingJump } from './jumps.js';
 import type { ConsumerSettings } from './options.js';
 import type { Progress } from './progress.js';
 
-function followHorizon(progress: Progress, horizon: number): void {
-  const { tombstoneHorizon: known = horizon, fetchOffset, firstGapOffset } = progress;
-  if (horizon !== known && fetchOffset > 0 && horizon > Math.min(fetchOffset, firstGapOffset))
-    progress.mayHaveMissedTombstones = true;
-  progress.tombstoneHorizon = horizon;
-  progress.firstGapOffset = Infinity;
-}
-
 /**
  * Keeps a consumer's offsets true to the broker's history, which a power cut or a restore may take back.
  * That happens only between connections, so nothing is fetched or committed on one before its `check`.
@@ -117,7 +109,7 @@ export class Positions {
     progress.oldestOffset = firstOffset;
     progress.hasGaps = position.hasGaps === true;
     progress.endOffset = nextOffset;
-    followHorizon(progress, position.tombstoneHorizon ?? 0);
+    progress.tombstones.follow(position, fromOffset);
     progress.committedOffset = Math.min(progress.committedOffset, (storedNext ?? 0) - 1);
     progress.rewindTo(toOffset);
     if (fromOffset <= toOffset) return;

@@ -1,6 +1,7 @@
 import type { EpochStart } from '../../protocol/epochs.js';
 import { NO_CONTEXT } from '../../protocol/records.js';
 import type { Connection } from '../connection/connection.js';
+import { TombstoneWatch } from './tombstone-watch.js';
 
 /** A partition's messages as a reader knew them between two rewinds. It tells a late commit what still counts. */
 export class History {
@@ -54,12 +55,7 @@ export class Progress {
   hasGaps = false;
   /** The offset after the partition's newest, as last heard. */
   endOffset = Infinity;
-  /** Compaction has dropped tombstones below it, as of when the broker was last asked. */
-  tombstoneHorizon: number | undefined;
-  /** The first offset that a fetch may have passed over since then. */
-  firstGapOffset = Infinity;
-  /** Compaction has dropped a tombstone that may not have been read, though what it deleted was. */
-  mayHaveMissedTombstones = false;
+  readonly tombstones = new TombstoneWatch();
   /** The last message that was delivered with a gap behind it, and the gap's last offset. */
   trailingGap: { readonly messageOffset: number; readonly lastOffset: number } | undefined;
   /** Set if a restore brought back a stored position that lies past the `offset` to which the reader was sent. */

@@ -17,14 +17,15 @@ interface Layout {
   readonly keyHeader?: Buffer | undefined;
 }
 
+const headerNamed = (name: unknown = 'none') => (name === 'none' ? undefined : Buffer.from(String(name)));
+
 async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> {
   try {
     const topic = await openTopic(link, options);
     const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
-    const keyHeader = String(topic.options.get('key_header')?.value ?? 'none');
     return {
       partitionCount: topic.partitionCount,
-      keyHeader: keyHeader === 'none' ? undefined : Buffer.from(keyHeader),
+      keyHeader: headerNamed(topic.options.get('key_header')?.value),
       hash: KEY_HASHES[keyHash?.value as KeyHashName] ?? KEY_HASHES.xxh32,
     };
   } catch (error) {
@@ -34,7 +35,11 @@ async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> 
     const route = await link.getPartitionRoute({ stream, topic, partitionId: 0 }).catch(() => {
       throw error;
     });
-    return { partitionCount: route.partitionCount, hash: KEY_HASHES[route.keyHash as KeyHashName] };
+    return {
+      partitionCount: route.partitionCount,
+      keyHeader: headerNamed(route.keyHeader),
+      hash: KEY_HASHES[route.keyHash as KeyHashName],
+    };
   }
 }
 

@@ -103,10 +103,7 @@ export class Replay<T> {
     }
     const all = [...this.#feed.assignment.progress.values()];
     if (
-      all.some(
-        ({ mayHaveMissedTombstones, wasRewound, isDeleted }) =>
-          mayHaveMissedTombstones || wasRewound || isDeleted,
-      )
+      all.some(({ tombstones, wasRewound, isDeleted }) => tombstones.mayHaveMissed || wasRewound || isDeleted)
     )
       this.#outdate();
     if (this.isOutdated) return;

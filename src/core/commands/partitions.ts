@@ -78,6 +78,7 @@ export const partitionCommands: Entries<
     const topic = topicOf(view, command);
     return {
       keyHash: String(optionValue(topic.entry.options, 'key_hash')),
+      keyHeader: String(optionValue(topic.entry.options, 'key_header')),
       incarnation: topic.partition(command.partitionId).context.incarnation,
       metadataCommit: view.state.commit,
       view: 0,

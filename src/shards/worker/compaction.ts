@@ -80,6 +80,10 @@ export class PartitionCompaction implements Compacted {
     );
   }
 
+  get cleanedBelow(): number {
+    return this.#history.cleaned.offsetAt(Infinity);
+  }
+
   get tombstoneHorizon(): number {
     return this.#history.tombstoneHorizon;
   }

@@ -15,6 +15,7 @@ interface Readable {
   readonly firstOffset: number;
   readonly endOffset: number;
   readonly tombstoneHorizon: number;
+  readonly cleanedBelow: number;
   readonly hasGaps: boolean;
 }
 
@@ -43,6 +44,7 @@ export function applyOffsetControl(
         firstOffset: readable.firstOffset,
         nextOffset: readable.endOffset,
         tombstoneHorizon: readable.tombstoneHorizon,
+        cleanedBelow: readable.cleanedBelow,
         hasGaps: readable.hasGaps,
         storedNext: offsets.position(consumerKey),
       };

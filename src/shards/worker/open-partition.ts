@@ -132,6 +132,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return this.#gapCount > 0;
   }
 
+  get cleanedBelow(): number {
+    return this.#compaction.cleanedBelow;
+  }
+
   get tombstoneHorizon(): number {
     return this.#compaction.tombstoneHorizon;
   }
