@@ -7,6 +7,7 @@ import {
   type HeadersToSend,
   type Identifier,
 } from '../../client/index.js';
+import { MAX_ROUTING_KEY_BYTES } from '../../client/messages/keys.js';
 import { addEncoded, batchesByKey, type Encoded } from '../../client/producer/partitioned-batches.js';
 import { Router } from '../../client/producer/router.js';
 import { MiB } from '../../config/quantities.js';
@@ -29,8 +30,6 @@ interface SendOptions {
 
 const BATCH_BYTES = MiB;
 const BIG_FILE_BYTES = 4 * MiB;
-/** The longest that a request can route by, and that the broker then keeps once for the batch. */
-const MAX_ROUTING_KEY_BYTES = 255;
 /** About what a message takes in a batch, beside its contents. */
 const FRAME_BYTES = 48;
 

@@ -11,13 +11,13 @@ import {
   type HeadersToSend,
   type TypedHeader,
 } from '../messages/headers.js';
+import { MAX_ROUTING_KEY_BYTES } from '../messages/keys.js';
 import { openTopic, TOPIC_OPTIONS, type TopicOptions } from '../topics.js';
 import { optionCheck } from '../warnings.js';
 import type { Message } from './message.js';
 import type { ConsumerSettings } from './options.js';
 
 const MAX_HEADER_VALUE_BYTES = 255;
-const MAX_ROUTING_KEY_BYTES = 255;
 const DROPPED_HEADER = 'galgo-dropped-headers';
 
 const checkOptions = optionCheck<TopicOptions>('deadLetter', TOPIC_OPTIONS);

@@ -5,6 +5,9 @@ import { invalidArgument } from '../errors.js';
 /** A string goes as UTF-8. */
 export type Key = string | Uint8Array;
 
+/** The longest that a request can route by, and that the broker then keeps once for the batch. */
+export const MAX_ROUTING_KEY_BYTES = 255;
+
 /** Up to this length, a loop copies faster than a call into the runtime. */
 const SHORT_KEY_BYTES = 64;
 const scratch = new Uint8Array(SHORT_KEY_BYTES);

@@ -3,6 +3,7 @@ import { inspect } from 'node:util';
 import { messageOf } from '../../base/errors.js';
 import type { Client } from '../../client/client.js';
 import { hasCode } from '../../client/errors.js';
+import { MAX_ROUTING_KEY_BYTES } from '../../client/messages/keys.js';
 import type { Producer } from '../../client/producer/producer.js';
 import { openTopic } from '../../client/topics.js';
 import { formatSize } from '../../config/quantities.js';
@@ -22,8 +23,6 @@ import { encodePosition, PositionStore } from './position-store.js';
 const STANDBY_POLL_MS = 250;
 /** This many dead letters in a row point to the settings; so do fewer if no record has ever passed. */
 const SUSPECT_RUN = { atStart: 2, later: 20 };
-
-const MAX_ROUTING_KEY_BYTES = 255;
 
 const digestOf = (key: Key) => createHash('sha256').update(key).digest('base64');
 
