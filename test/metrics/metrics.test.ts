@@ -37,9 +37,9 @@ test('a time falls in the first bucket whose bound is not below it', () => {
 test('a run of requests and a run of replies each read the clock once', () => {
   const now = stopClock();
   const meter = new Meter();
-  const timer = new CallTimer();
+  const timer = new CallTimer(meter);
   now.mockReturnValue(100);
-  for (const call of [0, 1, 2]) timer.start(call, meter);
+  for (const call of [0, 1, 2]) timer.start(call);
   timer.forget(1);
   timer.endRun();
   now.mockReturnValue(350);
