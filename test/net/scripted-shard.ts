@@ -4,6 +4,7 @@ import { createSharedMemory } from '../../dist/base/shared-memory.js';
 import { resolveConfig } from '../../dist/config/index.js';
 import { Acceptor } from '../../dist/net/acceptor.js';
 import { ConnectionCounts } from '../../dist/net/connection-counts.js';
+import { ConnectionLimit } from '../../dist/net/connection-limit.js';
 import { listen } from '../../dist/net/listener.js';
 import { createRequestMemory, RequestMemory } from '../../dist/net/request-memory.js';
 import { createTcpServer } from '../../dist/net/tcp-server.js';
@@ -59,10 +60,12 @@ export async function acceptorWithScriptedShard() {
 
   const { limits, logging } = resolveConfig({ logging: { level: 'silent' } });
   const logger = createLogger(logging);
+  const counts = new ConnectionCounts({ maxConnections: 8, maxSockets: 8 });
+  const connectionLimit = new ConnectionLimit(counts);
   const acceptor = new Acceptor({
     memory: new RequestMemory(createRequestMemory(1 << 20, 1, 1), 0),
     bufferBytes: 2 * LARGE_BYTES,
-    counts: new ConnectionCounts({ maxConnections: 8, maxSockets: 8 }),
+    counts,
     service: { connect: () => ({ loggedIn: true, mayWrite: true, run, close() {} }) },
     shards: { loans, isCongested: false, beginRead() {}, endRead() {}, hearSoon() {} },
     limits,
@@ -72,8 +75,8 @@ export async function acceptorWithScriptedShard() {
     channels.push(channel);
     acceptor.accept(channel, { classicDialect: '0.8', serverVersion: '0.0.0' }, origin);
   };
-  const server = await createTcpServer({ logger, limits, accept, directSockets: true });
-  const listener = await listen(server, 'tcp', { host: '127.0.0.1', port: 0, logger });
+  const server = await createTcpServer({ logger, limits, accept, connectionLimit, directSockets: true });
+  const listener = await listen(server, 'tcp', { host: '127.0.0.1', port: 0, logger, connectionLimit });
   onTestFinished(() => {
     listener.stop();
     return acceptor.drain();
