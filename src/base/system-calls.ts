@@ -33,36 +33,31 @@ export function loadSystemCalls(): SystemCalls {
   };
 }
 
-/** Each returns how many bytes the socket took, which is none if it is full or broken. */
-export interface SocketCalls {
-  /** Holds the bytes back for those that follow, so that they share a packet. */
-  sendMore(socket: number, bytes: Uint8Array): number;
-  sendFile(socket: number, file: number, position: number, bytes: number): number;
+export interface LinuxCalls {
+  /** Gives a range of the file its blocks, and leaves its size. Returns the name of the error, if there is one. */
+  preallocate(file: number, position: number, bytes: number): string | undefined;
 }
 
-const MSG_MORE = 0x8000;
-const MSG_NOSIGNAL = 0x4000;
-let loadedSocketCalls: SocketCalls | 'missing' | undefined;
+const FALLOC_FL_KEEP_SIZE = 1;
+let loadedLinuxCalls: LinuxCalls | 'missing' | undefined;
 
 /** Undefined without koffi, and anywhere but on 64-bit Linux. The first call loads it. */
-export function socketCalls(): SocketCalls | undefined {
-  loadedSocketCalls ??= loadSocketCalls();
-  return loadedSocketCalls === 'missing' ? undefined : loadedSocketCalls;
+export function linuxCalls(): LinuxCalls | undefined {
+  loadedLinuxCalls ??= loadLinuxCalls();
+  return loadedLinuxCalls === 'missing' ? undefined : loadedLinuxCalls;
 }
 
-function loadSocketCalls(): SocketCalls | 'missing' {
+function loadLinuxCalls(): LinuxCalls | 'missing' {
   if (process.platform !== 'linux' || (process.arch !== 'x64' && process.arch !== 'arm64')) return 'missing';
   try {
-    const library = loadKoffi().load(null);
-    const send = library.func('long send(int, const void *, size_t, int)');
-    const sendfile = library.func('long sendfile(int, int, void *, size_t)');
-    const offset = new BigInt64Array(1);
+    const koffi = loadKoffi();
+    const library = koffi.load(null);
+    const fallocate = library.func('int fallocate(int, int, long, long)');
     return {
-      sendMore: (socket, bytes) => Math.max(0, send(socket, bytes, bytes.length, MSG_MORE | MSG_NOSIGNAL)),
-      sendFile(socket, file, position, bytes) {
-        offset[0] = BigInt(position);
-        return Math.max(0, sendfile(socket, file, offset, bytes));
-      },
+      preallocate: (file, position, bytes) =>
+        fallocate(file, FALLOC_FL_KEEP_SIZE, position, bytes) === 0
+          ? undefined
+          : getSystemErrorName(-koffi.errno()),
     };
   } catch {
     return 'missing';

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { createLogger } from '../base/logger.js';
 import type { Config } from '../config/index.js';
 import { openBroker } from '../server/broker.js';
+import { tuneProcess } from '../server/process-tuning.js';
 
 // The data is about to be deleted, so there is nothing to sync, and `exit` would wait for the disk.
 process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
@@ -13,7 +14,7 @@ try {
     config,
     createLogger({ level: 'warn', format: 'pretty' }, 0, process.stderr),
   );
-  // Its CPU time is no part of a message's cost.
+  tuneProcess();
   process.on('message', () => process.send?.(process.cpuUsage()));
   process.send?.({ ...Object.values(broker.addresses)[0] });
   throw await broker.failed;

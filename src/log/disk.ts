@@ -26,8 +26,6 @@ export interface DirectoryEntry {
 
 /** Reads and writes return the bytes moved, which may be fewer than asked. */
 export interface DiskFile {
-  /** The system's, if it is a real file. It holds until the next call on any file of the disk. */
-  readonly descriptor?: number | undefined;
   size(): number;
   read(target: Uint8Array, at: number, bytes: number, position: number): number;
   /** As `read`, off the calling thread. */
@@ -35,12 +33,16 @@ export interface DiskFile {
   write(source: Uint8Array, at: number, bytes: number, position: number): number;
   writeAll(sources: Uint8Array[], position: number): number;
   truncate(bytes: number): void;
+  /** Gives a range its blocks ahead of the writes, and leaves the file's size. */
+  preallocate?(position: number, bytes: number): Preallocated;
   /** `fdatasync`, off the calling thread. */
   sync(): Promise<void>;
   /** `fdatasync` on the calling thread, for the rare step that must be durable before the next. */
   syncNow(): void;
   close(): void;
 }
+
+export type Preallocated = 'done' | 'failed' | 'unsupported';
 
 export type Report = (
   level: 'debug' | 'info' | 'warn' | 'error',

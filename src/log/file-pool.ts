@@ -1,5 +1,5 @@
 import { systemCode } from '../base/errors.js';
-import type { DirectoryEntry, Disk, DiskFile } from './disk.js';
+import type { DirectoryEntry, Disk, DiskFile, Preallocated } from './disk.js';
 
 type OpenMode = Parameters<Disk['open']>[1];
 
@@ -130,11 +130,6 @@ export class PooledFile implements DiskFile {
     return this.#backgroundCount > 0;
   }
 
-  /** Undefined while it is not open. */
-  get descriptor(): number | undefined {
-    return this.#handle?.descriptor;
-  }
-
   handle(): DiskFile {
     this.wasUsed = true;
     if (this.#handle === undefined) {
@@ -167,6 +162,10 @@ export class PooledFile implements DiskFile {
 
   truncate(bytes: number): void {
     this.handle().truncate(bytes);
+  }
+
+  preallocate(position: number, bytes: number): Preallocated {
+    return this.handle().preallocate?.(position, bytes) ?? 'unsupported';
   }
 
   sync(): Promise<void> {

@@ -1,57 +1,66 @@
 import fs from 'node:fs';
 import { systemCode } from '../base/errors.js';
-import type { DirectoryEntry, Disk, DiskFile } from './disk.js';
+import { linuxCalls } from '../base/system-calls.js';
+import type { DirectoryEntry, Disk, DiskFile, Preallocated } from './disk.js';
 
 const { O_CREAT, O_RDONLY, O_RDWR } = fs.constants;
 const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR, create: O_RDWR | O_CREAT } as const;
 
 class NodeFile implements DiskFile {
-  readonly descriptor: number;
+  readonly #descriptor: number;
 
   constructor(descriptor: number) {
-    this.descriptor = descriptor;
+    this.#descriptor = descriptor;
   }
 
   size(): number {
-    return fs.fstatSync(this.descriptor).size;
+    return fs.fstatSync(this.#descriptor).size;
   }
 
   read(target: Uint8Array, at: number, bytes: number, position: number): number {
-    return fs.readSync(this.descriptor, target, at, bytes, position);
+    return fs.readSync(this.#descriptor, target, at, bytes, position);
   }
 
   readInBackground(target: Uint8Array, at: number, bytes: number, position: number): Promise<number> {
     return new Promise((resolve, reject) => {
-      fs.read(this.descriptor, target, at, bytes, position, (error, bytesRead) =>
+      fs.read(this.#descriptor, target, at, bytes, position, (error, bytesRead) =>
         error ? reject(error) : resolve(bytesRead),
       );
     });
   }
 
   write(source: Uint8Array, at: number, bytes: number, position: number): number {
-    return fs.writeSync(this.descriptor, source, at, bytes, position);
+    return fs.writeSync(this.#descriptor, source, at, bytes, position);
   }
 
   writeAll(sources: Uint8Array[], position: number): number {
-    return fs.writevSync(this.descriptor, sources, position);
+    return fs.writevSync(this.#descriptor, sources, position);
   }
 
   truncate(bytes: number): void {
-    fs.ftruncateSync(this.descriptor, bytes);
+    fs.ftruncateSync(this.#descriptor, bytes);
+  }
+
+  preallocate(position: number, bytes: number): Preallocated {
+    const calls = linuxCalls();
+    if (calls === undefined) return 'unsupported';
+    const error = calls.preallocate(this.#descriptor, position, bytes);
+    if (error === undefined) return 'done';
+    return error === 'ENOTSUP' || error === 'ENOSYS' ? 'unsupported' : 'failed';
   }
 
   sync(): Promise<void> {
     return new Promise((resolve, reject) => {
-      fs.fdatasync(this.descriptor, (error) => (error ? reject(error) : resolve()));
+      fs.fdatasync(this.#descriptor, (error) => (error ? reject(error) : resolve()));
     });
   }
 
   syncNow(): void {
-    fs.fdatasyncSync(this.descriptor);
+    fs.fdatasyncSync(this.#descriptor);
   }
 
   close(): void {
-    fs.closeSync(this.descriptor);
+    fs.closeSync(this.#descriptor);
   }
 }
 

@@ -201,6 +201,7 @@ export class PartitionLog {
       offset += recordSpan(view, at);
     }
     try {
+      segment.preallocation.beforeWrite(segment.sizeBytes, position, this.segmentBytes);
       writeRecords(segment.file, kernel, records, segment.sizeBytes);
     } catch (error) {
       this.#undoWrite(segment);
@@ -503,6 +504,7 @@ export class PartitionLog {
     } catch (error) {
       throw diskError(error, 'create', segment.file.path);
     }
+    previous?.preallocation.release(previous.sizeBytes);
     segment.isNameDurable = false;
     segment.lastTimestamp = previous?.lastTimestamp ?? 0;
     this.#list.add(segment);

@@ -7,6 +7,7 @@ import { type Checkpoint, Field } from './index-format.js';
 import type { LogStore } from './log-store.js';
 import { GAPS_STEM } from './marks.js';
 import { type PartitionFiles, type SegmentName, segmentStem } from './partition-files.js';
+import { Preallocation } from './preallocation.js';
 import { statedProducerTime } from './producer-times.js';
 import { type WalkStep, walkRecords } from './record-walk.js';
 import { recordBytes } from './record-writer.js';
@@ -54,6 +55,7 @@ export class Segment {
   readonly firstOffset: number;
   readonly file: PooledFile;
   readonly index: SegmentIndex;
+  readonly preallocation: Preallocation;
   /** Its name says that earlier segments may not be on disk, so it counts only if it continues them. */
   isPending: boolean;
   isNameDurable = true;
@@ -83,6 +85,7 @@ export class Segment {
     this.nextOffset = name.firstOffset;
     this.isPending = name.isPending;
     this.file = new PooledFile(store.disk, files.segmentPath(name), name.isLost ? 'create' : mode);
+    this.preallocation = new Preallocation(this.file);
     this.index = new SegmentIndex(store, files.path(stem, 'index'), name.firstOffset);
   }
 
@@ -366,6 +369,7 @@ export class Segment {
   async close(): Promise<void> {
     this.isRemoved = true;
     if (this.reads !== undefined) await Promise.allSettled(this.reads);
+    this.preallocation.release(this.sizeBytes);
     this.file.close();
     this.index.close();
   }

@@ -6,8 +6,8 @@ import { BatchHeader, FrameFormat } from '../../dist/kernel/layouts.js';
 import { PrivateKernel } from '../../dist/kernel/private-kernel.js';
 import { FreshRecords } from '../../dist/shards/worker/fresh-records.js';
 import { RawClient } from '../net/raw-client.js';
-import { spawnBroker, startTestBroker } from '../support/broker.js';
-import { FIRST_PARTITION, openWithTopic, textsOf } from '../support/topic.js';
+import { startTestBroker } from '../support/broker.js';
+import { FIRST_PARTITION, openWithTopic } from '../support/topic.js';
 
 const DIALECTS = ['0.6', '0.8', '0.9', '0.10'];
 const CANNOT_READ_MESSAGE = 4011;
@@ -38,35 +38,17 @@ async function repliesOf(broker) {
   return replies;
 }
 
-test.each([
-  ['with sendfile', {}],
-  ['without koffi', { NODE_OPTIONS: '--no-addons' }],
-])('%s, a fresh record goes out as the same bytes that a verified read gives', async (_, env) => {
-  const broker = await spawnBroker({ env, shards: 1 });
+test('a fresh record goes out as the same bytes that a verified read gives', async () => {
+  const broker = await startTestBroker();
   await openWithTopic(broker);
   for (const dialect of DIALECTS) {
     const client = await RawClient.open(broker, dialect);
     expect((await client.ask(client.send(...payloads(dialect)))).status).toBe(0);
   }
   const fresh = await repliesOf(broker);
-  await broker.stop();
+  await broker.close();
   expect(fresh.every(([status, bytes]) => status === 0 && bytes > 49_000)).toBe(true);
   expect(await repliesOf(await startTestBroker({ system: { path: broker.path } }))).toEqual(fresh);
-});
-
-test('a fresh record that the socket cannot take at once arrives whole', async () => {
-  const broker = await startTestBroker({ limits: { max_poll_size: '16 MiB' } });
-  const admin = await openWithTopic(broker);
-  const sent = payloads('large', 7, 1 << 20);
-  await admin.send(FIRST_PARTITION, sent);
-  const client = await RawClient.open(broker, '0.9');
-  client.socket.write(client.poll(0, 7));
-  expect(textsOf(await admin.poll({ ...FIRST_PARTITION, from: { offset: 0 }, count: 7 }))).toEqual(sent);
-
-  const { body } = await client.reply();
-  const stored = readFileSync(segmentOf(broker)).subarray(80);
-  expect(body.subarray(-stored.length).equals(stored)).toBe(true);
-  expect((await client.ask(client.ping())).status).toBe(0);
 });
 
 test('only the process that checked a record serves it unchecked', async () => {
@@ -96,9 +78,6 @@ test('a fresh record whose file was cut short is not served, and commits nothing
   const poll = { ...FIRST_PARTITION, consumer: 'c', from: 'next', count: 50, autoCommit: true };
   await expect(admin.poll(poll)).rejects.toMatchObject({ code: 'cannotReadMessage' });
   expect(await admin.getOffset({ ...FIRST_PARTITION, consumer: 'c' })).toBeUndefined();
-  // Its start has gone out by the time that the end is found missing.
-  const client = await RawClient.open(broker, '0.9');
-  expect(await client.ask(client.poll(0, 50))).toBeUndefined();
 });
 
 test('a check holds for a minute, and for its own partition', () => {

@@ -3,6 +3,7 @@ import { createLogger, type Logger } from '../../base/logger.js';
 import { type Config, loadConfig } from '../../config/index.js';
 import { openBroker, type RunningBroker } from '../../server/broker.js';
 import { formatAddresses } from '../../server/listeners.js';
+import { tuneProcess } from '../../server/process-tuning.js';
 import { repeated } from '../arguments.js';
 import { ExitCode, reportFailure } from '../failure.js';
 import { optionsOf } from '../global-options.js';
@@ -79,6 +80,7 @@ async function serve(command: Command): Promise<void> {
     // Whatever a failed start has left running must not keep the process alive.
     return process.exit();
   });
+  tuneProcess();
   logger.info(
     {
       ...formatAddresses(broker.addresses),

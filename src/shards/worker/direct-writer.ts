@@ -1,10 +1,8 @@
 import { writeSync } from 'node:fs';
 import { writeU64 } from '../../base/integers.js';
-import { type SocketCalls, socketCalls } from '../../base/system-calls.js';
 import { PollHeader } from '../../protocol/frames.js';
 import { headPosition, LoanSlot, otherTemplate, slotOf, Template, Turn } from '../../ring/socket-loans.js';
 import type { Rendered } from '../messages.js';
-import { type FileReply, readFrames } from './whole-records.js';
 
 const NEXT_OFFSET_AFTER_COUNT_BYTES = PollHeader.nextOffsetAt - PollHeader.countAt;
 
@@ -25,26 +23,8 @@ export class DirectWriter {
     this.#messages = new Uint8Array(messages.buffer);
   }
 
-  /**
-   * Fills in the template and writes it with the messages, unless the socket was recalled or an earlier reply is due.
-   * Whatever was not sent is then in the reply's slab, or it throws a `LogError`.
-   */
+  /** Fills in the template and writes it with the messages, unless the socket was recalled or an earlier reply is due. */
   write(template: number, offset: number, reply: Rendered | undefined): Written {
-    if (!isInFile(reply)) return this.#write(template, offset, reply);
-    const calls = socketCalls();
-    if (calls === undefined || reply.frames.segment.file.descriptor === undefined) {
-      readFrames(reply, this.#messages);
-      return this.#write(template, offset, reply);
-    }
-    const written = this.#write(template, offset, reply, calls);
-    if (written === 'all') return written;
-    const unsentBytes =
-      written === 'part' ? (this.#cells[template + Template.unsentBytes] as number) : Infinity;
-    readFrames(reply, this.#messages, Math.min(unsentBytes, reply.frames.bytes));
-    return written;
-  }
-
-  #write(template: number, offset: number, reply: Rendered | undefined, calls?: SocketCalls): Written {
     const cells = this.#cells;
     const turn = slotOf(template) + LoanSlot.turn;
     if (template === 0 || Atomics.compareExchange(cells, turn, template, Turn.writing) !== template)
@@ -71,11 +51,8 @@ export class DirectWriter {
       source.set(new Uint8Array(view.buffer, headAt, bytes), at);
       bytes = reply.endAt - at;
     }
-    const socket = cells[template + Template.descriptor] as number;
     try {
-      bytes -= calls
-        ? sendFromFile(calls, socket, source.subarray(at, at + bytes), reply as FileReply)
-        : writeSync(socket, source, at, bytes);
+      bytes -= writeSync(cells[template + Template.descriptor] as number, source, at, bytes);
     } catch {
       // Full or broken: the acceptor waits for the one and reports the other.
     }
@@ -89,20 +66,4 @@ export class DirectWriter {
   isAwaited(template: number): boolean {
     return Atomics.load(this.#cells, slotOf(template) + LoanSlot.isAwaited) !== 0;
   }
-}
-
-function isInFile(reply: Rendered | undefined): reply is FileReply {
-  return (reply as FileReply | undefined)?.frames !== undefined;
-}
-
-/**
- * Sends what precedes the frames from `whole`, and the frames from their file. Returns how much the socket took. The
- * socket holds the file's own pages until the client has them, so cutting that file in place can change the reply.
- */
-function sendFromFile(calls: SocketCalls, socket: number, whole: Uint8Array, { frames }: FileReply): number {
-  const headBytes = whole.length - frames.bytes;
-  const sentBytes = calls.sendMore(socket, whole.subarray(0, headBytes));
-  if (sentBytes < headBytes) return sentBytes;
-  const file = frames.segment.file.descriptor as number;
-  return headBytes + calls.sendFile(socket, file, frames.position, frames.bytes);
 }

@@ -10,13 +10,12 @@ import { CachedTail } from './cache.js';
 import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
 import { covers, Reading } from './reading.js';
-import { type FileReply, readFrames, WholeRecords } from './whole-records.js';
+import { WholeRecords } from './whole-records.js';
 import { type Loaded, WindowLoader } from './window-loader.js';
 
 /** The reply's slab and the shared window are each held once, for the port to release. */
 export interface Built extends Rendered {
   readonly shared?: Window | undefined;
-  readonly frames?: FileReply['frames'] | undefined;
 }
 
 /** Makes the replies to one partition's polls from the cache, its window or the disk. */
@@ -144,24 +143,14 @@ export class PartitionReader implements Reader {
     }
   }
 
-  /** Its frames stay in their file only if a lent socket can take them from there, and no commit must follow the read. */
   #buildWhole(poll: PollRequest, offset: number, count: number, limitBytes: number): Built | undefined {
-    const { kernel, pool } = this.#memory;
-    const staysInFile = poll.template !== 0 && !poll.autoCommit;
-    if (!this.#isWarm(offset) || (!staysInFile && this.#tail.find(offset) >= 0)) return undefined;
-    const maxBytes = Math.min(poll.maxBytes, limitBytes, pool.shareBytes);
+    if (!this.#isWarm(offset) || this.#tail.find(offset) >= 0) return undefined;
+    const maxBytes = Math.min(poll.maxBytes, limitBytes, this.#memory.pool.shareBytes);
     const reply = this.#whole.reply(poll.format, offset, count, maxBytes);
     if (reply === undefined) return undefined;
     this.#servedUpTo = reply.nextOffset;
     this.#meter?.add(Count.cacheMisses, 1);
-    if (staysInFile) return reply;
-    try {
-      readFrames(reply, kernel.bytes);
-    } catch (error) {
-      pool.release(reply.slabAt);
-      throw error;
-    }
-    return { ...reply, frames: undefined };
+    return reply;
   }
 
   /** Lets go of what the poll has read. */

@@ -358,13 +358,7 @@ export class ReadLane implements PollQueue {
     // Counted first, as the client may ask for the stats the moment it has the reply.
     meter?.add(Count.polledMessages, built.count);
     meter?.add(Count.polledBytes, built.endAt - built.startAt);
-    let isSent = true;
-    try {
-      isSent = responder.polled(poll.request, built, endOffset, built.shared);
-    } catch (error) {
-      // Frames that were left in their file could not be read.
-      responder.failed(poll.call, error, 'cannotReadMessage');
-    }
+    const isSent = responder.polled(poll.request, built, endOffset, built.shared);
     if (isSent && built.slabAt !== 0) readMemory.released(built.slabAt);
     if (built.endAt - built.startAt >= PUBLISH_AT_ONCE_BYTES) responder.publish();
   }

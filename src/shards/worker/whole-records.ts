@@ -2,7 +2,7 @@ import { readU64 } from '../../base/integers.js';
 import type { Kernel } from '../../kernel/kernel.js';
 import { BatchHeader, FrameFormat, RecordHeader } from '../../kernel/layouts.js';
 import { recordSpan } from '../../kernel/records.js';
-import { diskError, LogError } from '../../log/errors.js';
+import { diskError } from '../../log/errors.js';
 import { readFully } from '../../log/files.js';
 import type { PartitionLog, Span } from '../../log/partition-log.js';
 import { recordBytes } from '../../log/record-writer.js';
@@ -13,24 +13,7 @@ import type { ReadMemory } from './read-memory.js';
 
 const RECORD_AT = POLL_HEADROOM_BYTES + BatchHeader.sizeBytes;
 
-/** A reply whose slab has room for its frames, which are still in their file. Use it in the turn that made it. */
-export interface FileReply extends Rendered {
-  readonly frames: Pick<Span, 'segment' | 'position' | 'bytes'>;
-}
-
-/** Reads the last `bytes` of its frames into its slab. */
-export function readFrames({ frames, endAt }: FileReply, target: Uint8Array, bytes = frames.bytes): void {
-  const { file } = frames.segment;
-  let readBytes: number;
-  try {
-    readBytes = readFully(file, target, endAt - bytes, bytes, frames.position + frames.bytes - bytes);
-  } catch (error) {
-    throw diskError(error, 'read', file.path);
-  }
-  if (readBytes < bytes) throw new LogError('IO', `${file.path} has been cut short.`, { file: file.path });
-}
-
-/** Answers a poll for exactly one of a partition's fresh records without looking at its frames. */
+/** Answers a poll for exactly one of a partition's fresh records without verifying its frames again. */
 export class WholeRecords {
   readonly #memory: ReadMemory;
   readonly #log: PartitionLog;
@@ -58,7 +41,7 @@ export class WholeRecords {
   }
 
   /** Undefined if those messages are anything but one fresh record that suits `format`, or there is no memory. */
-  reply(format: FrameFormat, offset: number, count: number, maxBytes: number): FileReply | undefined {
+  reply(format: FrameFormat, offset: number, count: number, maxBytes: number): Rendered | undefined {
     const { kernel, pool, fresh } = this.#memory;
     const { segment, position, bytes, firstOffset } = this.#log.locate(offset, count, 0) as Span;
     const isBatched = format === FrameFormat.batched || format === FrameFormat.keyed;
@@ -77,7 +60,16 @@ export class WholeRecords {
         recordBytes(kernel, at) === bytes &&
         readU64(kernel.view, at + RecordHeader.firstOffsetAt) === offset &&
         kernel.bytes[at + RecordHeader.frameFormatAt] === (isBatched ? FrameFormat.batched : format) &&
-        fresh.has(kernel, at, this.#partitionId);
+        fresh.has(kernel, at, this.#partitionId) &&
+        readFully(
+          segment.file,
+          kernel.bytes,
+          at + RecordHeader.sizeBytes,
+          frameBytes,
+          position + RecordHeader.sizeBytes,
+        ) === frameBytes;
+    } catch (error) {
+      throw diskError(error, 'read', segment.file.path);
     } finally {
       if (!isWhole) pool.release(slabAt);
     }
@@ -91,7 +83,6 @@ export class WholeRecords {
         ? fresh.writeBatchHeader(kernel, at, this.#partitionId)
         : at + RecordHeader.sizeBytes,
       endAt: at + bytes,
-      frames: { segment, position: position + RecordHeader.sizeBytes, bytes: frameBytes },
     };
   }
 }
