@@ -49,6 +49,7 @@ const options = program
     'how long a measured write goes on, in place of its batches',
     numberFrom(0.01),
   )
+  .option('--touch-memory', 'before each write, fill and free the page cache that it will take')
   .option('--directory <path>', 'where servers keep their data; use a real disk', tmpdir())
   .option('--output-dir <path>', 'where to write peers.json and peers.md', 'bench-results')
   .parse()
@@ -77,6 +78,7 @@ const settings = {
   parentDirectory: resolve(options.directory),
   settleMs: options.settleMs,
   seconds: options.seconds,
+  touchesMemory: options.touchMemory,
 };
 const laps = [];
 

@@ -56,6 +56,14 @@ const underIggyBench = (server, tool, launch) => ({
   runs: (load) => !load.isApplication,
 });
 
+const underSdk = (server) => ({
+  server,
+  tool: 'galgo',
+  launch: galgo,
+  drive: driveSdk,
+  runs: (load) => !load.pollMessages,
+});
+
 function iggy(settings) {
   return (path, load, place) => ({
     command: path,
@@ -103,14 +111,21 @@ function redis(path, load, { directory, port }) {
 const suitsIggy = (load) => !load.isApplication && !load.neighbour;
 const isPlain = (load) =>
   load.transport === 'tcp' &&
-  !(load.rateLimit || load.partitions || load.readers || load.encrypted || load.passes?.includes('tail'));
+  !(
+    load.rateLimit ||
+    load.pollMessages ||
+    load.partitions ||
+    load.readers ||
+    load.encrypted ||
+    load.passes?.includes('tail')
+  );
 
 /** `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. */
 export const CONTENDERS = {
   galgo: underIggyBench('galgo', 'iggy-bench', galgo),
   'galgo-other': underIggyBench('galgo-other', 'iggy-bench', galgo),
-  'galgo-sdk': { server: 'galgo', tool: 'galgo', launch: galgo, drive: driveSdk },
-  'galgo-other-sdk': { server: 'galgo-other', tool: 'galgo', launch: galgo, drive: driveSdk },
+  'galgo-sdk': underSdk('galgo'),
+  'galgo-other-sdk': underSdk('galgo-other'),
   'galgo-classic': underIggyBench('galgo', 'iggy-bench-classic', galgo),
   'galgo-other-classic': underIggyBench('galgo-other', 'iggy-bench-classic', galgo),
   'galgo-uncounted': underIggyBench('galgo', 'iggy-bench-classic', uncountedGalgo),

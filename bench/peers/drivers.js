@@ -41,6 +41,10 @@ function scenarioWords(direction, { clients, partitions }) {
 
 /** The tool gives each consumer a stream of its own, so readers of one are a process each. */
 export async function driveIggyBench(tool, direction, load, place) {
+  if (direction === 'read' && load.pollMessages) {
+    const batches = (load.batches * load.batchMessages) / load.pollMessages;
+    return runIggyBench(tool, direction, { ...load, batchMessages: load.pollMessages, batches }, place);
+  }
   if (direction !== 'read' || load.readers === undefined) return runIggyBench(tool, direction, load, place);
   const read = async (_, reader) => {
     await sleep(reader * READER_STAGGER_MS);

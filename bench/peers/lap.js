@@ -1,4 +1,4 @@
-import { mkdtemp, rm } from 'node:fs/promises';
+import { mkdtemp, open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startNeighbour } from './application-driver.js';
@@ -16,10 +16,28 @@ function lasting(load, seconds, figures) {
 }
 
 /**
+ * Fills and frees as much of the page cache as a write will take. A virtual machine may have handed its free memory back
+ * to its host, and then the first touch of a page costs several times what any server spends on it.
+ */
+async function touchPageCache(directory, load) {
+  const path = join(directory, 'touched');
+  const block = Buffer.alloc(256 * 1024);
+  const file = await open(path, 'w');
+  try {
+    // A stored message has a header too.
+    const bytes = 1.2 * messageCount(load, 'write') * (load.messageBytes + 64);
+    for (let left = bytes; left > 0; left -= block.length) await file.write(block);
+    await rm(path);
+  } finally {
+    await file.close();
+  }
+}
+
+/**
  * One contender on one load, with a fresh server. Returns the figures of each direction, and in `first` those of the
  * passes that warmed the server.
  */
-export async function runLap(contender, load, { paths, parentDirectory, settleMs, seconds }) {
+export async function runLap(contender, load, { paths, parentDirectory, settleMs, seconds, touchesMemory }) {
   const { transport = 'tcp' } = load;
   const tcpPort = await freePort();
   const port = TRANSPORTS[transport].section === 'TCP' ? tcpPort : await freePort();
@@ -28,6 +46,7 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
   let server;
   let neighbour;
   const pass = async (direction, passLoad) => {
+    if (touchesMemory && direction !== 'read') await touchPageCache(place.directory, passLoad);
     let before = server.readCpu();
     let includesSetup = true;
     const clients = await contender.drive(paths[contender.tool], direction, passLoad, place, () => {

@@ -8,7 +8,7 @@ const BYSTANDER = { ...BATCHED, batches: 2000, rateLimit: '40MB', passes: ['writ
 /**
  * One stream of one partition for each client; `batches` is for each client. With `partitions`, all share one topic
  * of that many, and read it as a group. With `readers`, that many each read all of the one client's partition.
- * `passes` are a write and a read unless it says otherwise; `tail` does both at once.
+ * A poll asks for a batch's count, or `pollMessages`. `passes` are a write and a read unless it says otherwise; `tail` does both at once.
  */
 export const LOADS = {
   bulk: BULK,
@@ -28,6 +28,7 @@ export const LOADS = {
   tailing: { ...BATCHED, batches: 2000, passes: ['tail'] },
   'fan-out': { clients: 1, readers: 8, batchMessages: 100, messageBytes: 1000, batches: 2000 },
   '1000-partitions': { ...GROUP, partitions: 1000 },
+  'bulk-resliced': { ...BULK, pollMessages: 500 },
   'bulk-encrypted': { ...BULK, encrypted: true },
   'batched-encrypted': { ...BATCHED, encrypted: true },
   application: APPLICATION,
