@@ -1,18 +1,23 @@
-/**
- * What compaction costs in CPU, how that grows with the keys, and what a producer feels of it. Linux only.
- * `node bench/compaction.js [keys]` takes the smallest number of keys; each key is written twice.
- */
+/** What compaction costs in CPU, how that grows with the keys, and what a producer feels of it. Linux only. */
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { program } from 'commander';
 import { Batch, Connection } from '../dist/client/index.js';
 import { CONTENDERS, GALGO_PATH } from './peers/contenders.js';
+import { count } from './peers/options.js';
 import { cpuBetween, freePort, HOST, startServer } from './peers/processes.js';
 import { markdownTable, round, spread } from './peers/summary.js';
 
-const FEWEST_KEYS = Number(process.argv[2] ?? 50_000);
-const LAPS = 3;
+program
+  .description("Measures a compaction's CPU time, and a producer's p99 beside it.")
+  .argument('[keys]', 'in the smallest topic; the others have 10, 40 and 100 times as many', count, 50_000)
+  .option('--laps <count>', 'measurements of each case', count, 3)
+  .parse();
+
+const [FEWEST_KEYS] = program.processedArgs;
+const LAPS = program.opts().laps;
 const BATCH_MESSAGES = 1000;
 const PAYLOAD = Buffer.alloc(100, 'x');
 const LIVE = { stream: 's', topic: 'live' };
@@ -22,8 +27,8 @@ const TABLE = { stream: 's', topic: 'table' };
 /** Every other key is written again later, and the rest twice in a row, so that nearly every record is rewritten. */
 async function fill(client, keyCount) {
   await client.createTopic(TABLE.stream, TABLE.topic, { options: { cleanup: 'compact' } });
-  const keyAt = (index) =>
-    index < 1.5 * keyCount ? Math.floor((index * 2 + 1) / 3) : (index - 1.5 * keyCount) * 2;
+  const laterFrom = Math.floor(1.5 * keyCount);
+  const keyAt = (index) => (index < laterFrom ? Math.floor((index * 2 + 1) / 3) : (index - laterFrom) * 2);
   for (let sent = 0; sent < 2 * keyCount; sent += BATCH_MESSAGES) {
     const length = Math.min(BATCH_MESSAGES, 2 * keyCount - sent);
     await client.send(

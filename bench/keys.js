@@ -2,22 +2,20 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
+import { program } from 'commander';
 import { codecs, connect } from 'galgo/client';
 import { CONTENDERS, GALGO_PATH } from './peers/contenders.js';
+import { count } from './peers/options.js';
 import { freePort, HOST, interrupted, startServer } from './peers/processes.js';
 
-const DEFAULTS = { messages: 2_000_000, keys: 1_000_000, partitions: 4, laps: 5 };
-const { values } = parseArgs({
-  options: Object.fromEntries(Object.keys(DEFAULTS).map((name) => [name, { type: 'string' }])),
-});
-const given = Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]);
-for (const [name, value] of given) {
-  if (Number.isSafeInteger(value) && value > 0) continue;
-  console.error(`--${name} must be a whole number above zero, not ${values[name]}.`);
-  process.exit(2);
-}
-const { messages, keys: keyCount, partitions: partitionCount, laps } = Object.fromEntries(given);
+program
+  .description('Measures keyed sends beside keyless ones, and the loading of a table.')
+  .option('--messages <count>', 'in each run of sends', count, 2_000_000)
+  .option('--keys <count>', 'different keys, in the sends and in the table', count, 1_000_000)
+  .option('--partitions <count>', 'of each topic', count, 4)
+  .option('--laps <count>', 'measurements of each case', count, 5)
+  .parse();
+const { messages, keys: keyCount, partitions: partitionCount, laps } = program.opts();
 
 const STREAM = 'bench';
 const PAYLOAD = Buffer.alloc(100, 'x');

@@ -116,6 +116,8 @@ async function measure(loadName, transport) {
   const names = chosen.filter(
     (name) => CONTENDERS[name].runs?.(load, paths[CONTENDERS[name].server]) ?? true,
   );
+  const leftOut = chosen.filter((name) => !names.includes(name));
+  if (leftOut.length > 0) console.error(`${title}: ${leftOut.join(', ')} cannot run this load`);
   for (let lap = 0; lap < options.laps; lap++) {
     for (const name of orderOfLap(names, lap)) {
       if (!interrupted.aborted) await recordLap(lap, title, name, load);

@@ -10,3 +10,8 @@ export const numberFrom = (min) => (text) => {
   if (Number(text) >= min && Number.isFinite(Number(text))) return Number(text);
   throw new InvalidArgumentError(`Give a number, ${min} or more.`);
 };
+
+export function count(text) {
+  if (Number.isSafeInteger(Number(text)) && Number(text) > 0) return Number(text);
+  throw new InvalidArgumentError('Give a whole number above zero.');
+}
