@@ -144,12 +144,9 @@ function partitionsIn({ root, warn }: BackupOptions): PartitionView[] {
 
 /** Opens the segments and notes their sizes. That is the partition's moment in the backup. */
 function hold(view: PartitionView): HeldLog {
-  // First, as a start ignores one that is ahead of its log. So it does one that is damaged.
-  const sideFiles = view.list().flatMap(({ kind, stem, path }) => {
-    const bytes = kind === 'side' && /^[a-z-]+$/.test(stem) ? readLiveFile(path) : undefined;
-    return bytes && decodeSideFile(bytes) ? { name: stem, bytes } : [];
-  });
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    // First, as a start ignores one that is ahead of its log.
+    const sideFiles = readSideFiles(view);
     const epochs = view.epochs();
     const before = identifySegments(view);
     const names = before.map(({ name }) => name);
@@ -178,8 +175,10 @@ function hold(view: PartitionView): HeldLog {
     const lacksFinal = names.length > 0 && segments[0]?.isPending !== false;
     const ledger = view.ledger();
     // Segments from before and after a swap could hold a value without its tombstone, or lack a key altogether.
+    // Side files from before one would not know of the tombstones and the producers' batches that it dropped.
     const isCompacted = view.hasGaps || ledger.segments.some(({ gapCount }) => gapCount);
-    const isMixed = isCompacted && !isDeepStrictEqual(before, identifySegments(view));
+    const isMixed =
+      isCompacted && !isDeepStrictEqual([before, sideFiles], [identifySegments(view), readSideFiles(view)]);
     // If an epoch began meanwhile, neither list is sure to be that of these records.
     if (lacksFinal || isMixed || !isDeepStrictEqual(epochs, view.epochs())) {
       release(segments);
@@ -194,6 +193,14 @@ function hold(view: PartitionView): HeldLog {
     };
   }
   throw new ArchiveError('REFUSED', `${view.files.directory} has lost a segment. Run galgo fsck.`);
+}
+
+/** A start ignores one that is damaged, so that is left out. */
+function readSideFiles(view: PartitionView): HeldLog['sideFiles'] {
+  return view.list().flatMap(({ kind, stem, path }) => {
+    const bytes = kind === 'side' && /^[a-z-]+$/.test(stem) ? readLiveFile(path) : undefined;
+    return bytes && decodeSideFile(bytes) ? { name: stem, bytes } : [];
+  });
 }
 
 /** A compacted segment has the name of the one that it replaces, but not its inode. */
