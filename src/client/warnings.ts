@@ -4,8 +4,7 @@ import { closest } from 'fastest-levenshtein';
 const MAX_UNKNOWN_OPTIONS = 100;
 const unknownOptions = new Set<string>();
 
-export type WarningCode =
-  'GALGO_UNKNOWN_OPTION' | 'GALGO_REWOUND' | 'GALGO_SKIPPED' | 'GALGO_TABLE' | 'GALGO_CLEAR_KEYS';
+export type WarningCode = 'GALGO_UNKNOWN_OPTION' | 'GALGO_REWOUND' | 'GALGO_SKIPPED' | 'GALGO_TABLE';
 
 export function warn(code: WarningCode, message: string): void {
   process.emitWarning(message, { type: 'GalgoWarning', code });

@@ -180,6 +180,18 @@ function checkFormat(spec: ConnectorSpec, where: string): void {
   }
 }
 
+/** A compacted topic would refuse every record. Only a module can give keys without `key_field`. */
+function checkKeys(spec: ConnectorSpec, where: string): void {
+  if (spec.kind !== 'source' || !spec.cleanup?.includes('compact') || spec.keyFields.length > 0) return;
+  if (
+    BUILT_IN.source.has(spec.plugin) &&
+    spec.transforms.every(({ plugin }) => BUILT_IN.transform.has(plugin))
+  )
+    throw new ConfigError(
+      `${where}.cleanup = "${spec.cleanup}" needs key_field, as every message must have a key.`,
+    );
+}
+
 function readConnectors(document: unknown, directory: string, env: Environment): ConnectorsConfig {
   const named = byDefault(kind('a table of named connectors, as in [sinks.NAME]', table.schema), {});
   const connectors: ConnectorSpec[] = [];
@@ -202,6 +214,7 @@ function readConnectors(document: unknown, directory: string, env: Environment):
       if (flag.schema.safeParse((filled as Fields).enabled).data === false) continue;
       const connector = read(filled, { name, directory, where });
       checkFormat(connector, where);
+      checkKeys(connector, where);
       connectors.push(connector);
     }
   }

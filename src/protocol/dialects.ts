@@ -79,7 +79,8 @@ const MISSING_PLACES: readonly StatusName[] = [
 /** `kind` is that of the command which failed, if it could be read. */
 export function statusIn(dialect: Dialect, error: BrokerError, kind?: CommandKind): number {
   let code = error.code;
-  if (code === 'keyRequired' && dialect.format !== FrameFormat.keyed) return Status.invalidKeyValueLength;
+  if ((code === 'keyRequired' || code === 'keysInSeveralPartitions') && dialect.format !== FrameFormat.keyed)
+    return Status.invalidKeyValueLength;
   // Iggy 0.9 does not say which part of a write's address is missing.
   if (dialect.release === 9 && PARTITION_WRITES.includes(kind) && MISSING_PLACES.includes(code)) {
     return Status.resourceNotFound;

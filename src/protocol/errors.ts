@@ -115,6 +115,7 @@ export const Status = {
   replierLost: 1_000_003,
   staleEpoch: 1_000_004,
   keyRequired: 1_000_005,
+  keysInSeveralPartitions: 1_000_006,
   editConflict: 1_000_020,
 } as const;
 export type StatusName = keyof typeof Status;

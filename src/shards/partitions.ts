@@ -119,6 +119,8 @@ export interface Partition {
   /** How many messages lie at or after `offset`. The shard is asked only if some offsets hold none. */
   countFrom(offset: number): Promise<number>;
 
+  /** The memory in which sent messages lie. */
+  readonly arena: Buffer;
   /** `messages` lie in the arena and must stay there until the listener hears their first offset. */
   append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void;
   /** An offset below `firstOffset` reads from `firstOffset`. */

@@ -2,8 +2,8 @@ import { spawnSync } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
-import { codecs, connect } from '../../dist/client/index.js';
+import { expect, test } from 'vitest';
+import { connect } from '../../dist/client/index.js';
 import { murmur2 } from '../../dist/kernel/key-hash.js';
 import { connectorsFile, eventually, shows } from '../connectors/support.js';
 import { GALGO_BIN, ROOT, spawnBroker, startTestBroker } from '../support/broker.js';
@@ -105,25 +105,6 @@ test('the right to send is enough to send and delete by key', async () => {
     ];
     for (const { partitionId } of receipts) expect(partitionId).toBe(murmur2(Buffer.from(key)) % 5);
   }
-});
-
-test('a producer that encrypts warns that keys are stored in clear, and can keep them to itself', async () => {
-  const broker = await startTestBroker();
-  await openWithTopic(broker);
-  const codes = [];
-  const note = ({ code }) => codes.push(code);
-  process.on('warning', note);
-  onTestFinished(() => process.off('warning', note));
-  await using client = await connect(broker.url);
-  const encrypted = { ...TOPIC, encryptionKey: randomBytes(32), codec: codecs.string };
-  const send = async (options, key) =>
-    (await client.producer({ ...encrypted, ...options })).send('v', { key });
-  await send({ storeKeys: false }, 'private');
-  await send({ storeKeys: true }, 'chosen');
-  expect(codes).toEqual([]);
-  await send({}, 'unaware');
-  expect(codes).toEqual(['GALGO_CLEAR_KEYS']);
-  expect((await readAll(client)).map(({ key }) => key?.toString())).toEqual([undefined, 'chosen', 'unaware']);
 });
 
 test("a source's long key keeps the partition of its digest, unless the topic is compacted", async () => {

@@ -101,7 +101,7 @@ test('send and poll carry keys, and a routing key is the key of those that have 
 test('keys stay readable beside compression and encryption, and go with dead letters', async () => {
   const { client, target } = await broker.topic();
   const secret = { ...target, encryptionKey: randomBytes(32), codec: codecs.string };
-  const producer = await client.producer({ ...secret, compression: 'gzip' });
+  const producer = await client.producer({ ...secret, compression: 'gzip', storeKeys: true });
   const headers = { baggage: BAGGAGE, empty: '' };
   await producer.send('x'.repeat(1000), { key: 'a', headers });
   await producer.delete('a', { headers });

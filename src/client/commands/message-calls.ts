@@ -38,7 +38,7 @@ const dialect = Dialects.galgo;
 const DEFAULT_COUNT = 1000;
 const DEFAULT_MAX_BYTES = 16 * 1024 * 1024;
 
-/** With neither a partition nor a key, the broker takes the partitions in turn. */
+/** With neither a partition nor a key, the broker takes the partitions in turn, unless the topic is compacted. */
 export interface SendTarget extends InTopic {
   readonly partitionId?: number | undefined;
   readonly key?: string | Uint8Array | undefined;

@@ -18,7 +18,9 @@ export class TombstoneWatch {
 
   /** The first call comes before the first fetch. */
   follow({ tombstoneHorizon: horizon = 0, cleanedBelow = 0 }: Horizons, fetchOffset: number): void {
-    if (this.#harmlessBelow === undefined || fetchOffset === 0) {
+    // A gap is asked about before its fetch moves the offset, and that fetch may hold values that have gone since.
+    const hasReadNothing = fetchOffset === 0 && this.#firstGapOffset === Infinity;
+    if (this.#harmlessBelow === undefined || hasReadNothing) {
       this.#harmlessBelow = cleanedBelow;
     } else if (horizon !== this.horizon) {
       const unreadFrom = Math.min(fetchOffset, this.#firstGapOffset);

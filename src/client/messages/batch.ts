@@ -29,7 +29,7 @@ export interface OutgoingMessage {
   readonly headers?: HeadersToSend | undefined;
   /** 128 bits. By default a new one. */
   readonly id?: bigint | undefined;
-  /** It is stored, but picks no partition: a batch goes to one. */
+  /** It is stored. A batch goes to one partition, which its keys pick only on a compacted topic. */
   readonly key?: Key | undefined;
 }
 

@@ -10,7 +10,7 @@ import { encodeHeaders, type HeadersToSend, hasWideValue } from '../messages/hea
 import { encodeKey, type Key, needsNewerBroker } from '../messages/keys.js';
 import { TOPIC_OPTIONS, type TopicOptions } from '../topics.js';
 import { Wakeup } from '../wakeup.js';
-import { optionCheck, warn } from '../warnings.js';
+import { optionCheck } from '../warnings.js';
 import { Delivery, Lane, type LaneOwner, type Receipt } from './lane.js';
 import type { Router } from './router.js';
 
@@ -20,7 +20,10 @@ const MAX_SPARE_BYTES = 8 * MIB;
 
 export interface ProducerOptions<T = Payload> extends TopicOptions {
   readonly codec?: Encoder<T> | undefined;
-  /** If false, a message's key only picks its partition. Stored keys are not encrypted. Default true. */
+  /**
+   * If false, a message's key only picks its partition. Stored keys are not encrypted, so the default is true
+   * only without `encryptionKey`, or on a compacted topic.
+   */
   readonly storeKeys?: boolean | undefined;
   /** For messages that name no partition and have no key. By default batches take the partitions in turn. */
   readonly partition?: number | ((value: T, partitionCount: number) => number) | undefined;
@@ -101,7 +104,8 @@ export class Producer<T = Payload> implements AsyncDisposable {
   readonly #router: Router;
   readonly #codec: Encoder<T>;
   readonly #wrap: ReturnType<typeof wrapperFor>;
-  readonly #storesKeys: boolean;
+  /** Undefined if it does so only on a compacted topic. */
+  readonly #storesKeys: boolean | undefined;
   readonly #batchCount: number;
   readonly #batchBytes: number;
   readonly #lingerMs: number;
@@ -114,7 +118,6 @@ export class Producer<T = Payload> implements AsyncDisposable {
   readonly #unsettled = new Set<Delivery>();
   readonly #spareBuilders: BatchBuilder[] = [];
   readonly #drained = new Wakeup();
-  #warnsOfClearKeys: boolean;
   #spareBytes = 0;
   #bufferedBytes = 0;
   #cancelLinger: (() => void) | undefined;
@@ -130,8 +133,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
     this.#onClosed = onClosed;
     this.#codec = options.codec ?? (codecs.bytes as Encoder<T>);
     this.#wrap = wrapperFor(options.compression, options.encryptionKey);
-    this.#storesKeys = options.storeKeys !== false;
-    this.#warnsOfClearKeys = options.encryptionKey !== undefined && options.storeKeys === undefined;
+    this.#storesKeys = options.storeKeys ?? (options.encryptionKey === undefined || undefined);
     this.#batchCount = numberOption('batchCount', options.batchCount, 4096);
     this.#batchBytes = numberOption('batchBytes', options.batchBytes, MIB / 4, 1, MAX_BATCH_BYTES);
     this.#lingerMs = numberOption('lingerMs', options.lingerMs, 0, 0, MAX_TIMER_MS);
@@ -277,8 +279,8 @@ export class Producer<T = Payload> implements AsyncDisposable {
       key = encodeKey(givenKey);
       partitionId = this.#router.forKey(options?.routingKey ?? key);
       // An older broker would refuse the batch, so there a key only picks the partition.
-      if (!this.#storesKeys || !this.#laneOwner.link.storesKeys) key = undefined;
-      else if (this.#warnsOfClearKeys) this.#warnOfClearKeys();
+      if (!(this.#storesKeys ?? this.#router.isCompacted) || !this.#laneOwner.link.storesKeys)
+        key = undefined;
     } else if (headers !== undefined && (options?.partitionId ?? this.#options.partition) === undefined) {
       partitionId = this.#router.forHeaders(headers) ?? partitionId;
     }
@@ -295,15 +297,6 @@ export class Producer<T = Payload> implements AsyncDisposable {
     builder.append(payload, headers, options?.id, key, 0);
     this.#bufferedBytes += builder.sizeBytes - bytesBefore;
     return filling ?? this.#begin(partitionId, builder);
-  }
-
-  #warnOfClearKeys(): void {
-    this.#warnsOfClearKeys = false;
-    const topic = JSON.stringify(this.#options.topic);
-    warn(
-      'GALGO_CLEAR_KEYS',
-      `The keys sent to topic ${topic} are stored, and encryptionKey does not cover them. Set storeKeys to false to keep them from the broker, or to true.`,
-    );
   }
 
   #addTombstone(givenKey: Key, options: DeleteOptions | undefined): Filling {

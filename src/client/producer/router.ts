@@ -15,6 +15,8 @@ interface Layout {
   readonly hash: KeyHash | undefined;
   /** The name that the topic's `key_header` gives. */
   readonly keyHeader?: Buffer | undefined;
+  /** Undefined without the right to read the topic. */
+  readonly isCompacted?: boolean;
 }
 
 const headerNamed = (name: unknown = 'none') => (name === 'none' ? undefined : Buffer.from(String(name)));
@@ -25,6 +27,7 @@ async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> 
     const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
     return {
       partitionCount: topic.partitionCount,
+      isCompacted: String(topic.options.get('cleanup')?.value).includes('compact'),
       keyHeader: headerNamed(topic.options.get('key_header')?.value),
       hash: KEY_HASHES[keyHash?.value as KeyHashName] ?? KEY_HASHES.xxh32,
     };
@@ -66,6 +69,10 @@ export class Router {
     if (count > 0) return count;
     this.refresh();
     throw new BrokerError('noPartitions', `Topic ${JSON.stringify(this.#topic.topic)} has no partitions.`);
+  }
+
+  get isCompacted(): boolean {
+    return this.#layout.isCompacted === true;
   }
 
   inTurn(): number {

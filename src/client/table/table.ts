@@ -73,6 +73,11 @@ export class Table<T = Buffer, Sent = T> implements Iterable<[TableKey, T]>, Asy
     for (const [, value] of this.#rows) yield value;
   }
 
+  forEach(visit: (value: T, key: TableKey, table: this) => void, thisArg?: unknown): void {
+    if (typeof visit !== 'function') throw invalidArgument('forEach takes a function.');
+    for (const [key, value] of this) visit.call(thisArg, value, key, this);
+  }
+
   [Symbol.iterator](): IterableIterator<[TableKey, T]> {
     return this.entries();
   }

@@ -50,7 +50,7 @@ export const send: Entry<'send', View> = {
     }
     const partition = namesPartition
       ? topic.partition(command.partitionId, command.context.incarnation)
-      : topic.route(command.key);
+      : topic.route(command.key, command.messages);
     partition.log.append(command.messages, client.id, new Send(topic.entry, partition.id, call));
   },
 };

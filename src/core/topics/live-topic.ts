@@ -1,12 +1,14 @@
 import { KEY_HASHES, type KeyHashName } from '../../kernel/key-hash.js';
 import { BrokerError } from '../../protocol/errors.js';
+import type { SentMessages } from '../../protocol/message-data.js';
 import type { PartitionContext } from '../../protocol/records.js';
 import type { Partition } from '../../shards/partitions.js';
 import type { TopicEntry } from '../catalog/state.js';
 import type { GroupView } from '../groups/group-view.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { CommitGuard } from './commit-guard.js';
-import { optionValue } from './options.js';
+import { isCompacted, keyHeaderOf, optionValue } from './options.js';
+import { sentKeys } from './sent-keys.js';
 
 export interface LivePartition {
   readonly id: number;
@@ -44,14 +46,37 @@ export class LiveTopic<Group extends GroupView = LiveGroup> {
     return partition;
   }
 
-  /** The key's partition, or without a key the next in turn. */
-  route(key: Uint8Array | undefined): LivePartition {
+  /** The key's partition, or without a key the next in turn. On a compacted topic, the messages' keys come first. */
+  route(key: Uint8Array | undefined, messages: SentMessages): LivePartition {
     const count = this.partitions.length;
     if (count === 0) throw new BrokerError('noPartitions', `Topic ${this.#quotedName()} has no partitions.`);
+    const home = count > 1 && isCompacted(this.entry.options) ? this.#homeOf(messages, key) : undefined;
+    if (home !== undefined) return this.partition(home);
     if (key !== undefined) return this.partition(this.#hash(key) % count);
     const id = this.#turn % count;
     this.#turn = id + 1;
     return this.partition(id);
+  }
+
+  /** Compaction sees one partition at a time, so a value outside its key's partition would outlive its tombstone. */
+  #homeOf(messages: SentMessages, routingKey: Uint8Array | undefined): number | undefined {
+    const name = keyHeaderOf(this.entry.options);
+    const keyHeader = name === undefined ? undefined : Buffer.from(name);
+    const count = this.partitions.length;
+    const sharedId = routingKey && this.#hash(routingKey) % count;
+    let home: number | undefined;
+    for (const key of sentKeys(this.partition(0).log.arena, messages, keyHeader)) {
+      const id = key === undefined ? sharedId : this.#hash(key) % count;
+      // The shard refuses a batch in which a message has no key.
+      if (id === undefined) return undefined;
+      home ??= id;
+      if (id === home) continue;
+      throw new BrokerError(
+        'keysInSeveralPartitions',
+        `Topic ${this.#quotedName()} is compacted, and the keys of this batch belong to different partitions. Nothing was stored. Send each key in a batch of its own.`,
+      );
+    }
+    return home;
   }
 
   #quotedName(): string {

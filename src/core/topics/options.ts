@@ -193,6 +193,11 @@ export function optionValue(options: TopicOptions, key: string): Value | undefin
   return options.chosen[key] ?? options.defaults[key] ?? KEY_DEFAULTS[key];
 }
 
+export function keyHeaderOf(options: TopicOptions): string | undefined {
+  const name = String(optionValue(options, 'key_header'));
+  return name === NO_HEADER ? undefined : name;
+}
+
 export function isCompacted(options: TopicOptions): boolean {
   return optionValue(options, 'cleanup') !== 'delete';
 }
@@ -223,7 +228,6 @@ export function partitionSettings(options: TopicOptions, partitionCount: number)
   const isPersisted = (key: string) =>
     optionValue(options, key) === 'persisted' || optionValue(options, 'enforce_fsync') === true;
   const msOf = (key: string) => Number(optionValue(options, key)) / 1000;
-  const keyHeader = String(optionValue(options, 'key_header'));
   return {
     segmentBytes: Number(options.chosen.segment_size ?? defaultSegmentBytes(options, partitionCount)),
     persistMessages: isPersisted('durability'),
@@ -231,7 +235,7 @@ export function partitionSettings(options: TopicOptions, partitionCount: number)
     expiryMs: limitInForce(options, 'message_expiry') / 1000,
     deduplicate: optionValue(options, 'deduplication') === true,
     compress: optionValue(options, 'compression_algorithm') === 'gzip',
-    keyHeader: keyHeader === NO_HEADER ? undefined : keyHeader,
+    keyHeader: keyHeaderOf(options),
     compaction: isCompacted(options)
       ? {
           minAgeMs: msOf('compaction_min_age'),

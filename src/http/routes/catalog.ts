@@ -22,6 +22,15 @@ const topicJson = z.object({
 });
 type TopicJson = z.output<typeof topicJson>;
 
+const misplaced = z.never('This is a topic option: put it inside "options"').optional();
+/** Other unknown fields are ignored, as Iggy does. Ignoring one of these would change what the topic keeps. */
+const MISPLACED_OPTIONS = {
+  cleanup: misplaced,
+  compaction_min_age: misplaced,
+  tombstone_retention: misplaced,
+  key_header: misplaced,
+};
+
 /** Iggy 0.10 writes a number that is too large for JavaScript, such as "no limit", as digits. */
 const limit = z.union([u64, u64Text]).nullish();
 const topicPatch = topicJson
@@ -101,7 +110,7 @@ export const catalogRoutes = [
     `POST ${STREAM}/topics`,
     {
       summary: 'Create a topic',
-      body: topicJson.extend({ partitions_count: u32.default(1) }),
+      body: topicJson.extend({ partitions_count: u32.default(1), ...MISPLACED_OPTIONS }),
       reply: views.topicDetails,
     },
     ({ path, body }) => ({

@@ -94,6 +94,10 @@ export class ShardLink {
     this.windowReplies = new Slabs(windowRepliesAt + index * windowRepliesBytes, windowRepliesBytes);
   }
 
+  get arenaBytes(): Buffer {
+    return Buffer.from(this.#arena.buffer);
+  }
+
   /** Whether a call is under way that does not wait for messages. */
   get expectsReply(): boolean {
     return (this.#counts[CallCount.all] as number) > (this.#counts[CallCount.held] as number);

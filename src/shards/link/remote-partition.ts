@@ -89,6 +89,10 @@ export class RemotePartition implements Partition, WindowHolder {
     this.opened = this.link.control<Recovered>(opening).catch(() => undefined);
   }
 
+  get arena(): Buffer {
+    return this.link.arenaBytes;
+  }
+
   get firstOffset(): number {
     return this.#stat(Stat.firstOffset);
   }
