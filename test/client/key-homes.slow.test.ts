@@ -5,8 +5,10 @@ import { codecs, connect } from '../../dist/client/index.js';
 import { loadConnectors } from '../../dist/connectors/config.js';
 import { murmur2 } from '../../dist/kernel/key-hash.js';
 import { connectorsFile } from '../connectors/support.js';
+import { withTopic } from '../core/harness.js';
 import { base64, httpBroker, TOPIC as PATH } from '../http/support.js';
 import { startTestBroker } from '../support/broker.js';
+import { dialectClient } from '../support/dialect-client.js';
 
 const TOPIC = { stream: 's', topic: 't' };
 const OPTIONS = { cleanup: 'compact', key_hash: 'murmur2', key_header: 'id' };
@@ -32,6 +34,20 @@ test('a send that names no partition goes where its keys belong, or is refused w
     ];
     for (const { partitionId } of receipts) expect(partitionId).toBe(homeOf(key));
   }
+});
+
+test("in each of Iggy's dialects, the key header picks the partition of a compacted topic", async () => {
+  const { broker, root } = await withTopic({ partitionCount: 5, options: OPTIONS });
+  const message = (key) => ({ id: 0n, origin: 1, payload: Buffer.from('v'), headers: [['id', key]] });
+  const dialects = ['0.6', '0.7', '0.8', '0.9', '0.10'];
+  for (const dialect of dialects) {
+    const client = await dialectClient(broker, dialect);
+    for (const key of KEYS) expect(await client.send([message(key), message(key)], 'other')).toBe(0);
+    expect(await client.send(KEYS.map(message), 'other'), dialect).toBe(4028);
+  }
+  const { partitions } = await root.getTopic('s', 't');
+  for (const { id, messageCount } of partitions)
+    expect(messageCount).toBe(2 * dialects.length * KEYS.filter((key) => homeOf(key) === id).length);
 });
 
 test('REST routes by the key header, and refuses topic options outside "options"', async () => {
