@@ -65,6 +65,8 @@ export class PartitionRestore {
         encodeSnapshot(archived.map(encodeArchived)),
       ]);
     }
+    // First, as the indexes that are built below need it to see how many offsets damage can hide.
+    if (partition.segments.some(({ gapCount }) => gapCount)) markGaps(nodeDisk, files);
     await this.#writeLog(partition, partition.segments.slice(archived.length));
     const journals = { offsets: partition.offsets, [EPOCHS_STEM]: partition.epochs ?? [] };
     for (const [stem, entries] of Object.entries(journals)) {
@@ -79,7 +81,6 @@ export class PartitionRestore {
         ]);
       });
     }
-    if (partition.segments.some(({ gapCount }) => gapCount)) markGaps(nodeDisk, files);
     await files.sync();
   }
 

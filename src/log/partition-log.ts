@@ -504,7 +504,7 @@ export class PartitionLog {
     } catch (error) {
       throw diskError(error, 'create', segment.file.path);
     }
-    previous?.preallocation.release(previous.sizeBytes);
+    previous?.preallocation.seal(previous.sizeBytes);
     segment.isNameDurable = false;
     segment.lastTimestamp = previous?.lastTimestamp ?? 0;
     this.#list.add(segment);

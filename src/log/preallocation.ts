@@ -34,6 +34,12 @@ export class Preallocation {
     if (outcome === 'failed') this.release(sizeBytes);
   }
 
+  /** As `release`, for a file that will grow no more. A process that was killed may have left it blocks too. */
+  seal(sizeBytes: number): void {
+    this.#holdsBlocks ||= sizeBytes > MIN_SEGMENT_BYTES;
+    this.release(sizeBytes);
+  }
+
   /** Gives back the blocks past the file's end, which is `sizeBytes`. */
   release(sizeBytes: number): void {
     if (!this.#holdsBlocks) return;

@@ -45,6 +45,24 @@ test.runIf(process.platform === 'linux')(
   },
 );
 
+test.runIf(process.platform === 'linux')(
+  'blocks that a kill left go when their segment is sealed',
+  async () => {
+    const broker = await spawnBroker();
+    await write(await openWithTopic(broker), 3);
+    await broker.kill();
+    expect(spareBytes(broker)[0]).toBeGreaterThan(MIB / 2);
+
+    const again = await spawnBroker({ path: broker.path });
+    const connection = await openConnection(again);
+    // Its segments are then a quarter of that.
+    await connection.updateTopic('s', 't', { name: 't', options: { max_topic_size: 8 * MIB } });
+    await connection.send(FIRST_PARTITION, ['next']);
+    expect(spareBytes(again)).toHaveLength(2);
+    expect(spareBytes(again)[0]).toBeLessThan(SLACK_BYTES);
+  },
+);
+
 test('without koffi, nothing is set aside', async () => {
   const broker = await spawnBroker({ env: { NODE_OPTIONS: '--no-addons' } });
   const connection = await openWithTopic(broker);
