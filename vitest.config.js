@@ -1,16 +1,22 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
-/** Most of these need a browser or a server of another kind. They would take `npm test` past five minutes. */
+/** These need a browser, a server of another kind, or many processes. They would take `npm test` past five minutes. */
 const SLOW = [
   'test/**/*.slow.test.ts',
   'test/apps/guests.test.ts',
+  'test/archive/archive.test.ts',
   'test/archive/s3.test.ts',
   'test/bench/command.test.ts',
+  'test/broker/lifecycle.test.ts',
+  'test/cli/certs.test.ts',
+  'test/cli/manage.test.ts',
   'test/connectors/postgres.test.ts',
   'test/connectors/runner.test.ts',
   'test/dashboard/dashboard.test.ts',
   'test/metrics/telemetry.test.ts',
+  'test/net/limits.test.ts',
+  'test/torture/torture.test.ts',
   'test/transports/browser.test.ts',
 ];
 

@@ -96,6 +96,11 @@ export class PartitionLog {
     return this.#syncer.syncedOffset;
   }
 
+  /** Whether `sync` has anything to do. A new segment needs one even while it is empty, to get its final name. */
+  get isDirty(): boolean {
+    return this.syncedOffset < this.nextOffset || this.#syncer.hasUnsyncedNames;
+  }
+
   /** The first offset of the segment that is being written. */
   get activeOffset(): number {
     return this.#active?.firstOffset ?? 0;

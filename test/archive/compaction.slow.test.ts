@@ -7,7 +7,7 @@ import { backUp } from '../../dist/archive/backup.js';
 import { connect } from '../../dist/client/index.js';
 import { newKey } from '../at-rest/support.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { FIRST_PARTITION } from '../support/topic.js';
+import { FIRST_PARTITION, readAll } from '../support/topic.js';
 import {
   filesIn,
   holds,
@@ -78,6 +78,17 @@ test.each([
     expect(await tableOf(copy)).toEqual(SURVIVORS);
     expect(await countOf(copy)).toBe(2);
   }
+});
+
+test('a segment that expires after its last sync leaves the disk with no further write', async () => {
+  const broker = await startArchiving({ location: scratchDirectory() });
+  const client = await broker.withTopic();
+  await client.send(FIRST_PARTITION, ['last']);
+  await broker.archived();
+  await client.updateTopic('s', 't', { options: { message_expiry: '1 ms' } });
+
+  await expect.poll(async () => (await client.getTopic('s', 't')).sizeBytes, SOON).toBe(0);
+  expect(await readAll(client)).toEqual(['last']);
 });
 
 test('compressed and encrypted segments are compacted in the archive', async () => {

@@ -93,7 +93,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       throw error;
     }
     this.configure(this.#settings);
-    if (log.syncedOffset < log.nextOffset) this.dirtied();
+    if (log.isDirty) this.dirtied();
     this.advanced();
     if (log.mayHaveGaps) this.#recount();
   }
@@ -428,6 +428,6 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 }
 
 async function syncFiles({ log, offsets }: StoredPartition): Promise<void> {
-  if (log.syncedOffset < log.nextOffset) await log.sync();
+  if (log.isDirty) await log.sync();
   if (offsets.isDirty) await offsets.sync();
 }
