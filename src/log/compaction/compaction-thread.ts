@@ -1,7 +1,7 @@
-import { getPriority, setPriority } from 'node:os';
 import { performance } from 'node:perf_hooks';
 import { workerData } from 'piscina';
 import { nowMicroseconds } from '../../base/clock.js';
+import { lowerThreadPriority } from '../../base/thread-priority.js';
 import { LogError } from '../errors.js';
 import { Keyring } from '../keyring.js';
 import { LogStore } from '../log-store.js';
@@ -12,20 +12,12 @@ import type { ThreadAnswer, ThreadCall } from './thread-compactor.js';
 
 /** Not the lowest priority, at which a busy broker would fill its disk before a pass ends. */
 const NICER_BY = 10;
-const NICEST = 19;
 const WORK_MS = 2;
 /** Priority does nothing for the disk, so it also rests for this share of the time that it has worked. */
 const REST_SHARE = 0.5;
 const MAX_REST_MS = 10;
 
-// Elsewhere a priority belongs to the whole process.
-if (process.platform === 'linux') {
-  try {
-    setPriority(Math.min(NICEST, getPriority() + NICER_BY));
-  } catch {
-    // A sandbox may forbid it, and the rests remain.
-  }
-}
+lowerThreadPriority(NICER_BY);
 
 const store = new LogStore({
   disk: nodeDisk,
