@@ -1,7 +1,8 @@
 /** A guest's thread: it runs one entrypoint, once. */
-import { getPriority, setPriority } from 'node:os';
+
 import { parentPort, workerData } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
+import { lowerThreadPriority } from '../../base/thread-priority.js';
 import { formatSize } from '../../config/quantities.js';
 import { ABI_MODULE, PAGE_BYTES } from '../abi.js';
 import type { ArgumentValue } from '../arguments.js';
@@ -46,12 +47,7 @@ function explain(error: unknown): string {
   return `It trapped: ${messageOf(error)}. It had ${used}.`;
 }
 
-try {
-  // Only on Linux is a priority a thread's own. Elsewhere this would slow the whole broker.
-  if (process.platform === 'linux') setPriority(Math.min(19, getPriority() + NICER_BY));
-} catch {
-  // A sandbox may forbid it, and the guest can run without.
-}
+lowerThreadPriority(NICER_BY);
 try {
   tell({ exitCode: run() });
 } catch (error) {
