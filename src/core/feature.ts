@@ -3,6 +3,7 @@ import type { MessagePort } from 'node:worker_threads';
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { CatalogState } from './catalog/state.js';
+import type { Cluster } from './cluster.js';
 import type { Operations } from './commands/operations.js';
 
 export type Sample = readonly [value: number, ...labelValues: (string | number)[]];
@@ -21,6 +22,8 @@ export interface FeatureHost {
   readonly config: Config;
   readonly logger: Logger;
   readonly state: CatalogState;
+  /** Undefined on a node that stands alone. */
+  readonly cluster?: Cluster | undefined;
   readonly operations: Pick<Operations, 'add'>;
   /** Adds a series to `/metrics`. */
   addMetric(metric: Metric): void;

@@ -4,6 +4,7 @@ import type { Reads } from '../shards/partitions.js';
 import type { Catalog } from './catalog/catalog.js';
 import type { CatalogState } from './catalog/state.js';
 import type { Clients } from './clients/clients.js';
+import type { Cluster } from './cluster.js';
 import type { GroupView } from './groups/group-view.js';
 import type { LiveGroup } from './groups/live-group.js';
 import type { Cleanups } from './topics/cleanups.js';
@@ -23,6 +24,8 @@ export interface View<Group extends GroupView = GroupView> {
 export interface CoordinatorView extends View<LiveGroup> {
   readonly catalog: Catalog;
   readonly cleanups: Cleanups;
+  /** Undefined on a node that stands alone. */
+  readonly cluster?: Cluster | undefined;
   /** Microseconds since the Unix epoch. */
   now(): number;
 }

@@ -116,6 +116,14 @@ export const Status = {
   staleEpoch: 1_000_004,
   keyRequired: 1_000_005,
   keysInSeveralPartitions: 1_000_006,
+  /** Nothing was done: this node does not lead the partition, or cannot reach the one that does. */
+  notLeader: 1_000_007,
+  /** The leader changed, or a link between nodes ended, while the request was under way. */
+  outcomeUnknown: 1_000_008,
+  /** Nothing was stored: fewer than a majority of the partition's copies are in sync. */
+  tooFewCopies: 1_000_009,
+  /** Nothing was changed: etcd does not answer. */
+  etcdUnavailable: 1_000_010,
   editConflict: 1_000_020,
 } as const;
 export type StatusName = keyof typeof Status;
@@ -133,6 +141,7 @@ const FAILED_MIDWAY: readonly StatusName[] = [
   'cannotWriteToFile',
   'cannotDeleteFile',
   'cannotSyncFile',
+  'outcomeUnknown',
 ];
 
 /** A refusal that a client, a limit or a damaged file caused. */

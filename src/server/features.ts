@@ -46,7 +46,7 @@ export class Features {
   async start(parts: FeatureParts): Promise<void> {
     const { coordinator, archiveShards, trust, listenLocally, onStarted, ...gauges } = parts;
     const { view, operations, startedAt } = coordinator;
-    const { config, logger, state, catalog, topics, now } = view;
+    const { config, logger, state, catalog, topics, cluster, now } = view;
     operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
     operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
     addCompaction(operations, view);
@@ -55,6 +55,7 @@ export class Features {
       config,
       logger,
       state,
+      cluster,
       operations,
       addMetric: (metric) => this.metrics.added.set(metric.name, metric),
     };
