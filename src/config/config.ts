@@ -1,3 +1,4 @@
+import type { ClusterConfig } from './cluster.js';
 import type { SettingValues } from './settings.js';
 
 export interface ListenerConfig {
@@ -83,6 +84,8 @@ export interface Config {
     /** For each partition. */
     readonly maxStoredOffsets: number;
   };
+  /** Undefined on a node that stands alone. */
+  readonly cluster: ClusterConfig | undefined;
   readonly logging: {
     readonly level: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'silent';
     readonly format: 'auto' | 'pretty' | 'json';

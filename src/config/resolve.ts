@@ -1,5 +1,6 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
+import { resolveCluster } from './cluster.js';
 import type { Config } from './config.js';
 import { checkCredential } from './environment.js';
 import { inspectMachine, type Machine } from './machine.js';
@@ -147,6 +148,7 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
       maxPartitions: limits.max_partitions,
       maxStoredOffsets: limits.max_stored_offsets,
     },
+    cluster: resolveCluster(values, (path) => absolute(cwd, path)),
     logging,
     values,
     baseDirectory: resolve(cwd),

@@ -1,5 +1,6 @@
 import { APPS_SETTINGS } from './features/apps.js';
 import { ARCHIVE_SETTINGS } from './features/archive.js';
+import { CLUSTER_SETTINGS } from './features/cluster.js';
 import { CONNECTORS_SETTINGS } from './features/connectors.js';
 import { METRICS_SETTINGS } from './features/metrics.js';
 import {
@@ -113,6 +114,7 @@ export const SETTINGS = {
     max_partitions: setting(count(1, 1_000_000), 100_000),
     max_stored_offsets: setting(count(1, 1_000_000), 4096),
   },
+  ...CLUSTER_SETTINGS,
   ...METRICS_SETTINGS,
   ...ARCHIVE_SETTINGS,
   ...APPS_SETTINGS,

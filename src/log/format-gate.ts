@@ -4,7 +4,11 @@ import { diskError, LogError } from './errors.js';
 import { readRange, writeFully } from './files.js';
 
 export const FORMAT_FILE = 'galgo-format';
+/** What every directory is brought to. */
 export const FORMAT_VERSION = 2;
+/** Only a directory that belongs to a cluster, or holds Kafka's batches or groups, is raised to it. */
+export const NEWEST_FORMAT = 3;
+export type Format = typeof FORMAT_VERSION | typeof NEWEST_FORMAT;
 
 /** An editor may have added a byte-order mark, CRLF or the zero bytes of UTF-16. */
 const isVisible = (byte: number): boolean => byte > 0x20 && byte < 0x80;
@@ -14,11 +18,11 @@ export function parseFormat(bytes: Buffer, root: string): number {
   const file = join(root, FORMAT_FILE);
   const text = bytes.filter(isVisible).toString();
   if (!/^[1-9]\d*$/.test(text)) {
-    const message = `${file} is damaged: it should hold the format's number, which is ${FORMAT_VERSION} for this release.`;
+    const message = `${file} is damaged: it should hold the format's number, which is ${FORMAT_VERSION} or ${NEWEST_FORMAT} for this release.`;
     throw new LogError('DAMAGED', message, { file });
   }
-  if (Number(text) > FORMAT_VERSION) {
-    const message = `${root} has format ${text}, and this release reads up to ${FORMAT_VERSION}. Use a newer Galgo.`;
+  if (Number(text) > NEWEST_FORMAT) {
+    const message = `${root} has format ${text}, and this release reads up to ${NEWEST_FORMAT}. Use a newer Galgo.`;
     throw new LogError('TOO_NEW', message, { file });
   }
   return Number(text);
@@ -28,7 +32,7 @@ export function parseFormat(bytes: Buffer, root: string): number {
 export class FormatGate {
   readonly #disk: Disk;
   readonly #root: string;
-  #isRaised = false;
+  #raisedTo = 0;
 
   constructor(disk: Disk, root: string) {
     this.#disk = disk;
@@ -36,27 +40,29 @@ export class FormatGate {
   }
 
   /**
-   * Makes this release's format durable as the directory's, and says whether that changed it. One digit is
-   * overwritten in place: that cannot tear, needs no free space, and may be done by several threads at once.
+   * Makes the directory's format durably `format` or later, and says whether that changed it. One digit is
+   * overwritten in place: that cannot tear, and needs no free space.
    */
-  raise(): boolean {
-    if (this.#isRaised) return false;
+  raise(format: Format = FORMAT_VERSION): boolean {
+    if (this.#raisedTo >= format) return false;
     const path = join(this.#root, FORMAT_FILE);
     try {
       const file = this.#disk.open(path, 'write');
       try {
         const bytes = readRange(file, 0, file.size());
-        const wasOlder = parseFormat(bytes, this.#root) < FORMAT_VERSION;
-        // Also if it is there already: whoever wrote it may have been killed, or failed to sync it.
-        writeFully(file, Buffer.from(String(FORMAT_VERSION)), 0, 1, bytes.findIndex(isVisible));
+        const found = parseFormat(bytes, this.#root);
+        if (found < format) writeFully(file, Buffer.from(String(format)), 0, 1, bytes.findIndex(isVisible));
+        // Whoever wrote it may have failed to sync it, so its page is dirtied again. The digit is left alone, as
+        // another thread may be raising it further.
+        else writeFully(file, bytes.subarray(-1), 0, 1, bytes.length - 1);
         file.syncNow();
-        this.#isRaised = true;
-        return wasOlder;
+        this.#raisedTo = format;
+        return found < format;
       } finally {
         file.close();
       }
     } catch (error) {
-      throw diskError(error, `record format ${FORMAT_VERSION} in`, path);
+      throw diskError(error, `record format ${format} in`, path);
     }
   }
 }

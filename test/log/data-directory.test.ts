@@ -47,7 +47,7 @@ test('a paused process keeps its lock, and a killed one does not', async () => {
 });
 
 test.each([
-  ['galgo-format', '3\n', 'has format 3'],
+  ['galgo-format', '4\n', 'has format 4'],
   ['galgo-format', '', 'is damaged'],
   ['info.json', '{}', "it is not Galgo's"],
 ])('a directory whose %s holds %j is refused untouched', async (name, content, complaint) => {
