@@ -1,4 +1,5 @@
 /** The code, request and reply of every command but logins and those that move messages or offsets. */
+import { leaderRoutes, nodeRoutes, parentSession } from './cluster-routes.js';
 import {
   type Codec,
   constant,
@@ -206,6 +207,17 @@ function retiredLayouts(dialect: Dialect): CommandLayout[] {
   return [...(native || release < 10 ? purges : []), ...(native || release < 9 ? [flush] : [])];
 }
 
+/** Iggy 0.9 asks with the poll or the offset in hand. The answer is the same for all, so they are not read. */
+function consumerRouteLayouts(dialect: Dialect): CommandLayout[] {
+  if (dialect.release !== 9) return [];
+  const route = struct({ session: parentSession, node: record.clusterNode(dialect) });
+  return [
+    layout('attachSession', Code.attachConsumerSession, READ, { session: parentSession }, nothing),
+    layout('getConsumerRoute', Code.getPollRoute, READ, {}, route),
+    layout('getConsumerRoute', Code.getOffsetRoute, READ, {}, route),
+  ];
+}
+
 /** What Iggy has no command for. The codes are far above any of its own. */
 function galgoLayouts(dialect: Dialect): CommandLayout[] {
   if (!dialect.native) return [];
@@ -246,6 +258,9 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
     ),
     layout('commit', 1_000_010, READ, { ...asConsumer, ...position }, nothing),
     layout('countMessages', 1_000_011, READ, { ...inPartition, fromOffset: u64 }, u64),
+    layout('watchCluster', 1_000_012, READ, { version: u64 }, nodeRoutes),
+    layout('getLeaders', 1_000_013, READ, inTopic, leaderRoutes),
+    layout('attachSession', 1_000_014, READ, { session: u64 }, nothing),
     layout('resetPassword', 1_000_020, READ, { ...ofUser, newPassword: name }, nothing),
     layout(
       'identify',
@@ -263,7 +278,7 @@ function galgoLayouts(dialect: Dialect): CommandLayout[] {
 
 function build(dialect: Dialect): CommandLayouts {
   const sections = [systemLayouts, userLayouts, streamLayouts, groupLayouts, updateLayouts, retiredLayouts];
-  const all = [...sections, galgoLayouts].flatMap((section) => section(dialect));
+  const all = [...sections, consumerRouteLayouts, galgoLayouts].flatMap((section) => section(dialect));
   return {
     byKind: new Map(all.map((entry) => [entry.kind, entry])),
     byCode: new Map(all.map((entry) => [entry.code, entry])),

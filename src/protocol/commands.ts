@@ -1,5 +1,6 @@
 /** What a request asks for and what answers it, whatever dialect it came in. */
 import type { FrameFormat } from '../kernel/layouts.js';
+import type { ConsumerRoute, LeaderRoute, NodeRoutes } from './cluster-routes.js';
 import type { PartitionPosition, PositionQuery } from './epochs.js';
 import type { BrokerError } from './errors.js';
 import type { PolledMessages, SentMessages } from './message-data.js';
@@ -167,6 +168,13 @@ interface Signatures {
   /** Iggy's numbers: compression 1 is stored and 2 deflated; type 100 is everything. Yields a zip file. */
   getSnapshot: [{ readonly compression: number; readonly types: readonly number[] }, Uint8Array];
   getCluster: [unknown, Cluster];
+  /** Held until the version is not this one. Zero is answered at once. */
+  watchCluster: [{ readonly version: number }, NodeRoutes];
+  /** By partition id. */
+  getLeaders: [InTopic, readonly LeaderRoute[]];
+  getConsumerRoute: [unknown, ConsumerRoute];
+  /** From now on this connection may also poll and commit as the member that the same user's login `session` is. */
+  attachSession: [{ readonly session: number }, undefined];
   describeOptions: [{ readonly scope: OptionScope }, readonly OptionDescription[]];
   getMe: [unknown, ConnectedClientDetails];
   getClient: [{ readonly clientId: number }, ConnectedClientDetails | undefined];

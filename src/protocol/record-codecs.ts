@@ -162,8 +162,8 @@ export const clientDetails: Codec<Records.ConnectedClientDetails> = joined(
   struct({ groups: untilEnd(struct<Records.Membership>({ streamId: u32, topicId: u32, groupId: u32 })) }),
 );
 
-export function cluster(dialect: Dialect): Codec<Records.Cluster> {
-  const node = struct<Records.ClusterNode>({
+export function clusterNode(dialect: Dialect): Codec<Records.ClusterNode> {
+  return struct<Records.ClusterNode>({
     replicaId: since(dialect, 10, u8, 0),
     name: longText,
     ip: longText,
@@ -181,7 +181,20 @@ export function cluster(dialect: Dialect): Codec<Records.Cluster> {
       'unknown',
     ]),
   });
-  return struct<Records.Cluster>({ name: longText, nodes: counted(u32, node) });
+}
+
+/**
+ * A classic client that learns of other nodes moves to the leader's own address, and redials only that one ever after.
+ * So it is told of the first alone, and stays with the address that it was given, which may be a load balancer's.
+ */
+export function cluster(dialect: Dialect): Codec<Records.Cluster> {
+  const roster = struct<Records.Cluster>({ name: longText, nodes: counted(u32, clusterNode(dialect)) });
+  if (dialect.release >= 9) return roster;
+  return mapped(
+    roster,
+    (read) => read,
+    ({ name, nodes }) => ({ name, nodes: nodes.slice(0, 1) }),
+  );
 }
 
 export function stats(dialect: Dialect): Codec<Records.Stats> {

@@ -203,6 +203,7 @@ export interface Login {
   readonly userId: number;
   /** Positive, below 2^43 and never given out twice, restarts included: producer ids derive from it. */
   readonly session: number;
+  readonly isInCluster?: boolean;
 }
 
 export interface ConnectedClient {

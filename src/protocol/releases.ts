@@ -7,6 +7,8 @@ import { BrokerError } from './errors.js';
 export const GALGO_SDK_NAME = 'galgo';
 /** After the version of Galgo's SDK it asks for keyed frames, and after the broker's it grants them. */
 export const KEYS_SUFFIX = '+keys';
+/** A node of a cluster puts it after its version, and before `KEYS_SUFFIX`, for Galgo's SDK. */
+export const CLUSTER_SUFFIX = '+cluster';
 
 function protocolVersion(minor: number, patch: number): number {
   return (minor << 10) | patch;

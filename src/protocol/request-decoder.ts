@@ -17,9 +17,9 @@ import { WireRequest } from './wire-request.js';
 
 const classicLoginReply = struct({ userId: u32 });
 
-/** Iggy has these, but they do nothing here: most of them route requests within a cluster. */
+/** Iggy has these, but they do nothing here. */
 const UNAVAILABLE_CODES: Readonly<Record<number, readonly number[]>> = {
-  9: [Code.attachConsumerSession, Code.flush, Code.getPollRoute, Code.getOffsetRoute],
+  9: [Code.flush],
   10: [Code.getMetadataChanges],
 };
 

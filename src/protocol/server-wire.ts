@@ -12,7 +12,7 @@ import { Dialects, isClassic } from './dialects.js';
 import type { BrokerError } from './errors.js';
 import { Operation } from './frames.js';
 import { registrationReply } from './login.js';
-import { KEYS_SUFFIX } from './releases.js';
+import { CLUSTER_SUFFIX, KEYS_SUFFIX } from './releases.js';
 import * as replies from './reply-encoder.js';
 import { RequestDecoder } from './request-decoder.js';
 import { WireRequest } from './wire-request.js';
@@ -117,10 +117,13 @@ class ConnectionWire implements ServerWire {
     const writer = new Writer();
     if (request.operation === Operation.register) {
       const protocolVersion = this.#decoder.protocolVersion;
+      const login = result as Login;
+      const version =
+        this.#serverVersion + (login.isInCluster && request.dialect.native ? CLUSTER_SUFFIX : '');
       registrationReply.write(writer, {
-        ...(result as Login),
+        ...login,
         protocolVersion,
-        serverVersion: this.#serverVersion + (request.dialect === Dialects.galgoKeyed ? KEYS_SUFFIX : ''),
+        serverVersion: version + (request.dialect === Dialects.galgoKeyed ? KEYS_SUFFIX : ''),
       });
     } else if (request.command?.kind === 'getPartitionRoute') {
       const route = result as PartitionRoute;

@@ -11,6 +11,7 @@ const NOBODY = { username: 'nobody', password: 'secret' };
 const PARCEL = { headers: Buffer.alloc(0), payload: Buffer.from('a') };
 const CONSUMER = { consumerKind: 'consumer', consumer: 0 };
 const declared = (kind, fields) => (client) => client.run(declaredCall(kind, { ...inTopic, ...fields }));
+const unlessAlone = (error) => error.code === 'featureUnavailable' || Promise.reject(error);
 const unlessNoReplier = (error) => error.code === 'noReplier' || Promise.reject(error);
 
 /** For each command, the least permission that allows it and a call that root could make. */
@@ -46,6 +47,10 @@ const CALLS = {
   deletePartitions: ['manageTopics', (client) => client.deletePartitions('s', 't', 1)],
   deleteSegments: ['manageTopics', (client) => client.deleteSegments(at(0), 1)],
   getPartitionRoute: [['pollMessages', 'sendMessages'], (client) => client.getPartitionRoute(at(0))],
+  getLeaders: [
+    ['pollMessages', 'sendMessages'],
+    (client) => declared('getLeaders')(client).catch(unlessAlone),
+  ],
   send: ['sendMessages', (client) => client.send(at(0), ['a'])],
   flush: ['sendMessages', (client) => client.flush(at(0))],
   poll: ['pollMessages', (client) => client.poll(at(0))],
@@ -84,6 +89,8 @@ const CALLS = {
 /** These tell a user only about itself and how to talk to the broker. */
 const FOR_ANY_USER = {
   getCluster: (client) => client.getCluster(),
+  watchCluster: (client) => declared('watchCluster', { version: 0 })(client).catch(unlessAlone),
+  attachSession: (client) => declared('attachSession', { session: 1 })(client).catch(unlessAlone),
   describeOptions: (client) => client.describeOptions('topic'),
   identify: declared('identify', { what: 'stream', within: [], text: '0' }),
   getMe: (client) => client.getMe(),
@@ -97,8 +104,9 @@ const FOR_ANY_USER = {
 const FOR_A_REPLIER = ['takeRequests', 'reply', 'closeReplier'];
 const OF_REPLIER = { replierId: 1, count: 1, requestId: 1, failed: false, ...PARCEL };
 
+/** Only Iggy 0.9's dialect can ask for a consumer's route. */
 const GUARDED = Object.keys(commandTable({})).filter(
-  (kind) => !['ping', 'login', 'loginWithToken'].includes(kind),
+  (kind) => !['ping', 'login', 'loginWithToken', 'getConsumerRoute'].includes(kind),
 );
 const NEEDING_RIGHTS = GUARDED.filter((kind) => !(kind in FOR_ANY_USER || FOR_A_REPLIER.includes(kind)));
 const callOf = (kind) => FOR_ANY_USER[kind] ?? CALLS[kind]?.[1] ?? declared(kind, OF_REPLIER);

@@ -39,6 +39,10 @@ export class Client {
   readonly namespace: string | undefined;
   user: UserEntry | undefined;
   proof: Proof | undefined;
+  /** Names its login throughout a cluster. Zero until a login command, or a join there, gives it one. */
+  session = 0;
+  /** The session whose memberships it shares. */
+  attachedTo = 0;
   isClosed = false;
   /** Kept only by a replica. */
   hasUsedShards = false;
@@ -91,6 +95,7 @@ export class Client {
   logOut(): void {
     this.user = undefined;
     this.proof = undefined;
+    this.session = 0;
     this.remote?.loginChanged(this);
     for (const group of this.groups) group.dismiss([this]);
     this.cancelHolds();

@@ -12,6 +12,11 @@ import type { CoordinatorView } from '../view.js';
 const WITHOUT_OPTIONS = { options: NO_OPTIONS, defaultedOptions: NO_OPTIONS };
 const THIS_REPLICA = [0];
 
+/** Iggy's wire has one byte for a node. Any node serves a request that a clash sends astray. */
+export function replicaIdOf(nodeId: number): number {
+  return nodeId % 256;
+}
+
 export function currentOffset(log: Partition): number {
   return Math.max(0, log.nextOffset - 1);
 }

@@ -12,6 +12,7 @@ import { isLoginTokenName } from '../users/login-tokens.js';
 import type { PasswordHash } from '../users/password-hash.js';
 import type { Passwords } from '../users/passwords.js';
 import type { Sessions } from '../users/sessions.js';
+import type { CoordinatorView } from '../view.js';
 import { userOf } from './access.js';
 import { checkCount, checkText, Limits } from './checks.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
@@ -54,11 +55,18 @@ export function checkPassword(
   });
 }
 
-function logIn(client: Client, user: UserEntry, session: number, proof: Proof = {}): Login {
+function logIn(
+  view: CoordinatorView,
+  client: Client,
+  user: UserEntry,
+  session: number,
+  proof: Proof = {},
+): Login {
   checkConnected(client);
   if (client.user !== user) client.logOut();
   client.logIn(user, proof);
-  return { userId: user.id, session };
+  client.session ||= session;
+  return { userId: user.id, session, ...(view.cluster && { isInCluster: true }) };
 }
 
 export const loginCommands = (
@@ -74,7 +82,7 @@ export const loginCommands = (
       const session = await authenticator.sessions.next();
       // The user may have been changed or deleted while we waited.
       const user = activeUser();
-      if (user !== undefined && user.password === stored) return logIn(client, user, session);
+      if (user !== undefined && user.password === stored) return logIn(view, client, user, session);
     }
     // A name that is nobody's may be a password typed in the wrong place.
     const userId = view.state.users.get(username)?.id;
@@ -91,7 +99,7 @@ export const loginCommands = (
     if (command.token === CERTIFICATE_TOKEN && certificate) {
       const session = await authenticator.sessions.next();
       const user = view.clients.certifiedUser(certificate);
-      if (user !== undefined) return logIn(client, user, session, { certificate });
+      if (user !== undefined) return logIn(view, client, user, session, { certificate });
       throw new BrokerError(
         'invalidCredentials',
         `The user ${JSON.stringify(certificate.username)} is unknown or inactive, or a certificate that was shown dates from an earlier user of that name.`,
@@ -109,7 +117,7 @@ export const loginCommands = (
       const session = await authenticator.sessions.next();
       const grant = validGrant();
       if (grant !== undefined)
-        return logIn(client, grant.user, session, {
+        return logIn(view, client, grant.user, session, {
           token: grant.token,
           ...(holder && { certificate: holder }),
         });

@@ -24,7 +24,7 @@ export const messageCommands: Entries<'ping' | 'send' | 'poll' | 'fetch' | 'flus
 
 /** Whether the coordinator may hold the command until it is cancelled. */
 export function waits({ kind }: Command): boolean {
-  return kind === 'request' || kind === 'takeRequests' || kind === 'watchGroup';
+  return kind === 'request' || kind === 'takeRequests' || kind === 'watchGroup' || kind === 'watchCluster';
 }
 
 /** These change nothing that an acceptor knows of, so they wait for none. */

@@ -8,6 +8,9 @@ import { streamToCompact } from './compact.js';
 const HARMLESS: ReadonlySet<CommandKind> = new Set([
   'getMe',
   'getCluster',
+  'watchCluster',
+  'getConsumerRoute',
+  'attachSession',
   'describeOptions',
   'logout',
   'getStreams',

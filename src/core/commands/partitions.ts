@@ -5,6 +5,7 @@ import { isCompacted, optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
 import type { CoordinatorView } from '../view.js';
 import { checkCount, Limits } from './checks.js';
+import { replicaIdOf } from './describe.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
 import { idsOf, topicOf } from './lookup.js';
 
@@ -83,7 +84,7 @@ export const partitionCommands: Entries<
       metadataCommit: view.state.commit,
       view: 0,
       partitionCount: topic.partitions.length,
-      primaryReplicaId: 0,
+      primaryReplicaId: replicaIdOf(view.cluster?.selfId ?? 0),
     };
   }),
 };

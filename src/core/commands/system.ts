@@ -2,7 +2,6 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { Stats } from '../../protocol/records.js';
 import { lazy } from '../lazy.js';
 import type { HostStats } from '../system/host-stats.js';
-import { reachableHost } from '../system/reachable-host.js';
 import { describeTopicOptions } from '../topics/options.js';
 import { Right } from '../users/rights.js';
 import type { CoordinatorView } from '../view.js';
@@ -100,25 +99,12 @@ async function takeSnapshot(
 
 export const systemCommands = (
   about: About,
-): Entries<
-  'getStats' | 'getSnapshot' | 'getCluster' | 'describeOptions' | 'getMe' | 'getClient' | 'getClients'
-> => ({
+): Entries<'getStats' | 'getSnapshot' | 'describeOptions' | 'getMe' | 'getClient' | 'getClients'> => ({
   getStats: blocking(Right.readServers, ({ view }) => readStats(view, about)),
 
   getSnapshot: blocking(Right.manageServers, ({ view, command }) =>
     takeSnapshot(view, about, command.compression, command.types),
   ),
-
-  getCluster: immediate('anyUser', ({ view, client }) => {
-    const { tcp = 0, quic = 0, http = 0, websocket = 0 } = about.listenerPorts();
-    const ports = { tcpPort: tcp, quicPort: quic, httpPort: http, websocketPort: websocket };
-    const ip = reachableHost(view.config.tcp.host, client.host);
-    // Iggy's names for a broker that stands alone.
-    return {
-      name: 'single-node',
-      nodes: [{ replicaId: 0, name: 'iggy-node', ip, ...ports, role: 'leader', status: 'healthy' }],
-    };
-  }),
 
   describeOptions: immediate('anyUser', ({ view, command }) =>
     command.scope === 'topic' ? describeTopicOptions(view.config) : [],

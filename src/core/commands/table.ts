@@ -9,6 +9,7 @@ import { messageCommands } from './message-table.js';
 import { type Operations, operationCommands } from './operations.js';
 import { partitionCommands } from './partitions.js';
 import { passwordResetCommands } from './password-reset.js';
+import { routeCommands } from './routes.js';
 import { streamCommands } from './streams.js';
 import { type About, systemCommands } from './system.js';
 import { topicCommands } from './topics.js';
@@ -30,6 +31,7 @@ export function commandTable({
 }: TableParts): Entries<CommandKind> {
   return {
     ...systemCommands(about),
+    ...routeCommands(about),
     ...loginCommands(authenticator),
     ...userCommands(authenticator),
     ...passwordResetCommands(authenticator),

@@ -31,7 +31,7 @@ const localEntries: Partial<Record<Command['kind'], Entry<never, View>>> = messa
  */
 function turnAway({ kind }: Command, call: Call<unknown>, fullness: number): boolean {
   if (fullness < (kind === 'request' ? 1 : 2)) return false;
-  if (kind === 'request')
+  if (kind === 'request' || kind === 'watchCluster')
     call.fail(new BrokerError('busy', 'Too many requests are on their way to take another.'));
   else call.succeed(kind === 'takeRequests' ? [] : undefined);
   return true;
