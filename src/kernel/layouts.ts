@@ -13,11 +13,10 @@ export const FrameFormat = {
   legacy: 3,
   /** Batched frames that may have a key, no payload, or wide headers: Galgo's own clients. */
   keyed: 4,
+  /** One record batch of Kafka's, whole. */
+  kafka: 5,
 } as const;
 export type FrameFormat = (typeof FrameFormat)[keyof typeof FrameFormat];
-
-/** Reserved for a record whose body is one Kafka batch, whole. */
-export const KAFKA_FRAME_FORMAT = 5;
 
 /**
  * A stored record is this header, then the message frames as the client sent them. In version 1 they have no keys, and
@@ -136,6 +135,8 @@ export const FRAME_HEADERS = {
   [FrameFormat.classic]: ClassicFrame,
   [FrameFormat.legacy]: LegacyFrame,
   [FrameFormat.keyed]: KeyedFrame,
+  /** What its messages become for other readers. */
+  [FrameFormat.kafka]: KeyedFrame,
 } as const;
 
 /** Why `admit` turned a send down. */

@@ -93,7 +93,7 @@ export class EpochList {
   }
 
   /** Oldest first. The last is the current one. */
-  get all(): readonly EpochStart[] {
+  get all(): readonly Epoch[] {
     return this.#epochs;
   }
 

@@ -87,6 +87,11 @@ export class PartitionLog {
     return this.#list.firstOffset;
   }
 
+  /** Where `deleteBefore` has put the start, or zero. It may lie in front of the segments, in the archive. */
+  get startOffset(): number {
+    return this.#list.startOffset;
+  }
+
   get nextOffset(): number {
     return this.#active?.nextOffset ?? 0;
   }
@@ -307,6 +312,14 @@ export class PartitionLog {
       if (found !== undefined && found < segment.nextOffset && found >= this.firstOffset) return found;
       offset = found ?? offset;
     }
+  }
+
+  /** The latest time that a producer gave a message of its segments. */
+  async largestProducerTime(): Promise<number> {
+    let largest = 0;
+    for (const segment of [...this.#segments])
+      largest = Math.max(largest, await this.#search.largestProducerTime(segment, this.firstOffset));
+    return largest;
   }
 
   /** See `MessageCounts` for these four. */

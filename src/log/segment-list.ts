@@ -48,6 +48,10 @@ export class SegmentList {
     this.#hideBelowStart();
   }
 
+  get startOffset(): number {
+    return this.#startOffset;
+  }
+
   get firstOffset(): number {
     return Math.max(this.#startOffset, this.#segments[0]?.firstOffset ?? 0);
   }
@@ -110,7 +114,7 @@ export class SegmentList {
   moveStart(offset: number): Promise<void> {
     return this.#changes.run(async () => {
       if (this.#closed) throw this.#closed;
-      if (offset > this.firstOffset) {
+      if (offset > this.#startOffset) {
         this.#store.format?.raise();
         await writeStart(this.#store.disk, this.#files, offset).catch((error) => {
           throw diskError(error, 'write to', this.#files.directory);

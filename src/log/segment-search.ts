@@ -76,6 +76,23 @@ export class SegmentSearch {
     return segment.isRemoved ? undefined : found;
   }
 
+  /** Of the messages from `fromOffset` on. */
+  async largestProducerTime(segment: Segment, fromOffset: number): Promise<number> {
+    await this.#learnProducerTimes(segment);
+    if (segment.producerTime !== UNKNOWN_TIME && segment.firstOffset >= fromOffset)
+      return segment.producerTime;
+    let largest = 0;
+    await this.#walk(segment, { position: 0, offset: segment.firstOffset }, undefined, (step) => {
+      if (step.state !== 'good' || step.producerTime <= largest) return false;
+      this.#log.visitPlain(step.kernel, step.at, ({ view }, at) => {
+        for (const { offset, timestamp } of producerTimes(view, at))
+          if (offset >= fromOffset) largest = Math.max(largest, timestamp);
+      });
+      return false;
+    });
+    return largest;
+  }
+
   /** A version-1 record does not state its largest time. A sealed segment's are read once, into its index. */
   async #learnProducerTimes(segment: Segment): Promise<void> {
     await this.#indexed(segment, () => segment.readIndex());
