@@ -7,7 +7,7 @@ import { runLap } from './lap.js';
 import { LOADS, MIN_BATCHES } from './loads.js';
 import { namesIn, numberFrom } from './options.js';
 import { interrupted } from './processes.js';
-import { round, summariseLaps, toMarkdown } from './summary.js';
+import { round, startsToMarkdown, summariseLaps, toMarkdown } from './summary.js';
 import { TRANSPORTS } from './transports.js';
 
 /** Each flag, and the file that is looked for in `--bin` and on the PATH when the flag is left out. */
@@ -17,6 +17,8 @@ const BINARIES = {
   'iggy-server': 'iggy-server-0.8',
   'nats-server': 'nats-server',
   nats: 'nats',
+  kafka: 'kafka-libs',
+  'rdkafka-performance': 'rdkafka_performance',
   'redis-server': 'redis-server',
   'redis-benchmark': 'redis-benchmark',
 };
@@ -38,7 +40,7 @@ const options = program
   .option('--transports <names>', `of ${Object.keys(TRANSPORTS)}`, namesIn(TRANSPORTS), ['tcp'])
   .option(
     '--contenders <names>',
-    `of ${Object.keys(CONTENDERS)} (default: all with paths)`,
+    `of ${Object.keys(CONTENDERS)} (default: all with paths, but for clusters and Kafka's tools)`,
     namesIn(CONTENDERS),
   )
   .option('--laps <count>', 'measurements of each contender on each load', numberFrom(1), 3)
@@ -49,6 +51,7 @@ const options = program
     'how long a measured write goes on, in place of its batches',
     numberFrom(0.01),
   )
+  .option('--writes-only', 'leave out the reads')
   .option('--touch-memory', 'before each write, fill and free the page cache that it will take')
   .option('--directory <path>', 'where servers keep their data; use a real disk', tmpdir())
   .option('--output-dir <path>', 'where to write peers.json and peers.md', 'bench-results')
@@ -63,7 +66,8 @@ for (const [name, file] of Object.entries(BINARIES)) {
 const missingFlags = (name) =>
   [CONTENDERS[name].server, CONTENDERS[name].tool].filter((flag) => !paths[flag]);
 const chosen =
-  options.contenders ?? Object.keys(CONTENDERS).filter((name) => missingFlags(name).length === 0);
+  options.contenders ??
+  Object.keys(CONTENDERS).filter((name) => !CONTENDERS[name].isOptional && missingFlags(name).length === 0);
 if (chosen.length === 0) program.error('No contender has its paths. See --help.');
 for (const name of chosen) {
   for (const flag of missingFlags(name)) program.error(`The contender ${name} needs --${flag} <path>.`);
@@ -85,8 +89,8 @@ const laps = [];
 async function recordLap(lap, loadName, name, load) {
   const label = `${loadName}, lap ${lap + 1}, ${name}`;
   try {
-    const { first, ...figures } = await runLap(CONTENDERS[name], load, settings);
-    laps.push({ load: loadName, contender: name, lap, ...figures, first });
+    const { first, start, ...figures } = await runLap(CONTENDERS[name], load, settings);
+    laps.push({ load: loadName, contender: name, lap, ...figures, first, start });
     const passes = Object.entries(figures).map(
       ([direction, pass]) =>
         `${direction} ${round(pass.messagesPerSecond)}/s, ${round(pass.cpuMicrosPerMessage)} µs (threads ${pass.threadMicrosPerMessage.map(round).join(' + ')}), p99 ${round(pass.p99Ms)} ms`,
@@ -109,6 +113,7 @@ function orderOfLap(names, lap) {
 async function measure(loadName, transport) {
   const load = {
     ...LOADS[loadName],
+    ...(options.writesOnly && { passes: ['write'] }),
     transport,
     batches: Math.max(MIN_BATCHES, Math.ceil(LOADS[loadName].batches * options.scale)),
   };
@@ -139,7 +144,7 @@ const heading = `Medians (lowest–highest) of interleaved laps; ratios are to $
 const markdown = `${heading}\n${machine}.\n\n${toMarkdown(rows, baseline)}
 A fresh server's first passes:
 
-${toMarkdown(firstRows, baseline)}`;
+${toMarkdown(firstRows, baseline)}${startsToMarkdown(laps, chosen)}`;
 mkdirSync(options.outputDir, { recursive: true });
 writeFileSync(join(options.outputDir, 'peers.md'), markdown);
 const record = { machine, scale: options.scale, seconds: options.seconds, rows, firstRows, laps };

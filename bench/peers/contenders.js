@@ -3,7 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { startGalgo, startKafka, startNatsCluster } from './clusters.js';
 import { driveIggyBench, driveNatsBench, driveRedisBenchmark } from './drivers.js';
+import { driveKafkaTools, driveLibrdkafka } from './kafka.js';
 import { HOST } from './processes.js';
 import { driveSdk } from './sdk-driver.js';
 import { TRANSPORTS } from './transports.js';
@@ -120,7 +122,40 @@ const isPlain = (load) =>
     load.passes?.includes('tail')
   );
 
-/** `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. */
+const startingGalgo = (shape) => (paths, load, place) =>
+  startGalgo((node) => galgo(paths.galgo, load, node), place, shape);
+
+/** One client makes the whole load, over as many partitions as that has clients, in batches of its own making. */
+function underKafkaTools(nodeCount) {
+  const suffix = nodeCount > 1 ? `-${nodeCount}` : '';
+  const servers = {
+    galgo: { server: 'galgo', start: startingGalgo({ nodeCount, speaksKafka: true }) },
+    kafka: { server: 'kafka', start: (paths, _load, place) => startKafka(paths.kafka, place, nodeCount) },
+  };
+  const tools = {
+    java: { tool: 'kafka', drive: driveKafkaTools },
+    librdkafka: { tool: 'rdkafka-performance', drive: driveLibrdkafka },
+  };
+  const runs = (load) => isPlain(load) && load.batchMessages > 1 && !load.persisted && !load.neighbour;
+  return Object.entries(servers).flatMap(([serverName, server]) =>
+    Object.entries(tools).map(([toolName, tool]) => [
+      `${serverName}${suffix}-${toolName}`,
+      { ...server, ...tool, runs, isOptional: true },
+    ]),
+  );
+}
+
+const inCluster = (copies) => ({
+  ...underSdk('galgo'),
+  start: startingGalgo({ nodeCount: 3, copies }),
+  runs: (load) => load.transport === 'tcp' && !load.pollMessages && !load.encrypted,
+  isOptional: true,
+});
+
+/**
+ * `server` and `tool` name the flags that give their paths; `runs` says which loads are comparable. One with `start` in
+ * place of `launch` starts its processes itself. One that `isOptional` runs only when it is named.
+ */
 export const CONTENDERS = {
   galgo: underIggyBench('galgo', 'iggy-bench', galgo),
   'galgo-other': underIggyBench('galgo-other', 'iggy-bench', galgo),
@@ -156,5 +191,16 @@ export const CONTENDERS = {
     launch: redis,
     drive: driveRedisBenchmark,
     runs: isPlain,
+  },
+  ...Object.fromEntries([...underKafkaTools(1), ...underKafkaTools(3)]),
+  'galgo-3': inCluster(3),
+  'galgo-3-one-copy': inCluster(1),
+  'nats-3': {
+    server: 'nats-server',
+    tool: 'nats',
+    start: (paths, _load, place) => startNatsCluster(paths['nats-server'], paths.nats, place, 3),
+    drive: driveNatsBench,
+    runs: (load) => isPlain(load) && !load.persisted,
+    isOptional: true,
   },
 };

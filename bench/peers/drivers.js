@@ -84,7 +84,7 @@ async function runIggyBench(tool, direction, load, { directory, port, transport 
 }
 
 /** The tool drives one stream, so each client is a process. A batch is that many publishes in flight. */
-export function driveNatsBench(tool, direction, load, { directory, port }) {
+export function driveNatsBench(tool, direction, load, { directory, port, copies = 1 }) {
   const output = mkdtempSync(join(directory, 'report-'));
   const messages = load.batches * load.batchMessages;
   const batch = ['--batch', load.batchMessages];
@@ -95,6 +95,7 @@ export function driveNatsBench(tool, direction, load, { directory, port }) {
     const args = [
       ['--no-context', '--server', `nats://${HOST}:${port}`, 'bench', 'js'],
       direction === 'write' ? [...publish, `load${client}`, '--create', '--maxbytes', '2GB'] : consume,
+      direction === 'write' ? ['--replicas', copies] : [],
       ['--stream', `load${client}`, '--msgs', messages, '--size', load.messageBytes],
       ['--no-progress', '--csv', csv],
     ];

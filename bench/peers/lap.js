@@ -33,6 +33,11 @@ async function touchPageCache(directory, load) {
   }
 }
 
+async function idleMegabytes(server) {
+  await sleep(1000);
+  return server.residentMegabytes();
+}
+
 /**
  * One contender on one load, with a fresh server. Returns the figures of each direction, and in `first` those of the
  * passes that warmed the server.
@@ -69,8 +74,12 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
       ]),
     );
   try {
-    const launch = contender.launch(paths[contender.server], load, place);
-    server = await startServer(launch, { ...place, port: tcpPort });
+    server = await (contender.start?.(paths, load, place) ??
+      startServer(contender.launch(paths[contender.server], load, place), { ...place, port: tcpPort }));
+    const start = server.startSeconds && {
+      seconds: server.startSeconds,
+      megabytes: await idleMegabytes(server),
+    };
     // A server's further listeners may open after its first.
     if (transport === 'websocket' || transport === 'http') await until(() => accepts(port));
     if (load.neighbour) neighbour = await startNeighbour(load.neighbour, place);
@@ -84,7 +93,7 @@ export async function runLap(contender, load, { paths, parentDirectory, settleMs
     const measured = seconds ? lasting(load, seconds, first[directions[0]]) : load;
     const figures = summarise(await passAll(measured), setups, measured);
     await neighbour?.stop();
-    return { ...figures, first };
+    return { ...figures, first, start };
   } catch (error) {
     await neighbour?.stop().catch(() => {});
     throw server ? new Error(`${error.message}\nThe server's log ends: ${server.logTail()}`) : error;

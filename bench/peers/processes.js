@@ -47,12 +47,12 @@ export async function accepts(port) {
   }
 }
 
-export async function until(isSo) {
+export async function until(isSo, everyMs = 50) {
   const deadline = Date.now() + START_TIMEOUT_MS;
   while (!(await isSo())) {
     if (Date.now() > deadline)
       throw new Error(`The server was not ready after ${START_TIMEOUT_MS / 1000} s.`);
-    await sleep(50, undefined, { signal: interrupted });
+    await sleep(everyMs, undefined, { signal: interrupted });
   }
 }
 
@@ -118,6 +118,8 @@ export async function startServer({ command, args, env }, { directory, port }) {
     residentMegabytes: () =>
       (/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1] * 1024) / 1e6,
     logTail: () => readFileSync(logPath, 'utf8').slice(-1000),
+    signal: (name) => child.kill(name),
+    exited,
     // Its data is about to be deleted, so a clean stop would only spend time syncing it.
     async stop() {
       child.kill('SIGKILL');
@@ -130,7 +132,28 @@ export async function startServer({ command, args, env }, { directory, port }) {
       await server.stop();
       throw new Error(`${command} did not start: ${server.logTail()}`);
     }
-    await sleep(50);
+    await sleep(10);
   }
   return server;
+}
+
+/** Starts them all at once, as the members of a cluster wait for each other. They then count as one server. */
+export async function startServers(launches, places) {
+  const outcomes = await Promise.allSettled(launches.map((launch, at) => startServer(launch, places[at])));
+  const members = outcomes.flatMap(({ value }) => value ?? []);
+  const stop = () => Promise.all(members.map((member) => member.stop()));
+  const failure = outcomes.find(({ status }) => status === 'rejected');
+  if (failure) throw await stop().then(() => failure.reason);
+  const sum = (values) => values.reduce((total, value) => total + value, 0);
+  return {
+    members,
+    stop,
+    readCpu() {
+      const readings = members.map((member) => member.readCpu());
+      const threads = new Map(readings.flatMap((reading) => [...reading.threads]));
+      return { server: sum(readings.map(({ server }) => server)), threads, tools: readings[0].tools };
+    },
+    residentMegabytes: () => sum(members.map((member) => member.residentMegabytes())),
+    logTail: () => members.map((member) => member.logTail()).join('\n'),
+  };
 }

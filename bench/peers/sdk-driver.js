@@ -31,11 +31,11 @@ function planOf(direction, load) {
   });
 }
 
-async function createTopics(admin, { streams, partitions, durability }) {
+async function createTopics(admin, { streams, partitions, durability }, replicationFactor) {
   const topics = [];
   for (let index = 0; index < streams; index++) {
     const { id: stream } = await admin.createStream(randomUUID());
-    const options = { partitionCount: partitions, options: { durability } };
+    const options = { partitionCount: partitions, replicationFactor, options: { durability } };
     topics.push({ stream, topic: (await admin.createTopic(stream, 'load', options)).id });
   }
   return topics;
@@ -59,7 +59,8 @@ export async function driveSdk(_tool, direction, load, place, onStart) {
   });
   try {
     place.sdk ??= { login: { token: await admin.createToken('peers') } };
-    if (isWrite) Object.assign(place.sdk, { topics: await createTopics(admin, plan), written: [] });
+    if (isWrite)
+      Object.assign(place.sdk, { topics: await createTopics(admin, plan, place.copies), written: [] });
     const { login, topics, written } = place.sdk;
     const groups =
       isWrite || !load.partitions ? [] : topics.map(({ stream, topic }) => [stream, topic, groupName(0)]);

@@ -119,6 +119,17 @@ export function toMarkdown(rows, baselineName) {
   return markdownTable(head, lines);
 }
 
+/** Nothing, unless a contender's start was timed. */
+export function startsToMarkdown(laps, contenders) {
+  const lines = contenders.flatMap((contender) => {
+    const starts = laps.flatMap((lap) => (lap.contender === contender && lap.start) || []);
+    const cells = ['seconds', 'megabytes'].map((name) => ranged(spread(starts.map((start) => start[name]))));
+    return starts.length > 0 ? [[contender, ...cells]] : [];
+  });
+  if (lines.length === 0) return '';
+  return `\n${markdownTable(['Contender', 'Seconds to its first answer', 'Idle MB'], lines)}`;
+}
+
 /** Padded, so that it reads as well in a terminal. */
 export function markdownTable(head, lines) {
   const widths = head.map((name, column) =>
