@@ -29,6 +29,8 @@ export const RequestKind = {
   watch: 8,
   /** What a consumer does with its stored offset once a batch. */
   offset: 9,
+  /** In place of a call's number, a `ToShard`; see `replication-messages.ts`. */
+  replication: 10,
 } as const;
 
 export const ReplyKind = {
@@ -42,6 +44,8 @@ export const ReplyKind = {
   /** An append left messages out. They are listed at the end of its own bytes, which they freed. */
   deduplicated: 7,
   counts: 8,
+  /** In place of a call's number, a `FromShard`. */
+  replication: 9,
 } as const;
 
 export interface Failure {

@@ -3,6 +3,7 @@ import { KERNEL_RESERVED_BYTES, scratchOfThread } from '../kernel/kernel.js';
 import type { Compactor } from '../log/compaction/compactor.js';
 import type { Disk } from '../log/disk.js';
 import type { Scheduler } from '../ring/scheduler.js';
+import { FRAME_MEMORY_BYTES, type ReplicationLimits } from './replication.js';
 
 export interface ShardLimits {
   readonly dataPath: string;
@@ -25,6 +26,8 @@ export interface ShardLimits {
   readonly isCounting?: boolean;
   /** Whether the process may use more than one CPU. Without a second, spinning only keeps the other thread waiting. */
   readonly hasSpareCore?: boolean;
+  /** Set on a node of a cluster, whose partitions then wait for their roles. */
+  readonly replication?: ReplicationLimits | undefined;
 }
 
 /** What a shard shares with every port. */
@@ -150,11 +153,14 @@ export const MAX_WINDOW_REPLY_BYTES = 32 * 1024;
 export const OVERFLOW_BYTES = 640 << 20;
 
 /** The shard's kernel has the first scratch, and the ports' follow it. */
-export function shardMemoryLayout({ cacheBytes, replyBytes }: ShardLimits, portCount: number) {
+export function shardMemoryLayout({ cacheBytes, replyBytes, replication }: ShardLimits, portCount: number) {
   const windowRepliesAt = Math.max(KERNEL_RESERVED_BYTES, scratchOfThread(portCount + 1));
   const windowRepliesBytes = Math.floor(WINDOW_REPLIES_BYTES / portCount / 64) * 64;
-  const cacheAt = windowRepliesAt + WINDOW_REPLIES_BYTES;
+  const frameBytes = replication ? FRAME_MEMORY_BYTES : 0;
+  const inboundAt = windowRepliesAt + WINDOW_REPLIES_BYTES;
+  const outboundAt = inboundAt + frameBytes;
+  const cacheAt = outboundAt + frameBytes;
   const repliesAt = cacheAt + Math.ceil(cacheBytes / 64) * 64;
   const endAt = repliesAt + replyBytes + OVERFLOW_BYTES;
-  return { windowRepliesAt, windowRepliesBytes, cacheAt, repliesAt, endAt };
+  return { windowRepliesAt, windowRepliesBytes, inboundAt, outboundAt, cacheAt, repliesAt, endAt };
 }
