@@ -5,6 +5,7 @@ import type { StatusName } from '../protocol/errors.js';
 import type { SentMessages } from '../protocol/message-data.js';
 import type { Duplicate } from '../protocol/records.js';
 import type { Inbox, Outbox } from '../ring/mailbox.js';
+import type { NamedOffset } from './kafka-positions.js';
 import type {
   Appended,
   ArchiveUpkeep,
@@ -61,7 +62,7 @@ export type Cursor = Pick<PollQuery, 'strategy' | 'value' | 'consumerKey' | 'gen
  * the same offsets again, so it waits there as it does at the end.
  */
 export function followsGaps({ format, strategy }: Cursor): boolean {
-  return format === FrameFormat.keyed && strategy === 'offset';
+  return (format === FrameFormat.keyed || format === FrameFormat.kafka) && strategy === 'offset';
 }
 
 /** In a watch's answer, in place of a count: a poll will tell why. */
@@ -73,6 +74,8 @@ export type OffsetControl = { readonly consumerKey: number; readonly generation:
   | { readonly action: 'storeOffset'; readonly offset: number; readonly checkRange: boolean }
   | { readonly action: 'position'; readonly known: readonly EpochStart[] }
   | { readonly action: 'commit'; readonly nextOffset: number; readonly epoch: number }
+  | { readonly action: 'storeNamedOffset'; readonly offset: NamedOffset }
+  | { readonly action: 'namedOffsets'; readonly endKey: number }
 );
 
 export type PartitionControl =
@@ -83,7 +86,9 @@ export type PartitionControl =
   | { readonly action: 'shrinkTo'; readonly maxBytes: number }
   | { readonly action: 'countFrom'; readonly offset: number }
   | { readonly action: 'nameConsumer'; readonly key: number; readonly name: string }
-  | { readonly action: 'truncate'; readonly offset: number }
+  | { readonly action: 'truncate' | 'deleteBefore'; readonly offset: number }
+  | { readonly action: 'epochEnd'; readonly leaderEpoch: number }
+  | { readonly action: 'offsetAtProducerTime'; readonly timestamp: number }
   | { readonly action: 'deleteSegments'; readonly count: number }
   | { readonly action: 'keepArchiveUp'; readonly upkeep: ArchiveUpkeep }
   | { readonly action: 'flush' | 'compact' | 'purge' | 'destroy' };

@@ -142,7 +142,9 @@ export const Stat = {
   gapCount: 4,
   /** Rises when the log is cut, compacted or closed, and never falls, even when the row goes to another partition. */
   closeCount: 5,
-  rowLength: 6,
+  /** The ordinal of the current epoch. */
+  leaderEpoch: 6,
+  rowLength: 7,
 } as const;
 
 /** Where the ports, each in its own part, build the replies that they make from windows. */

@@ -7,6 +7,7 @@ import { FIRST_GROUP_KEY, KEY_RANGE, type OffsetStore } from '../../log/offset-s
 import type { StoredPartition } from '../../log/stored-partition.js';
 import { agreedEnd, QUOTED_EPOCHS } from '../../protocol/epochs.js';
 import { BrokerError } from '../../protocol/errors.js';
+import type { NamedOffset, NamedOffsets } from '../kafka-positions.js';
 import type { OffsetControl } from '../messages.js';
 import type { PartitionSpec } from '../partitions.js';
 
@@ -17,6 +18,29 @@ interface Readable {
   readonly tombstoneHorizon: number;
   readonly cleanedBelow: number;
   readonly hasGaps: boolean;
+}
+
+/** An answer must fit a ring, also with two bytes for each character. */
+const MAX_LISTED_CHARACTERS = 32 * 1024;
+const LISTED_ENTRY_CHARACTERS = 64;
+
+export function onlyReads({ action }: OffsetControl): boolean {
+  return action === 'storedOffset' || action === 'position' || action === 'namedOffsets';
+}
+
+function listNamed(store: OffsetStore, firstKey: number, endKey: number): NamedOffsets {
+  const keys = endKey === firstKey + 1 ? [firstKey] : Array.from(store.positions(), ([key]) => key);
+  const offsets: NamedOffset[] = [];
+  let characterCount = 0;
+  for (const key of keys.filter((key) => key >= firstKey && key < endKey).sort((a, b) => a - b)) {
+    const nextOffset = store.position(key);
+    if (nextOffset === undefined) continue;
+    if (characterCount > MAX_LISTED_CHARACTERS) return { offsets, nextKey: key };
+    const { name = '', epoch, metadata } = store.noteOf(key);
+    offsets.push({ name, nextOffset, leaderEpoch: epoch - 1, metadata: metadata?.toString() ?? '' });
+    characterCount += LISTED_ENTRY_CHARACTERS + name.length + (metadata?.length ?? 0);
+  }
+  return { offsets, nextKey: undefined };
 }
 
 export function applyOffsetControl(
@@ -35,6 +59,13 @@ export function applyOffsetControl(
       return offsets.get(consumerKey);
     case 'deleteOffset':
       return offsets.delete(consumerKey);
+    case 'namedOffsets':
+      return listNamed(offsets, consumerKey, control.endKey);
+    case 'storeNamedOffset': {
+      const { name, nextOffset, leaderEpoch, metadata } = control.offset;
+      offsets.name(consumerKey, name);
+      return offsets.set(consumerKey, nextOffset - 1, leaderEpoch + 1, Buffer.from(metadata));
+    }
     case 'position':
       return {
         epochs: log.epochs.all

@@ -5,6 +5,7 @@ import { whenIndexed } from '../../log/index-rebuild.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Cut } from '../../log/truncation.js';
 import { BrokerError } from '../../protocol/errors.js';
+import type { EpochEnd } from '../kafka-positions.js';
 import type { Cursor, OffsetControl } from '../messages.js';
 import type { ArchiveUpkeep, CompactionFigures, PartitionSettings, PartitionSpec } from '../partitions.js';
 import { type ShardLimits, Stat } from '../setup.js';
@@ -13,7 +14,7 @@ import { type CompactionParts, PartitionCompaction } from './compaction.js';
 import { type Fence, fencedOff } from './fence.js';
 import { checkHeldReads, type Watchable } from './held-read.js';
 import type { Maintained, Maintenance } from './maintenance.js';
-import { applyOffsetControl, reportOvertaken } from './offset-controls.js';
+import { applyOffsetControl, onlyReads, reportOvertaken } from './offset-controls.js';
 import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
 import type { Poll } from './poll.js';
@@ -172,7 +173,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     if (this.fence.raise(control)) this.#tellWaiters();
     const run = () => {
       const { offsets } = this.#stored;
-      const isRead = control.action === 'storedOffset' || control.action === 'position';
+      const isRead = onlyReads(control);
       // A consumer whose first position is lost would take what is sent meanwhile for old.
       const isFirst = control.action === 'commit' && offsets.position(control.consumerKey) === undefined;
       const value = applyOffsetControl(this.#stored, this, control);
@@ -194,6 +195,22 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     // Readers do not see what still waits for its sync.
     const unseenCount = log.nextOffset - Math.max(offset, this.endOffset);
     return count - Math.max(0, unseenCount) + ((await this.archive?.countFrom(offset)) ?? 0);
+  }
+
+  epochEnd(leaderEpoch: number): EpochEnd | undefined {
+    const epochs = this.#stored.log.epochs.all;
+    const index = epochs.findLastIndex(({ ordinal }) => ordinal <= leaderEpoch);
+    const epoch = epochs[index];
+    return (
+      epoch && { leaderEpoch: epoch.ordinal, endOffset: epochs[index + 1]?.startOffset ?? this.endOffset }
+    );
+  }
+
+  async offsetAtProducerTime(wanted: number): Promise<number> {
+    const { log } = this.#stored;
+    const timestamp = wanted === Infinity ? await log.largestProducerTime() : wanted;
+    const offset = this.archive?.offsetBefore(timestamp) ?? (await log.offsetAtProducerTime(timestamp));
+    return Math.min(Math.max(offset, this.firstOffset), this.endOffset);
   }
 
   nameConsumer(consumerKey: number, name: string): void {
@@ -218,6 +235,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
     stats[this.#statsAt + Stat.gapCount] = this.#gapCount;
+    stats[this.#statsAt + Stat.leaderEpoch] = log.epochs.ordinal;
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
@@ -304,6 +322,20 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       await this.#showing(log.deleteSegments(count));
     }
     this.dirtied();
+  }
+
+  async deleteBefore(offset: number): Promise<void> {
+    if (offset > this.endOffset) {
+      const message = `The log ends at offset ${this.endOffset}, so it cannot start at ${offset}.`;
+      throw new BrokerError('invalidOffset', message);
+    }
+    if (offset <= this.firstOffset) return;
+    const { archive } = this;
+    const remove = async () => {
+      if (this.isClosed) throw partitionGone();
+      await (archive ?? this.#stored.log).deleteBefore(offset).finally(() => this.advanced());
+    };
+    await this.#retention.run(() => this.#afterCheckpoints(() => offset, remove));
   }
 
   compact(): Promise<CompactionFigures> {

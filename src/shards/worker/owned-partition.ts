@@ -133,6 +133,10 @@ export class OwnedPartition implements Watchable {
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments') responder.answer(call, open.deleteSegments(control.count));
+    else if (control.action === 'deleteBefore') responder.answer(call, open.deleteBefore(control.offset));
+    else if (control.action === 'epochEnd') responder.value(call, open.epochEnd(control.leaderEpoch));
+    else if (control.action === 'offsetAtProducerTime')
+      responder.answer(call, open.offsetAtProducerTime(control.timestamp));
     else if (control.action === 'countFrom') responder.answer(call, open.countFrom(control.offset));
     else if (control.action === 'nameConsumer')
       responder.value(call, open.nameConsumer(control.key, control.name));

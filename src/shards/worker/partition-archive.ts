@@ -48,7 +48,8 @@ export class PartitionArchive {
   /** The first that readers see, here or in the log. */
   get firstOffset(): number {
     const [oldest] = this.#ledger.state.segments;
-    return Math.min(this.isOn && oldest ? oldest.firstOffset : Infinity, this.#log.firstOffset);
+    const { firstOffset, startOffset } = this.#log;
+    return Math.max(startOffset, Math.min(this.isOn && oldest ? oldest.firstOffset : Infinity, firstOffset));
   }
 
   /** Those that readers see and the log lacks. */
@@ -220,6 +221,18 @@ export class PartitionArchive {
       this.#dropCount -= 1;
     }
     await this.#ledger.sync();
+  }
+
+  /** The start goes to disk first, as it alone hides the rest of a segment. Copies wholly below it go. */
+  async deleteBefore(offset: number): Promise<void> {
+    const log = this.#log;
+    await log.deleteBefore(offset);
+    const { state } = this.#ledger;
+    const keptFrom = Math.min(
+      state.segments[state.indexOf(offset)]?.firstOffset ?? Infinity,
+      log.offsetAfter(0),
+    );
+    await this.dropBelow(Math.min(offset, keptFrom), async () => {});
   }
 
   async keepUp({ sealAt, expiredBelow, unlisted = [] }: ArchiveUpkeep): Promise<void> {
