@@ -1,12 +1,14 @@
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { Service } from '../core/service.js';
+import type { BrokerError } from '../protocol/errors.js';
 import { createServerWire, type ServerWireOptions } from '../protocol/server-wire.js';
 import type { ShardPort } from '../shards/link/port.js';
 import { BufferBudget } from './buffer-budget.js';
 import type { Channel } from './channel.js';
-import { type ConnectionHost, ServerConnection } from './connection.js';
+import type { ConnectionHost, ServerConnection } from './connection.js';
 import { type ConnectionCounts, Tally } from './connection-counts.js';
+import { IggyConnection } from './iggy-connection.js';
 import type { Origin } from './listener.js';
 import type { RequestMemory } from './request-memory.js';
 import { LoanMemory } from './socket-loan.js';
@@ -92,6 +94,20 @@ export class Acceptor implements ConnectionHost {
   }
 
   accept(channel: Channel, wireOptions: ServerWireOptions, origin: Origin): void {
+    const wire = createServerWire(wireOptions);
+    this.admit(
+      channel,
+      origin,
+      (refusal) => new IggyConnection(this, this.service, channel, wire, origin, refusal),
+    );
+  }
+
+  /** For any protocol. `connect` is given a refusal if the connection is past the limit. */
+  admit(
+    channel: Channel,
+    origin: Origin,
+    connect: (refusal: BrokerError | undefined) => ServerConnection,
+  ): void {
     if (this.#onEmpty) {
       channel.destroy();
       return;
@@ -108,14 +124,7 @@ export class Acceptor implements ConnectionHost {
       counts.add(Tally.sockets, 1);
       tallies.push(Tally.sockets);
     }
-    const connection = new ServerConnection(
-      this,
-      this.service,
-      channel,
-      createServerWire(wireOptions),
-      origin,
-      refusal,
-    );
+    const connection = connect(refusal);
     this.#connections.set(connection, tallies);
     this.onCountChanged();
     channel.start(connection);

@@ -2,6 +2,7 @@ import type { Call } from '../core/service.js';
 import { type FetchSection, NO_MESSAGES, type PollResult } from '../protocol/commands.js';
 import { BrokerError } from '../protocol/errors.js';
 import type { Request, ServerWire } from '../protocol/server-wire.js';
+import { PendingCall } from './connection.js';
 import type { ReplyWriter } from './reply-writer.js';
 
 interface CallOwner {
@@ -9,25 +10,15 @@ interface CallOwner {
   finished(call: WireCall): void;
 }
 
-/** One request, from its frame to its reply. */
-export class WireCall implements Call<unknown> {
-  cancel: (() => void) | undefined = undefined;
+/** One of Iggy's requests. */
+export class WireCall extends PendingCall implements Call<unknown> {
   readonly request: Request;
-  /** A send's frame, which stays in the arena until the outcome. */
-  frameAt = 0;
-  frameBytes = 0;
-  /** Its share of what one connection may have under way. */
-  weight = 0;
-  /** Not zero if the socket was lent for its reply. */
-  template = 0;
-  /** Whether a shard wrote its reply, or the start of it. */
-  isWritten = false;
-  isDone = false;
   error: BrokerError | undefined = undefined;
   #result: unknown;
   readonly #owner: CallOwner;
 
   constructor(owner: CallOwner, request: Request) {
+    super();
     this.#owner = owner;
     this.request = request;
   }
@@ -75,7 +66,6 @@ export class WireCall implements Call<unknown> {
     if (unsentBytes > messageBytes) writer.addFirst(head.slice(messageBytes - unsentBytes));
   }
 
-  /** Gives back the messages that its result borrows. */
   release(): void {
     if (this.isWritten) return;
     const kind = this.error ? undefined : this.request.command?.kind;

@@ -3,6 +3,7 @@ import type { AddressInfo, Server, Socket } from 'node:net';
 import { messageOf, systemCode } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { type Address, formatAddress } from '../config/address.js';
+import type { AdvertisedTransport } from '../core/cluster.js';
 import type { Peer } from '../core/service.js';
 import type { Channel } from './channel.js';
 import type { ConnectionLimit } from './connection-limit.js';
@@ -33,7 +34,7 @@ export interface ListenerOptions extends Address, ServerOptions {
 
 /** What `enabled = "auto"` forgives. */
 export class ListenError extends Error {
-  constructor(transport: Peer['transport'], address: Address, cause: unknown) {
+  constructor(transport: AdvertisedTransport, address: Address, cause: unknown) {
     const reasons: Readonly<Record<string, string>> = {
       EADDRINUSE: `the port is in use. Stop the other program, or set GALGO_${transport.toUpperCase()}_ADDRESS.`,
       EACCES: 'this user may not use the port. Choose one above 1023.',
@@ -53,7 +54,7 @@ export function remoteAddress({ remoteAddress = 'unknown', remotePort = 0 }: Soc
 
 export async function listen(
   server: Server,
-  transport: Peer['transport'],
+  transport: AdvertisedTransport,
   { host, port, logger, connectionLimit }: Omit<ListenerOptions, 'accept'>,
 ): Promise<Listener> {
   try {

@@ -29,7 +29,7 @@ export interface Authenticator {
 }
 
 /** A token is random enough that a fast hash hides it. */
-function hashToken(token: string): string {
+export function hashToken(token: string): string {
   return createHash('sha256').update(token).digest('hex');
 }
 

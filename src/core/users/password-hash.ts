@@ -1,4 +1,5 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
+import type { ScramVerifiers } from './scram-verifiers.js';
 
 /** Stored with its scrypt parameters, so a later release can raise them and still check old hashes. */
 export interface PasswordHash {
@@ -8,6 +9,8 @@ export interface PasswordHash {
   /** Hexadecimal, as is `key`. */
   readonly salt: string;
   readonly key: string;
+  /** Only of a password that was set while Kafka's listener was on. */
+  readonly scram?: ScramVerifiers;
 }
 
 const KEY_BYTES = 32;

@@ -2,6 +2,7 @@ import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { Serial } from '../../base/serial.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { decoyHash, hashPassword, type PasswordHash, passwordMatches } from './password-hash.js';
+import { scramVerifiers } from './scram-verifiers.js';
 
 /** Whoever waits for a check. */
 export interface Asker {
@@ -19,8 +20,18 @@ export class Passwords {
   /** An entry lasts as long as its hash, so a changed password or a deleted user takes it along. */
   readonly #verified = new WeakMap<PasswordHash, Buffer>();
 
+  /** SCRAM's verifiers are far quicker to guess from than scrypt's, so they are made only for those who use them. */
+  readonly makesScramVerifiers: boolean;
+
+  constructor(makesScramVerifiers = false) {
+    this.makesScramVerifiers = makesScramVerifiers;
+  }
+
   async hash(password: string): Promise<PasswordHash> {
-    const hash = await this.#work.run(() => hashPassword(password));
+    const hash = await this.#work.run(async () => ({
+      ...(await hashPassword(password)),
+      ...(this.makesScramVerifiers && { scram: await scramVerifiers(password) }),
+    }));
     this.#verified.set(hash, this.#digest(password, hash));
     return hash;
   }

@@ -34,13 +34,14 @@ export function setRoot(
       }
       await commit({ type: 'updateUser', userId: ROOT_ID, name, status: 'active', at: createdAt });
     }
-    if (await passwords.matches(password, root.password)) return isRenamed;
+    const isSame = await passwords.matches(password, root.password);
+    if (isSame && (root.password.scram || !passwords.makesScramVerifiers)) return isRenamed;
     await commit({
       type: 'setPassword',
       userId: ROOT_ID,
       password: await passwords.hash(password),
-      endsLogins: true,
+      endsLogins: !isSame,
     });
-    return true;
+    return isRenamed || !isSame;
   });
 }
