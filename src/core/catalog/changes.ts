@@ -95,11 +95,20 @@ interface Changes {
   identifyTopics: { readonly seed: string };
   updateTopic: OfTopic & { readonly name: string; readonly options: TopicOptions };
   deleteTopic: OfTopic;
-  createPartitions: OfTopic & { readonly count: number; readonly createdAt: number };
+  /** `incarnation` is given only on the way to a snapshot. */
+  createPartitions: OfTopic & {
+    readonly count: number;
+    readonly createdAt: number;
+    readonly incarnation?: number;
+  };
   deletePartitions: OfTopic & { readonly count: number };
   createGroup: OfTopic & Created;
   deleteGroup: OfTopic & { readonly groupId: number };
   finishCleanup: { readonly cleanupId: number };
+  /** In a cluster each node cleans up for itself, so this is not counted among the changes. */
+  finishOwnCleanup: { readonly cleanupId: number };
+  /** Ends the way to a snapshot, by taking the counters that no other change sets. It is never stored. */
+  reachSnapshot: { readonly snapshot: Snapshot };
   createUser: { readonly user: StoredUser };
   updateUser: OfUser & Withdrawal & { readonly name: string; readonly status: UserStatus };
   setPassword: OfUser & Withdrawal & { readonly password: PasswordHash };

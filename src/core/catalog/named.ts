@@ -30,11 +30,16 @@ export class Named<Entry extends { readonly id: number; name: string }> {
   add(entry: Entry): void {
     this.#byId.set(entry.id, entry);
     this.#byName.set(entry.name, entry);
-    this.#nextId = Math.max(this.#nextId, entry.id + 1);
+    this.skipTo(entry.id + 1);
+  }
+
+  skipTo(nextId: number): void {
+    this.#nextId = Math.max(this.#nextId, nextId);
   }
 
   rename(entry: Entry, name: string): void {
-    this.#byName.delete(entry.name);
+    // On the way to a snapshot, another may have taken the name already.
+    if (this.#byName.get(entry.name) === entry) this.#byName.delete(entry.name);
     entry.name = name;
     this.#byName.set(name, entry);
   }

@@ -47,7 +47,7 @@ export class CatalogState {
   readonly tokensByHash = new Map<string, { readonly user: UserEntry; readonly token: StoredToken }>();
   /** By the number of the change that asked for each, oldest first. */
   readonly cleanups: Map<number, Cleanup>;
-  readonly #vacatedNames: VacatedNames;
+  #vacatedNames: VacatedNames;
 
   constructor(snapshot?: Snapshot) {
     this.#vacatedNames = new VacatedNames(snapshot?.vacatedNames);
@@ -99,8 +99,9 @@ export class CatalogState {
 
   /** False if the change is of a type that this release does not know. */
   apply(change: Change): boolean {
-    this.commit += 1;
-    if (change.type === 'finishCleanup') this.cleanups.delete(change.cleanupId);
+    if (change.type !== 'finishOwnCleanup') this.commit += 1;
+    if ('cleanupId' in change) this.cleanups.delete(change.cleanupId);
+    else if (change.type === 'reachSnapshot') this.#takeCounters(change.snapshot);
     else if (change.type === 'reserveSessions') this.sessionsBelow = change.below;
     else if (change.type === 'identifyTopics') this.#identifyTopics(change.seed);
     else if (change.type === 'createUser') this.#createUser(change.user);
@@ -150,7 +151,9 @@ export class CatalogState {
         this.cleanups.set(this.commit, { of: 'topic', ...ids });
         return true;
       case 'createPartitions':
-        topic.partitions = topic.partitions.concat(this.#newPartitions(change.count, change.createdAt));
+        topic.partitions = topic.partitions.concat(
+          this.#newPartitions(change.count, change.createdAt, change.incarnation),
+        );
         return true;
       case 'deletePartitions': {
         const firstId = topic.partitions.length - change.count;
@@ -212,8 +215,23 @@ export class CatalogState {
     }
   }
 
-  #newPartitions(count: number, createdAt: number): StoredPartition[] {
-    return new Array(count).fill({ createdAt, incarnation: this.commit });
+  #newPartitions(count: number, createdAt: number, incarnation = this.commit): StoredPartition[] {
+    return new Array(count).fill({ createdAt, incarnation });
+  }
+
+  #takeCounters({ commit, sessionsBelow, streams, users, vacatedNames }: Snapshot): void {
+    this.commit = commit;
+    this.sessionsBelow = sessionsBelow;
+    this.#vacatedNames = new VacatedNames(vacatedNames);
+    this.streams.skipTo(streams.nextId);
+    for (const stream of streams.entries) {
+      const { topics } = known(this.streams.get(stream.id));
+      topics.skipTo(stream.topics.nextId);
+      for (const { id, groups } of stream.topics.entries) known(topics.get(id)).groups.skipTo(groups.nextId);
+    }
+    this.users.skipTo(users.nextId);
+    for (const { id, certifiedFrom } of users.entries)
+      Object.assign(known(this.users.get(id)), { certifiedFrom });
   }
 
   #createUser(user: StoredUser): void {

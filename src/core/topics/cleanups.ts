@@ -1,7 +1,9 @@
+import { Serial } from '../../base/serial.js';
 import type { Partitions } from '../../shards/partitions.js';
 import type { Commit } from '../catalog/catalog.js';
 import type { Cleanup } from '../catalog/changes.js';
 import type { CatalogState } from '../catalog/state.js';
+import type { Topology } from '../cluster.js';
 import type { GroupView } from '../groups/group-view.js';
 import { externalGroupKey, groupKey } from './consumer-keys.js';
 import { finishAll, type LiveTopics } from './live-topics.js';
@@ -11,6 +13,7 @@ export interface CleanupsOptions {
   readonly state: CatalogState;
   readonly topics: LiveTopics<GroupView>;
   readonly partitions: Pick<Partitions, 'open' | 'removeDirectory'>;
+  readonly cluster?: Topology | undefined;
   warn(message: string, error: unknown): void;
 }
 
@@ -19,6 +22,8 @@ export class Cleanups {
   readonly #options: CleanupsOptions;
   /** Those of partitions that this run has already destroyed. */
   readonly #destroyed = new Set<number>();
+  readonly #files = new Serial();
+  readonly #offsets = new Serial();
 
   constructor(options: CleanupsOptions) {
     this.#options = options;
@@ -28,10 +33,27 @@ export class Cleanups {
    * Waits for the shards, then removes the files of what was deleted. It never fails: what cannot be
    * removed stays recorded, for the next change or start to try again.
    */
-  async settle(commit: Commit): Promise<void> {
-    for (const cleanupId of await this.#options.topics.caughtUp()) this.#destroyed.add(cleanupId);
+  settle(commit: Commit): Promise<void> {
+    const { state, topics, cluster } = this.#options;
+    return this.#files.run(async () => {
+      // Taken first, as in a cluster other nodes' deletions arrive meanwhile.
+      const due = [...state.cleanups].filter(([, { of }]) => !(cluster && of === 'group'));
+      for (const cleanupId of await topics.caughtUp()) this.#destroyed.add(cleanupId);
+      await this.#finish(due, commit);
+    });
+  }
+
+  /** In a cluster a deleted group's offsets go only through leaders, so nothing waits for that. Call it until they have. */
+  settleGroups(commit: Commit): void {
+    const { state, cluster } = this.#options;
+    if (!cluster?.selfId || !this.#offsets.isIdle) return;
+    const due = [...state.cleanups].filter(([, { of }]) => of === 'group');
+    void this.#offsets.run(() => this.#finish(due, commit));
+  }
+
+  async #finish(due: readonly [number, Cleanup][], commit: Commit): Promise<void> {
     // Newest first: a partition does not open while files of its successor lie beside its own.
-    for (const [cleanupId, cleanup] of [...this.#options.state.cleanups].reverse()) {
+    for (const [cleanupId, cleanup] of due.toReversed()) {
       try {
         if (!this.#destroyed.has(cleanupId)) await this.#clean(cleanup);
         await commit({ type: 'finishCleanup', cleanupId });
@@ -43,7 +65,7 @@ export class Cleanups {
   }
 
   async #clean(cleanup: Cleanup): Promise<void> {
-    const { partitions, state } = this.#options;
+    const { partitions, state, cluster } = this.#options;
     if (cleanup.of === 'stream') return partitions.removeDirectory(cleanup.streamId);
     const { streamId, topicId } = cleanup;
     if (cleanup.of === 'topic') return partitions.removeDirectory(streamId, topicId);
@@ -52,11 +74,10 @@ export class Cleanups {
     if (entry === undefined) return;
     if (cleanup.of === 'group') {
       const keys = [groupKey(cleanup.groupId), externalGroupKey(cleanup.groupId)];
-      return finishAll(
-        this.#options.topics
-          .of(entry)
-          .partitions.flatMap(({ log }) => keys.map((key) => log.deleteOffset(key))),
-      );
+      const isHere = (partitionId: number) =>
+        cluster?.leadershipOf({ streamId, topicId, partitionId }).replicas.includes(cluster.selfId) ?? true;
+      const held = this.#options.topics.of(entry).partitions.filter(({ id }) => isHere(id));
+      return finishAll(held.flatMap(({ log }) => keys.map((key) => log.deleteOffset(key))));
     }
     const settings = partitionSettings(entry.options, 1);
     const doomed = cleanup.incarnations
