@@ -2,6 +2,7 @@ import { APPS_SETTINGS } from './features/apps.js';
 import { ARCHIVE_SETTINGS } from './features/archive.js';
 import { CLUSTER_SETTINGS } from './features/cluster.js';
 import { CONNECTORS_SETTINGS } from './features/connectors.js';
+import { KAFKA_SETTINGS } from './features/kafka.js';
 import { METRICS_SETTINGS } from './features/metrics.js';
 import {
   address,
@@ -115,6 +116,7 @@ export const SETTINGS = {
     max_stored_offsets: setting(count(1, 1_000_000), 4096),
   },
   ...CLUSTER_SETTINGS,
+  ...KAFKA_SETTINGS,
   ...METRICS_SETTINGS,
   ...ARCHIVE_SETTINGS,
   ...APPS_SETTINGS,

@@ -58,6 +58,7 @@ export class Coordinator implements Service<CoordinatorClient> {
   readonly view: CoordinatorView;
   readonly operations = new Operations();
   readonly startedAt: number;
+  readonly authenticator: Authenticator;
   readonly #table: Entries<CommandKind>;
   readonly #replicas = new Replicas();
   readonly #viewCount: number;
@@ -111,6 +112,7 @@ export class Coordinator implements Service<CoordinatorClient> {
       warn,
     });
     this.startedAt = startedAt;
+    this.authenticator = authenticator;
     this.#viewCount = 1 + replicaCount;
     const clients = new Clients(state, { index: 0, viewCount: this.#viewCount });
     const cleanups = new Cleanups({ state, topics, partitions, warn });
@@ -177,7 +179,7 @@ async function openAuthenticator(options: CoordinatorOptions, catalog: Catalog):
   const { config, logger } = options;
   const isFirstStart = catalog.state.users.get(ROOT_ID) === undefined;
   if (isFirstStart) refuseUnlistedStreams(options.disk, config.system.path);
-  const passwords = new Passwords();
+  const passwords = new Passwords(config.values.kafka.enabled && config.values.kafka.scram);
   const root = config.root ?? (isFirstStart ? await options.root() : undefined);
   if (root !== undefined && (await setRoot(catalog, passwords, root, Math.floor(options.now())))) {
     logger.warn("The root user's stored credentials were replaced by those given at this start.");

@@ -179,6 +179,8 @@ export async function openBroker(
       onStarted: (feature) => closers.push(() => feature.close()),
     });
     await listeners.open({
+      coordinator,
+      format,
       service,
       config,
       logger,

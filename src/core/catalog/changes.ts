@@ -6,6 +6,8 @@ export interface Created {
   readonly id: number;
   name: string;
   readonly createdAt: number;
+  /** Of a stream or topic: the number of the change that gave it its name. Format 2 stored none. */
+  namedIn?: number | undefined;
 }
 
 export interface Identified {
@@ -19,6 +21,8 @@ export interface TopicOptions {
   readonly chosen: OptionValues;
   /** As they stood at creation, so that a later change of the broker's defaults deletes nothing. */
   readonly defaults: OptionValues;
+  /** The configs that Kafka's clients set, as they wrote them. */
+  readonly kafka?: Readonly<Record<string, string>>;
 }
 
 export interface StoredPartition {

@@ -105,7 +105,8 @@ export class CatalogState {
     else if (change.type === 'reserveSessions') this.sessionsBelow = change.below;
     else if (change.type === 'identifyTopics') this.#identifyTopics(change.seed);
     else if (change.type === 'createUser') this.#createUser(change.user);
-    else if (change.type === 'createStream') this.streams.add({ ...created(change), topics: new Named() });
+    else if (change.type === 'createStream')
+      this.streams.add({ ...created(change), namedIn: this.commit, topics: new Named() });
     else if ('userId' in change) return this.#applyToUser(known(this.users.get(change.userId)), change);
     else if ('topicId' in change) return this.#applyToTopic(known(this.findTopic(change)), change);
     else if ('streamId' in change)
@@ -117,6 +118,7 @@ export class CatalogState {
   #applyToStream(stream: StreamEntry, change: Change): boolean {
     switch (change.type) {
       case 'renameStream':
+        if (change.name !== stream.name) stream.namedIn = this.commit;
         this.streams.rename(stream, change.name);
         return true;
       case 'deleteStream':
@@ -126,6 +128,7 @@ export class CatalogState {
       case 'createTopic':
         stream.topics.add({
           ...created(change),
+          namedIn: this.commit,
           streamId: stream.id,
           identity: change.identity,
           options: change.options,
@@ -143,6 +146,7 @@ export class CatalogState {
     const ids = { streamId: topic.streamId, topicId: topic.id };
     switch (change.type) {
       case 'updateTopic':
+        if (change.name !== topic.name) topic.namedIn = this.commit;
         topics.rename(topic, change.name);
         topic.options = change.options;
         return true;
@@ -225,9 +229,14 @@ export class CatalogState {
     this.#vacatedNames = new VacatedNames(vacatedNames);
     this.streams.skipTo(streams.nextId);
     for (const stream of streams.entries) {
-      const { topics } = known(this.streams.get(stream.id));
-      topics.skipTo(stream.topics.nextId);
-      for (const { id, groups } of stream.topics.entries) known(topics.get(id)).groups.skipTo(groups.nextId);
+      const own = known(this.streams.get(stream.id));
+      own.namedIn = stream.namedIn;
+      own.topics.skipTo(stream.topics.nextId);
+      for (const { id, namedIn, groups } of stream.topics.entries) {
+        const topic = known(own.topics.get(id));
+        topic.namedIn = namedIn;
+        topic.groups.skipTo(groups.nextId);
+      }
     }
     this.users.skipTo(users.nextId);
     for (const { id, certifiedFrom } of users.entries)
@@ -269,8 +278,8 @@ export class CatalogState {
   }
 }
 
-function created({ id, name, createdAt }: Created): Created {
-  return { id, name, createdAt };
+function created({ id, name, createdAt, namedIn }: Created): Created {
+  return { id, name, createdAt, ...(namedIn !== undefined && { namedIn }) };
 }
 
 function listing<Entry extends Created, Stored>(

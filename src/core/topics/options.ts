@@ -186,7 +186,7 @@ export function changedOptions(current: TopicOptions, changes: OptionChanges, co
       chosen[key] = value;
     }
   }
-  return checked({ chosen, defaults });
+  return checked({ ...current, chosen, defaults });
 }
 
 export function optionValue(options: TopicOptions, key: string): Value | undefined {
