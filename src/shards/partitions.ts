@@ -3,6 +3,7 @@ import type { ArchivedSegment } from '../log/archive-ledger.js';
 import type { EpochStart, PartitionPosition } from '../protocol/epochs.js';
 import type { PolledMessages, SentMessages } from '../protocol/message-data.js';
 import type { Duplicate } from '../protocol/records.js';
+import type { EpochEnd, NamedOffset, NamedOffsets } from './kafka-positions.js';
 
 /**
  * The shards as one thread sees them. Its calls on one partition take effect in the order
@@ -116,6 +117,15 @@ export interface Partition {
   readonly sizeBytes: number;
   readonly segmentCount: number;
   readonly messageCount: number;
+  /** The ordinal of the epoch that new records get. Only the leader's is current. */
+  readonly leaderEpoch: number;
+  /** Undefined if every epoch that is still listed is later. */
+  epochEnd(leaderEpoch: number): Promise<EpochEnd | undefined>;
+  /**
+   * The first offset whose message its producer dated `timestamp` or later, or `nextOffset`. `Infinity` finds the first
+   * with the latest time. The archive knows only the broker's times, so there the message may lie further on.
+   */
+  offsetAtProducerTime(timestamp: number): Promise<number>;
   /** How many messages lie at or after `offset`. The shard is asked only if some offsets hold none. */
   countFrom(offset: number): Promise<number>;
 
@@ -144,6 +154,9 @@ export interface Partition {
   commit(consumerKey: number, nextOffset: number, epoch: number, generation?: number): Promise<void>;
   /** Comes before a commit of a consumer that has a name, to be stored with it. Repeats cost a look-up. */
   nameConsumer(consumerKey: number, name: string): void;
+  storeNamedOffset(consumerKey: number, offset: NamedOffset, generation?: number): Promise<void>;
+  /** Those with keys from `consumerKey` up to `endKey`. One whose name found no room has an empty one. */
+  namedOffsets(consumerKey: number, endKey: number): Promise<NamedOffsets>;
   /** False if none was stored. */
   deleteOffset(consumerKey: number, generation?: number): Promise<boolean>;
 
@@ -153,6 +166,8 @@ export interface Partition {
   purge(): Promise<void>;
   /** Drops up to `count` of the oldest sealed segments. */
   deleteSegments(count: number): Promise<void>;
+  /** Makes `offset` the first, durably, in the archive too. One past `nextOffset` is refused with `invalidOffset`. */
+  deleteBefore(offset: number): Promise<void>;
   /** Drops the oldest sealed segments while it is larger. */
   shrinkTo(maxBytes: number): Promise<void>;
   /**

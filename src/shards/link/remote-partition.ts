@@ -7,6 +7,7 @@ import type { EpochStart } from '../../protocol/epochs.js';
 import { POLL_HEADROOM_BYTES, type PolledMessages, type SentMessages } from '../../protocol/message-data.js';
 import type { Inbox } from '../../ring/mailbox.js';
 import type { Timer } from '../../ring/scheduler.js';
+import type { EpochEnd, NamedOffset, NamedOffsets } from '../kafka-positions.js';
 import {
   type Control,
   type OffsetAction,
@@ -113,6 +114,18 @@ export class RemotePartition implements Partition, WindowHolder {
     return Math.max(0, this.nextOffset - this.firstOffset - this.#stat(Stat.gapCount));
   }
 
+  get leaderEpoch(): number {
+    return this.#stat(Stat.leaderEpoch);
+  }
+
+  epochEnd(leaderEpoch: number): Promise<EpochEnd | undefined> {
+    return this.#control({ action: 'epochEnd', leaderEpoch });
+  }
+
+  offsetAtProducerTime(timestamp: number): Promise<number> {
+    return this.#control({ action: 'offsetAtProducerTime', timestamp });
+  }
+
   async countFrom(offset: number): Promise<number> {
     if (offset <= this.firstOffset) return this.messageCount;
     const offsetCount = Math.max(0, this.nextOffset - offset);
@@ -216,6 +229,14 @@ export class RemotePartition implements Partition, WindowHolder {
     return this.#controlOffset('commit', consumerKey, generation, nextOffset, epoch);
   }
 
+  storeNamedOffset(consumerKey: number, offset: NamedOffset, generation = 0): Promise<void> {
+    return this.#control({ action: 'storeNamedOffset', consumerKey, generation, offset });
+  }
+
+  namedOffsets(consumerKey: number, endKey: number): Promise<NamedOffsets> {
+    return this.#control({ action: 'namedOffsets', consumerKey, generation: 0, endKey });
+  }
+
   deleteOffset(consumerKey: number, generation = 0): Promise<boolean> {
     return this.#controlOffset('deleteOffset', consumerKey, generation);
   }
@@ -242,6 +263,10 @@ export class RemotePartition implements Partition, WindowHolder {
 
   deleteSegments(count: number): Promise<void> {
     return this.#remove({ action: 'deleteSegments', count });
+  }
+
+  deleteBefore(offset: number): Promise<void> {
+    return this.#remove({ action: 'deleteBefore', offset });
   }
 
   shrinkTo(maxBytes: number): Promise<void> {
