@@ -6,6 +6,7 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { TEST_ACCEPTORS } from './acceptors.js';
 import { freePort, Restartable, startEtcd } from './etcd.js';
+import { Network } from './network.js';
 
 export { eventually, hasEtcd } from './etcd.js';
 
@@ -64,18 +65,35 @@ class Node extends Restartable {
 /**
  * Real nodes, named n1, n2…, on a real etcd: its own, or a given one that it leaves running. Call `close` when done.
  * `env` holds more `GALGO_` settings, or is a function that gives them for a node. Only TCP and HTTP are on, and
- * silence is borne for long, unless it says otherwise. GALGO_TEST_LOGS=1 prints the nodes' logs.
+ * silence is borne for long, unless it says otherwise. GALGO_TEST_LOGS=1 prints the nodes' logs. If it `canBeCut`,
+ * the nodes reach each other and etcd through `cluster.network`, as in `network.isolate(node, [other, cluster.etcd])`.
  */
-export async function startCluster({ size = 3, env = {}, etcd: given, bin = GALGO_BIN } = {}) {
+export async function startCluster({
+  size = 3,
+  env = {},
+  etcd: given,
+  bin = GALGO_BIN,
+  canBeCut = false,
+} = {}) {
   const etcd = given ?? (await startEtcd());
   const directory = realpathSync(mkdtempSync(join(tmpdir(), 'galgo-cluster-')));
   const name = `test-${randomUUID().slice(0, 8)}`;
   const nodes = [];
+  const network = new Network();
+  const relayed = async (node) => {
+    const etcdPorts = await Promise.all(etcd.members.map(({ port }) => network.relay(node, etcd, port)));
+    return {
+      GALGO_CLUSTER_ADVERTISED_ADDRESS: `127.0.0.1:${await network.relay(nodes, node, node.ports.cluster)}`,
+      GALGO_CLUSTER_ETCD: etcdPorts.map((port) => `http://127.0.0.1:${port}`).join(),
+    };
+  };
   let madeCount = 0;
   const cluster = {
     name,
+    directory,
     etcd,
     nodes,
+    network,
     /** With every node's address. */
     get url() {
       return `galgo://iggy:iggy@${nodes.map(({ address }) => address)}`;
@@ -105,16 +123,18 @@ export async function startCluster({ size = 3, env = {}, etcd: given, bin = GALG
         GALGO_CLUSTER_FAILURE_TIMEOUT: '15s',
         GALGO_CLUSTER_LAG_TIMEOUT: '20s',
         GALGO_CLUSTER_LEASE: '15s',
+        ...(canBeCut && (await relayed(node))),
         ...(typeof env === 'function' ? await env(node) : env),
         ...more,
       };
       nodes.push(node);
       return node;
     },
-    async close() {
+    async close({ keepsFiles = false } = {}) {
       await Promise.all(nodes.map((node) => node.kill()));
+      network.close();
       if (given === undefined) await etcd.close();
-      rmSync(directory, { recursive: true, force: true });
+      if (!keepsFiles) rmSync(directory, { recursive: true, force: true });
     },
   };
   try {
