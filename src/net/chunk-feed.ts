@@ -1,4 +1,5 @@
-import { type ChannelOwner, copyToOwner } from './channel.js';
+import { copyToOwner } from '../base/sockets/socket-owner.js';
+import type { ChannelOwner } from './channel.js';
 
 /** Hands chunks that a library has read to a channel's owner. Its source bounds them, by `onConsumed`. */
 export class ChunkFeed {

@@ -8,6 +8,8 @@ import type { Peer } from '../core/service.js';
 import type { Channel } from './channel.js';
 import type { ConnectionLimit } from './connection-limit.js';
 
+export { remoteAddress } from '../base/sockets/address.js';
+
 /** Enough for a few thousand clients that reconnect at once. */
 const BACKLOG = 4096;
 
@@ -46,10 +48,6 @@ export class ListenError extends Error {
       { cause },
     );
   }
-}
-
-export function remoteAddress({ remoteAddress = 'unknown', remotePort = 0 }: Socket): string {
-  return formatAddress({ host: remoteAddress, port: remotePort });
 }
 
 export async function listen(

@@ -1,7 +1,7 @@
 import { createServer, type Server } from 'node:net';
+import { probeDirectSockets, SERVER_OPTIONS, SocketChannel } from '../base/sockets/socket-channel.js';
 import type { Trust } from '../core/certs/trust.js';
 import type { ServerOptions } from './listener.js';
-import { probeDirectSockets, SERVER_OPTIONS, SocketChannel } from './socket-channel.js';
 import { certifiedUserOf, createSecureServer, type Security } from './tls-server.js';
 
 export interface TcpServerOptions extends ServerOptions, Security {

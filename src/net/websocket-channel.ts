@@ -1,6 +1,6 @@
 import { lengthOf } from '../base/pieces.js';
+import type { SocketChannel } from '../base/sockets/socket-channel.js';
 import type { Channel, ChannelOwner } from './channel.js';
-import type { SocketChannel } from './socket-channel.js';
 import { CloseCode, FrameReader, frameHeader, Opcode } from './websocket-frames.js';
 
 /** What the socket leaves of an immediate write is copied, so larger replies are written while borrowed. */

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import type { Server, Socket } from 'node:net';
+import { probeDirectSockets, SocketChannel } from '../base/sockets/socket-channel.js';
 import type { ServerOptions } from './listener.js';
 import { admitRequest } from './pipelining.js';
-import { probeDirectSockets, SocketChannel } from './socket-channel.js';
 import { builtInHttp, certifiedUserOf, createWebServer, type Security } from './tls-server.js';
 import { WebSocketChannel } from './websocket-channel.js';
 

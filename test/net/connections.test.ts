@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { probeDirectSockets } from '../../dist/net/socket-channel.js';
+import { probeDirectSockets } from '../../dist/base/sockets/socket-channel.js';
 import { startTestBroker } from '../support/broker.js';
 import { formatOf, join, readMessages } from '../support/frames.js';
 import { openWithTopic, readAll } from '../support/topic.js';

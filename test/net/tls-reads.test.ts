@@ -2,7 +2,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
-import { SERVER_OPTIONS, SocketChannel } from '../../dist/net/socket-channel.js';
+import { SERVER_OPTIONS, SocketChannel } from '../../dist/base/sockets/socket-channel.js';
 
 const SHARED_KEY = { ciphers: 'PSK-AES128-GCM-SHA256', maxVersion: 'TLSv1.2' };
 const psk = randomBytes(16);

@@ -2,6 +2,7 @@ import { createServer, type Server, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
+import { descriptorOf, SERVER_OPTIONS } from '../../base/sockets/socket-channel.js';
 import type { SystemCalls } from '../../base/system-calls.js';
 import type { Config } from '../../config/config.js';
 import type { Trust } from '../../core/certs/trust.js';
@@ -9,7 +10,6 @@ import type { RequestSpan } from '../../metrics/telemetry/tracing.js';
 import { type ConnectionCounts, Tally } from '../../net/connection-counts.js';
 import type { ConnectionLimit } from '../../net/connection-limit.js';
 import { remoteAddress } from '../../net/listener.js';
-import { descriptorOf, SERVER_OPTIONS } from '../../net/socket-channel.js';
 import { AcceptorLink, type AcceptorLoad } from './link.js';
 import { type AcceptorSetup, BEAT_MS, type LogLevel, type Order, type SocketTransport } from './messages.js';
 

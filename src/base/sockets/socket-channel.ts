@@ -5,8 +5,8 @@
 import { once } from 'node:events';
 import { writeSync, writevSync } from 'node:fs';
 import { type AddressInfo, connect, createServer, Socket, type SocketConstructorOpts } from 'node:net';
-import { type Channel, copyToOwner, type SocketOwner } from './channel.js';
-import { remoteAddress } from './listener.js';
+import { remoteAddress } from './address.js';
+import { copyToOwner, type SocketOwner } from './socket-owner.js';
 
 interface SocketInternals {
   _handle: { readonly fd?: number; useUserBuffer?(buffer: Uint8Array): void } | null;
@@ -65,7 +65,7 @@ class LendableSocket extends Socket {
   }
 }
 
-export class SocketChannel implements Channel {
+export class SocketChannel {
   readonly address: string;
   readonly #isDirect: boolean;
   #socket: Socket;
