@@ -15,7 +15,7 @@ import { framesOf, isVersion2, recordCount } from './records.js';
 export const STRING_KIND = 2;
 
 /**
- * Steps through the messages of a plain, verified record of any version and format, and allocates nothing. Its fields
+ * Steps through the messages of a plain, verified record that holds no Kafka batch, and allocates nothing. Its fields
  * describe the message that `next` reached; the caller may overwrite that frame and earlier ones.
  */
 export class FrameCursor {

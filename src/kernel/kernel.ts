@@ -1,5 +1,5 @@
 import { FOR_PRIVATE_MEMORY, FOR_SHARED_MEMORY } from './binary.js';
-import { type FrameFormat, Scratch } from './layouts.js';
+import { type FrameFormat, KafkaBatch, Scratch } from './layouts.js';
 
 export { Refusal } from './layouts.js';
 
@@ -35,6 +35,25 @@ interface KernelExports {
     keyHeaderBytes: number,
     requiresKeys: number,
   ): number;
+  admitKafka(
+    batchAt: number,
+    endAt: number,
+    count: number,
+    offset: number,
+    time: number,
+    requiresKeys: number,
+  ): number;
+  crc32c(at: number, bytes: number): number;
+  writeKafkaHeader(
+    at: number,
+    endAt: number,
+    offset: number,
+    span: number,
+    count: number,
+    leaderEpoch: number,
+    baseTimeMs: number,
+    maxTimeMs: number,
+  ): void;
   stampFrames(recordAt: number): void;
   sealHeader(recordAt: number): void;
   sealBody(recordAt: number): void;
@@ -97,6 +116,10 @@ export class Kernel {
     return BigInt.asUintN(64, this.#exports.hash(at, bytes));
   }
 
+  crc32c(at: number, bytes: number): number {
+    return this.#exports.crc32c(at, bytes) >>> 0;
+  }
+
   /** The ranges must not overlap. */
   copy(toAt: number, fromAt: number, bytes: number): void {
     this.#exports.copy(toAt, fromAt, bytes);
@@ -137,6 +160,23 @@ export class Kernel {
       headerBytes,
       required,
     );
+  }
+
+  /** As `admit`, with the header in the 96 bytes before the batch. `admitKafkaBatch` checks compressed records too. */
+  admitKafka(
+    batchAt: number,
+    endAt: number,
+    count: number,
+    offset: number,
+    time: number,
+    requiresKeys: boolean,
+  ): number {
+    return this.#exports.admitKafka(batchAt, endAt, count, offset, time, Number(requiresKeys));
+  }
+
+  /** Writes a Kafka batch of no records, which moves its reader past `span` offsets. */
+  writeKafkaGap(at: number, offset: number, span: number): void {
+    this.#exports.writeKafkaHeader(at, at + KafkaBatch.sizeBytes, offset, span, 0, -1, -1, -1);
   }
 
   /** Renumbers a record's frames and redoes their checksums, after some were removed. */
@@ -204,6 +244,11 @@ export class Kernel {
    */
   replyInPlace(recordAt: number): number {
     return this.#exports.replyInPlace(recordAt);
+  }
+
+  /** The record at which `addRecords` stopped because its Kafka batch must be inflated first, or 0. */
+  get compressedAt(): number {
+    return this.view.getUint32(this.#scratchAt + Scratch.compressedAt, true);
   }
 
   get replyCount(): number {

@@ -104,8 +104,6 @@ export const FrameFlag = {
   tombstone: 1,
   /** A user header's value is empty or longer than Iggy allows. */
   wideHeaders: 2,
-  /** Reserved for Kafka, where a key of no bytes is still a key. */
-  emptyKey: 4,
 } as const;
 
 /** The header of a classic message. A legacy one ends before `reservedAt`. */
@@ -122,6 +120,29 @@ export const ClassicFrame = {
 } as const;
 
 export const LegacyFrame = { ...ClassicFrame, sizeBytes: ClassicFrame.reservedAt } as const;
+
+/** The header of Kafka's record batch, which is big-endian. Its records follow, perhaps compressed. */
+export const KafkaBatch = {
+  baseOffsetAt: 0, // i64
+  lengthAt: 8, // i32, of all that follows it
+  leaderEpochAt: 12, // i32
+  magicAt: 16, // u8
+  checksumAt: 17, // u32, CRC-32C of all that follows it
+  attributesAt: 21, // u16
+  lastOffsetDeltaAt: 23, // i32
+  baseTimestampAt: 27, // i64, milliseconds since the Unix epoch
+  maxTimestampAt: 35, // i64
+  producerIdAt: 43, // i64, negative unless the batch is idempotent
+  producerEpochAt: 51, // i16
+  firstSequenceAt: 53, // i32
+  countAt: 57, // i32
+  sizeBytes: 61,
+  magic: 2,
+  /** Of the attributes. The other bits are the broker's to set, or mark a transaction. */
+  codecMask: 7,
+} as const;
+
+export const KafkaCodec = { none: 0, gzip: 1, snappy: 2, lz4: 3, zstd: 4 } as const;
 
 /** A classic send has one for each message, in front of them all. */
 export const ClassicIndexEntry = {
@@ -152,6 +173,13 @@ export const Refusal = {
   keyTooBig: -9,
   badTombstone: -10,
   keyRequired: -11,
+  oldKafkaBatch: -12,
+  notOneKafkaBatch: -13,
+  badKafkaAttributes: -14,
+  badKafkaProducer: -15,
+  badKafkaRecord: -16,
+  badCompression: -17,
+  inflatesTooFar: -18,
 } as const;
 
 /** What passes through a kernel's scratch, apart from the batch checksum's work. */
@@ -161,6 +189,11 @@ export const Scratch = {
   scannedOffsetAt: 8, // f64, as are the next two
   firstOffsetAt: 16,
   nextOffsetAt: 24,
+  compressedAt: 32, // u32
+  messageOffsetAt: 40, // f64, as is the next
+  messageTimestampAt: 48,
+  /** CRC-32C's 1,040 bytes, where the batch checksum works too. */
+  foldAt: 192,
   batchHeaderAt: 1472, // as far as its count
   keyHeaderAt: 1536,
   routingKeyAt: 1792,
@@ -170,6 +203,9 @@ export const Scratch = {
 export const MAX_PAYLOAD_BYTES = 64_000_000;
 export const MAX_USER_HEADERS_BYTES = 100_000;
 export const MAX_KEY_BYTES = 65_535;
+/** Of the records in a compressed batch of Kafka's. Readers inflate what is stored, so it must never be lowered. */
+export const MAX_INFLATED_BYTES = 16 * 1024 * 1024;
+export const ZSTD_WORK_BYTES = 144 * 1024;
 /** Of the name that the topic option `key_header` gives. */
 export const MAX_KEY_HEADER_BYTES = 64;
 /** Iggy's limit for a user header's name and for its value. Neither may be empty there. */

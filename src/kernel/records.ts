@@ -1,6 +1,6 @@
 /** Reads a record's header, of either version. It works on packed records too, and checks nothing. */
 import { readU64, writeU64 } from '../base/integers.js';
-import { FrameFormat, RecordHeader, RecordHeaderV2, RecordKind } from './layouts.js';
+import { FrameFormat, KafkaBatch, RecordHeader, RecordHeaderV2, RecordKind } from './layouts.js';
 
 /** What must be in memory before a header of unknown version is checked, unless its file ends sooner. */
 export const MAX_RECORD_HEADER_BYTES = RecordHeaderV2.sizeBytes;
@@ -27,15 +27,20 @@ export function isControlRecord(view: DataView, at: number): boolean {
   return isVersion2(view, at) && view.getUint8(at + RecordHeaderV2.kindAt) === RecordKind.control;
 }
 
+export function isKafkaRecord(view: DataView, at: number): boolean {
+  return view.getUint8(at + RecordHeader.frameFormatAt) === FrameFormat.kafka;
+}
+
 /** The latest time that a producer gave its messages. Version 1 states only the time that their deltas count from. */
 export function recordOriginTimestamp(view: DataView, at: number): number {
   const field = isVersion2(view, at) ? RecordHeaderV2.maxOriginTimestampAt : RecordHeader.originTimestampAt;
   return readU64(view, at + field);
 }
 
-/** Where a plain record's frames start. */
+/** Where a plain record's frames start, or the records of its Kafka batch. */
 export function framesOf(view: DataView, at: number): number {
   if (!isVersion2(view, at)) return at + RecordHeader.sizeBytes;
+  if (isKafkaRecord(view, at)) return at + RecordHeaderV2.sizeBytes + KafkaBatch.sizeBytes;
   const keysBytes =
     view.getUint8(at + RecordHeaderV2.routingKeyBytesAt) +
     view.getUint8(at + RecordHeaderV2.keyHeaderBytesAt);

@@ -3,12 +3,13 @@ import { ignore } from '../base/errors.js';
 import { firstIndexWhere, readU64 } from '../base/integers.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { RecordHeader } from '../kernel/layouts.js';
-import { isVersion2, recordCount, recordSpan } from '../kernel/records.js';
+import { isKafkaRecord, isVersion2, recordCount, recordSpan } from '../kernel/records.js';
 import { type Ages, FALSE_TIME_MICROSECONDS } from './ages.js';
 import type { SegmentExtent } from './archive-ledger.js';
 import { EpochList } from './epoch-list.js';
 import { diskError, LogError } from './errors.js';
 import { cutFile } from './files.js';
+import { FORMAT_VERSION, NEWEST_FORMAT } from './format-gate.js';
 import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
@@ -17,6 +18,7 @@ import {
   type DeflatedBodies,
   decryptRecord,
   isPacked,
+  MIN_STORED_MESSAGE_BYTES,
   packRecords,
   plainBytes,
   recordAt,
@@ -192,8 +194,10 @@ export class PartitionLog {
       const at = records[index] as number;
       bytes += recordBytes(kernel, at);
       if (!isVersion2(view, at)) continue;
-      this.#store.format?.raise();
-      if (recordCount(view, at) < recordSpan(view, at)) this.#list.allowGaps();
+      this.#store.format?.raise(isKafkaRecord(view, at) ? NEWEST_FORMAT : FORMAT_VERSION);
+      // A compressed Kafka batch may be so dense that, if it is damaged, it hides offsets as a gap does.
+      const mostCount = Math.min(recordCount(view, at), recordBytes(kernel, at) / MIN_STORED_MESSAGE_BYTES);
+      if (mostCount < recordSpan(view, at)) this.#list.allowGaps();
     }
     let segment = this.#active;
     if (segment === undefined || this.#isFull(segment, bytes)) segment = this.#startSegment();

@@ -1,6 +1,7 @@
 /** Searches by the times that producers gave their messages, which follow no order. */
 import { readU64 } from '../base/integers.js';
 import { FrameCursor } from '../kernel/frame-cursor.js';
+import { kafkaTimes } from '../kernel/kafka-batches.js';
 import { BatchedFrame, ClassicFrame, FrameFormat, RecordHeader } from '../kernel/layouts.js';
 import { isVersion2, recordOriginTimestamp } from '../kernel/records.js';
 import { UNKNOWN_TIME } from './index-format.js';
@@ -13,6 +14,7 @@ export function statedProducerTime(view: DataView, at: number): number {
 /** Of a plain record's messages, in order. */
 export function* producerTimes(view: DataView, at: number): Generator<{ offset: number; timestamp: number }> {
   const format = view.getUint8(at + RecordHeader.frameFormatAt);
+  if (format === FrameFormat.kafka) return yield* kafkaTimes(view, at);
   const hasDeltas = format === FrameFormat.batched || format === FrameFormat.keyed;
   const base = readU64(view, at + RecordHeader.originTimestampAt);
   for (const frame = new FrameCursor(view, at); frame.next(); ) {

@@ -1,5 +1,4 @@
 /** The questions about a segment that may take more than its index to answer. None of them holds up its thread. */
-import { FrameCursor } from '../kernel/frame-cursor.js';
 import { Field, UNKNOWN_TIME } from './index-format.js';
 import { whenIndexed } from './index-rebuild.js';
 import type { PartitionLog } from './partition-log.js';
@@ -132,7 +131,7 @@ export class SegmentSearch {
     const offsets: number[] = [];
     if (state !== 'good' || messageCount === 0) return offsets;
     this.#log.visitPlain(kernel, at, ({ view }, plainAt) => {
-      for (const frame = new FrameCursor(view, plainAt); frame.next(); ) offsets.push(frame.offset);
+      for (const { offset } of producerTimes(view, plainAt)) offsets.push(offset);
     });
     return offsets;
   }

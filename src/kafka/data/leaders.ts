@@ -1,5 +1,17 @@
+/** Finds the partitions that a request names, where this node leads them. */
+import type { Client } from '../../core/clients/client.js';
 import type { LiveTopic } from '../../core/topics/live-topic.js';
+import type { Right } from '../../core/users/rights.js';
 import type { CoordinatorView } from '../../core/view.js';
+import type { Partition } from '../../shards/partitions.js';
+import type { KafkaHost, TopicRef } from '../handler.js';
+import { type Refusal, refusal, refusalOf } from '../wire/errors.js';
+
+export interface PartitionRef {
+  readonly partitionId: number;
+  /** The one that the client believes to be current, or -1. */
+  readonly currentLeaderEpoch?: number;
+}
 
 /** What Metadata tells clients. No batch of the partition has a later one. */
 export function leaderEpochOf({ cluster }: CoordinatorView, topic: LiveTopic, partitionId: number): number {
@@ -7,5 +19,50 @@ export function leaderEpochOf({ cluster }: CoordinatorView, topic: LiveTopic, pa
   return (
     cluster?.leadershipOf({ streamId, topicId, partitionId }).epoch ??
     topic.partition(partitionId).log.leaderEpoch
+  );
+}
+
+export function ledPartition(
+  view: CoordinatorView,
+  topic: LiveTopic | Refusal,
+  { partitionId, currentLeaderEpoch = -1 }: PartitionRef,
+): Partition | Refusal {
+  if ('errorCode' in topic) return topic;
+  const log = topic.partitions[partitionId]?.log;
+  if (log === undefined)
+    return refusal('unknownTopicOrPartition', `The topic has no partition ${partitionId}.`);
+  const { cluster } = view;
+  const { streamId, id: topicId } = topic.entry;
+  if (cluster && cluster.leadershipOf({ streamId, topicId, partitionId }).leader !== cluster.selfId)
+    return refusal('notLeaderOrFollower', 'This node does not lead the partition.');
+  if (currentLeaderEpoch < 0) return log;
+  const epoch = leaderEpochOf(view, topic, partitionId);
+  // The client then asks where its epoch ended, and so learns whether the log was cut.
+  if (currentLeaderEpoch < epoch) return refusal('fencedLeaderEpoch', `The leader's epoch is now ${epoch}.`);
+  // A lone node has no news to wait for. Its client knew the directory before a restore.
+  if (currentLeaderEpoch > epoch && cluster)
+    return refusal('unknownLeaderEpoch', `This node has not heard of epoch ${currentLeaderEpoch} yet.`);
+  return log;
+}
+
+/** Gives each partition of a request what `answer` makes of it, or the reason why not. */
+export function answerPartitions<Wanted extends PartitionRef, Answer>(
+  { view, topics }: KafkaHost,
+  client: Client,
+  right: Right,
+  wantedTopics: readonly (TopicRef & { readonly name: string; readonly partitions: readonly Wanted[] })[],
+  answer: (log: Partition, wanted: Wanted, topic: LiveTopic) => Promise<Answer>,
+) {
+  return Promise.all(
+    wantedTopics.map(async (ref) => {
+      const topic = topics.find(client, ref, right);
+      const partitions = ref.partitions.map(async (wanted) => {
+        const log = ledPartition(view, topic, wanted);
+        const outcome =
+          'errorCode' in log ? log : await answer(log, wanted, topic as LiveTopic).catch(refusalOf);
+        return { partitionId: wanted.partitionId, ...outcome };
+      });
+      return { name: ref.name, partitions: await Promise.all(partitions) };
+    }),
   );
 }

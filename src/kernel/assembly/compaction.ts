@@ -5,13 +5,19 @@
 
 import { FrameFlag, FrameFormat, KeyedFrame, KeyRouting, RecordHeader, Verdict } from '../layouts';
 import { formatOf, frameBytes, framesOf, recordEnd } from './frames';
+import { dropKafkaRecords } from './kafka-batch';
+import { keyAt as kafkaKeyAt, keyBytes as kafkaKeyBytes, readRecord, valueBytes } from './kafka-records';
 import { findKey, foundKeyAt } from './keys';
-import { copy } from './memory';
+import { copy, moveDown } from './memory';
 import { sealBody } from './record';
 
 const TOMBSTONE: u32 = 1 << 31;
 /** In the table, a key follows the number of its messages and its length. */
 const KEY_HEADER_BYTES: usize = 8;
+
+/** To Kafka, no bytes are a key too. In the list they mean none, so these random ones stand in. */
+const EMPTY_KEY: usize = memory.data<u32>([0x9c41e7b3, 0x5d02f86a, 0xe3b7194c, 0x71a8cd05]);
+const EMPTY_KEY_BYTES: usize = 16;
 
 let listAt: usize = 0;
 let listedBytes: usize = 0;
@@ -77,10 +83,25 @@ export function extendList(bytes: usize): usize {
   return listAt + listedBytes - bytes;
 }
 
+function listKafkaKeys(startAt: usize, endAt: usize): usize {
+  for (let at = startAt; at < endAt; ) {
+    const nextAt = readRecord(at, endAt);
+    if (nextAt === 0) unreachable();
+    const bytes = kafkaKeyBytes === 0 ? EMPTY_KEY_BYTES : usize(max(0, kafkaKeyBytes));
+    const entryAt = extendList(4 + bytes);
+    if (entryAt === 0) return at;
+    store<u32>(entryAt, u32(bytes) | (bytes && valueBytes < 0 ? TOMBSTONE : 0));
+    copy(entryAt + 4, kafkaKeyBytes === 0 ? EMPTY_KEY : kafkaKeyAt, bytes);
+    at = nextAt;
+  }
+  return endAt;
+}
+
 /** Lists the keys of a plain record from `frameAt` on. Returns the frame for which there was no room, or its end. */
 export function listKeys(recordAt: usize, frameAt: usize): usize {
   const format = formatOf(recordAt);
   const endAt = recordEnd(recordAt);
+  if (format === FrameFormat.kafka) return listKafkaKeys(frameAt, endAt);
   let at = frameAt;
   for (; at < endAt; at += inline.always(frameBytes(at, format))) {
     const keyBytes = inline.always(findKey(recordAt, at, format));
@@ -204,13 +225,16 @@ export function settleRoutes(routesAt: usize, count: u32): void {
 /** Removes each frame of a plain version-2 record whose byte at `fatesAt` is set. The header is left unsealed. */
 export function dropFrames(recordAt: usize, fatesAt: usize): void {
   const format = formatOf(recordAt);
+  if (format === FrameFormat.kafka) {
+    dropKafkaRecords(recordAt, fatesAt);
+    return;
+  }
   const endAt = recordEnd(recordAt);
   let keptEndAt = framesOf(recordAt);
   for (let at = keptEndAt, fateAt = fatesAt; at < endAt; fateAt++) {
     const bytes = inline.always(frameBytes(at, format));
     if (load<u8>(fateAt) === 0) {
-      if (at - keptEndAt >= bytes) copy(keptEndAt, at, bytes);
-      else if (at !== keptEndAt) memory.copy(keptEndAt, at, bytes);
+      inline.always(moveDown(keptEndAt, at, bytes));
       keptEndAt += bytes;
     }
     at += bytes;

@@ -2,6 +2,7 @@ import {
   BatchedFrame,
   ClassicFrame,
   FrameFormat,
+  KafkaBatch,
   KeyedFrame,
   LegacyFrame,
   RecordHeader,
@@ -74,10 +75,12 @@ export function sharedKeysBytes(recordAt: usize): usize {
   );
 }
 
+/** Or where the records of its Kafka batch start. */
 export function framesOf(recordAt: usize): usize {
-  return isVersion2(recordAt)
-    ? recordAt + RecordHeaderV2.sizeBytes + sharedKeysBytes(recordAt)
-    : recordAt + RecordHeader.sizeBytes;
+  if (!isVersion2(recordAt)) return recordAt + RecordHeader.sizeBytes;
+  const frontBytes =
+    formatOf(recordAt) === FrameFormat.kafka ? KafkaBatch.sizeBytes : sharedKeysBytes(recordAt);
+  return recordAt + RecordHeaderV2.sizeBytes + frontBytes;
 }
 
 export function offsetOf(recordAt: usize, frameAt: usize, format: u32): u64 {

@@ -1,8 +1,14 @@
 export { admit, seedIds } from './admit';
 export { replyChecksum } from './batch-checksum';
 export { clearKeyTable, dropFrames, extendList, listKeys, routeKeys, settleRoutes } from './compaction';
+export { crc32c } from './crc32c';
+export { admitKafka, checkKafkaRecords, describeKafkaRecord } from './kafka-batch';
+export { writeKafkaHeader } from './kafka-convert';
+export { sealKafkaBatch } from './kafka-records';
+export { inflateLz4Block, inflateSnappyBlock } from './lz77';
 export { unmask } from './mask';
 export { copy, useScratch } from './memory';
 export { headerIsValid, sealBatch, sealBody, sealHeader, stampFrames, verifyRecord } from './record';
 export { addRecords, beginReply, canSlice, replyInPlace } from './render';
 export { hash } from './xxh3';
+export { inflateZstd } from './zstd';

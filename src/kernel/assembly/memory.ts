@@ -27,6 +27,12 @@ export function copy(toAt: usize, fromAt: usize, bytes: usize): void {
   v128.store(toAt + bytes - 16, v128.load(fromAt + bytes - 16));
 }
 
+/** As `copy`, to a place that is no higher and may overlap. */
+export function moveDown(toAt: usize, fromAt: usize, bytes: usize): void {
+  if (fromAt - toAt >= bytes) copy(toAt, fromAt, bytes);
+  else if (fromAt !== toAt) memory.copy(toAt, fromAt, bytes);
+}
+
 /** `bytes` is a multiple of 16. */
 export function clear(at: usize, bytes: usize): void {
   for (let done: usize = 0; done < bytes; done += 16) v128.store(at + done, i64x2.splat(0));

@@ -53,7 +53,7 @@ export function headerIsValid(recordAt: usize): bool {
   if (isVersion2(recordAt)) {
     const kind = load<u8>(recordAt, RecordHeaderV2.kindAt);
     return (
-      format <= FrameFormat.keyed &&
+      format <= FrameFormat.kafka &&
       bytes >= RecordHeaderV2.sizeBytes &&
       kind <= u8(RecordKind.control) &&
       recordCount(recordAt) <= (kind === u8(RecordKind.control) ? 0 : span) &&
@@ -68,11 +68,16 @@ export function headerIsValid(recordAt: usize): bool {
   );
 }
 
-function isControl(recordAt: usize): bool {
-  return isVersion2(recordAt) && load<u8>(recordAt, RecordHeaderV2.kindAt) === u8(RecordKind.control);
+/** Whether its body has one checksum, in place of frames with their own. */
+function isOpaque(recordAt: usize): bool {
+  if (!isVersion2(recordAt)) return false;
+  return (
+    formatOf(recordAt) === FrameFormat.kafka ||
+    load<u8>(recordAt, RecordHeaderV2.kindAt) === u8(RecordKind.control)
+  );
 }
 
-function controlChecksum(recordAt: usize): u64 {
+function opaqueChecksum(recordAt: usize): u64 {
   const bodyAt = recordAt + RecordHeaderV2.sizeBytes;
   return hash(bodyAt, recordEnd(recordAt) - bodyAt);
 }
@@ -101,11 +106,11 @@ function offsetsAreInOrder(recordAt: usize): bool {
 export function verifyRecord(recordAt: usize): bool {
   if (!headerIsValid(recordAt) || load<u16>(recordAt, RecordHeader.flagsAt) !== 0) return false;
   const checksum = load<u64>(recordAt, RecordHeader.bodyChecksumAt);
-  if (isControl(recordAt)) return controlChecksum(recordAt) === checksum;
   const format = formatOf(recordAt);
   const endAt = recordEnd(recordAt);
   let frameAt = framesOf(recordAt);
   if (frameAt > endAt) return false;
+  if (isOpaque(recordAt)) return opaqueChecksum(recordAt) === checksum;
   let folded = foldSharedKeys(recordAt);
   for (let left = recordCount(recordAt); left > 0; left--) {
     const bytes = inline.always(boundedFrameBytes(frameAt, endAt, format));
@@ -116,10 +121,10 @@ export function verifyRecord(recordAt: usize): bool {
   return frameAt === endAt && folded === checksum && (!isVersion2(recordAt) || offsetsAreInOrder(recordAt));
 }
 
-/** Fills in what a version-2 header says of the body: its count, its latest origin time and its checksum. */
+/** Fills in what a version-2 header says of the body: its checksum and, of frames, their count and latest time. */
 export function sealBody(recordAt: usize): void {
-  if (isControl(recordAt)) {
-    store<u64>(recordAt, controlChecksum(recordAt), RecordHeader.bodyChecksumAt);
+  if (isOpaque(recordAt)) {
+    store<u64>(recordAt, opaqueChecksum(recordAt), RecordHeader.bodyChecksumAt);
     return;
   }
   const format = formatOf(recordAt);

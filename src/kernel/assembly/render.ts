@@ -1,6 +1,15 @@
 // Turns verified records into the messages of a poll reply, in any format.
 
-import { BatchedFrame, BatchHeader, ClassicFrame, FrameFormat, RecordHeader, Scratch } from '../layouts';
+import {
+  BatchedFrame,
+  BatchHeader,
+  ClassicFrame,
+  FrameFormat,
+  KafkaBatch,
+  KafkaCodec,
+  RecordHeader,
+  Scratch,
+} from '../layouts';
 import { batchChecksum } from './batch-checksum';
 import { convertFrame } from './convert';
 import {
@@ -14,6 +23,17 @@ import {
   recordEnd,
   sharedKeysBytes,
 } from './frames';
+import { frameFromKafka, kafkaFromFrame, writeKafkaHeader } from './kafka-convert';
+import {
+  asOrigin,
+  batchOf,
+  codecOf,
+  offsetDelta,
+  readRecord,
+  skipRecord,
+  storeI32,
+  timeOfRecord,
+} from './kafka-records';
 import { clear, copy, scratchAt } from './memory';
 import { seal } from './record';
 
@@ -32,6 +52,8 @@ let scannedOffset: u64 = 0;
 /** That of the reply's first message, and the one after its last. */
 let firstOffset: u64 = 0;
 let nextOffset: u64 = 0;
+/** The compressed Kafka batch at which the last call stopped, or 0. */
+let compressedAt: usize = 0;
 
 export function beginReply(
   as: u32,
@@ -55,6 +77,8 @@ export function beginReply(
 }
 
 function publishProgress(): void {
+  store<u32>(scratchAt, u32(compressedAt), Scratch.compressedAt);
+  compressedAt = 0;
   store<u32>(scratchAt, replyCount, Scratch.replyCountAt);
   store<u32>(scratchAt, u32(replyBytes), Scratch.replyBytesAt);
   store<f64>(scratchAt, f64(scannedOffset), Scratch.scannedOffsetAt);
@@ -227,6 +251,159 @@ function addAcrossGaps(recordAt: usize, inPlace: bool): bool {
   return true;
 }
 
+/** Kafka's readers pass over what lies before their offset, so a batch goes whole. */
+function addWholeBatch(recordAt: usize, afterOffset: u64, inPlace: bool): bool {
+  const bytes = recordEnd(recordAt) - batchOf(recordAt);
+  if (!fits(replyCount, replyBytes + bytes)) return false;
+  if (inPlace) replyAt = batchOf(recordAt);
+  else if (replyAt) copy(replyAt + replyBytes, batchOf(recordAt), bytes);
+  if (replyAt)
+    storeI32(
+      replyAt + replyBytes + KafkaBatch.leaderEpochAt,
+      load<i32>(recordAt, RecordHeader.leaderEpochAt),
+    );
+  if (replyCount === 0) firstOffset = scannedOffset;
+  replyBytes += bytes;
+  replyCount += min(recordCount(recordAt), u32(afterOffset - scannedOffset));
+  nextOffset = afterOffset;
+  return true;
+}
+
+function noteTaken(offset: u64, bytes: usize): void {
+  if (replyCount === 0) firstOffset = offset;
+  replyCount++;
+  replyBytes += bytes;
+  nextOffset = offset + 1;
+  scannedOffset = nextOffset;
+}
+
+/** Makes one Kafka batch of a record's frames. True if all were taken. */
+function addAsKafka(recordAt: usize): bool {
+  const from = formatOf(recordAt);
+  const endAt = recordEnd(recordAt);
+  const batchAt = replyAt + replyBytes;
+  let count: u32 = 0;
+  let baseOffset: u64 = 0;
+  let baseTimeMs: i64 = 0;
+  let maxTimeMs: i64 = 0;
+  let at = framesOf(recordAt);
+  for (; at < endAt; at += inline.always(frameBytes(at, from))) {
+    const offset = inline.always(offsetOf(recordAt, at, from));
+    if (offset < scannedOffset) continue;
+    if (replyCount >= maxCount) break;
+    // Its header holds times as doubles do.
+    const timeMs = i64(
+      min<u64>(inline.always(originOf(recordAt, at, from)) / 1000, u64(f64.MAX_SAFE_INTEGER)),
+    );
+    if (count === 0) {
+      baseOffset = offset;
+      baseTimeMs = timeMs;
+    }
+    const headerBytes = count === 0 ? KafkaBatch.sizeBytes : 0;
+    const usedBytes = replyBytes + headerBytes;
+    const roomBytes = replyCount === 0 ? usize.MAX_VALUE : max(maxBytes, usedBytes) - usedBytes;
+    const toAt = replyAt ? replyAt + usedBytes : 0;
+    const bytes = inline.always(
+      kafkaFromFrame(toAt, roomBytes, recordAt, at, from, u32(offset - baseOffset), timeMs - baseTimeMs),
+    );
+    if (bytes > roomBytes) break;
+    inline.always(noteTaken(offset, headerBytes + bytes));
+    maxTimeMs = max(maxTimeMs, timeMs);
+    count++;
+  }
+  if (replyAt && count) {
+    const epoch = load<i32>(recordAt, RecordHeader.leaderEpochAt);
+    const span = u32(nextOffset - baseOffset);
+    writeKafkaHeader(
+      batchAt,
+      replyAt + replyBytes,
+      f64(baseOffset),
+      span,
+      count,
+      epoch,
+      f64(baseTimeMs),
+      f64(maxTimeMs),
+    );
+  }
+  return at >= endAt;
+}
+
+/** Makes frames of a Kafka batch's records. True if all were taken. */
+function addFromKafka(recordAt: usize): bool {
+  if (codecOf(recordAt) !== KafkaCodec.none) {
+    compressedAt = recordAt;
+    return false;
+  }
+  const startOffset = load<u64>(recordAt, RecordHeader.firstOffsetAt);
+  const time = load<u64>(recordAt, RecordHeader.timestampAt);
+  const endAt = recordEnd(recordAt);
+  let at = framesOf(recordAt);
+  for (let skip = hasGaps(recordAt) ? 0 : u32(scannedOffset - startOffset); skip > 0 && at > 0; skip--) {
+    at = inline.always(skipRecord(at, endAt));
+  }
+  // The wire batch that is open, unless its count is zero.
+  let batchAt: usize = 0;
+  let count: u32 = 0;
+  let baseOffset: u64 = 0;
+  let baseOrigin: u64 = 0;
+  for (; at > 0 && at < endAt; ) {
+    const nextAt = inline.always(readRecord(at, endAt));
+    const offset = startOffset + offsetDelta;
+    if (nextAt === 0 || offset < scannedOffset) {
+      at = nextAt;
+      continue;
+    }
+    const origin = inline.always(asOrigin(inline.always(timeOfRecord(recordAt))));
+    const breaksRun =
+      origin - baseOrigin > u64(u32.MAX_VALUE) || (format === FrameFormat.batched && offset > scannedOffset);
+    const headerBytes =
+      inline.always(isBatched(format)) && (count === 0 || breaksRun) ? BatchHeader.sizeBytes : 0;
+    const bytes = inline.always(frameFromKafka(0, format, nextAt));
+    if (!inline.always(fits(replyCount, replyBytes + headerBytes + bytes))) break;
+    if (headerBytes) {
+      if (replyAt && count)
+        writeBatchHeader(batchAt, replyAt + replyBytes - batchAt, count, baseOffset, time, baseOrigin);
+      // Times that went back once may do so again, and each time would cost a header.
+      baseOrigin = origin < baseOrigin ? origin - min<u64>(origin, u32.MAX_VALUE / 2) : origin;
+      batchAt = replyAt + replyBytes;
+      baseOffset = offset;
+      count = 0;
+    }
+    if (replyAt) {
+      const toAt = replyAt + replyBytes + headerBytes;
+      inline.always(frameFromKafka(toAt, format, nextAt));
+      // An id that is the same for every reader, and unlikely to be another message's.
+      store<u64>(toAt, offset, BatchedFrame.idAt);
+      store<u64>(toAt, time ^ rotr<u64>(partitionId, 12), BatchedFrame.idAt + 8);
+      if (inline.always(isBatched(format))) {
+        store<u32>(toAt, u32(offset - baseOffset), BatchedFrame.offsetDeltaAt);
+        store<u32>(toAt, u32(origin - baseOrigin), BatchedFrame.originDeltaAt);
+        count++;
+      } else {
+        store<u64>(toAt, offset, ClassicFrame.offsetAt);
+        store<u64>(toAt, time, ClassicFrame.timestampAt);
+        store<u64>(toAt, origin, ClassicFrame.originTimestampAt);
+      }
+      seal(toAt, bytes);
+    } else {
+      count++;
+    }
+    inline.always(noteTaken(offset, headerBytes + bytes));
+    at = nextAt;
+  }
+  if (replyAt && count)
+    writeBatchHeader(batchAt, replyAt + replyBytes - batchAt, count, baseOffset, time, baseOrigin);
+  return at === 0 || at >= endAt;
+}
+
+function addForOrFromKafka(recordAt: usize, afterOffset: u64, inPlace: bool): bool {
+  if (recordCount(recordAt) === 0) return true;
+  if (formatOf(recordAt) !== FrameFormat.kafka) return addAsKafka(recordAt);
+  return format === FrameFormat.kafka
+    ? addWholeBatch(recordAt, afterOffset, inPlace)
+    : addFromKafka(recordAt);
+}
+
 /** True if the reply took the record to its end and has room for more. */
 function addRecord(recordAt: usize, inPlace: bool): bool {
   const startOffset = load<u64>(recordAt, RecordHeader.firstOffsetAt);
@@ -234,7 +411,10 @@ function addRecord(recordAt: usize, inPlace: bool): bool {
   if (afterOffset <= scannedOffset) return true;
   if (startOffset > scannedOffset || scannedOffset >= endOffset) return false;
 
-  if (hasGaps(recordAt)) {
+  if (format === FrameFormat.kafka || formatOf(recordAt) === FrameFormat.kafka) {
+    if (!addForOrFromKafka(recordAt, afterOffset, inPlace)) return false;
+    scannedOffset = afterOffset;
+  } else if (hasGaps(recordAt)) {
     if (!addAcrossGaps(recordAt, inPlace)) return false;
     scannedOffset = afterOffset;
   } else {

@@ -2,8 +2,10 @@
 import { MAX_HEADER_FIELD_BYTES } from '../layouts';
 import { copy } from './memory';
 
+export const RAW_KIND: u8 = 1;
 export const STRING_KIND: u8 = 2;
 const BOOL_KIND: u8 = 3;
+export const DELETED_HEADER_BYTES: usize = 24;
 
 /** The end of the length-prefixed field at `at`, or 0 if there is none. */
 function fieldEnd(at: usize, endAt: usize): usize {
@@ -16,14 +18,18 @@ function hexDigit(value: u8): u8 {
   return value < 10 ? 48 + value : 87 + value;
 }
 
+export function writeHex(toAt: usize, fromAt: usize, bytes: usize): void {
+  for (let index: usize = 0; index < bytes; index++) {
+    const value = load<u8>(fromAt + index);
+    store<u8>(toAt + index * 2, hexDigit(value >> 4));
+    store<u8>(toAt + index * 2, hexDigit(value & 15), 1);
+  }
+}
+
 /** Writes a key that is no string as hex, the only way that a legacy client can hold it. */
 function writeHexKey(toAt: usize, keyAt: usize, keyBytes: usize): void {
   store<u32>(toAt, u32(keyBytes * 2));
-  for (let index: usize = 0; index < keyBytes; index++) {
-    const value = load<u8>(keyAt + index);
-    store<u8>(toAt + index * 2, hexDigit(value >> 4), 4);
-    store<u8>(toAt + index * 2, hexDigit(value & 15), 5);
-  }
+  writeHex(toAt + 4, keyAt, keyBytes);
 }
 
 /** The converted size, or 0 if the bytes are not a list of headers. Measures only if `toAt` is 0. */
@@ -98,5 +104,5 @@ export function writeDeletedHeader(toAt: usize): usize {
     store<u32>(toAt, 1, 19);
     store<u8>(toAt, 1, 23);
   }
-  return 24;
+  return DELETED_HEADER_BYTES;
 }

@@ -19,10 +19,10 @@ const SECRET: usize = memory.data<u8>([
 // Halves, because a 64-bit literal is not valid for the tools that read this file as TypeScript.
 const PRIME32_1: u64 = 0x9e3779b1;
 export const PRIME64_1: u64 = (u64(0x9e3779b1) << 32) | 0x85ebca87;
-const PRIME64_2: u64 = (u64(0xc2b2ae3d) << 32) | 0x27d4eb4f;
-const PRIME64_3: u64 = (u64(0x165667b1) << 32) | 0x9e3779f9;
-const PRIME64_4: u64 = (u64(0x85ebca77) << 32) | 0xc2b2ae63;
-const PRIME64_5: u64 = (u64(0x27d4eb2f) << 32) | 0x165667c5;
+export const PRIME64_2: u64 = (u64(0xc2b2ae3d) << 32) | 0x27d4eb4f;
+export const PRIME64_3: u64 = (u64(0x165667b1) << 32) | 0x9e3779f9;
+export const PRIME64_4: u64 = (u64(0x85ebca77) << 32) | 0xc2b2ae63;
+export const PRIME64_5: u64 = (u64(0x27d4eb2f) << 32) | 0x165667c5;
 const PRIME_MX1: u64 = (u64(0x16566791) << 32) | 0x9e3779f9;
 const PRIME_MX2: u64 = (u64(0x9fb21c65) << 32) | 0x1e98df25;
 

@@ -8,7 +8,7 @@ import {
   recordSpan,
   writeGapRecord,
 } from '../../kernel/records.js';
-import { isCompressed, packRecords, recordAt } from '../packed-record.js';
+import { packRecords, recordAt } from '../packed-record.js';
 import { SET_ASIDE_FLAG } from '../record-walk.js';
 import { recordBytes } from '../record-writer.js';
 import type { SpoolReader } from './spill.js';
@@ -132,8 +132,7 @@ export class Thinner {
   #thin(record: Buffer, at: number, count: number): void {
     const { kernel, options } = this.#work;
     // As it was, whatever the topic does now, or a run could outgrow its file and the disk.
-    const compresses = isCompressed(kernel, at);
-    this.#work.unpack(record, at);
+    const compresses = this.#work.unpack(record, at);
     kernel.dropFrames(at, this.#fates.subarray(0, count));
     if (!compresses && !options.keyring.encrypts) return;
     const target = packing ?? new PrivateKernel();

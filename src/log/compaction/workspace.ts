@@ -1,7 +1,8 @@
+import { inflatedRecord, isCompressedBatch } from '../../kernel/kafka-batches.js';
 import { KeyRouting } from '../../kernel/layouts.js';
 import type { Disk } from '../disk.js';
 import type { Keyring } from '../keyring.js';
-import { isPacked, plainBytes, unpackRecord } from '../packed-record.js';
+import { isCompressed, isPacked, plainBytes, unpackRecord } from '../packed-record.js';
 import { CompactionKernel } from './kernel.js';
 import { Spill } from './spill.js';
 
@@ -62,12 +63,17 @@ export class Workspace {
     this.kernel.bytes.set(record, at);
   }
 
-  /** Makes the record that was placed at `at` plain. */
-  unpack(record: Buffer, at: number): void {
+  /** Makes the record that was placed at `at` plain, and inflates its Kafka batch. Returns whether either was compressed. */
+  unpack(record: Buffer, at: number): boolean {
     const { kernel } = this;
-    if (!isPacked(kernel, at)) return;
-    kernel.reach(at + plainBytes(kernel, at));
-    unpackRecord(record, kernel, at, this.options.keyring, 'A segment');
+    const wasCompressed = isCompressed(kernel, at);
+    if (isPacked(kernel, at)) {
+      kernel.reach(at + plainBytes(kernel, at));
+      unpackRecord(record, kernel, at, this.options.keyring, 'A segment');
+    }
+    if (!isCompressedBatch(kernel.view, at)) return wasCompressed;
+    this.place(inflatedRecord(kernel.view, at), at);
+    return true;
   }
 
   close(): void {

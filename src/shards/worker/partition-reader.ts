@@ -10,6 +10,7 @@ import { CachedTail } from './cache.js';
 import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
 import { covers, Reading } from './reading.js';
+import { InflatedBatches } from './unpacking.js';
 import { WholeRecords } from './whole-records.js';
 import { type Loaded, WindowLoader } from './window-loader.js';
 
@@ -26,6 +27,7 @@ export class PartitionReader implements Reader {
   readonly #meter: Meter | undefined;
   readonly #tail: CachedTail;
   readonly #whole: WholeRecords;
+  #inflated: InflatedBatches | undefined;
   /** That of the poll under way, which takes it along if it has to wait for the disk. */
   #reading: Reading;
   /** Records that the archive sent for the poll under way. */
@@ -87,6 +89,7 @@ export class PartitionReader implements Reader {
   dropCopies(): void {
     this.#tail.clear();
     this.#memory.dropWindow(this);
+    this.#inflated?.dropCopies();
   }
 
   /** Compaction has removed messages that the cache and the window may still hold. */
@@ -185,9 +188,20 @@ export class PartitionReader implements Reader {
     return this.#render(poll, offset, kernel.replyCount, kernel.replyBytes);
   }
 
+  /** True if the reply wants more. */
   #measure(startAt: number, endAt: number): boolean {
-    this.#runs.push(startAt, endAt);
-    return this.#memory.kernel.addRecords(startAt, endAt);
+    const { kernel } = this.#memory;
+    for (let at = startAt; at < endAt; ) {
+      this.#runs.push(at, endAt);
+      if (kernel.addRecords(at, endAt)) return true;
+      const { compressedAt } = kernel;
+      if (compressedAt === 0) return false;
+      this.#inflated ??= new InflatedBatches(this.#memory);
+      const window = this.#inflated.windowOf(this.#reading, compressedAt);
+      if (window === undefined || !this.#measure(window.startAt, window.endAt)) return false;
+      at = compressedAt + recordBytes(kernel, compressedAt);
+    }
+    return true;
   }
 
   #measureCached(firstIndex: number): void {
@@ -264,6 +278,7 @@ export class PartitionReader implements Reader {
       kernel.addRecords(runs[run] as number, runs[run + 1] as number);
     this.#servedUpTo = nextOffset;
     const shared = window && this.#keep(window, poll, bytes);
+    if (this.#reading.era === this.#era) this.#inflated?.keepLast(this.#reading);
     return { count, firstOffset, nextOffset, slabAt, startAt, endAt: startAt + bytes, shared };
   }
 

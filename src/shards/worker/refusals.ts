@@ -1,5 +1,10 @@
 import { Refusal } from '../../kernel/kernel.js';
-import { MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, MAX_USER_HEADERS_BYTES } from '../../kernel/layouts.js';
+import {
+  MAX_INFLATED_BYTES,
+  MAX_KEY_BYTES,
+  MAX_PAYLOAD_BYTES,
+  MAX_USER_HEADERS_BYTES,
+} from '../../kernel/layouts.js';
 import { BrokerError, type StatusName } from '../../protocol/errors.js';
 
 const EXPLANATIONS: Record<(typeof Refusal)[keyof typeof Refusal], [StatusName, string]> = {
@@ -19,6 +24,22 @@ const EXPLANATIONS: Record<(typeof Refusal)[keyof typeof Refusal], [StatusName, 
   [Refusal.keyRequired]: [
     'keyRequired',
     'The topic is compacted, so every message needs a key. Nothing of the batch was stored.',
+  ],
+  [Refusal.oldKafkaBatch]: ['invalidFormat', 'Only record batches of version 2 are taken, as of Kafka 0.11.'],
+  [Refusal.notOneKafkaBatch]: ['invalidMessagesSize', "A partition's records must be exactly one batch."],
+  [Refusal.badKafkaAttributes]: [
+    'invalidFormat',
+    'The batch names an unknown codec, belongs to a transaction, or has attributes that only a broker may set.',
+  ],
+  [Refusal.badKafkaProducer]: ['invalidFormat', 'A batch with a producer id needs an epoch and a sequence.'],
+  [Refusal.badKafkaRecord]: [
+    'invalidFormat',
+    "A record's lengths do not add up, its offset is out of turn, or a header's name is not UTF-8.",
+  ],
+  [Refusal.badCompression]: ['invalidFormat', "The batch's records are not one whole stream of its codec."],
+  [Refusal.inflatesTooFar]: [
+    'tooBigMessagePayload',
+    `A compressed batch may inflate to ${MAX_INFLATED_BYTES} bytes at most.`,
   ],
 };
 

@@ -42,6 +42,7 @@ export class WholeRecords {
 
   /** Undefined if those messages are anything but one fresh record that suits `format`, or there is no memory. */
   reply(format: FrameFormat, offset: number, count: number, maxBytes: number): Rendered | undefined {
+    if (format === FrameFormat.kafka) return undefined;
     const { kernel, pool, fresh } = this.#memory;
     const { segment, position, bytes, firstOffset } = this.#log.locate(offset, count, 0) as Span;
     const isBatched = format === FrameFormat.batched || format === FrameFormat.keyed;

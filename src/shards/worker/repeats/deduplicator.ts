@@ -3,7 +3,7 @@ import { readU64 } from '../../../base/integers.js';
 import { FrameCursor } from '../../../kernel/frame-cursor.js';
 import type { Kernel } from '../../../kernel/kernel.js';
 import { BatchedFrame, RecordHeader } from '../../../kernel/layouts.js';
-import { framesOf } from '../../../kernel/records.js';
+import { framesOf, isKafkaRecord } from '../../../kernel/records.js';
 import type { StoredPartition } from '../../../log/stored-partition.js';
 import { BrokerError } from '../../../protocol/errors.js';
 import type { Duplicate } from '../../../protocol/records.js';
@@ -16,7 +16,10 @@ function hasId(view: DataView, at: number): boolean {
   return (view.getInt32(at) | view.getInt32(at + 4) | view.getInt32(at + 8) | view.getInt32(at + 12)) !== 0;
 }
 
-/** Drops messages whose ids are among a partition's newest. Evicted, it must `reload` before it is used. */
+/**
+ * Drops messages whose ids are among a partition's newest. Kafka's have none, so all of them stay. Evicted, it must
+ * `reload` before it is used.
+ */
 export class Deduplicator implements Derived, Evictable {
   readonly name = 'message-ids';
   readonly headersOnly = false;
@@ -57,6 +60,7 @@ export class Deduplicator implements Derived, Evictable {
    */
   filter(kernel: Kernel, recordAt: number): Duplicate[] {
     const { view } = kernel;
+    if (isKafkaRecord(view, recordAt)) return [];
     const firstOffset = readU64(view, recordAt + RecordHeader.firstOffsetAt);
     let keptEndAt = framesOf(view, recordAt);
     let keptCount = 0;
@@ -86,6 +90,7 @@ export class Deduplicator implements Derived, Evictable {
 
   /** What `filter` removed from a batch that is sent again, and whose other messages start at `firstOffset`. */
   removedFrom(kernel: Kernel, recordAt: number, firstOffset: number): Duplicate[] {
+    if (isKafkaRecord(kernel.view, recordAt)) return [];
     const duplicates: Duplicate[] = [];
     let index = 0;
     for (const frames = new FrameCursor(kernel.view, recordAt); frames.next(); ) {
@@ -111,6 +116,7 @@ export class Deduplicator implements Derived, Evictable {
   }
 
   note(kernel: Kernel, recordAt: number): void {
+    if (isKafkaRecord(kernel.view, recordAt)) return;
     for (const frames = new FrameCursor(kernel.view, recordAt); frames.next(); ) {
       this.#add(kernel.view, frames.frameAt, frames.offset);
     }

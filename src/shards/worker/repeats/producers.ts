@@ -1,7 +1,9 @@
 import { readU64 } from '../../../base/integers.js';
 import type { Kernel } from '../../../kernel/kernel.js';
-import { RecordHeader } from '../../../kernel/layouts.js';
+import { BatchHeader, FrameFormat, KafkaBatch, RecordHeader } from '../../../kernel/layouts.js';
+import { isKafkaRecord } from '../../../kernel/records.js';
 import { BrokerError } from '../../../protocol/errors.js';
+import type { SentMessages } from '../../../protocol/message-data.js';
 import type { Derived } from './checkpoint.js';
 import type { Evictable, TableBudget } from './table-budget.js';
 
@@ -31,6 +33,17 @@ class Producer implements History, Evictable {
   evict(): void {
     this.#table.delete(this.id);
   }
+}
+
+/** Whether a send, which has not been checked yet, says that it is idempotent. */
+export function namesProducer({ bytes, view }: Kernel, { format, startAt, endAt }: SentMessages): boolean {
+  if (format === FrameFormat.kafka)
+    return endAt - startAt >= KafkaBatch.sizeBytes && view.getInt8(startAt + KafkaBatch.producerIdAt) >= 0;
+  return (
+    (format === FrameFormat.batched || format === FrameFormat.keyed) &&
+    endAt - startAt >= BatchHeader.sizeBytes &&
+    bytes[startAt + BatchHeader.idempotentAt] !== 0
+  );
 }
 
 export function producerIdOf({ view }: Kernel, recordAt: number): bigint {
@@ -70,8 +83,10 @@ export class Producers implements Derived {
     const epoch = kernel.view.getUint16(recordAt + RecordHeader.producerEpochAt, true);
     const sequence = kernel.view.getUint32(recordAt + RecordHeader.firstSequenceAt, true);
     const producer = this.#unwritten.get(id) ?? this.#byId.get(id);
+    // Kafka's producers cannot tell that they were forgotten, so they may start anywhere.
+    const mayStartAnywhere = isKafkaRecord(kernel.view, recordAt);
     if (producer === undefined) {
-      if (sequence === 0) return undefined;
+      if (sequence === 0 || mayStartAnywhere) return undefined;
       throw new BrokerError(
         'unknownProducer',
         `Producer ${id} is not known here, and must start at sequence 0.`,
@@ -87,7 +102,8 @@ export class Producers implements Derived {
     for (let index = 0; index < batches.length; index += 2) {
       if (batches[index] === after) return batches[index + 1];
     }
-    if (batches.length > 0 && ((expected - after) & SEQUENCE_MASK) < 2 ** 30) {
+    // If it may have started past this sequence, nothing says that the batch was stored.
+    if (!mayStartAnywhere && batches.length > 0 && ((expected - after) & SEQUENCE_MASK) < 2 ** 30) {
       throw new BrokerError(
         'requestAlreadyApplied',
         `Producer ${id} has stored sequence ${sequence} already.`,

@@ -1,0 +1,197 @@
+import type { Client } from '../../core/clients/client.js';
+import { Right } from '../../core/users/rights.js';
+import { FrameFormat, KafkaBatch, KafkaCodec, RecordHeaderV2 } from '../../kernel/layouts.js';
+import type { SentMessages } from '../../protocol/message-data.js';
+import type { Appended, Listener, Partition } from '../../shards/partitions.js';
+import { type Handler, handler, type KafkaCall, type KafkaHost } from '../handler.js';
+import type { ReplyOf, RequestOf } from '../wire/api.js';
+import { Produce } from '../wire/data-apis.js';
+import { ErrorCode, KafkaError, type Refusal, refusal, refusalOf, refuse } from '../wire/errors.js';
+import type { RecordsSpan } from '../wire/fields.js';
+import { ledPartition } from './leaders.js';
+
+/** The shard writes a record's header in front of each batch. */
+const HEADER_BYTES = RecordHeaderV2.sizeBytes;
+const FIRST_ZSTD_VERSION = 7;
+
+/** One partition's batch: what the shard is sent, who hears from it, and that part of the reply. */
+class Batch implements SentMessages, Listener<Appended> {
+  readonly format = FrameFormat.kafka;
+  readonly partitionId: number;
+  count = 0;
+  startAt: number;
+  endAt: number;
+  log: Partition | undefined;
+  errorCode: ErrorCode = ErrorCode.none;
+  errorMessage: string | null = null;
+  baseOffset = -1;
+  logStartOffset = -1;
+  readonly #production: Production;
+
+  constructor(production: Production, partitionId: number, { startAt, endAt }: RecordsSpan) {
+    this.#production = production;
+    this.partitionId = partitionId;
+    this.startAt = startAt;
+    this.endAt = endAt;
+  }
+
+  refuse({ errorCode, errorMessage }: Refusal): void {
+    this.errorCode = errorCode;
+    this.errorMessage = errorMessage;
+  }
+
+  succeed(appended: Appended): void {
+    this.baseOffset = typeof appended === 'number' ? appended : appended.firstOffset;
+    this.logStartOffset = (this.log as Partition).firstOffset;
+    this.#production.answered();
+  }
+
+  fail(error: unknown): void {
+    this.refuse(refusalOf(error));
+    this.#production.answered();
+  }
+}
+
+/**
+ * One request. Its batches lie so close that one's header would spoil the one before, so every other one is copied
+ * away. Without memory for that they go one after another, as nothing may wait for memory while it holds some.
+ */
+class Production {
+  readonly #host: KafkaHost;
+  readonly #call: KafkaCall<ReplyOf<typeof Produce>>;
+  readonly #wantsReply: boolean;
+  readonly #topics: { name: string; topicId: string; partitions: Batch[] }[];
+  /** Those that go to a shard, in the order in which they lie. */
+  readonly #batches: Batch[] = [];
+  #copiesAt = -1;
+  #copiesBytes = 0;
+  #sentCount = 0;
+  #answeredCount = 0;
+  /** Set while it sends one at a time. */
+  #onAllSent: (() => void) | undefined;
+
+  constructor(host: KafkaHost, request: RequestOf<typeof Produce>, call: KafkaCall<ReplyOf<typeof Produce>>) {
+    this.#host = host;
+    this.#call = call;
+    this.#wantsReply = request.acks !== 0;
+    this.#topics = request.topics.map((ref) => {
+      const topic = host.topics.find(call.client, ref, Right.sendMessages);
+      const partitions = ref.partitions.map((sent) => {
+        const batch = new Batch(this, sent.partitionId, sent.records);
+        this.#take(batch, ledPartition(host.view, topic, sent));
+        return batch;
+      });
+      return { name: ref.name, topicId: ref.topicId, partitions };
+    });
+  }
+
+  #take(batch: Batch, log: Partition | Refusal): void {
+    const { view } = this.#host.memory.kernel;
+    const isWhole = batch.endAt - batch.startAt >= KafkaBatch.sizeBytes;
+    const codec = isWhole ? view.getUint16(batch.startAt + KafkaBatch.attributesAt) : KafkaCodec.none;
+    if ('errorCode' in log) {
+      batch.refuse(log);
+    } else if (codec === KafkaCodec.zstd && this.#call.version < FIRST_ZSTD_VERSION) {
+      batch.refuse(
+        refusal('unsupportedCompressionType', `zstd needs version ${FIRST_ZSTD_VERSION} of Produce.`),
+      );
+    } else {
+      batch.log = log;
+      if (isWhole) batch.count = view.getUint32(batch.startAt + KafkaBatch.countAt);
+      this.#batches.push(batch);
+    }
+  }
+
+  /** If it returns a promise, the client's later batches must not be sent before that resolves. */
+  start(): Promise<void> | undefined {
+    const batches = this.#batches;
+    if (batches.length === 0) {
+      this.#finish();
+    } else if (batches.length === 1 || this.#makeRoom()) {
+      while (this.#sentCount < batches.length) this.#sendNext();
+    } else {
+      return new Promise((resolve) => {
+        this.#onAllSent = resolve;
+        this.#sendNext();
+      });
+    }
+    return undefined;
+  }
+
+  #makeRoom(): boolean {
+    const { memory } = this.#host;
+    const crowded: Batch[] = [];
+    let usedUpTo = 0;
+    let bytes = 0;
+    for (const batch of this.#batches) {
+      if (batch.startAt - HEADER_BYTES >= usedUpTo) {
+        usedUpTo = batch.endAt;
+      } else {
+        crowded.push(batch);
+        bytes += HEADER_BYTES + batch.endAt - batch.startAt;
+      }
+    }
+    if (bytes === 0) return true;
+    this.#copiesAt = bytes <= memory.largestFrameBytes ? memory.allocateFrame(bytes) : -1;
+    if (this.#copiesAt < 0) return false;
+    this.#copiesBytes = bytes;
+    let at = this.#copiesAt;
+    for (const batch of crowded) {
+      const batchBytes = batch.endAt - batch.startAt;
+      memory.kernel.copy(at + HEADER_BYTES, batch.startAt, batchBytes);
+      batch.startAt = at + HEADER_BYTES;
+      batch.endAt = batch.startAt + batchBytes;
+      at = batch.endAt;
+    }
+    return true;
+  }
+
+  #sendNext(): void {
+    const batch = this.#batches[this.#sentCount++] as Batch;
+    (batch.log as Partition).append(batch, this.#call.client.id, batch);
+  }
+
+  answered(): void {
+    if (++this.#answeredCount === this.#batches.length) this.#finish();
+    else if (this.#onAllSent) queueMicrotask(() => this.#sendNext());
+  }
+
+  #finish(): void {
+    if (this.#copiesAt >= 0) this.#host.memory.freeFrame(this.#copiesAt, this.#copiesBytes);
+    this.#onAllSent?.();
+    if (this.#wantsReply) {
+      this.#call.succeed({ topics: this.#topics });
+      return;
+    }
+    const failed = this.#topics
+      .flatMap(({ partitions }) => partitions)
+      .find(({ errorCode }) => errorCode !== ErrorCode.none);
+    if (failed)
+      this.#call.fail(
+        new KafkaError({ errorCode: failed.errorCode, errorMessage: failed.errorMessage ?? '' }),
+      );
+    else this.#call.succeed(undefined);
+  }
+}
+
+export function produceHandler(host: KafkaHost): Handler<RequestOf<typeof Produce>, ReplyOf<typeof Produce>> {
+  /** What each client's next request waits for, if anything. */
+  const turns = new WeakMap<Client, Promise<void>>();
+  return handler(
+    Produce,
+    (request, call) => {
+      if (Math.abs(request.acks) > 1)
+        refuse('invalidRequiredAcks', `acks is -1, 0 or 1, not ${request.acks}.`);
+      if (request.transactionalId)
+        refuse('transactionalIdAuthorizationFailed', 'Galgo has no transactions. Unset transactional.id.');
+      const { client } = call;
+      const start = () => new Production(host, request, call).start();
+      const earlier = turns.get(client);
+      const turn = earlier ? earlier.then(start).catch((error) => call.fail(error)) : start();
+      if (turn === undefined) return;
+      turns.set(client, turn);
+      void turn.then(() => turns.get(client) === turn && turns.delete(client));
+    },
+    { isPipelined: true },
+  );
+}

@@ -1,0 +1,155 @@
+/** Looks inside records that hold a Kafka batch, compressed or not. */
+import assert from 'node:assert';
+import { copyShared } from '../base/shared-memory.js';
+import { type CodecExports, inflateRecords } from './kafka-codecs.js';
+import { KERNEL_RESERVED_BYTES, type Kernel, scratchOfThread } from './kernel.js';
+import {
+  KafkaBatch,
+  KafkaCodec,
+  MAX_INFLATED_BYTES,
+  RecordHeader,
+  RecordHeaderV2,
+  Refusal,
+  Scratch,
+  ZSTD_WORK_BYTES,
+} from './layouts.js';
+import { PrivateKernel } from './private-kernel.js';
+import { isKafkaRecord } from './records.js';
+
+const BATCH_AT = RecordHeaderV2.sizeBytes;
+const CODEC_AT = BATCH_AT + KafkaBatch.attributesAt + 1;
+const FRONT_BYTES = BATCH_AT + KafkaBatch.sizeBytes;
+/** The decoders pass the ends of their ranges by less than this. */
+const SLACK_BYTES = 64;
+const INPUT_AT = KERNEL_RESERVED_BYTES + ZSTD_WORK_BYTES;
+/** A WebAssembly memory never shrinks, so one that held a huge batch is let go. */
+const MAX_KEPT_BYTES = 4 << 20;
+
+interface BatchExports extends CodecExports {
+  checkKafkaRecords(recordAt: number, requiresKeys: number): number;
+  describeKafkaRecord(recordAt: number, at: number): number;
+  sealKafkaBatch(batchAt: number, endAt: number): void;
+}
+
+export function isCompressedBatch(view: DataView, recordAt: number): boolean {
+  return isKafkaRecord(view, recordAt) && view.getUint8(recordAt + CODEC_AT) !== KafkaCodec.none;
+}
+
+let spare: OpenBatch | undefined;
+
+/** A copy of one record, whose batch is not compressed. It lasts until the next is opened on this thread. */
+class OpenBatch extends PrivateKernel {
+  /** Or the `Refusal` of a batch that does not inflate. */
+  recordAt = 0;
+  endAt = 0;
+  readonly #exports = this.exports as BatchExports;
+
+  static of(view: DataView, at: number): OpenBatch {
+    const batch = spare ?? new OpenBatch();
+    batch.#load(
+      new Uint8Array(
+        view.buffer,
+        view.byteOffset + at,
+        view.getUint32(at + RecordHeader.recordBytesAt, true),
+      ),
+    );
+    // How much a refused one has touched is not known.
+    spare = batch.recordAt >= 0 && batch.endAt <= MAX_KEPT_BYTES ? batch : undefined;
+    return batch;
+  }
+
+  #load(record: Uint8Array): void {
+    const codec = record[CODEC_AT] as number;
+    this.recordAt = Refusal.inflatesTooFar;
+    if (codec !== KafkaCodec.none && record.length > MAX_INFLATED_BYTES) return;
+    this.recordAt = INPUT_AT;
+    this.endAt = INPUT_AT + record.length;
+    const toAt = this.endAt + SLACK_BYTES + FRONT_BYTES;
+    const limitAt = toAt + MAX_INFLATED_BYTES;
+    this.reserve(limitAt);
+    const { bytes } = this;
+    copyShared(bytes, INPUT_AT, record, 0, record.length);
+    if (codec === KafkaCodec.none) return;
+
+    const job = {
+      bytes,
+      kernel: this.#exports,
+      fromAt: INPUT_AT + FRONT_BYTES,
+      endAt: this.endAt,
+      toAt,
+      limitAt,
+      workAt: KERNEL_RESERVED_BYTES,
+    };
+    this.endAt = inflateRecords(codec, job);
+    this.recordAt = this.endAt < 0 ? this.endAt : toAt - FRONT_BYTES;
+    if (this.recordAt < 0) return;
+    bytes.copyWithin(this.recordAt, INPUT_AT, INPUT_AT + FRONT_BYTES);
+    bytes[this.recordAt + CODEC_AT] = KafkaCodec.none;
+    this.view.setUint32(this.recordAt + RecordHeader.recordBytesAt, this.endAt - this.recordAt, true);
+  }
+
+  /** For one that has been admitted. */
+  verified(): this {
+    assert(this.recordAt >= 0, 'a batch that once inflated no longer does');
+    return this;
+  }
+
+  /** Zero, or a `Refusal`. */
+  check(requiresKeys: boolean): number {
+    return this.recordAt < 0
+      ? this.recordAt
+      : this.#exports.checkKafkaRecords(this.recordAt, Number(requiresKeys));
+  }
+
+  sealed(): Buffer {
+    this.#exports.sealKafkaBatch(this.recordAt + BATCH_AT, this.endAt);
+    return this.bytes.subarray(this.recordAt, this.endAt);
+  }
+
+  *times(): Generator<{ offset: number; timestamp: number }> {
+    const scratchAt = scratchOfThread(0);
+    for (let at = this.recordAt + FRONT_BYTES; at < this.endAt; ) {
+      at = this.#exports.describeKafkaRecord(this.recordAt, at);
+      if (at === 0) return;
+      yield {
+        offset: this.view.getFloat64(scratchAt + Scratch.messageOffsetAt, true),
+        timestamp: this.view.getFloat64(scratchAt + Scratch.messageTimestampAt, true),
+      };
+    }
+  }
+}
+
+/** As `Kernel.admit`. The record's header takes the 96 bytes in front of the batch. */
+export function admitKafkaBatch(
+  kernel: Kernel,
+  { startAt, endAt, count }: { readonly startAt: number; readonly endAt: number; readonly count: number },
+  offset: number,
+  time: number,
+  requiresKeys: boolean,
+): number {
+  const recordAt = kernel.admitKafka(startAt, endAt, count, offset, time, requiresKeys);
+  if (recordAt < 0 || !isCompressedBatch(kernel.view, recordAt)) return recordAt;
+  const open = OpenBatch.of(kernel.view, recordAt);
+  const refusal = open.check(requiresKeys);
+  if (refusal < 0) return refusal;
+  const { maxOriginTimestampAt } = RecordHeaderV2;
+  const latest = open.view.getBigUint64(open.recordAt + maxOriginTimestampAt, true);
+  kernel.view.setBigUint64(recordAt + maxOriginTimestampAt, latest, true);
+  return recordAt;
+}
+
+/**
+ * A plain, verified record with its batch inflated, and valid for Kafka's readers. Its header's two checksums go stale.
+ * The bytes last until the next call of this module.
+ */
+export function inflatedRecord(view: DataView, recordAt: number): Buffer {
+  return OpenBatch.of(view, recordAt).verified().sealed();
+}
+
+/** Of a plain, verified record's messages, in order, in microseconds. Take them before the next call of this module. */
+export function kafkaTimes(
+  view: DataView,
+  recordAt: number,
+): Generator<{ offset: number; timestamp: number }> {
+  return OpenBatch.of(view, recordAt).verified().times();
+}
