@@ -1,4 +1,5 @@
 /** What a request's handler is given, and how it answers. */
+import { setImmediate } from 'node:timers/promises';
 import type { Client } from '../core/clients/client.js';
 import type { LiveTopic } from '../core/topics/live-topic.js';
 import type { Right } from '../core/users/rights.js';
@@ -7,8 +8,12 @@ import type { FormatGate } from '../log/format-gate.js';
 import type { BufferBudget } from '../net/buffer-budget.js';
 import type { Held } from '../net/reply-writer.js';
 import type { RequestMemory } from '../net/request-memory.js';
+import type { Session } from './login/session.js';
 import type { Api } from './wire/api.js';
 import type { Refusal } from './wire/errors.js';
+
+/** How many of a request's parts are worked on before other clients get a turn. */
+const SLICE = 256;
 
 /** A topic as a request names it. The id counts if there is one. */
 export interface TopicRef {
@@ -36,6 +41,9 @@ export interface KafkaCall<Reply> {
   readonly version: number;
   /** Its user may be gone by the time that a wait ends. */
   readonly client: Client;
+  readonly session: Session;
+  /** Set it to close the connection behind the reply. */
+  endsConnection: boolean;
   /** The name that the client gives itself. */
   readonly clientId: string;
   /** Set before `start` returns by a handler that waits. It is called if the connection ends, and must bring the outcome. */
@@ -44,6 +52,8 @@ export interface KafkaCall<Reply> {
   succeed(reply: Reply | undefined, hold?: Held): void;
   /** Answers with the API's `refuse`. Where that gives no reply the connection ends, as its client has no other way to hear. */
   fail(error: unknown): void;
+  /** As `refusalOf`, and it logs what is no client's fault. */
+  refusalFor(error: unknown): Refusal;
 }
 
 export interface Handler<Request = unknown, Reply = unknown> {
@@ -78,4 +88,31 @@ export function answering<Request, Reply>(
       (error) => call.fail(error),
     );
   });
+}
+
+/** Works on a request's parts one by one. Each comes back with its outcome, or with why it failed. */
+export async function eachInTurn<Part extends object, Outcome extends object>(
+  call: Pick<KafkaCall<unknown>, 'refusalFor'>,
+  parts: readonly Part[],
+  work: (part: Part) => Promise<Outcome>,
+): Promise<(Part & (Outcome | Refusal))[]> {
+  const done: (Part & (Outcome | Refusal))[] = [];
+  for (const part of parts) {
+    done.push({ ...part, ...(await work(part).catch((error) => call.refusalFor(error))) });
+    if (done.length % SLICE === 0) await setImmediate();
+  }
+  return done;
+}
+
+/** As `Promise.all`, with a bound on what is under way. */
+export async function inSlices<Part, Outcome>(
+  parts: readonly Part[],
+  work: (part: Part) => Promise<Outcome>,
+): Promise<Outcome[]> {
+  const done: Outcome[] = [];
+  for (let at = 0; at < parts.length; at += SLICE) {
+    if (at > 0) await setImmediate();
+    done.push(...(await Promise.all(parts.slice(at, at + SLICE).map(work))));
+  }
+  return done;
 }

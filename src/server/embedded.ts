@@ -22,6 +22,8 @@ export interface Broker extends AsyncDisposable {
   readonly url: string;
   /** `host:port` of the TCP listener. */
   readonly address: string;
+  /** `host:port` for Kafka's clients, if `kafka.enabled` is set. */
+  readonly kafkaAddress: string | undefined;
   /** `host:port` of each transport that listens. */
   readonly addresses: { readonly [Transport in keyof Addresses]?: string };
   /** Reads the certificate files again. If one is unusable this rejects, and the old ones stay. */
@@ -50,6 +52,7 @@ export async function startBroker({ root, log, ...settings }: BrokerOptions = {}
         http: onFreePort(settings.http),
         websocket: onFreePort(settings.websocket),
         quic: onFreePort(settings.quic),
+        kafka: onFreePort(settings.kafka),
         acceptors: { ...acceptors, count: acceptors?.count ?? 1 },
         shards: { ...shards, count: shards?.count ?? 1 },
         logging: { ...logging, level: logging?.level ?? 'warn' },
@@ -78,10 +81,12 @@ function describe(config: Config, running: RunningBroker) {
   const root = localRootCredentials(config, local);
   const address = formatAddress({ host: local.host, port: running.tcp?.port ?? local.port });
   const login = root ? `${encodeURIComponent(root.username)}:${encodeURIComponent(root.password)}@` : '';
+  const addresses = formatAddresses(running.addresses);
   return {
     url: `galgo://${login}${address}${config.tcp.tls ? '?tls=true' : ''}`,
     address,
-    addresses: formatAddresses(running.addresses),
+    kafkaAddress: addresses.kafka,
+    addresses,
     reloadCertificates: running.reloadCertificates,
     path: config.system.path,
     failed: running.failed,

@@ -3,8 +3,12 @@ import { VERSION } from '../base/version.js';
 import { type Address, formatAddress, isLoopback } from '../config/address.js';
 import type { Config, ListenerConfig } from '../config/config.js';
 import type { Trust } from '../core/certs/trust.js';
-import type { CoordinatorClient, Peer, Service } from '../core/service.js';
+import type { AdvertisedTransport as Transport } from '../core/cluster.js';
+import type { Coordinator } from '../core/coordinator.js';
+import type { CoordinatorClient, Service } from '../core/service.js';
 import { listenHttp } from '../http/listener.js';
+import type { KafkaListener } from '../kafka/listener.js';
+import type { FormatGate } from '../log/format-gate.js';
 import type { MetricSources } from '../metrics/sources.js';
 import type { Acceptor } from '../net/acceptor.js';
 import type { ConnectionLimit } from '../net/connection-limit.js';
@@ -14,10 +18,11 @@ import { createTcpServer } from '../net/tcp-server.js';
 import { createWebSocketServer } from '../net/websocket-server.js';
 import type { AcceptorPool } from './acceptors/pool.js';
 
-type Transport = Peer['transport'];
 export type Addresses = { readonly [Name in Transport]?: Address };
 
 export interface ListenersOptions {
+  readonly coordinator: Coordinator;
+  readonly format: FormatGate;
   readonly config: Config;
   readonly logger: Logger;
   readonly trust: Trust;
@@ -33,7 +38,7 @@ export interface ListenersOptions {
   readonly directSockets: boolean;
 }
 
-const TITLES = { tcp: 'TCP', http: 'HTTP', websocket: 'WebSocket', quic: 'QUIC' } as const;
+const TITLES = { tcp: 'TCP', http: 'HTTP', websocket: 'WebSocket', quic: 'QUIC', kafka: 'Kafka' } as const;
 
 export function formatAddresses(addresses: Addresses): { [Name in Transport]?: string } {
   return Object.fromEntries(
@@ -43,6 +48,7 @@ export function formatAddresses(addresses: Addresses): { [Name in Transport]?: s
 
 /** The listener of each transport that is switched on. */
 export class Listeners {
+  kafka: KafkaListener | undefined;
   readonly #open = new Map<Transport, Listener>();
 
   get addresses(): Addresses {
@@ -80,6 +86,12 @@ export class Listeners {
       return listen(await server, 'websocket', { ...shared, ...websocket });
     });
     await this.#add('quic', quic, logger, () => listenQuic({ ...shared, ...quic, trust }));
+    const { kafka } = config.values;
+    await this.#add('kafka', { ...kafka, ...kafka.address }, logger, async () => {
+      const { listenKafka } = await import('../kafka/listener.js');
+      this.kafka = await listenKafka({ ...options, trust: trustIf(kafka.tls) });
+      return this.kafka;
+    });
   }
 
   async stop(): Promise<void> {

@@ -1,5 +1,7 @@
 import type { Command } from 'commander';
 import { createLogger, type Logger } from '../../base/logger.js';
+import { isLoopback } from '../../config/address.js';
+import { DEFAULT_ROOT } from '../../config/environment.js';
 import { type Config, loadConfig } from '../../config/index.js';
 import { openBroker, type RunningBroker } from '../../server/broker.js';
 import { formatAddresses } from '../../server/listeners.js';
@@ -11,6 +13,7 @@ import { outliveTerminal } from '../interrupt.js';
 
 interface ServeOptions {
   readonly withDefaultRootCredentials?: boolean;
+  readonly kafka?: boolean;
   readonly verbose: number;
   readonly module?: readonly string[];
   readonly workDir?: string;
@@ -42,6 +45,14 @@ function withApps(config: Config, { module = [], workDir }: ServeOptions): Confi
   return { ...config, values: { ...config.values, apps: { ...apps, ...given } } };
 }
 
+/** Where everyone on the machine knows root's password, Kafka's clients need not give it. */
+function withKafka(config: Config, { kafka: isAskedFor = false }: ServeOptions): Config {
+  const kafka = { ...config.values.kafka, enabled: isAskedFor || config.values.kafka.enabled };
+  if (kafka.anonymous_user === undefined && config.root === DEFAULT_ROOT && isLoopback(kafka.address.host))
+    kafka.anonymous_user = DEFAULT_ROOT.username;
+  return { ...config, values: { ...config.values, kafka } };
+}
+
 async function reload(broker: RunningBroker, { tls }: Config, logger: Logger): Promise<void> {
   if (!(tls.certFile ?? tls.clientCaFile)) {
     logger.info('SIGHUP: there are no certificate files to reload. Other settings need a restart');
@@ -54,7 +65,8 @@ async function reload(broker: RunningBroker, { tls }: Config, logger: Logger): P
 }
 
 async function serve(command: Command): Promise<void> {
-  const { config: path, withDefaultRootCredentials, verbose } = optionsOf<ServeOptions>(command);
+  const options = optionsOf<ServeOptions>(command);
+  const { config: path, withDefaultRootCredentials, verbose } = options;
   const { config, warnings, source } = loadConfig({
     path,
     env: process.env,
@@ -67,7 +79,7 @@ async function serve(command: Command): Promise<void> {
 
   // Listening first means that a signal during recovery also ends in a clean stop.
   const signalled = stopSignal(logger);
-  const opening = openBroker(withApps(config, optionsOf<ServeOptions>(command)), logger);
+  const opening = openBroker(withKafka(withApps(config, options), options), logger);
   outliveTerminal();
   process.on('SIGHUP', () =>
     opening.then(
@@ -110,6 +122,7 @@ export function define(command: Command): void {
   command
     .option('--config <file>', 'settings, TOML or JSON (default: configs/server.toml, if it is there)')
     .option('--with-default-root-credentials', 'at first start, make the root user iggy with password iggy')
+    .option('--kafka', "also accept Kafka's clients, by default on 127.0.0.1:9092")
     .option(
       '--module <spec>',
       "start an application, as in 'path=…;entrypoint=…;capabilities=…;args=…'; repeatable",

@@ -108,7 +108,15 @@ const STATUSES: { readonly [Code in keyof typeof ErrorCode]?: readonly StatusNam
   offsetOutOfRange: ['invalidOffset'],
   messageTooLarge: ['tooBigMessagePayload'],
   corruptMessage: ['invalidBatchChecksum', 'invalidMessageChecksum'],
-  invalidRecord: ['keyRequired'],
+  invalidRecord: [
+    'keyRequired',
+    'invalidFormat',
+    'invalidMessagesCount',
+    'invalidMessagesSize',
+    'invalidKeyValueLength',
+    'invalidReservedField',
+  ],
+  duplicateSequenceNumber: ['requestAlreadyApplied'],
   outOfOrderSequenceNumber: ['sequenceGap'],
   invalidProducerEpoch: ['oldEpoch'],
   storageError: [
