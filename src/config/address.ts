@@ -1,10 +1,7 @@
 import { isIPv4, isIPv6 } from 'node:net';
+import type { Address } from '../base/sockets/address.js';
 
-export interface Address {
-  /** An IPv6 address has no brackets here. */
-  readonly host: string;
-  readonly port: number;
-}
+export { type Address, formatAddress } from '../base/sockets/address.js';
 
 /** Reads `host:port` or `[ipv6]:port`; undefined if the text is neither. */
 export function parseAddress(text: string): Address | undefined {
@@ -14,10 +11,6 @@ export function parseAddress(text: string): Address | undefined {
   if (bracketed !== undefined) return isIPv6(bracketed) ? { host: bracketed, port } : undefined;
   if (plain === undefined || (/^[\d.]+$/.test(plain) && !isIPv4(plain))) return undefined;
   return { host: plain.toLowerCase(), port };
-}
-
-export function formatAddress({ host, port }: Address): string {
-  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
 export function isLoopback(host: string): boolean {

@@ -1,5 +1,6 @@
 /** What the rest of the broker sees of its cluster. A node that stands alone has none. */
 import type { Address } from '../config/address.js';
+import type { ClusterStatus } from '../protocol/cluster-status.js';
 import type { NodeId, PartitionIds } from '../shards/roles.js';
 
 export type AdvertisedTransport = 'tcp' | 'quic' | 'http' | 'websocket' | 'kafka';
@@ -25,6 +26,9 @@ export interface Leadership {
 /** As far as this node has heard. Nothing in it waits. */
 export interface Topology {
   readonly name: string;
+  /** A random UUID, which tells it from every other that had its name. */
+  readonly identity: string;
+  /** Zero until this node has joined, which is before any feature starts or client connects. */
   readonly selfId: NodeId;
   /** The number of the last entry that changed which nodes are up, or who owns a key. It fences owners. */
   readonly term: number;
@@ -61,4 +65,6 @@ export interface SharedValues {
 export interface Cluster extends Topology {
   readonly calls: NodeCalls;
   readonly values: SharedValues;
+  /** It waits for other nodes for a second at most. */
+  status(): Promise<ClusterStatus>;
 }

@@ -4,15 +4,16 @@ import { messageOf } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
 import type { Disk } from '../log/disk.js';
-import { LogError } from '../log/errors.js';
 import type { FormatGate } from '../log/format-gate.js';
 import type { Keyring } from '../log/keyring.js';
 import type { Command, CommandKind } from '../protocol/commands.js';
 import type { Partitions } from '../shards/partitions.js';
 import { Catalog } from './catalog/catalog.js';
+import { refuseUnlistedStreams } from './catalog/upgrade.js';
 import type { Client } from './clients/client.js';
 import { Clients, sweepIntervalMs } from './clients/clients.js';
 import { type Grant, grantOf, resumeGrant } from './clients/grant.js';
+import type { Cluster } from './cluster.js';
 import { authorize } from './commands/access.js';
 import { type Entries, runEntry } from './commands/entry.js';
 import type { Authenticator } from './commands/logins.js';
@@ -35,12 +36,16 @@ import type { CoordinatorView } from './view.js';
 import type { OfConsumer, ViewSetup } from './views/messages.js';
 import { Replicas } from './views/replicas.js';
 
+const GROUP_CLEANUP_MS = 10_000;
+
 export interface CoordinatorOptions {
   readonly config: Config;
   readonly disk: Disk;
   readonly keyring?: Keyring;
   readonly format?: FormatGate;
   readonly partitions: Partitions;
+  /** In a cluster, the catalog is open already, and follows the cluster's log. */
+  readonly member?: { readonly cluster: Cluster; readonly catalog: Catalog } | undefined;
   readonly logger: Logger;
   readonly version: string;
   /** How many acceptors will have threads of their own. */
@@ -67,11 +72,13 @@ export class Coordinator implements Service<CoordinatorClient> {
   /** Opens the catalog and every partition in it. The data directory must exist and be locked. */
   static async open(options: CoordinatorOptions): Promise<Coordinator> {
     const { config, disk, logger } = options;
-    const catalog = await Catalog.open(disk, join(config.system.path, 'catalog'), {
-      keyring: options.keyring,
-      format: options.format,
-      report: (level, message, fields) => logger[level](fields, message),
-    });
+    const catalog =
+      options.member?.catalog ??
+      (await Catalog.open(disk, join(config.system.path, 'catalog'), {
+        keyring: options.keyring,
+        format: options.format,
+        report: (level, message, fields) => logger[level](fields, message),
+      }));
     let coordinator: Coordinator | undefined;
     try {
       coordinator = new Coordinator(options, catalog, await openAuthenticator(options, catalog));
@@ -87,6 +94,7 @@ export class Coordinator implements Service<CoordinatorClient> {
   private constructor(options: CoordinatorOptions, catalog: Catalog, authenticator: Authenticator) {
     const { config, logger, partitions, version, listenerPorts, replicaCount = 0 } = options;
     const { state } = catalog;
+    const cluster = options.member?.cluster;
     const replicas = this.#replicas;
     const now = () => Math.floor(options.now());
     const warn = (message: string, error: unknown) => logger.warn(`${message} ${messageOf(error)}`);
@@ -115,8 +123,8 @@ export class Coordinator implements Service<CoordinatorClient> {
     this.authenticator = authenticator;
     this.#viewCount = 1 + replicaCount;
     const clients = new Clients(state, { index: 0, viewCount: this.#viewCount });
-    const cleanups = new Cleanups({ state, topics, partitions, warn });
-    this.view = { config, logger, state, topics, clients, partitions, catalog, cleanups, now };
+    const cleanups = new Cleanups({ state, topics, partitions, cluster, warn });
+    this.view = { config, logger, state, topics, clients, partitions, catalog, cleanups, cluster, now };
 
     const switchboard = new Switchboard(state, config.system.memoryBudgetBytes / 16);
     const about = { version, startedAt, listenerPorts, hostStats: new HostStats(config.system.path) };
@@ -126,7 +134,12 @@ export class Coordinator implements Service<CoordinatorClient> {
       clients.follow(change);
       switchboard.follow(change);
       replicas.changed(change, this.view);
-      return replicas.caughtUp();
+      if (!(cluster && 'streamId' in change)) return replicas.caughtUp();
+      // Whichever node made the change, each has its own files to open and to remove.
+      return replicas.caughtUp().then(() => {
+        cleanups.settleGroups(catalog.commitOwn);
+        return cleanups.settle(catalog.commitOwn);
+      });
     };
 
     const sweepMs = sweepIntervalMs(config.groups);
@@ -135,6 +148,10 @@ export class Coordinator implements Service<CoordinatorClient> {
       setInterval(() => clients.sweep(now(), sweepMs, config.groups.memberTimeoutMs), sweepMs).unref(),
       setInterval(() => sizeCaps.enforce(topics.all()), config.storage.retentionIntervalMs).unref(),
     ];
+    if (cluster)
+      this.#timers.push(
+        setInterval(() => cleanups.settleGroups(catalog.commitOwn), GROUP_CLEANUP_MS).unref(),
+      );
   }
 
   connect(peer: Peer): CoordinatorClient {
@@ -194,16 +211,6 @@ async function openAuthenticator(options: CoordinatorOptions, catalog: Catalog):
     sessions,
     throttle: new LoginThrottle((ms) => sleep(ms, undefined, { ref: false })),
   };
-}
-
-/** An empty catalog would give the ids of these streams to new ones, which would write over them. */
-function refuseUnlistedStreams(disk: Disk, dataPath: string): void {
-  if (!disk.list(dataPath).some(({ name, isDirectory }) => name === 'streams' && isDirectory)) return;
-  const streamsPath = join(dataPath, 'streams');
-  if (!disk.list(streamsPath).some(({ name }) => /^\d+$/.test(name))) return;
-  const file = join(dataPath, 'catalog', 'journal');
-  const message = `${streamsPath} holds data, but ${file} is missing or empty. Restore it, or move the streams away.`;
-  throw new LogError('DAMAGED', message, { file });
 }
 
 class LocalClient implements CoordinatorClient {

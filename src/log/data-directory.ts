@@ -13,6 +13,8 @@ export { FORMAT_FILE, FORMAT_VERSION };
 export const CATALOG_DIRECTORY = 'catalog';
 /** Where a `MessageLog` keeps its one partition. */
 export const ENTRIES_DIRECTORY = 'entries';
+/** Exists while the directory belongs to a cluster. No backup holds it. */
+export const CLUSTER_DIRECTORY = 'cluster';
 /** Exists once archiving has been on. */
 export const ARCHIVING_DIRECTORY = 'archiving';
 /** A restore's last step renames it to `FORMAT_FILE`. */

@@ -19,6 +19,8 @@ export interface Manifest {
 export interface Claim {
   /** Random, for each process. */
   readonly run: string;
+  /** Its machine, boot and directory, hashed. */
+  readonly place: string;
   /** The one that it has, or will have once it has joined. */
   readonly incarnation: number;
   readonly keyIds: readonly string[];
@@ -34,10 +36,16 @@ export interface Offer {
   readonly lostNodes: readonly string[];
 }
 
+/** How nodes prove who they are. `hash` is the secret's, by scrypt. */
+export interface SecretCheck {
+  readonly salt: string;
+  readonly hash: string | undefined;
+  readonly usesTls: boolean;
+}
+
 type Keys = {
   cluster: { readonly id: string; readonly version: number };
-  /** How nodes prove who they are. `hash` is the secret's, by scrypt. */
-  secret: { readonly salt: string; readonly hash: string | undefined; readonly usesTls: boolean };
+  secret: SecretCheck;
   head: Position;
   snapshot: Manifest;
 } & Record<`claims/${string}`, Claim> &

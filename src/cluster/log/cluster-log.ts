@@ -38,7 +38,9 @@ export class ClusterLog {
   /** Why the last read failed. */
   problem: Error | undefined;
   /** Since when reads have all succeeded, or all failed. */
-  steadySinceMs = performance.now();
+  #steadySinceMs = performance.now();
+  /** Also after a fault. */
+  isClosed = false;
   readonly #parts: ClusterLogParts;
   readonly #reads = new Serial();
   readonly #writes = new Serial();
@@ -47,7 +49,6 @@ export class ClusterLog {
   #nextRead: Promise<void> | undefined;
   /** Of the entries that it has read since the board's snapshot was written. */
   #entryBytes = 0;
-  #isClosed = false;
 
   constructor(parts: ClusterLogParts) {
     this.#parts = parts;
@@ -72,10 +73,10 @@ export class ClusterLog {
   /** As `read`, but it tries again for a while, and then throws `etcdUnavailable`. */
   async catchUp(): Promise<void> {
     for (;;) {
-      const isHopeless = this.problem && performance.now() - this.steadySinceMs > this.#parts.patienceMs;
+      const isHopeless = this.problem && performance.now() - this.#steadySinceMs > this.#parts.patienceMs;
       await (isHopeless ? Promise.race([this.read(), sleep(LAST_CHANCE_MS)]) : this.read());
       if (this.problem === undefined) return;
-      if (isHopeless || this.#isClosed) throw unavailable(this.problem);
+      if (isHopeless || this.isClosed) throw unavailable(this.problem);
       await sleep(RETRY_MS);
     }
   }
@@ -131,7 +132,7 @@ export class ClusterLog {
   }
 
   async close(): Promise<void> {
-    this.#isClosed = true;
+    this.isClosed = true;
     this.#listeners.clear();
     await this.#reads.drain();
     await this.#parts.applied.close();
@@ -161,7 +162,7 @@ export class ClusterLog {
       }
       const failure = outcome instanceof EtcdError ? outcome : undefined;
       mayHaveLanded ||= failure === undefined || failure.kind === 'silent';
-      const isFinal = failure?.kind === 'refused' || this.#isClosed || performance.now() > giveUpAtMs;
+      const isFinal = failure?.kind === 'refused' || this.isClosed || performance.now() > giveUpAtMs;
       const cause = failure ?? this.problem ?? 'its head has moved';
       if (isFinal) throw mayHaveLanded ? unknownOutcome(cause) : unavailable(cause);
       await sleep(RETRY_MS);
@@ -181,8 +182,8 @@ export class ClusterLog {
     const { logger } = this.#parts;
     const problem = (await this.#readAll().then(ignore, (error: Error) => error)) ?? undefined;
     const isChange = (problem === undefined) !== (this.problem === undefined);
-    if (isChange) this.steadySinceMs = performance.now();
-    if (!this.#isClosed && problem?.constructor !== this.problem?.constructor) {
+    if (isChange) this.#steadySinceMs = performance.now();
+    if (!this.isClosed && problem?.constructor !== this.problem?.constructor) {
       if (problem) logger.warn(`The cluster cannot be changed, nor leaders elected: ${problem.message}`);
       else logger.info('etcd answers again.');
     }
@@ -193,7 +194,7 @@ export class ClusterLog {
   async #readAll(): Promise<void> {
     const { stored, applied, clusterId } = this.#parts;
     for (let missingFolder: string | undefined; ; ) {
-      if (this.#isClosed) throw new Error('the node is stopping');
+      if (this.isClosed) throw new Error('the node is stopping');
       const { number, token } = applied.position;
       // The last read may have timed out for its size.
       const { board, entries } = await stored.read(number + 1, this.problem ? MAX_ENTRY_BYTES : 0);
@@ -220,8 +221,8 @@ export class ClusterLog {
   }
 
   #fail(error: Error): never {
-    if (!(error instanceof HistoryLost) && !this.#isClosed) {
-      this.#isClosed = true;
+    if (!(error instanceof HistoryLost) && !this.isClosed) {
+      this.isClosed = true;
       this.#parts.onFault(error);
     }
     throw error;

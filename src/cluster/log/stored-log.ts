@@ -28,6 +28,11 @@ export class StoredLog {
     this.#etcd = etcd;
   }
 
+  async readBoard(): Promise<Board> {
+    const { revision, found } = await this.#etcd.read([BOARD]);
+    return new Board(revision, found);
+  }
+
   /** The board, and as of the same moment some entries from `number` on. There are none if that one was trimmed. */
   async read(number: number, expectedBytes: number): Promise<{ board: Board; entries: Buffer[] }> {
     const range = { ...ENTRIES, from: entryKey(number), limit: ENTRIES_PER_READ };

@@ -15,6 +15,9 @@ import { KiB } from '../quantities.js';
 import { setting } from '../setting.js';
 
 const text = z.union([z.string(), z.number()]).transform((value) => String(value).trim());
+const list = z
+  .union([z.array(text), text.transform((items) => (/^none$/i.test(items) ? [] : items.split(',')))])
+  .transform((items) => items.map((item) => item.trim()));
 
 /** `absent` reads as undefined. */
 function or<Value>(absent: 'auto' | 'none', kind: Kind<Value>): Kind<Value | undefined> {
@@ -50,10 +53,12 @@ function parseEndpoint(written: string): string | undefined {
 
 const endpoints: Kind<readonly string[]> = {
   allowed: '"none" or a list of URLs with no login or path, such as ["http://etcd-1:2379"]',
-  schema: z
-    .union([z.array(text), text.transform((list) => (/^none$/i.test(list) ? [] : list.split(',')))])
-    .transform((list) => list.map((url) => parseEndpoint(url.trim())))
-    .pipe(z.array(z.string())),
+  schema: list.transform((urls) => urls.map(parseEndpoint)).pipe(z.array(z.string())),
+};
+
+const names: Kind<readonly string[]> = {
+  allowed: `"none" or a list of nodes' names`,
+  schema: list.pipe(z.array(name.schema)),
 };
 
 const HOUR_MS = 3_600_000;
@@ -85,6 +90,7 @@ export const CLUSTER_SETTINGS = {
     lag_timeout: setting(duration(200, HOUR_MS), '10s'),
     lease: setting(duration(2000, HOUR_MS), '5s'),
     refill_rate: setting(orUnlimited(size(64 * KiB)), '64 MiB'),
+    lost_nodes: setting(names, 'none'),
     detach: setting(flag, false),
   },
 };

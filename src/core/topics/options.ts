@@ -25,7 +25,7 @@ type Value = OptionValues[string];
 interface TopicOption {
   readonly type: OptionKind;
   readonly description: string;
-  /** `legacy`: only by clients older than Iggy 0.10, whose updates restate it. */
+  /** `legacy`: only by clients older than Iggy 0.10, whose updates restate it, or in a cluster. */
   readonly updates: 'yes' | 'legacy' | 'no';
   fallback(config: Config): Value;
 }
@@ -57,6 +57,8 @@ const KEY_DEFAULTS: OptionValues = {
 const keyOption = (key: string, type: OptionKind, description: string) => ({
   [key]: option(type, KEY_DEFAULTS[key] as Value, description, 'yes'),
 });
+/** A cluster with fewer nodes keeps fewer, and adds the rest as it grows. */
+const DEFAULT_COPIES = 3;
 const UNBUFFERED = 'No effect: every batch is written before it is acknowledged.';
 
 const OPTIONS = new Map(
@@ -103,7 +105,12 @@ const OPTIONS = new Map(
       'mutable',
       'Whether partitions can be added and deleted.',
     ),
-    replication_factor: option(count(255), 1, 'Recorded, but one node keeps one copy.', 'legacy'),
+    replication_factor: option(
+      count(255),
+      (config) => (config.cluster ? DEFAULT_COPIES : 1),
+      'How many nodes of a cluster keep each partition. A lone node only records it.',
+      'legacy',
+    ),
     key_hash: option(
       choice(...KEY_HASH_NAMES),
       (config) => config.topic.keyHash,
@@ -159,6 +166,8 @@ export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, confi
   const chosen = Object.fromEntries(
     readValues(given).filter((entry): entry is [string, Value] => entry[1] !== undefined),
   );
+  // Some of Iggy's SDKs send a 1 when their caller said nothing, and nobody is to get one copy unawares.
+  if (config.cluster && byOfficialSdk && chosen.replication_factor === 1) delete chosen.replication_factor;
   const defaults = Object.fromEntries([...OPTIONS].map(([key, { fallback }]) => [key, fallback(config)]));
   // A header is how Iggy's SDKs name a key that they hash themselves, and other writers must pick the same partition.
   if (byOfficialSdk || (chosen.key_header ?? NO_HEADER) !== NO_HEADER) defaults.key_hash = 'xxh32';
@@ -176,9 +185,11 @@ export function changedOptions(current: TopicOptions, changes: OptionChanges, co
   for (const [key, value] of [...readValues(changes.options), ...resets]) {
     if (key === 'name') throw new BrokerError('optionNotResettable', 'A name has no default.');
     const { updates, fallback } = optionNamed(key);
-    if (updates === 'no' || (updates === 'legacy' && changes.refusesCreateOnlyOptions)) {
+    if (updates === 'no' || (updates === 'legacy' && changes.refusesCreateOnlyOptions && !config.cluster)) {
       throw new BrokerError('optionNotUpdatable', `The option ${key} is fixed when a topic is created.`);
     }
+    if (config.cluster && key === 'replication_factor' && value === 1 && !changes.refusesCreateOnlyOptions)
+      continue;
     if (value === undefined) {
       delete chosen[key];
       defaults[key] = fallback(config);
@@ -191,6 +202,10 @@ export function changedOptions(current: TopicOptions, changes: OptionChanges, co
 
 export function optionValue(options: TopicOptions, key: string): Value | undefined {
   return options.chosen[key] ?? options.defaults[key] ?? KEY_DEFAULTS[key];
+}
+
+export function copiesOf(options: TopicOptions): number {
+  return Number(optionValue(options, 'replication_factor'));
 }
 
 export function keyHeaderOf(options: TopicOptions): string | undefined {
@@ -266,13 +281,15 @@ export function reportedOptions(options: TopicOptions, partitionCount: number): 
 }
 
 export function describeTopicOptions(config: Config): OptionDescription[] {
+  const mayChange = (updates: string) =>
+    updates === 'yes' || (updates === 'legacy' && Boolean(config.cluster));
   return [...OPTIONS].map(([key, { type, description, updates, fallback }]) => ({
     key,
     kind: type.kind,
     defaultValue: typed(key, fallback(config)),
     description,
-    updatable: updates === 'yes',
-    resettable: updates === 'yes',
+    updatable: mayChange(updates),
+    resettable: mayChange(updates),
     secret: false,
     readOnly: false,
     critical: false,
