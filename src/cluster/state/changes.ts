@@ -35,6 +35,8 @@ interface Changes {
   join: { readonly node: StoredNode; readonly start: Start };
   status: { readonly id: NodeId; readonly status: NodeStatus };
   drain: { readonly id: NodeId; readonly isDraining: boolean };
+  /** Once its listeners have opened, if they are not where its settings said. */
+  advertise: Pick<StoredNode, 'id' | 'advertised'>;
   /** Its copies go with it. */
   remove: { readonly id: NodeId };
   /** The owner of each slot of keys. */

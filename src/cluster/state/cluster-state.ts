@@ -190,6 +190,7 @@ export class ClusterState {
       this.#mapLayouts((layout) => withoutCopy(layout, change.id));
     } else if (change.type === 'status') this.#changeNode(change.id, { status: change.status });
     else if (change.type === 'drain') this.#changeNode(change.id, { isDraining: change.isDraining });
+    else if (change.type === 'advertise') this.#changeNode(change.id, { advertised: change.advertised });
     else if (change.type === 'owners') this.slots = change.slots;
     else return false;
     return true;
