@@ -120,7 +120,7 @@ function readHeaders(format, bytes) {
   let at = 0;
   const field = (hasKind) => {
     const kind = hasKind ? bytes[at++] : 2;
-    if (kind !== 2 && kind !== 3) throw new Error(`Wrong header kind: ${kind}`);
+    if (kind < 1 || kind > 3) throw new Error(`Wrong header kind: ${kind}`);
     const startAt = at + 4;
     at = startAt + bytes.readUInt32LE(at);
     return kind === 3 ? bytes[startAt] === 1 : bytes.toString('utf8', startAt, at);
