@@ -10,7 +10,7 @@ import { type Actor, consumersOf, groupName, type Plan, producersOf, SCENARIOS }
 import type { Report } from './report.js';
 
 export interface Target {
-  readonly route: Pick<ConnectionOptions, 'host' | 'port' | 'path' | 'transport' | 'tls'>;
+  readonly route: Pick<ConnectionOptions, 'host' | 'port' | 'addresses' | 'path' | 'transport' | 'tls'>;
   /** Logged in. Whoever opened it closes it. */
   readonly admin: Connection;
   /** These three are known only of the benchmark's own broker. */

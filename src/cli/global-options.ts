@@ -43,7 +43,10 @@ export function globalOptions(): Option[] {
     new Option('-t, --token <token>', 'log in with a personal access token (or set GALGO_TOKEN)'),
     new Option('-n, --token-name <name>', 'log in with a token kept by pat create --store-token'),
     new Option('--context <name>', 'use this context in place of the active one'),
-    new Option('--tcp-server-address <host:port>', "the broker (default: the local broker's address)"),
+    new Option(
+      '--tcp-server-address <host:port>',
+      "the broker, or several nodes with commas (default: the local broker's address)",
+    ),
     new Option('--websocket-server-address <host:port>', 'the broker, by WebSocket'),
     new Option('--quic-server-address <host:port>', 'the broker, by QUIC'),
     new Option('--http-server-address <host:port>', 'the broker, by HTTP'),

@@ -2,19 +2,27 @@
 import type { ConnectionOptions, TransportName } from '../client/connection/options.js';
 import type { TlsOptions } from '../client/connection/tls.js';
 import { isLoopback } from '../config/address.js';
-import { type Address, type Config, parseAddress } from '../config/index.js';
+import { type Address, type Config, formatAddress, parseAddress } from '../config/index.js';
 import { readCertificateFile } from '../core/certs/files.js';
 import { localAddress } from '../core/root-password.js';
 import { CliError } from './failure.js';
 import type { GlobalOptions } from './global-options.js';
 
-export type Route = Address &
-  Pick<ConnectionOptions, 'transport' | 'path'> & { readonly tls: TlsOptions | undefined };
+export type Route = Pick<ConnectionOptions, 'transport' | 'path'> & {
+  /** Each as `host:port`. Several are nodes of one cluster. */
+  readonly addresses: readonly string[];
+  readonly tls: TlsOptions | undefined;
+};
 
 export function addressFrom(text: string): Address {
   const address = parseAddress(text);
   if (address) return address;
   throw new CliError('usage', `An address is host:port, such as 127.0.0.1:8090, not "${text}".`);
+}
+
+/** `a:8090,b:8090`, each in the form in which logins are kept. */
+export function addressesFrom(text: string): string[] {
+  return text.split(',').map((each) => formatAddress(addressFrom(each)));
 }
 
 function apiUrl(text: string): URL {
@@ -51,16 +59,17 @@ export function tlsOf({ tls, tlsCaFile, tlsCertFile, tlsKeyFile, tlsDomain, tlsN
 export function routeTo(address: string, options: GlobalOptions): Route {
   const url = options.httpApiUrl === undefined ? undefined : apiUrl(options.httpApiUrl);
   const tls = tlsOf(url?.protocol === 'https:' ? { ...options, tls: true } : options);
-  return { ...addressFrom(address), transport: transportOf(options), tls, path: url?.pathname };
+  return { addresses: addressesFrom(address), transport: transportOf(options), tls, path: url?.pathname };
 }
 
 /** Nobody is on the path to loopback, so there the certificate is checked only if an authority is given. */
 export function routeToLocal(config: Config, options: GlobalOptions): Route {
   const transport = transportOf(options);
   const address = localAddress(config, transport);
+  const addresses = [formatAddress(address)];
   const given = tlsOf(options);
   if (!given && transport !== 'quic' && !config[transport].tls)
-    return { ...address, transport, tls: undefined };
+    return { addresses, transport, tls: undefined };
   const verify = given?.verify !== false && (given?.ca !== undefined || !isLoopback(address.host));
-  return { ...address, transport, tls: { ...given, verify } };
+  return { addresses, transport, tls: { ...given, verify } };
 }

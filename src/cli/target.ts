@@ -7,7 +7,15 @@ import { CliError, found } from './failure.js';
 import type { GlobalOptions } from './global-options.js';
 import { DEFAULT_CONTEXT, readState } from './home.js';
 import { askPassword } from './prompts.js';
-import { addressFrom, givenAddress, type Route, routeTo, routeToLocal, transportOf } from './route.js';
+import {
+  addressesFrom,
+  addressFrom,
+  givenAddress,
+  type Route,
+  routeTo,
+  routeToLocal,
+  transportOf,
+} from './route.js';
 
 export type Credentials =
   { readonly username: string; readonly password: string } | { readonly token: string };
@@ -15,7 +23,7 @@ type Secrets = Pick<GlobalOptions, 'username' | 'password' | 'token' | 'tokenNam
 
 export interface Target {
   readonly route: Route;
-  /** The address as text. */
+  /** The addresses as text. */
   readonly name: string;
   /** Whether the route comes from the local broker's settings. */
   readonly isLocal: boolean;
@@ -36,8 +44,8 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
   if (contextName !== DEFAULT_CONTEXT) found(context, `context ${contextName}`);
 
   const localConfig = () => loadConfig({ path: options.config, env: process.env, cwd: process.cwd() }).config;
-  const addressOf = (text: string | undefined) =>
-    text === undefined ? localAddress(localConfig()) : addressFrom(text);
+  const nameOf = (text: string | undefined) =>
+    text === undefined ? formatAddress(localAddress(localConfig())) : addressesFrom(text).join();
   const transport = transportOf(options);
   const address = givenAddress(options, transport);
   if (transport !== 'tcp' && address === undefined && context?.tcpServerAddress !== undefined) {
@@ -47,7 +55,7 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
   const route =
     remoteAddress === undefined ? routeToLocal(localConfig(), options) : routeTo(remoteAddress, options);
   // One proxy may serve several brokers, each under its own path.
-  const name = formatAddress(route) + (route.path ?? '').replace(/\/$/, '');
+  const name = route.addresses.join() + (route.path ?? '').replace(/\/$/, '');
   const login = state.logins.find((stored) => stored.address === name);
 
   let kept: Credentials | undefined;
@@ -84,12 +92,17 @@ export function targetOf(options: GlobalOptions, { usesLogin = true } = {}): Tar
       (await credentialsIn({ username: variable('USERNAME'), token: variable('TOKEN') }));
     if (given || (route.tls?.cert && options.password === undefined)) return given;
     if (login && usesLogin && options.password === undefined) return { token: login.token };
-    const isOfContext = context && formatAddress(addressOf(context.tcpServerAddress)) === name;
+    const isOfContext = context && nameOf(context.tcpServerAddress) === name;
     const stored = isOfContext ? await credentialsIn(context) : undefined;
     if (stored) return stored;
     if (options.password !== undefined) throw new CliError('usage', '--password needs --username.');
     const isLocalListener = name === formatAddress(localAddress(localConfig(), transport));
-    const root = localRootCredentials(localConfig(), addressOf(isLocalListener ? undefined : remoteAddress));
+    const addresses =
+      isLocalListener || remoteAddress === undefined
+        ? [localAddress(localConfig())]
+        : route.addresses.map(addressFrom);
+    const roots = addresses.map((each) => localRootCredentials(localConfig(), each));
+    const root = roots.includes(undefined) ? undefined : roots[0];
     if (localConfig().root === undefined) kept = root;
     if (root) return root;
     throw new CliError(

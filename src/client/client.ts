@@ -1,3 +1,5 @@
+import { Sends } from './cluster/sends.js';
+import type { SendTarget } from './commands/message-calls.js';
 import { type CallOptions, checkCallOptions } from './connection/call.js';
 import { Link } from './connection/link.js';
 import {
@@ -10,7 +12,7 @@ import { Consumer } from './consumer/consumer.js';
 import { Feed } from './consumer/feed.js';
 import { type ConsumerOptions, consumerSettings } from './consumer/options.js';
 import { abortedBy, ClientError, invalidArgument, MAX_TIMER_MS, numberOption } from './errors.js';
-import type { Payload } from './messages/batch.js';
+import { Batch, type Outgoing, type Payload } from './messages/batch.js';
 import { needsNewerBroker } from './messages/keys.js';
 import { Producer, type ProducerOptions } from './producer/producer.js';
 import { Router } from './producer/router.js';
@@ -56,6 +58,19 @@ export class Client extends Link implements AsyncDisposable {
   readonly #seats = new Set<string>();
   /** Those of the members that could not share this connection. */
   readonly #memberLinks = new Set<Link>();
+  #sends: Sends | undefined;
+
+  /** @internal */
+  protected override sendChecked(
+    target: SendTarget,
+    messages: Batch | readonly Outgoing[],
+    call?: CallOptions,
+  ) {
+    if (this.nodes === undefined || (messages instanceof Batch && messages.isIdempotent))
+      return super.sendChecked(target, messages, call);
+    this.#sends ??= new Sends(this);
+    return this.#sends.send(target, messages, call);
+  }
 
   async producer<T = Payload>(options: ProducerOptions<T>): Promise<Producer<T>> {
     const router = await Router.open(this, options);
@@ -198,7 +213,7 @@ export class Client extends Link implements AsyncDisposable {
     // Not by name or id, as either may be given. A false match costs only a connection.
     const seat = `${topicCreatedAt}/${found?.id}`;
     if (this.#seats.has(seat)) {
-      const link = await new Link(this.settings).open(signal);
+      const link = await new Link(this.settings).open(signal, this.nodes?.addresses());
       this.#memberLinks.add(link);
       void link.closed.then(() => this.#memberLinks.delete(link));
       return { link, vacate: () => link.close() };

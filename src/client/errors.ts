@@ -47,7 +47,10 @@ export function isOutcomeUnknown(error: unknown): boolean {
 
 /** The same request may well succeed later. */
 export function isTransient(error: unknown): boolean {
-  return hasCode(error, 'connectionFailed', 'connectionLost', 'timeout', 'busy', 'transientNotAccepted');
+  return (
+    hasCode(error, 'connectionFailed', 'connectionLost', 'timeout', 'busy', 'transientNotAccepted') ||
+    hasCode(error, 'notLeader', 'outcomeUnknown', 'tooFewCopies', 'etcdUnavailable')
+  );
 }
 
 /** The longest delay that a timer takes; Node fires a longer one at once. */

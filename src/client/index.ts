@@ -16,6 +16,7 @@ export type {
   NewTopic,
   NewUser,
   SnapshotRequest,
+  TopicUpdate,
   UserUpdate,
 } from './commands/admin-commands.js';
 export type { OptionsToSet } from './commands/declared-calls.js';

@@ -26,5 +26,10 @@ export function connectLocally(localListener: MessagePort): Promise<Client> {
       },
     };
   };
-  return new Client({ ...settingsFrom({ token: CERTIFICATE_TOKEN }), openTransport }).open(undefined);
+  return new Client({
+    ...settingsFrom({ token: CERTIFICATE_TOKEN }),
+    discover: false,
+    isLocal: true,
+    openTransport,
+  }).open(undefined);
 }

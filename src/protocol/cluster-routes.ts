@@ -13,6 +13,8 @@ export interface NodeRoute {
 export interface NodeRoutes {
   /** Counts the changes of nodes and leaders that the answering node has heard of, from 1. */
   readonly version: number;
+  /** The cluster's. */
+  readonly name: string;
   readonly selfId: number;
   readonly term: number;
   readonly nodes: readonly NodeRoute[];
@@ -35,6 +37,7 @@ export interface ConsumerRoute {
 const nodeRoute = struct<NodeRoute>({ id: u32, isUp: flag, host: longText, port: u16 });
 export const nodeRoutes = struct<NodeRoutes>({
   version: u64,
+  name: longText,
   selfId: u32,
   term: u64,
   nodes: counted(u32, nodeRoute),

@@ -142,7 +142,7 @@ test('a replier must poll and send, outlives other changes, and ends with its ri
   const { client: root, target } = await broker.topic();
   const login = { username: 'worker', password: 'secret' };
   await root.createUser({ ...login, permissions: everywhere('pollMessages') });
-  const client = await broker.client({ url: undefined, port: root.settings.port, ...login });
+  const client = await broker.client({ url: undefined, port: root.settings.addresses[0].port, ...login });
   const path = `/${target.stream}/${target.topic}`;
   expect(await outcome(client.replier(path, () => ''))).toBe('unauthorized');
 

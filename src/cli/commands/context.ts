@@ -1,9 +1,8 @@
 import type { Command } from 'commander';
-import { formatAddress } from '../../config/index.js';
 import { listModeOption, name, subcommand } from '../arguments.js';
 import { CliError, found, warn } from '../failure.js';
 import { type Context, changeState, DEFAULT_CONTEXT, readState } from '../home.js';
-import { addressFrom, givenAddress, transportOf } from '../route.js';
+import { addressesFrom, givenAddress, transportOf } from '../route.js';
 import { action, type Session } from '../session.js';
 
 const CONTEXT = {
@@ -43,7 +42,7 @@ function create({ options, output }: Session, contextName: string): void {
     throw new CliError('usage', 'A context keeps a TCP address only, so give --tcp-server-address.');
   }
   const { username, password, token, tokenName, tcpServerAddress: address } = options;
-  const tcpServerAddress = address && formatAddress(addressFrom(address));
+  const tcpServerAddress = address && addressesFrom(address).join();
   const context = { name: contextName, tcpServerAddress, username, password, token, tokenName };
   changeState(({ contexts }) => ({ contexts: [...contexts, context] }));
   if (Object.keys(options).some((key) => key.startsWith('tls')))

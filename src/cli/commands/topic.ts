@@ -25,6 +25,7 @@ interface SettingOptions {
   readonly compactionMinAge?: number;
   readonly tombstoneRetention?: number;
   readonly keyHeader?: string;
+  readonly replicationFactor?: number;
   readonly set?: [string, OptionValue][];
 }
 
@@ -76,6 +77,11 @@ function addSettings(command: Command): Command {
     )
     .option('--key-header <name>', 'the header that holds the key of a message with none, or "none"', name)
     .option(
+      '-r, --replication-factor <count>',
+      'how many nodes keep a copy of each partition',
+      wholeNumber(1, 255),
+    )
+    .option(
       '--set <key=value>',
       'a topic option, such as durability=persisted; may repeat',
       repeated(keyAndValue),
@@ -84,7 +90,15 @@ function addSettings(command: Command): Command {
 
 /** Only what was given: the rest is left to the broker, or as it was. */
 function settingsFrom(
-  { maxTopicSize, cleanup, compactionMinAge, tombstoneRetention, keyHeader, set }: SettingOptions,
+  {
+    maxTopicSize,
+    cleanup,
+    compactionMinAge,
+    tombstoneRetention,
+    keyHeader,
+    replicationFactor,
+    set,
+  }: SettingOptions,
   compression: string | undefined,
   expiryWords: string[],
 ) {
@@ -105,6 +119,7 @@ function settingsFrom(
   for (const [key, value] of Object.entries({
     compaction_min_age: compactionMinAge,
     tombstone_retention: tombstoneRetention,
+    replication_factor: replicationFactor,
   })) {
     if (value !== undefined) settings.set(key, { kind: 'u64', value });
   }

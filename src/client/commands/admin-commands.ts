@@ -1,5 +1,6 @@
 import type { Identifier, InPartition, OptionScope, UserStatus } from '../../protocol/commands.js';
 import type { Call, CallOptions } from '../connection/call.js';
+import { invalidArgument } from '../errors.js';
 import { optionCheck } from '../warnings.js';
 import {
   changesFrom,
@@ -17,7 +18,11 @@ export interface NewStream {
 export interface NewTopic extends NewStream {
   /** Default 1. */
   readonly partitionCount?: number | undefined;
+  /** How many nodes keep a copy of each partition. Default 3, or the number of nodes if that is less. */
+  readonly replicationFactor?: number | undefined;
 }
+
+export interface TopicUpdate extends NamedUpdate, Pick<NewTopic, 'replicationFactor'> {}
 
 export interface NewUser extends NewStream {
   readonly username: string;
@@ -47,7 +52,11 @@ export interface SnapshotRequest {
 }
 
 const checkNewStream = optionCheck<NewStream>('A new stream', { options: true });
-export const checkNewTopic = optionCheck<NewTopic>('A new topic', { options: true, partitionCount: true });
+export const checkNewTopic = optionCheck<NewTopic>('A new topic', {
+  options: true,
+  partitionCount: true,
+  replicationFactor: true,
+});
 const checkNewUser = optionCheck<NewUser>('A new user', {
   options: true,
   username: true,
@@ -57,6 +66,12 @@ const checkNewUser = optionCheck<NewUser>('A new user', {
 });
 const checkNewToken = optionCheck<NewToken>('A new token', { expiryMs: true });
 const checkUpdate = optionCheck<NamedUpdate>('An update', { name: true, options: true, resetOptions: true });
+const checkTopicUpdate = optionCheck<TopicUpdate>("A topic's update", {
+  name: true,
+  options: true,
+  resetOptions: true,
+  replicationFactor: true,
+});
 const checkUserUpdate = optionCheck<UserUpdate>("A user's update", {
   username: true,
   status: true,
@@ -64,6 +79,15 @@ const checkUserUpdate = optionCheck<UserUpdate>("A user's update", {
   resetOptions: true,
 });
 const checkSnapshot = optionCheck<SnapshotRequest>('A snapshot', { compression: true, types: true });
+
+function topicOptions({ options, replicationFactor }: NewTopic): OptionsToSet | undefined {
+  if (replicationFactor === undefined) return options;
+  if (!Number.isInteger(replicationFactor) || replicationFactor < 1 || replicationFactor > 255)
+    throw invalidArgument(
+      `replicationFactor must be a whole number from 1 to 255, not ${String(replicationFactor)}.`,
+    );
+  return { ...options, replication_factor: replicationFactor };
+}
 
 /** A number is an id and a string a name. Getting something that does not exist resolves to `undefined`. */
 export abstract class AdminCommands {
@@ -225,17 +249,22 @@ export abstract class AdminCommands {
         stream,
         name,
         partitionCount: topic.partitionCount ?? 1,
-        options: optionsFrom(topic.options),
+        options: optionsFrom(topicOptions(topic)),
         byOfficialSdk: false,
       }),
       call,
     );
   }
 
-  async updateTopic(stream: Identifier, topic: Identifier, update: NamedUpdate, call?: CallOptions) {
-    checkUpdate(update);
+  async updateTopic(stream: Identifier, topic: Identifier, update: TopicUpdate, call?: CallOptions) {
+    checkTopicUpdate(update);
     return this.run(
-      declaredCall('updateTopic', { stream, topic, name: update.name, ...changesFrom(update) }),
+      declaredCall('updateTopic', {
+        stream,
+        topic,
+        name: update.name,
+        ...changesFrom({ ...update, options: topicOptions(update) }),
+      }),
       call,
     );
   }

@@ -76,6 +76,15 @@ export abstract class BrokerCommands extends AdminCommands {
       throw invalidArgument('Send takes an array of messages, or a Batch.');
     }
     checkSendTarget(target);
+    return this.sendChecked(target, messages, call);
+  }
+
+  /** @internal */
+  protected sendChecked(
+    target: SendTarget,
+    messages: Batch | readonly Outgoing[],
+    call?: CallOptions,
+  ): Promise<SendReceipt> {
     return this.run(sendCall(target, messages instanceof Batch ? messages : Batch.of(messages)), call);
   }
 

@@ -44,8 +44,9 @@ export function changesFrom({ options, resetOptions = [] }: OptionUpdate) {
   return { options: optionsFrom(options), resetOptions, refusesCreateOnlyOptions: true };
 }
 
-const HARMLESS_TO_REPEAT = /^(get|describe|inspect|ping|flush|syncGroup|joinGroup)/;
-const HELD: readonly CommandKind[] = ['request', 'takeRequests', 'watchGroup'];
+const HARMLESS_TO_REPEAT = /^(get|describe|inspect|ping|flush|syncGroup|joinGroup|countMessages)/;
+const HELD: readonly CommandKind[] = ['request', 'takeRequests', 'watchGroup', 'watchCluster'];
+const PROMPT = /^(get(?!Snapshot)|describe|ping|syncGroup|commit|reply|attachSession)/;
 
 const layoutIn = (dialect: Dialect, kind: CommandKind) =>
   layoutsOf(dialect).byKind.get(kind) as CommandLayout;
@@ -60,6 +61,7 @@ export function declaredCall<Kind extends CommandKind>(
     code,
     repeatable: HARMLESS_TO_REPEAT.test(kind),
     isHeld: HELD.includes(kind),
+    mayBlock: !HELD.includes(kind) && !PROMPT.test(kind),
     write: (writer) => request.write(writer, { kind, ...fields } as Command),
     read: ({ reader, dialect }) => layoutIn(dialect, kind).reply.read(reader) as Results[Kind],
   };

@@ -20,6 +20,8 @@ export interface Call<T> {
   readonly waitMs?: number;
   /** The broker holds it with no limit of its own, so a caller that gives up must cancel it. */
   readonly isHeld?: boolean;
+  /** The broker may read nothing else on the connection until it has answered. */
+  readonly mayBlock?: boolean;
   /** Waiting for it does not keep the process alive. */
   readonly isIdle?: boolean;
   /** Asks the broker to answer now. */

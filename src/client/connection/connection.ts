@@ -1,12 +1,14 @@
 import { Dialects } from '../../protocol/dialects.js';
 import { Operation } from '../../protocol/frames.js';
 import { clientVersion, registrationReply, writeCredentials } from '../../protocol/login.js';
-import { GALGO_SDK_NAME, KEYS_SUFFIX, ProtocolVersion } from '../../protocol/releases.js';
+import { CLUSTER_SUFFIX, GALGO_SDK_NAME, KEYS_SUFFIX, ProtocolVersion } from '../../protocol/releases.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { ClientError, MAX_TIMER_MS } from '../errors.js';
 import { needsNewerBroker } from '../messages/keys.js';
 import { optionCheck } from '../warnings.js';
+import type { Address } from './addresses.js';
 import { type Call, type CallOptions, checkCallOptions } from './call.js';
+import { firstToOpen } from './first-to-open.js';
 import {
   CONNECTION_OPTIONS,
   type ConnectionOptions,
@@ -15,6 +17,7 @@ import {
   settingsFrom,
 } from './options.js';
 import { Pipeline } from './pipeline.js';
+import { watchForSilence } from './silence.js';
 
 export const SDK_VERSION = '0.1.0';
 
@@ -27,8 +30,9 @@ export interface Session {
   readonly serverVersion: string;
 }
 
-function registration(credentials: Credentials): Call<Session> {
+function registration(credentials: Credentials, isIdle: boolean): Call<Session> {
   return {
+    isIdle,
     operation: Operation.register,
     code: 0,
     repeatable: false,
@@ -50,13 +54,17 @@ function registration(credentials: Credentials): Call<Session> {
 
 /** One logged-in connection, with every command. It does not reconnect: `Client` does. */
 export class Connection extends BrokerCommands implements AsyncDisposable {
+  /** @internal */
+  readonly address: Address;
   readonly #pipeline: Pipeline;
+  #isInCluster = false;
   #storesKeys = false;
   #session: Session | undefined;
 
-  private constructor(settings: ConnectionSettings) {
+  private constructor(settings: ConnectionSettings, address: Address) {
     super();
-    this.#pipeline = new Pipeline(settings);
+    this.address = address;
+    this.#pipeline = new Pipeline(settings, address);
   }
 
   static async open(target: string | ConnectionOptions = {}): Promise<Connection> {
@@ -66,11 +74,25 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
   }
 
   /** @internal */
-  static async openWith(settings: ConnectionSettings, signal: AbortSignal | undefined): Promise<Connection> {
-    const connection = new Connection(settings);
+  static openWith(
+    settings: ConnectionSettings,
+    signal: AbortSignal | undefined,
+    addresses = settings.addresses,
+  ): Promise<Connection> {
+    return firstToOpen(addresses, (address, abort) => Connection.openAt(settings, address, abort), signal);
+  }
+
+  /** @internal If it `isIdle`, the attempt does not keep the process alive. */
+  static async openAt(
+    settings: ConnectionSettings,
+    address: Address,
+    signal: AbortSignal | undefined,
+    isIdle = false,
+  ): Promise<Connection> {
+    const connection = new Connection(settings, address);
     try {
       if (settings.credentials) {
-        connection.#loggedIn(await connection.run(registration(settings.credentials), { signal }));
+        connection.#loggedIn(await connection.run(registration(settings.credentials, isIdle), { signal }));
       } else {
         await connection.ping({ signal });
       }
@@ -90,6 +112,11 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
   /** Whether the broker is new enough to store keys, tombstones and headers of any length. */
   get storesKeys(): boolean {
     return this.#storesKeys;
+  }
+
+  /** @internal */
+  get isInCluster(): boolean {
+    return this.#isInCluster;
   }
 
   get isClosed(): boolean {
@@ -116,6 +143,11 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
     this.#pipeline.close(new ClientError('connectionLost', cause.message, { cause }));
   }
 
+  /** @internal For a client that has other nodes to go to. */
+  dropWhenSilent(): void {
+    watchForSilence(this.#pipeline, this.address, (cause) => this.drop(cause));
+  }
+
   /** Calls in flight fail with `closed`. */
   async close(): Promise<void> {
     this.#pipeline.close(new ClientError('closed', 'The connection is closed.'));
@@ -127,10 +159,12 @@ export class Connection extends BrokerCommands implements AsyncDisposable {
 
   #loggedIn({ userId, session, serverVersion }: Session): void {
     const isKeyed = serverVersion.endsWith(KEYS_SUFFIX);
+    const version = isKeyed ? serverVersion.slice(0, -KEYS_SUFFIX.length) : serverVersion;
+    this.#isInCluster = version.endsWith(CLUSTER_SUFFIX);
     this.#session = {
       userId,
       session,
-      serverVersion: isKeyed ? serverVersion.slice(0, -KEYS_SUFFIX.length) : serverVersion,
+      serverVersion: this.#isInCluster ? version.slice(0, -CLUSTER_SUFFIX.length) : version,
     };
     this.#pipeline.session = session;
     this.#storesKeys = isKeyed;

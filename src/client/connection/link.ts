@@ -1,7 +1,11 @@
+import { setMaxListeners } from 'node:events';
 import type { Identifier } from '../../protocol/records.js';
 import { backoffMs } from '../backoff.js';
+import { Nodes } from '../cluster/nodes.js';
+import { throughElections } from '../cluster/retry.js';
 import { BrokerCommands } from '../commands/broker-commands.js';
 import { abortedBy, ClientError, hasCode, isTransient, MAX_TIMER_MS, numberOption } from '../errors.js';
+import type { Address } from './addresses.js';
 import { BufferPool } from './buffer-pool.js';
 import { type Call, type CallOptions, checkCallOptions } from './call.js';
 import { Connection } from './connection.js';
@@ -21,6 +25,8 @@ export class Link extends BrokerCommands {
   readonly settings: ConnectionSettings;
   /** @internal For the sealed batches of all its producers. */
   readonly batchPool = new BufferPool();
+  /** @internal Undefined unless the broker is part of a cluster. */
+  nodes: Nodes | undefined;
   readonly #retries: number;
   readonly #delayMs: number;
   readonly #maxDelayMs: number;
@@ -33,6 +39,7 @@ export class Link extends BrokerCommands {
   #lastFailure: Error | undefined;
   #reason: ClientError | undefined;
   #producerCount = 0;
+  #changeCount = 0;
   /** Should a restored broker repeat a session's number, its producers still differ. */
   readonly #firstProducerIndex = Math.floor(Math.random() * PRODUCERS_PER_SESSION);
 
@@ -50,13 +57,21 @@ export class Link extends BrokerCommands {
   }
 
   /** @internal One attempt, so that a wrong address is reported at once. */
-  async open(signal: AbortSignal | undefined): Promise<this> {
-    this.#connection = await Connection.openWith(this.settings, signal);
+  async open(signal: AbortSignal | undefined, addresses?: readonly Address[]): Promise<this> {
+    this.#connection = await this.#makeHome(
+      await Connection.openWith(this.settings, signal, addresses),
+      signal,
+    );
     return this;
   }
 
   get isConnected(): boolean {
     return this.#connection?.isClosed === false;
+  }
+
+  /** @internal Rises whenever a topic's partitions or options may have changed. */
+  get layoutVersion(): number {
+    return (this.nodes?.version ?? 0) + this.#changeCount;
   }
 
   /** Whether the broker, when last reached, was new enough to store keys, tombstones and headers of any length. */
@@ -91,7 +106,15 @@ export class Link extends BrokerCommands {
   /** @internal A call is sent again only if that is harmless, or if it never left. */
   run<T>(call: Call<T>, options?: CallOptions): Promise<T> {
     checkCallOptions(options);
-    return this.onConnection((connection, limits) => connection.run(call, limits), options, call.repeatable);
+    const done = this.onConnection(
+      (connection, limits) => connection.run(call, limits),
+      options,
+      call.repeatable,
+    );
+    if (this.nodes === undefined || !call.mayBlock) return done;
+    return done.finally(() => {
+      this.#changeCount += 1;
+    });
   }
 
   /** @internal For calls that must share one connection. If that is lost, `work` starts again on the next. */
@@ -104,10 +127,17 @@ export class Link extends BrokerCommands {
     const deadlineMs = performance.now() + timeoutMs;
     const signal = options?.signal;
     for (;;) {
-      const connection = this.isConnected ? this.#connection : await this.connected(timeoutMs, signal);
+      const connection = this.isConnected
+        ? (this.#connection as Connection)
+        : await this.connected(timeoutMs, signal);
       try {
         timeoutMs = Math.max(1, deadlineMs - performance.now());
-        return await work(connection as Connection, { signal, timeoutMs });
+        if (!connection.isInCluster) return await work(connection, { signal, timeoutMs });
+        return await throughElections(
+          (limits) => work(connection, limits),
+          { signal, timeoutMs },
+          repeatable,
+        );
       } catch (error) {
         const isLost = error instanceof ClientError && error.code === 'connectionLost';
         timeoutMs = deadlineMs - performance.now();
@@ -172,7 +202,8 @@ export class Link extends BrokerCommands {
       }
       // Also before the first attempt, or a broker that accepts and then drops us would be hammered.
       const delayMs = backoffMs(attempt, this.#delayMs, this.#maxDelayMs);
-      await new Promise((resolve) => setTimeout(resolve, delayMs).unref());
+      if (attempt > 1 || this.nodes?.spare() === undefined)
+        await new Promise((resolve) => setTimeout(resolve, delayMs).unref());
       try {
         if (this.#waiters.size > 0) await this.#openAgain();
       } catch (error) {
@@ -182,12 +213,29 @@ export class Link extends BrokerCommands {
     this.#isReconnecting = false;
   }
 
+  async #makeHome(connection: Connection, signal: AbortSignal | undefined): Promise<Connection> {
+    if (!connection.isInCluster) return connection;
+    setMaxListeners(0, this.#closing.signal);
+    this.nodes ??= new Nodes(this.settings, this.#closing.signal);
+    await this.nodes.makeHome(connection, signal).catch(async (error) => {
+      await connection.close();
+      throw error;
+    });
+    return connection;
+  }
+
   async #openAgain(): Promise<void> {
-    const connection = await Connection.openWith(this.settings, this.#closing.signal);
+    const { signal } = this.#closing;
+    const addresses = this.nodes?.addresses(this.#connection?.address);
+    const connection = this.nodes?.spare() ?? (await Connection.openWith(this.settings, signal, addresses));
+    await this.#makeHome(connection, signal);
     for (const [key, group] of this.#memberships) {
-      await connection.joinGroup(...group).catch((error) => {
-        if (!hasCode(error, 'connectionLost', 'timeout')) this.#memberships.delete(key);
-      });
+      await throughElections((limits) => connection.joinGroup(...group, limits), this.settings).catch(
+        (error) => {
+          if (!hasCode(error, 'connectionLost', 'timeout', 'notLeader', 'outcomeUnknown'))
+            this.#memberships.delete(key);
+        },
+      );
     }
     if (this.#reason) return connection.close();
     this.#connection = connection;

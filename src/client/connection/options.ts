@@ -1,6 +1,7 @@
 import { CERTIFICATE_TOKEN } from '../../protocol/login.js';
 import { invalidArgument, numberOption } from '../errors.js';
 import { type OptionNames, optionCheck } from '../warnings.js';
+import { ADDRESS_SYNTAX, type Address, addressesFrom, splitAddress } from './addresses.js';
 import { DEFAULT_TRANSPORT, fileContents, opener } from './platform.js';
 import type { TlsOptions } from './tls.js';
 import type { OpenTransport } from './transport.js';
@@ -8,10 +9,14 @@ import type { OpenTransport } from './transport.js';
 export type TransportName = 'tcp' | 'websocket' | 'quic' | 'http';
 
 export interface ConnectionOptions {
-  /** `galgo://user:password@host:port` or `galgo://token@host:port`. The other options override it. */
+  /** `galgo://user:password@host:port` or `galgo://token@a:port,b:port`. The other options override it. */
   readonly url?: string | undefined;
   /** Default 127.0.0.1. */
   readonly host?: string | undefined;
+  /** Several nodes of a cluster, each as `host:port`, in place of `host`. They are tried in order. */
+  readonly addresses?: readonly string[] | undefined;
+  /** Whether a client also uses the addresses that a cluster advertises. Default true, unless there is a `path`. */
+  readonly discover?: boolean | undefined;
   /** Default `tcp`. In `url`, `galgo+ws://`, `galgo+quic://` and `galgo+http://` choose the others. */
   readonly transport?: TransportName | undefined;
   /** QUIC always has TLS. Default false for the others. */
@@ -46,6 +51,8 @@ export interface ReconnectOptions {
 export const CONNECTION_OPTIONS: OptionNames<ConnectionOptions> = {
   url: true,
   host: true,
+  addresses: true,
+  discover: true,
   transport: true,
   tls: true,
   port: true,
@@ -71,8 +78,10 @@ export type Credentials =
   | { readonly kind: 'loginWithToken'; readonly token: string };
 
 export interface ConnectionSettings {
-  readonly host: string;
-  readonly port: number;
+  readonly addresses: readonly Address[];
+  readonly discover: boolean;
+  /** The broker is in this process, so it has no other node to go to. */
+  readonly isLocal?: boolean;
   readonly credentials: Credentials | undefined;
   readonly timeoutMs: number;
   readonly heartbeatMs: number;
@@ -125,6 +134,9 @@ function applyParameter(options: UrlOptions, key: string, value: string): void {
       options.reconnect = { ...options.reconnect, delayMs, maxDelayMs: delayMs };
       return;
     }
+    case 'discover':
+      options.discover = flag(key, value);
+      return;
     case 'tls':
       options.tls = flag(key, value);
       return;
@@ -147,7 +159,7 @@ function applyParameter(options: UrlOptions, key: string, value: string): void {
       return;
     default:
       throw invalidArgument(
-        'A connection string takes heartbeat_interval, timeout, reconnection_retries, reconnection_interval, tls, tls_domain, tls_ca_file, tls_cert_file, tls_key_file and validate_certificate.',
+        'A connection string takes heartbeat_interval, timeout, reconnection_retries, reconnection_interval, discover, tls, tls_domain, tls_ca_file, tls_cert_file, tls_key_file and validate_certificate.',
       );
   }
 }
@@ -161,20 +173,24 @@ function unescaped(text: string): string {
   }
 }
 
+const CONNECTION_STRING = new RegExp(
+  String.raw`^(?:([a-z+]{1,12})://)?(?:(.*)@)?(${ADDRESS_SYNTAX}(?:, *${ADDRESS_SYNTAX})*)(/[^?@]*)?(?:\?([^@]*))?$`,
+  'is',
+);
+
 /** Not `URL`, which ends a password at `/`, `?` or `#`. No error quotes the text, as it holds a secret. */
 export function parseConnectionString(text: string): UrlOptions {
-  const parts =
-    /^(?:([a-z+]{1,12}):\/\/)?(?:(.*)@)?(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?(\/[^?@]*)?(?:\?([^@]*))?$/is.exec(
-      text.trim(),
-    );
+  const parts = CONNECTION_STRING.exec(text.trim());
   if (!parts) throw invalidArgument('A connection string looks like galgo://user:password@host:port.');
-  const [, scheme = 'galgo', secret, host = '', port, path = '/', query] = parts;
+  const [, scheme = 'galgo', secret, hosts = '', path = '/', query] = parts;
   const [isKnown, suffix = ''] =
     /^(?:galgo|iggy)(?:\+(tcp|wss?|quic|https?))?$/.exec(scheme.toLowerCase()) ?? [];
   if (!isKnown)
     throw invalidArgument(`Use galgo://, galgo+ws://, galgo+quic:// or galgo+http://, not ${scheme}://.`);
-  const options: UrlOptions = { transport: TRANSPORT_OF_SCHEME[suffix], host: host.replace(/^\[|\]$/g, '') };
-  if (port !== undefined) options.port = Number(port);
+  const options: UrlOptions = {
+    transport: TRANSPORT_OF_SCHEME[suffix],
+    ...(hosts.includes(',') ? { addresses: hosts.split(/, */) } : splitAddress(hosts)),
+  };
   if (path !== '/') options.path = path;
   if (suffix === 'wss' || suffix === 'https') options.tls = true;
   if (secret?.includes(':')) {
@@ -217,15 +233,26 @@ function pathOf(transport: TransportName, path = ''): string {
   return transport === 'http' && path.endsWith('/') ? path.slice(0, -1) : path;
 }
 
+function addressesOf(given: ConnectionOptions, url: ConnectionOptions, defaultPort: number): Address[] {
+  if (given.addresses !== undefined && given.host !== undefined)
+    throw invalidArgument('Give a host or addresses, not both.');
+  const port = numberOption('port', given.port ?? url.port, defaultPort, 1, 65_535);
+  const several = given.addresses ?? (given.host === undefined ? url.addresses : undefined);
+  return several === undefined
+    ? [{ host: given.host ?? url.host ?? '127.0.0.1', port }]
+    : addressesFrom(several, port);
+}
+
 export function settingsFrom(given: ConnectionOptions): ConnectionSettings {
   const url = given.url === undefined ? {} : parseConnectionString(given.url);
   const transport = given.transport ?? url.transport ?? DEFAULT_TRANSPORT;
   if (!Object.hasOwn(DEFAULT_PORTS, transport))
     throw invalidArgument('transport must be tcp, websocket, quic or http.');
   const tls = tlsOf(given, url);
+  const path = pathOf(transport, given.path ?? url.path);
   return {
-    host: given.host ?? url.host ?? '127.0.0.1',
-    port: numberOption('port', given.port ?? url.port, DEFAULT_PORTS[transport], 1, 65_535),
+    addresses: addressesOf(given, url, DEFAULT_PORTS[transport]),
+    discover: given.discover ?? url.discover ?? (path === '' || path === '/'),
     credentials:
       credentialsOf(given, url) ??
       (tls?.cert === undefined ? undefined : { kind: 'loginWithToken', token: CERTIFICATE_TOKEN }),
@@ -233,6 +260,6 @@ export function settingsFrom(given: ConnectionOptions): ConnectionSettings {
     heartbeatMs: numberOption('heartbeatMs', given.heartbeatMs ?? url.heartbeatMs, 5000),
     maxQueuedBytes: numberOption('maxQueuedBytes', given.maxQueuedBytes, 8 * 1024 * 1024),
     reconnect: url.reconnect ?? {},
-    openTransport: opener(transport, tls, pathOf(transport, given.path ?? url.path)),
+    openTransport: opener(transport, tls, path),
   };
 }

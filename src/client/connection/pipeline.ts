@@ -3,6 +3,7 @@ import type { Dialect } from '../../protocol/dialects.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { Code, FrameType, Header, Operation, ReplyHeader } from '../../protocol/frames.js';
 import { abortedBy, ClientError, MAX_TIMER_MS, numberOption } from '../errors.js';
+import type { Address } from './addresses.js';
 import type { Call, CallOptions } from './call.js';
 import { type Frame, Inbox } from './inbox.js';
 import type { ConnectionSettings } from './options.js';
@@ -34,7 +35,10 @@ interface Pending {
 export class Pipeline {
   /** Resolves to why it ended. */
   readonly closed: Promise<ClientError>;
+  /** How many times bytes have come from the broker. */
+  readCount = 0;
   readonly #settings: ConnectionSettings;
+  readonly #address: string;
   readonly #transport: Transport;
   readonly #inbox = new Inbox((frame) => this.#deliver(frame));
   readonly #outbox: Outbox;
@@ -46,15 +50,17 @@ export class Pipeline {
   #opened = false;
   #reason: ClientError | undefined;
 
-  constructor(settings: ConnectionSettings) {
+  constructor(settings: ConnectionSettings, { host, port }: Address) {
+    this.#address = authority(host, port);
     this.#settings = settings;
     this.closed = new Promise((resolve) => {
       this.#announceClosed = resolve;
     });
     const inbox = this.#inbox;
-    this.#transport = settings.openTransport(settings.host, settings.port, {
+    this.#transport = settings.openTransport(host, port, {
       space: () => inbox.space(),
       received: (byteCount) => {
+        this.readCount += 1;
         try {
           inbox.received(byteCount);
         } catch (error) {
@@ -72,6 +78,16 @@ export class Pipeline {
 
   get isClosed(): boolean {
     return this.#reason !== undefined;
+  }
+
+  /** Undefined unless somebody waits, and nothing that the broker was asked excuses its silence. */
+  get largestAwaitedBytes(): number | undefined {
+    let largest: number | undefined;
+    for (const { call, frameBytes } of this.#pending.values()) {
+      if (call.mayBlock) return undefined;
+      if (!call.isIdle) largest = Math.max(largest ?? 0, frameBytes);
+    }
+    return largest;
   }
 
   set dialect(dialect: Dialect) {
@@ -205,10 +221,6 @@ export class Pipeline {
       largest.reject(error);
     }
     this.close(this.#lost(error));
-  }
-
-  get #address(): string {
-    return authority(this.#settings.host, this.#settings.port);
   }
 
   #lost(cause: NodeJS.ErrnoException | undefined): ClientError {

@@ -29,6 +29,8 @@ export class Assignment {
   #member: Connection | undefined;
   /** The group's, as of the last sync. */
   generation = 0;
+  /** Some partitions could not be taken up at the last sync, as they had no leader. */
+  awaitsLeaders = false;
 
   constructor(
     link: Link,
@@ -99,7 +101,11 @@ export class Assignment {
       if (!wanted.has(progress.partitionId)) progress.state = 'draining';
     }
     await this.#release(this.inState('draining').filter((progress) => !this.#backlog.holds(progress)));
-    const gained = [...wanted].filter((id) => (this.progress.get(id)?.state ?? 'idle') === 'idle');
+    const idle = [...wanted]
+      .map((id) => this.progress.get(id) ?? new Progress(id))
+      .filter(({ state }) => state === 'idle');
+    const gained = this.#positions.withLeaders(idle);
+    this.awaitsLeaders = gained.length < idle.length;
     if (gained.length > 0) await this.#gain(connection, gained);
     if (this.startDueInMs > 0) return;
     const due = this.inState('reading').filter(({ startTime }) => startTime === 'due');
@@ -191,8 +197,7 @@ export class Assignment {
     }
   }
 
-  async #gain(connection: Connection, partitionIds: readonly number[]): Promise<void> {
-    const gained = partitionIds.map((id) => this.progress.get(id) ?? new Progress(id));
+  async #gain(connection: Connection, gained: readonly Progress[]): Promise<void> {
     const positions = await this.#positions.ask(connection, gained);
     const storedNextOf = async ({ partitionId }: Progress) => {
       if (positions !== undefined) return positions.get(partitionId)?.storedNext;
@@ -213,7 +218,7 @@ export class Assignment {
       progress.state = 'reading';
       this.#committer.handled(progress);
     }
-    await awaitCallback(() => this.#settings.onAssigned?.(partitionIds));
+    await awaitCallback(() => this.#settings.onAssigned?.(gained.map(({ partitionId }) => partitionId)));
   }
 
   #followsStored({ startOffset }: Progress): boolean {

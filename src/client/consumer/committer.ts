@@ -1,3 +1,4 @@
+import { throughElections } from '../cluster/retry.js';
 import type { CallOptions } from '../connection/call.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
@@ -52,7 +53,9 @@ export class Committer {
         await this.#positions.store(connection, progress, validOffset, limits);
     };
     // A member never uses a later connection: by then another may have committed further.
-    await (progress.holder ? storeOn(progress.holder) : this.#link.onConnection(storeOn));
+    const { holder } = progress;
+    if (holder === undefined) await this.#link.onConnection(storeOn);
+    else await throughElections((limits) => storeOn(holder, limits), this.#link.settings);
   }
 
   /** Resolves when all that is handled has been stored, as far as the partitions are still ours. */
@@ -101,7 +104,14 @@ export class Committer {
         progress.holder !== undefined && error instanceof ClientError && progress.holder.isClosed;
       if (
         isLost ||
-        hasCode(error, 'partitionNotOwned', 'staleIncarnation', 'staleEpoch', 'partitionNotFound')
+        hasCode(
+          error,
+          'partitionNotOwned',
+          'staleIncarnation',
+          'staleEpoch',
+          'partitionNotFound',
+          'groupMemberNotFound',
+        )
       ) {
         this.#backlog.drop(progress);
         return;

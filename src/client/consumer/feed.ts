@@ -1,7 +1,10 @@
 import { setMaxListeners } from 'node:events';
 import { lostUpTo } from '../../protocol/epochs.js';
+import { BrokerError } from '../../protocol/errors.js';
 import type { PartitionDetails } from '../../protocol/records.js';
 import { pause } from '../backoff.js';
+import { fetchFromLeaders, type Gathered } from '../cluster/leader-reads.js';
+import { Leaders } from '../cluster/leaders.js';
 import { declaredCall } from '../commands/declared-calls.js';
 import type { Fetched } from '../commands/message-calls.js';
 import type { Connection } from '../connection/connection.js';
@@ -24,6 +27,8 @@ import { timestampOf } from './starts.js';
 /** How often a consumer looks for new partitions. A group's member is also told at once. */
 const SYNC_MS = 5000;
 const RETRY_MS = 25;
+/** How often a consumer looks whether a partition that had no leader has one. */
+const LEADERLESS_MS = 100;
 /** A reader that was busy for this long asks whether retention has overtaken it. */
 const AWAY_MS = 1000;
 const MAX_FETCH_PARTITIONS = 1000;
@@ -46,6 +51,7 @@ export class Feed {
   failure: unknown;
   readonly #link: Link;
   readonly #settings: ConsumerSettings;
+  readonly #leaders: Leaders;
   readonly #positions: Positions;
   readonly #stopping = new AbortController();
   /** Aborted when the assignment may be out of date. */
@@ -64,7 +70,8 @@ export class Feed {
     this.#link = link;
     this.#settings = settings;
     this.#fetchCount = settings.batchCount;
-    this.#positions = new Positions(settings, this.backlog);
+    this.#leaders = new Leaders(link, settings.target);
+    this.#positions = new Positions(settings, this.backlog, this.#leaders);
     this.committer = new Committer(link, settings, this.backlog, this.#positions, (error) =>
       this.#fail(error),
     );
@@ -170,16 +177,22 @@ export class Feed {
       await this.#catchUp.learnEnds(() => this.#findEnds(connection));
     } else {
       await this.#syncIfDue(connection);
-      if (performance.now() - this.#fetchedAtMs >= AWAY_MS) await this.#askPositions(connection);
+      if (performance.now() - this.#fetchedAtMs >= AWAY_MS)
+        await this.#askPositions(connection, this.#positions.withLeaders(assignment.inState('reading')));
     }
     if (this.#positions.jumps.length > 0) return;
     this.#catchUp.fetched();
     if (this.#catchUp.needsEnds) return;
     void this.#watch(connection);
     const stopWaiting = this.#stale.signal;
-    const reading = assignment.inState('reading').filter(({ startTime }) => startTime !== 'due');
+    const wanted = assignment.inState('reading').filter(({ startTime }) => startTime !== 'due');
+    const reading = connection.isInCluster ? this.#positions.withLeaders(wanted) : wanted;
     const isAwaited = this.backlog.first === undefined && this.supply.isAwaited;
-    const waitMs = isAwaited ? Math.max(1, Math.ceil(this.#syncAtMs - performance.now())) : 0;
+    const dueInMs = Math.min(
+      this.#syncAtMs - performance.now(),
+      reading.length < wanted.length ? LEADERLESS_MS : Infinity,
+    );
+    const waitMs = isAwaited ? Math.max(1, Math.ceil(dueInMs)) : 0;
     if (reading.length === 0) {
       this.#brokerHasMore = false;
       return pause(waitMs, stopWaiting).catch(() => {});
@@ -200,12 +213,19 @@ export class Feed {
       autoCommit: commit === 'onPoll',
       stopWaiting,
     };
-    const fetched = await connection.fetch(request, { signal });
+    let fetched: Gathered;
+    if (connection.isInCluster) {
+      fetched = await fetchFromLeaders(this.#leaders, connection, request, signal);
+      fetched = { ...fetched, polled: await this.#positions.vouched(connection, fetched.polled, { signal }) };
+    } else {
+      fetched = await connection.fetch(request, { signal });
+    }
     if (connection.storesKeys) await explainGaps(connection, fetched.polled, this.#positions, this.#settings);
-    this.#accept(fetched);
+    this.#accept(fetched, connection.isInCluster);
     this.#catchUp.fetched();
     this.#fetchedAtMs = performance.now();
     if (this.backlog.messageCount > 0) void this.#watch(connection);
+    if (fetched.failure !== undefined) throw fetched.failure;
   }
 
   async #syncIfDue(connection: Connection): Promise<void> {
@@ -213,14 +233,15 @@ export class Feed {
     if (performance.now() >= this.#syncAtMs || !assignment.holdsOn(connection)) {
       await assignment.sync(connection);
       const isSettled = assignment.inState('draining').length === 0;
-      this.#syncAtMs = performance.now() + Math.min(isSettled ? SYNC_MS : RETRY_MS, assignment.startDueInMs);
+      const settledMs = assignment.awaitsLeaders ? LEADERLESS_MS : SYNC_MS;
+      this.#syncAtMs =
+        performance.now() + Math.min(isSettled ? settledMs : RETRY_MS, assignment.startDueInMs);
       this.#positions.noteKnownGaps(assignment.inState('reading'));
     }
   }
 
   /** False if the broker has no epochs, and so tells no positions. */
-  async #askPositions(connection: Connection): Promise<boolean> {
-    const reading = this.assignment.inState('reading');
+  async #askPositions(connection: Connection, reading: readonly Progress[]): Promise<boolean> {
     const positions = await this.#positions.ask(connection, reading, { signal: this.signal });
     this.#positions.noteKnownGaps(reading);
     this.#fetchedAtMs = Infinity;
@@ -232,7 +253,8 @@ export class Feed {
     const { assignment, signal } = this;
     this.#syncAtMs = 0;
     await this.#syncIfDue(connection);
-    if (!(await this.#askPositions(connection))) {
+    if (assignment.awaitsLeaders) throw new BrokerError('notLeader', 'A partition has no leader.');
+    if (!(await this.#askPositions(connection, assignment.inState('reading')))) {
       const { partitions } = await openTopic(this.#link, this.#settings.target, { signal });
       for (const { id, messageCount, currentOffset } of partitions) {
         const progress = assignment.progress.get(id);
@@ -319,7 +341,7 @@ export class Feed {
     return true;
   }
 
-  #accept({ polled, failed }: Fetched): void {
+  #accept({ polled, failed }: Fetched, isInCluster: boolean): void {
     const pushedBefore = this.backlog.pushedCount;
     let count = 0;
     this.#brokerHasMore = false;
@@ -329,7 +351,7 @@ export class Feed {
       if (progress?.state !== 'reading' || resumeOffset === undefined) continue;
       // A part with no messages matters only if it passes a gap.
       if (part.count === 0 && resumeOffset <= progress.fetchOffset) continue;
-      progress.context = part.context;
+      progress.context = isInCluster ? { ...part.context, metadataCommit: 0 } : part.context;
       progress.endOffset = part.currentOffset + 1;
       if (!this.#admits(progress, part)) continue;
       progress.fetchOffset = resumeOffset;

@@ -40,6 +40,8 @@ export class Progress {
   holder: Connection | undefined;
   /** Those to which all the offsets here belong. A broker that has no epochs leaves it empty. */
   epochs: readonly EpochStart[] = [];
+  /** In a cluster, the epoch of its leadership when `epochs` were asked for. No other leader's answer is taken. */
+  leaderEpoch: number | undefined;
   history = new History();
   /** What `from` meant when the consumer was opened. Undefined for a partition that was added later. */
   startOffset: number | undefined;

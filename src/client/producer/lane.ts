@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { outcomesOf } from '../../protocol/receipts.js';
-import type { SendReceipt } from '../../protocol/records.js';
+import type { PartitionContext, SendReceipt } from '../../protocol/records.js';
 import { backoffMs } from '../backoff.js';
+import type { Leaders } from '../cluster/leaders.js';
 import { type SendTarget, sendCall } from '../commands/message-calls.js';
 import type { Connection } from '../connection/connection.js';
 import type { Link } from '../connection/link.js';
@@ -10,6 +11,7 @@ import type { Batch, BatchBuilder, Idempotence } from '../messages/batch.js';
 
 /** The broker recognises a producer's last 32 batches, so no retry may be older than that. */
 const MAX_IN_FLIGHT = 16;
+const DEPOSED_ROUNDS = 3;
 const SEQUENCE_MODULUS = 2 ** 31;
 
 export interface Receipt {
@@ -62,8 +64,9 @@ export class Delivery {
 interface Queued {
   readonly number: number;
   readonly batch: Batch;
-  /** The batch lies at its start. */
-  readonly memory: Buffer;
+  readonly target: SendTarget;
+  /** From the pool, if the batch lies at the start of such. */
+  readonly memory: Buffer | undefined;
   readonly delivery: Delivery;
   readonly deadlineMs: number;
   /** An attempt went unanswered. */
@@ -74,25 +77,33 @@ interface Queued {
 
 export interface LaneOwner {
   readonly link: Link;
+  readonly leaders: Leaders;
   readonly deliveryTimeoutMs: number;
+  /** Each batch is a call of its own: it is refused alone, and at once if there are too few copies. */
+  readonly isPerCall?: boolean;
   settled(byteCount: number, delivery: Delivery, error: unknown): void;
 }
 
 /** A producer's sealed batches for one partition. They are stored in order and once, or fail. */
 export class Lane {
   readonly #owner: LaneOwner;
-  readonly #target: SendTarget;
-  #queue: Queued[] = [];
+  readonly #target: SendTarget & { readonly partitionId: number };
+  readonly #queue: Queued[] = [];
   #connection: Connection | undefined;
   #producerId: bigint | undefined;
   #nextSequence = 0;
   #pushedCount = 0;
   #inFlightCount = 0;
   #failuresInARow = 0;
+  /** In a cluster, the node that the connection goes to, if it was known to lead. */
+  #leader: number | undefined;
+  #isPatrolled = false;
+  /** Rounds of the patrol since the last answer, in which another node was known to lead. */
+  #deposedRounds = 0;
   /** After a failure nothing is sent until every answer is in, so that the retry starts with the oldest. */
   #isHalted = false;
 
-  constructor(owner: LaneOwner, target: SendTarget) {
+  constructor(owner: LaneOwner, target: SendTarget & { readonly partitionId: number }) {
     this.#owner = owner;
     this.#target = target;
   }
@@ -104,13 +115,35 @@ export class Lane {
   push(builder: BatchBuilder, delivery: Delivery): void {
     const memory = this.#owner.link.batchPool.take(builder.sizeBytes);
     const batch = builder.sealInto(memory, { idempotence: this.#stampFor(builder.count) });
-    const deadlineMs = performance.now() + this.#owner.deliveryTimeoutMs;
+    this.#enqueue(batch, this.#target, memory, delivery, this.#owner.deliveryTimeoutMs);
+  }
+
+  /** The batch becomes the lane's. It is retried for `timeoutMs` at least. */
+  pushSealed(
+    batch: Batch,
+    delivery: Delivery,
+    context: PartitionContext | undefined,
+    timeoutMs: number,
+  ): void {
+    batch.stamp({ idempotence: this.#stampFor(batch.count) });
+    const limitMs = Math.max(timeoutMs, this.#owner.deliveryTimeoutMs);
+    this.#enqueue(batch, { ...this.#target, context }, undefined, delivery, limitMs);
+  }
+
+  #enqueue(
+    batch: Batch,
+    target: SendTarget,
+    memory: Buffer | undefined,
+    delivery: Delivery,
+    limitMs: number,
+  ): void {
     this.#queue.push({
       number: this.#pushedCount++,
       batch,
+      target,
       memory,
       delivery,
-      deadlineMs,
+      deadlineMs: performance.now() + limitMs,
       mayBeStored: false,
       isSent: false,
       failure: undefined,
@@ -128,7 +161,8 @@ export class Lane {
   #sendDue(): void {
     if (this.#isHalted || this.#queue.length === 0) return;
     const connection = this.#connection;
-    if (connection === undefined || connection.isClosed) {
+    // What is in flight is answered before the lane moves, or a later batch could arrive first.
+    if (connection === undefined || connection.isClosed || this.#isDetour(connection)) {
       this.#isHalted = true;
       if (this.#inFlightCount === 0) void this.#resume();
       return;
@@ -141,17 +175,42 @@ export class Lane {
     }
   }
 
+  #toLeader(): Connection | undefined {
+    return this.#owner.leaders.connectionFor(this.#target.partitionId);
+  }
+
+  #isDetour(connection: Connection): boolean {
+    const direct = this.#toLeader();
+    if (direct === connection) this.#leader = this.#owner.leaders.leaderOf(this.#target.partitionId);
+    return direct !== undefined && direct !== connection;
+  }
+
+  /** A leader that is frozen or cut off does not hear that it was deposed, and would hold its batches. */
+  readonly #checkLeader = (): boolean => {
+    this.#isPatrolled = this.#inFlightCount > 0;
+    if (!this.#isPatrolled || this.#leader === undefined) return this.#isPatrolled;
+    const leader = this.#owner.leaders.leaderOf(this.#target.partitionId) ?? this.#leader;
+    if (leader !== this.#leader && ++this.#deposedRounds >= DEPOSED_ROUNDS)
+      this.#connection?.drop(new ClientError('timeout', 'A deposed leader has stopped answering.'));
+    return true;
+  };
+
   async #send(connection: Connection, queued: Queued): Promise<void> {
+    if (connection.isInCluster && !this.#isPatrolled) {
+      this.#isPatrolled = true;
+      this.#owner.link.nodes?.patrol(this.#checkLeader);
+    }
     queued.isSent = true;
     this.#inFlightCount += 1;
     try {
       const leftMs = Math.max(1, queued.deadlineMs - performance.now());
       const timeoutMs = Math.min(leftMs, this.#owner.link.settings.timeoutMs);
-      const receipt = await connection.run(sendCall(this.#target, queued.batch), { timeoutMs });
+      const receipt = await connection.run(sendCall(queued.target, queued.batch), { timeoutMs });
       this.#queue.splice(this.#queue.indexOf(queued), 1);
       this.#failuresInARow = 0;
+      this.#leader = undefined;
       // Only now is it sure that no socket still reads it.
-      this.#owner.link.batchPool.give(queued.memory);
+      if (queued.memory !== undefined) this.#owner.link.batchPool.give(queued.memory);
       queued.delivery.resolve(receipt);
       this.#owner.settled(queued.batch.bytes.length, queued.delivery, undefined);
     } catch (error) {
@@ -162,6 +221,7 @@ export class Lane {
       if (hasCode(error, 'timeout')) connection.drop(error as ClientError);
     }
     this.#inFlightCount -= 1;
+    this.#deposedRounds = 0;
     if (!this.#isHalted) this.#sendDue();
     else if (this.#inFlightCount === 0) await this.#resume();
   }
@@ -171,10 +231,12 @@ export class Lane {
     try {
       if (oldest !== undefined) {
         if (oldest.failure !== undefined) await this.#recoverFrom(oldest);
-        this.#connection = await this.#owner.link.connected(oldest.deadlineMs - performance.now());
+        this.#leader = undefined;
+        this.#connection =
+          this.#toLeader() ?? (await this.#owner.link.connected(oldest.deadlineMs - performance.now()));
       }
     } catch (error) {
-      this.#failAll(error);
+      this.#fail(error, error === oldest?.failure && this.#owner.isPerCall === true);
     }
     for (const queued of this.#queue) {
       queued.isSent = false;
@@ -190,26 +252,27 @@ export class Lane {
     const isForgotten =
       hasCode(failure, 'sequenceGap') || (hasCode(failure, 'unknownProducer') && !mayBeStored);
     if (!isForgotten && !isTransient(failure)) throw failure;
-    if (performance.now() >= deadlineMs) {
+    const isLate = performance.now() >= deadlineMs;
+    if (hasCode(failure, 'tooFewCopies') && !mayBeStored && (isLate || this.#owner.isPerCall)) throw failure;
+    if (isLate) {
       const message = `A batch was not acknowledged within ${this.#owner.deliveryTimeoutMs} ms.`;
       throw new ClientError('timeout', message, { cause: failure });
     }
-    if (isForgotten) {
-      this.#startOver();
-      for (const { batch } of this.#queue) batch.stamp({ idempotence: this.#stampFor(batch.count) });
-    }
-    if (this.#failuresInARow++ > 0) await sleep(backoffMs(this.#failuresInARow, 5, 500));
+    if (isForgotten) this.#startOver();
+    const longestPauseMs = this.#owner.link.nodes === undefined ? 500 : 100;
+    if (this.#failuresInARow++ > 0) await sleep(backoffMs(this.#failuresInARow, 5, longestPauseMs));
   }
 
   #startOver(): void {
     this.#producerId = undefined;
     this.#nextSequence = 0;
+    for (const { batch } of this.#queue) batch.stamp({ idempotence: this.#stampFor(batch.count) });
   }
 
-  /** Those behind a failed batch fail too: storing them would leave a hole in their keys' order. */
-  #failAll(error: unknown): void {
-    const failed = this.#queue;
-    this.#queue = [];
+  /** Those behind a producer's failed batch fail too: storing them would leave a hole in their keys' order. */
+  #fail(error: unknown, isAlone: boolean): void {
+    const canGoOn = isAlone && !this.#queue.some(({ mayBeStored }) => mayBeStored);
+    const failed = this.#queue.splice(0, canGoOn ? 1 : this.#queue.length);
     this.#startOver();
     for (const { batch, delivery, mayBeStored } of failed) {
       const reason = withOutcome(error, mayBeStored);

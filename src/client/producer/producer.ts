@@ -1,6 +1,7 @@
 import { Writable } from 'node:stream';
 import { viewOf } from '../../base/integers.js';
 import { BatchedFrame, BatchHeader } from '../../kernel/layouts.js';
+import { Leaders } from '../cluster/leaders.js';
 import type { Link } from '../connection/link.js';
 import { ClientError, hasCode, invalidArgument, MAX_TIMER_MS, numberOption } from '../errors.js';
 import { BatchBuilder, MAX_BATCH_BYTES, type Payload } from '../messages/batch.js';
@@ -148,6 +149,7 @@ export class Producer<T = Payload> implements AsyncDisposable {
     );
     this.#laneOwner = {
       link,
+      leaders: new Leaders(link, options),
       deliveryTimeoutMs: numberOption('deliveryTimeoutMs', options.deliveryTimeoutMs, 120_000),
       settled: (byteCount, delivery, error) => this.#settled(byteCount, delivery, error),
     };

@@ -1,6 +1,7 @@
 import { KEY_HASHES, type KeyHash, type KeyHashName } from '../../kernel/key-hash.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { BrokerCommands } from '../commands/broker-commands.js';
+import type { CallOptions } from '../connection/call.js';
 import { hasCode } from '../errors.js';
 import { headerBytes } from '../messages/headers.js';
 import { openTopic, type TopicOptions } from '../topics.js';
@@ -21,9 +22,9 @@ interface Layout {
 
 const headerNamed = (name: unknown = 'none') => (name === 'none' ? undefined : Buffer.from(String(name)));
 
-async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> {
+async function readLayout(link: Broker, options: TopicOptions, call?: CallOptions): Promise<Layout> {
   try {
-    const topic = await openTopic(link, options);
+    const topic = await openTopic(link, options, call);
     const keyHash = topic.options.get('key_hash') ?? topic.defaultedOptions.get('key_hash');
     return {
       partitionCount: topic.partitionCount,
@@ -35,7 +36,7 @@ async function readLayout(link: Broker, options: TopicOptions): Promise<Layout> 
     if (!hasCode(error, 'unauthorized')) throw error;
     // The right to send is enough for a route. An older broker's does not tell the hash.
     const { stream, topic } = options;
-    const route = await link.getPartitionRoute({ stream, topic, partitionId: 0 }).catch(() => {
+    const route = await link.getPartitionRoute({ stream, topic, partitionId: 0 }, call).catch(() => {
       throw error;
     });
     return {
@@ -60,8 +61,8 @@ export class Router {
     this.#layout = layout;
   }
 
-  static async open(link: Broker, options: TopicOptions): Promise<Router> {
-    return new Router(link, options, await readLayout(link, options));
+  static async open(link: Broker, options: TopicOptions, call?: CallOptions): Promise<Router> {
+    return new Router(link, options, await readLayout(link, options, call));
   }
 
   get partitionCount(): number {
@@ -73,6 +74,14 @@ export class Router {
 
   get isCompacted(): boolean {
     return this.#layout.isCompacted === true;
+  }
+
+  get mayBeCompacted(): boolean {
+    return this.#layout.isCompacted !== false;
+  }
+
+  get hasKeyHeader(): boolean {
+    return this.#layout.keyHeader !== undefined;
   }
 
   inTurn(): number {

@@ -1,12 +1,15 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { InTopic } from '../../protocol/commands.js';
 import { declaredCall } from '../commands/declared-calls.js';
 import type { CallOptions } from '../connection/call.js';
 import type { Link } from '../connection/link.js';
-import { numberOption } from '../errors.js';
+import { hasCode, numberOption } from '../errors.js';
 import { codecs, type Decoder, type Encoder } from '../messages/codecs.js';
 import type { HeadersToSend } from '../messages/headers.js';
 import { optionCheck } from '../warnings.js';
 import { PARCEL_OPTIONS, type ParcelOptions, Parcels } from './parcels.js';
+
+const RETRY_MS = 50;
 
 export interface RequestorOptions<Request, Reply> extends ParcelOptions {
   readonly requestCodec?: Encoder<Request> | undefined;
@@ -50,12 +53,25 @@ export class Requestor<Request, Reply> {
     this.#timeoutMs = numberOption('timeoutMs', options.timeoutMs, link.settings.timeoutMs);
   }
 
-  /** Rejects with `noReplier`, `handlerFailed`, `replierLost` or `timeout`. It is never sent twice. */
+  /** Rejects with `noReplier`, `handlerFailed`, `replierLost` or `timeout`. No handler gets it twice. */
   async request(value: Request, options: RequestOptions = {}): Promise<Reply> {
     checkRequestOptions(options);
     const { headers, signal, timeoutMs = this.#timeoutMs } = options;
     const call = declaredCall('request', { ...this.#target, ...this.#parcels.pack(value, headers) });
-    const reply = await this.#link.run({ ...call, awaited: this.#awaited }, { signal, timeoutMs });
-    return this.#parcels.unpack(reply).value;
+    const startMs = performance.now();
+    for (let leftMs = timeoutMs; ; ) {
+      try {
+        const reply = await this.#link.run(
+          { ...call, awaited: this.#awaited },
+          { signal, timeoutMs: leftMs },
+        );
+        return this.#parcels.unpack(reply).value;
+      } catch (error) {
+        leftMs = timeoutMs - (performance.now() - startMs) - RETRY_MS;
+        // The repliers of a node that has failed are on their way to another.
+        if (!hasCode(error, 'noReplier') || !this.#link.nodes?.isSettling || leftMs < 1) throw error;
+        await sleep(RETRY_MS);
+      }
+    }
   }
 }

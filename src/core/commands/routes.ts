@@ -69,12 +69,12 @@ class ClusterWatch {
   }
 
   routesFor({ peer }: Client): NodeRoutes {
-    const { selfId, term } = this.#cluster;
+    const { name, selfId, term } = this.#cluster;
     const nodes = this.#cluster.nodes().map(({ id, isUp, advertised }) => {
       const { host = '', port = 0 } = advertised[peer.transport] ?? {};
       return { id, isUp, host, port };
     });
-    return { version: this.version, selfId, term, nodes };
+    return { version: this.version, name, selfId, term, nodes };
   }
 }
 
