@@ -1,7 +1,7 @@
 import { z } from 'zod/v3';
 import type { ClientHost, FeatureHost, StartFeature } from '../core/feature.js';
 import { lazy } from '../core/lazy.js';
-import type { AppService } from './service.js';
+import type { Apps } from './service.js';
 import type { AppStatus } from './supervisor/messages.js';
 
 const loadService = lazy(() => import('./service.js'));
@@ -50,13 +50,14 @@ function addMetrics(host: FeatureHost, statuses: () => readonly AppStatus[]): vo
 }
 
 export const startApps: StartFeature<ClientHost> = async (host) => {
-  const { operations, config } = host;
-  let service: AppService | undefined;
+  const { operations, config, cluster } = host;
+  let service: Apps | undefined =
+    cluster && new (await import('./cluster-apps.js')).ClusterApps(host, cluster);
   let isClosed = false;
-  const withService = async (work: (loaded: AppService) => unknown) => {
+  const withService = async (work: (loaded: Apps) => unknown) => {
     const { AppService, forClient } = await loadService();
     service ??= new AppService(host);
-    if (isClosed) await service.link.close();
+    if (isClosed) await service.close();
     try {
       return await work(service);
     } catch (error) {
@@ -65,7 +66,7 @@ export const startApps: StartFeature<ClientHost> = async (host) => {
   };
 
   operations.add('inspect', 'apps.list', z.object({}), () =>
-    service?.link.isStarted ? withService(({ link }) => link.order('list')) : [],
+    service ? withService((apps) => apps.list()) : [],
   );
   operations.add(
     'manage',
@@ -77,19 +78,19 @@ export const startApps: StartFeature<ClientHost> = async (host) => {
     withService((apps) => apps.start(spec, user)),
   );
   operations.add('manage', 'apps.stop', z.object({ name: word }), ({ name }) =>
-    withService(({ link }) => link.order('stop', name)),
+    withService((apps) => apps.stop(name)),
   );
   operations.add('manage', 'apps.logs', LOGS, ({ name, from, waitMs }, user) =>
     withService((apps) => apps.logs(name, from, waitMs, user)),
   );
-  addMetrics(host, () => service?.link.statuses ?? []);
+  addMetrics(host, () => service?.statuses ?? []);
 
   const { modules } = config.values.apps;
   if (modules.length > 0) await withService((apps) => apps.boot(modules));
   return {
     close() {
       isClosed = true;
-      return service?.link.close();
+      return service?.close();
     },
   };
 };

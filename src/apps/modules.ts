@@ -29,6 +29,11 @@ export class Modules {
   }
 
   async load(path: string): Promise<LoadedModule> {
+    return this.#check(await this.read(path));
+  }
+
+  /** As it was installed. */
+  async read(path: string): Promise<Buffer<ArrayBuffer>> {
     const missing = new AppError(
       'notFound',
       `There is no module ${JSON.stringify(path)} in ${this.#folder}. galgo app install puts one there, and its name ends in .wasm.`,
@@ -39,7 +44,7 @@ export class Modules {
     const stats = await stat(file);
     if (!stats.isFile()) throw missing;
     checkModuleSize(stats.size, path);
-    return this.#check(await readFile(file));
+    return readFile(file);
   }
 
   /** Replaces the file whole, so that a start meanwhile finds the old module or the new. */

@@ -13,6 +13,7 @@ import type {
 export class SupervisorLink {
   /** As last heard. */
   statuses: readonly AppStatus[] = [];
+  onStatuses: ((statuses: readonly AppStatus[]) => void) | undefined;
   readonly #host: ClientHost;
   readonly #settings: SupervisorSettings;
   readonly #awaited = new Map<number, { resolve(result: never): void; reject(error: Error): void }>();
@@ -68,8 +69,10 @@ export class SupervisorLink {
 
   #hear(worker: Worker, message: FromSupervisor): void {
     const { logger, state, listenLocally } = this.#host;
-    if ('statuses' in message) this.statuses = message.statuses;
-    else if ('record' in message) {
+    if ('statuses' in message) {
+      this.statuses = message.statuses;
+      this.onStatuses?.(message.statuses);
+    } else if ('record' in message) {
       const { level, app, source, fields, message: text } = message.record;
       logger[level]({ app, source, ...(Object.keys(fields).length > 0 && { fields }) }, '%s', text);
     } else if ('listenFor' in message) {

@@ -27,6 +27,10 @@ export class BoundedMap<Key, Value> {
     return entry.value;
   }
 
+  keys(): Iterable<Key> {
+    return this.#entries.keys();
+  }
+
   /** It never evicts the entry that it sets, so one that exceeds the capacity is kept alone. */
   set(key: Key, value: Value, size = 1): void {
     const entry = this.#entries.get(key) ?? { value, size: 0, wasRead: false };

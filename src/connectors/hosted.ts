@@ -1,8 +1,10 @@
 /** Connectors beside the broker. They get a process, as a thread's leaks and native crashes would be the broker's. */
 import { fork } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import { MessageChannel } from 'node:worker_threads';
 import { messageOf } from '../base/errors.js';
 import { backoffMs, pause } from '../client/backoff.js';
+import { Duties } from '../core/duties.js';
 import type { ClientHost, Feature } from '../core/feature.js';
 import { ROOT_ID } from '../core/users/root.js';
 import { type ConnectorsConfig, loadConnectors } from './config.js';
@@ -78,40 +80,56 @@ async function runChild(
   });
 }
 
-/** A mistake in the file stops the broker's start. Nothing that happens later affects it. */
-export function hostConnectors(host: ClientHost, path: string, board: StatusBoard): Feature {
-  const { logger, state, config: settings } = host;
-  const config = loadConnectors(path, process.env);
-  const { user } = settings.values.connectors;
-  if (user !== undefined && state.users.get(user) === undefined) {
-    logger.warn({ user }, 'The connectors wait for connectors.user to be created');
-  }
-  const stopping = new AbortController();
+/** Resolves once `stopping` is aborted and the process has ended. */
+async function keepRunning(
+  host: ClientHost,
+  config: ConnectorsConfig,
+  board: StatusBoard,
+  stopping: AbortSignal,
+): Promise<void> {
+  const { logger, cluster } = host;
+  const node = cluster?.nodes().find(({ id }) => id === cluster.selfId);
+  const runner = node ? `${RUNNER} ${node.name}` : RUNNER;
   let latest: ConnectorReport[] = [];
   let restartCount = 0;
   const report = (connectors: ConnectorReport[]) => {
     latest = connectors;
     const withRestarts = connectors.map((row) => ({ ...row, restarts: row.restarts + restartCount }));
-    board.report({ runner: RUNNER, connectors: withRestarts });
+    board.report({ runner, connectors: withRestarts });
   };
   report(config.connectors.map(firstReport));
-
-  async function keepRunning(): Promise<void> {
-    for (let failureCount = 1; !stopping.signal.aborted; failureCount++) {
-      const startedAtMs = performance.now();
-      const how = await runChild(host, config, report, stopping.signal).catch(messageOf);
-      if (stopping.signal.aborted) return;
-      const error = `The connectors' process ended (${how}).`;
-      logger.error(`Will restart: ${error}`);
-      restartCount += 1;
-      report(latest.map((row) => ({ ...row, state: 'retrying', lag: null, error })));
-      if (performance.now() - startedAtMs > STEADY_MS) failureCount = 1;
-      await pause(backoffMs(failureCount, RESTART_DELAY_MS, MAX_RESTART_DELAY_MS), stopping.signal).catch(
-        () => {},
-      );
-    }
+  for (let failureCount = 1; !stopping.aborted; failureCount++) {
+    const startedAtMs = performance.now();
+    const how = await runChild(host, config, report, stopping).catch(messageOf);
+    if (stopping.aborted) break;
+    const error = `The connectors' process ended (${how}).`;
+    logger.error(`Will restart: ${error}`);
+    restartCount += 1;
+    report(latest.map((row) => ({ ...row, state: 'retrying', lag: null, error })));
+    if (performance.now() - startedAtMs > STEADY_MS) failureCount = 1;
+    await pause(backoffMs(failureCount, RESTART_DELAY_MS, MAX_RESTART_DELAY_MS), stopping).catch(() => {});
   }
-  const running = keepRunning();
+  report(latest.map((row) => ({ ...row, state: 'stopped', lag: null, error: null })));
+}
+
+/** Nodes whose files name the same connectors take turns at them. */
+function dutyKeyOf({ connectors }: ConnectorsConfig): string {
+  const names = JSON.stringify(connectors.map(({ name }) => name).sort());
+  return `connectors/${createHash('sha256').update(names).digest('hex').slice(0, 16)}`;
+}
+
+/** A mistake in the file stops the broker's start. Nothing that happens later affects it. */
+export function hostConnectors(host: ClientHost, path: string, board: StatusBoard): Feature {
+  const { logger, state, cluster, config: settings } = host;
+  const config = loadConnectors(path, process.env);
+  const { user } = settings.values.connectors;
+  if (user !== undefined && state.users.get(user) === undefined) {
+    logger.warn({ user }, 'The connectors wait for connectors.user to be created');
+  }
+  const run = (stopping: AbortSignal) => keepRunning(host, config, board, stopping);
+  if (cluster) return Duties.of(cluster, logger).offer(dutyKeyOf(config), { run });
+  const stopping = new AbortController();
+  const running = run(stopping.signal);
   return {
     close() {
       stopping.abort();

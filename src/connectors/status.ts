@@ -60,20 +60,22 @@ export class StatusBoard {
     for (const key of [...this.#rows.keys()].slice(0, -MAX_ROWS)) this.#rows.delete(key);
   }
 
-  /** A runner that has gone is listed until another reports the same connector. */
-  list(): ConnectorStatus[] {
+  /** A runner that has gone is listed until another reports the same connector. `elsewhere` are other nodes' lists. */
+  list(elsewhere: readonly ConnectorStatus[] = []): ConnectorStatus[] {
     const now = this.#now();
-    const seenNames = new Set<string>();
-    const rows: ConnectorStatus[] = [];
-    for (const row of [...this.#rows.values()].reverse()) {
+    const own = [...this.#rows.values()].reverse().map((row): ConnectorStatus => {
       const isLost = row.state !== 'stopped' && now - row.reportedAt > LOST_AFTER_MICROS;
-      if ((isLost || row.state === 'stopped') && seenNames.has(row.name)) continue;
-      seenNames.add(row.name);
-      rows.push(
-        isLost ? { ...row, state: 'lost', lag: null, error: 'Its runner has stopped reporting.' } : row,
-      );
-    }
+      return isLost ? { ...row, state: 'lost', lag: null, error: 'Its runner has stopped reporting.' } : row;
+    });
     const order = ({ name, runner }: ConnectorStatus) => `${name} ${runner}`;
-    return rows.sort((a, b) => (order(a) < order(b) ? -1 : 1));
+    const seenNames = new Set<string>();
+    const rows = new Map<string, ConnectorStatus>();
+    for (const row of [...own, ...elsewhere].sort((a, b) => b.reportedAt - a.reportedAt)) {
+      const hasGone = row.state === 'lost' || row.state === 'stopped';
+      if ((hasGone && seenNames.has(row.name)) || rows.has(order(row))) continue;
+      seenNames.add(row.name);
+      rows.set(order(row), row);
+    }
+    return [...rows.values()].sort((a, b) => (order(a) < order(b) ? -1 : 1));
   }
 }

@@ -12,7 +12,7 @@ import { Catalog } from './catalog/catalog.js';
 import { refuseUnlistedStreams } from './catalog/upgrade.js';
 import type { Client } from './clients/client.js';
 import { Clients, sweepIntervalMs } from './clients/clients.js';
-import { type Grant, grantOf, resumeGrant } from './clients/grant.js';
+import { type Grant, GrantCarrier, grantOf, resumeGrant } from './clients/grant.js';
 import type { Cluster } from './cluster.js';
 import { authorize } from './commands/access.js';
 import { type Entries, runEntry } from './commands/entry.js';
@@ -21,7 +21,7 @@ import { isRequestReply, messageCommands } from './commands/message-table.js';
 import { Operations } from './commands/operations.js';
 import type { ListenerPorts } from './commands/system.js';
 import { commandTable } from './commands/table.js';
-import { LiveGroup } from './groups/live-group.js';
+import { createGroups, type Groups } from './groups/groups.js';
 import { Switchboard } from './rpc/switchboard.js';
 import type { Call, CoordinatorClient, Intent, Peer, Service } from './service.js';
 import { HostStats } from './system/host-stats.js';
@@ -63,6 +63,8 @@ export class Coordinator implements Service<CoordinatorClient> {
   readonly view: CoordinatorView;
   readonly operations = new Operations();
   readonly startedAt: number;
+  readonly grants: GrantCarrier;
+  readonly #groups: Groups;
   readonly authenticator: Authenticator;
   readonly #table: Entries<CommandKind>;
   readonly #replicas = new Replicas();
@@ -99,20 +101,14 @@ export class Coordinator implements Service<CoordinatorClient> {
     const now = () => Math.floor(options.now());
     const warn = (message: string, error: unknown) => logger.warn(`${message} ${messageOf(error)}`);
     const startedAt = now();
-    // Above every generation of an earlier run.
-    let generation = startedAt;
-    const groupHost = {
-      moveTimeoutMs: config.groups.rebalanceTimeoutMs,
-      nextGeneration(group: LiveGroup) {
-        replicas.groupChanged(group);
-        return ++generation;
-      },
-      purged: (group: LiveGroup) => replicas.purged(group),
-    };
+    this.#viewCount = 1 + replicaCount;
+    const clients = new Clients(state, { index: 0, viewCount: this.#viewCount });
+    const groups = createGroups({ config, cluster, clients, followers: replicas, startedAt });
+    this.#groups = groups;
     const topics = new LiveTopics({
       state,
       partitions,
-      newGroup: (entry, topic) => new LiveGroup(entry, topic, groupHost),
+      newGroup: (entry, topic) => groups.add(entry, topic),
       guardsCommits: config.groups.commitGuard,
       unguarded: (consumer) => this.unguarded(consumer),
       // The deletion is announced later in this turn. Until they hear of it, replicas send to the partition.
@@ -121,12 +117,11 @@ export class Coordinator implements Service<CoordinatorClient> {
     });
     this.startedAt = startedAt;
     this.authenticator = authenticator;
-    this.#viewCount = 1 + replicaCount;
-    const clients = new Clients(state, { index: 0, viewCount: this.#viewCount });
     const cleanups = new Cleanups({ state, topics, partitions, cluster, warn });
     this.view = { config, logger, state, topics, clients, partitions, catalog, cleanups, cluster, now };
 
-    const switchboard = new Switchboard(state, config.system.memoryBudgetBytes / 16);
+    const switchboard = new Switchboard(state, config.system.memoryBudgetBytes / 16, cluster);
+    this.grants = new GrantCarrier(this.view, options.holderOf);
     const about = { version, startedAt, listenerPorts, hostStats: new HostStats(config.system.path) };
     this.#table = commandTable({ about, authenticator, switchboard, operations: this.operations });
     catalog.onApplied = (change) => {
@@ -187,6 +182,7 @@ export class Coordinator implements Service<CoordinatorClient> {
 
   close(): Promise<void> {
     for (const timer of this.#timers) clearInterval(timer);
+    this.#groups.close?.();
     this.#replicas.close();
     return this.view.catalog.close();
   }

@@ -23,6 +23,11 @@ const HTTP_STATUSES: Partial<Record<StatusName, number>> = {
   busy: 503,
   transientNotAccepted: 503,
   tooManyHeldPolls: 503,
+  notLeader: 503,
+  tooFewCopies: 503,
+  etcdUnavailable: 503,
+  // Apart from those, after which nothing has been done.
+  outcomeUnknown: 504,
 };
 
 export function httpStatusOf({ code }: BrokerError): number {

@@ -1,7 +1,7 @@
 import { BatchedFrame, FrameFormat } from '../kernel/layouts.js';
 import type { FetchSection, InTopic } from '../protocol/commands.js';
 import { lostUpTo, type PartitionPosition } from '../protocol/epochs.js';
-import { BrokerError } from '../protocol/errors.js';
+import { BrokerError, isPassing } from '../protocol/errors.js';
 import { NO_CONTEXT } from '../protocol/records.js';
 import { type Bookmark, eventId, type Position } from './event-json.js';
 import type { Exchange } from './exchange.js';
@@ -23,6 +23,8 @@ export type Start = 'start' | 'end' | Position;
 export class Follower {
   readonly #position: Position = new Map();
   readonly #incarnations = new Map<number, number>();
+  /** In a cluster, the leaders' epochs that the bookmarks were last checked in. */
+  readonly #leaderEpochs = new Map<number, number>();
   readonly #exchange: Exchange;
   readonly #topic: InTopic;
   readonly #onlyPartitionId: number | undefined;
@@ -76,7 +78,8 @@ export class Follower {
       0,
     );
     const failure = results.find(({ error }) => error);
-    const fits = !failure && share.tryResize(bytes);
+    const newlyLed = failure || !api.cluster ? [] : results.filter((each) => this.#isNewlyLed(each));
+    const fits = !failure && newlyLed.length === 0 && share.tryResize(bytes);
     const sections = fits ? filled.map(copySection) : [];
     const reads = results.map(({ partitionId, messages: { count, firstOffset, nextOffset } }) => ({
       partitionId,
@@ -87,6 +90,7 @@ export class Follower {
     if (!fits) {
       share.resize(0);
       if (failure) return this.#review(failure);
+      if (newlyLed.length > 0) return this.#followLeaders(newlyLed);
       await share.grow(bytes);
       return '';
     }
@@ -131,9 +135,22 @@ export class Follower {
     return events;
   }
 
+  #isNewlyLed({ partitionId, context }: FetchSection): boolean {
+    return this.#leaderEpochs.get(partitionId) !== context.metadataCommit;
+  }
+
+  /** An id that gave a new leader's offset with the last one's epoch would send a returning reader back. */
+  async #followLeaders(sections: readonly FetchSection[]): Promise<string> {
+    const events = this.#adopt(await this.#locate(this.#position));
+    for (const { partitionId, context } of sections)
+      this.#leaderEpochs.set(partitionId, context.metadataCommit);
+    return events;
+  }
+
   /** Follows a partition that was deleted or made anew. */
   async #review(failure: FetchSection): Promise<string> {
     const incarnation = this.#incarnations.get(failure.partitionId);
+    if (isPassing(failure.error)) throw failure.error;
     const events = this.#adopt(await this.#locate(this.#position));
     if (this.#incarnations.get(failure.partitionId) === incarnation) throw failure.error;
     return events;

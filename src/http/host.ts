@@ -1,6 +1,8 @@
 import type { Socket } from 'node:net';
 import type { Logger } from '../base/logger.js';
 import type { Config } from '../config/config.js';
+import type { GrantCarrier } from '../core/clients/grant.js';
+import type { Cluster } from '../core/cluster.js';
 import type { CertifiedUser, CoordinatorClient, Service } from '../core/service.js';
 import type { MetricSources } from '../metrics/sources.js';
 import type { BufferBudget } from '../net/buffer-budget.js';
@@ -13,6 +15,9 @@ export interface HttpHost {
   readonly memory: RequestMemory;
   readonly buffers: BufferBudget;
   readonly service: Service<CoordinatorClient>;
+  /** Undefined on a node that stands alone. */
+  readonly cluster?: Cluster | undefined;
+  readonly grants?: GrantCarrier;
   readonly shards: Pick<ShardPool, 'isCongested' | 'stall'>;
   readonly logger: Logger;
   readonly metrics: Pick<MetricSources, 'httpRequestCount' | 'publicScrape'>;

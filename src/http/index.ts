@@ -12,7 +12,7 @@ import { failure, httpStatusOf, refusalOf } from './failures.js';
 import type { HttpHost } from './host.js';
 import { JSON_TYPE, pageOf, type Route, statusOf } from './route.js';
 import { routes } from './routes/table.js';
-import { Sessions } from './sessions.js';
+import type { Sessions } from './sessions.js';
 
 /** A body without messages is parsed on the broker's thread. */
 const MAX_COMMAND_BYTES = 256 * 1024;
@@ -84,7 +84,7 @@ function addRoute(
   });
 }
 
-export async function openHttp(host: HttpHost): Promise<HttpApp> {
+export async function openHttp(host: HttpHost, sessions: Sessions): Promise<HttpApp> {
   const { logger } = host;
   const { http: settings, limits } = host.config;
   const stopper = new AbortController();
@@ -92,7 +92,7 @@ export async function openHttp(host: HttpHost): Promise<HttpApp> {
   const api: Api = {
     ...host,
     limits,
-    sessions: new Sessions(settings.jwtExpiryMs),
+    sessions,
     converter: new Converter(),
     stopping,
   };

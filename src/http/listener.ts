@@ -8,6 +8,7 @@ import type { BrokerError } from '../protocol/errors.js';
 import { failure, refusalOf } from './failures.js';
 import type { HttpHost } from './host.js';
 import type { HttpApp } from './index.js';
+import { Sessions } from './sessions.js';
 import { Tunnels, tunnelVerbOf } from './tunnels.js';
 
 /** Longer than that of the usual proxies and pools, which would otherwise reuse a connection as it closes. */
@@ -24,6 +25,18 @@ function sayUnavailable(response: ServerResponse, error: BrokerError): void {
   response.writeHead(503, headers).end(failure.write(error));
 }
 
+async function openSessions({
+  config,
+  cluster,
+  grants,
+}: Pick<HttpHost, 'config' | 'cluster' | 'grants'>): Promise<Sessions> {
+  if (!cluster || !grants) return new Sessions(config.http.jwtExpiryMs);
+  const { ClusterSessions } = await import('./cluster-sessions.js');
+  const sessions = new ClusterSessions(config.http.jwtExpiryMs, cluster, grants);
+  await sessions.catchUp();
+  return sessions;
+}
+
 /** Binds the port now, and loads the API at the first request, so that an unused one costs next to nothing. */
 export async function listenHttp(
   host: Omit<HttpHost, 'certifiedUser'> & Pick<ListenerOptions, 'accept' | 'connectionLimit'>,
@@ -37,9 +50,12 @@ export async function listenHttp(
     keepAliveTimeout: KEEP_ALIVE_MS,
     connectionsCheckingInterval: Math.min(1000, frameTimeoutMs),
   });
+  const sessions = await openSessions(host);
   let app: Promise<HttpApp> | undefined;
   const loadApp = lazy(() => {
-    app = import('./index.js').then(({ openHttp }) => openHttp({ ...host, certifiedUser: certifiedUserOf }));
+    app = import('./index.js').then(({ openHttp }) =>
+      openHttp({ ...host, certifiedUser: certifiedUserOf }, sessions),
+    );
     return app;
   }, API_DESCRIPTORS);
   let isStopping = false;

@@ -1,6 +1,6 @@
 import { FrameFormat } from '../kernel/layouts.js';
 import type { CommandKind } from './commands.js';
-import { type BrokerError, Status, type StatusName } from './errors.js';
+import { type BrokerError, isPassing, Status, type StatusName } from './errors.js';
 import { PollHeader } from './frames.js';
 
 export interface Dialect {
@@ -81,6 +81,9 @@ export function statusIn(dialect: Dialect, error: BrokerError, kind?: CommandKin
   let code = error.code;
   if ((code === 'keyRequired' || code === 'keysInSeveralPartitions') && dialect.format !== FrameFormat.keyed)
     return Status.invalidKeyValueLength;
+  // Both make an SDK send the request again: a classic one after it has reconnected.
+  if (!dialect.native && isPassing(error))
+    return isClassic(dialect) ? Status.staleClient : Status.transientNotAccepted;
   // Iggy 0.9 does not say which part of a write's address is missing.
   if (dialect.release === 9 && PARTITION_WRITES.includes(kind) && MISSING_PLACES.includes(code)) {
     return Status.resourceNotFound;

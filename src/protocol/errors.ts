@@ -161,3 +161,10 @@ export class BrokerError extends Error {
     return FAILED_MIDWAY.includes(this.code);
   }
 }
+
+const PASSING: readonly StatusName[] = ['notLeader', 'outcomeUnknown', 'tooFewCopies', 'etcdUnavailable'];
+
+/** Whether a cluster's trouble caused it, and not the request. */
+export function isPassing(error: unknown): boolean {
+  return error instanceof BrokerError && PASSING.includes(error.code);
+}

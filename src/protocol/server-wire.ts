@@ -150,17 +150,25 @@ class ConnectionWire implements ServerWire {
   }
 
   encodeError(request: WireRequest, error: BrokerError): Uint8Array {
+    if (isUnanswerable(request, error)) return new Uint8Array(0);
     return isEviction(request, error) ? replies.eviction(request, error) : replies.errorReply(request, error);
   }
 
   errorEndsConnection(request: WireRequest, error: BrokerError): boolean {
-    return request.fatal || isEviction(request, error);
+    return request.fatal || isEviction(request, error) || isUnanswerable(request, error);
   }
 
   encodeEviction(error: BrokerError): Uint8Array | undefined {
     if (this.repliesInOrder) return undefined;
     return replies.eviction(this.#registration ?? new WireRequest(this.#decoder.dialect), error);
   }
+}
+
+/** Iggy's SDKs have no status for a change that may have been made, and know a lost connection to mean that. */
+function isUnanswerable({ dialect, command }: WireRequest, error: BrokerError): boolean {
+  if (error.code !== 'outcomeUnknown' || dialect.native || command === undefined) return false;
+  if (command.kind === 'poll' || command.kind === 'fetch') return command.autoCommit;
+  return !command.kind.startsWith('get') && command.kind !== 'storeOffset';
 }
 
 /** Iggy's SDKs expect a refused login to arrive as an eviction. */

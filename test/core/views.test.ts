@@ -27,7 +27,7 @@ test('partitions that can move are reported together, and once for each time tha
     const assignment = {
       memberCount: 2,
       members: [{ clientId: 1, id: 0, partitionIds: [] }],
-      claims: partitionIds.map((partitionId) => ({ partitionId, clientId: 1, generation: 1, revokedAt })),
+      claims: partitionIds.map((partitionId) => ({ partitionId, memberId: 0, generation: 1, revokedAt })),
       unsettled: new Uint8Array(ids.length),
     };
     group.assign(assignment, clients);
@@ -38,9 +38,10 @@ test('partitions that can move are reported together, and once for each time tha
   await revoke(ids, 2);
   await revoke(ids.slice(1), 2);
   await revoke([7], 3);
+  const unread = { pollsInFlight: 0, polledOffset: -1, committedOffset: -1 };
   expect(reports).toEqual([
-    ids.map((partitionId) => ({ partitionId, revokedAt: 2 })),
-    [{ partitionId: 7, revokedAt: 3 }],
+    ids.map((partitionId) => ({ partitionId, revokedAt: 2, ...unread })),
+    [{ partitionId: 7, revokedAt: 3, ...unread }],
   ]);
 });
 

@@ -43,6 +43,7 @@ export class Client {
   session = 0;
   /** The session whose memberships it shares. */
   attachedTo = 0;
+  detach: (() => void) | undefined;
   isClosed = false;
   /** Kept only by a replica. */
   hasUsedShards = false;
@@ -95,9 +96,10 @@ export class Client {
   logOut(): void {
     this.user = undefined;
     this.proof = undefined;
-    this.session = 0;
     this.remote?.loginChanged(this);
     for (const group of this.groups) group.dismiss([this]);
+    this.session = 0;
+    this.detach?.();
     this.cancelHolds();
     this.participant?.review();
   }

@@ -4,6 +4,7 @@ import type { Change } from '../catalog/changes.js';
 import type { CatalogState, UserEntry } from '../catalog/state.js';
 import type { CertifiedUser, Peer } from '../service.js';
 import { Right } from '../users/rights.js';
+import { Attachments } from './attachments.js';
 import { Client, type Hold, type RemoteClients } from './client.js';
 
 /** Held polls are counted by the partitions that they wait on. */
@@ -18,6 +19,7 @@ export function sweepIntervalMs({ memberTimeoutMs, rebalanceTimeoutMs }: Config[
 /** Every connection, and what ends their logins, memberships and waits. */
 export class Clients {
   readonly byId = new Map<number, Client>();
+  readonly attachments = new Attachments();
   readonly #state: CatalogState;
   readonly #viewCount: number;
   #lastId: number;

@@ -86,17 +86,17 @@ export function topicDetails(topic: LiveTopic): records.TopicDetails {
   return { ...describeTopic(topic), partitions };
 }
 
-export function describeGroup({ entry, topic, members }: LiveGroup): records.Group {
+export function describeGroup({ entry, topic, memberCount }: LiveGroup): records.Group {
   return {
     id: entry.id,
     name: entry.name,
     partitionCount: topic.partitions.length,
-    memberCount: members.size,
+    memberCount,
   };
 }
 
 export function groupDetails(group: LiveGroup): records.GroupDetails {
-  const members = [...group.members.values()].map(({ id, partitionIds }) => ({ id, partitionIds }));
+  const members = group.hands.map(({ id, partitionIds }) => ({ id, partitionIds }));
   return { ...describeGroup(group), members };
 }
 

@@ -1,7 +1,8 @@
+import { FrameFormat } from '../../kernel/layouts.js';
 import { type FetchSection, type FetchTarget, NO_MESSAGES } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
-import { NO_CONTEXT } from '../../protocol/records.js';
-import type { FetchOutcome, FetchQuery, Listener } from '../../shards/partitions.js';
+import { NO_CONTEXT, type PartitionContext } from '../../protocol/records.js';
+import type { FetchOutcome, FetchQuery, Listener, Partition } from '../../shards/partitions.js';
 import { memberOf, notOwned, readingClaimOf } from '../groups/group-view.js';
 import { Right } from '../users/rights.js';
 import type { View } from '../view.js';
@@ -14,6 +15,11 @@ interface Query extends FetchQuery {
 }
 
 type Sections = readonly FetchSection[];
+
+/** Galgo's readers learn from each section which leader's epoch it is of, and ask for their position when that is new. */
+function contextOf({ context, format }: Read, { leaderEpoch }: Partition): PartitionContext {
+  return format === FrameFormat.keyed ? { ...context, metadataCommit: leaderEpoch } : context;
+}
 
 class Fetch implements Listener<FetchOutcome[]> {
   readonly queries: Query[] = [];
@@ -28,7 +34,7 @@ class Fetch implements Listener<FetchOutcome[]> {
   }
 
   succeed(outcomes: FetchOutcome[]): void {
-    for (const [index, { query: read }] of this.queries.entries()) {
+    for (const [index, { query: read, partition }] of this.queries.entries()) {
       const outcome = outcomes[index];
       const failed = outcome instanceof Error;
       read.end(failed || outcome === undefined ? NO_MESSAGES : outcome);
@@ -36,7 +42,7 @@ class Fetch implements Listener<FetchOutcome[]> {
       const error = failed ? toBrokerError(this.#view, outcome) : undefined;
       this.sections.push({
         partitionId: read.partitionId,
-        context: read.context,
+        context: this.#view.config.cluster ? contextOf(read, partition) : read.context,
         messages: read.messages,
         error,
       });

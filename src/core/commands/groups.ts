@@ -1,6 +1,10 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Commands } from '../../protocol/commands.js';
-import { memberOf } from '../groups/group-view.js';
+import { BrokerError } from '../../protocol/errors.js';
+import type { Client } from '../clients/client.js';
+import { notMember } from '../groups/group-view.js';
 import type { LiveGroup } from '../groups/live-group.js';
+import type { Call } from '../service.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { Right } from '../users/rights.js';
 import type { CoordinatorView } from '../view.js';
@@ -9,12 +13,15 @@ import { describeGroup, groupDetails } from './describe.js';
 import { type Entries, exclusive, immediate } from './entry.js';
 import { findGroup, findTopic, groupOf, idsOf, topicOf } from './lookup.js';
 
+/** Longer than a cluster takes to give a dead node's groups to another. */
+const MAX_DEAL_WAIT_MS = 15_000;
+
 /** A group in use keeps a record for each member and partition, and any reader can put one to use. */
 function checkRoomToJoin(view: CoordinatorView, joined: LiveGroup): void {
   let count = 1;
   for (const topic of view.topics.all()) {
     for (const group of topic.groups.values()) {
-      if (group.members.size > 0 || group === joined) count += group.members.size + topic.partitions.length;
+      if (group.memberCount > 0 || group === joined) count += group.memberCount + topic.partitions.length;
     }
   }
   const limit = Math.max(Limits.groupRecords, 2 * view.topics.partitionCount);
@@ -24,6 +31,22 @@ function checkRoomToJoin(view: CoordinatorView, joined: LiveGroup): void {
     'members and partitions in the consumer groups that have members',
     'tooManyGroups',
   );
+}
+
+/** Runs `then` once a cluster's dealer has heard of a join or a leave, or has been waited for long enough. */
+function onceDealt(group: LiveGroup, then: () => void): void {
+  const dealt = group.dealt();
+  if (dealt === undefined) then();
+  else void Promise.race([dealt, sleep(MAX_DEAL_WAIT_MS, undefined, { ref: false })]).then(then);
+}
+
+function endJoin(group: LiveGroup, client: Client, call: Call<undefined>): void {
+  if (group.handOf(client)) {
+    call.succeed(undefined);
+    return;
+  }
+  group.dismiss([client]);
+  call.fail(new BrokerError('notLeader', "The node that deals this group's partitions cannot be reached."));
 }
 
 function topicToRead(
@@ -68,20 +91,31 @@ export const groupCommands: Entries<
     await commit({ type: 'deleteGroup', ...idsOf(topic), groupId: groupOf(topic, command.group).entry.id });
   }),
 
-  joinGroup: immediate(Right.readTopic, ({ view, client, command }) => {
-    const group = groupOf(topicOf(view, command), command.group);
-    if (!group.members.has(client)) checkRoomToJoin(view, group);
-    group.admit(client);
-  }),
+  joinGroup: {
+    access: Right.readTopic,
+    blocks: false,
+    start(view, client, command, call) {
+      const group = groupOf(topicOf(view, command), command.group);
+      if (!client.groups.has(group)) checkRoomToJoin(view, group);
+      group.admit(client);
+      onceDealt(group, () => endJoin(group, client, call));
+    },
+  },
 
-  leaveGroup: immediate(Right.readTopic, ({ view, client, command }) => {
-    const group = groupOf(topicOf(view, command), command.group);
-    group.dismiss([memberOf(group, client).client]);
-  }),
+  leaveGroup: {
+    access: Right.readTopic,
+    blocks: false,
+    start(view, client, command, call) {
+      const group = groupOf(topicOf(view, command), command.group);
+      if (!client.groups.has(group)) throw notMember(group);
+      group.dismiss([client]);
+      onceDealt(group, () => call.succeed(undefined));
+    },
+  },
 
   syncGroup: immediate(Right.readTopic, ({ view, client, command }) => {
     const group = findGroup(findTopic(view, command), command.group);
-    const member = group?.members.get(client);
+    const member = group?.handOf(client);
     return group && member && { generation: group.generation, partitionIds: member.partitionIds };
   }),
 
@@ -90,7 +124,7 @@ export const groupCommands: Entries<
     blocks: false,
     start(view, client, command, call) {
       const group = findGroup(findTopic(view, command), command.group);
-      if (!group?.members.has(client) || group.generation !== command.generation) {
+      if (!group?.handOf(client) || group.generation !== command.generation) {
         return call.succeed(undefined);
       }
       // One for each member, which bounds them.

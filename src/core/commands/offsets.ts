@@ -81,14 +81,14 @@ export const offsetCommands: Entries<OffsetKind, View> = {
     // Nobody has handled message 0 of an empty partition, so `next` must still begin with it.
     const isEarly = command.allowsEmptyPartition && command.offset === 0 && partition.log.nextOffset === 0;
     const offset = isEarly ? -1 : command.offset;
-    // An offset below the oldest message hides none.
-    if (offset >= partition.log.firstOffset)
+    // An offset below the oldest message hides none. An attached connection commits what another has polled.
+    if (offset >= partition.log.firstOffset && client.attachedTo === 0)
       partition.guard?.checkCommit(client, consumerKey, claim !== undefined, offset);
     await partition.log.storeOffset(
       consumerKey,
       offset,
       command.consumerKind !== 'externalGroup',
-      claim?.generation,
+      claim?.fence,
     );
     if (claim !== undefined) await group?.committed(claim, offset);
   }),
@@ -112,7 +112,7 @@ export const offsetCommands: Entries<OffsetKind, View> = {
 
   commit: concurrent(Right.pollMessages, async ({ view, client, command }) => {
     const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
-    await partition.log.commit(consumerKey, command.nextOffset, command.epoch, claim?.generation);
+    await partition.log.commit(consumerKey, command.nextOffset, command.epoch, claim?.fence);
     partition.guard?.release(consumerKey, claim !== undefined);
     if (claim !== undefined) await group?.committed(claim, command.nextOffset - 1);
   }),
@@ -120,7 +120,7 @@ export const offsetCommands: Entries<OffsetKind, View> = {
   deleteOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {
     const { partition, consumerKey, claim } = placeToChange(view, client, command);
     partition.guard?.release(consumerKey, claim !== undefined);
-    if (await partition.log.deleteOffset(consumerKey, claim?.generation)) return;
+    if (await partition.log.deleteOffset(consumerKey, claim?.fence)) return;
     const message = `No offset is stored for ${JSON.stringify(command.consumer)} in partition ${partition.id}.`;
     throw new BrokerError('consumerOffsetNotFound', message);
   }),

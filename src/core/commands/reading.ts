@@ -60,7 +60,7 @@ export class Read implements PollQuery, PollResult {
       partition.log.nameConsumer(this.consumerKey, command.consumer);
     }
     this.format = command.format;
-    this.generation = claim?.generation ?? 0;
+    this.generation = claim?.fence ?? 0;
     this.partitionId = partition.id;
     const { incarnation, metadataCommit } = partition.context;
     this.context =

@@ -121,7 +121,7 @@ export function routeCommands(
 
     attachSession: immediate('anyUser', ({ view, client, command }) => {
       clusterOf(view);
-      client.attachedTo = command.session;
+      view.clients.attachments.attach(client, command.session);
     }),
   };
 }

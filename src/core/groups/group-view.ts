@@ -22,11 +22,15 @@ export interface GroupView {
   dissolve(): void;
 }
 
+export function notMember(group: GroupView): BrokerError {
+  const message = `This client is not a member of group ${JSON.stringify(group.entry.name)}; join it first.`;
+  return new BrokerError('groupMemberNotFound', message);
+}
+
 export function memberOf(group: GroupView, client: Client): Member<Client> {
   const member = group.members.get(client);
-  if (member !== undefined) return member;
-  const message = `This client is not a member of group ${JSON.stringify(group.entry.name)}; join it first.`;
-  throw new BrokerError('groupMemberNotFound', message);
+  if (member === undefined) throw notMember(group);
+  return member;
 }
 
 /** The client's claim, if it has one. `generation` is the one that it means, or zero for any. */
@@ -37,7 +41,9 @@ export function claimOf(
   generation: number,
 ): Claim<Client> | undefined {
   const claim = group.claimOn(partitionId);
-  if (claim === undefined || claim.owner.client !== client) return undefined;
+  if (claim === undefined) return undefined;
+  // In a cluster, a member may have several connections.
+  if (claim.owner.client !== client && claim.owner !== group.members.get(client)) return undefined;
   return generation === 0 || generation === claim.generation ? claim : undefined;
 }
 

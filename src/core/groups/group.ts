@@ -14,7 +14,7 @@ export interface GroupIo<Client> {
 
 export class Member<Client> {
   readonly id: number;
-  readonly client: Client;
+  client: Client;
   /** The partitions it may poll, ascending. */
   partitionIds: number[] = [];
   /** The last one `rotate` gave out, which a commit that names no partition is for. */
@@ -34,11 +34,28 @@ export class Member<Client> {
   }
 }
 
+/** How far the owner of a partition has come. */
+export interface Reading {
+  readonly pollsInFlight: number;
+  readonly polledOffset: number;
+  readonly committedOffset: number;
+}
+
+/** Whether it has nothing left to commit. */
+export function isSettled({ pollsInFlight, polledOffset, committedOffset }: Reading): boolean {
+  return pollsInFlight === 0 && polledOffset <= committedOffset;
+}
+
 /** One member's hold on one partition. A move makes a new claim, so late news cannot touch it. */
 export class Claim<Client> {
   readonly partitionId: number;
   readonly owner: Member<Client>;
   readonly generation: number;
+  /**
+   * The generation that the shards are told. A cluster's new dealer raises it, as the last one may have dealt the
+   * partition on without any other node hearing of that.
+   */
+  fence: number;
   readonly isRemote: boolean;
   successor: Member<Client> | undefined;
   /** The generation at which it got a successor, or zero. From then on the owner may commit but not poll. */
@@ -53,10 +70,11 @@ export class Claim<Client> {
     this.partitionId = partitionId;
     this.owner = owner;
     this.generation = generation;
+    this.fence = generation;
   }
 
   get settled(): boolean {
-    return !this.isRemote && this.pollsInFlight === 0 && this.polledOffset <= this.committedOffset;
+    return !this.isRemote && isSettled(this);
   }
 
   /** `lastOffset` is -1 for a poll that failed or found nothing. */
@@ -93,6 +111,22 @@ export class Group<Client> {
 
   claimOn(partitionId: number): Claim<Client> | undefined {
     return this.#claims[partitionId];
+  }
+
+  /** Carries on from another's deal, whose `claims` are by partition id. The moves that were under way start again. */
+  resume(
+    members: readonly (readonly [id: number, client: Client])[],
+    claims: readonly (readonly [memberId: number, generation: number, ...unknown[]])[],
+  ): void {
+    const byId = new Map(members.map(([id, client]) => [id, new Member(id, client)]));
+    for (const member of byId.values()) {
+      this.members.set(member.client, member);
+      this.#nextMemberId = Math.max(this.#nextMemberId, member.id + 1);
+    }
+    this.#claims = claims.map(([memberId, generation], partitionId) =>
+      this.#newClaim(partitionId, byId.get(memberId) as Member<Client>, generation),
+    );
+    this.#rebalance();
   }
 
   join(client: Client): Member<Client> {
@@ -167,8 +201,8 @@ export class Group<Client> {
     successor.partitionIds = [...successor.partitionIds, partitionId].sort((a, b) => a - b);
   }
 
-  #newClaim(partitionId: number, owner: Member<Client>): Claim<Client> {
-    return new Claim(partitionId, owner, this.generation, this.#io.isRemote?.(owner.client) ?? false);
+  #newClaim(partitionId: number, owner: Member<Client>, generation = this.generation): Claim<Client> {
+    return new Claim(partitionId, owner, generation, this.#io.isRemote?.(owner.client) ?? false);
   }
 
   #isMember(member: Member<Client>): boolean {

@@ -1,71 +1,43 @@
-import type { Created } from '../catalog/changes.js';
 import type { TopicEntry } from '../catalog/state.js';
-import type { Client } from '../clients/client.js';
-import { groupKey } from '../topics/consumer-keys.js';
-import { Group } from './group.js';
+import type { Client, RemoteClients } from '../clients/client.js';
+import type { Assignment, OfGroup, Progress } from '../views/messages.js';
 import type { GroupView } from './group-view.js';
 
-export interface GroupHost {
-  readonly moveTimeoutMs: number;
-  /** Called as the group begins to change. It returns a number above every earlier one. */
-  nextGeneration(group: LiveGroup): number;
-  purged(group: LiveGroup): void;
+export interface Hand {
+  readonly id: number;
+  readonly partitionIds: number[];
 }
 
-/** The coordinator's record of a group, whose members are connections on any thread. */
-export class LiveGroup extends Group<Client> implements GroupView {
-  readonly entry: Created;
+/** The coordinator's record of a group, whose members are connections on any thread, or on any node. */
+export interface LiveGroup extends GroupView {
   readonly topic: TopicEntry;
-  readonly consumerKey: number;
+  /** Changes whenever any member's partitions may have. */
+  readonly generation: number;
   /** What ends each member's wait for the next generation. */
-  readonly watchers = new Map<Client, () => void>();
-  readonly #host: GroupHost;
-  #unsettled: Uint8Array | undefined;
+  readonly watchers: Map<Client, () => void>;
+  /** Of every member, in order of joining. */
+  readonly hands: readonly Hand[];
+  handOf(client: Client): Hand | undefined;
+  admit(client: Client): void;
+  dismiss(clients: readonly Client[]): void;
+  /** If who has joined and left so far must yet be dealt with on another node, it resolves when that is done. */
+  dealt(): Promise<void> | undefined;
+  assignmentFor(acceptor: RemoteClients): Assignment;
+  /** An acceptor's revoked claims, all of them. It may return a promise of the moves that they allow. */
+  progressed(acceptor: RemoteClients, progress: readonly Progress[]): unknown;
+  /** Completes the moves whose old owner has had its time. */
+  expireMoves(): void;
+  /** After a purge there is nothing left to commit, so no move waits for it. */
+  forgetProgress(): void;
+}
 
-  constructor(entry: Created, topic: TopicEntry, host: GroupHost) {
-    super(topic.partitions.length, host.moveTimeoutMs, {
-      nowMs: () => performance.now(),
-      nextGeneration: () => {
-        for (const wake of this.watchers.values()) wake();
-        return host.nextGeneration(this);
-      },
-      revoked: (member, partitionId) => member.client.cancelHolds((hold) => hold.reads(this, partitionId)),
-      isRemote: (client) => client.remote !== undefined,
-      seemsBusy: (partitionId) => this.#unsettled?.[partitionId] === 1,
-    });
-    this.entry = entry;
-    this.topic = topic;
-    this.consumerKey = groupKey(entry.id);
-    this.#host = host;
-  }
+/** The acceptors' views, which follow the coordinator's. */
+export interface GroupFollowers {
+  groupChanged(group: LiveGroup): void;
+  purged(group: LiveGroup): void;
+  caughtUp(): Promise<void>;
+}
 
-  get memberCount(): number {
-    return this.members.size;
-  }
-
-  /** Shared memory in which other threads mark the partitions that could not move at once. */
-  get unsettled(): Uint8Array {
-    const count = this.topic.partitions.length;
-    if (this.#unsettled?.length !== count) this.#unsettled = new Uint8Array(new SharedArrayBuffer(count));
-    return this.#unsettled;
-  }
-
-  admit(client: Client): void {
-    client.groups.add(this);
-    this.join(client);
-  }
-
-  dismiss(clients: readonly Client[]): void {
-    for (const client of clients) client.groups.delete(this);
-    this.leave(clients);
-  }
-
-  dissolve(): void {
-    this.dismiss([...this.members.keys()]);
-  }
-
-  override forgetProgress(): void {
-    super.forgetProgress();
-    this.#host.purged(this);
-  }
+export function idsOfGroup({ topic, entry }: Pick<LiveGroup, 'topic' | 'entry'>): OfGroup {
+  return { streamId: topic.streamId, topicId: topic.id, groupId: entry.id };
 }

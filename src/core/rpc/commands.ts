@@ -36,11 +36,19 @@ export const rpcCommands = (
     },
   },
 
-  openReplier: immediate(Right.pollMessages, ({ view, client, command }) => {
-    // Or a user who may only read could take requests away and answer them.
-    authorize(view.state, client, command, Right.sendMessages);
-    return switchboard.open(client, topicOf(view, command).entry);
-  }),
+  openReplier: {
+    access: Right.pollMessages,
+    blocks: false,
+    start(view, client, command, call) {
+      // Or a user who may only read could take requests away and answer them.
+      authorize(view.state, client, command, Right.sendMessages);
+      const topic = topicOf(view, command).entry;
+      const replierId = switchboard.open(client, topic);
+      const announced = switchboard.announce(topic);
+      if (announced) void announced.then(() => call.succeed(replierId));
+      else call.succeed(replierId);
+    },
+  },
 
   takeRequests: {
     access: 'anyUser',
@@ -69,6 +77,7 @@ export const rpcCommands = (
   closeReplier: immediate('anyUser', ({ client, command }) => {
     const { participant, replier } = replierOf(client, command.replierId);
     replier.exchange.retire(replier);
+    void switchboard.announce(replier.exchange.topic);
     switchboard.tidy(participant, command.replierId);
   }),
 });

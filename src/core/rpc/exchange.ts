@@ -12,20 +12,46 @@ export interface Allowance {
   freeBytes: number;
 }
 
-export class PendingRequest {
+/** An unanswered request, as its caller's connection holds it. */
+export interface Withdrawable {
+  readonly topic: TopicEntry;
+  /** Its caller stops waiting. */
+  withdraw(): void;
+}
+
+export function costBytesOf(parcel: Parcel): number {
+  return parcelBytes(parcel) + OVERHEAD_BYTES;
+}
+
+export function tooManyRequests({ name }: TopicEntry): BrokerError {
+  return new BrokerError(
+    'busy',
+    `Too many requests are unanswered to take one for topic ${JSON.stringify(name)}.`,
+  );
+}
+
+export class PendingRequest implements Withdrawable {
   readonly exchange: Exchange;
   readonly parcel: Parcel;
   readonly costBytes: number;
   /** Its caller's unanswered requests. */
-  readonly #siblings: Set<PendingRequest>;
+  readonly #siblings: Set<Withdrawable>;
   #call: Call<Parcel> | undefined;
 
-  constructor(exchange: Exchange, parcel: Parcel, call: Call<Parcel>, siblings: Set<PendingRequest>) {
+  constructor(exchange: Exchange, parcel: Parcel, call: Call<Parcel>, siblings: Set<Withdrawable>) {
     this.exchange = exchange;
     this.parcel = parcel;
-    this.costBytes = parcelBytes(parcel) + OVERHEAD_BYTES;
+    this.costBytes = costBytesOf(parcel);
     this.#call = call;
     this.#siblings = siblings;
+  }
+
+  get topic(): TopicEntry {
+    return this.exchange.topic;
+  }
+
+  withdraw(): void {
+    this.exchange.withdraw(this);
   }
 
   /** The caller hears only the first outcome. */
@@ -78,10 +104,8 @@ export class Exchange {
   /** Throws if there is no room. Call `deal` next. */
   enqueue(request: PendingRequest): void {
     if (this.repliers.size === 0) throw noReplier(this.topic.name);
-    if (request.costBytes > Math.min(MAX_TOPIC_BYTES - this.#usedBytes, this.#allowance.freeBytes)) {
-      const message = `Too many requests are unanswered to take one for topic ${JSON.stringify(this.topic.name)}.`;
-      throw new BrokerError('busy', message);
-    }
+    if (request.costBytes > Math.min(MAX_TOPIC_BYTES - this.#usedBytes, this.#allowance.freeBytes))
+      throw tooManyRequests(this.topic);
     this.#charge(request.costBytes);
     this.#queue.add(request);
   }

@@ -1,16 +1,27 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Created } from '../catalog/changes.js';
 import type { Client } from '../clients/client.js';
-import { Claim, Member } from '../groups/group.js';
+import { Claim, isSettled, Member } from '../groups/group.js';
 import type { GroupView } from '../groups/group-view.js';
 import { groupKey } from '../topics/consumer-keys.js';
-import type { Assignment, Settlement } from './messages.js';
+import type { Assignment, Progress } from './messages.js';
 
-/** Resolves once the partitions have moved. */
-type Report = (settlements: readonly Settlement[]) => Promise<unknown>;
+/** Takes every revoked claim, and resolves once the partitions that can move have moved. */
+type Report = (progress: readonly Progress[]) => Promise<unknown>;
+
+/** That a settled claim has gone is none. */
+function isNews(progress: readonly Progress[], reported: readonly Progress[]): boolean {
+  const former = new Map(reported.map((each) => [each.partitionId, each]));
+  for (const each of progress) {
+    if (!isDeepStrictEqual(each, former.get(each.partitionId))) return true;
+    former.delete(each.partitionId);
+  }
+  return ![...former.values()].every(isSettled);
+}
 
 /**
- * An acceptor's part of a group. The coordinator says who owns what; this keeps how far its own members have
- * polled and committed, and tells the coordinator only when that lets a partition move.
+ * One thread's part of a group that is dealt elsewhere. It is told who owns what, keeps how far its own connections
+ * have polled and committed, and reports that only for the partitions that are to move.
  */
 export class GroupReplica implements GroupView {
   readonly entry: Created;
@@ -18,11 +29,12 @@ export class GroupReplica implements GroupView {
   members = new Map<Client, Member<Client>>();
   memberCount = 0;
   readonly #report: Report;
-  readonly #reported = new WeakMap<Claim<Client>, { revokedAt: number; moved: Promise<unknown> }>();
+  #reported: readonly Progress[] = [];
+  #lastReport: Promise<unknown> | undefined;
   /** The report that this turn is gathering. */
-  #next: { settlements: Settlement[]; moved: Promise<unknown> } | undefined;
+  #nextReport: Promise<unknown> | undefined;
   #claims = new Map<number, Claim<Client>>();
-  #unsettled: Uint8Array = new Uint8Array(0);
+  #unsettled: Uint8Array | undefined;
 
   constructor(entry: Created, report: Report) {
     this.entry = entry;
@@ -37,32 +49,44 @@ export class GroupReplica implements GroupView {
   ): void {
     const formerMembers = this.members;
     const formerClaims = this.#claims;
+    const formerById = new Map([...formerMembers.values()].map((member) => [member.id, member]));
+    const byId = new Map<number, Member<Client>>();
     this.memberCount = assignment.memberCount;
     this.#unsettled = assignment.unsettled;
     this.members = new Map();
     this.#claims = new Map();
-    for (const { clientId, id, partitionIds } of assignment.members) {
+    for (const { clientId, attachedTo = 0, id, partitionIds } of assignment.members) {
       const client = clients.get(clientId);
       if (client === undefined) continue;
-      const former = formerMembers.get(client);
-      const member = former?.id === id ? former : new Member(id, client);
+      client.attachedTo = attachedTo;
+      const member = byId.get(id) ?? formerById.get(id) ?? new Member(id, client);
+      // The connection that it began with may have left, and must not pass for the member.
+      if (!byId.has(id)) member.client = client;
       member.partitionIds = partitionIds;
+      byId.set(id, member);
       this.members.set(client, member);
     }
-    for (const { partitionId, clientId, generation, revokedAt } of assignment.claims) {
-      const client = clients.get(clientId);
-      const owner = client && this.members.get(client);
+    const fencedIds = new Set<number>();
+    for (const { partitionId, memberId, generation, revokedAt } of assignment.claims) {
+      const owner = byId.get(memberId);
       if (owner === undefined) continue;
       const former = formerClaims.get(partitionId);
-      const claim =
-        former?.generation === generation ? former : new Claim(partitionId, owner, generation, false);
+      const isKept = former?.generation === generation && former.owner === owner;
+      const claim = isKept ? former : new Claim(partitionId, owner, generation, false);
+      const fence = Math.max(generation, assignment.fence ?? 0);
+      if (claim.fence !== fence) fencedIds.add(partitionId);
+      claim.fence = fence;
       claim.revokedAt = revokedAt;
       this.#claims.set(partitionId, claim);
     }
     for (const claim of this.#claims.values()) this.#progressed(claim);
-    for (const [partitionId, claim] of formerClaims) {
-      if (this.#claims.get(partitionId) === claim && claim.revokedAt === 0) continue;
-      claim.owner.client.cancelHolds((hold) => hold.reads(this, partitionId));
+    if (this.#reported.length > 0) void this.#reportSoon();
+    const lostIds = [...formerClaims].flatMap(([id, claim]) =>
+      this.#claims.get(id) === claim && claim.revokedAt === 0 && !fencedIds.has(id) ? [] : id,
+    );
+    for (const client of formerMembers.keys()) {
+      const ids = this.members.has(client) ? lostIds : [...formerClaims.keys()];
+      if (ids.length > 0) client.cancelHolds((hold) => ids.some((id) => hold.reads(this, id)));
     }
   }
 
@@ -99,36 +123,34 @@ export class GroupReplica implements GroupView {
   }
 
   dissolve(): void {
-    this.assign(
-      { generation: 0, memberCount: 0, members: [], claims: [], unsettled: new Uint8Array(0) },
-      new Map(),
-    );
+    this.assign({ memberCount: 0, members: [], claims: [] }, new Map());
   }
 
   #progressed(claim: Claim<Client>): Promise<unknown> | undefined {
     if (this.#claims.get(claim.partitionId) !== claim) return undefined;
     // Only a hint for the next deal, so a plain store will do.
-    this.#unsettled[claim.partitionId] = Number(!claim.settled);
-    return claim.revokedAt !== 0 && claim.settled ? this.#settle(claim) : undefined;
+    if (this.#unsettled) this.#unsettled[claim.partitionId] = Number(!claim.settled);
+    return claim.revokedAt === 0 ? undefined : this.#reportSoon();
   }
 
-  /** Each report is answered with a whole assignment, so a claim is reported once, and with its turn's others. */
-  #settle(claim: Claim<Client>): Promise<unknown> {
-    const { partitionId, revokedAt } = claim;
-    const earlier = this.#reported.get(claim);
-    if (earlier?.revokedAt === revokedAt) return earlier.moved;
-    if (this.#next === undefined) {
-      const settlements: Settlement[] = [];
-      // Ahead of the replica's `heard`, so that whoever caused the deal finds these partitions moved.
-      const moved = Promise.resolve().then(() => {
-        this.#next = undefined;
-        return this.#report(settlements);
-      });
-      this.#next = { settlements, moved };
-    }
-    const { settlements, moved } = this.#next;
-    settlements.push({ partitionId, revokedAt });
-    this.#reported.set(claim, { revokedAt, moved });
-    return moved;
+  /** A report may be answered with a whole assignment, so there is one a turn, and none that says nothing new. */
+  #reportSoon(): Promise<unknown> {
+    // Ahead of the replica's `heard`, so that whoever caused the deal finds these partitions moved.
+    this.#nextReport ??= Promise.resolve().then(() => {
+      this.#nextReport = undefined;
+      const progress = [...this.#claims.values()]
+        .filter(({ revokedAt }) => revokedAt !== 0)
+        .map(({ partitionId, revokedAt, pollsInFlight, polledOffset, committedOffset }) => ({
+          partitionId,
+          revokedAt,
+          pollsInFlight,
+          polledOffset,
+          committedOffset,
+        }));
+      if (isNews(progress, this.#reported)) this.#lastReport = this.#report(progress);
+      this.#reported = progress;
+      return this.#lastReport;
+    });
+    return this.#nextReport;
   }
 }

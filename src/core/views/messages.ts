@@ -4,6 +4,7 @@ import type { Command } from '../../protocol/commands.js';
 import type { StatusName } from '../../protocol/errors.js';
 import type { Placement } from '../../shards/partitions.js';
 import type { Change, OfTopic, Snapshot } from '../catalog/changes.js';
+import type { Reading } from '../groups/group.js';
 import type { CertifiedUser, Peer } from '../service.js';
 
 /** By `partitionKey`. */
@@ -34,24 +35,27 @@ export interface OfConsumer extends OfTopic {
 
 /** A group, as far as it concerns the clients of one view. */
 export interface Assignment extends OfGroup {
-  readonly generation: number;
   readonly memberCount: number;
+  /** See `Claim.fence`. */
+  readonly fence?: number;
+  /** A member is listed once for each of its connections. */
   readonly members: readonly {
     readonly clientId: number;
+    readonly attachedTo?: number;
     readonly id: number;
     readonly partitionIds: number[];
   }[];
   readonly claims: readonly {
     readonly partitionId: number;
-    readonly clientId: number;
+    readonly memberId: number;
     readonly generation: number;
     readonly revokedAt: number;
   }[];
-  readonly unsettled: Uint8Array;
+  readonly unsettled?: Uint8Array;
 }
 
-/** The owner of a partition that was revoked at `revokedAt` has nothing left to commit. */
-export interface Settlement {
+/** How far one view has seen the owner come in a partition that was revoked at `revokedAt`. */
+export interface Progress extends Reading {
   readonly partitionId: number;
   readonly revokedAt: number;
 }
@@ -90,10 +94,10 @@ export type ToCoordinator =
   | { readonly type: 'run'; readonly clientId: number; readonly callId: number; readonly command: Command }
   | { readonly type: 'cancel'; readonly callId: number }
   | {
-      readonly type: 'settled';
+      readonly type: 'progressed';
       /** Its result says that every acceptor knows the next owners. */
       readonly callId: number;
       readonly group: OfGroup;
-      readonly settlements: readonly Settlement[];
+      readonly progress: readonly Progress[];
     }
   | { readonly type: 'unguarded'; readonly consumer: OfConsumer };

@@ -72,11 +72,10 @@ export class ReplicaLink implements RemoteClients {
     else if (message.type === 'run') this.#run(message);
     else if (message.type === 'cancel') this.#calls.get(message.callId)?.cancel?.();
     else if (message.type === 'unguarded') this.#host.unguarded(message.consumer);
-    else if (message.type === 'settled') {
+    else if (message.type === 'progressed') {
       const group = this.#host.view.topics.find(message.group)?.groups.get(message.group.groupId);
-      for (const { partitionId, revokedAt } of message.settlements) group?.release(partitionId, revokedAt);
-      void this.#host
-        .caughtUp()
+      void Promise.resolve(group?.progressed(this, message.progress))
+        .then(() => this.#host.caughtUp())
         .then(() => this.#post({ type: 'result', callId: message.callId, result: undefined }));
     } else {
       for (const client of message.clientIds.map((id) => this.#clients.get(id)))

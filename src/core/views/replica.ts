@@ -15,7 +15,7 @@ import { LiveTopics } from '../topics/live-topics.js';
 import type { View } from '../view.js';
 import { Backlog } from './backlog.js';
 import { GroupReplica } from './group-replica.js';
-import type { News, OfGroup, Settlement, ToCoordinator, ToView, ViewSetup } from './messages.js';
+import type { News, OfGroup, Progress, ToCoordinator, ToView, ViewSetup } from './messages.js';
 
 export interface ReplicaOptions {
   readonly config: Config;
@@ -65,8 +65,8 @@ export class Replica implements Service {
         open: (spec) => partitions.attach(spec, known(this.#placements.get(partitionKey(spec)))),
       },
       newGroup: (entry, { streamId, id: topicId }) =>
-        new GroupReplica(entry, (settlements) =>
-          this.#settled({ streamId, topicId, groupId: entry.id }, settlements),
+        new GroupReplica(entry, (progress) =>
+          this.#progressed({ streamId, topicId, groupId: entry.id }, progress),
         ),
       guardsCommits: config.groups.commitGuard,
       unguarded: (consumer) => this.#tell({ type: 'unguarded', consumer }),
@@ -139,10 +139,10 @@ export class Replica implements Service {
     this.#port.close();
   }
 
-  #settled(group: OfGroup, settlements: readonly Settlement[]): Promise<unknown> {
+  #progressed(group: OfGroup, progress: readonly Progress[]): Promise<unknown> {
     return new Promise((succeed) => {
       this.#calls.set(++this.#lastCallId, { succeed, fail: succeed, cancel: undefined });
-      this.#tell({ type: 'settled', callId: this.#lastCallId, group, settlements });
+      this.#tell({ type: 'progressed', callId: this.#lastCallId, group, progress });
     });
   }
 

@@ -2,12 +2,12 @@ import { MessageChannel } from 'node:worker_threads';
 import { partitionKey } from '../../log/data-directory.js';
 import type { Placement } from '../../shards/partitions.js';
 import type { Change } from '../catalog/changes.js';
-import type { LiveGroup } from '../groups/live-group.js';
+import { type GroupFollowers, idsOfGroup, type LiveGroup } from '../groups/live-group.js';
 import type { Call } from '../service.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import type { CoordinatorView } from '../view.js';
 import { Backlog } from './backlog.js';
-import type { Assignment, News, OfGroup, Placements, ViewSetup } from './messages.js';
+import type { News, Placements, ViewSetup } from './messages.js';
 import { type LinkHost, ReplicaLink } from './replica-link.js';
 
 function placementsOf(topics: readonly LiveTopic[]): Placements {
@@ -26,30 +26,8 @@ function placementsOf(topics: readonly LiveTopic[]): Placements {
   return placements;
 }
 
-function idsOf({ topic, entry }: LiveGroup): OfGroup {
-  return { streamId: topic.streamId, topicId: topic.id, groupId: entry.id };
-}
-
-function assignmentFor(link: ReplicaLink, group: LiveGroup): Assignment {
-  const members = [...group.members.values()].filter(({ client }) => client.remote === link);
-  const claims = group.claims.filter(({ owner }) => owner.client.remote === link);
-  return {
-    ...idsOf(group),
-    generation: group.generation,
-    memberCount: group.memberCount,
-    members: members.map(({ client, id, partitionIds }) => ({ clientId: client.id, id, partitionIds })),
-    claims: claims.map(({ partitionId, owner, generation, revokedAt }) => ({
-      partitionId,
-      clientId: owner.client.id,
-      generation,
-      revokedAt,
-    })),
-    unsettled: group.unsettled,
-  };
-}
-
 /** Keeps the acceptors' views in step with the coordinator's. With one acceptor there are none, and it does nothing. */
-export class Replicas {
+export class Replicas implements GroupFollowers {
   readonly #links: ReplicaLink[] = [];
   readonly #backlog = Backlog.createBuffer();
   readonly #changedGroups = new Set<LiveGroup>();
@@ -87,7 +65,7 @@ export class Replicas {
   }
 
   purged(group: LiveGroup): void {
-    this.announce({ type: 'purged', group: idsOf(group) });
+    this.announce({ type: 'purged', group: idsOfGroup(group) });
   }
 
   announce(news: News): void {
@@ -127,7 +105,7 @@ export class Replicas {
   #announceGroups(): void {
     for (const group of this.#changedGroups) {
       for (const link of this.#links)
-        link.announce({ type: 'assignment', assignment: assignmentFor(link, group) });
+        link.announce({ type: 'assignment', assignment: group.assignmentFor(link) });
     }
     this.#changedGroups.clear();
   }

@@ -1,5 +1,7 @@
 /** Following a topic as server-sent events. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
+import { isPassing } from '../../protocol/errors.js';
 import { EVENT_ID, readEventId } from '../event-json.js';
 import { failure, refusalOf } from '../failures.js';
 import { Follower } from '../follower.js';
@@ -9,6 +11,7 @@ import { string } from '../views.js';
 
 const EVENT_TYPE = 'text/event-stream';
 const HEARTBEAT_MS = 10_000;
+const RETRY_MS = 200;
 
 const positionText = z
   .string()
@@ -21,6 +24,12 @@ const eventsQuery = z.strictObject({
   last_event_id: positionText.optional(),
   access_token: z.string().optional().describe('The JWT, for an EventSource, which cannot send headers.'),
 });
+
+/** A stream outlasts a change of leader. */
+async function sitOut(error: unknown): Promise<string> {
+  if (!isPassing(error)) throw error;
+  return sleep(RETRY_MS, '');
+}
 
 export const eventsRoute = route(
   `GET ${TOPIC}/events`,
@@ -47,8 +56,8 @@ export const eventsRoute = route(
     try {
       await write(opening);
       while (!api.stopping.aborted) {
-        await write(await follower.nextEvents());
-        await write(await follower.followPartitionCount());
+        await write(await follower.nextEvents().catch(sitOut));
+        await write(await follower.followPartitionCount().catch(sitOut));
       }
       response.end();
     } catch (error) {

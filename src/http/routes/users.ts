@@ -88,12 +88,12 @@ export const userRoutes = [
     async ({ body }, exchange) => {
       const { sessions } = exchange.api;
       const session = exchange.resume(body.token);
-      if (!body.keep_old) sessions.end(session);
+      if (!body.keep_old) await sessions.revoke(session);
       return identity.write(await sessions.open(session));
     },
   ),
-  route('DELETE /users/logout', { summary: 'Revoke the JWTs of this login' }, (_, { api, session }) => {
-    if (session) api.sessions.endLogin(session);
+  route('DELETE /users/logout', { summary: 'Revoke the JWTs of this login' }, async (_, { api, session }) => {
+    if (session) await api.sessions.endLogin(session);
     return undefined;
   }),
 
