@@ -76,21 +76,25 @@ class Production {
     this.#wantsReply = request.acks !== 0;
     this.#topics = request.topics.map((ref) => {
       const topic = host.topics.find(call.client, ref, Right.sendMessages);
+      const maxBytes =
+        'errorCode' in topic ? 0 : Number(topic.entry.options.kafka?.['max.message.bytes'] ?? Infinity);
       const partitions = ref.partitions.map((sent) => {
         const batch = new Batch(this, sent.partitionId, sent.records);
-        this.#take(batch, ledPartition(host.view, topic, sent));
+        this.#take(batch, ledPartition(host.view, topic, sent), maxBytes);
         return batch;
       });
       return { name: ref.name, topicId: ref.topicId, partitions };
     });
   }
 
-  #take(batch: Batch, log: Partition | Refusal): void {
+  #take(batch: Batch, log: Partition | Refusal, maxBytes: number): void {
     const { view } = this.#host.memory.kernel;
     const isWhole = batch.endAt - batch.startAt >= KafkaBatch.sizeBytes;
     const codec = isWhole ? view.getUint16(batch.startAt + KafkaBatch.attributesAt) : KafkaCodec.none;
     if ('errorCode' in log) {
       batch.refuse(log);
+    } else if (batch.endAt - batch.startAt > maxBytes) {
+      batch.refuse(refusal('messageTooLarge', `The topic's max.message.bytes is ${maxBytes}.`));
     } else if (codec === KafkaCodec.zstd && this.#call.version < FIRST_ZSTD_VERSION) {
       batch.refuse(
         refusal('unsupportedCompressionType', `zstd needs version ${FIRST_ZSTD_VERSION} of Produce.`),
