@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import type { NodeCalls } from '../../core/cluster.js';
@@ -64,7 +63,8 @@ export class Agent {
   readonly #bestLog: BestLog;
   readonly #mover: Mover;
   readonly #stopListening: () => void;
-  readonly #roles = new Map<PartitionState, Role>();
+  /** The last that was assigned, as JSON. */
+  readonly #roles = new Map<PartitionState, string>();
   readonly #led = new Map<PartitionState, Leading>();
   readonly #unfit = new Set<PartitionState>();
   /** To look at in the next step, at the alarm, and in the next write. */
@@ -216,8 +216,9 @@ export class Agent {
         leading?.rest();
       }
       const role = leading?.role() ?? this.#roleIn(partition.layout);
-      if (isDeepStrictEqual(role, this.#roles.get(partition))) continue;
-      this.#roles.set(partition, role);
+      const text = JSON.stringify(role);
+      if (text === this.#roles.get(partition)) continue;
+      this.#roles.set(partition, text);
       const { streamId, topicId, partitionId } = partition;
       changes.push({ partition: { streamId, topicId, partitionId }, role });
     }

@@ -3,13 +3,13 @@ import type { Replication } from '../../shards/replication.js';
 import type { LogEnd, NodeId, PartitionIds } from '../../shards/roles.js';
 import type { StoredNode } from './changes.js';
 import type { ClusterState, PartitionState } from './cluster-state.js';
-import { type Copy, isAwaited, isTrusted, type Layout, quorumOf, Standing } from './layout.js';
+import { type Copy, isAwaited, isTrusted, type Layout, quorumOf, Standing, votersOf } from './layout.js';
 import { cheapest } from './placement.js';
 
 const CALL = 'leaders.ends';
 const PARTITIONS_PER_CALL = 5000;
 const RETRY_MS = 500;
-/** How long a majority that lost power waits for the other copies, which may have lost less. */
+/** How long a majority that has restarted waits for the other copies, which may have more. */
 export const STRAGGLER_WAIT_MS = 10_000;
 
 interface Answer {
@@ -61,11 +61,11 @@ export class BestLog {
     if (candidates.length <= 1) return candidates[0]?.node;
     const unheard = candidates.filter(({ node }) => !this.#hasHeard(partition, inquiry, node));
     if (unheard.length > 0) return undefined;
-    // A process that died on a running machine lost nothing, whereas a longer log may still lack a commit or a purge.
+    // A process that ended on a running machine lost nothing, whereas a longer log may still lack a commit or a purge.
     return cheapest(candidates, ({ node, standing }) => {
       const end = inquiry.asked.get(node)?.end;
       if (end === undefined) return [2];
-      return [Number(standing !== Standing.restarted), -end.lastEpoch, -end.nextOffset, standing];
+      return [Number(standing > Standing.restarted), -end.lastEpoch, -end.nextOffset, standing];
     })?.node;
   }
 
@@ -83,9 +83,12 @@ export class BestLog {
     const members = membersOf(layout);
     const present = members.filter(({ node }) => state.isUp(node));
     if (present.length === members.length) return present;
-    // With fewer, one machine's loss of power could undo what was acknowledged.
-    const restarted = present.filter(({ standing }) => standing < Standing.damaged);
-    if (restarted.length < quorumOf(layout)) {
+    const quorum = quorumOf(layout);
+    const countUpTo = (worst: Standing) => present.filter(({ standing }) => standing <= worst).length;
+    if (countUpTo(Standing.stopped) >= quorum) return present;
+    const upCount = votersOf(layout).filter(({ node }) => state.isUp(node)).length;
+    // With neither a clean stop nor a majority, one machine's loss of power could undo what was acknowledged.
+    if ((countUpTo(Standing.stopped) > 0 ? upCount : countUpTo(Standing.rebooted)) < quorum) {
       inquiry.hasMajoritySinceMs = Infinity;
       return [];
     }

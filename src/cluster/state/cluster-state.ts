@@ -40,13 +40,19 @@ export interface Touched {
 }
 
 const NO_LEADERSHIP: Leadership = { leader: undefined, epoch: 0, replicas: [], inSync: [] };
+const STANDING_AFTER: Record<Start, Standing> = {
+  clean: Standing.stopped,
+  restarted: Standing.restarted,
+  rebooted: Standing.rebooted,
+  wiped: Standing.behind,
+};
 const keyOf = (streamId: number, topicId: number) => `${streamId}/${topicId}`;
 
 function afterStart(layout: Layout, node: NodeId, start: Start): Layout {
   const copy = copyOn(layout, node);
   const leaderless = withoutLeader(layout, node);
-  if (copy === undefined || !isAwaited(copy) || start === 'clean') return leaderless;
-  const standing = start === 'wiped' ? Standing.behind : Standing[start];
+  if (copy === undefined || !isAwaited(copy)) return leaderless;
+  const standing = STANDING_AFTER[start];
   return standing > copy.standing ? withStanding(leaderless, node, standing) : leaderless;
 }
 

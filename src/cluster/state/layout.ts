@@ -1,18 +1,20 @@
 /** Where a partition's copies are, how each stands, and which leads. */
 import type { NodeId } from '../../shards/roles.js';
 
-/** These numbers are stored. The first four are in the in-sync set: the leader waits for them. */
+/** These numbers are stored. The first five are in the in-sync set: the leader waits for them. */
 export const Standing = {
   /** It holds all that was acknowledged, and may lead. */
   trusted: 0,
-  /** Its process died, and it has not caught up since. */
-  restarted: 1,
+  /** It stopped cleanly, and has not caught up since. It lacks nothing, unless its files were harmed meanwhile. */
+  stopped: 1,
+  /** Its process died on a machine that went on running. */
+  restarted: 2,
   /** Its machine went down, so it may have lost what was not synced. */
-  rebooted: 2,
-  damaged: 3,
-  behind: 4,
+  rebooted: 3,
+  damaged: 4,
+  behind: 5,
   /** A new copy. It does not count towards the majority's size until it has caught up. */
-  joining: 5,
+  joining: 6,
 } as const;
 export type Standing = (typeof Standing)[keyof typeof Standing];
 

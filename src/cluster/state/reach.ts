@@ -20,6 +20,8 @@ export class Reach {
     this.#self = self;
     this.#calls = calls;
     calls.handle<NodeId[]>(CALL, (nodes, from) => {
+      // It may have had no agent yet when it was first told.
+      if (!this.#theirs.has(from)) this.#announce([from]);
       this.#theirs.set(from, new Set(nodes));
       onChange();
     });
@@ -27,7 +29,7 @@ export class Reach {
       if (node === self) return;
       if (isUp) this.#own.add(node);
       else for (const known of [this.#own, this.#theirs]) known.delete(node);
-      this.#announce();
+      this.#announce(this.#own);
       onChange();
     });
   }
@@ -54,8 +56,8 @@ export class Reach {
   }
 
   /** A call fails only with its link, and the next link gets the news again. */
-  #announce(): void {
+  #announce(to: Iterable<NodeId>): void {
     const nodes = [...this.#own];
-    for (const node of nodes) this.#calls.call(node, CALL, nodes).catch(ignore);
+    for (const node of to) this.#calls.call(node, CALL, nodes).catch(ignore);
   }
 }
