@@ -9,6 +9,8 @@ export const LANDING_BYTES = 32 * 1024;
 const LEAD_BYTES = 256;
 /** In front of each frame, for the record header that a classic send has no room for. */
 export const FRAME_HEADROOM_BYTES = 128;
+/** Addresses past the bound on forwarded sends, for one that is larger than it. */
+const FORWARDED_OVERFLOW_BYTES = 258 << 20;
 
 /** It can be cloned to another thread. */
 export interface RequestMemorySetup {
@@ -20,9 +22,11 @@ export interface RequestMemorySetup {
   readonly rangeBytes: number;
   /** Of the rest, which they share. One thread has the whole arena, and no pages. */
   readonly pageTable: SharedArrayBuffer | undefined;
+  /** Where sends go that other nodes have forwarded. */
+  readonly forwardedAt: number;
 }
 
-/** The memory holds every kernel's scratch, then a landing and a range for each thread, then the shared pages. */
+/** The memory holds every kernel's scratch, then a landing and a range for each thread, the shared pages, and forwarded sends. */
 function leadAt(
   setup: Pick<RequestMemorySetup, 'shardCount' | 'threadCount' | 'rangeBytes'>,
   index: number,
@@ -36,13 +40,16 @@ export function createRequestMemory(
   arenaBytes: number,
   shardCount: number,
   threadCount: number,
+  forwardedBytes = 0,
 ): RequestMemorySetup {
   const pageCount = threadCount === 1 ? 0 : Math.ceil(largestSlabBytes(arenaBytes) / PAGE_BYTES);
   const rangeBytes = Math.floor((arenaBytes - pageCount * PAGE_BYTES) / threadCount) & -64;
   const layout = { shardCount, threadCount, arenaBytes, rangeBytes };
+  const forwardedAt = leadAt(layout, threadCount) + pageCount * PAGE_BYTES;
   return {
     ...layout,
-    memory: createSharedMemory(leadAt(layout, threadCount) + pageCount * PAGE_BYTES),
+    forwardedAt,
+    memory: createSharedMemory(forwardedAt + (forwardedBytes && forwardedBytes + FORWARDED_OVERFLOW_BYTES)),
     pageTable: pageCount > 0 ? createPageTable(pageCount) : undefined,
   };
 }

@@ -17,6 +17,11 @@ export interface Reads {
   fetch(queries: readonly FetchQuery[], totals: PollBounds, listener: Listener<FetchOutcome[]>): HeldPoll;
   /** The client has left: what it still waits to read is answered with nothing, and commits nothing. */
   dropClient(clientId: number): void;
+  /**
+   * Only in a cluster: brings the figures of these partitions up to date from their leaders. It never rejects. False,
+   * within about a second, if some have no leader that answers; those keep the figures that they had.
+   */
+  refresh?(partitions: readonly Partition[]): Promise<boolean>;
 }
 
 /** For the coordinator, which decides where partitions live. */
@@ -111,7 +116,16 @@ export interface Partition {
   readonly placement: Placement;
   /** Settles when recovery has ended and the stats below are real; with nothing if that failed. */
   readonly opened: Promise<Recovered | undefined>;
-  /** These five are read from shared memory, and include every acknowledged write. */
+  /** These five are there only in a cluster. `local` is this node's copy, whatever its role. */
+  readonly local?: Partition;
+  readonly isLedHere?: boolean;
+  /** Whether its leader has answered this thread, so that the commit guard is in place. */
+  readonly isLocated?: boolean;
+  /** Never below that of a leader whose answer this thread has been given. */
+  readonly leadershipEpoch?: number;
+  /** In place of `opened`, it hears of each leader that leads from the log that it found at its start. */
+  onRecovered?: ((recovered: Recovered) => void) | undefined;
+  /** These five include every acknowledged write. If another node leads, that holds as of `Reads.refresh`. */
   readonly firstOffset: number;
   readonly nextOffset: number;
   readonly sizeBytes: number;

@@ -68,7 +68,10 @@ const { config, bufferBytes, directSockets } = setup;
 const counts = new ConnectionCounts(setup.connections, setup.counts);
 const memory = new RequestMemory(setup.memory, setup.index);
 const shards = new ShardPort(setup.port);
-const replica = new Replica(setup.view, { config, logger, partitions: shards });
+const partitions = setup.peers
+  ? new (await import('../../cluster/peers/cluster-reads.js')).AttachedClusterPartitions(shards, setup.index, setup.peers)
+  : shards;
+const replica = new Replica(setup.view, { config, logger, partitions });
 const service = traceRequests(replica, config, (span) => report({ type: 'span', span }));
 const acceptor = new Acceptor({
   bufferBytes,
@@ -120,7 +123,7 @@ async function obey(order: Order): Promise<void> {
       arrivals.close();
       await acceptor.drain();
       // What its clients sent must be with the shards before they sync for the last time.
-      await shards.flushed();
+      await partitions.flushed();
   }
 }
 

@@ -44,7 +44,7 @@ export class AcceptorLink {
     this.#worker = new Worker(new URL('./acceptor-thread.js', import.meta.url), {
       name: this.#name,
       workerData: { ...setup, gauges: this.#gauges.buffer } satisfies AcceptorSetup,
-      transferList: [setup.view.port],
+      transferList: [setup.view.port, ...(setup.peers ? [setup.peers.news] : [])],
       // Flags meant for the program that embeds the broker, such as `--input-type`, would stop a worker.
       execArgv: [],
       // It closes descriptors that it did not open.

@@ -1,4 +1,5 @@
 /** What the main thread and an acceptor's thread give and say to each other. */
+import type { ThreadSetup } from '../../cluster/peers/cluster-reads.js';
 import type { Config } from '../../config/config.js';
 import type { TrustCopy } from '../../core/certs/trust.js';
 import type { ViewSetup } from '../../core/views/messages.js';
@@ -39,6 +40,8 @@ export interface AcceptorSetup {
   readonly gauges: SharedArrayBuffer;
   readonly view: ViewSetup;
   readonly port: PortSetup;
+  /** Only in a cluster. */
+  readonly peers?: ThreadSetup | undefined;
 }
 
 /** Each is answered with `done`, in order. */

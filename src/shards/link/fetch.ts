@@ -1,9 +1,8 @@
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { Scheduler } from '../../ring/scheduler.js';
-import { type Cursor, followsGaps, putWatch, RequestKind, UNREADABLE } from '../messages.js';
-import type { FetchOutcome, FetchQuery, HeldPoll, PollBounds } from '../partitions.js';
-import type { ShardLink } from './link.js';
-import type { RemotePartition } from './remote-partition.js';
+import { type Cursor, followsGaps, UNREADABLE } from '../messages.js';
+import type { FetchOutcome, FetchQuery, HeldPoll, Listener, Partition, PollBounds, PollQuery } from '../partitions.js';
+import { type Watched, watchAll } from './watcher.js';
 
 /**
  * A ring is served in order, so whatever a fetch puts there delays every other client. Its later parts therefore
@@ -13,8 +12,14 @@ const WAVE_BYTES = 512 * 1024;
 const MIN_WAVE_PARTS = 8;
 const MAX_WAVE_PARTS = 64;
 
+/** What a fetch needs of a partition. */
+export interface Fetchable extends Partition, Pick<Watched['partition'], 'handle' | 'watcher'> {
+  /** Without `mayExceed` it neither exceeds `maxBytes` nor waits for memory. */
+  poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed?: boolean): HeldPoll;
+}
+
 interface Target extends FetchQuery {
-  readonly partition: RemotePartition;
+  readonly partition: Fetchable;
   readonly index: number;
   availableCount: number;
 }
@@ -25,7 +30,7 @@ export class Fetch implements HeldPoll {
   readonly #totals: PollBounds;
   readonly #maxPollBytes: number;
   readonly #scheduler: Scheduler;
-  readonly #watches = new Map<ShardLink, number>();
+  #watching: HeldPoll | undefined;
   #isDue: boolean;
   #isCancelled = false;
 
@@ -92,62 +97,33 @@ export class Fetch implements HeldPoll {
   }
 
   async #wait(): Promise<void> {
-    const byLink = new Map<ShardLink, Target[]>();
-    for (const target of this.#targets) {
-      const { link } = target.partition;
-      if (!byLink.get(link)?.push(target)) byLink.set(link, [target]);
-    }
     const minCount = Math.min(Math.max(1, this.#totals.minCount), this.#totals.count);
     const timer = this.#isDue
       ? undefined
       : this.#scheduler.setTimeout(() => this.#endWait(), this.#totals.waitMs);
     try {
-      do {
-        // The total cannot be reached before at least one shard has its share of what is missing.
-        const share = Math.ceil((minCount - availableIn(this.#targets)) / byLink.size);
-        await Promise.all([...byLink].map(([link, targets]) => this.#watch(link, targets, share)));
-      } while (!this.#isDue && availableIn(this.#targets) < minCount);
+      do await this.#watch(this.#isDue ? 0 : minCount - availableIn(this.#targets));
+      while (!this.#isDue && availableIn(this.#targets) < minCount);
     } finally {
       this.#scheduler.clearTimeout(timer);
     }
   }
 
-  #watch(link: ShardLink, targets: readonly Target[], moreCount: number): Promise<void> {
-    const minCount = this.#isDue ? 0 : availableIn(targets) + moreCount;
-    return new Promise((resolve, reject) => {
-      const answered = () => {
-        link.countHeld(-1);
-        this.#watches.delete(link);
-        this.#endWatches();
-      };
-      const succeed = (counts: number[]) => {
-        answered();
-        // A failure is news that the client should not have to wait for.
-        this.#isDue ||= counts.includes(UNREADABLE);
-        for (const [index, target] of targets.entries())
-          target.availableCount = counts[index] === UNREADABLE ? 1 : (counts[index] ?? 0);
-        resolve();
-      };
-      const fail = (error: unknown) => {
-        answered();
-        reject(error);
-      };
-      link.countHeld(1);
-      const call = link.register({ succeed, fail });
-      this.#watches.set(link, call);
-      putWatch(link.out, call, minCount, targets);
-      link.sent();
+  async #watch(moreCount: number): Promise<void> {
+    const targets = this.#targets;
+    const knownCounts = targets.map((target) => target.availableCount);
+    const counts = await new Promise<number[]>((succeed, fail) => {
+      this.#watching = watchAll(targets, moreCount, { succeed, fail }, knownCounts);
     });
+    // A failure is news that the client should not have to wait for.
+    this.#isDue ||= counts.includes(UNREADABLE);
+    for (const [index, target] of targets.entries())
+      target.availableCount = counts[index] === UNREADABLE ? 1 : (counts[index] ?? 0);
   }
 
   #endWait(): void {
     this.#isDue = true;
-    this.#endWatches();
-  }
-
-  #endWatches(): void {
-    for (const [link, call] of this.#watches) link.tell(RequestKind.endWait, call);
-    this.#watches.clear();
+    this.#watching?.cancel();
   }
 
   async #read(outcomes: FetchOutcome[]): Promise<void> {

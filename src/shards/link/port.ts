@@ -41,6 +41,8 @@ export class ShardPort implements AttachedPartitions, PartitionHost {
   afterReplies: () => void = () => {};
   /** True while replies are being handed over, and `afterReplies` is therefore about to be called. */
   isDelivering = false;
+  /** In a cluster, the memory for replies that other nodes' shards have made. */
+  otherReplies: { readonly isShort: boolean } | undefined;
 
   readonly #scheduler: Scheduler;
   readonly #bell: Doorbell;
@@ -73,7 +75,7 @@ export class ShardPort implements AttachedPartitions, PartitionHost {
 
   /** Whether polls are short of memory that unsent replies hold. */
   get isPressed(): boolean {
-    return this.links.some((link) => link.isPressed);
+    return this.links.some((link) => link.isPressed) || this.otherReplies?.isShort === true;
   }
 
   attach(spec: PartitionSpec, placement: Placement): Partition {

@@ -1,5 +1,4 @@
 import { BoundedMap } from '../../base/bounded-map.js';
-import { ignore } from '../../base/errors.js';
 import { readU64 } from '../../base/integers.js';
 import { RecordHeader } from '../../kernel/layouts.js';
 import { recordBytes } from '../../log/record-writer.js';
@@ -38,11 +37,11 @@ import type {
 import { MAX_WINDOW_REPLY_BYTES, Stat } from '../setup.js';
 import type { PollListener, ShardLink } from './link.js';
 import type { WindowHolder } from './shared-windows.js';
+import { ANSWERED, type Watcher, watcherOf } from './watcher.js';
 
 /** From this size a shard is woken at once, to work while the port reads other sockets. */
 const WAKE_AT_ONCE_BYTES = 64 * 1024;
-const MAX_NAMED_KEYS = 1024;
-const ANSWERED: HeldPoll = { cancel() {} };
+export const MAX_NAMED_KEYS = 1024;
 
 /** What the partitions of one port share. */
 export interface PartitionHost {
@@ -57,6 +56,7 @@ export class RemotePartition implements Partition, WindowHolder {
   readonly opened: Promise<Recovered | undefined>;
   readonly link: ShardLink;
   readonly handle: number;
+  readonly watcher: Watcher;
   readonly #host: PartitionHost;
   readonly #partitionId: number;
   readonly #statsAt: number;
@@ -83,6 +83,7 @@ export class RemotePartition implements Partition, WindowHolder {
     this.placement = placement;
     this.link = host.links[placement.shard] as ShardLink;
     this.handle = placement.handle;
+    this.watcher = watcherOf(this.link);
     this.#partitionId = spec.partitionId;
     this.#statsAt = placement.row * Stat.rowLength;
     this.#onDestroyed = onDestroyed;
@@ -246,7 +247,7 @@ export class RemotePartition implements Partition, WindowHolder {
     if (this.#namedKeys.get(key)) return;
     this.#namedKeys.set(key, true);
     // The commit that follows fails for the same reason, and says so.
-    this.#control({ action: 'nameConsumer', key, name }).catch(ignore);
+    this.#control({ action: 'nameConsumer', key, name }).catch(() => this.#namedKeys?.delete(key));
   }
 
   configure(settings: PartitionSettings): Promise<void> {
