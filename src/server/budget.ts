@@ -47,7 +47,8 @@ export function divideDescriptors(
 ): ConnectionBounds & { readonly fileCount: number } {
   const { shards, storage, limits, values } = config;
   const threadCount = shards.count + acceptorThreadCount(config);
-  const spareCount = OWN_DESCRIPTORS + LATE_DESCRIPTORS_A_SHARD * shards.count + (config.cluster ? CLUSTER_DESCRIPTORS : 0);
+  const spareCount =
+    OWN_DESCRIPTORS + LATE_DESCRIPTORS_A_SHARD * shards.count + (config.cluster ? CLUSTER_DESCRIPTORS : 0);
   const ownCount = Math.min(spareCount, openFileLimit / 4) + DESCRIPTORS_A_THREAD * threadCount;
   const leftCount = openFileLimit - ownCount - limits.maxConnections - SPARE_SOCKETS;
   const leastCount =

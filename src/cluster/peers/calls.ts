@@ -72,7 +72,8 @@ export class LinkCalls {
   end(): void {
     for (const running of this.#running.values()) running.abort();
     const message = `The link to node ${this.#node} ended before it answered.`;
-    for (const call of this.#callers.keys()) this.#answered(call)?.reject(new BrokerError('outcomeUnknown', message));
+    for (const call of this.#callers.keys())
+      this.#answered(call)?.reject(new BrokerError('outcomeUnknown', message));
   }
 
   async #run(call: number, name: string, input: unknown): Promise<void> {

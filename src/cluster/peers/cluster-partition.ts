@@ -20,7 +20,14 @@ import type {
 } from '../../shards/partitions.js';
 import type { NodeId } from '../../shards/roles.js';
 import { Courier, type CourierOwner } from './courier.js';
-import { AppendErrand, type ErrandHost, NamedErrand, PollErrand, ReadErrand, WatchErrand } from './errands.js';
+import {
+  AppendErrand,
+  type ErrandHost,
+  NamedErrand,
+  PollErrand,
+  ReadErrand,
+  WatchErrand,
+} from './errands.js';
 import { type Figures, figuresOf, type LeaderCallName, type Location } from './forwarded.js';
 import type { Forwarder } from './forwarder.js';
 import { ForeignLeader, type Leader, LocalLeader } from './leaders.js';
@@ -107,7 +114,8 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   leaderless(): BrokerError {
     if (this.#isDestroyed) return new BrokerError('partitionNotFound', 'The partition was deleted.');
     const leader = leaderOf(this.route);
-    const state = leader === 0 ? 'has no leader' : `is led by node ${leader}, which does not take requests now`;
+    const state =
+      leader === 0 ? 'has no leader' : `is led by node ${leader}, which does not take requests now`;
     return new BrokerError('notLeader', `Partition ${this.spec.partitionId} ${state}. Nothing was done.`);
   }
 
@@ -136,8 +144,11 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
     if (found === undefined || found.nextOffset !== (epochs.at(-1)?.startOffset ?? nextOffset)) return;
     const storedOffsets = await Promise.all(found.rewoundKeys.map((key) => local.storedOffset(key)));
     // A consumer that has moved since has found its feet.
-    const rewoundKeys = found.rewoundKeys.filter((_, index) => (storedOffsets[index] ?? -1) + 1 === found.nextOffset);
-    if (found.nextOffset > 0 || rewoundKeys.length > 0) this.#noteRecovery(OWN_RUN, { ...found, rewoundKeys });
+    const rewoundKeys = found.rewoundKeys.filter(
+      (_, index) => (storedOffsets[index] ?? -1) + 1 === found.nextOffset,
+    );
+    if (found.nextOffset > 0 || rewoundKeys.length > 0)
+      this.#noteRecovery(OWN_RUN, { ...found, rewoundKeys });
   }
 
   #noteRecovery(run: string, found: Recovered): void {
@@ -148,14 +159,17 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
 
   wouldSkip({ consumerKey, strategy, value }: PollQuery): boolean {
     const found = this.#recovery?.found;
-    return strategy === 'offset' && found?.rewoundKeys.includes(consumerKey) === true && value > found.nextOffset;
+    return (
+      strategy === 'offset' && found?.rewoundKeys.includes(consumerKey) === true && value > found.nextOffset
+    );
   }
 
   locatedAt(route: Route, forwarder: Forwarder, [handle, epoch, figures, recovered]: Location): void {
     this.#noteFigures(figures);
     this.#knownEpoch = Math.max(this.#knownEpoch, epoch);
     if (recovered) this.#noteRecovery(`${forwarder.node}/${forwarder.incarnation}`, recovered);
-    if (this.leader === undefined) this.#found(route, new ForeignLeader(forwarder, handle, this.arena, this.#noteFigures));
+    if (this.leader === undefined)
+      this.#found(route, new ForeignLeader(forwarder, handle, this.arena, this.#noteFigures));
   }
 
   readonly #noteFigures = (figures: Figures): void => {
@@ -225,7 +239,9 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   }
 
   dropClient(clientId: number): void {
-    const reads = this.courier.withdraw((errand) => errand instanceof ReadErrand && errand.query.clientId === clientId);
+    const reads = this.courier.withdraw(
+      (errand) => errand instanceof ReadErrand && errand.query.clientId === clientId,
+    );
     for (const read of reads) (read as ReadErrand<unknown>).endEmpty();
   }
 

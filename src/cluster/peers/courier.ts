@@ -36,6 +36,15 @@ export interface CourierOwner<Leader> {
   leaderless(): BrokerError;
 }
 
+/** Waits for `count` calls that are no later than `sequence`. */
+interface Barrier {
+  readonly sequence: number;
+  count: number;
+  resolve(): void;
+}
+
+const NO_BARRIERS: readonly Barrier[] = [];
+
 /**
  * Takes one thread's calls on a partition to its leader, in order. When one comes back, later ones are held until all
  * that are under way have been answered or have come back too; then they go again, oldest first.
@@ -51,7 +60,9 @@ export class Courier<Leader> {
   /** A leader that is resigning refuses writes and nothing else, so after a refusal one write goes ahead of the rest. */
   #isWary = false;
   #gaveUpAtMs = -Infinity;
-  #onSettled: (() => void)[] | undefined;
+  /** Calls that are held or under way, except long ones. */
+  #openCount = 0;
+  #barriers: readonly Barrier[] = NO_BARRIERS;
 
   constructor(owner: CourierOwner<Leader>) {
     this.#owner = owner;
@@ -70,6 +81,7 @@ export class Courier<Leader> {
 
   submit(errand: Errand<Leader>): void {
     errand.sequence = ++this.#lastSequence;
+    if (!errand.isLong) this.#openCount += 1;
     const leader = this.openLeader;
     if (leader !== undefined) {
       this.#send(errand, leader);
@@ -80,6 +92,7 @@ export class Courier<Leader> {
   }
 
   succeeded(errand: Errand<Leader>): void {
+    this.#ended(errand);
     if (errand.writer !== undefined) {
       this.#isWary = false;
       // Only a leader that refused and then thought better of it gets here. A failure is better than a change of order.
@@ -100,6 +113,7 @@ export class Courier<Leader> {
       if (errand.setback?.code !== 'outcomeUnknown') errand.setback = error as BrokerError;
       this.#hold(errand);
     } else {
+      this.#ended(errand);
       // A refusal says that nothing was done, which an earlier try may belie.
       const isInDoubt = errand.writer !== undefined && errand.setback?.code === 'outcomeUnknown';
       errand.reject(isInDoubt && code === 'tooFewCopies' ? errand.setback : error);
@@ -112,7 +126,7 @@ export class Courier<Leader> {
     const wanted = this.#held.filter(isWanted);
     if (wanted.length === 0) return wanted;
     this.#held = this.#held.filter((errand) => !isWanted(errand));
-    this.#noteIfSettled();
+    for (const errand of wanted) this.#ended(errand);
     return wanted;
   }
 
@@ -137,16 +151,12 @@ export class Courier<Leader> {
     if (this.#held.length > 0) this.#owner.seek();
   }
 
-  /** Undefined if no call is held or under way but long ones. */
+  /** Resolves when the calls so far have their outcomes, except long ones. Undefined if they have. */
   settled(): Promise<void> | undefined {
-    if (this.#isSettled) return undefined;
+    if (this.#openCount === 0) return undefined;
     return new Promise((resolve) => {
-      this.#onSettled = [...(this.#onSettled ?? []), resolve];
+      this.#barriers = [...this.#barriers, { sequence: this.#lastSequence, count: this.#openCount, resolve }];
     });
-  }
-
-  get #isSettled(): boolean {
-    return this.#underWayCount === 0 && this.#held.every(({ isLong }) => isLong);
   }
 
   /** An answer may come at once, and its listener may make calls, which must stay behind the rest. */
@@ -158,7 +168,6 @@ export class Courier<Leader> {
     for (const errand of errands) this.#send(errand, leader);
     this.#isWary = wasWary || this.#owner.leader !== leader;
     this.#underWayCount -= 1;
-    this.#noteIfSettled();
   }
 
   #send(errand: Errand<Leader>, leader: Leader): void {
@@ -171,13 +180,14 @@ export class Courier<Leader> {
   #landed(errand: Errand<Leader>): void {
     if (!errand.isLong) this.#underWayCount -= 1;
     if (this.#held.length > 0 || this.#isWary) this.advance();
-    this.#noteIfSettled();
   }
 
-  #noteIfSettled(): void {
-    if (this.#onSettled === undefined || !this.#isSettled) return;
-    for (const resolve of this.#onSettled) resolve();
-    this.#onSettled = undefined;
+  #ended({ isLong, sequence }: Errand<Leader>): void {
+    if (isLong) return;
+    this.#openCount -= 1;
+    if (this.#barriers.length === 0) return;
+    for (const barrier of this.#barriers) if (sequence <= barrier.sequence && --barrier.count === 0) barrier.resolve();
+    this.#barriers = this.#barriers.filter(({ count }) => count > 0);
   }
 
   #hold(errand: Errand<Leader>): void {

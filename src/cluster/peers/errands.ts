@@ -182,7 +182,12 @@ export class NamedErrand extends ListenedErrand<unknown> {
   readonly #name: LeaderCallName;
   readonly #values: readonly unknown[];
 
-  constructor(host: ErrandHost, name: LeaderCallName, values: readonly unknown[], listener: Listener<unknown>) {
+  constructor(
+    host: ErrandHost,
+    name: LeaderCallName,
+    values: readonly unknown[],
+    listener: Listener<unknown>,
+  ) {
     super(host, listener);
     const kind = LEADER_CALLS[name];
     this.isLong = kind === 'long';

@@ -2,7 +2,7 @@ import { BrokerError } from '../../protocol/errors.js';
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { ShardPort } from '../../shards/link/port.js';
 import type { RemotePartition } from '../../shards/link/remote-partition.js';
-import { type Watched, watchAll } from '../../shards/link/watcher.js';
+import { Watch, type Watched } from '../../shards/link/watcher.js';
 import { UNREADABLE } from '../../shards/messages.js';
 import type { HeldPoll, Listener } from '../../shards/partitions.js';
 import type { NodeId } from '../../shards/roles.js';
@@ -120,7 +120,8 @@ export class ForwardedCalls {
 
   #find(handle: number, listener: Listener<never>): RemotePartition | undefined {
     const partition = this.#host.byHandle(handle);
-    if (partition === undefined) listener.fail(new BrokerError('partitionNotFound', 'The partition was deleted.'));
+    if (partition === undefined)
+      listener.fail(new BrokerError('partitionNotFound', 'The partition was deleted.'));
     return partition;
   }
 
@@ -156,7 +157,12 @@ export class ForwardedCalls {
       this.#messages.send([Tell.ready, call, endAt - startAt]);
     };
     const bounds = { count, maxBytes, waitMs, minCount };
-    return partition.poll(unpackQuery(this.#node, query), bounds, { succeed, fail: listener.fail }, mayExceed);
+    return partition.poll(
+      unpackQuery(this.#node, query),
+      bounds,
+      { succeed, fail: listener.fail },
+      mayExceed,
+    );
   }
 
   #watch([, , minCount, cursors]: Of<typeof Ask.watch>, listener: Listener<unknown>): HeldPoll | undefined {
@@ -164,8 +170,11 @@ export class ForwardedCalls {
       partition: this.#host.byHandle(handle),
       query: unpackQuery(this.#node, query),
     }));
-    if (watched.every(({ partition }) => partition)) return watchAll(watched as Watched[], minCount, listener);
-    return void listener.succeed(cursors.map(() => UNREADABLE));
+    if (watched.some(({ partition }) => partition === undefined))
+      return void listener.succeed(cursors.map(() => UNREADABLE));
+    const watch = new Watch(watched as Watched[], minCount);
+    watch.run().then(listener.succeed, listener.fail);
+    return watch;
   }
 
   #call([, call, handle, name, values]: Of<typeof Ask.call>, listener: Listener<unknown>): void {

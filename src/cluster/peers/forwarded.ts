@@ -68,7 +68,15 @@ export function foreignClientId(node: number, clientId: number): number {
 
 export function unpackQuery(node: number, packed: PackedQuery): PollQuery {
   const [clientId, consumerKey, strategy, value, autoCommit, generation, format] = packed;
-  return { clientId: foreignClientId(node, clientId), consumerKey, strategy, value, autoCommit, generation, format };
+  return {
+    clientId: foreignClientId(node, clientId),
+    consumerKey,
+    strategy,
+    value,
+    autoCommit,
+    generation,
+    format,
+  };
 }
 
 export type PartitionName = Omit<PartitionSpec, 'settings'>;

@@ -71,10 +71,20 @@ export class Forwarder implements Watcher {
   }
 
   /** The messages are written from where they lie, and are not changed. */
-  append(to: Addressee, arena: Buffer, sent: SentMessages, clientId: number, listener: Listener<Appended>): void {
+  append(
+    to: Addressee,
+    arena: Buffer,
+    sent: SentMessages,
+    clientId: number,
+    listener: Listener<Appended>,
+  ): void {
     const { format, count, startAt, endAt, routingKeyBytes = 0 } = sent;
     const body = arena.subarray(startAt - leadBytesOf(routingKeyBytes), endAt);
-    this.#ask({ listener }, (call) => [Ask.append, call, to.handle, clientId, format, count, routingKeyBytes], body);
+    this.#ask(
+      { listener },
+      (call) => [Ask.append, call, to.handle, clientId, format, count, routingKeyBytes],
+      body,
+    );
   }
 
   /** Without `mayExceed` it is a later part of a fetch, which holds room already and so must not wait for more. */
@@ -114,14 +124,24 @@ export class Forwarder implements Watcher {
     return this.#waitOf(call);
   }
 
-  call(addressee: Addressee, name: LeaderCallName, values: readonly unknown[], listener: Listener<never>): void {
+  call(
+    addressee: Addressee,
+    name: LeaderCallName,
+    values: readonly unknown[],
+    listener: Listener<never>,
+  ): void {
     this.#ask({ listener, addressee }, (call) => [Ask.call, call, addressee.handle, name, values]);
   }
 
   /** Undefined for a partition that the node does not lead. */
   locate(partitions: readonly PartitionName[]): Promise<(Location | undefined)[]> {
     const names = partitions.map(
-      ({ streamId, topicId, partitionId, incarnation }): PackedName => [streamId, topicId, partitionId, incarnation],
+      ({ streamId, topicId, partitionId, incarnation }): PackedName => [
+        streamId,
+        topicId,
+        partitionId,
+        incarnation,
+      ],
     );
     return new Promise((succeed, fail) => {
       this.#ask({ listener: { succeed, fail } }, (call) => [Ask.locate, call, names]);

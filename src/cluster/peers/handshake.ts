@@ -216,6 +216,8 @@ function checkAgreement(own: Credentials, other: Hello): void {
   ] as const) {
     const [current] = writer.keyIds;
     if (current !== undefined && !reader.keyIds.includes(current))
-      throw new PeerRefusal(`${name} lacks the encryption key ${printable(current)}, which the other writes with`);
+      throw new PeerRefusal(
+        `${name} lacks the encryption key ${printable(current)}, which the other writes with`,
+      );
   }
 }

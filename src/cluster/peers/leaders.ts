@@ -13,7 +13,12 @@ export interface Leader {
   readonly handle: number;
   readonly watcher: Watcher;
   append(messages: SentMessages, clientId: number, listener: Listener<Appended>): void;
-  poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed: boolean): HeldPoll;
+  poll(
+    query: PollQuery,
+    bounds: PollBounds,
+    listener: Listener<PolledMessages>,
+    mayExceed: boolean,
+  ): HeldPoll;
   call(name: LeaderCallName, values: readonly unknown[], listener: Listener<unknown>): void;
 }
 
@@ -34,7 +39,12 @@ export class LocalLeader implements Leader {
     this.#partition.append(messages, clientId, listener);
   }
 
-  poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed: boolean): HeldPoll {
+  poll(
+    query: PollQuery,
+    bounds: PollBounds,
+    listener: Listener<PolledMessages>,
+    mayExceed: boolean,
+  ): HeldPoll {
     return this.#partition.poll(query, bounds, listener, mayExceed);
   }
 
@@ -68,7 +78,12 @@ export class ForeignLeader implements Leader, Addressee {
     this.watcher.append(this, this.#arena, messages, clientId, listener);
   }
 
-  poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed: boolean): HeldPoll {
+  poll(
+    query: PollQuery,
+    bounds: PollBounds,
+    listener: Listener<PolledMessages>,
+    mayExceed: boolean,
+  ): HeldPoll {
     return this.watcher.poll(this, query, bounds, listener, mayExceed);
   }
 

@@ -121,7 +121,9 @@ export class PeerListener {
   /** The authority may sign for others too, such as clients, so a member's certificate must name its host. */
   #checkCertificate(socket: TLSSocket, node: PeerNode | undefined): void {
     if (!socket.authorized)
-      throw new PeerRefusal(`the certificate of the node that dials is not trusted (${socket.authorizationError})`);
+      throw new PeerRefusal(
+        `the certificate of the node that dials is not trusted (${socket.authorizationError})`,
+      );
     if (node && this.#tls?.checkServerIdentity(node.address.host, socket.getPeerCertificate()))
       throw new PeerRefusal(`the certificate of node ${node.id} is not for its host, ${node.address.host}`);
   }
@@ -131,6 +133,9 @@ export class PeerListener {
     const isDue = performance.now() - this.#warnedAtMs >= WARNING_INTERVAL_MS;
     if (isDue) this.#warnedAtMs = performance.now();
     const fields = address === '' ? {} : { peer: address };
-    this.#owner.logger[isDue ? 'warn' : 'debug'](fields, `Refused a connection to cluster.address: ${cause}.`);
+    this.#owner.logger[isDue ? 'warn' : 'debug'](
+      fields,
+      `Refused a connection to cluster.address: ${cause}.`,
+    );
   }
 }

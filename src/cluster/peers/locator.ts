@@ -134,7 +134,9 @@ export class Locator {
     if (node === undefined || directory.self === undefined || signal.aborted) return undefined;
     const options = { purpose: 'forwarding', thread: this.#thread, signal } as const;
     // The node's own link to it fails for the same reason, and says so.
-    const greeted = await dial(directory, directory.self, node, options).catch(() => sleep(REDIAL_MS, undefined));
+    const greeted = await dial(directory, directory.self, node, options).catch(() =>
+      sleep(REDIAL_MS, undefined),
+    );
     if (greeted === undefined) return undefined;
     const forwarder = new Forwarder(greeted, this.#room, directory.failureTimeoutMs);
     this.#forwarders.set(id, forwarder);

@@ -67,7 +67,9 @@ export class NodeLink {
     for (const { socket } of sockets) socket.destroy(cause);
     if (sockets.length < 2) return;
     const { calls, logger } = this.#host;
-    logger[this.#closing.signal.aborted ? 'debug' : 'warn'](`The link to node ${this.#node.id} has ended: ${cause}.`);
+    logger[this.#closing.signal.aborted ? 'debug' : 'warn'](
+      `The link to node ${this.#node.id} has ended: ${cause}.`,
+    );
     calls.setLink(this.#node.id, undefined);
   }
 

@@ -73,7 +73,12 @@ export class Peers {
     this.replication = replication;
     this.logger = logger;
     this.directory = {
-      credentials: { clusterName: settings.name, secret: settings.secret?.(), keyIds, versions: PEER_VERSIONS },
+      credentials: {
+        clusterName: settings.name,
+        secret: settings.secret?.(),
+        keyIds,
+        versions: PEER_VERSIONS,
+      },
       certificates: readPeerCertificates(settings),
       failureTimeoutMs,
       self: undefined,
@@ -95,7 +100,12 @@ export class Peers {
   async greet(address: Address, clusterId: string): Promise<void> {
     const options = { purpose: 'check', signal: this.#closing.signal } as const;
     try {
-      const { socket } = await dial(this.directory, { clusterId, id: 0, incarnation: 0 }, { id: 0, address }, options);
+      const { socket } = await dial(
+        this.directory,
+        { clusterId, id: 0, incarnation: 0 },
+        { id: 0, address },
+        options,
+      );
       socket.destroy('it has answered');
     } catch (error) {
       if (!(error instanceof PeerRefusal)) throw error;

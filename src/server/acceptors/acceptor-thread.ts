@@ -69,7 +69,11 @@ const counts = new ConnectionCounts(setup.connections, setup.counts);
 const memory = new RequestMemory(setup.memory, setup.index);
 const shards = new ShardPort(setup.port);
 const partitions = setup.peers
-  ? new (await import('../../cluster/peers/cluster-reads.js')).AttachedClusterPartitions(shards, setup.index, setup.peers)
+  ? new (await import('../../cluster/peers/cluster-reads.js')).AttachedClusterPartitions(
+      shards,
+      setup.index,
+      setup.peers,
+    )
   : shards;
 const replica = new Replica(setup.view, { config, logger, partitions });
 const service = traceRequests(replica, config, (span) => report({ type: 'span', span }));

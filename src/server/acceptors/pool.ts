@@ -27,7 +27,9 @@ export interface AcceptorPoolOptions {
   readonly counts: ConnectionCounts;
   readonly connectionLimit: ConnectionLimit;
   /** Called once for each thread, in order. */
-  setupOf(index: number): Pick<AcceptorSetup, 'directSockets' | 'memory' | 'bufferBytes' | 'view' | 'port' | 'peers'>;
+  setupOf(
+    index: number,
+  ): Pick<AcceptorSetup, 'directSockets' | 'memory' | 'bufferBytes' | 'view' | 'port' | 'peers'>;
   traced(span: RequestSpan): void;
   /** It must ration them, as clients can cause them. */
   warn(address: string, message: string): void;

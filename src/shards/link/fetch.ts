@@ -1,8 +1,16 @@
 import type { PolledMessages } from '../../protocol/message-data.js';
 import type { Scheduler } from '../../ring/scheduler.js';
 import { type Cursor, followsGaps, UNREADABLE } from '../messages.js';
-import type { FetchOutcome, FetchQuery, HeldPoll, Listener, Partition, PollBounds, PollQuery } from '../partitions.js';
-import { type Watched, watchAll } from './watcher.js';
+import type {
+  FetchOutcome,
+  FetchQuery,
+  HeldPoll,
+  Listener,
+  Partition,
+  PollBounds,
+  PollQuery,
+} from '../partitions.js';
+import { Watch, type Watched } from './watcher.js';
 
 /**
  * A ring is served in order, so whatever a fetch puts there delays every other client. Its later parts therefore
@@ -15,7 +23,12 @@ const MAX_WAVE_PARTS = 64;
 /** What a fetch needs of a partition. */
 export interface Fetchable extends Partition, Pick<Watched['partition'], 'handle' | 'watcher'> {
   /** Without `mayExceed` it neither exceeds `maxBytes` nor waits for memory. */
-  poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed?: boolean): HeldPoll;
+  poll(
+    query: PollQuery,
+    bounds: PollBounds,
+    listener: Listener<PolledMessages>,
+    mayExceed?: boolean,
+  ): HeldPoll;
 }
 
 interface Target extends FetchQuery {
@@ -30,7 +43,7 @@ export class Fetch implements HeldPoll {
   readonly #totals: PollBounds;
   readonly #maxPollBytes: number;
   readonly #scheduler: Scheduler;
-  #watching: HeldPoll | undefined;
+  #watch: Watch | undefined;
   #isDue: boolean;
   #isCancelled = false;
 
@@ -97,33 +110,22 @@ export class Fetch implements HeldPoll {
   }
 
   async #wait(): Promise<void> {
-    const minCount = Math.min(Math.max(1, this.#totals.minCount), this.#totals.count);
-    const timer = this.#isDue
-      ? undefined
-      : this.#scheduler.setTimeout(() => this.#endWait(), this.#totals.waitMs);
+    const { minCount, count, waitMs } = this.#totals;
+    const watch = new Watch(this.#targets, this.#isDue ? 0 : Math.min(Math.max(1, minCount), count));
+    const timer = this.#isDue ? undefined : this.#scheduler.setTimeout(() => this.#endWait(), waitMs);
+    this.#watch = watch;
     try {
-      do await this.#watch(this.#isDue ? 0 : minCount - availableIn(this.#targets));
-      while (!this.#isDue && availableIn(this.#targets) < minCount);
+      const counts = await watch.run();
+      for (const [index, target] of this.#targets.entries())
+        target.availableCount = counts[index] === UNREADABLE ? 1 : (counts[index] ?? 0);
     } finally {
       this.#scheduler.clearTimeout(timer);
     }
   }
 
-  async #watch(moreCount: number): Promise<void> {
-    const targets = this.#targets;
-    const knownCounts = targets.map((target) => target.availableCount);
-    const counts = await new Promise<number[]>((succeed, fail) => {
-      this.#watching = watchAll(targets, moreCount, { succeed, fail }, knownCounts);
-    });
-    // A failure is news that the client should not have to wait for.
-    this.#isDue ||= counts.includes(UNREADABLE);
-    for (const [index, target] of targets.entries())
-      target.availableCount = counts[index] === UNREADABLE ? 1 : (counts[index] ?? 0);
-  }
-
   #endWait(): void {
     this.#isDue = true;
-    this.#watching?.cancel();
+    this.#watch?.cancel();
   }
 
   async #read(outcomes: FetchOutcome[]): Promise<void> {
@@ -184,10 +186,6 @@ function isNews({ query }: Target, outcome: FetchOutcome): boolean {
 /** Whether a reply has messages, or has passed a gap that its reader will follow. */
 export function movesReader(cursor: Cursor, messages: PolledMessages): boolean {
   return messages.count > 0 || (followsGaps(cursor) && messages.nextOffset > cursor.value);
-}
-
-function availableIn(targets: readonly Target[]): number {
-  return targets.reduce((sum, target) => sum + target.availableCount, 0);
 }
 
 function readTarget(target: Target, count: number, maxBytes: number, mayExceed: boolean) {

@@ -1,4 +1,4 @@
-import { putWatch, RequestKind } from '../messages.js';
+import { putWatch, RequestKind, UNREADABLE } from '../messages.js';
 import type { HeldPoll, Listener, PollQuery } from '../partitions.js';
 import type { ShardLink } from './link.js';
 
@@ -14,7 +14,7 @@ export interface Watched {
 export interface Watcher {
   /**
    * Succeeds with how many messages each cursor has ahead of it, or `UNREADABLE`: once they have `minCount` in all, or
-   * when it is cancelled, or sooner if it may be that they have.
+   * when it is cancelled.
    */
   watch(cursors: readonly Watched[], minCount: number, listener: Listener<number[]>): HeldPoll;
 }
@@ -58,39 +58,56 @@ export function watcherOf(link: ShardLink): Watcher {
   return watcher;
 }
 
-/**
- * One watch over cursors that may have different watchers. `moreCount` messages cannot have come before at least one
- * watcher has its share of them, so it is answered when the first is. `knownCounts` are those of the last answer.
- */
-export function watchAll(
-  cursors: readonly Watched[],
-  moreCount: number,
-  listener: Listener<number[]>,
-  knownCounts: readonly number[] = [],
-): HeldPoll {
-  const byWatcher = new Map<Watcher, number[]>();
-  for (const [index, { partition }] of cursors.entries()) {
-    const { watcher } = partition;
-    if (!byWatcher.get(watcher)?.push(index)) byWatcher.set(watcher, [index]);
+/** One watch over cursors that may have different watchers. With a `minCount` of zero it only counts. */
+export class Watch implements HeldPoll {
+  readonly #cursors: readonly Watched[];
+  readonly #counts: number[];
+  readonly #waits: HeldPoll[] = [];
+  #minCount: number;
+
+  constructor(cursors: readonly Watched[], minCount: number) {
+    this.#cursors = cursors;
+    this.#counts = cursors.map(() => 0);
+    this.#minCount = minCount;
   }
-  const counts = cursors.map(() => 0);
-  const waits: HeldPoll[] = [];
-  const cancel = () => {
-    // One that waits for no messages is answered soon enough, and with more truth.
-    if (moreCount > 0) for (const wait of waits.splice(0)) wait.cancel();
-  };
-  const answers = [...byWatcher].map(async ([watcher, indexes]) => {
-    const knownCount = indexes.reduce((sum, index) => sum + (knownCounts[index] ?? 0), 0);
-    const minCount = moreCount > 0 ? knownCount + Math.ceil(moreCount / byWatcher.size) : 0;
-    const own = indexes.map((index) => cursors[index] as Watched);
-    const answer = await new Promise<number[]>((succeed, fail) => {
-      waits.push(watcher.watch(own, minCount, { succeed, fail }));
-    }).finally(cancel);
-    for (const [place, index] of indexes.entries()) counts[index] = answer[place] ?? 0;
-  });
-  Promise.all(answers).then(
-    () => listener.succeed(counts),
-    (error) => listener.fail(error),
-  );
-  return { cancel };
+
+  /** A failure is news that the client should not have to wait for, so `UNREADABLE` ends it. */
+  async run(): Promise<number[]> {
+    const counts = this.#counts;
+    do await this.#watch(this.#minCount - sumOf(counts));
+    while (sumOf(counts) < this.#minCount && !counts.includes(UNREADABLE));
+    return counts;
+  }
+
+  cancel(): void {
+    this.#minCount = 0;
+    this.#endWaits();
+  }
+
+  async #watch(missingCount: number): Promise<void> {
+    const byWatcher = new Map<Watcher, number[]>();
+    for (const [index, { partition }] of this.#cursors.entries()) {
+      const { watcher } = partition;
+      if (!byWatcher.get(watcher)?.push(index)) byWatcher.set(watcher, [index]);
+    }
+    // The total cannot be reached before at least one watcher has its share of what is missing.
+    const share = Math.ceil(missingCount / byWatcher.size);
+    const answers = [...byWatcher].map(async ([watcher, indexes]) => {
+      const cursors = indexes.map((index) => this.#cursors[index] as Watched);
+      const minCount = share > 0 ? share + sumOf(indexes.map((index) => this.#counts[index] as number)) : 0;
+      const counts = await new Promise<number[]>((succeed, fail) => {
+        this.#waits.push(watcher.watch(cursors, minCount, { succeed, fail }));
+      }).finally(() => share > 0 && this.#endWaits());
+      for (const [place, index] of indexes.entries()) this.#counts[index] = counts[place] ?? 0;
+    });
+    await Promise.all(answers);
+  }
+
+  #endWaits(): void {
+    for (const wait of this.#waits.splice(0)) wait.cancel();
+  }
+}
+
+function sumOf(counts: readonly number[]): number {
+  return counts.reduce((sum, count) => sum + count, 0);
 }
