@@ -186,7 +186,8 @@ export class Courier<Leader> {
     if (isLong) return;
     this.#openCount -= 1;
     if (this.#barriers.length === 0) return;
-    for (const barrier of this.#barriers) if (sequence <= barrier.sequence && --barrier.count === 0) barrier.resolve();
+    for (const barrier of this.#barriers)
+      if (sequence <= barrier.sequence && --barrier.count === 0) barrier.resolve();
     this.#barriers = this.#barriers.filter(({ count }) => count > 0);
   }
 
