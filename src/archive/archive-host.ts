@@ -13,6 +13,7 @@ import { diskError } from '../log/errors.js';
 import { nodeDisk } from '../log/node-disk.js';
 import type { Partition } from '../shards/partitions.js';
 import type { CatalogCopy } from './archiver.js';
+import { ClusterShare } from './cluster-share.js';
 import type { ArchiveFeatureHost } from './feature.js';
 import { soundCatalog } from './manifest.js';
 import type { ArchiveFigures, ArchiveNews, ArchiveSetup, RoundOrder } from './messages.js';
@@ -25,6 +26,7 @@ export class ArchiveHost implements Feature {
   readonly #host: ArchiveFeatureHost;
   readonly #setup: Omit<ArchiveSetup, 'channels'>;
   readonly #closing = new AbortController();
+  readonly #share: ClusterShare | undefined;
   #running: Promise<void> | undefined;
   #figures: Partial<ArchiveFigures> = {};
   #currentAtMs: number | undefined;
@@ -37,6 +39,7 @@ export class ArchiveHost implements Feature {
     const { config } = host;
     const { archive } = config.values;
     this.#host = host;
+    this.#share = host.cluster && new ClusterShare(host.cluster);
     this.#setup = {
       root: config.system.path,
       location: archiveLocation(config),
@@ -131,7 +134,10 @@ export class ArchiveHost implements Feature {
       // The shard logs a fault of its disk, and the next round asks again.
       this.#partitions.get(news.partition)?.keepArchiveUp(news.upkeep).catch(ignore);
     } else {
-      if (news.kind === 'rounded') this.#figures = news.figures;
+      if (news.kind === 'rounded') {
+        this.#figures = news.figures;
+        this.#share?.hear(news.findings);
+      }
       void this.#orderRound(worker, ended, news.kind === 'ready' || news.hasMore);
     }
   }
@@ -145,7 +151,7 @@ export class ArchiveHost implements Feature {
         if (waits) await sleep(this.#host.config.values.archive.interval, undefined, { signal: ended });
         this.#roundAtMs = Date.now();
         const catalog = await this.#copyCatalog();
-        worker.postMessage({ catalog } satisfies RoundOrder);
+        worker.postMessage({ catalog, share: this.#share?.current(this.#partitions) } satisfies RoundOrder);
         return;
       } catch (error) {
         if (!ended.aborted) this.#failed(`Cannot archive the catalog. ${messageOf(error)}`);
@@ -164,7 +170,7 @@ export class ArchiveHost implements Feature {
       for (const { entry, partitions } of topics.all()) {
         for (const { id, context, log } of partitions) {
           const ids = { streamId: entry.streamId, topicId: entry.id, partitionId: id };
-          this.#partitions.set(partitionKey({ ...ids, incarnation: context.incarnation }), log);
+          this.#partitions.set(partitionKey({ ...ids, incarnation: context.incarnation }), log.local ?? log);
         }
       }
       this.#sentCommit = state.commit;

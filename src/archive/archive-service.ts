@@ -72,7 +72,7 @@ export class ArchiveService {
     this.#catalog = order.catalog ?? this.#catalog;
     let hasMore = false;
     try {
-      this.#round = this.#archiver.round(this.#catalog as CatalogCopy);
+      this.#round = this.#archiver.round(this.#catalog as CatalogCopy, order.share);
       hasMore = await this.#round;
       if (this.#failure !== undefined) this.#report('info', 'Archiving has resumed.', {});
       this.#failure = undefined;
@@ -88,7 +88,8 @@ export class ArchiveService {
       cachedBytes,
       failure: this.#failure,
     };
-    this.#tell({ kind: 'rounded', figures, hasMore });
+    const findings = this.#failure === undefined ? this.#archiver.findings() : undefined;
+    this.#tell({ kind: 'rounded', figures, hasMore, findings });
   }
 }
 

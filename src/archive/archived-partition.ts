@@ -43,6 +43,8 @@ export interface Ages {
 export class ArchivedPartition {
   /** Its history went back past what the archive holds: it was cut, lost or replaced, or it is being deleted. */
   isBehind = false;
+  /** Only segments below it are copied. Undefined once the partition has left this node. */
+  committedOffset: number | undefined = Infinity;
   /** What the stored manifest says of it. */
   published: ListedPartition | undefined;
   readonly #shelf: Shelf;
@@ -57,6 +59,7 @@ export class ArchivedPartition {
   /** When a segment whose source is damaged or missing is next tried, by first offset. */
   readonly #postponed = new Map<number, number>();
   #sealed: SegmentExtent[] = [];
+  #isSurveyed = false;
   #firstLocalOffset = 0;
   #offsets: Uint8Array[];
   /** Those of the history that `#copies` are of. */
@@ -64,6 +67,7 @@ export class ArchivedPartition {
   /** The segment being written, and when it was first found to hold a message. */
   #active = { firstOffset: -1, seenAt: 0 };
   #floor: number;
+  #startOffset: number;
   #sweptFloor = 0;
   /** The first offsets of compacted copies beside which earlier ones may still lie. */
   readonly #unswept: Set<number>;
@@ -87,14 +91,27 @@ export class ArchivedPartition {
     this.#report = store.report;
     this.published = published;
     this.#floor = published?.floor ?? 0;
+    this.#startOffset = published?.startOffset ?? 0;
     this.#unswept = new Set(published?.unswept);
     this.#offsets = published?.offsets ?? [];
     for (const segment of published?.segments ?? []) this.#copies.set(segment.firstOffset, segment);
     this.#firstLocalOffset = published?.nextOffset ?? 0;
   }
 
+  /** What is published of it stays as it is. */
+  get isDeparted(): boolean {
+    return this.committedOffset === undefined;
+  }
+
+  /** Whether the last survey found nothing that this home lacks. */
+  get isComplete(): boolean {
+    return this.#isSurveyed && !this.isBehind && !this.isDeparted && this.backlog.length === 0;
+  }
+
   /** Reads the partition's files, and returns what its shard should do. */
   survey({ sealAfterMs, expiryMs }: Ages): ArchiveUpkeep | undefined {
+    this.#isSurveyed = false;
+    if (this.isDeparted) return undefined;
     const view = this.#view;
     const offsets = view.offsets();
     const log = view.sealed(this.#store);
@@ -105,7 +122,9 @@ export class ArchivedPartition {
     this.isBehind ||= activeOffset < (this.published?.nextOffset ?? 0);
     if (!this.#isSameHistory()) return undefined;
 
+    this.#isSurveyed = true;
     this.#offsets = offsets;
+    this.#startOffset = view.startOffset();
     this.#sealed = log.segments;
     this.#firstLocalOffset = log.segments[0]?.firstOffset ?? activeOffset;
     const listed = ledger.segments.slice(0, ledger.countBelow(this.#firstLocalOffset));
@@ -203,9 +222,12 @@ export class ArchivedPartition {
 
   /** What this home still lacks: first what only the local disk holds. */
   get backlog(): (SegmentExtent | ListedSegment)[] {
-    if (this.isBehind) return [];
+    const { committedOffset } = this;
+    if (this.isBehind || committedOffset === undefined) return [];
     const local = this.#sealed.filter(
-      (segment) => this.#spoilt.has(segment.firstOffset) || !this.#copyOf(segment),
+      (segment) =>
+        segment.nextOffset <= committedOffset &&
+        (this.#spoilt.has(segment.firstOffset) || !this.#copyOf(segment)),
     );
     return [...local, ...this.#archivedOnly().filter((copy) => copy.isElsewhere)];
   }
@@ -238,7 +260,7 @@ export class ArchivedPartition {
    */
   listing(): ListedPartition {
     const { published } = this;
-    if (this.isBehind && published) return published;
+    if ((this.isBehind || this.isDeparted) && published) return published;
     const segments = this.#archivedOnly();
     const wholeCount = segments.length + this.#sealed.length;
     for (const segment of this.#sealed) {
@@ -257,6 +279,7 @@ export class ArchivedPartition {
     return {
       key,
       floor: this.#floor,
+      ...(this.#startOffset > this.#floor && { startOffset: this.#startOffset }),
       nextOffset,
       segments,
       endsOpen: false,
@@ -307,6 +330,7 @@ export class ArchivedPartition {
   }
 
   get needsSweep(): boolean {
+    if (this.isDeparted) return false;
     return (this.published?.floor ?? 0) > this.#sweptFloor || this.#sweepable().length > 0;
   }
 

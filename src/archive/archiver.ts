@@ -11,9 +11,9 @@ import type { CompactRequest, ConfirmRequest } from '../shards/worker/archive-li
 import { type Ages, ArchivedPartition } from './archived-partition.js';
 import { CopyCompactor } from './copy-compactor.js';
 import { ArchiveError } from './errors.js';
-import { type Manifest, PARTITION_KEY } from './manifest.js';
+import { listShare, type Manifest, PARTITION_KEY } from './manifest.js';
 import { Ownership } from './ownership.js';
-import { PartitionView, readLiveFile } from './partition-view.js';
+import { formatOf, PartitionView, readLiveFile } from './partition-view.js';
 import type { ArchiveSystem } from './system.js';
 import type { Vault } from './vault.js';
 
@@ -26,6 +26,23 @@ export interface CatalogCopy {
   readonly journal: Uint8Array;
   readonly commit: number;
   readonly partitions: readonly string[];
+}
+
+/** What a node of a cluster holds. Each node archives its own copies. */
+export interface Share {
+  readonly cluster: string;
+  /** The committed offset of each copy, by partition. What lies past it may yet be cut off. */
+  readonly committed: ReadonlyMap<string, number>;
+  readonly inSync: ReadonlySet<string>;
+  /** Of the partitions that have left this node, those whose archived segments no other node needs. */
+  readonly released: ReadonlySet<string>;
+}
+
+export interface ShareFindings {
+  /** Partitions that have left this node, and whose segments are still in its folder. */
+  readonly departed: readonly string[];
+  /** Copies in sync of which this node's folder has every sealed segment. */
+  readonly complete: readonly string[];
 }
 
 export interface ArchiverOptions extends Ages {
@@ -45,6 +62,7 @@ export class Archiver {
   #home: string | undefined;
   #manifest: Omit<Manifest, 'token'> | undefined;
   #partitions = new Map<string, ArchivedPartition>();
+  #share: Share | undefined;
   #hasDeadPartitions = true;
   /** A write that failed may have left either manifest, and a copy that was made again may have gone astray. */
   #isManifestDue = false;
@@ -69,6 +87,17 @@ export class Archiver {
     return totals;
   }
 
+  findings(): ShareFindings | undefined {
+    const share = this.#share;
+    if (share === undefined) return undefined;
+    const keysOf = (isSo: (partition: ArchivedPartition, key: string) => boolean) =>
+      [...this.#partitions].flatMap(([key, partition]) => (isSo(partition, key) ? key : []));
+    return {
+      departed: keysOf(({ isDeparted }) => isDeparted),
+      complete: keysOf(({ isComplete }, key) => share.inSync.has(key) && isComplete),
+    };
+  }
+
   /** False until a round has read the manifest and met the partition. */
   knows(partition: string): boolean {
     return this.home === this.#home && this.#partitions.has(partition);
@@ -89,14 +118,16 @@ export class Archiver {
   }
 
   /** True if another round should follow at once. */
-  async round(catalog: CatalogCopy): Promise<boolean> {
+  async round(catalog: CatalogCopy, share?: Share): Promise<boolean> {
+    this.#share = share;
     const { vault, system, root, store } = this.#options;
     this.#ownership ??= await Ownership.open({ vault, system, report: store.report }, root, catalog.commit);
     const ownership = this.#ownership;
     if (this.#home !== ownership.home) await this.#enter(ownership, catalog);
     this.#follow(catalog, ownership.home);
     // The catalog is newer than that finding, so the partition was not merely being deleted.
-    const [behind] = [...this.#partitions].find(([, { isBehind }]) => isBehind) ?? [];
+    const [behind] =
+      [...this.#partitions].find(([, { isBehind, isDeparted }]) => isBehind && !isDeparted) ?? [];
     if (behind !== undefined) {
       await ownership.leave(
         `Partition ${behind} ends before what the archive holds of it, or has given those offsets to other messages`,
@@ -115,6 +146,7 @@ export class Archiver {
   /** False if the home turns out to be another's. */
   async #publish(ownership: Ownership, catalog: CatalogCopy): Promise<boolean> {
     const { root, system } = this.#options;
+    const share = this.#share;
     const listings = new Map(
       Array.from(this.#partitions.values(), (partition) => [partition, partition.listing()]),
     );
@@ -122,6 +154,9 @@ export class Archiver {
       catalog: Buffer.from(catalog.journal),
       keyIds: readLiveFile(join(root, KEY_LIST_FILE), Infinity, system.disk),
       partitions: [...listings.values()].filter(({ nextOffset, offsets }) => nextOffset + offsets.length > 0),
+      ...(share && {
+        share: listShare(share.cluster, catalog.partitions, (key) => share.inSync.has(key)),
+      }),
     };
     const isCurrent =
       !this.#isManifestDue && isDeepStrictEqual({ ...this.#manifest, ...content }, this.#manifest);
@@ -135,7 +170,8 @@ export class Archiver {
     if (this.#home !== ownership.home) return false;
 
     const manifest = {
-      version: FORMAT_VERSION,
+      // The upgrade of a directory of format 1 may be under way.
+      version: Math.max(FORMAT_VERSION, formatOf(root, system.disk)),
       kind: 'archive',
       writtenAtMs: Math.floor(system.now() / 1000),
       ...content,
@@ -178,8 +214,15 @@ export class Archiver {
         system,
         published.get(key),
       );
-    this.#partitions = new Map(catalog.partitions.map((key) => [key, former.get(key) ?? open(key)]));
+    const share = this.#share;
+    // A node that was refilled from this one may know the older segments only by the copies in this folder.
+    const isKept = (key: string) =>
+      share === undefined || share.committed.has(key) || (published.has(key) && !share.released.has(key));
+    const keys = catalog.partitions.filter(isKept);
+    this.#partitions = new Map(keys.map((key) => [key, former.get(key) ?? open(key)]));
     this.#hasDeadPartitions ||= [...former.keys()].some((key) => !this.#partitions.has(key));
+    if (share === undefined) return;
+    for (const [key, partition] of this.#partitions) partition.committedOffset = share.committed.get(key);
   }
 
   /** Returns why a partition could not be read, if any could not. */

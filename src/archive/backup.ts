@@ -11,7 +11,6 @@ import { CATALOG_DIRECTORY, listPartitionDirectories } from '../log/data-directo
 import type { DiskFile } from '../log/disk.js';
 import { epochsIn } from '../log/epoch-list.js';
 import { diskError } from '../log/errors.js';
-import { FORMAT_FILE, FORMAT_VERSION, parseFormat } from '../log/format-gate.js';
 import { KEY_LIST_FILE } from '../log/key-list.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { listPartitionFiles, type SegmentName } from '../log/partition-files.js';
@@ -22,7 +21,7 @@ import { decodeSideFile } from '../log/side-file.js';
 import { BackupFolder } from './backup-folder.js';
 import { ArchiveError, isBadCopy } from './errors.js';
 import { type ListedPartition, type ListedSegment, soundCatalog } from './manifest.js';
-import { PartitionView, readLiveFile, unlessGone } from './partition-view.js';
+import { formatOf, PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
 import { type Summary, summarize } from './summary.js';
 import type { Vault } from './vault.js';
@@ -124,11 +123,6 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
   } finally {
     for (const { segments } of held.values()) release(segments);
   }
-}
-
-function formatOf(root: string): number {
-  const bytes = readLiveFile(join(root, FORMAT_FILE));
-  return bytes ? parseFormat(bytes, root) : FORMAT_VERSION;
 }
 
 function partitionsIn({ root, warn }: BackupOptions): PartitionView[] {

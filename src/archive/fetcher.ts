@@ -1,7 +1,7 @@
-import { FrameCursor } from '../kernel/frame-cursor.js';
 import { gapCountOf } from '../log/archive-ledger.js';
 import type { LogStore } from '../log/log-store.js';
 import { plainBytes, unpackRecord } from '../log/packed-record.js';
+import { producerTimes } from '../log/producer-times.js';
 import { recordsIn } from '../log/record-headers.js';
 import type { Scheduler } from '../ring/scheduler.js';
 import type { Fetched, FetchRequest, GapsRequest } from '../shards/worker/archive-link.js';
@@ -76,8 +76,7 @@ export class Fetcher {
       at = kernel.reserve(plainBytes(kernel, at));
       unpackRecord(record, kernel, at, this.#store.keyring, this.#vault.store.name);
       let count = 0;
-      for (const frame = new FrameCursor(kernel.view, at); frame.next() && frame.offset < offset; )
-        count += 1;
+      for (const message of producerTimes(kernel.view, at)) if (message.offset < offset) count += 1;
       return count;
     } finally {
       this.#store.returnKernel(kernel);

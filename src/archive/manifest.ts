@@ -2,7 +2,7 @@
 import { deflateSync, inflateSync } from 'node:zlib';
 import { Packr } from 'msgpackr';
 import { z } from 'zod/v3';
-import { FORMAT_VERSION } from '../log/format-gate.js';
+import { NEWEST_FORMAT } from '../log/format-gate.js';
 import { journalDamage, parseJournal } from '../log/journal-format.js';
 import { ArchiveError } from './errors.js';
 
@@ -34,6 +34,8 @@ const partitionSchema = z.object({
   key: z.string().regex(PARTITION_KEY),
   /** What lies below it was purged, deleted or has expired. */
   floor: whole,
+  /** In an archive: where the partition starts, if that was moved into a segment. A backup has the side file. */
+  startOffset: whole.optional(),
   nextOffset: whole,
   segments: z.array(segmentSchema),
   /** The last segment was still being written. */
@@ -58,11 +60,19 @@ const manifestSchema = z.object({
   catalog: bytes,
   keyIds: bytes.optional(),
   partitions: z.array(partitionSchema),
+  /** From a node of a cluster: its identity, and the partitions of which the node had a copy in sync, and had none. */
+  share: z
+    .object({ cluster: z.string(), held: z.array(z.string()), lacking: z.array(z.string()) })
+    .optional(),
 });
 
 export type ListedSegment = z.infer<typeof segmentSchema>;
 export type ListedPartition = z.infer<typeof partitionSchema>;
 export type Manifest = z.infer<typeof manifestSchema>;
+
+export function listShare(cluster: string, keys: readonly string[], isInSync: (key: string) => boolean) {
+  return { cluster, held: keys.filter(isInSync), lacking: keys.filter((key) => !isInSync(key)) };
+}
 
 /** The catalog's journal without a torn tail. Nothing can be restored without it, so a damaged one is never stored. */
 export function soundCatalog(journal: Buffer, path: string): Buffer {
@@ -83,7 +93,7 @@ export function decodeManifest(encoded: Buffer, name: string): Manifest {
   } catch {
     // The schema refuses it below.
   }
-  if ((value?.version ?? 0) > FORMAT_VERSION) {
+  if ((value?.version ?? 0) > NEWEST_FORMAT) {
     throw new ArchiveError('REFUSED', `${name} was written by a later release of Galgo.`);
   }
   const { data } = manifestSchema.safeParse(value);

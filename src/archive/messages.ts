@@ -2,7 +2,7 @@
 import type { Report } from '../log/disk.js';
 import type { ArchiveUpkeep } from '../shards/partitions.js';
 import type { Ages } from './archived-partition.js';
-import type { CatalogCopy } from './archiver.js';
+import type { CatalogCopy, Share, ShareFindings } from './archiver.js';
 import type { Location } from './stores/location.js';
 
 export interface ArchiveSetup extends Ages {
@@ -31,10 +31,16 @@ export interface ArchiveFigures {
 /** Starts a round. Without a catalog, the last one still holds. */
 export interface RoundOrder {
   readonly catalog: CatalogCopy | undefined;
+  readonly share?: Share | undefined;
 }
 
 export type ArchiveNews =
   | { readonly kind: 'ready' }
   | { readonly kind: 'report'; readonly line: Parameters<Report> }
   | { readonly kind: 'upkeep'; readonly partition: string; readonly upkeep: ArchiveUpkeep }
-  | { readonly kind: 'rounded'; readonly figures: ArchiveFigures; readonly hasMore: boolean };
+  | {
+      readonly kind: 'rounded';
+      readonly figures: ArchiveFigures;
+      readonly hasMore: boolean;
+      readonly findings: ShareFindings | undefined;
+    };

@@ -6,7 +6,7 @@ import { ARCHIVING_DIRECTORY } from '../log/data-directory.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
 import { writeNewFile } from '../log/files.js';
 import { encodeSnapshot } from '../log/journal-format.js';
-import { markGaps } from '../log/marks.js';
+import { markGaps, writeStart } from '../log/marks.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { readingStore } from '../log/reading-store.js';
 import { Segment } from '../log/segment.js';
@@ -68,6 +68,7 @@ export class PartitionRestore {
     // First, as the indexes that are built below need it to see how many offsets damage can hide.
     if (partition.segments.some(({ gapCount }) => gapCount)) markGaps(nodeDisk, files);
     await this.#writeLog(partition, partition.segments.slice(archived.length));
+    if (partition.startOffset) await writeStart(nodeDisk, files, partition.startOffset);
     const journals = { offsets: partition.offsets, [EPOCHS_STEM]: partition.epochs ?? [] };
     for (const [stem, entries] of Object.entries(journals)) {
       if (entries.length > 0)

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { ignore, systemCode } from '../base/errors.js';
 import { LEDGER_STEM, LedgerState, type SegmentExtent } from '../log/archive-ledger.js';
@@ -6,10 +7,11 @@ import type { Disk } from '../log/disk.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
 import { LogError } from '../log/errors.js';
 import { readRange } from '../log/files.js';
+import { FORMAT_FILE, FORMAT_VERSION, parseFormat } from '../log/format-gate.js';
 import { type Checkpoint, decodeCheckpoint, IndexHeader } from '../log/index-format.js';
 import { parseJournal } from '../log/journal-format.js';
 import type { LogStore } from '../log/log-store.js';
-import { GAPS_STEM } from '../log/marks.js';
+import { decodeStart, GAPS_STEM, START_STEM } from '../log/marks.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { compactOffsets } from '../log/offset-store.js';
 import {
@@ -40,6 +42,11 @@ export function readLiveFile(path: string, maxBytes = Infinity, disk = nodeDisk)
   } finally {
     file?.close();
   }
+}
+
+export function formatOf(root: string, disk = nodeDisk): number {
+  const bytes = readLiveFile(join(root, FORMAT_FILE), Infinity, disk);
+  return bytes ? parseFormat(bytes, root) : FORMAT_VERSION;
 }
 
 export interface SealedLog {
@@ -90,6 +97,12 @@ export class PartitionView {
   /** Set before compaction first changes a segment. */
   get hasGaps(): boolean {
     return this.#disk.sizeOf(this.files.path(GAPS_STEM, 'side')) !== undefined;
+  }
+
+  /** Zero unless it was moved into a segment. */
+  startOffset(): number {
+    const bytes = readLiveFile(this.files.path(START_STEM, 'side'), Infinity, this.#disk);
+    return (bytes && decodeStart(bytes)) ?? 0;
   }
 
   checkpoint(firstOffset: number): Checkpoint | undefined {

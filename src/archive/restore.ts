@@ -18,7 +18,7 @@ import { KEY_LIST_FILE } from '../log/key-list.js';
 import { nodeDisk } from '../log/node-disk.js';
 import { whyUnfinished } from './backup-folder.js';
 import { ArchiveError, isBadCopy } from './errors.js';
-import type { Manifest } from './manifest.js';
+import { type MergeChoices, type Merged, mergeSources, type Source } from './merge.js';
 import { type Losses, PartitionRestore, type RestoreChoices } from './partition-restore.js';
 import { type Summary, summarize } from './summary.js';
 import type { Vault } from './vault.js';
@@ -28,10 +28,10 @@ const CONCURRENT_PARTITIONS = 4;
 const RESTORED_NAMES = ['streams', CATALOG_DIRECTORY, ARCHIVING_DIRECTORY, KEY_LIST_FILE];
 const HARMLESS_NAMES = ['lost+found', '.DS_Store'];
 
-export interface RestoreOptions extends RestoreChoices {
+export interface RestoreOptions extends RestoreChoices, MergeChoices {
   readonly root: string;
   readonly vault: Vault;
-  /** Needed if the location holds more than one. */
+  /** Needed if the location holds more than one. Those of a cluster's nodes are given together, with commas. */
   readonly id: string | undefined;
   onProgress(fraction: number): void;
 }
@@ -59,30 +59,38 @@ export async function listContents(
 
 /** No broker opens the directory until its last step, which follows the check of every byte. */
 export async function restore(options: RestoreOptions): Promise<Summary> {
-  const { root, vault } = options;
+  const { root } = options;
   checkEmpty(root);
-  const home = await choose(options);
-  const manifest = await vault.getManifest(home);
-  if (manifest === undefined)
-    throw new ArchiveError(
-      'REFUSED',
-      (await whyUnfinished(vault, home)) ?? `${vault.store.name} has no ${home}.`,
-    );
+  const sources: Source[] = [];
+  for (const id of options.id?.split(',') ?? [undefined])
+    sources.push(await read({ ...options, id: id?.trim() }));
+  const merged = mergeSources(sources, options);
   const losses: Losses = { messages: 0, damagedFiles: new Set() };
   try {
     mkdirSync(root, { recursive: true, mode: 0o700 });
     const lock = await lockDirectory(root, ignore);
     try {
       checkEmpty(root);
-      await fill(options, home, manifest, losses);
+      await fill(options, merged, losses);
     } finally {
       await lock.close();
     }
   } catch (error) {
     throw error instanceof ArchiveError ? error : diskError(error, 'restore to', root);
   }
-  const summary = summarize(home, manifest, options.isLazy);
+  const summary = summarize(sources.map(({ home }) => home).join(), merged.manifest, options.isLazy);
   return { ...summary, messages: summary.messages - losses.messages };
+}
+
+async function read(options: RestoreOptions): Promise<Source> {
+  const { vault } = options;
+  const home = await choose(options);
+  const manifest = await vault.getManifest(home);
+  if (manifest) return { home, manifest };
+  throw new ArchiveError(
+    'REFUSED',
+    (await whyUnfinished(vault, home)) ?? `${vault.store.name} has no ${home}.`,
+  );
 }
 
 /** It never guesses: the newest may be that of a broker which was restored for a trial. */
@@ -117,18 +125,13 @@ function checkEmpty(root: string): void {
   );
 }
 
-async function fill(
-  options: RestoreOptions,
-  home: string,
-  manifest: Manifest,
-  losses: Losses,
-): Promise<void> {
+async function fill(options: RestoreOptions, { manifest, sourceOf }: Merged, losses: Losses): Promise<void> {
   const { root, vault } = options;
   const marker = join(root, UNFINISHED_RESTORE_FILE);
   const clear = async () => {
     for (const name of RESTORED_NAMES) await nodeDisk.remove(join(root, name));
   };
-  await writeNewFile(nodeDisk, marker, [Buffer.from(`${FORMAT_VERSION}\n`)]);
+  await writeNewFile(nodeDisk, marker, [Buffer.from(`${Math.max(FORMAT_VERSION, manifest.version)}\n`)]);
   await nodeDisk.syncDirectory(root);
   try {
     await clear();
@@ -136,8 +139,9 @@ async function fill(
     let doneCount = 0;
     await pLimit(CONCURRENT_PARTITIONS).map(manifest.partitions, async (partition) => {
       if (failures.length > 0) return;
+      const { home, manifest: origin } = sourceOf(partition);
       const job = new PartitionRestore({ vault, home, partition: partition.key }, root, options, losses);
-      await job.run(partition, manifest.kind).catch((error) => failures.push(error));
+      await job.run(partition, origin.kind).catch((error) => failures.push(error));
       options.onProgress(++doneCount / manifest.partitions.length);
     });
     if (failures.length > 0) throw failures[0];

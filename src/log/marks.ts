@@ -27,13 +27,19 @@ export function markGaps(disk: Disk, files: PartitionFiles): void {
   files.noteSideFile(GAPS_STEM);
 }
 
+/** Undefined if it is damaged. */
+export function decodeStart(bytes: Buffer): number | undefined {
+  const content = decodeSideFile(bytes)?.content;
+  return content?.length === START_BYTES ? content.readDoubleLE() : undefined;
+}
+
 /** Zero if there is none. Without it messages only come back, so damage to it does not close the partition. */
 export function readStart({ disk, report }: LogStore, files: PartitionFiles): number {
   const file = files.path(START_STEM, 'side');
   const bytes = files.hasSideFile(START_STEM) ? readWholeFile(disk, file) : undefined;
   if (bytes === undefined) return 0;
-  const content = decodeSideFile(bytes)?.content;
-  if (content?.length === START_BYTES) return content.readDoubleLE();
+  const offset = decodeStart(bytes);
+  if (offset !== undefined) return offset;
   report('warn', `${file} is damaged, so deleted messages of the oldest segment can be read again.`, {
     file,
   });

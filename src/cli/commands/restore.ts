@@ -9,6 +9,7 @@ interface Options {
   readonly list?: boolean;
   readonly lazy?: boolean;
   readonly skipDamaged?: boolean;
+  readonly allowMissing?: boolean;
 }
 
 async function run(source: string, directory: string | undefined, command: Command): Promise<void> {
@@ -29,6 +30,7 @@ async function run(source: string, directory: string | undefined, command: Comma
   const choices = {
     id: options.id,
     isLazy: options.lazy === true,
+    allowsMissing: options.allowMissing,
     skipsDamaged: options.skipDamaged === true,
   };
   const summary = await broker.showing((onProgress) =>
@@ -44,8 +46,12 @@ export function define(command: Command): void {
     .argument('<source>', 'where the backup or the archive is: a directory or s3://bucket/prefix')
     .argument('[directory]', "the data directory to make; it must be empty (default: the local broker's)")
     .option('--list', 'show what the source holds, and restore nothing')
-    .option('--id <id>', 'which to restore, if the source holds several')
+    .option(
+      '--id <id>',
+      "which to restore, if the source holds several; for a cluster, each node's, with commas",
+    )
     .option('--lazy', "leave an archive's segments there, for polls to fetch")
     .option('--skip-damaged', 'give up the segments whose copy is damaged or missing')
+    .option('--allow-missing', "go without a cluster's partitions that none of the chosen nodes had")
     .action((source: string, directory: string | undefined) => run(source, directory, command));
 }
