@@ -3,10 +3,11 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Connection } from '../../dist/client/index.js';
+import { startEtcd } from '../../test/support/etcd.js';
 import { kafkaLaunches, listsBrokers } from './kafka.js';
-import { freePort, HOST, runTool, startServer, startServers, until } from './processes.js';
+import { freePort, HOST, runTool, startServers, until } from './processes.js';
 
-export const ROOT = { username: 'iggy', password: 'iggy' };
+const ROOT = { username: 'iggy', password: 'iggy' };
 
 /** The first has the place's own port. */
 async function nodesOf(place, count) {
@@ -33,20 +34,7 @@ async function startUntil(launches, nodes, isReady) {
   return { ...server, startSeconds: (performance.now() - startMs) / 1000 };
 }
 
-export async function startEtcd(parent) {
-  const directory = join(parent, 'etcd');
-  mkdirSync(directory);
-  const port = await freePort();
-  const [url, peerUrl] = [port, await freePort()].map((each) => `http://${HOST}:${each}`);
-  const args = [
-    ['--data-dir', join(directory, 'data'), '--name', 'bench', '--initial-cluster', `bench=${peerUrl}`],
-    ['--listen-client-urls', url, '--advertise-client-urls', url],
-    ['--listen-peer-urls', peerUrl, '--initial-advertise-peer-urls', peerUrl],
-  ];
-  return { url, ...(await startServer({ command: 'etcd', args: args.flat() }, { directory, port })) };
-}
-
-export async function clusterStatus(port) {
+async function clusterStatus(port) {
   const admin = await Connection.open({ host: HOST, port, ...ROOT });
   return admin.inspect('cluster.status').finally(() => admin.close());
 }
@@ -54,12 +42,12 @@ export async function clusterStatus(port) {
 /** `launch` gives a lone broker's. */
 export async function startGalgo(launch, place, { nodeCount = 1, copies = nodeCount, speaksKafka = false }) {
   const nodes = await nodesOf(place, nodeCount);
-  const etcd = nodeCount > 1 ? await startEtcd(place.directory) : undefined;
+  const etcd = nodeCount > 1 ? await startEtcd() : undefined;
   const secret = randomBytes(16).toString('hex');
   const launches = nodes.map((node, index) => {
     const alone = launch(node);
     const cluster = etcd && {
-      GALGO_CLUSTER_ETCD: etcd.url,
+      GALGO_CLUSTER_ETCD: etcd.urls.join(),
       GALGO_CLUSTER_NODE_NAME: `node-${index}`,
       GALGO_CLUSTER_ADDRESS: `${HOST}:${node.peerPort}`,
       GALGO_CLUSTER_SECRET: secret,
@@ -74,15 +62,15 @@ export async function startGalgo(launch, place, { nodeCount = 1, copies = nodeCo
   Object.assign(place, { kafkaPort: nodes[0].kafkaPort, copies });
   const hasAllNodes = () =>
     clusterStatus(place.port).then(
-      (status) => status.nodes.filter(({ isUp }) => isUp).length === nodeCount,
+      (status) => status.nodes.filter(({ state }) => state === 'up').length === nodeCount,
       () => false,
     );
   const isReady = speaksKafka ? () => listsBrokers(place.kafkaPort, nodeCount) : hasAllNodes;
   const server = await startUntil(launches, nodes, isReady).catch(async (error) => {
-    await etcd?.stop();
+    await etcd?.close();
     throw error;
   });
-  return { ...server, nodes, launches, etcd, stop: () => Promise.all([server.stop(), etcd?.stop()]) };
+  return { ...server, stop: () => Promise.all([server.stop(), etcd?.close()]) };
 }
 
 export async function startKafka(jars, place, nodeCount) {

@@ -57,7 +57,7 @@ export async function until(isSo, everyMs = 50) {
 }
 
 /** User plus system time, from a `stat` file's field `at`. Fields follow the name, which may hold spaces. */
-function cpuSeconds(path, at = 11) {
+export function cpuSeconds(path, at = 11) {
   const stat = readFileSync(`/proc/${path}/stat`, 'utf8');
   const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
   return (Number(fields[at]) + Number(fields[at + 1])) / TICKS_PER_SECOND;

@@ -3,12 +3,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { build, encodeIntoCompressedBase64, type Histogram } from 'hdr-histogram-js';
 import {
   BatchBuilder,
-  Connection,
+  type Connection,
   type ConnectionOptions,
   type InTopic,
   type Polled,
 } from '../client/index.js';
 import { Board } from './board.js';
+import { openNear } from './leader.js';
 import { BatchSource, clockMs, PayloadChecker, Stamp, type Tally } from './payloads.js';
 import {
   type Actor,
@@ -227,9 +228,9 @@ export default async function runActors(task: Task): Promise<TaskResult> {
   const starters: (() => Promise<ActorResult>)[] = [];
 
   async function prepare(actor: Actor): Promise<void> {
-    const connection = await Connection.open(task.connection);
-    connections.push(connection);
     const topic = task.topics[actor.stream] as InTopic;
+    const connection = await openNear(topic, task.connection);
+    connections.push(connection);
     if (actor.role === 'consumer' && actor.inGroup)
       await connection.joinGroup(topic.stream, topic.topic, groupName(actor.reader));
     const latencies = histograms.get(actor.role) ?? build({ numberOfSignificantValueDigits: 3 });
