@@ -1,7 +1,10 @@
 import { z } from 'zod/v3';
 import type { FeatureHost, StartFeature } from '../core/feature.js';
 import { lazy } from '../core/lazy.js';
+import { clusterSeries } from './cluster-series.js';
+import { lagReader } from './group-lag.js';
 import { paced } from './paced.js';
+import { kafkaSeries } from './series.js';
 import type { MetricsSnapshot } from './snapshot.js';
 import type { MetricSources } from './sources.js';
 
@@ -17,7 +20,20 @@ const loadPrometheus = lazy(() => import('./prometheus.js'));
 
 export const startMetrics: StartFeature<MetricsHost> = async (host) => {
   const { config, logger, operations, sources, snapshot } = host;
-  const text = async () => (await loadPrometheus()).prometheusText(logger, await snapshot(), sources);
+  const readKafkaGroups = lagReader(async () => (await sources.kafkaGroups?.()) ?? []);
+  const text = async () => {
+    const [{ prometheusText }, figures, status, kafkaGroups] = await Promise.all([
+      loadPrometheus(),
+      snapshot(),
+      host.cluster?.status(),
+      sources.kafkaGroups && readKafkaGroups(),
+    ]);
+    const others = [
+      ...(status ? clusterSeries(status) : []),
+      ...(kafkaGroups ? kafkaSeries(kafkaGroups) : []),
+    ];
+    return prometheusText(logger, figures, sources, others);
+  };
   operations.add('inspect', 'metrics.snapshot', z.object({}), snapshot);
   operations.add('inspect', 'metrics.prometheus', z.object({}), text);
 

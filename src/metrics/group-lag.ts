@@ -8,7 +8,7 @@ const SLICE = 64;
 /** A shard may be slow to answer just when its metrics matter most. */
 const PATIENCE_MS = 1000;
 
-type Groups = Pick<CoordinatorView, 'state' | 'topics'>;
+type Groups = Pick<CoordinatorView, 'state' | 'topics' | 'partitions'>;
 
 export interface GroupLag {
   readonly streamId: number;
@@ -42,14 +42,15 @@ async function lagOver(logs: readonly Partition[], consumerKey: number): Promise
   return lag;
 }
 
-async function measure({ topics, state }: Groups): Promise<GroupLag[]> {
+export async function measureGroups({ topics, state, partitions: reads }: Groups): Promise<GroupLag[]> {
   const found: GroupLag[] = [];
   for (const { entry, groups, partitions } of topics.all()) {
+    if (groups.size === 0) continue;
+    const logs = partitions.map(({ log }) => log);
+    // Without a leader's figures, a partition could be taken for empty.
+    if ((await reads.refresh?.(logs)) === false) continue;
     for (const group of [...groups.values()]) {
-      const lag = await lagOver(
-        partitions.map(({ log }) => log),
-        group.consumerKey,
-      );
+      const lag = await lagOver(logs, group.consumerKey);
       const stream = state.streams.get(entry.streamId);
       if (lag === undefined || stream === undefined || groups.get(group.entry.id) !== group) continue;
       found.push({
@@ -59,7 +60,7 @@ async function measure({ topics, state }: Groups): Promise<GroupLag[]> {
         topic: entry.name,
         groupId: group.entry.id,
         group: group.entry.name,
-        memberCount: group.members.size,
+        memberCount: group.memberCount,
         lag,
       });
     }
@@ -68,10 +69,10 @@ async function measure({ topics, state }: Groups): Promise<GroupLag[]> {
 }
 
 /** Stored offsets are the shards' own, so they are asked. If that takes long, the last answer stands in. */
-export function groupLagReader(view: Groups): () => Promise<readonly GroupLag[]> {
-  let known: readonly GroupLag[] = [];
+export function lagReader<Lag>(measure: () => Promise<Lag[]>): () => Promise<readonly Lag[]> {
+  let known: readonly Lag[] = [];
   const refresh = paced(async () => {
-    known = await measure(view);
+    known = await measure();
   });
   return async () => {
     await Promise.race([refresh(), sleep(PATIENCE_MS, undefined, { ref: false })]);

@@ -39,6 +39,7 @@ export function prometheusText(
   logger: Logger,
   snapshot: MetricsSnapshot,
   sources: MetricSources,
+  others: readonly Metric[] = [],
 ): Promise<string> {
   const registry = new Registry();
   // prom-client's own classes keep the counts themselves, and its histogram cannot be given finished buckets.
@@ -47,6 +48,7 @@ export function prometheusText(
 
   for (const metric of [
     ...ownSeries(snapshot, sources.httpRequestCount, VERSION),
+    ...others,
     ...sources.added.values(),
   ]) {
     try {

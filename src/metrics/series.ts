@@ -1,7 +1,7 @@
 /** The broker's own series, by their Prometheus names. */
 import type { Histogram } from '../base/meter.js';
 import type { Metric } from '../core/feature.js';
-import type { MetricsSnapshot, ShardMetrics } from './snapshot.js';
+import type { GroupLag, MetricsSnapshot, ShardMetrics } from './snapshot.js';
 
 type Key<Value> = {
   [Name in keyof ShardMetrics]: ShardMetrics[Name] extends Value ? Name : never;
@@ -59,21 +59,37 @@ export const SHARD_HISTOGRAMS: readonly Row<Histogram>[] = [
 /** Apache Iggy's names, so that its dashboards and alerts carry over. */
 const IGGY_TOTALS = ['streams', 'topics', 'partitions', 'segments', 'messages', 'users', 'clients'] as const;
 
-function series(name: string, help: string, value: ReturnType<Metric['read']>, ...labels: string[]): Metric {
+export function series(
+  name: string,
+  help: string,
+  value: ReturnType<Metric['read']>,
+  ...labels: string[]
+): Metric {
   return { name, help, labels, type: name.endsWith('_total') ? 'counter' : 'gauge', read: () => value };
+}
+
+type GroupRow = Pick<GroupLag, 'stream' | 'topic' | 'group' | 'lag' | 'memberCount'>;
+
+function byGroup(
+  groups: readonly GroupRow[],
+  name: string,
+  help: string,
+  key: 'lag' | 'memberCount',
+): Metric {
+  const samples = groups.map((row) => [row[key], row.stream, row.topic, row.group] as const);
+  return series(name, help, samples, 'stream', 'topic', 'group');
+}
+
+/** Apart from Galgo's groups, which may have the same names. */
+export function kafkaSeries(groups: readonly GroupRow[]): Metric[] {
+  return [
+    byGroup(groups, 'galgo_kafka_group_lag_messages', "Messages past a Kafka group's offsets.", 'lag'),
+    byGroup(groups, 'galgo_kafka_group_members', "A Kafka group's members.", 'memberCount'),
+  ];
 }
 
 export function ownSeries(snapshot: MetricsSnapshot, httpRequestCount: number, version: string): Metric[] {
   const { shards, totals, groups, disk } = snapshot;
-  const byGroup = (name: string, help: string, key: 'lag' | 'memberCount') =>
-    series(
-      name,
-      help,
-      groups.map((row) => [row[key], row.stream, row.topic, row.group]),
-      'stream',
-      'topic',
-      'group',
-    );
   const threads = [...(snapshot.coordinator ? [snapshot.coordinator] : []), ...snapshot.acceptors];
   const byThread = (name: string, help: string, key: 'busySeconds' | 'connectionCount') =>
     series(
@@ -118,10 +134,10 @@ export function ownSeries(snapshot: MetricsSnapshot, httpRequestCount: number, v
       'Connections that the thread serves, but for plain HTTP.',
       'connectionCount',
     ),
-    byGroup('galgo_group_lag_messages', "Messages past a consumer group's stored offsets.", 'lag'),
-    byGroup('galgo_group_members', "A consumer group's members.", 'memberCount'),
+    byGroup(groups, 'galgo_group_lag_messages', "Messages past a consumer group's stored offsets.", 'lag'),
+    byGroup(groups, 'galgo_group_members', "A consumer group's members.", 'memberCount'),
     series('galgo_groups', 'Consumer groups.', totals.groups),
-    series('galgo_stored_bytes', 'The size of all partitions.', disk.storedBytes),
+    series('galgo_stored_bytes', "The size of all partitions on this node's disk.", disk.storedBytes),
     series('galgo_disk_free_bytes', "Room left on the data directory's file system.", disk.freeBytes),
     series('galgo_disk_size_bytes', "The size of the data directory's file system.", disk.totalBytes),
     series('galgo_build_info', 'Always 1.', [[1, version]], 'version'),

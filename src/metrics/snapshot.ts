@@ -7,7 +7,8 @@ import type { CoordinatorView } from '../core/view.js';
 import { WORD_BYTES } from '../ring/ring.js';
 import type { ShardPool } from '../shards/link/pool.js';
 import { RING_WORDS } from '../shards/link/threads.js';
-import { type GroupLag, groupLagReader } from './group-lag.js';
+import { type GroupLag, lagReader, measureGroups } from './group-lag.js';
+import { paced } from './paced.js';
 
 export type { GroupLag, Histogram };
 export type ShardMetrics = ReturnType<typeof readShard>;
@@ -97,7 +98,7 @@ function readAcceptors(loads: readonly ThreadLoad[]) {
 }
 
 export interface SnapshotSources {
-  readonly view: Pick<CoordinatorView, 'config' | 'state' | 'topics' | 'clients' | 'now'>;
+  readonly view: Pick<CoordinatorView, 'config' | 'state' | 'topics' | 'clients' | 'partitions' | 'now'>;
   readonly startedAt: number;
   readonly shards: Pick<ShardPool, 'readShards'>;
   /** The main thread's, and then that of each acceptor with a thread of its own. */
@@ -107,10 +108,16 @@ export interface SnapshotSources {
 export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsSnapshot> {
   const { view, startedAt, shards } = sources;
   const { config, state, topics } = view;
-  const readLags = groupLagReader(view);
+  const readLags = lagReader(() => measureGroups(view));
+  const logs = () => topics.all().flatMap(({ partitions }) => partitions.map(({ log }) => log));
+  const refresh = paced(async () => view.partitions.refresh?.(logs()));
   const originMs = performance.now() - (view.now() - startedAt) / 1000;
   return async () => {
-    const [groups, disk] = await Promise.all([readLags(), statfs(config.system.path).catch(() => undefined)]);
+    const [groups, disk] = await Promise.all([
+      readLags(),
+      statfs(config.system.path).catch(() => undefined),
+      refresh(),
+    ]);
     const { sizeBytes, messageCount, segmentCount } = totalsOf(topics.all());
     return {
       startedAt,
@@ -132,7 +139,9 @@ export function snapshotReader(sources: SnapshotSources): () => Promise<MetricsS
       },
       groups,
       disk: {
-        storedBytes: sizeBytes,
+        storedBytes: view.partitions.refresh
+          ? sum(logs().map((log) => (log.local ?? log).sizeBytes))
+          : sizeBytes,
         freeBytes: disk ? disk.bavail * disk.bsize : 0,
         totalBytes: disk ? disk.blocks * disk.bsize : 0,
       },

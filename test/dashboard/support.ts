@@ -113,7 +113,7 @@ async function openTab(page, origin, { width = 900, colorScheme = 'light' } = {}
   return tab;
 }
 
-/** One browser for a suite. What it returns starts a broker, and opens its dashboard. */
+/** One browser for a suite. What it returns starts a broker, and opens its dashboard; `at` opens another's. */
 export function useChromium() {
   let browser: Awaited<ReturnType<typeof launchChromium>>;
   let sharedPage: Awaited<ReturnType<typeof browser.newPage>>;
@@ -122,8 +122,9 @@ export function useChromium() {
     sharedPage = await browser.newPage();
   });
   afterAll(() => browser.close());
-  return async (settings = {}, tabOptions = {}) => {
+  const open = async (settings = {}, tabOptions = {}) => {
     const context = await dashboardBroker(settings);
     return { ...context, ...(await openTab(sharedPage, context.origin, tabOptions)) };
   };
+  return Object.assign(open, { at: (origin) => openTab(sharedPage, origin) });
 }

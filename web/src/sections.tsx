@@ -10,6 +10,7 @@ import { UserPage } from './pages/access/user.js';
 import { Users } from './pages/access/users.js';
 import { Apps } from './pages/apps.js';
 import { Clients } from './pages/clients.js';
+import { ClusterPage } from './pages/cluster.js';
 import { Connectors } from './pages/connectors.js';
 import { AllGroups } from './pages/groups.js';
 import { Overview } from './pages/overview/overview.js';
@@ -41,6 +42,12 @@ export const SECTIONS: readonly Section[] = [
   { name: 'overview', title: 'Overview', needs: READ_SERVERS, page: () => <Overview /> },
   { name: 'streams', title: 'Streams', page: streamsPage },
   { name: 'groups', title: 'Groups', needs: READ_SERVERS, page: () => <AllGroups /> },
+  {
+    name: 'cluster',
+    title: 'Cluster',
+    needs: READ_SERVERS,
+    page: ([shown]) => <ClusterPage shown={shown} />,
+  },
   { name: 'connectors', title: 'Connectors', needs: READ_SERVERS, page: () => <Connectors /> },
   { name: 'apps', title: 'Applications', needs: READ_SERVERS, page: () => <Apps /> },
   { name: 'clients', title: 'Clients', needs: READ_SERVERS, page: () => <Clients /> },

@@ -1,12 +1,14 @@
 import type { Command } from 'commander';
 import { lagAfter } from '../../client/consumer/lag.js';
+import type { KafkaGroupLag } from '../../protocol/kafka-groups.js';
 import type { Group, Identifier } from '../../protocol/records.js';
 import { ignoredIdOption, listModeOption, name, subcommand } from '../arguments.js';
-import { found } from '../failure.js';
-import { type Columns, pick } from '../output.js';
+import { found, kindOf } from '../failure.js';
+import { pick } from '../output.js';
 import { action, type Session } from '../session.js';
 
-const GROUP: Columns<Group> = {
+const KAFKA_GROUP = { group: 'Kafka group', state: 'State', memberCount: 'Members', lag: 'Lag' };
+const GROUP = {
   id: 'Id',
   name: 'Group',
   partitionCount: 'Partitions',
@@ -20,17 +22,49 @@ const PARTITION = {
   lag: 'Lag',
 };
 
+/** None if Kafka's clients are not served, or the user may not look at the whole server. */
+async function kafkaGroupsOn(
+  { connect }: Session,
+  stream: Identifier,
+  topic: Identifier,
+): Promise<KafkaGroupLag[]> {
+  const all = await (await connect()).inspect<KafkaGroupLag[]>('kafka.groups').catch((error) => {
+    if (kindOf(error) === 'unreachable') throw error;
+    return [];
+  });
+  return all.filter(
+    (row) => [row.streamId, row.stream].includes(stream) && [row.topicId, row.topic].includes(topic),
+  );
+}
+
+async function list(session: Session, stream: Identifier, topic: Identifier): Promise<void> {
+  const { call, output } = session;
+  const groups = await call('getGroups', { stream, topic });
+  const kafkaGroups = await kafkaGroupsOn(session, stream, topic);
+  if (groups.length === 0)
+    found(await call('getTopic', { stream, topic }), `topic ${topic} in stream ${stream}`);
+  if (kafkaGroups.length === 0) return output.list(groups, GROUP);
+  const rows: (Partial<Group> & { protocol: string })[] = [
+    ...groups.map((group) => ({ ...group, protocol: 'iggy' })),
+    ...kafkaGroups.map(({ group, memberCount }) => ({ name: group, memberCount, protocol: 'kafka' })),
+  ];
+  output.list(rows, { ...GROUP, protocol: 'Protocol' });
+}
+
 async function show(
-  { connect, output }: Session,
+  session: Session,
   stream: Identifier,
   topic: Identifier,
   group: Identifier,
 ): Promise<void> {
+  const { connect, output } = session;
   const connection = await connect();
-  const details = found(
-    await connection.getGroup(stream, topic, group),
-    `consumer group ${group} in topic ${topic}`,
-  );
+  const own = await connection.getGroup(stream, topic, group);
+  const kafkaGroup = own
+    ? undefined
+    : (await kafkaGroupsOn(session, stream, topic)).find((row) => row.group === String(group));
+  if (kafkaGroup) return output.details(kafkaGroup, KAFKA_GROUP);
+  const details = found(own, `consumer group ${group} in topic ${topic}`);
   const { partitions } = found(await connection.getTopic(stream, topic), `topic ${topic}`);
   const owners = new Map(
     details.members.flatMap(({ id, partitionIds }) => partitionIds.map((owned) => [owned, id])),
@@ -60,14 +94,7 @@ export function define(parent: Command): void {
 
   subcommand(parent, 'list l', "list a topic's consumer groups", 'stream', 'topic')
     .addOption(listModeOption())
-    .action(
-      action(async ({ call, output }, stream: Identifier, topic: Identifier) => {
-        const groups = await call('getGroups', { stream, topic });
-        if (groups.length === 0)
-          found(await call('getTopic', { stream, topic }), `topic ${topic} in stream ${stream}`);
-        output.list(groups, GROUP);
-      }),
-    );
+    .action(action(list));
 
   subcommand(parent, 'get g', "show a consumer group's members and lag", 'stream', 'topic', 'group').action(
     action(show),

@@ -11,6 +11,7 @@ import { Input, type Values } from '../ui/form.js';
 import { Button, Card, Page } from '../ui/layout.js';
 import { Empty, Loaded, Notice } from '../ui/states.js';
 import { type Column, linkColumn, numberColumn, Table } from '../ui/table.js';
+import { KafkaGroups } from './kafka-groups.js';
 
 const LAG_NOTE = 'Lag counts the messages after the offsets that a group has stored.';
 
@@ -110,6 +111,7 @@ export function AllGroups() {
           )}
         </Loaded>
       </Card>
+      <KafkaGroups />
     </Page>
   );
 }
@@ -154,31 +156,34 @@ export function TopicGroups({
     </Destroy>
   );
   return (
-    <Card
-      title="Consumer groups"
-      note={LAG_NOTE}
-      actions={
-        <Button icon="plus" onClick={() => openDialog(dialog)}>
-          New group
-        </Button>
-      }
-    >
-      <Loaded from={groups}>
-        {(rows) => (
-          <Table
-            label="Groups"
-            rows={rows}
-            keyOf={(row) => row.path}
-            columns={[nameColumn, ...countColumns, { title: 'Actions', show: remove }]}
-            empty={noGroups}
-          />
+    <>
+      <Card
+        title="Consumer groups"
+        note={LAG_NOTE}
+        actions={
+          <Button icon="plus" onClick={() => openDialog(dialog)}>
+            New group
+          </Button>
+        }
+      >
+        <Loaded from={groups}>
+          {(rows) => (
+            <Table
+              label="Groups"
+              rows={rows}
+              keyOf={(row) => row.path}
+              columns={[nameColumn, ...countColumns, { title: 'Actions', show: remove }]}
+              empty={noGroups}
+            />
+          )}
+        </Loaded>
+        {!useMe().can('readServers') && (
+          <Notice>
+            Lag needs the <code>read_servers</code> permission.
+          </Notice>
         )}
-      </Loaded>
-      {!useMe().can('readServers') && (
-        <Notice>
-          Lag needs the <code>read_servers</code> permission.
-        </Notice>
-      )}
-    </Card>
+      </Card>
+      <KafkaGroups of={{ stream, topicId }} />
+    </>
   );
 }

@@ -4,6 +4,7 @@ const PATHS = {
   groups: 'M4 12h6M10 12c3 0 3-7 6-7h4M10 12h10M10 12c3 0 3 7 6 7h4',
   connectors: 'M9 3v5M15 3v5M6 8h12v4a6 6 0 0 1-12 0zM12 18v3',
   apps: 'M12 3l8 4.5v9L12 21l-8-4.5v-9zM4 7.5l8 4.5 8-4.5M12 12v9',
+  cluster: 'M9 3h6v6H9zM3 15h6v6H3zM15 15h6v6h-6zM12 9v3M6 15v-3h12v3',
   clients: 'M4 5h16v11H4zM9 20h6M12 16v4',
   users: 'M12 4a4 4 0 1 0 0 8 4 4 0 0 0 0-8M5 21a7 6 0 0 1 14 0',
   tokens: 'M8 12a4 4 0 1 0 0 8 4 4 0 0 0 0-8M11 13l9-9M16 8l3 3',
