@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { connect as connectTcp } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { onTestFinished } from 'vitest';
+import { Connection } from '../../dist/client/index.js';
 import { ApiVersions, Metadata, SaslAuthenticate, SaslHandshake } from '../../dist/kafka/wire/broker-apis.js';
 import { string } from '../../dist/kafka/wire/fields.js';
 import { KafkaReader } from '../../dist/kafka/wire/reader.js';
@@ -114,4 +115,14 @@ export async function connectKafka(address, { tls } = {}) {
       return (await ask(Metadata, { topics: [{ name }], allowsCreation })).topics[0];
     },
   };
+}
+
+/** Where Java's client puts these keys among 12 partitions. */
+export const HOMES = { a: 4, 'user-1': 8, 'order-42': 0, hello: 9, galgo: 0 };
+
+/** Root's connection by Galgo's own protocol. */
+export async function connectGalgo({ host, port }, login = ROOT) {
+  const connection = await Connection.open({ host, port, ...login });
+  onTestFinished(() => connection.close());
+  return connection;
 }
