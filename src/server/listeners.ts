@@ -71,7 +71,18 @@ export class Listeners {
     const trustIf = (tls: boolean) => (tls ? trust : undefined);
     const { tcp, http, websocket, quic } = config;
     const warn = (address: string, message: string) => acceptor.log('warn', address, message);
-    const httpHost = { ...shared, config, warn, memory, service, shards, metrics };
+    const { view, grants } = options.coordinator;
+    const httpHost = {
+      ...shared,
+      config,
+      warn,
+      memory,
+      service,
+      shards,
+      metrics,
+      cluster: view.cluster,
+      grants,
+    };
 
     await this.#add('tcp', tcp, logger, async () => {
       const server =
