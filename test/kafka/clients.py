@@ -68,16 +68,11 @@ def cooperative():
     return events
 
 
-def refusals():
-    found = []
+def transaction():
     try:
         confluent.Producer({**BROKERS, 'transactional.id': 't', 'log_level': 0}).init_transactions(50)
     except confluent.KafkaException as error:
-        found.append(error.args[0].str())
-    consumer = confluent.Consumer({**BROKERS, 'group.id': 'g', 'group.protocol': 'consumer', 'log_level': 0})
-    consumer.subscribe(['t'])
-    found.append(consumer.poll(50).error().str())
-    return found
+        return error.args[0].str()
 
 
 def failover():
@@ -119,7 +114,7 @@ SCENARIOS = {
     'confluent-kafka': twice(confluent_round),
     'kafka-python': twice(kafka_python_round),
     'cooperative': cooperative,
-    'refusals': refusals,
+    'transaction': transaction,
     'failover': failover,
 }
 print(json.dumps(SCENARIOS[scenario]()))

@@ -1,15 +1,36 @@
 import { expect, test } from 'vitest';
 import { ErrorCode } from '../../dist/kafka/wire/errors.js';
-import { DeleteGroups, DescribeGroups, Heartbeat, JoinGroup, LeaveGroup, ListGroups, OffsetCommit, OffsetDelete, OffsetFetch, SyncGroup } from '../../dist/kafka/wire/group-apis.js';
+import {
+  DeleteGroups,
+  DescribeGroups,
+  Heartbeat,
+  JoinGroup,
+  LeaveGroup,
+  ListGroups,
+  OffsetCommit,
+  OffsetDelete,
+  OffsetFetch,
+  SyncGroup,
+} from '../../dist/kafka/wire/group-apis.js';
 import { spawnBroker } from '../support/broker.js';
 import { connectGalgo, connectKafka, KAFKA_ENV, kafkaAddressOf, startKafkaBroker } from './support.js';
 
 const FORBIDDEN = ErrorCode.groupAuthorizationFailed;
 const OUTSIDER = { groupId: 'g', generation: -1, memberId: '' };
-const subscription = (topic) => Buffer.concat([Buffer.of(0, 0, 0, 0, 0, 1, 0, topic.length), Buffer.from(topic)]);
+const subscription = (topic) =>
+  Buffer.concat([Buffer.of(0, 0, 0, 0, 0, 1, 0, topic.length), Buffer.from(topic)]);
 
 const join = (kafka, topic, sessionTimeoutMs = 60_000) =>
-  kafka.ask(JoinGroup, { ...OUTSIDER, sessionTimeoutMs, protocolType: 'consumer', protocols: [{ name: 'range', metadata: subscription(topic) }] }, 3);
+  kafka.ask(
+    JoinGroup,
+    {
+      ...OUTSIDER,
+      sessionTimeoutMs,
+      protocolType: 'consumer',
+      protocols: [{ name: 'range', metadata: subscription(topic) }],
+    },
+    3,
+  );
 
 async function becomeMember(kafka, topic, sessionTimeoutMs) {
   const member = { groupId: 'g', ...(await join(kafka, topic, sessionTimeoutMs)) };
@@ -17,9 +38,12 @@ async function becomeMember(kafka, topic, sessionTimeoutMs) {
   return member;
 }
 
-const codesIn = ({ topics }) => topics.flatMap(({ partitions }) => partitions.map(({ errorCode }) => errorCode));
-const commit = async (kafka, from, name, partitions) => codesIn(await kafka.ask(OffsetCommit, { ...from, topics: [{ name, partitions }] }));
-const listed = async (kafka) => (await kafka.ask(ListGroups)).groups.map(({ groupId, state }) => `${groupId} ${state}`);
+const codesIn = ({ topics }) =>
+  topics.flatMap(({ partitions }) => partitions.map(({ errorCode }) => errorCode));
+const commit = async (kafka, from, name, partitions) =>
+  codesIn(await kafka.ask(OffsetCommit, { ...from, topics: [{ name, partitions }] }));
+const listed = async (kafka) =>
+  (await kafka.ask(ListGroups)).groups.map(({ groupId, state }) => `${groupId} ${state}`);
 const deleteGroup = async (kafka) => (await kafka.ask(DeleteGroups, { groupIds: ['g'] })).groups[0].errorCode;
 
 test('commits keep their metadata through a kill, and the group is then found by them', async () => {
@@ -27,19 +51,45 @@ test('commits keep their metadata through a kill, and the group is then found by
   const before = await connectKafka(kafkaAddressOf(first));
   await before.createTopic('t', 3);
   await (await connectGalgo(first)).send({ stream: 'kafka', topic: 't', partitionId: 0 }, ['a', 'b', 'c']);
-  const stored = [{ partitionId: 0, nextOffset: 2, leaderEpoch: 0, metadata: 'naïve ✓' }, { partitionId: 1, nextOffset: 0, metadata: '' }];
+  const stored = [
+    { partitionId: 0, nextOffset: 2, leaderEpoch: 0, metadata: 'naïve ✓' },
+    { partitionId: 1, nextOffset: 0, metadata: '' },
+  ];
   const refused = [{ partitionId: 2, metadata: 'x'.repeat(4097) }, { partitionId: 3 }];
-  expect(await commit(before, await becomeMember(before, 't'), 't', [...stored, ...refused])).toEqual([0, 0, ErrorCode.offsetMetadataTooLarge, ErrorCode.unknownTopicOrPartition]);
+  expect(await commit(before, await becomeMember(before, 't'), 't', [...stored, ...refused])).toEqual([
+    0,
+    0,
+    ErrorCode.offsetMetadataTooLarge,
+    ErrorCode.unknownTopicOrPartition,
+  ]);
   await first.kill();
 
   const second = await spawnBroker({ path: first.path, env: KAFKA_ENV });
   const kafka = await connectKafka(kafkaAddressOf(second));
-  expect((await kafka.ask(OffsetFetch, { groups: [{ groupId: 'g' }, { groupId: 'other' }] })).groups).toMatchObject([{ topics: [{ name: 't', partitions: stored }] }, { topics: [], errorCode: 0 }]);
-  const named = await kafka.ask(OffsetFetch, { groupId: 'g', topics: [{ name: 't', partitionIds: [0, 2] }] }, 1);
-  expect(named.topics[0].partitions).toMatchObject([{ nextOffset: 2, metadata: 'naïve ✓' }, { nextOffset: -1, errorCode: 0 }]);
+  expect(
+    (await kafka.ask(OffsetFetch, { groups: [{ groupId: 'g' }, { groupId: 'other' }] })).groups,
+  ).toMatchObject([{ topics: [{ name: 't', partitions: stored }] }, { topics: [], errorCode: 0 }]);
+  const named = await kafka.ask(
+    OffsetFetch,
+    { groupId: 'g', topics: [{ name: 't', partitionIds: [0, 2] }] },
+    1,
+  );
+  expect(named.topics[0].partitions).toMatchObject([
+    { nextOffset: 2, metadata: 'naïve ✓' },
+    { nextOffset: -1, errorCode: 0 },
+  ]);
   expect(await listed(kafka)).toEqual(['g Empty']);
   expect(await (await connectGalgo(second)).inspect('kafka.groups')).toEqual([
-    { streamId: 0, stream: 'kafka', topicId: 0, topic: 't', group: 'g', state: 'Empty', memberCount: 0, lag: 1 },
+    {
+      streamId: 0,
+      stream: 'kafka',
+      topicId: 0,
+      topic: 't',
+      group: 'g',
+      state: 'Empty',
+      memberCount: 0,
+      lag: 1,
+    },
   ]);
 });
 
@@ -48,16 +98,33 @@ test('a group with members keeps its offsets from outsiders, and can be deleted 
   const kafka = await connectKafka(kafkaAddress);
   for (const name of ['t', 'u']) await kafka.createTopic(name);
   expect(await deleteGroup(kafka)).toBe(ErrorCode.groupIdNotFound);
-  for (const name of ['t', 'u']) expect(await commit(kafka, OUTSIDER, name, [{ nextOffset: 50 }])).toEqual([0]);
+  for (const name of ['t', 'u'])
+    expect(await commit(kafka, OUTSIDER, name, [{ nextOffset: 50 }])).toEqual([0]);
   const member = await becomeMember(kafka, 't');
   expect((await kafka.ask(DescribeGroups, { groupIds: ['g', 'other'] })).groups).toMatchObject([
-    { state: 'Stable', protocolName: 'range', members: [{ clientId: 'test', host: '/127.0.0.1', metadata: subscription('t'), assignment: Buffer.from('share') }] },
+    {
+      state: 'Stable',
+      protocolName: 'range',
+      members: [
+        {
+          clientId: 'test',
+          host: '/127.0.0.1',
+          metadata: subscription('t'),
+          assignment: Buffer.from('share'),
+        },
+      ],
+    },
     { state: 'Dead' },
   ]);
   expect(await commit(kafka, OUTSIDER, 't', [{}])).toEqual([ErrorCode.unknownMemberId]);
   const topics = ['t', 'u'].map((name) => ({ name, partitions: [{}] }));
-  expect(codesIn(await kafka.ask(OffsetDelete, { groupId: 'g', topics }))).toEqual([ErrorCode.groupSubscribedToTopic, 0]);
-  expect((await kafka.ask(OffsetFetch, { groupId: 'g' }, 7)).topics).toMatchObject([{ name: 't', partitions: [{ nextOffset: 50 }] }]);
+  expect(codesIn(await kafka.ask(OffsetDelete, { groupId: 'g', topics }))).toEqual([
+    ErrorCode.groupSubscribedToTopic,
+    0,
+  ]);
+  expect((await kafka.ask(OffsetFetch, { groupId: 'g' }, 7)).topics).toMatchObject([
+    { name: 't', partitions: [{ nextOffset: 50 }] },
+  ]);
   expect(await deleteGroup(kafka)).toBe(ErrorCode.nonEmptyGroup);
   await kafka.ask(LeaveGroup, member, 0);
   expect([await deleteGroup(kafka), await listed(kafka)]).toEqual([0, []]);
@@ -73,7 +140,11 @@ test('a group is closed to a user who may not read its topics, also to a member 
     ['ann', 'bob'].map(async (username) => {
       const { id: streamId } = await root.createStream(username);
       await root.createTopic(username, 't');
-      await root.createUser({ username, password: 'secret', permissions: { streams: [{ streamId, pollMessages: true }] } });
+      await root.createUser({
+        username,
+        password: 'secret',
+        permissions: { streams: [{ streamId, pollMessages: true }] },
+      });
       const kafka = await connectKafka(broker.kafkaAddress);
       await kafka.logIn(username, 'secret');
       return kafka;

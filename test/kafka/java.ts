@@ -35,7 +35,14 @@ async function cached(sources, make) {
 /** One JVM, with Kafka's jars from Maven, that runs one `main` at a time. */
 export async function startJvm() {
   const jars = await cached(['pom.xml'], (draft) =>
-    run('mvn', ['-q', '-B', '-f', source('pom.xml'), 'dependency:copy-dependencies', `-DoutputDirectory=${draft}`]),
+    run('mvn', [
+      '-q',
+      '-B',
+      '-f',
+      source('pom.xml'),
+      'dependency:copy-dependencies',
+      `-DoutputDirectory=${draft}`,
+    ]),
   );
   const programs = ['Driver.java', 'Scenarios.java'];
   const classes = await cached(['pom.xml', ...programs], (draft) =>
@@ -49,9 +56,13 @@ export async function startJvm() {
   return {
     /** Resolves to what it printed, and rejects with that if it fails. */
     async run(className, args, input = '') {
-      child.stdin.write(`${[input, className, ...args].map((text) => Buffer.from(text).toString('base64')).join(' ')}\n`);
+      child.stdin.write(
+        `${[input, className, ...args].map((text) => Buffer.from(text).toString('base64')).join(' ')}\n`,
+      );
       const [code, encoded] = (await replies.next()).value.split(' ');
-      const printed = Buffer.from(encoded, 'base64').toString().replace(/^SLF4J.*\n/gm, '');
+      const printed = Buffer.from(encoded, 'base64')
+        .toString()
+        .replace(/^SLF4J.*\n/gm, '');
       if (code !== '0') throw new Error(printed);
       return printed;
     },

@@ -4,13 +4,26 @@ import * as groupApis from '../../dist/kafka/wire/group-apis.js';
 import * as topicApis from '../../dist/kafka/wire/topic-apis.js';
 import { encodeRequest } from './support.js';
 
-export const APIS = [brokerApis, dataApis, groupApis, topicApis].flatMap(Object.values).filter(({ key }) => key !== undefined);
+export const APIS = [brokerApis, dataApis, groupApis, topicApis]
+  .flatMap(Object.values)
+  .filter(({ key }) => key !== undefined);
 
 /** Every version of every request, those that are too old to be served included. */
-export const VERSIONS = APIS.flatMap((api) => Array.from({ length: api.versions[1] + 1 }, (_, version) => ({ api, version })));
+export const VERSIONS = APIS.flatMap((api) =>
+  Array.from({ length: api.versions[1] + 1 }, (_, version) => ({ api, version })),
+);
 
 const configs = [{ name: 'retention.ms', value: '1000' }];
-const topics = [{ name: 't', partitionCount: 2, replicationFactor: 1, partitionIds: [0], partitions: [{ maxBytes: 100, records: [Buffer.alloc(70)], metadata: 'm' }], configs }];
+const topics = [
+  {
+    name: 't',
+    partitionCount: 2,
+    replicationFactor: 1,
+    partitionIds: [0],
+    partitions: [{ maxBytes: 100, records: [Buffer.alloc(70)], metadata: 'm' }],
+    configs,
+  },
+];
 
 /** It has something for the fields of every layout. */
 const REQUEST = {
@@ -37,7 +50,8 @@ export function damaged(frame, random) {
   const HEADER_BYTES = 12;
   const somewhere = () => HEADER_BYTES + random.below(frame.length - HEADER_BYTES);
   const copy = Buffer.from(random.chance(0.3) ? frame.subarray(0, somewhere()) : frame);
-  for (let count = random.below(4); count > 0; count--) copy[somewhere()] = random.pick([0, 1, 0x7f, 0x80, 0xff, random.below(256)]);
+  for (let count = random.below(4); count > 0; count--)
+    copy[somewhere()] = random.pick([0, 1, 0x7f, 0x80, 0xff, random.below(256)]);
   copy.writeInt32BE(copy.length - 4);
   return copy;
 }

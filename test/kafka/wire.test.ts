@@ -16,7 +16,9 @@ const decode = (api, version, frame, endAt = frame.length) => decodeRequest(api,
 test('a request and its reply have these bytes, fixed and flexible', () => {
   const request = { groupId: 'g', generation: 2, memberId: 'é', instanceId: null };
   const decoded = { clientId: 'c', request, fault: undefined };
-  expect(decode(Heartbeat, 0, hex('00000016 000c 0000 00000007 0001 63 0001 67 00000002 0002 c3a9'))).toEqual(decoded);
+  expect(decode(Heartbeat, 0, hex('00000016 000c 0000 00000007 0001 63 0001 67 00000002 0002 c3a9'))).toEqual(
+    decoded,
+  );
   const withTag = '0000001a 000c 0004 00000007 0001 63 00 02 67 00000002 03 c3a9 00 01 05 01 ff';
   expect(decode(Heartbeat, 4, hex(withTag))).toEqual(decoded);
   const reply = (version) => Buffer.concat(encodeReply(Heartbeat, version, 7, { errorCode: 27 }));
@@ -24,13 +26,16 @@ test('a request and its reply have these bytes, fixed and flexible', () => {
   expect(reply(4)).toEqual(hex('0000000c 00000007 00 00000000 001b 00'));
 });
 
-test.each([0, -1, -2, 2 ** 31, 2 ** 32 + 5, -(2 ** 40) - 3, Number.MAX_SAFE_INTEGER])('%d survives as 64 bits', (value) => {
-  const writer = new KafkaWriter();
-  int64.write(writer, value);
-  const bytes = Buffer.concat(writer.finish());
-  expect(bytes.readBigInt64BE(4)).toBe(BigInt(value));
-  expect(int64.read(new KafkaReader(bytes, 4, 12))).toBe(value);
-});
+test.each([0, -1, -2, 2 ** 31, 2 ** 32 + 5, -(2 ** 40) - 3, Number.MAX_SAFE_INTEGER])(
+  '%d survives as 64 bits',
+  (value) => {
+    const writer = new KafkaWriter();
+    int64.write(writer, value);
+    const bytes = Buffer.concat(writer.finish());
+    expect(bytes.readBigInt64BE(4)).toBe(BigInt(value));
+    expect(int64.read(new KafkaReader(bytes, 4, 12))).toBe(value);
+  },
+);
 
 test('large records are written from where they lie', () => {
   const slab = new Uint8Array(5000);
@@ -55,7 +60,8 @@ test('whatever a request holds, it is read within its frame, and can be refused 
     expect(decode(api, version, whole).fault, `${api.name} ${version}`).toBeUndefined();
     for (let round = 0; round < 20; round++) {
       const frame = damaged(whole, random);
-      const followedBy = (byte) => decode(api, version, Buffer.concat([frame, Buffer.alloc(64, byte)]), frame.length);
+      const followedBy = (byte) =>
+        decode(api, version, Buffer.concat([frame, Buffer.alloc(64, byte)]), frame.length);
       const { request, fault } = followedBy(0);
       expect(JSON.stringify(followedBy(1).request), frame.toString('hex')).toBe(JSON.stringify(request));
       if (fault) faultCount += 1;

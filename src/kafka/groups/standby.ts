@@ -1,4 +1,5 @@
 import type { Cluster } from '../../core/cluster.js';
+import { tellOthers } from '../../core/node-calls.js';
 import type { NodeId } from '../../shards/roles.js';
 import type { ClassicGroup, GroupSnapshot } from './group.js';
 import { memberBytes } from './member.js';
@@ -45,9 +46,7 @@ export class Standby {
   }
 
   publish(group: ClassicGroup): void {
-    const snapshot = group.snapshot();
-    for (const { id, isUp } of this.#cluster.nodes())
-      if (isUp && id !== this.#cluster.selfId) this.#send(id, snapshot);
+    void tellOthers(this.#cluster, KEEP, group.snapshot());
   }
 
   close(): void {

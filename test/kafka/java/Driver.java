@@ -18,9 +18,13 @@ public class Driver {
     var replies = System.out;
     Exit.setExitProcedure((code, message) -> {
       if (exitCode == null) exitCode = code;
+      // Some tools catch this, and print it.
+      System.setOut(new PrintStream(OutputStream.nullOutputStream()));
+      System.setErr(System.out);
       throw new Exited();
     });
-    Exit.setShutdownHookAdder((name, hook) -> {});
+    var hooks = new ArrayDeque<Runnable>();
+    Exit.setShutdownHookAdder((name, hook) -> hooks.add(hook));
     for (String line; (line = requests.readLine()) != null; ) {
       var fields = Arrays.stream(line.split(" ", -1)).map(Base64.getDecoder()::decode).toList();
       var words = fields.stream().skip(1).map(bytes -> new String(bytes, StandardCharsets.UTF_8)).toArray(String[]::new);
@@ -36,6 +40,7 @@ public class Driver {
         if (!(cause instanceof Exited)) cause.printStackTrace();
         if (exitCode == null) exitCode = 1;
       }
+      while (!hooks.isEmpty()) hooks.remove().run();
       replies.println((exitCode == null ? 0 : exitCode) + " " + Base64.getEncoder().encodeToString(printed.toByteArray()));
     }
     Runtime.getRuntime().halt(0);
