@@ -65,7 +65,7 @@ class SimulatedDoorbell extends Doorbell {
 }
 
 /** The `Scheduler` of src/ring. As on a real thread, no callback runs while it sleeps. */
-class SimulatedThread {
+export class SimulatedThread {
   originMs = 1;
   wakesAtMs = Infinity;
   spinCount = 0;
@@ -131,7 +131,7 @@ class SimulatedThread {
 }
 
 /** A tick that is asked for by a promise's callback comes after all the others. */
-const afterPromises = () => new Promise(process.nextTick);
+export const afterPromises = () => new Promise(process.nextTick);
 
 /** Threads, a disk and a clock. Which of them moves next is the seed's choice. */
 export class Machine {

@@ -25,11 +25,10 @@ export const LIMITS = {
   hasSpareCore: true,
 };
 /** Each reserves gigabytes of addresses, so one process leaves them to the next. */
-const memories = [];
+const sharedMemories = [];
 
 /** One broker process from its start to its death: the real pool, links, rings and shards on a simulated machine. */
 export class Process {
-  arena = new Arena();
   shards = [];
   /** The real `RemotePartition`s, by their number. */
   partitions = [];
@@ -59,10 +58,14 @@ export class Process {
     wallClock,
     archives,
     system,
+    machine = new Machine(disk, random),
+    arena = new Arena(),
+    memories = sharedMemories,
   }) {
     this.disk = disk;
     this.trace = trace;
-    this.machine = new Machine(disk, random);
+    this.machine = machine;
+    this.arena = arena;
     const start = (setup) => {
       const scheduler = this.machine.newThread();
       const now = () => wallClock(this.machine.nowMs);
