@@ -5,7 +5,7 @@ import { ShardWorld } from './shards/shard-world.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
 const usage =
-  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | [--compact] [--archive]] [--ports <count>] [--packed] [--trace]';
+  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | [--compact] [--archive]] [--ports <count>] [--kafka] [--packed] [--trace]';
 const {
   cuts,
   seed: firstSeed,
@@ -15,10 +15,12 @@ const {
   storage,
   archive,
   compact,
+  kafka,
 } = wholeNumberOptions(usage, { cuts: 10_000, ports: 0 }, [
   'trace',
   'packed',
   'storage',
+  'kafka',
   'archive',
   'compact',
 ]);
@@ -35,6 +37,7 @@ try {
     const counts = await new Simulation(seed, {
       Shards,
       packs: packed,
+      kafka,
       portCount: ports,
       trace: trace ? console.log : undefined,
     }).run();
@@ -52,7 +55,7 @@ try {
   console.error(error);
   console.error(`Seed ${seed} failed. See each step with:`);
   console.error(
-    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${storage ? ' --storage' : ''}${compact ? ' --compact' : ''}${archive ? ' --archive' : ''}${ports ? ` --ports ${ports}` : ''}${packed ? ' --packed' : ''} --trace`,
+    `  npm run simulate -- --seed ${seed} --cuts ${CUTS_FOR_EACH_SEED}${storage ? ' --storage' : ''}${compact ? ' --compact' : ''}${archive ? ' --archive' : ''}${ports ? ` --ports ${ports}` : ''}${kafka ? ' --kafka' : ''}${packed ? ' --packed' : ''} --trace`,
   );
   process.exitCode = 1;
 }

@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import { gzipSync } from 'node:zlib';
 import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { Kernel, scratchOfThread } from '../../../dist/kernel/kernel.js';
 import {
@@ -7,8 +8,10 @@ import {
   FrameFlag,
   FrameFormat,
   KeyedFrame,
+  RecordHeaderV2,
 } from '../../../dist/kernel/layouts.js';
 import { Slabs } from '../../../dist/ring/slabs.js';
+import { encodeRecords, wrapBatch } from '../../support/kafka-format.js';
 
 const ARENA_AT = 65_536;
 const ARENA_BYTES = 16 << 20;
@@ -56,10 +59,33 @@ export class Arena {
     return { format, count: messages.length, startAt, endAt: at };
   }
 
+  /** As `write`, in Kafka's layout, where the serial number is a header. Every other one is compressed. */
+  writeKafka(messages, producer) {
+    const records = encodeRecords(
+      messages.map(({ serial, bytes }) => ({
+        value: TEXT.subarray(textAt(serial), textAt(serial) + bytes),
+        headers: [['n', Buffer.from(Uint32Array.of(serial).buffer)]],
+      })),
+    );
+    const attributes = messages[0].serial % 2;
+    const options = { attributes, producer: producer && { ...producer, epoch: 0 } };
+    const batch = wrapBatch(attributes ? gzipSync(records) : records, messages.length, options);
+    const slabAt = this.#slabs.allocate(RecordHeaderV2.sizeBytes + batch.length);
+    const startAt = slabAt + RecordHeaderV2.sizeBytes;
+    Arena.#kernel.bytes.set(batch, startAt);
+    return {
+      format: FrameFormat.kafka,
+      count: messages.length,
+      slabAt,
+      startAt,
+      endAt: startAt + batch.length,
+    };
+  }
+
   /** It is wiped, so that a shard which reads it after answering is found out. */
-  free({ startAt, endAt }) {
-    Arena.#kernel.bytes.fill(0xee, startAt, endAt);
-    this.#slabs.free(startAt, endAt - startAt);
+  free({ startAt, endAt, slabAt = startAt }) {
+    Arena.#kernel.bytes.fill(0xee, slabAt, endAt);
+    this.#slabs.free(slabAt, endAt - slabAt);
   }
 }
 
@@ -70,14 +96,18 @@ export function messagesOf({ bytes, startAt, endAt, count }) {
     const baseOffset = bytes.readUInt32LE(at + BatchHeader.baseOffsetAt);
     let left = bytes.readUInt32LE(at + BatchHeader.countAt);
     for (at += BatchHeader.sizeBytes; left > 0; left--) {
-      const serial = bytes.readUInt32LE(at + BatchedFrame.idAt);
+      const headersBytes = bytes.readUInt32LE(at + BatchedFrame.userHeadersBytesAt);
       const offset = baseOffset + bytes.readUInt32LE(at + BatchedFrame.offsetDeltaAt);
       const length = bytes.readUInt32LE(at + BatchedFrame.payloadBytesAt);
       const isTombstone = bytes.readUInt32LE(at + KeyedFrame.flagsAt) === FrameFlag.tombstone;
       const payloadAt = at + BatchedFrame.sizeBytes;
-      const keyAt = payloadAt + length;
+      const keyAt = payloadAt + length + headersBytes;
+      const serial = bytes.readUInt32LE(headersBytes > 0 ? keyAt - 4 : at + BatchedFrame.idAt);
       at = keyAt + bytes.readUInt32LE(at + KeyedFrame.keyBytesAt);
-      if (at > endAt || TEXT.compare(bytes, payloadAt, keyAt, textAt(serial), textAt(serial) + length) !== 0)
+      if (
+        at > endAt ||
+        TEXT.compare(bytes, payloadAt, payloadAt + length, textAt(serial), textAt(serial) + length) !== 0
+      )
         assert.fail(`a reader got a garbled message at offset ${offset}`);
       const key = at > keyAt ? bytes.toString('latin1', keyAt, at) : undefined;
       messages.push({ offset, serial, key, isTombstone });

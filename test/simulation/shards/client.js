@@ -85,7 +85,7 @@ export class Client {
     const { arena } = this.#process;
     const { messages, producer } = batch;
     for (const message of messages) message.port ??= this.#port;
-    const sent = arena.write(messages, producer);
+    const sent = batch.isKafkas ? arena.writeKafka(messages, producer) : arena.write(messages, producer);
     const acknowledged = (receipt) => {
       const outcomeOf = outcomesOf(typeof receipt === 'number' ? { firstOffset: receipt } : receipt);
       arena.free(sent);

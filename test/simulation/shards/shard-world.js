@@ -15,12 +15,14 @@ const EVERYTHING = { count: 1000, maxBytes: 1 << 20, waitMs: 0, minCount: 0 };
 export class ShardWorld extends Host {
   producers = new Producers();
   #clientCount = 0;
+  #hasKafka;
   /** By ledger: its newest batches. */
   #batches = new Map();
 
   constructor(seed, options) {
     super(seed, options);
     const { random, packs } = this;
+    this.#hasKafka = options?.kafka === true;
     this.ledgers = Array.from({ length: 2 + random.below(3) }, (_, partitionId) => {
       const settings = {
         segmentBytes: random.pick([2000, 20_000, 200_000]),
@@ -72,6 +74,9 @@ export class ShardWorld extends Host {
       messages,
       producer: random.chance(0.3) ? this.producers.next(ledger, messages.length) : undefined,
     };
+    // Kafka's messages have no ids to deduplicate by.
+    batch.isKafkas =
+      this.#hasKafka && !ledger.settings.deduplicate && (batch.producer?.id ?? messages[0].serial) % 3 > 0;
     if (batch.producer || ledger.settings.deduplicate)
       this.#batches.set(ledger, [...(this.#batches.get(ledger) ?? []).slice(-5), batch]);
     return batch;
