@@ -22,7 +22,7 @@ const FRONT_BYTES = BATCH_AT + KafkaBatch.sizeBytes;
 /** The decoders pass the ends of their ranges by less than this. */
 const SLACK_BYTES = 64;
 const INPUT_AT = KERNEL_RESERVED_BYTES + ZSTD_WORK_BYTES;
-/** A WebAssembly memory never shrinks, so one that held a huge batch is let go. */
+/** A WebAssembly memory never shrinks, so one that held a larger batch lasts only until it is collected. */
 const MAX_KEPT_BYTES = 4 << 20;
 
 interface BatchExports extends CodecExports {
@@ -35,7 +35,7 @@ export function isCompressedBatch(view: DataView, recordAt: number): boolean {
   return isKafkaRecord(view, recordAt) && view.getUint8(recordAt + CODEC_AT) !== KafkaCodec.none;
 }
 
-let spare: OpenBatch | undefined;
+let spare: Pick<WeakRef<OpenBatch>, 'deref'> | undefined;
 
 /** A copy of one record, whose batch is not compressed. It lasts until the next is opened on this thread. */
 class OpenBatch extends PrivateKernel {
@@ -45,7 +45,7 @@ class OpenBatch extends PrivateKernel {
   readonly #exports = this.exports as BatchExports;
 
   static of(view: DataView, at: number): OpenBatch {
-    const batch = spare ?? new OpenBatch();
+    const batch = spare?.deref() ?? OpenBatch.#create();
     batch.#load(
       new Uint8Array(
         view.buffer,
@@ -54,7 +54,14 @@ class OpenBatch extends PrivateKernel {
       ),
     );
     // How much a refused one has touched is not known.
-    spare = batch.recordAt >= 0 && batch.endAt <= MAX_KEPT_BYTES ? batch : undefined;
+    const isLarge = batch.recordAt < 0 || batch.endAt > MAX_KEPT_BYTES;
+    if (isLarge && !(spare instanceof WeakRef)) spare = new WeakRef(batch);
+    return batch;
+  }
+
+  static #create(): OpenBatch {
+    const batch = new OpenBatch();
+    spare = { deref: () => batch };
     return batch;
   }
 

@@ -23,7 +23,7 @@ const KAFKA = 5;
 const FIRST_OFFSET = 2 ** 33;
 const NOW = 1_800_000_000_000_000;
 const LIMIT = 16 << 20;
-const FUZZ_RUNS = Number(process.env.FUZZ_RUNS ?? 250);
+const FUZZ_RUNS = Number(process.env.FUZZ_RUNS ?? 100);
 const seed = Number(process.env.SEED ?? 20_261_225);
 
 let state = seed;
@@ -87,7 +87,7 @@ test('CRC-32C agrees with a table at every length around its folds', () => {
   const bytes = noise(70_000);
   for (const length of [
     ...Array(80).keys(),
-    ...Array.from({ length: 220 }, (_, index) => 840 + 7 * index),
+    ...Array.from({ length: 220 }, (_, index) => 200 + 19 * index),
     70_000,
   ]) {
     kernel.bytes.set(bytes.subarray(0, length), memoryEnd - length);

@@ -1,5 +1,5 @@
 // CRC-32C without a carry-less multiply. Its polynomial divides x^209 + x^144 + x^54 + x^39 + x^14 + 1, and still does
-// with every exponent multiplied by 32. So a word can be cancelled by XORing it into those 65, 155, 170, 195 and 209
+// with every exponent multiplied by 8 or 32. So a word can be cancelled by XORing it into those 65, 155, 170, 195 and 209
 // words further on, and only the last 209 need the table.
 
 import { Scratch } from '../layouts';
@@ -41,8 +41,9 @@ const TABLE: usize = memory.data<u32>([
   0x79b737ba, 0x8bdcb4b9, 0x988c474d, 0x6ae7c44e, 0xbe2da0a5, 0x4c4623a6, 0x5f16d052, 0xad7d5351,
 ]);
 
-const LONGEST_LAG_BYTES: usize = 209 * 4;
-const TAIL_BYTES: usize = (LONGEST_LAG_BYTES + 15) & ~15;
+const LONGEST_LAG: usize = 209;
+/** Wider words fold faster, as a load need not wait for a recent store, but leave more to the table. */
+const WIDE_FROM_BYTES: usize = 4096;
 /** The ring of cancelled words. Its first 16 bytes are repeated after its end, so that no load wraps. */
 const RING_BYTES: usize = 1024;
 const RING_MASK: usize = RING_BYTES - 1;
@@ -55,19 +56,13 @@ function byTable(state: u32, startAt: usize, endAt: usize): u32 {
 }
 
 /** The 16 bytes at `position`, with all that was cancelled into them. */
-function gather(dataAt: usize, ringAt: usize, position: usize): v128 {
-  const far = v128.xor(
-    v128.xor(
-      v128.load(ringAt + ((position - LONGEST_LAG_BYTES) & RING_MASK)),
-      v128.load(ringAt + ((position - 195 * 4) & RING_MASK)),
-    ),
-    v128.xor(
-      v128.load(ringAt + ((position - 170 * 4) & RING_MASK)),
-      v128.load(ringAt + ((position - 155 * 4) & RING_MASK)),
-    ),
-  );
-  const near = v128.load(ringAt + ((position - 65 * 4) & RING_MASK));
-  return v128.xor(v128.xor(far, v128.load(dataAt + position)), near);
+function gather(dataAt: usize, ringAt: usize, position: usize, wordBytes: usize): v128 {
+  let words = v128.load(dataAt + position);
+  words = v128.xor(words, v128.load(ringAt + ((position - wordBytes * LONGEST_LAG) & RING_MASK)));
+  words = v128.xor(words, v128.load(ringAt + ((position - wordBytes * 195) & RING_MASK)));
+  words = v128.xor(words, v128.load(ringAt + ((position - wordBytes * 170) & RING_MASK)));
+  words = v128.xor(words, v128.load(ringAt + ((position - wordBytes * 155) & RING_MASK)));
+  return v128.xor(words, v128.load(ringAt + ((position - wordBytes * 65) & RING_MASK)));
 }
 
 function remember(ringAt: usize, position: usize, words: v128): void {
@@ -75,24 +70,31 @@ function remember(ringAt: usize, position: usize, words: v128): void {
   if ((position & RING_MASK) === 0) v128.store(ringAt + RING_BYTES, words);
 }
 
-export function crc32c(startAt: usize, bytes: usize): u32 {
-  if (bytes < TAIL_BYTES + 64) return ~byTable(~0, startAt, startAt + bytes);
+function byFolding(startAt: usize, bytes: usize, wordBytes: usize): u32 {
   const ringAt = scratchAt + Scratch.foldAt;
   const dataAt = startAt + (bytes & 15);
   const dataBytes = bytes & ~15;
+  const foldedBytes = (dataBytes - wordBytes * LONGEST_LAG) & ~15;
   clear(ringAt, RING_BYTES + 16);
-  // From here the state reaches the first word, and no other.
-  store<u32>(ringAt + RING_BYTES - LONGEST_LAG_BYTES, byTable(~0, startAt, dataAt));
+  // From here the state reaches the first four bytes, and no others.
+  store<u32>(ringAt + RING_BYTES - wordBytes * LONGEST_LAG, byTable(~0, startAt, dataAt));
   let position: usize = 0;
-  for (; position < dataBytes - TAIL_BYTES; position += 16) {
-    inline.always(remember(ringAt, position, inline.always(gather(dataAt, ringAt, position))));
+  for (; position < foldedBytes; position += 16) {
+    inline.always(remember(ringAt, position, inline.always(gather(dataAt, ringAt, position, wordBytes))));
   }
   let crc: u32 = 0;
   for (; position < dataBytes; position += 16) {
     const slotAt = ringAt + (position & RING_MASK);
-    v128.store(slotAt, gather(dataAt, ringAt, position));
+    v128.store(slotAt, gather(dataAt, ringAt, position, wordBytes));
     crc = byTable(crc, slotAt, slotAt + 16);
     remember(ringAt, position, i64x2.splat(0));
   }
-  return ~crc;
+  return crc;
+}
+
+export function crc32c(startAt: usize, bytes: usize): u32 {
+  if (bytes >= WIDE_FROM_BYTES) return ~inline.always(byFolding(startAt, bytes, 4));
+  return ~(bytes < LONGEST_LAG + 64
+    ? byTable(~0, startAt, startAt + bytes)
+    : inline.always(byFolding(startAt, bytes, 1)));
 }
