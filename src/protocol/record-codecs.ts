@@ -185,11 +185,12 @@ export function clusterNode(dialect: Dialect): Codec<Records.ClusterNode> {
 
 /**
  * A classic client that learns of other nodes moves to the leader's own address, and redials only that one ever after.
- * So it is told of the first alone, and stays with the address that it was given, which may be a load balancer's.
+ * One of Iggy 0.10 resumes its login on each of them, and gives it up when that is refused. So both are told of the
+ * first alone, and stay with the address that they were given, which may be a load balancer's.
  */
 export function cluster(dialect: Dialect): Codec<Records.Cluster> {
   const roster = struct<Records.Cluster>({ name: longText, nodes: counted(u32, clusterNode(dialect)) });
-  if (dialect.release >= 9) return roster;
+  if (dialect.release === 9 || dialect.native) return roster;
   return mapped(
     roster,
     (read) => read,

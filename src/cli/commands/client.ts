@@ -5,7 +5,7 @@ import { found } from '../failure.js';
 import { action } from '../session.js';
 
 export function define(parent: Command): void {
-  subcommand(parent, 'list l', 'list the connected clients')
+  subcommand(parent, 'list l', 'list the clients of the node that answers')
     .addOption(listModeOption())
     .action(action(async ({ call, output }) => output.list(await call('getClients', {}), CLIENT)));
 

@@ -4,13 +4,14 @@ import type * as records from '../../protocol/records.js';
 import type { Partition } from '../../shards/partitions.js';
 import type { StreamEntry, UserEntry } from '../catalog/state.js';
 import type { Client } from '../clients/client.js';
+import type { Topology } from '../cluster.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { optionValue, reportedOptions } from '../topics/options.js';
 import type { CoordinatorView } from '../view.js';
 
 const WITHOUT_OPTIONS = { options: NO_OPTIONS, defaultedOptions: NO_OPTIONS };
-const THIS_REPLICA = [0];
+const ONLY_COPY = { replicaIds: [0], inSyncReplicaIds: [0] };
 
 /** Iggy's wire has one byte for a node. Any node serves a request that a clash sends astray. */
 export function replicaIdOf(nodeId: number): number {
@@ -73,15 +74,20 @@ export function describeTopic(topic: LiveTopic): records.Topic {
   };
 }
 
-export function topicDetails(topic: LiveTopic): records.TopicDetails {
+function copiesOf(cluster: Topology | undefined, { entry }: LiveTopic, partitionId: number) {
+  if (cluster === undefined) return ONLY_COPY;
+  const { replicas, inSync } = cluster.leadershipOf({ streamId: entry.streamId, topicId: entry.id, partitionId });
+  return { replicaIds: replicas.map(replicaIdOf), inSyncReplicaIds: inSync.map(replicaIdOf) };
+}
+
+export function topicDetails({ cluster }: CoordinatorView, topic: LiveTopic): records.TopicDetails {
   const partitions = topic.partitions.map(({ id, createdAt, context, log }) => ({
     id,
     createdAt,
     context,
     currentOffset: currentOffset(log),
     ...figuresOf(log),
-    replicaIds: THIS_REPLICA,
-    inSyncReplicaIds: THIS_REPLICA,
+    ...copiesOf(cluster, topic, id),
   }));
   return { ...describeTopic(topic), partitions };
 }

@@ -12,7 +12,7 @@ import { type Entries, immediate } from './entry.js';
 import { idsOf, topicOf } from './lookup.js';
 import type { About } from './system.js';
 
-/** This node's leader is itself, so that a client of Iggy stays where it is and spreads over the nodes as it was sent. */
+/** Each node calls itself the leader, so that Iggy's clients stay spread over the nodes. */
 function describeNode(node: ClusterNode, selfId: number, client: Client): records.ClusterNode {
   const { tcp, quic, http, websocket } = node.advertised;
   return {

@@ -23,7 +23,7 @@ export const topicCommands: Entries<
 > = {
   getTopic: immediate(Right.readTopic, ({ view, command }) => {
     const topic = findTopic(view, command);
-    return topic && topicDetails(topic);
+    return topic && topicDetails(view, topic);
   }),
 
   getTopics: immediate(Right.readTopic, ({ view, command }) => {
@@ -41,7 +41,7 @@ export const topicCommands: Entries<
     const options = optionsForNewTopic(command.options, command.byOfficialSdk, view.config);
     const created = { id, name, createdAt: view.now(), identity: randomUUID() };
     await commit({ type: 'createTopic', streamId, ...created, partitionCount, options });
-    return topicDetails(topicOf(view, { stream: streamId, topic: id }));
+    return topicDetails(view, topicOf(view, { stream: streamId, topic: id }));
   }),
 
   updateTopic: exclusive(Right.manageTopic, async ({ view, command }, commit) => {

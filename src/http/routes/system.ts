@@ -142,7 +142,7 @@ export const systemRoutes = [
   })),
   commandRoute(
     'GET /clients',
-    { summary: 'List clients', reply: list(record<Records.ConnectedClient>(clientFields)) },
+    { summary: "List this node's clients", reply: list(record<Records.ConnectedClient>(clientFields)) },
     () => ({ kind: 'getClients' }),
   ),
   commandRoute('GET /clients/:clientId', { summary: 'Get a client', reply: clientDetails }, ({ path }) => ({
