@@ -87,7 +87,7 @@ test('generations rise past a deal that only a node out of reach had heard', asy
   await join(dealer, 2, 20);
   nodes.get(3).isCut = false;
   await dealer.hear(3);
-  for (const { deal } of nodes.values()) expect(deal.claims[0][1]).toBeLessThan(deal.generation);
+  for (const { deal } of nodes.values()) expect(deal.members).toMatchObject([{ session: 20 }]);
   expect(nodes.get(2).deal.fence).toBeGreaterThan(2 ** 40);
 });
 

@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
+import { BrokerError } from '../../dist/protocol/errors.js';
 import { Format, formatOf, id, join, name, requestFrame, sized, u32, u64, zeros } from '../support/frames.js';
 import { samplesOf } from '../support/frames-samples.js';
-import { decode, newWire } from './wire.js';
+import { decode, loggedInWire, newWire } from './wire.js';
 
 const classicLogin = (version, context) =>
   requestFrame('0.8', { code: 38 }, [name('iggy'), name('pw1'), sized(version), sized(context)]);
@@ -84,4 +85,37 @@ test.each([
 test('before registering, a command of a later release is unauthenticated rather than unknown', () => {
   const codes = ['fetch', 'updateTopic', 'flush'].map((kind) => ask(newWire(), 'galgo', kind).error.code);
   expect(codes).toEqual(Array(3).fill('unauthenticated'));
+});
+
+test.each([
+  ['0.6', [30, 30, 30, 'closed', 30]],
+  ['0.8', [30, 30, 30, 'closed', 30]],
+  ['0.9', [58, 58, 58, 'closed', 58]],
+  ['0.10', [58, 58, 58, 'closed', 58]],
+  ['galgo', [1_000_007, 1_000_009, 1_000_010, 1_000_008, 1_000_008]],
+])('a client of %s is told to repeat only what a cluster cannot have stored', (dialect, expected) => {
+  const wire = loggedInWire(dialect);
+  const answers = [
+    ['send', 'notLeader'],
+    ['send', 'tooFewCopies'],
+    ['createStream', 'etcdUnavailable'],
+    ['send', 'outcomeUnknown'],
+    ['getOffset', 'outcomeUnknown'],
+  ].map(([kind, code]) => {
+    const [request, error] = [ask(wire, dialect, kind), new BrokerError(code, '')];
+    const reply = Buffer.from(wire.encodeError(request, error));
+    expect(wire.errorEndsConnection(request, error)).toBe(reply.length === 0);
+    return reply.length === 0 ? 'closed' : reply.readUInt32LE(wire.repliesInOrder ? 0 : 216);
+  });
+  expect(answers).toEqual(expected);
+});
+
+test('only the clients that can use a second node are told of it', () => {
+  const told = ['0.8', '0.9', '0.10', 'galgo'].map((dialect) => {
+    const wire = loggedInWire(dialect);
+    const { name, nodes } = samplesOf(dialect).find(({ kind }) => kind === 'getCluster').reply.value;
+    const roster = { name, nodes: [nodes[0], { ...nodes[0], name: 'second' }] };
+    return Buffer.from(wire.encodeReply(ask(wire, dialect, 'getCluster'), roster)).includes('second');
+  });
+  expect(told).toEqual([false, true, false, true]);
 });

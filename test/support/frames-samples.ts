@@ -1,5 +1,19 @@
 /** One exchange for every command of every dialect: its bytes, and what they mean. */
-import { entry, f32, formatOf, id, name, RELEASES, sendData, sized, u16, u32, u64, zeros } from './frames.js';
+import {
+  entry,
+  f32,
+  formatOf,
+  id,
+  name,
+  RELEASES,
+  sendData,
+  sized,
+  u16,
+  u32,
+  u64,
+  u128,
+  zeros,
+} from './frames.js';
 
 const TIME = 1_790_000_000_123_456;
 const NEVER = u64(2n ** 64n - 1n);
@@ -485,6 +499,21 @@ function galgoRows() {
         epoch: TIME,
       }),
     ],
+    [
+      'watchCluster',
+      1_000_012,
+      2,
+      pair(u64(3), { version: 3 }),
+      pair([u64(4), sized('c'), u32(2), u64(9), u32(1), u32(2), 1, sized('h'), u16(80)], {
+        version: 4,
+        name: 'c',
+        selfId: 2,
+        term: 9,
+        nodes: [{ id: 2, isUp: true, host: 'h', port: 80 }],
+      }),
+    ],
+    ['getLeaders', 1_000_013, 2, inTopic, pair([u32(1), u32(2), u32(7)], [{ leader: 2, epoch: 7 }])],
+    ['attachSession', 1_000_014, 2, pair(u64(5), { session: 5 })],
     ['resetPassword', 1_000_020, 2, pair([1, 4, u32(7), name('new')], { user: 7, newPassword: 'new' })],
     [
       'identify',
@@ -496,6 +525,27 @@ function galgoRows() {
   ];
 }
 
+function consumerRouteRows() {
+  const parent = pair([u128(5), u64(5), u64(0)], { session: 5 });
+  const route = plus(parent, [sized('n'), sized('h'), [1, 2, 3, 4].map(u16), 0, 0], {
+    node: {
+      name: 'n',
+      ip: 'h',
+      tcpPort: 1,
+      quicPort: 2,
+      httpPort: 3,
+      websocketPort: 4,
+      role: 'leader',
+      status: 'healthy',
+    },
+  });
+  return [
+    ['attachSession', 14, 2, parent],
+    ['getConsumerRoute', 103, 2, NO_FIELDS, route],
+    ['getConsumerRoute', 123, 2, NO_FIELDS, route],
+  ];
+}
+
 export function samplesOf(dialect) {
   const release = RELEASES[dialect];
   const rows = [
@@ -504,6 +554,7 @@ export function samplesOf(dialect) {
     streamRows(release, dialect === 'galgo'),
     groupRows(release),
     dialect === 'galgo' ? galgoRows() : [],
+    release === 9 ? consumerRouteRows() : [],
     messageRows(release, formatOf(dialect)),
   ];
   const context = release < 10 ? undefined : Object.values(CONTEXT);

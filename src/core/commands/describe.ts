@@ -76,7 +76,11 @@ export function describeTopic(topic: LiveTopic): records.Topic {
 
 function copiesOf(cluster: Topology | undefined, { entry }: LiveTopic, partitionId: number) {
   if (cluster === undefined) return ONLY_COPY;
-  const { replicas, inSync } = cluster.leadershipOf({ streamId: entry.streamId, topicId: entry.id, partitionId });
+  const { replicas, inSync } = cluster.leadershipOf({
+    streamId: entry.streamId,
+    topicId: entry.id,
+    partitionId,
+  });
   return { replicaIds: replicas.map(replicaIdOf), inSyncReplicaIds: inSync.map(replicaIdOf) };
 }
 

@@ -17,8 +17,10 @@ interface Query extends FetchQuery {
 type Sections = readonly FetchSection[];
 
 /** Galgo's readers learn from each section which leader's epoch it is of, and ask for their position when that is new. */
-function contextOf({ context, format }: Read, { leaderEpoch }: Partition): PartitionContext {
-  return format === FrameFormat.keyed ? { ...context, metadataCommit: leaderEpoch } : context;
+function contextOf({ context, format }: Read, { leadershipEpoch }: Partition): PartitionContext {
+  return leadershipEpoch === undefined || format !== FrameFormat.keyed
+    ? context
+    : { ...context, metadataCommit: leadershipEpoch };
 }
 
 class Fetch implements Listener<FetchOutcome[]> {
@@ -42,7 +44,7 @@ class Fetch implements Listener<FetchOutcome[]> {
       const error = failed ? toBrokerError(this.#view, outcome) : undefined;
       this.sections.push({
         partitionId: read.partitionId,
-        context: this.#view.config.cluster ? contextOf(read, partition) : read.context,
+        context: contextOf(read, partition),
         messages: read.messages,
         error,
       });
