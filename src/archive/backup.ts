@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
 import { ignore } from '../base/errors.js';
+import { readShare, type StoredShare } from '../cluster/stored-share.js';
 import { RecordHeader } from '../kernel/layouts.js';
 import type { ArchivedSegment } from '../log/archive-ledger.js';
 import { CATALOG_DIRECTORY, listPartitionDirectories } from '../log/data-directory.js';
@@ -20,7 +21,13 @@ import { findTornTail } from '../log/recovery.js';
 import { decodeSideFile } from '../log/side-file.js';
 import { BackupFolder } from './backup-folder.js';
 import { ArchiveError, isBadCopy } from './errors.js';
-import { type ListedPartition, type ListedSegment, soundCatalog } from './manifest.js';
+import {
+  type ListedPartition,
+  type ListedSegment,
+  listShare,
+  type Manifest,
+  soundCatalog,
+} from './manifest.js';
 import { formatOf, PartitionView, readLiveFile, unlessGone } from './partition-view.js';
 import { blobsOf, moveCopy, type Shelf, writeCopy } from './segment-copy.js';
 import { type Summary, summarize } from './summary.js';
@@ -62,6 +69,7 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
   let folder: BackupFolder | undefined;
   const held = new Map<PartitionView, HeldLog>();
   try {
+    const shareAtStart = readShare(root, vault.keyring);
     const views = partitionsIn(options);
     // Before any message, so that no consumer's offset is ahead of what that consumer sent on.
     const offsets = views.map((view) => view.offsets());
@@ -111,6 +119,7 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
       writtenAtMs: Date.now(),
       token: randomUUID(),
       ...withCatalog(root, partitions.flat()),
+      ...(shareAtStart && { share: shareSince(shareAtStart, options) }),
       keyIds: readLiveFile(join(root, KEY_LIST_FILE)),
       // Last, as a broker raises it before it writes anything of that format.
       version: formatOf(root),
@@ -123,6 +132,23 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
   } finally {
     for (const { segments } of held.values()) release(segments);
   }
+}
+
+/** A copy that came into sync only meanwhile may lack what was acknowledged before the backup began. */
+function shareSince(atStart: StoredShare, { root, vault, warn }: BackupOptions): Manifest['share'] {
+  const { cluster, held, lacking } = readShare(root, vault.keyring) ?? atStart;
+  const lackedAtStart = new Set(atStart.lacking);
+  const heldNow = new Set(held);
+  const share = listShare(
+    cluster,
+    [...held, ...lacking],
+    (key) => heldNow.has(key) && !lackedAtStart.has(key),
+  );
+  if (share.lacking.length > 0)
+    warn(
+      `This node has no copy in sync of ${share.lacking.length} of the cluster's partitions. Back up the other nodes too.`,
+    );
+  return share;
 }
 
 function partitionsIn({ root, warn }: BackupOptions): PartitionView[] {

@@ -33,7 +33,7 @@ export function newHome(nowMs = Date.now()): string {
  */
 export class Vault {
   readonly store: ObjectStore;
-  readonly #keyring: Keyring;
+  readonly keyring: Keyring;
   /** Tried first, which saves a listing and a miss for each other home. */
   #lastHome: string | undefined;
   /** The keys of what an interrupted backup wrote, and its successor has not yet had a use for. */
@@ -41,7 +41,7 @@ export class Vault {
 
   constructor(store: ObjectStore, keyring: Keyring) {
     this.store = store;
-    this.#keyring = keyring;
+    this.keyring = keyring;
   }
 
   static async open(location: Location, keyring: Keyring, patience?: Patience): Promise<Vault> {
@@ -146,8 +146,8 @@ export class Vault {
 
   /** With a key, everything is encrypted here, as segments from before the key was set are in the clear. */
   async put(home: string, key: string, bytes: Uint8Array): Promise<void> {
-    const stored = this.#keyring.encrypts
-      ? Buffer.concat([Buffer.of(Wrapping.encrypted), this.#keyring.encrypt(bytes, Buffer.from(key))])
+    const stored = this.keyring.encrypts
+      ? Buffer.concat([Buffer.of(Wrapping.encrypted), this.keyring.encrypt(bytes, Buffer.from(key))])
       : Buffer.concat([Buffer.of(Wrapping.plain), bytes]);
     await this.store.put(`${home}/${key}`, stored);
     const copy = await this.store.get(`${home}/${key}`, { maxBytes: stored.length });
@@ -159,7 +159,7 @@ export class Vault {
     try {
       const stored = await this.#read(home, key, { maxBytes: bytes.length });
       const keyId = stored?.[0] === Wrapping.encrypted ? keyIdOf(stored.subarray(1)) : undefined;
-      return keyId === this.#keyring.ids[0] && this.#unwrap(home, key, stored)?.equals(bytes) === true;
+      return keyId === this.keyring.ids[0] && this.#unwrap(home, key, stored)?.equals(bytes) === true;
     } catch (error) {
       if (isBadCopy(error)) return false;
       throw error;
@@ -178,7 +178,7 @@ export class Vault {
     if (stored === undefined || stored[0] === Wrapping.plain) return stored?.subarray(1);
     if (stored[0] !== Wrapping.encrypted) throw this.#bad(home, key, 'is damaged');
     try {
-      return this.#keyring.decrypt(stored.subarray(1), Buffer.from(key), this.#nameOf(home, key));
+      return this.keyring.decrypt(stored.subarray(1), Buffer.from(key), this.#nameOf(home, key));
     } catch (error) {
       // A key's id that no key has may be damage as well, and then another copy can help.
       throw error instanceof LogError ? new ArchiveError('BAD_COPY', error.message) : error;

@@ -24,7 +24,7 @@ async function loadClients() {
 export function Clients() {
   const clients = useResource('clients', loadClients);
   return (
-    <Page title="Clients" note="Connections over TCP, WebSocket and QUIC.">
+    <Page title="Clients" note="Connections over TCP, WebSocket and QUIC. In a cluster, those to this node.">
       <Card>
         <Loaded from={clients}>
           {(rows) => (
