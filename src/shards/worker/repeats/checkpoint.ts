@@ -39,6 +39,11 @@ export class Checkpoint {
     this.#state = state;
   }
 
+  /** That of its side file. */
+  get name(): string {
+    return this.#state.name;
+  }
+
   get isBehind(): boolean {
     return this.lacksBelow(this.#stored.log.nextOffset);
   }

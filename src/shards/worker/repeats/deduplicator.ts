@@ -122,10 +122,14 @@ export class Deduplicator implements Derived, Evictable {
     }
   }
 
+  /** Counts what `note` has added against the budget. */
+  account(): void {
+    this.#budget.use(this, this.#ids().sizeBytes);
+  }
+
   encode(): Uint8Array {
-    const ids = this.#ids();
-    this.#budget.use(this, ids.sizeBytes);
-    return ids.encode();
+    this.account();
+    return this.#ids().encode();
   }
 
   decode(bytes: Buffer): void {

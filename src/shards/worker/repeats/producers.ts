@@ -21,17 +21,17 @@ interface History {
 
 class Producer implements History, Evictable {
   readonly id: bigint;
-  readonly #table: Map<bigint, Producer>;
+  readonly #evicted: (producer: Producer) => void;
   epoch = 0;
   batches: number[] = [];
 
-  constructor(id: bigint, table: Map<bigint, Producer>) {
+  constructor(id: bigint, evicted: (producer: Producer) => void) {
     this.id = id;
-    this.#table = table;
+    this.#evicted = evicted;
   }
 
   evict(): void {
-    this.#table.delete(this.id);
+    this.#evicted(this);
   }
 }
 
@@ -68,6 +68,8 @@ function extend(history: History, { view }: Kernel, recordAt: number): void {
 export class Producers implements Derived {
   readonly name = 'producers';
   readonly headersOnly = true;
+  /** The offset of the newest batch whose producer has been evicted, or -1. */
+  evictedOffset = -1;
   readonly #budget: TableBudget;
   readonly #byId = new Map<bigint, Producer>();
   /** What the histories will be if the write that is being gathered succeeds. */
@@ -176,10 +178,19 @@ export class Producers implements Derived {
     this.#byId.clear();
   }
 
+  ids(): Set<bigint> {
+    return new Set(this.#byId.keys());
+  }
+
+  readonly #evicted = ({ id, batches }: Producer): void => {
+    this.evictedOffset = Math.max(this.evictedOffset, batches.at(-1) ?? -1);
+    this.#byId.delete(id);
+  };
+
   #use(id: bigint): Producer {
     let producer = this.#byId.get(id);
     if (producer === undefined) {
-      producer = new Producer(id, this.#byId);
+      producer = new Producer(id, this.#evicted);
       this.#byId.set(id, producer);
     }
     this.#budget.use(producer, PRODUCER_HEAP_BYTES);
