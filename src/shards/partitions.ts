@@ -119,7 +119,7 @@ export interface Partition {
   /** These five are there only in a cluster. `local` is this node's copy, whatever its role. */
   readonly local?: Partition;
   readonly isLedHere?: boolean;
-  /** Whether its leader has answered this thread, so that the commit guard is in place. */
+  /** Whether its leader has answered this thread, so that the commit guard is in place, and here, the figures are real. */
   readonly isLocated?: boolean;
   /** Never below that of a leader whose answer this thread has been given. */
   readonly leadershipEpoch?: number;

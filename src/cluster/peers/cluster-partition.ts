@@ -95,6 +95,11 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
     return this.leader !== undefined;
   }
 
+  /** A leader on this node is sought even with no call waiting, as its figures are read without asking. */
+  get isSeeking(): boolean {
+    return this.courier.isHolding || (this.isLedHere && !this.isLocated);
+  }
+
   get leadershipEpoch(): number {
     return Math.max(epochOf(this.route), this.#knownEpoch);
   }
@@ -104,7 +109,9 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   }
 
   doubt(leader: Leader): void {
-    if (this.#leader === leader) this.#leader = undefined;
+    if (this.#leader !== leader) return;
+    this.#leader = undefined;
+    if (leader.isLocal) this.seek();
   }
 
   seek(): void {
@@ -132,23 +139,32 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
       }
       if (!this.leader?.isLocal) this.#found(route, new LocalLeader(local));
     }
-    const recovered = this.#recovery?.run === OWN_RUN ? this.#recovery.found : undefined;
+    const recovered =
+      this.#recovery?.run === OWN_RUN ? await this.#stillRewound(this.#recovery.found) : undefined;
     return [local.handle, epochOf(route), figuresOf(local), recovered];
   }
 
-  /** History that readers have seen can be lost only if a copy leads from the log that it found at its start. */
+  /**
+   * What readers have seen is lost only if every copy lost it, and then one leads from the log that it found at its
+   * start. Stored offsets past that log's end are the sign. Without it there is no guard, as clients may poll through
+   * one node and commit through another.
+   */
   async #noteOwnRecovery(): Promise<void> {
     const { local } = this;
     const { epochs, nextOffset } = await local.position(0, []);
     const found = await local.opened;
     if (found === undefined || found.nextOffset !== (epochs.at(-1)?.startOffset ?? nextOffset)) return;
-    const storedOffsets = await Promise.all(found.rewoundKeys.map((key) => local.storedOffset(key)));
-    // A consumer that has moved since has found its feet.
-    const rewoundKeys = found.rewoundKeys.filter(
-      (_, index) => (storedOffsets[index] ?? -1) + 1 === found.nextOffset,
-    );
-    if (found.nextOffset > 0 || rewoundKeys.length > 0)
-      this.#noteRecovery(OWN_RUN, { ...found, rewoundKeys });
+    const recovered = await this.#stillRewound(found);
+    if (recovered.rewoundKeys.length > 0) this.#noteRecovery(OWN_RUN, recovered);
+  }
+
+  /** For a thread that asks late: a consumer that has committed since has found its feet. */
+  async #stillRewound({ nextOffset, rewoundKeys }: Recovered): Promise<Recovered> {
+    const stored = await Promise.all(rewoundKeys.map((key) => this.local.storedOffset(key).catch(ignore)));
+    return {
+      nextOffset,
+      rewoundKeys: rewoundKeys.filter((_, index) => (stored[index] ?? -1) + 1 === nextOffset),
+    };
   }
 
   #noteRecovery(run: string, found: Recovered): void {
@@ -167,7 +183,8 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   locatedAt(route: Route, forwarder: Forwarder, [handle, epoch, figures, recovered]: Location): void {
     this.#noteFigures(figures);
     this.#knownEpoch = Math.max(this.#knownEpoch, epoch);
-    if (recovered) this.#noteRecovery(`${forwarder.node}/${forwarder.incarnation}`, recovered);
+    if (recovered?.rewoundKeys.length)
+      this.#noteRecovery(`${forwarder.node}/${forwarder.incarnation}`, recovered);
     if (this.leader === undefined)
       this.#found(route, new ForeignLeader(forwarder, handle, this.arena, this.#noteFigures));
   }
@@ -185,28 +202,32 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
     this.courier.advance();
   }
 
+  get #told(): Figures | undefined {
+    return this.#figures && !this.isLedHere ? this.#figures : undefined;
+  }
+
   get firstOffset(): number {
-    return this.#figures?.[0] ?? this.local.firstOffset;
+    return this.#told?.[0] ?? this.local.firstOffset;
   }
 
   get nextOffset(): number {
-    return this.#figures?.[1] ?? this.local.nextOffset;
+    return this.#told?.[1] ?? this.local.nextOffset;
   }
 
   get sizeBytes(): number {
-    return this.#figures?.[2] ?? this.local.sizeBytes;
+    return this.#told?.[2] ?? this.local.sizeBytes;
   }
 
   get segmentCount(): number {
-    return this.#figures?.[3] ?? this.local.segmentCount;
+    return this.#told?.[3] ?? this.local.segmentCount;
   }
 
   get messageCount(): number {
-    return this.#figures?.[4] ?? this.local.messageCount;
+    return this.#told?.[4] ?? this.local.messageCount;
   }
 
   get leaderEpoch(): number {
-    return this.#figures?.[5] ?? this.local.leaderEpoch;
+    return this.#told?.[5] ?? this.local.leaderEpoch;
   }
 
   get arena(): Buffer {

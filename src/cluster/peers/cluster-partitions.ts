@@ -65,8 +65,10 @@ export class ClusterPartitions extends ClusterReads implements Partitions {
     return locations;
   }
 
-  #route({ spec, placement }: ClusterPartition): void {
+  #route(partition: ClusterPartition): void {
+    const { spec, placement } = partition;
     const leadership = this.#leaderships?.leadershipOf(spec);
     this.routes[placement.row] = routeOf(leadership?.leader, leadership?.epoch ?? 0);
+    if (partition.isSeeking) this.seek(partition);
   }
 }

@@ -21,7 +21,7 @@ export class Locator {
   readonly #room: PolledRoom;
   readonly #forwarders = new Map<NodeId, Forwarder>();
   readonly #dials = new Map<NodeId, Promise<Forwarder | undefined>>();
-  /** Those that hold calls, with the route that is being asked about, if one is. */
+  /** Each with the route that is being asked about, if one is. */
   readonly #seeking = new Map<ClusterPartition, Route | undefined>();
   readonly #closing = new AbortController();
   #newcomers: ClusterPartition[] = [];
@@ -68,11 +68,12 @@ export class Locator {
   }
 
   #lookAtAll(): void {
-    const nowMs = this.#closing.signal.aborted ? Infinity : performance.now();
+    const isClosed = this.#closing.signal.aborted;
+    const nowMs = isClosed ? Infinity : performance.now();
     for (const partition of this.#seeking.keys()) {
       partition.courier.advance();
       partition.courier.expire(nowMs);
-      if (!partition.courier.isHolding) this.#seeking.delete(partition);
+      if (!partition.isSeeking || isClosed) this.#seeking.delete(partition);
     }
     this.#look([...this.#seeking.keys()]);
     if (this.#seeking.size > 0) return;

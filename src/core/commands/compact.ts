@@ -1,6 +1,7 @@
 import { z } from 'zod/v3';
 import type { Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
+import { refreshFigures } from '../figures.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { finishAll } from '../topics/live-topics.js';
 import { isCompacted } from '../topics/options.js';
@@ -23,7 +24,9 @@ export function streamToCompact({ name, input }: Commands['manage']): string | n
   }
 }
 
-function totalsOf({ partitions }: LiveTopic) {
+async function totalsOf(view: CoordinatorView, topic: LiveTopic) {
+  await refreshFigures(view.partitions, [topic]);
+  const { partitions } = topic;
   return {
     messages: partitions.reduce((sum, { log }) => sum + log.messageCount, 0),
     bytes: partitions.reduce((sum, { log }) => sum + log.sizeBytes, 0),
@@ -31,18 +34,18 @@ function totalsOf({ partitions }: LiveTopic) {
 }
 
 /** Compacts all that has been written to it. The figures from afterwards include what was sent meanwhile. */
-async function compactTopic(topic: LiveTopic) {
+async function compactTopic(view: CoordinatorView, topic: LiveTopic) {
   if (!isCompacted(topic.entry.options)) {
     const name = JSON.stringify(topic.entry.name);
     const message = `Topic ${name} is not compacted. Set its option cleanup to "compact" or "compact,delete".`;
     throw new BrokerError('invalidOptionValue', message);
   }
   const startedAtMs = performance.now();
-  const before = totalsOf(topic);
+  const before = await totalsOf(view, topic);
   const passes = topic.partitions.map(({ log }) => log.compact());
   await finishAll(passes);
   const figures = await Promise.all(passes);
-  const after = totalsOf(topic);
+  const after = await totalsOf(view, topic);
   return {
     partitions: passes.length,
     messagesBefore: before.messages,
@@ -57,7 +60,7 @@ async function compactTopic(topic: LiveTopic) {
 
 /** Whoever may purge a topic may compact it too. */
 export function addCompaction(operations: Operations, view: CoordinatorView): void {
-  operations.add('manage', NAME, IN_TOPIC, (names) => compactTopic(topicOf(view, names)));
+  operations.add('manage', NAME, IN_TOPIC, (names) => compactTopic(view, topicOf(view, names)));
   operations.grant(NAME, IN_TOPIC, (names, { rights }) => {
     const stream = view.state.streams.get(names.stream);
     return rights.has(Right.manageTopic, stream?.id, stream?.topics.get(names.topic)?.id);

@@ -7,7 +7,7 @@ import type { Client } from '../clients/client.js';
 import type { Topology } from '../cluster.js';
 import type { LiveGroup } from '../groups/live-group.js';
 import type { LiveTopic } from '../topics/live-topic.js';
-import { optionValue, reportedOptions } from '../topics/options.js';
+import { copiesOf, optionValue, reportedOptions } from '../topics/options.js';
 import type { CoordinatorView } from '../view.js';
 
 const WITHOUT_OPTIONS = { options: NO_OPTIONS, defaultedOptions: NO_OPTIONS };
@@ -53,10 +53,13 @@ export function describeStream(view: CoordinatorView, stream: StreamEntry): reco
 }
 
 export function streamDetails(view: CoordinatorView, stream: StreamEntry): records.StreamDetails {
-  return { ...describeStream(view, stream), topics: topicsIn(view, stream).map(describeTopic) };
+  return {
+    ...describeStream(view, stream),
+    topics: topicsIn(view, stream).map((topic) => describeTopic(view, topic)),
+  };
 }
 
-export function describeTopic(topic: LiveTopic): records.Topic {
+export function describeTopic(view: CoordinatorView, topic: LiveTopic): records.Topic {
   const { id, name, createdAt, options } = topic.entry;
   const { sizeBytes, messageCount } = totalsOf([topic]);
   return {
@@ -69,12 +72,15 @@ export function describeTopic(topic: LiveTopic): records.Topic {
     messageExpiry: Number(optionValue(options, 'message_expiry')),
     maxSizeBytes: Number(optionValue(options, 'max_topic_size')),
     compression: optionValue(options, 'compression_algorithm') === 'gzip' ? 'gzip' : 'none',
-    replicationFactor: Number(optionValue(options, 'replication_factor')),
+    // A cluster's default is stored as it is, and its topics gain copies as nodes join.
+    replicationFactor: view.cluster
+      ? Math.min(copiesOf(options), view.cluster.nodes().length)
+      : Number(optionValue(options, 'replication_factor')),
     ...reportedOptions(options, topic.partitions.length),
   };
 }
 
-function copiesOf(cluster: Topology | undefined, { entry }: LiveTopic, partitionId: number) {
+function replicasOf(cluster: Topology | undefined, { entry }: LiveTopic, partitionId: number) {
   if (cluster === undefined) return ONLY_COPY;
   const { replicas, inSync } = cluster.leadershipOf({
     streamId: entry.streamId,
@@ -84,16 +90,16 @@ function copiesOf(cluster: Topology | undefined, { entry }: LiveTopic, partition
   return { replicaIds: replicas.map(replicaIdOf), inSyncReplicaIds: inSync.map(replicaIdOf) };
 }
 
-export function topicDetails({ cluster }: CoordinatorView, topic: LiveTopic): records.TopicDetails {
+export function topicDetails(view: CoordinatorView, topic: LiveTopic): records.TopicDetails {
   const partitions = topic.partitions.map(({ id, createdAt, context, log }) => ({
     id,
     createdAt,
     context,
     currentOffset: currentOffset(log),
     ...figuresOf(log),
-    ...copiesOf(cluster, topic, id),
+    ...replicasOf(view.cluster, topic, id),
   }));
-  return { ...describeTopic(topic), partitions };
+  return { ...describeTopic(view, topic), partitions };
 }
 
 export function describeGroup({ entry, topic, memberCount }: LiveGroup): records.Group {

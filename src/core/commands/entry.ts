@@ -4,7 +4,9 @@ import type { Command, CommandKind, Commands, Results } from '../../protocol/com
 import { BrokerError } from '../../protocol/errors.js';
 import type { Commit } from '../catalog/catalog.js';
 import type { Client } from '../clients/client.js';
+import { refreshFigures } from '../figures.js';
 import type { Call } from '../service.js';
+import type { LiveTopic } from '../topics/live-topic.js';
 import type { CoordinatorView, View } from '../view.js';
 import { type Access, authorize } from './access.js';
 
@@ -14,6 +16,8 @@ export interface Entry<Kind extends CommandKind, Where extends View = Coordinato
   readonly accessUnseen?: Access;
   /** Whether the connection's later commands wait for this one's outcome. */
   readonly blocks: boolean;
+  /** For one that blocks only while it waits for another node. It is asked just before `start`, and only in a cluster. */
+  blocksInCluster?(view: Where, client: Client, command: Commands[Kind]): boolean;
   /** Runs once access is checked. It either throws or gives `call` its outcome. */
   start(view: Where, client: Client, command: Commands[Kind], call: Call<Results[Kind]>): void;
 }
@@ -62,6 +66,29 @@ export function concurrent<Kind extends CommandKind, Where extends View = Coordi
         .then((result) => call.succeed(result as Results[Kind]))
         .catch((error) => call.fail(toBrokerError(view, error)));
     },
+  };
+}
+
+/**
+ * As `immediate`, for a handler that reports the figures of `topicsOf`. In a cluster it waits for those, and so do
+ * the connection's next commands, which might change what it describes.
+ */
+export function describing<Kind extends CommandKind>(
+  access: Access,
+  topicsOf: (invocation: Invocation<Kind>) => readonly LiveTopic[],
+  handler: (invocation: Invocation<Kind>) => NoInfer<Outcome<Kind>>,
+): Entry<Kind> {
+  const atOnce = immediate<Kind>(access, handler);
+  const refreshed = concurrent<Kind>(access, async (invocation) => {
+    const { view, client, command } = invocation;
+    await refreshFigures(view.partitions, topicsOf(invocation));
+    authorize(view.state, client, command, access);
+    return handler(invocation);
+  });
+  return {
+    ...atOnce,
+    blocksInCluster: () => true,
+    start: (view, ...rest) => (view.cluster ? refreshed : atOnce).start(view, ...rest),
   };
 }
 
@@ -114,8 +141,12 @@ export function runEntry<Where extends View>(
   client.silentMs = 0;
   try {
     authorize(view.state, client, command, entry.access);
+    const blocks =
+      entry.blocks ||
+      (view.partitions.refresh !== undefined &&
+        entry.blocksInCluster?.(view, client, command as never) === true);
     entry.start(view, client, command as never, call);
-    return entry.blocks;
+    return blocks;
   } catch (error) {
     call.fail(toBrokerError(view, error));
     return false;

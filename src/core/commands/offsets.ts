@@ -1,4 +1,4 @@
-import type { AtOffset } from '../../protocol/commands.js';
+import type { AtOffset, Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { NO_CONTEXT } from '../../protocol/records.js';
 import type { Client } from '../clients/client.js';
@@ -57,6 +57,17 @@ function placeToChange(view: View, client: Client, command: AtOffset): Place & {
   return { ...place, claim };
 }
 
+/** Nobody has handled message 0 of an empty partition, so `next` must still begin with it. */
+function isEarly({ log }: LivePartition, command: Commands['storeOffset']): boolean {
+  return command.allowsEmptyPartition === true && command.offset === 0 && log.nextOffset === 0;
+}
+
+/** Any answer of the leader brings the partition's figures, and its guard if it is to have one. */
+function mustHearLeader(partition: LivePartition, command: Commands['storeOffset']): boolean {
+  const { isLocated, isLedHere } = partition.log;
+  return isLocated === false || (isLedHere === false && isEarly(partition, command));
+}
+
 export type OffsetKind =
   'getOffset' | 'storeOffset' | 'deleteOffset' | 'getPositions' | 'countMessages' | 'commit';
 
@@ -76,22 +87,27 @@ export const offsetCommands: Entries<OffsetKind, View> = {
     return { partitionId: id, currentOffset: currentOffset(log), storedOffset };
   }),
 
-  storeOffset: concurrent(Right.pollMessages, async ({ view, client, command }) => {
-    const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
-    // Nobody has handled message 0 of an empty partition, so `next` must still begin with it.
-    const isEarly = command.allowsEmptyPartition && command.offset === 0 && partition.log.nextOffset === 0;
-    const offset = isEarly ? -1 : command.offset;
-    // An offset below the oldest message hides none. An attached connection commits what another has polled.
-    if (offset >= partition.log.firstOffset && client.attachedTo === 0)
-      partition.guard?.checkCommit(client, consumerKey, claim !== undefined, offset);
-    await partition.log.storeOffset(
-      consumerKey,
-      offset,
-      command.consumerKind !== 'externalGroup',
-      claim?.fence,
-    );
-    if (claim !== undefined) await group?.committed(claim, offset);
-  }),
+  storeOffset: {
+    ...concurrent<'storeOffset', View>(Right.pollMessages, async ({ view, client, command }) => {
+      const { partition, consumerKey, group, claim } = placeToChange(view, client, command);
+      if (mustHearLeader(partition, command)) await partition.log.storedOffset(consumerKey);
+      const offset = isEarly(partition, command) ? -1 : command.offset;
+      // An offset below the oldest message hides none. An attached connection commits what another has polled.
+      if (offset >= partition.log.firstOffset && client.attachedTo === 0)
+        partition.guard?.checkCommit(client, consumerKey, claim !== undefined, offset);
+      await partition.log.storeOffset(
+        consumerKey,
+        offset,
+        command.consumerKind !== 'externalGroup',
+        claim?.fence,
+      );
+      if (claim !== undefined) await group?.committed(claim, offset);
+    }),
+    blocksInCluster(view, client, command) {
+      const place = placeIn(topicOf(view, command), client, command);
+      return place !== undefined && mustHearLeader(place.partition, command);
+    },
+  },
 
   getPositions: concurrent(Right.pollMessages, async ({ view, client, command }) => {
     const topic = topicOf(view, command);

@@ -1,5 +1,6 @@
 import type { Commands } from '../../protocol/commands.js';
 import { BrokerError } from '../../protocol/errors.js';
+import { refreshFigures } from '../figures.js';
 import type { LiveTopic } from '../topics/live-topic.js';
 import { isCompacted, optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
@@ -34,9 +35,10 @@ function topicToResize(
 }
 
 /** Allowed, as in Kafka, since those who pick their partitions themselves lose nothing by it. */
-function warnOfMovedKeys(view: CoordinatorView, topic: LiveTopic): void {
-  if (!isCompacted(topic.entry.options) || topic.partitions.every(({ log }) => log.messageCount === 0))
-    return;
+async function warnOfMovedKeys(view: CoordinatorView, topic: LiveTopic): Promise<void> {
+  if (!isCompacted(topic.entry.options)) return;
+  await refreshFigures(view.partitions, [topic]);
+  if (topic.partitions.every(({ log }) => log.messageCount === 0)) return;
   view.logger.warn(
     idsOf(topic),
     'A compacted topic has another number of partitions, so keys move. A key keeps its last value in its old partition, also after it is deleted in its new one.',
@@ -58,7 +60,7 @@ export const partitionCommands: Entries<
       throw new BrokerError('cannotCreatePartition', message);
     }
     await commit({ type: 'createPartitions', ...idsOf(topic), count: command.count, createdAt: view.now() });
-    warnOfMovedKeys(view, topic);
+    await warnOfMovedKeys(view, topic);
   }),
 
   deletePartitions: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
@@ -68,7 +70,7 @@ export const partitionCommands: Entries<
       throw new BrokerError('invalidPartitionsCount', message);
     }
     await commit({ type: 'deletePartitions', ...idsOf(topic), count: command.count });
-    warnOfMovedKeys(view, topic);
+    await warnOfMovedKeys(view, topic);
   }),
 
   deleteSegments: blocking(Right.manageTopic, async ({ view, command }) =>

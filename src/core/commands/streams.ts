@@ -1,23 +1,28 @@
+import type { Client } from '../clients/client.js';
 import { Right } from '../users/rights.js';
+import type { View } from '../view.js';
 import { checkName, Limits, nextId, refuseOptions } from './checks.js';
 import { describeStream, streamDetails, topicsIn } from './describe.js';
-import { type Entries, exclusive, immediate } from './entry.js';
+import { describing, type Entries, exclusive } from './entry.js';
 import { streamOf } from './lookup.js';
-import { purge } from './topics.js';
+import { purge, topicsOfStream } from './topics.js';
+
+function streamsSeenBy({ state }: View, { namespace }: Client) {
+  return state.streams.all().filter(({ name }) => name === (namespace ?? name));
+}
 
 export const streamCommands: Entries<
   'getStream' | 'getStreams' | 'createStream' | 'updateStream' | 'deleteStream' | 'purgeStream'
 > = {
-  getStream: immediate(Right.readStream, ({ view, command }) => {
+  getStream: describing(Right.readStream, topicsOfStream, ({ view, command }) => {
     const stream = view.state.streams.get(command.stream);
     return stream && streamDetails(view, stream);
   }),
 
-  getStreams: immediate(Right.readStream, ({ view, client: { namespace } }) =>
-    view.state.streams
-      .all()
-      .filter(({ name }) => name === (namespace ?? name))
-      .map((stream) => describeStream(view, stream)),
+  getStreams: describing(
+    Right.readStream,
+    ({ view, client }) => streamsSeenBy(view, client).flatMap((stream) => topicsIn(view, stream)),
+    ({ view, client }) => streamsSeenBy(view, client).map((stream) => describeStream(view, stream)),
   ),
 
   createStream: exclusive(Right.manageStream, async ({ view, command }, commit) => {

@@ -1,5 +1,6 @@
 import { BrokerError } from '../../protocol/errors.js';
 import type { Stats } from '../../protocol/records.js';
+import { refreshFigures } from '../figures.js';
 import { lazy } from '../lazy.js';
 import type { HostStats } from '../system/host-stats.js';
 import { describeTopicOptions } from '../topics/options.js';
@@ -20,7 +21,10 @@ export interface About {
 }
 
 async function readStats(view: CoordinatorView, about: About): Promise<Stats> {
-  const host = await about.hostStats.read();
+  const [host] = await Promise.all([
+    about.hostStats.read(),
+    refreshFigures(view.partitions, view.topics.all()),
+  ]);
   const { sizeBytes, messageCount, segmentCount } = totalsOf(view.topics.all());
   const [major = 0, minor = 0, patch = 0] = about.version.match(/\d+/g)?.map(Number) ?? [];
   return {
@@ -84,6 +88,7 @@ async function takeSnapshot(
   const unknown = types.find((type) => type !== EVERY_SECTION && !SECTIONS.has(type));
   if (unknown !== undefined) throw new BrokerError('invalidCommand', `There is no snapshot type ${unknown}.`);
   const files: Record<string, Uint8Array> = {};
+  await refreshFigures(view.partitions, view.topics.all());
   for (const [type, [name, read]] of SECTIONS) {
     if (!types.includes(type) && !types.includes(EVERY_SECTION)) continue;
     const text = JSON.stringify(

@@ -5,7 +5,7 @@ import { changedOptions, optionsForNewTopic } from '../topics/options.js';
 import { Right } from '../users/rights.js';
 import { checkCount, checkName, Limits, nextId } from './checks.js';
 import { describeTopic, topicDetails, topicsIn } from './describe.js';
-import { type Entries, exclusive, immediate } from './entry.js';
+import { describing, type Entries, exclusive, type Invocation } from './entry.js';
 import { findTopic, idsOf, streamOf, topicOf } from './lookup.js';
 import { checkRoomForPartitions } from './partitions.js';
 
@@ -18,18 +18,26 @@ export async function purge(topics: readonly LiveTopic[]): Promise<void> {
   for (const group of topics.flatMap((topic) => [...topic.groups.values()])) group.forgetProgress();
 }
 
+export function topicsOfStream({ view, command }: Invocation<'getStream' | 'getTopics'>): LiveTopic[] {
+  const stream = view.state.streams.get(command.stream);
+  return stream ? topicsIn(view, stream) : [];
+}
+
 export const topicCommands: Entries<
   'getTopic' | 'getTopics' | 'createTopic' | 'updateTopic' | 'deleteTopic' | 'purgeTopic'
 > = {
-  getTopic: immediate(Right.readTopic, ({ view, command }) => {
-    const topic = findTopic(view, command);
-    return topic && topicDetails(view, topic);
-  }),
+  getTopic: describing(
+    Right.readTopic,
+    ({ view, command }) => [findTopic(view, command) ?? []].flat(),
+    ({ view, command }) => {
+      const topic = findTopic(view, command);
+      return topic && topicDetails(view, topic);
+    },
+  ),
 
-  getTopics: immediate(Right.readTopic, ({ view, command }) => {
-    const stream = view.state.streams.get(command.stream);
-    return stream ? topicsIn(view, stream).map(describeTopic) : [];
-  }),
+  getTopics: describing(Right.readTopic, topicsOfStream, (invocation) =>
+    topicsOfStream(invocation).map((topic) => describeTopic(invocation.view, topic)),
+  ),
 
   createTopic: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
     const { name, partitionCount } = command;

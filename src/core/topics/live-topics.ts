@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { PartitionSettings, Partitions } from '../../shards/partitions.js';
+import type { PartitionSettings, Partitions, Recovered } from '../../shards/partitions.js';
 import type { Change, Created, OfTopic } from '../catalog/changes.js';
 import { type CatalogState, known, type TopicEntry } from '../catalog/state.js';
 import type { GroupView } from '../groups/group-view.js';
 import type { OfConsumer } from '../views/messages.js';
 import { CommitGuard } from './commit-guard.js';
-import { LiveTopic } from './live-topic.js';
+import { type LivePartition, LiveTopic } from './live-topic.js';
 import { partitionSettings } from './options.js';
 
 export interface LiveTopicsOptions<Group> {
@@ -36,17 +36,9 @@ export class LiveTopics<Group extends GroupView> {
     for (const stream of options.state.streams.all()) {
       for (const entry of stream.topics.all()) this.#open(entry);
     }
-    if (!options.guardsCommits) return;
     for (const { entry, partitions } of this.all()) {
-      for (const partition of partitions) {
-        const ids = { streamId: entry.streamId, topicId: entry.id, partitionId: partition.id };
-        const released = (consumerKey: number, isMember: boolean) =>
-          options.unguarded({ ...ids, consumerKey, isMember });
-        void partition.log.opened.then((recovered) => {
-          partition.guard =
-            recovered && new CommitGuard(recovered.nextOffset, recovered.rewoundKeys, released);
-        });
-      }
+      for (const partition of partitions)
+        void partition.log.opened.then((recovered) => recovered && this.#guard(entry, partition, recovered));
     }
   }
 
@@ -100,6 +92,13 @@ export class LiveTopics<Group extends GroupView> {
     );
   }
 
+  #guard({ streamId, id: topicId }: TopicEntry, partition: LivePartition, recovered: Recovered): void {
+    if (!this.#options.guardsCommits) return;
+    const released = (consumerKey: number, isMember: boolean) =>
+      this.#options.unguarded({ streamId, topicId, partitionId: partition.id, consumerKey, isMember });
+    partition.guard = new CommitGuard(recovered.nextOffset, recovered.rewoundKeys, released);
+  }
+
   #open(entry: TopicEntry): void {
     const topic = new LiveTopic<Group>(entry);
     this.#topics.set(entry, topic);
@@ -140,7 +139,9 @@ export class LiveTopics<Group extends GroupView> {
         settings,
       });
       const context = { incarnation, ownerGeneration: 0, metadataCommit: incarnation };
-      topic.partitions.push({ id, createdAt, context, log, guard: undefined });
+      const partition: LivePartition = { id, createdAt, context, log, guard: undefined };
+      if (log.local) log.onRecovered = (recovered) => this.#guard(topic.entry, partition, recovered);
+      topic.partitions.push(partition);
       this.partitionCount += 1;
       this.#started.push(log.opened);
     }

@@ -1,3 +1,5 @@
+import type { Reads } from '../../shards/partitions.js';
+import { refreshFigures } from '../figures.js';
 import type { LivePartition, LiveTopic } from './live-topic.js';
 import { maxTopicBytes } from './options.js';
 
@@ -15,25 +17,38 @@ function fairShareBytes(sizes: readonly number[], capBytes: number): number {
   return Infinity;
 }
 
+/** In a cluster every node shrinks its own copies, by the sizes that the leaders report. */
 export class SizeCaps {
+  readonly #partitions: Pick<Reads, 'refresh'>;
   readonly #shrinking = new Set<LivePartition>();
+
+  constructor(partitions: Pick<Reads, 'refresh'> = {}) {
+    this.#partitions = partitions;
+  }
 
   /** Call it at each retention interval. */
   enforce(topics: readonly LiveTopic[]): void {
-    for (const { entry, partitions } of topics) {
-      const capBytes = maxTopicBytes(entry.options);
-      if (capBytes === Infinity) continue;
-      const shareBytes = fairShareBytes(
-        partitions.map(({ log }) => log.sizeBytes),
-        capBytes,
-      );
-      for (const partition of partitions) {
-        if (partition.log.sizeBytes <= shareBytes || this.#shrinking.has(partition)) continue;
-        this.#shrinking.add(partition);
-        // The shard logs what its disk refuses, and the next interval tries again.
-        const done = () => this.#shrinking.delete(partition);
-        partition.log.shrinkTo(shareBytes).then(done, done);
-      }
+    for (const topic of topics) {
+      if (maxTopicBytes(topic.entry.options) === Infinity) continue;
+      const refreshing = refreshFigures(this.#partitions, [topic]);
+      if (refreshing === undefined) this.#enforce(topic);
+      // An old size that is too large would make the others give up messages for nothing.
+      else void refreshing.then((isFresh) => isFresh && this.#enforce(topic));
+    }
+  }
+
+  #enforce({ entry, partitions }: LiveTopic): void {
+    const shareBytes = fairShareBytes(
+      partitions.map(({ log }) => log.sizeBytes),
+      maxTopicBytes(entry.options),
+    );
+    for (const partition of partitions) {
+      const copy = partition.log.local ?? partition.log;
+      if (copy.sizeBytes <= shareBytes || this.#shrinking.has(partition)) continue;
+      this.#shrinking.add(partition);
+      // The shard logs what its disk refuses, and the next interval tries again.
+      const done = () => this.#shrinking.delete(partition);
+      copy.shrinkTo(shareBytes).then(done, done);
     }
   }
 }
