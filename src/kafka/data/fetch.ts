@@ -1,3 +1,4 @@
+import type { LiveTopic } from '../../core/topics/live-topic.js';
 import { Right } from '../../core/users/rights.js';
 import { FrameFormat, KafkaBatch } from '../../kernel/layouts.js';
 import { PrivateKernel } from '../../kernel/private-kernel.js';
@@ -14,7 +15,7 @@ import { type Handler, handler, type KafkaCall, type KafkaHost } from '../handle
 import type { ReplyOf, RequestOf } from '../wire/api.js';
 import { Fetch } from '../wire/data-apis.js';
 import { ErrorCode, type Refusal, refusalOf, refuse } from '../wire/errors.js';
-import { ledPartition } from './leaders.js';
+import { leaderEpochOf, readablePartition } from './leaders.js';
 
 type Request = RequestOf<typeof Fetch>;
 type Reply = ReplyOf<typeof Fetch>;
@@ -28,6 +29,9 @@ const CROWDED_WAIT_MS = 100;
 const ASSUMED_MESSAGE_BYTES = 1024;
 const MAX_COUNT = 2 ** 31 - 1;
 
+/** Java's consumer throws on these in a fetch, where it should try again. */
+const PASSING_ERRORS: readonly ErrorCode[] = [ErrorCode.requestTimedOut, ErrorCode.notEnoughReplicas];
+
 let gapKernel: PrivateKernel | undefined;
 let turn = 0;
 
@@ -37,6 +41,14 @@ function gapBatch(offset: number, nextOffset: number): Buffer {
   const at = gapKernel.reserve(KafkaBatch.sizeBytes);
   gapKernel.writeKafkaGap(at, offset, Math.min(nextOffset - offset, MAX_COUNT));
   return Buffer.from(gapKernel.bytes.subarray(at, at + KafkaBatch.sizeBytes));
+}
+
+/** For a log from an earlier cluster, whose epochs may be later than Metadata's. Clients would take that for stale. */
+function withoutEpochs(batches: Buffer): Buffer {
+  const { lengthAt, leaderEpochAt } = KafkaBatch;
+  for (let at = 0; at < batches.length; at += leaderEpochAt + batches.readInt32BE(at + lengthAt))
+    batches.writeInt32BE(-1, at + leaderEpochAt);
+  return batches;
 }
 
 export function readFrom(clientId: number, value: number, format: FrameFormat): PollQuery {
@@ -80,11 +92,17 @@ class Section {
     return undefined;
   }
 
-  take(outcome: PolledMessages | Error): void {
+  take(outcome: PolledMessages | Error, hasOwnEpochs: boolean): void {
     const { fetchOffset } = this.wanted;
-    if (outcome instanceof Error) this.errorCode = refusalOf(outcome).errorCode;
-    else if (outcome.count > 0) this.records = [outcome.bytes.subarray(outcome.startAt, outcome.endAt)];
-    else if (outcome.nextOffset > fetchOffset) this.records = [gapBatch(fetchOffset, outcome.nextOffset)];
+    if (outcome instanceof Error) {
+      const { errorCode } = refusalOf(outcome);
+      this.errorCode = PASSING_ERRORS.includes(errorCode) ? ErrorCode.notLeaderOrFollower : errorCode;
+    } else if (outcome.count > 0) {
+      const batches = outcome.bytes.subarray(outcome.startAt, outcome.endAt);
+      this.records = [hasOwnEpochs ? batches : withoutEpochs(batches)];
+    } else if (outcome.nextOffset > fetchOffset) {
+      this.records = [gapBatch(fetchOffset, outcome.nextOffset)];
+    }
   }
 }
 
@@ -131,11 +149,14 @@ class Fetching implements Listener<FetchOutcome[]> {
     this.#call.cancel = () => held.cancel();
   }
 
-  #eachSection(visit: (section: Section, log: Partition | Refusal) => void): void {
+  #eachSection(
+    visit: (section: Section, log: Partition | Refusal, topic: LiveTopic | Refusal) => void,
+  ): void {
     const { view, topics } = this.#host;
     for (const ref of this.#topics) {
       const topic = topics.find(this.#call.client, ref, Right.pollMessages);
-      for (const section of ref.partitions) visit(section, ledPartition(view, topic, section.wanted));
+      for (const section of ref.partitions)
+        visit(section, readablePartition(view, topic, section.wanted), topic);
     }
   }
 
@@ -172,10 +193,11 @@ class Fetching implements Listener<FetchOutcome[]> {
       for (const outcome of outcomes) if (outcome && !(outcome instanceof Error)) outcome.release();
     };
     // Rights, the leader and the start may all have changed during the wait.
-    this.#eachSection((section, log) => {
+    this.#eachSection((section, log, topic) => {
       const partition = section.read && section.check(log);
-      if (partition && partition === section.read?.partition && section.outcome)
-        section.take(section.outcome);
+      if (!partition || partition !== section.read?.partition || !section.outcome) return;
+      const epoch = leaderEpochOf(this.#host.view, topic as LiveTopic, section.partitionId);
+      section.take(section.outcome, partition.leaderEpoch <= epoch);
     });
     this.#call.succeed({ topics: this.#topics }, { release });
   }

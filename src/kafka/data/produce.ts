@@ -8,7 +8,7 @@ import type { ReplyOf, RequestOf } from '../wire/api.js';
 import { Produce } from '../wire/data-apis.js';
 import { ErrorCode, KafkaError, type Refusal, refusal, refusalOf, refuse } from '../wire/errors.js';
 import type { RecordsSpan } from '../wire/fields.js';
-import { ledPartition } from './leaders.js';
+import { writablePartition } from './leaders.js';
 
 /** The shard writes a record's header in front of each batch. */
 const HEADER_BYTES = RecordHeaderV2.sizeBytes;
@@ -80,7 +80,7 @@ class Production {
         'errorCode' in topic ? 0 : Number(topic.entry.options.kafka?.['max.message.bytes'] ?? Infinity);
       const partitions = ref.partitions.map((sent) => {
         const batch = new Batch(this, sent.partitionId, sent.records);
-        this.#take(batch, ledPartition(host.view, topic, sent), maxBytes);
+        this.#take(batch, writablePartition(host.view, topic, sent.partitionId), maxBytes);
         return batch;
       });
       return { name: ref.name, topicId: ref.topicId, partitions };
