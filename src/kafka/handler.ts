@@ -92,12 +92,13 @@ export function answering<Request, Reply>(
 
 /** Works on a request's parts one by one. Each comes back with its outcome, or with why it failed. */
 export async function eachInTurn<Part extends object, Outcome extends object>(
-  call: Pick<KafkaCall<unknown>, 'refusalFor'>,
+  call: Pick<KafkaCall<unknown>, 'refusalFor' | 'client'>,
   parts: readonly Part[],
   work: (part: Part) => Promise<Outcome>,
 ): Promise<(Part & (Outcome | Refusal))[]> {
   const done: (Part & (Outcome | Refusal))[] = [];
   for (const part of parts) {
+    if (call.client.isClosed) break;
     done.push({ ...part, ...(await work(part).catch((error) => call.refusalFor(error))) });
     if (done.length % SLICE === 0) await setImmediate();
   }

@@ -78,6 +78,7 @@ export async function listenKafka(options: KafkaOptions): Promise<KafkaListener>
     logger.warn(
       `Whoever reaches ${formatAddress(address)} acts as ${JSON.stringify(anonymous)}, by kafka.anonymous_user.`,
     );
+  await groups.catchUp();
   const listener = await listen(server, 'kafka', { ...options, logger, ...address });
   brokers.port = listener.address.port;
   return {

@@ -48,15 +48,15 @@ export function versionsHandler(served: readonly Api[]): Handler {
     )
     .sort((one, other) => one.key - other.key);
   return answering(ApiVersions, ({ softwareName }, { session }) => {
-    session.softwareName = softwareName;
+    session.isJavaClient = softwareName === 'apache-kafka-java';
     return { apis };
   });
 }
 
-/** Each client gives up at once on one of these, with the message. librdkafka would retry the other for minutes. */
+/** librdkafka retries any error but that of authorization, and on that one Java's client drops the message. */
 function refuseTransactions({ session }: KafkaCall<unknown>): Refusal {
   const code =
-    session.softwareName === 'apache-kafka-java' ? 'invalidRequest' : 'transactionalIdAuthorizationFailed';
+    session.isJavaClient ? 'invalidRequest' : 'transactionalIdAuthorizationFailed';
   return refusal(code, 'Galgo has no transactions. Leave transactional.id unset.');
 }
 
@@ -197,7 +197,7 @@ export function metadataHandlers({ view, names, admin, brokers }: TopicParts): H
               (asked === null || asked.get(entry)?.has(id)) &&
               brokers.leadershipOf(entry, id).replicas.includes(brokers.selfId),
           )
-          .map(({ id, log }) => ({ partitionId: id, sizeBytes: log.sizeBytes }));
+          .map(({ id, log }) => ({ partitionId: id, sizeBytes: (log.local ?? log).sizeBytes }));
         return partitions.length > 0 ? { name: names.nameOf(entry), partitions } : [];
       });
       return { directories: [{ path: view.config.system.path, topics }] };

@@ -7,7 +7,6 @@ import type { AdvertisedTransport as Transport } from '../core/cluster.js';
 import type { Coordinator } from '../core/coordinator.js';
 import type { CoordinatorClient, Service } from '../core/service.js';
 import { listenHttp } from '../http/listener.js';
-import type { KafkaListener } from '../kafka/listener.js';
 import type { FormatGate } from '../log/format-gate.js';
 import type { MetricSources } from '../metrics/sources.js';
 import type { Acceptor } from '../net/acceptor.js';
@@ -48,7 +47,6 @@ export function formatAddresses(addresses: Addresses): { [Name in Transport]?: s
 
 /** The listener of each transport that is switched on. */
 export class Listeners {
-  kafka: KafkaListener | undefined;
   readonly #open = new Map<Transport, Listener>();
 
   get addresses(): Addresses {
@@ -100,8 +98,9 @@ export class Listeners {
     const { kafka } = config.values;
     await this.#add('kafka', { ...kafka, ...kafka.address }, logger, async () => {
       const { listenKafka } = await import('../kafka/listener.js');
-      this.kafka = await listenKafka({ ...options, trust: trustIf(kafka.tls) });
-      return this.kafka;
+      const listener = await listenKafka({ ...options, trust: trustIf(kafka.tls) });
+      metrics.kafkaGroups = listener.groupLags;
+      return listener;
     });
   }
 

@@ -239,10 +239,11 @@ test.each([1, 2, 3, 4, 5])(
     for (let step = 0; step < 2000; step++) {
       const at = random.below(3);
       const member = all[at];
-      if (random.chance(0.02)) member.leave();
-      else if (random.chance(0.02)) all.push(...all.splice(at, 1, fresh()));
-      else if (random.chance(0.02)) site.group.abandon(member.reply);
-      else if (random.chance(0.1)) site.group.elapse(random.below(500));
+      const roll = random.below(50);
+if (roll === 0) member.leave();
+      else if (roll === 1) all.push(...all.splice(at, 1, fresh()));
+      else if (roll === 2) site.group.abandon(member.reply);
+      else if (roll < 8) site.group.elapse(random.below(500));
       else if (member.waitCount > 0) continue;
       else if (member.joined?.errorCode !== 0 || member.heartbeat() !== 0) member.join();
       else if (member.sync().synced?.errorCode === 0) {

@@ -1,3 +1,5 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { scratchDirectory } from '../support/scratch.js';
 import { skipJava, startJvm } from './java.js';
@@ -10,6 +12,7 @@ const TOOLS = {
   produce: 'ConsoleProducer',
   consume: 'consumer.ConsoleConsumer',
   offsets: 'GetOffsetShell',
+  deleteRecords: 'DeleteRecordsCommand',
   logDirs: 'LogDirsCommand',
 };
 const wordsOf = (text) =>
@@ -19,7 +22,7 @@ const wordsOf = (text) =>
     .map((line) => line.trim().split(/\s+/));
 
 describe.skipIf(skipJava)("Kafka's Java libraries and tools", () => {
-  let jvm;
+  let jvm: Awaited<ReturnType<typeof startJvm>>;
   beforeAll(async () => {
     jvm = await startJvm();
   }, 300_000);
@@ -106,7 +109,10 @@ describe.skipIf(skipJava)("Kafka's Java libraries and tools", () => {
     await tool('groups', '--reset-offsets --group g --topic t --to-offset 1 --execute');
     expect(await read(2)).toContain('two\nthree\n');
     expect(await tool('groups', '--delete-offsets --group g --topic t')).toContain('Successful');
-    expect(await read(1)).toContain('one\n');
+    const file = join(scratchDirectory(), 'offsets.json');
+    writeFileSync(file, JSON.stringify({ version: 1, partitions: [{ topic: 't', partition: 0, offset: 1 }] }));
+    expect(await tool('deleteRecords', `--offset-json-file ${file}`)).toContain('low_watermark: 1');
+    expect(await read(1)).toContain('two\n');
     expect(await tool('groups', '--delete --group g')).toContain('successful');
     expect(await tool('groups', '--list')).toBe('');
   });

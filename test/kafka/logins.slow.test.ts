@@ -175,7 +175,7 @@ test.each([
   });
   const exited = once(child, 'exit');
   onTestFinished(() => child.kill('SIGKILL') && exited);
-  let address;
+  let address = '';
   for await (const line of createInterface({ input: child.stdout })) {
     address = JSON.parse(line).kafka;
     if (address) break;

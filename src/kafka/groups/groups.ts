@@ -33,8 +33,16 @@ export class Groups implements GroupHost {
     return [...this.#groups.values()];
   }
 
+  async catchUp(): Promise<void> {
+    await this.#standby?.catchUp();
+  }
+
+  coordinatorOf(id: string): number | undefined {
+    return this.#brokers.coordinatorOf(id);
+  }
+
   isOurs(id: string): boolean {
-    return this.#brokers.coordinatorOf(id) === this.#brokers.selfId;
+    return this.coordinatorOf(id) === this.#brokers.selfId;
   }
 
   /** Throws unless this node is to answer for the group. */

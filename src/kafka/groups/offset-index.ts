@@ -12,6 +12,10 @@ export interface FoundOffset extends NamedOffset {
   readonly log: Partition;
 }
 
+async function bareOffsets(log: Partition): Promise<NamedOffset[]> {
+  return (await groupOffsets(log)).map((offset) => ({ ...offset, metadata: '' }));
+}
+
 /**
  * Finds a group's offsets when the request names no partitions. They are stored in the partitions, so it asks every
  * one of them once, and from then on only those of the topics that are known to have any.
@@ -49,9 +53,9 @@ export class OffsetIndex {
     );
   }
 
-  /** Partitions that do not answer are left out. */
+  /** Without their metadata. Partitions that do not answer are left out. */
   async ofEveryGroup(onSilent: (topic: LiveTopic) => void = () => {}): Promise<FoundOffset[]> {
-    return this.#read(await this.#candidates(), groupOffsets, onSilent);
+    return this.#read(await this.#candidates(), bareOffsets, onSilent);
   }
 
   /** Groups move between nodes only from one term to the next. */
@@ -60,7 +64,7 @@ export class OffsetIndex {
     if (this.#survey === undefined || this.#survey.term !== cluster?.term) {
       const note = (topic: LiveTopic) => this.note(topic);
       const unknown = topics.all().filter((topic) => !this.#topics.has(topic));
-      const done = this.#read(unknown, groupOffsets, note).then((found) => {
+      const done = this.#read(unknown, bareOffsets, note).then((found) => {
         for (const { topic } of found) note(topic);
       });
       this.#survey = { term: cluster?.term, done };

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Cluster } from '../../core/cluster.js';
 import { tellOthers } from '../../core/node-calls.js';
 import type { NodeId } from '../../shards/roles.js';
@@ -5,9 +6,12 @@ import type { ClassicGroup, GroupSnapshot } from './group.js';
 import { memberBytes } from './member.js';
 
 const KEEP = 'kafka.keepGroup';
+const ASK = 'kafka.askForGroups';
+const PATIENCE_MS = 1000;
 
 interface OwnGroups {
   all(): ClassicGroup[];
+  coordinatorOf(id: string): NodeId | undefined;
   isOurs(id: string): boolean;
   adopt(snapshot: GroupSnapshot): void;
   remove(group: ClassicGroup): void;
@@ -16,7 +20,6 @@ interface OwnGroups {
 
 interface Kept {
   readonly snapshot: GroupSnapshot;
-  readonly from: NodeId;
   readonly bytes: number;
 }
 
@@ -33,16 +36,17 @@ export class Standby {
   constructor(cluster: Cluster, own: OwnGroups) {
     this.#cluster = cluster;
     this.#own = own;
-    cluster.calls.handle<GroupSnapshot>(KEEP, (snapshot, from) => this.#keep(snapshot, from));
+    cluster.calls.handle<GroupSnapshot>(KEEP, (snapshot) => this.#keep(snapshot));
+    cluster.calls.handle(ASK, (_, from) => this.#tellAll(from));
     this.#stops = [
       cluster.onChange(() => this.#followOwners()),
-      cluster.calls.onLink((node, isUp) => {
-        if (!isUp) return;
-        // Each tells the other afresh, as a group may have ended meanwhile.
-        for (const [id, { from }] of this.#kept) if (from === node && !this.#own.isOurs(id)) this.#drop(id);
-        for (const group of own.all()) if (group.state === 'Stable') this.#send(node, group.snapshot());
-      }),
+      cluster.calls.onLink((node, isUp) => isUp && this.#tellAll(node)),
     ];
+  }
+
+  /** For a node that has just started, before its first client. */
+  async catchUp(): Promise<void> {
+    await Promise.race([tellOthers(this.#cluster, ASK, {}), sleep(PATIENCE_MS, undefined, { ref: false })]);
   }
 
   publish(group: ClassicGroup): void {
@@ -53,11 +57,15 @@ export class Standby {
     for (const stop of this.#stops) stop();
   }
 
-  #send(node: NodeId, snapshot: GroupSnapshot): void {
-    this.#cluster.calls.call(node, KEEP, snapshot).catch(() => {});
+  /** Our own groups, the empty ones too, and those that the node is to coordinate. */
+  async #tellAll(node: NodeId): Promise<void> {
+    const settled = this.#own.all().filter(({ state }) => state === 'Stable' || state === 'Empty');
+    const theirs = [...this.#kept].filter(([id]) => this.#own.coordinatorOf(id) === node);
+    const snapshots = [...settled.map((group) => group.snapshot()), ...theirs.map(([, kept]) => kept.snapshot)];
+    await Promise.allSettled(snapshots.map((snapshot) => this.#cluster.calls.call(node, KEEP, snapshot)));
   }
 
-  #keep(received: GroupSnapshot, from: NodeId): void {
+  #keep(received: GroupSnapshot): void {
     this.#drop(received.id);
     if (received.members.length === 0) return;
     // Its bytes may lie in the link's buffer.
@@ -67,7 +75,7 @@ export class Standby {
       return;
     }
     const bytes = snapshot.members.reduce((sum, member) => sum + memberBytes(member), 0);
-    if (this.#own.tryCharge(bytes)) this.#kept.set(snapshot.id, { snapshot, from, bytes });
+    if (this.#own.tryCharge(bytes)) this.#kept.set(snapshot.id, { snapshot, bytes });
   }
 
   #drop(id: string): void {
@@ -81,7 +89,7 @@ export class Standby {
       const snapshot = group.state === 'Stable' ? group.snapshot() : undefined;
       if (snapshot) this.publish(group);
       this.#own.remove(group);
-      if (snapshot) this.#keep(snapshot, this.#cluster.selfId);
+      if (snapshot) this.#keep(snapshot);
     }
     for (const [id, { snapshot }] of this.#kept) {
       if (!this.#own.isOurs(id)) continue;

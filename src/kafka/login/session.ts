@@ -9,7 +9,7 @@ export type SaslExchange = (token: Buffer) => Promise<Uint8Array>;
 export class Session {
   readonly client: Client;
   /** As its ApiVersions said. */
-  softwareName = '';
+  isJavaClient = false;
   hasBegunSasl = false;
   exchange: SaslExchange | undefined;
   takesBareTokens = false;

@@ -60,7 +60,7 @@ export const DeleteTopics = api('DeleteTopics', {
   versions: [0, 6],
   flexibleFrom: 4,
   request: {
-    topics: structs({ name: nullableString, topicId: uuid }).since(6),
+    topics: structs({ name: nullableString, topicId: uuid.or(NO_UUID) }).since(6),
     names: array(string).until(5),
     timeoutMs: int32,
   },
