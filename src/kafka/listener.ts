@@ -46,7 +46,14 @@ export async function listenKafka(options: KafkaOptions): Promise<KafkaListener>
   const brokers = new Brokers(view);
   const parts = { view, names, brokers, admin: new TopicAdmin(coordinator, names) };
   const groups = new Groups(view, brokers, buffers);
-  const groupParts = { names, brokers, groups, access: new GroupAccess(names), index: new OffsetIndex(view) };
+  const groupParts = {
+    view,
+    names,
+    brokers,
+    groups,
+    access: new GroupAccess(names),
+    index: new OffsetIndex(view),
+  };
   const handlers = [
     ...saslHandlers(coordinator),
     ...metadataHandlers(parts),

@@ -55,8 +55,7 @@ export function versionsHandler(served: readonly Api[]): Handler {
 
 /** librdkafka retries any error but that of authorization, and on that one Java's client drops the message. */
 function refuseTransactions({ session }: KafkaCall<unknown>): Refusal {
-  const code =
-    session.isJavaClient ? 'invalidRequest' : 'transactionalIdAuthorizationFailed';
+  const code = session.isJavaClient ? 'invalidRequest' : 'transactionalIdAuthorizationFailed';
   return refusal(code, 'Galgo has no transactions. Leave transactional.id unset.');
 }
 

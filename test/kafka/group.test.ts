@@ -240,7 +240,7 @@ test.each([1, 2, 3, 4, 5])(
       const at = random.below(3);
       const member = all[at];
       const roll = random.below(50);
-if (roll === 0) member.leave();
+      if (roll === 0) member.leave();
       else if (roll === 1) all.push(...all.splice(at, 1, fresh()));
       else if (roll === 2) site.group.abandon(member.reply);
       else if (roll < 8) site.group.elapse(random.below(500));

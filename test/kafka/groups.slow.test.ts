@@ -78,6 +78,13 @@ test('commits keep their metadata through a kill, and the group is then found by
     { nextOffset: 2, metadata: 'naïve ✓' },
     { nextOffset: -1, errorCode: 0 },
   ]);
+  await commit(kafka, OUTSIDER, 't', [{ partitionId: 1, nextOffset: 0, leaderEpoch: 999 }]);
+  const unheardOf = await kafka.ask(
+    OffsetFetch,
+    { groupId: 'g', topics: [{ name: 't', partitionIds: [1] }] },
+    7,
+  );
+  expect(unheardOf.topics[0].partitions).toMatchObject([{ nextOffset: 0, leaderEpoch: -1 }]);
   expect(await listed(kafka)).toEqual(['g Empty']);
   expect(await (await connectGalgo(second)).inspect('kafka.groups')).toEqual([
     {

@@ -110,7 +110,10 @@ describe.skipIf(skipJava)("Kafka's Java libraries and tools", () => {
     expect(await read(2)).toContain('two\nthree\n');
     expect(await tool('groups', '--delete-offsets --group g --topic t')).toContain('Successful');
     const file = join(scratchDirectory(), 'offsets.json');
-    writeFileSync(file, JSON.stringify({ version: 1, partitions: [{ topic: 't', partition: 0, offset: 1 }] }));
+    writeFileSync(
+      file,
+      JSON.stringify({ version: 1, partitions: [{ topic: 't', partition: 0, offset: 1 }] }),
+    );
     expect(await tool('deleteRecords', `--offset-json-file ${file}`)).toContain('low_watermark: 1');
     expect(await read(1)).toContain('two\n');
     expect(await tool('groups', '--delete --group g')).toContain('successful');

@@ -3,8 +3,10 @@ import type { Client } from '../../core/clients/client.js';
 import type { LiveTopic } from '../../core/topics/live-topic.js';
 import { Right } from '../../core/users/rights.js';
 import { MAX_METADATA_BYTES } from '../../log/offset-entries.js';
+import type { NamedOffset } from '../../shards/kafka-positions.js';
 import type { Partition } from '../../shards/partitions.js';
 import { commitGroupOffset, deleteGroupOffset, groupOffset } from '../data/group-offsets.js';
+import { leaderEpochOf } from '../data/leaders.js';
 import { answering, eachInTurn, type Handler, inSlices, type KafkaCall } from '../handler.js';
 import type { RequestOf } from '../wire/api.js';
 import { ErrorCode, KafkaError, type Refusal, refuse } from '../wire/errors.js';
@@ -34,7 +36,7 @@ interface Asked<Each> {
   readonly partitions: readonly Each[];
 }
 
-export function offsetHandlers({ names, groups, access, index }: GroupParts): Handler[] {
+export function offsetHandlers({ view, names, groups, access, index }: GroupParts): Handler[] {
   /** Runs `work` on each partition that the client may read, and gives each its own outcome. */
   const inEachPartition = async <Each extends { readonly partitionId: number }, Outcome extends object>(
     call: KafkaCall<unknown>,
@@ -60,6 +62,12 @@ export function offsetHandlers({ names, groups, access, index }: GroupParts): Ha
     });
   };
 
+  /** An epoch from before a restore may be later than the leader's, and Java's client would then wait for it for ever. */
+  const trusted = (offset: NamedOffset, topic: LiveTopic, partitionId: number) =>
+    topic.partitions[partitionId] && offset.leaderEpoch <= leaderEpochOf(view, topic, partitionId)
+      ? offset
+      : { ...offset, leaderEpoch: -1 };
+
   const everyOffset = async (client: Client, groupId: string) => {
     const found = await index.ofGroup(groupId);
     const byTopic = new Map<LiveTopic, typeof found>();
@@ -67,7 +75,13 @@ export function offsetHandlers({ names, groups, access, index }: GroupParts): Ha
       (byTopic.get(offset.topic) ?? byTopic.set(offset.topic, []).get(offset.topic))?.push(offset);
     return [...byTopic]
       .filter(([topic]) => names.exists(topic.entry) && names.allows(client, topic.entry, Right.pollMessages))
-      .map(([topic, partitions]) => ({ name: names.nameOf(topic.entry), partitions }));
+      .map(([topic, partitions]) => ({
+        name: names.nameOf(topic.entry),
+        partitions: partitions.map((offset) => ({
+          ...offset,
+          ...trusted(offset, topic, offset.partitionId),
+        })),
+      }));
   };
 
   type FetchAsked = RequestOf<typeof OffsetFetch>['groups'][number];
@@ -86,10 +100,10 @@ export function offsetHandlers({ names, groups, access, index }: GroupParts): Ha
       name,
       partitions: partitionIds.map((partitionId) => ({ partitionId })),
     }));
-    const found = await inEachPartition(call, asked, async (log) => {
+    const found = await inEachPartition(call, asked, async (log, { partitionId }, topic) => {
       const offset = await groupOffset(log, groupId);
       spend(offset?.metadata.length ?? 0);
-      return offset ?? {};
+      return offset ? trusted(offset, topic, partitionId) : {};
     });
     for (const partition of found.flatMap(({ partitions }) => partitions)) {
       // Some clients take a partition's error for "no offset", and would start again from the end.

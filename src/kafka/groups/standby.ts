@@ -61,7 +61,10 @@ export class Standby {
   async #tellAll(node: NodeId): Promise<void> {
     const settled = this.#own.all().filter(({ state }) => state === 'Stable' || state === 'Empty');
     const theirs = [...this.#kept].filter(([id]) => this.#own.coordinatorOf(id) === node);
-    const snapshots = [...settled.map((group) => group.snapshot()), ...theirs.map(([, kept]) => kept.snapshot)];
+    const snapshots = [
+      ...settled.map((group) => group.snapshot()),
+      ...theirs.map(([, kept]) => kept.snapshot),
+    ];
     await Promise.allSettled(snapshots.map((snapshot) => this.#cluster.calls.call(node, KEEP, snapshot)));
   }
 
