@@ -94,13 +94,12 @@ export class Survey {
         first: found.slice(0, LISTED_PARTITIONS).map((each) => this.describe(each)),
       };
     };
-    const partitions = Object.fromEntries(
-      PARTITION_CONDITIONS.map((condition) => [condition, inCondition(condition)]),
-    );
+    const partitions = {} as Record<PartitionCondition, ReturnType<typeof inCondition>>;
+    for (const condition of PARTITION_CONDITIONS) partitions[condition] = inCondition(condition);
     return {
       nodes: this.#nodes(all),
       partitionCount: all.length,
-      partitions: partitions as ClusterStatus['partitions'],
+      partitions,
     };
   }
 

@@ -65,6 +65,8 @@ export interface SharedValues {
 export interface Cluster extends Topology {
   readonly calls: NodeCalls;
   readonly values: SharedValues;
+  /** Why clients should go to another node, if they should. */
+  readonly unreadiness: string | undefined;
   /** It waits for other nodes for a second at most. */
   status(): Promise<ClusterStatus>;
 }

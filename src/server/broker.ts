@@ -27,6 +27,8 @@ import { fitToPlatform } from './acceptors/platform.js';
 import type { AcceptorPool } from './acceptors/pool.js';
 import { explainAddressSpace } from './address-space.js';
 import { acceptorThreadCount, divideBudget, reportConnectionRoom } from './budget.js';
+import type { ClusterMember } from './cluster.js';
+import { checkMayStandAlone, detachIfAsked } from './standing-alone.js';
 import { Features } from './features.js';
 import { type Addresses, Listeners } from './listeners.js';
 
@@ -47,11 +49,14 @@ export interface RunningBroker {
   close(): Promise<void>;
 }
 
-/** Starts a broker on this thread and those of its shards and acceptors. `directSockets` is there for testing the fallback. */
+/**
+ * Starts a broker on this thread and those of its shards and acceptors. `signal` ends a wait for etcd, and `directSockets` is
+ * there for testing the fallback.
+ */
 export async function openBroker(
   wanted: Config,
   logger: Logger,
-  { directSockets = true } = {},
+  { directSockets = true, signal }: { directSockets?: boolean; signal?: AbortSignal } = {},
 ): Promise<RunningBroker> {
   const { config, systemCalls } = await fitToPlatform(wanted, logger);
   const report: Report = (level, message, fields) => logger[level](fields, message);
@@ -62,8 +67,12 @@ export async function openBroker(
     return closing;
   };
   let onDeath: (error: Error) => void = () => {};
+  let hasFailed = false;
   const failed = new Promise<Error>((resolve) => {
-    onDeath = (error) => resolve(explainAddressSpace(error, config));
+    onDeath = (error) => {
+      hasFailed = true;
+      resolve(explainAddressSpace(error, config));
+    };
   });
 
   warnOfLineBreaks(config, logger);
@@ -73,8 +82,13 @@ export async function openBroker(
     const keys = loadKeys(config.encryption);
     const keyring = new Keyring(keys);
     checkKeys(nodeDisk, config.system.path, keyring);
+    const onClose = (closer: () => unknown) => closers.push(closer);
+    const settings = config.cluster;
+    if (!settings) checkMayStandAlone(config);
+    const enrolment = settings && (await (await import('./cluster.js')).checkCluster({ config, settings, keyring, logger, signal }, onClose));
     const lock = await openDataDirectory(config.system.path, report);
     closers.push(() => lock.close());
+    await detachIfAsked(config, logger);
     await nodeDisk
       .remove(join(config.system.path, LEFTOVER_DIRECTORY))
       .catch((error) => logger.warn(`Cannot remove ${LEFTOVER_DIRECTORY}: ${messageOf(error)}`));
@@ -82,7 +96,7 @@ export async function openBroker(
     const budget = divideBudget(config, keys);
     const { count } = config.shards;
     const workerCount = acceptorThreadCount(config);
-    const memorySetup = createRequestMemory(budget.arenaBytes, count, 1 + workerCount);
+    const memorySetup = createRequestMemory(budget.arenaBytes, count, 1 + workerCount, budget.peers?.forwardedBytes);
     const memory = new RequestMemory(memorySetup, 0);
     let pool: AcceptorPool | undefined;
     closers.push(() => pool?.terminate());
@@ -95,16 +109,26 @@ export async function openBroker(
       report,
       onDeath,
     });
-    closers.push(() => shards.stop());
+    let member: ClusterMember | undefined;
+    closers.push(async () => {
+      await shards.stop();
+      if (!hasFailed) await member?.markCleanStop();
+    });
 
     const listeners = new Listeners();
     const format = new FormatGate(nodeDisk, config.system.path);
+    if (enrolment && budget.peers) {
+      const { ClusterMember } = await import('./cluster.js');
+      const parts = { pool: shards, memory: memorySetup, budget: budget.peers };
+      member = await ClusterMember.open({ ...parts, enrolment, format, onFault: onDeath, onClose });
+    }
     const coordinator = await Coordinator.open({
+      member,
       config,
       format,
       disk: nodeDisk,
       keyring,
-      partitions: shards,
+      partitions: member?.peers.partitions ?? shards,
       replicaCount: workerCount,
       logger,
       version: VERSION,
@@ -114,10 +138,15 @@ export async function openBroker(
       listenerPorts: () =>
         Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
     });
-    closers.push(() => coordinator.close());
+    closers.push(() => coordinator.close(), () => member?.leave());
     await listCurrentKey(nodeDisk, config.system.path, keyring);
     await shards.started();
+    await member?.join(coordinator.operations);
 
+    const reloadCertificates = async () => {
+      await trust.reload();
+      await member?.peers.reloadCertificates();
+    };
     const features = new Features(config);
     const service = features.traced(coordinator);
     const counts = new ConnectionCounts(budget.connections);
@@ -155,6 +184,7 @@ export async function openBroker(
           bufferBytes: budget.bufferBytes.worker,
           view: coordinator.addReplica(),
           port: shards.portSetup(index),
+          peers: member?.peers.threadSetup(),
         }),
       });
       await pool.start();
@@ -174,6 +204,7 @@ export async function openBroker(
       archiveShards: shards,
       acceptorLoads,
       trust,
+      reloadCertificates,
       listenLocally: (certificate, label) =>
         listenOnPort(label, (channel) => acceptor.accept(channel, wire, { transport: 'tcp', certificate })),
       onStarted: (feature) => closers.push(() => feature.close()),
@@ -192,12 +223,13 @@ export async function openBroker(
       metrics: features.metrics,
       directSockets,
     });
+    await member?.advertise(listeners.addresses);
+    closers.push(() => hasFailed || member?.handOver());
     const { catalog } = coordinator.view;
     await upgradeDirectory({ disk: nodeDisk, root: config.system.path, format, catalog, logger });
     // The death is the news; a failure to close after it adds nothing.
     void failed.then(close).catch(() => {});
     const { addresses } = listeners;
-    const reloadCertificates = () => trust.reload();
     return {
       addresses,
       tcp: addresses.tcp,

@@ -19,6 +19,7 @@ export interface FeatureParts extends Omit<SnapshotSources, 'view' | 'startedAt'
   readonly coordinator: Coordinator;
   readonly archiveShards: ArchiveFeatureHost['shards'];
   readonly trust: Trust;
+  reloadCertificates(): Promise<void>;
   /** Each port that is posted to the returned one becomes a connection with that certificate. */
   listenLocally(certificate: CertifiedUser, label: string): MessagePort;
   /** Called for each feature as it starts. They are to be closed in reverse. */
@@ -44,11 +45,11 @@ export class Features {
   }
 
   async start(parts: FeatureParts): Promise<void> {
-    const { coordinator, archiveShards, trust, listenLocally, onStarted, ...gauges } = parts;
+    const { coordinator, archiveShards, trust, reloadCertificates, listenLocally, onStarted, ...gauges } = parts;
     const { view, operations, startedAt } = coordinator;
     const { config, logger, state, catalog, topics, cluster, now } = view;
     operations.add('inspect', 'system.operations', z.object({}), () => operations.names);
-    operations.add('manage', 'system.reloadCertificates', z.object({}), () => trust.reload());
+    operations.add('manage', 'system.reloadCertificates', z.object({}), reloadCertificates);
     addCompaction(operations, view);
 
     const host: FeatureHost = {

@@ -53,8 +53,8 @@ function withKafka(config: Config, { kafka: isAskedFor = false }: ServeOptions):
   return { ...config, values: { ...config.values, kafka } };
 }
 
-async function reload(broker: RunningBroker, { tls }: Config, logger: Logger): Promise<void> {
-  if (!(tls.certFile ?? tls.clientCaFile)) {
+async function reload(broker: RunningBroker, { tls, cluster }: Config, logger: Logger): Promise<void> {
+  if (!(tls.certFile ?? tls.clientCaFile ?? cluster?.tls)) {
     logger.info('SIGHUP: there are no certificate files to reload. Other settings need a restart');
     return;
   }
@@ -79,7 +79,9 @@ async function serve(command: Command): Promise<void> {
 
   // Listening first means that a signal during recovery also ends in a clean stop.
   const signalled = stopSignal(logger);
-  const opening = openBroker(withKafka(withApps(config, options), options), logger);
+  const starting = new AbortController();
+  void signalled.then(() => starting.abort());
+  const opening = openBroker(withKafka(withApps(config, options), options), logger, { signal: starting.signal });
   outliveTerminal();
   process.on('SIGHUP', () =>
     opening.then(

@@ -52,11 +52,12 @@ export const topicCommands: Entries<
     return topicDetails(view, topicOf(view, { stream: streamId, topic: id }));
   }),
 
-  updateTopic: exclusive(Right.manageTopic, async ({ view, command }, commit) => {
+  updateTopic: exclusive(Right.manageTopic, async ({ view, client, command }, commit) => {
     const topic = topicOf(view, command);
     const { name = topic.entry.name } = command;
     checkName('topic', name, streamOf(view, command).topics, topic.entry);
-    const options = changedOptions(topic.entry.options, command, view.config);
+    const mayBeUnmeant = !command.refusesCreateOnlyOptions && client.peer.transport !== 'http';
+    const options = changedOptions(topic.entry.options, command, view.config, mayBeUnmeant);
     await commit({ type: 'updateTopic', ...idsOf(topic), name, options });
   }),
 

@@ -178,7 +178,8 @@ export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, confi
   return checked({ chosen, defaults });
 }
 
-export function changedOptions(current: TopicOptions, changes: OptionChanges, config: Config): TopicOptions {
+/** `mayBeUnmeant` is for an update on the wire of Iggy's older SDKs, which states every setting. */
+export function changedOptions(current: TopicOptions, changes: OptionChanges, config: Config, mayBeUnmeant = false): TopicOptions {
   const chosen = { ...current.chosen };
   const defaults = { ...current.defaults };
   const resets = changes.resetOptions.map((key): [string, undefined] => [key, undefined]);
@@ -188,8 +189,7 @@ export function changedOptions(current: TopicOptions, changes: OptionChanges, co
     if (updates === 'no' || (updates === 'legacy' && changes.refusesCreateOnlyOptions && !config.cluster)) {
       throw new BrokerError('optionNotUpdatable', `The option ${key} is fixed when a topic is created.`);
     }
-    if (config.cluster && key === 'replication_factor' && value === 1 && !changes.refusesCreateOnlyOptions)
-      continue;
+    if (config.cluster && mayBeUnmeant && key === 'replication_factor' && value === 1) continue;
     if (value === undefined) {
       delete chosen[key];
       defaults[key] = fallback(config);
