@@ -139,7 +139,9 @@ export class LocalNode {
       if (!hasNodes || known?.incarnation === incarnation) return;
       this.#onFault(known ? new Error(`Another process has joined as the node "${name}".`) : this.#removed());
     });
-    if (log.board.get('snapshot')?.keyId !== options.keyring.ids[0]) await log.trim(0);
+    const { ids } = options.keyring;
+    // So that nothing in etcd stays in the clear, or under a key that is to be retired.
+    if (ids.length > 1 || log.board.get('snapshot')?.keyId !== ids[0]) await log.trim(0);
     options.logger.info(
       { node: id, name, incarnation, start },
       `Joined the cluster "${options.settings.name}".`,

@@ -43,7 +43,12 @@ export function addClusterOperations(
   cluster: Pick<Cluster, 'status'> & { survey<Result>(look: (survey: Survey) => Result): Promise<Result> },
 ): void {
   const { state, log, catalog } = node;
-  const idOf = (name: string) => found([...state.nodes.values()].find((each) => each.name === name), 'node', name).id;
+  const idOf = (name: string) =>
+    found(
+      [...state.nodes.values()].find((each) => each.name === name),
+      'node',
+      name,
+    ).id;
   const change = async (decide: () => ClusterChange[]) => {
     await log.write(decide);
     await node.confirm();
@@ -54,8 +59,12 @@ export function addClusterOperations(
   operations.add('inspect', 'cluster.partitions', partitionsQuery, (query) =>
     cluster.survey((survey): PartitionsPage => {
       const { condition, skip, limit } = query;
-      const stream = query.stream === undefined ? undefined : found(catalog.state.streams.get(query.stream), 'stream', query.stream);
-      const topic = query.topic === undefined ? undefined : found(stream?.topics.get(query.topic), 'topic', query.topic);
+      const stream =
+        query.stream === undefined
+          ? undefined
+          : found(catalog.state.streams.get(query.stream), 'stream', query.stream);
+      const topic =
+        query.topic === undefined ? undefined : found(stream?.topics.get(query.topic), 'topic', query.topic);
       const nodeId = query.node === undefined ? undefined : idOf(query.node);
       const matches = [...state.partitions()].filter(
         (partition) =>
@@ -64,18 +73,24 @@ export function addClusterOperations(
           (!nodeId || copyOn(partition.layout, nodeId)) &&
           (!condition || survey.isIn(partition, condition)),
       );
-      return { total: matches.length, partitions: matches.slice(skip, skip + limit).map((each) => survey.describe(each)) };
+      return {
+        total: matches.length,
+        partitions: matches.slice(skip, skip + limit).map((each) => survey.describe(each)),
+      };
     }),
   );
 
   const drain = z.object({ node: z.string(), undo: z.boolean().default(false) });
-  operations.add('manage', 'cluster.drain', drain, ({ node: name, undo }) => change(() => drainNode(state, idOf(name), !undo)));
+  operations.add('manage', 'cluster.drain', drain, ({ node: name, undo }) =>
+    change(() => drainNode(state, idOf(name), !undo)),
+  );
 
   const remove = z.object({ node: z.string(), force: z.boolean().default(false) });
   operations.add('manage', 'cluster.remove', remove, ({ node: name, force }) =>
     change(() => {
       const id = idOf(name);
-      if (id === node.self?.id) throw new BrokerError('invalidCommand', `Ask another node to remove "${name}".`);
+      if (id === node.self?.id)
+        throw new BrokerError('invalidCommand', `Ask another node to remove "${name}".`);
       return removeNode(state, id, force);
     }),
   );

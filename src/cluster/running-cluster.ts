@@ -33,7 +33,9 @@ export class RunningCluster implements Cluster {
       get: (key) => state.values.get(key),
       swap: (key, expected, value) =>
         log.append(() =>
-          isDeepStrictEqual(state.values.get(key), expected) ? { changes: [{ type: 'value', key, value }] } : undefined,
+          isDeepStrictEqual(state.values.get(key), expected)
+            ? { changes: [{ type: 'value', key, value }] }
+            : undefined,
         ),
     };
     state.onChange(({ hasNodes, partitions }) => {

@@ -28,9 +28,9 @@ import type { AcceptorPool } from './acceptors/pool.js';
 import { explainAddressSpace } from './address-space.js';
 import { acceptorThreadCount, divideBudget, reportConnectionRoom } from './budget.js';
 import type { ClusterMember } from './cluster.js';
-import { checkMayStandAlone, detachIfAsked } from './standing-alone.js';
 import { Features } from './features.js';
 import { type Addresses, Listeners } from './listeners.js';
+import { checkMayStandAlone, detachIfAsked } from './standing-alone.js';
 
 /** Scratch files that release 0.1 left in the data directory if it was killed as it started. */
 const LEFTOVER_DIRECTORY = 'galgo-warm-up';
@@ -85,7 +85,11 @@ export async function openBroker(
     const onClose = (closer: () => unknown) => closers.push(closer);
     const settings = config.cluster;
     if (!settings) checkMayStandAlone(config);
-    const enrolment = settings && (await (await import('./cluster.js')).checkCluster({ config, settings, keyring, logger, signal }, onClose));
+    const enrolment =
+      settings &&
+      (await (
+        await import('./cluster.js')
+      ).checkCluster({ config, settings, keyring, logger, signal }, onClose));
     const lock = await openDataDirectory(config.system.path, report);
     closers.push(() => lock.close());
     await detachIfAsked(config, logger);
@@ -96,7 +100,12 @@ export async function openBroker(
     const budget = divideBudget(config, keys);
     const { count } = config.shards;
     const workerCount = acceptorThreadCount(config);
-    const memorySetup = createRequestMemory(budget.arenaBytes, count, 1 + workerCount, budget.peers?.forwardedBytes);
+    const memorySetup = createRequestMemory(
+      budget.arenaBytes,
+      count,
+      1 + workerCount,
+      budget.peers?.forwardedBytes,
+    );
     const memory = new RequestMemory(memorySetup, 0);
     let pool: AcceptorPool | undefined;
     closers.push(() => pool?.terminate());
@@ -138,7 +147,10 @@ export async function openBroker(
       listenerPorts: () =>
         Object.fromEntries(Object.entries(listeners.addresses).map(([name, { port }]) => [name, port])),
     });
-    closers.push(() => coordinator.close(), () => member?.leave());
+    closers.push(
+      () => coordinator.close(),
+      () => member?.leave(),
+    );
     await listCurrentKey(nodeDisk, config.system.path, keyring);
     await shards.started();
     await member?.join(coordinator.operations);

@@ -52,7 +52,12 @@ export class ClusterMember {
     return member;
   }
 
-  private constructor(node: LocalNode, peers: Peers, replication: ReplicationLink, options: EnrolmentOptions) {
+  private constructor(
+    node: LocalNode,
+    peers: Peers,
+    replication: ReplicationLink,
+    options: EnrolmentOptions,
+  ) {
     this.#node = node;
     this.#replication = replication;
     this.#options = options;
@@ -121,7 +126,10 @@ export class ClusterMember {
     const refusals = others.map((node) =>
       this.peers.greet(node.address, clusterId).then(
         () => undefined,
-        (error) => (error instanceof PeerRefusal ? `No link with the node "${node.name}": ${error.message}` : Promise.reject(error)),
+        (error) =>
+          error instanceof PeerRefusal
+            ? `No link with the node "${node.name}": ${error.message}`
+            : Promise.reject(error),
       ),
     );
     const refusal = await Promise.any(refusals).catch(() => undefined);

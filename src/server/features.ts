@@ -45,7 +45,8 @@ export class Features {
   }
 
   async start(parts: FeatureParts): Promise<void> {
-    const { coordinator, archiveShards, trust, reloadCertificates, listenLocally, onStarted, ...gauges } = parts;
+    const { coordinator, archiveShards, trust, reloadCertificates, listenLocally, onStarted, ...gauges } =
+      parts;
     const { view, operations, startedAt } = coordinator;
     const { config, logger, state, catalog, topics, cluster, now } = view;
     operations.add('inspect', 'system.operations', z.object({}), () => operations.names);

@@ -81,7 +81,9 @@ async function serve(command: Command): Promise<void> {
   const signalled = stopSignal(logger);
   const starting = new AbortController();
   void signalled.then(() => starting.abort());
-  const opening = openBroker(withKafka(withApps(config, options), options), logger, { signal: starting.signal });
+  const opening = openBroker(withKafka(withApps(config, options), options), logger, {
+    signal: starting.signal,
+  });
   outliveTerminal();
   process.on('SIGHUP', () =>
     opening.then(

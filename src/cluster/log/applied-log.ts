@@ -45,9 +45,14 @@ export class AppliedLog {
   async replay([first, ...entries]: readonly Buffer[]): Promise<void> {
     if (first === undefined) return;
     await this.#restore(unseal(first, this.#parts.keyring));
-    for (const sealed of entries) {
-      const entry = unseal<Entry>(sealed, this.#parts.keyring);
-      if (entry.number === this.number + 1) await this.#apply(entry, () => {});
+    try {
+      for (const sealed of entries) {
+        const entry = unseal<Entry>(sealed, this.#parts.keyring);
+        if (entry.number === this.number + 1) await this.#apply(entry, () => {});
+      }
+    } catch (error) {
+      // Another node wrote it under a key that has since been retired. The snapshot in etcd has the rest.
+      if (!(error instanceof LogError && error.code === 'WRONG_KEY')) throw error;
     }
   }
 

@@ -179,7 +179,12 @@ export function optionsForNewTopic(given: Options, byOfficialSdk: boolean, confi
 }
 
 /** `mayBeUnmeant` is for an update on the wire of Iggy's older SDKs, which states every setting. */
-export function changedOptions(current: TopicOptions, changes: OptionChanges, config: Config, mayBeUnmeant = false): TopicOptions {
+export function changedOptions(
+  current: TopicOptions,
+  changes: OptionChanges,
+  config: Config,
+  mayBeUnmeant = false,
+): TopicOptions {
   const chosen = { ...current.chosen };
   const defaults = { ...current.defaults };
   const resets = changes.resetOptions.map((key): [string, undefined] => [key, undefined]);
