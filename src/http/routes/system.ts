@@ -124,10 +124,12 @@ const snapshotJson = z.object({
 const probe = { isPublic: true, reply: { schema: string.schema, type: 'text/plain' } };
 
 const healthy =
-  (answer: string) =>
+  (answer: 'live' | 'ready') =>
   (_: unknown, { api }: Exchange) => {
     const stall = api.shards.stall(api.config.shards.stallTimeoutMs);
     if (stall !== undefined) throw new BrokerError('busy', stall);
+    const unreadiness = answer === 'ready' ? api.cluster?.unreadiness : undefined;
+    if (unreadiness !== undefined) throw new BrokerError('busy', unreadiness);
     return answer;
   };
 
