@@ -17,6 +17,7 @@ import { AppliedLog, HistoryLost } from './log/applied-log.js';
 import { isPosted, post } from './log/board.js';
 import { ClusterLog } from './log/cluster-log.js';
 import { LogCopy } from './log/log-copy.js';
+import { relayLog } from './log/relay.js';
 import { watchBoard } from './log/watch.js';
 import { type Member, placeOf, startOf, writeMember } from './member-file.js';
 import { Presence } from './presence.js';
@@ -128,6 +129,7 @@ export class LocalNode {
     // Before any partition is given a role, so that the mark of a clean stop is gone before they change.
     await writeMember(root, member, true);
     this.#member = member;
+    relayLog(log, applied, calls);
     this.#confirmations = new Confirmations({
       ...{ etcd, log, applied, state, catalog, calls },
       selfId: id,

@@ -84,7 +84,7 @@ export async function openBroker(
     checkKeys(nodeDisk, config.system.path, keyring);
     const onClose = (closer: () => unknown) => closers.push(closer);
     const settings = config.cluster;
-    if (!settings) checkMayStandAlone(config);
+    if (!settings) checkMayStandAlone(config, logger);
     const enrolment =
       settings &&
       (await (

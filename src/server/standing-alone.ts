@@ -8,7 +8,9 @@ import { nodeDisk } from '../log/node-disk.js';
 const isMember = (root: string) => nodeDisk.sizeOf(join(root, CLUSTER_DIRECTORY, 'member')) !== undefined;
 
 /** A node that lost its cluster's settings would otherwise take writes that the others never see. */
-export function checkMayStandAlone({ system, values }: Config): void {
+export function checkMayStandAlone({ system, values }: Config, logger: Logger): void {
+  if (values.cluster.secret ?? values.cluster.cert_file)
+    logger.warn('This node stands alone: it has settings for a cluster, but no cluster.etcd.');
   if (!isMember(system.path) || values.cluster.detach) return;
   throw new ConfigError(
     `${system.path} belongs to a cluster, but cluster.etcd is not set. Set it; or to run alone for good, with only the copies that this node has, start once with cluster.detach = true.`,

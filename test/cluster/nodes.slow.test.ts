@@ -7,6 +7,7 @@ import { startTestBroker } from '../support/broker.js';
 import { eventually, hasEtcd, startCluster } from '../support/cluster.js';
 import { startEtcd } from '../support/etcd.js';
 import { skipWithout } from '../support/programs.js';
+import { makeCertificates } from '../transports/support.js';
 
 async function open({ url }) {
   const connection = await Connection.open(url);
@@ -164,6 +165,43 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the tests of a cluster's nodes"))(
     await statusWhen(await open(node), isWhole);
     expect(await counts(node)).toEqual(expected);
     expect(readFileSync(join(path, 'galgo-format'), 'utf8')).toBe('3\n');
+  });
+
+  test('a node that reaches its peers by mutual TLS, but not etcd, is not ready, and still learns of a withdrawal', async () => {
+    const { caFile, server } = await makeCertificates();
+    const tls = {
+      GALGO_CLUSTER_CA_FILE: caFile,
+      GALGO_CLUSTER_CERT_FILE: server.certFile,
+      GALGO_CLUSTER_KEY_FILE: server.keyFile,
+    };
+    const cluster = await startCluster({
+      etcd,
+      size: 2,
+      canBeCut: true,
+      env: { ...tls, GALGO_CLUSTER_SECRET: '' },
+    });
+    onTestFinished(() => cluster.close());
+    const [first, second] = cluster.nodes;
+    const stranger = await cluster.addNode({ GALGO_CLUSTER_CA_FILE: (await makeCertificates()).caFile });
+    await expect(stranger.start()).rejects.toThrow('no certificate in common');
+    await second.stop();
+    await second.start({ GALGO_CLUSTER_LEASE: '2s' });
+    const a = await open(first);
+    await a.createUser({ username: 'ana', password: 'secret' });
+    const ana = await open({ url: `galgo://ana:secret@${second.address}` });
+    const isReady = async () => (await fetch(`${second.httpUrl}/health/ready`)).ok;
+
+    cluster.network.isolate(second, [cluster.etcd]);
+    await a.deleteUser('ana');
+    await eventually(() =>
+      ana.getTokens().then(
+        () => false,
+        ({ code }) => code === 'unauthenticated',
+      ),
+    );
+    await eventually(async () => !(await isReady()));
+    cluster.network.heal();
+    await eventually(isReady);
   });
 
   test('after etcd and a node are lost together, the others come back with every message', async () => {

@@ -74,6 +74,45 @@ const EVERY_KEY = [
   ['limits.frame_timeout', '1 min', 'frameTimeoutMs', 60_000],
   ['limits.max_partitions', 8, 'maxPartitions', 8],
   ['limits.max_stored_offsets', 9, 'maxStoredOffsets', 9],
+  ['kafka.enabled', true, AS_WRITTEN, true],
+  ['kafka.address', 'localhost:84', AS_WRITTEN, { host: 'localhost', port: 84 }],
+  ['kafka.advertised_address', 'k.example:85', AS_WRITTEN, { host: 'k.example', port: 85 }],
+  ['kafka.tls', true, AS_WRITTEN, true],
+  ['kafka.anonymous_user', 'ada', AS_WRITTEN, 'ada'],
+  ['kafka.scram', false, AS_WRITTEN, false],
+  ['kafka.stream', 'events', AS_WRITTEN, 'events'],
+  ['kafka.auto_create_topics', false, AS_WRITTEN, false],
+  ['kafka.default_partitions', 6, AS_WRITTEN, 6],
+  ['kafka.initial_rebalance_delay', '3s', AS_WRITTEN, 3000],
+  ['cluster.etcd', ['HTTPS://a:1/', 'b:2'], AS_WRITTEN, ['https://a:1', 'http://b:2']],
+  ...['etcd_ca_file', 'etcd_cert_file', 'etcd_key_file', 'ca_file', 'cert_file', 'key_file'].map((key) => [
+    `cluster.${key}`,
+    'a.pem',
+    AS_WRITTEN,
+    'a.pem',
+  ]),
+  ...['etcd_username', 'name', 'node_name', 'rack'].map((key) => [
+    `cluster.${key}`,
+    'east-1',
+    AS_WRITTEN,
+    'east-1',
+  ]),
+  ['cluster.etcd_password', 'secret', AS_WRITTEN, 'secret'],
+  ['cluster.secret', 'secret', AS_WRITTEN, 'secret'],
+  ['cluster.address', '0.0.0.0:86', AS_WRITTEN, { host: '0.0.0.0', port: 86 }],
+  ['cluster.advertised_host', 'fd00::1', AS_WRITTEN, 'fd00::1'],
+  ...['address', 'tcp', 'http', 'websocket', 'quic', 'kafka'].map((use) => [
+    `cluster.advertised_${use}`,
+    'a.example:87',
+    AS_WRITTEN,
+    { host: 'a.example', port: 87 },
+  ]),
+  ['cluster.failure_timeout', '1s', AS_WRITTEN, 1000],
+  ['cluster.lag_timeout', '3s', AS_WRITTEN, 3000],
+  ['cluster.lease', '4s', AS_WRITTEN, 4000],
+  ['cluster.refill_rate', 'unlimited', AS_WRITTEN, Infinity],
+  ['cluster.lost_nodes', 'a, b', AS_WRITTEN, ['a', 'b']],
+  ['cluster.detach', true, AS_WRITTEN, true],
   ['metrics.counting', false, AS_WRITTEN, false],
   ['metrics.public', true, AS_WRITTEN, true],
   ['telemetry.endpoint', 'http://127.0.0.1:1', AS_WRITTEN, 'http://127.0.0.1:1'],
@@ -119,10 +158,11 @@ describe('every key', () => {
 
   test.each(EVERY_KEY)('%s is read from TOML, JSON and the environment', (name, value, field, expected) => {
     const [section, key] = name.split('.');
+    const env = name === 'cluster.etcd' ? { GALGO_CLUSTER_SECRET: 'sixteen letters!' } : {};
     const loaded = [
-      load(`[${section}]\n${key} = ${JSON.stringify(value)}`),
-      load(JSON.stringify({ [section]: { [key]: value } }), {}, 'server.json'),
-      load('', { [`GALGO_${section}_${key}`.toUpperCase()]: String(value) }),
+      load(`[${section}]\n${key} = ${JSON.stringify(value)}`, env),
+      load(JSON.stringify({ [section]: { [key]: value } }), env, 'server.json'),
+      load('', { ...env, [`GALGO_${section}_${key}`.toUpperCase()]: String(value) }),
     ];
     for (const { config, warnings } of loaded) {
       const found = field === AS_WRITTEN ? config.values[section][key] : config[section][field];
@@ -253,4 +293,14 @@ describe.each([
       shards: { count: 2 },
     });
   });
+});
+
+test.each([
+  ['', 'must prove who they are'],
+  ['secret = "short"', 'at least 16 characters'],
+  ['cert_file = "a.pem"', 'cluster.cert_file is set, so cluster.ca_file must be too'],
+  ['etcd_username = "galgo"', 'so cluster.etcd_password must be too'],
+  ['detach = true', 'Keep one'],
+])('a cluster with %j is refused', (line, cause) => {
+  expect(() => load(`[cluster]\netcd = ["http://a:1"]\n${line}`)).toThrow(cause);
 });

@@ -7,6 +7,13 @@ import { type Entry, type LogSnapshot, type Position, seal, tokenAt, unseal } fr
 import type { LogCopy } from './log-copy.js';
 
 const REMEMBERED_TOKENS = 1024;
+const REMEMBERED_BYTES = 256 * 1024;
+
+/** What follows some entry, sealed. */
+export interface Sequel {
+  readonly snapshot?: Buffer | undefined;
+  readonly entries: readonly Buffer[];
+}
 
 /** What is in etcd does not continue what this node has applied. */
 export class HistoryLost extends Error {
@@ -32,6 +39,9 @@ export class AppliedLog {
   tokens: number[] = [];
   readonly #parts: AppliedLogParts;
   readonly #steps = new Serial();
+  /** The latest entries, for nodes that cannot reach etcd. */
+  #latest: Buffer[] = [];
+  #latestBytes = 0;
 
   constructor(parts: AppliedLogParts) {
     this.#parts = parts;
@@ -64,6 +74,9 @@ export class AppliedLog {
       if (entry.number <= this.number) return;
       if (entry.previousToken !== this.position.token) throw new HistoryLost(this.number);
       await this.#apply(entry, () => copy.append(sealed));
+      this.#latest.push(sealed);
+      this.#latestBytes += sealed.length;
+      while (this.#latestBytes > REMEMBERED_BYTES) this.#latestBytes -= this.#latest.shift()?.length ?? 0;
       if (copy.wantsSnapshot) void this.#rewriteCopy(this.snapshot());
     });
   }
@@ -76,6 +89,14 @@ export class AppliedLog {
       if ((tokenAt(snapshot, number) ?? token) !== token) throw new HistoryLost(number);
       await this.#restore(snapshot);
       await this.#rewriteCopy(snapshot);
+    });
+  }
+
+  sequelTo(number: number): Promise<Sequel> {
+    return this.betweenEntries(() => {
+      const firstAt = this.#latest.length - (this.number - number);
+      if (firstAt >= 0) return { entries: this.#latest.slice(firstAt) };
+      return { snapshot: seal(this.snapshot(), this.#parts.keyring), entries: [] };
     });
   }
 
@@ -122,6 +143,8 @@ export class AppliedLog {
     if (snapshot.catalog.commit > catalog.state.commit) await catalog.advanceTo(snapshot.catalog);
     this.number = snapshot.number;
     this.tokens = [...snapshot.tokens];
+    this.#latest = [];
+    this.#latestBytes = 0;
     state.restore(snapshot.state);
   }
 }

@@ -6,7 +6,7 @@ import type { Keyring } from '../../log/keyring.js';
 import { BrokerError } from '../../protocol/errors.js';
 import { EtcdError } from '../etcd/gateway.js';
 import type { ClusterChange } from '../state/changes.js';
-import { type AppliedLog, HistoryLost } from './applied-log.js';
+import { type AppliedLog, HistoryLost, type Sequel } from './applied-log.js';
 import { Board } from './board.js';
 import { type Draft, type Entry, newToken, type Position, seal, tokenAt } from './entries.js';
 import { MAX_ENTRY_BYTES, type StoredLog } from './stored-log.js';
@@ -112,6 +112,24 @@ export class ClusterLog {
     });
   }
 
+  /** Applies what etcd, or another node, has given. */
+  async take({ snapshot, entries }: Sequel): Promise<void> {
+    const { applied, onFault } = this.#parts;
+    try {
+      if (snapshot && !this.isClosed) await applied.takeSnapshot(snapshot);
+      for (const sealed of entries) {
+        if (!this.isClosed) await applied.takeEntry(sealed);
+        this.#entryBytes += sealed.length;
+      }
+    } catch (error) {
+      if (!(error instanceof HistoryLost || this.isClosed)) {
+        this.isClosed = true;
+        onFault(error as Error);
+      }
+      throw error;
+    }
+  }
+
   /** Stores a snapshot, and keeps only `keptCount` of the entries in it. */
   trim(keptCount: number): Promise<void> {
     const { applied, stored, keyring, logger } = this.#parts;
@@ -151,13 +169,13 @@ export class ClusterLog {
     let mayHaveLanded = false;
     for (;;) {
       const outcome = await stored.append(previous, entry, sealed).catch((error: EtcdError) => error);
-      if (outcome === true) await applied.takeEntry(sealed).catch((error) => this.#fail(error));
+      if (outcome === true) await this.take({ entries: [sealed] });
       // A swap that failed may be the repeat, through another member, of one that landed.
       else await this.read();
       if (applied.number >= entry.number) {
         const token = tokenAt(applied, entry.number);
         if (token === undefined) throw unknownOutcome('this node fell far behind meanwhile');
-        if (token === entry.token) this.#trimIfDue(sealed.length);
+        if (token === entry.token) this.#trimIfDue();
         return token === entry.token;
       }
       const failure = outcome instanceof EtcdError ? outcome : undefined;
@@ -169,8 +187,7 @@ export class ClusterLog {
     }
   }
 
-  #trimIfDue(addedBytes: number): void {
-    this.#entryBytes += addedBytes;
+  #trimIfDue(): void {
     const { number = 0, bytes = 0 } = this.board.get('snapshot') ?? {};
     const isLong =
       this.#parts.applied.number - number >= SNAPSHOT_AFTER_ENTRIES && this.#entryBytes >= bytes / 16;
@@ -205,27 +222,16 @@ export class ClusterLog {
       if (!id || !head || !manifest || head.number < number) throw new HistoryLost(number);
       if (head.number === number && head.token !== token) throw new HistoryLost(number);
       if (head.number === number) return;
-      for (const sealed of entries) {
-        await applied.takeEntry(sealed).catch((error) => this.#fail(error));
-        this.#entryBytes += sealed.length;
-      }
+      let snapshot: Buffer | undefined;
       if (entries.length === 0) {
         if (manifest.folder === missingFolder || manifest.number <= number)
           throw new Error("keys of the cluster's log were deleted from etcd");
-        const sealed = await stored.readSnapshot(manifest);
-        if (sealed) await applied.takeSnapshot(sealed).catch((error) => this.#fail(error));
-        else missingFolder = manifest.folder;
+        snapshot = await stored.readSnapshot(manifest);
+        if (snapshot === undefined) missingFolder = manifest.folder;
       }
+      await this.take({ snapshot, entries });
       if (applied.number >= head.number) return;
     }
-  }
-
-  #fail(error: Error): never {
-    if (!(error instanceof HistoryLost) && !this.isClosed) {
-      this.isClosed = true;
-      this.#parts.onFault(error);
-    }
-    throw error;
   }
 }
 
