@@ -136,8 +136,7 @@ export function resolveWritten(written: Written, options: ResolveOptions): Confi
     groups: {
       rebalanceTimeoutMs: groups.rebalance_timeout,
       memberTimeoutMs: groups.member_timeout,
-      // A cluster's history does not go back when a node starts, and its clients poll and commit through different ones.
-      commitGuard: groups.commit_guard && values.cluster.etcd.length === 0,
+      commitGuard: groups.commit_guard,
     },
     limits: {
       maxFrameBytes: limits.max_frame_size,

@@ -22,6 +22,7 @@ import { Operations } from './commands/operations.js';
 import type { ListenerPorts } from './commands/system.js';
 import { commandTable } from './commands/table.js';
 import { createGroups, type Groups } from './groups/groups.js';
+import { tellOthers } from './node-calls.js';
 import { Switchboard } from './rpc/switchboard.js';
 import type { Call, CoordinatorClient, Intent, Peer, Service } from './service.js';
 import { HostStats } from './system/host-stats.js';
@@ -137,8 +138,10 @@ export class Coordinator implements Service<CoordinatorClient> {
       });
     };
 
+    cluster?.calls.handle<OfConsumer>('guard.lift', (consumer) => this.#unguard(consumer));
+
     const sweepMs = sweepIntervalMs(config.groups);
-    const sizeCaps = new SizeCaps();
+    const sizeCaps = new SizeCaps(partitions);
     this.#timers = [
       setInterval(() => clients.sweep(now(), sweepMs, config.groups.memberTimeoutMs), sweepMs).unref(),
       setInterval(() => sizeCaps.enforce(topics.all()), config.storage.retentionIntervalMs).unref(),
@@ -176,6 +179,11 @@ export class Coordinator implements Service<CoordinatorClient> {
   }
 
   unguarded(consumer: OfConsumer): void {
+    this.#unguard(consumer);
+    if (this.view.cluster) void tellOthers(this.view.cluster, 'guard.lift', consumer);
+  }
+
+  #unguard(consumer: OfConsumer): void {
     this.view.topics.unguard(consumer);
     this.#replicas.announce({ type: 'unguarded', consumer });
   }
