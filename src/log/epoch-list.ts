@@ -65,14 +65,16 @@ export function epochsIn(entries: readonly Buffer[]): Epoch[] {
  */
 export class EpochList {
   /** What the current epoch's records carry. */
-  readonly ordinal: number;
+  ordinal: number;
   readonly #store: LogStore;
   readonly #path: string;
   readonly #journal: Journal;
   readonly #syncs = new Serial();
-  readonly #epochs: Epoch[];
+  #epochs: Epoch[];
+  /** What the journal adds up to. */
+  readonly #written: Epoch[];
   /** Oldest first. Until the first append, the current epoch is among them. */
-  readonly #unwritten: Epoch[] = [];
+  #unwritten: Epoch[] = [];
   #entryCount: number;
 
   /** `unsynced` describes the records that a power cut may have kept while it took their epoch's entry. */
@@ -82,7 +84,8 @@ export class EpochList {
     const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
     this.#journal = journal;
     this.#entryCount = entries.length;
-    this.#epochs = epochsIn(entries);
+    this.#written = epochsIn(entries);
+    this.#epochs = [...this.#written];
     for (const run of unsynced) {
       const listed = this.#epochs.findLast(({ startOffset }) => startOffset <= run.startOffset);
       // No reader knows the new number, so all who read these records read them again.
@@ -95,6 +98,33 @@ export class EpochList {
   /** Oldest first. The last is the current one. */
   get all(): readonly Epoch[] {
     return this.#epochs;
+  }
+
+  /** The one that holds the record in front of `nextOffset`. */
+  before(nextOffset: number): Epoch {
+    return this.#epochs.findLast(({ startOffset }) => startOffset < nextOffset) ?? FIRST_EPOCH;
+  }
+
+  /** Starts a new leader's epoch. Its ordinal is `wanted`, unless that would go back. */
+  lead(wanted: number, nextOffset: number): void {
+    const { ordinal } = this.before(nextOffset);
+    this.ordinal = wanted < ordinal ? ordinal + 1 : wanted;
+    this.#unwritten = this.#unwritten.filter(({ startOffset }) => startOffset < nextOffset);
+    this.#begin({ ordinal: this.ordinal, startOffset: nextOffset });
+  }
+
+  /** Takes the leader's list for its own. The log must hold nothing that the leader's does not. */
+  async adopt(epochs: readonly Epoch[], nextOffset: number): Promise<void> {
+    const written = this.#written;
+    const shared = epochs.findLastIndex(({ epoch }) => written.some((own) => own.epoch === epoch));
+    // Written again, the shared one replaces those that followed it here.
+    const isLast = epochs[shared]?.epoch === written.at(-1)?.epoch;
+    this.#unwritten = epochs.slice(isLast ? shared + 1 : Math.max(0, shared));
+    this.#epochs = [...epochs];
+    // No record will come to have those written that vouch for offsets below the log's end.
+    if (!epochs.slice(shared + 1).some(({ startOffset }) => startOffset < nextOffset)) return;
+    this.writeCurrent();
+    await this.sync();
   }
 
   /** Call it before each append, once the partition has its directory. */
@@ -139,6 +169,7 @@ export class EpochList {
     try {
       for (; this.#unwritten.length > leftCount; this.#unwritten.shift()) {
         this.#journal.append(encode(this.#unwritten[0] as Epoch));
+        extend(this.#written, this.#unwritten[0] as Epoch);
         this.#entryCount += 1;
       }
     } catch (error) {

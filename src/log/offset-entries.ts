@@ -45,6 +45,16 @@ export function encodeChange(key: number, offset: number | undefined, note?: Buf
   return entry;
 }
 
+/** What `encodeChange` was given. */
+export function decodeChange(entry: Buffer): { key: number; offset?: number; note?: Buffer } {
+  const key = entry.readDoubleLE(OffsetEntry.keyAt);
+  if (entry[OffsetEntry.kindAt] === Kind.delete) return { key };
+  const offset = entry.readDoubleLE(OffsetEntry.offsetAt);
+  return entry.length > OffsetEntry.sizeBytes
+    ? { key, offset, note: entry.subarray(OffsetEntry.sizeBytes) }
+    : { key, offset };
+}
+
 export function encodeNote({ name, epoch, metadata }: OffsetNote, keyring: Keyring): Buffer {
   const head = Buffer.alloc(Note.textAt);
   head.writeDoubleLE(epoch, Note.epochAt);

@@ -6,6 +6,7 @@ import { Journal } from './journal.js';
 import type { LogStore } from './log-store.js';
 import {
   CLEAR_ENTRY,
+  decodeChange,
   decodeNote,
   encodeChange,
   encodeNote,
@@ -50,6 +51,8 @@ const MAX_NOTE_BYTES_IN_PARTITION = 1024 * 1024;
 export class OffsetStore {
   /** The consumers that `clamp` pulled back. */
   readonly rewoundKeys: number[] = [];
+  /** While set, it hears of each `set` and `delete` that changes anything, as the journal's entry. */
+  onChange: ((entry: Uint8Array) => void) | undefined;
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
   readonly #path: string;
@@ -197,6 +200,37 @@ export class OffsetStore {
     return false;
   }
 
+  /** Entries for `replaceAll`. */
+  snapshot(): Buffer[] {
+    return snapshotOf(this.#offsets, (key) => this.#notes.get(key)?.stored);
+  }
+
+  /** Makes the change that another copy's `onChange` heard of. */
+  apply(entry: Buffer): void {
+    const { key, offset, note } = decodeChange(entry);
+    if (offset === undefined) {
+      this.delete(key);
+      return;
+    }
+    this.#append(entry);
+    this.#offsets.set(key, offset);
+    if (note) this.#keepNote(key, decodeNote(note, this.#store.keyring, this.#path), Buffer.from(note));
+    this.#compactIfLarge();
+  }
+
+  /** Makes it hold what another copy's `snapshot` does. Only what differs is written. */
+  replaceAll(entries: readonly Buffer[]): void {
+    const blank = encodeNote(NO_NOTE, this.#store.keyring);
+    const unlisted = new Set(this.#offsets.keys());
+    for (const entry of entries) {
+      const { key, offset, note = blank } = decodeChange(entry);
+      unlisted.delete(key);
+      if (!note.equals(this.#notes.get(key)?.stored ?? blank)) this.apply(encodeChange(key, offset, note));
+      else if (offset !== this.#offsets.get(key)) this.apply(encodeChange(key, offset));
+    }
+    for (const key of unlisted) this.delete(key);
+  }
+
   /** Grows with every commit. */
   get commitCount(): number {
     return this.#commitCount;
@@ -263,6 +297,7 @@ export class OffsetStore {
     }
     this.#writeOwed();
     this.#journal.append(entry);
+    this.onChange?.(entry);
   }
 
   #writeOwed(): void {
@@ -280,7 +315,7 @@ export class OffsetStore {
     if (this.#isCompacting || this.#journal.sizeBytes < this.#failedCompactionBytes + allowedBytes) return;
     this.#isCompacting = true;
     void this.#journal
-      .compact(snapshotOf(this.#offsets, (key) => this.#notes.get(key)?.stored))
+      .compact(this.snapshot())
       .then(
         () => 0,
         (error: LogError) => {

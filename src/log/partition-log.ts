@@ -13,6 +13,7 @@ import { FORMAT_VERSION, NEWEST_FORMAT } from './format-gate.js';
 import { IndexRebuilding, whenIndexed } from './index-rebuild.js';
 import type { LogStore } from './log-store.js';
 import { LogSyncer } from './log-syncer.js';
+import { type Damage, Mending } from './mending.js';
 import { MessageCounts } from './message-counts.js';
 import {
   type DeflatedBodies,
@@ -50,6 +51,14 @@ export class PartitionLog {
   beforeAppend: (() => void) | undefined;
   /** While set, a lost index is rebuilt by work that it is told of, and searches throw `IndexRebuilding`. */
   runInBackground: ((work: Promise<void>) => void) | undefined;
+  /** While set, it hears of each write. The records are as stored, and last until it returns. */
+  onWritten: ((kernel: Kernel, records: readonly number[]) => void) | undefined;
+  /** While true, only `rollAt` starts a segment, so that those of all copies match. */
+  isFollowing = false;
+  /** Retention spares every segment that holds this offset or a later one. */
+  sparedFrom = Infinity;
+  /** The recovery saw damage at or after it. */
+  readonly damagedFrom: number | undefined;
   readonly epochs: EpochList;
   readonly ages: Ages;
   readonly #store: LogStore;
@@ -69,6 +78,7 @@ export class PartitionLog {
 
   constructor(store: LogStore, files: PartitionFiles, recovered: RecoveredLog, segmentBytes: number) {
     this.segmentBytes = segmentBytes;
+    this.damagedFrom = recovered.damagedFrom;
     this.#store = store;
     this.#files = files;
     this.#packs = store.keyring.encrypts;
@@ -178,6 +188,14 @@ export class PartitionLog {
     else this.#write(kernel, records);
   }
 
+  /** As `append`, for verified records as another copy has stored them. Their headers are changed. */
+  appendCopies(kernel: Kernel, records: readonly number[]): void {
+    this.#checkWritable();
+    this.beforeAppend?.();
+    this.#write(kernel, records);
+    this.#lastTimestamp = Math.max(this.#lastTimestamp, this.#active?.lastTimestamp ?? 0);
+  }
+
   #writePacked(source: Kernel, records: readonly number[], compression: boolean | DeflatedBodies): void {
     const kernel = this.#store.borrowKernel();
     try {
@@ -226,12 +244,24 @@ export class PartitionLog {
     for (let index = 0; index < records.length; index++)
       segment.noteAppended(kernel, records[index] as number);
     this.#syncer.changed(segment);
+    this.onWritten?.(kernel, records);
   }
 
   /** Seals the segment being written, unless it is empty. */
   roll(): void {
+    if (!this.isFollowing) this.rollAt(this.nextOffset);
+  }
+
+  /** As `roll`, if the log ends at `offset`. One that has no segment yet starts there. */
+  rollAt(offset: number): void {
     this.#checkWritable();
-    if (this.nextOffset > this.activeOffset) this.#startSegment();
+    if (offset > this.activeOffset && (offset === this.nextOffset || this.#active === undefined))
+      this.#startSegment(offset);
+  }
+
+  /** Whether it takes no more writes until a restart. */
+  get hasFailed(): boolean {
+    return this.#syncer.failure !== undefined;
   }
 
   /** Makes everything appended so far durable. After a failed sync, every write and sync fails. */
@@ -245,6 +275,37 @@ export class PartitionLog {
     if (wanted >= this.nextOffset) return undefined;
     const segment = this.#segments[this.#list.indexOf(wanted)] as Segment;
     return this.#reading(() => segment.locate(wanted, count, maxBytes));
+  }
+
+  /** As `locate`, but for any offset that the segments hold, also below the start. */
+  locateStored(offset: number, maxBytes: number): Span {
+    const segment = this.#segments[this.#list.indexOf(offset)] as Segment;
+    return this.#reading(() => segment.locate(offset, segment.nextOffset - offset, maxBytes));
+  }
+
+  /** Whether the segments hold at most `bytes` after the span. */
+  endsWithin(bytes: number, span: Span): boolean {
+    let leftBytes = bytes + span.position + span.bytes;
+    for (let at = this.#segments.length - 1; at >= 0 && leftBytes >= 0; at--) {
+      leftBytes -= (this.#segments[at] as Segment).sizeBytes;
+      if (this.#segments[at] === span.segment) return leftBytes >= 0;
+    }
+    return false;
+  }
+
+  watchDamage(listener: (damage: Damage) => void): void {
+    this.#checker.onDamage = listener;
+  }
+
+  /** Undefined if its segment has left the log. Call `endMending` once it is done. */
+  beginMending(damage: Damage): Mending | undefined {
+    const segment = this.#segments[this.#list.indexOf(damage.offset)];
+    if (segment?.file.path !== damage.file) return undefined;
+    return this.#reading(() => new Mending(this.#store.disk, segment, segment !== this.#active, damage));
+  }
+
+  endMending(): void {
+    this.#list.tally();
   }
 
   /** Call either read in the same turn as `locate`: a span does not keep its segment from removal. */
@@ -482,7 +543,9 @@ export class PartitionLog {
   #countOverdue(retention: Retention): number {
     if (retention.expiryMs < Infinity)
       this.#judge.noteFalseTime(this.hasFalseTime ? this.#lastTimestamp : undefined);
-    return this.#reading(() => this.#judge.countOverdue(this.#segments, this.sizeBytes, retention));
+    const count = this.#reading(() => this.#judge.countOverdue(this.#segments, this.sizeBytes, retention));
+    if (this.sparedFrom >= this.nextOffset) return count;
+    return Math.min(count, Math.max(0, this.#list.indexOf(this.sparedFrom)));
   }
 
   #spansEnough(retention: Retention): boolean {
@@ -513,12 +576,13 @@ export class PartitionLog {
   }
 
   #isFull({ sizeBytes }: Segment, moreBytes: number): boolean {
-    return sizeBytes > 0 && (sizeBytes >= this.segmentBytes || sizeBytes + moreBytes > MAX_SEGMENT_BYTES);
+    const isDue = sizeBytes >= this.segmentBytes && !this.isFollowing;
+    return sizeBytes > 0 && (isDue || sizeBytes + moreBytes > MAX_SEGMENT_BYTES);
   }
 
-  #startSegment(): Segment {
+  #startSegment(firstOffset = this.nextOffset): Segment {
     const previous = this.#active;
-    const name = { firstOffset: this.nextOffset, isPending: previous !== undefined };
+    const name = { firstOffset, isPending: previous !== undefined };
     const segment = new Segment(this.#store, this.#files, name, 'create');
     try {
       if (previous === undefined) this.#files.make();

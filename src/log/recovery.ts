@@ -16,6 +16,8 @@ export interface RecoveredLog {
   readonly startOffset: number;
   /** Of the records that were read. */
   readonly ordinals: readonly OrdinalRun[];
+  /** Damage was seen at or after it. */
+  readonly damagedFrom: number | undefined;
 }
 
 /**
@@ -32,6 +34,7 @@ export async function recoverLog(
   const unsynced: Segment[] = [];
   const stranded: Segment[] = [];
   const ordinals: OrdinalRun[] = [];
+  const damagedOffsets: number[] = [];
   let syncedOffset = 0;
   let startOffset = readStart(store, files);
   try {
@@ -49,7 +52,7 @@ export async function recoverLog(
         segment.assumeSealed((names[at + 1] as SegmentName).firstOffset);
         continue;
       }
-      const checkpointOffset = recoverSegment(store, segment, name, ordinals);
+      const checkpointOffset = recoverSegment(store, segment, name, ordinals, damagedOffsets);
       if (at === lastFinal) syncedOffset = checkpointOffset;
       if (segment.lastTimestamp === 0) segment.lastTimestamp = previous?.load().lastTimestamp ?? 0;
       if (!segment.isNameDurable || segment.syncedBytes < segment.sizeBytes) unsynced.push(segment);
@@ -72,7 +75,7 @@ export async function recoverLog(
     for (const segment of segments) await segment.close();
     throw error;
   }
-  return { segments, unsynced, syncedOffset, startOffset, ordinals };
+  return { segments, unsynced, syncedOffset, startOffset, ordinals, damagedFrom: damagedOffsets[0] };
 }
 
 /** Where the torn tail starts: at the first bad bytes that no later record says were synced. */
@@ -96,6 +99,7 @@ function recoverSegment(
   segment: Segment,
   { isLost }: SegmentName,
   ordinals: OrdinalRun[],
+  damagedOffsets: number[],
 ): number {
   const file = segment.file.path;
   const fileBytes = store.disk.sizeOf(file) ?? 0;
@@ -113,6 +117,7 @@ function recoverSegment(
   if (fileBytes < segment.sizeBytes) {
     const message = `${file} has ${fileBytes} of the ${segment.sizeBytes} bytes that were synced. The missing offsets will not be used again.`;
     store.report('error', message, { file, position: fileBytes });
+    damagedOffsets.push(segment.firstOffset);
   }
   if (fileBytes <= segment.sizeBytes) return syncedOffset;
 
@@ -121,6 +126,7 @@ function recoverSegment(
     if (step.state === 'damaged') {
       end ??= findTornTail(segment, step.position, step.firstOffset, fileBytes);
       if (step.position >= end) break;
+      damagedOffsets.push(step.firstOffset);
     }
     if (step.state === 'good') {
       const ordinal = step.kernel.view.getUint32(step.at + RecordHeader.leaderEpochAt, true);

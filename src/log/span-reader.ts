@@ -5,6 +5,7 @@ import { RecordHeader } from '../kernel/layouts.js';
 import type { Report } from './disk.js';
 import { diskError, LogError } from './errors.js';
 import { readFully } from './files.js';
+import type { Damage } from './mending.js';
 import { verifyStored } from './packed-record.js';
 import { headerBelongsAt } from './record-walk.js';
 import { recordBytes } from './record-writer.js';
@@ -62,6 +63,8 @@ function checkPresent({ isRemoved, file }: Segment): void {
 
 /** Verifies spans that have been read, and reports each damaged place once. */
 export class SpanChecker {
+  /** Hears of it each time. */
+  onDamage: ((damage: Damage) => void) | undefined;
   readonly #report: Report;
   #reported: BoundedMap<number, true> | undefined;
 
@@ -107,6 +110,7 @@ export class SpanChecker {
       this.#reported.set(offset, true);
       this.#report('error', message, details);
     }
+    this.onDamage?.(details);
     return new LogError('DAMAGED', message, details);
   }
 

@@ -91,13 +91,15 @@ export type PartitionControl =
   | { readonly action: 'offsetAtProducerTime'; readonly timestamp: number }
   | { readonly action: 'deleteSegments'; readonly count: number }
   | { readonly action: 'keepArchiveUp'; readonly upkeep: ArchiveUpkeep }
-  | { readonly action: 'flush' | 'compact' | 'purge' | 'destroy' };
+  | { readonly action: 'flush' | 'compact' | 'purge' | 'destroy' | 'logEnd' };
 
 export type Control =
   | { readonly action: 'open'; readonly handle: number; readonly row: number; readonly spec: PartitionSpec }
   | { readonly action: 'partition'; readonly handle: number; readonly control: PartitionControl }
   | { readonly action: 'removeDirectory'; readonly streamId: number; readonly topicId: number | undefined }
   | { readonly action: 'connectArchive'; readonly channel: string | undefined }
+  /** It is answered after a message for each copy that lags. */
+  | { readonly action: 'listLags' }
   | { readonly action: 'ping' | 'stop' };
 
 const OFFSET_ACTIONS = ['commit', 'storeOffset', 'storedOffset', 'deleteOffset'] as const;

@@ -9,6 +9,14 @@ export interface PartitionIds {
   readonly partitionId: number;
 }
 
+/**
+ * What the records of a leader's epoch carry, and so what Kafka's clients take for its number. It is above any that
+ * the partition had while its node stood alone.
+ */
+export function ordinalOfEpoch(epoch: number): number {
+  return 2 ** 20 + epoch;
+}
+
 /** Another node's copy, as the leader is to treat it. */
 export interface FollowerRole {
   readonly node: NodeId;
@@ -43,11 +51,14 @@ export interface RoleChange {
   readonly role: Role;
 }
 
-/** What a leader says of a follower. Each is repeated every `lagMs` or so, until a role makes it needless. */
+/** What a leader says of a follower. Each is repeated every `lagMs` or so, while it matters. */
 export type FollowerNews =
   /** An `outOfSync` copy is near enough to be made `joining`. */
   | 'caughtUp'
-  /** A `joining` copy has all that is committed, and will have from now on, so it may be admitted. */
+  /**
+   * A `joining` copy has all that is committed, and will have from now on, so it may be admitted. It is also said
+   * of an `inSync` one, once after each attach and each role.
+   */
   | 'joined'
   /** An `inSync` or `joining` copy holds up writes, has lost its link, or has failed. */
   | 'lagging';
@@ -70,7 +81,7 @@ export type CopyReport = { readonly partition: PartitionIds; readonly epoch: num
 
 /** Of two copies, the one with the greater `lastEpoch`, and then the greater `nextOffset`, has more. */
 export interface LogEnd {
-  /** The number, in the partition's own history, of the epoch that holds its last record. */
+  /** The ordinal of its last record's epoch; see `ordinalOfEpoch`. */
   readonly lastEpoch: number;
   readonly nextOffset: number;
 }

@@ -142,7 +142,7 @@ export const Stat = {
   gapCount: 4,
   /** Rises when the log is cut, compacted or closed, and never falls, even when the row goes to another partition. */
   closeCount: 5,
-  /** The ordinal of the current epoch. */
+  /** The ordinal of the current epoch. In a cluster it is zero unless the shard takes clients' calls. */
   leaderEpoch: 6,
   rowLength: 7,
 } as const;

@@ -53,6 +53,8 @@ export class ShardLink {
   /** For the replies that the port makes from windows. */
   readonly windowReplies: Slabs;
   readonly windows: SharedWindows;
+  /** Hears a `FromShard`, with the inbox at the rest of it. */
+  onReplication: ((subject: number, inbox: Inbox) => void) | undefined;
 
   readonly #owner: LinkOwner;
   readonly #meter: Meter;
@@ -159,6 +161,10 @@ export class ShardLink {
     else this.#owner.hasWork(isLent && !this.out.isCongested);
   }
 
+  get hasEnded(): boolean {
+    return this.#ending !== undefined;
+  }
+
   /** A message that needs no answer. */
   tell(kind: number, subject: number): void {
     if (this.#ending) return;
@@ -215,6 +221,10 @@ export class ShardLink {
     const inbox = this.#inbox;
     if (kind === ReplyKind.report) {
       this.#owner.report(...(inbox.takeValue() as Parameters<Report>));
+      return;
+    }
+    if (kind === ReplyKind.replication) {
+      this.onReplication?.(call, inbox);
       return;
     }
     if (kind === ReplyKind.held) {

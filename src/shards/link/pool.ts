@@ -15,6 +15,7 @@ import type {
   Partition,
   PartitionSpec,
   Partitions,
+  Placement,
   PollBounds,
 } from '../partitions.js';
 import { createProgress, Progress } from '../progress.js';
@@ -47,6 +48,12 @@ export interface ShardPoolOptions {
   readonly threads?: Threads;
 }
 
+export interface PartitionWatcher {
+  /** Its shard has been asked to open it. */
+  opened(spec: PartitionSpec, placement: Placement): void;
+  destroyed(spec: PartitionSpec, placement: Placement): void;
+}
+
 interface RunningShard {
   readonly setup: ShardSetup;
   readonly thread: ShardThread;
@@ -60,6 +67,7 @@ interface RunningShard {
 /** Starts the shards' threads, places partitions on them, and stops them. */
 export class ShardPool implements Partitions {
   readonly port: ShardPort;
+  watcher: PartitionWatcher | undefined;
   readonly #portSetups: PortSetup[];
   readonly #shards: RunningShard[];
   readonly #freeRows: number[] = [];
@@ -144,10 +152,14 @@ export class ShardPool implements Partitions {
     this.port.stats.fill(0, row * Stat.rowLength, row * Stat.rowLength + Stat.closeCount);
     const handle = this.#handleCount++;
     const placement = { shard: shard.setup.index, handle, row };
-    return new RemotePartition(this.port, spec, placement, { action: 'open', handle, row, spec }, () => {
+    const opening = { action: 'open', handle, row, spec } as const;
+    const partition = new RemotePartition(this.port, spec, placement, opening, () => {
       shard.partitionCount -= 1;
       this.#freeRows.push(row);
+      this.watcher?.destroyed(spec, placement);
     });
+    this.watcher?.opened(spec, placement);
+    return partition;
   }
 
   #leastLoaded(): RunningShard {

@@ -1,8 +1,10 @@
 import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
+import { admitKafkaBatch } from '../../kernel/kafka-batches.js';
 import type { Kernel, KeyRules } from '../../kernel/kernel.js';
-import { BatchHeader, FrameFormat } from '../../kernel/layouts.js';
+import { FrameFormat } from '../../kernel/layouts.js';
 import { recordHeaderBytes, recordSpan } from '../../kernel/records.js';
+import { whenIndexed } from '../../log/index-rebuild.js';
 import type { DeflatedBodies } from '../../log/packed-record.js';
 import { recordBytes } from '../../log/record-writer.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
@@ -16,13 +18,16 @@ import type { PartitionReader } from './partition-reader.js';
 import { refusalError } from './refusals.js';
 import { Checkpoint } from './repeats/checkpoint.js';
 import { Deduplicator } from './repeats/deduplicator.js';
-import { Producers } from './repeats/producers.js';
+import { namesProducer, Producers, producerIdOf } from './repeats/producers.js';
 import type { TableBudget } from './repeats/table-budget.js';
+import type { Replica } from './replication/replica.js';
 import type { Responder } from './responder.js';
 import type { ShardLoop } from './shard-loop.js';
 
 /** From this size, records are written and acknowledged without waiting for the round to end. */
 const WRITE_AT_ONCE_BYTES = 128 * 1024;
+/** A send whose answer was lost with its leader is taken to come again within this time. */
+const RESEND_MICROSECONDS = 300e6;
 const NO_DUPLICATES: readonly Duplicate[] = [];
 
 export interface AppenderParts {
@@ -40,6 +45,8 @@ export interface AppenderParts {
 }
 
 export interface AppendOwner {
+  /** Set in a cluster, where it decides what readers see and when sends are answered. */
+  readonly replica: Replica | undefined;
   /** `endOffset` has moved, or writes that waited for a sync have been answered. */
   advanced(): void;
   /** Something awaits the background sync. */
@@ -54,6 +61,7 @@ export class Appender implements CommitIo<AppendRequest> {
   readonly #stored: StoredPartition;
   readonly #reader: PartitionReader;
   readonly #owner: AppendOwner;
+  readonly #replica: Replica | undefined;
   readonly #commit = new GroupCommit(this);
   readonly #producers: Producers;
   readonly #producerCheckpoint: Checkpoint;
@@ -65,7 +73,7 @@ export class Appender implements CommitIo<AppendRequest> {
   #admittedCount = 0;
   #admittedBytes = 0;
   /** Called once the admitted records are written, or with the reason why they are not. */
-  readonly #followers: ((failure?: unknown) => void)[] = [];
+  readonly #afterWrite: ((failure?: unknown) => void)[] = [];
   #compresses = false;
   /** Set while the admitted records are being compressed. It resolves after their write, and none may join them. */
   #compression: Promise<void> | undefined;
@@ -81,7 +89,8 @@ export class Appender implements CommitIo<AppendRequest> {
     this.#stored = stored;
     this.#reader = reader;
     this.#owner = owner;
-    this.endOffset = stored.log.nextOffset;
+    this.#replica = owner.replica;
+    this.endOffset = owner.replica ? 0 : stored.log.nextOffset;
     this.#isPersisted = settings.persistMessages;
     this.#keyRules = keyRulesOf(settings);
     this.#producers = new Producers(parts.producerBudget);
@@ -128,18 +137,14 @@ export class Appender implements CommitIo<AppendRequest> {
 
   /** The newest write of this client that is not answered yet. */
   unsyncedWriteOf(clientId: number): AppendRequest | undefined {
+    if (this.#replica) return this.#replica.leader?.lastWriteOf(clientId);
     return this.#commit.isIdle ? undefined : this.#commit.findLast((write) => write.clientId === clientId);
   }
 
   /** If it returns a promise, the partition must take no other request until that resolves. */
   append(request: AppendRequest): Promise<void> | undefined {
     if (this.#compression) return this.#compression.then(() => this.append(request));
-    const { arenaKernel } = this.#parts;
-    const { format, startAt, endAt } = request;
-    const isIdempotent =
-      (format === FrameFormat.batched || format === FrameFormat.keyed) &&
-      endAt - startAt >= BatchHeader.sizeBytes &&
-      arenaKernel.bytes[startAt + BatchHeader.idempotentAt] !== 0;
+    const isIdempotent = namesProducer(this.#parts.arenaKernel, request);
     if (isIdempotent || this.#deduplicator || this.#producerCheckpoint.isAhead)
       return this.#appendOnce(request, isIdempotent);
 
@@ -187,7 +192,8 @@ export class Appender implements CommitIo<AppendRequest> {
       this.#producers.endWrite(false);
       this.#deduplicator?.evict();
       for (const { call } of requests.splice(0)) responder.failed(call, error);
-      for (const follow of this.#followers.splice(0)) follow(error);
+      for (const follow of this.#afterWrite.splice(0)) follow(error);
+      this.#replica?.writeFailed(error);
       return;
     }
     this.#producers.endWrite(true);
@@ -203,12 +209,68 @@ export class Appender implements CommitIo<AppendRequest> {
     }
     records.length = 0;
     this.#owner.dirtied();
-    if (!this.#isPersisted) this.#advanceTo(this.#stored.log.nextOffset);
+    if (!this.#isPersisted && !this.#replica) this.#advanceTo(this.#stored.log.nextOffset);
     for (let index = 0; index < requests.length; index++) this.#answer(requests[index] as AppendRequest);
     requests.length = 0;
-    if (this.#followers.length > 0) for (const follow of this.#followers.splice(0)) follow();
-    this.#commit.start();
+    if (this.#afterWrite.length > 0) for (const follow of this.#afterWrite.splice(0)) follow();
+    this.#startCommit();
     if (bytes >= WRITE_AT_ONCE_BYTES) responder.publish();
+  }
+
+  /** What must end before a follower appends the leader's `records`, from index `from` on. */
+  prepareForCopies(kernel: Kernel, records: readonly number[], from: number): Promise<void> | undefined {
+    let isIdempotent = false;
+    for (let index = from; index < records.length && !this.#producerCheckpoint.isKept; index++)
+      isIdempotent ||= producerIdOf(kernel, records[index] as number) !== 0n;
+    return this.#deduplicator?.reload() ?? this.#unreadyCheckpoint(isIdempotent)?.save();
+  }
+
+  /** Writes them as they are, and learns their producers and ids. */
+  appendCopies(kernel: Kernel, records: readonly number[], bytes: number): void {
+    const { loop, responder } = this.#parts;
+    const { log } = this.#stored;
+    const deduplicator = this.#deduplicator;
+    log.appendCopies(kernel, records);
+    this.#owner.dirtied();
+    this.#producerCheckpoint.noteWritten(records.length, bytes);
+    if (this.#producerCheckpoint.isKept) for (const at of records) this.#producers.note(kernel, at);
+    if (deduplicator === undefined) return;
+    const loading = deduplicator.reload();
+    if (loading) loop.track(loading.catch((error) => responder.logDiskError(error)));
+    deduplicator.checkpoint.noteWritten(records.length, bytes);
+    for (const at of records)
+      log.visitPlain(kernel, at, (plain, plainAt) => deduplicator.note(plain, plainAt));
+    deduplicator.account();
+  }
+
+  /** Takes the leader's side files for its own, and reads the rest from the log. Nothing may be appended meanwhile. */
+  async replaceRepeats(files: readonly (readonly [name: string, content: Buffer])[]): Promise<void> {
+    await this.#deduplicator?.reload();
+    await this.#stored.log.sync();
+    for (const [name, content] of files) await this.#stored.writeSideFile(name, content);
+    this.close();
+    await this.restore();
+    // A save of what it knew before may have been under way.
+    for (const checkpoint of this.checkpoints) if (checkpoint.isKept) await checkpoint.save();
+  }
+
+  /**
+   * A copy evicts other producers than its leader did. So one that comes to lead reads back those that wrote lately,
+   * or it would store their resends again. Nothing may be appended meanwhile.
+   */
+  recallProducers(): Promise<void> | undefined {
+    const producers = this.#producers;
+    const { evictedOffset } = producers;
+    const { log } = this.#stored;
+    if (evictedOffset < log.firstOffset) return undefined;
+    producers.evictedOffset = -1;
+    const known = producers.ids();
+    const recall = (kernel: Kernel, at: number) => {
+      if (!known.has(producerIdOf(kernel, at))) producers.note(kernel, at);
+    };
+    return whenIndexed(() => log.offsetAt(log.nextTimestamp() - RESEND_MICROSECONDS)).then((offset) =>
+      offset > evictedOffset ? undefined : log.scan(offset, recall, { headersOnly: true }),
+    );
   }
 
   /** Calls `use` at the first moment when nothing is admitted and unwritten, with the failure of the write before. */
@@ -216,7 +278,7 @@ export class Appender implements CommitIo<AppendRequest> {
     use: (failure?: unknown) => Outcome,
   ): Outcome | Promise<void> => {
     if (this.#admitted.length === 0) return use();
-    return new Promise((resolve) => this.#followers.push((failure) => resolve(use(failure))));
+    return new Promise((resolve) => this.#afterWrite.push((failure) => resolve(use(failure))));
   };
 
   startSync(): void {
@@ -291,7 +353,8 @@ export class Appender implements CommitIo<AppendRequest> {
     return conclude(() => {
       // No record will tell a later start that the producer's sequence moved.
       this.#producers.note(kernel, recordAt);
-      return this.#producerCheckpoint.save().then(answer, refuse);
+      const saved = () => this.#replica?.leader?.tellRepeats();
+      return this.#producerCheckpoint.save().then(saved).then(answer, refuse);
     });
   }
 
@@ -309,23 +372,20 @@ export class Appender implements CommitIo<AppendRequest> {
       duplicates.length === request.count ? (duplicates[0] as Duplicate).offset : firstOffset;
     listDuplicates(this.#parts.arenaKernel.view, request, duplicates);
     this.#answer(request);
-    this.#commit.start();
+    this.#startCommit();
   }
 
   #admit(request: AppendRequest): number {
     const { log } = this.#stored;
     const { format, startAt, endAt, count } = request;
     const firstOffset = log.nextOffset + this.#admittedCount;
-    const recordAt = this.#parts.arenaKernel.admit(
-      format,
-      startAt,
-      endAt,
-      count,
-      firstOffset,
-      log.nextTimestamp(),
-      request.routingKeyBytes,
-      this.#keyRules,
-    );
+    const { arenaKernel: kernel } = this.#parts;
+    const time = log.nextTimestamp();
+    const keys = this.#keyRules;
+    const recordAt =
+      format === FrameFormat.kafka
+        ? admitKafkaBatch(kernel, request, firstOffset, time, keys?.areRequired === true)
+        : kernel.admit(format, startAt, endAt, count, firstOffset, time, request.routingKeyBytes, keys);
     if (recordAt < 0) this.#parts.responder.failed(request.call, refusalError(recordAt));
     request.firstOffset = firstOffset;
     return recordAt;
@@ -342,8 +402,14 @@ export class Appender implements CommitIo<AppendRequest> {
   }
 
   #answer(request: AppendRequest): void {
-    if (this.#isPersisted) this.#commit.add(request);
+    if (this.#replica) this.#replica.answerWhenCommitted(request);
+    else if (this.#isPersisted) this.#commit.add(request);
     else this.#parts.responder.appended(request);
+  }
+
+  #startCommit(): void {
+    if (this.#replica) this.#replica.leader?.changed();
+    else this.#commit.start();
   }
 
   #advanceTo(endOffset: number): void {

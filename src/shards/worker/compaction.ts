@@ -43,8 +43,13 @@ export interface CompactionOwner {
   readonly archive: PartitionArchive | undefined;
   readonly firstOffset: number;
   readonly appender: { readonly checkpoints: readonly Checkpoint[] };
+  /** What a pass would cover now. */
+  readonly compactableOffset: number;
+  /** Ends the segment being written, if this copy may. Resolves with where a pass is to end, if that needs a wait. */
+  seal(): Promise<number> | undefined;
   /** Segments have other contents now. */
   rewritten(): void;
+  foundDamage(fromOffset: number): void;
 }
 
 /** Decides when one partition is compacted, and what may go. */
@@ -125,7 +130,12 @@ export class PartitionCompaction implements Compacted {
 
   async compactIfDue(): Promise<void> {
     const { signal } = this.#abort;
-    if (signal.aborted || !this.#isDue()) return;
+    if (!signal.aborted && this.#isDue()) await this.compactInBackground();
+  }
+
+  /** It logs a failure. */
+  async compactInBackground(): Promise<void> {
+    const { signal } = this.#abort;
     await this.compact().catch((error) => {
       if (!(error instanceof LogError || error instanceof BrokerError)) throw error;
       if (signal.aborted) return;
@@ -154,7 +164,9 @@ export class PartitionCompaction implements Compacted {
     const { log } = this.#stored;
     const { scannedBelow, youngSince, tombstonesFrom } = this.#history;
     const now = store.steadyNow();
-    const hasNew = log.nextOffset > Math.max(scannedBelow, this.#owner.firstOffset);
+    const { compactableOffset, firstOffset } = this.#owner;
+    if (compactableOffset < Math.min(scannedBelow, log.nextOffset)) return false;
+    const hasNew = compactableOffset > Math.max(scannedBelow, firstOffset);
     const rule = this.#ruleAt(now, compaction);
     if (!hasNew && !(youngSince < rule.removableUpTo) && rule.dropsTombstonesBelow <= tombstonesFrom)
       return false;
@@ -208,9 +220,11 @@ export class PartitionCompaction implements Compacted {
       return running;
     };
 
-    const toOffset = log.nextOffset;
+    signal.throwIfAborted();
+    const sealing = this.#owner.seal();
+    const toOffset = sealing ? await sealing : log.nextOffset;
     const rule = this.#ruleAt(store.steadyNow(), compaction);
-    await withFiles(() => this.#prepare(rule));
+    await withFiles(() => this.#prepare(rule, toOffset));
     const { memoryBytes } = compactions;
     const parts = {
       store,
@@ -218,7 +232,7 @@ export class PartitionCompaction implements Compacted {
       compactor,
       memoryBytes,
       signal,
-      beforeExpiry: (offset: number) => this.#raiseHorizon(offset),
+      beforeExpiry: (offset: number) => this.raiseHorizon(offset),
       replaced: (removedCount: number, freedBytes: number) => {
         meter?.add(Count.compactedMessages, removedCount);
         meter?.add(Count.compactedBytes, Math.max(0, freedBytes));
@@ -245,10 +259,8 @@ export class PartitionCompaction implements Compacted {
   }
 
   /** A message may replace another only once it is on disk. */
-  async #prepare(rule: RemovalRule): Promise<void> {
+  async #prepare(rule: RemovalRule, toOffset: number): Promise<void> {
     const { log } = this.#stored;
-    const toOffset = log.nextOffset;
-    log.roll();
     await log.sync();
     this.#history.seen.note(toOffset, this.#parts.store.steadyNow());
     if (toOffset > 0 && this.#history.scannedBelow === 0) await this.#saveHistory();
@@ -257,7 +269,7 @@ export class PartitionCompaction implements Compacted {
       if (checkpoint.lacksBelow(toOffset)) await checkpoint.save();
     }
     const archivedBelow = Math.min(rule.dropsTombstonesBelow, log.firstOffset);
-    if (archivedBelow > this.#owner.firstOffset) await this.#raiseHorizon(archivedBelow);
+    if (archivedBelow > this.#owner.firstOffset) await this.raiseHorizon(archivedBelow);
   }
 
   async #conclude({ segments }: PassOutcome, toOffset: number, rule: RemovalRule): Promise<void> {
@@ -282,13 +294,14 @@ export class PartitionCompaction implements Compacted {
     if (!archive?.hidesSegments) history.cleaned.note(cleanedBelow, now);
     if (toOffset > 0) await this.#saveHistory();
     if (faulty === undefined) return;
+    this.#owner.foundDamage(faulty.firstOffset);
     const advice =
       'The rest was compacted, but this segment and all later tombstones stay until it can be read';
     throw new BrokerError('cannotReadMessage', `${faulty.fault} ${advice}. See "galgo fsck".`);
   }
 
   /** It is on disk before the tombstones go. */
-  async #raiseHorizon(offset: number): Promise<void> {
+  async raiseHorizon(offset: number): Promise<void> {
     this.#history.tombstoneHorizon = Math.max(this.#history.tombstoneHorizon, offset);
     await this.#saveHistory();
   }

@@ -1,6 +1,6 @@
 import { BrokerError } from '../../protocol/errors.js';
 
-interface Claimed {
+export interface Claimed {
   readonly consumerKey: number;
   /** Zero, or missing, passes unchecked. */
   readonly generation: number;
@@ -21,6 +21,10 @@ export class Fence {
 
   isStale({ consumerKey, generation }: Claimed): boolean {
     return generation > 0 && generation < (this.#generations?.get(consumerKey) ?? 0);
+  }
+
+  entries(): [consumerKey: number, generation: number][] {
+    return [...(this.#generations ?? [])];
   }
 
   /** True if this call is the first of a new owner. */

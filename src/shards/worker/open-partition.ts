@@ -1,4 +1,5 @@
 import type { LimitFunction } from 'p-limit';
+import { ignore } from '../../base/errors.js';
 import { Serial } from '../../base/serial.js';
 import { LogError } from '../../log/errors.js';
 import { whenIndexed } from '../../log/index-rebuild.js';
@@ -11,7 +12,7 @@ import type { ArchiveUpkeep, CompactionFigures, PartitionSettings, PartitionSpec
 import { type ShardLimits, Stat } from '../setup.js';
 import { Appender, type AppenderParts, type AppendOwner } from './appender.js';
 import { type CompactionParts, PartitionCompaction } from './compaction.js';
-import { type Fence, fencedOff } from './fence.js';
+import { type Claimed, type Fence, fencedOff } from './fence.js';
 import { checkHeldReads, type Watchable } from './held-read.js';
 import type { Maintained, Maintenance } from './maintenance.js';
 import { applyOffsetControl, onlyReads, reportOvertaken } from './offset-controls.js';
@@ -20,6 +21,7 @@ import { PartitionReader } from './partition-reader.js';
 import type { Poll } from './poll.js';
 import { type LaneOwner, type LaneParts, ReadLane } from './read-lane.js';
 import { partitionCut, partitionGone } from './refusals.js';
+import type { Replica } from './replication/replica.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
 
 /** Writes go on during a save. Retention must get its turn even if they outrun every one. */
@@ -35,25 +37,38 @@ export type OpenPartitionParts = AppenderParts &
     readonly diskTurns: LimitFunction;
   };
 
+/** Where a partition starts on every copy: below `floor` the archive has nothing, and below `offset` nobody reads. */
+export interface LogStart {
+  readonly floor: number;
+  readonly offset: number;
+}
+
+/** What lasts while a partition is closed and opened again. */
+export interface Surroundings extends Watchable {
+  readonly fence: Fence;
+  readonly replica: Replica | undefined;
+}
+
 /** A recovered partition: joins its write side, its read side and its upkeep. */
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
+  readonly stored: StoredPartition;
+  readonly replica: Replica | undefined;
   readonly appender: Appender;
   readonly lane: ReadLane;
   /** Undefined unless archiving has ever been on. */
   readonly archive: PartitionArchive | undefined;
   readonly fence: Fence;
   readonly watchable: Watchable;
+  settings: PartitionSettings;
   isClosed = false;
   isAwaitingSync = false;
   readonly #parts: OpenPartitionParts;
-  readonly #stored: StoredPartition;
   readonly #reader: PartitionReader;
   readonly #compaction: PartitionCompaction;
   readonly #statsAt: number;
   readonly #spec: PartitionSpec;
   readonly #retention = new Serial();
   readonly #syncs = new Set<Promise<void>>();
-  #settings: PartitionSettings;
   #recountChore: Chore | undefined;
 
   constructor(
@@ -62,17 +77,17 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     row: number,
     spec: PartitionSpec,
     archive: PartitionArchive | undefined,
-    watchable: Watchable,
-    fence: Fence,
+    surroundings: Surroundings,
   ) {
-    this.fence = fence;
-    this.watchable = watchable;
+    this.fence = surroundings.fence;
+    this.replica = surroundings.replica;
+    this.watchable = surroundings;
     this.archive = archive;
     this.#parts = parts;
-    this.#stored = stored;
+    this.stored = stored;
     this.#statsAt = row * Stat.rowLength;
     this.#spec = spec;
-    this.#settings = spec.settings;
+    this.settings = spec.settings;
     const reader = new PartitionReader(parts.readMemory, stored.log, spec.partitionId, parts.meter);
     this.#reader = reader;
     this.#compaction = new PartitionCompaction(parts, stored, this, spec);
@@ -83,7 +98,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   /** It comes before any other call. */
   async start(): Promise<void> {
-    const { log } = this.#stored;
+    const { log } = this.stored;
     try {
       await this.appender.restore();
       await this.#compaction
@@ -93,7 +108,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       this.appender.close();
       throw error;
     }
-    this.configure(this.#settings);
+    this.configure(this.settings);
     if (log.isDirty) this.dirtied();
     this.advanced();
     if (log.mayHaveGaps) this.#recount();
@@ -102,7 +117,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** A lost index is rebuilt for it. If that fails, the read that needs the index says why, and it is tried again. */
   #recount(): void {
     if (this.isClosed) return;
-    const counting = this.#stored.log.recount().then(
+    const counting = this.stored.log.recount().then(
       () => this.advanced(),
       () => this.#recountSoon(),
     );
@@ -111,22 +126,22 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   /** Gaps that were added up while an index was being rebuilt are too few. */
   #recountSoon(): void {
-    if (!this.#stored.log.mayHaveGaps) return;
+    if (!this.stored.log.mayHaveGaps) return;
     const { loop, limits } = this.#parts;
     this.#recountChore ??= loop.chore(limits.syncIntervalMs, () => this.#recount());
     this.#recountChore.schedule();
   }
 
   get firstOffset(): number {
-    return (this.archive ?? this.#stored.log).firstOffset;
+    return (this.archive ?? this.stored.log).firstOffset;
   }
 
   get #gapCount(): number {
-    return this.#stored.log.gapCount + (this.archive?.gapCount ?? 0);
+    return this.stored.log.gapCount + (this.archive?.gapCount ?? 0);
   }
 
   get endOffset(): number {
-    return Math.max(this.appender.endOffset, this.#stored.log.firstOffset);
+    return Math.max(this.appender.endOffset, this.stored.log.firstOffset);
   }
 
   get hasGaps(): boolean {
@@ -141,26 +156,65 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return this.#compaction.tombstoneHorizon;
   }
 
+  /** Whether nothing was ever stored. */
+  get isEmpty(): boolean {
+    return this.stored.log.nextOffset === 0 && this.stored.offsets.snapshot().length === 0;
+  }
+
+  /** With the archive on, each copy has its own first segment. */
+  get logStart(): LogStart {
+    const { archive } = this;
+    const { log } = this.stored;
+    return { floor: archive?.floor ?? 0, offset: archive?.isOn ? log.startOffset : log.firstOffset };
+  }
+
+  get mending(): Promise<void> | undefined {
+    return this.replica?.mender.attempt;
+  }
+
+  /** Readers may see what lies below `offset`, and retention may take it. */
+  commit(offset: number): void {
+    this.appender.endOffset = offset;
+    this.stored.log.sparedFrom = offset;
+    this.advanced();
+  }
+
+  /** It fails the reads that wait, and all others until its lane is reopened. */
+  suspend(refusal: () => BrokerError): void {
+    this.#spoilWindows();
+    this.lane.close(refusal);
+    this.advanced();
+  }
+
   configure(settings: PartitionSettings): void {
-    this.#settings = settings;
-    this.#stored.log.segmentBytes = settings.segmentBytes;
-    this.#stored.log.setCompression(settings.compress);
+    this.settings = settings;
+    this.stored.log.segmentBytes = settings.segmentBytes;
+    this.stored.log.setCompression(settings.compress);
     this.appender.configure(settings);
     this.archive?.configure(settings);
     this.#compaction.configure(settings);
     this.#parts.maintenance.setRetained(this, settings.expiryMs < Infinity);
+    this.replica?.leader?.changed();
   }
 
   /** A read sees the sends before it, and ends the waits of the owners before its own. */
   beginRead(cursor: Cursor): void {
-    if (this.fence.raise(cursor)) this.#tellWaiters();
+    this.#raiseFence(cursor);
     this.appender.write();
   }
 
   poll(poll: Poll): void {
     this.beginRead(poll.request);
     poll.after = this.appender.unsyncedWriteOf(poll.request.clientId);
+    const fence = this.replica?.leader?.unconfirmedFence;
+    if (fence && poll.request.generation > 0) poll.after = poll.after ? both(poll.after, fence) : fence;
     this.lane.add(poll);
+  }
+
+  #raiseFence(claimed: Claimed): void {
+    if (!this.fence.raise(claimed)) return;
+    this.replica?.leader?.tellFence(claimed.consumerKey, claimed.generation);
+    this.#tellWaiters();
   }
 
   controlOffset(call: number, control: OffsetControl): void {
@@ -170,14 +224,19 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       responder.failed(call, fencedOff());
       return;
     }
-    if (this.fence.raise(control)) this.#tellWaiters();
+    this.#raiseFence(control);
     const run = () => {
-      const { offsets } = this.#stored;
+      const { offsets } = this.stored;
       const isRead = onlyReads(control);
       // A consumer whose first position is lost would take what is sent meanwhile for old.
       const isFirst = control.action === 'commit' && offsets.position(control.consumerKey) === undefined;
-      const value = applyOffsetControl(this.#stored, this, control);
-      const sync = isRead ? undefined : isFirst ? this.#syncInTurn() : this.offsetsChanged();
+      const apply = () => applyOffsetControl(this.stored, this, control);
+      const value = isRead ? apply() : this.#changeOffsets(apply);
+      const sync = isRead
+        ? this.#whenSettled()
+        : isFirst
+          ? this.#withCopies(this.#syncInTurn())
+          : this.offsetsChanged();
       if (sync)
         responder.answer(
           call,
@@ -190,7 +249,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   async countFrom(offset: number): Promise<number> {
-    const { log } = this.#stored;
+    const { log } = this.stored;
     const count = await log.countFrom(offset);
     // Readers do not see what still waits for its sync.
     const unseenCount = log.nextOffset - Math.max(offset, this.endOffset);
@@ -198,7 +257,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   epochEnd(leaderEpoch: number): EpochEnd | undefined {
-    const epochs = this.#stored.log.epochs.all;
+    const epochs = this.stored.log.epochs.all;
     const index = epochs.findLastIndex(({ ordinal }) => ordinal <= leaderEpoch);
     const epoch = epochs[index];
     return (
@@ -207,21 +266,53 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   async offsetAtProducerTime(wanted: number): Promise<number> {
-    const { log } = this.#stored;
+    const { log } = this.stored;
     const timestamp = wanted === Infinity ? await log.largestProducerTime() : wanted;
-    const offset = this.archive?.offsetBefore(timestamp) ?? (await log.offsetAtProducerTime(timestamp));
+    const archived = wanted === Infinity ? undefined : this.archive?.offsetBefore(wanted);
+    const offset = archived ?? (await log.offsetAtProducerTime(timestamp));
     return Math.min(Math.max(offset, this.firstOffset), this.endOffset);
   }
 
   nameConsumer(consumerKey: number, name: string): void {
-    this.#stored.offsets.name(consumerKey, name);
+    this.stored.offsets.name(consumerKey, name);
   }
 
   /** Messages go first: recovery pulls back an offset that names one which a power cut took. */
   offsetsChanged(): Promise<void> | undefined {
-    if (this.#settings.persistOffsets) return this.#syncFiles();
+    if (this.settings.persistOffsets) return this.#withCopies(this.syncFiles());
     this.dirtied();
-    return undefined;
+    return this.replica?.leader?.whenCommitted();
+  }
+
+  storePolled(consumerKey: number, offset: number): void {
+    if (this.replica) this.#storePolledCopy(consumerKey, offset);
+    else this.stored.offsets.set(consumerKey, offset);
+  }
+
+  /** A closure in `storePolled` itself would cost a lone node's polls an allocation. */
+  #storePolledCopy(consumerKey: number, offset: number): void {
+    this.#changeOffsets(() => this.stored.offsets.set(consumerKey, offset));
+  }
+
+  #changeOffsets<Value>(change: () => Value): Value {
+    this.replica?.writingLeader();
+    try {
+      return change();
+    } catch (error) {
+      this.replica?.writeFailed(error);
+      throw error;
+    }
+  }
+
+  #withCopies(sync: Promise<void>): Promise<void> {
+    const leader = this.replica?.leader;
+    return leader ? Promise.all([sync, leader.whenCommitted()]).then(ignore) : sync;
+  }
+
+  /** A stored offset is not shown while a failover could still undo it. */
+  #whenSettled(): Promise<void> | undefined {
+    const leader = this.replica?.leader;
+    return leader?.hasUnconfirmedChanges ? leader.whenCommitted() : undefined;
   }
 
   dirtied(): void {
@@ -231,41 +322,80 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   advanced(): void {
     if (this.isClosed) return;
     const { stats } = this.#parts;
-    const { log } = this.#stored;
+    const { log } = this.stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
     stats[this.#statsAt + Stat.gapCount] = this.#gapCount;
-    stats[this.#statsAt + Stat.leaderEpoch] = log.epochs.ordinal;
+    stats[this.#statsAt + Stat.leaderEpoch] = this.replica?.isServing === false ? 0 : log.epochs.ordinal;
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
     this.#tellWaiters();
   }
 
+  /** As `sync`, and a leader has its followers sync too. */
+  flush(): Promise<void> {
+    const leader = this.replica?.leader;
+    if (leader === undefined || leader.writeRefusal()) return this.sync();
+    leader.tellToSync();
+    return this.#withCopies(this.sync());
+  }
+
   async sync(): Promise<void> {
-    await this.#syncFiles();
+    await this.syncFiles();
     for (const checkpoint of this.appender.checkpoints)
       if (checkpoint.isDue && !this.isClosed) await checkpoint.save();
   }
 
   /** A topic's size cap covers partitions of several shards, so the coordinator works out `maxBytes`. */
   enforceRetention(maxBytes = Infinity): Promise<void> {
-    return this.#retention.run(async () => {
+    return this.#retention
+      .run(async () => {
+        // Each copy moves its own segments to the archive, but only a leader deletes.
+        if (this.isClosed || !(this.#decides || this.archive?.isOn)) return;
+        const { log } = this.stored;
+        const { firstOffset, activeOffset } = log;
+        const retention = { expiryMs: this.settings.expiryMs, maxBytes };
+        const enforce = () =>
+          this.archive
+            ? this.archive.enforceRetention(retention, () => this.advanced())
+            : log.enforceRetention(retention);
+        await whenIndexed(() =>
+          this.#afterCheckpoints(
+            () => log.retainedFrom(retention),
+            async () => (this.isClosed ? undefined : this.#overtaking(enforce)),
+          ),
+        );
+        if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
+      })
+      .finally(() => this.replica?.leader?.tellShape());
+  }
+
+  /** Whether it stands alone, or leads with enough copies. */
+  get #decides(): boolean {
+    const { replica } = this;
+    return replica === undefined || (replica.isServing && replica.leader?.writeRefusal() === undefined);
+  }
+
+  /** Removes what the leader has removed. Undefined if there is nothing to do. */
+  moveStart({ floor, offset }: LogStart): Promise<void> | undefined {
+    const { archive } = this;
+    const { log } = this.stored;
+    const below = Math.min(Math.max(floor, offset), log.nextOffset);
+    const wholeCount = () => log.countBelow(below + 1) - 1;
+    const raisesFloor = archive !== undefined && Math.min(floor, below) > archive.floor;
+    if (!raisesFloor && below <= this.firstOffset && wholeCount() <= 0) return undefined;
+    const removeLocal = async () => {
+      // It needs no room on the disk, but it would leave a hole behind archived segments that still show.
+      if (!archive?.isOn || floor >= below) await this.#showing(log.deleteSegments(wholeCount()));
+      if (below > this.firstOffset || wholeCount() > 0) await log.deleteBefore(below);
+      log.dropFalseTime();
+    };
+    const remove = async () => {
       if (this.isClosed) return;
-      const { log } = this.#stored;
-      const { firstOffset, activeOffset } = log;
-      const retention = { expiryMs: this.#settings.expiryMs, maxBytes };
-      const enforce = () =>
-        this.archive
-          ? this.archive.enforceRetention(retention, () => this.advanced())
-          : log.enforceRetention(retention);
-      await whenIndexed(() =>
-        this.#afterCheckpoints(
-          () => log.retainedFrom(retention),
-          async () => (this.isClosed ? undefined : this.#overtaking(enforce)),
-        ),
-      );
-      if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
-    });
+      await (raisesFloor ? archive.dropBelow(Math.min(floor, below), removeLocal) : removeLocal());
+      this.advanced();
+    };
+    return this.#afterCheckpoints(() => below, remove);
   }
 
   /** Only the log is replayed, so the producers and ids of records that leave it must have been saved. */
@@ -296,7 +426,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
         this.#parts.meter,
         this.#parts.responder.report,
         this.#spec,
-        this.#stored.offsets,
+        this.stored.offsets,
         formerOffset,
         this.firstOffset,
         this.firstOffset - formerOffset - (formerGapCount - this.#gapCount),
@@ -306,14 +436,14 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   deleteSegments(count: number): Promise<void> {
     return this.#afterCheckpoints(
-      () => this.#stored.log.offsetAfter(count),
+      () => this.stored.log.offsetAfter(count),
       () => this.#deleteSegments(count),
     );
   }
 
   async #deleteSegments(count: number): Promise<void> {
     if (this.isClosed) throw partitionGone();
-    const { log } = this.#stored;
+    const { log } = this.stored;
     if (this.archive && count > 0) {
       const offset = this.archive.offsetAfter(count);
       const removeLocal = () => this.#showing(log.deleteSegments(log.countBelow(offset)));
@@ -333,13 +463,46 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { archive } = this;
     const remove = async () => {
       if (this.isClosed) throw partitionGone();
-      await (archive ?? this.#stored.log).deleteBefore(offset).finally(() => this.advanced());
+      await (archive ?? this.stored.log).deleteBefore(offset).finally(() => this.advanced());
     };
     await this.#retention.run(() => this.#afterCheckpoints(() => offset, remove));
   }
 
-  compact(): Promise<CompactionFigures> {
-    return this.#compaction.compact();
+  /** A leader's followers start theirs once its own has ended. */
+  async compact(): Promise<CompactionFigures> {
+    const figures = await this.#compaction.compact();
+    this.replica?.leader?.tell({ compacts: true });
+    return figures;
+  }
+
+  compactInBackground(): Promise<void> {
+    return this.#compaction.compactInBackground();
+  }
+
+  /** Only committed messages may replace others, and a follower starts no segment. */
+  get compactableOffset(): number {
+    const { log } = this.stored;
+    return this.#decides
+      ? log.nextOffset
+      : log.offsetAfter(Math.max(0, log.countBelow(this.endOffset + 1) - 1));
+  }
+
+  seal(): Promise<number> | undefined {
+    const offset = this.compactableOffset;
+    const leader = this.replica?.leader;
+    if (!this.#decides) return Promise.resolve(offset);
+    this.stored.log.roll();
+    leader?.tellShape();
+    return leader?.whenCommitted(offset).then(() => offset);
+  }
+
+  /** It is about to be sent records from which tombstones below `offset` may have gone. */
+  inheritHorizon(offset: number): Promise<void> {
+    return this.#compaction.raiseHorizon(offset);
+  }
+
+  foundDamage(fromOffset: number): void {
+    if (!this.isClosed) this.replica?.mender.suspect(fromOffset);
   }
 
   /** Nothing that was read before may be served again, here or by a port. */
@@ -353,14 +516,15 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   async keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
     const { archive } = this;
     if (archive) await this.#overtaking(() => archive.keepUp(upkeep));
+    this.replica?.leader?.tellShape();
   }
 
   async purge(): Promise<void> {
     await this.#saveCheckpoints();
     // On a full disk, it hides the last segment only after the others are gone.
-    const purge = () => this.#showing(this.#stored.purge()).finally(() => this.advanced());
-    await this.#showing(this.archive?.dropBelow(this.#stored.log.nextOffset, purge) ?? purge());
-    this.#stored.log.dropFalseTime();
+    const purge = () => this.#showing(this.stored.purge()).finally(() => this.advanced());
+    await this.#showing(this.archive?.dropBelow(this.stored.log.nextOffset, purge) ?? purge());
+    this.stored.log.dropFalseTime();
     await this.appender.forgetIds().catch((error) => this.#parts.responder.logDiskError(error));
   }
 
@@ -377,7 +541,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   cutAt(offset: number): Cut | undefined {
-    const { log } = this.#stored;
+    const { log } = this.stored;
     if (offset >= log.firstOffset) return log.cutAt(offset);
     const message = `A log cannot be cut at offset ${offset}, before its first, ${log.firstOffset}.`;
     throw new BrokerError('invalidOffset', message);
@@ -389,10 +553,10 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     try {
       await this.#drain();
       for (const checkpoint of this.appender.checkpoints) await checkpoint.rewind(cut.offset);
-      await this.#stored.truncate(cut);
+      await this.stored.truncate(cut);
     } finally {
       this.appender.close();
-      await this.#stored.close();
+      await this.stored.close();
     }
   }
 
@@ -404,7 +568,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       await this.#saveCheckpoints();
     }
     this.appender.close();
-    await (how === 'keep' ? this.#stored.close() : this.#stored.destroy());
+    await (how === 'keep' ? this.stored.close() : this.stored.destroy());
   }
 
   #spoilWindows(): void {
@@ -428,11 +592,11 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   /** A wide topic's first commits come all at once, and must not fill the threads that other syncs wait for. */
   #syncInTurn(): Promise<void> {
-    return this.#parts.diskTurns(() => this.#syncFiles());
+    return this.#parts.diskTurns(() => this.syncFiles());
   }
 
-  #syncFiles(): Promise<void> {
-    const sync = syncFiles(this.#stored);
+  syncFiles(): Promise<void> {
+    const sync = syncFiles(this.stored);
     const ended = () => this.#syncs.delete(sync);
     this.#syncs.add(sync);
     sync.then(ended, ended);
@@ -457,6 +621,14 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.lane.changed();
     checkHeldReads(this.watchable);
   }
+}
+
+function both(first: { isAnswered: boolean }, second: { isAnswered: boolean }) {
+  return {
+    get isAnswered() {
+      return first.isAnswered && second.isAnswered;
+    },
+  };
 }
 
 async function syncFiles({ log, offsets }: StoredPartition): Promise<void> {

@@ -52,6 +52,16 @@ export class PartitionArchive {
     return Math.max(startOffset, Math.min(this.isOn && oldest ? oldest.firstOffset : Infinity, firstOffset));
   }
 
+  /** What lies below it was purged or deleted, or has expired. */
+  get floor(): number {
+    return this.#ledger.state.floor;
+  }
+
+  segmentsBetween(firstOffset: number, nextOffset: number): ArchivedSegment[] {
+    const { state } = this.#ledger;
+    return state.segments.slice(state.countBelow(firstOffset), state.indexOf(nextOffset));
+  }
+
   /** Those that readers see and the log lacks. */
   get segmentCount(): number {
     return this.isOn ? this.#ledger.state.countBelow(this.#log.firstOffset) : 0;

@@ -1,4 +1,4 @@
-import type { AppendRequest, PollRequest } from '../messages.js';
+import type { PollRequest } from '../messages.js';
 import type { Gap } from './gaps.js';
 import type { HeldRead } from './held-read.js';
 import type { Reading } from './reading.js';
@@ -11,8 +11,8 @@ export interface PollQueue {
 /** A poll from its arrival to its answer. */
 export class Poll {
   readonly request: PollRequest;
-  /** A write that the same client sent earlier, and must therefore see. */
-  after: AppendRequest | undefined;
+  /** A write that the same client sent earlier, and must therefore see; or a fence that its copies must have. */
+  after: { readonly isAnswered: boolean } | undefined;
   /** Set once messages that a repair gave up have been skipped. */
   notBefore = 0;
   /** What it has read past without finding a message. */

@@ -39,6 +39,10 @@ export interface LaneOwner {
   readonly endOffset: number;
   readonly archive: PartitionArchive | undefined;
   readonly fence: Fence;
+  /** Resolves once damage that has just been found has been mended from another copy, or cannot be. */
+  readonly mending: Promise<void> | undefined;
+  /** Stores the offset of a poll that commits by itself. */
+  storePolled(consumerKey: number, offset: number): void;
   /** An offset was stored or deleted. Returns the sync that its answer must wait for, if any. */
   offsetsChanged(): Promise<void> | undefined;
 }
@@ -124,6 +128,11 @@ export class ReadLane implements PollQueue {
     this.#run();
   }
 
+  /** Undoes `close`, for a copy that has come to lead. */
+  reopen(): void {
+    this.#refusal = undefined;
+  }
+
   #run(): void {
     if (this.#isRunning) return;
     this.#isRunning = true;
@@ -159,8 +168,10 @@ export class ReadLane implements PollQueue {
         return true;
       }
       this.#reader.abandon(job);
-      if (error instanceof IndexRebuilding) return this.#awaitIndex(job, error.done);
+      if (error instanceof IndexRebuilding) return this.#awaitRepair(job, error.done);
       if (this.#skipSetAside(job, error)) return this.#attempt(job, mustFollow);
+      const mending = error instanceof LogError && error.code === 'DAMAGED' && this.#owner.mending;
+      if (mending) return this.#awaitRepair(job, mending);
       this.#fail(job, error, 'cannotReadMessage');
     }
     return true;
@@ -272,12 +283,12 @@ export class ReadLane implements PollQueue {
   }
 
   /** It can take long, so a fetch that has other messages goes without these. */
-  #awaitIndex(poll: Poll, rebuilt: Promise<void>): boolean {
+  #awaitRepair(poll: Poll, repaired: Promise<void>): boolean {
     if (poll.isLaterPart) {
       this.#answer(poll, nothingAt(0));
       return true;
     }
-    return this.#awaitSearch(poll, rebuilt);
+    return this.#awaitSearch(poll, repaired);
   }
 
   #awaitSearch(poll: Poll, search: Promise<void>): boolean {
@@ -342,7 +353,7 @@ export class ReadLane implements PollQueue {
       this.#fail(poll, error);
     };
     try {
-      this.#stored.offsets.set(consumerKey, built.nextOffset - 1);
+      this.#owner.storePolled(consumerKey, built.nextOffset - 1);
     } catch (error) {
       refuse(error);
       return;

@@ -131,12 +131,17 @@ export class Responder {
   }
 
   readonly report: Report = (level, message, fields) => {
-    this.#newsFor(0).putWithValue(ReplyKind.report, 0, [
+    this.newsForMain().putWithValue(ReplyKind.report, 0, [
       level,
       message.slice(0, MAX_TEXT_CHARACTERS),
       fields,
     ]);
   };
+
+  /** For a message to port 0 that answers no call. */
+  newsForMain(): Outbox {
+    return this.#newsFor(0);
+  }
 
   publish(): void {
     for (const port of this.#ports) port.publish();

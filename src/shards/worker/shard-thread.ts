@@ -2,12 +2,14 @@ import { Worker, workerData } from 'node:worker_threads';
 import { nowMicroseconds } from '../../base/clock.js';
 import { nodeDisk } from '../../log/node-disk.js';
 import { nodeScheduler } from '../../ring/scheduler.js';
-import type { ShardSetup } from '../setup.js';
+import type { ShardSetup, ShardSystem } from '../setup.js';
 import { Shard } from './shard.js';
 
 // Waiting on an atomic does not keep a thread alive.
 setInterval(() => {}, 2 ** 30);
-new Shard(workerData as ShardSetup, {
+const setup = workerData as ShardSetup;
+const replication = setup.limits.replication && (await import('./replication/shard-replication.js'));
+const system: ShardSystem = {
   disk: nodeDisk,
   scheduler: nodeScheduler,
   now: nowMicroseconds,
@@ -17,10 +19,11 @@ new Shard(workerData as ShardSetup, {
     return new ThreadCompactor(keys);
   },
   // With no listener for `error`, a failure of the thread is thrown on this one.
-  startCompressor: (setup) =>
+  startCompressor: (workerData) =>
     new Worker(new URL('./compression/compressor-thread.js', import.meta.url), {
       name: 'compressor',
-      workerData: setup,
+      workerData,
       resourceLimits: { maxYoungGenerationSizeMb: 2 },
     }),
-}).start();
+};
+new Shard(setup, system, replication?.ShardReplication).start();

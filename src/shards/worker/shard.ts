@@ -18,6 +18,7 @@ import { createParts } from './parts.js';
 import { Poll } from './poll.js';
 import { PortRings } from './port-rings.js';
 import { partitionGone } from './refusals.js';
+import type { ShardReplication } from './replication/shard-replication.js';
 import { type LoopWork, ShardLoop } from './shard-loop.js';
 
 /** Requests taken from one port before what they queued is written and answered. */
@@ -31,14 +32,20 @@ export class Shard implements LoopWork {
   readonly #parts: PartitionParts;
   readonly #partitions = new Map<number, OwnedPartition>();
   readonly #archive: ArchiveLink | undefined;
+  readonly #replication: ShardReplication | undefined;
 
   #lastOpenedHandle = -1;
   #lastClientId = 0;
   #loneStreak = 0;
 
-  constructor(setup: ShardSetup, system: ShardSystem) {
+  /** `Replication` is needed in a cluster, and passed in so that a lone node does not load it. */
+  constructor(setup: ShardSetup, system: ShardSystem, Replication?: typeof ShardReplication) {
     this.#ports = setup.ports.map((port) => new PortRings(port, setup.memory));
     this.#parts = createParts(setup, system, new ShardLoop(setup, system.scheduler, this), this.#ports);
+    const { replication } = setup.limits;
+    assert(Replication || !replication, "a cluster's shard needs the code for replication");
+    this.#replication =
+      replication && Replication && new Replication(this.#parts, replication, setup.ports.length);
     if (setup.archiving === 'never') return;
     const { store, limits, readMemory } = this.#parts;
     const maxFetchBytes = Math.min(limits.maxPollBytes, readMemory.pool.shareBytes);
@@ -66,7 +73,7 @@ export class Shard implements LoopWork {
 
   hasRequests(): boolean {
     for (const port of this.#ports) if (port.hasRequests) return true;
-    return this.#parts.compressor.hasOutcomes;
+    return this.#parts.compressor.hasOutcomes || this.#replication?.hasWork === true;
   }
 
   round(): void {
@@ -80,8 +87,10 @@ export class Shard implements LoopWork {
         this.#take(inbox, index);
       if (inbox.release()) bell.ring();
     }
+    this.#replication?.releaseHeldCalls();
     for (let index = 0; index < unwritten.length; index++) unwritten[index]?.write();
     unwritten.length = 0;
+    this.#replication?.endRound();
     readMemory.endRound();
     for (const port of ports) port.publish();
   }
@@ -107,6 +116,8 @@ export class Shard implements LoopWork {
       this.#watch(call, takeWatch(inbox));
     } else if (kind === RequestKind.release) {
       readMemory.released(subject);
+    } else if (kind === RequestKind.replication) {
+      this.#replication?.take(subject, inbox);
     } else if (kind === RequestKind.clientLeft) {
       waiting.dropClient(inbox.take());
     } else if (kind === RequestKind.control) {
@@ -145,7 +156,7 @@ export class Shard implements LoopWork {
       case 'open': {
         const partition = this.#find(control.handle) ?? assert.fail('handles were opened out of order');
         this.#lastOpenedHandle = control.handle;
-        partition.recover(call, control, this.#archive);
+        partition.recover(call, control, this.#archive, this.#replication);
         return;
       }
       case 'partition':
@@ -159,6 +170,9 @@ export class Shard implements LoopWork {
         return;
       case 'connectArchive':
         responder.value(call, this.#archive?.connect(control.channel));
+        return;
+      case 'listLags':
+        responder.value(call, this.#replication?.reportLags());
         return;
       case 'ping':
         responder.value(call);

@@ -1,0 +1,45 @@
+/** What a leader tells its followers besides records. */
+import type { LogStart, OpenPartition } from '../open-partition.js';
+
+/** Each part replaces the follower's. A fence is only raised. */
+export interface CopiedState {
+  readonly activeOffset?: number;
+  readonly start?: LogStart;
+  readonly offsets?: readonly Buffer[];
+  readonly fence?: readonly (readonly [consumerKey: number, generation: number])[];
+  /** The side files of producers and ids, where the records do not say all. */
+  readonly repeats?: readonly (readonly [name: string, content: Buffer])[] | undefined;
+  /** Nobody waits for it, so the stream need not wait for the files to go. */
+  readonly isRoutine?: boolean;
+  readonly compacts?: boolean;
+}
+
+export function shapeOf(open: OpenPartition): { activeOffset: number; readonly start: LogStart } {
+  return { activeOffset: open.stored.log.activeOffset, start: open.logStart };
+}
+
+export function repeatsOf({ appender, stored }: OpenPartition): CopiedState['repeats'] {
+  return appender.checkpoints.flatMap(({ name, isKept }) => {
+    const content = isKept ? stored.readSideFile(name) : undefined;
+    return content ? [[name, content] as const] : [];
+  });
+}
+
+export function wholeStateOf(open: OpenPartition, withRepeats: boolean): CopiedState {
+  const repeats = withRepeats ? repeatsOf(open) : undefined;
+  return { ...shapeOf(open), offsets: open.stored.offsets.snapshot(), fence: open.fence.entries(), repeats };
+}
+
+/** It returns what is left to do on the disk, if anything. */
+export function applyState(open: OpenPartition, state: CopiedState): Promise<void> | undefined {
+  const { activeOffset, start, offsets, fence = [], repeats = [] } = state;
+  const { stored } = open;
+  for (const [consumerKey, generation] of fence) open.fence.raise({ consumerKey, generation });
+  if (offsets) stored.offsets.replaceAll(offsets);
+  if (activeOffset === stored.log.nextOffset) stored.log.rollAt(activeOffset);
+  if (stored.log.isDirty || stored.offsets.isDirty) open.dirtied();
+  const removal = start && open.moveStart(start);
+  const changed = repeats.filter(([name, content]) => !stored.readSideFile(name)?.equals(content));
+  if (changed.length === 0) return removal;
+  return Promise.resolve(removal).then(() => open.appender.replaceRepeats(changed));
+}
