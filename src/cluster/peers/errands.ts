@@ -99,7 +99,7 @@ export abstract class ReadErrand<Value> extends ListenedErrand<Value> implements
   override fail(error: unknown): void {
     this.wait = undefined;
     // The next leader is given its whole time, however long the last one had the call.
-    if (this.isLong && this.setback === undefined) this.expiresAtMs = 0;
+    if (this.isLong && this.expiresAtMs < performance.now()) this.expiresAtMs = 0;
     super.fail(error);
     if (this.#isCancelled) this.cancel();
   }
@@ -137,9 +137,9 @@ export class PollErrand extends ReadErrand<PolledMessages> {
     this.wait = leader.poll(query, bounds, this, this.#mayExceed);
   }
 
-  /** A shard of this node commits only as it answers. Another node's answer may be lost, and a repeat would hide that. */
-  prepareRepeat({ isLocal }: Leader): boolean {
-    return isLocal || !this.query.autoCommit || this.query.strategy !== 'next';
+  /** If the lost answer was committed, a repeat would pass over its messages and nobody would know. */
+  prepareRepeat(): boolean {
+    return !this.query.autoCommit || this.query.strategy !== 'next';
   }
 
   protected nothing(): PolledMessages {

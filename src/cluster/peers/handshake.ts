@@ -152,7 +152,15 @@ export class Handshake {
       this.#hear = resolve;
       socket.guarded(() => this.#reader.retry());
       if (!this.#reader.isStopped) socket.resume();
-      void socket.whenClosed.then((cause) => reject(new Error(cause)));
+      void socket.whenClosed.then((cause) =>
+        reject(
+          new Error(
+            this.#transcript.length === 1 && socket.receivedBytes < MessagePrefix.sizeBytes
+              ? `${cause} without a word; it may be stopping, or use TLS where this node does not`
+              : cause,
+          ),
+        ),
+      );
     });
     this.#transcript.push(text);
     const fields = parseFields(text);
