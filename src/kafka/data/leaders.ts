@@ -4,6 +4,7 @@ import type { LiveTopic } from '../../core/topics/live-topic.js';
 import type { Right } from '../../core/users/rights.js';
 import type { CoordinatorView } from '../../core/view.js';
 import type { Partition } from '../../shards/partitions.js';
+import { ordinalOfEpoch } from '../../shards/roles.js';
 import type { KafkaHost, TopicRef } from '../handler.js';
 import { type Refusal, refusal, refusalOf } from '../wire/errors.js';
 
@@ -17,7 +18,7 @@ export interface PartitionRef {
 export function leaderEpochOf({ cluster }: CoordinatorView, topic: LiveTopic, partitionId: number): number {
   if (cluster === undefined) return topic.partition(partitionId).log.leaderEpoch;
   const { streamId, id: topicId } = topic.entry;
-  return cluster.leadershipOf({ streamId, topicId, partitionId }).epoch;
+  return ordinalOfEpoch(cluster.leadershipOf({ streamId, topicId, partitionId }).epoch);
 }
 
 /** It holds writes, in order, until it can take them. Refusing a producer's first and taking its second would swap them. */
