@@ -1,12 +1,14 @@
 import { readFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
+import { codecs, connect } from '../../dist/client/index.js';
 import { Fetch, InitProducerId, OffsetForLeaderEpoch, Produce } from '../../dist/kafka/wire/data-apis.js';
 import { ErrorCode } from '../../dist/kafka/wire/errors.js';
+import { base64, withHttpTopic } from '../http/support.js';
 import { dialectClient } from '../support/dialect-client.js';
 import { BATCH_TIME, CODECS, kafkaBatch } from '../support/kafka-batches.js';
-import { FIRST_PARTITION, readAll } from '../support/topic.js';
+import { FIRST_PARTITION, readAll, TOPIC } from '../support/topic.js';
 import { dataClient, produceRequest, valuesOf, withBothClients } from './data-support.js';
-import { startKafkaBroker } from './support.js';
+import { KAFKA, startKafkaBroker } from './support.js';
 
 const numbered = (count, label = '') => Array.from({ length: count }, (_, index) => `${label}${index}`);
 const as = (id, sequence, epoch = 0) => ({ producer: { id, epoch, sequence } });
@@ -232,4 +234,38 @@ test("every dialect and Kafka read each other's messages, in every codec, from t
       values.map((value) => `k ${value}`),
     );
   }
+});
+
+test("REST and a table read Kafka's keys, headers and tombstones", async () => {
+  const { broker, root } = await withHttpTopic({ kafka: KAFKA });
+  const kafka = await dataClient(`${broker.kafka.host}:${broker.kafka.port}`);
+  const records = [
+    {
+      key: 'a',
+      value: '1',
+      headers: [
+        ['h', 'v'],
+        ['h', null],
+      ],
+    },
+    { key: 'b', value: '2' },
+    { key: 'a' },
+    {},
+  ];
+  await kafka.produce(records, { codec: CODECS.gzip });
+  const { json } = await root('GET /streams/s/topics/t/messages?partition_id=0&count=10');
+  expect(json.messages).toMatchObject([
+    { key: base64('a'), payload: base64('1'), header: { origin_timestamp: BATCH_TIME * 1000 } },
+    { key: base64('b'), payload: base64('2') },
+    { key: base64('a'), deleted: true },
+    { payload: '' },
+  ]);
+  expect(JSON.stringify(json.messages[0].user_headers)).toContain(base64('v'));
+
+  const client = await connect(broker.url);
+  onTestFinished(() => client.close());
+  const table = await client.table({ ...TOPIC, codec: codecs.json() });
+  expect([...table]).toEqual([['b', 2]]);
+  await table.set('c', 3);
+  expect(await kafka.readAll(4)).toMatchObject([{ key: 'c', value: '3' }]);
 });

@@ -1,13 +1,17 @@
+import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { backUp } from '../../dist/archive/backup.js';
 import { ErrorCode } from '../../dist/kafka/wire/errors.js';
 import {
   CAPPED,
   holds,
+  QUIET,
   restored,
   segmentsIn,
   spoil,
   startArchiving,
   untilTrimmed,
+  vaultAt,
 } from '../archive/support.js';
 import { findingsIn, GZIP, newKey } from '../at-rest/support.js';
 import { spawnBroker } from '../support/broker.js';
@@ -144,4 +148,18 @@ test('deleted records stay deleted for every reader, in the archive and after a 
   expect((await reader.offsetAt(-2)).offset).toBe(9);
   expect(valuesOf(await reader.readAll(9))).toEqual(values.slice(9, 20));
   expect((await reader.deleteBefore(-1)).lowWatermark).toBe(20);
+});
+
+test('a backup keeps batches, their producer, the start and the format', async () => {
+  const { kafka, broker } = await withBothClients();
+  const options = { codec: CODECS.snappy, producer: { id: 1, epoch: 0, sequence: 0 } };
+  await kafka.produce(['a', 'b', 'c'], options);
+  await kafka.deleteBefore(1);
+  const location = scratchDirectory();
+  await backUp({ ...QUIET, root: broker.path, vault: await vaultAt(location) });
+  const path = await restored(location);
+  expect(readFileSync(`${path}/galgo-format`, 'utf8').trim()).toBe('3');
+  const copy = await startKafkaBroker({ system: { path } });
+  expect((await (await dataClient(copy.kafkaAddress)).produce(['a', 'b', 'c'], options)).baseOffset).toBe(0);
+  expect(await readAll(await openConnection(copy))).toEqual(['b', 'c']);
 });

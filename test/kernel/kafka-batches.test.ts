@@ -191,6 +191,11 @@ test.skipIf(lacksCompressors)("inflates what zstd's and lz4's own programs write
         .equals(plain),
     ).toBe(true);
   }
+  for (const { id, compress } of [zstd(), lz4()]) {
+    const data = compress(encodeRecords(['a']));
+    data[data.length - 1] ^= 1;
+    expect(admit(wrapBatch(data, 1, { attributes: id })), 'a wrong checksum').toBe(Refusal.badCompression);
+  }
   const linked = lz4('-B4', '-BD').compress(plain);
   expect(admit(wrapBatch(linked, 6, { attributes: 3 }))).toBe(Refusal.badCompression);
 });

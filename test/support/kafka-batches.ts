@@ -43,7 +43,7 @@ export const CODECS = {
   gzip: { id: 1, compress: gzipSync },
   snappy: { id: 2, compress: snappy.compress },
   xerial: { id: 2, compress: xerial },
-  ...(!lacksCompressors && { lz4: lz4('-B4'), zstd: zstd() }),
+  ...(!lacksCompressors && { lz4: lz4('-B4', '--no-frame-crc'), zstd: zstd('--no-check') }),
 };
 const INFLATERS = [(plain) => plain, gunzipSync, unsnap, program('lz4', ['-d']), program('zstd', ['-d'])];
 
