@@ -6,6 +6,7 @@ import { Heartbeat, OffsetCommit, OffsetFetch } from '../../dist/kafka/wire/grou
 import { eventually, hasEtcd, startCluster } from '../support/cluster.js';
 import { skipWithout } from '../support/programs.js';
 import { skipPython } from '../support/python.js';
+import { becomeMember } from './members.js';
 import { CLIENTS_PY, pythonWithKafka } from './python.js';
 import { connectGalgo, connectKafka, KAFKA_ENV } from './support.js';
 
@@ -26,8 +27,8 @@ test.skipIf(skips)(
     });
     onTestFinished(() => cluster.close());
     const connections = await Promise.all(cluster.nodes.map((node) => connectKafka(addressOf(node))));
-    const coordinatorAt = async (kafka) => {
-      const { port } = await kafka.ask(FindCoordinator, { key: 'g' }, 3);
+    const coordinatorAt = async (kafka, key = 'g') => {
+      const { port } = await kafka.ask(FindCoordinator, { key }, 3);
       return cluster.nodes.findIndex(({ ports }) => ports.kafka === port);
     };
     await eventually(async () => expect((await connections[0].ask(Metadata)).brokers).toHaveLength(3));
@@ -42,6 +43,10 @@ test.skipIf(skips)(
     );
     const noted = { name: 'u', partitions: [{ partitionId: 0, nextOffset: 0, metadata: 'kept' }] };
     await connections[doomedAt].ask(OffsetCommit, { groupId: 'g', topics: [noted] });
+
+    let groupId = 'h';
+    while ((await coordinatorAt(connections[0], groupId)) !== doomedAt) groupId += 'h';
+    const member = await becomeMember(connections[doomedAt], 'u', { groupId });
 
     const child = python.spawn(CLIENTS_PY, 'failover', cluster.nodes.map(addressOf).join());
     onTestFinished(() => void child.kill('SIGKILL'));
@@ -66,7 +71,14 @@ test.skipIf(skips)(
       noted,
     ]);
     const lags = await (await connectGalgo(cluster.nodes[survivorAt])).inspect('kafka.groups');
-    expect(lags).toMatchObject([{ topic: 't', group: 'g', lag: 0 }, { topic: 'u' }]);
+    expect(lags).toContainEqual(expect.objectContaining({ topic: 't', group: 'g', lag: 0 }));
+    expect(lags).toContainEqual(
+      expect.objectContaining({ topic: 'u', group: groupId, state: 'Stable', memberCount: 1 }),
+    );
+
+    await cluster.nodes[doomedAt].start();
+    const returned = await connectKafka(addressOf(cluster.nodes[doomedAt]));
+    await eventually(async () => expect((await returned.ask(Heartbeat, member)).errorCode).toBe(0));
   },
   120_000,
 );

@@ -4,39 +4,18 @@ import {
   DeleteGroups,
   DescribeGroups,
   Heartbeat,
-  JoinGroup,
   LeaveGroup,
   ListGroups,
   OffsetCommit,
   OffsetDelete,
   OffsetFetch,
-  SyncGroup,
 } from '../../dist/kafka/wire/group-apis.js';
 import { spawnBroker } from '../support/broker.js';
+import { becomeMember, join, subscription } from './members.js';
 import { connectGalgo, connectKafka, KAFKA_ENV, kafkaAddressOf, startKafkaBroker } from './support.js';
 
 const FORBIDDEN = ErrorCode.groupAuthorizationFailed;
 const OUTSIDER = { groupId: 'g', generation: -1, memberId: '' };
-const subscription = (topic) =>
-  Buffer.concat([Buffer.of(0, 0, 0, 0, 0, 1, 0, topic.length), Buffer.from(topic)]);
-
-const join = (kafka, topic, sessionTimeoutMs = 60_000) =>
-  kafka.ask(
-    JoinGroup,
-    {
-      ...OUTSIDER,
-      sessionTimeoutMs,
-      protocolType: 'consumer',
-      protocols: [{ name: 'range', metadata: subscription(topic) }],
-    },
-    3,
-  );
-
-async function becomeMember(kafka, topic, sessionTimeoutMs) {
-  const member = { groupId: 'g', ...(await join(kafka, topic, sessionTimeoutMs)) };
-  await kafka.ask(SyncGroup, { ...member, assignments: [{ ...member, assignment: Buffer.from('share') }] });
-  return member;
-}
 
 const codesIn = ({ topics }) =>
   topics.flatMap(({ partitions }) => partitions.map(({ errorCode }) => errorCode));
@@ -136,7 +115,7 @@ test('a group with members keeps its offsets from outsiders, and can be deleted 
   await kafka.ask(LeaveGroup, member, 0);
   expect([await deleteGroup(kafka), await listed(kafka)]).toEqual([0, []]);
 
-  await becomeMember(kafka, 't', 100);
+  await becomeMember(kafka, 't', { sessionTimeoutMs: 100 });
   await expect.poll(() => listed(kafka), { timeout: 30_000 }).toEqual(['g Empty']);
 });
 
