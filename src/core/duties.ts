@@ -5,6 +5,8 @@ import type { Cluster } from './cluster.js';
 import { tellOthers, upNodeIds } from './node-calls.js';
 
 const CHECK_INTERVAL_MS = 500;
+/** A node is up before it is linked, and its silence until then is no sign of being cut off. */
+const NEWCOMER_MS = 10_000;
 
 export interface Work {
   /** It runs until the signal is aborted, and resolves once it has stopped. */
@@ -23,6 +25,15 @@ interface Answer {
 interface Tenure {
   readonly stopping: AbortController;
   readonly ended: Promise<void>;
+  /** For each node that is up, when its silence begins to count. */
+  dueAtMs: ReadonlyMap<NodeId, number>;
+}
+
+function isInTouch(tenure: Tenure, upIds: readonly NodeId[], heardIds: readonly NodeId[]): boolean {
+  const nowMs = performance.now();
+  const dueAtMsOf = (id: NodeId) => (heardIds.includes(id) ? 0 : (tenure.dueAtMs.get(id) ?? nowMs + NEWCOMER_MS));
+  tenure.dueAtMs = new Map(upIds.map((id) => [id, dueAtMsOf(id)]));
+  return 2 * heardIds.length > [...tenure.dueAtMs.values()].filter((atMs) => atMs <= nowMs).length;
 }
 
 /**
@@ -95,7 +106,8 @@ export class Duty {
     const isGivenUp = !upIds.includes(selfId) || answers.some((each) => each.term >= term && !each.isAskerUp);
     if (this.#tenure !== undefined) {
       const hasRival = answers.some(({ nodeId, isHolding }) => isHolding && nodeId < selfId);
-      if (isGivenUp || hasRival || 2 * (answers.length + 1) <= upIds.length) this.#resign(this.#tenure);
+      if (isGivenUp || hasRival || !isInTouch(this.#tenure, upIds, [selfId, ...answers.map(({ nodeId }) => nodeId)]))
+        this.#resign(this.#tenure);
       return;
     }
     const isFree =
@@ -116,7 +128,7 @@ export class Duty {
       .then(() => {
         this.#tenure = undefined;
       });
-    this.#tenure = { stopping, ended };
+    this.#tenure = { stopping, ended, dueAtMs: new Map(upNodeIds(this.#cluster).map((id) => [id, 0])) };
   }
 
   #resign({ stopping }: Tenure): void {

@@ -8,6 +8,7 @@ import { fileURLToPath } from 'node:url';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { buildApp } from '../../dist/apps/build.js';
 import { declaredCall } from '../../dist/client/commands/declared-calls.js';
+import { Connection } from '../../dist/client/connection/connection.js';
 import { connect } from '../../dist/client/index.js';
 import { outcome, read } from '../core/harness.js';
 import { eventually, hasEtcd, startCluster } from '../support/cluster.js';
@@ -25,10 +26,17 @@ let nodes = [];
 const closers = [];
 
 /** A client that stays on one node. */
-async function on(node, login = 'iggy:iggy') {
-  const client = await connect(`galgo://${login}@${node.address}`, { discover: false, reconnect: false });
+async function on(node) {
+  const client = await connect(node.url, { discover: false, reconnect: false });
   closers.push(() => client.close());
   return client;
+}
+
+/** One socket, whose login is a group's member. */
+async function socketTo({ port }, login = { username: 'iggy', password: 'iggy' }) {
+  const connection = await Connection.open({ port, ...login });
+  closers.push(() => connection.close());
+  return connection;
 }
 
 const at = (topic, partitionId, group) => ({ stream: 's', topic, partitionId, group });
@@ -109,7 +117,7 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "a cluster's clients"))(
     });
 
     test('moves a partition once its owner, on any of its connections, has committed, and every node knows', async () => {
-      const [home, reader, second] = await Promise.all(nodes.map((node) => on(node)));
+      const [home, reader, second] = await Promise.all(nodes.map((node) => socketTo(node)));
       await home.joinGroup('s', 't', 'a');
       expect(await outcome(reader.poll(at('t', 0, 'a')))).toBe('groupMemberNotFound');
       expect(await outcome(second.storeOffset(at('t', 0, 'a'), 1))).toBe('partitionNotOwned');
@@ -131,13 +139,13 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "a cluster's clients"))(
     });
 
     test("lets no other user read for a member, and deals a group's successor above its generations", async () => {
-      const member = await on(nodes[0]);
+      const member = await socketTo(nodes[0]);
       await member.createUser({
         username: 'ann',
         password: 'secret',
         permissions: (await member.getUser(0)).permissions,
       });
-      const stranger = await on(nodes[2], 'ann:secret');
+      const stranger = await socketTo(nodes[2], { username: 'ann', password: 'secret' });
       await attach(stranger, member);
       for (let round = 0; round < 2; round++) {
         await member.createGroup('s', 't', 'again');
