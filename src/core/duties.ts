@@ -31,7 +31,8 @@ interface Tenure {
 
 function isInTouch(tenure: Tenure, upIds: readonly NodeId[], heardIds: readonly NodeId[]): boolean {
   const nowMs = performance.now();
-  const dueAtMsOf = (id: NodeId) => (heardIds.includes(id) ? 0 : (tenure.dueAtMs.get(id) ?? nowMs + NEWCOMER_MS));
+  const dueAtMsOf = (id: NodeId) =>
+    heardIds.includes(id) ? 0 : (tenure.dueAtMs.get(id) ?? nowMs + NEWCOMER_MS);
   tenure.dueAtMs = new Map(upIds.map((id) => [id, dueAtMsOf(id)]));
   return 2 * heardIds.length > [...tenure.dueAtMs.values()].filter((atMs) => atMs <= nowMs).length;
 }
@@ -106,7 +107,11 @@ export class Duty {
     const isGivenUp = !upIds.includes(selfId) || answers.some((each) => each.term >= term && !each.isAskerUp);
     if (this.#tenure !== undefined) {
       const hasRival = answers.some(({ nodeId, isHolding }) => isHolding && nodeId < selfId);
-      if (isGivenUp || hasRival || !isInTouch(this.#tenure, upIds, [selfId, ...answers.map(({ nodeId }) => nodeId)]))
+      if (
+        isGivenUp ||
+        hasRival ||
+        !isInTouch(this.#tenure, upIds, [selfId, ...answers.map(({ nodeId }) => nodeId)])
+      )
         this.#resign(this.#tenure);
       return;
     }

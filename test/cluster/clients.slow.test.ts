@@ -23,6 +23,7 @@ const CONNECTORS = `[sinks.copy]\nplugin = "file"\nstream = "s"\ntopic = "sunk"\
 
 let cluster: Awaited<ReturnType<typeof startCluster>>;
 let nodes = [];
+let moduleBase64 = '';
 const closers = [];
 
 /** A client that stays on one node. */
@@ -88,6 +89,9 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "a cluster's clients"))(
   { timeout: 120_000 },
   () => {
     beforeAll(async () => {
+      // First, as it would stall the relays between the nodes.
+      const module = await buildApp(here('../../examples/apps/replier.ts'), { optimize: false });
+      moduleBase64 = Buffer.from(module).toString('base64');
       cluster = await startCluster({
         canBeCut: true,
         env({ name, path }) {
@@ -196,10 +200,9 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "a cluster's clients"))(
 
     test('runs an application and a connector once, whichever node is asked', async () => {
       const clients = await Promise.all(nodes.map((node) => on(node)));
-      const module = await buildApp(here('../../examples/apps/replier.ts'), { optimize: false });
       await clients[0].manage('apps.install', {
         path: 'replier.wasm',
-        base64: Buffer.from(module).toString('base64'),
+        base64: moduleBase64,
       });
       const spec = { path: 'replier.wasm', capabilities: ['request-serve:s/shout'], args: ['s/shout'] };
       await clients[1].manage('apps.start', spec);
