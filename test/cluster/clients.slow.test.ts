@@ -160,6 +160,15 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "a cluster's clients"))(
       }
     });
 
+    test.skipIf(skipPython)(
+      'lets a member of Iggy 0.9 commit on the second connection that it opens',
+      async () => {
+        const python = await pythonWithSdk('0.9.0');
+        await python.run(here('../compatibility/sdk.py'), String(nodes[1].port), '[["consume", "py", 2]]');
+        expect(await (await on(nodes[0])).getOffset(at('t', 0, 'py'))).toMatchObject({ storedOffset: 1 });
+      },
+    );
+
     test('carries requests to the repliers of every node, and withdraws them', async () => {
       const clients = await Promise.all(nodes.map((node) => on(node)));
       const requestor = await clients[0].requestor('/s/ask');
@@ -293,8 +302,7 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "a cluster's clients"))(
       await survivors[0].send(at('sunk', 0), ['2']);
       await eventually(() => /^(1\n)+2\n/.test(readFileSync(join(cluster.directory, 'sunk.ndjson'), 'utf8')));
       expect(await eventually(() => shout(survivors[1]))).toBe('HEY');
-      for (const [index, { texts, errors }] of (await afters).entries()) {
-        console.log(SDK_VERSIONS[index], texts, errors);
+      for (const { texts } of await afters) {
         expect(texts.map((each) => [...new Set(each)])).toEqual(Array(3).fill(['after']));
       }
 
