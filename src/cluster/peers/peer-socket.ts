@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { messageOf } from '../../base/errors.js';
 import { lengthOf } from '../../base/pieces.js';
+import { copyShared } from '../../base/shared-memory.js';
 import { SocketChannel } from '../../base/sockets/socket-channel.js';
 import type { SocketOwner } from '../../base/sockets/socket-owner.js';
 import type { FrameSocket, FrameStream } from '../../shards/replication.js';
@@ -16,6 +17,16 @@ function skip(pieces: readonly Uint8Array[], bytes: number): Uint8Array[] {
   const rest = pieces.slice(index);
   if (rest[0]) rest[0] = rest[0].subarray(leftBytes);
   return rest;
+}
+
+function copyOf(pieces: readonly Uint8Array[]): Buffer {
+  const copy = Buffer.allocUnsafe(lengthOf(pieces));
+  let at = 0;
+  for (const piece of pieces) {
+    copyShared(copy, at, piece, 0, piece.length);
+    at += piece.length;
+  }
+  return copy;
 }
 
 /** A stream of bytes to and from another node, read straight to where they belong and written from where they lie. */
@@ -99,7 +110,7 @@ export class PeerSocket implements FrameSocket, SocketOwner {
     if (!this.isOpen) return;
     const writtenBytes = this.unsentBytes === 0 ? this.#channel.writeNow(pieces) : 0;
     this.sentBytes += writtenBytes;
-    if (writtenBytes < lengthOf(pieces)) this.send(Buffer.concat(skip(pieces, writtenBytes)));
+    if (writtenBytes < lengthOf(pieces)) this.send(copyOf(skip(pieces, writtenBytes)));
   }
 
   /** All that one turn of the event loop sends goes in one write. The piece is borrowed until `done` is called. */

@@ -40,7 +40,7 @@ test('messages are whole wherever the stream is cut, also when their sink has no
 test('calls start in order, and values, errors and giving up cross a link', async () => {
   const [one, two] = await linkedPair();
   const started = [];
-  let waitSignal;
+  let waitSignal: AbortSignal | undefined;
   two.peers.calls.handle('echo', (input, from) => started.push(input.number) && { input, from });
   two.peers.calls.handle('refuse', () => Promise.reject(new BrokerError('busy', 'Not now.')));
   two.peers.calls.handle('wait', (_, __, signal) => {
