@@ -74,7 +74,11 @@ export class Handshake {
     this.#reader = new MessageReader<string>({
       maxBytes: MAX_GREETING_BYTES,
       decode: (head) => head.toString(),
-      place: () => (this.#hear ? NO_BYTES : void this.socket.pause()),
+      wantsMore: () => {
+        if (this.#hear === undefined) this.socket.pause();
+        return this.#hear !== undefined;
+      },
+      place: () => NO_BYTES,
       message: (text) => {
         this.#hear?.(text);
         this.#hear = undefined;

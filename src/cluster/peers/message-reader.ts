@@ -15,6 +15,8 @@ export const NO_BYTES: Buffer = Buffer.alloc(0);
 export interface MessageSink<Head> {
   /** Of a head, and of a body. */
   readonly maxBytes: number;
+  /** False stops the reader until `retry`, before it looks at bytes that may not be messages at all. */
+  wantsMore?(): boolean;
   /** The bytes last only until it returns. */
   decode(head: Buffer): Head;
   /** Where the body goes. Undefined stops the reader until `retry`, and the socket must be paused meanwhile. */
@@ -113,7 +115,8 @@ export class MessageReader<Head> implements FrameStream {
   /** Returns the length of the prefix and the head, or zero if they must wait. */
   #begin(bytes: Buffer, at: number): number {
     const sink = this.#sink;
-    if (bytes.length - at < MessagePrefix.sizeBytes) return 0;
+    if (sink.wantsMore?.() === false) this.#neededBytes = Infinity;
+    if (this.isStopped || bytes.length - at < MessagePrefix.sizeBytes) return 0;
     const headBytes = bytes.readUInt32LE(at + MessagePrefix.headBytesAt);
     const bodyBytes = bytes.readUInt32LE(at + MessagePrefix.bodyBytesAt);
     if (Math.max(headBytes, bodyBytes) > sink.maxBytes)

@@ -22,7 +22,7 @@ export class SizeCaps {
   readonly #partitions: Pick<Reads, 'refresh'>;
   readonly #shrinking = new Set<LivePartition>();
 
-  constructor(partitions: Pick<Reads, 'refresh'> = {}) {
+  constructor(partitions: Pick<Reads, 'refresh'>) {
     this.#partitions = partitions;
   }
 

@@ -223,6 +223,13 @@ describe('silence', () => {
     await until(() => one.up.has(2) && two.up.has(1));
   });
 
+  test('on the socket for replication alone ends the link too', async () => {
+    const { one, two } = await startPair([], { shardCount: 0, failureTimeoutMs: 1000 });
+    // As if the network had swallowed them.
+    one.streams.sockets.get(2).sentBytes += 100;
+    await until(() => two.lines.some((line) => line.includes('for replication does not arrive')));
+  });
+
   test("is not found in this process's own pause", async () => {
     const { one, two } = await startPair([], { shardCount: 0, failureTimeoutMs: 400 });
     const socket = one.streams.sockets.get(2);

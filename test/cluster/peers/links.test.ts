@@ -96,6 +96,20 @@ test("replication's bytes arrive in order although the writer reuses them, and a
   await until(() => one.streams.sockets.get(2) !== broken && one.up.has(2) && two.up.has(1));
 });
 
+test.each([0, 255])(
+  'bytes of %i that come right behind the handshake are not taken for part of it',
+  async (byte) => {
+    const [one, two] = await Promise.all([startPeer(1), startPeer(2)]);
+    one.streams.opening = Buffer.alloc(72, byte);
+    introduce(one, two);
+    await until(() => two.streams.chunks.length > 0 || two.lines.length > 1);
+    expect([two.lines, Buffer.concat(two.streams.chunks)]).toEqual([
+      ['Linked to node 1.'],
+      one.streams.opening,
+    ]);
+  },
+);
+
 test.each([
   [{ secret: () => 'another secret altogether' }, 'one', /same cluster\.secret/],
   [{ name: 'other' }, 'one', /of the cluster "other", and the other of "test"/],

@@ -17,6 +17,7 @@ class Streams {
 
   connect(node, _, socket) {
     this.sockets.set(node, socket);
+    if (this.opening) socket.write([this.opening]);
     return { receive: (bytes) => this.chunks.push(Buffer.from(bytes)), target() {}, filled() {}, close() {} };
   }
 }
