@@ -49,23 +49,16 @@ test('one request writes and reads many partitions, and a bad batch fails alone,
 });
 
 test('batches keep their order when there is no memory to spread them out', async () => {
-  const settings = { system: { memory_budget: '64 MiB' }, limits: { max_frame_size: '8 MiB' } };
-  const { kafka } = await withBothClients({ partitionCount: 4 }, settings);
-  const filler = 'x'.repeat(3_800_000);
-  const requests = numbered(6).map((label, sequence) =>
-    [0, 1].map((id) => [
-      id,
-      kafkaBatch([{ key: label, value: filler.slice(id ? 0 : 2e6) }], as(5, sequence)),
-    ]),
+  // Requests get 16 MiB, which cannot hold this one and a copy of its second batch.
+  const settings = { system: { memory_budget: '64 MiB' }, limits: { max_frame_size: '11 MiB' } };
+  const { kafka } = await withBothClients({ partitionCount: 3 }, settings);
+  const values = ['x'.repeat(9_000_000), 'y', 'z'];
+  const requests = values.map((value, sequence) =>
+    [0, 1, 2].map((id) => [id, kafkaBatch([id === 1 ? value : 'small'], as(5, sequence))]),
   );
   const replies = await Promise.all(requests.map(kafka.produceTo));
-  expect(replies.map((reply) => reply.map(outcomeOf))).toEqual(
-    requests.map((_, offset) => [
-      [0, offset],
-      [0, offset],
-    ]),
-  );
-  expect((await kafka.readAll(0, 1)).map(({ key, value }) => value === filler && key)).toEqual(numbered(6));
+  expect(replies.flat().map(outcomeOf)).toEqual([0, 0, 0, 1, 1, 1, 2, 2, 2].map((offset) => [0, offset]));
+  expect((await kafka.readAll(0, 1)).map(({ value }) => values.indexOf(value))).toEqual([0, 1, 2]);
 });
 
 test('a fetch of more partitions than a shard can watch finds their messages', async () => {
