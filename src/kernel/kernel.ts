@@ -251,6 +251,11 @@ export class Kernel {
     return this.view.getUint32(this.#scratchAt + Scratch.compressedAt, true);
   }
 
+  /** Whether the reply converts messages from Kafka's layout, or to it. */
+  get replyCrossesProtocols(): boolean {
+    return this.bytes[this.#scratchAt + Scratch.crossesProtocolsAt] !== 0;
+  }
+
   get replyCount(): number {
     return this.view.getUint32(this.#scratchAt + Scratch.replyCountAt, true);
   }

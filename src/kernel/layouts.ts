@@ -190,6 +190,7 @@ export const Scratch = {
   firstOffsetAt: 16,
   nextOffsetAt: 24,
   compressedAt: 32, // u32
+  crossesProtocolsAt: 36, // u8
   messageOffsetAt: 40, // f64, as is the next
   messageTimestampAt: 48,
   /** CRC-32C's 1,040 bytes, where the batch checksum works too. */

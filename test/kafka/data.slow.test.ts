@@ -262,3 +262,24 @@ test("REST and a table read Kafka's keys, headers and tombstones", async () => {
   await table.set('c', 3);
   expect(await kafka.readAll(4)).toMatchObject([{ key: 'c', value: '3' }]);
 });
+
+test('readers that ask for the same new messages each get them in their own format', async () => {
+  const { kafka, root, broker } = await withBothClients();
+  const dialects = await Promise.all(
+    ['0.8', '0.8', '0.10', 'galgo'].map((name) => dialectClient(broker, name)),
+  );
+  await kafka.fetch(0);
+  await root.poll({ ...FIRST_PARTITION, from: 'first' });
+  for (const [index, value] of ['one', 'two'].entries()) {
+    await kafka.produce([{ key: 'k', value }], { codec: index ? CODECS.gzip : CODECS.none });
+    const from = { offset: 2 * index };
+    for (const client of dialects) {
+      const { messages } = await client.poll({ strategy: 'offset', value: from.offset, count: 9 });
+      expect(messages.map(({ payload }) => `${payload}`)).toEqual([value]);
+    }
+    for (const _ of 'ab')
+      expect(Array.from(await root.poll({ ...FIRST_PARTITION, from }), ({ key }) => `${key}`)).toEqual(['k']);
+    await root.send(FIRST_PARTITION, [value]);
+    for (const _ of 'ab') expect(valuesOf((await kafka.fetch(from.offset)).records)).toEqual([value, value]);
+  }
+});

@@ -73,6 +73,7 @@ export function beginReply(
   replyAt = at;
   replyBytes = 0;
   replyCount = 0;
+  store<u8>(scratchAt, 0, Scratch.crossesProtocolsAt);
   publishProgress();
 }
 
@@ -398,6 +399,7 @@ function addFromKafka(recordAt: usize): bool {
 
 function addForOrFromKafka(recordAt: usize, afterOffset: u64, inPlace: bool): bool {
   if (recordCount(recordAt) === 0) return true;
+  if (formatOf(recordAt) !== format) store<u8>(scratchAt, 1, Scratch.crossesProtocolsAt);
   if (formatOf(recordAt) !== FrameFormat.kafka) return addAsKafka(recordAt);
   return format === FrameFormat.kafka
     ? addWholeBatch(recordAt, afterOffset, inPlace)

@@ -7,10 +7,10 @@ import { POLL_HEADROOM_BYTES } from '../../protocol/message-data.js';
 import { nothingAt, type PollRequest, type Rendered, type Window } from '../messages.js';
 import { MAX_WINDOW_REPLY_BYTES } from '../setup.js';
 import { CachedTail } from './cache.js';
+import { InflatedBatches, LastConversion } from './conversions.js';
 import type { Poll } from './poll.js';
 import type { Reader, ReadMemory } from './read-memory.js';
 import { covers, Reading } from './reading.js';
-import { InflatedBatches } from './unpacking.js';
 import { WholeRecords } from './whole-records.js';
 import { type Loaded, WindowLoader } from './window-loader.js';
 
@@ -28,6 +28,7 @@ export class PartitionReader implements Reader {
   readonly #tail: CachedTail;
   readonly #whole: WholeRecords;
   #inflated: InflatedBatches | undefined;
+  #conversion: LastConversion | undefined;
   /** That of the poll under way, which takes it along if it has to wait for the disk. */
   #reading: Reading;
   /** Records that the archive sent for the poll under way. */
@@ -89,7 +90,8 @@ export class PartitionReader implements Reader {
   dropCopies(): void {
     this.#tail.clear();
     this.#memory.dropWindow(this);
-    this.#inflated?.dropCopies();
+    if (this.#inflated) this.#memory.dropWindow(this.#inflated);
+    if (this.#conversion) this.#memory.dropWindow(this.#conversion);
   }
 
   /** Compaction has removed messages that the cache and the window may still hold. */
@@ -273,13 +275,35 @@ export class PartitionReader implements Reader {
     const slabAt = this.#reading.allocate(POLL_HEADROOM_BYTES + bytes);
     if (slabAt < 0) return undefined;
     const startAt = slabAt + POLL_HEADROOM_BYTES;
-    kernel.beginReply(poll.format, this.#partitionId, offset, count, bytes, startAt);
-    for (let run = 0; run < runs.length; run += 2)
-      kernel.addRecords(runs[run] as number, runs[run + 1] as number);
+    if (window === undefined && kernel.replyCrossesProtocols)
+      this.#convertOnce(poll, offset, count, {
+        slabAt,
+        startAt,
+        endAt: startAt + bytes,
+        firstOffset,
+        nextOffset,
+      });
+    else this.#writeRuns(poll, offset, count, startAt, bytes);
     this.#servedUpTo = nextOffset;
     const shared = window && this.#keep(window, poll, bytes);
     if (this.#reading.era === this.#era) this.#inflated?.keepLast(this.#reading);
     return { count, firstOffset, nextOffset, slabAt, startAt, endAt: startAt + bytes, shared };
+  }
+
+  #writeRuns({ format }: PollRequest, offset: number, count: number, startAt: number, bytes: number): void {
+    const { kernel } = this.#memory;
+    const runs = this.#runs;
+    kernel.beginReply(format, this.#partitionId, offset, count, bytes, startAt);
+    for (let run = 0; run < runs.length; run += 2)
+      kernel.addRecords(runs[run] as number, runs[run + 1] as number);
+  }
+
+  /** For a reply that comes all from the cache. */
+  #convertOnce(poll: PollRequest, offset: number, count: number, reply: Window): void {
+    this.#conversion ??= new LastConversion(this.#memory);
+    if (this.#conversion.copyTo(reply, poll.format)) return;
+    this.#writeRuns(poll, offset, count, reply.startAt, reply.endAt - reply.startAt);
+    this.#conversion.keep(reply, poll.format);
   }
 
   /** It spoils the record and holds its whole slab, so the reply must be most of a record that nobody shares. */

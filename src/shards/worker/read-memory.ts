@@ -31,8 +31,8 @@ export class ReadMemory {
   readonly compressor: Compressor;
   readonly #progress: Progress;
   readonly #status: Int32Array;
-  /** Oldest first. */
-  readonly #windows = new Map<Reader, Window>();
+  /** By whatever keeps each, oldest first. */
+  readonly #windows = new Map<object, Window>();
   readonly #activeReaders = new Set<Reader>();
   readonly #tidying: Chore;
   readonly #periodBytes: number;
@@ -101,11 +101,11 @@ export class ReadMemory {
     this.#tidying.schedule();
   }
 
-  windowOf(reader: Reader): Window | undefined {
+  windowOf(reader: object): Window | undefined {
     return this.#windows.get(reader);
   }
 
-  keepWindow(reader: Reader, window: Window): void {
+  keepWindow(reader: object, window: Window): void {
     this.pool.retain(window.slabAt);
     this.dropWindow(reader);
     this.#windows.set(reader, window);
@@ -113,7 +113,7 @@ export class ReadMemory {
     this.trimWindows(this.pool.capacityBytes / 4);
   }
 
-  dropWindow(reader: Reader): void {
+  dropWindow(reader: object): void {
     const window = this.#windows.get(reader);
     if (window === undefined) return;
     this.#windows.delete(reader);

@@ -1,17 +1,12 @@
 import assert from 'node:assert';
-import { readU64 } from '../../base/integers.js';
 import { copyShared } from '../../base/shared-memory.js';
-import { inflatedRecord } from '../../kernel/kafka-batches.js';
 import type { Kernel } from '../../kernel/kernel.js';
-import { RecordHeader } from '../../kernel/layouts.js';
 import { recordHeaderBytes, recordSpan } from '../../kernel/records.js';
 import { isCompressed, plainBytes, recordAt } from '../../log/packed-record.js';
 import type { PartitionLog } from '../../log/partition-log.js';
 import { recordBytes } from '../../log/record-writer.js';
 import type { Window } from '../messages.js';
 import type { Compressor } from './compression/compressor.js';
-import type { Reader, ReadMemory } from './read-memory.js';
-import type { Reading } from './reading.js';
 
 /** What a poll can use, in plain bytes: up to `endOffset` the greater of the two, and past it `aheadBytes`. */
 export interface Appetite {
@@ -103,54 +98,5 @@ export class Unpacking {
       log.unpack(this.#records[0]?.stored as Buffer, kernel, startAt);
       return assert.fail('a record inflated only at the second try');
     });
-  }
-}
-
-const isInflated = (window: Window): boolean => 'isInflated' in window;
-
-/** Inflates one partition's Kafka batches for readers of other protocols, and keeps the last for the next poll. */
-export class InflatedBatches implements Reader {
-  readonly #memory: ReadMemory;
-
-  constructor(memory: ReadMemory) {
-    this.#memory = memory;
-  }
-
-  /** A window of just that record, which the reading holds. Undefined if there is no memory. */
-  windowOf(reading: Reading, recordAt: number): Window | undefined {
-    const { kernel, pool } = this.#memory;
-    const firstOffset = readU64(kernel.view, recordAt + RecordHeader.firstOffsetAt);
-    let window = reading.windows.find((read) => read.firstOffset === firstOffset && isInflated(read));
-    if (window) return window;
-    if (kernel.replyCount > 0 && reading.hasReadEnough) return undefined;
-    window = this.#memory.windowOf(this);
-    if (window?.firstOffset === firstOffset) {
-      pool.retain(window.slabAt);
-    } else {
-      const record = inflatedRecord(kernel.view, recordAt);
-      const slabAt = reading.allocate(record.length);
-      if (slabAt < 0) return undefined;
-      copyShared(kernel.bytes, slabAt, record, 0, record.length);
-      const nextOffset = firstOffset + recordSpan(kernel.view, recordAt);
-      const endAt = slabAt + record.length;
-      window = { slabAt, startAt: slabAt, endAt, firstOffset, nextOffset, isInflated: true } as Window;
-    }
-    reading.windows.push(window);
-    return window;
-  }
-
-  /** Call it once the reply is made, as it may push out a window that the reply takes from. */
-  keepLast({ windows }: Reading): void {
-    const window = windows.findLast(isInflated);
-    if (window && !this.#memory.pool.isOverflow(window.slabAt)) this.#memory.keepWindow(this, window);
-  }
-
-  /** The partition's reader does that for it. */
-  tidy(): boolean {
-    return false;
-  }
-
-  dropCopies(): void {
-    this.#memory.dropWindow(this);
   }
 }
