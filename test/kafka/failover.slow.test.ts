@@ -76,9 +76,15 @@ test.skipIf(skips)(
       expect.objectContaining({ topic: 'u', group: groupId, state: 'Stable', memberCount: 1 }),
     );
 
-    await cluster.nodes[doomedAt].start();
-    const returned = await connectKafka(addressOf(cluster.nodes[doomedAt]));
-    await eventually(async () => expect((await returned.ask(Heartbeat, member)).errorCode).toBe(0));
+    // A node that starts again before it is missed keeps its groups, and gets their members from the others.
+    const successorAt = await coordinatorAt(connections[survivorAt], groupId);
+    await cluster.nodes[successorAt].kill();
+    await Promise.all([successorAt, doomedAt].map((at) => cluster.nodes[at].start()));
+    const restarted = await Promise.all(cluster.nodes.map((node) => connectKafka(addressOf(node))));
+    await eventually(async () => {
+      const answers = await Promise.all(restarted.map((kafka) => kafka.ask(Heartbeat, member)));
+      expect(answers.map(({ errorCode }) => errorCode)).toContain(0);
+    });
   },
   120_000,
 );
