@@ -1,13 +1,16 @@
 import { ArchiveWorld } from '../archive/archive-world.js';
+import { simulateClusters } from './cluster/simulate-clusters.js';
 import { wholeNumberOptions } from './options.js';
 import { CompactionWorld } from './shards/compaction-world.js';
 import { ShardWorld } from './shards/shard-world.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
 const usage =
-  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | [--compact] [--archive]] [--ports <count>] [--kafka] [--packed] [--trace]';
+  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | [--compact] [--archive]] [--ports <count>] [--kafka] [--packed] [--trace]\n       npm run simulate -- --cluster [--faults 10000] [--seed <first seed>] [--packed] [--trace]';
 const {
   cuts,
+  faults,
+  cluster,
   seed: firstSeed,
   ports,
   trace,
@@ -16,17 +19,20 @@ const {
   archive,
   compact,
   kafka,
-} = wholeNumberOptions(usage, { cuts: 10_000, ports: 0 }, [
+} = wholeNumberOptions(usage, { cuts: 10_000, faults: 10_000, ports: 0 }, [
   'trace',
   'packed',
   'storage',
   'kafka',
   'archive',
   'compact',
+  'cluster',
 ]);
 
 // Most errors are the simulated disk's own, and their stacks would take much of the time.
 if (!trace) Error.stackTraceLimit = 0;
+
+if (cluster) process.exit((await simulateClusters({ firstSeed, faults, packed, trace })) ? 0 : 1);
 
 const Shards = compact ? CompactionWorld : ShardWorld;
 const Simulation = storage ? World : archive ? ArchiveWorld : Shards;

@@ -58,6 +58,7 @@ export class Process {
     wallClock,
     archives,
     system,
+    Replication,
     machine = new Machine(disk, random),
     arena = new Arena(),
     memories = sharedMemories,
@@ -76,7 +77,7 @@ export class Process {
         random: () => random.fraction(),
         startCompressor: (shared) => serveCompression(shared, this.machine.newThread()),
         ...system?.(scheduler),
-      });
+      }, Replication);
       this.shards.push(shard);
       shard.start();
       return {

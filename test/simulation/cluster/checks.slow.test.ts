@@ -1,0 +1,74 @@
+import { expect, test } from 'vitest';
+import { FrameKind, decodeBody, encodeBody } from '../../../dist/shards/worker/replication/frames.js';
+import { ShardReplication } from '../../../dist/shards/worker/replication/shard-replication.js';
+import { complaintOf } from '../complaints.js';
+import { ClusterWorld } from './cluster-world.js';
+
+const BROKEN = /lost|two values|stored twice|differ/;
+
+test.each([
+  ['plain', false],
+  ['compressed and encrypted', true],
+])('a cluster keeps every promise through 1,000 faults, %s', async (_, packs) => {
+  let elections = 0;
+  for (let seed = 0; seed < 10; seed++) {
+    const run = new ClusterWorld(seed, { packs }).run();
+    elections += (await run.catch((error) => Promise.reject(new Error(`Seed ${seed}: ${error.message}`)))).elections;
+  }
+  expect(elections).toBeGreaterThan(50);
+});
+
+test('a seed gives the same run each time', async () => {
+  const traceOf = async () => {
+    const lines = [];
+    await new ClusterWorld(7, { trace: (line) => lines.push(line) }).run();
+    return lines;
+  };
+  const first = await traceOf();
+  expect(first.length).toBeGreaterThan(1000);
+  expect(await traceOf()).toEqual(first);
+});
+
+/** Each copy hears what `change(frame, replica)` returns in place of a frame. */
+const hearing = (change) => ({
+    Replication: class extends ShardReplication {
+      add(...given) {
+        const replica = super.add(...given);
+        const hear = replica.hear.bind(replica);
+        replica.hear = (frame) => hear(change(frame, replica));
+        return replica;
+      }
+    },
+});
+
+/** A hello is changed so, as its leader hears it. */
+const greeting = (change) => (frame, replica) => {
+  if (frame.kind !== FrameKind.hello || !replica.leader) return frame;
+  const bytes = encodeBody({ ...decodeBody(frame), ...change(replica.leader) });
+  replica.hub.release(frame);
+  return { ...frame, kernel: { bytes }, bodyAt: 0, bodyBytes: bytes.length };
+};
+
+function followAnyEpoch(frame, replica) {
+  if (frame.kind === FrameKind.invite) replica.assign({ kind: 'follower', epoch: frame.epoch, leader: frame.link.node });
+  return greeting(() => ({ committed: 0 }))(frame, replica);
+}
+
+const leading = (change) => ({
+  assign: (changes) =>
+    changes.map(({ partition, role }) => ({ partition, role: role.kind === 'leader' ? change(role) : role })),
+});
+const ignoringFirstNode = ({ followers, ...role }) => ({
+  ...role,
+  followers: followers.map((one) => (one.node === 1 ? { ...one, standing: 'outOfSync' } : one)),
+  minCopies: 1,
+});
+
+test.each([
+  ['fencing is removed, so that a copy follows a leader of any epoch', hearing(followAnyEpoch)],
+  ['truncation by epochs is removed', hearing(greeting(({ open }) => ({ epochs: open.stored.log.epochs.all })))],
+  ['a leader does not wait for one copy in sync', leading(ignoringFirstNode)],
+  ['a node that lost its disk says that it stopped cleanly', { startOf: () => 'clean' }],
+])('the checks fail when %s', async (_, hooks) => {
+  expect(await complaintOf((seed) => new ClusterWorld(seed, { hooks }), BROKEN)).toMatch(BROKEN);
+});
