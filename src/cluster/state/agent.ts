@@ -145,11 +145,12 @@ export class Agent {
   }
 
   #isNeededFor(layout: Layout): boolean {
-    const { self, state, reach } = this.#host;
+    const { self, state } = this.#host;
     const own = copyOn(layout, self);
     if (own === undefined || !isAwaited(own)) return false;
     if (layout.leader === self && successorsOf(this.#host, layout).length > 0) return true;
-    const staying = votersOf(layout).filter(({ node }) => state.isUp(node) && reach.sees(self, node));
+    // A node that has just returned counts, though it may have no link yet.
+    const staying = votersOf(layout).filter(({ node }) => state.isUp(node));
     return layout.leader !== NOBODY && staying.length >= quorumOf(layout);
   }
 

@@ -57,7 +57,7 @@ test('a leader that cannot reach etcd does not hold sends up by trying to give i
   scene.etcd.isDown = true;
   expect(await scene.site.runUntil(() => leader.life.roles[0].isResigning, 30_000)).toBe(false);
   await scene.heal();
-  expect(scene.leaderOf()).toBe(a);
+  expect(scene.layoutOf().leader).toBe(a.id);
 });
 
 test('when all lose power at once, the one that kept the most leads, whichever returns first', async () => {
@@ -70,7 +70,7 @@ test('when all lose power at once, the one that kept the most leads, whichever r
     node.boot();
     await scene.site.runFor(3000);
   }
-  expect(await scene.newLeader()).toBe(c);
+  expect((await scene.newLeader()).id).toBe(c.id);
   expect(await scene.finish('it is read', scene.client.poll(c.life, 0))).toHaveLength(length);
   await scene.check();
 });

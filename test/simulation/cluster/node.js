@@ -131,10 +131,11 @@ export class Node {
     this.#end('restarted', 'IS KILLED');
   }
 
-  cutPower(landingChance = this.#world.random.pick([0, 0.5, 0.9])) {
+  /** `keptShare` is the chance of each write that was not synced to reach the disk. */
+  cutPower(keptShare) {
     const { random } = this.#world;
     this.#end('rebooted', 'LOSES POWER');
-    this.medium.cut(random, { landingChance, tearingChance: landingChance && random.pick([0, 0.2]) });
+    this.medium.cut(random, { landingChance: keptShare ?? random.pick([0, 0.5, 0.9]), tearingChance: keptShare === undefined ? random.pick([0, 0.2]) : 0 });
   }
 
   wipe() {

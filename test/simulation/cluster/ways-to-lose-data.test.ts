@@ -82,9 +82,9 @@ test('5. a leader that lost its page cache waits for the other copy in sync, how
   a.boot();
   scene.isolate(c, false);
   await scene.site.runFor(60_000);
-  expect(scene.leaderOf()).toBeUndefined();
+  expect(scene.leaderOf()?.id).toBeUndefined();
   b.setPaused(false);
-  expect(await scene.newLeader()).toBe(b);
+  expect((await scene.newLeader()).id).toBe(b.id);
   await scene.check();
 });
 
@@ -98,7 +98,7 @@ test('6. an isolated leader acknowledges nothing, and a stale copy is never elec
   expect(await scene.after(30_000, scene.client.send(a.life))).toBe('tooFewCopies');
   a.kill();
   await scene.site.runFor(60_000);
-  expect(scene.leaderOf()).not.toBe(c);
+  expect(scene.layoutOf().leader).not.toBe(c.id);
   await scene.check();
 });
 
@@ -215,7 +215,7 @@ test.each([
   a.kill();
   await scene.produce();
   await scene.heal();
-  expect(scene.leaderOf()).toBe(a);
+  expect(scene.layoutOf().leader).toBe(a.id);
   await scene.check();
   expect(scene.history.messages).toHaveLength(scene.counts.messages);
 });
