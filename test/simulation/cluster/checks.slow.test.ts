@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { FrameKind, decodeBody, encodeBody } from '../../../dist/shards/worker/replication/frames.js';
+import { decodeBody, encodeBody, FrameKind } from '../../../dist/shards/worker/replication/frames.js';
 import { ShardReplication } from '../../../dist/shards/worker/replication/shard-replication.js';
 import { complaintOf } from '../complaints.js';
 import { ClusterWorld } from './cluster-world.js';
@@ -13,7 +13,8 @@ test.each([
   let elections = 0;
   for (let seed = 0; seed < 10; seed++) {
     const run = new ClusterWorld(seed, { packs }).run();
-    elections += (await run.catch((error) => Promise.reject(new Error(`Seed ${seed}: ${error.message}`)))).elections;
+    elections += (await run.catch((error) => Promise.reject(new Error(`Seed ${seed}: ${error.message}`))))
+      .elections;
   }
   expect(elections).toBeGreaterThan(50);
 });
@@ -31,14 +32,14 @@ test('a seed gives the same run each time', async () => {
 
 /** Each copy hears what `change(frame, replica)` returns in place of a frame. */
 const hearing = (change) => ({
-    Replication: class extends ShardReplication {
-      add(...given) {
-        const replica = super.add(...given);
-        const hear = replica.hear.bind(replica);
-        replica.hear = (frame) => hear(change(frame, replica));
-        return replica;
-      }
-    },
+  Replication: class extends ShardReplication {
+    add(...given) {
+      const replica = super.add(...given);
+      const hear = replica.hear.bind(replica);
+      replica.hear = (frame) => hear(change(frame, replica));
+      return replica;
+    }
+  },
 });
 
 /** A hello is changed so, as its leader hears it. */
@@ -50,7 +51,8 @@ const greeting = (change) => (frame, replica) => {
 };
 
 function followAnyEpoch(frame, replica) {
-  if (frame.kind === FrameKind.invite) replica.assign({ kind: 'follower', epoch: frame.epoch, leader: frame.link.node });
+  if (frame.kind === FrameKind.invite)
+    replica.assign({ kind: 'follower', epoch: frame.epoch, leader: frame.link.node });
   return greeting(() => ({ committed: 0 }))(frame, replica);
 }
 
@@ -58,16 +60,19 @@ const leading = (change) => ({
   assign: (changes) =>
     changes.map(({ partition, role }) => ({ partition, role: role.kind === 'leader' ? change(role) : role })),
 });
-const ignoringFirstNode = ({ followers, ...role }) => ({
+const waitingForNobody = ({ followers, ...role }) => ({
   ...role,
-  followers: followers.map((one) => (one.node === 1 ? { ...one, standing: 'outOfSync' } : one)),
+  followers: followers.map((one) => (one.standing === 'inSync' ? { ...one, standing: 'outOfSync' } : one)),
   minCopies: 1,
 });
 
 test.each([
   ['fencing is removed, so that a copy follows a leader of any epoch', hearing(followAnyEpoch)],
-  ['truncation by epochs is removed', hearing(greeting(({ open }) => ({ epochs: open.stored.log.epochs.all })))],
-  ['a leader does not wait for one copy in sync', leading(ignoringFirstNode)],
+  [
+    'truncation by epochs is removed',
+    hearing(greeting(({ open }) => ({ epochs: open.stored.log.epochs.all }))),
+  ],
+  ['a leader waits for no copy in sync', leading(waitingForNobody)],
   ['a node that lost its disk says that it stopped cleanly', { startOf: () => 'clean' }],
 ])('the checks fail when %s', async (_, hooks) => {
   expect(await complaintOf((seed) => new ClusterWorld(seed, { hooks }), BROKEN)).toMatch(BROKEN);

@@ -28,8 +28,10 @@ export class ClusterWorld extends Cluster {
   #remedies = new Set();
   /** The one node whose disk is gone and not made up for. A second would be more than two copies can promise. */
   #lostDisk;
+  /** Of clients, between two faults. */
+  #maxActs;
 
-  constructor(seed, { packs = false, ...options } = {}) {
+  constructor(seed, { packs = false, maxActs, ...options } = {}) {
     const random = new Random(seed);
     const nodeCount = random.pick([3, 3, 3, 3, 4, 5]);
     super({
@@ -41,25 +43,46 @@ export class ClusterWorld extends Cluster {
       partitions: Array.from({ length: random.pick([1, 1, 2]) }, () => somePartition(random, packs)),
       keys: packs ? [Buffer.alloc(32, 1)] : [],
     });
+    this.#maxActs = maxActs;
   }
 
   /** Throws the first broken promise. */
   async run() {
     const { random, site, counts } = this;
+    const maxActs = this.#maxActs ?? random.pick([2, 2, 3, 10]);
     for (const node of this.nodes) node.boot();
     await site.runFor(200);
     while (counts.faults < FAULTS_FOR_EACH_SEED) {
-      for (let left = 1 + random.below(2); left > 0; left--) {
+      for (let left = 1 + random.below(maxActs); left > 0; left--) {
         this.#act();
         await site.runFor(random.pick([0.1, 0.3, 1, 5]) * random.fraction());
       }
       const kind = this.#trouble(random.pick(this.members));
       if (kind) for (const name of ['faults', kind]) counts[name] = (counts[name] ?? 0) + 1;
-      await site.runFor(random.pick([1, 10, 100, 300, 1000, 3000]) * random.fraction());
+      if (random.chance(0.3)) this.#act();
+      // The next often comes just as the cluster answers this one.
+      const untilEntry = random.chance(0.25) ? this.etcd.entries.length + 1 + random.below(2) : Infinity;
+      await site.runUntil(
+        () => this.etcd.entries.length >= untilEntry,
+        random.pick([1, 10, 100, 300, 1000, 3000]) * random.fraction(),
+      );
     }
     for (const remedy of this.#remedies) remedy();
     await this.check();
     return counts;
+  }
+
+  /** A new leader is written to at once, so that logs part. */
+  assigned(life, changes) {
+    const { random, site, counts } = this;
+    for (const { partition, role } of changes) {
+      const isNew = role.kind === 'leader' && role.epoch > (life.writtenEpoch ?? 0);
+      if (!isNew || counts.faults >= FAULTS_FOR_EACH_SEED) continue;
+      life.writtenEpoch = role.epoch;
+      const send = () =>
+        life.node.life === life && life.node.isRunning && this.clients[partition.partitionId].send(life);
+      site.outside.setTimeout(send, 10 * random.fraction());
+    }
   }
 
   #act() {
@@ -106,7 +129,7 @@ export class ClusterWorld extends Cluster {
   /** Returns the kind of fault, or nothing if the one that it chose cannot happen now. */
   #trouble(someNode) {
     const { random } = this;
-    const node = (random.chance(0.3) && this.leaderOf(random.below(this.histories.length))) || someNode;
+    const node = (random.chance(0.4) && this.leaderOf(random.below(this.histories.length))) || someNode;
     const others = this.members.filter((other) => other !== node);
     const roll = random.below(100);
     if (roll < 42) return this.#troubleLinks(node, others);
@@ -118,19 +141,31 @@ export class ClusterWorld extends Cluster {
       this.#later(() => node.setPaused(false));
       return 'pauses';
     }
-    if (roll < 73) {
-      const { disk } = node.life;
-      if (node.life.hasSlowDisk) return undefined;
-      const { life } = node;
-      const release = disk.holdUp('fdatasync');
-      life.hasSlowDisk = true;
-      this.#later(() => {
-        life.hasSlowDisk = false;
-        release();
-      });
-      return 'slowDisks';
-    }
+    if (roll < 74) return this.#troubleDisk(node);
     return this.#endProcess(node);
+  }
+
+  #troubleDisk(node) {
+    const { random } = this;
+    const { life } = node;
+    const { disk } = life;
+    if (life.hasBadDisk) return undefined;
+    life.hasBadDisk = true;
+    const roll = random.below(3);
+    const release = roll === 0 ? disk.holdUp('fdatasync') : undefined;
+    this.trace?.(`the disk of ${node.id} ${['stalls', 'fails', 'is full'][roll]}`);
+    if (roll === 1) disk.faultChance = 0.1;
+    if (roll === 2) disk.freeBytes = random.below(300);
+    this.#later(() => {
+      Object.assign(disk, { faultChance: 0, freeBytes: Infinity });
+      life.hasBadDisk = false;
+      release?.();
+      // A failed sync, and a partition that could not open, need a restart.
+      if (disk.faultCount === 0 || node.life !== life) return;
+      node.cutPower();
+      node.boot();
+    });
+    return 'disks';
   }
 
   #troubleLinks(node, others) {
@@ -138,8 +173,9 @@ export class ClusterWorld extends Cluster {
     const some = random.chance(0.4) ? others : [random.pick(others)];
     const outward = some.map((other) => [node, other]);
     const inward = some.map((other) => [other, node]);
-    const roll = random.below(5);
-    if (roll === 0) this.#blockFor([...outward, ...inward]);
+    const roll = random.below(11) % 6;
+    if (roll === 5) this.#depose(node, others);
+    else if (roll === 0) this.#blockFor([...outward, ...inward]);
     else if (roll < 3) this.#blockFor(random.pick([outward, inward]));
     else if (roll === 3) this.#blockFor(random.pick([outward, inward]), { delayMs: random.pick([20, 800]) });
     else {
@@ -148,6 +184,20 @@ export class ClusterWorld extends Cluster {
       end.close();
     }
     return 'links';
+  }
+
+  /** It has writes that nobody else gets, loses its links, and may be the last to hear who leads. */
+  #depose(node, others) {
+    const { random } = this;
+    this.#blockFor(others.map((other) => [node, other]));
+    if (random.chance(0.7)) this.#setFor(node, 'isCutFromEtcd', true, false);
+    if (!node.isRunning || !node.life.agent) return;
+    for (const clients of this.clients) clients.send(node.life);
+    const { links } = node.life;
+    this.site.outside.setTimeout(() => {
+      for (const { other } of links.ends.values())
+        if (other.life.node.isRunning && other.life.node.life === other.life) other.close();
+    }, 2);
   }
 
   #troubleEtcd(node) {

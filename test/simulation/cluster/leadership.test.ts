@@ -80,7 +80,7 @@ test('restarting each node in turn, without a pause, leaves no send in doubt and
   const outcomes = [];
   for (const node of scene.nodes) {
     node.stop().then(() => node.boot());
-    for (const { life } = node; node.life === life; await scene.site.runFor(0.5))
+    for (const { life } = node; node.life === life; await scene.site.runFor(1))
       outcomes.push(scene.client.send(scene.leaderOf().life));
     await scene.until('it has joined', () => node.life?.agent !== undefined);
   }

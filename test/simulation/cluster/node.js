@@ -135,7 +135,10 @@ export class Node {
   cutPower(keptShare) {
     const { random } = this.#world;
     this.#end('rebooted', 'LOSES POWER');
-    this.medium.cut(random, { landingChance: keptShare ?? random.pick([0, 0.5, 0.9]), tearingChance: keptShare === undefined ? random.pick([0, 0.2]) : 0 });
+    this.medium.cut(random, {
+      landingChance: keptShare ?? random.pick([0, 0.5, 0.9]),
+      tearingChance: keptShare === undefined ? random.pick([0, 0.2]) : 0,
+    });
   }
 
   wipe() {
@@ -212,6 +215,7 @@ export class Node {
         if (role.kind === 'leader') life.ledEpochs[partition.partitionId] = role.epoch;
       }
       replication.assign(changes);
+      this.#world.assigned?.(life, changes);
     };
     const self = { id: this.id, incarnation: life.incarnation };
     const shards = { assign, logEnds: (partitions) => replication.logEnds(partitions) };

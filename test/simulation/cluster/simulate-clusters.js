@@ -27,7 +27,7 @@ export async function simulateClusters({ firstSeed, faults, packed, trace }) {
     links = 0,
     etcd = 0,
     pauses = 0,
-    slowDisks = 0,
+    disks = 0,
     kills = 0,
     stops = 0,
     cuts = 0,
@@ -35,7 +35,7 @@ export async function simulateClusters({ firstSeed, faults, packed, trace }) {
     wipes = 0,
   } = totals;
   console.log(
-    `Seeds ${firstSeed} to ${seed - 1} kept every promise through ${totals.faults} faults: ${links} of links, ${etcd} of etcd, ${pauses} pauses, ${slowDisks} stalled disks, ${kills} kills, ${stops} clean stops, ${cuts} power cuts of one node and ${blackouts} of all, and ${wipes} wiped disks.`,
+    `Seeds ${firstSeed} to ${seed - 1} kept every promise through ${totals.faults} faults: ${links} of links, ${etcd} of etcd, ${pauses} pauses, ${disks} stalled, failing or full disks, ${kills} kills, ${stops} clean stops, ${cuts} power cuts of one node and ${blackouts} of all, and ${wipes} wiped disks.`,
   );
   console.log(
     `There were ${totals.elections} elections, and ${totals.acknowledged} messages were acknowledged.`,

@@ -1,4 +1,8 @@
+import assert from 'node:assert';
 import { afterPromises, SimulatedThread } from '../shards/machine.js';
+
+/** Far more than follow from any one event. */
+const MAX_MOVES_WITHOUT_REST = 5000;
 
 /** The threads and the disk of one process, on the site's clock. */
 class SiteMachine {
@@ -31,6 +35,7 @@ export class Site {
   outside = new SimulatedThread(this);
   #random;
   #finding;
+  #movesWithoutRest = 0;
 
   constructor(random) {
     this.#random = random;
@@ -50,6 +55,7 @@ export class Site {
   /** False if `limitMs` of simulated time passed first. */
   async runUntil(isDone, limitMs) {
     const endMs = this.nowMs + limitMs;
+    this.#movesWithoutRest = 0;
     while (this.#finding === undefined && !isDone() && this.nowMs < endMs) {
       const machine = this.#move(endMs);
       if (machine === undefined) continue;
@@ -81,9 +87,11 @@ export class Site {
       }
     }
     if (ready.length === 0) {
+      if (soonestMs > nowMs + 20) this.#movesWithoutRest = 0;
       this.nowMs = soonestMs;
       return undefined;
     }
+    assert(++this.#movesWithoutRest < MAX_MOVES_WITHOUT_REST, 'the nodes never come to rest');
     const at = 2 * this.#random.below(ready.length / 2);
     const machine = ready[at];
     this.nowMs += 0.02;

@@ -70,14 +70,18 @@ export class Process {
     const start = (setup) => {
       const scheduler = this.machine.newThread();
       const now = () => wallClock(this.machine.nowMs);
-      const shard = new Shard(setup, {
-        disk,
-        scheduler,
-        now,
-        random: () => random.fraction(),
-        startCompressor: (shared) => serveCompression(shared, this.machine.newThread()),
-        ...system?.(scheduler),
-      }, Replication);
+      const shard = new Shard(
+        setup,
+        {
+          disk,
+          scheduler,
+          now,
+          random: () => random.fraction(),
+          startCompressor: (shared) => serveCompression(shared, this.machine.newThread()),
+          ...system?.(scheduler),
+        },
+        Replication,
+      );
       this.shards.push(shard);
       shard.start();
       return {
