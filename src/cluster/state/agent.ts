@@ -159,7 +159,8 @@ export class Agent {
     for (const partition of partitions) this.#revisit(partition);
     // Those that wait for any entry at all.
     for (const partition of this.#wanting) this.#revisit(partition);
-    if (hasNodes || partitions.length > 0) this.#mover.wake();
+    // A change of a topic's count of copies touches no partition.
+    this.#mover.wake();
   }
 
   #stirAll(): void {

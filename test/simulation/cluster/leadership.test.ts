@@ -99,6 +99,7 @@ test('copies follow a raised and a lowered count, a new node, a drain and a remo
     const held = scene.histories.flatMap(({ index }) => nodesOf(scene.layoutOf(index)));
     return scene.members.map(({ id }) => held.filter((node) => node === id).length);
   };
+  await scene.site.runFor(1000);
   scene.setCopyCount(3);
   expect(await copiesByNode()).toEqual([4, 4, 4]);
   scene.addNode();
