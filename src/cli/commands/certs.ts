@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import { type Command, InvalidArgumentError } from 'commander';
 import { DEFAULT_ROOT } from '../../config/environment.js';
 import { DAY_MS } from '../../config/quantities.js';
-import { generate, issue, revoke } from '../../core/certs/directory.js';
+import { generate, issue, issueForNode, revoke } from '../../core/certs/directory.js';
 import { subcommand, wholeNumber } from '../arguments.js';
 import { action, type Session } from '../session.js';
 
@@ -43,6 +43,14 @@ async function issueOne({ options, output }: Session<CertsOptions>) {
   output.done(`Wrote ${files.certFile} and ${files.keyFile}.`, files);
 }
 
+async function issueNode({ options, output }: Session<CertsOptions>) {
+  const files = await issueForNode(options.directory, options.host ?? [], expiry(options), options.output);
+  output.done(
+    `Wrote a node's certificate. Under [cluster], set cert_file to ${files.certFile}, key_file to ${files.keyFile} and ca_file to the authority's cert.pem.`,
+    files,
+  );
+}
+
 async function revokeOne({ options, output }: Session<CertsOptions>, certFile: string) {
   const revoked = await revoke(options.directory, certFile);
   output.done(`Listed it in ${revoked.revokedFile}. Send the broker SIGHUP to make it take effect.`, revoked);
@@ -63,6 +71,14 @@ export function define(parent: Command): void {
     .option('--namespace <stream>', 'the only stream that it may see', name)
     .option('--output <folder>', 'where to write it (default: clients/<serial number> in the directory)')
     .action(action(issueOne));
+  issuing('node', "make a certificate for a cluster's node")
+    .requiredOption(
+      '--host <name>',
+      'the name or address at which other nodes reach it; repeat for more',
+      addHost,
+    )
+    .option('--output <folder>', 'where to write it (default: nodes/<serial number> in the directory)')
+    .action(action(issueNode));
   inDirectory('revoke', 'revoke a client certificate')
     .argument('<certificate>', 'its file')
     .action(action(revokeOne));

@@ -120,6 +120,10 @@ export class PeerListener {
 
   /** The authority may sign for others too, such as clients, so a member's certificate must name its host. */
   #checkCertificate(socket: TLSSocket, node: PeerNode | undefined): void {
+    if (String(socket.authorizationError) === 'INVALID_PURPOSE')
+      throw new PeerRefusal(
+        'the certificate of the node that dials is not for use as a client too; "galgo certs node" makes one that is',
+      );
     if (!socket.authorized)
       throw new PeerRefusal(
         `the certificate of the node that dials is not trusted (${socket.authorizationError})`,

@@ -66,11 +66,11 @@ async function sign({ subject, extensions, expiresAt }: Draft, authority?: Ident
   return { chain: [new X509Certificate(Buffer.from(certificate.rawData))], key };
 }
 
-function usedOnlyFor(usage: x509.ExtendedKeyUsage): x509.Extension[] {
+function usedOnlyFor(...usages: x509.ExtendedKeyUsage[]): x509.Extension[] {
   return [
     new x509.BasicConstraintsExtension(false, undefined, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
-    new x509.ExtendedKeyUsageExtension([usage]),
+    new x509.ExtendedKeyUsageExtension(usages),
   ];
 }
 
@@ -86,17 +86,25 @@ export function createAuthority(expiresAt: Date): Promise<Identity> {
   });
 }
 
+function naming(hosts: readonly string[]): x509.Extension {
+  const names = hosts.map((value) => ({ type: isIP(value) ? ('ip' as const) : ('dns' as const), value }));
+  return new x509.SubjectAlternativeNameExtension(names);
+}
+
+/** A node both dials and is dialled. With no common name, its certificate logs no user in. */
+export function issueNode(hosts: readonly string[], expiresAt: Date, authority: Identity): Promise<Identity> {
+  const { serverAuth, clientAuth } = x509.ExtendedKeyUsage;
+  const extensions = [...usedOnlyFor(serverAuth, clientAuth), naming(hosts)];
+  return sign({ subject: [{ O: ['Galgo node'] }], extensions, expiresAt }, authority);
+}
+
 /** Self-signed if there is no authority. */
 export function issueServer(
   hosts: readonly string[],
   expiresAt: Date,
   authority?: Identity,
 ): Promise<Identity> {
-  const names = hosts.map((value) => ({ type: isIP(value) ? ('ip' as const) : ('dns' as const), value }));
-  const extensions = [
-    ...usedOnlyFor(x509.ExtendedKeyUsage.serverAuth),
-    new x509.SubjectAlternativeNameExtension(names),
-  ];
+  const extensions = [...usedOnlyFor(x509.ExtendedKeyUsage.serverAuth), naming(hosts)];
   return sign({ subject: [{ CN: ['Galgo broker'] }], extensions, expiresAt }, authority);
 }
 

@@ -9,6 +9,7 @@ import {
   endMsOf,
   isForClients,
   issueClient,
+  issueNode,
   issueServer,
   type Revocation,
   writeRevocations,
@@ -68,16 +69,29 @@ export async function generate(
 }
 
 /** Without a `folder`, it goes to one named by its serial number: users' names never become paths. */
-export async function issue(directory: string, user: CertifiedUser, expiresAt: Date, folder?: string) {
+export function issue(directory: string, user: CertifiedUser, expiresAt: Date, folder?: string) {
+  return issueIn(directory, 'clients', folder, (authority) => issueClient(user, expiresAt, authority));
+}
+
+export function issueForNode(directory: string, hosts: readonly string[], expiresAt: Date, folder?: string) {
+  return issueIn(directory, 'nodes', folder, (authority) => issueNode(hosts, expiresAt, authority));
+}
+
+async function issueIn(
+  directory: string,
+  holders: string,
+  folder: string | undefined,
+  sign: (authority: Identity) => Promise<Identity>,
+) {
   const authority = authorityIn(directory);
   if (endMsOf(authority) < Date.now()) {
     throw new Error(
       `The authority in ${directory} has expired. Run galgo certs generate with another --directory.`,
     );
   }
-  const identity = await issueClient(user, expiresAt, authority);
+  const identity = await sign(authority);
   const serial = canonicalSerial(identity.chain[0]?.serialNumber ?? '');
-  const target = folder ?? join(directory, 'clients', serial);
+  const target = folder ?? join(directory, holders, serial);
   refuseUnlessEmpty(target);
   return { serial, ...save(target, identity) };
 }

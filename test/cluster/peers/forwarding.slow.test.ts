@@ -1,10 +1,8 @@
-import { spawnSync } from 'node:child_process';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { generate, issueForNode } from '../../../dist/core/certs/directory.js';
 import { batch, Format, readMessages } from '../../support/frames.js';
 import { Network } from '../../support/network.js';
-import { skipWithout } from '../../support/programs.js';
 import { scratchDirectory } from '../../support/scratch.js';
 import { introduce, startPeer } from './support.js';
 
@@ -239,40 +237,25 @@ describe('silence', () => {
   });
 });
 
-const lacksOpenssl = skipWithout(
-  spawnSync('openssl', ['version']).status === 0,
-  'openssl',
-  'TLS between nodes',
-);
+test('with mutual TLS, a node needs a trusted certificate for its own host', async () => {
+  const expiresAt = new Date(Date.now() + 86_400_000);
+  const [ours, theirs] = [scratchDirectory(), scratchDirectory()];
+  const { caFile, server } = await generate(ours, [], { username: 'ada' }, expiresAt);
+  await generate(theirs, [], { username: 'ada' }, expiresAt);
+  const using = (files) => ({ tls: { caFile, ...files }, secret: undefined });
+  const issued = async (directory, host) => using(await issueForNode(directory, [host], expiresAt));
+  const { one, two } = await startPair([1], await issued(ours, '127.0.0.1'));
+  await Promise.all(Array.from({ length: 20 }, () => send(two, 0, 'x'.repeat(100_000))));
+  expect(payloadsOf(await poll(two.logs[0], {}, { count: 5 }))).toEqual(Array(5).fill('x'.repeat(100_000)));
 
-test.skipIf(lacksOpenssl)(
-  'with mutual TLS, a node needs a trusted certificate for its own host',
-  async () => {
-    const cwd = scratchDirectory();
-    const issue = (name, ...more) => {
-      const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=${name} -keyout ${name}.key -out ${name}.pem`;
-      expect(spawnSync('openssl', [...request.split(' '), ...more], { cwd }).status).toBe(0);
-      const tls = {
-        caFile: join(cwd, 'ca.pem'),
-        certFile: join(cwd, `${name}.pem`),
-        keyFile: join(cwd, `${name}.key`),
-      };
-      return { tls, secret: undefined };
-    };
-    const signed = ['-CA', 'ca.pem', '-CAkey', 'ca.key', '-addext'];
-    issue('ca');
-    const member = issue('member', ...signed, 'subjectAltName=IP:127.0.0.1');
-    const { one, two } = await startPair([1], member);
-    await Promise.all(Array.from({ length: 20 }, () => send(two, 0, 'x'.repeat(100_000))));
-    expect(payloadsOf(await poll(two.logs[0], {}, { count: 5 }))).toEqual(Array(5).fill('x'.repeat(100_000)));
-
-    const stranger = await startPeer(3, issue('stranger', '-addext', 'subjectAltName=IP:127.0.0.1'));
-    await expect(stranger.peers.greet(one.address, 'one')).rejects.toThrow('is not trusted');
-    await expect(one.peers.greet(stranger.address, 'one')).rejects.toThrow(/certificate/);
-    const plain = await startPeer(3);
-    await expect(plain.peers.greet(one.address, 'one')).rejects.toThrow(/TLS/);
-    const client = await startPeer(3, issue('client', ...signed, 'subjectAltName=DNS:client.example'));
-    introduce(one, two, client);
-    await until(() => client.lines.some((line) => line.includes('is not for its host, 127.0.0.1')));
-  },
-);
+  const stranger = await startPeer(3, await issued(theirs, '127.0.0.1'));
+  await expect(stranger.peers.greet(one.address, 'one')).rejects.toThrow('is not trusted');
+  await expect(one.peers.greet(stranger.address, 'one')).rejects.toThrow(/certificate/);
+  await expect((await startPeer(3, using(server))).peers.greet(one.address, 'one')).rejects.toThrow(
+    'galgo certs node',
+  );
+  await expect((await startPeer(3)).peers.greet(one.address, 'one')).rejects.toThrow(/TLS/);
+  const misnamed = await startPeer(3, await issued(ours, 'elsewhere.example'));
+  introduce(one, two, misnamed);
+  await until(() => misnamed.lines.some((line) => line.includes('is not for its host, 127.0.0.1')));
+});
