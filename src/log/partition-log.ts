@@ -155,6 +155,11 @@ export class PartitionLog {
     return this.#list.rewriteCount;
   }
 
+  /** That of its last record, or zero. */
+  get lastTimestamp(): number {
+    return this.#active?.lastTimestamp ?? 0;
+  }
+
   /** Whether messages are stamped with a time that has not come. */
   get hasFalseTime(): boolean {
     return this.#lastTimestamp > this.#store.now() + FALSE_TIME_MICROSECONDS;
@@ -193,7 +198,11 @@ export class PartitionLog {
     this.#checkWritable();
     this.beforeAppend?.();
     this.#write(kernel, records);
-    this.#lastTimestamp = Math.max(this.#lastTimestamp, this.#active?.lastTimestamp ?? 0);
+    const segment = this.#active as Segment;
+    this.#lastTimestamp = Math.max(this.#lastTimestamp, segment.lastTimestamp);
+    // A refill must not make old messages young again.
+    segment.lastWriteAt -= Math.max(0, this.#store.now() - this.#lastTimestamp);
+    segment.firstWriteAt = Math.min(segment.firstWriteAt, segment.lastWriteAt);
   }
 
   #writePacked(source: Kernel, records: readonly number[], compression: boolean | DeflatedBodies): void {

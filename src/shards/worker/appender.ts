@@ -4,7 +4,6 @@ import { admitKafkaBatch } from '../../kernel/kafka-batches.js';
 import type { Kernel, KeyRules } from '../../kernel/kernel.js';
 import { FrameFormat } from '../../kernel/layouts.js';
 import { recordHeaderBytes, recordSpan } from '../../kernel/records.js';
-import { whenIndexed } from '../../log/index-rebuild.js';
 import type { DeflatedBodies } from '../../log/packed-record.js';
 import { recordBytes } from '../../log/record-writer.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
@@ -26,8 +25,6 @@ import type { ShardLoop } from './shard-loop.js';
 
 /** From this size, records are written and acknowledged without waiting for the round to end. */
 const WRITE_AT_ONCE_BYTES = 128 * 1024;
-/** A send whose answer was lost with its leader is taken to come again within this time. */
-const RESEND_MICROSECONDS = 300e6;
 const NO_DUPLICATES: readonly Duplicate[] = [];
 
 export interface AppenderParts {
@@ -254,25 +251,6 @@ export class Appender implements CommitIo<AppendRequest> {
     for (const checkpoint of this.checkpoints) if (checkpoint.isKept) await checkpoint.save();
   }
 
-  /**
-   * A copy evicts other producers than its leader did. So one that comes to lead reads back those that wrote lately,
-   * or it would store their resends again. Nothing may be appended meanwhile.
-   */
-  recallProducers(): Promise<void> | undefined {
-    const producers = this.#producers;
-    const { evictedOffset } = producers;
-    const { log } = this.#stored;
-    if (evictedOffset < log.firstOffset) return undefined;
-    producers.evictedOffset = -1;
-    const known = producers.ids();
-    const recall = (kernel: Kernel, at: number) => {
-      if (!known.has(producerIdOf(kernel, at))) producers.note(kernel, at);
-    };
-    return whenIndexed(() => log.offsetAt(log.nextTimestamp() - RESEND_MICROSECONDS)).then((offset) =>
-      offset > evictedOffset ? undefined : log.scan(offset, recall, { headersOnly: true }),
-    );
-  }
-
   /** Calls `use` at the first moment when nothing is admitted and unwritten, with the failure of the write before. */
   readonly #whenWritten = <Outcome extends Promise<void> | undefined>(
     use: (failure?: unknown) => Outcome,
@@ -328,6 +306,21 @@ export class Appender implements CommitIo<AppendRequest> {
 
     const recordAt = this.#admit(request);
     if (recordAt < 0) return undefined;
+    const inherited = isIdempotent ? this.#replica?.leader?.inheritedProducers : undefined;
+    const recall = inherited?.recallFor(this.#producers, kernel, recordAt);
+    if (recall === undefined) return this.#judge(request, recordAt, isIdempotent);
+    const judge = (): Promise<void> | undefined =>
+      deduplicator?.reload()?.then(judge, refuse) ?? this.#judge(request, recordAt, true);
+    return this.#whenWritten((failure) =>
+      failure === undefined ? recall().then(judge, refuse) : void refuse(failure),
+    );
+  }
+
+  /** Queues an admitted record, or what is new in it. */
+  #judge(request: AppendRequest, recordAt: number, isIdempotent: boolean): Promise<void> | undefined {
+    const { arenaKernel: kernel, responder } = this.#parts;
+    const deduplicator = this.#deduplicator;
+    const refuse = (error: unknown) => responder.failed(request.call, error);
     // A verdict other than "new" may rest on admitted records, so it holds only if they are written.
     const conclude = (verdict: () => Promise<void> | undefined) =>
       this.#whenWritten((failure) => (failure === undefined ? verdict() : void refuse(failure)));

@@ -68,8 +68,7 @@ function extend(history: History, { view }: Kernel, recordAt: number): void {
 export class Producers implements Derived {
   readonly name = 'producers';
   readonly headersOnly = true;
-  /** The offset of the newest batch whose producer has been evicted, or -1. */
-  evictedOffset = -1;
+  hasEvicted = false;
   readonly #budget: TableBudget;
   readonly #byId = new Map<bigint, Producer>();
   /** What the histories will be if the write that is being gathered succeeds. */
@@ -178,12 +177,12 @@ export class Producers implements Derived {
     this.#byId.clear();
   }
 
-  ids(): Set<bigint> {
-    return new Set(this.#byId.keys());
+  knows(id: bigint): boolean {
+    return this.#byId.has(id) || this.#unwritten.has(id);
   }
 
-  readonly #evicted = ({ id, batches }: Producer): void => {
-    this.evictedOffset = Math.max(this.evictedOffset, batches.at(-1) ?? -1);
+  readonly #evicted = ({ id }: Producer): void => {
+    this.hasEvicted = true;
     this.#byId.delete(id);
   };
 

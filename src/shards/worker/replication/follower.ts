@@ -118,7 +118,10 @@ export class Follower implements Ticking {
     if (link === undefined || this.#isStopped || this.#isWelcome || this.#restTicks > 0) return;
     if (this.#open.stored.log.hasFailed) return;
     this.#session ??= new Session(link, spec, this.epoch, this.#hub.nextSession());
-    const hello: Hello = { ...holdingsOf(this.#open), committed, damagedOffset: mender.misfitOffset };
+    const holdings = holdingsOf(this.#open);
+    const { misfitOffset = -1 } = mender;
+    const damagedOffset = misfitOffset >= holdings.oldestOffset ? misfitOffset : undefined;
+    const hello: Hello = { ...holdings, committed, damagedOffset };
     this.#session.send(FrameKind.hello, 0, encodeBody(hello));
   }
 

@@ -9,6 +9,7 @@ import { type CopiedState, repeatsOf, shapeOf, wholeStateOf } from './copied-sta
 import { Feed } from './feed.js';
 import { encodeBody, type Frame, FrameFlag, FrameKind } from './frames.js';
 import type { Admission } from './held-calls.js';
+import { InheritedProducers } from './inherited-producers.js';
 import { leaderChanged, notLeader, tooFewCopies, unconfirmed } from './refusals.js';
 import type { Replica } from './replica.js';
 import type { Session } from './session.js';
@@ -23,6 +24,7 @@ export class Leader implements Ticking {
   readonly open: OpenPartition;
   readonly spec: PartitionSpec;
   readonly epoch: number;
+  readonly inheritedProducers: InheritedProducers;
   feeds: readonly Feed[] = [];
   /** Of changes other than records. The state with which it began is the first. */
   changeCount = 1;
@@ -53,6 +55,7 @@ export class Leader implements Ticking {
     this.open = open;
     this.spec = replica.spec;
     this.epoch = role.epoch;
+    this.inheritedProducers = new InheritedProducers(log);
     this.#role = role;
     this.#startOffset = log.nextOffset;
     this.#toldShape = shapeOf(open);
@@ -113,7 +116,7 @@ export class Leader implements Ticking {
   hear(frame: Frame): void {
     const feed = frame.epoch === this.epoch ? this.feedOf(frame.link.node) : undefined;
     if (feed === undefined) return;
-    if (frame.kind === FrameKind.hello) feed.hearHello(frame);
+    if (frame.kind === FrameKind.hello && !this.#isOutranked) feed.hearHello(frame);
     else if (!feed.session?.owns(frame)) return;
     else if (frame.kind === FrameKind.ack) feed.hearAck(frame);
     else if (frame.kind === FrameKind.quit) feed.lose();
@@ -133,11 +136,11 @@ export class Leader implements Ticking {
   admit(isWrite: boolean): Admission {
     if (!isWrite && this.isServing) return 'go';
     const refusal = isWrite || !this.#role.isResigning ? this.writeRefusal() : undefined;
-    if (refusal) return refusal;
+    if (refusal) return refusal.code === 'tooFewCopies' && this.#expectsMajority ? 'wait' : refusal;
     if (!this.isServing) return 'wait';
-    for (const { isRequired, isLive, session } of this.feeds) {
+    for (const { isRequired, isLive, isLagging, session } of this.feeds) {
       if (!isRequired) continue;
-      if (!isLive || session === undefined) return 'wait';
+      if (!isLive || isLagging || session === undefined) return 'wait';
       if (session.link.liveBytes < this.hub.limits.windowBytes) continue;
       session.link.awaitingRoom.add(this.replica.releaseSoon);
       return 'wait';
@@ -149,6 +152,11 @@ export class Leader implements Ticking {
     if (this.#role.isResigning || this.#isOutranked) return notLeader();
     const count = this.#countKeepingUp(undefined);
     return count < this.#role.minCopies ? tooFewCopies(count, this.#role.minCopies) : undefined;
+  }
+
+  /** As when all have just restarted, and are about to be admitted again. */
+  get #expectsMajority(): boolean {
+    return 1 + this.feeds.filter((feed) => feed.isRequired && !feed.isLagging).length >= this.#role.minCopies;
   }
 
   canSpare(feed: Feed): boolean {
@@ -230,7 +238,7 @@ export class Leader implements Ticking {
     this.#sendChange(FrameKind.state, encodeBody(state), flags, state.repeats !== undefined);
   }
 
-  /** It must neither cut that follower's log nor add to its own. */
+  /** It must neither cut any follower's log nor add to its own. */
   outranked(node: NodeId): void {
     if (!this.#isOutranked)
       this.replica.log(
@@ -276,7 +284,8 @@ export class Leader implements Ticking {
   tick(): boolean {
     if (this.#isStopped) return false;
     const isAwaited = this.replica.tickHeld() || !this.#unconfirmed.isEmpty;
-    let needsMore = isAwaited || this.#role.isResigning === true;
+    if (this.#isOutranked) this.replica.report('unfit');
+    let needsMore = isAwaited || this.#isOutranked || this.#role.isResigning === true;
     for (const feed of this.feeds) needsMore = feed.tick(isAwaited) || needsMore;
     this.#reviewTimeout();
     if (this.#drainedTicks !== undefined && ++this.#drainedTicks >= LAG_TICKS) this.#drainedTicks = undefined;

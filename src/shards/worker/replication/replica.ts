@@ -274,9 +274,6 @@ export class Replica {
       else this.#follower.greet();
     } else {
       this.leader = new Leader(this, open, role);
-      const recalling = open.appender.recallProducers();
-      if (recalling)
-        this.#owner.alone(recalling.catch((error) => this.hub.parts.responder.logDiskError(error)));
       this.leader.update(role);
     }
   }

@@ -31,6 +31,8 @@ export class ShardReplication {
   readonly #linksByNumber = new Map<number, PeerLink>();
   readonly #linksByNode = new Map<NodeId, PeerLink>();
   readonly #releasing = new Set<Replica>();
+  /** For bodies that came in parts. */
+  #spareKernel: PrivateKernel | undefined;
   #sessionCount = 0;
   #hasAskedForRoom = false;
 
@@ -90,7 +92,9 @@ export class ShardReplication {
   }
 
   release({ kernel, bodyAt, bodyBytes }: Frame): void {
-    if (kernel === this.#kernel && bodyBytes > 0)
+    if (kernel instanceof PrivateKernel) {
+      if (kernel.bytes.length <= FRAME_MEMORY_BYTES) this.#spareKernel = kernel;
+    } else if (bodyBytes > 0)
       beginFromShard(this.parts.responder.newsForMain(), FromShard.taken, 2).put(bodyAt).put(bodyBytes);
   }
 
@@ -156,18 +160,19 @@ export class ShardReplication {
     link?.parts.delete(handle);
     if (link === undefined || replica === undefined) return;
     if (frame.kind === FrameKind.part) link.parts.set(handle, pieces);
-    else replica.hear(joined(frame, pieces));
+    else replica.hear(this.#join(frame, pieces));
   }
-}
 
-function joined(last: Frame, pieces: readonly Buffer[]): Frame {
-  const kernel = new PrivateKernel();
-  const bodyBytes = pieces.reduce((sum, { length }) => sum + length, 0);
-  const bodyAt = kernel.reserve(bodyBytes);
-  let at = bodyAt;
-  for (const piece of pieces) {
-    copyShared(kernel.bytes, at, piece, 0, piece.length);
-    at += piece.length;
+  #join(last: Frame, pieces: readonly Buffer[]): Frame {
+    const kernel = this.#spareKernel ?? new PrivateKernel();
+    const bodyBytes = pieces.reduce((sum, { length }) => sum + length, 0);
+    const bodyAt = kernel.reserve(bodyBytes);
+    let at = bodyAt;
+    for (const piece of pieces) {
+      copyShared(kernel.bytes, at, piece, 0, piece.length);
+      at += piece.length;
+    }
+    this.#spareKernel = undefined;
+    return { ...last, kernel, bodyAt, bodyBytes };
   }
-  return { ...last, kernel, bodyAt, bodyBytes };
 }
