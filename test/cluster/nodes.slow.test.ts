@@ -2,12 +2,13 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { Connection } from '../../dist/client/index.js';
+import { issueForNode } from '../../dist/core/certs/directory.js';
 import { snapshotOf, soundCopyOf } from '../log/support.js';
 import { startTestBroker } from '../support/broker.js';
 import { eventually, hasEtcd, startCluster } from '../support/cluster.js';
 import { startEtcd } from '../support/etcd.js';
 import { skipWithout } from '../support/programs.js';
-import { makeCertificates } from '../transports/support.js';
+import { inDays, makeCertificates } from '../transports/support.js';
 
 async function open({ url }) {
   const connection = await Connection.open(url);
@@ -168,11 +169,12 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the tests of a cluster's nodes"))(
   });
 
   test('a node that reaches its peers by mutual TLS, but not etcd, is not ready, and still learns of a withdrawal', async () => {
-    const { caFile, server } = await makeCertificates();
+    const { caFile, directory } = await makeCertificates();
+    const { certFile, keyFile } = await issueForNode(directory, ['127.0.0.1'], inDays(1));
     const tls = {
       GALGO_CLUSTER_CA_FILE: caFile,
-      GALGO_CLUSTER_CERT_FILE: server.certFile,
-      GALGO_CLUSTER_KEY_FILE: server.keyFile,
+      GALGO_CLUSTER_CERT_FILE: certFile,
+      GALGO_CLUSTER_KEY_FILE: keyFile,
     };
     const cluster = await startCluster({
       etcd,
@@ -202,6 +204,39 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the tests of a cluster's nodes"))(
     await eventually(async () => !(await isReady()));
     cluster.network.heal();
     await eventually(isReady);
+  });
+
+  test('a node that was frozen while the log was trimmed takes the snapshot as it runs', async () => {
+    const cluster = await clusterOf(2);
+    const frozen = await (await cluster.addNode({ GALGO_CLUSTER_LEASE: '3s' })).start();
+    const [a, c] = [await open(cluster.nodes[0]), await open(frozen)];
+    const place = (topic, partitionId) => ({ stream: 's', topic, partitionId });
+    await a.createStream('s');
+    for (const topic of ['doomed', 'resized']) {
+      await a.createTopic('s', topic, { partitionCount: 2 });
+      for (const id of [0, 1]) await a.send(place(topic, id), ['old']);
+    }
+    frozen.freeze();
+    await a.deleteTopic('s', 'doomed');
+    await a.deletePartitions('s', 'resized', 1);
+    await a.createPartitions('s', 'resized', 1);
+    const entryKeys = () => etcd.control('get', '--prefix', '--keys-only', `/galgo/${cluster.name}/log/`);
+    for (let count = 0; count < 270; count++) await a.updateStream('s', { name: 's' });
+    await eventually(() => entryKeys().match(/\S+/g).length < 200);
+    frozen.thaw();
+
+    await statusWhen(a, (status) => isWhole(status) && status.nodes.every(({ state }) => state === 'up'));
+    await c.send(place('resized', 1), ['new']);
+    expect((await c.getTopics('s')).map(({ name }) => name)).toEqual(['resized']);
+    await eventually(() => !existsSync(join(frozen.path, 'streams/0/topics/0')));
+    await frozen.stop();
+    const alone = await open(
+      await startTestBroker({ system: { path: frozen.path }, cluster: { detach: true } }),
+    );
+    expect(await Promise.all([0, 1].map((id) => payloadsOf(alone, place('resized', id))))).toEqual([
+      ['old'],
+      ['new'],
+    ]);
   });
 
   test('after etcd and a node are lost together, the others come back with every message', async () => {
