@@ -6,10 +6,11 @@ import { ShardWorld } from './shards/shard-world.js';
 import { CUTS_FOR_EACH_SEED, World } from './world.js';
 
 const usage =
-  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | [--compact] [--archive]] [--ports <count>] [--kafka] [--packed] [--trace]\n       npm run simulate -- --cluster [--faults 10000] [--seed <first seed>] [--packed] [--trace]';
+  'npm run simulate -- [--cuts 10000] [--seed <first seed>] [--storage | [--compact] [--archive]] [--ports <count>] [--kafka] [--packed] [--trace]\n       npm run simulate -- --cluster [--faults 10000] [--acts <most calls between two faults>] [--seed <first seed>] [--packed] [--trace]';
 const {
   cuts,
   faults,
+  acts,
   cluster,
   seed: firstSeed,
   ports,
@@ -19,7 +20,7 @@ const {
   archive,
   compact,
   kafka,
-} = wholeNumberOptions(usage, { cuts: 10_000, faults: 10_000, ports: 0 }, [
+} = wholeNumberOptions(usage, { cuts: 10_000, faults: 10_000, acts: 0, ports: 0 }, [
   'trace',
   'packed',
   'storage',
@@ -32,7 +33,7 @@ const {
 // Most errors are the simulated disk's own, and their stacks would take much of the time.
 if (!trace) Error.stackTraceLimit = 0;
 
-if (cluster) process.exit((await simulateClusters({ firstSeed, faults, packed, trace })) ? 0 : 1);
+if (cluster) process.exit((await simulateClusters({ firstSeed, faults, acts, packed, trace })) ? 0 : 1);
 
 const Shards = compact ? CompactionWorld : ShardWorld;
 const Simulation = storage ? World : archive ? ArchiveWorld : Shards;

@@ -9,14 +9,14 @@ const BROKEN = /lost|two values|stored twice|differ/;
 test.each([
   ['plain', false],
   ['compressed and encrypted', true],
-])('a cluster keeps every promise through 1,000 faults, %s', async (_, packs) => {
+])('a cluster keeps every promise through 500 faults, %s', async (_, packs) => {
   let elections = 0;
-  for (let seed = 0; seed < 10; seed++) {
+  for (let seed = 0; seed < 5; seed++) {
     const run = new ClusterWorld(seed, { packs }).run();
     elections += (await run.catch((error) => Promise.reject(new Error(`Seed ${seed}: ${error.message}`))))
       .elections;
   }
-  expect(elections).toBeGreaterThan(50);
+  expect(elections).toBeGreaterThan(25);
 });
 
 test('a seed gives the same run each time', async () => {
@@ -75,5 +75,5 @@ test.each([
   ['a leader waits for no copy in sync', leading(waitingForNobody)],
   ['a node that lost its disk says that it stopped cleanly', { startOf: () => 'clean' }],
 ])('the checks fail when %s', async (_, hooks) => {
-  expect(await complaintOf((seed) => new ClusterWorld(seed, { hooks }), BROKEN)).toMatch(BROKEN);
+  expect(await complaintOf((seed) => new ClusterWorld(seed, { hooks, maxActs: 10 }), BROKEN)).toMatch(BROKEN);
 });

@@ -165,8 +165,10 @@ export class Clients {
       producer.batches = producer.batches.filter(({ sequence }) => sequence > batch.sequence);
       producer.epoch = Math.max(producer.epoch ?? 0, life.ledEpochs[history.index]);
     } else if (OUT_OF_SEQUENCE.includes(outcome) && isOldest && !(epoch < producer.epoch)) {
-      if (producer.voidEpoch === history.voidEpoch)
-        history.fail(`producer ${producer.id} is forgotten: ${outcome}`);
+      if (producer.voidEpoch === history.voidEpoch && !history.mayForgetProducers)
+        this.#world.site.found(
+          new Error(`partition ${history.index}: producer ${producer.id} is forgotten: ${outcome}`),
+        );
       if (producer === this.#producer) this.#newProducer();
     }
     return outcome;

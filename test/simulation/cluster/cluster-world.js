@@ -155,7 +155,11 @@ export class ClusterWorld extends Cluster {
     const release = roll === 0 ? disk.holdUp('fdatasync') : undefined;
     this.trace?.(`the disk of ${node.id} ${['stalls', 'fails', 'is full'][roll]}`);
     if (roll === 1) disk.faultChance = 0.1;
-    if (roll === 2) disk.freeBytes = random.below(300);
+    if (roll === 2) {
+      disk.freeBytes = random.below(300);
+      for (const history of this.histories)
+        history.mayForgetProducers = history.hasRetention || history.isPurged;
+    }
     this.#later(() => {
       Object.assign(disk, { faultChance: 0, freeBytes: Infinity });
       life.hasBadDisk = false;

@@ -28,6 +28,8 @@ export class History {
   purgedSerial = 0;
   /** Rises at each purge and each void. */
   resetCount = 0;
+  /** Set once a disk has been full, as messages are then removed even if their producers cannot be saved. */
+  mayForgetProducers = false;
   #layout;
 
   constructor(spec, { isCapped = false, isPurged = false } = {}) {

@@ -1,17 +1,21 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ClusterWorld, FAULTS_FOR_EACH_SEED } from './cluster-world.js';
 
 const PROGRESS_FAULTS = 5000;
 
 /** Runs seeds until they have met `faults`, and says how it went. False if one broke a promise. */
-export async function simulateClusters({ firstSeed, faults, packed, trace }) {
+export async function simulateClusters({ firstSeed, faults, acts, packed, trace }) {
   const totals = { faults: 0 };
   let seed = firstSeed;
   try {
     for (; totals.faults < faults; seed++) {
       const counts = await new ClusterWorld(seed, {
         packs: packed,
+        maxActs: acts || undefined,
         trace: trace ? console.log : undefined,
       }).run();
+      // A rejection that nobody handles ends the process only once the event loop turns.
+      await nextTurn();
       for (const [name, count] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + count;
       if (totals.faults % PROGRESS_FAULTS === 0) console.log(`${totals.faults} faults, up to seed ${seed}`);
     }
@@ -19,7 +23,7 @@ export async function simulateClusters({ firstSeed, faults, packed, trace }) {
     console.error(error);
     console.error(`Seed ${seed} failed. See each step with:`);
     console.error(
-      `  npm run simulate -- --cluster --seed ${seed} --faults ${FAULTS_FOR_EACH_SEED}${packed ? ' --packed' : ''} --trace`,
+      `  npm run simulate -- --cluster --seed ${seed} --faults ${FAULTS_FOR_EACH_SEED}${acts ? ` --acts ${acts}` : ''}${packed ? ' --packed' : ''} --trace`,
     );
     return false;
   }
