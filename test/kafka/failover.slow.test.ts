@@ -83,7 +83,7 @@ test.skipIf(skips)(
     const restarted = await Promise.all(cluster.nodes.map((node) => connectKafka(addressOf(node))));
     await eventually(async () => {
       const answers = await Promise.all(restarted.map((kafka) => kafka.ask(Heartbeat, member)));
-      expect(answers.map(({ errorCode }) => errorCode)).toContain(0);
+      return answers.some(({ errorCode }) => errorCode === ErrorCode.none);
     });
   },
   120_000,
