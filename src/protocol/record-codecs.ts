@@ -186,7 +186,8 @@ export function clusterNode(dialect: Dialect): Codec<Records.ClusterNode> {
 /**
  * A classic client that learns of other nodes moves to the leader's own address, and redials only that one ever after.
  * One of Iggy 0.10 resumes its login on each of them, and gives it up when that is refused. So both are told of the
- * first alone, and stay with the address that they were given, which may be a load balancer's.
+ * first alone, and stay with the address that they were given, which may be a load balancer's. Every node is then
+ * replica 0, as Iggy 0.10 does not read the roster again when that address leads to another.
  */
 export function cluster(dialect: Dialect): Codec<Records.Cluster> {
   const roster = struct<Records.Cluster>({ name: longText, nodes: counted(u32, clusterNode(dialect)) });
@@ -194,7 +195,7 @@ export function cluster(dialect: Dialect): Codec<Records.Cluster> {
   return mapped(
     roster,
     (read) => read,
-    ({ name, nodes }) => ({ name, nodes: nodes.slice(0, 1) }),
+    ({ name, nodes }) => ({ name, nodes: nodes.slice(0, 1).map((node) => ({ ...node, replicaId: 0 })) }),
   );
 }
 

@@ -16,7 +16,8 @@ import { skipWithout } from '../support/programs.js';
 import { pythonWithSdk, skipPython } from '../support/python.js';
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
-const SDK_VERSIONS = skipPython ? [] : ['0.6.0', '0.7.0', '0.8.0', '0.9.0'];
+/** The last speaks Iggy 0.10. */
+const SDK_VERSIONS = skipPython ? [] : ['0.6.0', '0.7.0', '0.8.0', '0.9.0', '0.9.1.dev5'];
 /** Enough that each node deals one. */
 const GROUPS = ['a', 'b', 'c', 'd', 'e', 'f', 'g', 'h'];
 const CONNECTORS = `[sinks.copy]\nplugin = "file"\nstream = "s"\ntopic = "sunk"\noptions = { path = "../sunk.ndjson" }\n`;

@@ -138,7 +138,7 @@ function statsOf(since) {
   );
 }
 
-function systemRows(release) {
+function systemRows(release, isNative) {
   const { since } = recordsOf(release);
   const client = pair([u32(8), u32(2 ** 32 - 1), 4, sized('[::1]:9'), u32(1)], {
     id: 8,
@@ -151,7 +151,7 @@ function systemRows(release) {
     groups: [{ streamId: 1, topicId: 2, groupId: 3 }],
   });
   const node = {
-    replicaId: 6,
+    replicaId: isNative ? 6 : 0,
     name: 'n',
     ip: '::1',
     tcpPort: 1,
@@ -162,7 +162,7 @@ function systemRows(release) {
     status: 'healthy',
   };
   const cluster = pair(
-    [sized('c'), u32(1), since(10, 6), sized('n'), sized('::1'), [1, 2, 3, 4].map(u16), 0, 0],
+    [sized('c'), u32(1), since(10, isNative ? 6 : 0), sized('n'), sized('::1'), [1, 2, 3, 4].map(u16), 0, 0],
     { name: 'c', nodes: [node] },
   );
   const described = pair(
@@ -549,7 +549,7 @@ function consumerRouteRows() {
 export function samplesOf(dialect) {
   const release = RELEASES[dialect];
   const rows = [
-    systemRows(release),
+    systemRows(release, dialect === 'galgo'),
     userRows(release),
     streamRows(release, dialect === 'galgo'),
     groupRows(release),

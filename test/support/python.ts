@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
-export type SdkVersion = '0.6.0' | '0.7.0' | '0.8.0' | '0.9.0';
+export type SdkVersion = '0.6.0' | '0.7.0' | '0.8.0' | '0.9.0' | '0.9.1.dev5';
 
 const run = promisify(execFile);
 const cache = fileURLToPath(new URL('../../.venvs', import.meta.url));

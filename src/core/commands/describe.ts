@@ -13,7 +13,7 @@ import type { CoordinatorView } from '../view.js';
 const WITHOUT_OPTIONS = { options: NO_OPTIONS, defaultedOptions: NO_OPTIONS };
 const ONLY_COPY = { replicaIds: [0], inSyncReplicaIds: [0] };
 
-/** Iggy's wire has one byte for a node. Any node serves a request that a clash sends astray. */
+/** Iggy's wire has one byte for a node. Nothing is routed by it. */
 export function replicaIdOf(nodeId: number): number {
   return nodeId % 256;
 }

@@ -6,7 +6,6 @@ import { isCompacted, optionValue } from '../topics/options.js';
 import { Right } from '../users/rights.js';
 import type { CoordinatorView } from '../view.js';
 import { checkCount, Limits } from './checks.js';
-import { replicaIdOf } from './describe.js';
 import { blocking, type Entries, exclusive, immediate } from './entry.js';
 import { idsOf, topicOf } from './lookup.js';
 
@@ -86,7 +85,8 @@ export const partitionCommands: Entries<
       metadataCommit: view.state.commit,
       view: 0,
       partitionCount: topic.partitions.length,
-      primaryReplicaId: replicaIdOf(view.cluster?.selfId ?? 0),
+      // The one node of Iggy 0.10's roster, whichever it is.
+      primaryReplicaId: 0,
     };
   }),
 };
