@@ -154,13 +154,12 @@ export class Agent {
     return layout.leader !== NOBODY && staying.length >= quorumOf(layout);
   }
 
-  #changed({ hasNodes, partitions }: Touched): void {
+  #changed({ hasNodes, hasTopics, partitions }: Touched): void {
     if (hasNodes) this.#stirAll();
     for (const partition of partitions) this.#revisit(partition);
     // Those that wait for any entry at all.
     for (const partition of this.#wanting) this.#revisit(partition);
-    // A change of a topic's count of copies touches no partition.
-    this.#mover.wake();
+    if (hasNodes || hasTopics || partitions.length > 0) this.#mover.wake();
   }
 
   #stirAll(): void {

@@ -35,6 +35,8 @@ export interface TopicState extends OfTopic {
 export interface Touched {
   /** With the nodes, any partition may have changed. */
   hasNodes: boolean;
+  /** A topic may want another count of copies, which changes no partition yet. */
+  hasTopics: boolean;
   /** Those that are gone too. */
   readonly partitions: PartitionState[];
 }
@@ -121,7 +123,7 @@ export class ClusterState {
 
   /** False if a change is of a type that this release does not know. The state is then of no further use. */
   apply(changes: readonly ClusterChange[], entry: number): boolean {
-    const touched: Touched = { hasNodes: false, partitions: [] };
+    const touched: Touched = { hasNodes: false, hasTopics: false, partitions: [] };
     this.entry = entry;
     if (!changes.every((change) => this.#apply(change, touched))) return false;
     if (touched.hasNodes) this.term = entry;
@@ -141,7 +143,7 @@ export class ClusterState {
 
   /** Replaces all that it holds. */
   restore(snapshot: ClusterSnapshot): this {
-    const touched: Touched = { hasNodes: true, partitions: [] };
+    const touched: Touched = { hasNodes: true, hasTopics: true, partitions: [] };
     for (const topic of this.#topics.values()) this.#resize(topic, 0, [], touched);
     for (const map of [this.#topics, this.nodes, this.values]) map.clear();
     const layouts = snapshot.layouts.map(unpack);
@@ -163,6 +165,7 @@ export class ClusterState {
         this.#assign(change.layouts.map(unpack), change.topics, touched);
         return true;
       case 'topic':
+        touched.hasTopics = true;
         this.#resize(
           this.#setTopic(change, change.copyCount),
           change.partitionCount,
