@@ -27,6 +27,9 @@ import type { ShardLoop } from './shard-loop.js';
 const WRITE_AT_ONCE_BYTES = 128 * 1024;
 const NO_DUPLICATES: readonly Duplicate[] = [];
 
+/** A side file of producers or ids. */
+export type RepeatFile = readonly [name: string, content: Buffer];
+
 export interface AppenderParts {
   readonly limits: Pick<ShardLimits, 'deduplicationWindow'>;
   readonly loop: Pick<ShardLoop, 'track'>;
@@ -240,8 +243,20 @@ export class Appender implements CommitIo<AppendRequest> {
     deduplicator.account();
   }
 
+  /** With the log, these give another copy all that this one knows. A full disk may have left the real files behind. */
+  repeatFiles(): RepeatFile[] {
+    // Ids are learnt before their records are written, and once evicted they are known only from their file.
+    const areIdsExact = this.#deduplicator?.isLoaded === true && this.#admitted.length === 0;
+    return this.checkpoints.flatMap((checkpoint): RepeatFile[] => {
+      if (!checkpoint.isKept) return [];
+      const isInMemory = checkpoint === this.#producerCheckpoint || areIdsExact;
+      const content = isInMemory ? checkpoint.encode() : this.#stored.readSideFile(checkpoint.name);
+      return content ? [[checkpoint.name, content]] : [];
+    });
+  }
+
   /** Takes the leader's side files for its own, and reads the rest from the log. Nothing may be appended meanwhile. */
-  async replaceRepeats(files: readonly (readonly [name: string, content: Buffer])[]): Promise<void> {
+  async replaceRepeats(files: readonly RepeatFile[]): Promise<void> {
     await this.#deduplicator?.reload();
     await this.#stored.log.sync();
     for (const [name, content] of files) await this.#stored.writeSideFile(name, content);

@@ -179,11 +179,17 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.advanced();
   }
 
-  /** It fails the reads that wait, and all others until its lane is reopened. */
+  /** It fails the reads that wait, and all others until it is resumed. */
   suspend(refusal: () => BrokerError): void {
     this.#spoilWindows();
     this.lane.close(refusal);
     this.advanced();
+  }
+
+  resume(): void {
+    // The cache must reach to the end of the log, and has nothing of what came from another leader.
+    this.#reader.forget();
+    this.lane.reopen();
   }
 
   configure(settings: PartitionSettings): void {

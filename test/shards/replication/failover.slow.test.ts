@@ -30,6 +30,17 @@ test('a send is answered and seen only once every in-sync copy has it, and only 
   expect([await sending, (await ownPoll).length, (await heldPoll).length]).toEqual([2, 3, 1]);
 });
 
+test('a leader that follows for a while serves what it was sent meanwhile', async () => {
+  const [rig, a, b] = await startRig();
+  await a.poll();
+  await a.send([1]);
+  rig.elect(b);
+  await b.send([2]);
+  rig.elect(a);
+  await a.send([3]);
+  expect(await a.serials()).toEqual([1, 2, 3]);
+});
+
 test('a deposed leader acknowledges nothing, and its tail is cut when it returns', async () => {
   const [rig, a, b, c] = await startRig();
   await a.send([1]);

@@ -103,14 +103,20 @@ export class Checkpoint {
     return this.#whenLoaded(() => this.#saveAt(this.#stored.log.nextOffset));
   }
 
+  /** What its file would hold if it were saved now. */
+  encode(offset = this.#stored.log.nextOffset): Buffer {
+    const bytes = Buffer.concat([Buffer.alloc(OFFSET_BYTES), this.#state.encode()]);
+    bytes.writeDoubleLE(offset, 0);
+    return bytes;
+  }
+
   #whenLoaded(use: () => Promise<void>): Promise<void> {
     return this.whenWritten(() => this.#state.reload?.()?.then(() => this.#whenLoaded(use)) ?? use());
   }
 
   /** The log is synced first, or a power cut could leave a file that knows of records which are gone. */
   async #saveAt(offset: number): Promise<void> {
-    const bytes = Buffer.concat([Buffer.alloc(OFFSET_BYTES), this.#state.encode()]);
-    bytes.writeDoubleLE(offset, 0);
+    const bytes = this.encode(offset);
     const { log } = this.#stored;
     await log.sync();
     // State that was read back past removed records lacks them, so no power cut may bring them back.

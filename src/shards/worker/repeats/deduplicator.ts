@@ -37,6 +37,10 @@ export class Deduplicator implements Derived, Evictable {
     if (isNew) this.#window = new IdWindow(windowCount);
   }
 
+  get isLoaded(): boolean {
+    return this.#window !== undefined && this.#loading === undefined;
+  }
+
   /** Undefined if it is ready for use. */
   reload(): Promise<void> | undefined {
     if (this.#window !== undefined) return this.#loading;

@@ -1,4 +1,5 @@
 /** What a leader tells its followers besides records. */
+import type { RepeatFile } from '../appender.js';
 import type { LogStart, OpenPartition } from '../open-partition.js';
 
 /** Each part replaces the follower's. A fence is only raised. */
@@ -8,7 +9,7 @@ export interface CopiedState {
   readonly offsets?: readonly Buffer[];
   readonly fence?: readonly (readonly [consumerKey: number, generation: number])[];
   /** The side files of producers and ids, where the records do not say all. */
-  readonly repeats?: readonly (readonly [name: string, content: Buffer])[] | undefined;
+  readonly repeats?: readonly RepeatFile[] | undefined;
   /** Nobody waits for it, so the stream need not wait for the files to go. */
   readonly isRoutine?: boolean;
   readonly compacts?: boolean;
@@ -18,15 +19,8 @@ export function shapeOf(open: OpenPartition): { activeOffset: number; readonly s
   return { activeOffset: open.stored.log.activeOffset, start: open.logStart };
 }
 
-export function repeatsOf({ appender, stored }: OpenPartition): CopiedState['repeats'] {
-  return appender.checkpoints.flatMap(({ name, isKept }) => {
-    const content = isKept ? stored.readSideFile(name) : undefined;
-    return content ? [[name, content] as const] : [];
-  });
-}
-
 export function wholeStateOf(open: OpenPartition, withRepeats: boolean): CopiedState {
-  const repeats = withRepeats ? repeatsOf(open) : undefined;
+  const repeats = withRepeats ? open.appender.repeatFiles() : undefined;
   return { ...shapeOf(open), offsets: open.stored.offsets.snapshot(), fence: open.fence.entries(), repeats };
 }
 
@@ -38,8 +32,8 @@ export function applyState(open: OpenPartition, state: CopiedState): Promise<voi
   if (offsets) stored.offsets.replaceAll(offsets);
   if (activeOffset === stored.log.nextOffset) stored.log.rollAt(activeOffset);
   if (stored.log.isDirty || stored.offsets.isDirty) open.dirtied();
-  const removal = start && open.moveStart(start);
   const changed = repeats.filter(([name, content]) => !stored.readSideFile(name)?.equals(content));
+  const removal = start && open.moveStart(start);
   if (changed.length === 0) return removal;
   return Promise.resolve(removal).then(() => open.appender.replaceRepeats(changed));
 }

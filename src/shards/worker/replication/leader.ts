@@ -5,7 +5,7 @@ import type { AppendRequest } from '../../messages.js';
 import type { PartitionSpec } from '../../partitions.js';
 import { type FollowerNews, type LeaderRole, type NodeId, ordinalOfEpoch } from '../../roles.js';
 import type { OpenPartition } from '../open-partition.js';
-import { type CopiedState, repeatsOf, shapeOf, wholeStateOf } from './copied-state.js';
+import { type CopiedState, shapeOf, wholeStateOf } from './copied-state.js';
 import { Feed } from './feed.js';
 import { encodeBody, type Frame, FrameFlag, FrameKind } from './frames.js';
 import type { Admission } from './held-calls.js';
@@ -216,7 +216,7 @@ export class Leader implements Ticking {
   }
 
   tellRepeats(): void {
-    this.tell({ repeats: repeatsOf(this.open) });
+    this.tell({ repeats: this.open.appender.repeatFiles() });
   }
 
   tellFence(consumerKey: number, generation: number): void {
@@ -302,7 +302,7 @@ export class Leader implements Ticking {
     const writes = this.#unconfirmed.takeWrites(changeCount >= this.repeatsChangeCount ? offset : -1);
     if (begins) {
       this.isServing = true;
-      this.open.lane.reopen();
+      this.open.resume();
     }
     // The stats go first, as a client may ask for them the moment it has its answer.
     if (begins || offset > replica.committed || writes.length > 0) replica.commit(offset);
