@@ -1,31 +1,26 @@
 import type { LimitFunction } from 'p-limit';
 import { ignore } from '../../base/errors.js';
-import { Serial } from '../../base/serial.js';
-import { LogError } from '../../log/errors.js';
-import { whenIndexed } from '../../log/index-rebuild.js';
 import type { StoredPartition } from '../../log/stored-partition.js';
 import type { Cut } from '../../log/truncation.js';
 import { BrokerError } from '../../protocol/errors.js';
 import type { EpochEnd } from '../kafka-positions.js';
 import type { Cursor, OffsetControl } from '../messages.js';
-import type { ArchiveUpkeep, CompactionFigures, PartitionSettings, PartitionSpec } from '../partitions.js';
+import type { CompactionFigures, PartitionSettings, PartitionSpec } from '../partitions.js';
 import { type ShardLimits, Stat } from '../setup.js';
 import { Appender, type AppenderParts, type AppendOwner } from './appender.js';
 import { type CompactionParts, PartitionCompaction } from './compaction.js';
 import { type Claimed, type Fence, fencedOff } from './fence.js';
 import { checkHeldReads, type Watchable } from './held-read.js';
 import type { Maintained, Maintenance } from './maintenance.js';
-import { applyOffsetControl, onlyReads, reportOvertaken } from './offset-controls.js';
+import { applyOffsetControl, onlyReads } from './offset-controls.js';
 import type { PartitionArchive } from './partition-archive.js';
 import { PartitionReader } from './partition-reader.js';
 import type { Poll } from './poll.js';
 import { type LaneOwner, type LaneParts, ReadLane } from './read-lane.js';
 import { partitionCut, partitionGone } from './refusals.js';
+import { Removals } from './removals.js';
 import type { Replica } from './replication/replica.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
-
-/** Writes go on during a save. Retention must get its turn even if they outrun every one. */
-const MAX_SAVES_BEFORE_REMOVAL = 3;
 
 export type OpenPartitionParts = AppenderParts &
   CompactionParts &
@@ -37,12 +32,6 @@ export type OpenPartitionParts = AppenderParts &
     readonly diskTurns: LimitFunction;
   };
 
-/** Where a partition starts on every copy: below `floor` the archive has nothing, and below `offset` nobody reads. */
-export interface LogStart {
-  readonly floor: number;
-  readonly offset: number;
-}
-
 /** What lasts while a partition is closed and opened again. */
 export interface Surroundings extends Watchable {
   readonly fence: Fence;
@@ -51,7 +40,9 @@ export interface Surroundings extends Watchable {
 
 /** A recovered partition: joins its write side, its read side and its upkeep. */
 export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
+  readonly spec: PartitionSpec;
   readonly stored: StoredPartition;
+  readonly removals: Removals;
   readonly replica: Replica | undefined;
   readonly appender: Appender;
   readonly lane: ReadLane;
@@ -66,8 +57,6 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   readonly #reader: PartitionReader;
   readonly #compaction: PartitionCompaction;
   readonly #statsAt: number;
-  readonly #spec: PartitionSpec;
-  readonly #retention = new Serial();
   readonly #syncs = new Set<Promise<void>>();
   #recountChore: Chore | undefined;
 
@@ -86,12 +75,13 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#parts = parts;
     this.stored = stored;
     this.#statsAt = row * Stat.rowLength;
-    this.#spec = spec;
+    this.spec = spec;
     this.settings = spec.settings;
     const reader = new PartitionReader(parts.readMemory, stored.log, spec.partitionId, parts.meter);
     this.#reader = reader;
     this.#compaction = new PartitionCompaction(parts, stored, this, spec);
     this.appender = new Appender(parts, stored, reader, this, spec.settings);
+    this.removals = new Removals(parts, this);
     this.lane = new ReadLane(parts, stored, reader, this);
     stored.log.runInBackground = (work) => parts.loop.track(work.then(() => this.#recountSoon()));
   }
@@ -136,7 +126,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return (this.archive ?? this.stored.log).firstOffset;
   }
 
-  get #gapCount(): number {
+  get gapCount(): number {
     return this.stored.log.gapCount + (this.archive?.gapCount ?? 0);
   }
 
@@ -145,7 +135,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   }
 
   get hasGaps(): boolean {
-    return this.#gapCount > 0;
+    return this.gapCount > 0;
   }
 
   get cleanedBelow(): number {
@@ -159,13 +149,6 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** Whether nothing was ever stored. */
   get isEmpty(): boolean {
     return this.stored.log.nextOffset === 0 && this.stored.offsets.snapshot().length === 0;
-  }
-
-  /** With the archive on, each copy has its own first segment. */
-  get logStart(): LogStart {
-    const { archive } = this;
-    const { log } = this.stored;
-    return { floor: archive?.floor ?? 0, offset: archive?.isOn ? log.startOffset : log.firstOffset };
   }
 
   get mending(): Promise<void> | undefined {
@@ -331,7 +314,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     const { log } = this.stored;
     stats[this.#statsAt + Stat.firstOffset] = this.firstOffset;
     stats[this.#statsAt + Stat.nextOffset] = this.endOffset;
-    stats[this.#statsAt + Stat.gapCount] = this.#gapCount;
+    stats[this.#statsAt + Stat.gapCount] = this.gapCount;
     stats[this.#statsAt + Stat.leaderEpoch] = this.replica?.isServing === false ? 0 : log.epochs.ordinal;
     stats[this.#statsAt + Stat.sizeBytes] = log.sizeBytes;
     stats[this.#statsAt + Stat.segmentCount] = log.segmentCount + (this.archive?.segmentCount ?? 0);
@@ -352,126 +335,14 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
       if (checkpoint.isDue && !this.isClosed) await checkpoint.save();
   }
 
-  /** A topic's size cap covers partitions of several shards, so the coordinator works out `maxBytes`. */
-  enforceRetention(maxBytes = Infinity): Promise<void> {
-    return this.#retention
-      .run(async () => {
-        // Each copy moves its own segments to the archive, but only a leader deletes.
-        if (this.isClosed || !(this.#decides || this.archive?.isOn)) return;
-        const { log } = this.stored;
-        const { firstOffset, activeOffset } = log;
-        const retention = { expiryMs: this.settings.expiryMs, maxBytes };
-        const enforce = () =>
-          this.archive
-            ? this.archive.enforceRetention(retention, () => this.advanced())
-            : log.enforceRetention(retention);
-        await whenIndexed(() =>
-          this.#afterCheckpoints(
-            () => log.retainedFrom(retention),
-            async () => (this.isClosed ? undefined : this.#overtaking(enforce)),
-          ),
-        );
-        if (log.firstOffset > firstOffset || log.activeOffset > activeOffset) this.dirtied();
-      })
-      .finally(() => this.replica?.leader?.tellShape());
+  enforceRetention(): Promise<void> {
+    return this.removals.enforceRetention();
   }
 
   /** Whether it stands alone, or leads with enough copies. */
-  get #decides(): boolean {
+  get decides(): boolean {
     const { replica } = this;
     return replica === undefined || (replica.isServing && replica.leader?.writeRefusal() === undefined);
-  }
-
-  /** Removes what the leader has removed. Undefined if there is nothing to do. */
-  moveStart({ floor, offset }: LogStart): Promise<void> | undefined {
-    const { archive } = this;
-    const { log } = this.stored;
-    const below = Math.min(Math.max(floor, offset), log.nextOffset);
-    const wholeCount = () => log.countBelow(below + 1) - 1;
-    const raisesFloor = archive !== undefined && Math.min(floor, below) > archive.floor;
-    if (!raisesFloor && below <= this.firstOffset && wholeCount() <= 0) return undefined;
-    const removeLocal = async () => {
-      // It needs no room on the disk, but it would leave a hole behind archived segments that still show.
-      if (!archive?.isOn || floor >= below) await this.#showing(log.deleteSegments(wholeCount()));
-      if (below > this.firstOffset || wholeCount() > 0) await log.deleteBefore(below);
-      log.dropFalseTime();
-    };
-    const remove = async () => {
-      if (this.isClosed) return;
-      await (raisesFloor ? archive.dropBelow(Math.min(floor, below), removeLocal) : removeLocal());
-      this.advanced();
-    };
-    return this.#afterCheckpoints(() => below, remove);
-  }
-
-  /** Only the log is replayed, so the producers and ids of records that leave it must have been saved. */
-  async #afterCheckpoints(removedBelow: () => number, remove: () => Promise<void>): Promise<void> {
-    for (let left = MAX_SAVES_BEFORE_REMOVAL; left > 0 && !this.isClosed; left--) {
-      const lacking = this.appender.checkpoints.filter(
-        (checkpoint) => checkpoint.isBehind && checkpoint.lacksBelow(removedBelow()),
-      );
-      if (lacking.length === 0) break;
-      try {
-        for (const checkpoint of lacking) if (!this.isClosed) await checkpoint.save();
-      } catch (error) {
-        // Only the removal can free a full disk.
-        if (error instanceof LogError && error.code === 'DISK_FULL') break;
-        if (!this.isClosed) throw error;
-      }
-    }
-    await remove();
-  }
-
-  /** For a removal that nobody asked for, and that hides its messages before it first waits. */
-  #overtaking(remove: () => Promise<void>): Promise<void> {
-    const formerOffset = this.firstOffset;
-    const formerGapCount = this.#gapCount;
-    const removal = this.#showing(remove());
-    if (this.firstOffset > formerOffset)
-      reportOvertaken(
-        this.#parts.meter,
-        this.#parts.responder.report,
-        this.#spec,
-        this.stored.offsets,
-        formerOffset,
-        this.firstOffset,
-        this.firstOffset - formerOffset - (formerGapCount - this.#gapCount),
-      );
-    return removal;
-  }
-
-  deleteSegments(count: number): Promise<void> {
-    return this.#afterCheckpoints(
-      () => this.stored.log.offsetAfter(count),
-      () => this.#deleteSegments(count),
-    );
-  }
-
-  async #deleteSegments(count: number): Promise<void> {
-    if (this.isClosed) throw partitionGone();
-    const { log } = this.stored;
-    if (this.archive && count > 0) {
-      const offset = this.archive.offsetAfter(count);
-      const removeLocal = () => this.#showing(log.deleteSegments(log.countBelow(offset)));
-      await this.#showing(this.archive.dropBelow(offset, removeLocal));
-    } else {
-      await this.#showing(log.deleteSegments(count));
-    }
-    this.dirtied();
-  }
-
-  async deleteBefore(offset: number): Promise<void> {
-    if (offset > this.endOffset) {
-      const message = `The log ends at offset ${this.endOffset}, so it cannot start at ${offset}.`;
-      throw new BrokerError('invalidOffset', message);
-    }
-    if (offset <= this.firstOffset) return;
-    const { archive } = this;
-    const remove = async () => {
-      if (this.isClosed) throw partitionGone();
-      await (archive ?? this.stored.log).deleteBefore(offset).finally(() => this.advanced());
-    };
-    await this.#retention.run(() => this.#afterCheckpoints(() => offset, remove));
   }
 
   /** A leader's followers start theirs once its own has ended. */
@@ -488,7 +359,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   /** Only committed messages may replace others, and a follower starts no segment. */
   get compactableOffset(): number {
     const { log } = this.stored;
-    return this.#decides
+    return this.decides
       ? log.nextOffset
       : log.offsetAfter(Math.max(0, log.countBelow(this.endOffset + 1) - 1));
   }
@@ -496,7 +367,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
   seal(): Promise<number> | undefined {
     const offset = this.compactableOffset;
     const leader = this.replica?.leader;
-    if (!this.#decides) return Promise.resolve(offset);
+    if (!this.decides) return Promise.resolve(offset);
     this.stored.log.roll();
     leader?.tellShape();
     return leader?.whenCommitted(offset).then(() => offset);
@@ -517,21 +388,6 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#spoilWindows();
     this.#reader.forget();
     this.advanced();
-  }
-
-  async keepArchiveUp(upkeep: ArchiveUpkeep): Promise<void> {
-    const { archive } = this;
-    if (archive) await this.#overtaking(() => archive.keepUp(upkeep));
-    this.replica?.leader?.tellShape();
-  }
-
-  async purge(): Promise<void> {
-    await this.#saveCheckpoints();
-    // On a full disk, it hides the last segment only after the others are gone.
-    const purge = () => this.#showing(this.stored.purge()).finally(() => this.advanced());
-    await this.#showing(this.archive?.dropBelow(this.stored.log.nextOffset, purge) ?? purge());
-    this.stored.log.dropFalseTime();
-    await this.appender.forgetIds().catch((error) => this.#parts.responder.logDiskError(error));
   }
 
   /** A cut names a position, which a rewrite would move. Compaction stays stopped if there is one. */
@@ -571,7 +427,7 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     await this.#compaction.stop();
     if (how === 'keep') {
       await this.#drain();
-      await this.#saveCheckpoints();
+      await this.removals.saveCheckpoints();
     }
     this.appender.close();
     await (how === 'keep' ? this.stored.close() : this.stored.destroy());
@@ -607,20 +463,6 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     this.#syncs.add(sync);
     sync.then(ended, ended);
     return sync;
-  }
-
-  /** A full disk must not stop a purge or a clean stop, and the log says most of what a checkpoint does. */
-  async #saveCheckpoints(): Promise<void> {
-    for (const checkpoint of this.appender.checkpoints) {
-      if (checkpoint.isBehind)
-        await checkpoint.save().catch((error) => this.#parts.responder.logDiskError(error));
-    }
-  }
-
-  /** A removal hides its messages before it first waits, so the stats can follow at once. */
-  #showing(removal: Promise<void>): Promise<void> {
-    this.advanced();
-    return removal;
   }
 
   #tellWaiters(): void {

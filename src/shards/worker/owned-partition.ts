@@ -174,8 +174,9 @@ export class OwnedPartition implements Surroundings, ReplicaOwner {
     else if (open === undefined) this.#refuse(call);
     else if ('consumerKey' in control) open.controlOffset(call, control);
     else if (control.action === 'deleteSegments')
-      this.#remove(call, () => open.deleteSegments(control.count));
-    else if (control.action === 'deleteBefore') this.#remove(call, () => open.deleteBefore(control.offset));
+      this.#remove(call, () => open.removals.deleteSegments(control.count));
+    else if (control.action === 'deleteBefore')
+      this.#remove(call, () => open.removals.deleteBefore(control.offset));
     else if (control.action === 'logEnd') responder.value(call, logEndOf(open));
     else if (control.action === 'epochEnd') responder.value(call, open.epochEnd(control.leaderEpoch));
     else if (control.action === 'offsetAtProducerTime')
@@ -183,9 +184,11 @@ export class OwnedPartition implements Surroundings, ReplicaOwner {
     else if (control.action === 'countFrom') responder.answer(call, open.countFrom(control.offset));
     else if (control.action === 'nameConsumer')
       responder.value(call, open.nameConsumer(control.key, control.name));
-    else if (control.action === 'shrinkTo') responder.answer(call, open.enforceRetention(control.maxBytes));
+    else if (control.action === 'shrinkTo')
+      responder.answer(call, open.removals.enforceRetention(control.maxBytes));
     else if (control.action === 'truncate') this.#answerAlone(call, this.#truncate(control.offset));
-    else if (control.action === 'keepArchiveUp') responder.answer(call, open.keepArchiveUp(control.upkeep));
+    else if (control.action === 'keepArchiveUp')
+      responder.answer(call, open.removals.keepArchiveUp(control.upkeep));
     else if (control.action === 'compact') responder.answer(call, open.compact());
     else if (control.action === 'purge') this.#answerAlone(call, this.#purge(open));
     else if (control.action === 'configure') {
@@ -225,7 +228,7 @@ export class OwnedPartition implements Surroundings, ReplicaOwner {
     const purge = () =>
       this.#parts.diskTurns(() => {
         this.replica?.writingLeader();
-        return open.purge();
+        return open.removals.purge();
       });
     return this.replica?.removing(purge, true) ?? purge();
   }

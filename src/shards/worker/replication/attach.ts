@@ -2,7 +2,8 @@
 import type { ArchivedSegment } from '../../../log/archive-ledger.js';
 import type { Epoch } from '../../../log/epoch-list.js';
 import { agreedEnd } from '../../../protocol/epochs.js';
-import type { LogStart, OpenPartition } from '../open-partition.js';
+import type { OpenPartition } from '../open-partition.js';
+import type { LogStart } from '../removals.js';
 
 /** What one copy holds. */
 export interface Holdings {

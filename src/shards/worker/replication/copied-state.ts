@@ -1,6 +1,7 @@
 /** What a leader tells its followers besides records. */
 import type { RepeatFile } from '../appender.js';
-import type { LogStart, OpenPartition } from '../open-partition.js';
+import type { OpenPartition } from '../open-partition.js';
+import type { LogStart } from '../removals.js';
 
 /** Each part replaces the follower's. A fence is only raised. */
 export interface CopiedState {
@@ -16,7 +17,7 @@ export interface CopiedState {
 }
 
 export function shapeOf(open: OpenPartition): { activeOffset: number; readonly start: LogStart } {
-  return { activeOffset: open.stored.log.activeOffset, start: open.logStart };
+  return { activeOffset: open.stored.log.activeOffset, start: open.removals.start };
 }
 
 export function wholeStateOf(open: OpenPartition, withRepeats: boolean): CopiedState {
@@ -33,7 +34,7 @@ export function applyState(open: OpenPartition, state: CopiedState): Promise<voi
   if (activeOffset === stored.log.nextOffset) stored.log.rollAt(activeOffset);
   if (stored.log.isDirty || stored.offsets.isDirty) open.dirtied();
   const changed = repeats.filter(([name, content]) => !stored.readSideFile(name)?.equals(content));
-  const removal = start && open.moveStart(start);
+  const removal = start && open.removals.moveStart(start);
   if (changed.length === 0) return removal;
   return Promise.resolve(removal).then(() => open.appender.replaceRepeats(changed));
 }

@@ -123,7 +123,7 @@ export class Feed implements Refilled {
         !isLogWhole && (this.standing !== 'inSync' || hello.firstOffset < own.firstOffset);
       const welcome: Welcome = {
         epochs: own.epochs,
-        start: open.logStart,
+        start: open.removals.start,
         tombstoneHorizon: isBehind && log.mayHaveGaps ? own.tombstoneHorizon : undefined,
         archived: open.archive?.segmentsBetween(hello.archiveFloor, hello.firstOffset) ?? [],
       };

@@ -147,10 +147,10 @@ export class Follower implements Ticking {
     const open = this.#open;
     const { log } = open.stored;
     // First, as that is what frees a full disk.
-    await open.moveStart(start);
+    await open.removals.moveStart(start);
     await log.epochs.adopt(epochs, log.nextOffset);
     if (tombstoneHorizon !== undefined) await open.inheritHorizon(tombstoneHorizon);
-    if (archived.length > 0) await open.keepArchiveUp({ unlisted: archived });
+    if (archived.length > 0) await open.removals.keepArchiveUp({ unlisted: archived });
     this.#replica.mender.resume();
   }
 
