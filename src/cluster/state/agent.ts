@@ -27,6 +27,8 @@ import { Reach } from './reach.js';
 
 const RETRY_MS = 200;
 const FRESH_WRITE_MS = 1000;
+/** Late news of links can make two nodes depose each other's leaders. One that was overruled waits for this long. */
+const OVERRULED_MS = 1000;
 const HAND_OVER_MS = 15_000;
 const IDLE: Role = { kind: 'idle' };
 const REMOVED: Role = { kind: 'removed' };
@@ -67,6 +69,8 @@ export class Agent {
   readonly #roles = new Map<PartitionState, string>();
   readonly #led = new Map<PartitionState, Leading>();
   readonly #unfit = new Set<PartitionState>();
+  /** The last election that this node called. */
+  readonly #called = new Map<PartitionState, { readonly epoch: number; readonly atMs: number }>();
   /** To look at in the next step, at the alarm, and in the next write. */
   readonly #stirred = new Set<PartitionState>();
   readonly #sleeping = new Set<PartitionState>();
@@ -205,7 +209,8 @@ export class Agent {
     const changes: RoleChange[] = [];
     for (const partition of this.#stirred) {
       if (partition.isGone) {
-        for (const kept of [this.#roles, this.#led, this.#unfit, this.#wanting]) kept.delete(partition);
+        for (const kept of [this.#roles, this.#led, this.#unfit, this.#called, this.#wanting])
+          kept.delete(partition);
         this.#bestLog.forget(partition);
         continue;
       }
@@ -265,10 +270,20 @@ export class Agent {
     if (isUnfit) return withStanding(layout, host.self, Standing.damaged);
     const isLeaderless = host.state.isDown(layout.leader);
     if (!isLeaderless) this.#bestLog.forget(partition);
+    if (!isLeaderless && this.#isOverruled(partition)) return layout;
     const mayAsk = isLeaderless && !isTrusted(own);
     const leader =
       replacementFor(host, layout, turn) ?? (mayAsk ? this.#bestLog.choose(partition) : undefined);
     return leader === undefined ? layout : elect(host, layout, leader);
+  }
+
+  #isOverruled(partition: PartitionState): boolean {
+    const called = this.#called.get(partition);
+    if (called === undefined || partition.layout.epoch <= called.epoch) return false;
+    const untilMs = called.atMs + OVERRULED_MS;
+    if (this.#host.nowMs() < untilMs) this.#revisit(partition, untilMs);
+    else this.#called.delete(partition);
+    return this.#called.has(partition);
   }
 
   #decide(): ClusterChange[] | undefined {
@@ -282,6 +297,8 @@ export class Agent {
       const layout = this.#next(partition, turn++);
       if (layout === partition.layout) continue;
       this.#led.get(partition)?.propose();
+      if (layout.epoch > partition.layout.epoch)
+        this.#called.set(partition, { epoch: layout.epoch, atMs: this.#host.nowMs() });
       assignments.add(partition, layout);
     }
     const changes = assignments.changes();

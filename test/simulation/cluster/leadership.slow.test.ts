@@ -36,6 +36,25 @@ test.each([
   expect(scene.etcd.state.entry).toBe(entry);
 });
 
+test('two copies that each hear late that the other is cut off do not depose one another over and over', async () => {
+  const scene = await Scene.start();
+  const [a, b, c] = scene.nodes;
+  await scene.leaveBehind(c);
+  const { epoch } = scene.layoutOf();
+  scene.block(a, b);
+  a.life.links.ends.get(b.id).close();
+  b.life.links.ends.get(a.id).close();
+  scene.setWays(c, [a, b], { isBlocked: false, delayMs: 1500 });
+  scene.setWays(a, [c], { isBlocked: false });
+  scene.setWays(b, [c], { isBlocked: false });
+  await scene.until('it has both links', () => c.life.links.ends.size === 2);
+  a.life.links.hear('leaders.links', [a.id], c.id);
+  b.life.links.hear('leaders.links', [b.id], c.id);
+  await scene.site.runFor(500);
+  expect(scene.layoutOf().epoch - epoch).toBe(2);
+  await scene.check();
+});
+
 test('without etcd, sends go on, also over a link that ends and returns', async () => {
   const scene = await Scene.start();
   const [a, b] = scene.nodes;

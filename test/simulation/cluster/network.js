@@ -120,6 +120,10 @@ export class Links {
     return () => this.#listeners.delete(listener);
   }
 
+  hear(name, input, from) {
+    return this.#handlers.get(name)(input, from);
+  }
+
   announce(node, isUp) {
     for (const listener of this.#listeners) listener(node, isUp);
   }
@@ -130,7 +134,7 @@ export class Links {
     return new Promise((resolve, reject) => {
       end.waiting.add(reject);
       end.send(async () => {
-        const output = await end.other.life.links.#handlers.get(name)(input, end.life.node.id);
+        const output = await end.other.life.links.hear(name, input, end.life.node.id);
         const answer = () => end.waiting.delete(reject) && resolve(output);
         // An empty answer is not worth a step.
         if (output === undefined) answer();
