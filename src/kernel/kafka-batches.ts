@@ -24,10 +24,12 @@ const SLACK_BYTES = 64;
 const INPUT_AT = KERNEL_RESERVED_BYTES + ZSTD_WORK_BYTES;
 /** A WebAssembly memory never shrinks, so one that held a larger batch lasts only until it is collected. */
 const MAX_KEPT_BYTES = 4 << 20;
+const MAX_KEYLESS_FOUND = 1000;
 
 interface BatchExports extends CodecExports {
   checkKafkaRecords(recordAt: number, requiresKeys: number): number;
   describeKafkaRecord(recordAt: number, at: number): number;
+  lacksKafkaKey(): number;
   sealKafkaBatch(batchAt: number, endAt: number): void;
 }
 
@@ -44,15 +46,13 @@ class OpenBatch extends PrivateKernel {
   endAt = 0;
   readonly #exports = this.exports as BatchExports;
 
-  static of(view: DataView, at: number): OpenBatch {
+  static of(
+    view: DataView,
+    at: number,
+    bytes = view.getUint32(at + RecordHeader.recordBytesAt, true),
+  ): OpenBatch {
     const batch = spare?.deref() ?? OpenBatch.#create();
-    batch.#load(
-      new Uint8Array(
-        view.buffer,
-        view.byteOffset + at,
-        view.getUint32(at + RecordHeader.recordBytesAt, true),
-      ),
-    );
+    batch.#load(new Uint8Array(view.buffer, view.byteOffset + at, bytes));
     // How much a refused one has touched is not known.
     const isLarge = batch.recordAt < 0 || batch.endAt > MAX_KEPT_BYTES;
     if (isLarge && !(spare instanceof WeakRef)) spare = new WeakRef(batch);
@@ -113,6 +113,20 @@ class OpenBatch extends PrivateKernel {
     return this.bytes.subarray(this.recordAt, this.endAt);
   }
 
+  /** The indexes of the records that have no key, as far as the batch is well formed. */
+  keyless(count: number, maxFound: number): number[] {
+    const indexes: number[] = [];
+    if (this.recordAt < 0) return indexes;
+    this.view.setUint32(this.recordAt + RecordHeader.recordBytesAt, this.endAt - this.recordAt, true);
+    let at = this.recordAt + FRONT_BYTES;
+    for (let index = 0; index < count && indexes.length < maxFound; index++) {
+      at = this.#exports.describeKafkaRecord(this.recordAt, at);
+      if (at === 0) break;
+      if (this.#exports.lacksKafkaKey()) indexes.push(index);
+    }
+    return indexes;
+  }
+
   *times(): Generator<{ offset: number; timestamp: number }> {
     const scratchAt = scratchOfThread(0);
     for (let at = this.recordAt + FRONT_BYTES; at < this.endAt; ) {
@@ -126,10 +140,16 @@ class OpenBatch extends PrivateKernel {
   }
 }
 
+interface SentBatch {
+  readonly startAt: number;
+  readonly endAt: number;
+  readonly count: number;
+}
+
 /** As `Kernel.admit`. The record's header takes the 96 bytes in front of the batch. */
 export function admitKafkaBatch(
   kernel: Kernel,
-  { startAt, endAt, count }: { readonly startAt: number; readonly endAt: number; readonly count: number },
+  { startAt, endAt, count }: SentBatch,
   offset: number,
   time: number,
   requiresKeys: boolean,
@@ -143,6 +163,21 @@ export function admitKafkaBatch(
   const latest = open.view.getBigUint64(open.recordAt + maxOriginTimestampAt, true);
   kernel.view.setBigUint64(recordAt + maxOriginTimestampAt, latest, true);
   return recordAt;
+}
+
+/** Finds the records for which batches were refused as lacking a key, until it has found or read enough. */
+export class KeylessSearch {
+  #foundLeft = MAX_KEYLESS_FOUND;
+  #bytesLeft: number = MAX_INFLATED_BYTES;
+
+  indexesIn(view: DataView, { startAt, endAt, count }: SentBatch): number[] {
+    if (this.#foundLeft === 0 || endAt - startAt > this.#bytesLeft) return [];
+    const open = OpenBatch.of(view, startAt - BATCH_AT, BATCH_AT + endAt - startAt);
+    const indexes = open.keyless(count, this.#foundLeft);
+    this.#foundLeft -= indexes.length;
+    this.#bytesLeft -= open.recordAt < 0 ? MAX_INFLATED_BYTES : open.endAt - open.recordAt;
+    return indexes;
+  }
 }
 
 /**

@@ -283,3 +283,24 @@ test('readers that ask for the same new messages each get them in their own form
     for (const _ of 'ab') expect(valuesOf((await kafka.fetch(from.offset)).records)).toEqual([value, value]);
   }
 });
+
+test.each(Object.entries(CODECS))(
+  'a compacted topic names the records of a batch (%s) that have no key, 1,000 a request at most',
+  async (_, codec) => {
+    const { kafka } = await withBothClients({ partitionCount: 3, options: { cleanup: 'compact' } });
+    const blamed = ({ errorCode, recordErrors }) => [errorCode, recordErrors.map((one) => one.batchIndex)];
+    const mixed = kafkaBatch([{ key: 'a' }, 'none', { key: '' }, 'none', { key: 'b' }], { codec });
+    const answers = await kafka.produceTo([
+      [0, mixed],
+      [1, kafkaBatch([{ key: 'a' }], { codec })],
+      [2, mixed],
+    ]);
+    const refused = [ErrorCode.invalidRecord, [1, 3]];
+    expect(answers.map(blamed)).toEqual([refused, [ErrorCode.none, []], refused]);
+    expect(await kafka.readAll()).toEqual([]);
+
+    const many = await kafka.produceTo([0, 1, 2].map((id) => [id, kafkaBatch(numbered(600), { codec })]));
+    expect(many.map(({ errorCode }) => errorCode)).toEqual(Array(3).fill(ErrorCode.invalidRecord));
+    expect(many.flatMap(({ recordErrors }) => recordErrors)).toHaveLength(1000);
+  },
+);

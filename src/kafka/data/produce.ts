@@ -1,6 +1,8 @@
 import type { Client } from '../../core/clients/client.js';
 import { Right } from '../../core/users/rights.js';
+import { KeylessSearch } from '../../kernel/kafka-batches.js';
 import { FrameFormat, KafkaBatch, KafkaCodec, RecordHeaderV2 } from '../../kernel/layouts.js';
+import { BrokerError } from '../../protocol/errors.js';
 import type { SentMessages } from '../../protocol/message-data.js';
 import type { Appended, Listener, Partition } from '../../shards/partitions.js';
 import { type Handler, handler, type KafkaCall, type KafkaHost } from '../handler.js';
@@ -24,6 +26,7 @@ class Batch implements SentMessages, Listener<Appended> {
   log: Partition | undefined;
   errorCode: ErrorCode = ErrorCode.none;
   errorMessage: string | null = null;
+  recordErrors: { batchIndex: number; message: string }[] | undefined;
   baseOffset = -1;
   logStartOffset = -1;
   readonly #production: Production;
@@ -48,6 +51,7 @@ class Batch implements SentMessages, Listener<Appended> {
 
   fail(error: unknown): void {
     this.refuse(refusalOf(error));
+    if (error instanceof BrokerError && error.code === 'keyRequired') this.#production.blameKeyless(this);
     this.#production.answered();
   }
 }
@@ -69,6 +73,7 @@ class Production {
   #answeredCount = 0;
   /** Set while it sends one at a time. */
   #onAllSent: (() => void) | undefined;
+  #keyless: KeylessSearch | undefined;
 
   constructor(host: KafkaHost, request: RequestOf<typeof Produce>, call: KafkaCall<ReplyOf<typeof Produce>>) {
     this.#host = host;
@@ -153,6 +158,14 @@ class Production {
   #sendNext(): void {
     const batch = this.#batches[this.#sentCount++] as Batch;
     (batch.log as Partition).append(batch, this.#call.client.id, batch);
+  }
+
+  /** Clients then give the batch's other records another error, so that an application can send those again. */
+  blameKeyless(batch: Batch): void {
+    this.#keyless ??= new KeylessSearch();
+    batch.recordErrors = this.#keyless
+      .indexesIn(this.#host.memory.kernel.view, batch)
+      .map((batchIndex) => ({ batchIndex, message: 'The topic is compacted, and this record has no key.' }));
   }
 
   answered(): void {

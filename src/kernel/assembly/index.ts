@@ -2,7 +2,7 @@ export { admit, seedIds } from './admit';
 export { replyChecksum } from './batch-checksum';
 export { clearKeyTable, dropFrames, extendList, listKeys, routeKeys, settleRoutes } from './compaction';
 export { crc32c } from './crc32c';
-export { admitKafka, checkKafkaRecords, describeKafkaRecord } from './kafka-batch';
+export { admitKafka, checkKafkaRecords, describeKafkaRecord, lacksKafkaKey } from './kafka-batch';
 export { writeKafkaHeader } from './kafka-convert';
 export { sealKafkaBatch } from './kafka-records';
 export { inflateLz4Block, inflateSnappyBlock } from './lz77';

@@ -133,6 +133,11 @@ export function describeKafkaRecord(recordAt: usize, at: usize): usize {
   return nextAt;
 }
 
+/** Of the record that was last described. */
+export function lacksKafkaKey(): bool {
+  return keyBytes < 0;
+}
+
 /** As `dropFrames`. The batch keeps its first and last offsets and its producer, as when Kafka compacts it. */
 export function dropKafkaRecords(recordAt: usize, fatesAt: usize): void {
   const endAt = recordEnd(recordAt);
