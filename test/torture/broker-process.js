@@ -5,6 +5,9 @@ import { fileURLToPath } from 'node:url';
 
 export const BIN = fileURLToPath(new URL('../../bin/galgo.cjs', import.meta.url));
 
+export const asVariables = (settings) =>
+  Object.fromEntries(Object.entries(settings).map(([key, value]) => [`GALGO_${key}`, `${value}`]));
+
 /** `galgo serve` on a free loopback port, for scripts that run outside the test runner. */
 export class BrokerProcess {
   /** Its log lines from level `error` up, and whatever it wrote to standard error. */
@@ -20,10 +23,9 @@ export class BrokerProcess {
       QUIC_ENABLED: 'false',
       ...settings,
     };
-    const env = Object.fromEntries(Object.entries(all).map(([key, value]) => [`GALGO_${key}`, `${value}`]));
     this.child = spawn(process.execPath, [BIN, 'serve', '--with-default-root-credentials'], {
       cwd: path,
-      env: { ...env, ...variables },
+      env: { ...asVariables(all), ...variables },
     });
     const killAtExit = () => this.child.kill('SIGKILL');
     process.once('exit', killAtExit);

@@ -1,9 +1,11 @@
 import assert from 'node:assert';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fsck } from '../../dist/log/fsck/fsck.js';
 import { Random } from '../simulation/random.js';
 import { TEST_ACCEPTORS } from '../support/acceptors.js';
+import { freePort } from '../support/etcd.js';
+import { damageIn, refuse } from './audit.js';
 import { Clients } from './clients.js';
+import { KafkaClients, kafkaSettings } from './kafka-clients.js';
 import { Site } from './site.js';
 import { Survivors } from './survivors.js';
 import { Tables } from './tables.js';
@@ -23,14 +25,18 @@ export async function torture({
   acceptors = TEST_ACCEPTORS,
   onKill = () => {},
   odds = {},
+  kafka: hasKafka = false,
 }) {
-  const { cut = 0.4, restore = 0.05, backup = 0.05, clockJump = 0.1 } = odds;
+  // Kafka's clients cannot follow a history that goes back.
+  const { cut = 0.4, restore = hasKafka ? 0 : 0.05, backup = 0.05, clockJump = 0.1 } = odds;
   const random = new Random(seed);
   const site = new Site(path);
   // The clients draw in an order that depends on timing, which must not change the schedule.
   const plain = new Clients(new Random(seed + 1));
   const survivors = new Survivors(site, new Random(seed + 2));
   const tables = new Tables(new Random(seed + 3));
+  const kafka = hasKafka ? new KafkaClients(new Random(seed + 4)) : undefined;
+  const kafkaPort = hasKafka && (await freePort());
   const counts = { kills: 0, pauses: 0, stops: 0, cuts: 0, restores: 0, clockJumps: 0 };
   const faults = [];
   let isLossless = true;
@@ -45,6 +51,7 @@ export async function torture({
       ACCEPTORS_COUNT: acceptors,
       SHARDS_COUNT: 1 + random.below(4),
       STORAGE_SEGMENT_SIZE: '256 KiB',
+      ...(hasKafka && kafkaSettings(kafkaPort)),
     };
     ready = site.start({ ...settings, GROUPS_REBALANCE_TIMEOUT: '500ms' }, jump);
   };
@@ -54,7 +61,12 @@ export async function torture({
   };
   const progress = async () => {
     plain.url = await ready;
-    await Promise.all([survivors.progress(), tables.progress(), isLossless && plain.progress()]);
+    await Promise.all([
+      survivors.progress(),
+      tables.progress(),
+      kafka?.progress(),
+      isLossless && plain.progress(),
+    ]);
   };
   const backUp = () => {
     survivors.backingUp();
@@ -86,8 +98,9 @@ export async function torture({
     start();
     plain.url = await ready;
     await plain.start();
-    await survivors.start(port);
-    await tables.start(port);
+    await survivors.start({ port });
+    await tables.start({ port });
+    await kafka?.start({ port }, [kafkaPort]);
     while (counts.kills < kills) {
       if (isLossless && counts.kills >= kills * LOSSLESS_SHARE) await endLossless();
       if (random.chance(0.1)) {
@@ -114,22 +127,26 @@ export async function torture({
       start();
     }
     await (isLossless ? endLossless() : progress());
-    faults.push(...(await survivors.finish()), ...(await tables.finish()));
-    await Promise.all([survivors.stop(), tables.stop()]);
+    faults.push(
+      ...(await survivors.finish()),
+      ...(await tables.finish()),
+      ...((await kafka?.finish()) ?? []),
+    );
+    await Promise.all([survivors.stop(), tables.stop(), kafka?.stop()]);
     await end('SIGTERM', 0);
-    const onFinding = ({ state, file, problem }) => state === 'damaged' && faults.push(`${file}: ${problem}`);
-    await fsck(site.path, { repair: false, onFinding });
-    assert(faults.length === 0, `${faults.length} faults:\n${faults.slice(0, 20).join('\n')}`);
+    faults.push(...(await damageIn(site.path)));
+    refuse(faults);
     const sum = (key) => plain.counts[key] + survivors.counts[key];
     return {
       ...counts,
       ...survivors.counts,
       ...tables.counts,
+      ...kafka?.counts,
       acknowledged: sum('acknowledged'),
       unknown: sum('unknown'),
     };
   } finally {
-    await Promise.all([site.close(), plain.stop(), survivors.stop(), tables.stop()]);
+    await Promise.all([site.close(), plain.stop(), survivors.stop(), tables.stop(), kafka?.stop()]);
   }
 }
 

@@ -34,6 +34,8 @@ export class Survivors {
   #sends = new Map();
   /** Those that the backup may lack. */
   #sinceBackup = [];
+  /** By witness, the number of that send. */
+  #newestAcknowledged = new Map();
   #clients = [];
   #producing = [];
   #reading = [];
@@ -41,16 +43,18 @@ export class Survivors {
   #stopping = new AbortController();
   #failure;
 
+  /** With no `site` history never goes back, as in a cluster: then no send may fail, and no reader be rewound. */
   constructor(site, random) {
     this.#site = site;
     this.#random = random;
   }
 
-  async start(port) {
-    const admin = await connect({ port, username: 'iggy', password: 'iggy' });
+  /** `broker` holds the options that say where it is. */
+  async start(broker) {
+    const admin = await connect({ ...broker, username: 'iggy', password: 'iggy' });
     // A token is much cheaper to check than a password.
     const login = {
-      port,
+      ...broker,
       token: await admin.createToken('survivors'),
       timeoutMs: 120_000,
       reconnect: { delayMs: 10, maxDelayMs: 60 },
@@ -61,7 +65,12 @@ export class Survivors {
       await admin.createTopic(stream, topic, { partitionCount: PARTITION_COUNT, options });
     }
     await admin.close();
-    const open = async () => this.#clients[this.#clients.push(await connect(login)) - 1];
+    const open = async () => {
+      // Each has its home on another node.
+      const turn = this.#clients.length;
+      const addresses = broker.addresses?.map((_, at, all) => all[(at + turn) % all.length]);
+      return this.#clients[this.#clients.push(await connect({ ...login, addresses })) - 1];
+    };
     for (const [reader, options] of READERS) {
       const client = await open();
       for (const topic of TOPICS) {
@@ -70,8 +79,15 @@ export class Survivors {
       }
     }
     for (const client of [await open(), await open()]) {
-      for (const topic of TOPICS) this.#producing.push(this.#watched(this.#produce(client, topic)));
+      for (const topic of TOPICS) {
+        const producer = await client.producer({ stream, topic, codec });
+        this.#producing.push(this.#watched(this.#produce(producer, topic)));
+      }
     }
+    if (this.#site !== undefined) return;
+    const client = await open();
+    for (const topic of TOPICS)
+      this.#producing.push(this.#watched(this.#produce(byCommand(client, topic), topic)));
   }
 
   /** Resolves once a send and a delivery have succeeded. */
@@ -79,6 +95,29 @@ export class Survivors {
     const { acknowledged, delivered } = this.counts;
     const hasMoved = () => this.counts.acknowledged > acknowledged && this.counts.delivered > delivered;
     return until(hasMoved, () => this.#failure, 'the SDK clients make no progress');
+  }
+
+  /** Resolves once every partition has acknowledged a message that was sent after this call. */
+  everyPartitionMoves() {
+    const first = this.#sends.size;
+    const stuck = () =>
+      [...this.#witnesses].flatMap(([topic, all]) =>
+        all.flatMap((witness, id) =>
+          this.#newestAcknowledged.get(witness) >= first ? [] : `${topic}/${id}`,
+        ),
+      );
+    return until(
+      () => stuck().length === 0,
+      () => this.#failure,
+      () => `${stuck().join(', ')} took no message`,
+    );
+  }
+
+  /** What is known to be wrong before the end. */
+  get faults() {
+    return [...this.#witnesses].flatMap(([topic, all]) =>
+      all.flatMap(({ faults }, id) => faults.map((fault) => `${stream}/${topic}/${id}: ${fault}`)),
+    );
   }
 
   /** A power cut may have taken the messages in `bytes`, though none that a persisted topic had acknowledged. */
@@ -110,7 +149,8 @@ export class Survivors {
         // The check names whoever does not.
         await until(hasCaughtUp, () => this.#failure, 'late').catch(() => {});
         if (this.#failure) throw this.#failure;
-        faults.push(...witness.check(stored).map((fault) => `${stream}/${topic}/${partitionId}: ${fault}`));
+        const found = [...witness.check(stored), ...(this.#site ? [] : witness.undone(stored))];
+        faults.push(...found.map((fault) => `${stream}/${topic}/${partitionId}: ${fault}`));
       }
     }
     return faults;
@@ -129,33 +169,38 @@ export class Survivors {
     });
   }
 
-  async #produce(client, topic) {
-    const producer = await client.producer({ stream, topic, codec });
+  async #produce(producer, topic) {
     const unanswered = new Set();
     while (this.#isProducing) {
       for (let left = this.#random.below(5); left > 0 && unanswered.size < MAX_UNANSWERED; left--) {
         const answered = this.#send(producer, topic).then(() => unanswered.delete(answered));
         unanswered.add(answered);
       }
-      await sleep(this.#random.below(50));
+      await sleep(this.#random.below(this.#site ? 50 : 200));
     }
     await Promise.all(unanswered);
   }
 
   async #send(producer, topic) {
     const partitionId = this.#random.below(PARTITION_COUNT);
-    const value = `<${this.#sends.size}>`;
+    const number = this.#sends.size;
+    const value = `<${number}>`;
+    const witness = this.#witnesses.get(topic)[partitionId];
     const send = { producer, topic, outcome: 'pending', mayBeLost: false };
     this.#sends.set(value, send);
     this.#sinceBackup.push(send);
-    this.#witnesses.get(topic)[partitionId].sends.set(value, send);
+    witness.sends.set(value, send);
     try {
       const { offset } = await producer.send(value, { partitionId });
-      Object.assign(send, { outcome: 'acknowledged', offset, run: this.#site.readyCount });
+      Object.assign(send, { outcome: 'acknowledged', offset, run: this.#site?.readyCount });
+      this.#newestAcknowledged.set(witness, number);
       this.counts.acknowledged += 1;
     } catch (error) {
       send.outcome = error.outcomeUnknown ? 'unknown' : 'refused';
       if (error.outcomeUnknown) this.counts.unknown += 1;
+      // A single send does not outwait the loss of two nodes.
+      const isExcused = producer.isByCommand && error.code === 'tooFewCopies';
+      if (!this.#site && !isExcused) witness.faults.push(`the send of ${value} failed: ${error.message}`);
     }
   }
 
@@ -167,7 +212,11 @@ export class Survivors {
       topic,
       codec,
       signal: AbortSignal.any([this.#stopping.signal]),
-      onRewound: ({ partitionId, toOffset }) => {
+      onRewound: ({ partitionId, fromOffset, toOffset }) => {
+        if (!this.#site)
+          this.#witnesses
+            .get(topic)
+            [partitionId].faults.push(`${reader} was rewound from ${fromOffset} to ${toOffset}`);
         this.counts.rewinds += 1;
         views[partitionId].rewound(toOffset);
       },
@@ -196,6 +245,16 @@ export class Survivors {
       if (this.#stopping.signal.aborted) return;
     }
   }
+}
+
+/** A producer of single sends, which a cluster's client makes idempotent by itself. */
+function byCommand(client, topic) {
+  return {
+    isByCommand: true,
+    async send(value, { partitionId }) {
+      return { offset: (await client.send({ stream, topic, partitionId }, [value])).firstOffset };
+    },
+  };
 }
 
 /** It may well fail: by then the partition or the connection is often gone. */

@@ -10,6 +10,7 @@ const KEYS_FOR_A_WRITER = 25;
 export class Tables {
   counts = { keyedWrites: 0, compactions: 0, tables: 0 };
   #random;
+  #slowness;
   #histories = new Map();
   #faults = [];
   #client;
@@ -18,13 +19,22 @@ export class Tables {
   #working = [];
   #isWorking = true;
 
-  constructor(random) {
+  /** Its pauses are `slowness` times as long. */
+  constructor(random, slowness = 1) {
+    this.#slowness = slowness;
     this.#random = random;
   }
 
-  async start(port) {
+  /** `broker` holds the options that say where it is. */
+  async start(broker) {
     const reconnect = { delayMs: 10, maxDelayMs: 60 };
-    const client = await connect({ port, username: 'iggy', password: 'iggy', timeoutMs: 120_000, reconnect });
+    const client = await connect({
+      ...broker,
+      username: 'iggy',
+      password: 'iggy',
+      timeoutMs: 120_000,
+      reconnect,
+    });
     this.#client = client;
     await client.createStream(TOPIC.stream);
     const options = { durability: 'persisted', cleanup: 'compact', tombstone_retention: '500 ms' };
@@ -101,7 +111,7 @@ export class Tables {
       } catch {
         // It may have been stored, which the history allows for.
       }
-      await sleep(random.below(20));
+      await sleep(random.below(20 * this.#slowness));
     }
   }
 
@@ -113,7 +123,7 @@ export class Tables {
       } catch {
         // The broker was killed under it. The last compaction, in `finish`, must succeed.
       }
-      await sleep(this.#random.below(60));
+      await sleep(this.#random.below(60 * this.#slowness));
     }
   }
 }

@@ -82,6 +82,12 @@ test.each([
   expect(witness.check([...'acd'])).toEqual(faults);
 });
 
+test('the witness notices that a reader saw what was later undone', () => {
+  const { witness } = afterACut();
+  expect(witness.undone([...'abd'])).toEqual([]);
+  expect(witness.undone([...'acd'])).toEqual(['the reader read 1 b, which was undone']);
+});
+
 test.each([
   ['c is not at its offset, 1', 'ad', {}],
   ['c is stored twice', 'acdc', {}],

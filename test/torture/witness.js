@@ -36,6 +36,16 @@ export class Witness {
     return [...this.seen].filter(([, seen]) => !seen.has(`${offset} ${value}`)).map(([reader]) => reader);
   }
 
+  /** For a history that never goes back: what a reader was given, and the partition does not hold in the end. */
+  undone(stored) {
+    const held = new Set(stored.map((value, offset) => `${offset} ${value}`));
+    return [...this.seen].flatMap(([reader, seen]) =>
+      [...seen]
+        .filter((entry) => !held.has(entry))
+        .map((entry) => `${reader} read ${entry}, which was undone`),
+    );
+  }
+
   /** Everything that is wrong, given the values that the partition holds in the end. */
   check(stored) {
     const faults = [...this.faults];

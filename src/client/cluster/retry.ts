@@ -3,7 +3,7 @@ import { backoffMs } from '../backoff.js';
 import type { CallOptions } from '../connection/call.js';
 import { hasCode } from '../errors.js';
 
-/** Runs `work` again for as long as a change of leader is all that stops it. */
+/** Runs `work` again for as long as a change of leader, or a lack of copies, is all that stops it. */
 export async function throughElections<T>(
   work: (limits: CallOptions) => Promise<T>,
   { signal, timeoutMs }: CallOptions & { readonly timeoutMs: number },
@@ -15,7 +15,8 @@ export async function throughElections<T>(
       return await work({ signal, timeoutMs: Math.max(1, deadlineMs - performance.now()) });
     } catch (error) {
       const delayMs = backoffMs(attempt, 10, 200);
-      const canHelp = hasCode(error, 'notLeader') || (repeatable && hasCode(error, 'outcomeUnknown'));
+      const canHelp =
+        hasCode(error, 'notLeader') || (repeatable && hasCode(error, 'outcomeUnknown', 'tooFewCopies'));
       if (!canHelp || performance.now() + delayMs >= deadlineMs) throw error;
       await sleep(delayMs);
     }

@@ -11,6 +11,7 @@ import type { Batch, BatchBuilder, Idempotence } from '../messages/batch.js';
 
 /** The broker recognises a producer's last 32 batches, so no retry may be older than that. */
 const MAX_IN_FLIGHT = 16;
+const CALL_AWAITS_COPIES_MS = 5000;
 const DEPOSED_ROUNDS = 3;
 const SEQUENCE_MODULUS = 2 ** 31;
 
@@ -69,6 +70,8 @@ interface Queued {
   readonly memory: Buffer | undefined;
   readonly delivery: Delivery;
   readonly deadlineMs: number;
+  /** Until then it waits for enough copies to be in sync. */
+  readonly copiesDueMs: number;
   /** An attempt went unanswered. */
   mayBeStored: boolean;
   isSent: boolean;
@@ -79,7 +82,7 @@ export interface LaneOwner {
   readonly link: Link;
   readonly leaders: Leaders;
   readonly deliveryTimeoutMs: number;
-  /** Each batch is a call of its own: it is refused alone, and at once if there are too few copies. */
+  /** Each batch is a call of its own: it is refused alone, and soon if there are too few copies. */
   readonly isPerCall?: boolean;
   settled(byteCount: number, delivery: Delivery, error: unknown): void;
 }
@@ -126,8 +129,7 @@ export class Lane {
     timeoutMs: number,
   ): void {
     batch.stamp({ idempotence: this.#stampFor(batch.count) });
-    const limitMs = Math.max(timeoutMs, this.#owner.deliveryTimeoutMs);
-    this.#enqueue(batch, { ...this.#target, context }, undefined, delivery, limitMs);
+    this.#enqueue(batch, { ...this.#target, context }, undefined, delivery, timeoutMs);
   }
 
   #enqueue(
@@ -135,15 +137,18 @@ export class Lane {
     target: SendTarget,
     memory: Buffer | undefined,
     delivery: Delivery,
-    limitMs: number,
+    timeoutMs: number,
   ): void {
+    const { deliveryTimeoutMs, isPerCall } = this.#owner;
+    const nowMs = performance.now();
     this.#queue.push({
       number: this.#pushedCount++,
       batch,
       target,
       memory,
       delivery,
-      deadlineMs: performance.now() + limitMs,
+      deadlineMs: nowMs + Math.max(timeoutMs, deliveryTimeoutMs),
+      copiesDueMs: nowMs + (isPerCall ? Math.min(CALL_AWAITS_COPIES_MS, timeoutMs / 2) : timeoutMs),
       mayBeStored: false,
       isSent: false,
       failure: undefined,
@@ -247,14 +252,13 @@ export class Lane {
   }
 
   /** Throws unless sending again can help. */
-  async #recoverFrom({ failure, mayBeStored, deadlineMs }: Queued): Promise<void> {
+  async #recoverFrom({ failure, mayBeStored, deadlineMs, copiesDueMs }: Queued): Promise<void> {
     // A purge, retention or a power cut has taken the batches that the broker knew this producer by.
     const isForgotten =
       hasCode(failure, 'sequenceGap') || (hasCode(failure, 'unknownProducer') && !mayBeStored);
     if (!isForgotten && !isTransient(failure)) throw failure;
-    const isLate = performance.now() >= deadlineMs;
-    if (hasCode(failure, 'tooFewCopies') && !mayBeStored && (isLate || this.#owner.isPerCall)) throw failure;
-    if (isLate) {
+    if (hasCode(failure, 'tooFewCopies') && !mayBeStored && performance.now() >= copiesDueMs) throw failure;
+    if (performance.now() >= deadlineMs) {
       const message = `A batch was not acknowledged within ${this.#owner.deliveryTimeoutMs} ms.`;
       throw new ClientError('timeout', message, { cause: failure });
     }
