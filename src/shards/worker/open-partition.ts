@@ -19,6 +19,7 @@ import type { Poll } from './poll.js';
 import { type LaneOwner, type LaneParts, ReadLane } from './read-lane.js';
 import { partitionCut, partitionGone } from './refusals.js';
 import { Removals } from './removals.js';
+import { leaderChanged } from './replication/refusals.js';
 import type { Replica } from './replication/replica.js';
 import type { Chore, ShardLoop } from './shard-loop.js';
 
@@ -347,7 +348,11 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
 
   /** A leader's followers start theirs once its own has ended. */
   async compact(): Promise<CompactionFigures> {
-    const figures = await this.#compaction.compact();
+    const leader = this.replica?.leader;
+    const figures = await this.#compaction.compact().catch((error) => {
+      // A former leader's files are closed to be cut, though the partition is still there.
+      throw this.replica?.leader === leader ? error : leaderChanged();
+    });
     this.replica?.leader?.tell({ compacts: true });
     return figures;
   }

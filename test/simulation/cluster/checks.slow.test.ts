@@ -45,7 +45,7 @@ const hearing = (change) => ({
 /** A hello is changed so, as its leader hears it. */
 const greeting = (change) => (frame, replica) => {
   if (frame.kind !== FrameKind.hello || !replica.leader) return frame;
-  const bytes = encodeBody({ ...decodeBody(frame), ...change(replica.leader) });
+  const bytes = Buffer.from(encodeBody({ ...decodeBody(frame), ...change(replica.leader) }));
   replica.hub.release(frame);
   return { ...frame, kernel: { bytes }, bodyAt: 0, bodyBytes: bytes.length };
 };

@@ -49,7 +49,7 @@ export class History {
     if (layout.epoch === before.epoch && layout.leader !== before.leader && layout.leader !== NOBODY)
       this.fail(`epoch ${layout.epoch} has two leaders`);
     const mayLack =
-      layout.epoch > before.epoch && copyOn(before, layout.leader).standing > Standing.restarted;
+      layout.epoch > before.epoch && copyOn(before, layout.leader)?.standing > Standing.restarted;
     if (mayLack && !this.spec.settings.persistMessages && this.harmed.size >= quorumOf(before)) {
       this.voidEpoch = before.epoch;
       this.resetCount += 1;

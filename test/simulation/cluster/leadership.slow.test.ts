@@ -1,6 +1,6 @@
 /** Every time here is simulated. */
 import { expect, test } from 'vitest';
-import { drainNode, removeNode } from '../../../dist/cluster/state/membership.js';
+import { afterLostLog, drainNode, removeNode } from '../../../dist/cluster/state/membership.js';
 import { Scene } from './scene.js';
 
 const nodesOf = (layout) => layout.copies.map(({ node }) => node);
@@ -91,6 +91,22 @@ test('when all lose power at once, the one that kept the most leads, whichever r
   }
   expect((await scene.newLeader()).id).toBe(c.id);
   expect(await scene.finish('it is read', scene.client.poll(c.life, 0))).toHaveLength(length);
+  await scene.check();
+});
+
+test('a purge that only the followers kept through a power cut is undone on each of them in turn', async () => {
+  const scene = await Scene.start({ persistMessages: true });
+  const [a] = scene.nodes;
+  const kept = scene.history.messages.length;
+  a.cutPower(1);
+  const leader = await scene.newLeader(a);
+  await scene.site.runFor(100);
+  await scene.finish('it is purged', leader.life.process.partitions[0].purge());
+  for (const node of scene.nodes) node.cutPower(1);
+  scene.etcd.state.restore(afterLostLog(scene.etcd.state.snapshot()));
+  await scene.heal();
+  await scene.site.runFor(100);
+  expect(await scene.finish('it is read', scene.client.poll(a.life, 0))).toHaveLength(kept);
   await scene.check();
 });
 

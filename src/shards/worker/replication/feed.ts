@@ -63,6 +63,10 @@ export class Feed implements Refilled {
     return this.standing !== 'outOfSync';
   }
 
+  get wasReportedLagging(): boolean {
+    return this.#lastNews === 'lagging';
+  }
+
   setStanding(standing: FollowerRole['standing']): void {
     if (standing !== this.standing) this.#dueTicks = 0;
     this.standing = standing;

@@ -150,7 +150,7 @@ export class Leader implements Ticking {
 
   writeRefusal(): BrokerError | undefined {
     if (this.#role.isResigning || this.#isOutranked) return notLeader();
-    const count = this.#countKeepingUp(undefined);
+    const count = this.#countKeepingUp();
     return count < this.#role.minCopies ? tooFewCopies(count, this.#role.minCopies) : undefined;
   }
 
@@ -159,8 +159,11 @@ export class Leader implements Ticking {
     return 1 + this.feeds.filter((feed) => feed.isRequired && !feed.isLagging).length >= this.#role.minCopies;
   }
 
+  /** Copies leave the in-sync set only if a majority stays, so those that are to be refilled take turns. */
   canSpare(feed: Feed): boolean {
-    return this.#countKeepingUp(feed) >= this.#role.minCopies;
+    const stays = (other: Feed) =>
+      other !== feed && other.standing === 'inSync' && !other.isLagging && !other.wasReportedLagging;
+    return 1 + this.feeds.filter(stays).length >= this.#role.minCopies;
   }
 
   /** Whether the follower has all that this or an earlier leader may have committed. */
@@ -329,10 +332,9 @@ export class Leader implements Ticking {
     }
   }
 
-  #countKeepingUp(except: Feed | undefined): number {
+  #countKeepingUp(): number {
     let count = 1;
-    for (const feed of this.feeds)
-      if (feed.standing === 'inSync' && !feed.isLagging && feed !== except) count += 1;
+    for (const feed of this.feeds) if (feed.standing === 'inSync' && !feed.isLagging) count += 1;
     return count;
   }
 
