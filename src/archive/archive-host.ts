@@ -161,21 +161,25 @@ export class ArchiveHost implements Feature {
 
   /** Between two changes, so that the journal and the partitions agree. */
   async #copyCatalog(): Promise<CatalogCopy | undefined> {
-    const { catalog, state, topics } = this.#host;
+    const { catalog, state, cluster } = this.#host;
     if (state.commit === this.#sentCommit) return undefined;
-    return catalog.write(async () => {
-      const path = join(this.#setup.root, CATALOG_DIRECTORY, 'journal');
-      const journal = soundCatalog(await readFile(path), path);
-      this.#partitions = new Map();
-      for (const { entry, partitions } of topics.all()) {
-        for (const { id, context, log } of partitions) {
-          const ids = { streamId: entry.streamId, topicId: entry.id, partitionId: id };
-          this.#partitions.set(partitionKey({ ...ids, incarnation: context.incarnation }), log.local ?? log);
-        }
+    if (cluster) return this.#withPartitions(catalog.asJournal());
+    const path = join(this.#setup.root, CATALOG_DIRECTORY, 'journal');
+    return catalog.write(async () => this.#withPartitions(soundCatalog(await readFile(path), path)));
+  }
+
+  /** `journal` must hold the catalog as it is now. */
+  #withPartitions(journal: Buffer): CatalogCopy {
+    const { state, topics } = this.#host;
+    this.#partitions = new Map();
+    for (const { entry, partitions } of topics.all()) {
+      for (const { id, context, log } of partitions) {
+        const ids = { streamId: entry.streamId, topicId: entry.id, partitionId: id };
+        this.#partitions.set(partitionKey({ ...ids, incarnation: context.incarnation }), log.local ?? log);
       }
-      this.#sentCommit = state.commit;
-      return { journal, commit: state.commit, partitions: [...this.#partitions.keys()] };
-    });
+    }
+    this.#sentCommit = state.commit;
+    return { journal, commit: state.commit, partitions: [...this.#partitions.keys()] };
   }
 
   #failed(failure: string): void {

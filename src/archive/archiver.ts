@@ -155,7 +155,7 @@ export class Archiver {
       keyIds: readLiveFile(join(root, KEY_LIST_FILE), Infinity, system.disk),
       partitions: [...listings.values()].filter(({ nextOffset, offsets }) => nextOffset + offsets.length > 0),
       ...(share && {
-        share: listShare(share.cluster, catalog.partitions, (key) => share.inSync.has(key)),
+        share: listShare(share.cluster, catalog.commit, catalog.partitions, (key) => share.inSync.has(key)),
       }),
     };
     const isCurrent =

@@ -136,11 +136,12 @@ export async function backUp(options: BackupOptions): Promise<Summary> {
 
 /** A copy that came into sync only meanwhile may lack what was acknowledged before the backup began. */
 function shareSince(atStart: StoredShare, { root, vault, warn }: BackupOptions): Manifest['share'] {
-  const { cluster, held, lacking } = readShare(root, vault.keyring) ?? atStart;
+  const { cluster, commit, held, lacking } = readShare(root, vault.keyring) ?? atStart;
   const lackedAtStart = new Set(atStart.lacking);
   const heldNow = new Set(held);
   const share = listShare(
     cluster,
+    commit,
     [...held, ...lacking],
     (key) => heldNow.has(key) && !lackedAtStart.has(key),
   );

@@ -3,7 +3,7 @@ import type { FeatureHost, StartFeature } from '../core/feature.js';
 import type { CoordinatorView } from '../core/view.js';
 
 export interface ArchiveFeatureHost extends FeatureHost {
-  readonly catalog: Pick<Catalog, 'write'>;
+  readonly catalog: Pick<Catalog, 'write' | 'asJournal'>;
   readonly topics: Pick<CoordinatorView['topics'], 'all'>;
   readonly shards: {
     /** Gives each shard its channel to the archive's thread, or with none takes them away. */

@@ -60,9 +60,17 @@ const manifestSchema = z.object({
   catalog: bytes,
   keyIds: bytes.optional(),
   partitions: z.array(partitionSchema),
-  /** From a node of a cluster: its identity, and the partitions of which the node had a copy in sync, and had none. */
+  /** From a node of a cluster. */
   share: z
-    .object({ cluster: z.string(), held: z.array(z.string()), lacking: z.array(z.string()) })
+    .object({
+      /** The cluster's identity. */
+      cluster: z.string(),
+      /** How many changes its catalog has had. */
+      commit: whole,
+      /** The partitions of which the node had a copy in sync, and had none. */
+      held: z.array(z.string()),
+      lacking: z.array(z.string()),
+    })
     .optional(),
 });
 
@@ -70,8 +78,13 @@ export type ListedSegment = z.infer<typeof segmentSchema>;
 export type ListedPartition = z.infer<typeof partitionSchema>;
 export type Manifest = z.infer<typeof manifestSchema>;
 
-export function listShare(cluster: string, keys: readonly string[], isInSync: (key: string) => boolean) {
-  return { cluster, held: keys.filter(isInSync), lacking: keys.filter((key) => !isInSync(key)) };
+export function listShare(
+  cluster: string,
+  commit: number,
+  keys: readonly string[],
+  isInSync: (key: string) => boolean,
+) {
+  return { cluster, commit, held: keys.filter(isInSync), lacking: keys.filter((key) => !isInSync(key)) };
 }
 
 /** The catalog's journal without a torn tail. Nothing can be restored without it, so a damaged one is never stored. */

@@ -32,6 +32,8 @@ function isBehind(partition: ListedPartition, other: ListedPartition): boolean {
   return epoch < otherEpoch || (epoch === otherEpoch && end < otherEnd);
 }
 
+const commitOf = ({ manifest }: Source) => manifest.share?.commit ?? 0;
+
 function checkWhole(sources: readonly Source[], newest: Manifest, choices: MergeChoices): void {
   const known = sources.map(({ manifest }) => new Set(manifest.share?.held));
   const missing = newest.share?.lacking.filter((key) => !known.some((held) => held.has(key))) ?? [];
@@ -48,7 +50,9 @@ function checkWhole(sources: readonly Source[], newest: Manifest, choices: Merge
 /** The catalog is the newest, and each partition is the copy that got furthest. */
 export function mergeSources(unordered: readonly Source[], choices: MergeChoices): Merged {
   const sources = unordered.toSorted((left, right) => left.manifest.writtenAtMs - right.manifest.writtenAtMs);
-  const newest = (sources.at(-1) as Source).manifest;
+  // Not the last to be written: its node may have been cut off, or slow, and know nothing of the latest topics.
+  const newest = (sources.toSorted((left, right) => commitOf(left) - commitOf(right)).at(-1) as Source)
+    .manifest;
   const stranger = sources.find(
     ({ manifest }) => !manifest.share || manifest.share.cluster !== newest.share?.cluster,
   );

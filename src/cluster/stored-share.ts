@@ -12,6 +12,8 @@ import { ClusterState } from './state/cluster-state.js';
 
 export interface StoredShare {
   readonly cluster: string;
+  /** The catalog's. */
+  readonly commit: number;
   /** By `partitionKey`. */
   readonly held: string[];
   readonly lacking: string[];
@@ -38,9 +40,9 @@ export function readShare(root: string, keyring: Keyring): StoredShare | undefin
   const member = readMember(root);
   if (member?.node === undefined) return undefined;
   const path = join(root, CLUSTER_DIRECTORY, 'log');
-  const share: StoredShare = { cluster: member.clusterId, held: [], lacking: [] };
   try {
     const { catalog, state } = replay(path, keyring);
+    const share: StoredShare = { cluster: member.clusterId, commit: catalog.commit, held: [], lacking: [] };
     for (const { streamId, id: topicId, partitions } of catalog.streams
       .all()
       .flatMap(({ topics }) => topics.all())) {

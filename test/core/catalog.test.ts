@@ -207,3 +207,35 @@ test('a session number is never given out twice, restarts included', async () =>
   expect(new Set(numbers).size).toBe(6);
   expect(Math.min(...numbers)).toBeGreaterThan(0);
 });
+
+test("a cluster's change that the disk refused is still in the journal that is made for the archive", async () => {
+  const [own, copy] = [place(), place()];
+  const { disk, fill } = fillableDisk(dirname(own.journal));
+  const catalog = await own.open({ disk });
+  fill(0);
+  await catalog.receive(stream(0, 'received'));
+  expect(readFileSync(own.journal).includes('received')).toBe(false);
+  await (await copy.open()).close();
+  writeFileSync(copy.journal, catalog.asJournal());
+  expect(streamNames(await copy.open())).toEqual(['received']);
+});
+
+test("new partitions hold up a cluster's log only while their topic's deleted ones are being removed", async () => {
+  const catalog = await place().open();
+  const more = { type: 'createPartitions', ...topic, count: 1, createdAt: 1 };
+  let settle = () => {};
+  const settled = new Promise<void>((resolve) => {
+    settle = resolve;
+  });
+  catalog.onApplied = () => settled;
+  await catalog.receive(stream(0, 's'));
+  await catalog.receive({ ...stream(0, 't'), type: 'createTopic', streamId: 0, partitionCount: 1, options });
+  await catalog.receive(more);
+  await catalog.receive({ type: 'deletePartitions', ...topic, count: 1 });
+  const receiving = catalog.receive(more);
+  await new Promise(setImmediate);
+  expect(catalog.state.findTopic(topic).partitions).toHaveLength(1);
+  settle();
+  await receiving;
+  expect(catalog.state.findTopic(topic).partitions).toHaveLength(2);
+});

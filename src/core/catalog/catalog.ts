@@ -8,9 +8,9 @@ import { diskError, LogError } from '../../log/errors.js';
 import { readWholeFile } from '../../log/files.js';
 import type { FormatGate } from '../../log/format-gate.js';
 import { Journal } from '../../log/journal.js';
-import { parseJournal } from '../../log/journal-format.js';
+import { encodeSnapshot, parseJournal } from '../../log/journal-format.js';
 import { Keyring, keyIdOf } from '../../log/keyring.js';
-import type { Change, Snapshot } from './changes.js';
+import type { Change, OfTopic, Snapshot } from './changes.js';
 import { additionsToReach, deletionsToReach } from './difference.js';
 import { CatalogState } from './state.js';
 
@@ -114,6 +114,11 @@ export class Catalog {
     return this.#writers.run(async () => writer((change) => this.#commit(change)));
   }
 
+  /** A journal of the state as it is now. A cluster's node may have less in its file, and no writer holds changes off. */
+  asJournal(): Buffer {
+    return encodeSnapshot([this.#encode(this.state.snapshot())]);
+  }
+
   /** Resolves once this node has done all that the changes received so far ask. */
   settled(): Promise<unknown> {
     return this.#settled;
@@ -121,8 +126,9 @@ export class Catalog {
 
   /** Applies the cluster's next change. False if it is of a type that this release does not know. */
   async receive(change: Change): Promise<boolean> {
-    // Partitions' ids are used again, and so are their directories.
-    if (change.type === 'createPartitions') await this.#settled;
+    // Partitions' ids are used again, and so are their directories. Nothing else may wait here: what is unsettled
+    // may be waiting for a leader, whose election comes later in the log.
+    if (change.type === 'createPartitions' && this.#isRemovingPartitionsOf(change)) await this.#settled;
     if (!this.#apply(change)) return false;
     this.#copy(change);
     return true;
@@ -171,6 +177,13 @@ export class Catalog {
     const result = await this.#writers.run(attempt);
     if (made.length > 0) await order.confirm(made);
     return result;
+  }
+
+  #isRemovingPartitionsOf({ streamId, topicId }: OfTopic): boolean {
+    return [...this.state.cleanups.values()].some(
+      (cleanup) =>
+        cleanup.of === 'partitions' && cleanup.streamId === streamId && cleanup.topicId === topicId,
+    );
   }
 
   #apply(change: Change): boolean {
