@@ -22,6 +22,11 @@ export abstract class Errand<Leader> {
   abstract prepareRepeat(leader: Leader): boolean;
   /** The last word. */
   abstract reject(error: unknown): void;
+
+  /** Whether it is a write that an earlier try may have made. */
+  get isInDoubt(): boolean {
+    return this.writer !== undefined && this.setback?.code === 'outcomeUnknown';
+  }
 }
 
 export interface CourierOwner<Leader> {
@@ -115,8 +120,7 @@ export class Courier<Leader> {
     } else {
       this.#ended(errand);
       // A refusal says that nothing was done, which an earlier try may belie.
-      const isInDoubt = errand.writer !== undefined && errand.setback?.code === 'outcomeUnknown';
-      errand.reject(isInDoubt && code === 'tooFewCopies' ? errand.setback : error);
+      errand.reject(errand.isInDoubt ? errand.setback : error);
     }
     this.#landed(errand);
   }
@@ -200,9 +204,7 @@ export class Courier<Leader> {
   }
 
   #rejectHeld(isDoomed: (errand: Errand<Leader>) => boolean): void {
-    for (const errand of this.withdraw(isDoomed)) {
-      const isInDoubt = errand.writer !== undefined && errand.setback?.code === 'outcomeUnknown';
-      errand.reject(isInDoubt ? errand.setback : this.#owner.leaderless());
-    }
+    for (const errand of this.withdraw(isDoomed))
+      errand.reject(errand.isInDoubt ? errand.setback : this.#owner.leaderless());
   }
 }

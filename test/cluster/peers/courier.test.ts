@@ -108,6 +108,20 @@ test('a write that may have been stored is never said to have done nothing', () 
   expect([...world.outcomes.values()]).toEqual(['outcomeUnknown', 'outcomeUnknown', 'notLeader']);
 });
 
+test.each(['tooFewCopies', 'cannotWriteToFile', 'unknownProducer'])(
+  'nor when its repeat meets %s',
+  (code) => {
+    const world = createWorld();
+    const leader = { queue: [] };
+    world.write(true);
+    for (const answer of ['outcomeUnknown', code]) {
+      world.find(leader);
+      world.answer(leader, answer);
+    }
+    expect([...world.outcomes.values()]).toEqual(['outcomeUnknown']);
+  },
+);
+
 test('waiting for the calls so far does not wait for later ones', async () => {
   const world = createWorld();
   const leader = { queue: [] };
