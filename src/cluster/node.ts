@@ -21,7 +21,7 @@ import { relayLog } from './log/relay.js';
 import { watchBoard } from './log/watch.js';
 import { type Member, placeOf, startOf, writeMember } from './member-file.js';
 import { Presence } from './presence.js';
-import { Restoration } from './seeding.js';
+import { isDisowned, Restoration } from './seeding.js';
 import type { Start, StoredNode } from './state/changes.js';
 import { ClusterState } from './state/cluster-state.js';
 import { joinNode } from './state/membership.js';
@@ -79,7 +79,16 @@ export class LocalNode {
     const { state } = this;
     const applied = new AppliedLog({ catalog, state, copy, keyring });
     const patienceMs = (settings.leaseMs * 3) / 5;
-    const log = new ClusterLog({ clusterId, stored, applied, keyring, logger, patienceMs, onFault });
+    const log = new ClusterLog({
+      clusterId,
+      stored,
+      applied,
+      keyring,
+      logger,
+      patienceMs,
+      onFault,
+      isDisowned: (board) => isDisowned(board, clusterId, state),
+    });
     this.#enrolment = enrolment;
     this.#member = member;
     this.#onFault = onFault;

@@ -57,6 +57,19 @@ export async function seed(
   ]);
 }
 
+function offersOn(board: Board, clusterId: string): Offer[] {
+  return [...board.all('offers').values()].filter((offer) => offer.clusterId === clusterId);
+}
+
+/**
+ * A node that was away since before etcd's backup finds nothing amiss in it. Were it to write there, it would part from the
+ * others for good, while they waited for its offer. It takes most nodes to say so, as one may have a stray history of its own.
+ */
+export function isDisowned(board: Board, clusterId: string, state: ClusterState): boolean {
+  const ahead = offersOn(board, clusterId).filter(({ number }) => number > (board.get('head')?.number ?? 0));
+  return 2 * ahead.length > state.nodes.size;
+}
+
 export interface RestorationParts extends Seeder {
   readonly selfId: () => NodeId | undefined;
   readonly lostNodes: readonly string[];
@@ -97,7 +110,7 @@ export class Restoration {
 
   #offers(): Offer[] {
     const { log, clusterId } = this.#parts;
-    return [...log.board.all('offers').values()].filter((offer) => offer.clusterId === clusterId);
+    return offersOn(log.board, clusterId);
   }
 
   #absent() {

@@ -101,4 +101,26 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', 'the tests of losing etcd'))('etcd'
       expect(node.streamNames()).toEqual(['before', 'since', 'restored', 'only a has this', 'lost']);
     expect(a.faults).toEqual([]);
   });
+
+  test('a node that was away since before the backup helps to put the log back, and does not go on from the backup', async () => {
+    const etcd = await ownEtcd();
+    const [member] = etcd.members;
+    const { start, keys } = localNodes(etcd, { lease: '5s' });
+    const [a, , away] = [await start('a'), await start('b'), await start('away')];
+    await away.stop();
+    const backup = scratchDirectory();
+    etcd.freeze();
+    cpSync(member.path, backup, { recursive: true });
+    etcd.thaw();
+    await a.createStream('since');
+
+    await etcd.wipe();
+    cpSync(backup, member.path, { recursive: true });
+    await etcd.start();
+    await eventually(() => keys('board/offers/').length === 2);
+    const back = await start('away', { path: away.path });
+    expect(back.streamNames()).toEqual(['since']);
+    await back.createStream('after');
+    await eventually(() => a.streamNames().length === 2);
+  });
 });

@@ -17,10 +17,10 @@ export interface Sequel {
 
 /** What is in etcd does not continue what this node has applied. */
 export class HistoryLost extends Error {
-  constructor(number: number) {
-    super(
-      `etcd lacks entries that this node has applied, up to ${number}: it has lost its data, or was restored`,
-    );
+  /** Without `number`, it is on the word of other nodes. */
+  constructor(number?: number) {
+    const which = number === undefined ? 'most nodes have applied' : `this node has applied, up to ${number}`;
+    super(`etcd lacks entries that ${which}: it has lost its data, or was restored`);
   }
 }
 

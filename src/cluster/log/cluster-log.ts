@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore, messageOf } from '../../base/errors.js';
+import { messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import { Serial } from '../../base/serial.js';
 import type { Keyring } from '../../log/keyring.js';
@@ -27,6 +27,8 @@ export interface ClusterLogParts {
   readonly logger: Logger;
   /** How long a write bears with etcd, as through an election. */
   readonly patienceMs: number;
+  /** Whether other nodes say that this log lacks entries, though it has all that this node has applied. */
+  isDisowned(board: Board): boolean;
   /** An entry cannot be applied, so the node must stop. */
   onFault(error: Error): void;
 }
@@ -197,7 +199,11 @@ export class ClusterLog {
 
   async #readAndTell(): Promise<void> {
     const { logger } = this.#parts;
-    const problem = (await this.#readAll().then(ignore, (error: Error) => error)) ?? undefined;
+    const problem =
+      (await this.#readAll().then(
+        () => this.#doubt(),
+        (error: Error) => error,
+      )) ?? undefined;
     const isChange = (problem === undefined) !== (this.problem === undefined);
     if (isChange) this.#steadySinceMs = performance.now();
     if (!this.isClosed && problem?.constructor !== this.problem?.constructor) {
@@ -206,6 +212,10 @@ export class ClusterLog {
     }
     this.problem = problem;
     for (const listener of this.#listeners) listener();
+  }
+
+  #doubt(): Error | undefined {
+    return this.#parts.isDisowned(this.board) ? new HistoryLost() : undefined;
   }
 
   async #readAll(): Promise<void> {
