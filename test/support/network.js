@@ -33,17 +33,27 @@ export class Network {
   #servers = [];
   #flows = new Set();
   #cuts = [];
+  #senders = new Map();
 
   /** Resolves to a port that leads to `port` of `to`. `from` is the party that dials it, or the processes that may. */
   async relay(from, to, port) {
     const relayPort = await freePort();
     const server = createServer({ noDelay: true, allowHalfOpen: true }, (client) => {
-      const caller = Array.isArray(from) ? ownerOfPort(client.remotePort ?? 0, relayPort, from) : from;
-      // One that nobody owns is already closed.
-      if (caller === undefined) return void client.destroy();
-      const callee = connect({ port, host: '127.0.0.1', noDelay: true, allowHalfOpen: true });
-      this.#carry({ from: caller, to, source: client, sink: callee });
-      this.#carry({ from: to, to: caller, source: callee, sink: client });
+      const open = (caller) => {
+        // One that nobody owns is already closed.
+        if (caller === undefined) return void client.destroy();
+        const callee = connect({ port, host: '127.0.0.1', noDelay: true, allowHalfOpen: true });
+        this.#carry({ from: caller, to, source: client, sink: callee });
+        this.#carry({ from: to, to: caller, source: callee, sink: client });
+      };
+      if (!Array.isArray(from)) return open(from);
+      client
+        .on('error', () => {})
+        .once('data', (hello) => {
+          client.pause().unshift(hello);
+          open(this.#senderOf(hello, () => ownerOfPort(client.remotePort ?? 0, relayPort, from)));
+        });
+      client.on('end', () => client.bytesRead === 0 && client.destroy());
     });
     this.#servers.push(server);
     await once(server.listen(relayPort, '127.0.0.1'), 'listening');
@@ -72,6 +82,16 @@ export class Network {
   close() {
     for (const server of this.#servers) server.close();
     for (const { source, sink } of this.#flows) for (const socket of [source, sink]) socket.destroy();
+  }
+
+  /** Asking the system is slow, so it is asked once for each run of a node, which a greeting in clear text names. */
+  #senderOf(hello, ask) {
+    const [id, incarnation] = [/"id":([1-9]\d*)/, /"incarnation":(\d+)/].map(
+      (field) => field.exec(hello.toString())?.[1],
+    );
+    if (id === undefined) return ask();
+    const run = `${id} ${incarnation}`;
+    return this.#senders.set(run, this.#senders.get(run) ?? ask()).get(run);
   }
 
   #carry(flow) {

@@ -120,12 +120,12 @@ export async function tortureCluster({
     const token = await admin.createToken('rig').finally(() => admin.close());
     await whole(cluster, token);
     const addresses = nodes.map(({ address }) => address);
-    await survivors.start({ addresses });
     await tables.start({ addresses });
     await kafka?.start(
       { addresses },
       nodes.map(({ ports }) => ports.kafka),
     );
+    await survivors.start({ addresses });
     await Promise.all([survivors.progress(), kafka?.progress()]);
     while (count < faults) await episode(token);
 

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { BrokerError } from '../../protocol/errors.js';
 import { declaredCall } from '../commands/declared-calls.js';
 import type { Fetched, FetchRequest } from '../commands/message-calls.js';
@@ -50,16 +51,16 @@ export async function fetchFromLeaders(
     (direct) => !request.autoCommit && (request.group === undefined || isAttached(direct, home)),
   );
   const maxBytes = Math.ceil(request.maxBytes / shares.size);
-  const stops = [...shares].map(() => new AbortController());
-  const stopAll = () => {
-    for (const stop of stops) stop.abort();
-  };
+  const stop = new AbortController();
+  setMaxListeners(0, stop.signal);
+  // With a reason, as making the default one costs more than a small fetch.
+  const stopAll = () => stop.abort('answered');
   if (request.stopWaiting.aborted) stopAll();
   request.stopWaiting.addEventListener('abort', stopAll);
   const outcomes = await Promise.allSettled(
-    [...shares].map(([connection, partitions], at) =>
+    [...shares].map(([connection, partitions]) =>
       connection
-        .fetch({ ...request, partitions, maxBytes, stopWaiting: stops[at]?.signal }, { signal })
+        .fetch({ ...request, partitions, maxBytes, stopWaiting: stop.signal }, { signal })
         .then((fetched) => (connection === home ? fetched : withDoubt(fetched)))
         .finally(stopAll),
     ),
