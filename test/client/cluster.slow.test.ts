@@ -83,6 +83,16 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the SDK's tests on a cluster"))(
       return (count) => eventually(() => failures[0] ?? (values.length >= count && values));
     }
 
+    test('a send that only the broker can route does not pass earlier ones with its key', async () => {
+      const target = { ...(await newTopic(1)), key: 'k' };
+      const client = await open(cluster.url);
+      const texts = range(60).map(String);
+      const receipts = await Promise.all(
+        texts.map((text, at) => client.send(target, at % 20 === 19 ? Batch.of([text]) : [text])),
+      );
+      expect(receipts.map(({ firstOffset }) => firstOffset)).toEqual(range(60));
+    });
+
     test('sends and reads go to the leaders, though the client was told of one node', async () => {
       const target = await newTopic(3);
       const [home] = cluster.nodes;

@@ -50,6 +50,8 @@ function prepare(target: SendTarget, messages: Batch | readonly Outgoing[], time
 class TopicSends {
   readonly #owner: LaneOwner;
   readonly #lanes = new Map<number, Lane>();
+  /** What is in the lanes. */
+  readonly #underWay = new Set<Promise<unknown>>();
   #router: Router | undefined;
   #routerVersion = -1;
   #catalogVersion: number | undefined;
@@ -70,17 +72,19 @@ class TopicSends {
   add(send: Send, isAbandoned: () => boolean): Promise<SendReceipt> {
     const delivery = new Delivery(0);
     this.#turn = this.#turn
-      .then(() => (isAbandoned() ? undefined : this.#enter(send, delivery)))
+      .then(() => (isAbandoned() ? undefined : this.#enter(send, delivery, isAbandoned)))
       .catch(delivery.reject);
     return delivery.stored;
   }
 
-  async #enter(send: Send, delivery: Delivery): Promise<void> {
+  async #enter(send: Send, delivery: Delivery, isAbandoned: () => boolean): Promise<void> {
     const { target, batch, timeoutMs } = send;
     const { link } = this.#owner;
     const partitionId = batch && (target.partitionId ?? (await this.#partitionFor(send)));
     if (batch === undefined || partitionId === undefined) {
-      // It cannot be repeated, so it goes alone: a later one must not pass it while it waits for a leader.
+      // It cannot be repeated, and may go by another node, so it goes alone: it must neither pass nor be passed.
+      await Promise.allSettled(this.#underWay);
+      if (isAbandoned()) return;
       const call = sendCall(target, send.given ?? (batch as Batch));
       return delivery.resolve(await link.run(call, { timeoutMs }));
     }
@@ -90,6 +94,9 @@ class TopicSends {
       this.#lanes.set(partitionId, lane);
     }
     lane.pushSealed(batch, delivery, target.context, timeoutMs);
+    const forget = () => this.#underWay.delete(delivery.stored);
+    this.#underWay.add(delivery.stored);
+    delivery.stored.then(forget, forget);
   }
 
   /** Undefined if the choice depends on what only the broker reads. */
