@@ -11,6 +11,7 @@ import {
   OffsetFetch,
 } from '../../dist/kafka/wire/group-apis.js';
 import { spawnBroker } from '../support/broker.js';
+import { withBothClients } from './data-support.js';
 import { becomeMember, join, subscription } from './members.js';
 import { connectGalgo, connectKafka, KAFKA_ENV, kafkaAddressOf, startKafkaBroker } from './support.js';
 
@@ -153,4 +154,20 @@ test('a group is closed to a user who may not read its topics, also to a member 
   expect((await ann.ask(Heartbeat, member)).errorCode).toBe(FORBIDDEN);
   expect((await ann.ask(LeaveGroup, member, 0)).errorCode).toBe(0);
   expect(await deleteGroup(bob)).toBe(FORBIDDEN);
+});
+
+test("kafkajs's reset to the earliest offset is stored as the partition's start, and to the latest as none", async () => {
+  const { kafka } = await withBothClients();
+  await kafka.produce([{ value: 'a' }, { value: 'b' }, { value: 'c' }]);
+  await kafka.deleteBefore(1);
+  const afterReset = async (nextOffset) => {
+    expect(await commit(kafka, OUTSIDER, 's.t', [{ partitionId: 0, nextOffset }])).toEqual([0]);
+    const { topics } = await kafka.ask(
+      OffsetFetch,
+      { groupId: 'g', topics: [{ name: 's.t', partitionIds: [0] }] },
+      7,
+    );
+    return topics[0].partitions[0].nextOffset;
+  };
+  expect([await afterReset(-2), await afterReset(-1)]).toEqual([1, -1]);
 });

@@ -11,7 +11,7 @@ import { readFrom } from './fetch.js';
 import { answerPartitions, leaderEpochOf } from './leaders.js';
 
 /** In place of a time. */
-const Place = { latest: -1, earliest: -2, latestTime: -3 } as const;
+export const Place = { latest: -1, earliest: -2, latestTime: -3 } as const;
 const READ_BYTES = 256 * 1024;
 /** After this many reads in the archive, the offset reached is the answer. It is too early, so nothing is skipped. */
 const MAX_READS = 256;

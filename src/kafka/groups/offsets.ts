@@ -7,6 +7,7 @@ import type { NamedOffset } from '../../shards/kafka-positions.js';
 import type { Partition } from '../../shards/partitions.js';
 import { commitGroupOffset, deleteGroupOffset, groupOffset } from '../data/group-offsets.js';
 import { leaderEpochOf } from '../data/leaders.js';
+import { Place } from '../data/offsets.js';
 import { answering, eachInTurn, type Handler, inSlices, type KafkaCall } from '../handler.js';
 import type { RequestOf } from '../wire/api.js';
 import { ErrorCode, KafkaError, type Refusal, refuse } from '../wire/errors.js';
@@ -121,6 +122,13 @@ export function offsetHandlers({ view, names, groups, access, index }: GroupPart
     return found;
   };
 
+  /** kafkajs resets a group by committing "earliest" itself. It would take a missing offset for the end. */
+  const startOf = async (log: Partition) => {
+    if ((await view.partitions.refresh?.([log])) === false)
+      refuse('coordinatorNotAvailable', "The partition's leader does not answer.");
+    return log.firstOffset;
+  };
+
   return [
     answering(OffsetCommit, async (request, call) => {
       const { groupId: name, generation, memberId } = request;
@@ -140,7 +148,12 @@ export function offsetHandlers({ view, names, groups, access, index }: GroupPart
             if (nextOffset > Number.MAX_SAFE_INTEGER)
               refuse('offsetOutOfRange', 'No partition reaches that offset.');
             index.note(topic);
-            await commitGroupOffset(log, { name, nextOffset, leaderEpoch, metadata: metadata ?? '' });
+            await commitGroupOffset(log, {
+              name,
+              nextOffset: nextOffset === Place.earliest ? await startOf(log) : nextOffset,
+              leaderEpoch,
+              metadata: metadata ?? '',
+            });
             return {};
           },
         ),
