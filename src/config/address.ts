@@ -13,6 +13,11 @@ export function parseAddress(text: string): Address | undefined {
   return { host: plain.toLowerCase(), port };
 }
 
+/** It stands for every address of a machine, and so leads a client to none. */
+export function isWildcard(host: string): boolean {
+  return host === '0.0.0.0' || host === '::';
+}
+
 export function isLoopback(host: string): boolean {
   return host === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
 }

@@ -44,7 +44,7 @@ export async function listenHttp(
 ): Promise<Listener> {
   const { config, logger, connectionLimit, metrics } = host;
   const { frameTimeoutMs } = config.limits;
-  const server = Object.assign(await createWebServer({ trust, limits: config.limits }), {
+  const server = Object.assign(await createWebServer({ trust, limits: config.limits, logger }), {
     requestTimeout: frameTimeoutMs,
     headersTimeout: frameTimeoutMs,
     keepAliveTimeout: KEEP_ALIVE_MS,

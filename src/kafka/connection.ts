@@ -14,6 +14,11 @@ import { ErrorCode, KafkaError, type Refusal, refusalOf, refuse } from './wire/e
 import { NO_BYTES } from './wire/fields.js';
 import { decodeRequest, encodeBareToken, frameBytesAt, RequestHeader } from './wire/frames.js';
 
+/** Mistakes in a client's code or settings, whose reason not every client shows. */
+const WORTH_A_WARNING = new Set<number>([
+  ErrorCode.invalidRequest,
+  ErrorCode.transactionalIdAuthorizationFailed,
+]);
 /** Only a Produce may be larger, and only from a user who may write. */
 const MAX_OTHER_FRAME_BYTES = 4 * 1024 * 1024;
 /** So 64 may be under way, where clients keep five. */
@@ -182,7 +187,7 @@ export class KafkaConnection extends ServerConnection<RequestCall> implements Ca
     call.writeReply(this.writer);
     const { refusal, endsConnection, asked } = call;
     if (refusal) {
-      const isNews = endsConnection || refusal.errorCode === ErrorCode.invalidRequest;
+      const isNews = endsConnection || WORTH_A_WARNING.has(refusal.errorCode);
       this.host.log(
         isNews ? 'warn' : 'debug',
         this.channel.address,

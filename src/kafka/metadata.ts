@@ -54,9 +54,9 @@ export function versionsHandler(served: readonly Api[]): Handler {
 }
 
 /** librdkafka retries any error but that of authorization, and on that one Java's client drops the message. */
-function refuseTransactions({ session }: KafkaCall<unknown>): Refusal {
+function refuseTransactions({ session }: KafkaCall<unknown>): never {
   const code = session.isJavaClient ? 'invalidRequest' : 'transactionalIdAuthorizationFailed';
-  return refusal(code, 'Galgo has no transactions. Leave transactional.id unset.');
+  refuse(code, 'Galgo has no transactions. Leave transactional.id unset.');
 }
 
 export function metadataHandlers({ view, names, admin, brokers }: TopicParts): Handler[] {

@@ -28,15 +28,13 @@ async function plainServer({
   });
 }
 
-async function secureServer(
-  { limits, directSockets, connectionLimit, accept }: TcpServerOptions,
-  trust: Trust,
-): Promise<Server> {
+async function secureServer(options: TcpServerOptions, trust: Trust): Promise<Server> {
+  const { directSockets, connectionLimit, accept } = options;
   const tls = await import('node:tls');
   const server = await createSecureServer(
-    (options) => tls.createServer({ ...SERVER_OPTIONS, ...options }),
+    (tlsOptions) => tls.createServer({ ...SERVER_OPTIONS, ...tlsOptions }),
     trust,
-    limits,
+    options,
   );
   return server.on('secureConnection', (socket) => {
     if (socket.destroyed) return;

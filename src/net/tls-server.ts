@@ -3,6 +3,7 @@ import { constants, type X509Certificate } from 'node:crypto';
 import type { Server as HttpServer } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Server, TLSSocket, TlsOptions } from 'node:tls';
+import type { Logger } from '../base/logger.js';
 import { identityAsPem } from '../base/pem.js';
 import type { Config } from '../config/config.js';
 import { authoritiesAsPem, MAX_SHOWN_CERTIFICATES } from '../core/certs/chain.js';
@@ -14,7 +15,12 @@ export interface Security {
   /** Undefined for a listener without TLS. */
   readonly trust: Trust | undefined;
   readonly limits: Config['limits'];
+  readonly logger: Logger;
 }
+
+/** What OpenSSL makes of first bytes that are no handshake. */
+const NOT_TLS = /^ERR_SSL_(WRONG_VERSION_NUMBER|HTTP_REQUEST|PACKET_LENGTH_TOO_LONG)$/;
+const WARNING_INTERVAL_MS = 1000;
 
 const certifiedUsers = new WeakMap<object, CertifiedUser>();
 
@@ -26,7 +32,7 @@ export function certifiedUserOf(socket: Socket): CertifiedUser | undefined {
 export async function createSecureServer<Kind extends Server>(
   create: (options: TlsOptions) => Kind,
   trust: Trust,
-  limits: Config['limits'],
+  { limits, logger }: Security,
 ): Promise<Kind> {
   const context = async () => ({
     ...identityAsPem(await trust.identity()),
@@ -42,7 +48,17 @@ export async function createSecureServer<Kind extends Server>(
     handshakeTimeout: limits.loginTimeoutMs,
   });
   trust.onReload(async () => server.setSecureContext(await context()));
-  server.on('tlsClientError', (_, socket) => socket.destroy());
+  let warnedAtMs = Number.NEGATIVE_INFINITY;
+  server.on('tlsClientError', ({ code = '' }: NodeJS.ErrnoException, socket) => {
+    // A client that only connects and leaves, as a health check does, is no news.
+    const isNews = code.startsWith('ERR_SSL_') && performance.now() - warnedAtMs > WARNING_INTERVAL_MS;
+    if (isNews) warnedAtMs = performance.now();
+    const reason = NOT_TLS.test(code)
+      ? 'The client does not speak TLS, but this port takes only TLS.'
+      : `Its TLS handshake failed (${code}).`;
+    logger[isNews ? 'warn' : 'debug']({ client: remoteAddress(socket) }, `Closing a connection: ${reason}`);
+    socket.destroy();
+  });
   server.prependListener('secureConnection', (socket) => checkClient(socket, trust));
   return server;
 }
@@ -79,7 +95,8 @@ function checkClient(socket: TLSSocket, trust: Trust): void {
 /** An `import` reads every export, and so loads Node's whole HTTP client: megabytes for each thread. */
 export const builtInHttp = () => process.getBuiltinModule('node:http');
 
-export async function createWebServer({ trust, limits }: Security): Promise<HttpServer> {
+export async function createWebServer(security: Security): Promise<HttpServer> {
+  const { trust } = security;
   if (!trust) return builtInHttp().createServer();
-  return createSecureServer(process.getBuiltinModule('node:https').createServer, trust, limits);
+  return createSecureServer(process.getBuiltinModule('node:https').createServer, trust, security);
 }

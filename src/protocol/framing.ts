@@ -16,7 +16,11 @@ export function startsClassic(bytes: Buffer, at: number): boolean {
   if ((length & 0xffff) === 0x0316 && minorVersion >= 1 && minorVersion <= 4) {
     throw malformed('The client speaks TLS, but this port takes plain TCP.');
   }
-  if (length >= MAX_FIRST_FRAME_BYTES) throw malformed("The client's first bytes are not Iggy's protocol.");
+  if (length >= MAX_FIRST_FRAME_BYTES) {
+    // Kafka's lengths are big-endian, and its first request is short.
+    const advice = (length & 0xffff) === 0 ? " Kafka's clients have a port of their own, kafka.address." : '';
+    throw malformed(`The client's first bytes are not Iggy's protocol.${advice}`);
+  }
   return length !== 0;
 }
 

@@ -131,6 +131,31 @@ test.each([
   expect((await kafka.ask(Metadata)).brokers).toHaveLength(1);
 });
 
+test('a transactional client is refused in the log too, as kafkajs hides the reason', async () => {
+  const { kafka, warnings } = await start();
+  const { coordinators } = await kafka.ask(FindCoordinator, { keyType: 1, keys: ['t'] });
+  expect(coordinators).toMatchObject([{ key: 't', errorCode: ErrorCode.transactionalIdAuthorizationFailed }]);
+  expect(warnings()).toEqual([expect.stringContaining('Galgo has no transactions')]);
+});
+
+test.each([
+  ['takes only TLS', undefined],
+  ['TLS handshake failed (ERR_SSL_', { maxVersion: 'TLSv1.2', ciphers: 'PSK-AES128-CBC-SHA' }],
+])('a client that fails at a port with TLS is logged: %s', async (reason, tls) => {
+  const { broker, warnings } = await start({ kafka: { tls: true } });
+  const asked = connectKafka(broker.kafkaAddress, { tls }).then((kafka) => kafka.ask(ApiVersions));
+  await expect(asked).rejects.toThrow();
+  await expect.poll(warnings).toContainEqual(expect.stringContaining(reason));
+});
+
+test.each([
+  { kafka: { advertised_address: '0.0.0.0:9092' } },
+  { cluster: { advertised_kafka: '[::]:9092' } },
+  { cluster: { advertised_host: '0.0.0.0' } },
+])('an address that leads nowhere is not advertised: %j', async (settings) => {
+  await expect(startBroker(settings)).rejects.toThrow('can reach');
+});
+
 test('an idle client is kept, one that never logs in is closed, and both count against the limit', async () => {
   const { kafka, broker, warnings } = await start({
     kafka: { anonymous_user: 'none' },

@@ -77,6 +77,7 @@ test.each([
   ['HTTP', join('GET / HTTP/1.1')],
   ['TLS', join(0x16, 3, 1, 2, 0)],
   ["not Iggy's", join('SSH-2.0')],
+  ["Kafka's", join(0, 0, 0, 36, 0, 18)],
   ['too short', join(u32(3))],
 ])('first bytes that are %s are named as such', (words, bytes) => {
   expect(() => newWire().frameBytes(bytes, 0, bytes.length)).toThrow(words);

@@ -1,5 +1,5 @@
 import { z } from 'zod/v3';
-import { parseAddress } from '../address.js';
+import { isWildcard, parseAddress } from '../address.js';
 import {
   address,
   duration,
@@ -33,15 +33,15 @@ const name: Kind<string> = {
 };
 
 const host: Kind<string> = {
-  allowed: 'a host name or an IP address, with no port',
+  allowed: 'a host name or an IP address that others can reach, with no port',
   schema: text
     .transform((host) => parseAddress(/^[^[].*:|^:/.test(host) ? `[${host}]:1` : `${host}:1`)?.host)
-    .pipe(z.string()),
+    .pipe(z.string().refine((host) => !isWildcard(host))),
 };
 
 const reachable = or('auto', {
-  allowed: 'a host and a port, such as "galgo-1.example.com:8090"',
-  schema: address.schema.refine(({ port }) => port > 0),
+  allowed: 'a host and a port that others can reach, such as "galgo-1.example.com:8090"',
+  schema: address.schema.refine(({ host, port }) => port > 0 && !isWildcard(host)),
 });
 
 /** As etcd's own flags take them, also without a scheme. */

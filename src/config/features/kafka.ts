@@ -1,4 +1,5 @@
 import { z } from 'zod/v3';
+import { isWildcard } from '../address.js';
 import { address, count, duration, flag, type Kind, oneOf } from '../kinds.js';
 import { setting } from '../setting.js';
 
@@ -10,8 +11,8 @@ const name = z
 const auto = oneOf('auto').schema.transform(() => undefined);
 
 const advertised = {
-  allowed: '"auto", or a host and a port such as "galgo.example.com:9092"',
-  schema: z.union([auto, address.schema.refine(({ port }) => port > 0)]),
+  allowed: '"auto", or a host and a port that clients can reach, such as "galgo.example.com:9092"',
+  schema: z.union([auto, address.schema.refine(({ host, port }) => port > 0 && !isWildcard(host))]),
 };
 
 /** "auto" reads as undefined, and "none" as null. */

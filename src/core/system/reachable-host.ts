@@ -1,9 +1,10 @@
 import { BlockList, isIP } from 'node:net';
 import { type NetworkInterfaceInfo, networkInterfaces } from 'node:os';
+import { isWildcard } from '../../config/address.js';
 
 /** An address of ours that a client at `clientHost` can connect to, given where we listen. */
 export function reachableHost(listeningHost: string, clientHost: string, interfaces = ourInterfaces): string {
-  if (listeningHost !== '0.0.0.0' && listeningHost !== '::') return listeningHost;
+  if (!isWildcard(listeningHost)) return listeningHost;
   const client = clientHost.replace(/^::ffff:(?=\d+\.)/i, '');
   const family = isIP(client) === 6 ? 'ipv6' : 'ipv4';
   const candidates = interfaces().filter((candidate) => candidate.family.toLowerCase() === family);

@@ -26,7 +26,7 @@ export function frameBytesAt(bytes: Buffer, at: number, minBytes: number): numbe
   const frameBytes = RequestHeader.keyAt + bytes.readUInt32BE(at);
   if (frameBytes < minBytes || frameBytes > MAX_PLAUSIBLE_BYTES)
     throw malformed(
-      `The client's bytes are not Kafka's protocol: they begin a frame of ${frameBytes} bytes.`,
+      `The client's bytes are not Kafka's protocol: they begin a frame of ${frameBytes} bytes. Other clients use tcp.address or http.address.`,
     );
   return frameBytes;
 }
