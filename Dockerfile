@@ -17,6 +17,7 @@ ENV GALGO_SYSTEM_PATH=/var/lib/galgo/data \
     GALGO_TCP_ADDRESS=0.0.0.0:8090 \
     GALGO_HTTP_ADDRESS=0.0.0.0:3000 \
     GALGO_WEBSOCKET_ADDRESS=0.0.0.0:8092 \
+    GALGO_KAFKA_ADDRESS=0.0.0.0:9092 \
     GALGO_QUIC_ENABLED=false
 
 # The base image's user `node`, by number so that Kubernetes can tell that it is not root.
