@@ -15,6 +15,8 @@ import { type Credentials, type Target, targetOf } from './target.js';
 export interface Session<Own = unknown> {
   /** Its last word, such as `delete`. */
   readonly commandName: string;
+  /** Its arguments as they were typed, before digits were taken for ids. */
+  readonly words: readonly string[];
   readonly options: GlobalOptions & Own;
   readonly output: Output;
   target(): Target;
@@ -85,6 +87,7 @@ export function action<Own, Args extends unknown[]>(work: (session: Session<Own>
     let opening: Promise<Connection> | undefined;
     const session: Session<Own> = {
       commandName: this.name(),
+      words: this.args,
       options,
       output: new Output(options),
       target: () => (target ??= targetOf(options)),

@@ -11,6 +11,11 @@ import { placeIn } from '../../web/src/pages/messages/place.js';
 
 const SEEDED = { seed: 15, numRuns: 200 };
 
+test('a raw header shows as text only if it is printable', () => {
+  const shown = (hex) => fieldText(headerField('raw', hex, 'It'));
+  expect(['66 66', 'ff', '05 00'].map(shown)).toEqual(['"ff"', 'ff', '05 00']);
+});
+
 test('what cannot be seen in a name is shown, and is not let into a new one', () => {
   const shown = {
     'lab ': 'lab␣',

@@ -3,7 +3,7 @@ import { lagAfter } from '../../client/consumer/lag.js';
 import type { KafkaGroupLag } from '../../protocol/kafka-groups.js';
 import type { Group, Identifier } from '../../protocol/records.js';
 import { ignoredIdOption, listModeOption, name, subcommand } from '../arguments.js';
-import { found, kindOf } from '../failure.js';
+import { CliError, found, kindOf } from '../failure.js';
 import { pick } from '../output.js';
 import { action, type Session } from '../session.js';
 
@@ -37,6 +37,11 @@ async function kafkaGroupsOn(
   );
 }
 
+/** The one that the last argument names. Kafka's groups have no ids, so digits are a name. */
+async function kafkaGroupOn(session: Session, stream: Identifier, topic: Identifier) {
+  return (await kafkaGroupsOn(session, stream, topic)).find((row) => row.group === session.words.at(-1));
+}
+
 async function list(session: Session, stream: Identifier, topic: Identifier): Promise<void> {
   const { call, output } = session;
   const groups = await call('getGroups', { stream, topic });
@@ -60,9 +65,7 @@ async function show(
   const { connect, output } = session;
   const connection = await connect();
   const own = await connection.getGroup(stream, topic, group);
-  const kafkaGroup = own
-    ? undefined
-    : (await kafkaGroupsOn(session, stream, topic)).find((row) => row.group === String(group));
+  const kafkaGroup = own ? undefined : await kafkaGroupOn(session, stream, topic);
   if (kafkaGroup) return output.details(kafkaGroup, KAFKA_GROUP);
   const details = found(own, `consumer group ${group} in topic ${topic}`);
   const { partitions } = found(await connection.getTopic(stream, topic), `topic ${topic}`);
@@ -108,9 +111,16 @@ export function define(parent: Command): void {
     'topic',
     'group',
   ).action(
-    action(async ({ call, confirm, output }, stream: Identifier, topic: Identifier, group: Identifier) => {
+    action(async (session, stream: Identifier, topic: Identifier, group: Identifier) => {
+      const { call, confirm, output } = session;
       await confirm(`Delete consumer group ${group} with its offsets?`);
-      await call('deleteGroup', { stream, topic, group });
+      await call('deleteGroup', { stream, topic, group }).catch(async (error) => {
+        if (kindOf(error) !== 'notFound' || !(await kafkaGroupOn(session, stream, topic))) throw error;
+        throw new CliError(
+          'notFound',
+          `The group ${group} is one of Kafka's. Delete it with Kafka's tools or an admin client.`,
+        );
+      });
       output.done(`Deleted consumer group ${group}.`);
     }),
   );

@@ -19,14 +19,20 @@ const hex = (bytes: Uint8Array) => `0x${Buffer.from(bytes).toString('hex')}`;
 const textOf = (bytes: Buffer) => (isUtf8(bytes) ? printable(bytes.toString()) : hex(bytes));
 const encodingOf = (bytes: Buffer) => (isUtf8(bytes) ? 'utf8' : 'base64');
 
-function plainValue(value: HeaderValue): string | number | boolean {
-  return value instanceof Uint8Array ? hex(value) : typeof value === 'bigint' ? String(value) : value;
+/** Kafka's headers have no kinds, so their text comes as bytes. */
+function readable(bytes: Uint8Array): string {
+  const text = Buffer.from(bytes).toString();
+  return isUtf8(bytes) && printable(text) === text ? text : hex(bytes);
 }
 
-function headersOf(message: PolledMessage): Record<string, unknown> | string {
+function plainValue(value: HeaderValue, showBytes: typeof hex): string | number | boolean {
+  return value instanceof Uint8Array ? showBytes(value) : typeof value === 'bigint' ? String(value) : value;
+}
+
+function headersOf(message: PolledMessage, showBytes = hex): Record<string, unknown> | string {
   try {
     return Object.fromEntries(
-      Object.entries(message.headers).map(([key, value]) => [key, plainValue(value)]),
+      Object.entries(message.headers).map(([key, value]) => [key, plainValue(value, showBytes)]),
     );
   } catch {
     return hex(message.headerBytes); // Encrypted by the sender.
@@ -100,7 +106,9 @@ export class MessagePrinter {
     const row = (partition: string | number, offset: string | number, time: string, rest: string) =>
       `${String(partition).padEnd(9)}  ${String(offset).padEnd(10)}  ${time.padEnd(24)}  ${rest}\n`;
     const headers =
-      options.showHeaders && message.hasHeaders ? `  ${printable(JSON.stringify(headersOf(message)))}` : '';
+      options.showHeaders && message.hasHeaders
+        ? `  ${printable(JSON.stringify(headersOf(message, readable)))}`
+        : '';
     return (
       (isFirst ? row('Partition', 'Offset', 'Time', `${keyCell('Key')}Payload`) : '') +
       row(

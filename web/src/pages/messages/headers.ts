@@ -16,13 +16,19 @@ function float32Text(value: number): string {
   return String(candidates.find((each) => Math.fround(each) === value) ?? value);
 }
 
+/** Kafka's headers have no kinds, so their text comes as bytes. The quotes tell it from hex. */
+function rawText(bytes: Uint8Array): string {
+  const text = textOf(bytes);
+  return text === undefined || /\p{Cc}/u.test(text) ? toHex(bytes) : `"${text}"`;
+}
+
 export function fieldText({ kind, value }: HeaderField): string {
   const bytes = fromBase64(value);
   if (kind === 'string') return textOf(bytes) ?? toHex(bytes);
   if (kind === 'bool') return String(bytes[0] === 1);
   if (kind === 'float32') return float32Text(new DataView(bytes.buffer).getFloat32(0, true));
   if (kind === 'float64') return String(new DataView(bytes.buffer).getFloat64(0, true));
-  if (!INTEGERS.includes(kind)) return toHex(bytes);
+  if (!INTEGERS.includes(kind)) return rawText(bytes);
   return String(
     wrapped(
       kind,
