@@ -36,6 +36,11 @@ export interface OpenedJournal {
   readonly entries: Buffer[];
 }
 
+export interface SalvagedJournal extends OpenedJournal {
+  /** False if it was missing, empty or damaged. */
+  readonly isWhole: boolean;
+}
+
 /** An append-only file of checksummed, non-empty byte entries. Every failure is a `LogError`. */
 export class Journal {
   readonly #disk: Disk;
@@ -79,11 +84,11 @@ export class Journal {
   }
 
   /** As `open`, but damage is reported and skipped, nothing is synced, and the first append makes the file. */
-  static salvage(disk: Disk, path: string, report: Report): OpenedJournal {
+  static salvage(disk: Disk, path: string, report: Report): SalvagedJournal {
     const journal = new Journal(disk, path);
     try {
       const bytes = readWholeFile(disk, path);
-      if (bytes === undefined) return { journal, entries: [] };
+      if (bytes === undefined) return { journal, entries: [], isWhole: false };
       const content = parseJournal(bytes, path);
       for (const position of content.damage) {
         report('error', `${journalDamage(path, position).message} The other entries are kept.`, {
@@ -92,7 +97,8 @@ export class Journal {
         });
       }
       journal.#resume(content, bytes.length, report);
-      return { journal, entries: content.entries };
+      const { entries, damage, endPosition } = content;
+      return { journal, entries, isWhole: endPosition > 0 && damage.length === 0 };
     } catch (error) {
       journal.#closeFile();
       throw diskError(error, 'open', path);

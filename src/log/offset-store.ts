@@ -53,6 +53,8 @@ export class OffsetStore {
   readonly rewoundKeys: number[] = [];
   /** While set, it hears of each `set` and `delete` that changes anything, as the journal's entry. */
   onChange: ((entry: Uint8Array) => void) | undefined;
+  /** Its journal was missing or damaged, and no other copy has made up for that yet. */
+  mayLackEntries: boolean;
   readonly #store: LogStore;
   readonly #files: PartitionFiles;
   readonly #path: string;
@@ -75,8 +77,9 @@ export class OffsetStore {
     this.#store = store;
     this.#files = files;
     this.#path = files.path('offsets', 'journal');
-    const { journal, entries } = Journal.salvage(store.disk, this.#path, store.report);
+    const { journal, entries, isWhole } = Journal.salvage(store.disk, this.#path, store.report);
     this.#journal = journal;
+    this.mayLackEntries = !isWhole;
     let furthest = 0;
     const { offsets, notes } = replayOffsets(entries, (key, offset) => {
       if (!isExternal(key)) furthest = Math.max(furthest, positionOf(offset));
@@ -229,6 +232,15 @@ export class OffsetStore {
       else if (offset !== this.#offsets.get(key)) this.apply(encodeChange(key, offset));
     }
     for (const key of unlisted) this.delete(key);
+    this.mayLackEntries = false;
+  }
+
+  /** Takes from another copy's `snapshot` the consumers that it lacks, or that have come further there. */
+  takeFurther(entries: readonly Buffer[]): void {
+    for (const entry of entries) {
+      const { key, offset = -1 } = decodeChange(entry);
+      if (positionOf(offset) > (this.position(key) ?? -1)) this.apply(entry);
+    }
   }
 
   /** Grows with every commit. */

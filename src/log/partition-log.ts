@@ -104,6 +104,11 @@ export class PartitionLog {
     return this.#list.startOffset;
   }
 
+  /** It is known to have been removed on purpose: by this opening, or by `deleteBefore`. */
+  get removedBelow(): number {
+    return this.#list.removedBelow;
+  }
+
   get nextOffset(): number {
     return this.#active?.nextOffset ?? 0;
   }

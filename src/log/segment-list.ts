@@ -30,6 +30,7 @@ export class SegmentList {
   /** A rewrite that is decided, and still has files to remove. */
   #unfinished: (() => Promise<void>) | undefined;
   #startOffset: number;
+  #hiddenBelow = 0;
   #hasSyncedRemovals = false;
   #closed: LogError | undefined;
 
@@ -50,6 +51,10 @@ export class SegmentList {
 
   get startOffset(): number {
     return this.#startOffset;
+  }
+
+  get removedBelow(): number {
+    return Math.max(this.#startOffset, this.#hiddenBelow);
   }
 
   get firstOffset(): number {
@@ -165,8 +170,10 @@ export class SegmentList {
   }
 
   #hide(count: number): void {
-    for (const segment of this.#segments.splice(0, Math.min(count, this.#segments.length - 1)))
+    for (const segment of this.#segments.splice(0, Math.min(count, this.#segments.length - 1))) {
       this.#dropped.push(segment);
+      this.#hiddenBelow = this.firstOffset;
+    }
     this.tally();
   }
 

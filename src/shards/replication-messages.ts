@@ -38,6 +38,7 @@ export const REPORT_KINDS: readonly CopyReport['kind'][] = [
   'unfit',
   'caughtUp',
   'joined',
+  'flawed',
   'lagging',
 ];
 const ROLE_KINDS: readonly Role['kind'][] = ['idle', 'removed', 'follower', 'leader'];

@@ -60,6 +60,8 @@ export type FollowerNews =
    * of an `inSync` one, once after each attach and each role.
    */
   | 'joined'
+  /** In place of `joined`, for one that has lost older messages and cannot be spared for a refill. It leads only if it must. */
+  | 'flawed'
   /** An `inSync` or `joining` copy holds up writes, has lost its link, or has failed. */
   | 'lagging';
 
@@ -84,6 +86,8 @@ export interface LogEnd {
   /** The ordinal of its last record's epoch; see `ordinalOfEpoch`. */
   readonly lastEpoch: number;
   readonly nextOffset: number;
+  /** What lies below it has been committed, as far as this copy can tell. */
+  readonly committed: number;
 }
 
 /** A follower that lacks something, as its leader sees it. */

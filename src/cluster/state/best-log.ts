@@ -58,14 +58,23 @@ export class BestLog {
       this.#inquiries.set(partition, inquiry);
     }
     const candidates = this.#candidates(partition, inquiry);
-    if (candidates.length <= 1) return candidates[0]?.node;
-    const unheard = candidates.filter(({ node }) => !this.#hasHeard(partition, inquiry, node));
+    const isAnyAbsent = candidates.length < membersOf(layout).length;
+    if (candidates.length <= (isAnyAbsent ? 0 : 1)) return candidates[0]?.node;
+    // One that is behind cannot lead, but it can show that those who could have lost their files.
+    const witnesses = isAnyAbsent
+      ? layout.copies.filter(({ node }) => this.#host.state.isUp(node))
+      : candidates;
+    const unheard = witnesses.filter(({ node }) => !this.#hasHeard(partition, inquiry, node));
     if (unheard.length > 0) return undefined;
+    const ends = witnesses.flatMap(({ node }) => inquiry.asked.get(node)?.end ?? []);
+    const intact = candidates.filter(({ node }) => !hasLostHistory(inquiry.asked.get(node)?.end, ends));
     // A process that ended on a running machine lost nothing, whereas a longer log may still lack a commit or a purge.
-    return cheapest(candidates, ({ node, standing }) => {
+    return cheapest(intact, ({ node, standing }) => {
       const end = inquiry.asked.get(node)?.end;
       if (end === undefined) return [2];
-      return [Number(standing > Standing.restarted), -end.lastEpoch, -end.nextOffset, standing];
+      const isWhole =
+        standing <= Standing.restarted && ends.every(({ committed }) => committed <= end.nextOffset);
+      return [Number(!isWhole), -end.lastEpoch, -end.nextOffset, standing];
     })?.node;
   }
 
@@ -130,6 +139,13 @@ export class BestLog {
   async #answer(partitions: PartitionIds[]): Promise<Answer> {
     return { incarnation: this.#host.self.incarnation, ends: await this.#host.shards.logEnds(partitions) };
   }
+}
+
+/** It knows of no epoch, as after the loss of its directory, and another copy has more. */
+function hasLostHistory(end: LogEnd | undefined, ends: readonly LogEnd[]): boolean {
+  return (
+    end?.lastEpoch === 0 && ends.some((other) => other.lastEpoch > 0 || other.nextOffset > end.nextOffset)
+  );
 }
 
 /** Only when every copy in sync was wiped or removed may another lead. */

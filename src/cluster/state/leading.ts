@@ -40,6 +40,7 @@ export class Leading {
   /** The incarnation in which each was seen to hold all that is committed. */
   readonly #joined = new Map<NodeId, number>();
   readonly #lagging = new Set<NodeId>();
+  readonly #flawed = new Set<NodeId>();
   /** A write decided at this entry lands as the next, or never. */
   #proposedAtEntry = -1;
   #resignation: { readonly dueAtMs: number; isDrained: boolean } | undefined;
@@ -70,7 +71,10 @@ export class Leading {
     const standing = this.#standingOf(copy);
     if (kind === 'lagging') this.#lagging.add(node);
     else this.#lagging.delete(node);
-    if (kind === 'joined' && standing === 'joining') this.#joined.set(node, incarnation);
+    if (kind === 'flawed') this.#flawed.add(node);
+    else if (kind === 'joined') this.#flawed.delete(node);
+    if ((kind === 'joined' || kind === 'flawed') && standing === 'joining')
+      this.#joined.set(node, incarnation);
     else this.#joined.delete(node);
     if (kind === 'caughtUp' && standing === 'outOfSync') this.#proposed.add(node);
   }
@@ -186,7 +190,7 @@ export class Leading {
     if (!mustGo && preferred === host.self) return undefined;
     const fit = successorsOf(host, layout).filter((node) => isUnfit || this.#isAdmissible(node));
     if (isUrgent) return chooseAmong(host, layout, fit, turn);
-    const willing = fit.filter((node) => !isUnwilling(host, layout, node));
+    const willing = fit.filter((node) => !isUnwilling(host, layout, node) && !this.#flawed.has(node));
     if (mustGo) return chooseAmong(host, layout, willing, turn);
     return willing.includes(preferred) ? preferred : undefined;
   }

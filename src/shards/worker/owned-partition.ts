@@ -328,6 +328,14 @@ export class OwnedPartition implements Surroundings, ReplicaOwner {
   }
 }
 
-function logEndOf({ stored: { log } }: OpenPartition): LogEnd {
-  return { lastEpoch: log.epochs.before(log.nextOffset).ordinal, nextOffset: log.nextOffset };
+function logEndOf({ stored: { log, offsets }, replica }: OpenPartition): LogEnd {
+  const { nextOffset } = log;
+  // After a restart, only what was read or removed is known to have been committed.
+  let committed = Math.max(replica?.committed ?? 0, log.removedBelow);
+  for (const [, position] of offsets.positions()) committed = Math.max(committed, position);
+  return {
+    lastEpoch: log.epochs.before(nextOffset).ordinal,
+    nextOffset,
+    committed: Math.min(committed, nextOffset),
+  };
 }

@@ -29,11 +29,30 @@ export class Removals {
     this.#partition = partition;
   }
 
-  /** With the archive on, each copy has its own first segment. */
+  /** Only what was removed on purpose, as files can be lost. With the archive on, each copy has its own first segment. */
   get start(): LogStart {
     const { archive } = this.#partition;
     const { log } = this.#partition.stored;
-    return { floor: archive?.floor ?? 0, offset: archive?.isOn ? log.startOffset : log.firstOffset };
+    if (archive === undefined) return { floor: 0, offset: log.removedBelow };
+    return { floor: archive.floor, offset: archive.isOn ? log.startOffset : log.firstOffset };
+  }
+
+  /** In a cluster it notes where a removal has left the start, so that a later opening can tell that from a loss. */
+  async #notingStart(remove: () => Promise<void>): Promise<void> {
+    const { replica, archive, stored } = this.#partition;
+    const formerOffset = stored.log.firstOffset;
+    try {
+      await remove();
+    } finally {
+      if (replica && !archive && stored.log.firstOffset > formerOffset)
+        await this.#noteStart(stored.log.firstOffset);
+    }
+  }
+
+  async #noteStart(offset: number): Promise<void> {
+    await this.#partition.stored.log.deleteBefore(offset).catch((error) => {
+      if (!this.#partition.isClosed) this.#parts.responder.logDiskError(error);
+    });
   }
 
   /** A topic's size cap covers partitions of several shards, so the coordinator works out `maxBytes`. */
@@ -67,7 +86,8 @@ export class Removals {
     const below = Math.min(Math.max(floor, offset), log.nextOffset);
     const wholeCount = () => log.countBelow(below + 1) - 1;
     const raisesFloor = archive !== undefined && Math.min(floor, below) > archive.floor;
-    if (!raisesFloor && below <= this.#partition.firstOffset && wholeCount() <= 0) return undefined;
+    if (!raisesFloor && below <= this.#partition.firstOffset && wholeCount() <= 0)
+      return !archive && below > log.startOffset ? this.#noteStart(below) : undefined;
     const removeLocal = async () => {
       // It needs no room on the disk, but it would leave a hole behind archived segments that still show.
       if (!archive?.isOn || floor >= below) await this.#showing(log.deleteSegments(wholeCount()));
@@ -97,7 +117,7 @@ export class Removals {
         if (!this.#partition.isClosed) throw error;
       }
     }
-    await remove();
+    await this.#notingStart(remove);
   }
 
   /** For a removal that nobody asked for, and that hides its messages before it first waits. */
@@ -166,7 +186,8 @@ export class Removals {
     const purge = () =>
       this.#showing(this.#partition.stored.purge()).finally(() => this.#partition.advanced());
     await this.#showing(
-      this.#partition.archive?.dropBelow(this.#partition.stored.log.nextOffset, purge) ?? purge(),
+      this.#partition.archive?.dropBelow(this.#partition.stored.log.nextOffset, purge) ??
+        this.#notingStart(purge),
     );
     this.#partition.stored.log.dropFalseTime();
     await this.#partition.appender.forgetIds().catch((error) => this.#parts.responder.logDiskError(error));

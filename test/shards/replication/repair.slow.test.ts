@@ -197,6 +197,54 @@ test('a copy that has lost its oldest segment is refilled, and takes nothing fro
   expect([b.segments(), await a.serials()]).toEqual([a.segments(), range(1, 9)]);
 });
 
+test('a leader that has lost its oldest segment takes it from nobody, and gives way', async () => {
+  const [rig, a, b, c] = await startRig({ settings: { segmentBytes: 1000 } });
+  await sendEach(a, range(1, 10));
+  await a.partition.deleteSegments(1);
+  const kept = await a.serials();
+  for (const node of [a, b, c]) await rig.stop(node);
+  rmSync(a.segmentPaths()[0]);
+  for (const node of [a, b, c]) await rig.start(node);
+  rig.elect(a);
+  await a.reported('unfit');
+  expect([await codeOf(a.send([99])), await codeOf(a.poll())]).toEqual(['notLeader', 'notLeader']);
+  rig.elect(b, { 1: 'outOfSync' });
+  await rig.admit(a);
+  rig.elect(a);
+  expect(await a.serials()).toEqual(kept);
+});
+
+test('a copy that missed a purge is purged, even after all have restarted', async () => {
+  const [rig, a, b, c] = await startRig();
+  await sendEach(a, range(1, 4));
+  await rig.stop(c);
+  rig.stand({ 3: 'outOfSync' });
+  await a.partition.purge();
+  for (const node of [a, b]) await rig.stop(node);
+  for (const node of [a, b, c]) await rig.start(node);
+  rig.elect(b, { 3: 'outOfSync' });
+  await rig.admit(c);
+  rig.elect(c);
+  expect(await c.serials()).toEqual([]);
+});
+
+test.each([
+  ['lost', (path) => rmSync(path)],
+  ['damaged', (path) => flipByte(path, 34)],
+])("a leader whose offsets' journal is %s takes its followers' offsets", async (_, damage) => {
+  const [rig, a, b] = await startRig();
+  await sendEach(a, range(1, 4));
+  for (const key of [1, 2]) await a.partition.storeOffset(key, key, true);
+  await rig.stop(a);
+  damage(`${a.directory}/offsets.1.journal`);
+  await rig.start(a);
+  for (const node of [a, b]) {
+    rig.elect(node);
+    const positions = await Promise.all([1, 2].map((key) => node.partition.position(key, [])));
+    expect(positions).toMatchObject([{ storedNext: 2 }, { storedNext: 3 }]);
+  }
+});
+
 test('records that are damaged on the way are refused, and sent again', async () => {
   const [rig, a, b] = await startRig({ replication: { lagMs: 400 } });
   await a.send([1]);

@@ -1,4 +1,5 @@
 /** Ways in which other replicated logs have lost or doubled messages. `check` heals the cluster and reads every copy. */
+import { basename, dirname } from 'node:path/posix';
 import { expect, test } from 'vitest';
 import { Scene } from './scene.js';
 
@@ -203,6 +204,78 @@ test.each([
     await scene.check();
   },
 );
+
+const entryAt = (node, path) =>
+  path
+    .split('/')
+    .filter(Boolean)
+    .reduce((folder, name) => folder.entries.get(name), node.medium);
+
+/** Removes the files of the node's partition that `choose` picks from those whose names match. */
+function lose(node, pattern, choose = (paths) => paths) {
+  const paths = choose([...node.medium.filePaths()].filter((path) => pattern.test(path)).sort());
+  expect(paths).not.toEqual([]);
+  for (const path of paths) entryAt(node, dirname(path)).entries.delete(basename(path));
+}
+
+const LOSSES = [
+  ['its oldest segment', (node) => lose(node, /0{20}\./)],
+  ['its last segments', (node) => lose(node, /\.(log|index)$/, (paths) => paths.slice(2))],
+  ['its offsets', (node) => lose(node, /offsets\./)],
+  ['its epochs', (node) => lose(node, /epochs\./)],
+  ['the whole partition', (node) => lose(node, /partitions/)],
+];
+
+async function startWithSegments(options) {
+  const scene = await Scene.start({ segmentBytes: 500, persistMessages: true }, options);
+  for (let left = 8; left > 0; left--) await scene.produce();
+  await scene.finish('it is acknowledged', scene.client.commit(scene.nodes[0].life));
+  return scene;
+}
+
+test.each(LOSSES)(
+  '13. the only node that kept its power has lost %s, and the others keep theirs',
+  async (_, loss) => {
+    const scene = await startWithSegments();
+    const [a, b, c] = scene.nodes;
+    a.kill();
+    for (const node of [b, c]) node.cutPower(0);
+    loss(a);
+    const files = segmentsOf(b)
+      .slice(0, -1)
+      .map((path) => [path, entryAt(b, path)]);
+    await scene.heal();
+    for (const [path, file] of files) expect(entryAt(b, path) === file, path).toBe(true);
+    await scene.check();
+  },
+);
+
+test('13. a node that has lost a partition does not lead it with a stale copy, but waits for the good one', async () => {
+  const scene = await startWithSegments();
+  const [a, b, c] = scene.nodes;
+  await scene.leaveBehind(c);
+  await scene.finish('all have stopped', Promise.all(scene.nodes.map((node) => node.stop())));
+  lose(a, /partitions/);
+  scene.isolate(c, false);
+  for (const node of [a, c]) node.boot();
+  await scene.site.runFor(30_000);
+  expect(scene.leaderOf()?.life).toBe(b.life);
+  await scene.check();
+});
+
+test('13. of two copies, one that has lost its oldest segment is not given the lead', async () => {
+  const scene = await startWithSegments({ nodeCount: 2, copyCount: 2 });
+  const [a, b] = scene.nodes;
+  a.kill();
+  lose(a, /0{20}\./);
+  a.boot();
+  await scene.newLeader(a);
+  await scene.produce();
+  const { epoch } = scene.layoutOf();
+  await scene.site.runFor(30_000);
+  expect([scene.layoutOf().epoch, scene.isInSync(a)]).toEqual([epoch, true]);
+  expect((await scene.finish('it is read', scene.client.poll(b.life, 0)))[0].offset).toBe(0);
+});
 
 test.each([
   ['reached the followers', (scene, [a, b, c]) => [b, c].map((node) => scene.block(node, a))],

@@ -20,6 +20,8 @@ export interface Holdings {
 
 export interface Hello extends Holdings {
   readonly committed: number;
+  /** Its stored offsets, for a leader that has lost its own. */
+  readonly offsets: readonly Buffer[];
   /** Where it has damage that another copy's records do not fit. */
   readonly damagedOffset: number | undefined;
 }
@@ -52,8 +54,15 @@ export function holdingsOf(open: OpenPartition): Holdings {
   };
 }
 
+/** Whether the follower has messages in front of the leader's that nobody is known to have removed. */
+export function hasLostFront(leader: OpenPartition, follower: Holdings): boolean {
+  const { floor, offset } = leader.removals.start;
+  const keptFrom = Math.max(follower.firstOffset, follower.oldestOffset, floor, offset);
+  return keptFrom < Math.min(leader.firstOffset, follower.nextOffset);
+}
+
 /** `isRequired` says that nothing is committed without the follower, which may therefore be the next to lead. */
-export function judge(leader: Holdings, follower: Hello, isRequired: boolean): Verdict {
+export function judge(leader: Holdings, follower: Omit<Hello, 'offsets'>, isRequired: boolean): Verdict {
   const wipe = { kind: 'wipe', offset: leader.oldestOffset } as const;
   const cut = (offset: number) => (offset < leader.oldestOffset ? wipe : ({ kind: 'cut', offset } as const));
   const holdsRecords = follower.nextOffset > follower.oldestOffset;

@@ -6,7 +6,7 @@ import { LogError } from '../../../log/errors.js';
 import { recordBytes } from '../../../log/record-writer.js';
 import { FrameHeader } from '../../replication.js';
 import type { FollowerNews, FollowerRole, NodeId } from '../../roles.js';
-import { type Hello, holdingsOf, judge, type Welcome } from './attach.js';
+import { type Hello, type Holdings, hasLostFront, holdingsOf, judge, type Welcome } from './attach.js';
 import { wholeStateOf } from './copied-state.js';
 import { decodeBody, encodeBody, type Frame, FrameFlag, type FrameHead, FrameKind } from './frames.js';
 import type { Leader } from './leader.js';
@@ -39,6 +39,8 @@ export class Feed implements Refilled {
   #refillState: 'idle' | 'reading' | 'resting' = 'idle';
   #isNear = false;
   #isFlawed = false;
+  /** What it attached with, if that reached further back than the leader's log. */
+  #earlierHoldings: Holdings | undefined;
   /** Until it has acknowledged them, also in a later session. */
   #lacksRepeats = false;
   #knownHorizon = 0;
@@ -65,6 +67,12 @@ export class Feed implements Refilled {
 
   get wasReportedLagging(): boolean {
     return this.#lastNews === 'lagging';
+  }
+
+  /** It could lead, and has messages that the leader has lost. */
+  get shouldLead(): boolean {
+    const holdings = this.#earlierHoldings;
+    return holdings !== undefined && this.standing === 'inSync' && hasLostFront(this.#leader.open, holdings);
   }
 
   setStanding(standing: FollowerRole['standing']): void {
@@ -98,6 +106,7 @@ export class Feed implements Refilled {
     this.isLive = false;
     this.#isNear = false;
     this.#isFlawed = false;
+    this.#earlierHoldings = undefined;
     this.#lastNews = undefined;
   }
 
@@ -105,7 +114,7 @@ export class Feed implements Refilled {
     if (this.session?.owns(frame)) return;
     const { open, spec, epoch, replica } = this.#leader;
     const { log } = open.stored;
-    const hello = decodeBody<Hello>(frame);
+    const { offsets, ...hello } = decodeBody<Hello>(frame);
     const own = holdingsOf(open);
     const verdict = judge(own, hello, this.isRequired);
     const session = new Session(frame.link, spec, epoch, frame.session);
@@ -115,6 +124,7 @@ export class Feed implements Refilled {
     if (hello.nextOffset < replica.committed) this.isLagging = true;
     if (verdict.kind === 'outranks') this.#leader.outranked(this.node);
     else if (verdict.kind !== 'welcome') session.send(FrameKind[verdict.kind], verdict.offset);
+    else if (this.isRequired && !this.#leader.recoverOffsets(offsets)) this.isLagging = true;
     else {
       const isBehind = hello.nextOffset < own.nextOffset;
       const isLogWhole = own.oldestOffset === 0 && !log.mayHaveGaps && !open.settings.deduplicate;
@@ -122,6 +132,7 @@ export class Feed implements Refilled {
       this.#sentBytes = this.#ackedBytes = this.#dueBytes = this.#toldCommitted = 0;
       this.#cursor = hello.nextOffset;
       this.#isFlawed = verdict.isFlawed;
+      this.#earlierHoldings = hasLostFront(open, hello) ? hello : undefined;
       this.#knownHorizon = own.tombstoneHorizon;
       this.#lacksRepeats ||=
         !isLogWhole && (this.standing !== 'inSync' || hello.firstOffset < own.firstOffset);
@@ -250,7 +261,8 @@ export class Feed implements Refilled {
       this.#toldCommitted = committed;
     }
     const lastNews = this.#lastNews;
-    const awaitsRole = lastNews === 'caughtUp' || (lastNews === 'joined' && this.standing === 'joining');
+    const hasJoined = lastNews === 'joined' || lastNews === 'flawed';
+    const awaitsRole = lastNews === 'caughtUp' || (hasJoined && this.standing === 'joining');
     const isOpen = awaitsRole || (lastNews === 'lagging' && isAwaited);
     if (++this.#newsTicks >= LAG_TICKS) {
       this.#newsTicks = 0;
@@ -276,7 +288,8 @@ export class Feed implements Refilled {
         ? 'caughtUp'
         : undefined;
     if (this.isLagging || (this.#isFlawed && leader.canSpare(this))) return 'lagging';
-    return this.isLive && leader.isHeldBy(this) ? 'joined' : undefined;
+    if (!this.isLive || !leader.isHeldBy(this)) return undefined;
+    return this.#isFlawed ? 'flawed' : 'joined';
   }
 
   #queue(): void {

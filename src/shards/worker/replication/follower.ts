@@ -121,7 +121,8 @@ export class Follower implements Ticking {
     const holdings = holdingsOf(this.#open);
     const { misfitOffset = -1 } = mender;
     const damagedOffset = misfitOffset >= holdings.oldestOffset ? misfitOffset : undefined;
-    const hello: Hello = { ...holdings, committed, damagedOffset };
+    const offsets = this.#open.stored.offsets.snapshot();
+    const hello: Hello = { ...holdings, committed, offsets, damagedOffset };
     this.#session.send(FrameKind.hello, 0, encodeBody(hello));
   }
 

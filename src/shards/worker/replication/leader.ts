@@ -43,6 +43,8 @@ export class Leader implements Ticking {
   #isSyncing = false;
   #isStopped = false;
   #isOutranked = false;
+  /** Unlike being outranked, it lasts only while the better copy is there to take over. */
+  #givesWay = false;
   /** Writes fail unless so much is committed in time. */
   #due = { offset: 0, changeCount: 0, ticks: 0 };
   /** Ticks since `drained` was reported. */
@@ -134,10 +136,10 @@ export class Leader implements Ticking {
 
   /** A write waits until every copy that it needs can be sent it at once, so that none is stored in vain. */
   admit(isWrite: boolean): Admission {
-    if (!isWrite && this.isServing) return 'go';
+    if (!isWrite && this.isServing && !this.#givesWay) return 'go';
     const refusal = isWrite || !this.#role.isResigning ? this.writeRefusal() : undefined;
     if (refusal) return refusal.code === 'tooFewCopies' && this.#expectsMajority ? 'wait' : refusal;
-    if (!this.isServing) return 'wait';
+    if (!this.isServing || this.#givesWay) return 'wait';
     for (const { isRequired, isLive, isLagging, session } of this.feeds) {
       if (!isRequired) continue;
       if (!isLive || isLagging || session === undefined) return 'wait';
@@ -149,7 +151,7 @@ export class Leader implements Ticking {
   }
 
   writeRefusal(): BrokerError | undefined {
-    if (this.#role.isResigning || this.#isOutranked) return notLeader();
+    if (this.#role.isResigning || this.#isOutranked || this.#givesWay) return notLeader();
     const count = this.#countKeepingUp();
     return count < this.#role.minCopies ? tooFewCopies(count, this.#role.minCopies) : undefined;
   }
@@ -252,6 +254,21 @@ export class Leader implements Ticking {
     this.replica.report('unfit');
   }
 
+  /** Takes from a follower what its own journal has lost, before it replaces theirs. False if the disk refuses. */
+  recoverOffsets(entries: readonly Buffer[]): boolean {
+    const { offsets } = this.open.stored;
+    if (!offsets.mayLackEntries || entries.length === 0) return true;
+    try {
+      offsets.takeFurther(entries);
+      this.open.dirtied();
+      return true;
+    } catch (error) {
+      this.hub.parts.responder.logDiskError(error);
+      this.replica.report('unfit');
+      return false;
+    }
+  }
+
   reportOn(feed: Feed, news: FollowerNews): void {
     this.replica.report(news, feed.node, feed.session?.link.incarnation ?? 0);
     this.tickSoon();
@@ -269,13 +286,21 @@ export class Leader implements Ticking {
     let offset = open.settings.persistMessages ? log.syncedOffset : log.nextOffset;
     let { changeCount } = this;
     let copyCount = 1;
+    let better: Feed | undefined;
     if (offset < log.nextOffset) this.#sync();
     for (const feed of this.feeds) {
       if (!feed.isRequired) continue;
       offset = Math.min(offset, feed.ackedOffset);
       changeCount = Math.min(changeCount, feed.ackedChangeCount);
       if (feed.standing === 'inSync') copyCount += 1;
+      if (feed.shouldLead) better = feed;
     }
+    if (better && !this.#givesWay) {
+      const message = `Node ${better.node} has old messages that this copy has lost, so it gives up the lead.`;
+      replica.log('error', message);
+      replica.report('unfit');
+    }
+    this.#givesWay = better !== undefined;
     const hasMajority = copyCount >= this.#role.minCopies;
     if (hasMajority) this.#committedChangeCount = Math.max(this.#committedChangeCount, changeCount);
     this.#commit(Math.max(replica.committed, hasMajority ? offset : 0));
@@ -287,8 +312,9 @@ export class Leader implements Ticking {
   tick(): boolean {
     if (this.#isStopped) return false;
     const isAwaited = this.replica.tickHeld() || !this.#unconfirmed.isEmpty;
-    if (this.#isOutranked) this.replica.report('unfit');
-    let needsMore = isAwaited || this.#isOutranked || this.#role.isResigning === true;
+    const isUnfit = this.#isOutranked || this.#givesWay;
+    if (isUnfit) this.replica.report('unfit');
+    let needsMore = isAwaited || isUnfit || this.#role.isResigning === true;
     for (const feed of this.feeds) needsMore = feed.tick(isAwaited) || needsMore;
     this.#reviewTimeout();
     if (this.#drainedTicks !== undefined && ++this.#drainedTicks >= LAG_TICKS) this.#drainedTicks = undefined;
@@ -305,6 +331,7 @@ export class Leader implements Ticking {
     const writes = this.#unconfirmed.takeWrites(changeCount >= this.repeatsChangeCount ? offset : -1);
     if (begins) {
       this.isServing = true;
+      this.open.stored.offsets.mayLackEntries = false;
       this.open.resume();
     }
     // The stats go first, as a client may ask for them the moment it has its answer.
