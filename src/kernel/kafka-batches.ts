@@ -146,6 +146,14 @@ interface SentBatch {
   readonly count: number;
 }
 
+/** Of a batch that has not been checked yet. */
+export function saysCompressed(view: DataView, { startAt, endAt }: SentBatch): boolean {
+  return (
+    endAt - startAt >= KafkaBatch.sizeBytes &&
+    view.getUint8(startAt - BATCH_AT + CODEC_AT) !== KafkaCodec.none
+  );
+}
+
 /** As `Kernel.admit`. The record's header takes the 96 bytes in front of the batch. */
 export function admitKafkaBatch(
   kernel: Kernel,

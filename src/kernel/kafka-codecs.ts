@@ -1,5 +1,5 @@
 /** Inflates the records of Kafka's batches. It takes only what all of Kafka's clients can read. */
-import { constants, gunzipSync } from 'node:zlib';
+import { constants, gunzipSync, type Zlib } from 'node:zlib';
 import { free } from '../base/owned-bytes.js';
 import { xxh32 } from './key-hash.js';
 import { KafkaCodec, Refusal } from './layouts.js';
@@ -36,13 +36,16 @@ function inflateGzip({ bytes, fromAt, endAt, toAt, limitAt }: Inflation): number
   const statedBytes = bytes.readUInt32LE(endAt - 4);
   if (statedBytes > limitAt - toAt) return Refusal.inflatesTooFar;
   try {
-    const plain = gunzipSync(bytes.subarray(fromAt, endAt), {
+    const { buffer: plain, engine } = gunzipSync(bytes.subarray(fromAt, endAt), {
       maxOutputLength: statedBytes,
       chunkSize: Math.max(constants.Z_MIN_CHUNK, statedBytes + 1),
-    });
+      info: true,
+    }) as unknown as { buffer: Buffer; engine: Zlib };
     const outputEndAt = toAt + plain.copy(bytes, toAt);
     free(plain);
-    return outputEndAt === toAt + statedBytes ? outputEndAt : Refusal.badCompression;
+    // zlib passes over bytes behind the stream, on which other readers fail.
+    const isWhole = outputEndAt === toAt + statedBytes && engine.bytesWritten === endAt - fromAt;
+    return isWhole ? outputEndAt : Refusal.badCompression;
   } catch {
     return Refusal.badCompression;
   }

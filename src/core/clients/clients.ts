@@ -67,12 +67,16 @@ export class Clients {
     client.logOut();
   }
 
-  checkRoomToHold(client: Client, partitionCount: number): void {
-    if (
-      client.heldPartitionCount + partitionCount > MAX_HELD_PER_CLIENT ||
-      this.#heldPartitionCount + partitionCount >
+  hasRoomToHold(client: Client, partitionCount: number): boolean {
+    return (
+      client.heldPartitionCount + partitionCount <= MAX_HELD_PER_CLIENT &&
+      this.#heldPartitionCount + partitionCount <=
         Math.max(MAX_HELD_PER_CLIENT, MAX_HELD / Math.max(1, this.#viewCount - 1))
-    ) {
+    );
+  }
+
+  checkRoomToHold(client: Client, partitionCount: number): void {
+    if (!this.hasRoomToHold(client, partitionCount)) {
       const message = `Polls may wait on ${MAX_HELD_PER_CLIENT} partitions for each client, and ${MAX_HELD} in all.`;
       throw new BrokerError('tooManyHeldPolls', message);
     }

@@ -1,3 +1,4 @@
+import type { Hold } from '../../core/clients/client.js';
 import type { LiveTopic } from '../../core/topics/live-topic.js';
 import { Right } from '../../core/users/rights.js';
 import { FrameFormat, KafkaBatch } from '../../kernel/layouts.js';
@@ -113,6 +114,7 @@ class Fetching implements Listener<FetchOutcome[]> {
   readonly #topics: { name: string; topicId: string; partitions: Section[] }[];
   #reading: Section[] = [];
   #waitMs: number;
+  #hold: Hold | undefined;
 
   constructor(host: KafkaHost, request: Request, call: KafkaCall<Reply>) {
     this.#host = host;
@@ -145,8 +147,29 @@ class Fetching implements Listener<FetchOutcome[]> {
       return;
     }
     const reads = this.#reading.map(({ read }) => read as FetchQuery);
+    const cancel = () => held.cancel();
+    if (this.#waitMs > CROWDED_WAIT_MS) this.#holdOrHurry(cancel);
     const held = this.#host.view.partitions.fetch(reads, this.#bounds(), this);
-    this.#call.cancel = () => held.cancel();
+    this.#call.cancel = cancel;
+  }
+
+  /** A long wait keeps its request on the heap, so it counts against the bound on held polls. */
+  #holdOrHurry(cancel: () => void): void {
+    const { clients } = this.#host.view;
+    const { client } = this.#call;
+    const { topics, forgottenTopics } = this.#request;
+    const partitionCount = this.#reading.length;
+    const listsMore = forgottenTopics.length > 0 || topics.some(({ partitions }) => partitions.length === 0);
+    if (listsMore || !clients.hasRoomToHold(client, partitionCount)) {
+      this.#waitMs = CROWDED_WAIT_MS;
+      return;
+    }
+    this.#hold = { partitionCount, reads: () => false, cancel };
+    clients.hold(client, this.#hold);
+  }
+
+  #endHold(): void {
+    if (this.#hold) this.#host.view.clients.release(this.#call.client, this.#hold);
   }
 
   #eachSection(
@@ -188,6 +211,7 @@ class Fetching implements Listener<FetchOutcome[]> {
   }
 
   succeed(outcomes: FetchOutcome[]): void {
+    this.#endHold();
     for (const [index, section] of this.#reading.entries()) section.outcome = outcomes[index];
     const release = () => {
       for (const outcome of outcomes) if (outcome && !(outcome instanceof Error)) outcome.release();
@@ -203,6 +227,7 @@ class Fetching implements Listener<FetchOutcome[]> {
   }
 
   fail(error: unknown): void {
+    this.#endHold();
     this.#call.fail(error);
   }
 }

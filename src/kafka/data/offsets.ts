@@ -57,23 +57,29 @@ async function findByTime(log: Partition, clientId: number, wantedMs: number): P
 
 export function offsetHandlers(host: KafkaHost) {
   return [
-    answering(ListOffsets, async (request, { client }) => ({
-      topics: await answerPartitions(
-        host,
-        client,
-        Right.pollMessages,
-        request.topics,
-        async (log, wanted, topic) => {
-          const { wantedTimestamp, partitionId } = wanted;
-          if (wantedTimestamp === Place.earliest) return { offset: log.firstOffset };
-          if (wantedTimestamp === Place.latest)
-            return { offset: log.nextOffset, leaderEpoch: leaderEpochOf(host.view, topic, partitionId) };
-          if (wantedTimestamp < Place.latestTime)
-            refuse('unsupportedVersion', `${wantedTimestamp} is not a time.`);
-          return findByTime(log, client.id, wantedTimestamp);
-        },
-      ),
-    })),
+    answering(ListOffsets, async (request, { client }) => {
+      const searched = new Set<Partition>();
+      return {
+        topics: await answerPartitions(
+          host,
+          client,
+          Right.pollMessages,
+          request.topics,
+          async (log, wanted, topic) => {
+            const { wantedTimestamp, partitionId } = wanted;
+            if (wantedTimestamp === Place.earliest) return { offset: log.firstOffset };
+            if (wantedTimestamp === Place.latest)
+              return { offset: log.nextOffset, leaderEpoch: leaderEpochOf(host.view, topic, partitionId) };
+            if (wantedTimestamp < Place.latestTime)
+              refuse('unsupportedVersion', `${wantedTimestamp} is not a time.`);
+            // A search is costly, so a request must not multiply it.
+            if (searched.has(log)) refuse('invalidRequest', 'The request names the partition twice.');
+            searched.add(log);
+            return findByTime(log, client.id, wantedTimestamp);
+          },
+        ),
+      };
+    }),
 
     answering(OffsetForLeaderEpoch, async (request, { client }) => ({
       topics: await answerPartitions(

@@ -5,16 +5,20 @@ import { FrameFormat, KafkaBatch, KafkaCodec, RecordHeaderV2 } from '../../kerne
 import { BrokerError } from '../../protocol/errors.js';
 import type { SentMessages } from '../../protocol/message-data.js';
 import type { Appended, Listener, Partition } from '../../shards/partitions.js';
-import { type Handler, handler, type KafkaCall, type KafkaHost } from '../handler.js';
+import { type Handler, handler, type KafkaCall, type KafkaHost, type TopicRef } from '../handler.js';
 import type { ReplyOf, RequestOf } from '../wire/api.js';
 import { Produce } from '../wire/data-apis.js';
 import { ErrorCode, KafkaError, type Refusal, refusal, refusalOf, refuse } from '../wire/errors.js';
 import type { RecordsSpan } from '../wire/fields.js';
+import { RefusedFirstBatches } from './first-batches.js';
 import { writablePartition } from './leaders.js';
 
 /** The shard writes a record's header in front of each batch. */
 const HEADER_BYTES = RecordHeaderV2.sizeBytes;
 const FIRST_ZSTD_VERSION = 7;
+const MAX_NAME_LENGTH = 249;
+
+const refusedFirstBatches = new WeakMap<Client, RefusedFirstBatches>();
 
 /** One partition's batch: what the shard is sent, who hears from it, and that part of the reply. */
 class Batch implements SentMessages, Listener<Appended> {
@@ -71,8 +75,11 @@ class Production {
   #copiesBytes = 0;
   #sentCount = 0;
   #answeredCount = 0;
-  /** Set while it sends one at a time. */
-  #onAllSent: (() => void) | undefined;
+  /** Whether it sends one at a time. */
+  #goesInTurn = false;
+  #onFinished: (() => void) | undefined;
+  /** Those with which a producer starts in a partition, by their keys. */
+  #firstBatches: Map<string, Batch> | undefined;
   #keyless: KeylessSearch | undefined;
 
   constructor(host: KafkaHost, request: RequestOf<typeof Produce>, call: KafkaCall<ReplyOf<typeof Produce>>) {
@@ -85,11 +92,38 @@ class Production {
         'errorCode' in topic ? 0 : Number(topic.entry.options.kafka?.['max.message.bytes'] ?? Infinity);
       const partitions = ref.partitions.map((sent) => {
         const batch = new Batch(this, sent.partitionId, sent.records);
-        this.#take(batch, writablePartition(host.view, topic, sent.partitionId), maxBytes);
+        const objection = this.#checkTurn(batch, ref);
+        this.#take(batch, objection ?? writablePartition(host.view, topic, sent.partitionId), maxBytes);
         return batch;
       });
       return { name: ref.name, topicId: ref.topicId, partitions };
     });
+  }
+
+  /** Notes a producer's first batch, and objects to one that follows a first which was refused. */
+  #checkTurn(batch: Batch, { name, topicId }: TopicRef): Refusal | undefined {
+    const { bytes, view } = this.#host.memory.kernel;
+    const { startAt, endAt, partitionId } = batch;
+    const producerAt = startAt + KafkaBatch.producerIdAt;
+    const sequenceAt = startAt + KafkaBatch.firstSequenceAt;
+    if (endAt - startAt < KafkaBatch.sizeBytes || view.getInt8(producerAt) < 0) return undefined;
+    const isFirst = view.getInt32(sequenceAt) === 0;
+    const refused = refusedFirstBatches.get(this.#call.client);
+    if (!isFirst && refused === undefined) return undefined;
+    const key = `${bytes.toString('hex', producerAt, sequenceAt)} ${partitionId} ${name?.slice(0, MAX_NAME_LENGTH) || topicId}`;
+    if (!isFirst) return refused?.objectionTo(key);
+    this.#firstBatches ??= new Map();
+    this.#firstBatches.set(key, batch);
+    return undefined;
+  }
+
+  #noteFirstBatches(batches: ReadonlyMap<string, Batch>): void {
+    const { client } = this.#call;
+    for (const [key, { errorCode }] of batches) {
+      if (errorCode !== ErrorCode.none && !refusedFirstBatches.has(client))
+        refusedFirstBatches.set(client, new RefusedFirstBatches());
+      refusedFirstBatches.get(client)?.noteOutcome(key, errorCode);
+    }
   }
 
   #take(batch: Batch, log: Partition | Refusal, maxBytes: number): void {
@@ -116,15 +150,18 @@ class Production {
     const batches = this.#batches;
     if (batches.length === 0) {
       this.#finish();
-    } else if (batches.length === 1 || this.#makeRoom()) {
-      while (this.#sentCount < batches.length) this.#sendNext();
-    } else {
-      return new Promise((resolve) => {
-        this.#onAllSent = resolve;
-        this.#sendNext();
-      });
+      return undefined;
     }
-    return undefined;
+    this.#goesInTurn = batches.length > 1 && !this.#makeRoom();
+    const finished =
+      this.#goesInTurn || this.#firstBatches
+        ? new Promise<void>((resolve) => {
+            this.#onFinished = resolve;
+          })
+        : undefined;
+    do this.#sendNext();
+    while (!this.#goesInTurn && this.#sentCount < batches.length);
+    return finished;
   }
 
   #makeRoom(): boolean {
@@ -170,12 +207,13 @@ class Production {
 
   answered(): void {
     if (++this.#answeredCount === this.#batches.length) this.#finish();
-    else if (this.#onAllSent) queueMicrotask(() => this.#sendNext());
+    else if (this.#goesInTurn) queueMicrotask(() => this.#sendNext());
   }
 
   #finish(): void {
     if (this.#copiesAt >= 0) this.#host.memory.freeFrame(this.#copiesAt, this.#copiesBytes);
-    this.#onAllSent?.();
+    if (this.#firstBatches) this.#noteFirstBatches(this.#firstBatches);
+    this.#onFinished?.();
     if (this.#wantsReply) {
       this.#call.succeed({ topics: this.#topics });
       return;

@@ -15,8 +15,9 @@ import { OffsetCommit, OffsetDelete, OffsetFetch } from '../wire/group-apis.js';
 import { CONSUMER_PROTOCOL } from './membership.js';
 import type { GroupParts } from './parts.js';
 
-/** In a reply about a group, clients retry none of these, though each passes. */
+/** In a reply about a group, clients retry none of these, though each passes. A partition that its shard does not find may only have been closed. */
 const PASSING: ReadonlySet<ErrorCode> = new Set([
+  ErrorCode.unknownTopicOrPartition,
   ErrorCode.notLeaderOrFollower,
   ErrorCode.requestTimedOut,
   ErrorCode.notEnoughReplicas,

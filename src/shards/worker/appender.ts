@@ -1,6 +1,6 @@
 import type { Meter } from '../../base/meter.js';
 import { Count } from '../../base/meter.js';
-import { admitKafkaBatch } from '../../kernel/kafka-batches.js';
+import { admitKafkaBatch, saysCompressed } from '../../kernel/kafka-batches.js';
 import type { Kernel, KeyRules } from '../../kernel/kernel.js';
 import { FrameFormat } from '../../kernel/layouts.js';
 import { recordHeaderBytes, recordSpan } from '../../kernel/records.js';
@@ -13,12 +13,14 @@ import type { PartitionSettings } from '../partitions.js';
 import type { ShardLimits } from '../setup.js';
 import type { Compressor } from './compression/compressor.js';
 import { type CommitIo, GroupCommit } from './group-commit.js';
+import type { InflationTurns } from './inflation-turns.js';
 import type { PartitionReader } from './partition-reader.js';
 import { refusalError } from './refusals.js';
 import { Checkpoint } from './repeats/checkpoint.js';
 import { Deduplicator } from './repeats/deduplicator.js';
 import { namesProducer, Producers, producerIdOf } from './repeats/producers.js';
 import type { TableBudget } from './repeats/table-budget.js';
+import { InheritedProducers } from './replication/inherited-producers.js';
 import type { Replica } from './replication/replica.js';
 import type { Responder } from './responder.js';
 import type { ShardLoop } from './shard-loop.js';
@@ -40,6 +42,7 @@ export interface AppenderParts {
   readonly compressor: Compressor;
   readonly producerBudget: TableBudget;
   readonly idBudget: TableBudget;
+  readonly inflationTurns: InflationTurns;
   /** Those with admitted records, which are written when the round of requests ends. */
   readonly unwritten: { write(): void }[];
 }
@@ -65,6 +68,8 @@ export class Appender implements CommitIo<AppendRequest> {
   readonly #commit = new GroupCommit(this);
   readonly #producers: Producers;
   readonly #producerCheckpoint: Checkpoint;
+  /** Those from before this start, on a lone node. */
+  #formerProducers: InheritedProducers | undefined;
   #deduplicator: Deduplicator | undefined;
   #isPersisted: boolean;
   #keyRules: KeyRules | undefined;
@@ -102,6 +107,8 @@ export class Appender implements CommitIo<AppendRequest> {
   /** Reads back what was sent before, so that repeats are known. It comes before any other call. */
   async restore(): Promise<void> {
     await this.#producerCheckpoint.restore();
+    if (!this.#replica && this.#producerCheckpoint.isKept)
+      this.#formerProducers = new InheritedProducers(this.#stored.log);
     await this.#deduplicator?.reload();
   }
 
@@ -144,6 +151,10 @@ export class Appender implements CommitIo<AppendRequest> {
   /** If it returns a promise, the partition must take no other request until that resolves. */
   append(request: AppendRequest): Promise<void> | undefined {
     if (this.#compression) return this.#compression.then(() => this.append(request));
+    if (request.format === FrameFormat.kafka && saysCompressed(this.#parts.arenaKernel.view, request)) {
+      const turn = this.#parts.inflationTurns.next();
+      if (turn) return turn.then(() => this.append(request));
+    }
     const isIdempotent = namesProducer(this.#parts.arenaKernel, request);
     if (isIdempotent || this.#deduplicator || this.#producerCheckpoint.isAhead)
       return this.#appendOnce(request, isIdempotent);
@@ -321,7 +332,9 @@ export class Appender implements CommitIo<AppendRequest> {
 
     const recordAt = this.#admit(request);
     if (recordAt < 0) return undefined;
-    const inherited = isIdempotent ? this.#replica?.leader?.inheritedProducers : undefined;
+    // Galgo's own producers are told when they have been forgotten.
+    const former = request.format === FrameFormat.kafka ? this.#formerProducers : undefined;
+    const inherited = isIdempotent ? (this.#replica?.leader?.inheritedProducers ?? former) : undefined;
     const recall = inherited?.recallFor(this.#producers, kernel, recordAt);
     if (recall === undefined) return this.#judge(request, recordAt, isIdempotent);
     const judge = (): Promise<void> | undefined =>
@@ -392,11 +405,18 @@ export class Appender implements CommitIo<AppendRequest> {
     const keys = this.#keyRules;
     const recordAt =
       format === FrameFormat.kafka
-        ? admitKafkaBatch(kernel, request, firstOffset, time, keys?.areRequired === true)
+        ? this.#admitKafka(request, firstOffset, time)
         : kernel.admit(format, startAt, endAt, count, firstOffset, time, request.routingKeyBytes, keys);
     if (recordAt < 0) this.#parts.responder.failed(request.call, refusalError(recordAt));
     request.firstOffset = firstOffset;
     return recordAt;
+  }
+
+  #admitKafka(request: AppendRequest, firstOffset: number, time: number): number {
+    const { arenaKernel: kernel, inflationTurns } = this.#parts;
+    const admit = () =>
+      admitKafkaBatch(kernel, request, firstOffset, time, this.#keyRules?.areRequired === true);
+    return saysCompressed(kernel.view, request) ? inflationTurns.spend(admit) : admit();
   }
 
   #queue(request: AppendRequest, recordAt: number): void {

@@ -9,6 +9,7 @@ import { LogStore } from '../../log/log-store.js';
 import type { ShardLimits, ShardSetup, ShardSystem } from '../setup.js';
 import { Compactions } from './compactions.js';
 import { Compressor } from './compression/compressor.js';
+import { InflationTurns } from './inflation-turns.js';
 import { Maintenance } from './maintenance.js';
 import type { PartitionParts } from './owned-partition.js';
 import type { PortRings } from './port-rings.js';
@@ -47,6 +48,7 @@ export function createParts(
     stats: new Float64Array(setup.stats),
     producerBudget: new TableBudget(limits.tableBytes / 4),
     idBudget,
+    inflationTurns: new InflationTurns(system.scheduler),
     waiting: new WaitingReads(),
     unwritten: [],
     maintenance: new Maintenance({ limits, loop, diskTurns, responder }),

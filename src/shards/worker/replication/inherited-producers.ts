@@ -1,19 +1,20 @@
+import { readU64 } from '../../../base/integers.js';
 import type { Kernel } from '../../../kernel/kernel.js';
+import { RecordHeader } from '../../../kernel/layouts.js';
 import { whenIndexed } from '../../../log/index-rebuild.js';
 import type { PartitionLog } from '../../../log/partition-log.js';
 import { Producers, producerIdOf } from '../repeats/producers.js';
 import { TableBudget } from '../repeats/table-budget.js';
-import { firstOffsetOf } from './stored-records.js';
 
-/** A send whose answer was lost with its leader was stored at most this long before the last one, */
+/** A send whose answer was lost with its leader or broker was stored at most this long before the last one, */
 const IN_FLIGHT_MICROSECONDS = 15e6;
 /** and is taken to come again within this time. */
 const RESEND_MICROSECONDS = 300e6;
 const MAX_LISTED = 16_384;
 
 /**
- * A copy evicts other producers than its leader does. So when it has come to lead, it looks for one that it does not
- * know among the old leader's last records, or it would store that producer's resend again.
+ * A copy evicts other producers than its leader does, and a start evicts by the order in which partitions open. So
+ * one that is not known is looked for among the last records from before, or its resend would be stored again.
  */
 export class InheritedProducers {
   readonly #log: PartitionLog;
@@ -59,7 +60,7 @@ export class InheritedProducers {
       const id = producerIdOf(kernel, at);
       if (id === 0n || listed.has(id)) return;
       if (listed.size === MAX_LISTED) listed.delete(listed.keys().next().value as bigint);
-      listed.set(id, firstOffsetOf(kernel, at));
+      listed.set(id, readU64(kernel.view, at + RecordHeader.firstOffsetAt));
     };
     const offset = await whenIndexed(() => log.offsetAt(this.#lastTimestamp - IN_FLIGHT_MICROSECONDS));
     await log.scan(offset, visit, { headersOnly: true });
