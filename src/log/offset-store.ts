@@ -26,6 +26,10 @@ export const FIRST_GROUP_KEY = KEY_RANGE;
 /** An external offset is its owner's to interpret: it need not name a message. */
 export const FIRST_EXTERNAL_KEY = 2 * KEY_RANGE;
 
+/** Kafka's groups have the keys from here to those of Galgo's named consumers. */
+export const FIRST_KAFKA_KEY = 2 ** 51;
+export const END_KAFKA_KEY = 2 ** 52;
+
 function isExternal(key: number): boolean {
   return key >= FIRST_EXTERNAL_KEY && key < FIRST_EXTERNAL_KEY + KEY_RANGE;
 }
@@ -196,7 +200,8 @@ export class OffsetStore {
 
   #dropUnstarted(): boolean {
     for (const [key, offset] of this.#offsets) {
-      if (offset >= 0) continue;
+      // To a Kafka group such a position is a commit like any other.
+      if (offset >= 0 || (key >= FIRST_KAFKA_KEY && key < END_KAFKA_KEY)) continue;
       this.delete(key);
       return true;
     }

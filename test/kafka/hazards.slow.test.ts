@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { groupRefusal } from '../../dist/kafka/groups/offsets.js';
 import { Fetch, ListOffsets } from '../../dist/kafka/wire/data-apis.js';
 import { ErrorCode, refusalOf } from '../../dist/kafka/wire/errors.js';
+import { OffsetCommit, OffsetFetch } from '../../dist/kafka/wire/group-apis.js';
 import { partitionGone } from '../../dist/shards/worker/refusals.js';
 import { CODECS, kafkaBatch } from '../support/kafka-batches.js';
 import { TOPIC } from '../support/topic.js';
@@ -90,4 +91,14 @@ test('a fetch that lists more than it watches is not kept waiting', async () => 
 test('a partition that has been closed is not taken for one with no offset', () => {
   const { errorCode } = groupRefusal({ refusalFor: refusalOf }, partitionGone());
   expect(errorCode).toBe(ErrorCode.coordinatorLoadInProgress);
+});
+
+test("a commit of offset 0 does not make way for another group's", async () => {
+  const { kafka } = await withBothClients({}, { limits: { max_stored_offsets: 1 } });
+  const firstOf = ({ topics }) => topics[0].partitions[0];
+  const topics = [{ name: 's.t', partitionIds: [0], partitions: [{ partitionId: 0, nextOffset: 0 }] }];
+  const commit = async (groupId) =>
+    firstOf(await kafka.ask(OffsetCommit, { groupId, generation: -1, memberId: '', topics })).errorCode;
+  expect([await commit('a'), await commit('b')]).toEqual([0, ErrorCode.invalidCommitOffsetSize]);
+  expect(firstOf(await kafka.ask(OffsetFetch, { groupId: 'a', topics }, 7)).nextOffset).toBe(0);
 });

@@ -1,14 +1,12 @@
 /** What Kafka's groups store in a partition. */
 import { namedConsumerKey } from '../../core/topics/consumer-keys.js';
+import { END_KAFKA_KEY, FIRST_KAFKA_KEY } from '../../log/offset-store.js';
 import type { NamedOffset } from '../../shards/kafka-positions.js';
 import type { Partition } from '../../shards/partitions.js';
 
-/** Their keys lie below those of Galgo's named consumers. They are on disk, so they must never change. */
-const FIRST_KEY = 2 ** 51;
-const END_KEY = 2 ** 52;
-
+/** It is on disk, so it must never change. */
 function keyOf(group: string): number {
-  return FIRST_KEY + (namedConsumerKey(group) % FIRST_KEY);
+  return FIRST_KAFKA_KEY + (namedConsumerKey(group) % FIRST_KAFKA_KEY);
 }
 
 /** A negative offset says that the group has none, as it does to Kafka's consumers. */
@@ -25,8 +23,8 @@ export async function groupOffset(log: Partition, group: string): Promise<NamedO
 /** Of every group whose name the partition has kept. */
 export async function groupOffsets(log: Partition): Promise<NamedOffset[]> {
   const all: NamedOffset[] = [];
-  for (let key: number | undefined = FIRST_KEY; key !== undefined; ) {
-    const page = await log.namedOffsets(key, END_KEY);
+  for (let key: number | undefined = FIRST_KAFKA_KEY; key !== undefined; ) {
+    const page = await log.namedOffsets(key, END_KAFKA_KEY);
     all.push(...page.offsets.filter(({ name }) => name !== ''));
     key = page.nextKey ?? undefined;
   }
