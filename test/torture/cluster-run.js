@@ -60,6 +60,7 @@ export async function tortureCluster({
   kafka: hasKafka = false,
   kinds = Object.keys(FAULTS),
   onFault = () => {},
+  onSlow = () => {},
 }) {
   const random = new Random(seed);
   const survivors = new Survivors(undefined, new Random(seed + 1));
@@ -84,6 +85,12 @@ export async function tortureCluster({
   let count = 0;
   let hasPassed = false;
 
+  const timed = async (what, work) => {
+    const startMs = performance.now();
+    await work;
+    const tookMs = performance.now() - startMs;
+    if (tookMs > 2 * leaseMs) onSlow(what, tookMs);
+  };
   const strike = async (kind, node) => {
     const others = nodes.filter((other) => other !== node);
     if (random.chance(0.5)) others.reverse();
@@ -100,19 +107,26 @@ export async function tortureCluster({
     const kind = pickFault(random, kinds);
     const node = random.pick(nodes);
     const companions = LONE_FAULTS.includes(kind) ? [] : kinds.filter((each) => !LONE_FAULTS.includes(each));
-    if (companions.length === 0 || random.chance(0.2)) await whole(cluster, token);
+    if (companions.length === 0 || random.chance(0.2))
+      await timed('all copies in sync', whole(cluster, token));
     const mends = [await strike(kind, node)];
     if (companions.length > 0 && count < faults && random.chance(0.4))
       mends.push(
         await strike(pickFault(random, companions), random.pick(nodes.filter((other) => other !== node))),
       );
     cluster.network.heal();
-    await Promise.all(mends.map((mend) => mend?.()));
-    if (kind === 'wipe') await whole(cluster, token);
+    await timed('the nodes to start', Promise.all(mends.map((mend) => mend?.())));
+    if (kind === 'wipe') await timed('the refill', whole(cluster, token));
     for (const { name, isRunning, stderr } of nodes)
       assert(isRunning, `${name} has ended by itself. ${stderr}`);
-    await survivors.everyPartitionMoves().finally(() => refuse(survivors.faults));
-    if (random.chance(0.2)) await Promise.all([tables.progress(), kafka?.progress()]);
+    await timed('every partition to take a send', survivors.everyPartitionMoves()).finally(() =>
+      refuse(survivors.faults),
+    );
+    if (random.chance(0.2))
+      await Promise.all([
+        timed('a new table', tables.progress()),
+        timed("Kafka's clients", kafka?.progress()),
+      ]);
   };
 
   try {

@@ -27,11 +27,21 @@ async function onOneNode() {
 async function onThreeNodes() {
   const onFault = (count, kind, node) =>
     console.log(`${new Date().toISOString().slice(11, 23)} fault ${count} of ${faults}: ${node}, ${kind}`);
+  const onSlow = (what, tookMs) => console.log(`  waited ${(tookMs / 1000).toFixed(1)} s for ${what}`);
   const safeguard = ['fencing', 'truncation'].find((name) => flaws[`no-${name}`]);
   const folder = mkdtempSync(join(tmpdir(), 'galgo-build-'));
   process.on('exit', () => rmSync(folder, { recursive: true }));
   const bin = safeguard && buildWithout(safeguard, folder);
-  const counts = await tortureCluster({ faults, seed, acceptors, kafka, bin, timeoutMs: timeout, onFault });
+  const counts = await tortureCluster({
+    faults,
+    seed,
+    acceptors,
+    kafka,
+    bin,
+    timeoutMs: timeout,
+    onFault,
+    onSlow,
+  });
   const kinds = Object.entries(counts.byKind).map(([kind, count]) => `${kind} ${count}`);
   return { ...counts, suffered: `${counts.faults} faults (${kinds.join(', ')})` };
 }
