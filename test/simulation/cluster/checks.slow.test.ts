@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { PrivateKernel } from '../../../dist/kernel/private-kernel.js';
 import { decodeBody, encodeBody, FrameKind } from '../../../dist/shards/worker/replication/frames.js';
 import { ShardReplication } from '../../../dist/shards/worker/replication/shard-replication.js';
 import { complaintOf } from '../complaints.js';
@@ -45,13 +46,17 @@ const hearing = (change) => ({
 /** A hello is changed so, as its leader hears it. */
 const greeting = (change) => (frame, replica) => {
   if (frame.kind !== FrameKind.hello || !replica.leader) return frame;
-  const bytes = Buffer.from(encodeBody({ ...decodeBody(frame), ...change(replica.leader) }));
+  const bytes = encodeBody({ ...decodeBody(frame), ...change(replica.leader) });
   replica.hub.release(frame);
-  return { ...frame, kernel: { bytes }, bodyAt: 0, bodyBytes: bytes.length };
+  const kernel = new PrivateKernel();
+  const bodyAt = kernel.reserve(bytes.length);
+  kernel.bytes.set(bytes, bodyAt);
+  return { ...frame, kernel, bodyAt, bodyBytes: bytes.length };
 };
 
-function followAnyEpoch(frame, replica) {
-  if (frame.kind === FrameKind.invite)
+function followOldEpochs(frame, replica) {
+  const isOfNewerLeader = frame.epoch > replica.leader?.epoch;
+  if (frame.kind === FrameKind.invite && !isOfNewerLeader)
     replica.assign({ kind: 'follower', epoch: frame.epoch, leader: frame.link.node });
   return greeting(() => ({ committed: 0 }))(frame, replica);
 }
@@ -67,7 +72,7 @@ const waitingForNobody = ({ followers, ...role }) => ({
 });
 
 test.each([
-  ['fencing is removed, so that a copy follows a leader of any epoch', hearing(followAnyEpoch)],
+  ['fencing is removed, so that a copy follows a leader of an old epoch', hearing(followOldEpochs)],
   [
     'truncation by epochs is removed',
     hearing(greeting(({ open }) => ({ epochs: open.stored.log.epochs.all }))),

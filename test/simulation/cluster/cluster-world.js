@@ -95,35 +95,35 @@ export class ClusterWorld extends Cluster {
   }
 
   /** Calls `end` after a time that is as often below the time-outs as above. */
-  #later(end) {
+  #later(end, durationMs = this.random.pick([20, 200, 1000, 3000, 8000])) {
     const { random, site } = this;
     const remedy = () => this.#remedies.delete(remedy) && end();
     this.#remedies.add(remedy);
-    site.outside.setTimeout(remedy, random.pick([20, 200, 1000, 3000, 8000]) * (0.3 + random.fraction()));
+    site.outside.setTimeout(remedy, durationMs * (0.3 + random.fraction()));
   }
 
   #bootLater(node) {
     this.#later(() => this.members.includes(node) && node.boot());
   }
 
-  #setFor(target, name, value, usual) {
+  #setFor(target, name, value, usual, durationMs) {
     const set = (to) => {
       this.trace?.(`${name} of ${target.id ?? 'etcd'} is ${to}`);
       target[name] = to;
       this.review();
     };
     set(value);
-    this.#later(() => set(usual));
+    this.#later(() => set(usual), durationMs);
   }
 
-  #blockFor(pairs, change = { isBlocked: true }) {
+  #blockFor(pairs, change = { isBlocked: true }, durationMs = undefined) {
     const set = (to) => {
       this.trace?.(`ways ${pairs.map(([a, b]) => `${a.id}>${b.id}`)}: ${JSON.stringify(to)}`);
       for (const [from, node] of pairs) Object.assign(this.network.way(from, node), to);
       this.review();
     };
     set(change);
-    this.#later(() => set({ isBlocked: false, delayMs: 0 }));
+    this.#later(() => set({ isBlocked: false, delayMs: 0 }), durationMs);
   }
 
   /** Returns the kind of fault, or nothing if the one that it chose cannot happen now. */
@@ -177,7 +177,7 @@ export class ClusterWorld extends Cluster {
     const some = random.chance(0.4) ? others : [random.pick(others)];
     const outward = some.map((other) => [node, other]);
     const inward = some.map((other) => [other, node]);
-    const roll = random.below(11) % 6;
+    const roll = random.below(6);
     if (roll === 5) this.#depose(node, others);
     else if (roll === 0) this.#blockFor([...outward, ...inward]);
     else if (roll < 3) this.#blockFor(random.pick([outward, inward]));
@@ -193,8 +193,12 @@ export class ClusterWorld extends Cluster {
   /** It has writes that nobody else gets, loses its links, and may be the last to hear who leads. */
   #depose(node, others) {
     const { random } = this;
-    this.#blockFor(others.map((other) => [node, other]));
-    if (random.chance(0.7)) this.#setFor(node, 'isCutFromEtcd', true, false);
+    this.#blockFor(
+      others.map((other) => [node, other]),
+      { isBlocked: true },
+      random.pick([100, 100, 3000]),
+    );
+    if (random.chance(0.7)) this.#setFor(node, 'isCutFromEtcd', true, false, 1500);
     if (!node.isRunning || !node.life.agent) return;
     for (const clients of this.clients) clients.send(node.life);
     const { links } = node.life;
