@@ -86,7 +86,7 @@ async function checkSecret({ settings, prefix }: Applicant, wanted: SecretCheck 
   const own = await secretCheckOf(settings, wanted.salt);
   const refuse = (cause: string) =>
     new ConfigError(
-      `${cause} To change that, stop every node and delete the key ${prefix}board/secret from etcd.`,
+      `${cause} Give this node what the others have. To change it for all, stop every node and delete the key ${prefix}board/secret from etcd.`,
     );
   if (own.usesTls !== wanted.usesTls)
     throw refuse(

@@ -20,6 +20,7 @@ import { LogCopy } from './log/log-copy.js';
 import { relayLog } from './log/relay.js';
 import { watchBoard } from './log/watch.js';
 import { type Member, placeOf, startOf, writeMember } from './member-file.js';
+import { logNodeChanges } from './node-changes.js';
 import { Presence } from './presence.js';
 import { isDisowned, Restoration } from './seeding.js';
 import type { Start, StoredNode } from './state/changes.js';
@@ -155,8 +156,9 @@ export class LocalNode {
     if (ids.length > 1 || log.board.get('snapshot')?.keyId !== ids[0]) await log.trim(0);
     options.logger.info(
       { node: id, name, incarnation, start },
-      `Joined the cluster "${options.settings.name}".`,
+      `${this.#enrolment.hasFounded ? 'Founded' : 'Joined'} the cluster "${options.settings.name}".`,
     );
+    logNodeChanges(state, id, options.logger);
     return self;
   }
 

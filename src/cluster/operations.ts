@@ -2,13 +2,20 @@
 import { z } from 'zod/v3';
 import type { Cluster } from '../core/cluster.js';
 import type { Operations } from '../core/commands/operations.js';
-import { PARTITION_CONDITIONS, type PartitionsPage, type Rebalancing } from '../protocol/cluster-status.js';
+import {
+  type Draining,
+  PARTITION_CONDITIONS,
+  type PartitionsPage,
+  type Rebalancing,
+} from '../protocol/cluster-status.js';
 import { BrokerError } from '../protocol/errors.js';
+import type { NodeId } from '../shards/roles.js';
 import type { LocalNode } from './node.js';
 import type { ClusterChange } from './state/changes.js';
+import type { ClusterState } from './state/cluster-state.js';
 import { copyOn } from './state/layout.js';
 import { drainNode, removeNode, spreadOwners } from './state/membership.js';
-import { planMoves } from './state/moves.js';
+import { planMoves, wantedCopies } from './state/moves.js';
 import type { Survey } from './status.js';
 
 const MAX_MOVES = 64;
@@ -35,6 +42,15 @@ function found<Entry>(entry: Entry | undefined, what: string, name: unknown): En
 function movedCountOf(changes: readonly ClusterChange[]): number {
   const topics = changes.flatMap((change) => (change.type === 'assign' ? change.topics : []));
   return topics.reduce((count, numbers) => count + numbers.length / 2 - 1, 0);
+}
+
+/** How many of a draining node's copies have nowhere to go. */
+function stuckCopies(state: ClusterState, node: NodeId): number {
+  const willingCount = [...state.nodes.values()].filter(({ isDraining }) => !isDraining).length;
+  return [...state.topics()]
+    .filter((topic) => wantedCopies(state, topic) > willingCount)
+    .flatMap(({ partitions }) => partitions)
+    .filter(({ layout }) => copyOn(layout, node)).length;
 }
 
 export function addClusterOperations(
@@ -81,9 +97,10 @@ export function addClusterOperations(
   );
 
   const drain = z.object({ node: z.string(), undo: z.boolean().default(false) });
-  operations.add('manage', 'cluster.drain', drain, ({ node: name, undo }) =>
-    change(() => drainNode(state, idOf(name), !undo)),
-  );
+  operations.add('manage', 'cluster.drain', drain, async ({ node: name, undo }): Promise<Draining> => {
+    await change(() => drainNode(state, idOf(name), !undo));
+    return { stuckCount: undo ? 0 : stuckCopies(state, idOf(name)) };
+  });
 
   const remove = z.object({ node: z.string(), force: z.boolean().default(false) });
   operations.add('manage', 'cluster.remove', remove, ({ node: name, force }) =>

@@ -1,14 +1,19 @@
 import { isDeepStrictEqual } from 'node:util';
+import { formatAddress } from '../config/address.js';
 import type { ClusterConfig } from '../config/cluster.js';
 import type { Cluster, ClusterNode, Leadership, NodeCalls, SharedValues } from '../core/cluster.js';
 import type { ClusterStatus } from '../protocol/cluster-status.js';
 import type { Replication } from '../shards/replication.js';
 import type { CopyLag, NodeId, PartitionIds } from '../shards/roles.js';
 import type { LocalNode } from './node.js';
+import type { Peers } from './peers/peers.js';
 import { Survey } from './status.js';
 
 const LAGS_CALL = 'cluster.lags';
-const LAGS_TIMEOUT_MS = 750;
+const UNREACHED_CALL = 'cluster.unreached';
+const ANSWER_TIMEOUT_MS = 750;
+
+type Unreached = [from: NodeId, to: NodeId, cause: string];
 
 /** The cluster as the rest of the broker sees it. */
 export class RunningCluster implements Cluster {
@@ -22,8 +27,14 @@ export class RunningCluster implements Cluster {
   readonly #linked = new Set<NodeId>();
   #nodes: readonly ClusterNode[] | undefined;
 
-  constructor(node: LocalNode, settings: ClusterConfig, calls: NodeCalls, shards: Pick<Replication, 'lags'>) {
+  constructor(
+    node: LocalNode,
+    settings: ClusterConfig,
+    peers: Pick<Peers, 'calls' | 'unreached'>,
+    shards: Pick<Replication, 'lags'>,
+  ) {
     const { state, log } = node;
+    const { calls } = peers;
     this.name = settings.name;
     this.identity = node.clusterId;
     this.calls = calls;
@@ -43,6 +54,7 @@ export class RunningCluster implements Cluster {
       if (hasNodes || partitions.length > 0) this.tell();
     });
     calls.handle(LAGS_CALL, () => shards.lags());
+    calls.handle(UNREACHED_CALL, () => peers.unreached().map((each): Unreached => [this.selfId, ...each]));
     calls.onLink((id, isUp) => (isUp ? this.#linked.add(id) : this.#linked.delete(id)));
   }
 
@@ -102,14 +114,30 @@ export class RunningCluster implements Cluster {
     }));
   }
 
-  /** Only a partition's leader knows how far its copies lag. One that is slow to say is left out. */
   async survey<Result>(look: (survey: Survey) => Result): Promise<Result> {
-    const { state, catalog } = this.#node;
-    const signal = AbortSignal.timeout(LAGS_TIMEOUT_MS);
-    const late = new Promise<CopyLag[]>((resolve) => signal.addEventListener('abort', () => resolve([])));
-    const ask = (id: NodeId) => this.calls.call<CopyLag[]>(id, LAGS_CALL, undefined, signal).catch(() => []);
+    const { state, catalog, log } = this.#node;
+    const [lags, problems] = await Promise.all([this.#askAll<CopyLag>(LAGS_CALL), this.#problems()]);
+    return look(new Survey(state, catalog.state, { lags, problems, hasEtcd: log.problem === undefined }));
+  }
+
+  async #problems(): Promise<Map<NodeId, string>> {
+    const { nodes } = this.#node.state;
+    const problems = new Map<NodeId, string>();
+    for (const [from, to, cause] of await this.#askAll<Unreached>(UNREACHED_CALL)) {
+      const node = nodes.get(to);
+      if (node?.status !== 'up') continue;
+      const where = `${node.name} at ${formatAddress(node.address)}`;
+      problems.set(to, `Node ${nodes.get(from)?.name} cannot reach ${where}: ${cause}.`);
+    }
+    return problems;
+  }
+
+  /** For what only each node knows, as a leader does how far its copies lag. One that is slow to say is left out. */
+  async #askAll<Item>(name: string): Promise<Item[]> {
+    const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS);
+    const late = new Promise<Item[]>((resolve) => signal.addEventListener('abort', () => resolve([])));
+    const ask = (id: NodeId) => this.calls.call<Item[]>(id, name, undefined, signal).catch((): Item[] => []);
     const up = this.nodes().filter(({ isUp }) => isUp);
-    const lags = await Promise.all(up.map(({ id }) => Promise.race([ask(id), late])));
-    return look(new Survey(state, catalog.state, lags.flat()));
+    return (await Promise.all(up.map(({ id }) => Promise.race([ask(id), late])))).flat();
   }
 }

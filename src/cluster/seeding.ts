@@ -87,13 +87,14 @@ export interface RestorationParts extends Seeder {
 export class Restoration {
   readonly #parts: RestorationParts;
   readonly #steps = new Serial();
-  #saidOf = '';
+  /** An offer lapses now and then, which is no news. */
+  #fewestAwaited = Infinity;
 
   constructor(parts: RestorationParts) {
     this.#parts = parts;
     const { log, logger } = parts;
     log.onRead(() => {
-      if (!(log.problem instanceof HistoryLost)) this.#saidOf = '';
+      if (!(log.problem instanceof HistoryLost)) this.#fewestAwaited = Infinity;
       else if (this.#steps.isIdle)
         this.#steps
           .run(() => this.#step())
@@ -105,7 +106,7 @@ export class Restoration {
   get advice(): string {
     const names = this.#awaited().map(({ name }) => name);
     if (names.length === 0) return '';
-    return `The nodes restore it once these have reached it too: ${names.join(', ')}. Name any that is gone for good in cluster.lost_nodes. If they are running well, check this node's cluster.etcd, or else empty its directory.`;
+    return `The nodes restore it once these have reached it too: ${names.join(', ')}. Name any that is gone for good in cluster.lost_nodes. Only if they are running, and their status says that etcd answers, is this node the stray one: check its cluster.etcd, and if that is right, empty its directory.`;
   }
 
   #offers(): Offer[] {
@@ -136,8 +137,9 @@ export class Restoration {
       return;
     }
     const { advice } = this;
-    if (advice !== this.#saidOf && advice) logger.warn(`etcd lacks the cluster's log. ${advice}`);
-    this.#saidOf = advice;
+    const awaitedCount = this.#awaited().length;
+    if (advice && awaitedCount < this.#fewestAwaited) logger.warn(`etcd lacks the cluster's log. ${advice}`);
+    this.#fewestAwaited = Math.min(awaitedCount, this.#fewestAwaited);
     const [best] = this.#offers().sort((left, right) => right.number - left.number || left.node - right.node);
     if (advice || best?.node !== node) return;
     const isWhole = this.#absent().length === 0;

@@ -24,8 +24,18 @@ interface Health {
   readonly is: Readonly<Record<PartitionCondition, boolean>>;
 }
 
-function healthOf(state: ClusterState, layout: Layout): Health {
-  const leader = state.isDown(layout.leader) ? undefined : layout.leader;
+/** What the log does not hold. */
+export interface Sightings {
+  readonly lags: readonly CopyLag[];
+  /** For each node that counts as up, and that another cannot reach. */
+  readonly problems: ReadonlyMap<NodeId, string>;
+  readonly hasEtcd: boolean;
+}
+
+function healthOf(state: ClusterState, layout: Layout, { problems, hasEtcd }: Sightings): Health {
+  // Without etcd no leader is replaced, and no copy is taken out of the set that sends wait for.
+  const isStuck = (node: NodeId) => !hasEtcd && problems.has(node);
+  const leader = state.isDown(layout.leader) || isStuck(layout.leader) ? undefined : layout.leader;
   // With no leader nothing is written, so a copy that is down stays as it was.
   const inSync = layout.copies
     .filter((copy) => isTrusted(copy) && !(leader && state.isDown(copy.node)))
@@ -34,11 +44,13 @@ function healthOf(state: ClusterState, layout: Layout): Health {
   const whole = layout.copies.filter(isAwaited);
   const serving = whole.map(({ node }) => node).filter((node) => !state.isDown(node));
   const spareCount = serving.length - quorumOf(layout);
-  const neededToServe = leader !== undefined && spareCount === 0 ? serving : [];
+  const isRefusing = spareCount < 0 || serving.some(isStuck);
+  const isEachNeeded = !isRefusing && (spareCount === 0 || !hasEtcd);
+  const neededToServe = leader !== undefined && isEachNeeded ? serving : [];
   const onlyCopy = whole.length === 1 ? whole[0]?.node : undefined;
   const is = {
     leaderless: leader === undefined,
-    refusing: leader !== undefined && spareCount < 0,
+    refusing: leader !== undefined && isRefusing,
     lagging: lagging.length > 0,
     wouldStop: neededToServe.length > 0,
     wouldLose: onlyCopy !== undefined,
@@ -53,10 +65,13 @@ const lagKey = ({ streamId, topicId, partitionId }: PartitionIds, node: NodeId) 
 export class Survey {
   readonly #state: ClusterState;
   readonly #catalog: CatalogState;
+  readonly #sightings: Sightings;
   readonly #lags: Map<string, number>;
   readonly #healths = new Map<Layout, Health>();
 
-  constructor(state: ClusterState, catalog: CatalogState, lags: readonly CopyLag[]) {
+  constructor(state: ClusterState, catalog: CatalogState, sightings: Sightings) {
+    const { lags } = sightings;
+    this.#sightings = sightings;
     this.#state = state;
     this.#catalog = catalog;
     this.#lags = new Map(
@@ -97,7 +112,7 @@ export class Survey {
     const partitions = {} as Record<PartitionCondition, ReturnType<typeof inCondition>>;
     for (const condition of PARTITION_CONDITIONS) partitions[condition] = inCondition(condition);
     return {
-      nodes: this.#nodes(all),
+      nodes: this.#nodes(all).sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
       partitionCount: all.length,
       partitions,
     };
@@ -125,6 +140,7 @@ export class Survey {
         isDraining,
         version,
         address: formatAddress(address),
+        problem: this.#sightings.problems.get(id),
         advertised: Object.fromEntries(
           Object.entries(advertised).map(([transport, at]) => [transport, formatAddress(at)]),
         ),
@@ -137,7 +153,7 @@ export class Survey {
   }
 
   #health({ layout }: PartitionState): Health {
-    const health = this.#healths.get(layout) ?? healthOf(this.#state, layout);
+    const health = this.#healths.get(layout) ?? healthOf(this.#state, layout, this.#sightings);
     this.#healths.set(layout, health);
     return health;
   }

@@ -11,6 +11,8 @@ export interface NodeStatus {
   readonly version: string;
   /** Where other nodes reach it. */
   readonly address: string;
+  /** Who cannot reach it there, and why, though it counts as up. */
+  readonly problem: string | undefined;
   /** `host:port` by transport. */
   readonly advertised: Readonly<Record<string, string>>;
   readonly leaderCount: number;
@@ -89,6 +91,11 @@ export interface DrainRequest {
   readonly node: string;
   /** Lets it hold copies again. */
   readonly undo?: boolean;
+}
+
+export interface Draining {
+  /** Its copies that no other node can take, until a node is added or their topics have fewer copies. */
+  readonly stuckCount: number;
 }
 
 /** For `manage cluster.remove`. The node must be down. */

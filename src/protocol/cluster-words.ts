@@ -9,17 +9,18 @@ export const CONDITION_WORDS: Readonly<Record<PartitionCondition, string>> = {
   wouldLose: 'One more failure would lose',
 };
 
-/** Whether it is whole: every node up, etcd in reach, and every copy in sync. */
+/** Whether it is whole: every node up and in reach, etcd too, and every copy in sync. */
 export function healthOf({ etcd, nodes, partitions }: ClusterStatus): 'healthy' | 'degraded' | 'failing' {
   if (partitions.leaderless.count + partitions.refusing.count > 0) return 'failing';
   const isNeeded = ({ isDraining, copyCount }: NodeStatus) => !isDraining || copyCount > 0;
-  const lacksNode = nodes.some((node) => node.state !== 'up' && isNeeded(node));
+  const lacksNode = nodes.some((node) => (node.state !== 'up' || node.problem) && isNeeded(node));
   return lacksNode || etcd.problem || partitions.lagging.count > 0 ? 'degraded' : 'healthy';
 }
 
-export function stateOf({ state, isDraining, copyCount }: NodeStatus): string {
-  if (!isDraining) return state;
-  return `${state}, ${copyCount > 0 ? 'draining' : 'drained'}`;
+export function stateOf({ state, problem, isDraining, copyCount }: NodeStatus): string {
+  const word = problem ? 'unreachable' : state;
+  if (!isDraining) return word;
+  return `${word}, ${copyCount > 0 ? 'draining' : 'drained'}`;
 }
 
 export function riskOf({ ifItFails: { stoppedCount, lostCount } }: NodeStatus): string {

@@ -64,7 +64,7 @@ export class ClusterMember {
     this.peers = peers;
     // Before the cluster's own listeners, which may call a node that has just joined.
     node.state.onChange(({ hasNodes }) => hasNodes && this.#tellPeers());
-    this.cluster = new RunningCluster(node, options.settings, peers.calls, replication);
+    this.cluster = new RunningCluster(node, options.settings, peers, replication);
     peers.follow(this.cluster);
   }
 

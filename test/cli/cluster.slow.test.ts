@@ -46,7 +46,7 @@ test.skipIf(skipWithout(hasEtcd, 'etcd', 'the test of the local cluster'))(
     await galgo.ok(at('topic create shop orders 3'));
     const healthy = await galgo.ok(at('cluster status --wait --check'));
     expect(healthy).toMatch(/Health +healthy/);
-    expect(healthy.match(/node-\d +up .* 1 +3 +0 +no harm/g)).toHaveLength(3);
+    expect(healthy.match(/node-\d +\d +up .* 1 +3 +0 +no harm/g)).toHaveLength(3);
 
     process.kill(Number(pid), 'SIGKILL');
     await galgo.ok(at('message send shop orders hello'));
@@ -55,7 +55,7 @@ test.skipIf(skipWithout(hasEtcd, 'etcd', 'the test of the local cluster'))(
     expect(await scrape()).toContain('galgo_cluster_partitions{condition="wouldStop"} 3');
     const { code, stdout } = await galgo.run(at('cluster status --check'));
     expect(code).toBe(1);
-    expect(stdout).toMatch(/Health +degraded[\s\S]*node-1 +up .* stops 3[\s\S]*node-3 +down/);
+    expect(stdout).toMatch(/Health +degraded[\s\S]*node-1 +\d +up .* stops 3[\s\S]*node-3 +\d +down/);
     const lagging = await galgo.json(at('cluster partitions shop orders --condition lagging'));
     expect(lagging.map(({ inSync }) => inSync.length)).toEqual([2, 2, 2]);
     expect(await galgo.run(at('cluster drain node-9'))).toMatchObject({

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import {
   type ClusterStatus,
+  type Draining,
   PARTITION_CONDITIONS,
   type PartitionStatus,
   type PartitionsPage,
@@ -10,13 +11,14 @@ import {
 } from '../../protocol/cluster-status.js';
 import { CONDITION_WORDS, healthOf, placesOf, riskOf, stateOf } from '../../protocol/cluster-words.js';
 import { listModeOption, subcommand } from '../arguments.js';
-import { CliError, ExitCode } from '../failure.js';
+import { CliError, ExitCode, warn } from '../failure.js';
 import { counted } from '../output.js';
 import { action, type Session } from '../session.js';
 
 const METADATA = { name: 'Node', ip: 'Address', tcpPort: 'TCP port', role: 'Role', status: 'Status' };
 const NODE = {
   name: 'Node',
+  id: 'Id',
   state: 'State',
   rack: 'Rack',
   tcp: 'Clients',
@@ -90,6 +92,7 @@ async function showStatus(session: Session<{ wait?: boolean; check?: boolean }>)
     { name: 'Cluster', health: 'Health', etcd: 'etcd', partitionCount: 'Partitions', ...CONDITION_WORDS },
     ['nodes', rows, NODE],
   );
+  for (const { problem } of nodes) if (problem) output.line(problem);
   const worst = (['leaderless', 'refusing', 'lagging'] as const).find((each) => partitions[each].count > 0);
   if (worst === undefined) return;
   const { first, count } = partitions[worst];
@@ -125,7 +128,12 @@ async function manage<Result>(session: Session, operation: string, input: object
 
 async function drain(session: Session<{ undo?: boolean; wait?: boolean }>, node: string): Promise<void> {
   const { undo, wait } = session.options;
-  await manage(session, 'drain', { node, undo });
+  const { stuckCount } = await manage<Draining>(session, 'drain', { node, undo });
+  if (stuckCount > 0) {
+    warn(
+      `No other node can take its copies of ${counted(stuckCount, 'partition')}. The drain ends only once you add a node, or lower their topics' --replication-factor.`,
+    );
+  }
   if (undo) return session.output.done(`Node ${node} takes copies again.`);
   if (!wait)
     return session.output.done(

@@ -48,7 +48,10 @@ export class LinkCalls {
     const call = ++this.#lastCall;
     const bytes = encodeHead([CallKind.call, call, name, input]);
     if (this.#callers.size >= MAX_CALLS_A_LINK || (bytes.length > SMALL_CALL_BYTES && this.#calls.isFull))
-      throw new BrokerError('busy', `Too much is on its way to node ${this.#node} to take more.`);
+      throw new BrokerError(
+        'busy',
+        `Too much is on its way to node ${this.#calls.nameOf(this.#node)} to take more.`,
+      );
     this.#socket.send(bytes);
     const giveUp = () => {
       this.#answered(call)?.reject(signal?.reason);
@@ -71,7 +74,7 @@ export class LinkCalls {
 
   end(): void {
     for (const running of this.#running.values()) running.abort();
-    const message = `The link to node ${this.#node} ended before it answered.`;
+    const message = `The link to node ${this.#calls.nameOf(this.#node)} ended before it answered.`;
     for (const call of this.#callers.keys())
       this.#answered(call)?.reject(new BrokerError('outcomeUnknown', message));
   }
@@ -101,12 +104,14 @@ export class LinkCalls {
 export class Calls implements NodeCalls {
   /** Zero until the node has joined. */
   selfId: NodeId = 0;
+  readonly nameOf: (node: NodeId) => string;
   readonly #maxUnsentBytes: number;
   readonly #handlers = new Map<string, NodeCallHandler<never>>();
   readonly #links = new Map<NodeId, LinkCalls>();
   readonly #listeners = new Set<(node: NodeId, isUp: boolean) => void>();
 
-  constructor(maxUnsentBytes: number) {
+  constructor(maxUnsentBytes: number, nameOf: Calls['nameOf'] = String) {
+    this.nameOf = nameOf;
     this.#maxUnsentBytes = maxUnsentBytes;
   }
 
@@ -124,7 +129,7 @@ export class Calls implements NodeCalls {
     signal?.throwIfAborted();
     if (node === this.selfId) return this.#callSelf(name, input, signal) as Promise<Output>;
     const link = this.#links.get(node);
-    if (!link?.isOpen) throw new BrokerError('notLeader', `Node ${node} cannot be reached.`);
+    if (!link?.isOpen) throw new BrokerError('notLeader', `Node ${this.nameOf(node)} cannot be reached.`);
     return link.call(name, input, signal) as Promise<Output>;
   }
 
@@ -143,7 +148,10 @@ export class Calls implements NodeCalls {
   run(name: string, input: unknown, from: NodeId, signal: AbortSignal): unknown {
     const handler = this.#handlers.get(name);
     if (handler) return handler(input as never, from, signal);
-    throw new BrokerError('notLeader', `Node ${this.selfId} does not take the call ${JSON.stringify(name)}.`);
+    throw new BrokerError(
+      'notLeader',
+      `Node ${this.nameOf(this.selfId)} does not take the call ${JSON.stringify(name)}.`,
+    );
   }
 
   /** The listener hears at once of the links that are up. */

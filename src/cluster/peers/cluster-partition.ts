@@ -40,6 +40,7 @@ export interface ClusterHost {
   readonly routes: Float64Array;
   readonly selfId: NodeId;
   readonly holdMs: number;
+  nameOf(node: NodeId): string;
   seek(partition: ClusterPartition): void;
   forget(partition: ClusterPartition): void;
 }
@@ -122,7 +123,9 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
     if (this.#isDestroyed) return new BrokerError('partitionNotFound', 'The partition was deleted.');
     const leader = leaderOf(this.route);
     const state =
-      leader === 0 ? 'has no leader' : `is led by node ${leader}, which does not take requests now`;
+      leader === 0
+        ? 'has no leader'
+        : `is led by node ${this.#host.nameOf(leader)}, which cannot be reached or takes no requests now`;
     return new BrokerError('notLeader', `Partition ${this.spec.partitionId} ${state}. Nothing was done.`);
   }
 

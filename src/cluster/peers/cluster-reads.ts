@@ -16,7 +16,7 @@ import type {
 } from '../../shards/partitions.js';
 import type { NodeId } from '../../shards/roles.js';
 import { type ClusterHost, ClusterPartition } from './cluster-partition.js';
-import type { Directory } from './dialler.js';
+import { type Directory, nameIn } from './dialler.js';
 import { Locator } from './locator.js';
 import { PolledRoom } from './polled-room.js';
 
@@ -47,6 +47,10 @@ export class ClusterReads implements Reads, ClusterHost {
     this.port = port;
     this.#locator = new Locator(directory, thread, room);
     port.otherReplies = room;
+  }
+
+  nameOf(node: NodeId): string {
+    return nameIn(this.#locator.directory, node);
   }
 
   get selfId(): NodeId {

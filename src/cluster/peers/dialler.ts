@@ -6,13 +6,16 @@ import type { Address } from '../../config/address.js';
 import type { ClusterConfig } from '../../config/cluster.js';
 import { readCertificateFile, readIdentityFiles } from '../../core/certs/files.js';
 import type { NodeId } from '../../shards/roles.js';
+import type { NodeStatus } from '../state/changes.js';
 import { type Credentials, type Greeted, Handshake, type NodeIdentity, type Purpose } from './handshake.js';
 
 /** A member of the cluster, whether it is up or not. */
 export interface PeerNode {
   readonly id: NodeId;
+  readonly name: string;
   readonly address: Address;
   readonly incarnation: number;
+  readonly status: NodeStatus;
 }
 
 /** In PEM. */
@@ -30,6 +33,11 @@ export interface Directory {
   /** Undefined until the node has joined. */
   readonly self: NodeIdentity | undefined;
   readonly nodes: ReadonlyMap<NodeId, PeerNode>;
+}
+
+/** What operators know a node by. One that is no member has only its id. */
+export function nameIn({ nodes }: Directory, id: NodeId): string {
+  return nodes.get(id)?.name ?? String(id);
 }
 
 export function readPeerCertificates({ tls }: Pick<ClusterConfig, 'tls'>): PeerCertificates | undefined {

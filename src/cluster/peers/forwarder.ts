@@ -5,6 +5,7 @@ import { ANSWERED, type Watched, type Watcher } from '../../shards/link/watcher.
 import { UNREADABLE } from '../../shards/messages.js';
 import type { Appended, HeldPoll, Listener, PollBounds, PollQuery } from '../../shards/partitions.js';
 import type { NodeId } from '../../shards/roles.js';
+import { type Directory, nameIn } from './dialler.js';
 import {
   type Answer,
   Ask,
@@ -45,12 +46,14 @@ export class Forwarder implements Watcher {
   readonly node: NodeId;
   readonly incarnation: number;
   readonly #messages: MessageSocket<Answer, Question>;
+  readonly #name: string;
   readonly #room: PolledRoom;
   readonly #asked = new Map<number, Asked>();
   #lastCall = 0;
   #hasSaidGoodbye = false;
 
-  constructor(greeted: Greeted, room: PolledRoom, failureTimeoutMs: number) {
+  constructor(greeted: Greeted, room: PolledRoom, directory: Directory) {
+    this.#name = nameIn(directory, greeted.node);
     this.node = greeted.node;
     this.incarnation = greeted.incarnation;
     this.#room = room;
@@ -63,7 +66,7 @@ export class Forwarder implements Watcher {
     });
     // Only then are the sends' bytes no longer being written.
     void greeted.socket.whenClosed.then((cause) => this.#failAll(cause));
-    this.#messages.start(failureTimeoutMs);
+    this.#messages.start(directory.failureTimeoutMs);
   }
 
   get isOpen(): boolean {
@@ -160,7 +163,7 @@ export class Forwarder implements Watcher {
     const call = ++this.#lastCall;
     this.#asked.set(call, asked);
     if (this.isOpen) this.#messages.send(questionOf(call), body);
-    else this.#fail(call, new BrokerError('notLeader', `Node ${this.node} cannot be reached.`));
+    else this.#fail(call, new BrokerError('notLeader', `Node ${this.#name} cannot be reached.`));
     return call;
   }
 
@@ -229,10 +232,10 @@ export class Forwarder implements Watcher {
 
   #failAll(cause: string): void {
     const error = this.#hasSaidGoodbye
-      ? new BrokerError('notLeader', `Node ${this.node} has stopped.`)
+      ? new BrokerError('notLeader', `Node ${this.#name} has stopped.`)
       : new BrokerError(
           'outcomeUnknown',
-          `Node ${this.node}, which led the partition, did not answer: ${cause}. The request may have taken effect.`,
+          `Node ${this.#name}, which led the partition, did not answer: ${cause}. The request may have taken effect.`,
         );
     for (const call of [...this.#asked.keys()]) this.#fail(call, error);
   }

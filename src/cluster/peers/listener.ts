@@ -6,7 +6,7 @@ import type { Logger } from '../../base/logger.js';
 import { remoteAddress } from '../../base/sockets/address.js';
 import { probeDirectSockets, SERVER_OPTIONS } from '../../base/sockets/socket-channel.js';
 import { type Address, formatAddress } from '../../config/address.js';
-import type { Directory, PeerCertificates, PeerNode } from './dialler.js';
+import { type Directory, nameIn, type PeerCertificates, type PeerNode } from './dialler.js';
 import { type Greeted, Handshake, type Hello, type NodeIdentity, PeerRefusal } from './handshake.js';
 
 /** One more drops the oldest, so strangers that say nothing cannot keep a node out. */
@@ -105,16 +105,22 @@ export class PeerListener {
   }
 
   #admit({ purpose, clusterId, id, incarnation, to }: Hello, socket: Socket): NodeIdentity {
-    const { self, nodes } = this.#owner.directory;
+    const { directory } = this.#owner;
+    const { self, nodes } = directory;
     const node = nodes.get(id);
     if (this.#tls) this.#checkCertificate(socket as TLSSocket, node);
     if (self === undefined) throw new PeerRefusal('the node that is dialled has yet to join', true);
     if (clusterId !== self.clusterId)
       throw new PeerRefusal('the two nodes are of different clusters that have the same name');
     if (purpose === 'check') return self;
-    if (to !== self.id) throw new PeerRefusal(`node ${self.id} is at that address, not node ${to}`);
-    if (node === undefined) throw new PeerRefusal(`node ${self.id} knows of no member ${id}`, true);
-    if (incarnation < node.incarnation) throw new PeerRefusal(`node ${id} has started again since`);
+    if (to !== self.id)
+      throw new PeerRefusal(
+        `node ${nameIn(directory, self.id)} is at that address, not node ${nameIn(directory, to)}`,
+      );
+    if (node === undefined)
+      throw new PeerRefusal(`node ${nameIn(directory, self.id)} knows of no member ${id}`, true);
+    if (incarnation < node.incarnation)
+      throw new PeerRefusal(`node ${nameIn(directory, id)} has started again since`);
     return self;
   }
 
@@ -129,7 +135,7 @@ export class PeerListener {
         `the certificate of the node that dials is not trusted (${socket.authorizationError})`,
       );
     if (node && this.#tls?.checkServerIdentity(node.address.host, socket.getPeerCertificate()))
-      throw new PeerRefusal(`the certificate of node ${node.id} is not for its host, ${node.address.host}`);
+      throw new PeerRefusal(`the certificate of node ${node.name} is not for its host, ${node.address.host}`);
   }
 
   /** Warnings are rationed, as anyone who can connect can cause them. */

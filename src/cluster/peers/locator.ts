@@ -139,7 +139,7 @@ export class Locator {
       sleep(REDIAL_MS, undefined),
     );
     if (greeted === undefined) return undefined;
-    const forwarder = new Forwarder(greeted, this.#room, directory.failureTimeoutMs);
+    const forwarder = new Forwarder(greeted, this.#room, directory);
     this.#forwarders.set(id, forwarder);
     return forwarder;
   }

@@ -4,12 +4,13 @@ import type { Logger } from '../../base/logger.js';
 import { formatAddress } from '../../config/address.js';
 import type { Replication } from '../../shards/replication.js';
 import { CallKind, type CallMessage, type Calls, LinkCalls } from './calls.js';
-import { type Directory, dial, type PeerNode } from './dialler.js';
+import { type Directory, dial, nameIn, type PeerNode } from './dialler.js';
 import { type Greeted, type NodeIdentity, PeerRefusal } from './handshake.js';
 import { MessageSocket } from './message-socket.js';
 
 const FIRST_REDIAL_MS = 20;
 const LAST_REDIAL_MS = 500;
+const CHECK_AGAIN_MS = 1000;
 
 /** How many bytes the sender has put on its socket for replication. */
 type Progress = [kind: typeof CallKind.progress, sentBytes: number];
@@ -23,7 +24,10 @@ export interface LinkHost {
 
 /** The link to one other node: a socket for calls and one for replication, which come up and end together. */
 export class NodeLink {
+  /** Why this node cannot reach the other, if that is known. */
+  problem: string | undefined;
   readonly #host: LinkHost;
+  readonly #isDialler: boolean;
   readonly #closing = new AbortController();
   #node: PeerNode;
   /** The one for calls comes first. */
@@ -36,7 +40,8 @@ export class NodeLink {
   constructor(host: LinkHost, self: NodeIdentity, node: PeerNode) {
     this.#host = host;
     this.#node = node;
-    if (self.id > node.id) void this.#keepDialling();
+    this.#isDialler = self.id > node.id;
+    if (this.#isDialler) void this.#keepDialling();
   }
 
   update(node: PeerNode): void {
@@ -67,8 +72,9 @@ export class NodeLink {
     for (const { socket } of sockets) socket.destroy(cause);
     if (sockets.length < 2) return;
     const { calls, logger } = this.#host;
-    logger[this.#closing.signal.aborted ? 'debug' : 'warn'](
-      `The link to node ${this.#node.id} has ended: ${cause}.`,
+    this.problem = cause;
+    logger[this.#closing.signal.aborted ? 'debug' : this.#level](
+      `The link to node ${this.#name} has ended: ${cause}.`,
     );
     calls.setLink(this.#node.id, undefined);
   }
@@ -81,6 +87,15 @@ export class NodeLink {
     for (const socket of sockets) socket.flush();
     this.end(cause);
     await Promise.all(sockets.map((socket) => socket.whenClosed));
+  }
+
+  get #name(): string {
+    return nameIn(this.#host.directory, this.#node.id);
+  }
+
+  /** It is no surprise that a node which is stopping or down does not answer. */
+  get #level(): 'warn' | 'info' {
+    return this.#node.status === 'stopping' || this.#node.status === 'down' ? 'info' : 'warn';
   }
 
   #start(forCalls: Greeted, forReplication: Greeted): void {
@@ -107,10 +122,31 @@ export class NodeLink {
       toldBytes = socket.sentBytes;
     };
     this.#complaint = '';
-    logger.info(`Linked to node ${node}.`);
+    this.problem = undefined;
+    logger.info(`Linked to node ${this.#name}.`);
     forReplication.readWith(replication.connect(node, incarnation, socket));
     calls.setLink(node, linkCalls);
     messages.start(directory.failureTimeoutMs, watchReplication);
+    if (!this.#isDialler) void this.#checkAddress(this.#sockets);
+  }
+
+  /** A link that the other node dialled proves nothing of its own address, to which requests are forwarded. */
+  async #checkAddress(link: readonly Greeted[]): Promise<void> {
+    const { signal } = this.#closing;
+    while (link === this.#sockets) {
+      const { directory } = this.#host;
+      try {
+        const self = directory.self as NodeIdentity;
+        const { socket, node } = await dial(directory, self, this.#node, { purpose: 'check', signal });
+        socket.destroy('it has answered');
+        if (node !== this.#node.id) throw new Error(`node ${nameIn(directory, node)} is at that address`);
+        if (link === this.#sockets) this.problem = undefined;
+        return;
+      } catch (error) {
+        if (link === this.#sockets) this.#complain(error);
+      }
+      await sleep(CHECK_AGAIN_MS, undefined, { signal }).catch(ignore);
+    }
   }
 
   async #keepDialling(): Promise<void> {
@@ -142,10 +178,10 @@ export class NodeLink {
 
   /** Once for each cause. */
   #complain(error: unknown): void {
-    const { id, address } = this.#node;
-    const complaint = `Cannot link to node ${id} at ${formatAddress(address)}: ${messageOf(error)}.`;
+    this.problem = messageOf(error);
+    const complaint = `Cannot reach node ${this.#name} at ${formatAddress(this.#node.address)}: ${this.problem}.`;
     const isNews = complaint !== this.#complaint && !(error instanceof PeerRefusal && error.isPassing);
     this.#complaint = complaint;
-    this.#host.logger[isNews ? 'warn' : 'debug'](complaint);
+    this.#host.logger[isNews ? this.#level : 'debug'](complaint);
   }
 }

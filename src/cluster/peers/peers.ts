@@ -9,7 +9,7 @@ import { Stat } from '../../shards/setup.js';
 import { Calls } from './calls.js';
 import { ClusterPartitions, type Leaderships } from './cluster-partitions.js';
 import type { ReadsSetup, ThreadSetup } from './cluster-reads.js';
-import { type Directory, dial, type PeerNode, readPeerCertificates } from './dialler.js';
+import { type Directory, dial, nameIn, type PeerNode, readPeerCertificates } from './dialler.js';
 import { ForwardedCalls, type LeaderHost } from './forwarded-calls.js';
 import { ForwardedMemory } from './forwarded-memory.js';
 import { type Greeted, type Hello, type NodeIdentity, PEER_VERSIONS, PeerRefusal } from './handshake.js';
@@ -84,7 +84,7 @@ export class Peers {
       self: undefined,
       nodes: new Map(),
     };
-    this.calls = new Calls(callBytes);
+    this.calls = new Calls(callBytes, (id) => nameIn(this.directory, id));
     this.#shared = { routes: createRoutes(Math.floor(pool.port.stats.length / Stat.rowLength)), polledBytes };
     this.partitions = new ClusterPartitions(pool, { ...this.#shared, directory: this.directory });
     this.#leaderHost = {
@@ -122,9 +122,17 @@ export class Peers {
 
   /** Every member, up or down. One that is left out is cut off. */
   setNodes(nodes: readonly PeerNode[]): void {
-    const entries = nodes.map(({ id, address, incarnation }) => [id, { id, address, incarnation }] as const);
+    const entries = nodes.map(
+      ({ id, name, address, incarnation, status }) =>
+        [id, { id, name, address, incarnation, status }] as const,
+    );
     this.#publish({ nodes: new Map(entries) });
     this.#fitLinks();
+  }
+
+  /** The members that this node cannot reach, each with the cause. */
+  unreached(): [NodeId, string][] {
+    return [...this.#links].flatMap(([id, { problem }]) => (problem === undefined ? [] : [[id, problem]]));
   }
 
   follow(leaderships: Leaderships): void {

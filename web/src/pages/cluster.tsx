@@ -37,7 +37,7 @@ const NODE_COLUMNS: Column<NodeStatus>[] = [
   {
     title: 'State',
     value: stateOf,
-    show: (row) => <Badge tone={NODE_TONES[row.state]}>{stateOf(row)}</Badge>,
+    show: (row) => <Badge tone={row.problem ? 'bad' : NODE_TONES[row.state]}>{stateOf(row)}</Badge>,
   },
   numberColumn('Leads', (row) => row.leaderCount),
   numberColumn('Copies', (row) => row.copyCount),
@@ -105,6 +105,14 @@ function Status({ status, condition }: { status: ClusterStatus; condition: Parti
   return (
     <>
       {etcd.problem && <Notice tone="warn">{visible(etcd.problem)}</Notice>}
+      {nodes.map(
+        ({ id, problem }) =>
+          problem && (
+            <Notice key={id} tone="warn">
+              {visible(problem)}
+            </Notice>
+          ),
+      )}
       <Facts look="tiles" facts={[['Health', badge, status.name], ...PARTITION_CONDITIONS.map(tileOf)]} />
       <Card title="Nodes" note={`As ${nodes.find(({ id }) => id === status.selfId)?.name} sees them.`}>
         <Table label="Nodes" rows={nodes} keyOf={(row) => row.id} columns={NODE_COLUMNS} />

@@ -151,7 +151,7 @@ export class Replica {
     const hasData = log !== undefined && log.sizeBytes > 0;
     if (hasData && how === 'cut')
       this.log('info', `Dropping the messages from offset ${offset} on, to follow the leader.`);
-    else if (hasData) this.log('info', "Removing this node's copy of a partition.");
+    else if (hasData) this.log('info', "Removing this node's copy of a partition, which other nodes hold.");
     this.#endRole();
     let hasFailed = false;
     const failed = (error: unknown) => {
