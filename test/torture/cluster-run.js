@@ -59,6 +59,7 @@ export async function tortureCluster({
   timeoutMs = 600,
   kafka: hasKafka = false,
   kinds = Object.keys(FAULTS),
+  longShare = 0.1,
   onFault = () => {},
   onSlow = () => {},
 }) {
@@ -98,8 +99,8 @@ export async function tortureCluster({
     onFault(++count, kind, node.name);
     node.env.GALGO_SHARDS_COUNT = `${1 + random.below(2)}`;
     const mend = await FAULTS[kind][1]({ node, others, cluster });
-    // A stopped process is missed at once. Silence must mostly outlast the time-out, and now and then the lease.
-    const silentMs = random.chance(0.1) ? leaseMs + 700 : random.below(2.5 * timeoutMs);
+    // A stopped process is missed at once. Silence must mostly outlast the time-out, and in `longShare` of cases the lease.
+    const silentMs = random.chance(longShare) ? leaseMs + 700 : random.below(2.5 * timeoutMs);
     await sleep(node.isRunning ? silentMs : random.below(200));
     return mend;
   };

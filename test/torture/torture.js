@@ -32,7 +32,10 @@ async function onThreeNodes() {
   const folder = mkdtempSync(join(tmpdir(), 'galgo-build-'));
   process.on('exit', () => rmSync(folder, { recursive: true }));
   const bin = safeguard && buildWithout(safeguard, folder);
+  // Only a leader that is deposed while it runs needs either safeguard.
+  const aim = safeguard && { kinds: ['cut from all', 'cut from the nodes'], longShare: 1 };
   const counts = await tortureCluster({
+    ...aim,
     faults,
     seed,
     acceptors,
