@@ -8,7 +8,7 @@ const REPLICATION = 'dist/shards/worker/replication';
 
 /** Each safeguard, and the replacements in the built code that take it out. */
 const SAFEGUARDS = {
-  // A copy follows whichever leader invites it, and a leader cuts whatever it lacks.
+  // A copy follows whichever leader invites it, and a deposed leader goes on, and cuts whatever it lacks.
   fencing: [
     [
       'replica.js',
@@ -16,6 +16,11 @@ const SAFEGUARDS = {
       `$& if (frame.kind === FrameKind.invite) this.assign({ kind: 'follower', epoch: frame.epoch, leader: frame.link.node });`,
     ],
     ['replica.js', 'import ', `import { FrameKind } from './frames.js'; $&`],
+    [
+      'replica.js',
+      '    assign(role) {',
+      `$& if (this.leader && !this.#role.isResigning && role.kind !== 'leader') return;`,
+    ],
     ['attach.js', 'agreed < follower.committed', 'false'],
   ],
   // Logs are compared by their lengths, and not by their epochs.
