@@ -3,9 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Connection } from '../../dist/client/index.js';
-import { startEtcd } from '../../test/support/etcd.js';
+import { freePort, startEtcd } from '../../test/support/etcd.js';
 import { kafkaLaunches, listsBrokers } from './kafka.js';
-import { freePort, HOST, runTool, startServers, until } from './processes.js';
+import { HOST, runTool, startServers, until } from './processes.js';
 
 const ROOT = { username: 'iggy', password: 'iggy' };
 
@@ -26,7 +26,8 @@ async function startUntil(launches, nodes, isReady) {
   const startMs = performance.now();
   const server = await startServers(launches, nodes);
   try {
-    await until(isReady, 10);
+    // Asking a cluster costs it a login or a process, and its start is not compared.
+    await until(isReady, nodes.length > 1 ? 500 : 10);
   } catch (error) {
     await server.stop();
     throw new Error(`${error.message} ${server.logTail()}`);

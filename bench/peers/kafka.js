@@ -10,6 +10,8 @@ const PRODUCER = ['acks=all', 'enable.idempotence=true', 'batch.size=65536', 'li
 /** Those of Kafka's own start script. */
 const SERVER_JVM = ['-Xms1G', '-Xmx1G', '-XX:+UseG1GC', '-XX:MaxGCPauseMillis=20'];
 
+const QUEUE_MESSAGES = 20_000;
+
 const classPath = (jars) => ['-cp', join(jars, '*')];
 
 async function withAdmin(port, use) {
@@ -106,7 +108,7 @@ export async function driveLibrdkafka(tool, direction, load, place, onStart) {
   }
   const path = join(place.directory, 'latencies');
   // Its clock stops when the last message is queued, so the queue is kept short.
-  const settings = options([...PRODUCER, 'queue.buffering.max.messages=20000']);
+  const settings = options([...PRODUCER, `queue.buffering.max.messages=${QUEUE_MESSAGES}`]);
   const output = await runTool(tool, [
     '-P',
     ...common,
@@ -118,7 +120,9 @@ export async function driveLibrdkafka(tool, direction, load, place, onStart) {
     ...settings,
   ]);
   const [, delivered, ms] = [...output.matchAll(/(\d+) delivered \(.*?\) in (\d+)ms/g)].at(-1);
-  const micros = Float64Array.from(readFileSync(path, 'latin1').trim().split('\n')).sort();
+  const all = Float64Array.from(readFileSync(path, 'latin1').trim().split('\n'));
+  // The first queueful waits half a second for the client to ask for its producer id.
+  const micros = all.subarray(Math.min(QUEUE_MESSAGES, all.length - 1)).sort();
   rmSync(path);
   const p99Ms = micros[Math.floor(micros.length * 0.99)] / 1000;
   return [{ messages: Number(delivered), seconds: ms / 1000, p99Ms }];
