@@ -1,3 +1,4 @@
+import { systemCode } from '../base/errors.js';
 import { readU64, viewOf } from '../base/integers.js';
 import { Serial } from '../base/serial.js';
 import { RecordHeader } from '../kernel/layouts.js';
@@ -68,6 +69,8 @@ export class ArchivedPartition {
   #active = { firstOffset: -1, seenAt: 0 };
   #floor: number;
   #startOffset: number;
+  /** No power cut can bring back a ledger that names a copy below it. */
+  #durableFloor = 0;
   #sweptFloor = 0;
   /** The first offsets of compacted copies beside which earlier ones may still lie. */
   readonly #unswept: Set<number>;
@@ -118,7 +121,7 @@ export class ArchivedPartition {
     // Compaction is swapping its segments. What the last survey found is still a state that the log was in.
     if (log === undefined) return undefined;
     const { activeOffset } = log;
-    const ledger = view.ledger();
+    const { ledger, isSynced } = view.ledgerAndDurability();
     this.isBehind ||= activeOffset < (this.published?.nextOffset ?? 0);
     if (!this.#isSameHistory()) return undefined;
 
@@ -133,6 +136,7 @@ export class ArchivedPartition {
       Math.max(this.#floor, ledger.floor),
       listed[0]?.firstOffset ?? this.#firstLocalOffset,
     );
+    this.#durableFloor = isSynced ? this.#floor : Math.min(this.#durableFloor, this.#floor);
     this.#sweptFloor = Math.min(this.#sweptFloor, this.#floor);
     for (const segment of listed) {
       if (this.#copies.get(segment.firstOffset)?.digest === segment.digest) continue;
@@ -150,7 +154,9 @@ export class ArchivedPartition {
       .slice(0, MAX_UNLISTED_AT_ONCE);
     const expiredBelow = this.#expiredBelow(listed, expiryMs);
     const isOld = sealAfterMs < Infinity && this.#ageOfActiveMs(activeOffset) >= sealAfterMs;
-    if (!isOld && expiredBelow === undefined && unlisted.length === 0) return undefined;
+    // Any upkeep syncs the ledger.
+    const needsSync = this.#durableFloor < this.#floor;
+    if (!isOld && !needsSync && expiredBelow === undefined && unlisted.length === 0) return undefined;
     return { sealAt: isOld ? activeOffset : undefined, expiredBelow, unlisted };
   }
 
@@ -331,14 +337,25 @@ export class ArchivedPartition {
 
   get needsSweep(): boolean {
     if (this.isDeparted) return false;
-    return (this.published?.floor ?? 0) > this.#sweptFloor || this.#sweepable().length > 0;
+    return this.#sweepableFloor > this.#sweptFloor || this.#sweepable().length > 0;
   }
 
   /** Removes what the published manifest has no use for. */
   async sweep(): Promise<void> {
-    if ((this.published?.floor ?? 0) > this.#sweptFloor) await this.#sweepBelowFloor();
+    if (this.#sweepableFloor > this.#sweptFloor) await this.#sweepBelowFloor();
     const due = this.#sweepable();
     if (due.length > 0) await this.#turns.run(() => this.#sweepReplaced(due));
+  }
+
+  get #sweepableFloor(): number {
+    return Math.min(this.#durableFloor, this.published?.floor ?? 0);
+  }
+
+  /** The ledger is replaced by a rename, and a power cut must not bring back one that names what a sweep removes. */
+  async #syncLedgerName(): Promise<void> {
+    await this.#view.files.sync().catch((error) => {
+      if (systemCode(error) !== 'ENOENT') throw error;
+    });
   }
 
   #sweepable(): ListedSegment[] {
@@ -352,8 +369,7 @@ export class ArchivedPartition {
   async #sweepReplaced(due: readonly ListedSegment[]): Promise<void> {
     const { vault, home, partition } = this.#shelf;
     const ledger = this.#view.ledger();
-    // It is replaced by a rename, and a power cut must not bring back one that names what is removed here.
-    await this.#view.files.sync();
+    await this.#syncLedgerName();
     const folders = (await vault.store.folders(`${home}/${partition}/`)).filter(isStem).map(Number);
     for (const segment of due) {
       const { firstOffset, nextOffset, digest } = segment;
@@ -372,7 +388,8 @@ export class ArchivedPartition {
 
   async #sweepBelowFloor(): Promise<void> {
     const { vault, home, partition } = this.#shelf;
-    const floor = Math.min(this.#floor, this.published?.floor ?? 0);
+    const floor = this.#sweepableFloor;
+    await this.#syncLedgerName();
     for (const name of await vault.store.folders(`${home}/${partition}/`)) {
       if (isStem(name) && Number(name) < floor)
         await vault.store.removeFolder(`${home}/${partition}/${name}/`);

@@ -9,7 +9,7 @@ import { LogError } from '../log/errors.js';
 import { readRange } from '../log/files.js';
 import { FORMAT_FILE, FORMAT_VERSION, parseFormat } from '../log/format-gate.js';
 import { type Checkpoint, decodeCheckpoint, IndexHeader } from '../log/index-format.js';
-import { parseJournal } from '../log/journal-format.js';
+import { type JournalContent, parseJournal } from '../log/journal-format.js';
 import type { LogStore } from '../log/log-store.js';
 import { decodeStart, GAPS_STEM, START_STEM } from '../log/marks.js';
 import { nodeDisk } from '../log/node-disk.js';
@@ -180,24 +180,30 @@ export class PartitionView {
 
   /** Call it after `segments`: retention writes here before it deletes, so no segment is missed by both. */
   ledger(): LedgerState {
-    return new LedgerState(this.#entries(LEDGER_STEM));
+    return this.ledgerAndDurability().ledger;
+  }
+
+  /** Unless it `isSynced`, a power cut may yet undo its last entries. */
+  ledgerAndDurability(): { ledger: LedgerState; isSynced: boolean } {
+    const { entries, isSynced } = this.#journal(LEDGER_STEM);
+    return { ledger: new LedgerState(entries), isSynced };
   }
 
   offsets(): Buffer[] {
-    return compactOffsets(this.#entries('offsets'));
+    return compactOffsets(this.#journal('offsets').entries);
   }
 
   /** The entries of the epochs' journal. Each is written before its first record. */
   epochs(): Buffer[] {
-    return this.#entries(EPOCHS_STEM);
+    return this.#journal(EPOCHS_STEM).entries;
   }
 
-  #entries(stem: string): Buffer[] {
+  #journal(stem: string): Pick<JournalContent, 'entries' | 'isSynced'> {
     const path = this.files.path(stem, 'journal');
     const bytes = readLiveFile(path, Infinity, this.#disk);
-    if (bytes === undefined) return [];
-    const { entries, damage } = parseJournal(bytes, path);
-    if (damage.length > 0) this.#onDamage(path);
-    return entries;
+    if (bytes === undefined) return { entries: [], isSynced: true };
+    const content = parseJournal(bytes, path);
+    if (content.damage.length > 0) this.#onDamage(path);
+    return content;
   }
 }

@@ -28,6 +28,8 @@ export interface JournalContent {
   readonly endPosition: number;
   /** Positions of bad bytes that had once been synced. */
   readonly damage: number[];
+  /** Whether the file itself says that every entry has been synced. */
+  readonly isSynced: boolean;
 }
 
 export function encodeJournalHeader(snapshotEnd: number): Buffer {
@@ -107,9 +109,13 @@ export function parseJournal(bytes: Buffer, path: string): JournalContent {
   const holes = snapshotEnd === undefined ? [{ position: 0, entriesBefore: 0 }] : [];
   let syncedBytes = snapshotEnd ?? 0;
   let expected: number = JournalHeader.sizeBytes;
+  let lastEntryAt = -1;
   forEachEntry(bytes.subarray(expected), expected, (payload, position, synced) => {
     if (position !== expected) holes.push({ position: expected, entriesBefore: entries.length });
-    if (payload.length > 0) entries.push(payload);
+    if (payload.length > 0) {
+      entries.push(payload);
+      lastEntryAt = position;
+    }
     syncedBytes = Math.max(syncedBytes, synced);
     expected = position + JournalEntry.sizeBytes + payload.length;
   });
@@ -120,6 +126,7 @@ export function parseJournal(bytes: Buffer, path: string): JournalContent {
     entries: entries.slice(0, tail?.entriesBefore),
     endPosition: tail?.position ?? syncedBytes,
     damage: holes.map((hole) => hole.position).filter((position) => position < syncedBytes),
+    isSynced: lastEntryAt < syncedBytes,
   };
 }
 

@@ -51,6 +51,7 @@ export class Journal {
   #sizeBytes = 0;
   #syncedBytes = 0;
   #isDirty = false;
+  #owesMark = false;
   #isNameDurable = false;
   #isCompacting = false;
   #failure: LogError | undefined;
@@ -159,7 +160,7 @@ export class Journal {
   sync(): Promise<void> {
     return this.#serial.run(async () => {
       if (this.#failure) throw this.#failure;
-      if (!this.#isDirty) return;
+      if (!this.#isDirty) return this.#owesMark ? this.#writeMark() : undefined;
       const bytes = this.#sizeBytes;
       const file = this.#openFile();
       this.#isDirty = false;
@@ -230,12 +231,14 @@ export class Journal {
     this.#sizeBytes += bytes.length;
   }
 
-  /** Lets the next start tell a flipped bit in the last entry from a torn write. */
+  /** Lets the next start tell a flipped bit in the last entry from a torn write, and readers see what is durable. */
   #writeMark(): void {
     try {
       if (this.#sizeBytes > 0) this.#write(encodeEntry(MARK, this.#sizeBytes, this.#syncedBytes));
+      this.#owesMark = false;
     } catch {
       // The entries are durable without it.
+      this.#owesMark = true;
     }
   }
 
