@@ -31,9 +31,19 @@ import {
 import { type Figures, figuresOf, type LeaderCallName, type Location } from './forwarded.js';
 import type { Forwarder } from './forwarder.js';
 import { ForeignLeader, type Leader, LocalLeader } from './leaders.js';
+import { NextPolls } from './next-polls.js';
 import { epochOf, leaderOf, type Route } from './routes.js';
 
 const OWN_RUN = 'own';
+/** Those that read or move the stored offset of the consumer that they name first. */
+const OFFSET_CALLS: ReadonlySet<LeaderCallName> = new Set([
+  'storedOffset',
+  'position',
+  'storeOffset',
+  'commit',
+  'storeNamedOffset',
+  'deleteOffset',
+]);
 
 /** What the partitions of one thread share. */
 export interface ClusterHost {
@@ -67,6 +77,7 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   /** What the newest leader that led from its own recovery found, and in which of its runs. */
   #recovery: { readonly run: string; readonly found: Recovered } | undefined;
   #namedKeys: BoundedMap<number, true> | undefined;
+  #nextPolls: NextPolls | undefined;
   #isDestroyed = false;
 
   constructor(host: ClusterHost, spec: PartitionSpec, local: RemotePartition) {
@@ -242,6 +253,11 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   }
 
   poll(query: PollQuery, bounds: PollBounds, listener: Listener<PolledMessages>, mayExceed = true): HeldPoll {
+    if (query.autoCommit && query.strategy === 'next') {
+      this.#nextPolls ??= new NextPolls(this);
+      return this.#nextPolls.add(query, bounds, listener, mayExceed);
+    }
+    if (query.autoCommit) this.#nextPolls?.forget(query.consumerKey);
     const errand = new PollErrand(this, query, bounds, listener, mayExceed);
     this.courier.submit(errand);
     return errand;
@@ -271,7 +287,14 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
 
   #call<Name extends LeaderCallName>(name: Name, values: Values<Name>): Outcome<Name> {
     return new Promise((resolve, fail) => {
-      this.courier.submit(new NamedErrand(this, name, values, { succeed: resolve, fail }));
+      const errand = new NamedErrand(this, name, values, { succeed: resolve, fail });
+      const polls = this.#nextPolls;
+      if (polls === undefined || !OFFSET_CALLS.has(name)) return this.courier.submit(errand);
+      const consumerKey = values[0] as number;
+      polls.inTurn(consumerKey, () => {
+        if (errand.writer !== undefined) polls.forget(consumerKey);
+        this.courier.submit(errand);
+      });
     });
   }
 

@@ -137,7 +137,7 @@ export class PollErrand extends ReadErrand<PolledMessages> {
     this.wait = leader.poll(query, bounds, this, this.#mayExceed);
   }
 
-  /** If the lost answer was committed, a repeat would pass over its messages and nobody would know. */
+  /** If the lost answer was committed, a repeat would pass over its messages. `NextPolls` goes back for them. */
   prepareRepeat(): boolean {
     return !this.query.autoCommit || this.query.strategy !== 'next';
   }

@@ -155,7 +155,7 @@ test.each([false, true])(
       send(two, 0, 'with an id', { id: 5 }).then((appended) => appended.firstOffset),
       send(two, 0, 'idempotent', { producer: { id: 9, epoch: 0, sequence: 0 } }),
       log.storeOffset(7, 0, true),
-      poll(log, { strategy: 'next', consumerKey: 8, autoCommit: true }),
+      poll(log, { strategy: 'next', consumerKey: 8, autoCommit: true }, { count: 1 }).then(payloadsOf),
       poll(log, {}, { count: 1 }).then(payloadsOf),
     ].map(codeOf);
     await outcomes[0];
@@ -166,12 +166,59 @@ test.each([false, true])(
       deduplicate ? 2 : UNKNOWN,
       3,
       undefined,
-      UNKNOWN,
+      ['first'],
       ['first'],
     ]);
     expect(payloadsOf(await poll(log))).toEqual(['first', 'plain', 'with an id', 'idempotent']);
   },
 );
+
+describe('a poll that commits what it reads next', () => {
+  const NEXT = { strategy: 'next', autoCommit: true };
+
+  /** The leader stores the offset of 'b' for the poll that is returned, and its answer is lost. */
+  async function loseAnswer() {
+    const pair = await startPair([1], { failureTimeoutMs: 1500 });
+    const { one, two, network } = pair;
+    const [log] = two.logs;
+    await send(two, 0, 'a');
+    expect(payloadsOf(await poll(log, NEXT))).toEqual(['a']);
+    const polled = codeOf(poll(log, NEXT, { waitMs: 60_000, minCount: 1 }).then(payloadsOf));
+    await log.storedOffset(7);
+    network.cut(one, two);
+    await send(one, 0, 'b');
+    await until(async () => (await one.logs[0].storedOffset(7)) === 1);
+    await until(() => !log.isLocated);
+    return { ...pair, log, polled };
+  }
+
+  test('gets the messages of an answer that was lost, once', async () => {
+    const { two, network, log, polled } = await loseAnswer();
+    network.heal();
+    expect(await polled).toEqual(['b']);
+    await send(two, 0, 'c');
+    expect(payloadsOf(await poll(log, NEXT))).toEqual(['c']);
+  });
+
+  test('leaves them to the next poll if no leader is reached in time', async () => {
+    const { network, log, polled } = await loseAnswer();
+    expect(await polled).toBe('outcomeUnknown');
+    network.heal();
+    await until(() => log.storedOffset(7).catch(() => false));
+    expect(payloadsOf(await poll(log, NEXT))).toEqual(['b']);
+    expect((await poll(log, NEXT)).count).toBe(0);
+  });
+
+  test('keeps its place among the calls of its consumer, and shares no message with another poll', async () => {
+    const { one, two } = await startPair([1]);
+    const [log] = two.logs;
+    for (const payload of 'abcd') await send(two, 0, payload);
+    const next = (through) => poll(through, NEXT, { count: 1 }).then(payloadsOf);
+    const calls = [next(log), next(log), log.storedOffset(7), log.storeOffset(7, 0, true), next(log)];
+    expect(await Promise.all(calls)).toEqual([['a'], ['b'], 1, undefined, ['b']]);
+    expect((await Promise.all([next(log), next(one.logs[0])])).flat().sort()).toEqual(['c', 'd']);
+  });
+});
 
 test('a node that stops says which calls it has not taken, so none is lost or doubled', async () => {
   const { one, two, elect } = await startPair([1]);
