@@ -8,6 +8,7 @@ import type { NodeCalls } from '../core/cluster.js';
 import { ROOT_ID } from '../core/users/root.js';
 import { CLUSTER_DIRECTORY } from '../log/data-directory.js';
 import type { FormatGate } from '../log/format-gate.js';
+import { BrokerError } from '../protocol/errors.js';
 import { authoritiesOf, secretCheckOf } from './admission.js';
 import type { Listening } from './advertised.js';
 import { catalogOrder } from './catalog-order.js';
@@ -23,7 +24,7 @@ import { type Member, placeOf, startOf, writeMember } from './member-file.js';
 import { logNodeChanges } from './node-changes.js';
 import { Presence } from './presence.js';
 import { isDisowned, Restoration } from './seeding.js';
-import type { Start, StoredNode } from './state/changes.js';
+import type { ClusterChange, Start, StoredNode } from './state/changes.js';
 import { ClusterState } from './state/cluster-state.js';
 import { joinNode } from './state/membership.js';
 
@@ -120,8 +121,10 @@ export class LocalNode {
     const { leaseMs } = options.settings;
     const profile = this.#enrolment.profile(address);
     let joined: { node: StoredNode; start: Start } | undefined;
-    await log.write(() => {
+    await this.#writeToStart(() => {
       const known = this.#known();
+      // A try whose outcome was unknown has landed.
+      if (joined && known?.incarnation === joined.node.incarnation) return [];
       const start = known ? startOf(root, this.#member, known) : 'clean';
       const { node, changes } = joinNode(state, known?.id, profile, start);
       joined = { node, start };
@@ -167,7 +170,7 @@ export class LocalNode {
     const { id, advertised: former } = this.self as StoredNode;
     const advertised = this.#enrolment.advertised(listening);
     if (isDeepStrictEqual(advertised, former)) return;
-    await this.log.write(() => (this.state.nodes.has(id) ? [{ type: 'advertise', id, advertised }] : []));
+    await this.#writeToStart(() => (this.state.nodes.has(id) ? [{ type: 'advertise', id, advertised }] : []));
   }
 
   /** Resolves once all that this node has applied holds on every node that is up. */
@@ -222,6 +225,20 @@ export class LocalNode {
     const giveUpAtMs = performance.now() + 2 * settings.leaseMs;
     while (!hasFounded && !catalog.state.users.get(ROOT_ID) && performance.now() < giveUpAtMs)
       await sleep(20);
+  }
+
+  /** A start bears with etcd for longer than a client's change does. `decide` may be asked again after its entry has landed. */
+  async #writeToStart(decide: () => readonly ClusterChange[]): Promise<void> {
+    for (const wait = this.#enrolment.waiting(); ; ) {
+      try {
+        return await this.log.write(decide);
+      } catch (error) {
+        const isPassing =
+          error instanceof BrokerError && ['etcdUnavailable', 'outcomeUnknown'].includes(error.code);
+        if (!isPassing || this.log.isClosed) throw error;
+        await wait(error.message);
+      }
+    }
   }
 
   /** The node whose place this directory has, or takes by its name. */

@@ -83,6 +83,26 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the tests of a cluster's log"))("a
     expect(node.streamNames()).toEqual(['landed']);
   });
 
+  test('a start outlasts an etcd that does not confirm its joining, and joins once', async () => {
+    const proxy = await startProxy(etcd);
+    const { start, prefix } = localNodes(etcd, { lease: '2s' });
+    await (await start('a')).stop();
+    const isEntry = (body) =>
+      JSON.parse(body).success?.some(({ request_put }) =>
+        atob(request_put?.key ?? '').startsWith(`${prefix}log/`),
+      );
+    proxy.treat = (path, body) => {
+      if (path !== '/v3/kv/txn' || !isEntry(body)) return undefined;
+      proxy.treat = () => 'dropRequest';
+      setTimeout(() => Object.assign(proxy, { treat: () => undefined }), 2500);
+      return 'dropReply';
+    };
+    const node = await start('b', { etcd: [proxy.url] });
+    expect(JSON.stringify(node.logs)).toContain('Waiting. etcd did not say whether it took the change');
+    expect([node.self.incarnation, node.state.nodes.get(node.self.id).incarnation]).toEqual([1, 1]);
+    expect(node.faults).toEqual([]);
+  });
+
   test('a watch that goes silent hides nothing, and is replaced', async () => {
     const proxy = await startProxy(etcd);
     const { start } = localNodes(etcd);
