@@ -83,6 +83,28 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the SDK's tests on a cluster"))(
       return (count) => eventually(() => failures[0] ?? (values.length >= count && values));
     }
 
+    test('a logout also ends the sends that go straight to other nodes', async () => {
+      const target = await newTopic(3);
+      const client = await open(cluster.url);
+      const sendToEach = () =>
+        Promise.all(
+          range(3).map((partitionId) =>
+            client.send({ ...target, partitionId }, ['a']).then(
+              () => 'stored',
+              ({ code }) => code,
+            ),
+          ),
+        );
+      await eventually(async () => {
+        await sendToEach();
+        const routes = await client.run(declaredCall('getLeaders', target));
+        return routes.every(({ leader }) => client.nodes.connectionTo(leader));
+      });
+      expect(await sendToEach()).toEqual(range(3).map(() => 'stored'));
+      await client.logout();
+      expect(await sendToEach()).toEqual(range(3).map(() => 'unauthenticated'));
+    });
+
     test('a send that only the broker can route does not pass earlier ones with its key', async () => {
       const target = { ...(await newTopic(1)), key: 'k' };
       const client = await open(cluster.url);

@@ -52,6 +52,7 @@ export class Nodes {
   #informant: Watched | undefined;
   #disturbedAtMs = -Infinity;
   #home: Connection | undefined;
+  #isLoggedOut = false;
   #timer: NodeJS.Timeout | undefined;
   readonly #checks = new Set<() => boolean>();
   #patrolTimer: NodeJS.Timeout | undefined;
@@ -101,6 +102,7 @@ export class Nodes {
 
   /** Undefined until there is one, and meanwhile another node forwards. */
   connectionTo(nodeId: number): Connection | undefined {
+    if (this.#isLoggedOut) return undefined;
     const connection = this.#watched.get(nodeId)?.connection;
     if (connection?.isClosed === false) return connection;
     const address = this.#advertised.get(nodeId);
@@ -118,11 +120,21 @@ export class Nodes {
   /** Resolves once the node has told what it knows. */
   async makeHome(connection: Connection, signal: AbortSignal | undefined): Promise<void> {
     this.#home = connection;
+    this.#isLoggedOut = false;
     if ([...this.#watched.values()].some((watched) => watched.connection === connection)) return;
     const roster = await connection.run(declaredCall('watchCluster', { version: 0 }), { signal });
     if (roster.name !== (this.#roster ?? roster).name) this.#forgetCluster();
     this.#watched.get(roster.selfId)?.connection.drop(new ClientError('closed', 'It has been replaced.'));
     void this.#watch({ connection, roster });
+  }
+
+  /** The other connections keep their logins, so until there is a new home every call goes by the one that has none. */
+  noteLogout(): void {
+    this.#isLoggedOut = true;
+  }
+
+  forbids(connection: Connection): boolean {
+    return this.#isLoggedOut && connection !== this.#home;
   }
 
   #forgetCluster(): void {

@@ -174,6 +174,12 @@ export class Link extends BrokerCommands {
     return super.leaveGroup(stream, topic, group, call);
   }
 
+  override async logout(call?: CallOptions) {
+    await super.logout(call);
+    this.nodes?.noteLogout();
+    return undefined;
+  }
+
   async close(): Promise<void> {
     this.#end(new ClientError('closed', 'The client is closed.'));
   }

@@ -187,7 +187,9 @@ export class Lane {
   #isDetour(connection: Connection): boolean {
     const direct = this.#toLeader();
     if (direct === connection) this.#leader = this.#owner.leaders.leaderOf(this.#target.partitionId);
-    return direct !== undefined && direct !== connection;
+    return direct !== undefined
+      ? direct !== connection
+      : this.#owner.link.nodes?.forbids(connection) === true;
   }
 
   /** A leader that is frozen or cut off does not hear that it was deposed, and would hold its batches. */
