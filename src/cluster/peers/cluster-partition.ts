@@ -279,6 +279,7 @@ export class ClusterPartition implements Partition, Fetchable, Watcher, CourierO
   }
 
   dropClient(clientId: number): void {
+    this.#nextPolls?.dropClient(clientId);
     const reads = this.courier.withdraw(
       (errand) => errand instanceof ReadErrand && errand.query.clientId === clientId,
     );

@@ -26,7 +26,6 @@ interface NextPoll {
   errand?: PollErrand | undefined;
   setback?: BrokerError;
   isCancelled?: boolean;
-  isAnswered?: boolean;
 }
 
 /**
@@ -37,6 +36,7 @@ export class NextPolls {
   readonly #host: ErrandHost;
   /** For each consumer whose offset is being looked up, the calls that must not pass its poll. */
   readonly #behind = new Map<number, (() => void)[]>();
+  readonly #unanswered = new Set<NextPoll>();
   readonly #doubts = new BoundedMap<number, Doubt>(MAX_DOUBTS);
 
   constructor(host: ErrandHost) {
@@ -51,6 +51,7 @@ export class NextPolls {
   ): HeldPoll {
     const dueAtMs = performance.now() + bounds.waitMs;
     const poll: NextPoll = { query, bounds, mayExceed, listener, dueAtMs, tryCount: 0 };
+    this.#unanswered.add(poll);
     this.#try(poll);
     return {
       cancel: () => {
@@ -67,6 +68,15 @@ export class NextPolls {
     if (this.#behind.get(consumerKey)?.push(submit) === undefined) submit();
   }
 
+  /** A poll that is yet to be sent would commit messages for nobody. */
+  dropClient(clientId: number): void {
+    for (const poll of this.#unanswered) {
+      if (poll.query.clientId !== clientId) continue;
+      poll.isCancelled = true;
+      if (poll.errand === undefined) this.#succeed(poll, NO_MESSAGES);
+    }
+  }
+
   /** The consumer has said where it stands. */
   forget(consumerKey: number): void {
     this.#doubts.delete(consumerKey);
@@ -75,7 +85,7 @@ export class NextPolls {
   #try(poll: NextPoll): void {
     poll.tryCount += 1;
     this.inTurn(poll.query.consumerKey, () => {
-      if (!poll.isAnswered) this.#lookUp(poll);
+      if (this.#unanswered.has(poll)) this.#lookUp(poll);
     });
   }
 
@@ -90,7 +100,7 @@ export class NextPolls {
     this.#host.courier.submit(
       new NamedErrand(this.#host, 'storedOffset', [consumerKey], {
         succeed: (stored) => {
-          if (!poll.isAnswered) this.#send(poll, ((stored as number | undefined) ?? -1) + 1);
+          if (this.#unanswered.has(poll)) this.#send(poll, ((stored as number | undefined) ?? -1) + 1);
           passTurn();
         },
         fail: (error) => {
@@ -150,15 +160,11 @@ export class NextPolls {
   }
 
   #succeed(poll: NextPoll, messages: PolledMessages): void {
-    if (poll.isAnswered) return;
-    poll.isAnswered = true;
-    poll.listener.succeed(messages);
+    if (this.#unanswered.delete(poll)) poll.listener.succeed(messages);
   }
 
   /** A refusal says that nothing was done, which an earlier try may belie. */
   #fail(poll: NextPoll, error: unknown): void {
-    if (poll.isAnswered) return;
-    poll.isAnswered = true;
-    poll.listener.fail(poll.setback ?? error);
+    if (this.#unanswered.delete(poll)) poll.listener.fail(poll.setback ?? error);
   }
 }

@@ -209,6 +209,18 @@ describe('a poll that commits what it reads next', () => {
     expect((await poll(log, NEXT)).count).toBe(0);
   });
 
+  test('commits nothing for a client that left while there was no leader', async () => {
+    const { two, elect } = await startPair([1]);
+    const [log] = two.logs;
+    await send(two, 0, 'a');
+    elect(0, undefined);
+    const polled = poll(log, NEXT);
+    two.peers.partitions.dropClient(QUERY.clientId);
+    elect(0, 1);
+    expect((await polled).count).toBe(0);
+    expect(await log.storedOffset(7)).toBeUndefined();
+  });
+
   test('keeps its place among the calls of its consumer, and shares no message with another poll', async () => {
     const { one, two } = await startPair([1]);
     const [log] = two.logs;
