@@ -42,6 +42,8 @@ export interface CompactionParts {
 export interface CompactionOwner {
   readonly archive: PartitionArchive | undefined;
   readonly firstOffset: number;
+  /** Set in a cluster. */
+  readonly replica: unknown;
   readonly appender: { readonly checkpoints: readonly Checkpoint[] };
   /** What a pass would cover now. */
   readonly compactableOffset: number;
@@ -76,12 +78,11 @@ export class PartitionCompaction implements Compacted {
     this.#spec = spec;
     this.#settings = spec.settings;
     // The history is saved before the first gap is made. Where it is lost, any tombstone may have gone.
-    const hasGaps = stored.log.mayHaveGaps || (owner.archive?.gapCount ?? 0) > 0;
     const saved = stored.readSideFile(HISTORY_STEM);
     this.#history = new CompactionHistory(
       saved,
       parts.store.steadyNow(),
-      hasGaps ? stored.log.nextOffset : 0,
+      this.#mayHaveGaps ? stored.log.nextOffset : 0,
     );
   }
 
@@ -91,6 +92,22 @@ export class PartitionCompaction implements Compacted {
 
   get tombstoneHorizon(): number {
     return this.#history.tombstoneHorizon;
+  }
+
+  /** Messages below it may have replaced earlier ones, which a cut would not bring back. */
+  get compactedBelow(): number {
+    return this.#mayHaveGaps ? this.#history.seen.lastOffset : 0;
+  }
+
+  get #mayHaveGaps(): boolean {
+    return this.#stored.log.mayHaveGaps || (this.#owner.archive?.gapCount ?? 0) > 0;
+  }
+
+  /** It has been sent another copy's records. Undefined if there is nothing to save. */
+  inheritCompactedBelow(offset: number): Promise<void> | undefined {
+    if (!this.#mayHaveGaps || offset <= this.compactedBelow) return undefined;
+    this.#history.seen.note(offset, this.#parts.store.steadyNow());
+    return this.#saveHistory();
   }
 
   configure(settings: PartitionSettings): void {
@@ -263,7 +280,8 @@ export class PartitionCompaction implements Compacted {
     const { log } = this.#stored;
     await log.sync();
     this.#history.seen.note(toOffset, this.#parts.store.steadyNow());
-    if (toOffset > 0 && this.#history.scannedBelow === 0) await this.#saveHistory();
+    // A copy must know its `compactedBelow` also after a crash in this pass.
+    if (toOffset > 0 && (this.#history.scannedBelow === 0 || this.#owner.replica)) await this.#saveHistory();
     // Only the log is replayed, so the producers and ids of messages that may go must have been saved.
     for (const checkpoint of this.#owner.appender.checkpoints) {
       if (checkpoint.lacksBelow(toOffset)) await checkpoint.save();

@@ -383,6 +383,14 @@ export class OpenPartition implements AppendOwner, LaneOwner, Maintained {
     return this.#compaction.raiseHorizon(offset);
   }
 
+  get compactedBelow(): number {
+    return this.#compaction.compactedBelow;
+  }
+
+  inheritCompactedBelow(offset: number): Promise<void> | undefined {
+    return this.#compaction.inheritCompactedBelow(offset);
+  }
+
   foundDamage(fromOffset: number): void {
     if (!this.isClosed) this.replica?.mender.suspect(fromOffset);
   }

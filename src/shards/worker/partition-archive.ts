@@ -57,6 +57,13 @@ export class PartitionArchive {
     return this.#ledger.state.floor;
   }
 
+  /** What lies below it left the log for the archive, as far as the ledger says. */
+  get offloadedBelow(): number {
+    const { state } = this.#ledger;
+    const { firstOffset } = this.#log;
+    return Math.min(firstOffset, state.segments[state.countBelow(firstOffset) - 1]?.nextOffset ?? 0);
+  }
+
   segmentsBetween(firstOffset: number, nextOffset: number): ArchivedSegment[] {
     const { state } = this.#ledger;
     return state.segments.slice(state.countBelow(firstOffset), state.indexOf(nextOffset));

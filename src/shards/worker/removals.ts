@@ -34,7 +34,8 @@ export class Removals {
     const { archive } = this.#partition;
     const { log } = this.#partition.stored;
     if (archive === undefined) return { floor: 0, offset: log.removedBelow };
-    return { floor: archive.floor, offset: archive.isOn ? log.startOffset : log.firstOffset };
+    const offset = archive.isOn ? log.startOffset : Math.max(log.removedBelow, archive.offloadedBelow);
+    return { floor: archive.floor, offset };
   }
 
   /** In a cluster it notes where a removal has left the start, so that a later opening can tell that from a loss. */

@@ -162,6 +162,37 @@ test('damage that the others have compacted differently makes a leader give way,
   expect(await a.serials()).toEqual([1, 5]);
 });
 
+test.each(['compacted them itself', 'was sent them compacted'])(
+  'a copy gets values back when those that replaced them are undone, if it %s',
+  async (how) => {
+    const [rig, a, b, c] = await startRig({ settings: COMPACTED });
+    const compactsItself = how.endsWith('itself');
+    for (const serial of [1, 2]) await a.send([{ serial, key: `key ${serial}` }]);
+    await rig.stop(b);
+    rig.stand({ 2: 'outOfSync' });
+    await a.send([{ serial: 3, key: 'key 1' }]);
+    await a.partition.compact();
+    if (!compactsItself) {
+      await rig.stop(c);
+      rmSync(c.directory, { recursive: true });
+      rig.stand({ 2: 'outOfSync', 3: 'outOfSync' });
+      await rig.start(c);
+      await a.reported('caughtUp', 3);
+      rig.stand({ 2: 'outOfSync', 3: 'joining' });
+      await a.reported('joined', 3);
+    }
+    const [copy, other] = compactsItself ? [a, c] : [c, a];
+    for (const node of [a, c]) await rig.stop(node);
+    rmSync(other.directory, { recursive: true });
+    // As after a loss of power, which took the last message from the one that comes to lead.
+    for (const node of [b, a, c]) await rig.start(node);
+    rig.elect(b, { [copy.id]: 'outOfSync' });
+    await rig.admit(copy);
+    rig.elect(copy);
+    expect(await copy.serials()).toEqual([1, 2]);
+  },
+);
+
 test('damage that no copy can mend fails the read, and nothing is cut', async () => {
   const [rig, a, b, c] = await startRig();
   await sendEach(a, range(1, 4));
@@ -197,22 +228,25 @@ test('a copy that has lost its oldest segment is refilled, and takes nothing fro
   expect([b.segments(), await a.serials()]).toEqual([a.segments(), range(1, 9)]);
 });
 
-test('a leader that has lost its oldest segment takes it from nobody, and gives way', async () => {
-  const [rig, a, b, c] = await startRig({ settings: { segmentBytes: 1000 } });
-  await sendEach(a, range(1, 10));
-  await a.partition.deleteSegments(1);
-  const kept = await a.serials();
-  for (const node of [a, b, c]) await rig.stop(node);
-  rmSync(a.segmentPaths()[0]);
-  for (const node of [a, b, c]) await rig.start(node);
-  rig.elect(a);
-  await a.reported('unfit');
-  expect([await codeOf(a.send([99])), await codeOf(a.poll())]).toEqual(['notLeader', 'notLeader']);
-  rig.elect(b, { 1: 'outOfSync' });
-  await rig.admit(a);
-  rig.elect(a);
-  expect(await a.serials()).toEqual(kept);
-});
+test.each([false, true])(
+  'a leader that has lost its oldest segment takes it from nobody, and gives way (archiving was once on: %s)',
+  async (hasArchived) => {
+    const [rig, a, b, c] = await startRig({ settings: { segmentBytes: 1000 }, hasArchived });
+    await sendEach(a, range(1, 10));
+    await a.partition.deleteSegments(1);
+    const kept = await a.serials();
+    for (const node of [a, b, c]) await rig.stop(node);
+    rmSync(a.segmentPaths()[0]);
+    for (const node of [a, b, c]) await rig.start(node);
+    rig.elect(a);
+    await a.reported('unfit');
+    expect([await codeOf(a.send([99])), await codeOf(a.poll())]).toEqual(['notLeader', 'notLeader']);
+    rig.elect(b, { 1: 'outOfSync' });
+    await rig.admit(a);
+    rig.elect(a);
+    expect(await a.serials()).toEqual(kept);
+  },
+);
 
 test('a copy that missed a purge is purged, even after all have restarted', async () => {
   const [rig, a, b, c] = await startRig();

@@ -52,9 +52,10 @@ class Node {
   }
 
   async start() {
-    const { limits, replication, settings, partitionCount = 1 } = this.#options;
+    const { limits, replication, settings, partitionCount = 1, hasArchived } = this.#options;
     this.pool = new ShardPool({
       count: 1,
+      hasArchived,
       arena: this.#memory,
       limits: {
         ...LIMITS,

@@ -16,6 +16,7 @@ export interface Holdings {
   /** What lies below it has left the archive, where each node lets its copies expire by itself. */
   readonly archiveFloor: number;
   readonly tombstoneHorizon: number;
+  readonly compactedBelow: number;
 }
 
 export interface Hello extends Holdings {
@@ -51,6 +52,7 @@ export function holdingsOf(open: OpenPartition): Holdings {
     nextOffset: log.nextOffset,
     archiveFloor: open.archive?.isOn ? open.archive.floor : 0,
     tombstoneHorizon: open.tombstoneHorizon,
+    compactedBelow: open.compactedBelow,
   };
 }
 
@@ -69,6 +71,8 @@ export function judge(leader: Holdings, follower: Omit<Hello, 'offsets'>, isRequ
   const sharedEnd = holdsRecords ? agreedEnd(follower.epochs, leader.epochs) : Infinity;
   const agreed = Math.min(sharedEnd, follower.nextOffset, leader.nextOffset);
   if (isRequired && agreed < follower.committed) return { kind: 'outranks' };
+  // What it must drop has replaced values that are the latest again.
+  if (holdsRecords && agreed < Math.min(follower.compactedBelow, follower.nextOffset)) return wipe;
   if (agreed < Math.max(follower.nextOffset, leader.oldestOffset)) return cut(agreed);
   // It could keep a value whose tombstone it will never be sent.
   if (holdsRecords && Math.max(follower.nextOffset, follower.tombstoneHorizon) < leader.tombstoneHorizon)

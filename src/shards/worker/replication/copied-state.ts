@@ -11,6 +11,8 @@ export interface CopiedState {
   readonly fence?: readonly (readonly [consumerKey: number, generation: number])[];
   /** The side files of producers and ids, where the records do not say all. */
   readonly repeats?: readonly RepeatFile[] | undefined;
+  /** The leader's, as the records that it sent may have been compacted. */
+  readonly compactedBelow?: number;
   /** Nobody waits for it, so the stream need not wait for the files to go. */
   readonly isRoutine?: boolean;
   readonly compacts?: boolean;
@@ -22,12 +24,19 @@ export function shapeOf(open: OpenPartition): { activeOffset: number; readonly s
 
 export function wholeStateOf(open: OpenPartition, withRepeats: boolean): CopiedState {
   const repeats = withRepeats ? open.appender.repeatFiles() : undefined;
-  return { ...shapeOf(open), offsets: open.stored.offsets.snapshot(), fence: open.fence.entries(), repeats };
+  const { stored, fence, compactedBelow } = open;
+  return {
+    ...shapeOf(open),
+    offsets: stored.offsets.snapshot(),
+    fence: fence.entries(),
+    repeats,
+    compactedBelow,
+  };
 }
 
 /** It returns what is left to do on the disk, if anything. */
 export function applyState(open: OpenPartition, state: CopiedState): Promise<void> | undefined {
-  const { activeOffset, start, offsets, fence = [], repeats = [] } = state;
+  const { activeOffset, start, offsets, fence = [], repeats = [], compactedBelow = 0 } = state;
   const { stored } = open;
   for (const [consumerKey, generation] of fence) open.fence.raise({ consumerKey, generation });
   if (offsets) stored.offsets.replaceAll(offsets);
@@ -35,6 +44,9 @@ export function applyState(open: OpenPartition, state: CopiedState): Promise<voi
   if (stored.log.isDirty || stored.offsets.isDirty) open.dirtied();
   const changed = repeats.filter(([name, content]) => !stored.readSideFile(name)?.equals(content));
   const removal = start && open.removals.moveStart(start);
-  if (changed.length === 0) return removal;
-  return Promise.resolve(removal).then(() => open.appender.replaceRepeats(changed));
+  const inherit = () => open.inheritCompactedBelow(compactedBelow);
+  if (changed.length === 0) return removal ? removal.then(inherit) : inherit();
+  return Promise.resolve(removal)
+    .then(inherit)
+    .then(() => open.appender.replaceRepeats(changed));
 }
