@@ -146,11 +146,13 @@ test('a follower mends what its recovery finds', async () => {
 
 test('damage that the others have compacted differently makes a leader give way, and is refilled', async () => {
   const compaction = { ...COMPACTED.compaction, tombstoneMs: 1e9 };
-  const [rig, a, b] = await startRig({ settings: { ...COMPACTED, compaction } });
+  const [rig, a, b, c] = await startRig({ settings: { ...COMPACTED, compaction } });
   for (const serial of range(1, 6)) await a.send([{ serial, key: serial === 1 ? 'first' : 'busy' }]);
   await rig.stop(a);
   rig.elect(b, { 1: 'outOfSync' });
   await b.partition.compact();
+  // It compacts after its leader, and until then its records would fit.
+  await until(() => expect(c.segments()).toEqual(b.segments()));
   flipByte(a.segmentPaths()[0], 700);
   await rig.start(a);
   rig.elect(a);

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, vi } from 'vitest';
 import { createSharedMemory } from '../../../dist/base/shared-memory.js';
 import { FrameFormat } from '../../../dist/kernel/layouts.js';
-import { partitionDirectory } from '../../../dist/log/data-directory.js';
+import { ARCHIVING_DIRECTORY, partitionDirectory } from '../../../dist/log/data-directory.js';
 import { Slabs } from '../../../dist/ring/slabs.js';
 import { ShardPool } from '../../../dist/shards/link/pool.js';
 import { ReplicationLink } from '../../../dist/shards/link/replication-link.js';
@@ -48,14 +48,14 @@ class Node {
     this.path = path;
     this.#options = options;
     mkdirSync(path);
+    if (options.hasArchived) mkdirSync(join(path, ARCHIVING_DIRECTORY));
     writeFileSync(join(path, 'galgo-format'), '3\n');
   }
 
   async start() {
-    const { limits, replication, settings, partitionCount = 1, hasArchived } = this.#options;
+    const { limits, replication, settings, partitionCount = 1 } = this.#options;
     this.pool = new ShardPool({
       count: 1,
-      hasArchived,
       arena: this.#memory,
       limits: {
         ...LIMITS,
