@@ -113,10 +113,12 @@ export class Survivors {
     );
   }
 
-  /** What is known to be wrong before the end. */
+  /** What is known to be wrong before the end, in a history that never goes back. The gravest comes first. */
   get faults() {
-    return [...this.#witnesses].flatMap(([topic, all]) =>
-      all.flatMap(({ faults }, id) => faults.map((fault) => `${stream}/${topic}/${id}: ${fault}`)),
+    return ['contradictions', 'faults'].flatMap((kind) =>
+      [...this.#witnesses].flatMap(([topic, all]) =>
+        all.flatMap((witness, id) => witness[kind].map((fault) => `${stream}/${topic}/${id}: ${fault}`)),
+      ),
     );
   }
 
@@ -193,6 +195,7 @@ export class Survivors {
     try {
       const { offset } = await producer.send(value, { partitionId });
       Object.assign(send, { outcome: 'acknowledged', offset, run: this.#site?.readyCount });
+      witness.shown(offset, value, 'acknowledged');
       this.#newestAcknowledged.set(witness, number);
       this.counts.acknowledged += 1;
     } catch (error) {

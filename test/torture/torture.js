@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { wholeNumberOptions } from '../simulation/options.js';
 import { TEST_ACCEPTORS } from '../support/acceptors.js';
 import { tortureCluster } from './cluster-run.js';
-import { buildWithout } from './flawed-build.js';
+import { buildWithout, DEPOSING_FAULTS } from './flawed-build.js';
 import { torture } from './run.js';
 
 const { kills, faults, timeout, seed, acceptors, cluster, kafka, ...flaws } = wholeNumberOptions(
@@ -32,10 +32,8 @@ async function onThreeNodes() {
   const folder = mkdtempSync(join(tmpdir(), 'galgo-build-'));
   process.on('exit', () => rmSync(folder, { recursive: true }));
   const bin = safeguard && buildWithout(safeguard, folder);
-  // Only a leader that is deposed while it runs needs either safeguard.
-  const aim = safeguard && { kinds: ['cut from all', 'cut from the nodes'], longShare: 1 };
   const counts = await tortureCluster({
-    ...aim,
+    ...(safeguard && DEPOSING_FAULTS),
     faults,
     seed,
     acceptors,

@@ -5,6 +5,10 @@ export class Witness {
   /** By reader, which may be a whole group: each `offset value` that it was given. */
   seen = new Map();
   faults = [];
+  /** Offsets that have shown two values, which is a fault only in a history that never goes back. */
+  contradictions = [];
+  /** By offset, its first receipt or reading. */
+  #shown = new Map();
 
   constructor(readers) {
     for (const reader of readers) this.seen.set(reader, new Set());
@@ -20,6 +24,7 @@ export class Witness {
           this.faults.push(`${reader} was not told that offset ${offset} changed hands`);
         if (!isShared && offset !== (nextOffset ?? offset))
           this.faults.push(`${reader} got offset ${offset} in place of ${nextOffset}`);
+        this.shown(offset, value, `read by ${reader}`);
         values.set(offset, value);
         nextOffset = offset + 1;
         this.seen.get(reader).add(`${offset} ${value}`);
@@ -29,6 +34,16 @@ export class Witness {
         if (nextOffset > toOffset) nextOffset = toOffset;
       },
     };
+  }
+
+  /** `how` is as in "it was acknowledged". */
+  shown(offset, value, how) {
+    const first = this.#shown.get(offset);
+    if (first === undefined) this.#shown.set(offset, { value, how });
+    else if (first.value !== value)
+      this.contradictions.push(
+        `${first.value} was ${first.how} at offset ${offset}, where ${value} was then ${how}`,
+      );
   }
 
   /** The readers that have not been given `value` at `offset`. */
