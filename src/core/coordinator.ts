@@ -141,7 +141,7 @@ export class Coordinator implements Service<CoordinatorClient> {
     cluster?.calls.handle<OfConsumer>('guard.lift', (consumer) => this.#unguard(consumer));
 
     const sweepMs = sweepIntervalMs(config.groups);
-    const sizeCaps = new SizeCaps(partitions);
+    const sizeCaps = new SizeCaps(partitions, config.values.archive.enabled);
     this.#timers = [
       setInterval(() => clients.sweep(now(), sweepMs, config.groups.memberTimeoutMs), sweepMs).unref(),
       setInterval(() => sizeCaps.enforce(topics.all()), config.storage.retentionIntervalMs).unref(),

@@ -56,7 +56,8 @@ describe.skipIf(skipWithout(hasEtcd, 'etcd', "the tests of a cluster's archive")
         return {
           GALGO_ARCHIVE_ENABLED: 'true',
           GALGO_ARCHIVE_LOCATION: location,
-          GALGO_ARCHIVE_INTERVAL: '100ms',
+          // One node archives late, and so must trim its disk after the others have.
+          GALGO_ARCHIVE_INTERVAL: node.name === 'n3' ? '700ms' : '100ms',
           GALGO_STORAGE_SEGMENT_SIZE: '4 KiB',
           GALGO_STORAGE_RETENTION_INTERVAL: '100ms',
           GALGO_STORAGE_SYNC_INTERVAL: '50ms',

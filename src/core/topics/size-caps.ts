@@ -20,9 +20,11 @@ function fairShareBytes(sizes: readonly number[], capBytes: number): number {
 /** In a cluster every node shrinks its own copies, by the sizes that the leaders report. */
 export class SizeCaps {
   readonly #partitions: Pick<Reads, 'refresh'>;
+  readonly #archives: boolean;
   readonly #shrinking = new Set<LivePartition>();
 
-  constructor(partitions: Pick<Reads, 'refresh'>) {
+  constructor(partitions: Pick<Reads, 'refresh'>, archives: boolean) {
+    this.#archives = archives;
     this.#partitions = partitions;
   }
 
@@ -39,7 +41,8 @@ export class SizeCaps {
 
   #enforce({ entry, partitions }: LiveTopic): void {
     const shareBytes = fairShareBytes(
-      partitions.map(({ log }) => log.sizeBytes),
+      // Each copy goes to the archive by itself, so this node's may be the larger. Shrinking then loses no message.
+      partitions.map(({ log }) => Math.max(log.sizeBytes, this.#archives ? (log.local?.sizeBytes ?? 0) : 0)),
       maxTopicBytes(entry.options),
     );
     for (const partition of partitions) {
