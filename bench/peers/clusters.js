@@ -89,7 +89,8 @@ export async function startNatsCluster(path, tool, place, nodeCount) {
     const settings = [
       `server_name: node-${index}`,
       `listen: "${HOST}:${port}"`,
-      `jetstream { store_dir: ${JSON.stringify(directory)}, max_file_store: 1TB }`,
+      // A newer `nats` command names options that the server may not know.
+      `jetstream { store_dir: ${JSON.stringify(directory)}, max_file_store: 1TB, strict: false }`,
       `cluster { name: bench, listen: "${HOST}:${peerPort}", routes: ${routes} }`,
     ];
     writeFileSync(config, settings.join('\n'));
