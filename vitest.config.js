@@ -16,8 +16,10 @@ const SLOW = [
   'test/dashboard/dashboard.test.ts',
   'test/metrics/telemetry.test.ts',
   'test/net/limits.test.ts',
+  'test/simulation/shards/checks.test.ts',
   'test/torture/torture.test.ts',
   'test/transports/browser.test.ts',
+  'test/transports/conformance.test.ts',
 ];
 
 export default defineConfig({
