@@ -1,15 +1,10 @@
 import type { Cluster } from '../core/cluster.js';
+import { parsePartitionKey } from '../log/data-directory.js';
 import type { Partition } from '../shards/partitions.js';
-import type { PartitionIds } from '../shards/roles.js';
 import type { Share, ShareFindings } from './archiver.js';
 
 const ASK_COMPLETE = 'archive.complete';
 const MAX_ASKED_AT_ONCE = 1000;
-
-function idsOf(key: string): PartitionIds {
-  const [streamId = 0, topicId = 0, partitionId = 0] = key.split('.').map(Number);
-  return { streamId, topicId, partitionId };
-}
 
 /** Which partitions this node is to archive, and when it may drop those that have moved away. */
 export class ClusterShare {
@@ -29,7 +24,7 @@ export class ClusterShare {
     const committed = new Map<string, number>();
     const inSync = new Set<string>();
     for (const [key, copy] of copies) {
-      const leadership = this.#cluster.leadershipOf(idsOf(key));
+      const leadership = this.#cluster.leadershipOf(parsePartitionKey(key));
       if (leadership.replicas.includes(selfId)) committed.set(key, copy.nextOffset);
       if (leadership.inSync.includes(selfId)) inSync.add(key);
     }
@@ -50,7 +45,7 @@ export class ClusterShare {
 
   async #release(keys: readonly string[]): Promise<void> {
     const cluster = this.#cluster;
-    const replicasOf = (key: string) => cluster.leadershipOf(idsOf(key)).replicas;
+    const replicasOf = (key: string) => cluster.leadershipOf(parsePartitionKey(key)).replicas;
     const complete = new Map<number, Set<string>>();
     for (const node of new Set(keys.flatMap(replicasOf))) {
       const answer = await cluster.calls.call<string[]>(node, ASK_COMPLETE, keys).catch(() => []);

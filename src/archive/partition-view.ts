@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { ignore, systemCode } from '../base/errors.js';
 import { LEDGER_STEM, LedgerState, type SegmentExtent } from '../log/archive-ledger.js';
-import { partitionDirectory } from '../log/data-directory.js';
+import { parsePartitionKey, partitionDirectory } from '../log/data-directory.js';
 import type { Disk } from '../log/disk.js';
 import { EPOCHS_STEM } from '../log/epoch-list.js';
 import { LogError } from '../log/errors.js';
@@ -68,7 +68,7 @@ export class PartitionView {
   readonly #onDamage: (journalPath: string) => void;
 
   constructor(root: string, key: string, { disk = nodeDisk, onDamage = ignore }: ViewOptions = {}) {
-    const [streamId = 0, topicId = 0, partitionId = 0, incarnation = 0] = key.split('.').map(Number);
+    const { streamId, topicId, partitionId, incarnation } = parsePartitionKey(key);
     this.key = key;
     this.files = new PartitionFiles(
       disk,

@@ -125,6 +125,11 @@ export function partitionKey({ streamId, topicId, partitionId, incarnation }: Pa
   return `${streamId}.${topicId}.${partitionId}.${incarnation}`;
 }
 
+export function parsePartitionKey(key: string): PartitionIds {
+  const [streamId = 0, topicId = 0, partitionId = 0, incarnation = 0] = key.split('.').map(Number);
+  return { streamId, topicId, partitionId, incarnation };
+}
+
 /** Removes a stream's or topic's directory, durably. Its partitions must be closed. */
 export async function removeResourceDirectory(
   disk: Disk,
